@@ -1,0 +1,103 @@
+"""Checks of users' arguments, and of what their functions return."""
+
+import math
+import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ._compiled import Array
+from ._errors import InputError
+
+
+def number(
+    name: str, value: Any, *, above: float | None = None, least: float | None = None
+) -> float:
+    """``value`` as a finite float, within the bounds given."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise InputError(f"{name} is {value!r}, which is not a number. Give a real number.")
+    result = float(value)
+    if not math.isfinite(result):
+        raise InputError(f"{name} is {result}. Give a finite number.")
+    if above is not None and result <= above:
+        raise InputError(f"{name} is {result:g}. Give a number greater than {above:g}.")
+    if least is not None and result < least:
+        raise InputError(f"{name} is {result:g}. Give a number of at least {least:g}.")
+    return result
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    """``value`` as an int of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+    return int(value)
+
+
+def choice(name: str, value: Any, known: Iterable[str]) -> str:
+    """``value``, which must be one of ``known``."""
+    known = list(known)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"Unknown {name} {value!r}. Use one of: {', '.join(map(repr, known))}.")
+    return value
+
+
+def function(name: str, value: Any, *, optional: bool = False) -> Any:
+    """``value``, which must be callable."""
+    if not callable(value) and not (optional and value is None):
+        raise InputError(f"{name} is {value!r}, which cannot be called. Give a function.")
+    return value
+
+
+def real_array(name: str, value: Any) -> Array:
+    """``value`` as an array of floats."""
+    try:
+        array = np.asarray(value)
+    except ValueError as error:
+        raise InputError(f"{name} is not a regular array of numbers: {error}") from None
+    if array.dtype.kind not in "biuf":
+        raise InputError(f"{name} is {value!r:.80}, of type {array.dtype}. Give real numbers.")
+    return array.astype(float, copy=False)
+
+
+def call(name: str, user: Callable[..., Any], argument: Array, shape: tuple[int, ...]) -> Array:
+    """Call a user's function on an array. It must return ``shape``, or one number."""
+    try:
+        with np.errstate(all="ignore"):
+            result = user(argument)
+    except (IndexError, TypeError, ValueError) as error:
+        raise InputError(
+            f"{name} failed on an array of shape {argument.shape}: {type(error).__name__}: "
+            f"{error}. It must take one NumPy array and work on all its points at once: use "
+            "np.where and np.exp, not `if` and math.exp."
+        ) from error
+    values = real_array(f"The result of {name}", result)
+    if values.shape == shape:
+        return values
+    if values.ndim == 0:
+        return np.full(shape, values)
+    if values.shape == (1, *shape) or (1, *values.shape) == shape:  # in 1D, x stands for x[0]
+        return values.reshape(shape)
+    raise InputError(
+        f"{name} returned shape {values.shape} for an argument of shape {argument.shape}. "
+        f"It must return shape {shape}."
+    )
+
+
+def field(name: str, user: Callable[..., Any], points: Array, *, vector: bool = False) -> Array:
+    """The finite values of a user's function of position at ``points``, of shape (d, n)."""
+    values = call(name, user, points, points.shape if vector else points.shape[1:])
+    if not np.isfinite(values).all():
+        bad = np.argwhere(~np.isfinite(values))[0]
+        raise InputError(
+            f"{name} is {values[tuple(bad)]} at {place(points[:, bad[-1]])}. "
+            "It must be finite wherever the mesh goes."
+        )
+    return values
+
+
+def place(point: Array) -> str:
+    """A point, for a message."""
+    return "(" + ", ".join(f"{value:.8g}" for value in point) + ")"

@@ -1,0 +1,61 @@
+"""How kernels are compiled, and how their work is shared between threads.
+
+A kernel that serves every dimension takes ``axes``, a tuple with one entry for each coordinate.
+Its length is a compile-time constant, so the short loops unroll, and a dimension is only
+compiled when a run needs it.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import numba
+import numpy.typing as npt
+
+Array = npt.NDArray[Any]
+Axes = tuple[int, ...]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile on first use, and keep the machine code on disk where that is possible."""
+    options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder for the cache is writable
+        return numba.njit(**options)(function)
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only kernels call, into its callers."""
+    return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
+
+
+def thread_count() -> int:
+    """The threads femflow may use: ``OMP_NUM_THREADS`` if it is set, else the usable cores."""
+    limit = os.environ.get("OMP_NUM_THREADS", "")
+    if limit.isdigit() and int(limit) > 0:
+        return int(limit)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def in_threads(work: Callable[..., None], count: int, least: int, *arguments: Any) -> None:
+    """Call ``work(start, stop, *arguments)`` on ranges that cover ``count`` independent items.
+
+    A thread gets at least ``least`` items. The result must not depend on the split.
+    """
+    threads = 1 if count < 2 * least else min(thread_count(), count // least)
+    if threads == 1:
+        work(0, count, *arguments)
+        return
+    cuts = [count * k // threads for k in range(threads + 1)]
+    with ThreadPoolExecutor(threads - 1) as pool:
+        others = [pool.submit(work, a, b, *arguments) for a, b in zip(cuts[1:], cuts[2:])]
+        work(0, cuts[1], *arguments)
+        for other in others:
+            other.result()

@@ -1,0 +1,1 @@
+"""Meshes and their geometry: simplices, searching, meshing and walls."""

@@ -1,0 +1,202 @@
+"""Checked meshes, and the way between them and scikit-fem's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import skfem
+
+from .._checks import place
+from .._compiled import Array, Axes, kernel
+from .._errors import InputError
+from . import search, simplex
+from .grid import Grid
+
+Mesh = Any  # a scikit-fem MeshLine, MeshTri or MeshTet
+Groups = dict[str, Array]  # the nodes (n, d) of each named group's facets
+
+_CLASSES = {1: skfem.MeshLine1, 2: skfem.MeshTri1, 3: skfem.MeshTet1}
+_SIDE_ORDER = {1: [1, 0], 2: [2, 0, 1], 3: [3, 2, 1, 0]}  # the vertex opposite each skfem facet
+
+
+@dataclass(frozen=True)
+class Domain:
+    """A valid mesh, its named facets, and which of the user's nodes and cells it kept."""
+
+    grid: Grid
+    groups: Groups
+    nodes: Array
+    cells: Array
+
+    def sides(self, name: str) -> Array:
+        """A mask over the boundary facets: those in the named group."""
+        wanted = find_facets(self.grid, self.groups[name])
+        return np.isin(self.grid.facet_of_side[self.grid.boundary_sides], wanted)
+
+
+@kernel
+def _orient(x: Array, cells: Array, volume: Array, axes: Axes) -> int:
+    """Make every cell positive. Gives a cell that is flat to round-off, or -1."""
+    d, flat = len(axes), -1
+    for c in range(len(cells)):
+        width, far = 0.0, 0.0
+        for i in range(d):
+            far = max(far, abs(x[cells[c, 0], i]))
+            for k in range(1, d + 1):
+                width = max(width, abs(x[cells[c, k], i] - x[cells[c, 0], i]))
+        if not abs(volume[c]) > (1e-12 * width + 2e-16 * far) * width ** (d - 1):
+            flat = c
+        if volume[c] < 0:
+            cells[c, d - 1], cells[c, d] = cells[c, d], cells[c, d - 1]
+    return flat
+
+
+def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
+    """Drop unused nodes and repeated cells, orient the rest, and refuse a broken mesh."""
+    if len(cells) == 0:
+        raise InputError("The mesh has no cells. Give a mesh that fills a domain.")
+    check_indices(cells, len(points))
+    used = np.zeros(len(points), bool)
+    used[cells.ravel()] = True
+    nodes, kept = np.flatnonzero(used), np.arange(len(cells))
+    groups = {name: f[((f >= 0) & (f < len(used))).all(axis=1)] for name, f in groups.items()}
+    if len(nodes) < len(points):
+        number = np.where(used, np.cumsum(used) - 1, -1)
+        points, cells = points[nodes], number[cells]
+        groups = {name: number[f[used[f].all(axis=1)]] for name, f in groups.items()}
+    if not np.isfinite(points).all():
+        bad = points[~np.isfinite(points).all(axis=1)][0]
+        raise InputError(f"The mesh has a node at {place(bad)}. Coordinates must be finite.")
+    grid = Grid(points, np.array(cells, np.int32, order="C"))
+    flat = _orient(grid.points, grid.cells, simplex.volumes(grid.points, grid.cells), grid.axes)
+    if flat >= 0:
+        raise InputError(
+            f"The mesh is degenerate: cell {flat}, at {place(points[cells[flat, 0]])}, has no "
+            "volume. Remove it, or mesh the domain again."
+        )
+    if grid.folded_cell is not None:
+        kept = np.sort(np.unique(np.sort(grid.cells, axis=1), axis=0, return_index=True)[1])
+        grid = Grid(grid.points, grid.cells[kept])
+    if grid.folded_cell is not None:
+        where = grid.points[grid.cells[grid.folded_cell]].mean(axis=0)
+        raise InputError(
+            f"The mesh is folded: cell {kept[grid.folded_cell]}, at {place(where)}, lies on top "
+            "of its neighbour. Mesh the domain again."
+        )
+    _refuse_overlap(grid)
+    return Domain(grid, groups, nodes, kept)
+
+
+def check_indices(cells: Array, nodes: int) -> None:
+    if cells.size and (cells.min() < 0 or cells.max() >= nodes):
+        bad = cells.min() if cells.min() < 0 else cells.max()
+        raise InputError(
+            f"A cell uses node {bad}, which is not among the {nodes} nodes. Save the mesh again."
+        )
+
+
+def _refuse_overlap(grid: Grid) -> None:
+    """Probe the centre of each boundary cell, which only that cell should cover."""
+    corners = grid.points[grid.cells[grid.boundary_sides // (grid.dim + 1)]]
+    weights = np.sqrt([2.0, 3.0, 5.0, 7.0][: grid.dim + 1])
+    centres = weights @ corners / weights.sum()
+    normals = grid.boundary_normals(grid.points)
+    twice = search.coverings(grid.points[grid.boundary], normals, centres) > 1
+    if twice.any():
+        raise InputError(
+            f"The mesh is folded: it covers {place(centres[twice][0])} twice. "
+            "Mesh the union of the overlapping parts."
+        )
+
+
+def from_skfem(mesh: Mesh) -> Domain:
+    """Check and clean a user's scikit-fem mesh."""
+    if not isinstance(mesh, tuple(_CLASSES.values())):
+        raise InputError(
+            f"mesh is a {type(mesh).__name__}. Give a scikit-fem MeshLine, MeshTri or MeshTet, "
+            "as ff.read_mesh(path) and ff.shapes return. Quadrilaterals and hexahedra split "
+            "with .to_meshtri() and .to_meshtet()."
+        )
+    groups = {
+        str(name): mesh.facets[:, np.asarray(facets, int)].T
+        for name, facets in (mesh.boundaries or {}).items()
+    }
+    return clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1), mesh.t.T, groups)
+
+
+def flatten(points: Array, cells: Array, dim: int) -> Array:
+    """Coordinates in the line or plane that cells of dimension ``dim`` lie in."""
+    if points.shape[1] < dim:
+        raise InputError(
+            f"The cells are {dim}D but the nodes have {points.shape[1]} coordinates. "
+            "Save the mesh again."
+        )
+    if points.shape[1] == dim or cells.size == 0:
+        return points[:, :dim]
+    check_indices(cells, len(points))
+    if (points[:, dim:] == points[0, dim:]).all():
+        return points[:, :dim]
+    used = points[np.unique(cells)]
+    if not np.isfinite(used).all():
+        raise InputError("The mesh has a node that is not finite. Save the mesh again.")
+    extent = np.ptp(used, axis=0)
+    tolerance = 1e-6 * extent.max()  # enough for single precision
+    if (extent > tolerance).sum() <= dim:
+        return points[:, np.sort(np.argsort(-extent, kind="stable")[:dim])]
+    centre = used.mean(axis=0)
+    axes = np.linalg.svd(used - centre, full_matrices=False)[2]
+    off = np.abs((used - centre) @ axes[dim:].T).max(initial=0)
+    if off > 10 * tolerance:
+        kind, flat = ("curved surface", "plane") if dim == 2 else ("curve", "line")
+        raise InputError(
+            f"The mesh is a {kind}, up to {off:.3g} off any {flat}, and femflow solves in flat "
+            "domains. Mesh the region that it encloses; in Gmsh, give that region a "
+            f"Physical {'Volume' if dim == 2 else 'Surface'}."
+        )
+    return (points - centre) @ axes[:dim].T
+
+
+@kernel
+def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None:
+    d = len(axes)
+    for c in range(len(cells)):
+        for k in range(d + 1):
+            f = number[c * (d + 1) + k]
+            for a in range(d):
+                node, j = cells[c, a + (k <= a)], a
+                while j > 0 and facets[j - 1, f] > node:
+                    facets[j, f] = facets[j - 1, f]
+                    j -= 1
+                facets[j, f] = node
+
+
+def _facets(grid: Grid) -> Array:
+    facets = np.empty((grid.dim, grid.facet_count), np.int32)
+    _list_facets(grid.cells, grid.facet_of_side, facets, grid.axes)
+    return facets
+
+
+def find_facets(grid: Grid, wanted: Array, facets: Array | None = None) -> Array:
+    """The numbers of the facets with these nodes. Rows that are not facets are left out."""
+    facets = _facets(grid) if facets is None else facets
+    wanted = np.sort(wanted, axis=1).astype(np.int32)
+    low, high = (np.searchsorted(facets[0], wanted[:, 0], side) for side in ("left", "right"))
+    count = high - low
+    row = np.repeat(np.arange(len(wanted)), count)
+    candidate = np.arange(count.sum()) + np.repeat(high - np.cumsum(count), count)
+    return np.unique(candidate[(facets[:, candidate] == wanted[row].T).all(axis=0)])
+
+
+def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = None) -> Mesh:
+    """A scikit-fem mesh with the grid's orientation, at ``points`` if they are given."""
+    p, t = (grid.points if points is None else points).T.copy(), grid.cells.T.copy()
+    if not groups:
+        return _CLASSES[grid.dim](p, t, sort_t=False)
+    facets = _facets(grid)
+    named = {name: find_facets(grid, f, facets).astype(np.int32) for name, f in groups.items()}
+    mesh = _CLASSES[grid.dim](p, t, named, sort_t=False)
+    # scikit-fem would find these same tables itself, some fifty times more slowly.
+    mesh._facets = facets
+    mesh._t2f = grid.facet_of_side.reshape(-1, grid.dim + 1).T[_SIDE_ORDER[grid.dim]]
+    return mesh

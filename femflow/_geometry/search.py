@@ -1,0 +1,159 @@
+"""Searching in space: boxes that meet, the cell that holds a point, and overlap."""
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._compiled import Array, kernel
+from . import simplex
+
+_LEAF = 4
+_CHUNK = 200_000
+
+
+@kernel
+def _build(low: Array, high: Array, span: Array, box: Array) -> None:
+    """Fill a binary tree whose node k has children 2k and 2k + 1, each with half its items."""
+    span[1, 1] = len(low)
+    for k in range(1, len(span) // 2):
+        middle = (span[k, 0] + span[k, 1]) // 2
+        span[2 * k, 0], span[2 * k, 1] = span[k, 0], middle
+        span[2 * k + 1, 0], span[2 * k + 1, 1] = middle, span[k, 1]
+    for k in range(len(span) - 1, 0, -1):
+        for i in range(low.shape[1]):
+            if 2 * k < len(span):
+                least = min(box[2 * k, 0, i], box[2 * k + 1, 0, i])
+                most = max(box[2 * k, 1, i], box[2 * k + 1, 1, i])
+            else:
+                least, most = np.inf, -np.inf
+                for item in range(span[k, 0], span[k, 1]):
+                    least, most = min(least, low[item, i]), max(most, high[item, i])
+            box[k, 0, i], box[k, 1, i] = least, most
+
+
+@kernel
+def _query(
+    low: Array, high: Array, span: Array, box: Array, start: Array, end: Array, found: Array
+) -> int:
+    """List (query, item) pairs while there is room for them, and count them all."""
+    count, last = 0, low.shape[1] - 1
+    mid = min(1, last)
+    for q in range(len(start)):
+        a, b, c = start[q, 0], start[q, mid], start[q, last]
+        e, f, g = end[q, 0], end[q, mid], end[q, last]
+        k = 1
+        while k > 0:
+            if ((box[k, 0, 0] <= e) & (box[k, 1, 0] >= a) & (box[k, 0, mid] <= f)
+                    & (box[k, 1, mid] >= b) & (box[k, 0, last] <= g) & (box[k, 1, last] >= c)):
+                if 2 * k < len(span):
+                    k *= 2
+                    continue
+                for j in range(span[k, 0], span[k, 1]):
+                    if ((low[j, 0] <= e) & (high[j, 0] >= a) & (low[j, mid] <= f)
+                            & (high[j, mid] >= b) & (low[j, last] <= g) & (high[j, last] >= c)):
+                        if count < found.shape[1]:
+                            found[0, count], found[1, count] = q, j
+                        count += 1
+            while k & 1:
+                k >>= 1
+            k += k > 0
+    return count
+
+
+def bounds(corners: Array) -> tuple[Array, Array]:
+    """The box round each row of points, (n, k, d)."""
+    low, high = corners[:, 0].copy(), corners[:, 0].copy()
+    for k in range(1, corners.shape[1]):
+        np.minimum(low, corners[:, k], out=low)
+        np.maximum(high, corners[:, k], out=high)
+    return low, high
+
+
+class BoxTree:
+    """A hierarchy of boxes, split at medians, so that any grading of their sizes is fast."""
+
+    def __init__(self, low: Array, high: Array) -> None:
+        self._order = cKDTree(low + high, _LEAF, compact_nodes=False).indices
+        self._low, self._high = low[self._order], high[self._order]
+        size = 2 << max(0, (len(low) - 1) // _LEAF).bit_length()
+        self._span, self._box = np.zeros((size, 2), np.int64), np.empty((size, 2, low.shape[1]))
+        _build(self._low, self._high, self._span, self._box)
+
+    def meeting(self, low: Array, high: Array, expect: int = 8) -> tuple[Array, Array]:
+        """Indices (query, item) of all query boxes and items that meet, sorted by query."""
+        low, high = np.require(low, float, "CW"), np.require(high, float, "CW")
+        room = expect * len(low) + 64
+        while True:
+            found = np.empty((2, room), np.int32)
+            count = _query(self._low, self._high, self._span, self._box, low, high, found)
+            if count <= room:
+                return found[0, :count], self._order[found[1, :count]]
+            room = count
+
+
+class Locator:
+    """Finds the cell that holds a point. A point within ``slack`` of the mesh is in it."""
+
+    def __init__(self, x: Array, cells: Array, slack: float = 0.0) -> None:
+        volume, self._slope = simplex.volumes_and_slopes(x, cells)
+        self._first = x[cells[:, 0]]
+        margin = slack + 1e-10 * simplex.edge_length(volume, x.shape[1])[:, None]
+        self._tolerance = margin * np.linalg.norm(self._slope, axis=2)
+        low, high = bounds(x[cells])
+        self._tree = BoxTree(low - margin, high + margin)
+
+    def __call__(self, points: Array) -> tuple[Array, Array]:
+        """Each point's cell, or -1, and its barycentric coordinates there."""
+        holder = np.full(len(points), -1)
+        weights = np.zeros((len(points), points.shape[1] + 1))
+        for start in range(0, len(points), _CHUNK):
+            some = points[start : start + _CHUNK]
+            point, cell = self._tree.meeting(some, some)
+            local = np.einsum("pai,pi->pa", self._slope[cell], some[point] - self._first[cell])
+            local[:, 0] += 1
+            inside = (local >= -self._tolerance[cell]).all(axis=1)
+            holder[start + point[inside]] = cell[inside]
+            weights[start + point[inside]] = local[inside]
+        return holder, weights
+
+
+@kernel
+def _count_crossings(
+    corners: Array, normals: Array, probes: Array, probe: Array, facet: Array, turns: Array
+) -> None:
+    d = probes.shape[1]
+    for k in range(len(probe)):
+        p, f = probe[k], facet[k]
+        hit = True
+        if d == 2:
+            hit = (corners[f, 0, 1] > probes[p, 1]) != (corners[f, 1, 1] > probes[p, 1])
+        elif d == 3:
+            left = 0
+            for a in range(3):
+                b = (a + 1) % 3
+                ay, az = corners[f, a, 1] - probes[p, 1], corners[f, a, 2] - probes[p, 2]
+                by, bz = corners[f, b, 1] - probes[p, 1], corners[f, b, 2] - probes[p, 2]
+                left += ay * bz > az * by
+            hit = left == 0 or left == 3
+        ahead = 0.0
+        for i in range(d):
+            ahead += normals[f, i] * (corners[f, 0, i] - probes[p, i])
+        if hit and ahead * normals[f, 0] > 0:
+            turns[p] += 1 if ahead > 0 else -1
+
+
+def coverings(corners: Array, normals: Array, probes: Array) -> Array:
+    """How many times a mesh covers each probe, from its boundary facets' corners and normals."""
+    far = probes.copy()
+    far[:, 0] = np.inf
+    probe, facet = BoxTree(*bounds(corners)).meeting(probes, far)
+    turns = np.zeros(len(probes), np.int64)
+    _count_crossings(corners, normals, probes, probe, facet, turns)
+    return turns
+
+
+def probes_outside(corners: Array, normals: Array, sizes: Array) -> Array:
+    """Points just outside facets, one near each corner, and off any line of symmetry."""
+    d = normals.shape[1]
+    weights = np.array([np.roll([1.0, 0.0314159, 0.0271828][:d], k) for k in range(d)])
+    weights /= weights.sum(axis=1, keepdims=True)
+    return (weights @ corners + 1e-4 * (sizes[:, None] * normals)[:, None]).reshape(-1, d)

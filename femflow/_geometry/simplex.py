@@ -1,0 +1,108 @@
+"""Volumes, hat-function gradients and quadrature on intervals, triangles and tetrahedra."""
+
+from functools import cache
+from itertools import combinations
+
+import numpy as np
+from skfem.quadrature import get_quadrature_tri
+
+from .._compiled import Array, Axes, kernel
+
+
+@kernel
+def _measure(x: Array, cells: Array, volume: Array, slope: Array, axes: Axes) -> None:
+    d = len(axes)
+    keep = len(slope) > 0
+    for c in range(len(cells)):
+        o, a = cells[c, 0], cells[c, 1]
+        ax = x[a, 0] - x[o, 0]
+        if d == 1:
+            volume[c] = ax
+            if keep:
+                slope[c, 1, 0] = 1.0 / ax
+        elif d == 2:
+            b = cells[c, 2]
+            ay, bx, by = x[a, 1] - x[o, 1], x[b, 0] - x[o, 0], x[b, 1] - x[o, 1]
+            det = ax * by - ay * bx
+            volume[c] = det / 2
+            if keep:
+                slope[c, 1, 0], slope[c, 1, 1] = by / det, -bx / det
+                slope[c, 2, 0], slope[c, 2, 1] = -ay / det, ax / det
+        else:
+            b, e = cells[c, 2], cells[c, 3]
+            ay, az = x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
+            bx, by, bz = x[b, 0] - x[o, 0], x[b, 1] - x[o, 1], x[b, 2] - x[o, 2]
+            ex, ey, ez = x[e, 0] - x[o, 0], x[e, 1] - x[o, 1], x[e, 2] - x[o, 2]
+            nx, ny, nz = by * ez - bz * ey, bz * ex - bx * ez, bx * ey - by * ex
+            det = ax * nx + ay * ny + az * nz
+            volume[c] = det / 6
+            if keep:
+                slope[c, 1, 0], slope[c, 1, 1], slope[c, 1, 2] = nx / det, ny / det, nz / det
+                slope[c, 2, 0] = (ey * az - ez * ay) / det
+                slope[c, 2, 1] = (ez * ax - ex * az) / det
+                slope[c, 2, 2] = (ex * ay - ey * ax) / det
+                slope[c, 3, 0] = (ay * bz - az * by) / det
+                slope[c, 3, 1] = (az * bx - ax * bz) / det
+                slope[c, 3, 2] = (ax * by - ay * bx) / det
+        if keep:
+            for i in range(d):
+                total = 0.0
+                for k in range(1, d + 1):
+                    total += slope[c, k, i]
+                slope[c, 0, i] = -total
+
+
+def volumes(x: Array, cells: Array) -> Array:
+    """Signed volumes of ``cells`` (C, d + 1) with nodes at ``x`` (N, d)."""
+    volume = np.empty(len(cells))
+    _measure(x, cells, volume, np.empty((0, 0, 0)), (0,) * x.shape[1])
+    return volume
+
+
+def volumes_and_slopes(x: Array, cells: Array) -> tuple[Array, Array]:
+    """Signed volumes, and the gradient of each cell's hat functions, (C, d + 1, d)."""
+    d = x.shape[1]
+    volume, slope = np.empty(len(cells)), np.empty((len(cells), d + 1, d))
+    _measure(x, cells, volume, slope, (0,) * d)
+    return volume, slope
+
+
+def edge_length(volume: Array, dim: int) -> Array:
+    """The edge of a regular simplex with this volume."""
+    return (volume / (1.0, np.sqrt(3) / 4, np.sqrt(2) / 12)[dim - 1]) ** (1 / dim)
+
+
+def quality(volume: Array, slope: Array) -> Array:
+    """Shape quality from the heights: 1 for a regular simplex, 0 for a flat one."""
+    d = slope.shape[2]
+    return 2 * d / (np.einsum("cai,cai->c", slope, slope) * edge_length(volume, d) ** 2)
+
+
+@cache
+def edge_pairs(dim: int) -> Array:
+    """The pairs of a simplex's vertices."""
+    return np.array(list(combinations(range(dim + 1), 2)))
+
+
+@cache
+def quadrature(dim: int) -> tuple[Array, Array]:
+    """Barycentric points (Q, d + 1) and weights that sum to one; exact to degree five or more.
+
+    The points are interior, the weights positive, and the rule is the same under any renumbering
+    of the vertices. scikit-fem's tetrahedral rules have negative weights, so 3D has Walkington's.
+    """
+    if dim == 1:
+        t, weights = np.polynomial.legendre.leggauss(6)
+        points = np.column_stack([1 - t, 1 + t]) / 2
+    elif dim == 2:
+        t, weights = get_quadrature_tri(6)
+        points = np.column_stack([1 - t.sum(axis=0), *t])
+    else:
+        a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
+        on_edge = np.eye(4)[edge_pairs(3)].sum(axis=1)
+        points = np.vstack(
+            [a + (1 - 4 * a) * np.eye(4), b + (1 - 4 * b) * np.eye(4), c + (0.5 - 2 * c) * on_edge]
+        )
+        weights = np.repeat([0.01878132095300264, 0.01224884051939366, 0.007091003462846911],
+                            [4, 4, 6])
+    return points, weights / weights.sum()

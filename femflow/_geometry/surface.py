@@ -1,0 +1,122 @@
+"""The smooth wall through a faceted wall's nodes, and putting points on it.
+
+The wall is the zero of a Shepard blend of the sites' quadrics. It has a continuous normal,
+passes through every node, and is exact for planes, circles and spheres.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Axes, helper, kernel
+
+
+class Surface(NamedTuple):
+    position: Array  # (S, d)
+    normal: Array  # (S, d), out of the domain
+    curvature: Array  # (S, d, d)
+    reach: Array  # (S,): how far a site's quadric counts; 0 on a plane, which needs no blend
+    start: Array  # site s has the neighbours near[start[s]:start[s + 1]]
+    near: Array
+
+
+@helper
+def _nearest(wall: Surface, site: int, x: Array, n: int, d: int) -> int:
+    """Walk from ``site`` along its stretch of wall to the site nearest ``x[n]``."""
+    best, previous = np.inf, -1
+    while site != previous:
+        previous = site
+        for k in range(wall.start[previous], wall.start[previous + 1]):
+            square = 0.0
+            for i in range(d):
+                square += (x[n, i] - wall.position[wall.near[k], i]) ** 2
+            if square < best:
+                best, site = square, wall.near[k]
+    return site
+
+
+@helper
+def _blend(wall: Surface, site: int, x: Array, n: int, slope: Array, d: int) -> float:
+    """The level of ``x[n]``, positive outside. Its gradient goes into ``slope[0]``."""
+    for i in range(d):
+        slope[0, i] = slope[1, i] = 0.0
+    total = level = 0.0
+    low = wall.start[site]
+    high = wall.start[site + 1] if wall.reach[site] > 0 else low
+    for k in range(low, high + 1):
+        s = wall.near[k] if k < high else site
+        square = 0.0
+        for i in range(d):
+            square += (x[n, i] - wall.position[s, i]) ** 2
+        if k == high:  # on a plane, or beyond every site's reach, the nearest stands alone
+            if total > 0:
+                break
+            weight, change = 1.0, 0.0
+        else:
+            r = np.sqrt(square + 1e-14 * wall.reach[s] ** 2)
+            if r >= wall.reach[s]:
+                continue
+            weight = (1 / r - 1 / wall.reach[s]) ** 2
+            change = -2 * (1 / r - 1 / wall.reach[s]) / r**3
+        value = 0.0
+        for i in range(d):
+            bend = 0.0
+            for j in range(d):
+                bend += wall.curvature[s, i, j] * (x[n, j] - wall.position[s, j])
+            value += (wall.normal[s, i] + bend / 2) * (x[n, i] - wall.position[s, i])
+            slope[0, i] += weight * (wall.normal[s, i] + bend)
+        for i in range(d):
+            slope[0, i] += change * (x[n, i] - wall.position[s, i]) * value
+            slope[1, i] += change * (x[n, i] - wall.position[s, i])
+        total += weight
+        level += weight * value
+    level /= total
+    for i in range(d):
+        slope[0, i] = (slope[0, i] - level * slope[1, i]) / total
+    return level
+
+
+@kernel
+def settle(
+    wall: Surface, x: Array, nodes: Array, sites: Array, normals: Array, free: Array,
+    levels: Array, axes: Axes,
+) -> None:
+    """Put each ``x[nodes[h]]`` on all the stretches in ``sites[h]``, where -1 is none.
+
+    ``sites`` follow the points. ``normals[h, k]`` gets each stretch's normal, ``free[h]`` the
+    projector onto the directions left free, and ``levels[h]`` the last stretch's level before.
+    """
+    d = len(axes)
+    slope = np.empty((2, d))
+    for h in range(len(nodes)):
+        n = nodes[h]
+        for sweep in range(8):
+            settled = True
+            for i in range(d):
+                for j in range(d):
+                    free[h, i, j] = i == j
+                    normals[h, i, j] = 0.0
+            for k in range(d):
+                if sites[h, k] < 0:
+                    continue
+                site = _nearest(wall, sites[h, k], x, n, d)
+                sites[h, k] = site
+                level = _blend(wall, site, x, n, slope, d)
+                if sweep == 0:
+                    levels[h] = level
+                square = 0.0
+                for i in range(d):
+                    normals[h, k, i], slope[1, i] = slope[0, i], 0.0
+                    for j in range(d):
+                        slope[1, i] += free[h, i, j] * slope[0, j]
+                    square += slope[1, i] ** 2
+                if square < 1e-12:  # parallel to a stretch that already holds it
+                    continue
+                for i in range(d):
+                    x[n, i] -= level * slope[1, i] / square
+                    for j in range(d):
+                        free[h, i, j] -= slope[1, i] * slope[1, j] / square
+                if wall.reach[site] > 0 and abs(level) > 1e-11 * wall.reach[site]:
+                    settled = False
+            if settled:
+                break

@@ -1,0 +1,122 @@
+"""Triangle meshes of a plane region with a given boundary and size field."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pythoncdt as cdt
+
+from .._compiled import Array, kernel
+from .._errors import InputError
+from .grid import Grid
+from .packing import pack
+
+MAX_CELLS = 20_000_000
+GRADATION = 0.3  # the most that the size may grow over a unit of distance
+
+Size = Callable[[Array], Array]  # from points (n, d) to edge lengths (n,)
+
+
+def limit_cells(count: float) -> None:
+    """Refuse to build a mesh of about ``count`` cells if that is over the limit."""
+    if not count <= MAX_CELLS:
+        raise InputError(
+            f"This size would give about {count:.3g} cells, and the limit is {MAX_CELLS:,}. "
+            "Use a larger size, and check that it is in the same units as the shape."
+        )
+
+
+def ring_edges(rings: Sequence[Array]) -> Array:
+    """The edges of closed rings of points, numbered one ring after another."""
+    ends = np.cumsum([len(ring) for ring in rings])
+    following = np.arange(1, ends[-1] + 1)
+    following[ends - 1] = ends - [len(ring) for ring in rings]
+    return np.column_stack([np.arange(ends[-1]), following])
+
+
+def delaunay(points: Array, edges: Array) -> Array:
+    """The constrained Delaunay triangles inside ``edges``. Points outside stay unused."""
+    mesher = cdt.Triangulation(
+        cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
+    )
+    low, high = points.min(axis=0), points.max(axis=0)
+    scale = 2.0 ** -np.ceil(np.log2((high - low).max()))  # a power of two changes no digit
+    mesher.insert_vertices(np.ascontiguousarray(points * scale))
+    mesher.insert_edges(edges.astype(np.uint32))
+    mesher.erase_outer_triangles_and_holes()
+    return mesher.triangles_array()["vertices"].astype(np.int32)
+
+
+@kernel
+def grade(points: Array, cells: Array, sizes: Array, slope: float) -> None:
+    """Lower ``sizes`` until none exceeds a neighbour's by more than ``slope`` × their distance."""
+    corners = cells.shape[1]
+    for sweep in range(200):
+        changed = False
+        for k in range(len(cells)):
+            c = len(cells) - 1 - k if sweep & 1 else k
+            for i in range(corners):
+                for j in range(i):
+                    a, b = cells[c, i], cells[c, j]
+                    if sizes[a] < sizes[b]:
+                        a, b = b, a
+                    square = 0.0
+                    for axis in range(points.shape[1]):
+                        square += (points[a, axis] - points[b, axis]) ** 2
+                    if (sizes[a] - sizes[b]) ** 2 > 1.1 * slope**2 * square:
+                        sizes[a], changed = sizes[b] + slope * np.sqrt(square), True
+        if not changed:
+            return
+
+
+@kernel
+def _smooth(points: Array, cells: Array, sizes: Array, fixed: int, sweeps: int) -> None:
+    """Move each interior point to the size-weighted centroid of its triangles."""
+    for _ in range(sweeps):
+        total = np.zeros((len(points), 3))
+        for t in range(len(cells)):
+            a, b, c = cells[t, 0], cells[t, 1], cells[t, 2]
+            area = (points[b, 0] - points[a, 0]) * (points[c, 1] - points[a, 1])
+            area -= (points[b, 1] - points[a, 1]) * (points[c, 0] - points[a, 0])
+            weight = abs(area) / (sizes[a] + sizes[b] + sizes[c]) ** 2
+            for k in range(3):
+                for i in range(2):
+                    total[cells[t, k], i] += weight * (points[a, i] + points[b, i] + points[c, i])
+                total[cells[t, k], 2] += 3 * weight
+        for n in range(fixed, len(points)):
+            if total[n, 2] > 0:
+                for i in range(2):
+                    points[n, i] = total[n, i] / total[n, 2]
+
+
+def _background(points: Array, edges: Array, size: Size) -> tuple[Grid, Array, float]:
+    """A coarse mesh that resolves the sizes, its graded sizes, and the cells that they imply."""
+    lengths = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+    sizes = np.bincount(edges.ravel(), np.repeat(lengths, 2)) / 2
+    for round_ in range(60):
+        grid = Grid(points, delaunay(points, edges))
+        centres = points[grid.cells].mean(axis=1)
+        wanted = size(centres)
+        grade(grid.points, grid.cells, sizes, GRADATION)
+        local = sizes[grid.cells]
+        cells = grid.volumes / (np.sqrt(3) / 4 * np.minimum(wanted, local.mean(axis=1)) ** 2)
+        limit_cells(cells.sum() * (1.0 if round_ > 5 else 0.05))
+        # Large cells are split, sooner where they miss the sizes that they should interpolate.
+        missed = np.abs(np.log(wanted / local.mean(axis=1))) > 0.1
+        coarse = cells > np.where(missed, 3, 40)
+        if not coarse.any():
+            break
+        points = np.vstack([points, centres[coarse]])
+        sizes = np.concatenate([sizes, wanted[coarse]])
+    limit_cells(cells.sum())
+    return grid, sizes, float(cells.sum())
+
+
+def triangulate(rings: Sequence[Array], size: Size, rounds: int = 4) -> Grid:
+    """Fill the region inside closed ``rings``, whose points become the first nodes, in order."""
+    rim, edges = np.vstack(rings), ring_edges(rings)
+    background, sizes, expected = _background(rim, edges, size)
+    inner, inner_sizes = pack(background, sizes, int(expected))
+    points, sizes = np.vstack([rim, inner]), np.concatenate([sizes[: len(rim)], inner_sizes])
+    for _ in range(rounds):
+        _smooth(points, delaunay(points, edges), sizes, len(rim), 4)
+    return Grid(points, delaunay(points, edges)).part(np.s_[:])[0]

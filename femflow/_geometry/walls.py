@@ -1,0 +1,153 @@
+"""The container: the part of a domain's boundary that mass cannot cross."""
+
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled import Array
+from . import search, simplex, sites, surface
+from .grid import Grid, connect
+
+WALL, FREE, PINNED = range(3)
+KINDS = {"wall": WALL, "free": FREE, "pinned": PINNED}
+
+
+class Walls:
+    """The boundary facets of ``grid`` whose ``kinds`` are not free, as smooth stretches.
+
+    A stretch that ends at a free boundary goes on beyond its end. ``slack`` is the rounding
+    error of the coordinates.
+    """
+
+    def __init__(self, grid: Grid, kinds: Array, corner_angle: float | None, slack: float) -> None:
+        self.grid, self.kinds, self.slack = grid, kinds, slack
+        self.closed = bool((kinds != FREE).all())
+        self.source = np.flatnonzero(kinds != FREE)  # each facet's place in the grid's boundary
+        self.facets = grid.boundary[self.source]
+        self.exist = len(self.facets) > 0
+        if not self.exist:
+            return
+        self.normals = grid.boundary_normals(grid.points)[self.source]
+        owner = grid.boundary_sides[self.source] // (grid.dim + 1)
+        self.sizes = simplex.edge_length(grid.volumes[owner], grid.dim)
+        pinned = kinds[self.source] == PINNED
+        joints = sites.find_joints(grid.points, self.facets, self.normals)
+        sharp = sites.sharp_joints(joints, self.facets, corner_angle)
+        smooth = ~sharp & (pinned[joints.facet[:, 0]] == pinned[joints.facet[:, 1]])
+        self.site_of = sites.number_sites(self.facets, joints, smooth)
+        self.node = self._on_sites(self.facets)
+        self.pinned = self._on_sites(pinned[:, None])
+        self.stretch = self._on_sites(connect(len(self.facets), *joints.facet[smooth].T)[:, None])
+        self.surface = self._fit()
+        self._mark_ends(joints, sharp & joints.reentrant)
+
+    def _on_sites(self, values: Array) -> Array:
+        result = np.empty(self.site_of.max() + 1, values.dtype)
+        result[self.site_of] = values
+        return result
+
+    def _fit(self) -> surface.Surface:
+        points, count = self.grid.points, len(self.node)
+        position = points[self.node]
+        guess = np.zeros_like(position)
+        np.add.at(guess, self.site_of, self.normals[:, None])
+        guess /= np.linalg.norm(guess, axis=1, keepdims=True)
+        first, second = sites.neighbours(self.site_of)
+        normal, curvature = sites.fit_quadrics(position, guess, first, second)
+        links = first.tocoo()
+        reach = np.zeros(count)
+        lengths = np.linalg.norm(position[links.row] - position[links.col], axis=1)
+        np.maximum.at(reach, links.row, lengths)
+        # A stretch whose nodes lie in one plane is that plane.
+        plane = np.zeros((self.stretch.max() + 1, self.grid.dim))
+        np.add.at(plane, self.stretch, guess * (1 + reach / max(reach.max(), 1e-300))[:, None])
+        plane /= np.maximum(np.linalg.norm(plane, axis=1, keepdims=True), 1e-300)
+        plane = plane[self.stretch]
+        anchor = position[np.unique(self.stretch, return_index=True)[1]][self.stretch]
+        off = np.abs(np.einsum("si,si->s", position - anchor, plane))
+        bent = (off > self.slack + 1e-11 * reach) | (np.einsum("si,si->s", plane, guess) < 0.999)
+        flat = ~np.isin(self.stretch, self.stretch[bent])
+        normal[flat], curvature[flat], reach[flat] = plane[flat], 0, 0
+        start, near = second.indptr.astype(np.int64), second.indices.astype(np.int64)
+        return surface.Surface(position, normal, curvature, reach, start, near)
+
+    def _mark_ends(self, joints: sites.Joints, reentrant: Array) -> None:
+        """Find where stretches end in a re-entrant corner, and where they end in the open."""
+        points, d = self.grid.points, self.grid.dim
+        self._open = np.full(self.facets.shape, not self.closed and d > 1)
+        self._open[joints.facet, joints.corner] = False
+        self.beyond = np.zeros((len(self.node), d))  # the way off the stretch, at such a corner
+        facet, corner = joints.facet[reentrant].ravel(), joints.corner[reentrant].ravel()
+        away = -self._slopes[facet, corner]
+        away /= np.linalg.norm(away, axis=1, keepdims=True)
+        on_joint = np.arange(d) != corner[:, None]
+        np.add.at(self.beyond, self.site_of[facet], on_joint[:, :, None] * away[:, None])
+        # Points just inside the obstacle at each such corner, which no mesh may cover.
+        centre = (points[self.facets[facet]] * on_joint[:, :, None]).sum(axis=1) / max(d - 1, 1)
+        inward = -(away[::2] + away[1::2])
+        inward += self.normals[facet[::2]] + self.normals[facet[1::2]]
+        self.tips = centre[::2] + 1e-4 * self.sizes[facet[::2], None] * inward
+        self.corners = np.unique(self.facets[facet][on_joint])  # the re-entrant corners' nodes
+
+    @cached_property
+    def _slopes(self) -> Array:
+        """Gradients of each facet's barycentric coordinates, along the facet."""
+        corners = self.grid.points[self.facets]
+        slopes = np.zeros_like(corners)
+        if self.grid.dim > 1:
+            slopes[:, 1:] = np.linalg.pinv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+            slopes[:, 0] = -slopes.sum(axis=1)
+        return slopes
+
+    @cached_property
+    def bulge(self) -> Array:
+        """A bound on the distance between each facet and the smooth wall."""
+        bend = np.linalg.norm(self.surface.curvature, axis=(1, 2)) * self.surface.reach**2
+        return bend[self.site_of].max(axis=1) / 4
+
+    @cached_property
+    def _tree(self) -> search.BoxTree:
+        low, high = search.bounds(self.grid.points[self.facets])
+        margin = self.bulge + self.slack + 1e-6 * self.sizes
+        margin[self._open.any(axis=1)] = 1e6 * np.ptp(self.grid.points, axis=0).max()
+        return search.BoxTree(low - margin[:, None], high + margin[:, None])
+
+    def place(self, points: Array, on: Array) -> tuple[Array, Array]:
+        """The points moved onto the stretches of the sites ``on`` (n, k), and their old levels."""
+        n, d = points.shape
+        held = np.full((n, d), -1, np.int64)
+        held[:, : on.shape[1]] = on
+        points, levels = points.copy(), np.zeros(n)
+        scratch = np.empty((2, n, d, d))
+        surface.settle(self.surface, points, np.arange(n), held, scratch[0], scratch[1], levels,
+                       self.grid.axes)
+        return points, levels
+
+    def _over(self, points: Array, facet: Array) -> Array:
+        """Whether each point lies over its facet, or over the facet's open continuation."""
+        offset = points - self.grid.points[self.facets[facet, 0]]
+        local = np.einsum("pai,pi->pa", self._slopes[facet], offset)
+        local[:, 0] += 1
+        margin = 1e-7 + (self.slack + 2 * self.bulge[facet]) / self.sizes[facet]
+        return ((local >= -margin[:, None]) | self._open[facet]).all(axis=1)
+
+    def touching(self, points: Array, within: Array) -> tuple[Array, Array]:
+        """Pairs (point, site) of the points that are ``within`` some distance of a stretch."""
+        point, facet = self._tree.meeting(points - within[:, None], points + within[:, None])
+        site = self.site_of[facet, 0].astype(np.int64)
+        level = self.place(points[point], site[:, None])[1]
+        near = self._over(points[point], facet) & (np.abs(level) <= within[point] + self.slack)
+        return point[near], site[near]
+
+    def crossings(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
+        """The paths that leave the domain: (path, site, share of the path), earliest first."""
+        path, facet = self._tree.meeting(np.minimum(start, end), np.maximum(start, end))
+        site = self.site_of[facet, :1].astype(np.int64)
+        before, after = self.place(start[path], site)[1], self.place(end[path], site)[1]
+        tolerance = self.slack + 1e-11 * self.sizes[facet]
+        out = (after > tolerance) & (before <= 100 * tolerance)
+        path, facet, site, before, after = (a[out] for a in (path, facet, site, before, after))
+        share = np.clip(before / np.minimum(before - after, -1e-300), 0, 1)
+        hit = self._over(start[path] + share[:, None] * (end - start)[path], facet)
+        order = np.flatnonzero(hit)[np.argsort(share[hit], kind="stable")]
+        return path[order], site[order, 0], share[order]

@@ -1,0 +1,179 @@
+"""Meshes of simple domains. Each function returns a scikit-fem mesh with named boundaries.
+
+``size`` is the edge length: a number, or in 2D also a function of position, ``size(x)`` with
+``x`` of shape (2, n). A shape may have at most 20 million cells.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import shapely
+
+from . import _checks
+from ._compiled import Array
+from ._errors import InputError
+from ._geometry import curves, lattice
+from ._geometry.domain import Mesh, clean, to_skfem
+from ._geometry.grid import Grid
+from ._geometry.triangulate import Size, limit_cells, triangulate
+
+__all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle"]
+
+Point = Sequence[float] | Array
+Outline = Sequence[Sequence[float]] | Array
+SizeLike = float | Callable[[Array], Any]
+
+_SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"],
+          3: ["left", "right", "front", "back", "bottom", "top"]}
+
+
+def interval(a: float, b: float, cells: int) -> Mesh:
+    """[a, b] in equal cells. Boundaries: ``left``, ``right``."""
+    a = _checks.number("a", a)
+    b = _checks.number("b", b, above=a)
+    cells = _checks.whole_number("cells", cells, 1)
+    limit_cells(cells)
+    pairs = np.arange(cells)[:, None] + [0, 1]
+    return _with_sides(clean(np.linspace(a, b, cells + 1)[:, None], pairs, {}).grid)
+
+
+def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) -> Mesh:
+    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``, ``hole1``…"""
+    rings = [_ring("outline", outline), *(_ring(f"hole {k}", h) for k, h in enumerate(holes))]
+    shape = shapely.Polygon(rings[0], rings[1:])
+    if not shape.is_valid or not shapely.MultiLineString(list(shapely.get_rings(shape))).is_simple:
+        reason = "Rings touch" if shape.is_valid else shapely.is_valid_reason(shape)
+        raise InputError(
+            f"The polygon is not valid: {reason}. The outline must not cross itself, and holes "
+            "must lie inside it and apart. List each ring's points in order round it."
+        )
+    origin = rings[0].mean(axis=0)
+    sizes = _sizes(size, origin, shape.area)
+    nodes = [
+        np.vstack([curves.divide(side, sizes) for side in np.stack([r, np.roll(r, -1, 0)], axis=1)])
+        for r in (ring - origin for ring in rings)
+    ]
+    names = ["outline", *(f"hole{k}" for k in range(len(rings) - 1))]
+    return _filled(curves.even_out(nodes, gaps=True), names, sizes, origin)
+
+
+def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
+    """An unstructured rectangle. Boundaries: ``left``, ``right``, ``bottom``, ``top``."""
+    low, high = _corners(lower, upper, 2)
+    (a, b), (c, d) = low, high
+    mesh = polygon([(a, b), (c, b), (c, d), (a, d)], size=size)
+    points = mesh.p.T.copy()
+    for side in (low, high):  # exactly on the sides, so that tests like x[0] == a work
+        near = np.abs(points - side) <= 4 * np.spacing(np.abs([low, high]).max(axis=0))
+        points = np.where(near, side, points)
+    return _with_sides(Grid(points, mesh.t.T))
+
+
+def disc(radius: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
+    """A disc. Boundary: ``outer``."""
+    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 2)
+    sizes = _sizes(size, origin, np.pi * radius**2)
+    return _filled([_circle(radius, sizes)], ["outer"], sizes, origin)
+
+
+def annulus(inner: float, outer: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
+    """The ring between two radii. Boundaries: ``inner``, ``outer``."""
+    inner, origin = _checks.number("inner", inner, above=0), _point("center", center, 2)
+    outer = _checks.number("outer", outer, above=inner)
+    sizes = _sizes(size, origin, np.pi * (outer**2 - inner**2))
+    rings = [_circle(r, lambda p: np.minimum(sizes(p), outer - inner)) for r in (outer, inner)]
+    return _filled(rings, ["outer", "inner"], sizes, origin)
+
+
+def box(lower: Point, upper: Point, *, size: float) -> Mesh:
+    """A box. Boundaries: ``left``, ``right`` (x), ``front``, ``back`` (y), ``bottom``, ``top``."""
+    low, high = _corners(lower, upper, 3)
+    counts = np.maximum(1, np.round((high - low) / _checks.number("size", size, above=0)))
+    limit_cells(6 * counts.prod())
+    points, cells = lattice.cubes([int(count) for count in counts])
+    return _with_sides(clean(low * (1 - points) / 2 + high * (1 + points) / 2, cells, {}).grid)
+
+
+def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
+    """A ball. Boundary: ``outer``."""
+    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
+    shells = max(2.0, np.round(0.95 * radius / _checks.number("size", size, above=0)))
+    limit_cells(48 * shells * shells * shells)
+    points, cells = lattice.cubes([2 * int(shells)] * 3)
+    grid = clean(origin + radius * lattice.rounded(points), cells, {}).grid
+    return to_skfem(grid, {"outer": grid.boundary})
+
+
+def _point(name: str, value: Any, dim: int) -> Array:
+    point = _checks.real_array(name, value)
+    if point.shape != (dim,) or not np.isfinite(point).all():
+        raise InputError(f"{name} is {value!r}. Give {dim} finite coordinates.")
+    return point
+
+
+def _corners(lower: Any, upper: Any, dim: int) -> tuple[Array, Array]:
+    low, high = _point("lower", lower, dim), _point("upper", upper, dim)
+    if not (low < high).all():
+        raise InputError(
+            f"lower is {_checks.place(low)} and upper is {_checks.place(high)}. "
+            "Each coordinate of upper must be the greater."
+        )
+    return low, high
+
+
+def _ring(name: str, value: Any) -> Array:
+    ring = _checks.real_array(f"The {name}", value)
+    if ring.ndim != 2 or ring.shape[1] != 2 or not np.isfinite(ring).all():
+        raise InputError(
+            f"The {name} has shape {ring.shape} or a point that is not finite. "
+            "Give a list of (x, y); holes is a list of such lists."
+        )
+    if len(ring):  # a repeated point, such as a closing one, counts once
+        step = np.linalg.norm(ring - np.roll(ring, -1, axis=0), axis=1)
+        ring = ring[step > 1e-12 * step.max()]
+    if len(ring) < 3:
+        raise InputError(f"The {name} has {len(ring)} different points. Give at least three.")
+    return ring
+
+
+def _sizes(size: SizeLike, origin: Array, area: float) -> Size:
+    """The user's size, as a checked function of points that are measured from ``origin``."""
+    if not callable(size):
+        length = _checks.number("size", size, above=0)
+        limit_cells(area / (np.sqrt(3) / 4) / length / length)
+        return lambda points: np.full(len(points), length)
+
+    def checked(points: Array) -> Array:
+        values = _checks.field("size", size, (points + origin).T)
+        if values.min() <= 0:
+            where = _checks.place(points[values.argmin()] + origin)
+            raise InputError(f"size is {values.min():g} at {where}. It must be positive.")
+        return values
+
+    return checked
+
+
+def _circle(radius: float, sizes: Size) -> Array:
+    """Nodes on a circle: at least twelve, so that it is not taken for a polygon."""
+
+    def on_circle(arc: Array) -> Array:
+        return radius * np.column_stack([np.cos(arc[:, 0] / radius), np.sin(arc[:, 0] / radius)])
+
+    def spacing(arc: Array) -> Array:
+        return np.minimum(sizes(on_circle(arc)), np.pi * radius / 6)
+
+    return on_circle(curves.divide(np.array([[0], [2 * np.pi * radius]]), spacing))
+
+
+def _filled(rings: list[Array], names: list[str], sizes: Size, origin: Array) -> Mesh:
+    grid = triangulate(rings, sizes)
+    ring = np.repeat(np.arange(len(rings)), [len(r) for r in rings])[grid.boundary[:, 0]]
+    groups = {name: grid.boundary[ring == k] for k, name in enumerate(names)}
+    return to_skfem(grid, groups, grid.points + origin)
+
+
+def _with_sides(grid: Grid) -> Mesh:
+    normals = grid.boundary_normals(grid.points)
+    side = 2 * np.abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
+    return to_skfem(grid, {name: grid.boundary[side == k] for k, name in enumerate(_SIDES[grid.dim])})
