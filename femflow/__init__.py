@@ -1,1 +1,11 @@
+"""Wasserstein gradient flows on a finite-element mesh that moves with the mass."""
+
 from . import shapes
+from ._energy.internal import Diffusion, InternalEnergy
+from ._energy.potential import Potential
+from ._energy.term import Energy
+from ._errors import FemflowError, InputError, SolverError
+from ._flow.regularizer import Laplacian
+from ._results.solution import Solution
+from ._results.state import State
+from ._solve import load, resume, solve

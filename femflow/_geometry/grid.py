@@ -170,6 +170,13 @@ class Grid:
         mean = self.gather(volumes) / np.diff(self.stars[0])
         return simplex.edge_length(mean, self.dim)
 
+    def moved(self, points: Array) -> "Grid":
+        """The same cells with their nodes at ``points``. Connectivity already found is shared."""
+        other = Grid(points, self.cells)
+        other.__dict__ = {**self.__dict__, **other.__dict__}
+        other.__dict__.pop("volumes", None)
+        return other
+
     def part(self, keep: Array) -> tuple["Grid", Array]:
         """The mesh of the cells in ``keep``, and the nodes of this mesh that it uses."""
         nodes, cells = np.unique(self.cells[keep], return_inverse=True)

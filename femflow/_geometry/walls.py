@@ -74,20 +74,25 @@ class Walls:
     def _mark_ends(self, joints: sites.Joints, reentrant: Array) -> None:
         """Find where stretches end in a re-entrant corner, and where they end in the open."""
         points, d = self.grid.points, self.grid.dim
-        self._open = np.full(self.facets.shape, not self.closed and d > 1)
-        self._open[joints.facet, joints.corner] = False
+        self.open_ends = np.full(self.facets.shape, not self.closed and d > 1)
+        self.open_ends[joints.facet, joints.corner] = False
         self.beyond = np.zeros((len(self.node), d))  # the way off the stretch, at such a corner
         facet, corner = joints.facet[reentrant].ravel(), joints.corner[reentrant].ravel()
         away = -self._slopes[facet, corner]
         away /= np.linalg.norm(away, axis=1, keepdims=True)
         on_joint = np.arange(d) != corner[:, None]
         np.add.at(self.beyond, self.site_of[facet], on_joint[:, :, None] * away[:, None])
-        # Points just inside the obstacle at each such corner, which no mesh may cover.
+        # Two points in the obstacle behind each such corner, one just inside it and one deeper.
         centre = (points[self.facets[facet]] * on_joint[:, :, None]).sum(axis=1) / max(d - 1, 1)
-        inward = -(away[::2] + away[1::2])
-        inward += self.normals[facet[::2]] + self.normals[facet[1::2]]
-        self.tips = centre[::2] + 1e-4 * self.sizes[facet[::2], None] * inward
-        self.corners = np.unique(self.facets[facet][on_joint])  # the re-entrant corners' nodes
+        inward = self.normals[facet] - away
+        inward = inward[::2] + inward[1::2]
+        inward *= self.sizes[facet[::2], None] / np.linalg.norm(inward, axis=1, keepdims=True)
+        self.tips = centre[::2, None] + np.array([1e-4, 0.5])[:, None] * inward[:, None]
+        if len(self.tips):  # behind a thin obstacle, such a point is in the domain again
+            corners, normals = points[self.grid.boundary], self.grid.boundary_normals(points)
+            wet = search.coverings(corners, normals, self.tips.reshape(-1, d)).reshape(-1, 2) > 0
+            self.tips[wet[:, 1], 1] = self.tips[wet[:, 1], 0]
+            self.tips = self.tips[~wet[:, 0]]
 
     @cached_property
     def _slopes(self) -> Array:
@@ -109,7 +114,7 @@ class Walls:
     def _tree(self) -> search.BoxTree:
         low, high = search.bounds(self.grid.points[self.facets])
         margin = self.bulge + self.slack + 1e-6 * self.sizes
-        margin[self._open.any(axis=1)] = 1e6 * np.ptp(self.grid.points, axis=0).max()
+        margin[self.open_ends.any(axis=1)] = 1e6 * np.ptp(self.grid.points, axis=0).max()
         return search.BoxTree(low - margin[:, None], high + margin[:, None])
 
     def place(self, points: Array, on: Array) -> tuple[Array, Array]:
@@ -129,7 +134,7 @@ class Walls:
         local = np.einsum("pai,pi->pa", self._slopes[facet], offset)
         local[:, 0] += 1
         margin = 1e-7 + (self.slack + 2 * self.bulge[facet]) / self.sizes[facet]
-        return ((local >= -margin[:, None]) | self._open[facet]).all(axis=1)
+        return ((local >= -margin[:, None]) | self.open_ends[facet]).all(axis=1)
 
     def touching(self, points: Array, within: Array) -> tuple[Array, Array]:
         """Pairs (point, site) of the points that are ``within`` some distance of a stretch."""

@@ -1,0 +1,69 @@
+"""Exact solutions, initial data and error norms that the demos, benchmarks and tests share."""
+
+import numpy as np
+
+L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
+
+
+def r2(x):
+    return (np.asarray(x) ** 2).sum(axis=0)
+
+
+def barenblatt(m, dim, C, t=0.0):
+    """The self-similar solution of ∂ρ/∂t = Δρ^m at time t, and the radius of its front."""
+    alpha = dim / (dim * (m - 1) + 2)
+    k = alpha * (m - 1) / (2 * m * dim)
+    s = t + 1
+
+    def density(x):
+        return s**-alpha * np.maximum(C - k * r2(x) * s ** (-2 * alpha / dim), 0) ** (1 / (m - 1))
+
+    return density, np.sqrt(C / k) * s ** (alpha / dim)
+
+
+def cap(a, b, radius):
+    return lambda x: np.maximum(1 - ((x[0] - a) ** 2 + (x[1] - b) ** 2) / radius**2, 0)
+
+
+def hump(x):
+    return np.maximum(1 - r2(x), 0) * (1 + 2 * r2(x))
+
+
+def heat_mode(t):
+    """The slowest full mode of the heat equation in the unit interval, square or cube."""
+    return lambda x: 1 + 0.8 * np.cos(np.pi * x).prod(axis=0) * np.exp(-len(x) * np.pi**2 * t)
+
+
+def partial_ring(x):
+    """Three quarters of a ring, with round ends."""
+    to_arc = np.where((x[0] < 0) | (x[1] < 0), (np.sqrt(r2(x)) - 0.75) ** 2, np.inf)
+    to_ends = np.minimum(x[0] ** 2 + (x[1] - 0.75) ** 2, (x[0] - 0.75) ** 2 + x[1] ** 2)
+    return 25 * np.maximum(0.25**2 - np.minimum(to_arc, to_ends), 0) ** 1.5
+
+
+def cell_volumes(mesh):
+    """Signed, so that an inverted cell shows."""
+    corners = mesh.p[:, mesh.t]
+    edges = (corners[:, 1:] - corners[:, :1]).transpose(2, 0, 1)
+    return np.linalg.det(edges) / (1, 2, 6)[len(mesh.p) - 1]
+
+
+def centroids(mesh):
+    return mesh.p[:, mesh.t].mean(axis=1)
+
+
+def l2_error(state, exact):
+    """The root of Σ |K| (ρ − exact)², at the centroids of the deformed cells."""
+    points = centroids(state.mesh)
+    return float(np.sqrt(cell_volumes(state.mesh) @ (state.density_at(points) - exact(points)) ** 2))
+
+
+def lattice(lower, upper, count=200):
+    """The centres of a box's count^d equal cells, (d, n)."""
+    axes = [a + (b - a) * (np.arange(count) + 0.5) / count for a, b in zip(lower, upper)]
+    return np.array([axis.ravel() for axis in np.meshgrid(*axes, indexing="ij")])
+
+
+def l1_error(state, points, reference):
+    """Σ |ρ − reference| / Σ reference, over the points."""
+    return float(np.abs(state.density_at(points) - reference).sum() / reference.sum())

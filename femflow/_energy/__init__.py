@@ -1,0 +1,1 @@
+"""Energies, and what they become on a mesh."""

@@ -1,0 +1,97 @@
+"""The potential energy ∫ Vρ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._flow.flowmap import Deformation, FlowMap
+from .._geometry import simplex
+from .term import ROUNDING, Discrete, Energy, Load
+
+Field = Callable[[Array], Any]
+
+
+@dataclass(frozen=True)
+class Potential(Energy):
+    """∂ρ/∂t = div(ρ∇V), from ∫ Vρ.
+
+    ``V(x)`` takes points of shape (d, n) and gives n values. ``gradient(x)`` gives shape (d, n),
+    and is worked out by differences if it is not given.
+    """
+
+    V: Field
+    gradient: Field | None = None
+
+    def __post_init__(self) -> None:
+        _checks.function("V", self.V)
+        _checks.function("gradient", self.gradient, optional=True)
+
+    def on(self, flow: FlowMap) -> Discrete:
+        return _Drift(flow, self)
+
+
+class _Drift(Discrete):
+    """V at the material's particles. Differences take steps that are small parts of a cell."""
+
+    def __init__(self, flow: FlowMap, term: Potential) -> None:
+        self.flow, self.term = flow, term
+        self.origin = flow.material.origin[:, None]
+        self.spacing = float(np.spacing(np.abs(self.origin).max()))
+
+    def _value(self, points: Array) -> Array:
+        return _checks.call("The potential V", self.term.V, points, points.shape[1:])
+
+    def _differences(self, function: Field, points: Array, step: Array) -> Array:
+        rows = []
+        for axis in range(len(points)):
+            ahead, behind = points.copy(), points.copy()
+            ahead[axis] += step
+            behind[axis] -= step
+            rows.append((function(ahead) - function(behind)) / (ahead[axis] - behind[axis]))
+        return np.array(rows)
+
+    def _gradient(self, points: Array, step: Array) -> Array:
+        if self.term.gradient is None:
+            return self._differences(self._value, points, step)
+        return _checks.call("The potential's gradient", self.term.gradient, points, points.shape)
+
+    def _points(self, at: Deformation) -> tuple[Array, Array]:
+        d = self.flow.grid.dim
+        size = simplex.edge_length(np.maximum(at.volume, 1e-3 * self.flow.grid.volumes), d)
+        step = np.repeat(np.maximum(1e-3 * size, 4 * self.spacing), d + 1)
+        return self.flow.particles(at.x) + self.origin, step
+
+    def add_load(self, at: Deformation, load: Load) -> None:
+        points, step = self._points(at)
+        mass = self.flow.particle_mass
+        value, force = self._value(points), mass * self._gradient(points, step)
+        self.flow.add_particle_force(np.ascontiguousarray(force), load.gradient)
+        load.energy += float(mass @ value)
+        load.rounding += ROUNDING * float(mass @ np.abs(value))
+        load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(np.abs(force).sum())
+
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        points, step = self._points(at)
+        hessian = self._differences(lambda p: self._gradient(p, 10 * step), points, 10 * step)
+        hessian = np.nan_to_num(hessian + hessian.transpose(1, 0, 2), posinf=0, neginf=0) / 2
+        if definite:  # Gershgorin's bound on the lowest eigenvalue
+            diagonal = np.einsum("iip->ip", hessian)
+            lowest = (diagonal + np.abs(diagonal) - np.abs(hessian).sum(axis=1)).min(axis=0)
+            diagonal -= np.minimum(lowest, 0)
+        hessian = np.ascontiguousarray(hessian * self.flow.particle_mass)
+        self.flow.add_particle_hessian(hessian, blocks)
+
+    def check(self, at: Deformation) -> None:
+        points, step = self._points(at)
+        value = _checks.field("The potential V", self.term.V, points)
+        if self.term.gradient is not None:
+            given = _checks.field("The potential's gradient", self.term.gradient, points, vector=True)
+            expected = self._differences(self._value, points, step)
+            allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
+            if np.abs(given - expected).sum() > allowed:
+                raise InputError("gradient is not the gradient of V. Correct it, or leave it out.")

@@ -1,0 +1,95 @@
+"""Compiled cell kernels that add forces and Hessians into a fixed sparsity pattern.
+
+``slope[c, a]`` is the gradient G_a of hat function a on the deformed cell c.
+"""
+
+import numpy as np
+
+from .._compiled import Array, Axes, kernel
+
+
+@kernel
+def add_pressure_force(cells: Array, slope: Array, q: Array, out: Array, axes: Axes) -> None:
+    """−q G_a, where q is the integral of the pressure over the cell."""
+    d = len(axes)
+    for c in range(len(cells)):
+        for a in range(d + 1):
+            for i in range(d):
+                out[cells[c, a], i] -= q[c] * slope[c, a, i]
+
+
+@kernel
+def add_pressure_hessian(
+    slot: Array, slope: Array, q: Array, stiffness: Array, out: Array, axes: Axes
+) -> None:
+    """(k − q) G_ai G_bj + q G_aj G_bi, with k = ∫ρp′. With q = 0 it is positive semidefinite."""
+    d = len(axes)
+    for c in range(len(slot)):
+        straight, swapped = stiffness[c] - q[c], q[c]
+        for a in range(d + 1):
+            for b in range(d + 1):
+                entry = slot[c, a, b]
+                for i in range(d):
+                    for j in range(d):
+                        out[entry, i, j] += (straight * slope[c, a, i] * slope[c, b, j]
+                                             + swapped * slope[c, a, j] * slope[c, b, i])
+
+
+@kernel
+def place_particles(cells: Array, local: Array, x: Array, out: Array, axes: Axes) -> None:
+    """Positions, (d, particles), from barycentric places ``local`` (C, d + 1, d + 1)."""
+    d = len(axes)
+    for c in range(len(cells)):
+        for p in range(d + 1):
+            for i in range(d):
+                total = 0.0
+                for a in range(d + 1):
+                    total += local[c, p, a] * x[cells[c, a], i]
+                out[i, c * (d + 1) + p] = total
+
+
+@kernel
+def add_particle_force(cells: Array, local: Array, force: Array, out: Array, axes: Axes) -> None:
+    """Share each particle's ``force`` (d, particles) between its cell's nodes."""
+    d = len(axes)
+    for c in range(len(cells)):
+        for a in range(d + 1):
+            for i in range(d):
+                total = 0.0
+                for p in range(d + 1):
+                    total += local[c, p, a] * force[i, c * (d + 1) + p]
+                out[cells[c, a], i] += total
+
+
+@kernel
+def add_particle_hessian(slot: Array, local: Array, hessian: Array, out: Array, axes: Axes) -> None:
+    """Share each particle's ``hessian`` (d, d, particles) between its cell's pairs of nodes."""
+    d = len(axes)
+    for c in range(len(slot)):
+        for a in range(d + 1):
+            for b in range(d + 1):
+                for p in range(d + 1):
+                    share = local[c, p, a] * local[c, p, b]
+                    for i in range(d):
+                        for j in range(d):
+                            out[slot[c, a, b], i, j] += share * hessian[i, j, c * (d + 1) + p]
+
+
+@kernel
+def measure_change(
+    cells: Array, slope: Array, cell_mass: Array, node_mass: Array, move: Array, axes: Axes
+) -> tuple[float, float, float]:
+    """Of a small ``move`` of the nodes: Σ m |δJ/J|, max |δJ/J| and Σ m |move|²."""
+    d = len(axes)
+    weighted = largest = square = 0.0
+    for c in range(len(cells)):
+        change = 0.0
+        for a in range(d + 1):
+            for i in range(d):
+                change += slope[c, a, i] * move[cells[c, a], i]
+        weighted += cell_mass[c] * np.abs(change)
+        largest = max(largest, np.abs(change))
+    for n in range(len(move)):
+        for i in range(d):
+            square += node_mass[n] * move[n, i] ** 2
+    return weighted, largest, square

@@ -1,0 +1,76 @@
+"""The flow map x(X): a vector P1 function on the reference mesh."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry import simplex
+from . import assembly, forms
+from .material import Material
+from .pattern import Pattern
+
+
+class Deformation(NamedTuple):
+    """The nodes at ``x``, with each cell's volume, Jacobian and hat-function gradients there."""
+
+    x: Array
+    volume: Array
+    jacobian: Array
+    slope: Array
+
+
+class FlowMap:
+    """The space of flow maps of one material, with the matrices that do not change as it moves."""
+
+    def __init__(self, material: Material) -> None:
+        self.material = material
+        self.grid = grid = material.grid
+        self.cells, self.axes = grid.cells, grid.axes
+        self.pattern = Pattern(grid)
+        self.mass_matrix = self.assemble(forms.mass, material.profile.samples())
+        self.node_mass = np.bincount(self.pattern.row, self.mass_matrix, len(grid))
+
+    def assemble(self, form: object, weight: Array) -> Array:
+        """A scalar form's matrix, as data in the pattern."""
+        return self.pattern.assemble(forms.cell_matrices(form, self.grid, weight))
+
+    def deform(self, x: Array) -> Deformation:
+        volume, slope = simplex.volumes_and_slopes(x, self.cells)
+        return Deformation(x, volume, volume / self.grid.volumes, slope)
+
+    def radius(self, x: Array) -> float:
+        """The root mean square distance of the mass from its centre."""
+        offset = x - self.node_mass @ x / self.material.mass
+        return float(np.sqrt(np.vdot(self.node_mass[:, None] * offset, offset) / self.material.mass))
+
+    def change(self, at: Deformation, move: Array, radius: float) -> tuple[float, float]:
+        """How much a small move changes the solution, and the cell that it changes most.
+
+        The first is the relative change in density, averaged over the mass, plus the root mean
+        square move over ``radius``. Neither depends on the units.
+        """
+        weighted, largest, square = assembly.measure_change(
+            self.cells, at.slope, self.material.cell_mass, self.node_mass, move, self.axes
+        )
+        mass = self.material.mass
+        return weighted / mass + (square / mass) ** 0.5 / radius, largest
+
+    @cached_property
+    def particle_mass(self) -> Array:
+        n = self.grid.dim + 1
+        return np.repeat(self.material.cell_mass / n, n)
+
+    def particles(self, x: Array) -> Array:
+        """The positions of the material's particles, (d, particles)."""
+        points = np.empty((self.grid.dim, self.cells.size))
+        assembly.place_particles(self.cells, self.material.particles, x, points, self.axes)
+        return points
+
+    def add_particle_force(self, force: Array, gradient: Array) -> None:
+        assembly.add_particle_force(self.cells, self.material.particles, force, gradient, self.axes)
+
+    def add_particle_hessian(self, hessian: Array, blocks: Array) -> None:
+        local = self.material.particles
+        assembly.add_particle_hessian(self.pattern.slot, local, hessian, blocks, self.axes)

@@ -1,0 +1,81 @@
+"""The flow-map equation as scikit-fem weak forms. For all test functions φ,
+
+    ∫ ρ₀ ẋ·φ  +  ε ∫ ∇ẋ : ∇φ  −  ∫ p(ρ₀/J) cof F : ∇φ  +  ∫ ρ₀ ∇V(x)·φ  =  0
+
+on the reference mesh, with F = ∇x and J = det F. The first two terms act on each component
+alike, so they are assembled as scalar forms. The others change at every Newton iteration and
+take the short cut in ``assembly``, which the tests hold equal to the forms here.
+"""
+
+from typing import Any
+
+import numpy as np
+import skfem
+from skfem.helpers import ddot, dot, grad
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.domain import to_skfem
+from .._geometry.grid import Grid
+
+_CHUNK = 50_000  # cells assembled at once, which bounds scikit-fem's temporary arrays
+
+
+@skfem.BilinearForm
+def mass(u: Any, v: Any, w: Any) -> Array:
+    """∫ ρ₀ ẋ φ"""
+    return w.weight * u * v
+
+
+@skfem.BilinearForm
+def laplacian(u: Any, v: Any, w: Any) -> Array:
+    """∫ ε ∇u·∇φ, where u is the velocity or the displacement."""
+    return w.weight * dot(grad(u), grad(v))
+
+
+@skfem.LinearForm
+def pressure_force(phi: Any, w: Any) -> Array:
+    """−∫ p cof F : ∇φ"""
+    return -w.p * ddot(w.cof, grad(phi))
+
+
+@skfem.BilinearForm
+def pressure_hessian(u: Any, phi: Any, w: Any) -> Array:
+    """The derivative of ``pressure_force`` along u, with ``w.stiffness`` = ρ p′(ρ)."""
+    du, dphi = (np.einsum("ik...,jk...->ij...", grad(f), w.cof) for f in (u, phi))
+    swap = np.einsum("ij...,ji...", du, dphi)
+    return ((w.stiffness - w.p) * np.trace(du) * np.trace(dphi) + w.p * swap) / w.J
+
+
+@skfem.LinearForm
+def drift_force(phi: Any, w: Any) -> Array:
+    """∫ ρ₀ ∇V(x)·φ"""
+    return w.rho0 * dot(w.gradient, phi)
+
+
+def kinematics(deformation_gradient: Array) -> dict[str, Array]:
+    """J and cof F, for the forms above, from F of shape (d, d, cells, points)."""
+    matrices = np.moveaxis(deformation_gradient, (0, 1), (-2, -1))
+    jacobian = np.linalg.det(matrices)
+    return {"J": jacobian, "cof": jacobian * np.moveaxis(np.linalg.inv(matrices), (-1, -2), (0, 1))}
+
+
+def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
+    """The P1 space on the reference mesh, with femflow's quadrature or the midpoint rule."""
+    mesh, n = to_skfem(grid, {}), grid.dim + 1
+    points, weights = (np.full((1, n), 1 / n), np.ones(1)) if midpoint else simplex.quadrature(n - 1)
+    element = skfem.ElementVector(mesh.elem()) if vector else mesh.elem()
+    rule = (points[:, 1:].T, weights / (1, 2, 6)[grid.dim - 1])
+    return skfem.CellBasis(mesh, element, quadrature=rule, disable_doflocs=True)
+
+
+def cell_matrices(form: Any, grid: Grid, weight: Array) -> Array:
+    """Each cell's matrix of a scalar form. ``weight`` is (C, Q), or (C, 1) if constant in cells."""
+    n = grid.dim + 1
+    local = np.empty((len(grid.cells), n, n))
+    for start in range(0, len(local), _CHUNK):
+        some = np.s_[start : start + _CHUNK]
+        part = grid if len(local) <= _CHUNK else grid.part(some)[0]
+        space = basis(part, midpoint=weight.shape[1] == 1)
+        local[some] = form.elemental(space, weight=weight[some]).tolocal()
+    return local

@@ -1,0 +1,170 @@
+"""Quadratic least-squares fits to cell averages, on the patch of cells round each node."""
+
+import numpy as np
+
+from .._compiled import Array, Axes, helper, in_threads, kernel
+from .._geometry import simplex
+from .._geometry.grid import Grid
+
+_MOST = 400  # cells in a patch
+
+
+@kernel
+def _cholesky(matrix: Array, n: int) -> None:
+    """Overwrite the lower triangle with its Cholesky factor."""
+    for j in range(n):
+        for i in range(j, n):
+            total = matrix[i, j]
+            for k in range(j):
+                total -= matrix[i, k] * matrix[j, k]
+            matrix[i, j] = np.sqrt(max(total, 1e-300)) if i == j else total / matrix[j, j]
+
+
+@kernel
+def _gather(
+    cells: Array, first: Array, star: Array, node: int, want: int, seen: Array, patch: Array
+) -> int:
+    """Rings of cells round ``node``, until there are ``want`` of them."""
+    count = done = 0
+    for k in range(first[node], min(first[node + 1], first[node] + _MOST)):
+        patch[count], seen[star[k]] = star[k], node
+        count += 1
+    while done < count < want:
+        ring = count
+        for p in range(done, ring):
+            for a in range(cells.shape[1]):
+                other = cells[patch[p], a]
+                for k in range(first[other], first[other + 1]):
+                    if seen[star[k]] != node and count < _MOST:
+                        patch[count], seen[star[k]] = star[k], node
+                        count += 1
+        done = ring
+    return count
+
+
+@helper
+def _moments(x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, row: Array,
+             d: int) -> None:
+    """The means over cell c of 1, y_i and y_i y_j, where y = frame (x − x[node])."""
+    for i in range(d):
+        total = 0.0
+        for a in range(d + 1):
+            value = 0.0
+            for j in range(i + 1):
+                value += frame[i, j] * (x[cells[c, a], j] - x[node, j])
+            y[a, i] = value
+            total += value
+        row[1 + i] = total / (d + 1)
+    row[0], k = 1.0, d + 1
+    for i in range(d):
+        for j in range(i + 1):
+            total = (d + 1) ** 2 * row[1 + i] * row[1 + j]
+            for a in range(d + 1):
+                total += y[a, i] * y[a, j]
+            row[k] = total / ((d + 1) * (d + 2))
+            k += 1
+
+
+@kernel
+def _fit(
+    low: int, high: int, x: Array, cells: Array, first: Array, star: Array, data: Array,
+    fits: Array, frames: Array, misfit: Array, axes: Axes,
+) -> None:
+    d = len(axes)
+    n = (d + 1) * (d + 2) // 2
+    seen, patch = np.full(len(cells), -1, np.int64), np.empty(_MOST, np.int32)
+    rows, y, matrix = np.empty((_MOST, n + 1)), np.empty((d + 1, d)), np.empty((n, n))
+    for node in range(low, high):
+        count = _gather(cells, first, star, node, 2 * n - 2, seen, patch)
+        # Coordinates in which the patch is round, however the flow has stretched it.
+        frame = frames[node]
+        for i in range(d):
+            for j in range(i + 1):
+                total = 0.0
+                for p in range(count):
+                    for a in range(d + 1):
+                        at = cells[patch[p], a]
+                        total += (x[at, i] - x[node, i]) * (x[at, j] - x[node, j])
+                matrix[i, j] = total / (count * (d + 1))
+        _cholesky(matrix, d)
+        for j in range(d):
+            for i in range(j, d):
+                total = 1.0 * (i == j)
+                for k in range(j, i):
+                    total -= matrix[i, k] * frame[k, j]
+                frame[i, j] = total / matrix[i, i]
+        for i in range(n):
+            for j in range(n):
+                matrix[i, j] = 0.0
+        for p in range(count):
+            row = rows[p]
+            _moments(x, cells, patch[p], node, frame, y, row, d)
+            square = 0.0
+            for i in range(d):
+                square += row[1 + i] ** 2
+            row[n] = 1 / (1 + square / d) ** 3
+            for i in range(n):
+                for j in range(i + 1):
+                    matrix[i, j] += row[n] * row[i] * row[j]
+                for f in range(2):
+                    fits[node, f, i] += row[n] * row[i] * data[patch[p], f]
+        weight = matrix[0, 0]
+        for i in range(1, n):  # too few cells settle no curvature, and a single one no slope
+            matrix[i, i] += weight * (1e-11 if i <= d or count > n + 1 else 1e6)
+        _cholesky(matrix, n)
+        for f in range(2):
+            fit = fits[node, f]
+            for i in range(n):
+                for k in range(i):
+                    fit[i] -= matrix[i, k] * fit[k]
+                fit[i] /= matrix[i, i]
+            for i in range(n - 1, -1, -1):
+                for k in range(i + 1, n):
+                    fit[i] -= matrix[k, i] * fit[k]
+                fit[i] /= matrix[i, i]
+            for p in range(count):
+                total = -data[patch[p], f]
+                for i in range(n):
+                    total += rows[p, i] * fit[i]
+                misfit[node, f] += rows[p, n] * total**2 / weight
+
+
+@kernel
+def _evaluate(
+    x: Array, cells: Array, pairs: Array, fits: Array, frames: Array, shape: Array, axes: Axes
+) -> None:
+    """P2 coefficients: at a vertex its own fit, at an edge's middle the mean of both ends'."""
+    d = len(axes)
+    y = np.empty(d)
+    for c in range(len(cells)):
+        for a in range(d + 1):
+            for f in range(2):
+                shape[f, c, a] = fits[cells[c, a], f, 0]
+        for e in range(len(pairs)):
+            for end in range(2):
+                node, other = cells[c, pairs[e, end]], cells[c, pairs[e, 1 - end]]
+                for i in range(d):
+                    y[i] = 0.0
+                    for j in range(i + 1):
+                        y[i] += frames[node, i, j] * (x[other, j] - x[node, j]) / 2
+                for f in range(2):
+                    value, k = fits[node, f, 0], d + 1
+                    for i in range(d):
+                        value += fits[node, f, 1 + i] * y[i]
+                        for j in range(i + 1):
+                            value += fits[node, f, k] * y[i] * y[j]
+                            k += 1
+                    shape[f, c, d + 1 + e] += value / 2
+
+
+def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
+    """Continuous quadratics through two sets of cell averages, ``data`` (C, 2).
+
+    Gives their P2 coefficients (2, C, n), and the mean square misfit round each node, (N, 2).
+    """
+    d, n = grid.dim, (grid.dim + 1) * (grid.dim + 2) // 2
+    fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))
+    misfit, shape = np.zeros((len(x), 2)), np.zeros((2, len(grid.cells), n))
+    in_threads(_fit, len(x), 5000, x, grid.cells, *grid.stars, data, fits, frames, misfit, grid.axes)
+    _evaluate(x, grid.cells, simplex.edge_pairs(d), fits, frames, shape, grid.axes)
+    return shape, misfit

@@ -1,0 +1,77 @@
+"""The sparsity pattern that every matrix on one mesh shares."""
+
+import numpy as np
+
+from .._compiled import Array, Axes, kernel
+from .._geometry.grid import Grid
+
+
+@kernel
+def _rows(cells: Array, first: Array, star: Array, start: Array, column: Array, slot: Array) -> int:
+    place, count = np.full(len(first) - 1, -1, np.int64), 0
+    corners = cells.shape[1]
+    for node in range(len(first) - 1):
+        low = count
+        for k in range(first[node], first[node + 1]):
+            for b in range(corners):
+                other = cells[star[k], b]
+                if place[other] < low:
+                    place[other], j = count, count
+                    while j > low and column[j - 1] > other:
+                        column[j] = column[j - 1]
+                        j -= 1
+                    column[j] = other
+                    count += 1
+        for j in range(low, count):
+            place[column[j]] = j
+        for k in range(first[node], first[node + 1]):
+            for a in range(corners):
+                if cells[star[k], a] == node:
+                    for b in range(corners):
+                        slot[star[k], a, b] = place[cells[star[k], b]]
+        start[node + 1] = count
+    return count
+
+
+@kernel
+def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes: Axes) -> None:
+    for node in range(len(x)):
+        for i in range(len(axes)):
+            total = 0.0
+            for k in range(start[node], start[node + 1]):
+                total += data[k] * x[column[k], i]
+            y[node, i] = total
+
+
+class Pattern:
+    """Compressed rows over the nodes. A matrix is its data: a number or a d × d block an entry.
+
+    ``slot[c, a, b]`` is the entry that couples vertices a and b of cell c.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        n = grid.dim + 1
+        self.axes = grid.axes
+        self.start = np.zeros(len(grid) + 1, np.int32)
+        self.slot = np.empty((len(grid.cells), n, n), np.int32)
+        column = np.empty(grid.cells.size * grid.dim + len(grid), np.int32)
+        self.size = _rows(grid.cells, *grid.stars, self.start, column, self.slot)
+        self.column = column[: self.size].copy()
+        self.row = np.repeat(np.arange(len(grid), dtype=np.int32), np.diff(self.start))
+        self.diagonal = np.flatnonzero(self.row == self.column)
+
+    def assemble(self, cell_matrices: Array) -> Array:
+        return np.bincount(self.slot.ravel(), cell_matrices.ravel(), self.size)
+
+    def multiply(self, data: Array, x: Array) -> Array:
+        """Apply a scalar matrix to each component of ``x`` (N, d)."""
+        y = np.empty_like(x)
+        _multiply(self.start, self.column, data, x, y, self.axes)
+        return y
+
+    def blocks(self, data: Array) -> Array:
+        """The block matrix that acts on each component as the scalar matrix does."""
+        d = len(self.axes)
+        blocks = np.zeros((self.size, d, d))
+        blocks.reshape(self.size, -1)[:, :: d + 1] = data[:, None]
+        return blocks

@@ -1,0 +1,1 @@
+"""Remeshing: when it is needed, the new mesh, and the transfer of mass to it."""

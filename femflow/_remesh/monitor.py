@@ -1,0 +1,126 @@
+"""Watching a moving mesh for the faults that make it unfit to go on with."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Axes, kernel
+from .._flow.flowmap import Deformation
+from .._flow.material import Material
+from .._geometry import search, simplex
+from .._stepping.contact import Contact
+from .sizing import Sizing
+
+OVERLAP = "the support overlaps itself"
+CORNER = "the front has reached a corner that juts into the domain"
+DISTORTED = "the mesh has jammed"
+STRETCHED = "cells have grown too large"
+
+TOO_FAR = 2.5  # a step that takes a fault past this is shortened
+
+
+class Finding(NamedTuple):
+    """The worst fault and its place. A ``severity`` over 1 calls for a new mesh."""
+
+    severity: float
+    fault: str
+    where: Array
+
+
+@kernel
+def _distortion(
+    cells: Array, twin: Array, reference: Array, old: Array, x: Array, new: Array,
+    jacobian: Array, out: Array, axes: Axes,
+) -> None:
+    """For each cell: the largest kink in the map across its facets, and its loss of shape.
+
+    A kink compares where a neighbour's far vertex is with where the cell's own affine map would
+    put it, in barycentric coordinates. Smooth maps have none, however far they stretch.
+    """
+    d = len(axes)
+    for c in range(len(cells)):
+        before = after = 0.0
+        for k in range(d + 1):
+            for i in range(d):
+                before += old[c, k, i] ** 2
+                after += new[c, k, i] ** 2
+        scale = jacobian[c] ** 2 if d == 1 else jacobian[c] if d == 2 else jacobian[c] ** (2 / 3)
+        out[1, c] = after * scale / before
+        for k in range(d + 1):
+            if twin[c * (d + 1) + k] < c * (d + 1):
+                continue
+            other, vertex = divmod(twin[c * (d + 1) + k], d + 1)
+            far, near = cells[other, vertex], cells[c, (k + 1) % (d + 1)]
+            square = 0.0
+            for a in range(d + 1):
+                shift = 0.0
+                for i in range(d):
+                    shift += new[c, a, i] * (x[far, i] - x[near, i])
+                    shift -= old[c, a, i] * (reference[far, i] - reference[near, i])
+                square += shift**2
+            square *= jacobian[c] / jacobian[other] / 2
+            out[0, c], out[0, other] = max(out[0, c], square), max(out[0, other], square)
+
+
+class Monitor:
+    """Judges the deformations of one material. Light cells, which matter less, get more rope."""
+
+    def __init__(self, material: Material, sizing: Sizing) -> None:
+        self.grid, self.sizing = material.grid, sizing
+        self.slope = simplex.volumes_and_slopes(self.grid.points, self.grid.cells)[1]
+        mass = material.cell_mass
+        self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
+        # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
+        self.kink, self.shape = (1.0, 5.0) if material.exponent else (3.0, 150.0)
+        self.pieces = self.grid.components.max() + 1
+
+    def inspect(self, at: Deformation, contact: Contact) -> Finding:
+        findings = [self.collision(at, contact), self.distortion(at), self.stretch(at)]
+        return max(findings, key=lambda finding: finding.severity)
+
+    def distortion(self, at: Deformation) -> Finding:
+        grid = self.grid
+        if grid.dim == 1:
+            return Finding(0.0, DISTORTED, at.x[0])
+        out = np.zeros((2, len(grid.cells)))
+        _distortion(grid.cells, grid.twin, grid.points, self.slope, at.x, at.slope, at.jacobian,
+                    out, grid.axes)
+        severity = np.maximum(np.sqrt(out[0]) / self.kink, (out[1] - 1) / self.shape) / self.rope
+        worst = severity.argmax()
+        return Finding(float(severity[worst]), DISTORTED, at.x[grid.cells[worst, 0]])
+
+    def stretch(self, at: Deformation) -> Finding:
+        grid, d = self.grid, self.grid.dim
+        limit = 8.0 if d == 1 else 2.2  # on a cell's size, over the user's
+        growth = 1.0 if self.sizing.closed else at.volume.sum() / grid.volumes.sum()
+        if at.jacobian.max() > growth * limit**d / 2:
+            grown = np.flatnonzero(at.jacobian > growth * (limit * self.rope) ** d / 2)
+            if len(grown):
+                centres = at.x[grid.cells[grown]].mean(axis=1)
+                allowed = limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
+                severity = simplex.edge_length(at.volume[grown], d) / allowed
+                return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
+        return Finding(0.0, STRETCHED, at.x[0])
+
+    def collision(self, at: Deformation, contact: Contact) -> Finding:
+        """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""
+        grid, d = self.grid, self.grid.dim
+        if not len(contact.front_nodes) or (d == 1 and self.pieces == 1):
+            return Finding(0.0, OVERLAP, at.x[0])
+        cell, vertex = np.divmod(grid.boundary_sides, d + 1)
+        inward = at.slope[cell, vertex]
+        height = 1 / np.linalg.norm(inward, axis=1)
+        corners, normals, front = at.x[grid.boundary], -inward * height[:, None], contact.front
+        outside = search.probes_outside(corners[front], normals[front], height[front])
+        weights = np.sqrt([2.0, 3.0, 5.0, 7.0][:d])
+        inside = 0.2 * weights @ corners[front] / weights.sum()
+        inside += 0.8 * at.x[grid.cells[cell[front], vertex[front]]]
+        tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
+        tests = [(inside, 1, 3.0, OVERLAP), (tips[:, 1], 0, 3.0, CORNER),
+                 (outside, 0, 2.0, OVERLAP), (tips[:, 0], 0, 2.0, CORNER)]
+        turns = search.coverings(corners, normals, np.vstack([test[0] for test in tests]))
+        for probes, allowed, severity, fault in tests:
+            covered, turns = turns[: len(probes)] > allowed, turns[len(probes) :]
+            if covered.any():
+                return Finding(severity, fault, probes[covered][0])
+        return Finding(0.0, OVERLAP, at.x[0])

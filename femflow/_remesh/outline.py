@@ -1,0 +1,142 @@
+"""The boundary nodes of a new plane mesh: on the walls, at their corners, and along the front."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import shapely
+from scipy.spatial import cKDTree
+
+from .._compiled import Array
+from .._geometry import curves
+from .._geometry.triangulate import Size, ring_edges
+from .._geometry.walls import Walls
+
+_FRONT = -1
+
+
+class Outliner:
+    """``landmarks`` are wall nodes that every mesh keeps: corners, and where names change."""
+
+    def __init__(self, walls: Walls, landmarks: Array) -> None:
+        self.walls = walls
+        self.landmarks = cKDTree(walls.grid.points[landmarks]) if len(landmarks) else None
+
+    def nodes(self, rings: Sequence[Array], size: Size) -> tuple[list[Array], Array, Array] | None:
+        """New rings, and the pairs (node, site) of wall nodes. None if the rings would cross."""
+        rings = [new for ring in rings if (new := self._resample(ring, size)) is not None]
+        if not rings:
+            return None
+        rings = curves.even_out(rings, gaps=False)
+        points, edges = np.vstack(rings), ring_edges(rings)
+        node, site = self._holds(points, edges)
+        rings = np.split(points, np.cumsum([len(ring) for ring in rings])[:-1])
+        closed = [np.vstack([ring, ring[:1]]) for ring in rings]
+        crossing = not shapely.MultiLineString(closed).is_simple
+        return None if crossing or len(np.unique(points, axis=0)) < len(points) else (rings, node, site)
+
+    def _labels(self, edges: Array, within: Array) -> Array:
+        """A site of the wall that each edge lies along, or ``_FRONT``."""
+        label = np.full(len(edges), _FRONT)
+        if self.walls.exist:
+            edge, site = self.walls.touching(edges.mean(axis=1), within)
+            along = edges[edge, 1] - edges[edge, 0]
+            normal = self.walls.surface.normal[site]
+            length = np.linalg.norm(along, axis=1)
+            parallel = along[:, 1] * normal[:, 0] - along[:, 0] * normal[:, 1]
+            curved = self.walls.surface.reach[site] > 0
+            on_plane = np.abs(self.walls.place(edges[edge, 0], site[:, None])[1])
+            on_plane += np.abs(self.walls.place(edges[edge, 1], site[:, None])[1])
+            good = np.where(curved, (parallel > 0.7 * length) & (on_plane <= 2 * within[edge]),
+                            (parallel > 0) & (on_plane <= 1e-6 * within[edge] + 4 * self.walls.slack))
+            label[edge[good]] = site[good]
+        return label
+
+    def _is_landmark(self, points: Array, size: Array) -> Array:
+        if self.landmarks is None:
+            return np.zeros(len(points), bool)
+        return self.landmarks.query(points)[0] <= 1e-7 * size + self.walls.slack
+
+    def _resample(self, ring: Array, size: Size) -> Array | None:
+        sizes = size(ring)
+        ring_length = np.linalg.norm(np.roll(ring, -1, axis=0) - ring, axis=1)
+        distinct = ring_length > 1e-7 * sizes
+        ring, sizes, length = ring[distinct], sizes[distinct], ring_length[distinct]
+        if len(ring) < 3:
+            return None
+        following = np.roll(ring, -1, axis=0)
+        wall = self._labels(np.stack([ring, following], axis=1), 0.02 * sizes) != _FRONT
+        offset = ring - ring[0]
+        area = (offset[:, 0] * np.roll(offset[:, 1], -1) - offset[:, 1] * np.roll(offset[:, 0], -1))
+        if not wall.all() and abs(area.sum()) < 0.5 * sizes.min() ** 2 and area.sum() > 0:
+            return None  # a speck
+        landmark = self._is_landmark(ring, sizes)
+        before = np.roll(wall, 1)
+        marks = np.flatnonzero((wall != before) | (landmark & wall))
+        # A wall too short for an edge of its own, at the end of the front, joins the front.
+        distance = np.concatenate([[0], np.cumsum(length)])
+        kept = np.ones(len(marks), bool)
+        for k, (a, b) in enumerate(zip(marks, np.roll(marks, -1))):
+            short = 0 < (distance[b] - distance[a]) % distance[-1] < 0.25 * sizes[a]
+            if short and wall[a] and kept[k] and not (before[a] and wall[b]):
+                if not wall[b] and not landmark[b]:
+                    kept[(k + 1) % len(marks)] = False
+                elif not before[a] and not landmark[a]:
+                    kept[k] = False
+        marks = marks[kept]
+        if not len(marks):
+            nodes = curves.divide(np.vstack([ring, ring[:1]]), size, 10 if wall.all() else 5)
+            return nodes if wall.all() else _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
+        pieces = []
+        for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
+            index = np.arange(a, b + 1) % len(ring)
+            on_wall = bool(wall[index[:-1]].all())
+            least = 3 if len(marks) == 1 else 2 if len(marks) == 2 and not on_wall else 1
+            nodes = curves.divide(ring[index], size, least)
+            pieces.append(nodes if on_wall else _smoothed(np.vstack([nodes, ring[index[-1]]]))[:-1])
+        return np.vstack(pieces)
+
+    def _holds(self, points: Array, edges: Array) -> tuple[Array, Array]:
+        """Put the nodes that are on a wall, or over it, exactly on it."""
+        if not self.walls.exist:
+            return np.empty(0, int), np.empty(0, int)
+        walls = self.walls
+        length = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
+        spacing = np.full(len(points), np.inf)
+        np.minimum.at(spacing, edges, length[:, None])
+        node, site = walls.touching(points, 0.2 * spacing)
+        # A node belongs to a wall that one of its edges runs along.
+        along = (points[edges[:, 1]] - points[edges[:, 0]]) / length[:, None]
+        outward = np.column_stack([along[:, 1], -along[:, 0]])
+        arriving = np.empty_like(outward)
+        arriving[edges[:, 1]] = outward
+        normal = walls.surface.normal[site]
+        facing = np.maximum((outward[node] * normal).sum(axis=1), (arriving[node] * normal).sum(axis=1))
+        level = walls.place(points[node], site[:, None])[1]
+        corner = self._is_landmark(points, spacing)
+        exact = np.abs(level) <= 1e-7 * spacing[node] + walls.slack
+        good = (facing > 0.5) & np.where(corner[node], exact, level > -0.1 * spacing[node])
+        node, site = node[good], site[good]
+        # Each node keeps the nearest site on each stretch; only a corner keeps two.
+        distance = np.linalg.norm(points[node] - walls.surface.position[site], axis=1)
+        order = np.lexsort((distance, np.abs(level[good]) > 1e-7 * spacing[node], node))
+        node, site = node[order], site[order]
+        first = np.append(True, node[1:] != node[:-1])[: len(node)]
+        plain = first & ~corner[node]
+        points[node[plain]] = walls.place(points[node[plain]], site[plain, None])[0]
+        if self.landmarks is None:
+            return node[first], site[first]
+        held = np.intersect1d(node, np.flatnonzero(corner))
+        points[held] = self.landmarks.data[self.landmarks.query(points[held])[1]]
+        which, own = np.nonzero((points[held, None] == walls.surface.position).all(axis=2))
+        normal = walls.surface.normal[own]
+        used = np.maximum((outward[held[which]] * normal).sum(axis=1),
+                          (arriving[held[which]] * normal).sum(axis=1)) > 0.8
+        return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
+
+
+def _smoothed(path: Array) -> Array:
+    """Damp a front's zigzags. A fourth difference leaves its curvature, and its ends, alone."""
+    if len(path) > 4:
+        path = path.copy()
+        path[2:-2] -= np.diff(path, 4, axis=0) / 16
+    return path

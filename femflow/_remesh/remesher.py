@@ -1,0 +1,215 @@
+"""Making the new mesh, and moving the solution onto it."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import shapely
+from scipy.spatial import cKDTree
+
+from .._compiled import Array
+from .._flow.material import Material
+from .._flow.profile import Profile, pressure_power
+from .._flow.recovery import recover
+from .._geometry import curves, simplex
+from .._geometry.domain import Domain, Groups, find_facets
+from .._geometry.grid import Grid
+from .._geometry.triangulate import Size, triangulate
+from .._geometry.walls import Walls
+from .._stepping.contact import Contact
+from . import region, support
+from .outline import Outliner
+from .sizing import Sizing, size_field
+from .transfer import Transfer, transfer
+
+
+class RemeshFailed(Exception):
+    """No new mesh could be made. The message is the cause."""
+
+
+class Remeshed(NamedTuple):
+    material: Material
+    contact: Contact
+    transfer: Transfer
+
+
+class Remesher:
+    def __init__(self, domain: Domain, walls: Walls, limit: int) -> None:
+        self.domain, self.walls = domain, walls
+        self.sizing = Sizing(walls, limit)
+
+    def fit(self, material: Material, density: support.Density | None) -> tuple[Material, Contact]:
+        """A mesh of the support alone, for initial data that leave part of the domain empty."""
+        if material.grid.dim == 3:
+            return self._cut_out(material)
+        if density is not None:
+            material = support.zoom(material, density)
+        grid, means, mass = material.grid, material.profile.means(), material.cell_mass
+        level = support.negligible(means, mass, material.exponent)
+        wet = grid.part(means > level)[0]
+        rim = wet.points if density is None else support.edge(wet, means[means > level], density, level)
+        new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
+        return self._move(material, grid, material.profile, *new)[:2]
+
+    def remesh(self, material: Material, x: Array, contact: Contact) -> Remeshed:
+        old, mass = Grid(x, material.grid.cells), material.cell_mass
+        density = mass / old.volumes
+        keep = density > support.negligible(density, mass, material.exponent)
+        filled = not len(contact.front_nodes)
+        if old.dim == 3:
+            if not filled:
+                raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
+            new = self.domain.grid, Contact.filling(self.walls)
+        elif keep.all():
+            new = self._mesh(material.grid.moved(x), x, mass, contact.front_nodes)
+        else:
+            wet = old.part(keep)[0]
+            new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
+        return self._move(material, old, recover(material, x), *new)
+
+    def _off_walls(self, grid: Grid) -> Array:
+        nodes = np.unique(grid.boundary)
+        if not self.walls.exist:
+            return nodes
+        within = 0.05 * grid.node_sizes(grid.volumes)[nodes]
+        return np.delete(nodes, self.walls.touching(grid.points[nodes], within)[0])
+
+    def _cut_out(self, material: Material) -> tuple[Material, Contact]:
+        """The domain's own cells that hold mass."""
+        means = material.profile.means()
+        keep = means > max(support.negligible(means, material.cell_mass, 2.0), 1e-3 * means.max())
+        grid, nodes = material.grid.part(keep)
+        samples = np.maximum(material.profile.samples(keep), 0.1 * means[keep, None])
+        mean = means[keep] * material.mass / material.cell_mass[keep].sum()
+        profile = Profile.fit(samples, 3, material.profile.power, mean)
+        node, site = Contact.filling(self.walls).pairs()
+        held = np.isin(node, nodes)
+        contact = Contact.of(self.walls, grid, np.searchsorted(nodes, node[held]), site[held])
+        groups = self._names(material, material.grid, grid, contact)
+        return replace(material, grid=grid, profile=profile, groups=groups), contact
+
+    def _mesh(self, wet: Grid, rim: Array, mass: Array, front: Array) -> tuple[Grid, Contact]:
+        """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
+        sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
+        own = self.domain.grid
+        filled = not len(front) and self.walls.closed and wet.volumes.sum() > 0.99 * own.volumes.sum()
+        filled = filled and wet.components.max() == own.components.max()
+        if filled and plain:
+            return own, Contact.filling(self.walls)
+        field, coarsen = size_field(wet.points, sizes), 1.0
+        gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
+        for widen in (1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8):
+            size = _scaled(field, coarsen * min(1.0, widen**0.5))
+            if wet.dim == 1:
+                new = self._line(rim[wet.cells], size)
+            else:
+                new = self._plane(rim[wet.boundary], size, widen * gap)
+            if new is not None and len(new[0]) <= self.sizing.limit:
+                return new
+            if new is not None:
+                coarsen *= 1.02 * (len(new[0]) / self.sizing.limit) ** (1 / wet.dim)
+        if filled and len(own) <= self.sizing.limit:
+            return own, Contact.filling(self.walls)
+        raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
+
+    def _line(self, cells: Array, size: Size) -> tuple[Grid, Contact]:
+        cells = cells[np.argsort(cells[:, 0, 0]), :, 0]
+        reach = np.maximum.accumulate(cells[:, 1])
+        gap = cells[1:, 0] - reach[:-1]
+        apart = gap > 0.25 * size(reach[:-1, None])
+        if self.walls.exist:  # supports on two sides of a wall stay two
+            ends = np.sort(self.walls.surface.position[:, 0])
+            between = np.searchsorted(ends, cells[1:, 0], "right") - np.searchsorted(ends, reach[:-1])
+            apart |= between > 1
+        starts, stops = cells[np.append(True, apart), 0], reach[np.append(apart, True)]
+        pieces = [np.vstack([curves.divide(np.array([[a], [b]]), size, 2), [[b]]])
+                  for a, b in zip(starts, stops)]
+        points = np.vstack(pieces)
+        last = np.cumsum([len(piece) for piece in pieces]) - 1
+        grid = Grid(points, np.delete(np.arange(len(points)), last)[:, None] + [0, 1])
+        node = site = np.empty(0, int)
+        if self.walls.exist:
+            ends = grid.boundary[:, 0]
+            end, site = self.walls.touching(points[ends], 1e-3 * size(points[ends]))
+            facing = grid.boundary_normals(points)[end, 0] == self.walls.surface.normal[site, 0]
+            node, site = ends[end[facing]], site[facing]
+            points[node] = self.walls.surface.position[site]
+            grid = Grid(points, grid.cells)
+        return grid, Contact.of(self.walls, grid, node, site)
+
+    @cached_property
+    def _container(self) -> region.Region:
+        return region.covered(region.wall_edges(self.walls))
+
+    @cached_property
+    def _membership(self) -> Array:
+        """Which groups each of the domain's boundary facets is in, (groups, facets)."""
+        rows = [self.domain.sides(name) for name in self.domain.groups]
+        return np.array(rows, bool).reshape(len(rows), len(self.domain.grid.boundary))
+
+    @cached_property
+    def _outliner(self) -> Outliner:
+        walls = self.walls
+        if not walls.exist:
+            return Outliner(walls, np.empty(0, int))
+        marks = np.bincount(walls.node, minlength=len(walls.grid)) > 1
+        for member in self._membership[:, walls.source]:
+            marks[np.intersect1d(walls.facets[member], walls.facets[~member])] = True
+        return Outliner(walls, np.flatnonzero(marks))
+
+    def _plane(self, edges: Array, size: Size, gap: float) -> tuple[Grid, Contact] | None:
+        try:
+            wet = region.covered(edges)
+            closed = self.walls.closed
+            container = self._container if closed else region.open_container(self.walls, wet, 9 * gap)
+            outline = self._outliner.nodes(region.rings(region.tidy(wet, container, gap)), size)
+        except shapely.errors.GEOSException:
+            return None
+        if outline is None:
+            return None
+        rings, node, site = outline
+        try:
+            grid = triangulate(rings, size, rounds=2)
+        except RuntimeError:  # the triangulator found edges that touch
+            return None
+        shape = simplex.quality(*simplex.volumes_and_slopes(grid.points, grid.cells))
+        if len(grid.boundary) != sum(map(len, rings)) or not shape.min() > 1e-3:
+            return None
+        return grid, Contact.of(self.walls, grid, node, site)
+
+    def _move(
+        self, material: Material, old: Grid, profile: Profile, grid: Grid, contact: Contact
+    ) -> Remeshed:
+        moved = transfer(old, profile, material.cell_mass, grid, pressure_power(material.exponent))
+        groups = self._names(material, old, grid, contact)
+        new = Material(grid, moved.profile, material.origin, groups, material.exponent)
+        if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
+            grid = grid.moved(grid.points + material.centre(old.points) - new.centre(grid.points))
+            new = replace(new, grid=grid)
+        return Remeshed(new, contact, moved)
+
+    def _names(self, material: Material, old: Grid, grid: Grid, contact: Contact) -> Groups:
+        """Walls take their names from the domain, and fronts from the nearest old front."""
+        own = self.domain.grid
+        if grid is own or not self.domain.groups:
+            return self.domain.groups
+        middle, front = grid.points[grid.boundary].mean(axis=1), contact.front
+        member = np.zeros((len(self._membership), len(middle)), bool)
+        if not front.all():
+            tree = cKDTree(own.points[self.walls.facets].mean(axis=1))
+            nearest = self.walls.source[tree.query(middle[~front])[1]]
+            member[:, ~front] = self._membership[:, nearest]
+        free = np.delete(self._membership, self.walls.source, axis=1).any(axis=1)
+        if free.any() and front.any() and material.groups:
+            sides = material.grid.facet_of_side[material.grid.boundary_sides]
+            nearest = cKDTree(old.points[material.grid.boundary].mean(axis=1)).query(middle[front])[1]
+            for k, name in enumerate(self.domain.groups):
+                if free[k]:
+                    named = find_facets(material.grid, material.groups[name])
+                    member[k, front] = np.isin(sides[nearest], named)
+        return {name: grid.boundary[row] for name, row in zip(self.domain.groups, member)}
+
+
+def _scaled(size: Size, factor: float) -> Size:
+    return lambda points: factor * size(points)

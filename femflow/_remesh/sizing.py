@@ -1,0 +1,78 @@
+"""How large the cells of a new mesh should be."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.grid import Grid
+from .._geometry.triangulate import GRADATION, Size, grade
+from .._geometry.walls import Walls
+
+_FRONT = 0.75  # the size at a front, over the size behind it
+_HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
+
+
+def default_node_limit(grid: Grid) -> int:
+    return max(int(1.15 * len(grid)), 400 if grid.dim == 1 else 2000)
+
+
+def _centroid(x: Array, cells: Array, volume: Array) -> Array:
+    return volume @ x[cells].mean(axis=1) / volume.sum()
+
+
+class Sizing:
+    """The user's sizes, made finer where the solution needs it, within ``limit`` nodes."""
+
+    def __init__(self, walls: Walls, limit: int) -> None:
+        self.grid, self.closed, self.limit = walls.grid, walls.closed, limit
+
+    @cached_property
+    def _lookup(self) -> tuple[cKDTree, Array]:
+        return cKDTree(self.grid.points), self.grid.node_sizes(self.grid.volumes)
+
+    def users(self, points: Array, grid: Grid, x: Array, volume: Array) -> Array:
+        """The user's sizes at ``points``. In the open they move and grow with the support."""
+        tree, sizes = self._lookup
+        if self.closed:
+            return sizes[tree.query(points)[1]]
+        own = self.grid
+        growth = (volume.sum() / own.volumes.sum()) ** (1 / grid.dim)
+        points = (points - _centroid(x, grid.cells, volume)) / growth
+        return growth * sizes[tree.query(points + _centroid(own.points, own.cells, own.volumes))[1]]
+
+    def wanted(self, grid: Grid, x: Array, cell_mass: Array, front: Array) -> tuple[Array, bool]:
+        """Sizes at the nodes of a mesh of the support, and whether the user's own would serve."""
+        d, volume = grid.dim, simplex.volumes(x, grid.cells)
+
+        def cells_for(sizes: Array) -> float:
+            unit = simplex.edge_length(volume, d)
+            return float(((unit / sizes[grid.cells].mean(axis=1)) ** d).sum())
+
+        users = self.users(x, grid, x, volume)
+        # A small support gets a fair share of the cells, and so does each piece of it.
+        count = cells_for(users)
+        enough = max(count, len(self.grid.cells) / 3, 40 if d == 1 else 300)
+        sizes = users * (count / enough) ** (1 / d)
+        piece = np.bincount(grid.components[grid.cells[:, 0]], volume)
+        smallest = simplex.edge_length(np.maximum(piece, 1e-4 * piece.sum()) / (15 * d * d), d)
+        sizes = np.minimum(sizes, smallest[grid.components])
+        density = np.maximum(grid.gather(cell_mass) / grid.gather(volume), 1e-30 * cell_mass.max())
+        heaviest = _HEAVIEST * cell_mass.sum() / enough
+        sizes = np.minimum(sizes, simplex.edge_length(heaviest / density, d))
+        plain = bool((sizes > 0.7 * users).all()) and len(self.grid) <= self.limit
+        sizes[front] *= _FRONT
+        grade(x, grid.cells, sizes, GRADATION)
+        nodes = cells_for(sizes) / d + (d - 1) * 2 * np.sqrt(cells_for(sizes))
+        return sizes * max(1.0, nodes / (0.97 * self.limit)) ** (1 / d), plain
+
+
+def size_field(x: Array, sizes: Array) -> Size:
+    """Sizes anywhere, from those at the nearest of ``x``."""
+    if x.shape[1] == 1:
+        order = np.argsort(x[:, 0])
+        return lambda points: np.interp(points[:, 0], x[order, 0], sizes[order])
+    tree = cKDTree(x, balanced_tree=False, compact_nodes=False)
+    return lambda points: sizes[tree.query(points)[1]]

@@ -1,0 +1,90 @@
+"""Where the mass is: empty and negligible regions, and the edge of what is left."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._compiled import Array
+from .._flow.material import Material
+from .._flow.profile import Profile
+from .._geometry import simplex
+from .._geometry.domain import to_skfem
+from .._geometry.grid import Grid
+
+Density = Callable[[Array], Array]  # from points (n, d) to values
+
+_FINE_CELLS = 40_000
+
+
+def negligible(density: Array, cell_mass: Array, exponent: float | None) -> float:
+    """The density below which all cells together hold a share of the mass too small to matter.
+
+    Linear diffusion gets a lower level, because its tails go on to carry the solution.
+    """
+    share = 1e-8 if exponent is not None and exponent <= 1 else 1e-6
+    faint = np.flatnonzero(cell_mass <= share * cell_mass.sum())
+    order = faint[np.argsort(density[faint])]
+    count = np.searchsorted(np.cumsum(cell_mass[order]), share * cell_mass.sum(), "right")
+    return min(float(density[order[count - 1]]), 100 * share * density.max()) if count else 0.0
+
+
+def has_empty_region(material: Material, walled: bool) -> bool:
+    """Whether the support needs a mesh of its own. A mesh with an open edge is taken to be one."""
+    density = material.profile.means()
+    return bool(density.min() <= (1e-12 if walled else 1e-30) * density.max())
+
+
+def sample(grid: Grid, density: Density) -> Array:
+    """A function's values at the quadrature points, (C, Q)."""
+    rule = simplex.quadrature(grid.dim)[0]
+    samples = np.empty((len(grid.cells), len(rule)))
+    for start in range(0, len(samples), 100_000):
+        points = rule @ grid.points[grid.cells[start : start + 100_000]]
+        samples[start : start + 100_000] = density(points.reshape(-1, grid.dim)).reshape(-1, len(rule))
+    return samples
+
+
+def zoom(material: Material, density: Density) -> Material:
+    """The density sampled again on subdivided cells, in and next to its support."""
+    for _ in range(4):  # a support that is small beside the cells takes several rounds
+        grid, means = material.grid, material.profile.means()
+        wet = means > 1e-3 * negligible(means, material.cell_mass, material.exponent)
+        touched = (grid.gather(wet * 1.0) > 0) | (density(grid.points) > 1e-9 * means.max())
+        part = grid.part(touched[grid.cells].any(axis=1))[0]
+        room = _FINE_CELLS / (20 if grid.dim == 1 else 1) / len(part.cells)
+        times = min(3, int(np.log2(max(room, 1)) / grid.dim))
+        if times == 0:
+            break
+        mesh = to_skfem(part, {}).refined(times)
+        cells = mesh.t.T.copy()
+        flipped = simplex.volumes(mesh.p.T.copy(), cells) < 0
+        cells[flipped, :2] = cells[flipped, 1::-1]
+        fine = Grid(mesh.p.T, cells)
+        profile = Profile.fit(sample(fine, density), grid.dim, material.profile.power)
+        material = replace(material, grid=fine, profile=profile, groups={})
+        if (profile.scale > 0).sum() > _FINE_CELLS / (200 if grid.dim == 1 else 10):
+            break
+    return material
+
+
+def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
+    """The nodes, with those on the boundary that lie outside the support moved to its edge."""
+    x = grid.points.copy()
+    nodes = np.unique(grid.boundary)
+    nodes = nodes[density(x[nodes]) <= level]
+    if not len(nodes):
+        return x
+    order = np.argsort(means, kind="stable")
+    richest = np.empty(len(x), int)
+    richest[grid.cells[order]] = order[:, None]
+    corners = x[grid.cells[richest[nodes]]]
+    values = density(corners.reshape(-1, grid.dim)).reshape(len(nodes), -1)
+    outside, inside = x[nodes], corners[np.arange(len(nodes)), values.argmax(axis=1)]
+    inside = np.where(values.max(axis=1, keepdims=True) > level, inside, outside)
+    for _ in range(12):
+        middle = (outside + inside) / 2
+        wet = density(middle)[:, None] > level
+        outside, inside = np.where(wet, outside, middle), np.where(wet, middle, inside)
+    x[nodes] = outside
+    return x

@@ -1,0 +1,190 @@
+"""Conservative transfer of a density to a new mesh, by exact intersection of cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from .._compiled import Array, Axes, helper, in_threads, kernel
+from .._flow.profile import Profile
+from .._geometry import search, simplex
+from .._geometry.grid import Grid
+
+_STACK = 64
+
+
+class Transfer(NamedTuple):
+    """The density on the new mesh, and each new node as a mixture of old ones."""
+
+    profile: Profile
+    nodes: Array
+    weights: Array
+
+    def carry(self, values: Array) -> Array:
+        return np.einsum("na,nai->ni", self.weights, values[self.nodes])
+
+
+@helper
+def _density(shape: Array, cell: int, power: float, local: Array, d: int) -> float:
+    value, k = 0.0, d + 1
+    for a in range(d + 1):
+        value += shape[cell, a] * local[a] * (2 * local[a] - 1)
+        for b in range(a + 1, d + 1):
+            value += 4 * shape[cell, k] * local[a] * local[b]
+            k += 1
+    value = max(value, 0.0)
+    return value if power == 1 else np.sqrt(value) if power == 0.5 else value**power
+
+
+@helper
+def _in_cell(x: Array, cells: Array, slope: Array, c: int, y: Array, others: Array, e: int,
+             out: Array, d: int) -> bool:
+    """``out[a, k]``: barycentric k, in cell c, of vertex a of e. False if a facet parts them."""
+    for k in range(d + 1):
+        most = -1.0
+        for a in range(d + 1):
+            value = 1.0 * (k == 0)
+            for i in range(d):
+                value += slope[c, k, i] * (y[others[e, a], i] - x[cells[c, 0], i])
+            out[a, k] = value
+            most = max(most, value)
+        if most < 1e-12:
+            return False
+    return True
+
+
+@kernel
+def _intersect(
+    low: int, high: int, start: Array, source: Array, x: Array, old: Array, old_slope: Array,
+    scale: Array, shape: Array, power: float, y: Array, new: Array, new_slope: Array,
+    rule: Array, share: Array, samples: Array, home: Array, place: Array, axes: Axes,
+) -> None:
+    """Cut each old cell down to each new one, by splitting simplices along crossing edges.
+
+    A piece is its vertices' barycentric coordinates in the old cell. ``share`` gets the mean
+    over the old cell of its density within the new one. ``samples`` gets the density at the new
+    cell's quadrature points, and ``home`` and ``place`` the old cell that holds each vertex.
+    """
+    d = len(axes)
+    n = d + 1
+    planes, inverse, level, local = np.empty((n, n)), np.empty((n, n)), np.empty(n), np.empty(n)
+    pieces, part, next_plane = np.empty((_STACK, n, n)), np.empty(_STACK), np.empty(_STACK, np.int64)
+    tilt = 1 / np.sqrt(d + 2)  # the rule with d + 1 points that is exact for quadratics
+    for c in range(low, high):
+        for pair in range(start[c], start[c + 1]):
+            e = source[pair]
+            if not (_in_cell(y, new, new_slope, c, x, old, e, planes, d)
+                    and _in_cell(x, old, old_slope, e, y, new, c, inverse, d)):
+                continue
+            for a in range(n):
+                least = 1.0
+                for k in range(n):
+                    least = min(least, inverse[a, k])
+                    pieces[0, a, k] = a == k
+                if least > place[c, a, n]:
+                    home[c, a], place[c, a, n] = e, least
+                    for k in range(n):
+                        place[c, a, k] = inverse[a, k]
+            for q in range(len(rule)):
+                least = 1.0
+                for k in range(n):
+                    value = 0.0
+                    for a in range(n):
+                        value += rule[q, a] * inverse[a, k]
+                    local[k], least = value, min(least, value)
+                if least > 0:
+                    samples[c, q] += scale[e] * _density(shape, e, power, local, d)
+            top, part[0], next_plane[0] = 0, 1.0, 0
+            while top >= 0:
+                plane = next_plane[top]
+                if plane == n:
+                    for a in range(n):
+                        for k in range(n):
+                            centre = 0.0
+                            for b in range(n):
+                                centre += pieces[top, b, k]
+                            local[k] = (1 - tilt) * centre / n + tilt * pieces[top, a, k]
+                        share[pair] += part[top] * (_density(shape, e, power, local, d) + 1e-9) / n
+                    top -= 1
+                    continue
+                inner = outer = 0
+                for a in range(n):
+                    value = 0.0
+                    for k in range(n):
+                        value += pieces[top, a, k] * planes[k, plane]
+                    level[a] = value
+                    inner = a if value > level[inner] else inner
+                    outer = a if value < level[outer] else outer
+                if level[inner] < 1e-12:
+                    top -= 1
+                elif level[outer] > -1e-12 or top + 1 == _STACK:
+                    next_plane[top] += 1
+                else:
+                    t = level[inner] / (level[inner] - level[outer])
+                    for k in range(n):
+                        for a in range(n):
+                            pieces[top + 1, a, k] = pieces[top, a, k]
+                        cut = (1 - t) * pieces[top, inner, k] + t * pieces[top, outer, k]
+                        pieces[top, inner, k] = pieces[top + 1, outer, k] = cut
+                    part[top + 1], next_plane[top + 1] = t * part[top], plane
+                    part[top] *= 1 - t
+                    top += 1
+
+
+def transfer(old: Grid, profile: Profile, cell_mass: Array, new: Grid, power: float) -> Transfer:
+    """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
+
+    Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
+    goes to the new cells that cover the rest of it, or to the nearest one.
+    """
+    d, count = new.dim, len(new.cells)
+    tree = search.BoxTree(*search.bounds(old.points[old.cells]))
+    target, source = tree.meeting(*search.bounds(new.points[new.cells]), expect=(3, 16, 60)[d - 1])
+    start = np.searchsorted(target, np.arange(count + 1))
+    rule, weights = simplex.quadrature(d)
+    rule = rule + 1e-9 * (np.sqrt(np.arange(2, d + 3)) - np.sqrt(np.arange(2, d + 3)).mean())
+    share, samples = np.zeros(len(source)), np.zeros((count, len(rule)))
+    home, place = np.full((count, d + 1), -1), np.full((count, d + 1, d + 2), -np.inf)
+    old_slope, new_slope = (simplex.volumes_and_slopes(g.points, g.cells)[1] for g in (old, new))
+    in_threads(_intersect, count, 1500, start, source, old.points, old.cells, old_slope,
+               profile.scale, profile.shape, float(profile.power), new.points, new.cells,
+               new_slope, rule, share, samples, home, place, new.axes)
+
+    total = np.bincount(source, share, len(cell_mass))
+    fraction = np.divide(share, total[source], np.zeros_like(share), where=share > 0)
+    mass = np.bincount(target, cell_mass[source] * fraction, count)
+    lost = np.flatnonzero((total == 0) & (cell_mass > 0))
+    if len(lost):
+        centres = new.points[new.cells].mean(axis=1)
+        nearest = cKDTree(centres).query(old.points[old.cells[lost]].mean(axis=1))[1]
+        np.add.at(mass, nearest, cell_mass[lost])
+    mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
+    mean *= cell_mass.sum() / (mean @ new.volumes)
+    shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
+    return Transfer(shape, *_mixtures(old, new, home, place))
+
+
+def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
+    """Give a little density to cells that bridge a gap: an empty one would have no inertia."""
+    touching = np.diff(grid.stars[0])
+    for _ in range(4):
+        if not bare.any():
+            break
+        around = (grid.gather(density) / touching)[grid.cells[bare]].mean(axis=1)
+        density[bare] = np.maximum(density[bare], 0.05 * around)
+        bare = density <= 0
+    return np.maximum(density, 1e-14 * density.max())
+
+
+def _mixtures(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:
+    n = new.dim + 1
+    place = place.reshape(-1, n + 1)
+    best = np.empty(len(new), int)
+    order = np.argsort(place[:, n], kind="stable")
+    best[new.cells.ravel()[order]] = order
+    nodes, weights = old.cells[home.ravel()[best]], np.maximum(place[best, :n], 0)
+    outside = home.ravel()[best] < 0
+    if outside.any():
+        nodes[outside] = cKDTree(old.points).query(new.points[outside])[1][:, None]
+        weights[outside] = 1
+    return nodes, weights / weights.sum(axis=1, keepdims=True)

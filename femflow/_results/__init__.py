@@ -1,0 +1,1 @@
+"""Results: states, solutions, files and pictures."""

@@ -1,0 +1,166 @@
+"""Pictures, drawn by matplotlib alone, so that they need no display and no OpenGL."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.figure import Figure
+from matplotlib.tri import Triangulation
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._geometry import simplex
+from .files import as_path, write_atomically
+from .state import State
+
+
+def _figure(size: tuple[float, float], shown: bool) -> Any:
+    """A figure that pyplot knows of only if it is to be shown."""
+    if shown:
+        from matplotlib import pyplot
+
+        return pyplot.figure(figsize=size, layout="constrained")
+    figure = Figure(figsize=size, layout="constrained")
+    FigureCanvasAgg(figure)
+    return figure
+
+
+def _finish(figure: Any, path: Any) -> Any:
+    if path is not None:
+        path = as_path("path", path)
+        kind = _checks.choice("picture format", path.suffix[1:].lower(),
+                              figure.canvas.get_supported_filetypes())
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, lambda partial: figure.savefig(partial, format=kind, dpi=120))
+    elif "matplotlib_inline" in sys.modules:  # a notebook shows the returned figure: once is enough
+        from matplotlib import pyplot
+
+        pyplot.close(figure)
+    return figure
+
+
+def _node_density(state: State) -> Array:
+    grid, profile = state._material.grid, state._recovered
+    corners = profile.scale[:, None] * np.maximum(profile.shape[:, : grid.dim + 1], 0) ** profile.power
+    return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
+
+
+def _cut(state: State, axis: int) -> tuple[Array, Array]:
+    """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
+    material, x = state._material, state._x
+    corners = (x + material.origin)[material.grid.cells]
+    height = (x[:, axis] - material.centre(x)[axis] - 1e-7 * np.ptp(x[:, axis]))[material.grid.cells]
+    cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
+    if not len(cut):  # the centre of mass lies between two pieces
+        height = height - height[material.cell_mass.argmax()].mean()
+        cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
+    order = np.argsort(height[cut], axis=1)
+    height = np.take_along_axis(height[cut], order, 1)
+    corners = np.take_along_axis(corners[cut], order[:, :, None], 1)
+    # The crossed edges in order round the polygon, by how many corners lie below the plane.
+    edges = np.array([[[0, 1], [0, 2], [0, 3], [0, 3]], [[0, 2], [0, 3], [1, 3], [1, 2]],
+                      [[0, 3], [1, 3], [2, 3], [2, 3]]])[(height < 0).sum(axis=1) - 1]
+    row, a, b = np.arange(len(cut))[:, None], edges[..., 0], edges[..., 1]
+    share = (height[row, a] / (height[row, a] - height[row, b]))[..., None]
+    return np.delete(corners[row, a] * (1 - share) + corners[row, b] * share, axis, axis=2), cut
+
+
+def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = None) -> Any:
+    """Draw on ``ax``. Gives what a colour bar needs, or None in 1D."""
+    material = state._material
+    grid, x = material.grid, state._x + material.origin
+    ax.set_title(f"t = {state.t:.4g}")
+    if grid.dim == 1:
+        values = _node_density(state)
+        ax.add_collection(LineCollection(np.dstack([x[grid.cells, 0], values[grid.cells]])))
+        if mesh:
+            ax.plot(x[:, 0], np.zeros(len(x)), "k|")
+        ax.autoscale_view()
+        ax.set(xlabel="x", ylabel="density", ylim=(0, 1.05 * (top or values.max())))
+        return None
+    ax.set_aspect("equal")
+    if grid.dim == 2:
+        triangles = Triangulation(*x.T, grid.cells)
+        image = ax.tripcolor(triangles, _node_density(state), shading="gouraud", vmin=0, vmax=top)
+        if mesh:
+            ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
+        ax.add_collection(LineCollection(state._container + material.origin, colors="k", linewidths=1))
+        ax.use_sticky_edges = False
+        ax.margins(0.02)
+        ax.set(xlabel="x", ylabel="y")
+        return image
+    polygons, cells = _cut(state, axis)
+    values = state._recovered.samples(cells) @ simplex.quadrature(3)[1]
+    image = PolyCollection(polygons, array=values, clim=(0, top), linewidths=0.25,
+                           edgecolors="white" if mesh else "face")
+    ax.add_collection(image)
+    ax.autoscale_view()
+    ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
+    return image
+
+
+def plot_state(state: State, path: Any, mesh: bool, ax: Any, normal: str) -> Any:
+    axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
+    if ax is None:
+        ax = _figure((6, 4.5), shown=path is None).add_subplot()
+    image = _draw(state, ax, mesh, axis)
+    if image is not None:
+        ax.figure.colorbar(image, ax=ax, label="density")
+    return _finish(ax.figure, path)
+
+
+def plot_history(history: Mapping[str, Array], path: Any) -> Any:
+    figure, t = _figure((8, 5.5), shown=path is None), history["t"]
+    panels = {"energy": "energy", "mass": "mass", "min_jacobian": "smallest Jacobian",
+              "max_density": "peak density"}
+    for ax, (name, label) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items()):
+        values = history[name]
+        ax.plot(t, values)
+        ax.plot(t[history["remeshed"]], values[history["remeshed"]], "k.", markersize=3)
+        ax.set(xlabel="t", ylabel=label)
+        if name == "mass":
+            ax.set_ylim(0, 1.1 * values.max())
+        elif name != "energy" and values.max() > 30 * values.min():
+            ax.set_yscale("log")
+    return _finish(figure, path)
+
+
+def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
+    """One frame a state, in one view. The colours follow the peak only if it changes a lot."""
+    from PIL import Image
+
+    target: Path = as_path("path", path)
+    if target.suffix.lower() != ".gif":
+        raise InputError(f"path is {str(target)!r}. An animation is a GIF: end the name in .gif.")
+    peaks, corners = [], []
+    for state in states:
+        x = np.vstack([state._x, *state._container]) + state._material.origin
+        peaks.append(state.density.max())
+        corners += [x.min(axis=0), x.max(axis=0)]
+    low, high = np.min(corners, axis=0), np.max(corners, axis=0)
+    low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
+    aspect = 0.7 if len(low) == 1 else float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1))
+    frames = []
+    figure = _figure((6, 4.6 * aspect + 0.9), shown=False)
+    for state, peak in zip(states, peaks):
+        figure.clear()
+        ax = figure.add_subplot()
+        image = _draw(state, ax, mesh, top=min(max(peaks), 1.5 * peak))
+        ax.set_xlim(low[0], high[0])
+        if image is not None:
+            ax.set_ylim(low[1], high[1])
+            figure.colorbar(image, ax=ax, label="density", format="%7.3g")
+        figure.set_layout_engine(None)
+        figure.subplots_adjust(0.12, 0.14, 0.92, 0.9)
+        figure.canvas.draw()
+        pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
+        frames.append(Image.fromarray(pixels).quantize(96, dither=Image.Dither.NONE))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(target, lambda partial: frames[0].save(
+        partial, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0
+    ))

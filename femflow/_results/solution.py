@@ -1,0 +1,61 @@
+"""The result of a run."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .state import State
+
+
+class Solution:
+    """The saved ``states`` of a run, and its ``history``, with an entry for the start and each step.
+
+    ``status`` is ``"finished"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or that was
+    cut off and loaded from its files, is ``"stopped"`` too.
+    """
+
+    def __init__(
+        self, status: str, states: Sequence[State], times: Sequence[float],
+        history: Mapping[str, Sequence[Any] | Array],
+    ) -> None:
+        self.status = status
+        self.states = states
+        self.final: State = states[-1]
+        self.history: dict[str, Array] = {name: np.array(rows) for name, rows in history.items()}
+        self._times = np.array(times)
+
+    def at(self, t: float) -> State:
+        """The state saved at time ``t``."""
+        t = _checks.number("t", t)
+        nearest = int(np.abs(self._times - t).argmin())
+        if abs(self._times[nearest] - t) > 1e-9 * abs(t):
+            saved = np.array2string(self._times, threshold=12, separator=", ")
+            raise InputError(f"No state was saved at t = {t:g}, only at {saved}. Add it to save_at.")
+        return self.states[nearest]
+
+    def plot(self, path: Any = None) -> Any:
+        """Draw the energy, mass, smallest Jacobian and peak against time, and give the figure."""
+        from . import pictures
+
+        return pictures.plot_history(self.history, path)
+
+    def animate(self, path: Any, *, mesh: bool = False, fps: float = 10.0) -> None:
+        """Write the saved states as a GIF."""
+        from . import pictures
+
+        pictures.animate(self.states, path, mesh, _checks.number("fps", fps, above=0))
+
+    def __repr__(self) -> str:
+        history = self.history
+        return (
+            f"Solution({self.status} at t={self.final.t:.6g}, {len(history['t']) - 1} steps, "
+            f"{history['remeshed'].sum()} remeshings, {len(self.states)} states, "
+            f"energy {history['energy'][0]:.6g} to {history['energy'][-1]:.6g})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:  # states that are on disk travel too
+        return Solution, (self.status, list(self.states), self._times, self.history)

@@ -1,0 +1,153 @@
+"""The solution at one time."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._flow.material import Material
+from .._flow.profile import Profile
+from .._flow.recovery import recover
+from .._geometry import simplex
+from .._geometry.domain import Mesh, to_skfem
+from .._geometry.search import Locator
+
+CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
+
+
+class State:
+    """The mesh and the density at time ``t``. Points and vectors have shape (d, n).
+
+    A remeshing starts a new flow map: ``reference`` and ``jacobian`` count from the latest one.
+    """
+
+    def __init__(
+        self, t: float, energy: float, material: Material, x: Array, velocity: Array,
+        container: Array,
+    ) -> None:
+        self.t = t
+        self.energy = energy
+        self._material, self._x, self._velocity = material, x, velocity
+        self._container = container  # the corners of the walls' facets
+
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The deformed mesh, as a scikit-fem mesh with its named boundaries."""
+        material = self._material
+        return to_skfem(material.grid, material.groups, self._x + material.origin)
+
+    @cached_property
+    def _volumes(self) -> Array:
+        return simplex.volumes(self._x, self._material.grid.cells)
+
+    @property
+    def density(self) -> Array:
+        """Each cell's mass over its volume."""
+        return self._material.cell_mass / self._volumes
+
+    @property
+    def jacobian(self) -> Array:
+        """Each cell's volume over its reference volume."""
+        return self._volumes / self._material.grid.volumes
+
+    @property
+    def reference(self) -> Array:
+        """Where the nodes started, X."""
+        return (self._material.grid.points + self._material.origin).T
+
+    @property
+    def velocity(self) -> Array:
+        """The nodes' velocity."""
+        return self._velocity.T.copy()
+
+    @property
+    def mass(self) -> float:
+        return float(self.density @ self._volumes)
+
+    @cached_property
+    def _recovered(self) -> Profile:
+        return recover(self._material, self._x)
+
+    @cached_property
+    def _locate(self) -> Locator:
+        slack = 2 * float(np.spacing(np.abs(self._material.origin).max()))
+        return Locator(self._x, self._material.grid.cells, slack)
+
+    def density_at(self, points: Any) -> Array:
+        """The density at ``points`` (d, ...): of second order, sharp at fronts, and 0 outside."""
+        points, d = _checks.real_array("points", points), self._x.shape[1]
+        if d == 1 and (points.ndim < 2 or len(points) != 1):
+            points = points[None]
+        if points.ndim == 0 or len(points) != d or not np.isfinite(points).all():
+            raise InputError(
+                f"points has shape {points.shape} or is not finite. Give finite points of shape "
+                f"({d}, ...), with the coordinates along the first axis."
+            )
+        cell, local = self._locate(points.reshape(d, -1).T - self._material.origin)
+        values = np.where(cell >= 0, self._recovered.at(cell, local), 0.0)
+        return values.reshape(points.shape[1:])
+
+    def integrate(self, f: Callable[[Array], Any]) -> Any:
+        """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
+        _checks.function("f", f)
+        material = self._material
+        grid = material.grid
+        rule, weights = simplex.quadrature(grid.dim)
+        points = (rule @ self._x[grid.cells] + material.origin).reshape(-1, grid.dim).T.copy()
+        mass = (material.profile.samples() * weights * grid.volumes[:, None]).ravel()
+        values = _checks.real_array("The result of f", f(points))
+        if values.ndim and values.shape[-1] != len(mass):
+            raise InputError(
+                f"f returned shape {values.shape} for points of shape {points.shape}. "
+                "It must return a value for each point."
+            )
+        total = values @ mass if values.ndim else values * mass.sum()
+        return total.item() if total.size == 1 else total
+
+    def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
+        """Points, cells, point fields and cell fields as VTK wants them, with three components."""
+        material = self._material
+
+        def padded(vectors: Array) -> Array:
+            return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+        point_data = {"velocity": padded(self._velocity),
+                      "displacement": padded(self._x - material.grid.points)}
+        cell_data = {"density": self.density, "jacobian": self.jacobian}
+        return padded(self._x + material.origin), material.grid.cells, point_data, cell_data
+
+    def to_pyvista(self) -> Any:
+        """A ``pyvista.UnstructuredGrid`` with the fields of a frame."""
+        import pyvista
+
+        points, cells, point_data, cell_data = self._fields()
+        kind = pyvista.CellType[CELL_TYPES[self._x.shape[1]].upper()]
+        grid = pyvista.UnstructuredGrid({kind: cells.astype(np.int64)}, points)
+        grid.point_data.update(point_data)
+        grid.cell_data.update(cell_data)
+        grid.set_active_scalars("density")
+        return grid
+
+    def plot(self, path: Any = None, *, mesh: bool = False, ax: Any = None,
+             normal: Any = "z") -> Any:
+        """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
+
+        ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
+        across the axis ``normal``.
+        """
+        from . import pictures
+
+        return pictures.plot_state(self, path, mesh, ax, normal)
+
+    def __repr__(self) -> str:
+        return (
+            f"State(t={self.t:.6g}, {self._x.shape[1]}D, {len(self._x)} nodes, "
+            f"mass={self.mass:.6g}, energy={self.energy:.6g}, peak={self.density.max():.4g})"
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return State, (self.t, self.energy, self._material, self._x, self._velocity, self._container)

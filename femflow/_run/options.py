@@ -1,0 +1,144 @@
+"""The checked options of a run, and its schedule of frames."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._flow.regularizer import Laplacian, Regularizer
+from .._geometry.domain import Domain
+from .._geometry.walls import KINDS, WALL
+from .._stepping.schemes import SCHEMES
+
+MAX_STEPS = 100_000_000
+MAX_FRAMES = 100_000
+
+
+@dataclass(frozen=True)
+class Options:
+    scheme: str
+    dt: float | None
+    tol: float
+    regularizer: Regularizer
+    remesh: bool
+    max_nodes: int
+    corner_angle: float | None
+
+    def __post_init__(self) -> None:
+        _checks.choice("scheme", self.scheme, SCHEMES)
+        self._set("tol", _checks.number("tol", self.tol, least=1e-12))
+        if self.tol >= 1:
+            raise InputError(f"tol is {self.tol:g}, but it is relative. Give a number under 1.")
+        if self.dt is not None:
+            self._set("dt", _checks.number("dt", self.dt, above=0))
+        regularizer = self.regularizer
+        if not (regularizer is None or isinstance(regularizer, Laplacian)
+                or (isinstance(regularizer, str) and regularizer == "auto")):
+            raise InputError(
+                f"regularizer is {regularizer!r}. Give \"auto\", None or ff.Laplacian(eps)."
+            )
+        if not isinstance(self.remesh, bool | np.bool_):
+            raise InputError(f"remesh is {self.remesh!r}. Give True or False.")
+        self._set("remesh", bool(self.remesh))
+        self._set("max_nodes", _checks.whole_number("max_nodes", self.max_nodes, 20))
+        if self.corner_angle is not None:
+            angle = _checks.number("corner_angle", self.corner_angle, least=0)
+            if angle > 89:
+                raise InputError(f"corner_angle is {angle:g}. Give degrees from 0 to 89.")
+            self._set("corner_angle", max(angle, 1e-3))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
+
+    def check_span(self, t_end: float) -> None:
+        if self.dt is not None and t_end / self.dt > MAX_STEPS:
+            raise InputError(
+                f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
+                f"and the limit is {MAX_STEPS:,}. Use a larger dt, or dt=None."
+            )
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """When frames are saved: at ``times`` exactly, and at the first step past each ``every``.
+
+    ``spacing`` is that of evenly spaced ``times``, which a resumed run keeps to.
+    """
+
+    times: tuple[float, ...]
+    spacing: float | None = None
+    every: float | None = None
+
+    @classmethod
+    def of(cls, save_at: Any, t_end: float, writing: bool) -> "Schedule":
+        if save_at is None:
+            return cls((t_end,), every=t_end / 20 if writing else None)
+        if isinstance(save_at, numbers.Integral):
+            count = _checks.whole_number("save_at, as a number of frames,", save_at, 1)
+            _limit_frames(count)
+            times = np.linspace(0, t_end, max(count, 2))[1:]
+            return cls(tuple(times.tolist()), spacing=float(times[0]))
+        times = _checks.real_array("save_at", save_at)
+        if times.ndim != 1:
+            raise InputError(f"save_at is {save_at!r}. Give a list of times, or a whole number.")
+        _limit_frames(len(times))
+        outside = ~((times >= 0) & (times <= t_end * (1 + 1e-12)))
+        if outside.any():
+            raise InputError(
+                f"save_at has the time {times[outside][0]:g}. Give times from 0 to {t_end:g}."
+            )
+        return cls(_distinct(times, 0.0, t_end))
+
+    def continued(self, t: float, t_end: float) -> "Schedule":
+        """The schedule of a run that goes on from ``t`` to ``t_end``."""
+        times = np.array(self.times)
+        if self.spacing is not None and t_end > times[-1]:
+            _limit_frames(t_end / self.spacing)
+            more = self.spacing * np.arange(1, t_end / self.spacing + 1)
+            times = np.append(times, more[more > times[-1] * (1 + 1e-9)])
+        every = None if self.every is None else max(self.every, t_end / 1000)
+        return Schedule(_distinct(times, t, t_end), self.spacing, every)
+
+    def passes_mark(self, before: float, after: float) -> bool:
+        return self.every is not None and int(after / self.every) > int(before / self.every)
+
+
+def _distinct(times: Array, start: float, end: float) -> tuple[float, ...]:
+    """The times after ``start``, ending with ``end``. Those equal to round-off count once."""
+    times = np.unique(np.append(times[(times > start) & (times < end)], end))
+    return tuple(times[np.append(np.diff(times) > 1e-12 * times[1:], True)].tolist())
+
+
+def _limit_frames(count: float) -> None:
+    if count > MAX_FRAMES:
+        raise InputError(f"That is {count:,.0f} frames, and the limit is {MAX_FRAMES:,}. Save fewer.")
+
+
+def boundary_kinds(domain: Domain, boundary: Any) -> Array:
+    """The kind of each boundary facet."""
+    kinds = np.full(len(domain.grid.boundary), WALL)
+    if not isinstance(boundary, Mapping):
+        return np.full_like(kinds, KINDS[_checks.choice("boundary", boundary, KINDS)])
+    given = np.zeros(len(kinds), bool)
+    for name, word in boundary.items():
+        if not domain.groups:
+            raise InputError(
+                f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
+                "with Physical groups in Gmsh, or with mesh.with_boundaries."
+            )
+        sides = domain.sides(_checks.choice("boundary name", str(name), domain.groups))
+        kind = KINDS[_checks.choice("boundary", word, KINDS)]
+        if not sides.any():
+            raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
+        if (given & sides & (kinds != kind)).any():
+            raise InputError(
+                f"The boundary {name!r} is {word!r}, but shares facets with a group of another "
+                "kind. Give overlapping groups the same kind."
+            )
+        kinds[sides], given = kind, given | sides
+    return kinds

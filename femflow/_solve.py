@@ -1,0 +1,155 @@
+"""``solve``, ``load`` and ``resume``."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._compiled import Array
+from ._energy.term import Energy
+from ._errors import InputError, SolverError
+from ._flow.regularizer import Regularizer
+from ._geometry.domain import Domain, Mesh, from_skfem
+from ._progress import progress_bar
+from ._remesh.sizing import default_node_limit
+from ._results import codec
+from ._results.driver import Callback, Driver
+from ._results.files import as_path
+from ._results.solution import Solution
+from ._results.state import State
+from ._results.store import Store, output_path, understood
+from ._run.initial import initial_material
+from ._run.options import Options, Schedule, boundary_kinds
+from ._run.simulation import Setting, Simulation
+from ._stepping.control import default_tolerance
+from ._stepping.stepper import Stuck
+
+PathLike = str | os.PathLike[str]
+
+
+def solve(
+    mesh: Mesh,
+    energy: Energy,
+    density: Callable[[Array], Any] | float | Sequence[float] | Array,
+    t_end: float,
+    *,
+    boundary: str | Mapping[str, str] = "wall",
+    scheme: str = "bdf2",
+    dt: float | None = None,
+    tol: float | None = None,
+    regularizer: Regularizer = "auto",
+    remesh: bool = True,
+    save_at: int | Sequence[float] | Array | None = None,
+    output: PathLike | None = None,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+    max_nodes: int | None = None,
+    corner_angle: float | None = None,
+) -> Solution:
+    """Solve ∂ρ/∂t = div(ρ ∇ δE/δρ) from t = 0 to ``t_end``.
+
+    Args:
+        mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
+        energy: E, such as ``Diffusion(m=2) + Potential(V)``.
+        density: A function of points (d, n), a number, or a value for each node or each cell.
+        t_end: The time to reach.
+        boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
+            support, in open space), ``"pinned"`` (x = X), or a dict of these by boundary name.
+            The rest are walls.
+        scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"`` or ``"explicit"``.
+        dt: A fixed step, or None for steps that meet ``tol``.
+        tol: The relative error allowed in a step. By default it suits the mesh.
+        regularizer: ``"auto"``, None or a ``Laplacian``.
+        remesh: False keeps one connectivity throughout.
+        save_at: Times, which are hit exactly, or a number of evenly spaced frames. The start
+            and the end are always saved. By default ``output`` also gets up to 20 between.
+        output: A ``.pvd`` file, written as the run goes.
+        callback: Called with the ``State`` after each step. A true result stops the run.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+        max_nodes: The most nodes that a new mesh may have. By default 15% more than ``mesh``
+            has, and at least 2,000 (400 in 1D).
+        corner_angle: A wall has a corner where it turns by more than this many degrees, and is
+            smooth elsewhere. By default 35, and the milder vertices of a polygon count too.
+
+    Raises:
+        InputError: An argument cannot be used. Nothing has been written.
+        SolverError: The run cannot go on. It carries the run so far.
+    """
+    _check_common(energy, callback)
+    t_end = _checks.number("t_end", t_end, above=0)
+    path = None if output is None else output_path(output)
+    schedule = Schedule.of(save_at, t_end, writing=path is not None)
+    domain, origin = _centred(from_skfem(mesh))
+    options = Options(
+        scheme, dt, default_tolerance(domain.grid) if tol is None else tol, regularizer, remesh,
+        default_node_limit(domain.grid) if max_nodes is None else max_nodes, corner_angle,
+    )
+    options.check_span(t_end)
+    setting = Setting(domain, origin, boundary_kinds(domain, boundary), options)
+    counts = mesh.p.shape[1], mesh.t.shape[1]
+    simulation = Simulation(setting, energy)
+    simulation.begin(initial_material(domain, origin, density, energy, counts), density)
+    run = Driver(simulation, schedule, None if path is None else Store.create(path, setting))
+    run.save("stopped")
+    return run.complete(callback, progress)
+
+
+def load(path: PathLike) -> Solution:
+    """Read the run stored at a ``.pvd``, whole, into memory."""
+    store = Store.open(as_path("path", path))
+    with understood(store.path):
+        return Solution(store.status(), list(store), store.times, store.history())
+
+
+def resume(
+    path: PathLike,
+    energy: Energy,
+    t_end: float,
+    *,
+    callback: Callback | None = None,
+    progress: bool | None = None,
+) -> Solution:
+    """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
+
+    ``energy`` must be the run's own: functions are not stored. New frames go to the same files.
+    """
+    _check_common(energy, callback)
+    store = Store.open(as_path("path", path))
+    t_end = _checks.number("t_end", t_end, above=0)
+    if t_end < store.times[-1]:
+        raise InputError(
+            f"t_end is {t_end:g}, but {store.path} has reached t = {store.times[-1]:g}. "
+            "Give a later time, or read the run with ff.load."
+        )
+    store.setting.options.check_span(t_end)
+    with understood(store.path):
+        restart, status = store.read("restart", len(store) - 1), store.status()
+        simulation, schedule = codec.unpack_restart(
+            restart, store.setting, energy, store[-1], store.history()
+        )
+    run = Driver(simulation, schedule.continued(simulation.t, t_end), store)
+    if status == "blow-up" or t_end == simulation.t:
+        return run.end(status if status == "blow-up" else "finished")
+    return run.complete(callback, progress)
+
+
+def _check_common(energy: Any, callback: Any) -> None:
+    if not isinstance(energy, Energy):
+        raise InputError(
+            f"energy is {energy!r}. Give terms such as ff.Diffusion(m=2) + ff.Potential(V); "
+            "a kernel goes inside ff.Interaction."
+        )
+    _checks.function("callback", callback, optional=True)
+
+
+def _centred(domain: Domain) -> tuple[Domain, Array]:
+    """Measure coordinates from the domain itself where it is far out, which loses no digit."""
+    points = domain.grid.points
+    centre = (points.min(axis=0) + points.max(axis=0)) / 2
+    origin = np.where(np.abs(centre) > 4 * np.ptp(points, axis=0).max(), centre, 0.0)
+    return replace(domain, grid=domain.grid.moved(points - origin)), origin
+
+

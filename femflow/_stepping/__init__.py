@@ -1,0 +1,1 @@
+"""Time stepping: schemes, step control, Newton, linear solves and contact with walls."""

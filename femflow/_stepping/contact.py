@@ -1,0 +1,191 @@
+"""Which nodes the walls hold, and the directions that this leaves them."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Axes, kernel
+from .._flow.pattern import Pattern
+from .._geometry import surface
+from .._geometry.grid import Grid
+from .._geometry.walls import Walls
+
+
+class Frames(NamedTuple):
+    """For each held node: its nearest sites, their normals, and the projector onto free motion."""
+
+    sites: Array
+    normals: Array
+    free: Array
+
+
+@kernel
+def _project(nodes: Array, free: Array, vector: Array, out: Array, axes: Axes) -> None:
+    for h in range(len(nodes)):
+        for i in range(len(axes)):
+            total = 0.0
+            for j in range(len(axes)):
+                total += free[h, i, j] * vector[nodes[h], j]
+            out[nodes[h], i] = total
+
+
+class Contact:
+    """Node ``nodes[h]`` lies on the stretches of ``sites[h]``, where -1 is none.
+
+    A ``fixed`` node does not move at all. A change of contact makes a new object.
+    """
+
+    def __init__(self, walls: Walls, grid: Grid, nodes: Array, sites: Array, fixed: Array) -> None:
+        self.walls, self.grid = walls, grid
+        self.nodes, self.sites, self.fixed = nodes, sites, fixed
+        self.curved = bool(len(nodes)) and bool(walls.surface.reach[sites[sites >= 0]].any())
+        self._frames: Frames | None = None
+
+    @classmethod
+    def of(cls, walls: Walls, grid: Grid, node: Array, site: Array) -> "Contact":
+        """From pairs (node, site). Of several sites on one stretch, the first counts."""
+        d = grid.dim
+        if not len(node):
+            return cls(walls, grid, np.empty(0, int), np.empty((0, d), int), np.empty(0, bool))
+        # Sites at one corner are different holds, even where one stretch comes round to both.
+        at_corner = np.bincount(walls.node)[walls.node[site]] > 1
+        at_corner &= (grid.points[node] == walls.surface.position[site]).all(axis=1)
+        kind = np.where(at_corner, len(walls.node) + site, walls.stretch[site])
+        first = np.unique(node.astype(int) * 2 * len(walls.node) + kind, return_index=True)[1]
+        node, site = node[first].astype(int), site[first]
+        nodes, start, row = np.unique(node, return_index=True, return_inverse=True)
+        rank = np.arange(len(node)) - start[row]
+        sites = np.full((len(nodes), d), -1)
+        sites[row[rank < d], rank[rank < d]] = site[rank < d]
+        fixed = np.bincount(row, walls.pinned[site] | (rank >= d)) > 0
+        if d == 2:  # the tip of a slit
+            normals = walls.surface.normal[sites]
+            opposed = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < -1 + 1e-9
+            fixed |= opposed & (sites[:, 1] >= 0)
+        return cls(walls, grid, nodes, sites, fixed)
+
+    @classmethod
+    def filling(cls, walls: Walls) -> "Contact":
+        """The contact of the domain's own mesh."""
+        node = walls.node if walls.exist else np.empty(0, int)
+        return cls.of(walls, walls.grid, node, np.arange(len(node)))
+
+    def pairs(self) -> tuple[Array, Array]:
+        row, rank = np.nonzero(self.sites >= 0)
+        return self.nodes[row], self.sites[row, rank]
+
+    def settle(self, x: Array) -> Frames:
+        """Put the held nodes of ``x`` on their walls, in place."""
+        count, d = self.sites.shape
+        frames = Frames(np.where(self.fixed[:, None], -1, self.sites), *np.empty((2, count, d, d)))
+        if count:
+            surface.settle(self.walls.surface, x, self.nodes, *frames, np.empty(count), (0,) * d)
+            frames.free[self.fixed] = 0
+            frames.sites[self.fixed] = self.sites[self.fixed]
+        return frames
+
+    def follow(self, x: Array) -> Frames:
+        """As ``settle``, after a move along the walls, which cannot leave a flat one."""
+        if self.curved or self._frames is None:
+            self._frames = self.settle(x if self.curved else x.copy())
+        return self._frames
+
+    def project(self, frames: Frames, vector: Array) -> Array:
+        """The part of ``vector`` (N, d) that the walls allow."""
+        if not len(self.nodes):
+            return vector
+        out = vector.copy()
+        _project(self.nodes, frames.free, vector, out, self.grid.axes)
+        return out
+
+    def reactions(self, frames: Frames, residual: Array) -> Array:
+        """How hard each node presses on each of its walls."""
+        gram = frames.normals @ frames.normals.transpose(0, 2, 1) + 1e-12 * np.eye(self.grid.dim)
+        return np.linalg.solve(gram, -frames.normals @ residual[self.nodes, :, None])[:, :, 0]
+
+    def restrict(self, frames: Frames, pattern: Pattern, blocks: Array, residual: Array) -> None:
+        """Turn a Hessian into that of the motion along the walls, with the same pattern."""
+        if not len(self.nodes):
+            return
+        d, diagonal = self.grid.dim, pattern.diagonal[self.nodes]
+        scale = np.abs(np.einsum("hii->h", blocks[diagonal]))
+        if self.curved:
+            push = self.reactions(frames, residual) * (frames.sites >= 0)
+            bend = self.walls.surface.curvature[frames.sites]
+            blocks[diagonal] += np.einsum("hk,hkij->hij", push, bend)
+        rows, columns = self._row[pattern.row], self._row[pattern.column]
+        left, right = np.flatnonzero(rows >= 0), np.flatnonzero(columns >= 0)
+        blocks[left] = frames.free[rows[left]] @ blocks[left]
+        blocks[right] = blocks[right] @ frames.free[columns[right]]
+        blocks[diagonal] += scale[:, None, None] * (np.eye(d) - frames.free)
+
+    @cached_property
+    def _row(self) -> Array:
+        row = np.full(len(self.grid), -1, np.int32)
+        row[self.nodes] = np.arange(len(self.nodes))
+        return row
+
+    @cached_property
+    def front(self) -> Array:
+        """A mask over the boundary facets: those that do not lie along a wall."""
+        row = self._row[self.grid.boundary]
+        front = (row < 0).any(axis=1)
+        if not front.all():
+            row = row[~front]
+            stretch = np.where(self.sites >= 0, self.walls.stretch[self.sites], -1)[row]
+            candidates = stretch.reshape(len(row), 1, -1, 1)
+            shared = (candidates == stretch[:, :, None]).any(axis=3) | self.fixed[row][:, :, None]
+            front[~front] = ~(shared.all(axis=1) & (candidates[:, 0, :, 0] >= 0)).any(axis=1)
+        return front
+
+    @cached_property
+    def front_nodes(self) -> Array:
+        return np.unique(self.grid.boundary[self.front])
+
+    def arrivals(self, start: Array, end: Array) -> tuple["Contact", Array, Array] | None:
+        """If front nodes cross a wall on the way: the new contact, those nodes and where they hit."""
+        if not self.walls.exist or not len(self.front_nodes):
+            return None
+        moving = self.front_nodes
+        path, site, share = self.walls.crossings(start[moving], end[moving])
+        node = moving[path]
+        if len(node) and len(self.nodes):
+            held = np.where(self._row[node, None] >= 0, self.sites[self._row[node]], -1)
+            known = (held >= 0) & (self.walls.stretch[held] == self.walls.stretch[site, None])
+            new = ~known.any(axis=1) & (held[:, -1] < 0)
+            node, site, share = node[new], site[new], share[new]
+        if not len(node):
+            return None
+        node, first = np.unique(node, return_index=True)
+        hit = start[node] + share[first, None] * (end - start)[node]
+        return self._with(self.sites, node, site[first]), node, hit
+
+    def departures(self, x: Array, residual: Array | None) -> "Contact | None":
+        """The contact less the holds that have slid off a corner, or that ``residual`` pulls on."""
+        if not len(self.nodes) or (residual is None and not len(self.front_nodes)):
+            return None
+        wall, frames = self.walls, self.settle(x.copy())
+        offset = x[self.nodes, None] - wall.surface.position[frames.sites]
+        beyond = np.einsum("hki,hki->hk", offset, wall.beyond[frames.sites])
+        leaving = beyond > wall.slack + 1e-9 * wall.sizes.min()
+        if residual is not None:
+            push = self.reactions(frames, residual)
+            leaving |= push < -1e-9 * np.abs(residual[self.nodes]).max() - 1e-300
+        leaving &= (frames.sites >= 0) & ~self.fixed[:, None]
+        if not leaving.any():
+            return None
+        return self._with(np.where(leaving, -1, frames.sites), np.empty(0, int), np.empty(0, int))
+
+    def _with(self, sites: Array, node: Array, site: Array) -> "Contact":
+        """These ``sites`` in place of the present ones, and one more hold on each ``node``."""
+        d = self.grid.dim
+        nodes = np.union1d(self.nodes, node)
+        table, fixed = np.full((len(nodes), d), -1), np.zeros(len(nodes), bool)
+        old, new = np.searchsorted(nodes, self.nodes), np.searchsorted(nodes, node)
+        table[old], fixed[old] = sites, self.fixed
+        table[new, -1] = site
+        fixed[new] |= self.walls.pinned[site]
+        table = -np.sort(-table, axis=1)
+        held = table[:, 0] >= 0
+        return Contact(self.walls, self.grid, nodes[held], table[held], fixed[held])

@@ -1,0 +1,52 @@
+"""Choosing the length of each step."""
+
+import math
+from dataclasses import dataclass
+
+from .._geometry.grid import Grid
+
+
+def default_tolerance(grid: Grid) -> float:
+    """A local error that keeps a second-order scheme's error in time under the mesh's."""
+    across = len(grid.cells) ** (1 / grid.dim)
+    return min(1e-4, max(1e-7, 1 / across**3))
+
+
+@dataclass
+class Control:
+    """Steps of ``fixed`` length, or steps whose local error is ``tol``. ``dt`` is the next one."""
+
+    fixed: float | None
+    tol: float
+    dt: float = math.inf
+
+    def next_time(self, t: float, stop: float, last: float) -> float:
+        """Where the next step ends: at ``stop``, exactly, or before it, leaving no sliver."""
+        dt = self.dt
+        if self.fixed is not None:
+            mark = (math.floor(t / self.fixed + 1e-7) + 1) * self.fixed
+            stop = stop if stop <= mark + 1e-7 * self.fixed else mark
+            if dt >= self.fixed:
+                return stop
+        else:
+            dt = min(dt, 4 * last)
+        if stop - t <= 1.05 * dt:
+            return stop
+        return t + min(dt, (stop - t) / 2)
+
+    def accept(self, dt: float, error: float, order: int, retried: bool) -> None:
+        if self.fixed is not None:
+            self.dt *= 1 if retried else 2
+            self.dt = min(self.dt, self.fixed)
+            return
+        factor = 0.85 * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
+        growth = min(factor, 1.0 if retried else 2.0)
+        # A step that was cut short to land on a time says little about the next.
+        self.dt = max(dt * growth, min(self.dt, dt * factor)) if not retried else dt * growth
+
+    def reject(self, dt: float, error: float | None, order: int) -> None:
+        """Shorten the step after too large an ``error``, or after a failure if that is None."""
+        if error is None:
+            self.dt = dt / (2 if self.fixed is not None else 3)
+        else:
+            self.dt = dt * min(0.7, max(0.1, 0.8 * (self.tol / error) ** (1 / (order + 1))))

@@ -1,0 +1,141 @@
+"""Linear solves with symmetric block matrices that share one sparsity pattern."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import lapack
+
+from .._compiled import Array, thread_count
+from .._flow.flowmap import FlowMap
+from .._flow.pattern import Pattern
+
+try:
+    import rslab
+except ImportError:  # a platform with no wheel: SciPy does the same, more slowly
+    rslab = None  # type: ignore[assignment]
+
+Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
+
+ITERATIVE_FROM = {2: 150_000, 3: 2_000}  # nodes, by dimension
+
+
+class Tridiagonal:
+    """LAPACK's solver for a 1D mesh. A factor costs no more than a solve."""
+
+    cheap = True
+
+    def __init__(self, flow: FlowMap) -> None:
+        grid = flow.grid
+        # The middles of a node's cells also order pieces that touch end to end.
+        middle = grid.gather(grid.points[grid.cells, 0].mean(axis=1)) / np.diff(grid.stars[0])
+        self.order = np.argsort(middle, kind="stable")
+        self.rank = np.argsort(self.order)
+        self.diagonal = flow.pattern.diagonal[self.order]
+        self.coupling, self.row = flow.pattern.slot[:, 0, 1], self.rank[grid.cells[:, 0]]
+
+    def factor(self, blocks: Array) -> Solve | None:
+        values, beside = blocks.ravel(), np.zeros(len(self.order) - 1)
+        beside[self.row] = values[self.coupling]
+        d, e, info = lapack.dpttrf(values[self.diagonal], beside, True, True)
+        if info:
+            return None
+        return lambda b: lapack.dpttrs(d, e, b.take(self.order, 0), True)[0].take(self.rank, 0)
+
+
+class Direct:
+    """Sparse LDLᵀ. The pattern is analysed once, and each matrix scaled to a unit diagonal."""
+
+    cheap = False
+
+    def __init__(self, flow: FlowMap) -> None:
+        d, pattern = flow.grid.dim, flow.pattern
+        places = np.arange(1.0, pattern.size * d * d + 1).reshape(-1, d, d)
+        upper = sp.triu(_sparse(pattern, places), format="csr")  # or, by columns, the lower half
+        self.lower = sp.csc_matrix((upper.data, upper.indices, upper.indptr), upper.shape)
+        self.source = upper.data.astype(np.int32) - 1
+        self.symbolic: Any = None
+        if rslab is not None:
+            large = len(flow.grid) > 10_000 or d == 3
+            self.symbolic = rslab.analyze(
+                self.lower, path="ldlt", ordering="metis" if d == 3 else "amf",
+                threads=thread_count() if large else 1,
+            )
+
+    def factor(self, blocks: Array) -> Solve | None:
+        """A solve with the matrix, or None if it is not positive definite."""
+        lower = self.lower
+        values = blocks.ravel()[self.source]
+        diagonal = values[lower.indptr[:-1]]
+        if not (diagonal.min() > 0 and np.isfinite(values).all()):
+            return None
+        scale = 1 / np.sqrt(diagonal)
+        lower.data = values * scale[lower.indices] * np.repeat(scale, np.diff(lower.indptr))
+        solve = self._with_scipy() if self.symbolic is None else self._with_rslab()
+        if solve is None:
+            return None
+        return lambda b: (scale * solve(scale * b.ravel())).reshape(b.shape)
+
+    def _with_rslab(self) -> Solve | None:
+        try:
+            factor = self.symbolic.factor(self.lower.data)
+        except RuntimeError:  # a zero pivot
+            return None
+        if factor.inertia[0] < self.lower.shape[0]:
+            return None
+        b = np.cos(np.arange(self.lower.shape[0]))
+        x = factor.solve(b)
+        residual = self.lower @ x + self.lower.T @ x - x - b
+        if np.abs(residual).max() <= 1e-9 * (1 + np.abs(x).max()):
+            return factor.solve
+        return self._with_scipy()
+
+    def _with_scipy(self) -> Solve | None:
+        from scipy.sparse.linalg import splu
+
+        matrix = (self.lower + sp.tril(self.lower, -1).T).tocsc()
+        try:
+            factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            return None
+        return factor.solve if factor.U.diagonal().min() > 0 else None
+
+
+class Iterative:
+    """Conjugate gradients, preconditioned by the matrix's diagonal blocks."""
+
+    cheap = True
+
+    def __init__(self, flow: FlowMap) -> None:
+        self.pattern = flow.pattern
+
+    def factor(self, blocks: Array, tolerance: float = 1e-2) -> Solve | None:
+        from scipy.sparse.linalg import cg
+
+        diagonal = blocks[self.pattern.diagonal]
+        try:
+            inverse = np.linalg.inv(np.linalg.cholesky(diagonal))
+        except np.linalg.LinAlgError:
+            return None
+        scaled = inverse[self.pattern.row] @ blocks @ inverse[self.pattern.column].transpose(0, 2, 1)
+        matrix = _sparse(self.pattern, scaled)
+
+        def solve(b: Array) -> Array:
+            load = np.einsum("nij,nj->ni", inverse, b).ravel()
+            size = np.abs(load).max() or 1.0
+            x = size * cg(matrix, load / size, rtol=tolerance, maxiter=2000)[0]
+            return np.einsum("nji,nj->ni", inverse, x.reshape(b.shape))
+
+        return solve
+
+
+def _sparse(pattern: Pattern, blocks: Array) -> Any:
+    size = (len(pattern.start) - 1) * blocks.shape[1]
+    return sp.bsr_matrix((blocks, pattern.column, pattern.start), shape=(size, size))
+
+
+def linear_solver(flow: FlowMap) -> Tridiagonal | Direct | Iterative:
+    if flow.grid.dim == 1:
+        return Tridiagonal(flow)
+    return Direct(flow) if len(flow.grid) < ITERATIVE_FROM[flow.grid.dim] else Iterative(flow)
