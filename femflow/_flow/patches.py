@@ -67,15 +67,16 @@ def _moments(x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, 
 
 @kernel
 def _fit(
-    low: int, high: int, x: Array, cells: Array, first: Array, star: Array, data: Array,
+    low: int, high: int, x: Array, cells: Array, first: Array, star: Array, twin: Array, volume: Array, data: Array,
     fits: Array, frames: Array, misfit: Array, axes: Axes,
 ) -> None:
     d = len(axes)
     n = (d + 1) * (d + 2) // 2
     seen, patch = np.full(len(cells), -1, np.int64), np.empty(_MOST, np.int32)
-    rows, y, matrix = np.empty((_MOST, n + 1)), np.empty((d + 1, d)), np.empty((n, n))
+    rows, y, matrix = np.empty((3 * _MOST, n + 3)), np.empty((d + 1, d)), np.empty((n, n))
+    place = np.empty(len(cells), np.int32)
     for node in range(low, high):
-        count = _gather(cells, first, star, node, 2 * n - 2, seen, patch)
+        count = _gather(cells, first, star, node, (4, 14, 50)[d - 1], seen, patch)
         # Coordinates in which the patch is round, however the flow has stretched it.
         frame = frames[node]
         for i in range(d):
@@ -97,17 +98,32 @@ def _fit(
             for j in range(n):
                 matrix[i, j] = 0.0
         for p in range(count):
-            row = rows[p]
-            _moments(x, cells, patch[p], node, frame, y, row, d)
+            _moments(x, cells, patch[p], node, frame, y, rows[p], d)
+            rows[p, n], rows[p, n + 1] = data[patch[p], 0], data[patch[p], 1]
+            rows[p, n + 2], place[patch[p]] = volume[patch[p]], p
+        begin, end = 0, count
+        if d == 2 and count >= 10:
+            # J alternates between neighbouring triangles by O(h). Over a pair, that cancels.
+            begin = count
+            for p in range(count):
+                for k in range(d + 1):
+                    other = twin[patch[p] * (d + 1) + k] // (d + 1)
+                    if other > patch[p] and seen[other] == node:
+                        q = place[other]
+                        share = rows[p, n + 2] / (rows[p, n + 2] + rows[q, n + 2])
+                        for i in range(n + 3):
+                            rows[end, i] = share * rows[p, i] + (1 - share) * rows[q, i]
+                        end += 1
+        for p in range(begin, end):
             square = 0.0
             for i in range(d):
-                square += row[1 + i] ** 2
-            row[n] = 1 / (1 + square / d) ** 3
+                square += rows[p, 1 + i] ** 2
+            rows[p, n + 2] /= (1 + square / d) ** 3
             for i in range(n):
                 for j in range(i + 1):
-                    matrix[i, j] += row[n] * row[i] * row[j]
+                    matrix[i, j] += rows[p, n + 2] * rows[p, i] * rows[p, j]
                 for f in range(2):
-                    fits[node, f, i] += row[n] * row[i] * data[patch[p], f]
+                    fits[node, f, i] += rows[p, n + 2] * rows[p, i] * rows[p, n + f]
         weight = matrix[0, 0]
         for i in range(1, n):  # too few cells settle no curvature, and a single one no slope
             matrix[i, i] += weight * (1e-11 if i <= d or count > n + 1 else 1e6)
@@ -122,11 +138,11 @@ def _fit(
                 for k in range(i + 1, n):
                     fit[i] -= matrix[k, i] * fit[k]
                 fit[i] /= matrix[i, i]
-            for p in range(count):
-                total = -data[patch[p], f]
+            for p in range(begin, end):
+                total = -rows[p, n + f]
                 for i in range(n):
                     total += rows[p, i] * fit[i]
-                misfit[node, f] += rows[p, n] * total**2 / weight
+                misfit[node, f] += rows[p, n + 2] * total**2 / weight
 
 
 @kernel
@@ -165,6 +181,6 @@ def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
     d, n = grid.dim, (grid.dim + 1) * (grid.dim + 2) // 2
     fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))
     misfit, shape = np.zeros((len(x), 2)), np.zeros((2, len(grid.cells), n))
-    in_threads(_fit, len(x), 5000, x, grid.cells, *grid.stars, data, fits, frames, misfit, grid.axes)
+    in_threads(_fit, len(x), 5000, x, grid.cells, *grid.stars, grid.twin, simplex.volumes(x, grid.cells), data, fits, frames, misfit, grid.axes)
     _evaluate(x, grid.cells, simplex.edge_pairs(d), fits, frames, shape, grid.axes)
     return shape, misfit

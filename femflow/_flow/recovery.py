@@ -1,6 +1,7 @@
 """The best estimate of the density, from the cells' Jacobians."""
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._compiled import Array
 from .._geometry import simplex
@@ -10,7 +11,7 @@ from .patches import fit_patches
 from .profile import Profile, pressure_power, sampling
 
 
-def recover(material: Material, x: Array) -> Profile:
+def recover(material: Material, x: Array, *, polish: bool = True) -> Profile:
     """A second-order, non-negative density on the cells with their nodes at ``x``.
 
     There are two estimates. One smooths J and keeps ρ₀, which holds a front's shape and is exact
@@ -25,7 +26,10 @@ def recover(material: Material, x: Array) -> Profile:
     peak, power = samples.max(), pressure_power(material.exponent)
     pressure = (samples / peak) ** (1 / power) @ weights
     log_jacobian = np.log(jacobian)
-    shape, misfit = fit_patches(grid, x, np.column_stack([log_jacobian, pressure]))
+    data = np.column_stack([log_jacobian, pressure])
+    shape, misfit = fit_patches(grid, x, data)
+    if polish and grid.dim > 1 and material.exponent is not None:
+        _match_forces(grid, x, data, shape)
 
     carried = samples * np.exp(np.clip(log_jacobian[:, None] - shape[0] @ forward, -1, 1))
     highest = np.zeros(len(grid))
@@ -39,6 +43,33 @@ def recover(material: Material, x: Array) -> Profile:
     share = np.ones_like(samples) if material.flat else trust[grid.cells] @ points.T
     best = np.where(pressure[:, None] > 0, carried + share * (smoothed - carried), samples)
     return Profile.fit(best, grid.dim, material.profile.power if not material.flat else power)
+
+
+def _match_forces(grid: Grid, x: Array, data: Array, shape: Array) -> None:
+    """Correct the fits ``shape`` so that they have the weak gradient of the cell ``data``.
+
+    P1 cells carry O(h) noise in J that exerts no force on any node. A local fit lets a little of
+    it through, which limits its order on irregular meshes; the weak gradient is free of it.
+    """
+    from scipy.sparse.linalg import lsqr
+
+    n, d = grid.cells.shape[1], grid.dim
+    volume, slope = simplex.volumes_and_slopes(x, grid.cells)
+    weak = slope * volume[:, None, None]
+    size = np.sqrt(np.bincount(grid.cells.ravel(), (weak**2).sum(axis=2).ravel()))
+    size[grid.boundary] = np.inf  # there the force is not a gradient
+    rows = (d * grid.cells[:, :, None] + np.arange(d)).ravel()
+    starts = np.arange(len(volume) + 1)
+    gradient = sp.csc_array(((weak / size[grid.cells, None]).ravel(), rows, n * d * starts),
+                            shape=(d * len(x), len(volume)))
+    mean = sp.csr_array((np.full(grid.cells.size, 1 / n), grid.cells.ravel(), n * starts))
+    matrix, average = (gradient @ mean).tocsr(), sampling(d)[0] @ simplex.quadrature(d)[1]
+    for values, fit in zip(data.T, shape):
+        load = gradient @ (values - fit @ average)
+        scale = np.abs(load).max() or 1.0
+        change = scale * lsqr(matrix, load / scale, damp=0.18, iter_lim=20, atol=0, btol=0)[0]
+        fit[:, :n] += change[grid.cells]
+        fit[:, n:] += change[grid.cells[:, simplex.edge_pairs(d)]].mean(axis=2)
 
 
 def sloped(grid: Grid, means: Array) -> Array:

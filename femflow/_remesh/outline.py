@@ -67,8 +67,9 @@ class Outliner:
         wall = self._labels(np.stack([ring, following], axis=1), 0.02 * sizes) != _FRONT
         offset = ring - ring[0]
         area = (offset[:, 0] * np.roll(offset[:, 1], -1) - offset[:, 1] * np.roll(offset[:, 0], -1))
-        if not wall.all() and abs(area.sum()) < 0.5 * sizes.min() ** 2 and area.sum() > 0:
-            return None  # a speck
+        if not wall.all() and abs(area.sum()) < (0.5 if area.sum() > 0 else 1.5) * sizes.min() ** 2:
+            if area.sum() > 0 or not wall.any():
+                return None  # a speck, or a hole about to close
         landmark = self._is_landmark(ring, sizes)
         before = np.roll(wall, 1)
         marks = np.flatnonzero((wall != before) | (landmark & wall))

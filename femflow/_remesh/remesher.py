@@ -53,20 +53,20 @@ class Remesher:
         return self._move(material, grid, material.profile, *new)[:2]
 
     def remesh(self, material: Material, x: Array, contact: Contact) -> Remeshed:
-        old, mass = Grid(x, material.grid.cells), material.cell_mass
-        density = mass / old.volumes
-        keep = density > support.negligible(density, mass, material.exponent)
+        old, mass = material.grid.moved(x), material.cell_mass
+        level = support.negligible(mass / old.volumes, mass, material.exponent)
+        keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
         filled = not len(contact.front_nodes)
         if old.dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             new = self.domain.grid, Contact.filling(self.walls)
         elif keep.all():
-            new = self._mesh(material.grid.moved(x), x, mass, contact.front_nodes)
+            new = self._mesh(old, x, mass, contact.front_nodes)
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
-        return self._move(material, old, recover(material, x), *new)
+        return self._move(material, old, recover(material, x, polish=False), *new)
 
     def _off_walls(self, grid: Grid) -> Array:
         nodes = np.unique(grid.boundary)

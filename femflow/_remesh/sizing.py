@@ -12,6 +12,7 @@ from .._geometry.triangulate import GRADATION, Size, grade
 from .._geometry.walls import Walls
 
 _FRONT = 0.75  # the size at a front, over the size behind it
+_CORNER = 0.4  # and at a re-entrant right angle
 _HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
 
 
@@ -28,6 +29,13 @@ class Sizing:
 
     def __init__(self, walls: Walls, limit: int) -> None:
         self.grid, self.closed, self.limit = walls.grid, walls.closed, limit
+        self.corners = self.sharpness = np.empty(0)
+        if walls.exist and self.grid.dim == 2:
+            site = np.flatnonzero(walls.partner >= 0)
+            normal = walls.surface.normal
+            self.corners = walls.surface.position[site]
+            cosine = (normal[site] * normal[walls.partner[site]]).sum(axis=1)
+            self.sharpness = 1 - np.clip(cosine, 0, 1)
 
     @cached_property
     def _lookup(self) -> tuple[cKDTree, Array]:
@@ -62,6 +70,10 @@ class Sizing:
         density = np.maximum(grid.gather(cell_mass) / grid.gather(volume), 1e-30 * cell_mass.max())
         heaviest = _HEAVIEST * cell_mass.sum() / enough
         sizes = np.minimum(sizes, simplex.edge_length(heaviest / density, d))
+        if len(self.corners):  # all the flow round such a corner passes through a few cells
+            distance, nearest = cKDTree(self.corners).query(x)
+            finest = sizes * (1 - (1 - _CORNER) * self.sharpness[nearest])
+            sizes = np.minimum(sizes, finest + 0.6 * GRADATION * distance)
         plain = bool((sizes > 0.7 * users).all()) and len(self.grid) <= self.limit
         sizes[front] *= _FRONT
         grade(x, grid.cells, sizes, GRADATION)

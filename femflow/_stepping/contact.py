@@ -144,38 +144,51 @@ class Contact:
         return np.unique(self.grid.boundary[self.front])
 
     def arrivals(self, start: Array, end: Array) -> tuple["Contact", Array, Array] | None:
-        """If front nodes cross a wall on the way: the new contact, those nodes and where they hit."""
+        """If front nodes meet a wall on the way: the new contact, those nodes and where they hit."""
         if not self.walls.exist or not len(self.front_nodes):
             return None
         moving = self.front_nodes
         path, site, share = self.walls.crossings(start[moving], end[moving])
         node = moving[path]
-        if len(node) and len(self.nodes):
+        hit = start[node] + share[:, None] * (end - start)[node]
+        if len(self.nodes):
+            node, site, hit = map(np.concatenate, zip(self._at_corners(end), (node, site, hit)))
             held = np.where(self._row[node, None] >= 0, self.sites[self._row[node]], -1)
             known = (held >= 0) & (self.walls.stretch[held] == self.walls.stretch[site, None])
             new = ~known.any(axis=1) & (held[:, -1] < 0)
-            node, site, share = node[new], site[new], share[new]
+            node, site, hit = node[new], site[new], hit[new]
         if not len(node):
             return None
         node, first = np.unique(node, return_index=True)
-        hit = start[node] + share[first, None] * (end - start)[node]
-        return self._with(self.sites, node, site[first]), node, hit
+        return self._with(self.sites, node, site[first]), node, hit[first]
 
-    def departures(self, x: Array, residual: Array | None) -> "Contact | None":
-        """The contact less the holds that have slid off a corner, or that ``residual`` pulls on."""
-        if not len(self.nodes) or (residual is None and not len(self.front_nodes)):
-            return None
-        wall, frames = self.walls, self.settle(x.copy())
-        offset = x[self.nodes, None] - wall.surface.position[frames.sites]
-        beyond = np.einsum("hki,hki->hk", offset, wall.beyond[frames.sites])
-        leaving = beyond > wall.slack + 1e-9 * wall.sizes.min()
-        if residual is not None:
-            push = self.reactions(frames, residual)
-            leaving |= push < -1e-9 * np.abs(residual[self.nodes]).max() - 1e-300
-        leaving &= (frames.sites >= 0) & ~self.fixed[:, None]
-        if not leaving.any():
-            return None
-        return self._with(np.where(leaving, -1, frames.sites), np.empty(0, int), np.empty(0, int))
+    def _at_corners(self, x: Array) -> tuple[Array, Array, Array]:
+        """Nodes that would slide off a wall at a re-entrant corner, the wall round it, and where.
+
+        They stop at the corner, and the front swings round them until it wets the next wall.
+        """
+        walls = self.walls
+        sites = self.settle(x.copy()).sites if len(walls.corners) else self.sites
+        offset = x[self.nodes, None] - walls.surface.position[sites]
+        beyond = np.einsum("hki,hki->hk", offset, walls.beyond[sites])
+        row, rank = np.nonzero((beyond > walls.slack + 1e-9 * walls.sizes.min()) & (sites >= 0))
+        site = sites[row, rank]
+        hit = x[self.nodes[row]] - beyond[row, rank, None] * walls.beyond[site]
+        return self.nodes[row], walls.partner[site], hit
+
+    def released(self, frames: Frames, residual: Array) -> "Contact":
+        """Without the holds that ``residual`` pulls on: a wall can only push."""
+        if not len(self.nodes):
+            return self
+        held = (frames.sites >= 0) & ~self.fixed[:, None]
+        pulled = self.reactions(frames, residual) < -1e-9 * np.abs(residual[self.nodes]).max()
+        # Flow round a re-entrant corner pulls on one of its walls without leaving it.
+        jutting = (held & (self.walls.partner[frames.sites] >= 0)).sum(axis=1) > 1
+        pulled[jutting] = (pulled | ~held)[jutting].all(axis=1, keepdims=True)
+        if not (pulled & held).any():
+            return self
+        none = np.empty(0, int)
+        return self._with(np.where(pulled & held, -1, frames.sites), none, none)
 
     def _with(self, sites: Array, node: Array, site: Array) -> "Contact":
         """These ``sites`` in place of the present ones, and one more hold on each ``node``."""

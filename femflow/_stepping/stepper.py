@@ -158,11 +158,11 @@ class Stepper:
                 guess, safe = guess.copy(), safe.copy()
                 guess[nodes] = safe[nodes] = hit
             elif point is not None:
-                left = contact.departures(guess, point.residual if releases else None)
-                if left is None:
+                left = contact.released(point.frames, point.residual) if releases else contact
+                if left is contact:
                     load = point.load if energy is self.energy else self.energy.load(point.at)
                     return Trial(point, load, contact)
-                contact, releases = left, max(0, releases - 1)
+                contact, releases = left, releases - 1
             problem = Problem(energy, rate, start + lead, force, start, contact, radius)
             point = self.newton.minimise(problem, self._valid(guess, safe, contact), *goal)
             guess = point.at.x
