@@ -1,6 +1,7 @@
 """Wasserstein gradient flows on a finite-element mesh that moves with the mass."""
 
-from . import shapes
+from . import kernels, shapes
+from ._energy.interaction import Interaction
 from ._energy.internal import Diffusion, InternalEnergy
 from ._energy.potential import Potential
 from ._energy.term import Energy

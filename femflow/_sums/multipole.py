@@ -1,0 +1,222 @@
+"""A fast multipole method for any radial kernel, by Chebyshev interpolation in boxes.
+
+The far field's force is the exact gradient of its energy, and the cost is linear in the number
+of points however they cluster.
+"""
+
+from functools import cache, reduce
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from .._compiled import Array, Axes, helper, kernel
+from . import tree
+from .direct import sum_blocks
+from .table import Lookup, Table
+
+_ORDERS = {1: (10, 16, 24), 2: (8, 10, 13), 3: (9, 10, 11)}  # nodes along a box, by dimension
+_CHUNK = 1 << 17  # numbers gathered for one matrix product
+
+
+@helper
+def _polynomials(points: Array, p: int, centre: Array, b: int, scale: float, t: Array, d: int) -> None:
+    """``t[0, i, k]`` = T_k at point p's place in box b along axis i, and ``t[1]`` its slope."""
+    for i in range(d):
+        x = (points[i, p] - centre[b, i]) * scale
+        t[0, i, 0], t[0, i, 1], t[1, i, 0], t[1, i, 1] = 1.0, x, 0.0, scale
+        for k in range(2, t.shape[2]):
+            t[0, i, k] = 2 * x * t[0, i, k - 1] - t[0, i, k - 2]
+            t[1, i, k] = 2 * (scale * t[0, i, k - 1] + x * t[1, i, k - 1]) - t[1, i, k - 2]
+
+
+@kernel
+def _collect(
+    points: Array, mass: Array, span: Array, centre: Array, scale: float, n: int, boxes: Array,
+    moments: Array, axes: Axes,
+) -> None:
+    d = len(axes)
+    t = np.ones((2, 3, n))
+    for b in boxes:
+        for p in range(span[b, 0], span[b, 1]):
+            _polynomials(points, p, centre, b, scale, t, d)
+            at = np.uint64(0)
+            for i in range(n if d > 2 else 1):
+                for j in range(n if d > 1 else 1):
+                    weight = mass[p] * (t[0, 0, i] if d > 2 else 1.0) * (t[0, d - 2, j] if d > 1 else 1.0)
+                    for k in range(np.uint64(n)):
+                        moments[b, at + k] += weight * t[0, d - 1, k]
+                    at += np.uint64(n)
+
+
+@kernel
+def _spread(
+    points: Array, span: Array, centre: Array, scale: float, n: int, boxes: Array, field: Array,
+    out: Array, axes: Axes,
+) -> None:
+    d = len(axes)
+    t = np.ones((2, 3, n))
+    for b in boxes:
+        for p in range(span[b, 0], span[b, 1]):
+            _polynomials(points, p, centre, b, scale, t, d)
+            at = np.uint64(0)
+            for i in range(n if d > 2 else 1):
+                plain = across = along = 0.0
+                for j in range(n if d > 1 else 1):
+                    value = slope = 0.0
+                    for k in range(np.uint64(n)):
+                        value += field[b, at + k] * t[0, d - 1, k]
+                        slope += field[b, at + k] * t[1, d - 1, k]
+                    at += np.uint64(n)
+                    weight = t[0, d - 2, j] if d > 1 else 1.0
+                    plain, along = plain + weight * value, along + weight * slope
+                    across += t[1, d - 2, j] * value
+                weight = t[0, 0, i] if d > 2 else 1.0
+                out[0, p] += weight * plain
+                out[d, p] += weight * along
+                if d > 1:
+                    out[d - 1, p] += weight * across
+                if d > 2:
+                    out[1, p] += t[1, 0, i] * plain
+
+
+@kernel
+def _gather(moments: Array, box: Array, turn: Array, place: Array, sign: Array, out: Array) -> None:
+    for k in range(len(box)):
+        source, places, signs = moments[box[k]], place[turn[k]], sign[turn[k]]
+        for j in range(out.shape[1]):
+            out[k, j] = signs[j] * source[places[j]]
+
+
+@kernel
+def _scatter(field: Array, box: Array, turn: Array, place: Array, sign: Array, rows: Array) -> None:
+    for k in range(len(box)):
+        target, places, signs = field[box[k]], place[turn[k]], sign[turn[k]]
+        for j in range(rows.shape[1]):
+            target[places[j]] += signs[j] * rows[k, j]
+
+
+class Basis(NamedTuple):
+    """Products of Chebyshev polynomials on a box, and how they change under its symmetries."""
+
+    nodes: Array
+    fit: Array  # from values at the nodes to coefficients, along one axis
+    to_parent: list[Array]  # for each octant, from a child's moments to its parent's
+    kept: Array  # the products that carry the far field
+    offsets: Array  # between far boxes, one for each class that the symmetries leave
+    kind: Array  # for each of the 7^d offsets: its class,
+    place: Array  # where each kept coefficient goes when the offset is turned into its class's,
+    sign: Array  # and with which sign
+
+
+@cache
+def _basis(d: int, n: int) -> Basis:
+    nodes = chebyshev.chebpts1(n)
+    fit = np.linalg.inv(chebyshev.chebvander(nodes, n - 1))
+    halves = [fit @ chebyshev.chebvander((nodes + s) / 2, n - 1) for s in (-1, 1)]
+    to_parent = [reduce(np.kron, parts) for parts in product(halves, repeat=d)]
+    degrees = np.indices((n,) * d).reshape(d, -1).T
+    kept = np.flatnonzero(degrees.sum(axis=1) <= n)  # the rest are smaller than the error
+    every = np.array(list(product(range(-3, 4), repeat=d)))
+    axes = np.argsort(np.abs(every), axis=1, kind="stable")
+    offsets, kind = np.unique(np.sort(np.abs(every), axis=1), axis=0, return_inverse=True)
+    place = (n ** (d - 1 - axes)) @ degrees[kept].T
+    flipped = np.take_along_axis(every, axes, 1) < 0
+    sign = 1.0 - 2 * (flipped.astype(int) @ degrees[kept].T % 2)
+    return Basis(nodes, fit, to_parent, kept, offsets, kind.ravel(), place.astype(np.uint32), sign)
+
+
+class Multipole:
+    """Fast sums of one kernel. It keeps the matrices between far boxes, for each size of box."""
+
+    def __init__(self, table: Table, dim: int) -> None:
+        self.table, self.dim = table, dim
+        self._matrices: dict[tuple[float, int, int], Array] = {}
+        self._plans: dict[float, tuple[int, dict[float, float]]] = {}
+
+    def __call__(self, points: Array, mass: Array, lookup: Lookup) -> Array:
+        d, side = self.dim, tree.root(points)[1]
+        if side not in self._plans:
+            self._plans[side] = self._plan(side)
+        n, least = self._plans[side]
+        basis = _basis(d, n)
+        order, corner, levels, near = tree.build(points, (600, 2500, 60_000)[d - 1], least)
+        points, mass, axes = points.take(order, axis=1), mass[order], (0,) * d
+        out = sum_blocks(near, points, mass, lookup) if len(near) else np.zeros((d + 1, len(mass)))
+        leaves = [(level.span, corner + level.side * (level.index + 0.5), 2 / level.side, n,
+                   np.flatnonzero(~level.split)) for level in levels]
+        top = next((k for k, level in enumerate(levels) if len(level.far)), len(levels))
+        moments = [np.zeros((len(level.span), n**d)) for level in levels]
+        for k in range(len(levels) - 1, top - 1, -1):
+            _collect(points, mass, *leaves[k], moments[k], axes)
+            for octant, matrix in enumerate(basis.to_parent if k > top else []):
+                boxes = np.flatnonzero(levels[k].octant == octant)
+                moments[k - 1][levels[k].parent[boxes]] += moments[k][boxes] @ matrix
+        above = np.empty(0)
+        for k in range(top, len(levels)):
+            field = self._translate(levels[k], moments[k], n)
+            for octant, matrix in enumerate(basis.to_parent if k > top else []):
+                boxes = np.flatnonzero(levels[k].octant == octant)
+                field[boxes] += above[levels[k].parent[boxes]] @ matrix.T
+            _spread(points, *leaves[k], field, out, axes)
+            above = field
+        result = np.empty_like(out)
+        result[:, order] = out
+        return result
+
+    def _translate(self, level: tree.Level, moments: Array, n: int) -> Array:
+        """The field in each box from the boxes that are far from it."""
+        basis, field = _basis(self.dim, n), np.zeros_like(moments)
+        one, other = level.far.T
+        turn = (level.index[one] - level.index[other] + 3) @ 7 ** np.arange(self.dim)[::-1]
+        target, source = np.append(one, other), np.append(other, one)
+        turn = np.append(turn, 7**self.dim - 1 - turn)
+        kind, step = basis.kind[turn], _CHUNK // len(basis.kept)
+        for which in np.flatnonzero(np.bincount(kind)):
+            matrix, pairs = self._matrix(level.side, n, int(which)), np.flatnonzero(kind == which)
+            for start in range(0, len(pairs), step):
+                some = pairs[start : start + step]
+                rows = np.empty((len(some), len(basis.kept)))
+                _gather(moments, source[some], turn[some], basis.place, basis.sign, rows)
+                _scatter(field, target[some], turn[some], basis.place, basis.sign, rows @ matrix)
+        return field
+
+    def _matrix(self, side: float, n: int, kind: int) -> Array:
+        if (side, n, kind) not in self._matrices:
+            basis = _basis(self.dim, n)
+            nodes = np.array(list(product(basis.nodes / 2, repeat=self.dim)))
+            distance = np.linalg.norm(nodes + basis.offsets[kind] - nodes[:, None], axis=2)
+            fit = reduce(np.kron, [basis.fit] * self.dim)[basis.kept]
+            self._matrices[side, n, kind] = fit @ self.table.value(side * distance) @ fit.T
+        return self._matrices[side, n, kind]
+
+    def _plan(self, root: float) -> tuple[int, dict[float, float]]:
+        """The lowest order that fits the kernel as well as the first order fits 1 / r.
+
+        Sizes of box that no order fits, as where the kernel has a kink, are summed directly.
+        """
+        d, sides = self.dim, root * 0.5 ** np.arange(1, 45)
+        r = root * 2.0 ** np.arange(-46, 0, 0.25)
+        force = np.nanmax(np.abs(self.table.slope(r)) * r**d) / np.maximum(sides, root / 64) ** d
+        own = np.abs(self.table.slope(sides[:, None] * np.linspace(1, 2, 5))).max(axis=1)
+        inverse = Table(np.reciprocal, lambda r: -1 / r**2, 0.0, 1.0)
+        allowed = 1.5 * _misfit(inverse, np.ones(1), _ORDERS[d][0]) * np.maximum(own, 0.1 * force)
+        for n in _ORDERS[d]:
+            fits = _misfit(self.table, sides, n) <= allowed
+            if fits[1:].all():
+                break
+        cost = len(_basis(d, n).kept) ** 2 / 25 + 20  # of one far pair, in direct pairs
+        return n, dict(zip(sides.tolist(), np.where(fits, cost, np.inf).tolist()))
+
+
+def _misfit(table: Table, sides: Array, n: int) -> Array:
+    """For each size of box, the largest error in W′ over the distances between far boxes."""
+    basis, probes = _basis(1, n), np.linspace(-1, 1, 25)
+    middle = np.arange(1.5, 6.6, 0.5)[:, None]
+    values = table.value(sides[:, None, None] * (middle + basis.nodes / 2))
+    exact = table.slope(sides[:, None, None] * (middle + probes / 2))
+    slopes = chebyshev.chebvander(probes, n - 2) @ chebyshev.chebder(basis.fit)
+    with np.errstate(all="ignore"):
+        error = np.abs(2 * values @ slopes.T / sides[:, None, None] - exact)
+        return (error - 1e-12 * np.abs(values[..., :1]) / sides[:, None, None]).max(axis=(1, 2))

@@ -1,0 +1,34 @@
+"""Choosing the fastest way to sum a kernel over all pairs of points."""
+
+import numpy as np
+
+from .._compiled import Array
+from . import fourier
+from .direct import direct_sum
+from .multipole import Multipole
+from .table import Table
+
+FAST_FROM = {1: 1200, 2: 1200, 3: 5000}  # points, by dimension
+
+
+class Summation:
+    """Σ_j m_j W(|p_i − p_j|) and its gradient in p_i. ``gaussians`` is W, if it is only those."""
+
+    def __init__(self, table: Table, dim: int, gaussians: fourier.Gaussians | None) -> None:
+        self.table, self.multipole = table, Multipole(table, dim)
+        self.gaussians = gaussians and [(c, width / table.unit) for c, width in gaussians]
+
+    def __call__(self, points: Array, mass: Array, floor: float = 0.0) -> tuple[Array, float]:
+        """The sums (1 + d, n), for points in the table's unit, and their relative jitter.
+
+        The jitter bounds the jumps in the total energy as the points move.
+        """
+        d, count = points.shape
+        if not np.isfinite(extent := float(np.linalg.norm(np.ptp(points, axis=1)))):
+            return np.full((d + 1, count), np.nan), 0.0
+        lookup = self.table.lookup(extent, floor)
+        if count < FAST_FROM[d]:
+            return direct_sum(points, mass, lookup), 0.0
+        if self.gaussians and fourier.modes(points, self.gaussians)[1].prod() < 4 * count:
+            return fourier.fourier_sum(points, mass, self.gaussians), 1e-10
+        return self.multipole(points, mass, lookup), 1e-9

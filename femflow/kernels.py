@@ -1,0 +1,194 @@
+"""Interaction kernels W(r), for ``ff.Interaction``. They add, subtract and scale by a number.
+
+A kernel that rises with r attracts, and one that falls repels.
+"""
+
+import numbers
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._compiled import Array
+from ._sums.origin import Origin, inspect_origin
+
+__all__ = ["Exponential", "Gaussian", "Kernel", "Log", "Power", "Radial"]
+
+
+class Kernel(ABC):
+    """A function of the distance r. Call it on an array of distances to get W."""
+
+    __array_ufunc__ = None  # a NumPy number times a kernel is a kernel
+
+    @abstractmethod
+    def __call__(self, r: Array) -> Array:
+        """W(r)"""
+
+    @abstractmethod
+    def _slope(self, r: Array) -> Array:
+        """W′(r)"""
+
+    @property
+    @abstractmethod
+    def _origin(self) -> Origin:
+        """How W behaves at r = 0."""
+
+    @property
+    def _terms(self) -> tuple[tuple[float, "Kernel"], ...]:
+        return ((1.0, self),)
+
+    def __add__(self, other: "Kernel") -> "Kernel":
+        if not isinstance(other, Kernel):
+            return NotImplemented
+        return _Combination(self._terms + other._terms)
+
+    def __radd__(self, other: int) -> "Kernel":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __sub__(self, other: "Kernel") -> "Kernel":
+        return self + -other if isinstance(other, Kernel) else NotImplemented
+
+    def __mul__(self, factor: float) -> "Kernel":
+        if not isinstance(factor, numbers.Real | np.ndarray):
+            return NotImplemented
+        scale = _checks.number(f"The factor on {self!r}", factor)
+        return _Combination(tuple((scale * weight, part) for weight, part in self._terms))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: float) -> "Kernel":
+        return self * (1 / _checks.number(f"The divisor of {self!r}", divisor))
+
+    def __neg__(self) -> "Kernel":
+        return self * -1
+
+
+@dataclass(frozen=True)
+class Power(Kernel):
+    """r^a / a, which attracts for every a, and is log r at a = 0. In d dimensions, a > −d."""
+
+    a: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "a", _checks.number("a", self.a))
+
+    def __call__(self, r: Array) -> Array:
+        return np.power(r, self.a) / self.a if self.a else np.log(r)
+
+    def _slope(self, r: Array) -> Array:
+        return r ** (self.a - 1)
+
+    @property
+    def _origin(self) -> Origin:
+        return Origin({self.a: 1.0} if self.a < 2 else {}, 0.0)
+
+
+class Log(Power):
+    """log r, which attracts. Over 2π it is the Keller–Segel kernel."""
+
+    def __init__(self) -> None:
+        super().__init__(0.0)
+
+    def __repr__(self) -> str:
+        return "Log()"
+
+
+@dataclass(frozen=True)
+class Gaussian(Kernel):
+    """exp(−r² / width²), which repels."""
+
+    width: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "width", _checks.number("width", self.width, above=0))
+
+    def __call__(self, r: Array) -> Array:
+        return np.exp(-np.square(np.divide(r, self.width)))
+
+    def _slope(self, r: Array) -> Array:
+        return -2 * r / self.width**2 * self(r)
+
+    @property
+    def _origin(self) -> Origin:
+        return Origin({}, 1.0)
+
+
+@dataclass(frozen=True)
+class Exponential(Kernel):
+    """exp(−r / length), which repels."""
+
+    length: float = 1.0
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "length", _checks.number("length", self.length, above=0))
+
+    def __call__(self, r: Array) -> Array:
+        return np.exp(np.divide(r, -self.length))
+
+    def _slope(self, r: Array) -> Array:
+        return self(r) / -self.length
+
+    @property
+    def _origin(self) -> Origin:
+        return Origin({1.0: -1 / self.length}, 1.0)
+
+
+@dataclass(frozen=True, repr=False)
+class Radial(Kernel):
+    """Your own ``w(r)``, on an array of positive distances. It must be continuous for r > 0.
+
+    ``derivative`` is worked out if it is not given. A singularity at r = 0 that goes as a power
+    or a logarithm is found, and integrated as for ``Power``.
+    """
+
+    w: Callable[[Array], Any]
+    derivative: Callable[[Array], Any] | None = None
+
+    def __post_init__(self) -> None:
+        _checks.function("w", self.w)
+        _checks.function("derivative", self.derivative, optional=True)
+
+    def __call__(self, r: Array) -> Array:
+        r = np.array(r, float)
+        return _checks.call(f"The kernel {self!r}", self.w, r, r.shape)
+
+    def _slope(self, r: Array) -> Array:
+        if self.derivative is not None:
+            return _checks.call(f"The derivative of {self!r}", self.derivative, r.copy(), r.shape)
+        step = 1e-3
+        a, b, c, d = (self(r * np.exp(k * step)) for k in (-2, -1, 1, 2))
+        return (8 * (c - b) - (d - a)) / (12 * step * r)
+
+    @cached_property
+    def _origin(self) -> Origin:
+        return inspect_origin(self, self._slope)
+
+    def __repr__(self) -> str:
+        return f"Radial({getattr(self.w, '__name__', type(self.w).__name__)})"
+
+
+@dataclass(frozen=True, repr=False)
+class _Combination(Kernel):
+    terms: tuple[tuple[float, Kernel], ...]
+
+    @property
+    def _terms(self) -> tuple[tuple[float, Kernel], ...]:
+        return self.terms
+
+    def __call__(self, r: Array) -> Array:
+        return np.sum([weight * part(r) for weight, part in self.terms], axis=0)
+
+    def _slope(self, r: Array) -> Array:
+        return np.sum([weight * part._slope(r) for weight, part in self.terms], axis=0)
+
+    @property
+    def _origin(self) -> Origin:
+        return Origin.total([(weight, part._origin) for weight, part in self.terms])
+
+    def __repr__(self) -> str:
+        words = [repr(part) if w == 1 else f"{w:g} * {part!r}" for w, part in self.terms]
+        return " + ".join(words).replace("+ -1 * ", "- ").replace("+ -", "- ")
