@@ -2,6 +2,8 @@
 
 import math
 import numbers
+import os
+from pathlib import Path
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -49,6 +51,13 @@ def function(name: str, value: Any, *, optional: bool = False) -> Any:
     if not callable(value) and not (optional and value is None):
         raise InputError(f"{name} is {value!r}, which cannot be called. Give a function.")
     return value
+
+
+def as_path(name: str, value: Any) -> Path:
+    """``value`` as an absolute path."""
+    if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
+        raise InputError(f"{name} is {value!r}. Give a file's path.")
+    return Path(value).expanduser().absolute()
 
 
 def real_array(name: str, value: Any) -> Array:

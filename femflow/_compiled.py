@@ -8,6 +8,7 @@ compiled when a run needs it.
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 import numba
@@ -16,6 +17,8 @@ import numpy.typing as npt
 Array = npt.NDArray[Any]
 Axes = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+THREAD_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)  # set within a sweep
 
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -36,7 +39,7 @@ def helper(function: Function) -> Function:
 
 def thread_count() -> int:
     """The threads femflow may use: ``OMP_NUM_THREADS`` if it is set, else the usable cores."""
-    limit = os.environ.get("OMP_NUM_THREADS", "")
+    limit = str(THREAD_LIMIT.get() or os.environ.get("OMP_NUM_THREADS", ""))
     if limit.isdigit() and int(limit) > 0:
         return int(limit)
     if hasattr(os, "sched_getaffinity"):

@@ -17,7 +17,7 @@ from ._progress import progress_bar
 from ._remesh.sizing import default_node_limit
 from ._results import codec
 from ._results.driver import Callback, Driver
-from ._results.files import as_path
+from ._checks import as_path
 from ._results.solution import Solution
 from ._results.state import State
 from ._results.store import Store, output_path, understood

@@ -14,6 +14,7 @@ import numpy as np
 
 from . import _checks
 from ._compiled import Array
+from ._errors import InputError
 from ._sums.origin import Origin, inspect_origin
 
 __all__ = ["Exponential", "Gaussian", "Kernel", "Log", "Power", "Radial"]
@@ -61,7 +62,9 @@ class Kernel(ABC):
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> "Kernel":
-        return self * (1 / _checks.number(f"The divisor of {self!r}", divisor))
+        if _checks.number(f"The divisor of {self!r}", divisor) == 0:
+            raise InputError(f"{self!r} is divided by zero. Give another number.")
+        return self * (1 / divisor)
 
     def __neg__(self) -> "Kernel":
         return self * -1

@@ -110,7 +110,7 @@ class _Pairs(Discrete):
         size = simplex.edge_length(at.volume, d)
         for c, near in self.near:
             if c < 0:
-                stiffness = -c * flow.material.cell_mass**2 * size**near.rule.a * _STIFF[d]
+                stiffness = -c * flow.material.cell_mass**2 * size**near.rule.a
                 assembly.add_pressure_hessian(flow.pattern.slot, at.slope, 0 * stiffness, stiffness,
                                               blocks, flow.axes)
 
@@ -130,9 +130,6 @@ class _Pairs(Discrete):
                 )
             if isinstance(part, Radial):
                 _check_radial(part, r, value, slope)
-
-
-_STIFF = {1: 0.5, 2: 0.5, 3: 0.5}
 
 
 def _check_radial(kernel: Radial, r: Array, value: Array, slope: Array) -> None:

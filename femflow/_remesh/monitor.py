@@ -15,6 +15,7 @@ OVERLAP = "the support overlaps itself"
 CORNER = "the front has reached a corner that juts into the domain"
 DISTORTED = "the mesh has jammed"
 STRETCHED = "cells have grown too large"
+CROWDED = "cells with next to no mass have crowded together"
 
 TOO_FAR = 2.5  # a step that takes a fault past this is shortened
 
@@ -72,10 +73,13 @@ class Monitor:
         self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
         # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
         self.kink, self.shape = (1.0, 5.0) if material.exponent else (3.0, 150.0)
+        self.share = mass / mass.sum()
+        self.faint = np.flatnonzero((self.rope > 3) & (material.exponent is None))
         self.pieces = self.grid.components.max() + 1
 
     def inspect(self, at: Deformation, contact: Contact) -> Finding:
         findings = [self.collision(at, contact), self.distortion(at), self.stretch(at)]
+        findings.append(self.crowding(at))
         return max(findings, key=lambda finding: finding.severity)
 
     def distortion(self, at: Deformation) -> Finding:
@@ -93,6 +97,7 @@ class Monitor:
         grid, d = self.grid, self.grid.dim
         limit = 8.0 if d == 1 else 2.2  # on a cell's size, over the user's
         growth = 1.0 if self.sizing.closed else at.volume.sum() / grid.volumes.sum()
+        limit /= min(growth, 1.0) ** (1 / d)  # a cell need not shrink because the support does
         if at.jacobian.max() > growth * limit**d / 2:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.rope) ** d / 2)
             if len(grown):
@@ -101,6 +106,14 @@ class Monitor:
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
+
+    def crowding(self, at: Deformation) -> Finding:
+        """Without a pressure, a tail is swept into ever thinner cells at the edge of the bulk."""
+        if not len(self.faint):
+            return Finding(0.0, CROWDED, at.x[0])
+        worst = self.faint[at.jacobian[self.faint].argmin()]
+        squeeze = np.log(at.jacobian[worst]) - self.share @ np.log(at.jacobian)
+        return Finding(float(squeeze / np.log(3e-3)), CROWDED, at.x[self.grid.cells[worst, 0]])
 
     def collision(self, at: Deformation, contact: Contact) -> Finding:
         """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""

@@ -15,12 +15,6 @@ from .._errors import InputError
 PARTIAL = ".partial"
 
 
-def as_path(name: str, value: Any) -> Path:
-    if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
-        raise InputError(f"{name} is {value!r}. Give a file's path.")
-    return Path(value).expanduser().absolute()
-
-
 def write_atomically(path: Path, write: Callable[[Path], object], staging: Path | None = None) -> None:
     """Have ``write`` fill a file in ``staging``, by default the same folder, and rename it."""
     partial = (staging or path.parent) / f".{path.name[-100:]}{PARTIAL}"

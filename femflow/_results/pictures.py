@@ -15,7 +15,8 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry import simplex
-from .files import as_path, write_atomically
+from .._checks import as_path
+from .files import write_atomically
 from .state import State
 
 

@@ -17,6 +17,7 @@ from xml.sax.saxutils import quoteattr
 
 import numpy as np
 
+from .._checks import as_path
 from .._compiled import Array
 from .._errors import InputError
 from .._flow.material import Material
@@ -180,7 +181,7 @@ class Store(Sequence[State]):
 
 
 def output_path(value: Any) -> Path:
-    path = files.as_path("output", value)
+    path = as_path("output", value)
     if path.suffix.lower() != ".pvd" or os.path.isdir(path) or not path.name.isprintable():
         raise InputError(
             f"output is {str(value)!r}. Give the name of a file that ends in .pvd, such as "

@@ -1,0 +1,1 @@
+"""Mesh files. Each format gives a ``Raw`` mesh, and one path checks and cleans them all."""

@@ -1,0 +1,71 @@
+"""Splitting cells into simplices, so that neighbours agree on the faces that they share."""
+
+import numpy as np
+
+from .._compiled import Array
+from .._errors import InputError
+from .._geometry.triangulate import delaunay, ring_edges
+from .raw import Block
+
+_FACES = {
+    "pyramid": ["0123", "014", "124", "234", "304"],
+    "wedge": ["012", "345", "0143", "1254", "2035"],
+    "hexahedron": ["0123", "4567", "0154", "1265", "2376", "3047"],
+}
+
+
+def simplices(block: Block, points: Array) -> Array:
+    """The block's cells, or facets, as simplices. ``points`` are in the mesh's own dimension."""
+    corners = block.corners
+    if corners.shape[1] == block.dim + 1:
+        return corners
+    if block.dim == 3:
+        pieces = _solids(corners, [[int(k) for k in face] for face in _FACES[block.kind]])
+    elif points.shape[1] == 3:
+        pieces = _fan(corners)
+    elif corners.shape[1] == 4:
+        pieces = _quads(corners, points)
+    else:
+        pieces = np.vstack([_polygon(ring, points) for ring in corners])
+    # A cell with a repeated corner stands for a simpler one.
+    return pieces[(np.diff(np.sort(pieces, axis=1), axis=1) > 0).all(axis=1)]
+
+
+def _fan(faces: Array) -> Array:
+    """Triangles from each face's lowest node, which is the same from both its sides."""
+    size = faces.shape[1]
+    turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(size)) % size, 1)
+    return turned[:, [[0, k, k + 1] for k in range(1, size - 1)]].reshape(-1, 3)
+
+
+def _solids(cells: Array, faces: list[list[int]]) -> Array:
+    """Join each cell's lowest node to the faces that do not hold it."""
+    apex, pieces, owners = cells.min(axis=1), [], []
+    for face in faces:
+        away = np.flatnonzero((cells[:, face] != apex[:, None]).all(axis=1))
+        owners.append(np.repeat(away, len(face) - 2))
+        pieces.append(np.column_stack([apex[owners[-1]], _fan(cells[away][:, face])]))
+    return np.vstack(pieces)[np.argsort(np.concatenate(owners), kind="stable")]
+
+
+def _quads(cells: Array, points: Array) -> Array:
+    """Cut along the diagonal that leaves the better triangles, which lies inside."""
+    after = points[np.roll(cells, -1, axis=1)] - points[cells]
+    before = np.roll(after, 1, axis=1)
+    area = before[..., 0] * after[..., 1] - before[..., 1] * after[..., 0]
+    area *= np.sign(area.sum(axis=1, keepdims=True))
+    sides = (before**2 + after**2 + (before + after) ** 2).sum(axis=2)
+    shape = area / np.maximum(sides, 1e-300)  # of the triangle at each corner
+    other = shape[:, ::2].min(axis=1) > shape[:, 1::2].min(axis=1) + 1e-6
+    cells = np.where(other[:, None], np.roll(cells, -1, axis=1), cells)
+    return cells[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+
+
+def _polygon(ring: Array, points: Array) -> Array:
+    import shapely
+
+    corners = points[ring]
+    distinct = np.isfinite(corners).all() and len(np.unique(corners, axis=0)) == len(ring)
+    if not (distinct and shapely.Polygon(corners).is_valid):
+        raise InputError("One of its faces crosses itself. Triangulate the mesh, and save it again.")
+    return ring[delaunay(corners - corners[0], ring_edges([corners]))]

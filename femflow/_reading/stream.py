@@ -1,0 +1,100 @@
+"""A file's bytes as clean text, and as numbers that are counted before they are taken."""
+
+import codecs
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._errors import InputError
+from .raw import damaged
+
+_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
+          codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_UNMARKED = {rb"(?:[\t-~]\0){8}": "utf-16-le", rb"(?:\0[\t-~]){8}": "utf-16-be"}
+
+
+def contents(path: Path) -> bytes:
+    """The file. Text comes with plain line ends, no byte-order mark, and not in UTF-16 or 32."""
+    data = path.read_bytes()
+    wide = [name for mark, name in _MARKS.items() if data.startswith(mark)]
+    wide += [name for pattern, name in _UNMARKED.items() if re.match(pattern, data)]
+    if wide:
+        data = re.sub(rb"\A\s*<\?xml.*?\?>", b"", data.decode(wide[0]).encode())
+    data = data.removeprefix(codecs.BOM_UTF8)
+    if b"\0" not in data:
+        if b"\r" in data:
+            data = re.sub(rb"\r+\n", b"\n", data).replace(b"\r", b"\n")
+        data = data.removesuffix(b"\x1a").lstrip()
+    if not data:
+        raise InputError(f"{path.name} is empty. Save or copy it again.")
+    if data.startswith(b"version https://git-lfs"):
+        raise InputError(f"{path.name} is a Git LFS pointer, not the mesh. Run `git lfs pull`.")
+    return data
+
+
+def decode_name(name: bytes) -> str:
+    try:
+        return name.decode()
+    except UnicodeDecodeError:
+        guess = name.decode("cp1252", "replace")
+        warnings.warn(
+            f"The group name {name!r} is not UTF-8, so its encoding is unknown. It was read as "
+            f"Windows-1252: {guess!r}. If that is wrong, save the file as UTF-8.", stacklevel=2,
+        )
+        return guess
+
+
+def without_comments(data: bytes) -> bytes:
+    return re.sub(rb"#[^\n]*", b"", data)
+
+
+def numbers(text: bytes, dtype: Any = float) -> Array:
+    """All the numbers in a text that holds nothing else."""
+    try:
+        with warnings.catch_warnings(action="error"):
+            return np.fromstring(text, dtype, sep=" ") if text.strip() else np.empty(0, dtype)
+    except (ValueError, DeprecationWarning):
+        word = re.search(rb"\S*[^\s\d.eE+-]\S*", text)
+        found = f"{word[0][:30].decode('latin-1')!r}" if word else "something else"
+        raise damaged(f"it has {found} in place of a number") from None
+
+
+class Cursor:
+    """Reads on through the numbers of a text, or through binary data in a given byte order."""
+
+    def __init__(self, data: bytes, order: str | None = None, dtype: Any = float) -> None:
+        self.order, self.at = order, 0
+        self.data = numbers(data, dtype) if order is None else np.frombuffer(data, np.uint8)
+
+    def left(self, kind: Any) -> int:
+        """How many more numbers of this type there are."""
+        return (len(self.data) - self.at) // self._width(kind)
+
+    def _width(self, kind: Any) -> int:
+        return 1 if self.order is None else np.dtype(kind).itemsize
+
+    def peek(self, kind: Any, rows: int, columns: int = 1) -> Array:
+        if min(rows, columns) < 0 or rows * columns > self.left(kind):
+            raise damaged(f"a header claims {rows:,} entries, more than the file holds")
+        some = self.data[self.at : self.at + rows * columns * self._width(kind)]
+        if self.order is not None:
+            some = some.view(np.dtype(kind).newbyteorder(self.order))
+        return some.reshape(rows, columns)
+
+    def table(self, kind: Any, rows: int, columns: int = 1) -> Array:
+        table = self.peek(kind, rows, columns)
+        self.at += table.size * self._width(kind)
+        return table
+
+    def integers(self, kind: Any, count: int) -> list[int]:
+        return [int(value) for value in self.table(kind, count).ravel()]
+
+    def finish(self) -> None:
+        """Refuse what is left over: a header has then counted too few."""
+        rest = self.data[self.at :]
+        if len(rest) if self.order is None else rest.tobytes().strip():
+            raise damaged("a section holds more than its header says")

@@ -1,0 +1,201 @@
+"""``sweep``: one function, many sets of parameters, on many cores or machines."""
+
+import pickle
+import queue
+import traceback
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from concurrent import futures
+from contextlib import closing
+from typing import Any
+
+from . import _checks
+from ._compiled import THREAD_LIMIT, thread_count
+from ._errors import FemflowError, InputError
+from ._progress import progress_bar
+
+_LIBRARY_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS",
+                   "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+
+Task = tuple[bytes, bytes]  # the function and its arguments, packed
+Results = Iterator[tuple[int, Any]]  # as they come, each with its place in the list
+
+
+def sweep(
+    function: Callable[..., Any],
+    parameters: Iterable[Mapping[str, Any]],
+    *,
+    executor: Any = None,
+    workers: int | None = None,
+    progress: bool | None = None,
+) -> list[Any]:
+    """Call ``function(**p)`` for each dict ``p``, in parallel, and give the results in order.
+
+    A run that raises, or whose process dies, has the exception in place of its result.
+
+    Args:
+        function: Any function, a lambda or one from a notebook included.
+        parameters: The keyword arguments of each run.
+        executor: A ``concurrent.futures`` executor or a Dask client. By default, local processes.
+        workers: How many local processes. By default, one for each core.
+        progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+    """
+    from threadpoolctl import threadpool_limits
+
+    _checks.function("function", function)
+    cases = _cases(parameters)
+    count = thread_count() if workers is None else _checks.whole_number("workers", workers, 1)
+    if executor is not None and (not hasattr(executor, "submit") or workers is not None):
+        raise InputError(
+            f"executor is {executor!r} and workers is {workers!r}. Give a concurrent.futures "
+            "executor or a Dask client, or else a number of workers."
+        )
+    if isinstance(executor, futures.ThreadPoolExecutor):
+        source = _on_threads(executor, function, cases)
+    else:
+        packed = _pack("function", function)
+        tasks = {k: (packed, _pack(f"parameters[{k}]", case)) for k, case in enumerate(cases)}
+        if executor is None:
+            source = _on_processes(tasks, count)
+        elif hasattr(executor, "scheduler_info"):
+            source = _on_dask(executor, tasks)
+        else:
+            source = _on_executor(executor, tasks)
+    results: list[Any] = [None] * len(cases)
+    bar = progress_bar(progress, total=len(cases), unit="run")
+    with bar, threadpool_limits(1), closing(source):  # type: ignore[type-var]
+        for index, result in source:
+            results[index] = result
+            bar.update()
+    return results
+
+
+def _cases(parameters: Any) -> list[dict[str, Any]]:
+    listed = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
+    cases = list(parameters) if listed else [None]
+    if not all(isinstance(case, Mapping) for case in cases):
+        raise InputError(
+            f"parameters is {parameters!r:.80}. Give a list of dicts, such as [{{'m': 2}}, {{'m': 3}}]."
+        )
+    return [dict(case) for case in cases]
+
+
+def _pack(name: str, value: Any) -> bytes:
+    import cloudpickle
+
+    try:
+        return cloudpickle.dumps(value)
+    except Exception as error:
+        raise InputError(
+            f"{name} cannot be sent to another process: {error}. Keep open files and locks inside "
+            "the function, or use a ThreadPoolExecutor."
+        ) from None
+
+
+def _attempt(function: Callable[..., Any], arguments: dict[str, Any], threads: int) -> Any:
+    from threadpoolctl import threadpool_limits
+
+    token = THREAD_LIMIT.set(threads)
+    try:
+        with threadpool_limits(threads):
+            return function(**arguments)
+    except (Exception, SystemExit) as error:
+        error.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return error
+    finally:
+        THREAD_LIMIT.reset(token)
+
+
+def _work(task: Task, threads: int = 1) -> bytes:
+    """What a worker runs. Only this sweep's own messages are unpickled, never a file."""
+    return _pack("The result", _attempt(pickle.loads(task[0]), pickle.loads(task[1]), threads))
+
+
+def _outcome(future: Any) -> Any:
+    try:
+        return pickle.loads(future.result())
+    except Exception as error:
+        return error
+
+
+def _on_threads(executor: Any, function: Callable[..., Any], cases: list[dict[str, Any]]) -> Results:
+    places = {executor.submit(_attempt, function, case, 1): k for k, case in enumerate(cases)}
+    try:
+        yield from ((places[done], done.result()) for done in futures.as_completed(places))
+    finally:
+        for future in places:
+            future.cancel()
+
+
+def _on_processes(tasks: dict[int, Task], workers: int) -> Results:
+    """Each worker has a pool to itself, so one that dies takes only its own run with it."""
+    import loky
+
+    workers = min(workers, len(tasks))
+    threads = max(1, thread_count() // max(workers, 1))
+    limits = dict.fromkeys(_LIBRARY_LIMITS, str(threads))
+    waiting, running = iter(tasks.items()), {}
+    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+    def feed(pool: Any) -> None:
+        for index, task in waiting:
+            pool = pool or loky.ProcessPoolExecutor(1, env=limits)
+            future = pool.submit(_work, task, threads)
+            running[future] = index, pool
+            future.add_done_callback(finished.put)
+            return
+        if pool is not None:
+            pool.shutdown(wait=False)
+
+    try:
+        for _ in range(workers):
+            feed(None)
+        while running:
+            future = finished.get()
+            (index, pool), result = running.pop(future), _outcome(future)
+            if isinstance(future.exception(), futures.BrokenExecutor):
+                pool.shutdown()
+                pool, cause = None, result
+                result = FemflowError(
+                    f"The process of run {index} died. If it ran out of memory, use fewer workers."
+                )
+                result.__cause__ = cause
+            feed(pool)
+            yield index, result
+    finally:
+        for _, pool in running.values():
+            pool.shutdown(kill_workers=True)
+
+
+def _on_executor(executor: Any, tasks: dict[int, Task]) -> Results:
+    """A dead worker breaks a standard pool for good. What it leaves is run in local processes."""
+    places, left = {}, dict(tasks)
+    try:
+        for index, task in tasks.items():
+            try:
+                places[executor.submit(_work, task)] = index
+            except futures.BrokenExecutor:
+                break
+        for done in futures.as_completed(places):
+            if done.cancelled() or not isinstance(done.exception(), futures.BrokenExecutor):
+                del left[places[done]]
+                yield places[done], _outcome(done)
+    finally:
+        for future in places:
+            future.cancel()
+    yield from _on_processes(left, thread_count())
+
+
+def _on_dask(client: Any, tasks: dict[int, Task]) -> Results:
+    """Dask blames every run on a worker that dies, so each of those gets one more try, alone."""
+    from distributed import KilledWorker, as_completed
+
+    places = {client.submit(_work, task, pure=False): index for index, task in tasks.items()}
+    blamed = []
+    for done in as_completed(list(places)):
+        index, result = places.pop(done), _outcome(done)
+        if isinstance(result, KilledWorker):
+            blamed.append(index)
+        else:
+            yield index, result
+    for index in blamed:
+        yield index, _outcome(client.submit(_work, tasks[index], pure=False))
