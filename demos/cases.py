@@ -1,6 +1,7 @@
 """Exact solutions, initial data and error norms that the demos, benchmarks and tests share."""
 
 import numpy as np
+import skfem
 
 L_SHAPE = [(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)]
 
@@ -67,3 +68,16 @@ def lattice(lower, upper, count=200):
 def l1_error(state, points, reference):
     """Σ |ρ − reference| / Σ reference, over the points."""
     return float(np.abs(state.density_at(points) - reference).sum() / reference.sum())
+
+
+def waiting_data(m, theta):
+    """Data on [−π, 0] whose front waits until 1 / (2(m + 1)(1 − θ))."""
+    return lambda x: (
+        (m - 1) / m * ((1 - theta) * np.sin(x[0]) ** 2 + theta * np.sin(x[0]) ** 4)
+    ) ** (1 / (m - 1))
+
+
+def paper_box(half_width, cells):
+    """The paper's square grid, with each square cut into two triangles."""
+    ticks = np.linspace(-half_width, half_width, cells + 1)
+    return skfem.MeshTri.init_tensor(ticks, ticks)

@@ -1,6 +1,7 @@
 """The Laplacian regularizer."""
 
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
@@ -8,10 +9,12 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
+from .._geometry.walls import Walls
 from . import forms
 from .flowmap import FlowMap
 
 _AUTO = 0.02  # ε over |K|^(2/d)
+_TETHER = {2: 0.5, 3: 0.15}  # an edge's stiffness, over the wall's curvature times the force on it
 
 
 @dataclass(frozen=True)
@@ -56,3 +59,34 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array, Array | 
         return flow.mass_matrix, None
     weight *= _AUTO * grid.volumes ** (2 / grid.dim)
     return flow.mass_matrix + flow.assemble(forms.laplacian, weight[:, None]), None
+
+
+def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:
+    """At each node of the reference mesh, that of the wall it is on. None if all are flat."""
+    if not (walls.exist and walls.surface.reach.any()):
+        return None
+    grid, nodes = flow.grid, np.unique(flow.grid.boundary)
+    point, site = walls.touching(grid.points[nodes], 1e-3 * grid.node_sizes(grid.volumes)[nodes])
+    bend = np.linalg.norm(walls.surface.curvature[site], axis=(1, 2)) * ~walls.pinned[site]
+    curvature = np.zeros(len(grid))
+    np.maximum.at(curvature, nodes[point], bend)
+    return curvature if curvature.any() else None
+
+
+def tether(flow: FlowMap, curvature: Array, force: Array) -> Array:
+    """A Laplacian on the map along curved walls, whose energy is O(h²).
+
+    Flat facets cut across a curved wall, so the mesh's volume depends on how its nodes are
+    spaced there. Round an obstacle the pressure would bunch them up, to gain that volume, and
+    the mesh would never come to rest. ``force`` is the energy's gradient on the reference mesh.
+    """
+    grid = flow.grid
+    cell, opposite = np.divmod(grid.boundary_sides, grid.dim + 1)
+    tension = _TETHER[grid.dim] * curvature * np.linalg.norm(force, axis=1)
+    matrix = np.zeros(flow.pattern.size)
+    for a, b in permutations(range(grid.dim + 1), 2):
+        cells = cell[(opposite != a) & (opposite != b)]
+        stiffness = np.minimum(tension[grid.cells[cells, a]], tension[grid.cells[cells, b]])
+        np.add.at(matrix, flow.pattern.slot[cells, a, a], stiffness)
+        np.add.at(matrix, flow.pattern.slot[cells, a, b], -stiffness)
+    return matrix

@@ -72,7 +72,8 @@ class Sizing:
         sizes = np.minimum(sizes, simplex.edge_length(heaviest / density, d))
         if len(self.corners):  # all the flow round such a corner passes through a few cells
             distance, nearest = cKDTree(self.corners).query(x)
-            finest = sizes * (1 - (1 - _CORNER) * self.sharpness[nearest])
+            typical = volume @ sizes[grid.cells].mean(axis=1) / volume.sum()
+            finest = np.maximum(sizes, typical) * (1 - (1 - _CORNER) * self.sharpness[nearest])
             sizes = np.minimum(sizes, finest + 0.6 * GRADATION * distance)
         plain = bool((sizes > 0.7 * users).all()) and len(self.grid) <= self.limit
         sizes[front] *= _FRONT

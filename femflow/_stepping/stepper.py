@@ -9,7 +9,7 @@ from .._compiled import Array
 from .._energy.term import Discrete, Energy, Load, Spring, Total
 from .._flow.flowmap import Deformation, FlowMap
 from .._flow.material import Material
-from .._flow.regularizer import Regularizer, regularize
+from .._flow.regularizer import Regularizer, regularize, tether, wall_curvature
 from . import schemes
 from .contact import Contact
 from .control import Control
@@ -42,8 +42,11 @@ class Stepper:
         self.material, self.scheme, self.contact = material, scheme, contact
         self.flow = flow = FlowMap(material)
         metric, spring = regularize(flow, regularizer)
+        own = energy.on(flow)
+        if regularizer == "auto" and (curvature := wall_curvature(flow, contact.walls)) is not None:
+            spring = tether(flow, curvature, own.load(flow.deform(flow.grid.points)).gradient)
         springs = [] if spring is None else [Spring(flow, spring)]
-        self.energy: Discrete = Total([energy.on(flow), *springs]) if springs else energy.on(flow)
+        self.energy: Discrete = Total([own, *springs]) if springs else own
         self.springs = Total(springs)
         self.newton = Newton(flow, metric)
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.

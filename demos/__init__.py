@@ -1,0 +1,1 @@
+"""Demos and benchmarks. Run one from the top folder: `python -m demos.lake`."""

@@ -1,0 +1,36 @@
+"""Keller–Segel in 2D from C e^(−r²). With m = 1, C = 1 spreads and C = 20 blows up at t = 0.1044.
+
+With m = 2, C = 20 settles. The paper's figure for m = 1, C = 20 is at t = 0.25, after the blow-up.
+"""
+
+import numpy as np
+
+import femflow as ff
+from demos import drawing
+from demos.cases import r2
+
+
+def run(m, C, t_end, size, **options):
+    energy = ff.Diffusion(m) + ff.Interaction(ff.kernels.Log() / (2 * np.pi))
+    mesh = ff.shapes.disc(4, size=lambda x: size * (0.35 + 0.5 * np.sqrt(r2(x))))
+    return ff.solve(mesh, energy, lambda x: C * np.exp(-r2(x)), t_end, boundary="free", **options)
+
+
+def main(out="out", size=0.15):
+    figure, axes = drawing.panels(2, 3)
+    solutions = {}
+    for k, (m, C, t_end) in enumerate([(1, 1, 0.25), (1, 20, 0.25), (2, 20, 0.12)]):
+        solution = solutions[m, C] = run(m, C, t_end, size, save_at=[0.03, 0.06, 0.09],
+                                         output=f"{out}/keller_segel_m{m}_C{C}.pvd")
+        blown = solution.status == "blow-up"
+        (solution.at(0.09) if blown else solution.final).plot(ax=axes[k], mesh=not blown)
+        if blown:
+            axes[k].set(xlim=(-1, 1), ylim=(-1, 1))
+        drawing.history(axes[3 + k], solution, "min_jacobian")
+        axes[3 + k].set(yscale="log", title=f"m = {m}, C = {C}: {solution.status}")
+    drawing.save(figure, f"{out}/keller_segel_2d.png")
+    return solutions
+
+
+if __name__ == "__main__":
+    print(main())
