@@ -15,25 +15,48 @@ def semicircle(sigma):
 
 
 def run(treatment, sigma, t_end, cells=200, **options):
-    return ff.solve(ff.shapes.interval(-5, 5, cells), ff.Interaction(KERNEL, treatment),
-                    lambda x: np.exp(-x[0] ** 2 / sigma) / np.sqrt(2 * np.pi), t_end, **options)
+    return ff.solve(
+        ff.shapes.interval(-5, 5, cells),
+        ff.Interaction(KERNEL, treatment),
+        lambda x: np.exp(-(x[0] ** 2) / sigma) / np.sqrt(2 * np.pi),
+        t_end,
+        **options,
+    )
 
 
 def paper_run(treatment, sigma, eps, cells):
     """The paper's steps, with ε dt on the map, and one connectivity."""
-    return run(treatment, sigma, 10 if sigma == 1 else 20, cells, boundary="free", scheme="euler",
-               dt=1 / cells, remesh=False, regularizer=ff.Laplacian(eps / cells, on="map"),
-               save_at=[0.5, 1, 2])
+    return run(
+        treatment,
+        sigma,
+        10 if sigma == 1 else 20,
+        cells,
+        boundary="free",
+        scheme="euler",
+        dt=1 / cells,
+        remesh=False,
+        regularizer=ff.Laplacian(eps / cells, on="map"),
+        save_at=[0.5, 1, 2],
+    )
 
 
 def main(out="out", cells=200):
     figure, axes = drawing.panels(3, 3)
-    cases = [("implicit-target", 1, 1e-4), ("implicit-target", 0.1, 1e-4), ("explicit", 1, 1e-2),
-             ("implicit-source", 1, 1e-4), ("implicit", 1, 1e-2), ("implicit-target", 1, 1e-2),
-             ("implicit-target", 1, 1)]
+    cases = [
+        ("implicit-target", 1, 1e-4),
+        ("implicit-target", 0.1, 1e-4),
+        ("explicit", 1, 1e-2),
+        ("implicit-source", 1, 1e-4),
+        ("implicit", 1, 1e-2),
+        ("implicit-target", 1, 1e-2),
+        ("implicit-target", 1, 1),
+    ]
     errors = {}
     for ax, (treatment, sigma, eps) in zip(axes, cases):
-        solution, title = paper_run(treatment, sigma, eps, cells), f"{treatment}, σ = {sigma}, ε = {eps} dt"
+        solution, title = (
+            paper_run(treatment, sigma, eps, cells),
+            f"{treatment}, σ = {sigma}, ε = {eps} dt",
+        )
         drawing.profiles(ax, solution, -3, 3, semicircle(sigma), title)
         drawing.history(axes[7], solution, "energy")
         excess = solution.history["energy"] - solution.final.energy

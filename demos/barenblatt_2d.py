@@ -11,8 +11,15 @@ def main(out="out", across=16):
     fronts = {}
     for m in (2, 5):
         density, radius = barenblatt(m, 2, 0.1)
-        solution = ff.solve(ff.shapes.disc(radius, size=radius / across), ff.Diffusion(m), density, 4,
-                            boundary="free", save_at=[1, 2], output=f"{out}/barenblatt_2d_m{m}.pvd")
+        solution = ff.solve(
+            ff.shapes.disc(radius, size=radius / across),
+            ff.Diffusion(m),
+            density,
+            4,
+            boundary="free",
+            save_at=[1, 2],
+            output=f"{out}/barenblatt_2d_m{m}.pvd",
+        )
         figure, axes = drawing.panels(2, 3)
         for state, above, below in zip(solution.states[1:], axes, axes[3:]):
             exact, front = barenblatt(m, 2, 0.1, state.t)

@@ -15,14 +15,26 @@ def main(out="out", cells=64, t_end=4.0, dt=0.01):
     peaks = {}
     for m, row in ((2, axes[:4]), (5, axes[4:])):
         for regularizer, ax in zip(regularizers, row):
-            solution = ff.solve(paper_box(2, cells), ff.Diffusion(m), barenblatt(m, 2, 0.1)[0], t_end,
-                                boundary="pinned", scheme="euler", dt=dt, regularizer=regularizer,
-                                remesh=False, save_at=21, output=f"{out}/box_m{m}_{regularizer.on}.pvd")
+            solution = ff.solve(
+                paper_box(2, cells),
+                ff.Diffusion(m),
+                barenblatt(m, 2, 0.1)[0],
+                t_end,
+                boundary="pinned",
+                scheme="euler",
+                dt=dt,
+                regularizer=regularizer,
+                remesh=False,
+                save_at=21,
+                output=f"{out}/box_m{m}_{regularizer.on}.pvd",
+            )
             solution.final.plot(ax=ax, mesh=True)
             ax.set_title(f"m = {m}, on the {regularizer.on}")
             drawing.history(row[2], solution, "energy", regularizer.on)
             extremes = [(s.jacobian.min(), s.jacobian.max()) for s in solution.states]
-            row[3].plot([s.t for s in solution.states], extremes, color=row[2].lines[-1].get_color())
+            row[3].plot(
+                [s.t for s in solution.states], extremes, color=row[2].lines[-1].get_color()
+            )
             peaks[m, regularizer.on] = solution.final.density.max()
         row[3].set(xlabel="t", ylabel="least and greatest determinant")
     drawing.save(figure, f"{out}/barenblatt_box.png")

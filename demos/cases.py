@@ -56,7 +56,9 @@ def centroids(mesh):
 def l2_error(state, exact):
     """The root of Σ |K| (ρ − exact)², at the centroids of the deformed cells."""
     points = centroids(state.mesh)
-    return float(np.sqrt(cell_volumes(state.mesh) @ (state.density_at(points) - exact(points)) ** 2))
+    return float(
+        np.sqrt(cell_volumes(state.mesh) @ (state.density_at(points) - exact(points)) ** 2)
+    )
 
 
 def lattice(lower, upper, count=200):
@@ -73,8 +75,9 @@ def l1_error(state, points, reference):
 def waiting_data(m, theta):
     """Data on [−π, 0] whose front waits until 1 / (2(m + 1)(1 − θ))."""
     return lambda x: (
-        (m - 1) / m * ((1 - theta) * np.sin(x[0]) ** 2 + theta * np.sin(x[0]) ** 4)
-    ) ** (1 / (m - 1))
+        ((m - 1) / m * ((1 - theta) * np.sin(x[0]) ** 2 + theta * np.sin(x[0]) ** 4))
+        ** (1 / (m - 1))
+    )
 
 
 def paper_box(half_width, cells):

@@ -17,7 +17,7 @@ def two_wells(x):
 
 
 def two_humps(x):
-    return (x[0] ** 2 + 1e-6 * np.exp(-x[0] ** 2 / 2)) * (1 - x[0] ** 2)
+    return (x[0] ** 2 + 1e-6 * np.exp(-(x[0] ** 2) / 2)) * (1 - x[0] ** 2)
 
 
 def one_hump(x):
@@ -33,9 +33,17 @@ def steady(potential, mass):
 def main(out="out", cells=800):
     figure, axes = drawing.panels(2, 3)
     x, errors = lattice([-2], [2], 2000), []
-    for k, (data, V) in enumerate([(two_humps, one_well), (two_humps, two_wells), (one_hump, two_wells)]):
-        solution = ff.solve(ff.shapes.interval(-1, 1, cells), ff.Diffusion(m=2) + ff.Potential(V),
-                            data, 10, boundary="free", save_at=[0.1, 0.5])
+    for k, (data, V) in enumerate(
+        [(two_humps, one_well), (two_humps, two_wells), (one_hump, two_wells)]
+    ):
+        solution = ff.solve(
+            ff.shapes.interval(-1, 1, cells),
+            ff.Diffusion(m=2) + ff.Potential(V),
+            data,
+            10,
+            boundary="free",
+            save_at=[0.1, 0.5],
+        )
         exact = steady(V, solution.final.mass)
         drawing.profiles(axes[k], solution, -2, 2, exact, f"{data.__name__} in {V.__name__}")
         drawing.history(axes[3 + k], solution, "energy")

@@ -5,11 +5,19 @@ import numpy as np
 import femflow as ff
 from demos import drawing
 
+ENERGY = ff.Diffusion(m=3, nu=0.1) + ff.Interaction(-ff.kernels.Gaussian() / np.pi)
+
 
 def main(out="out", size=0.12, times=(1, 2, 4, 10, 25)):
-    energy = ff.Diffusion(m=3, nu=0.1) + ff.Interaction(-ff.kernels.Gaussian() / np.pi)
-    solution = ff.solve(ff.shapes.rectangle((-2.5, -2.5), (2.5, 2.5), size=size), energy, 0.5,
-                        times[-1], boundary="free", save_at=times, output=f"{out}/four_bumps.pvd")
+    solution = ff.solve(
+        ff.shapes.rectangle((-2.5, -2.5), (2.5, 2.5), size=size),
+        ENERGY,
+        0.5,
+        times[-1],
+        boundary="free",
+        save_at=times,
+        output=f"{out}/four_bumps.pvd",
+    )
     drawing.snapshots(solution.states, f"{out}/four_bumps.png")
     solution.plot(f"{out}/four_bumps_history.png")
     return solution

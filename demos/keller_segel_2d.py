@@ -20,8 +20,14 @@ def main(out="out", size=0.15):
     figure, axes = drawing.panels(2, 3)
     solutions = {}
     for k, (m, C, t_end) in enumerate([(1, 1, 0.25), (1, 20, 0.25), (2, 20, 0.12)]):
-        solution = solutions[m, C] = run(m, C, t_end, size, save_at=[0.03, 0.06, 0.09],
-                                         output=f"{out}/keller_segel_m{m}_C{C}.pvd")
+        solution = solutions[m, C] = run(
+            m,
+            C,
+            t_end,
+            size,
+            save_at=[0.03, 0.06, 0.09],
+            output=f"{out}/keller_segel_m{m}_C{C}.pvd",
+        )
         blown = solution.status == "blow-up"
         (solution.at(0.09) if blown else solution.final).plot(ax=axes[k], mesh=not blown)
         if blown:

@@ -12,8 +12,14 @@ BLOBS = [cap(-1.6, -0.35, 0.42), cap(0.1, 0.65, 0.42), cap(1.55, -0.3, 0.38)]
 
 def main(out="out", t_end=2.0, frames=50):
     mesh = ff.read_mesh(Path(__file__).parents[1] / "meshes" / "lake.msh")
-    solution = ff.solve(mesh, ff.Diffusion(m=2), lambda x: 2 * sum(blob(x) for blob in BLOBS), t_end,
-                        save_at=t_end * np.linspace(0, 1, frames) ** 3, output=f"{out}/lake.pvd")
+    solution = ff.solve(
+        mesh,
+        ff.Diffusion(m=2),
+        lambda x: 2 * sum(blob(x) for blob in BLOBS),
+        t_end,
+        save_at=t_end * np.linspace(0, 1, frames) ** 3,
+        output=f"{out}/lake.pvd",
+    )
     solution.states[frames // 3].plot(f"{out}/lake.png", mesh=True)
     solution.animate(f"{out}/lake.gif", mesh=True)
     print(f"Open {out}/lake.pvd in ParaView, or look at {out}/lake.png and {out}/lake.gif")

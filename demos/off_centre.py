@@ -12,8 +12,9 @@ def bump(x):
 
 def main(out="out", size=0.0625):
     mesh = ff.shapes.rectangle((-2, -2), (2, 2), size=size)
-    solution = ff.solve(mesh, ff.Diffusion(m=2), bump, 5, save_at=[0.5, 1],
-                        output=f"{out}/off_centre.pvd")
+    solution = ff.solve(
+        mesh, ff.Diffusion(m=2), bump, 5, save_at=[0.5, 1], output=f"{out}/off_centre.pvd"
+    )
     drawing.snapshots(solution.states[1:], f"{out}/off_centre.png")
     return solution
 

@@ -13,8 +13,17 @@ def steady(x):
 
 def main(out="out", cells=(100, 200, 400, 800)):
     energy = ff.Diffusion(m=2) + ff.Potential(lambda x: x[0] ** 2 / 2)
-    runs = [ff.solve(ff.shapes.interval(-1, 1, n), energy, lambda x: 1 - abs(x[0]), 10,
-                     boundary="free", save_at=[0.1, 0.5]) for n in cells]
+    runs = [
+        ff.solve(
+            ff.shapes.interval(-1, 1, n),
+            energy,
+            lambda x: 1 - abs(x[0]),
+            10,
+            boundary="free",
+            save_at=[0.1, 0.5],
+        )
+        for n in cells
+    ]
     errors = [l2_error(run.final, steady) for run in runs]
     t, excess = runs[-1].history["t"], runs[-1].history["energy"] - runs[-1].final.energy
     late = (t > 1) & (t < 2.5)

@@ -1,4 +1,4 @@
-"""Your own U(ρ): crowding that keeps the density under 1, in a well. It tends to 1 / (1 + c e^V)."""
+"""Your own U(ρ): crowding that keeps the density under 1. It tends to 1 / (1 + c e^V)."""
 
 import numpy as np
 
@@ -13,8 +13,9 @@ def entropy_of_mixing(rho):
 
 def main(out="out", size=0.06):
     energy = ff.InternalEnergy(entropy_of_mixing) + ff.Potential(lambda x: 4 * r2(x))
-    solution = ff.solve(ff.shapes.disc(1, size=size), energy, 0.5, 2, save_at=[0.05],
-                        output=f"{out}/own_energy.pvd")
+    solution = ff.solve(
+        ff.shapes.disc(1, size=size), energy, 0.5, 2, save_at=[0.05], output=f"{out}/own_energy.pvd"
+    )
     drawing.snapshots(solution.states, f"{out}/own_energy.png")
     return solution
 

@@ -7,8 +7,14 @@ from demos.cases import partial_ring
 
 def main(out="out", size=0.05, times=(0.1, 0.2, 0.5, 2, 5)):
     mesh = ff.shapes.rectangle((-1.5, -1.5), (1.5, 1.5), size=size)
-    solution = ff.solve(mesh, ff.Diffusion(m=3), partial_ring, times[-1], save_at=times,
-                        output=f"{out}/partial_ring.pvd")
+    solution = ff.solve(
+        mesh,
+        ff.Diffusion(m=3),
+        partial_ring,
+        times[-1],
+        save_at=times,
+        output=f"{out}/partial_ring.pvd",
+    )
     drawing.snapshots(solution.states, f"{out}/partial_ring.png")
     return solution
 

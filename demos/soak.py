@@ -34,8 +34,10 @@ def problem(seed):
             domain -= shapely.Polygon(star(rng, centre, radius, rng.integers(3, 7), 0.3))
     holes = [ring.coords for ring in domain.interiors]
     mesh = ff.shapes.polygon(domain.exterior.coords, holes, size=rng.uniform(0.07, 0.11))
-    blobs = [(rng.uniform(0.5, 1.5), cap(*inner_point(0.05)[0], rng.uniform(0.15, 0.4)))
-             for _ in range(rng.integers(1, 5))]
+    blobs = [
+        (rng.uniform(0.5, 1.5), cap(*inner_point(0.05)[0], rng.uniform(0.15, 0.4)))
+        for _ in range(rng.integers(1, 5))
+    ]
     m = rng.choice([1.0, rng.uniform(1, 4)], p=[0.15, 0.85])
     energy, extra, slope = ff.Diffusion(m), rng.integers(3), rng.uniform(-1, 1, 2)
     if extra == 1:
@@ -56,11 +58,12 @@ def faults(domain, solution):
     checks = {
         "mass": np.ptp(history["mass"]) <= 1e-12 * history["mass"][0],
         "energy": not (rises & ~history["remeshed"][1:]).any(),
-        "positivity": history["min_jacobian"].min() > 0 and all(
-            s.density.min() >= 0 and cell_volumes(s.mesh).min() > 0 for s in solution.states),
+        "positivity": history["min_jacobian"].min() > 0
+        and all(s.density.min() >= 0 and cell_volumes(s.mesh).min() > 0 for s in solution.states),
         "containment": all(
             shapely.contains_xy(room, *np.hstack([s.mesh.p, centroids(s.mesh)])).all()
-            for s in solution.states),
+            for s in solution.states
+        ),
     }
     return [name for name, kept in checks.items() if not kept]
 
@@ -83,8 +86,10 @@ def main(first=0, count=200):
         print(seed, repr(result))
     good = [result for result in results if isinstance(result, tuple)]
     finished, broken = sum(not r[0] for r in good), sum(bool(r[1]) for r in good)
-    print(f"{finished} of {count} finished, {len(good) - finished} raised SolverError, "
-          f"{count - len(good)} raised something else, {broken} broke a promise")
+    print(
+        f"{finished} of {count} finished, {len(good) - finished} raised SolverError, "
+        f"{count - len(good)} raised something else, {broken} broke a promise"
+    )
     return finished, count - len(good) + broken
 
 

@@ -34,7 +34,7 @@ BOX = {
     2: (2.9e-3, 1.4e-3, 7.5117e-4, 3.6211e-4, 1.7947e-4),
     2.5: (5.4e-3, 2.6e-3, 1.4e-3, 6.5371e-4, 3.0605e-4),
 }
-SUB_STEPS = {128: 2, 256: 4}  # P1's explicit step limit goes as h², and the paper's steps as h
+SUB_STEPS = {128: 3, 256: 6}  # P1's explicit step limit goes as h², and the paper's steps as h
 
 
 def paper_steps(cells, scheme="euler"):
@@ -53,8 +53,14 @@ def errors(state, flow_map, density):
 
 def cosine_run(cells, **options):
     mesh = ff.shapes.interval(-1, 1, cells)
-    return ff.solve(mesh, ff.Diffusion(m=2), lambda x: np.cos(np.pi * x[0] / 2), 0.5,
-                    boundary="pinned", **options)
+    return ff.solve(
+        mesh,
+        ff.Diffusion(m=2),
+        lambda x: np.cos(np.pi * x[0] / 2),
+        0.5,
+        boundary="pinned",
+        **options,
+    )
 
 
 @cache
@@ -65,8 +71,11 @@ def cosine_reference():
 
 def cosine_errors(cells, **options):
     fine = cosine_reference()
-    return errors(cosine_run(cells, **options).final,
-                  lambda X: np.interp(X, fine.reference[0], fine.mesh.p[0]), fine.density_at)
+    return errors(
+        cosine_run(cells, **options).final,
+        lambda X: np.interp(X, fine.reference[0], fine.mesh.p[0]),
+        fine.density_at,
+    )
 
 
 def barenblatt_run(m, cells, **options):
@@ -88,8 +97,15 @@ def waiting_time(m, theta, cells, **options):
         path.append((state.mesh.p.max(), state.t))
         return path[-1][0] > far
 
-    ff.solve(ff.shapes.interval(-np.pi, 0, cells), ff.Diffusion(m), waiting_data(m, theta), 1.0,
-             boundary="free", callback=watch, **options)
+    ff.solve(
+        ff.shapes.interval(-np.pi, 0, cells),
+        ff.Diffusion(m),
+        waiting_data(m, theta),
+        1.0,
+        boundary="free",
+        callback=watch,
+        **options,
+    )
     return np.interp(far, *np.transpose(path[-2:]))
 
 
@@ -99,12 +115,19 @@ def waiting_steps(cells):
 
 def box_steps(cells, scheme="explicit"):
     parts = SUB_STEPS.get(cells, 1) if scheme == "explicit" else 1
-    return {"boundary": "pinned", "scheme": scheme, "dt": 0.1 / cells / parts, "remesh": False,
-            "regularizer": ff.Laplacian((4 / cells) ** 2, on="map")}
+    return {
+        "boundary": "pinned",
+        "scheme": scheme,
+        "dt": 0.1 / cells / parts,
+        "remesh": False,
+        "regularizer": ff.Laplacian((4 / cells) ** 2, on="map"),
+    }
 
 
 def box_error(m, cells, **options):
-    solution = ff.solve(paper_box(2, cells), ff.Diffusion(m), barenblatt(m, 2, 0.1)[0], 0.1, **options)
+    solution = ff.solve(
+        paper_box(2, cells), ff.Diffusion(m), barenblatt(m, 2, 0.1)[0], 0.1, **options
+    )
     return l2_error(solution.final, barenblatt(m, 2, 0.1, 0.1)[0])
 
 
@@ -112,7 +135,9 @@ def show(title, rows, style=".2e"):
     print(f"\n{title}\n\n| Cells | Quantity | Published | Paper's scheme | Defaults |")
     print("| --- " * 5 + "|")
     for cells, name, *values in rows:
-        print(f"| {cells} | {name} | " + " | ".join(f"{v:{style}}" for v in values) + " |", flush=True)
+        print(
+            f"| {cells} | {name} | " + " | ".join(f"{v:{style}}" for v in values) + " |", flush=True
+        )
 
 
 def rows_1d(published, measure):
@@ -127,12 +152,34 @@ def main():
     for number, m in ((2, 2), (3, 2.5)):
         rows = rows_1d(BARENBLATT[m], lambda cells, m=m, **o: barenblatt_errors(m, cells, **o))
         show(f"Table {number}: 1D Barenblatt, m = {m}", rows)
-    show("Table 4: waiting time, exactly 0.2222",
-         ((n, "time", value, waiting_time(2, 0.25, n, **waiting_steps(n)), waiting_time(2, 0.25, n))
-          for n, value in WAITING.items()), ".4f")
-    show("Table 5: 2D Barenblatt in a box",
-         ((f"{n}²", f"L2 density, m = {m}", value, box_error(m, n, **box_steps(n)), box_error(m, n))
-          for m in BOX for n, value in zip(CELLS_2D, BOX[m])))
+    show(
+        "Table 4: waiting time, exactly 0.2222",
+        (
+            (
+                n,
+                "time",
+                value,
+                waiting_time(2, 0.25, n, **waiting_steps(n)),
+                waiting_time(2, 0.25, n),
+            )
+            for n, value in WAITING.items()
+        ),
+        ".4f",
+    )
+    show(
+        "Table 5: 2D Barenblatt in a box",
+        (
+            (
+                f"{n}²",
+                f"L2 density, m = {m}",
+                value,
+                box_error(m, n, **box_steps(n)),
+                box_error(m, n),
+            )
+            for m in BOX
+            for n, value in zip(CELLS_2D, BOX[m])
+        ),
+    )
 
 
 if __name__ == "__main__":

@@ -9,11 +9,20 @@ from demos.cases import waiting_data
 
 def main(out="out", cells=(1000, 2000, 4000)):
     figure, axes = drawing.panels(1, 3)
-    solution = ff.solve(ff.shapes.interval(-np.pi, 0, 800), ff.Diffusion(m=2), waiting_data(2, 0.25),
-                        0.4, boundary="free", save_at=[0.1, 0.22, 0.3], **tables.waiting_steps(800))
+    solution = ff.solve(
+        ff.shapes.interval(-np.pi, 0, 800),
+        ff.Diffusion(m=2),
+        waiting_data(2, 0.25),
+        0.4,
+        boundary="free",
+        save_at=[0.1, 0.22, 0.3],
+        **tables.waiting_steps(800),
+    )
     drawing.profiles(axes[0], solution, -3.6, 0.5)
-    sweeps = {"θ": [(2, theta) for theta in np.linspace(0, 0.25, 6)],
-              "m": [(m, 0.25) for m in (1.5, 2, 2.5, 3, 3.5, 4)]}
+    sweeps = {
+        "θ": [(2, theta) for theta in np.linspace(0, 0.25, 6)],
+        "m": [(m, 0.25) for m in (1.5, 2, 2.5, 3, 3.5, 4)],
+    }
     times = {}
     for ax, (name, cases) in zip(axes[1:], sweeps.items()):
         m, theta = np.transpose(cases)

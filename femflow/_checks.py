@@ -3,8 +3,8 @@
 import math
 import numbers
 import os
-from pathlib import Path
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
 import numpy as np

@@ -8,24 +8,21 @@ from typing import Any
 import numpy as np
 
 from . import _checks
+from ._checks import as_path
 from ._compiled import Array
 from ._energy.term import Energy
-from ._errors import InputError, SolverError
+from ._errors import InputError
 from ._flow.regularizer import Regularizer
 from ._geometry.domain import Domain, Mesh, from_skfem
-from ._progress import progress_bar
 from ._remesh.sizing import default_node_limit
 from ._results import codec
 from ._results.driver import Callback, Driver
-from ._checks import as_path
 from ._results.solution import Solution
-from ._results.state import State
 from ._results.store import Store, output_path, understood
 from ._run.initial import initial_material
 from ._run.options import Options, Schedule, boundary_kinds
 from ._run.simulation import Setting, Simulation
 from ._stepping.control import default_tolerance
-from ._stepping.stepper import Stuck
 
 PathLike = str | os.PathLike[str]
 
@@ -84,8 +81,13 @@ def solve(
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
     domain, origin = _centred(from_skfem(mesh))
     options = Options(
-        scheme, dt, default_tolerance(domain.grid) if tol is None else tol, regularizer, remesh,
-        default_node_limit(domain.grid) if max_nodes is None else max_nodes, corner_angle,
+        scheme,
+        dt,
+        default_tolerance(domain.grid) if tol is None else tol,
+        regularizer,
+        remesh,
+        default_node_limit(domain.grid) if max_nodes is None else max_nodes,
+        corner_angle,
     )
     options.check_span(t_end)
     setting = Setting(domain, origin, boundary_kinds(domain, boundary), options)
@@ -151,5 +153,3 @@ def _centred(domain: Domain) -> tuple[Domain, Array]:
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     origin = np.where(np.abs(centre) > 4 * np.ptp(points, axis=0).max(), centre, 0.0)
     return replace(domain, grid=domain.grid.moved(points - origin)), origin
-
-

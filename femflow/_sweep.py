@@ -13,8 +13,14 @@ from ._compiled import THREAD_LIMIT, thread_count
 from ._errors import FemflowError, InputError
 from ._progress import progress_bar
 
-_LIBRARY_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS",
-                   "NUMBA_NUM_THREADS", "RAYON_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_LIBRARY_LIMITS = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "RAYON_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
 
 Task = tuple[bytes, bytes]  # the function and its arguments, packed
 Results = Iterator[tuple[int, Any]]  # as they come, each with its place in the list
@@ -71,10 +77,10 @@ def sweep(
 
 def _cases(parameters: Any) -> list[dict[str, Any]]:
     listed = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
-    cases = list(parameters) if listed else [None]
+    cases: list[Any] = list(parameters) if listed else [None]
     if not all(isinstance(case, Mapping) for case in cases):
         raise InputError(
-            f"parameters is {parameters!r:.80}. Give a list of dicts, such as [{{'m': 2}}, {{'m': 3}}]."
+            f"parameters is {parameters!r:.80}. Give a list of dicts, such as [{{'m': 2}}]."
         )
     return [dict(case) for case in cases]
 
@@ -117,7 +123,9 @@ def _outcome(future: Any) -> Any:
         return error
 
 
-def _on_threads(executor: Any, function: Callable[..., Any], cases: list[dict[str, Any]]) -> Results:
+def _on_threads(
+    executor: Any, function: Callable[..., Any], cases: list[dict[str, Any]]
+) -> Results:
     places = {executor.submit(_attempt, function, case, 1): k for k, case in enumerate(cases)}
     try:
         yield from ((places[done], done.result()) for done in futures.as_completed(places))

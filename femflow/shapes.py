@@ -24,8 +24,11 @@ Point = Sequence[float] | Array
 Outline = Sequence[Sequence[float]] | Array
 SizeLike = float | Callable[[Array], Any]
 
-_SIDES = {1: ["left", "right"], 2: ["left", "right", "bottom", "top"],
-          3: ["left", "right", "front", "back", "bottom", "top"]}
+_SIDES = {
+    1: ["left", "right"],
+    2: ["left", "right", "bottom", "top"],
+    3: ["left", "right", "front", "back", "bottom", "top"],
+}
 
 
 def interval(a: float, b: float, cells: int) -> Mesh:
@@ -39,7 +42,7 @@ def interval(a: float, b: float, cells: int) -> Mesh:
 
 
 def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) -> Mesh:
-    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``, ``hole1``…"""
+    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``…"""
     rings = [_ring("outline", outline), *(_ring(f"hole {k}", h) for k, h in enumerate(holes))]
     shape = shapely.Polygon(rings[0], rings[1:])
     if not shape.is_valid or not shapely.MultiLineString(list(shapely.get_rings(shape))).is_simple:
@@ -176,4 +179,6 @@ def _filled(rings: list[Array], names: list[str], sizes: Size, origin: Array) ->
 def _with_sides(grid: Grid) -> Mesh:
     normals = grid.boundary_normals(grid.points)
     side = 2 * np.abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
-    return to_skfem(grid, {name: grid.boundary[side == k] for k, name in enumerate(_SIDES[grid.dim])})
+    return to_skfem(
+        grid, {name: grid.boundary[side == k] for k, name in enumerate(_SIDES[grid.dim])}
+    )

@@ -62,8 +62,13 @@ class _Pairs(Discrete):
         powers = [(part.a, c) for c, part in terms if isinstance(part, Power)]
         by_power = {a: sum(c for b, c in powers if b == a) for a, _ in powers}
         gaussians = [(c, part.width) for c, part in terms if isinstance(part, Gaussian)]
-        table = Table(term.kernel, term.kernel._slope, origin.regular, self.unit,
-                      by_power if len(powers) == len(terms) else None)
+        table = Table(
+            term.kernel,
+            term.kernel._slope,
+            origin.regular,
+            self.unit,
+            by_power if len(powers) == len(terms) else None,
+        )
         self.sum = Summation(table, d, gaussians if len(gaussians) == len(terms) else None)
         self.near = [(c, NearField(a, d, self.unit)) for a, c in origin.singular.items()]
 
@@ -111,8 +116,9 @@ class _Pairs(Discrete):
         for c, near in self.near:
             if c < 0:
                 stiffness = -c * flow.material.cell_mass**2 * size**near.rule.a
-                assembly.add_pressure_hessian(flow.pattern.slot, at.slope, 0 * stiffness, stiffness,
-                                              blocks, flow.axes)
+                assembly.add_pressure_hessian(
+                    flow.pattern.slot, at.slope, 0 * stiffness, stiffness, blocks, flow.axes
+                )
 
     def lagged(self, x: Array) -> Discrete:
         return self if self.treatment == "implicit" else _Lagged(self, x)

@@ -75,7 +75,9 @@ class InternalEnergy(Energy):
     def stiffness(self, rho: Array) -> Array:
         """ρ p′ = ρ² U″"""
         if self.second_derivative is not None:
-            return rho**2 * _checks.call("second_derivative", self.second_derivative, rho, rho.shape)
+            return rho**2 * _checks.call(
+                "second_derivative", self.second_derivative, rho, rho.shape
+            )
         step = 3e-4
         a, b, c = (self.specific(rho * np.exp(k * step)) for k in (-1, 0, 1))
         return rho * ((c - a) / (2 * step) + (c - 2 * b + a) / step**2)
@@ -130,7 +132,9 @@ class _Pressure(Discrete):
         k = self.stiffness(at.jacobian, q)
         if definite:
             q, k = np.zeros_like(q), np.maximum(k, 0)
-        assembly.add_pressure_hessian(self.flow.pattern.slot, at.slope, q, k, blocks, self.flow.axes)
+        assembly.add_pressure_hessian(
+            self.flow.pattern.slot, at.slope, q, k, blocks, self.flow.axes
+        )
 
 
 class _PowerLaw(_Pressure):

@@ -48,8 +48,9 @@ def _describe(points: Array, clouds: Clouds, axes: Axes) -> None:
             for j in range(i + 1):
                 total = 0.0
                 for p in range(d + 1):
-                    total += ((clouds.particles[c, p, i] - clouds.centre[c, i])
-                              * (clouds.particles[c, p, j] - clouds.centre[c, j]))
+                    total += (clouds.particles[c, p, i] - clouds.centre[c, i]) * (
+                        clouds.particles[c, p, j] - clouds.centre[c, j]
+                    )
                 clouds.covariance[c, i, j] = clouds.covariance[c, j, i] = total / (d + 1)
 
 
@@ -113,8 +114,16 @@ class Rule(NamedTuple):
 
 @kernel
 def _correct(
-    low: int, high: int, first: Array, second: Array, clouds: Clouds, rule: Rule, lookup: Lookup,
-    energy: Array, out: Array, axes: Axes,
+    low: int,
+    high: int,
+    first: Array,
+    second: Array,
+    clouds: Clouds,
+    rule: Rule,
+    lookup: Lookup,
+    energy: Array,
+    out: Array,
+    axes: Axes,
 ) -> None:
     """Add each pair's correction to its lane's ``energy``, and its gradient to ``out[lane]``."""
     d = len(axes)
@@ -176,7 +185,9 @@ def _correct(
                         near += slope[p * n + q] * (particles[one, p, i] - particles[other, q, i])
                         far += slope[q * n + p] * (particles[other, p, i] - particles[one, q, i])
                     out[lane, i, one * n + p] += 2 * own / (n * size) + push - blend * near / n**2
-                    out[lane, i, other * n + p] += 2 * theirs / (n * size) - push - blend * far / n**2
+                    out[lane, i, other * n + p] += (
+                        2 * theirs / (n * size) - push - blend * far / n**2
+                    )
         energy[lane] += total
 
 
@@ -190,7 +201,9 @@ class NearField:
         self.table = Table(value, lambda r: r ** (a - 1), 0.0, unit, {a: 1.0})
         x, weights = special.roots_jacobi(_NODES, -a / 2, a + dim - 1)
         v = (1 + x) / 2
-        weights *= 0.5 ** (a / 2 + dim) / special.gamma(1 - a / 2) / (1 - v) / (1 + v) ** (a / 2 + 1)
+        weights *= (
+            0.5 ** (a / 2 + dim) / special.gamma(1 - a / 2) / (1 - v) / (1 + v) ** (a / 2 + 1)
+        )
         central = special.poch(dim / 2, a / 2) / a if a else special.digamma(dim / 2) / 2
         inner, outer = ((dim + 1) * (dim + 2) * h * h for h in _BLEND[dim])
         self.rule = Rule(a, float(central), math.log(unit), unit**a, inner, outer, v * v, weights)
@@ -214,6 +227,17 @@ class NearField:
             keep = (spread[other] < spread[one]) | ((spread[other] == spread[one]) & (other <= one))
             if split:
                 keep &= (one < split) != (other < split)
-            in_threads(_correct, lanes, 1, one[keep], other[keep], clouds, self.rule, lookup,
-                       energy, out, (0,) * d)
+            in_threads(
+                _correct,
+                lanes,
+                1,
+                one[keep],
+                other[keep],
+                clouds,
+                self.rule,
+                lookup,
+                energy,
+                out,
+                (0,) * d,
+            )
         return float(energy.sum()), out.sum(axis=0)

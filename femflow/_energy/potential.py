@@ -90,7 +90,9 @@ class _Drift(Discrete):
         points, step = self._points(at)
         value = _checks.field("The potential V", self.term.V, points)
         if self.term.gradient is not None:
-            given = _checks.field("The potential's gradient", self.term.gradient, points, vector=True)
+            given = _checks.field(
+                "The potential's gradient", self.term.gradient, points, vector=True
+            )
             expected = self._differences(self._value, points, step)
             allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
             if np.abs(given - expected).sum() > allowed:

@@ -31,8 +31,10 @@ def add_pressure_hessian(
                 entry = slot[c, a, b]
                 for i in range(d):
                     for j in range(d):
-                        out[entry, i, j] += (straight * slope[c, a, i] * slope[c, b, j]
-                                             + swapped * slope[c, a, j] * slope[c, b, i])
+                        out[entry, i, j] += (
+                            straight * slope[c, a, i] * slope[c, b, j]
+                            + swapped * slope[c, a, j] * slope[c, b, i]
+                        )
 
 
 @kernel

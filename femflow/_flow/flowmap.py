@@ -43,7 +43,9 @@ class FlowMap:
     def radius(self, x: Array) -> float:
         """The root mean square distance of the mass from its centre."""
         offset = x - self.node_mass @ x / self.material.mass
-        return float(np.sqrt(np.vdot(self.node_mass[:, None] * offset, offset) / self.material.mass))
+        return float(
+            np.sqrt(np.vdot(self.node_mass[:, None] * offset, offset) / self.material.mass)
+        )
 
     def change(self, at: Deformation, move: Array, radius: float) -> tuple[float, float]:
         """How much a small move changes the solution, and the cell that it changes most.

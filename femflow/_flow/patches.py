@@ -43,8 +43,9 @@ def _gather(
 
 
 @helper
-def _moments(x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, row: Array,
-             d: int) -> None:
+def _moments(
+    x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, row: Array, d: int
+) -> None:
     """The means over cell c of 1, y_i and y_i y_j, where y = frame (x − x[node])."""
     for i in range(d):
         total = 0.0
@@ -67,8 +68,19 @@ def _moments(x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, 
 
 @kernel
 def _fit(
-    low: int, high: int, x: Array, cells: Array, first: Array, star: Array, twin: Array, volume: Array, data: Array,
-    fits: Array, frames: Array, misfit: Array, axes: Axes,
+    low: int,
+    high: int,
+    x: Array,
+    cells: Array,
+    first: Array,
+    star: Array,
+    twin: Array,
+    volume: Array,
+    data: Array,
+    fits: Array,
+    frames: Array,
+    misfit: Array,
+    axes: Axes,
 ) -> None:
     d = len(axes)
     n = (d + 1) * (d + 2) // 2
@@ -181,6 +193,20 @@ def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
     d, n = grid.dim, (grid.dim + 1) * (grid.dim + 2) // 2
     fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))
     misfit, shape = np.zeros((len(x), 2)), np.zeros((2, len(grid.cells), n))
-    in_threads(_fit, len(x), 5000, x, grid.cells, *grid.stars, grid.twin, simplex.volumes(x, grid.cells), data, fits, frames, misfit, grid.axes)
+    in_threads(
+        _fit,
+        len(x),
+        5000,
+        x,
+        grid.cells,
+        *grid.stars,
+        grid.twin,
+        simplex.volumes(x, grid.cells),
+        data,
+        fits,
+        frames,
+        misfit,
+        grid.axes,
+    )
     _evaluate(x, grid.cells, simplex.edge_pairs(d), fits, frames, shape, grid.axes)
     return shape, misfit

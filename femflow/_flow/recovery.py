@@ -11,12 +11,13 @@ from .patches import fit_patches
 from .profile import Profile, pressure_power, sampling
 
 
-def recover(material: Material, x: Array, *, polish: bool = True) -> Profile:
+def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool = False) -> Profile:
     """A second-order, non-negative density on the cells with their nodes at ``x``.
 
     There are two estimates. One smooths J and keeps ρ₀, which holds a front's shape and is exact
     for an affine map. The other smooths the pressure itself, and is right where the flow has
-    worn away the features of ρ₀. Round each node, the one whose data are smoother counts more.
+    worn away the features of ρ₀. Round each node, the one whose data are smoother counts more,
+    unless ``smooth`` asks for the second alone.
     """
     grid = material.grid
     points, weights = simplex.quadrature(grid.dim)
@@ -40,7 +41,7 @@ def recover(material: Material, x: Array, *, polish: bool = True) -> Profile:
     level = grid.gather(pressure) / np.diff(grid.stars[0])
     carried_misfit, smoothed_misfit = misfit[:, 0] * level**2, misfit[:, 1] * power**2
     trust = carried_misfit / (carried_misfit + smoothed_misfit + 1e-300)
-    share = np.ones_like(samples) if material.flat else trust[grid.cells] @ points.T
+    share = np.ones_like(samples) if material.flat or smooth else trust[grid.cells] @ points.T
     best = np.where(pressure[:, None] > 0, carried + share * (smoothed - carried), samples)
     return Profile.fit(best, grid.dim, material.profile.power if not material.flat else power)
 
@@ -60,8 +61,10 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array) -> None:
     size[grid.boundary] = np.inf  # there the force is not a gradient
     rows = (d * grid.cells[:, :, None] + np.arange(d)).ravel()
     starts = np.arange(len(volume) + 1)
-    gradient = sp.csc_array(((weak / size[grid.cells, None]).ravel(), rows, n * d * starts),
-                            shape=(d * len(x), len(volume)))
+    gradient = sp.csc_array(
+        ((weak / size[grid.cells, None]).ravel(), rows, n * d * starts),
+        shape=(d * len(x), len(volume)),
+    )
     mean = sp.csr_array((np.full(grid.cells.size, 1 / n), grid.cells.ravel(), n * starts))
     matrix, average = (gradient @ mean).tocsr(), sampling(d)[0] @ simplex.quadrature(d)[1]
     for values, fit in zip(data.T, shape):
@@ -84,4 +87,6 @@ def sloped(grid: Grid, means: Array) -> Array:
     low[edge], high[edge] = np.maximum(low[edge] - spread, 0), high[edge] + spread
     room = np.where(rise > 0, high[grid.cells], low[grid.cells]) - means[:, None]
     keep = np.divide(room, rise, np.ones_like(rise), where=np.abs(rise) > np.abs(room))
-    return means[:, None] + keep.min(axis=1, keepdims=True) * rise @ simplex.quadrature(grid.dim)[0].T
+    return (
+        means[:, None] + keep.min(axis=1, keepdims=True) * rise @ simplex.quadrature(grid.dim)[0].T
+    )

@@ -54,7 +54,9 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array, Array | 
             return flow.mass_matrix, matrix
         return flow.mass_matrix + matrix, None
     # Empty cells have no mass to move them, so they get a drag that carries them along.
-    weight = np.where(density > 1e-30 * density.max(), density * (grid.dim > 1), 1e-3 * density.max())
+    weight = np.where(
+        density > 1e-30 * density.max(), density * (grid.dim > 1), 1e-3 * density.max()
+    )
     if not weight.any():
         return flow.mass_matrix, None
     weight *= _AUTO * grid.volumes ** (2 / grid.dim)

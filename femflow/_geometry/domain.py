@@ -112,7 +112,7 @@ def _refuse_overlap(grid: Grid) -> None:
 
 def from_skfem(mesh: Mesh) -> Domain:
     """Check and clean a user's scikit-fem mesh."""
-    if not isinstance(mesh, tuple(_CLASSES.values())):
+    if not issubclass(type(mesh), tuple(_CLASSES.values())):
         raise InputError(
             f"mesh is a {type(mesh).__name__}. Give a scikit-fem MeshLine, MeshTri or MeshTet, "
             "as ff.read_mesh(path) and ff.shapes return. Quadrilaterals and hexahedra split "

@@ -89,8 +89,8 @@ class Grid:
     """
 
     def __init__(self, points: Array, cells: Array) -> None:
-        self.points = np.require(points, float, "CW")
-        self.cells = np.require(cells, np.int32, "CW")
+        self.points = np.require(points, float, ["C", "W"])
+        self.cells = np.require(cells, np.int32, ["C", "W"])
         self.dim: int = self.points.shape[1]
         self.axes: Axes = (0,) * self.dim
 
@@ -177,7 +177,7 @@ class Grid:
         other.__dict__.pop("volumes", None)
         return other
 
-    def part(self, keep: Array) -> tuple["Grid", Array]:
+    def part(self, keep: Array | slice) -> tuple["Grid", Array]:
         """The mesh of the cells in ``keep``, and the nodes of this mesh that it uses."""
         nodes, cells = np.unique(self.cells[keep], return_inverse=True)
         return Grid(self.points[nodes], cells.reshape(-1, self.dim + 1)), nodes

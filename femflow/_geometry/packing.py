@@ -71,8 +71,16 @@ def _size_at(
 
 @kernel
 def _grow(
-    p: Array, cells: Array, twin: Array, sizes: Array, found: Array, home: Array,
-    first: int, count: int, table: Array, chain: Array,
+    p: Array,
+    cells: Array,
+    twin: Array,
+    sizes: Array,
+    found: Array,
+    home: Array,
+    first: int,
+    count: int,
+    table: Array,
+    chain: Array,
 ) -> int:
     """Rows of ``found`` are (x, y, size, heading); those from ``first`` on make proposals."""
     for k in range(count):

@@ -42,14 +42,26 @@ def _query(
         e, f, g = end[q, 0], end[q, mid], end[q, last]
         k = 1
         while k > 0:
-            if ((box[k, 0, 0] <= e) & (box[k, 1, 0] >= a) & (box[k, 0, mid] <= f)
-                    & (box[k, 1, mid] >= b) & (box[k, 0, last] <= g) & (box[k, 1, last] >= c)):
+            if (
+                (box[k, 0, 0] <= e)
+                & (box[k, 1, 0] >= a)
+                & (box[k, 0, mid] <= f)
+                & (box[k, 1, mid] >= b)
+                & (box[k, 0, last] <= g)
+                & (box[k, 1, last] >= c)
+            ):
                 if 2 * k < len(span):
                     k *= 2
                     continue
                 for j in range(span[k, 0], span[k, 1]):
-                    if ((low[j, 0] <= e) & (high[j, 0] >= a) & (low[j, mid] <= f)
-                            & (high[j, mid] >= b) & (low[j, last] <= g) & (high[j, last] >= c)):
+                    if (
+                        (low[j, 0] <= e)
+                        & (high[j, 0] >= a)
+                        & (low[j, mid] <= f)
+                        & (high[j, mid] >= b)
+                        & (low[j, last] <= g)
+                        & (high[j, last] >= c)
+                    ):
                         if count < found.shape[1]:
                             found[0, count], found[1, count] = q, j
                         count += 1
@@ -80,7 +92,7 @@ class BoxTree:
 
     def meeting(self, low: Array, high: Array, expect: int = 8) -> tuple[Array, Array]:
         """Indices (query, item) of all query boxes and items that meet, sorted by query."""
-        low, high = np.require(low, float, "CW"), np.require(high, float, "CW")
+        low, high = np.require(low, float, ["C", "W"]), np.require(high, float, ["C", "W"])
         room = expect * len(low) + 64
         while True:
             found = np.empty((2, room), np.int32)

@@ -103,6 +103,7 @@ def quadrature(dim: int) -> tuple[Array, Array]:
         points = np.vstack(
             [a + (1 - 4 * a) * np.eye(4), b + (1 - 4 * b) * np.eye(4), c + (0.5 - 2 * c) * on_edge]
         )
-        weights = np.repeat([0.01878132095300264, 0.01224884051939366, 0.007091003462846911],
-                            [4, 4, 6])
+        weights = np.repeat(
+            [0.01878132095300264, 0.01224884051939366, 0.007091003462846911], [4, 4, 6]
+        )
     return points, weights / weights.sum()

@@ -32,7 +32,7 @@ class Joints:
 
 def find_joints(points: Array, facets: Array, normals: Array) -> Joints:
     d = facets.shape[1]
-    pairs = np.empty((0, 2), int)
+    pairs: Array = np.empty((0, 2), int)
     if d > 1:
         nodes = np.stack([np.delete(facets, k, axis=1) for k in range(d)], axis=1).astype(np.int64)
         key = (nodes.min(axis=2) * len(points) + nodes.max(axis=2)).ravel()
@@ -119,11 +119,16 @@ def fit_quadrics(
     square = np.einsum("sai,sbj->sabij", tangents, tangents)
     normal_part = np.einsum("si,sj->sij", guess, guess) / (d - 1)
     bends = [square[:, a, a] + normal_part for a in range(d - 1)]
-    bends += [(square[:, a, b] + square[:, b, a]) / np.sqrt(2)
-              for a, b in combinations(range(d - 1), 2)]
+    bends += [
+        (square[:, a, b] + square[:, b, a]) / np.sqrt(2) for a, b in combinations(range(d - 1), 2)
+    ]
     basis = np.stack(bends, axis=1)
-    rows = np.hstack([np.einsum("lai,li->la", tangents[site], y),
-                      np.einsum("lkij,li,lj->lk", basis[site], y, y) / 2])
+    rows = np.hstack(
+        [
+            np.einsum("lai,li->la", tangents[site], y),
+            np.einsum("lkij,li,lj->lk", basis[site], y, y) / 2,
+        ]
+    )
     weight = np.where(first[site, other] > 0, 1.0, 1e-3) / np.maximum(length, 1e-3) ** 3
     matrix, load = np.zeros((count, *rows.shape[1:] * 2)), np.zeros((count, rows.shape[1]))
     np.add.at(matrix, site, weight[:, None, None] * rows[:, :, None] * rows[:, None, :])

@@ -78,8 +78,14 @@ def _blend(wall: Surface, site: int, x: Array, n: int, slope: Array, d: int) -> 
 
 @kernel
 def settle(
-    wall: Surface, x: Array, nodes: Array, sites: Array, normals: Array, free: Array,
-    levels: Array, axes: Axes,
+    wall: Surface,
+    x: Array,
+    nodes: Array,
+    sites: Array,
+    normals: Array,
+    free: Array,
+    levels: Array,
+    axes: Axes,
 ) -> None:
     """Put each ``x[nodes[h]]`` on all the stretches in ``sites[h]``, where -1 is none.
 

@@ -1,6 +1,7 @@
 """Triangle meshes of a plane region with a given boundary and size field."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
@@ -35,7 +36,7 @@ def ring_edges(rings: Sequence[Array]) -> Array:
 
 def delaunay(points: Array, edges: Array) -> Array:
     """The constrained Delaunay triangles inside ``edges``. Points outside stay unused."""
-    mesher = cdt.Triangulation(
+    mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
     )
     low, high = points.min(axis=0), points.max(axis=0)

@@ -131,8 +131,9 @@ class Walls:
         held[:, : on.shape[1]] = on
         points, levels = points.copy(), np.zeros(n)
         scratch = np.empty((2, n, d, d))
-        surface.settle(self.surface, points, np.arange(n), held, scratch[0], scratch[1], levels,
-                       self.grid.axes)
+        surface.settle(
+            self.surface, points, np.arange(n), held, scratch[0], scratch[1], levels, self.grid.axes
+        )
         return points, levels
 
     def _over(self, points: Array, facet: Array) -> Array:

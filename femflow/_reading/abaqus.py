@@ -11,15 +11,30 @@ from .raw import Block, Raw, renumbered
 from .stream import decode_name, numbers
 
 _FAMILIES = [
-    (r"(?:[A-Z]*C|EMC)3D(\d+)", {4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge",
-                                 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}),
+    (
+        r"(?:[A-Z]*C|EMC)3D(\d+)",
+        {
+            4: "tetra",
+            10: "tetra",
+            5: "pyramid",
+            6: "wedge",
+            15: "wedge",
+            8: "hexahedron",
+            20: "hexahedron",
+            27: "hexahedron",
+        },
+    ),
     (r"(?:T[23]D|DC1D|R2D)(\d)", {2: "line", 3: "line"}),
-    (r"(?:CPEG|CPE|CPS|C?G?AX|DCAX|[AD]C2D|[MR]3D|SFM3D|STRI|D?S)(\d)",
-     {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"}),
+    (
+        r"(?:CPEG|CPE|CPS|C?G?AX|DCAX|[AD]C2D|[MR]3D|SFM3D|STRI|D?S)(\d)",
+        {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"},
+    ),
 ]
 _FACES = {  # the corners of faces S1, S2, ...
-    "triangle": ["01", "12", "20"], "quad": ["01", "12", "23", "30"],
-    "tetra": ["012", "031", "132", "230"], "wedge": ["012", "354", "0341", "1452", "2530"],
+    "triangle": ["01", "12", "20"],
+    "quad": ["01", "12", "23", "30"],
+    "tetra": ["012", "031", "132", "230"],
+    "wedge": ["012", "354", "0341", "1452", "2530"],
     "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
 }
 
@@ -40,7 +55,9 @@ def _cell_type(name: str) -> tuple[str, int]:
     for pattern, kinds in _FAMILIES:
         if (match := re.match(pattern, name)) and int(match[1]) in kinds:
             return kinds[int(match[1])], int(match[1])
-    raise InputError(f"It has elements of type {name}. Export solid, plane or shell elements alone.")
+    raise InputError(
+        f"It has elements of type {name}. Export solid, plane or shell elements alone."
+    )
 
 
 def _values(body: bytes, dtype: type = float) -> Array:
@@ -88,8 +105,11 @@ def read(data: bytes) -> Raw:
     blocks = [Block(kind, rows[:, 1:]) for kind, rows in elements]
     top = max((block.dim for block in blocks), default=0)
     for name, members in sets.items():
-        blocks += [block._replace(groups=(name,)) for block in _chosen(elements, members)
-                   if block.dim == top - 1]
+        blocks += [
+            block._replace(groups=(name,))
+            for block in _chosen(elements, members)
+            if block.dim == top - 1
+        ]
     for name, body in surfaces:
         for where, face in re.findall(rb"^(.*),\s*[SE](\d)\s*$", body, re.I | re.M):
             for block in _chosen(elements, _members(where, False, sets, len(data))):
@@ -110,7 +130,10 @@ def _members(body: bytes, generate: bool, sets: dict[str, list[Array]], most: in
     named = {decode_name(word).lower() for word in words if not word.isdigit()}
     named |= {name.rpartition(".")[2] for name in named}
     listed = np.array([int(word) for word in words if word.isdigit()], int)
-    return [listed, *(np.concatenate(parts) for name, parts in sets.items() if name.lower() in named)]
+    return [
+        listed,
+        *(np.concatenate(parts) for name, parts in sets.items() if name.lower() in named),
+    ]
 
 
 def _chosen(elements: list[tuple[str, Array]], members: list[Array]) -> Iterator[Block]:

@@ -4,6 +4,7 @@ import contextlib
 import io
 import re
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -20,7 +21,18 @@ _COUNTS = {
     "ply": rb"^element\s+\w+\s+(\d+)()",
     "dolfin-xml": rb"<(?:vertices|cells)\s+size=[\"'](\d+)()",
 }
-_TAKE_PATHS = {"vtu", "dolfin-xml", "medit", "cgns", "exodus", "h5m", "hmf", "med", "netgen", "ugrid"}
+_TAKE_PATHS = {
+    "vtu",
+    "dolfin-xml",
+    "medit",
+    "cgns",
+    "exodus",
+    "h5m",
+    "hmf",
+    "med",
+    "netgen",
+    "ugrid",
+}
 _TAKE_TEXT = {"avsucd", "nastran", "permas", "su2", "tecplot", "wkt"}
 _LABELS = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read", "su2:tag", "netgen:index")
 
@@ -58,12 +70,20 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     for count in (int(word) for pair in counts for word in pair if word):
         if count > len(data):
             raise damaged(f"a header claims {count:,} entries, more than the file holds")
-    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as log:
+    log = io.StringIO()
+    with (
+        contextlib.redirect_stdout(log),
+        contextlib.redirect_stderr(log),
+        warnings.catch_warnings(action="ignore"),
+    ):
         meshes = _read_xdmf(path, data) if name == "xdmf" else [_read_copy(path, data, name)]
     if "cannot handle" in log.getvalue():  # meshio has left those cells out
         raise InputError("It has cells of a type that meshio cannot read. Triangulate it first.")
-    names = {(int(value[1]), int(value[0])): key for key, value in meshes[0].field_data.items()
-             if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"}
+    names = {
+        (int(value[1]), int(value[0])): key
+        for key, value in meshes[0].field_data.items()
+        if np.shape(value) == (2,) and np.asarray(value).dtype.kind in "iu"
+    }
     blocks = [block for mesh in meshes for block in _blocks(mesh)]
     return Raw(np.asarray(meshes[0].points), blocks, names, weld=name == "ply")
 
@@ -103,14 +123,21 @@ def _read_xdmf(path: Path, data: bytes) -> list[Any]:
         item.attrib.setdefault("Format", "XML")
         if item.attrib["Format"] == "XML":
             item.set("Precision", "8")
-    reader, meshes = meshio.xdmf.main.XdmfReader(path), []
+    for topology in root.iter("Topology"):  # DOLFINx's spelling
+        for key in ("Type", "TopologyType"):
+            if topology.get(key) == "PolyLine":
+                topology.set(key, "Polyline")
+    reader = meshio.xdmf.main.XdmfReader(path)
+    meshes: list[Any] = []
     for grid in grids:
         if meshes and grid.find("Geometry") is not None:  # another mesh, or a later time
             continue
         single = ElementTree.Element("Xdmf")
         alone = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")
         tags = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-        alone.extend([geometries[0], *grid.findall("Topology"), *grid.findall("Information"), *tags])
+        alone.extend(
+            [geometries[0], *grid.findall("Topology"), *grid.findall("Information"), *tags]
+        )
         old = root.get("Version", "3").startswith("2")
         mesh = reader.read_xdmf2(single) if old else reader.read_xdmf3(single)
         if not meshes or mesh.cells[0].dim < max(cells.dim for cells in meshes[0].cells):
@@ -134,6 +161,9 @@ def _blocks(mesh: Any) -> list[Block]:
         blocks.append(Block(kind, nodes, labels))
     top = max((block.dim for block in blocks), default=0)
     for name, members in mesh.cell_sets.items():
-        blocks += [Block(block.kind, block.nodes[chosen], groups=(name,))
-                   for block, chosen in zip(blocks, members) if block.dim < top and chosen is not None]
+        blocks += [
+            Block(block.kind, block.nodes[chosen], groups=(name,))
+            for block, chosen in zip(blocks, members)
+            if block.dim < top and chosen is not None
+        ]
     return blocks

@@ -9,8 +9,17 @@ from .._compiled import Array
 from .._errors import InputError
 
 # The dimension and the number of corners of each kind of cell. Corners are in VTK's order.
-KINDS = {"vertex": (0, 1), "line": (1, 2), "triangle": (2, 3), "quad": (2, 4), "polygon": (2, None),
-         "tetra": (3, 4), "pyramid": (3, 5), "wedge": (3, 6), "hexahedron": (3, 8)}
+KINDS = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "polygon": (2, None),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+}
 
 
 class Block(NamedTuple):
@@ -65,5 +74,10 @@ def polygons(rows: list[list[int]]) -> list[Block]:
     sizes = sorted({len(row) for row in rows})
     if sizes and sizes[0] < 3:
         raise damaged(f"a face has {sizes[0]} corners")
-    return [Block({3: "triangle", 4: "quad"}.get(size, "polygon"),
-                  np.array([row for row in rows if len(row) == size])) for size in sizes]
+    return [
+        Block(
+            {3: "triangle", 4: "quad"}.get(size, "polygon"),
+            np.array([row for row in rows if len(row) == size]),
+        )
+        for size in sizes
+    ]

@@ -14,9 +14,17 @@ from .raw import Raw
 from .split import simplices
 from .stream import contents
 
-_READERS = {".msh": gmsh.read, ".msh2": gmsh.read, ".msh4": gmsh.read, ".gmsh": gmsh.read,
-            ".inp": abaqus.read, ".mesh": tables.read_medit, ".off": surfaces.read_off,
-            ".obj": surfaces.read_obj, ".stl": surfaces.read_stl}
+_READERS = {
+    ".msh": gmsh.read,
+    ".msh2": gmsh.read,
+    ".msh4": gmsh.read,
+    ".gmsh": gmsh.read,
+    ".inp": abaqus.read,
+    ".mesh": tables.read_medit,
+    ".off": surfaces.read_off,
+    ".obj": surfaces.read_obj,
+    ".stl": surfaces.read_stl,
+}
 
 
 def read_mesh(path: str | os.PathLike[str]) -> Mesh:

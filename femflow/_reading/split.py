@@ -67,5 +67,7 @@ def _polygon(ring: Array, points: Array) -> Array:
     corners = points[ring]
     distinct = np.isfinite(corners).all() and len(np.unique(corners, axis=0)) == len(ring)
     if not (distinct and shapely.Polygon(corners).is_valid):
-        raise InputError("One of its faces crosses itself. Triangulate the mesh, and save it again.")
+        raise InputError(
+            "One of its faces crosses itself. Triangulate the mesh, and save it again."
+        )
     return ring[delaunay(corners - corners[0], ring_edges([corners]))]

@@ -12,8 +12,12 @@ from .._compiled import Array
 from .._errors import InputError
 from .raw import damaged
 
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32",
-          codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
 _UNMARKED = {rb"(?:[\t-~]\0){8}": "utf-16-le", rb"(?:\0[\t-~]){8}": "utf-16-be"}
 
 
@@ -43,7 +47,8 @@ def decode_name(name: bytes) -> str:
         guess = name.decode("cp1252", "replace")
         warnings.warn(
             f"The group name {name!r} is not UTF-8, so its encoding is unknown. It was read as "
-            f"Windows-1252: {guess!r}. If that is wrong, save the file as UTF-8.", stacklevel=2,
+            f"Windows-1252: {guess!r}. If that is wrong, save the file as UTF-8.",
+            stacklevel=2,
         )
         return guess
 

@@ -10,10 +10,22 @@ from .._errors import InputError
 from .raw import KINDS, Block, Raw, damaged, renumbered
 from .stream import Cursor, contents, without_comments
 
-_MEDIT = {"edges": "line", "triangles": "triangle", "quadrilaterals": "quad", "tetrahedra": "tetra",
-          "pyramids": "pyramid", "prisms": "wedge", "hexahedra": "hexahedron"}
-_MEDIT_QUADRATIC = {"edgesp2": 3, "trianglesp2": 6, "quadrilateralsq2": 9, "tetrahedrap2": 10,
-                    "hexahedraq2": 27}
+_MEDIT = {
+    "edges": "line",
+    "triangles": "triangle",
+    "quadrilaterals": "quad",
+    "tetrahedra": "tetra",
+    "pyramids": "pyramid",
+    "prisms": "wedge",
+    "hexahedra": "hexahedron",
+}
+_MEDIT_QUADRATIC = {
+    "edgesp2": 3,
+    "trianglesp2": 6,
+    "quadrilateralsq2": 9,
+    "tetrahedrap2": 10,
+    "hexahedraq2": 27,
+}
 
 
 def _counted(cursor: Cursor, count: int, columns: int) -> Array:
@@ -29,12 +41,12 @@ def read_medit(data: bytes) -> Raw:
     if not {"dimension", "vertices"} <= sections.keys():
         raise InputError("It has no Dimension or no Vertices. Save it in Medit's format.")
     cursor = Cursor(sections["vertices"])
-    points = _counted(cursor, *cursor.integers(int, 1), int(sections["dimension"]) + 1)[:, :-1]
+    points = _counted(cursor, cursor.integers(int, 1)[0], int(sections["dimension"]) + 1)[:, :-1]
     blocks = []
     for word, body in sections.items():
         if kind := _MEDIT.get(word[:-2] if word in _MEDIT_QUADRATIC else word):
             cursor, nodes = Cursor(body, dtype=np.int64), _MEDIT_QUADRATIC.get(word, KINDS[kind][1])
-            rows = _counted(cursor, *cursor.integers(int, 1), (nodes or 0) + 1)
+            rows = _counted(cursor, cursor.integers(int, 1)[0], (nodes or 0) + 1)
             blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
     return Raw(points, blocks)
 

@@ -30,8 +30,15 @@ class Finding(NamedTuple):
 
 @kernel
 def _distortion(
-    cells: Array, twin: Array, reference: Array, old: Array, x: Array, new: Array,
-    jacobian: Array, out: Array, axes: Axes,
+    cells: Array,
+    twin: Array,
+    reference: Array,
+    old: Array,
+    x: Array,
+    new: Array,
+    jacobian: Array,
+    out: Array,
+    axes: Axes,
 ) -> None:
     """For each cell: the largest kink in the map across its facets, and its loss of shape.
 
@@ -87,8 +94,17 @@ class Monitor:
         if grid.dim == 1:
             return Finding(0.0, DISTORTED, at.x[0])
         out = np.zeros((2, len(grid.cells)))
-        _distortion(grid.cells, grid.twin, grid.points, self.slope, at.x, at.slope, at.jacobian,
-                    out, grid.axes)
+        _distortion(
+            grid.cells,
+            grid.twin,
+            grid.points,
+            self.slope,
+            at.x,
+            at.slope,
+            at.jacobian,
+            out,
+            grid.axes,
+        )
         severity = np.maximum(np.sqrt(out[0]) / self.kink, (out[1] - 1) / self.shape) / self.rope
         worst = severity.argmax()
         return Finding(float(severity[worst]), DISTORTED, at.x[grid.cells[worst, 0]])
@@ -102,7 +118,9 @@ class Monitor:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.rope) ** d / 2)
             if len(grown):
                 centres = at.x[grid.cells[grown]].mean(axis=1)
-                allowed = limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
+                allowed = (
+                    limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
+                )
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
@@ -129,8 +147,12 @@ class Monitor:
         inside = 0.2 * weights @ corners[front] / weights.sum()
         inside += 0.8 * at.x[grid.cells[cell[front], vertex[front]]]
         tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
-        tests = [(inside, 1, 3.0, OVERLAP), (tips[:, 1], 0, 3.0, CORNER),
-                 (outside, 0, 2.0, OVERLAP), (tips[:, 0], 0, 2.0, CORNER)]
+        tests = [
+            (inside, 1, 3.0, OVERLAP),
+            (tips[:, 1], 0, 3.0, CORNER),
+            (outside, 0, 2.0, OVERLAP),
+            (tips[:, 0], 0, 2.0, CORNER),
+        ]
         turns = search.coverings(corners, normals, np.vstack([test[0] for test in tests]))
         for probes, allowed, severity, fault in tests:
             covered, turns = turns[: len(probes)] > allowed, turns[len(probes) :]

@@ -32,7 +32,11 @@ class Outliner:
         rings = np.split(points, np.cumsum([len(ring) for ring in rings])[:-1])
         closed = [np.vstack([ring, ring[:1]]) for ring in rings]
         crossing = not shapely.MultiLineString(closed).is_simple
-        return None if crossing or len(np.unique(points, axis=0)) < len(points) else (rings, node, site)
+        return (
+            None
+            if crossing or len(np.unique(points, axis=0)) < len(points)
+            else (rings, node, site)
+        )
 
     def _labels(self, edges: Array, within: Array) -> Array:
         """A site of the wall that each edge lies along, or ``_FRONT``."""
@@ -46,8 +50,11 @@ class Outliner:
             curved = self.walls.surface.reach[site] > 0
             on_plane = np.abs(self.walls.place(edges[edge, 0], site[:, None])[1])
             on_plane += np.abs(self.walls.place(edges[edge, 1], site[:, None])[1])
-            good = np.where(curved, (parallel > 0.7 * length) & (on_plane <= 2 * within[edge]),
-                            (parallel > 0) & (on_plane <= 1e-6 * within[edge] + 4 * self.walls.slack))
+            good = np.where(
+                curved,
+                (parallel > 0.7 * length) & (on_plane <= 2 * within[edge]),
+                (parallel > 0) & (on_plane <= 1e-6 * within[edge] + 4 * self.walls.slack),
+            )
             label[edge[good]] = site[good]
         return label
 
@@ -66,10 +73,10 @@ class Outliner:
         following = np.roll(ring, -1, axis=0)
         wall = self._labels(np.stack([ring, following], axis=1), 0.02 * sizes) != _FRONT
         offset = ring - ring[0]
-        area = (offset[:, 0] * np.roll(offset[:, 1], -1) - offset[:, 1] * np.roll(offset[:, 0], -1))
-        if not wall.all() and abs(area.sum()) < (0.5 if area.sum() > 0 else 1.5) * sizes.min() ** 2:
-            if area.sum() > 0 or not wall.any():
-                return None  # a speck, or a hole about to close
+        area = offset[:, 0] * np.roll(offset[:, 1], -1) - offset[:, 1] * np.roll(offset[:, 0], -1)
+        small = abs(area.sum()) < (0.5 if area.sum() > 0 else 1.5) * sizes.min() ** 2
+        if small and not wall.all() and (area.sum() > 0 or not wall.any()):
+            return None  # a speck, or a hole about to close
         landmark = self._is_landmark(ring, sizes)
         before = np.roll(wall, 1)
         marks = np.flatnonzero((wall != before) | (landmark & wall))
@@ -86,7 +93,9 @@ class Outliner:
         marks = marks[kept]
         if not len(marks):
             nodes = curves.divide(np.vstack([ring, ring[:1]]), size, 10 if wall.all() else 5)
-            return nodes if wall.all() else _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
+            return (
+                nodes if wall.all() else _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
+            )
         pieces = []
         for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
             index = np.arange(a, b + 1) % len(ring)
@@ -111,7 +120,9 @@ class Outliner:
         arriving = np.empty_like(outward)
         arriving[edges[:, 1]] = outward
         normal = walls.surface.normal[site]
-        facing = np.maximum((outward[node] * normal).sum(axis=1), (arriving[node] * normal).sum(axis=1))
+        facing = np.maximum(
+            (outward[node] * normal).sum(axis=1), (arriving[node] * normal).sum(axis=1)
+        )
         level = walls.place(points[node], site[:, None])[1]
         corner = self._is_landmark(points, spacing)
         exact = np.abs(level) <= 1e-7 * spacing[node] + walls.slack
@@ -130,8 +141,13 @@ class Outliner:
         points[held] = self.landmarks.data[self.landmarks.query(points[held])[1]]
         which, own = np.nonzero((points[held, None] == walls.surface.position).all(axis=2))
         normal = walls.surface.normal[own]
-        used = np.maximum((outward[held[which]] * normal).sum(axis=1),
-                          (arriving[held[which]] * normal).sum(axis=1)) > 0.8
+        used = (
+            np.maximum(
+                (outward[held[which]] * normal).sum(axis=1),
+                (arriving[held[which]] * normal).sum(axis=1),
+            )
+            > 0.8
+        )
         return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
 
 

@@ -21,7 +21,7 @@ from .._stepping.contact import Contact
 from . import region, support
 from .outline import Outliner
 from .sizing import Sizing, size_field
-from .transfer import Transfer, transfer
+from .transfer import Transfer, conserved, transfer
 
 
 class RemeshFailed(Exception):
@@ -48,11 +48,17 @@ class Remesher:
         grid, means, mass = material.grid, material.profile.means(), material.cell_mass
         level = support.negligible(means, mass, material.exponent)
         wet = grid.part(means > level)[0]
-        rim = wet.points if density is None else support.edge(wet, means[means > level], density, level)
+        rim = (
+            wet.points
+            if density is None
+            else support.edge(wet, means[means > level], density, level)
+        )
         new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
-        return self._move(material, grid, material.profile, *new)[:2]
+        return self._move(material, grid, material.profile, mass, *new)[:2]
 
-    def remesh(self, material: Material, x: Array, contact: Contact) -> Remeshed:
+    def remesh(
+        self, material: Material, x: Array, contact: Contact, smooth: bool = False
+    ) -> Remeshed:
         old, mass = material.grid.moved(x), material.cell_mass
         level = support.negligible(mass / old.volumes, mass, material.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
@@ -66,7 +72,12 @@ class Remesher:
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
-        return self._move(material, old, recover(material, x, polish=False), *new)
+        profile = recover(material, x, polish=smooth, smooth=smooth)
+        if old.dim > 1:  # the cells' own masses would carry the noise in J over to the new mesh
+            mass = conserved(
+                old, mass, np.maximum(profile.means() * old.volumes, 0.1 * mass), rings=3
+            )
+        return self._move(material, old, profile, mass, *new)
 
     def _off_walls(self, grid: Grid) -> Array:
         nodes = np.unique(grid.boundary)
@@ -93,7 +104,9 @@ class Remesher:
         """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
         sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
         own = self.domain.grid
-        filled = not len(front) and self.walls.closed and wet.volumes.sum() > 0.99 * own.volumes.sum()
+        filled = (
+            not len(front) and self.walls.closed and wet.volumes.sum() > 0.99 * own.volumes.sum()
+        )
         filled = filled and wet.components.max() == own.components.max()
         if filled and plain:
             return own, Contact.filling(self.walls)
@@ -101,6 +114,7 @@ class Remesher:
         gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
         for widen in (1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8):
             size = _scaled(field, coarsen * min(1.0, widen**0.5))
+            new: tuple[Grid, Contact] | None
             if wet.dim == 1:
                 new = self._line(rim[wet.cells], size)
             else:
@@ -120,11 +134,15 @@ class Remesher:
         apart = gap > 0.25 * size(reach[:-1, None])
         if self.walls.exist:  # supports on two sides of a wall stay two
             ends = np.sort(self.walls.surface.position[:, 0])
-            between = np.searchsorted(ends, cells[1:, 0], "right") - np.searchsorted(ends, reach[:-1])
+            between = np.searchsorted(ends, cells[1:, 0], "right") - np.searchsorted(
+                ends, reach[:-1]
+            )
             apart |= between > 1
         starts, stops = cells[np.append(True, apart), 0], reach[np.append(apart, True)]
-        pieces = [np.vstack([curves.divide(np.array([[a], [b]]), size, 2), [[b]]])
-                  for a, b in zip(starts, stops)]
+        pieces = [
+            np.vstack([curves.divide(np.array([[a], [b]]), size, 2), [[b]]])
+            for a, b in zip(starts, stops)
+        ]
         points = np.vstack(pieces)
         last = np.cumsum([len(piece) for piece in pieces]) - 1
         grid = Grid(points, np.delete(np.arange(len(points)), last)[:, None] + [0, 1])
@@ -162,7 +180,9 @@ class Remesher:
         try:
             wet = region.covered(edges)
             closed = self.walls.closed
-            container = self._container if closed else region.open_container(self.walls, wet, 9 * gap)
+            container = (
+                self._container if closed else region.open_container(self.walls, wet, 9 * gap)
+            )
             outline = self._outliner.nodes(region.rings(region.tidy(wet, container, gap)), size)
         except shapely.errors.GEOSException:
             return None
@@ -179,9 +199,18 @@ class Remesher:
         return grid, Contact.of(self.walls, grid, node, site)
 
     def _move(
-        self, material: Material, old: Grid, profile: Profile, grid: Grid, contact: Contact
+        self,
+        material: Material,
+        old: Grid,
+        profile: Profile,
+        mass: Array,
+        grid: Grid,
+        contact: Contact,
     ) -> Remeshed:
-        moved = transfer(old, profile, material.cell_mass, grid, pressure_power(material.exponent))
+        node, site = contact.pairs()
+        curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
+        power = pressure_power(material.exponent)
+        moved = transfer(old, profile, mass, grid, power, curved)
         groups = self._names(material, old, grid, contact)
         new = Material(grid, moved.profile, material.origin, groups, material.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
@@ -200,10 +229,12 @@ class Remesher:
             tree = cKDTree(own.points[self.walls.facets].mean(axis=1))
             nearest = self.walls.source[tree.query(middle[~front])[1]]
             member[:, ~front] = self._membership[:, nearest]
-        free = np.delete(self._membership, self.walls.source, axis=1).any(axis=1)
+        free = np.delete(self._membership, self.walls.source, axis=1).sum(axis=1) > 0
         if free.any() and front.any() and material.groups:
             sides = material.grid.facet_of_side[material.grid.boundary_sides]
-            nearest = cKDTree(old.points[material.grid.boundary].mean(axis=1)).query(middle[front])[1]
+            nearest = cKDTree(old.points[material.grid.boundary].mean(axis=1)).query(middle[front])[
+                1
+            ]
             for k, name in enumerate(self.domain.groups):
                 if free[k]:
                     named = find_facets(material.grid, material.groups[name])

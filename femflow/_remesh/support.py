@@ -41,7 +41,9 @@ def sample(grid: Grid, density: Density) -> Array:
     samples = np.empty((len(grid.cells), len(rule)))
     for start in range(0, len(samples), 100_000):
         points = rule @ grid.points[grid.cells[start : start + 100_000]]
-        samples[start : start + 100_000] = density(points.reshape(-1, grid.dim)).reshape(-1, len(rule))
+        samples[start : start + 100_000] = density(points.reshape(-1, grid.dim)).reshape(
+            -1, len(rule)
+        )
     return samples
 
 

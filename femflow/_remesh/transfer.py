@@ -37,8 +37,17 @@ def _density(shape: Array, cell: int, power: float, local: Array, d: int) -> flo
 
 
 @helper
-def _in_cell(x: Array, cells: Array, slope: Array, c: int, y: Array, others: Array, e: int,
-             out: Array, d: int) -> bool:
+def _in_cell(
+    x: Array,
+    cells: Array,
+    slope: Array,
+    c: int,
+    y: Array,
+    others: Array,
+    e: int,
+    out: Array,
+    d: int,
+) -> bool:
     """``out[a, k]``: barycentric k, in cell c, of vertex a of e. False if a facet parts them."""
     for k in range(d + 1):
         most = -1.0
@@ -55,9 +64,25 @@ def _in_cell(x: Array, cells: Array, slope: Array, c: int, y: Array, others: Arr
 
 @kernel
 def _intersect(
-    low: int, high: int, start: Array, source: Array, x: Array, old: Array, old_slope: Array,
-    scale: Array, shape: Array, power: float, y: Array, new: Array, new_slope: Array,
-    rule: Array, share: Array, samples: Array, home: Array, place: Array, axes: Axes,
+    low: int,
+    high: int,
+    start: Array,
+    source: Array,
+    x: Array,
+    old: Array,
+    old_slope: Array,
+    scale: Array,
+    shape: Array,
+    power: float,
+    y: Array,
+    new: Array,
+    new_slope: Array,
+    rule: Array,
+    share: Array,
+    samples: Array,
+    home: Array,
+    place: Array,
+    axes: Axes,
 ) -> None:
     """Cut each old cell down to each new one, by splitting simplices along crossing edges.
 
@@ -68,13 +93,19 @@ def _intersect(
     d = len(axes)
     n = d + 1
     planes, inverse, level, local = np.empty((n, n)), np.empty((n, n)), np.empty(n), np.empty(n)
-    pieces, part, next_plane = np.empty((_STACK, n, n)), np.empty(_STACK), np.empty(_STACK, np.int64)
+    pieces, part, next_plane = (
+        np.empty((_STACK, n, n)),
+        np.empty(_STACK),
+        np.empty(_STACK, np.int64),
+    )
     tilt = 1 / np.sqrt(d + 2)  # the rule with d + 1 points that is exact for quadratics
     for c in range(low, high):
         for pair in range(start[c], start[c + 1]):
             e = source[pair]
-            if not (_in_cell(y, new, new_slope, c, x, old, e, planes, d)
-                    and _in_cell(x, old, old_slope, e, y, new, c, inverse, d)):
+            if not (
+                _in_cell(y, new, new_slope, c, x, old, e, planes, d)
+                and _in_cell(x, old, old_slope, e, y, new, c, inverse, d)
+            ):
                 continue
             for a in range(n):
                 least = 1.0
@@ -131,11 +162,19 @@ def _intersect(
                     top += 1
 
 
-def transfer(old: Grid, profile: Profile, cell_mass: Array, new: Grid, power: float) -> Transfer:
+def transfer(
+    old: Grid,
+    profile: Profile,
+    cell_mass: Array,
+    new: Grid,
+    power: float,
+    curved: Array | None = None,
+) -> Transfer:
     """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
 
     Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
-    goes to the new cells that cover the rest of it, or to the nearest one.
+    goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
+    the new nodes that are on a curved wall.
     """
     d, count = new.dim, len(new.cells)
     tree = search.BoxTree(*search.bounds(old.points[old.cells]))
@@ -146,9 +185,28 @@ def transfer(old: Grid, profile: Profile, cell_mass: Array, new: Grid, power: fl
     share, samples = np.zeros(len(source)), np.zeros((count, len(rule)))
     home, place = np.full((count, d + 1), -1), np.full((count, d + 1, d + 2), -np.inf)
     old_slope, new_slope = (simplex.volumes_and_slopes(g.points, g.cells)[1] for g in (old, new))
-    in_threads(_intersect, count, 1500, start, source, old.points, old.cells, old_slope,
-               profile.scale, profile.shape, float(profile.power), new.points, new.cells,
-               new_slope, rule, share, samples, home, place, new.axes)
+    in_threads(
+        _intersect,
+        count,
+        1500,
+        start,
+        source,
+        old.points,
+        old.cells,
+        old_slope,
+        profile.scale,
+        profile.shape,
+        float(profile.power),
+        new.points,
+        new.cells,
+        new_slope,
+        rule,
+        share,
+        samples,
+        home,
+        place,
+        new.axes,
+    )
 
     total = np.bincount(source, share, len(cell_mass))
     fraction = np.divide(share, total[source], np.zeros_like(share), where=share > 0)
@@ -158,10 +216,25 @@ def transfer(old: Grid, profile: Profile, cell_mass: Array, new: Grid, power: fl
         centres = new.points[new.cells].mean(axis=1)
         nearest = cKDTree(centres).query(old.points[old.cells[lost]].mean(axis=1))[1]
         np.add.at(mass, nearest, cell_mass[lost])
+    if curved is not None and len(curved):
+        covered = (samples > 0) @ weights
+        seen = samples @ weights / np.maximum(covered, 1e-9) * new.volumes
+        usable = np.isin(new.cells, curved).any(axis=1) & (np.abs(seen - mass) < 0.5 * mass)
+        # Two meshes cut different slivers off such a wall, and cells gain or lose O(h) at random.
+        mass = conserved(new, mass, np.where(usable & (covered > 0.5), seen, mass))
+        samples = np.where((samples == 0) & usable[:, None], (mass / new.volumes)[:, None], samples)
     mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
     mean *= cell_mass.sum() / (mean @ new.volumes)
     shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
     return Transfer(shape, *_mixtures(old, new, home, place))
+
+
+def conserved(grid: Grid, mass: Array, expected: Array, rings: int = 6) -> Array:
+    """``expected``, scaled smoothly to hold what ``mass`` does within a few rings of cells."""
+    around = np.maximum(grid.gather(expected), 1e-300)
+    for _ in range(rings):
+        mass = expected * (grid.gather(mass) / around)[grid.cells].mean(axis=1)
+    return mass
 
 
 def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:

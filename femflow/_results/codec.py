@@ -53,9 +53,14 @@ def unpack_setting(data: Arrays) -> Setting:
 
 def pack_material(material: Material) -> dict[str, Any]:
     profile = material.profile
-    return {**_pack_mesh(material.grid, material.groups), "scale": profile.scale,
-            "shape": profile.shape, "power": profile.power, "flat": material.flat,
-            "exponent": np.nan if material.exponent is None else material.exponent}
+    return {
+        **_pack_mesh(material.grid, material.groups),
+        "scale": profile.scale,
+        "shape": profile.shape,
+        "power": profile.power,
+        "flat": material.flat,
+        "exponent": np.nan if material.exponent is None else material.exponent,
+    }
 
 
 def unpack_material(data: Arrays, origin: Array) -> Material:
@@ -70,18 +75,25 @@ def pack_state(state: State) -> dict[str, Any]:
 
 
 def unpack_state(data: Arrays, material: Material, container: Array) -> State:
-    return State(float(data["t"]), float(data["energy"]), material, data["x"], data["velocity"],
-                 container)
+    return State(
+        float(data["t"]), float(data["energy"]), material, data["x"], data["velocity"], container
+    )
 
 
 def pack_restart(simulation: Simulation, schedule: Schedule) -> dict[str, Any]:
     """All that the next step depends on, down to the matrix whose factor is being reused."""
     stepper = simulation.stepper
     contact, factor = stepper.contact, stepper.newton.factor
-    data = {"schedule": json.dumps(asdict(schedule)), "next_dt": simulation.control.dt,
-            "peaks": simulation.peaks, "past_dt": [move.dt for move in stepper.past],
-            "past_change": [move.change for move in stepper.past],
-            "held": contact.nodes, "sites": contact.sites, "fixed": contact.fixed}
+    data = {
+        "schedule": json.dumps(asdict(schedule)),
+        "next_dt": simulation.control.dt,
+        "peaks": simulation.peaks,
+        "past_dt": [move.dt for move in stepper.past],
+        "past_change": [move.change for move in stepper.past],
+        "held": contact.nodes,
+        "sites": contact.sites,
+        "fixed": contact.fixed,
+    }
     if factor is not None and factor.contact is contact and not stepper.newton.solver.cheap:
         data |= {"blocks": factor.blocks, "rate": factor.rate, "wasted": factor.wasted}
     return data
@@ -102,10 +114,13 @@ def unpack_restart(
             f"had {state.energy:.10g}. Give the energy that the run was started with; to change "
             "it, start a new run from the state's mesh and density."
         )
-    stepper.past = [Move(float(dt), change) for dt, change in zip(data["past_dt"], data["past_change"])]
+    stepper.past = [
+        Move(float(dt), change) for dt, change in zip(data["past_dt"], data["past_change"])
+    ]
     if "blocks" in data and (solve := stepper.newton.solver.factor(data["blocks"])):
-        stepper.newton.factor = Factor(solve, data["blocks"], float(data["rate"]), contact,
-                                       int(data["wasted"]))
+        stepper.newton.factor = Factor(
+            solve, data["blocks"], float(data["rate"]), contact, int(data["wasted"])
+        )
     simulation.t, simulation.control.dt = state.t, float(data["next_dt"])
     simulation.peaks = data["peaks"].tolist()
     simulation.history = {name: column.tolist() for name, column in history.items()}

@@ -23,8 +23,14 @@ class Driver:
 
     def state(self) -> State:
         simulation, stepper = self.simulation, self.simulation.stepper
-        return State(simulation.t, stepper.load.energy, stepper.material, stepper.at.x,
-                     stepper.velocity(), simulation.setting.container)
+        return State(
+            simulation.t,
+            stepper.load.energy,
+            stepper.material,
+            stepper.at.x,
+            stepper.velocity(),
+            simulation.setting.container,
+        )
 
     def save(self, status: str) -> None:
         state = self.state()

@@ -15,7 +15,9 @@ from .._errors import InputError
 PARTIAL = ".partial"
 
 
-def write_atomically(path: Path, write: Callable[[Path], object], staging: Path | None = None) -> None:
+def write_atomically(
+    path: Path, write: Callable[[Path], object], staging: Path | None = None
+) -> None:
     """Have ``write`` fill a file in ``staging``, by default the same folder, and rename it."""
     partial = (staging or path.parent) / f".{path.name[-100:]}{PARTIAL}"
     try:
@@ -42,7 +44,14 @@ def read_arrays(path: Path) -> dict[str, Array]:
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
             return dict(archive)
-    except (OSError, ValueError, EOFError, TypeError, NotImplementedError, zipfile.BadZipFile) as error:
+    except (
+        OSError,
+        ValueError,
+        EOFError,
+        TypeError,
+        NotImplementedError,
+        zipfile.BadZipFile,
+    ) as error:
         raise InputError(
             f"The stored run's file {path} is missing or damaged: {error}. Keep the .pvd and "
             "its folder of frames together, or run it again."

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 
 from .. import _checks
+from .._checks import as_path
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry import simplex
-from .._checks import as_path
 from .files import write_atomically
 from .state import State
 
@@ -34,8 +34,9 @@ def _figure(size: tuple[float, float], shown: bool) -> Any:
 def _finish(figure: Any, path: Any) -> Any:
     if path is not None:
         path = as_path("path", path)
-        kind = _checks.choice("picture format", path.suffix[1:].lower(),
-                              figure.canvas.get_supported_filetypes())
+        kind = _checks.choice(
+            "picture format", path.suffix[1:].lower(), figure.canvas.get_supported_filetypes()
+        )
         path.parent.mkdir(parents=True, exist_ok=True)
         write_atomically(path, lambda partial: figure.savefig(partial, format=kind, dpi=120))
     elif "matplotlib_inline" in sys.modules:  # a notebook shows the returned figure: once is enough
@@ -47,7 +48,9 @@ def _finish(figure: Any, path: Any) -> Any:
 
 def _node_density(state: State) -> Array:
     grid, profile = state._material.grid, state._recovered
-    corners = profile.scale[:, None] * np.maximum(profile.shape[:, : grid.dim + 1], 0) ** profile.power
+    corners = (
+        profile.scale[:, None] * np.maximum(profile.shape[:, : grid.dim + 1], 0) ** profile.power
+    )
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
@@ -55,7 +58,9 @@ def _cut(state: State, axis: int) -> tuple[Array, Array]:
     """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
     material, x = state._material, state._x
     corners = (x + material.origin)[material.grid.cells]
-    height = (x[:, axis] - material.centre(x)[axis] - 1e-7 * np.ptp(x[:, axis]))[material.grid.cells]
+    height = (x[:, axis] - material.centre(x)[axis] - 1e-7 * np.ptp(x[:, axis]))[
+        material.grid.cells
+    ]
     cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     if not len(cut):  # the centre of mass lies between two pieces
         height = height - height[material.cell_mass.argmax()].mean()
@@ -64,8 +69,13 @@ def _cut(state: State, axis: int) -> tuple[Array, Array]:
     height = np.take_along_axis(height[cut], order, 1)
     corners = np.take_along_axis(corners[cut], order[:, :, None], 1)
     # The crossed edges in order round the polygon, by how many corners lie below the plane.
-    edges = np.array([[[0, 1], [0, 2], [0, 3], [0, 3]], [[0, 2], [0, 3], [1, 3], [1, 2]],
-                      [[0, 3], [1, 3], [2, 3], [2, 3]]])[(height < 0).sum(axis=1) - 1]
+    edges = np.array(
+        [
+            [[0, 1], [0, 2], [0, 3], [0, 3]],
+            [[0, 2], [0, 3], [1, 3], [1, 2]],
+            [[0, 3], [1, 3], [2, 3], [2, 3]],
+        ]
+    )[(height < 0).sum(axis=1) - 1]
     row, a, b = np.arange(len(cut))[:, None], edges[..., 0], edges[..., 1]
     share = (height[row, a] / (height[row, a] - height[row, b]))[..., None]
     return np.delete(corners[row, a] * (1 - share) + corners[row, b] * share, axis, axis=2), cut
@@ -78,7 +88,7 @@ def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = 
     ax.set_title(f"t = {state.t:.4g}")
     if grid.dim == 1:
         values = _node_density(state)
-        ax.add_collection(LineCollection(np.dstack([x[grid.cells, 0], values[grid.cells]])))
+        ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
             ax.plot(x[:, 0], np.zeros(len(x)), "k|")
         ax.autoscale_view()
@@ -90,15 +100,22 @@ def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = 
         image = ax.tripcolor(triangles, _node_density(state), shading="gouraud", vmin=0, vmax=top)
         if mesh:
             ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
-        ax.add_collection(LineCollection(state._container + material.origin, colors="k", linewidths=1))
+        ax.add_collection(
+            LineCollection(list(state._container + material.origin), colors="k", linewidths=1)
+        )
         ax.use_sticky_edges = False
         ax.margins(0.02)
         ax.set(xlabel="x", ylabel="y")
         return image
     polygons, cells = _cut(state, axis)
     values = state._recovered.samples(cells) @ simplex.quadrature(3)[1]
-    image = PolyCollection(polygons, array=values, clim=(0, top), linewidths=0.25,
-                           edgecolors="white" if mesh else "face")
+    image = PolyCollection(
+        list(polygons),
+        array=values,
+        clim=(0, top),
+        linewidths=0.25,
+        edgecolors="white" if mesh else "face",
+    )
     ax.add_collection(image)
     ax.autoscale_view()
     ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
@@ -117,8 +134,12 @@ def plot_state(state: State, path: Any, mesh: bool, ax: Any, normal: str) -> Any
 
 def plot_history(history: Mapping[str, Array], path: Any) -> Any:
     figure, t = _figure((8, 5.5), shown=path is None), history["t"]
-    panels = {"energy": "energy", "mass": "mass", "min_jacobian": "smallest Jacobian",
-              "max_density": "peak density"}
+    panels = {
+        "energy": "energy",
+        "mass": "mass",
+        "min_jacobian": "smallest Jacobian",
+        "max_density": "peak density",
+    }
     for ax, (name, label) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items()):
         values = history[name]
         ax.plot(t, values)
@@ -162,6 +183,9 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
         pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
         frames.append(Image.fromarray(pixels).quantize(96, dither=Image.Dither.NONE))
     target.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(target, lambda partial: frames[0].save(
-        partial, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0
-    ))
+    write_atomically(
+        target,
+        lambda partial: frames[0].save(
+            partial, "GIF", save_all=True, append_images=frames[1:], duration=1000 / fps, loop=0
+        ),
+    )

@@ -12,14 +12,17 @@ from .state import State
 
 
 class Solution:
-    """The saved ``states`` of a run, and its ``history``, with an entry for the start and each step.
+    """The saved ``states`` of a run, and its ``history``, with entries for the start and each step.
 
     ``status`` is ``"finished"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or that was
     cut off and loaded from its files, is ``"stopped"`` too.
     """
 
     def __init__(
-        self, status: str, states: Sequence[State], times: Sequence[float],
+        self,
+        status: str,
+        states: Sequence[State],
+        times: Sequence[float],
         history: Mapping[str, Sequence[Any] | Array],
     ) -> None:
         self.status = status
@@ -34,7 +37,9 @@ class Solution:
         nearest = int(np.abs(self._times - t).argmin())
         if abs(self._times[nearest] - t) > 1e-9 * abs(t):
             saved = np.array2string(self._times, threshold=12, separator=", ")
-            raise InputError(f"No state was saved at t = {t:g}, only at {saved}. Add it to save_at.")
+            raise InputError(
+                f"No state was saved at t = {t:g}, only at {saved}. Add it to save_at."
+            )
         return self.states[nearest]
 
     def plot(self, path: Any = None) -> Any:

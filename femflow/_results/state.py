@@ -26,7 +26,12 @@ class State:
     """
 
     def __init__(
-        self, t: float, energy: float, material: Material, x: Array, velocity: Array,
+        self,
+        t: float,
+        energy: float,
+        material: Material,
+        x: Array,
+        velocity: Array,
         container: Array,
     ) -> None:
         self.t = t
@@ -115,8 +120,10 @@ class State:
         def padded(vectors: Array) -> Array:
             return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
-        point_data = {"velocity": padded(self._velocity),
-                      "displacement": padded(self._x - material.grid.points)}
+        point_data = {
+            "velocity": padded(self._velocity),
+            "displacement": padded(self._x - material.grid.points),
+        }
         cell_data = {"density": self.density, "jacobian": self.jacobian}
         return padded(self._x + material.origin), material.grid.cells, point_data, cell_data
 
@@ -132,8 +139,9 @@ class State:
         grid.set_active_scalars("density")
         return grid
 
-    def plot(self, path: Any = None, *, mesh: bool = False, ax: Any = None,
-             normal: Any = "z") -> Any:
+    def plot(
+        self, path: Any = None, *, mesh: bool = False, ax: Any = None, normal: Any = "z"
+    ) -> Any:
         """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
@@ -150,4 +158,11 @@ class State:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.t, self.energy, self._material, self._x, self._velocity, self._container)
+        return State, (
+            self.t,
+            self.energy,
+            self._material,
+            self._x,
+            self._velocity,
+            self._container,
+        )

@@ -28,8 +28,10 @@ from .state import CELL_TYPES, State
 
 FORMAT_VERSION = 1
 
-_OURS = re.compile(r"\.?(frame-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|domain\.npz|history\.csv)"
-                   rf"({re.escape(files.PARTIAL)})?")
+_OURS = re.compile(
+    r"\.?(frame-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|domain\.npz|history\.csv)"
+    rf"({re.escape(files.PARTIAL)})?"
+)
 
 
 class Store(Sequence[State]):
@@ -63,7 +65,9 @@ class Store(Sequence[State]):
                 file.unlink()
             store._write("domain.npz", codec.pack_setting(setting))
         except OSError as error:
-            raise InputError(f"Cannot write output to {path}: {error}. Choose another path.") from None
+            raise InputError(
+                f"Cannot write output to {path}: {error}. Choose another path."
+            ) from None
         return store
 
     @classmethod
@@ -89,8 +93,8 @@ class Store(Sequence[State]):
         data = files.read_arrays(self.folder / f"{kind}-{index:06d}.npz")
         if str(data["run"]) != self.run:
             raise InputError(
-                f"Another run has replaced the frames at {self.path}. Give each run its own output, "
-                "or keep a run's states with list(solution.states)."
+                f"Another run has replaced the frames at {self.path}. Give each run its own "
+                "output, or keep a run's states with list(solution.states)."
             )
         return data
 
@@ -99,9 +103,15 @@ class Store(Sequence[State]):
         if self._written is None or self._written[1] is not state._material:
             self._write(f"mesh-{index:06d}.npz", codec.pack_material(state._material))
             self._written = index, state._material
-        rows = {f"history_{name}": column[self._rows :] for name, column in simulation.history.items()}
-        self._write(f"frame-{index:06d}.npz", {**codec.pack_state(state), "mesh": self._written[0], **rows})
-        files.write_atomically(self.folder / f"frame-{index:06d}.vtu", lambda p: _write_vtu(p, state))
+        rows = {
+            f"history_{name}": column[self._rows :] for name, column in simulation.history.items()
+        }
+        self._write(
+            f"frame-{index:06d}.npz", {**codec.pack_state(state), "mesh": self._written[0], **rows}
+        )
+        files.write_atomically(
+            self.folder / f"frame-{index:06d}.vtu", lambda p: _write_vtu(p, state)
+        )
         restart = codec.pack_restart(simulation, schedule)
         self._write(f"restart-{index:06d}.npz", {**restart, "status": status})
         self._write_index([*self.times, state.t])
@@ -133,8 +143,10 @@ class Store(Sequence[State]):
             f"file={quoteattr(f'{self.folder.name}/frame-{k:06d}.vtu')}/>\n"
             for k, t in enumerate(times)
         ]
-        text = ('<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">\n'
-                f"  <Collection>\n{''.join(lines)}  </Collection>\n</VTKFile>\n")
+        text = (
+            '<?xml version="1.0" encoding="UTF-8"?>\n<VTKFile type="Collection" version="0.1">\n'
+            f"  <Collection>\n{''.join(lines)}  </Collection>\n</VTKFile>\n"
+        )
         files.write_text(self.path, text, self.folder)
 
     def _write_csv(self, history: Mapping[str, list[Any]]) -> None:

@@ -46,8 +46,8 @@ def initial_material(
     else:
         values = _checks.real_array("density", density)
         if values.ndim == 0:
-            values = _checks.number("density", values.item(), least=0)
-            samples = np.full((len(grid.cells), len(rule)), values)
+            level = _checks.number("density", values.item(), least=0)
+            samples = np.full((len(grid.cells), len(rule)), level)
         elif values.shape == counts[:1] != counts[1:]:
             _refuse_negative(values[domain.nodes, None], grid.points + origin)
             samples = np.maximum(values[domain.nodes], 0)[grid.cells] @ rule.T

@@ -37,10 +37,13 @@ class Options:
         if self.dt is not None:
             self._set("dt", _checks.number("dt", self.dt, above=0))
         regularizer = self.regularizer
-        if not (regularizer is None or isinstance(regularizer, Laplacian)
-                or (isinstance(regularizer, str) and regularizer == "auto")):
+        if not (
+            regularizer is None
+            or isinstance(regularizer, Laplacian)
+            or (isinstance(regularizer, str) and regularizer == "auto")
+        ):
             raise InputError(
-                f"regularizer is {regularizer!r}. Give \"auto\", None or ff.Laplacian(eps)."
+                f'regularizer is {regularizer!r}. Give "auto", None or ff.Laplacian(eps).'
             )
         if not isinstance(self.remesh, bool | np.bool_):
             raise InputError(f"remesh is {self.remesh!r}. Give True or False.")
@@ -116,7 +119,9 @@ def _distinct(times: Array, start: float, end: float) -> tuple[float, ...]:
 
 def _limit_frames(count: float) -> None:
     if count > MAX_FRAMES:
-        raise InputError(f"That is {count:,.0f} frames, and the limit is {MAX_FRAMES:,}. Save fewer.")
+        raise InputError(
+            f"That is {count:,.0f} frames, and the limit is {MAX_FRAMES:,}. Save fewer."
+        )
 
 
 def boundary_kinds(domain: Domain, boundary: Any) -> Array:

@@ -72,7 +72,9 @@ class Simulation:
                 function = initial.as_function(density, self.setting.origin)
                 material, contact = self.remesher.fit(material, function)
             except RemeshFailed as failure:
-                raise InputError(f"The density cannot be meshed: {failure}. Raise max_nodes.") from None
+                raise InputError(
+                    f"The density cannot be meshed: {failure}. Raise max_nodes."
+                ) from None
         else:
             material = initial.flatten_if_singular(material, contact)
         regularizer = self.options.regularizer
@@ -87,7 +89,9 @@ class Simulation:
         self.use(material, contact)
         self.stepper.energy.check(self.stepper.at)
         if not np.isfinite(self.stepper.load.energy + self.stepper.load.gradient.sum()):
-            raise InputError(f"The energy {self.energy!r} overflows at the start. Rescale the units.")
+            raise InputError(
+                f"The energy {self.energy!r} overflows at the start. Rescale the units."
+            )
         self.control.dt = self.options.dt or self.stepper.first_step(self.options.tol)
         if blowup.can_blow_up(self.energy, material.grid.dim, material.profile.means().max()):
             self.peaks = [self._peak()]
@@ -95,12 +99,13 @@ class Simulation:
 
     def use(self, material: Material, contact: Contact, x: Array | None = None) -> None:
         options = self.options
-        self.stepper = Stepper(material, self.energy, options.regularizer, SCHEMES[options.scheme],
-                               contact, x)
+        self.stepper = Stepper(
+            material, self.energy, options.regularizer, SCHEMES[options.scheme], contact, x
+        )
         self.monitor = Monitor(material, self.remesher.sizing)
 
     def advance(self, stop: float) -> None:
-        """Take one step towards ``stop``. Raises ``Stuck``, having changed nothing, if it cannot."""
+        """Take one step towards ``stop``. If it cannot, it changes nothing and raises ``Stuck``."""
         self._check_progress()
         remeshed, dt = False, self.control.dt
         try:
@@ -117,9 +122,10 @@ class Simulation:
             except Stuck:
                 self.stepper, self.monitor = before
                 raise stuck from None
-        if self._finding is not None and self._finding.severity > 1 and self._can_remesh():
+        fault = self._finding if self._finding and self._finding.severity > 1 else None
+        if self._can_remesh() and (fault or self._settled(t)):
             try:
-                self._remesh(self._describe(self._finding))
+                self._remesh(self._describe(fault) if fault else "the mesh came to rest", not fault)
             except Stuck:
                 self.stepper.undo()
                 raise
@@ -136,6 +142,27 @@ class Simulation:
         self._finding = None
         with np.errstate(all="ignore"):
             return self.stepper.step(self.t, stop, self.control, self._veto)
+
+    def _settled(self, t: float) -> bool:
+        """Whether a run that has been remeshed is coming to rest with noise in its cells.
+
+        Deformation leaves noise in the Jacobians that exerts no force, and so would stay for
+        good. One more transfer smooths it away.
+        """
+        stepper = self.stepper
+        flow, material, at = stepper.flow, stepper.material, stepper.at
+        if flow.grid.dim == 1 or material.exponent is None or len(stepper.contact.front_nodes):
+            return False
+        if not any(self.history["remeshed"]):
+            return False
+        if t < 2 * self.history["t"][-1 - self.history["remeshed"][::-1].index(True)]:
+            return False
+        dt, change = stepper.past[0]
+        to_come = flow.change(at, change * (t / dt), np.inf)[0]
+        grid, mass = flow.grid, material.cell_mass
+        around = (grid.gather(mass) / grid.gather(at.volume))[grid.cells].mean(axis=1)
+        noise = np.abs(mass - around * at.volume).sum() / material.mass
+        return bool(noise > max(1e-3, 3 * to_come))
 
     def _can_remesh(self) -> bool:
         solid_with_front = self.walls.grid.dim == 3 and len(self.stepper.contact.front_nodes) > 0
@@ -161,10 +188,10 @@ class Simulation:
     def _describe(self, finding: Finding) -> str:
         return f"{finding.fault} near {_checks.place(finding.where + self.setting.origin)}"
 
-    def _remesh(self, cause: str) -> None:
+    def _remesh(self, cause: str, smooth: bool = False) -> None:
         old = self.stepper
         try:
-            new = self.remesher.remesh(old.material, old.at.x, old.contact)
+            new = self.remesher.remesh(old.material, old.at.x, old.contact, smooth)
         except RemeshFailed as failure:
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
         old.newton.factor = None  # its memory is wanted for the next
@@ -174,7 +201,9 @@ class Simulation:
     def _check_progress(self) -> None:
         times = self.history["t"]
         if self.options.dt is None and len(times) > _CRAWL and times[-_CRAWL] > (1 - 1e-4) * self.t:
-            raise Stuck(f"the last {_CRAWL} steps gained only {self.t - times[-_CRAWL]:.3g} in time")
+            raise Stuck(
+                f"the last {_CRAWL} steps gained only {self.t - times[-_CRAWL]:.3g} in time"
+            )
 
     def _peak(self) -> float:
         material = self.stepper.material
@@ -185,7 +214,14 @@ class Simulation:
         stepper = self.stepper
         material, at = stepper.material, stepper.at
         density = material.cell_mass / at.volume
-        row = (self.t, stepper.load.energy, float(density @ at.volume), float(at.jacobian.min()),
-               float(density.max()), len(at.x), remeshed)
+        row = (
+            self.t,
+            stepper.load.energy,
+            float(density @ at.volume),
+            float(at.jacobian.min()),
+            float(density.max()),
+            len(at.x),
+            remeshed,
+        )
         for column, value in zip(self.history.values(), row):
             column.append(value)

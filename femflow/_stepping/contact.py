@@ -130,7 +130,7 @@ class Contact:
     def front(self) -> Array:
         """A mask over the boundary facets: those that do not lie along a wall."""
         row = self._row[self.grid.boundary]
-        front = (row < 0).any(axis=1)
+        front = row.min(axis=1) < 0
         if not front.all():
             row = row[~front]
             stretch = np.where(self.sites >= 0, self.walls.stretch[self.sites], -1)[row]
@@ -144,7 +144,7 @@ class Contact:
         return np.unique(self.grid.boundary[self.front])
 
     def arrivals(self, start: Array, end: Array) -> tuple["Contact", Array, Array] | None:
-        """If front nodes meet a wall on the way: the new contact, those nodes and where they hit."""
+        """If front nodes meet a wall on the way: the new contact, those nodes and their hits."""
         if not self.walls.exist or not len(self.front_nodes):
             return None
         moving = self.front_nodes

@@ -59,7 +59,9 @@ class Direct:
         if rslab is not None:
             large = len(flow.grid) > 10_000 or d == 3
             self.symbolic = rslab.analyze(
-                self.lower, path="ldlt", ordering="metis" if d == 3 else "amf",
+                self.lower,
+                path="ldlt",
+                ordering="metis" if d == 3 else "amf",
                 threads=thread_count() if large else 1,
             )
 
@@ -118,7 +120,9 @@ class Iterative:
             inverse = np.linalg.inv(np.linalg.cholesky(diagonal))
         except np.linalg.LinAlgError:
             return None
-        scaled = inverse[self.pattern.row] @ blocks @ inverse[self.pattern.column].transpose(0, 2, 1)
+        scaled = (
+            inverse[self.pattern.row] @ blocks @ inverse[self.pattern.column].transpose(0, 2, 1)
+        )
         matrix = _sparse(self.pattern, scaled)
 
         def solve(b: Array) -> Array:

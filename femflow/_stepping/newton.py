@@ -119,7 +119,11 @@ class Newton:
             if local < 3e-3 and (enough or size < _FLOOR):
                 factor.wasted += max(0, since - 2) if factor is old else 0
                 return point
-            if drift > 0.02 and since > 0 and (drift < np.inf and drift > 0.3 or slow or since >= 6):
+            if (
+                drift > 0.02
+                and since > 0
+                and (drift < np.inf and drift > 0.3 or slow or since >= 6)
+            ):
                 factor, pairs = self.refactor(problem, point), []
                 drift, since = 0.0, 0
                 move = self._direction(problem, point, factor, pairs)
@@ -140,7 +144,10 @@ class Newton:
         raise StepFailed("Newton's method did not converge")
 
     def _direction(
-        self, problem: Problem, point: Iterate, factor: Factor,
+        self,
+        problem: Problem,
+        point: Iterate,
+        factor: Factor,
         pairs: list[tuple[Array, Array, float]],
     ) -> Array:
         move, shares = -point.slope, []
@@ -152,7 +159,9 @@ class Newton:
             move += (share - np.vdot(changed, move) / curvature) * taken
         return problem.contact.project(point.frames, move)
 
-    def _search(self, problem: Problem, point: Iterate, move: Array, local: float) -> Iterate | None:
+    def _search(
+        self, problem: Problem, point: Iterate, move: Array, local: float
+    ) -> Iterate | None:
         """Backtrack to a lower value at which no cell has shrunk by much."""
         descent = float(np.vdot(point.slope, move))
         allowance = 10 * point.load.rounding + point.load.noise

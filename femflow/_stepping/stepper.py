@@ -36,8 +36,13 @@ class Stepper:
     """The state of a run on one mesh. It changes only when a step is accepted."""
 
     def __init__(
-        self, material: Material, energy: Energy, regularizer: Regularizer, scheme: Scheme,
-        contact: Contact, x: Array | None = None,
+        self,
+        material: Material,
+        energy: Energy,
+        regularizer: Regularizer,
+        scheme: Scheme,
+        contact: Contact,
+        x: Array | None = None,
     ) -> None:
         self.material, self.scheme, self.contact = material, scheme, contact
         self.flow = flow = FlowMap(material)

@@ -11,8 +11,15 @@ _TILE = 48
 
 @kernel
 def _interact(
-    first: int, end: int, points: Array, mass: Array, batch: Array, count: int, lookup: Lookup,
-    out: Array, axes: Axes,
+    first: int,
+    end: int,
+    points: Array,
+    mass: Array,
+    batch: Array,
+    count: int,
+    lookup: Lookup,
+    out: Array,
+    axes: Axes,
 ) -> None:
     """Points ``first`` to ``end`` against a batch, in plain loops that the compiler vectorises."""
     d = len(axes)
@@ -51,8 +58,15 @@ def _interact(
 
 @kernel
 def _sum_blocks(
-    low: int, high: int, cuts: Array, blocks: Array, points: Array, mass: Array, lookup: Lookup,
-    out: Array, axes: Axes,
+    low: int,
+    high: int,
+    cuts: Array,
+    blocks: Array,
+    points: Array,
+    mass: Array,
+    lookup: Lookup,
+    out: Array,
+    axes: Axes,
 ) -> None:
     d = len(axes)
     batch, source = np.zeros((11, _BATCH + 8)), np.empty(_BATCH, np.int64)
@@ -100,5 +114,7 @@ def sum_blocks(blocks: Array, points: Array, mass: Array, lookup: Lookup) -> Arr
 def direct_sum(points: Array, mass: Array, lookup: Lookup) -> Array:
     first = np.arange(0, len(mass), _TILE)
     end = np.minimum(first + _TILE, len(mass))
-    blocks = np.column_stack([first, end, first, end, first, end, end, np.full_like(end, len(mass))])
+    blocks = np.column_stack(
+        [first, end, first, end, first, end, end, np.full_like(end, len(mass))]
+    )
     return sum_blocks(blocks.reshape(-1, 4)[:-1], points, mass, lookup)

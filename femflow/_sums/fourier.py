@@ -24,10 +24,15 @@ def fourier_sum(points: Array, mass: Array, gaussians: Gaussians) -> Array:
     period, counts = modes(points, gaussians)
     shape = tuple(int(count) for count in counts)
     angles = list((points - points.min(axis=1, keepdims=True)) * (2 * np.pi / period[:, None]))
-    k = np.meshgrid(*[2 * np.pi / p * (np.arange(n) - n // 2) for p, n in zip(period, shape)],
-                    indexing="ij", sparse=True)
+    k = np.meshgrid(
+        *[2 * np.pi / p * (np.arange(n) - n // 2) for p, n in zip(period, shape)],
+        indexing="ij",
+        sparse=True,
+    )
     square = sum(axis**2 for axis in k)
-    spectrum = sum(c * (np.pi * w * w) ** (d / 2) * np.exp(-square * w * w / 4) for c, w in gaussians)
+    spectrum = sum(
+        c * (np.pi * w * w) ** (d / 2) * np.exp(-square * w * w / 4) for c, w in gaussians
+    )
     # One thread adds in a fixed order, so that a run can be repeated exactly.
     spread = finufft.Plan(1, shape, eps=1e-9, isign=-1, nthreads=1, upsampfac=2.0)
     spread.setpts(*angles)

@@ -21,7 +21,9 @@ _CHUNK = 1 << 17  # numbers gathered for one matrix product
 
 
 @helper
-def _polynomials(points: Array, p: int, centre: Array, b: int, scale: float, t: Array, d: int) -> None:
+def _polynomials(
+    points: Array, p: int, centre: Array, b: int, scale: float, t: Array, d: int
+) -> None:
     """``t[0, i, k]`` = T_k at point p's place in box b along axis i, and ``t[1]`` its slope."""
     for i in range(d):
         x = (points[i, p] - centre[b, i]) * scale
@@ -33,8 +35,15 @@ def _polynomials(points: Array, p: int, centre: Array, b: int, scale: float, t: 
 
 @kernel
 def _collect(
-    points: Array, mass: Array, span: Array, centre: Array, scale: float, n: int, boxes: Array,
-    moments: Array, axes: Axes,
+    points: Array,
+    mass: Array,
+    span: Array,
+    centre: Array,
+    scale: float,
+    n: int,
+    boxes: Array,
+    moments: Array,
+    axes: Axes,
 ) -> None:
     d = len(axes)
     t = np.ones((2, 3, n))
@@ -44,7 +53,11 @@ def _collect(
             at = np.uint64(0)
             for i in range(n if d > 2 else 1):
                 for j in range(n if d > 1 else 1):
-                    weight = mass[p] * (t[0, 0, i] if d > 2 else 1.0) * (t[0, d - 2, j] if d > 1 else 1.0)
+                    weight = (
+                        mass[p]
+                        * (t[0, 0, i] if d > 2 else 1.0)
+                        * (t[0, d - 2, j] if d > 1 else 1.0)
+                    )
                     for k in range(np.uint64(n)):
                         moments[b, at + k] += weight * t[0, d - 1, k]
                     at += np.uint64(n)
@@ -52,8 +65,15 @@ def _collect(
 
 @kernel
 def _spread(
-    points: Array, span: Array, centre: Array, scale: float, n: int, boxes: Array, field: Array,
-    out: Array, axes: Axes,
+    points: Array,
+    span: Array,
+    centre: Array,
+    scale: float,
+    n: int,
+    boxes: Array,
+    field: Array,
+    out: Array,
+    axes: Axes,
 ) -> None:
     d = len(axes)
     t = np.ones((2, 3, n))
@@ -144,8 +164,16 @@ class Multipole:
         order, corner, levels, near = tree.build(points, (600, 2500, 60_000)[d - 1], least)
         points, mass, axes = points.take(order, axis=1), mass[order], (0,) * d
         out = sum_blocks(near, points, mass, lookup) if len(near) else np.zeros((d + 1, len(mass)))
-        leaves = [(level.span, corner + level.side * (level.index + 0.5), 2 / level.side, n,
-                   np.flatnonzero(~level.split)) for level in levels]
+        leaves = [
+            (
+                level.span,
+                corner + level.side * (level.place + 0.5),
+                2 / level.side,
+                n,
+                np.flatnonzero(~level.split),
+            )
+            for level in levels
+        ]
         top = next((k for k, level in enumerate(levels) if len(level.far)), len(levels))
         moments = [np.zeros((len(level.span), n**d)) for level in levels]
         for k in range(len(levels) - 1, top - 1, -1):
@@ -169,7 +197,7 @@ class Multipole:
         """The field in each box from the boxes that are far from it."""
         basis, field = _basis(self.dim, n), np.zeros_like(moments)
         one, other = level.far.T
-        turn = (level.index[one] - level.index[other] + 3) @ 7 ** np.arange(self.dim)[::-1]
+        turn = (level.place[one] - level.place[other] + 3) @ 7 ** np.arange(self.dim)[::-1]
         target, source = np.append(one, other), np.append(other, one)
         turn = np.append(turn, 7**self.dim - 1 - turn)
         kind, step = basis.kind[turn], _CHUNK // len(basis.kept)

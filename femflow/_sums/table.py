@@ -80,7 +80,11 @@ class Table:
     """
 
     def __init__(
-        self, value: RadialFunction, slope: RadialFunction, at_zero: float, unit: float,
+        self,
+        value: RadialFunction,
+        slope: RadialFunction,
+        at_zero: float,
+        unit: float,
         powers: dict[float, float] | None = None,
     ) -> None:
         self._value, self._slope, self.at_zero, self.unit = value, slope, at_zero, unit

@@ -15,11 +15,11 @@ _DEPTH = 42
 
 
 class Level(NamedTuple):
-    """The boxes of one size. Box k holds the sorted points from ``span[k, 0]`` to ``span[k, 1]``."""
+    """The boxes of one size. Box k holds the sorted points in the range ``span[k]``."""
 
     side: float
     span: Array
-    index: Array  # (n, d): its place on the lattice of this level
+    place: Array  # (n, d): its place on the lattice of this level
     parent: Array
     octant: Array
     split: Array  # whether it has children
@@ -52,8 +52,15 @@ def _divide(points: Array, order: Array, span: Array, middle: Array, cuts: Array
 
 @kernel
 def _pair_children(
-    pairs: Array, first: Array, span: Array, index: Array, most: int, least: float,
-    split: Array, out: Array, counts: Array,
+    pairs: Array,
+    first: Array,
+    span: Array,
+    index: Array,
+    most: int,
+    least: float,
+    split: Array,
+    out: Array,
+    counts: Array,
 ) -> None:
     """Sort the pairs of children into ``out[0]`` (direct), ``[1]`` (far) and ``[2]`` (split)."""
     for k in range(len(pairs)):
@@ -71,7 +78,7 @@ def _pair_children(
 
 
 def root(points: Array) -> tuple[Array, float]:
-    """A corner and a side on a fixed lattice, so that a small move leaves most of the tree alone."""
+    """A corner and a side on a fixed lattice, so that a small move keeps most of the tree."""
     side = 2.0 ** np.ceil(np.log2(max(np.ptp(points, axis=1).max(), 1e-12)))
     shift = np.sqrt([0.02, 0.03, 0.05][: len(points)])
     return np.floor((points.min(axis=1) - shift) / side) * side + shift, 2 * side
@@ -86,16 +93,19 @@ def build(points: Array, most: int, least: dict[float, float]) -> Tree:
     corner, side = root(points)
     order, octants = np.arange(count), np.array(list(product((0, 1), repeat=d)))
     zero, pairs, near = np.zeros(1, int), np.zeros((1, 2), int), []
-    levels = [Level(side, np.array([[0, count]]), np.zeros((1, d), int), zero, zero, zero == 0,
-                    pairs[:0])]
+    levels = [
+        Level(side, np.array([[0, count]]), np.zeros((1, d), int), zero, zero, zero == 0, pairs[:0])
+    ]
     while len(pairs):
         above, side = levels[-1], side / 2
         boxes = np.flatnonzero(above.split)
         cuts = np.empty((len(boxes), 2**d + 1), int)
-        _divide(points, order, above.span[boxes], corner + side * (2 * above.index[boxes] + 1), cuts)
+        _divide(
+            points, order, above.span[boxes], corner + side * (2 * above.place[boxes] + 1), cuts
+        )
         row, octant = np.nonzero(np.diff(cuts))
         parent, span = boxes[row], np.column_stack([cuts[row, octant], cuts[row, octant + 1]])
-        index = 2 * above.index[parent] + octants[octant]
+        index = 2 * above.place[parent] + octants[octant]
         first = np.searchsorted(parent, np.arange(len(above.span) + 1))
         split, counts = np.zeros(len(span), bool), np.zeros(3, int)
         out = np.empty((3, len(pairs) * 4**d, 2), int)

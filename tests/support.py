@@ -1,0 +1,80 @@
+"""What several test files share: the promises that every run keeps, and reference data."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import skfem
+
+import femflow as ff
+from demos.cases import cell_volumes, l1_error
+from femflow._flow.flowmap import FlowMap
+from femflow._geometry.domain import from_skfem
+from femflow._run.initial import initial_material
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+def keeps_promises(solution):
+    history = solution.history
+    assert np.ptp(history["mass"]) <= 1e-12 * history["mass"][0]
+    assert history["min_jacobian"].min() > 0
+    rise = np.diff(history["energy"])[~history["remeshed"][1:]]
+    assert rise.max(initial=0) <= 1e-12 * np.abs(history["energy"]).max()
+    for state in solution.states:
+        assert state.density.min() >= 0
+        assert cell_volumes(state.mesh).min() > 0
+    return solution
+
+
+def solve(*arguments, status="finished", **options):
+    solution = keeps_promises(ff.solve(*arguments, **options))
+    assert solution.status == status
+    return solution
+
+
+def order(errors, ratio=2):
+    """The mean order of a sequence of errors, on sizes that shrink by `ratio` each time."""
+    return np.log(errors[0] / errors[-1]) / np.log(ratio) / (len(errors) - 1)
+
+
+def shared(name):
+    if not (SHARED / name).exists():
+        pytest.skip(f"needs ../shared/{name}, which is not part of the project")
+    return SHARED / name
+
+
+def reference(name):
+    """The times of a fixed-grid reference, and a function that gives a run's L¹ errors at them."""
+    path = shared(f"reference/{name}.csv")
+    times = [float(word[2:]) for word in path.read_text().partition("\n")[0].split(",")[2:]]
+    table = np.loadtxt(path, delimiter=",", skiprows=1).T
+    return times, lambda solution: np.array(
+        [l1_error(solution.at(t), table[:2], column) for t, column in zip(times, table[2:])]
+    )
+
+
+def unit_mesh(dim, size):
+    if dim == 1:
+        return ff.shapes.interval(0, 1, round(1 / size))
+    return (ff.shapes.rectangle if dim == 2 else ff.shapes.box)([0] * dim, [1] * dim, size=size)
+
+
+def like(mesh, points, cells):
+    kind = {2: skfem.MeshLine1, 3: skfem.MeshTri1, 4: skfem.MeshTet1}[len(mesh.t)]
+    return kind(np.ascontiguousarray(points), np.ascontiguousarray(cells), sort_t=False)
+
+
+def flow_map(mesh, density, energy):
+    counts, origin = (mesh.p.shape[1], mesh.t.shape[1]), np.zeros(len(mesh.p))
+    return FlowMap(initial_material(from_skfem(mesh), origin, density, energy, counts))
+
+
+def shaken(flow, amount=0.03, seed=0):
+    """The nodes, stretched and moved at random by a share of a cell."""
+    grid = flow.grid
+    size = grid.volumes.min() ** (1 / grid.dim)
+    return 1.1 * grid.points + amount * size * np.random.default_rng(seed).normal(
+        size=grid.points.shape
+    )

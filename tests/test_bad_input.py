@@ -1,0 +1,109 @@
+"""Bad input raises `InputError`, with the cause, before anything is written."""
+
+import math
+
+import numpy as np
+import pytest
+import skfem
+from support import like, unit_mesh
+
+import femflow as ff
+from femflow import kernels, shapes
+
+SQUARE = unit_mesh(2, 0.25)
+
+
+def with_node_at(point):
+    points = SQUARE.p.copy()
+    points[:, SQUARE.interior_nodes()[0]] = point
+    return like(SQUARE, points, SQUARE.t)
+
+
+def holed(r):
+    return np.where(r > 0.5, np.nan, r)
+
+
+SOLVE = [
+    ({"density": -1}, "density is -1"),
+    ({"density": lambda x: x[0] - 0.5}, "not negative"),
+    ({"density": lambda x: np.sqrt(x[0] - 0.5)}, "nan"),
+    ({"density": np.full(SQUARE.p.shape[1], np.nan)}, "nan"),
+    ({"density": 0}, "zero all over"),
+    ({"density": np.ones(3)}, r"shape \(3,\).*nodes"),
+    ({"density": lambda x: x}, "returned shape"),
+    ({"density": lambda x: math.exp(x[0])}, "np.exp"),
+    ({"density": "one"}, "real numbers"),
+    ({"mesh": "lake.msh"}, "read_mesh"),
+    ({"mesh": skfem.MeshQuad()}, "to_meshtri"),
+    ({"mesh": with_node_at([2, 2])}, "folded"),
+    ({"mesh": with_node_at([np.nan, 0])}, "finite"),
+    ({"mesh": like(SQUARE, [[0.0, 1, 2], [0, 0, 0]], [[0], [1], [2]])}, "degenerate"),
+    ({"energy": kernels.Log()}, "ff.Interaction"),
+    ({"energy": ff.Potential(lambda x: x)}, "potential V returned shape"),
+    ({"energy": ff.Potential(lambda x: x[0], lambda x: x)}, "not the gradient"),
+    ({"energy": ff.InternalEnergy(lambda rho: -(rho**2))}, "concave"),
+    ({"energy": ff.Interaction(kernels.Power(-2))}, "not integrable in 2D"),
+    ({"energy": ff.Interaction(kernels.Radial(holed))}, r"Radial\(holed\).*NaN"),
+    (
+        {"energy": ff.Interaction(kernels.Radial(np.unique) + kernels.Radial(np.diff))},
+        r"Radial\(diff\) returned shape",
+    ),
+    ({"scheme": "rk4"}, "'rk4'.*'bdf2', 'euler', 'crank-nicolson', 'explicit'"),
+    ({"boundary": "open"}, "'open'.*'wall'"),
+    ({"boundary": {"lid": "free"}}, "'lid'.*'left', 'right', 'bottom', 'top'"),
+    ({"t_end": 0}, "t_end is 0"),
+    ({"t_end": np.inf}, "finite"),
+    ({"dt": -0.1}, "dt is -0.1"),
+    ({"dt": 1e-12}, "limit is 100,000,000"),
+    ({"tol": 2}, "tol is 2"),
+    ({"save_at": [0.5, 2]}, "time 2"),
+    ({"save_at": 10**7}, "limit is 100,000"),
+    ({"regularizer": 0.1}, "ff.Laplacian"),
+    ({"max_nodes": 3}, "max_nodes is 3"),
+    ({"corner_angle": 120}, "corner_angle is 120"),
+    ({"callback": 1}, "cannot be called"),
+    ({"output": "run.vtu"}, r"\.pvd"),
+]
+
+
+@pytest.mark.parametrize(("change", "message"), SOLVE, ids=[case[1] for case in SOLVE])
+def test_solve(change, message, tmp_path):
+    arguments = {
+        "mesh": SQUARE,
+        "energy": ff.Diffusion(),
+        "density": 1,
+        "t_end": 1,
+        "output": tmp_path / "run.pvd",
+    }
+    with pytest.raises(ff.InputError, match=message):
+        ff.solve(**arguments | change)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: shapes.polygon([(0, 0), (1, 1), (1, 0), (0, 1)], size=0.1), "Self-intersection"),
+        (
+            lambda: shapes.polygon([(0, 0), (1, 0), (0, 1)], [[(2, 2), (3, 2), (2, 3)]], size=0.1),
+            "inside",
+        ),
+        (lambda: shapes.disc(1, size=1e-6), "limit is 20,000,000"),
+        (lambda: shapes.disc(1, size=lambda x: 1e-7 + 0 * x[0]), "limit is 20,000,000"),
+        (lambda: shapes.ball(1, size=1e-3), "limit is 20,000,000"),
+        (lambda: shapes.disc(1, size=lambda x: x[0]), "positive"),
+        (lambda: shapes.annulus(2, 1, size=0.1), "outer is 1"),
+        (lambda: shapes.interval(0, 1, 2.5), "whole number"),
+        (lambda: ff.Diffusion(m=0.5), "m is 0.5"),
+        (lambda: ff.Laplacian(1, on="mesh"), "'velocity', 'map'"),
+        (lambda: ff.Interaction(np.log), "Radial"),
+        (lambda: ff.Interaction(kernels.Log(), "semi"), "'implicit-target'"),
+        (lambda: kernels.Log() / 0, "zero"),
+        (lambda: ff.sweep(print, {"a": [1, 2]}), "list of dicts"),
+        (lambda: ff.solve(SQUARE, ff.Diffusion(), 1, 1).at(0.3), "save_at"),
+    ],
+)
+def test_other_calls(make, message):
+    with pytest.raises(ff.InputError, match=message) as caught:
+        make()
+    assert isinstance(caught.value, ValueError) and isinstance(caught.value, ff.FemflowError)

@@ -1,0 +1,73 @@
+"""The demos that no case covers. Each runs at a small size, and a number from it is checked."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+from support import keeps_promises
+
+from demos import (
+    barenblatt_1d,
+    barenblatt_2d,
+    barenblatt_box,
+    blow_up_sweep,
+    convergence_1d,
+    flow_3d,
+    lake,
+    mixed_boundaries,
+    own_energy,
+)
+from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
+
+
+def test_convergence_1d(tmp_path):
+    assert convergence_1d.main(tmp_path, cells=(100, 200))["order"] == pytest.approx(2, abs=0.15)
+
+
+def test_barenblatt_1d(tmp_path):
+    for m, front in barenblatt_1d.main(tmp_path, cells=200).items():
+        assert front == pytest.approx(barenblatt(m, 1, 1, 0.5)[1], rel=1e-3)
+
+
+def test_barenblatt_2d(tmp_path):
+    for m, radii in barenblatt_2d.main(tmp_path, across=8).items():
+        assert radii == pytest.approx([barenblatt(m, 2, 0.1, 4)[1]] * 2, rel=5e-3)
+
+
+def test_barenblatt_box(tmp_path):
+    for (m, _), peak in barenblatt_box.main(tmp_path, cells=32, t_end=0.2).items():
+        assert peak == pytest.approx(barenblatt(m, 2, 0.1, 0.2)[0](np.zeros(2)), rel=0.03)
+
+
+def test_lake(tmp_path):
+    solution = keeps_promises(lake.main(tmp_path, t_end=0.05, frames=4))
+    early = solution.states[2]  # the middle blob is still Barenblatt's solution
+    assert early.density_at([0.1, 0.65]) == pytest.approx(
+        2 / np.sqrt(1 + 32 * early.t / 0.42**2), rel=5e-3
+    )
+    assert all((tmp_path / f"lake.{suffix}").stat().st_size for suffix in ("pvd", "png", "gif"))
+
+
+def test_mixed_boundaries(tmp_path):
+    """Until the pillars are felt, the free front moves at the pressure's slope, 2 × ¼."""
+    final = keeps_promises(mixed_boundaries.main(tmp_path, t_end=0.1)).final
+    assert final.mesh.p[0].max() == pytest.approx(4.05, abs=1e-3)
+
+
+def test_flow_3d(tmp_path):
+    final = keeps_promises(flow_3d.main(tmp_path)).final
+    points = centroids(final.mesh)
+    exact = np.exp(-points[2]) * final.mass / (cell_volumes(final.mesh) @ np.exp(-points[2]))
+    assert l1_error(final, points, exact) < 3e-3
+
+
+def test_own_energy(tmp_path):
+    final = keeps_promises(own_energy.main(tmp_path, size=0.04)).final
+    points = lattice([-1, -1], [1, 1])
+    points = points[:, r2(points) < 1]
+    c = brentq(lambda c: np.mean(1 / (1 + c * np.exp(4 * r2(points)))) - 0.5, 0.01, 1)
+    assert l1_error(final, points, 1 / (1 + c * np.exp(4 * r2(points)))) < 5e-3
+
+
+def test_blow_up_sweep(tmp_path):
+    times = blow_up_sweep.main(tmp_path, heights=(20, 40), size=0.4)
+    assert times[20] == pytest.approx(0.1044, rel=0.03) and times[40] < 2 / (40 - 8)

@@ -1,0 +1,123 @@
+"""A run that is cut off at any moment opens, and resumes to the result of an unbroken one."""
+
+import errno
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+
+import numpy as np
+import pytest
+from support import ROOT, unit_mesh
+
+import femflow as ff
+from demos.cases import L_SHAPE, cap, heat_mode
+
+FLOOD = ff.shapes.polygon(L_SHAPE, size=0.15), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 0.4
+PROBLEMS = {
+    "remeshing": (FLOOD, {}),
+    "curved": (
+        (ff.shapes.annulus(0.4, 1, size=0.15), ff.Diffusion(), lambda x: 2 + x[0], 0.2),
+        {"scheme": "crank-nicolson"},
+    ),
+    "interaction": (
+        (
+            ff.shapes.disc(1, size=0.15),
+            ff.Diffusion(2) + ff.Interaction(ff.kernels.Log()),
+            1.0,
+            0.03,
+        ),
+        {"boundary": "free"},
+    ),
+    "fixed steps": (
+        (unit_mesh(3, 0.25), ff.Diffusion(), heat_mode(0), 0.05),
+        {"dt": 0.003, "regularizer": ff.Laplacian(0.01, "map"), "boundary": {"top": "pinned"}},
+    ),
+}
+
+
+def same(solution, expected):
+    assert solution.status == "finished"
+    assert [s.t for s in solution.states] == [s.t for s in expected.states]
+    assert solution.final.mesh.p == pytest.approx(expected.final.mesh.p, abs=1e-11)
+    assert solution.history["energy"] == pytest.approx(expected.history["energy"], rel=1e-11)
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_after_an_interrupt(name, tmp_path):
+    (_, energy, _, t_end), options = arguments, _ = PROBLEMS[name]
+
+    def interrupt(state):
+        if state.t > 0.6 * t_end:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        ff.solve(*arguments, save_at=9, output=tmp_path / "run.pvd", callback=interrupt, **options)
+    assert ff.load(tmp_path / "run.pvd").status == "stopped"
+    same(ff.resume(tmp_path / "run.pvd", energy, t_end), ff.solve(*arguments, save_at=9, **options))
+
+
+@pytest.mark.parametrize(
+    ("frames", "how"), [(1, "SIGKILL"), (17, "SIGKILL"), (60, "SIGKILL"), (30, "SIGINT")]
+)
+def test_after_a_signal(frames, how, tmp_path):
+    path = tmp_path / "run.pvd"
+    script = (
+        "from test_resume import *; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        f"ff.solve(*FLOOD, save_at=120, output={str(path)!r})"
+    )
+    search = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
+    with subprocess.Popen(
+        [sys.executable, "-c", script],
+        env=os.environ | {"PYTHONPATH": search},
+        stderr=subprocess.DEVNULL,
+    ) as process:
+        while process.poll() is None and not any(tmp_path.glob(f"*/frame-{frames:06d}.npz")):
+            time.sleep(0.001)
+        process.send_signal(getattr(signal, how))
+    assert frames <= len(ff.load(path).states) < 120
+    same(ff.resume(path, *FLOOD[1::2]), ff.solve(*FLOOD, save_at=120))
+
+
+@pytest.mark.parametrize("writes", range(12, 19))
+def test_after_a_full_disk_at_each_write_of_a_frame(writes, tmp_path, monkeypatch):
+    arguments, path = (unit_mesh(1, 0.1), ff.Diffusion(), heat_mode(0), 0.1), tmp_path / "run.pvd"
+    replace, left = os.replace, iter(range(writes))
+
+    def filling(source, target):
+        if tmp_path in type(tmp_path)(target).parents and next(left, None) is None:
+            raise OSError(errno.ENOSPC, "No space left on device")
+        replace(source, target)
+
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(ff.SolverError, match="No space.*resume") as caught,
+    ):
+        patch.setattr(os, "replace", filling)
+        ff.solve(*arguments, save_at=6, output=path)
+    assert caught.value.solution.final.t >= ff.load(path).final.t
+    same(ff.resume(path, *arguments[1::2]), ff.solve(*arguments, save_at=6))
+
+
+def test_a_finished_run_goes_further_with_its_own_energy_alone(tmp_path):
+    path = tmp_path / "run.pvd"
+    ff.solve(unit_mesh(1, 0.01), ff.Diffusion(), heat_mode(0), 0.05, output=path)
+    with pytest.raises(ff.InputError, match="energy that the run was started with"):
+        ff.resume(path, ff.Diffusion(2), 0.1)
+    with pytest.raises(ff.InputError, match="has reached t = 0.05"):
+        ff.resume(path, ff.Diffusion(), 0.01)
+    x = np.linspace(0, 1, 9)[None]
+    assert ff.resume(path, ff.Diffusion(), 0.1).final.density_at(x) == pytest.approx(
+        heat_mode(0.1)(x), abs=1e-3
+    )
+
+
+def test_format_1_opens_and_resumes(tmp_path):
+    """The stored run is the heat equation's slowest mode on the unit square, to t = 0.02."""
+    path = shutil.copytree(ROOT / "tests" / "data" / "format-1", tmp_path / "old") / "run.pvd"
+    loaded, point = ff.load(path), np.array([0.2, 0.3])
+    assert [state.t for state in loaded.states] == [0, 0.02] and loaded.status == "finished"
+    for state in (loaded.final, ff.resume(path, ff.Diffusion(), 0.05).final):
+        assert state.density_at(point) == pytest.approx(heat_mode(state.t)(point), abs=0.02)
