@@ -9,7 +9,7 @@ from demos.cases import hump, lattice
 
 
 @numba.njit(cache=True, fastmath=True)
-def _march(rho, m, h, t_end):
+def _march(rho, m, h, t_end, notched):
     """Explicit steps at 98% of the stability limit, over the box that holds the support."""
     n = len(rho)
     p, t, step, dt = np.zeros((n + 2, n + 2)), 0.0, 0, 0.0
@@ -28,26 +28,35 @@ def _march(rho, m, h, t_end):
                     top, bottom, left, right = min(top, i), i + 1, min(left, a), max(right, b)
             top, bottom = max(top - 17, 0), min(bottom + 17, n)
             left, right = max(left - 17, 0), min(right + 17, n)
-        rate, width = min(dt, t_end - t) / h**2, right - left
+        rate = min(dt, t_end - t) / h**2
         for i in range(top, bottom + 1):  # a row's pressure, then the row before it, while in cache
             if i < bottom:
-                row, out = rho[i, left:right], p[i + 1, left + 1 : right + 1]
-                for j in range(width):
+                end = min(right, n // 2) if notched and i >= n // 2 else right
+                row, out = rho[i, left:end], p[i + 1, left + 1 : end + 1]
+                for j in range(len(row)):
                     out[j] = row[j] if m == 1 else row[j] ** 2 if m == 2 else row[j] ** 3
-                p[i + 1, left], p[i + 1, right + 1] = out[0], out[width - 1]
+                p[i + 1, left], p[i + 1, end + 1] = p[i + 1, left + 1], p[i + 1, end]
             if i > top:
-                row, here = rho[i - 1, left:right], p[i, left : right + 2]
-                above = p[max(i - 1, top + 1), left + 1 : right + 1]
-                below = p[min(i + 1, bottom), left + 1 : right + 1]
-                for j in range(width):
+                end = min(right, n // 2) if notched and i > n // 2 else right
+                if notched and i == n // 2:
+                    p[i + 1, i + 1 :] = p[i, i + 1 :]
+                row, here = rho[i - 1, left:end], p[i, left : end + 2]
+                above = p[max(i - 1, top + 1), left + 1 : end + 1]
+                below = p[min(i + 1, bottom), left + 1 : end + 1]
+                for j in range(len(row)):
                     row[j] += rate * (above[j] + below[j] + here[j] + here[j + 2] - 4 * here[j + 1])
+                if notched and i == n // 2:
+                    p[i + 1, i + 1] = p[i + 1, i]
         t, step = t + dt, step + 1
 
 
-def five_point(density, m, span, cells, t_end):
-    """The density at `lattice`'s points on the walled square `span`², for m = 1, 2 or 3."""
+def five_point(density, m, span, cells, t_end, notched=False):
+    """The density at `lattice`'s points on the walled square `span`², for m = 1, 2 or 3.
+
+    `notched` walls off the upper right quarter, which leaves an L.
+    """
     rho = density(lattice([span[0]] * 2, [span[1]] * 2, cells)).reshape(cells, cells)
-    _march(rho, {1: 1, 2: 2, 3: 3}[m], (span[1] - span[0]) / cells, float(t_end))
+    _march(rho, {1: 1, 2: 2, 3: 3}[m], (span[1] - span[0]) / cells, float(t_end), notched)
     return rho.ravel()
 
 

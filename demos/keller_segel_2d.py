@@ -12,11 +12,11 @@ from demos.cases import r2
 
 def run(m, C, t_end, size, **options):
     energy = ff.Diffusion(m) + ff.Interaction(ff.kernels.Log() / (2 * np.pi))
-    mesh = ff.shapes.disc(4, size=lambda x: size * (0.35 + 0.5 * np.sqrt(r2(x))))
+    mesh = ff.shapes.disc(4, size=lambda x: size * (0.2 + 0.6 * np.sqrt(r2(x))))
     return ff.solve(mesh, energy, lambda x: C * np.exp(-r2(x)), t_end, boundary="free", **options)
 
 
-def main(out="out", size=0.15):
+def main(out="out", size=0.2):
     figure, axes = drawing.panels(2, 3)
     solutions = {}
     for k, (m, C, t_end) in enumerate([(1, 1, 0.25), (1, 20, 0.25), (2, 20, 0.12)]):

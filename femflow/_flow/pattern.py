@@ -35,12 +35,15 @@ def _rows(cells: Array, first: Array, star: Array, start: Array, column: Array, 
 
 @kernel
 def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes: Axes) -> None:
+    d = len(axes)
     for node in range(len(x)):
-        for i in range(len(axes)):
-            total = 0.0
-            for k in range(start[node], start[node + 1]):
-                total += data[k] * x[column[k], i]
-            y[node, i] = total
+        first = second = third = 0.0
+        for k in range(np.uint64(start[node]), np.uint64(start[node + 1])):
+            other = np.uint64(column[k])
+            first += data[k] * x[other, 0]
+            second += data[k] * x[other, 1] if d > 1 else 0.0
+            third += data[k] * x[other, 2] if d > 2 else 0.0
+        y[node, d - 1], y[node, min(1, d - 1)], y[node, 0] = third, second, first
 
 
 class Pattern:

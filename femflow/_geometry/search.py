@@ -166,6 +166,6 @@ def coverings(corners: Array, normals: Array, probes: Array) -> Array:
 def probes_outside(corners: Array, normals: Array, sizes: Array) -> Array:
     """Points just outside facets, one near each corner, and off any line of symmetry."""
     d = normals.shape[1]
-    weights = np.array([np.roll([1.0, 0.0314159, 0.0271828][:d], k) for k in range(d)])
+    weights = np.array([1.0, 0.0314159, 0.0271828])[(np.arange(d) - np.arange(d)[:, None]) % d]
     weights /= weights.sum(axis=1, keepdims=True)
     return (weights @ corners + 1e-4 * (sizes[:, None] * normals)[:, None]).reshape(-1, d)

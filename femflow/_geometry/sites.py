@@ -38,7 +38,7 @@ def find_joints(points: Array, facets: Array, normals: Array) -> Joints:
         key = (nodes.min(axis=2) * len(points) + nodes.max(axis=2)).ravel()
         order = np.argsort(key, kind="stable")
         _, first, count = np.unique(key[order], return_index=True, return_counts=True)
-        pairs = order[first[count == 2, None] + [0, 1]]
+        pairs = order[first[count == 2, None] + np.arange(2)]
     facet, corner = np.divmod(pairs, d)
     one, other = normals[facet[:, 0]], normals[facet[:, 1]]
     angle = 2 * np.arctan2(np.linalg.norm(one - other, axis=1), np.linalg.norm(one + other, axis=1))

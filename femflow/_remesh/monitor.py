@@ -140,13 +140,17 @@ class Monitor:
             return Finding(0.0, OVERLAP, at.x[0])
         cell, vertex = np.divmod(grid.boundary_sides, d + 1)
         inward = at.slope[cell, vertex]
+        tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
+        if self.pieces == 1 and not len(tips):
+            rim = at.x[grid.boundary[:, 0]]
+            if np.einsum("fi,fi->f", inward, rim.mean(axis=0) - rim).min() > 0:
+                return Finding(0.0, OVERLAP, at.x[0])  # a star-shaped support cannot overlap
         height = 1 / np.linalg.norm(inward, axis=1)
         corners, normals, front = at.x[grid.boundary], -inward * height[:, None], contact.front
         outside = search.probes_outside(corners[front], normals[front], height[front])
         weights = np.sqrt([2.0, 3.0, 5.0, 7.0][:d])
         inside = 0.2 * weights @ corners[front] / weights.sum()
         inside += 0.8 * at.x[grid.cells[cell[front], vertex[front]]]
-        tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
         tests = [
             (inside, 1, 3.0, OVERLAP),
             (tips[:, 1], 0, 3.0, CORNER),

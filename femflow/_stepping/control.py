@@ -9,7 +9,7 @@ from .._geometry.grid import Grid
 def default_tolerance(grid: Grid) -> float:
     """A local error that keeps a second-order scheme's error in time under the mesh's."""
     across = len(grid.cells) ** (1 / grid.dim)
-    return min(1e-4, max(1e-7, 1 / across**3))
+    return min(1e-4, max(1e-7, 8 / across**3))
 
 
 @dataclass

@@ -54,6 +54,7 @@ class Factor:
     rate: float
     contact: Contact
     wasted: int = 0  # the iterations that a fresh one would have saved
+    exact: bool = True  # or a stand-in
 
 
 class Newton:
@@ -61,6 +62,8 @@ class Newton:
         self.flow, self.metric = flow, metric
         self.solver = linear_solver(flow)
         self.factor: Factor | None = None
+        inertia = metric[flow.pattern.diagonal]
+        self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(len(inertia), -1)
 
     def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
         load = problem.energy.load(at)
@@ -85,7 +88,7 @@ class Newton:
             problem.contact.restrict(point.frames, pattern, blocks, push)
             solve = self.solver.factor(blocks)
             if solve is not None:
-                self.factor = Factor(solve, blocks, problem.rate, problem.contact)
+                self.factor = Factor(solve, blocks, problem.rate, problem.contact, exact=not definite)
                 return self.factor
         raise StepFailed("the step's matrix was singular")
 
@@ -110,20 +113,15 @@ class Newton:
         for iteration in range(_ITERATIONS):
             move = self._direction(problem, point, factor, pairs)
             size, local = self.flow.change(point.at, move, problem.radius)
-            if iteration == 1:
-                step = self.flow.change(point.at, point.at.x - problem.start, problem.radius)[0]
-                goal = min(absolute, relative * step)
             slow = iteration > 0 and size > 0.4 * previous
             # Noise in the forces can stop the iteration short of its goal, and harmlessly.
             enough = (size <= goal if not slow or since < 3 else size <= absolute) and iteration > 0
             if local < 3e-3 and (enough or size < _FLOOR):
                 factor.wasted += max(0, since - 2) if factor is old else 0
                 return point
-            if (
-                drift > 0.02
-                and since > 0
-                and (drift < np.inf and drift > 0.3 or slow or since >= 6)
-            ):
+            # A stand-in converges slowly however fresh it is, and the updates make up for it.
+            lagging = (slow or since >= 6) and (factor.exact or factor is old or since >= 12)
+            if since > 0 and (0.3 < drift < np.inf or (drift > 0.02 and lagging)):
                 factor, pairs = self.refactor(problem, point), []
                 drift, since = 0.0, 0
                 move = self._direction(problem, point, factor, pairs)
@@ -136,12 +134,24 @@ class Newton:
                     raise StepFailed("Newton's method found no way down")
                 factor, pairs, drift, since = self.refactor(problem, point), [], 0.0, 0
                 continue
+            if iteration == 0:
+                step = self.flow.change(found.at, found.at.x - problem.start, problem.radius)[0]
+                goal = min(absolute, relative * step)
+            # The next correction would shrink as the residual has, which spares a solve.
+            shrunk = self._norm(found.slope) / self._norm(point.slope)
+            if size * shrunk <= goal / 2 and local * max(shrunk, 0.05) < 3e-3:
+                factor.wasted += max(0, since - 1) if factor is old else 0
+                return found
             taken, changed = found.at.x - point.at.x, found.slope - point.slope
             curvature = float(np.vdot(taken, changed))
             if curvature > 0:
                 pairs = [*pairs[-11:], (taken, changed, curvature)]
             point, previous, since, drift = found, size, since + 1, drift + local
         raise StepFailed("Newton's method did not converge")
+
+    def _norm(self, force: Array) -> float:
+        scaled = force * self._scale
+        return float(np.vdot(scaled, scaled)) ** 0.5 + 1e-300
 
     def _direction(
         self,

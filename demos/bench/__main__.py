@@ -1,0 +1,21 @@
+"""Run the named benchmarks, or all of them, each in a fresh process on one thread."""
+
+import os
+import subprocess
+import sys
+
+BENCHMARKS = {
+    "accuracy": "accuracy.main", "keller-segel": "chemotaxis.main", "assembly": "parts.assembly",
+    "sums": "parts.sums", "remeshing": "parts.remeshing", "reading": "parts.reading",
+    "startup": "parts.startup", "1d": "parts.row_1d", "step": "scale.step_against_factor",
+    "large": "scale.large", "sweep": "parts.sweep",
+}
+
+if __name__ == "__main__":
+    if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
+        sys.exit(f"Unknown benchmarks {sorted(unknown)}. Use any of: {' '.join(BENCHMARKS)}")
+    print("| Measure | Result | Target |\n| --- | --- | --- |", flush=True)
+    for name in sys.argv[1:] or BENCHMARKS:
+        code = f"from demos.bench import {BENCHMARKS[name].partition('.')[0]}; {BENCHMARKS[name]}()"
+        threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
+        subprocess.run([sys.executable, "-c", code], env=os.environ | threads, check=True)
