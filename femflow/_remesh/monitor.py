@@ -79,7 +79,7 @@ class Monitor:
         mass = material.cell_mass
         self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
         # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
-        self.kink, self.shape = (1.0, 5.0) if material.exponent else (3.0, 150.0)
+        self.kink, self.shape = (1.5, 6.0) if material.exponent else (3.0, 150.0)
         self.share = mass / mass.sum()
         self.faint = np.flatnonzero((self.rope > 3) & (material.exponent is None))
         self.pieces = self.grid.components.max() + 1

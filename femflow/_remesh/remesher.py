@@ -20,6 +20,7 @@ from .._geometry.walls import Walls
 from .._stepping.contact import Contact
 from . import region, support
 from .outline import Outliner
+from .rezone import rezone
 from .sizing import Sizing, size_field
 from .transfer import Transfer, conserved, transfer
 
@@ -57,8 +58,9 @@ class Remesher:
         return self._move(material, grid, material.profile, mass, *new)[:2]
 
     def remesh(
-        self, material: Material, x: Array, contact: Contact, smooth: bool = False
+        self, material: Material, x: Array, contact: Contact, jam: Array | None = None, smooth: bool = False
     ) -> Remeshed:
+        """``jam`` is where the mesh has jammed, if it has. ``smooth`` is as for ``recover``."""
         old, mass = material.grid.moved(x), material.cell_mass
         level = support.negligible(mass / old.volumes, mass, material.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
@@ -68,7 +70,8 @@ class Remesher:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             new = self.domain.grid, Contact.filling(self.walls)
         elif keep.all():
-            new = self._mesh(old, x, mass, contact.front_nodes)
+            mended = jam is not None and rezone(material.grid, old, mass, contact, self.sizing, jam)
+            new = mended or self._mesh(old, x, mass, contact.front_nodes)
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
@@ -190,7 +193,7 @@ class Remesher:
             return None
         rings, node, site = outline
         try:
-            grid = triangulate(rings, size, rounds=2)
+            grid = triangulate(rings, size, rounds=1)
         except RuntimeError:  # the triangulator found edges that touch
             return None
         shape = simplex.quality(*simplex.volumes_and_slopes(grid.points, grid.cells))

@@ -12,7 +12,7 @@ from .._geometry.triangulate import GRADATION, Size, grade
 from .._geometry.walls import Walls
 
 _FRONT = 0.75  # the size at a front, over the size behind it
-_CORNER = 0.4  # and at a re-entrant right angle
+_CORNER = 0.3  # and at a re-entrant right angle
 _HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
 
 

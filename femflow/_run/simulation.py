@@ -19,6 +19,7 @@ from .._remesh.monitor import Finding, Monitor
 from .._remesh.remesher import Remesher, RemeshFailed
 from .._stepping.contact import Contact
 from .._stepping.control import Control
+from .._stepping.linear import Solver
 from .._stepping.schemes import SCHEMES, Move
 from .._stepping.stepper import Stepper, Stuck
 from . import blowup, initial
@@ -97,10 +98,10 @@ class Simulation:
             self.peaks = [self._peak()]
         self._record(False)
 
-    def use(self, material: Material, contact: Contact, x: Array | None = None) -> None:
+    def use(self, material: Material, contact: Contact, x: Array | None = None, solver: Solver | None = None) -> None:
         options = self.options
         self.stepper = Stepper(
-            material, self.energy, options.regularizer, SCHEMES[options.scheme], contact, x
+            material, self.energy, options.regularizer, SCHEMES[options.scheme], contact, x, solver
         )
         self.monitor = Monitor(material, self.remesher.sizing)
 
@@ -125,7 +126,9 @@ class Simulation:
         fault = self._finding if self._finding and self._finding.severity > 1 else None
         if self._can_remesh() and (fault or self._settled(t)):
             try:
-                self._remesh(self._describe(fault) if fault else "the mesh came to rest", not fault)
+                cause = self._describe(fault) if fault else "the mesh came to rest"
+                jam = fault.where if fault and fault.fault == monitor.DISTORTED else None
+                self._remesh(cause, jam, not fault)
             except Stuck:
                 self.stepper.undo()
                 raise
@@ -188,14 +191,15 @@ class Simulation:
     def _describe(self, finding: Finding) -> str:
         return f"{finding.fault} near {_checks.place(finding.where + self.setting.origin)}"
 
-    def _remesh(self, cause: str, smooth: bool = False) -> None:
+    def _remesh(self, cause: str, jam: Array | None = None, smooth: bool = False) -> None:
         old = self.stepper
         try:
-            new = self.remesher.remesh(old.material, old.at.x, old.contact, smooth)
+            new = self.remesher.remesh(old.material, old.at.x, old.contact, jam, smooth)
         except RemeshFailed as failure:
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
         old.newton.factor = None  # its memory is wanted for the next
-        self.use(new.material, new.contact)
+        same = new.material.grid.cells is old.flow.cells and old.flow.grid.dim > 1
+        self.use(new.material, new.contact, solver=old.newton.solver if same else None)
         self.stepper.past = [Move(dt, new.transfer.carry(change)) for dt, change in old.past]
 
     def _check_progress(self) -> None:

@@ -18,7 +18,7 @@ except ImportError:  # a platform with no wheel: SciPy does the same, more slowl
 
 Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
 
-ITERATIVE_FROM = {2: 150_000, 3: 2_000}  # nodes, by dimension
+ITERATIVE_FROM = {2: 700_000, 3: 800}  # nodes, by dimension
 
 
 class Tridiagonal:
@@ -106,7 +106,10 @@ scaling="identity",
 
 
 class Iterative:
-    """Conjugate gradients, preconditioned by the matrix's diagonal blocks."""
+    """Conjugate gradients, preconditioned by the matrix's diagonal blocks.
+
+    Smoothed-aggregation multigrid takes fewer iterations on this grad-div operator, but longer.
+    """
 
     cheap = True
 
@@ -140,7 +143,10 @@ def _sparse(pattern: Pattern, blocks: Array) -> Any:
     return sp.bsr_matrix((blocks, pattern.column, pattern.start), shape=(size, size))
 
 
-def linear_solver(flow: FlowMap) -> Tridiagonal | Direct | Iterative:
+Solver = Tridiagonal | Direct | Iterative
+
+
+def linear_solver(flow: FlowMap) -> Solver:
     if flow.grid.dim == 1:
         return Tridiagonal(flow)
     return Direct(flow) if len(flow.grid) < ITERATIVE_FROM[flow.grid.dim] else Iterative(flow)

@@ -13,7 +13,7 @@ from .._compiled import Array
 from .._energy.term import Discrete, Load
 from .._flow.flowmap import Deformation, FlowMap
 from .contact import Contact, Frames
-from .linear import Iterative, Solve, linear_solver
+from .linear import Iterative, Solve, Solver
 
 _ITERATIONS = 50
 _FLOOR = 1e-13  # a change this small is round-off
@@ -58,9 +58,8 @@ class Factor:
 
 
 class Newton:
-    def __init__(self, flow: FlowMap, metric: Array) -> None:
-        self.flow, self.metric = flow, metric
-        self.solver = linear_solver(flow)
+    def __init__(self, flow: FlowMap, metric: Array, solver: Solver) -> None:
+        self.flow, self.metric, self.solver = flow, metric, solver
         self.factor: Factor | None = None
         inertia = metric[flow.pattern.diagonal]
         self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(len(inertia), -1)

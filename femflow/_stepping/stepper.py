@@ -13,7 +13,7 @@ from .._flow.regularizer import Regularizer, regularize, tether, wall_curvature
 from . import schemes
 from .contact import Contact
 from .control import Control
-from .linear import Iterative
+from .linear import Iterative, Solver, linear_solver
 from .newton import Iterate, Newton, Problem, StepFailed
 from .schemes import EULER, Move, Scheme
 
@@ -43,6 +43,7 @@ class Stepper:
         scheme: Scheme,
         contact: Contact,
         x: Array | None = None,
+        solver: Solver | None = None,
     ) -> None:
         self.material, self.scheme, self.contact = material, scheme, contact
         self.flow = flow = FlowMap(material)
@@ -53,7 +54,7 @@ class Stepper:
         springs = [] if spring is None else [Spring(flow, spring)]
         self.energy: Discrete = Total([own, *springs]) if springs else own
         self.springs = Total(springs)
-        self.newton = Newton(flow, metric)
+        self.newton = Newton(flow, metric, solver or linear_solver(flow))
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.
         self.releases = energy.drifts and (material.exponent or 2) > 1
         self.at = flow.deform(material.grid.points if x is None else x)
