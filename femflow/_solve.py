@@ -14,6 +14,8 @@ from ._energy.term import Energy
 from ._errors import InputError
 from ._flow.regularizer import Regularizer
 from ._geometry.domain import Domain, Mesh, from_skfem
+from ._geometry.walls import FREE
+from ._remesh.support import has_empty_region
 from ._remesh.sizing import default_node_limit
 from ._results import codec
 from ._results.driver import Callback, Driver
@@ -80,20 +82,22 @@ def solve(
     path = None if output is None else output_path(output)
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
     domain, origin = _centred(from_skfem(mesh))
+    kinds = boundary_kinds(domain, boundary)
+    material = initial_material(domain, origin, density, energy, (mesh.p.shape[1], mesh.t.shape[1]))
+    front = bool((kinds == FREE).any()) or has_empty_region(material, walled=True)
     options = Options(
         scheme,
         dt,
-        default_tolerance(domain.grid) if tol is None else tol,
+        default_tolerance(domain.grid, front) if tol is None else tol,
         regularizer,
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
         corner_angle,
     )
     options.check_span(t_end)
-    setting = Setting(domain, origin, boundary_kinds(domain, boundary), options)
-    counts = mesh.p.shape[1], mesh.t.shape[1]
+    setting = Setting(domain, origin, kinds, options)
     simulation = Simulation(setting, energy)
-    simulation.begin(initial_material(domain, origin, density, energy, counts), density)
+    simulation.begin(material, density)
     run = Driver(simulation, schedule, None if path is None else Store.create(path, setting))
     run.save("stopped")
     return run.complete(callback, progress)

@@ -197,3 +197,35 @@ def test_soak_sample(seed):
 def test_soak():
     finished, broken = soak.main()
     assert finished >= 198 and broken == 0
+
+
+def test_data_that_jump_to_zero_converge_faster_than_first_order():
+    def block(x):
+        return 1.0 * (np.abs(x) < 0.4).all(axis=0)
+
+    expected = fixed_grid.five_point(block, 2, (-1, 1), 200, 0.05)
+    errors = [
+        l1_error(
+            solve(
+                ff.shapes.polygon(square(0.4), size=size),
+                ff.Diffusion(2),
+                1.0,
+                0.05,
+                boundary="free",
+            ).final,
+            lattice([-1, -1], [1, 1]),
+            expected,
+        )
+        for size in (0.08, 0.02)
+    ]
+    assert errors[1] < min(3e-3, errors[0] / 6)
+
+
+@pytest.mark.parametrize("seed", [45, 107])
+def test_a_film_drains_round_a_corner(seed):
+    assert soak.run(seed)[:2] == (None, [])
+
+
+def test_mass_that_collects_on_a_wall_is_named_as_the_cause():
+    with pytest.raises(ff.SolverError, match="on a wall.*Diffusion"):
+        ff.solve(ff.shapes.interval(0, 1, 50), ff.Potential(lambda x: x[0]), 1.0, 0.5)

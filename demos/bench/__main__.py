@@ -5,10 +5,17 @@ import subprocess
 import sys
 
 BENCHMARKS = {
-    "accuracy": "accuracy.main", "keller-segel": "chemotaxis.main", "assembly": "parts.assembly",
-    "sums": "parts.sums", "remeshing": "parts.remeshing", "reading": "parts.reading",
-    "startup": "parts.startup", "1d": "parts.row_1d", "step": "scale.step_against_factor",
-    "large": "scale.large", "sweep": "parts.sweep",
+    "accuracy": "accuracy.main",
+    "keller-segel": "chemotaxis.main",
+    "assembly": "parts.assembly",
+    "sums": "parts.sums",
+    "remeshing": "parts.remeshing",
+    "reading": "parts.reading",
+    "startup": "parts.startup",
+    "1d": "parts.row_1d",
+    "step": "scale.step_against_factor",
+    "large": "scale.large",
+    "sweep": "parts.sweep",
 }
 
 if __name__ == "__main__":

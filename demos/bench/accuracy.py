@@ -47,15 +47,52 @@ def _flood_reference():
 
 _START, _RADIUS = barenblatt(3, 2, 0.1)
 CASES = {
-    "Barenblatt": Case(3, _START, 4.0, (-2, 2), barenblatt(3, 2, 0.1, 4)[0],
-                       lambda n: ff.shapes.disc(_RADIUS, size=4 * _RADIUS / n), "free", (3e-4,), 0.5),
-    "hump": Case(2, cases.hump, 0.25, (-2, 2), fixed_grid.hump_reference,
-                 lambda n: ff.shapes.disc(1, size=lambda x: 6 / n * (1 - 0.45 * r2(x))), "free",
-                 (2e-3, 2e-4), 0.5),
-    "heat-square": Case(1, cases.heat_mode(0), 0.05, (0, 1), cases.heat_mode(0.05),
-                        lambda n: ff.shapes.rectangle((0, 0), (1, 1), size=1 / n), "wall", (2.5e-4,), 0.5),
-    "flood": Case(2, cases.cap(1.5, 0.5, 0.4), 1.0, (0, 2), lambda x: _flood_reference()(x.T),
-                  lambda n: ff.shapes.polygon(L_SHAPE, size=2 / n), "wall", (5e-3,), 1, 2.5, True),
+    "Barenblatt": Case(
+        3,
+        _START,
+        4.0,
+        (-2, 2),
+        barenblatt(3, 2, 0.1, 4)[0],
+        lambda n: ff.shapes.disc(_RADIUS, size=4 * _RADIUS / n),
+        "free",
+        (3e-4,),
+        0.5,
+    ),
+    "hump": Case(
+        2,
+        cases.hump,
+        0.25,
+        (-2, 2),
+        fixed_grid.hump_reference,
+        lambda n: ff.shapes.disc(1, size=lambda x: 6 / n * (1 - 0.45 * r2(x))),
+        "free",
+        (2e-3, 2e-4),
+        0.5,
+    ),
+    "heat-square": Case(
+        1,
+        cases.heat_mode(0),
+        0.05,
+        (0, 1),
+        cases.heat_mode(0.05),
+        lambda n: ff.shapes.rectangle((0, 0), (1, 1), size=1 / n),
+        "wall",
+        (2.5e-4,),
+        0.5,
+    ),
+    "flood": Case(
+        2,
+        cases.cap(1.5, 0.5, 0.4),
+        1.0,
+        (0, 2),
+        lambda x: _flood_reference()(x.T),
+        lambda n: ff.shapes.polygon(L_SHAPE, size=2 / n),
+        "wall",
+        (5e-3,),
+        1,
+        2.5,
+        True,
+    ),
 }
 
 
@@ -65,8 +102,16 @@ def measure(case, name, n):
     inside = case.inside(points)
     exact = case.exact(points[:, inside])
     if name == "femflow":
-        solution, time = timed(lambda: ff.solve(case.mesh(n), ff.Diffusion(case.m), case.density,
-                                                case.t_end, boundary=case.boundary, progress=False))
+        solution, time = timed(
+            lambda: ff.solve(
+                case.mesh(n),
+                ff.Diffusion(case.m),
+                case.density,
+                case.t_end,
+                boundary=case.boundary,
+                progress=False,
+            )
+        )
         return l1_error(solution.final, points[:, inside], exact), time
     rho, time = timed(peers.ALL[name](case, n))
     return np.abs(rho[inside] - exact).sum() / exact.sum(), time
@@ -99,7 +144,11 @@ def main(out="out"):
             if name == "plain FiPy" and title not in ("hump", "heat-square"):
                 continue
             first = 12 if name == "femflow" or title in ("heat-square", "flood") else 36
-            rows = ladder(lambda n, case=case, name=name: measure(case, name, n), max(case.errors) if "plain" in name else min(case.errors), first)
+            rows = ladder(
+                lambda n, case=case, name=name: measure(case, name, n),
+                max(case.errors) if "plain" in name else min(case.errors),
+                first,
+            )
             ax.loglog(rows[:, 1], rows[:, 0], "o-", label=name)
             for error in case.errors:
                 times[title, error, name], reached = time_to(rows, error)
@@ -111,7 +160,11 @@ def main(out="out"):
     def gain(title, error, *names):
         return min(times[title, error, name] for name in names) / times[title, error, "femflow"]
 
-    report("Barenblatt: best peer over femflow", gain("Barenblatt", 3e-4, "FiPy", "py-pde", "stencil"), least=30)
+    report(
+        "Barenblatt: best peer over femflow",
+        gain("Barenblatt", 3e-4, "FiPy", "py-pde", "stencil"),
+        least=30,
+    )
     report("hump to 2e-3: FiPy over femflow", gain("hump", 2e-3, "FiPy"), least=50)
     report("hump to 2e-4: femflow over py-pde", 1 / gain("hump", 2e-4, "py-pde"), most=2)
     report("heat-square: FiPy over femflow", gain("heat-square", 2.5e-4, "FiPy"), least=10)

@@ -52,18 +52,28 @@ def assembly():
 
 def sums():
     kernels = ff.kernels
-    for name, mesh, kernel in [("2D log", disc(20_000), kernels.Log()),
-                               ("2D Gaussian", disc(20_000), kernels.Gaussian(0.5)),
-                               ("3D Newtonian", ff.shapes.ball(1, size=0.135), kernels.Power(-1))]:
+    for name, mesh, kernel in [
+        ("2D log", disc(20_000), kernels.Log()),
+        ("2D Gaussian", disc(20_000), kernels.Gaussian(0.5)),
+        ("3D Newtonian", ff.shapes.ball(1, size=0.135), kernels.Power(-1)),
+    ]:
         stepper = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").stepper
         fast, small = timed(lambda s=stepper: s.energy.load(s.at).gradient, 2)
         with mock.patch.dict(summation.FAST_FROM, {2: np.inf, 3: np.inf}):
             direct = stepper.energy.load(stepper.at).gradient
-        report(f"{name} force: fast against direct", np.linalg.norm(fast - direct) / np.linalg.norm(direct), most=1e-5)
+        report(
+            f"{name} force: fast against direct",
+            np.linalg.norm(fast - direct) / np.linalg.norm(direct),
+            most=1e-5,
+        )
         if len(mesh.p) == 2:
             stepper = started(disc(200_000), ff.Interaction(kernel), 1.0, boundary="free").stepper
             large = timed(lambda s=stepper: s.energy.load(s.at), 3)[1]
-            report(f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)", large / small, most=15)
+            report(
+                f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)",
+                large / small,
+                most=15,
+            )
     report("Fast sums on 200,000 triangles, GB", peak_gigabytes(), most=2)
 
 
@@ -76,37 +86,65 @@ def remeshing():
     for size in (0.2, 0.05, 0.025):  # the first warms up
         spent.clear()
         with mock.patch.object(Simulation, "_remesh", clocked):
-            solution, total = timed(lambda size=size: ff.solve(
-                ff.shapes.polygon(L_SHAPE, size=size), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3), 0)
+            solution, total = timed(
+                lambda size=size: ff.solve(
+                    ff.shapes.polygon(L_SHAPE, size=size), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3
+                ),
+                0,
+            )
         if size < 0.2:
             nodes = solution.history["nodes"].max()
-            report(f"flood on {nodes:,} nodes ({total:.2g} s): share of remeshing", sum(spent) / total, most=1 / 3)
+            report(
+                f"flood on {nodes:,} nodes ({total:.2g} s): share of remeshing",
+                sum(spent) / total,
+                most=1 / 3,
+            )
     times = []
     for triangles in (10_000, 100_000):
         simulation = started(disc(triangles), ff.Diffusion(2), boundary="free")
         times.append(timed(lambda s=simulation: s._remesh("it was asked for"), 3)[1])
-    report(f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)", times[1] / times[0], most=15)
+    report(
+        f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)",
+        times[1] / times[0],
+        most=15,
+    )
 
 
 def reading():
     mesh = disc(1_000_000)
     whole = meshio.Mesh(np.pad(mesh.p.T, ((0, 0), (0, 1))), [("triangle", mesh.t.T)])
     with tempfile.TemporaryDirectory() as folder:
-        for kind, suffix, binary in [("gmsh", "msh", False), ("gmsh", "msh", True), ("gmsh22", "msh", False), ("vtu", "vtu", True)]:
+        for kind, suffix, binary in [
+            ("gmsh", "msh", False),
+            ("gmsh", "msh", True),
+            ("gmsh22", "msh", False),
+            ("vtu", "vtu", True),
+        ]:
             path, module = f"{folder}/large.{suffix}", meshio.vtu if kind == "vtu" else meshio.gmsh
             meshio.write(path, whole, kind, binary=binary)
-            theirs, ours = (timed(lambda r=read, p=path: r(p), 2)[1] for read in (module.read, ff.read_mesh))
+            theirs, ours = (
+                timed(lambda r=read, p=path: r(p), 2)[1] for read in (module.read, ff.read_mesh)
+            )
             form = "binary" if binary else "text"
-            report(f"A million triangles, {kind} {form} ({ours:.2g} s): femflow over meshio", ours / theirs, most=3)
+            report(
+                f"A million triangles, {kind} {form} ({ours:.2g} s): femflow over meshio",
+                ours / theirs,
+                most=3,
+            )
 
 
 def startup():
     def run(code, cache):
-        command, env = [sys.executable, "-c", f"import femflow as ff; {code}"], os.environ | {"NUMBA_CACHE_DIR": cache}
+        command, env = (
+            [sys.executable, "-c", f"import femflow as ff; {code}"],
+            os.environ | {"NUMBA_CACHE_DIR": cache},
+        )
         return timed(lambda: subprocess.run(command, env=env, check=True), 0, time.perf_counter)[1]
 
-    solve = ("ff.solve(ff.shapes.disc(1, size=0.2), ff.Diffusion(2), lambda x: 2 + x[0], 0.1)"
-             ".final.density_at([0, 0])")
+    solve = (
+        "ff.solve(ff.shapes.disc(1, size=0.2), ff.Diffusion(2), lambda x: 2 + x[0], 0.1)"
+        ".final.density_at([0, 0])"
+    )
     with tempfile.TemporaryDirectory() as cache:
         report("First run, with compilation, seconds", run(solve, cache), most=30)
         report("Second run, seconds", run(solve, cache))
@@ -114,8 +152,11 @@ def startup():
 
 
 def row_1d():
-    report("800 cells and 3,200 steps in 1D, seconds",
-           timed(lambda: tables.barenblatt_run(2, 800, **tables.paper_steps(800)), 3)[1], most=1)
+    report(
+        "800 cells and 3,200 steps in 1D, seconds",
+        timed(lambda: tables.barenblatt_run(2, 800, **tables.paper_steps(800)), 3)[1],
+        most=1,
+    )
 
 
 def sweep():
@@ -124,5 +165,7 @@ def sweep():
 
     cases = [{"m": m} for m in np.linspace(2, 2.1, 6)]
     ff.solve(disc(100), ff.Diffusion(2), hump, 0.01, boundary="free")
-    one, two = (timed(lambda n=n: ff.sweep(run, cases, workers=n), 0, time.perf_counter)[1] for n in (1, 2))
+    one, two = (
+        timed(lambda n=n: ff.sweep(run, cases, workers=n), 0, time.perf_counter)[1] for n in (1, 2)
+    )
     report(f"A sweep: one worker ({one:.2g} s) over two", one / two, least=1.7)

@@ -12,7 +12,9 @@ from demos import fixed_grid
 
 def stencil(case, n):
     fixed_grid.five_point(case.density, case.m, case.span, 8, case.t_end, case.notched)
-    return lambda: fixed_grid.five_point(case.density, case.m, case.span, n, case.t_end, case.notched)
+    return lambda: fixed_grid.five_point(
+        case.density, case.m, case.span, n, case.t_end, case.notched
+    )
 
 
 def py_pde(case, n):
@@ -57,7 +59,9 @@ def fipy(case, n):
         solver = fp.LinearPCGSolver(tolerance=1e-7, criterion="RHS", precon=None)
         a, b = np.ma.filled(mesh.faceCellIDs, 0)
         before = now = rho.value.copy()
-        steps = np.diff(case.t_end * np.linspace(0, 1, int(case.fipy_steps * n) + 1) ** case.grading)
+        steps = np.diff(
+            case.t_end * np.linspace(0, 1, int(case.fipy_steps * n) + 1) ** case.grading
+        )
         for dt, ratio in zip(steps, np.append(0, steps[1:] / steps[:-1])):
             guess = np.maximum(now + ratio * (now - before), 0)
             mean = sum(guess[a] ** k * guess[b] ** (case.m - 1 - k) for k in range(case.m))

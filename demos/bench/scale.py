@@ -20,7 +20,11 @@ def step_against_factor():
     solver, blocks = Direct(simulation.stepper.flow), simulation.stepper.newton.factor.blocks
     factor = timed(lambda: solver.factor(blocks), 3)[1]
     step = total / (len(solution.history["t"]) - 1)
-    report(f"{mesh.p.shape[1]:,} nodes: a mean step over a factorisation ({factor:.2g} s)", step / factor, most=1)
+    report(
+        f"{mesh.p.shape[1]:,} nodes: a mean step over a factorisation ({factor:.2g} s)",
+        step / factor,
+        most=1,
+    )
 
 
 def _steps(cells, dim, count=12):

@@ -14,6 +14,7 @@ from . import forms
 from .flowmap import FlowMap
 
 _AUTO = 0.02  # ε over |K|^(2/d)
+_EMPTY = 2.0  # the least weight, over the peak density, on a mesh with empty cells
 _TETHER = {2: 0.5, 3: 0.15}  # an edge's stiffness, over the wall's curvature times the force on it
 
 
@@ -53,10 +54,9 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array, Array | 
         if regularizer.on == "map":
             return flow.mass_matrix, matrix
         return flow.mass_matrix + matrix, None
-    # Empty cells have no mass to move them, so they get a drag that carries them along.
-    weight = np.where(
-        density > 1e-30 * density.max(), density * (grid.dim > 1), 1e-3 * density.max()
-    )
+    weight = density * (grid.dim > 1)
+    if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them
+        weight = np.maximum(weight, _EMPTY * density.max())
     if not weight.any():
         return flow.mass_matrix, None
     weight *= _AUTO * grid.volumes ** (2 / grid.dim)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array, Axes, kernel
-from .._flow.flowmap import Deformation
+from .._flow.flowmap import Deformation, FlowMap
 from .._flow.material import Material
 from .._geometry import search, simplex
 from .._stepping.contact import Contact
@@ -15,6 +15,7 @@ OVERLAP = "the support overlaps itself"
 CORNER = "the front has reached a corner that juts into the domain"
 DISTORTED = "the mesh has jammed"
 STRETCHED = "cells have grown too large"
+BLUNT = "the front has grown a slope that its cells lack"
 CROWDED = "cells with next to no mass have crowded together"
 
 TOO_FAR = 2.5  # a step that takes a fault past this is shortened
@@ -80,13 +81,19 @@ class Monitor:
         self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
         # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
         self.kink, self.shape = (1.5, 6.0) if material.exponent else (3.0, 150.0)
+        if material.exponent and self.grid.dim == 3:  # there, corners get no finer cells
+            self.kink = 1.0
         self.share = mass / mass.sum()
         self.faint = np.flatnonzero((self.rope > 3) & (material.exponent is None))
+        cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.dim + 1)
+        shape = material.profile.shape[cell, : self.grid.dim + 1]
+        edge = (shape.sum(axis=1) - shape[np.arange(len(cell)), vertex]) / self.grid.dim
+        self.blunt = (edge > 0.55) & (self.rope[cell] == 1) & ((material.exponent or 1) > 1)
         self.pieces = self.grid.components.max() + 1
 
     def inspect(self, at: Deformation, contact: Contact) -> Finding:
         findings = [self.collision(at, contact), self.distortion(at), self.stretch(at)]
-        findings.append(self.crowding(at))
+        findings += [self.crowding(at), self.bluntness(at, contact)]
         return max(findings, key=lambda finding: finding.severity)
 
     def distortion(self, at: Deformation) -> Finding:
@@ -133,6 +140,14 @@ class Monitor:
         squeeze = np.log(at.jacobian[worst]) - self.share @ np.log(at.jacobian)
         return Finding(float(squeeze / np.log(3e-3)), CROWDED, at.x[self.grid.cells[worst, 0]])
 
+    def bluntness(self, at: Deformation, contact: Contact) -> Finding:
+        """Data that jump to zero fall to it smoothly at once, and need a new profile there."""
+        cells = self.grid.boundary_sides[self.blunt & contact.front] // (self.grid.dim + 1)
+        if len(cells) <= 0.2 * contact.front.sum():
+            return Finding(0.0, BLUNT, at.x[0])
+        growth = np.log(at.jacobian[cells]).mean() - self.share @ np.log(at.jacobian)
+        return Finding(float(growth / np.log(1.5)), BLUNT, at.x[self.grid.cells[cells[0], 0]])
+
     def collision(self, at: Deformation, contact: Contact) -> Finding:
         """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""
         grid, d = self.grid, self.grid.dim
@@ -163,3 +178,13 @@ class Monitor:
             if covered.any():
                 return Finding(severity, fault, probes[covered][0])
         return Finding(0.0, OVERLAP, at.x[0])
+
+
+def noise_dominates(flow: FlowMap, at: Deformation, dt: float, change: Array, t: float) -> bool:
+    """Whether cells differ from their surroundings by more than those will change in a time t."""
+    grid, mass = flow.grid, flow.material.cell_mass
+    patch_mass, now = grid.gather(mass), grid.gather(at.volume)
+    before = grid.gather(simplex.volumes(at.x - change, grid.cells))
+    to_come = patch_mass @ np.abs(before / now - 1) / patch_mass.sum() * t / dt
+    noise = np.abs(mass - (patch_mass / now)[grid.cells].mean(axis=1) * at.volume).sum()
+    return bool(noise > max(1e-3, to_come) * mass.sum())

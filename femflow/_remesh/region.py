@@ -19,7 +19,7 @@ def covered(edges: Array) -> Region:
     along = edges[:, 1] - edges[:, 0]
     normals = np.column_stack([along[:, 1], -along[:, 0]])
     lines = shapely.line_merge(shapely.multilinestrings(shapely.linestrings(edges)))
-    faces = shapely.get_parts(shapely.polygonize([shapely.node(lines)]))
+    faces = shapely.get_parts(shapely.polygonize([shapely.union_all([lines])]))
     probes = shapely.get_coordinates(shapely.point_on_surface(faces))
     return shapely.union_all(faces[search.coverings(edges, normals, probes) > 0])
 
@@ -65,6 +65,13 @@ def tidy(support: Region, container: Region, gap: float) -> Region:
     roomy = dry.buffer(-gap / 2, quad_segs=3).buffer(0.58 * gap, quad_segs=3)
     filled = support.buffer(gap, quad_segs=2).difference(roomy).union(support)
     return container.intersection(filled)
+
+
+def thickened(region: Region, container: Region, gap: float) -> Region:
+    """With its films and necks widened to ``gap``, so that straight edges fit along them."""
+    thin = region.difference(region.buffer(-gap / 2, quad_segs=2).buffer(gap, quad_segs=2))
+    wider = region.union(thin.buffer(gap, quad_segs=2).intersection(container))
+    return tidy(wider, container, gap)
 
 
 def rings(region: Region) -> list[Array]:

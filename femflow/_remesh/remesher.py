@@ -58,7 +58,12 @@ class Remesher:
         return self._move(material, grid, material.profile, mass, *new)[:2]
 
     def remesh(
-        self, material: Material, x: Array, contact: Contact, jam: Array | None = None, smooth: bool = False
+        self,
+        material: Material,
+        x: Array,
+        contact: Contact,
+        jam: Array | None = None,
+        smooth: bool = False,
     ) -> Remeshed:
         """``jam`` is where the mesh has jammed, if it has. ``smooth`` is as for ``recover``."""
         old, mass = material.grid.moved(x), material.cell_mass
@@ -115,13 +120,13 @@ class Remesher:
             return own, Contact.filling(self.walls)
         field, coarsen = size_field(wet.points, sizes), 1.0
         gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
-        for widen in (1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8):
+        for attempt, widen in enumerate((1.0, 1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8, 2.0, 0.4)):
             size = _scaled(field, coarsen * min(1.0, widen**0.5))
             new: tuple[Grid, Contact] | None
             if wet.dim == 1:
                 new = self._line(rim[wet.cells], size)
             else:
-                new = self._plane(rim[wet.boundary], size, widen * gap)
+                new = self._plane(rim[wet.boundary], size, widen * gap, thicken=attempt > 0)
             if new is not None and len(new[0]) <= self.sizing.limit:
                 return new
             if new is not None:
@@ -179,14 +184,18 @@ class Remesher:
             marks[np.intersect1d(walls.facets[member], walls.facets[~member])] = True
         return Outliner(walls, np.flatnonzero(marks))
 
-    def _plane(self, edges: Array, size: Size, gap: float) -> tuple[Grid, Contact] | None:
+    def _plane(
+        self, edges: Array, size: Size, gap: float, thicken: bool
+    ) -> tuple[Grid, Contact] | None:
         try:
             wet = region.covered(edges)
             closed = self.walls.closed
             container = (
                 self._container if closed else region.open_container(self.walls, wet, 9 * gap)
             )
-            outline = self._outliner.nodes(region.rings(region.tidy(wet, container, gap)), size)
+            wet = region.tidy(wet, container, gap)
+            wet = region.thickened(wet, container, gap) if thicken else wet
+            outline = self._outliner.nodes(region.rings(wet), size)
         except shapely.errors.GEOSException:
             return None
         if outline is None:

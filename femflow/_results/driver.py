@@ -66,6 +66,7 @@ class Driver:
                         simulation.advance(stop)
                     except Stuck as stuck:
                         message = f"The run cannot go on from t = {before:.6g}: {stuck}."
+                        message += _concentration(simulation)
                         raise SolverError(message, self.end("stopped")) from None
                     bar.update(min(simulation.t - before, t_end - bar.n))
                     due = simulation.t == stop or self.schedule.passes_mark(before, simulation.t)
@@ -76,3 +77,13 @@ class Driver:
                     if simulation.t < t_end and simulation.blown_up():
                         return self.end("blow-up")
         return self.end("finished")
+
+
+def _concentration(simulation: Simulation) -> str:
+    first, *_, last = simulation.history["max_density"] * 2
+    if last < 1e6 * first:
+        return ""
+    return (
+        f" The peak has grown from {first:.3g} to {last:.3g}: mass is collecting in a point or on "
+        "a wall, where no density can describe it. Add some Diffusion, or end the run earlier."
+    )

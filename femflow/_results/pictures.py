@@ -122,13 +122,18 @@ def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = 
     return image
 
 
+def _colour_bar(image: Any, ax: Any) -> None:
+    """As tall as the axes, whatever their aspect."""
+    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="density")
+
+
 def plot_state(state: State, path: Any, mesh: bool, ax: Any, normal: str) -> Any:
     axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
     if ax is None:
         ax = _figure((6, 4.5), shown=path is None).add_subplot()
     image = _draw(state, ax, mesh, axis)
     if image is not None:
-        ax.figure.colorbar(image, ax=ax, label="density")
+        _colour_bar(image, ax)
     return _finish(ax.figure, path)
 
 
@@ -168,7 +173,7 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
     low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
     aspect = 0.7 if len(low) == 1 else float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1))
     frames = []
-    figure = _figure((6, 4.6 * aspect + 0.9), shown=False)
+    figure = _figure((6, 4.3 * aspect + 1.0), shown=False)
     for state, peak in zip(states, peaks):
         figure.clear()
         ax = figure.add_subplot()
@@ -176,9 +181,9 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
         ax.set_xlim(low[0], high[0])
         if image is not None:
             ax.set_ylim(low[1], high[1])
-            figure.colorbar(image, ax=ax, label="density", format="%7.3g")
+            _colour_bar(image, ax)
         figure.set_layout_engine(None)
-        figure.subplots_adjust(0.12, 0.14, 0.92, 0.9)
+        figure.subplots_adjust(0.11, 0.14, 0.82, 0.9)
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
         frames.append(Image.fromarray(pixels).quantize(96, dither=Image.Dither.NONE))

@@ -98,7 +98,13 @@ class Simulation:
             self.peaks = [self._peak()]
         self._record(False)
 
-    def use(self, material: Material, contact: Contact, x: Array | None = None, solver: Solver | None = None) -> None:
+    def use(
+        self,
+        material: Material,
+        contact: Contact,
+        x: Array | None = None,
+        solver: Solver | None = None,
+    ) -> None:
         options = self.options
         self.stepper = Stepper(
             material, self.energy, options.regularizer, SCHEMES[options.scheme], contact, x, solver
@@ -160,12 +166,7 @@ class Simulation:
             return False
         if t < 2 * self.history["t"][-1 - self.history["remeshed"][::-1].index(True)]:
             return False
-        dt, change = stepper.past[0]
-        to_come = flow.change(at, change * (t / dt), np.inf)[0]
-        grid, mass = flow.grid, material.cell_mass
-        around = (grid.gather(mass) / grid.gather(at.volume))[grid.cells].mean(axis=1)
-        noise = np.abs(mass - around * at.volume).sum() / material.mass
-        return bool(noise > max(1e-3, 3 * to_come))
+        return monitor.noise_dominates(flow, at, *stepper.past[0], t)
 
     def _can_remesh(self) -> bool:
         solid_with_front = self.walls.grid.dim == 3 and len(self.stepper.contact.front_nodes) > 0

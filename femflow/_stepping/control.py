@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from .._geometry.grid import Grid
 
 
-def default_tolerance(grid: Grid) -> float:
-    """A local error that keeps a second-order scheme's error in time under the mesh's."""
+def default_tolerance(grid: Grid, front: bool) -> float:
+    """A local error that keeps a second-order scheme's error in time under the mesh's.
+
+    Cells stretch at a ``front``, so a mesh with one has the larger error.
+    """
     across = len(grid.cells) ** (1 / grid.dim)
-    return min(1e-4, max(1e-7, 8 / across**3))
+    return min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
 
 
 @dataclass

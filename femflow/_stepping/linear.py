@@ -61,7 +61,7 @@ class Direct:
             self.symbolic = rslab.analyze(
                 self.lower,
                 path="ldlt",
-scaling="identity",
+                scaling="identity",
                 ordering="metis" if d == 3 else "amf",
                 threads=thread_count() if large else 1,
             )

@@ -62,7 +62,9 @@ class Newton:
         self.flow, self.metric, self.solver = flow, metric, solver
         self.factor: Factor | None = None
         inertia = metric[flow.pattern.diagonal]
-        self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(len(inertia), -1)
+        self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(
+            len(inertia), -1
+        )
 
     def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
         load = problem.energy.load(at)
@@ -87,7 +89,9 @@ class Newton:
             problem.contact.restrict(point.frames, pattern, blocks, push)
             solve = self.solver.factor(blocks)
             if solve is not None:
-                self.factor = Factor(solve, blocks, problem.rate, problem.contact, exact=not definite)
+                self.factor = Factor(
+                    solve, blocks, problem.rate, problem.contact, exact=not definite
+                )
                 return self.factor
         raise StepFailed("the step's matrix was singular")
 
