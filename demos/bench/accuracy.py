@@ -53,7 +53,9 @@ CASES = {
         4.0,
         (-2, 2),
         barenblatt(3, 2, 0.1, 4)[0],
-        lambda n: ff.shapes.disc(_RADIUS, size=4 * _RADIUS / n),
+        lambda n: ff.shapes.disc(
+            _RADIUS, size=lambda x: 1.5 * _RADIUS / n * (4 - 3 * r2(x) / _RADIUS**2)
+        ),
         "free",
         (3e-4,),
         0.5,

@@ -29,6 +29,19 @@ def pressure_power(exponent: float | None) -> float:
     return 1.0 if exponent is None or exponent <= 2 else 1 / (exponent - 1)
 
 
+def _cut_at_front(values: Array, shape: Array, dim: int) -> None:
+    """Where a front crosses a cell, use the plane through the wet samples, which goes negative."""
+    wet = (values > 0).sum(axis=1)
+    cut = np.flatnonzero((wet > dim) & (wet < values.shape[1]))
+    if not len(cut):
+        return
+    points, values = simplex.quadrature(dim)[0], values[cut]
+    planes = np.einsum("caq,cq->ca", np.linalg.pinv((values > 0)[..., None] * points, 1e-6), values)
+    good = np.abs(np.maximum(planes @ points.T, 0) - values).max(axis=1) < 0.1 * values.max(axis=1)
+    planes = planes[good]
+    shape[cut[good]] = np.hstack([planes, planes[:, simplex.edge_pairs(dim)].mean(axis=2)])
+
+
 @dataclass(frozen=True)
 class Profile:
     """In each cell, ``scale`` × (a quadratic with coefficients ``shape``)₊ ** ``power``."""
@@ -52,6 +65,7 @@ class Profile:
         low = np.flatnonzero(lowest < floor)
         keep = (average - floor)[low] / (average - lowest)[low]
         shape[low] = average[low, None] + keep[:, None] * (shape[low] - average[low, None])
+        _cut_at_front(values, shape, dim)
         unit = np.maximum(shape @ forward, 0) ** power @ weights
         return cls((own if mean is None else mean) / unit, shape, power)
 
