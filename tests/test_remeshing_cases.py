@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import skfem
 from scipy.special import erf
-from support import keeps_promises, reference, solve
+from support import ROOT, keeps_promises, reference, solve
 
 import femflow as ff
-from demos import cases, fixed_grid, off_centre, partial_ring, soak
+from demos import cases, fixed_grid, lake, off_centre, partial_ring, soak
 from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
 
 
@@ -229,3 +229,20 @@ def test_a_film_drains_round_a_corner(seed):
 def test_mass_that_collects_on_a_wall_is_named_as_the_cause():
     with pytest.raises(ff.SolverError, match="on a wall.*Diffusion"):
         ff.solve(ff.shapes.interval(0, 1, 50), ff.Potential(lambda x: x[0]), 1.0, 0.5)
+
+
+def test_fronts_on_curved_walls_leave_no_tiny_cells():
+    mesh, smallest = ff.read_mesh(ROOT / "meshes" / "lake.msh"), []
+
+    def watch(state):
+        if (state.jacobian == 1).all():
+            volumes = cases.cell_volumes(state.mesh)
+            smallest.append(volumes.min() / np.median(volumes))
+
+    solution = solve(
+        mesh, ff.Diffusion(2), lambda x: 2 * sum(blob(x) for blob in lake.BLOBS), 20, callback=watch
+    )
+    assert len(smallest) > 10 and min(smallest) > 0.01
+    assert solution.final.density == pytest.approx(
+        solution.final.mass / cases.cell_volumes(mesh).sum(), rel=0.03
+    )

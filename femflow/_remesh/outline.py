@@ -78,19 +78,8 @@ class Outliner:
         if small and not wall.all() and (area.sum() > 0 or not wall.any()):
             return None  # a speck, or a hole about to close
         landmark = self._is_landmark(ring, sizes)
-        before = np.roll(wall, 1)
-        marks = np.flatnonzero((wall != before) | (landmark & wall))
-        # A wall too short for an edge of its own, at the end of the front, joins the front.
-        distance = np.concatenate([[0], np.cumsum(length)])
-        kept = np.ones(len(marks), bool)
-        for k, (a, b) in enumerate(zip(marks, np.roll(marks, -1))):
-            short = 0 < (distance[b] - distance[a]) % distance[-1] < 0.25 * sizes[a]
-            if short and wall[a] and kept[k] and not (before[a] and wall[b]):
-                if not wall[b] and not landmark[b]:
-                    kept[(k + 1) % len(marks)] = False
-                elif not before[a] and not landmark[a]:
-                    kept[k] = False
-        marks = marks[kept]
+        marks = np.flatnonzero((wall != np.roll(wall, 1)) | (landmark & wall))
+        marks = _spaced(marks, length, 0.25 * sizes, landmark)
         if not len(marks):
             nodes = curves.divide(np.vstack([ring, ring[:1]]), size, 10 if wall.all() else 5)
             return (
@@ -99,7 +88,7 @@ class Outliner:
         pieces = []
         for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
             index = np.arange(a, b + 1) % len(ring)
-            on_wall = bool(wall[index[:-1]].all())
+            on_wall = np.average(wall[index[:-1]], weights=length[index[:-1]]) > 0.7
             least = 3 if len(marks) == 1 else 2 if len(marks) == 2 and not on_wall else 1
             nodes = curves.divide(ring[index], size, least)
             pieces.append(nodes if on_wall else _smoothed(np.vstack([nodes, ring[index[-1]]]))[:-1])
@@ -149,6 +138,17 @@ class Outliner:
             > 0.8
         )
         return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
+
+
+def _spaced(marks: Array, length: Array, least: Array, landmark: Array) -> Array:
+    """Without the marks that would leave a piece too short for an edge. Landmarks stay."""
+    distance = np.concatenate([[0], np.cumsum(length)])
+    kept = marks[landmark[marks]]
+    for mark in marks[~landmark[marks]]:
+        apart = np.abs(distance[kept] - distance[mark])
+        if np.minimum(apart, distance[-1] - apart).min(initial=np.inf) >= least[mark]:
+            kept = np.append(kept, mark)
+    return np.sort(kept)
 
 
 def _smoothed(path: Array) -> Array:

@@ -125,6 +125,10 @@ def _intersect(
                     local[k], least = value, min(least, value)
                 if least > 0:
                     samples[c, q] += scale[e] * _density(shape, e, power, local, d)
+            zero = 1e-12  # above the rounding of a level, or a piece would be cut again and again
+            for a in range(n):
+                for k in range(n):
+                    zero = max(zero, 1e-13 * abs(planes[a, k]))
             top, part[0], next_plane[0] = 0, 1.0, 0
             while top >= 0:
                 plane = next_plane[top]
@@ -146,9 +150,9 @@ def _intersect(
                     level[a] = value
                     inner = a if value > level[inner] else inner
                     outer = a if value < level[outer] else outer
-                if level[inner] < 1e-12:
+                if not level[inner] > zero:
                     top -= 1
-                elif level[outer] > -1e-12 or top + 1 == _STACK:
+                elif level[outer] > -zero or top + 1 == _STACK:
                     next_plane[top] += 1
                 else:
                     t = level[inner] / (level[inner] - level[outer])
