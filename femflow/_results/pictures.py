@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps, rcParams
+from matplotlib.colors import to_rgb
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.figure import Figure
@@ -158,7 +160,7 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
 
 
 def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
-    """One frame a state, in one view. The colours follow the peak only if it changes a lot."""
+    """One frame a state, in one view. The colour scale follows a peak that falls or rises far."""
     from PIL import Image
 
     target: Path = as_path("path", path)
@@ -172,7 +174,11 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
     low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
     aspect = 0.7 if len(low) == 1 else float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1))
-    frames = []
+    colours = colormaps[rcParams["image.cmap"]](np.linspace(0, 1, 64))[:, :3]
+    greys, line = np.linspace([0, 0, 0], [1, 1, 1], 8), to_rgb("C0")
+    table = np.vstack([colours, 0.7 * colours[::3] + 0.3, greys, line])  # paler under the mesh
+    frames, palette = [], Image.new("P", (1, 1))
+    palette.putpalette((255 * table).astype(np.uint8).tobytes())
     figure = _figure((6, 4.3 * aspect + 1.0), shown=False)
     for state, peak in zip(states, peaks):
         figure.clear()
@@ -186,7 +192,7 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
         figure.subplots_adjust(0.11, 0.14, 0.82, 0.9)
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
-        frames.append(Image.fromarray(pixels).quantize(96, dither=Image.Dither.NONE))
+        frames.append(Image.fromarray(pixels).quantize(palette=palette, dither=Image.Dither.NONE))
     target.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(
         target,
