@@ -15,8 +15,8 @@ from ._errors import InputError
 from ._flow.regularizer import Regularizer
 from ._geometry.domain import Domain, Mesh, from_skfem
 from ._geometry.walls import FREE
-from ._remesh.support import has_empty_region
 from ._remesh.sizing import default_node_limit
+from ._remesh.support import has_empty_region
 from ._results import codec
 from ._results.driver import Callback, Driver
 from ._results.solution import Solution

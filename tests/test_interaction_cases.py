@@ -134,3 +134,9 @@ def test_bumps_merge_into_one(tmp_path):
     assert final.t == 25
     assert final.density_at([0, 0]) == pytest.approx(2.923, rel=0.02)
     assert np.sqrt(r2(final.mesh.p[:, final.mesh.boundary_nodes()])) == pytest.approx(1.5, rel=0.02)
+
+
+def test_a_faint_tail_is_swept_up_without_remeshing():
+    solution = keeps_promises(aggregation_1d.run("implicit", 1, 10, remesh=False))
+    assert len(solution.history["t"]) < 1000
+    assert l1_error(solution.final, X, semicircle(1)(X)) <= 1e-3

@@ -177,15 +177,11 @@ def test_a_jam_raises_without_remeshing():
         )
 
 
-def test_a_3d_front_that_meets_a_wall_stays_inside_or_raises():
+def test_a_3d_front_that_meets_a_wall_stays_inside_and_raises():
     box = ff.shapes.box((-1, -1, -1), (1, 1, 1), size=0.2)
-    try:
-        solution = ff.solve(box, ff.Diffusion(2), lambda x: np.maximum(1 - 2 * r2(x), 0), 3)
-        assert solution.final.density == pytest.approx(solution.final.mass / 8, rel=0.05)
-    except ff.SolverError as error:
-        assert "3D" in str(error)
-        solution = error.solution
-    assert np.abs(keeps_promises(solution).final.mesh.p).max() <= 1 + 1e-9
+    with pytest.raises(ff.SolverError, match="3D a front cannot yet follow a wall") as caught:
+        ff.solve(box, ff.Diffusion(2), lambda x: np.maximum(1 - 2 * r2(x), 0), 3)
+    assert np.abs(keeps_promises(caught.value.solution).final.mesh.p).max() == pytest.approx(1)
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -16,6 +16,7 @@ from ..kernels import Gaussian, Kernel, Power, Radial
 from .nearfield import NearField, clouds_of
 from .term import ROUNDING, Discrete, Energy, Load
 
+_TAIL = 10.0  # the extra stiffness of the faintest cells
 TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 
 
@@ -113,9 +114,12 @@ class _Pairs(Discrete):
         """Repulsion at short range resists the squeezing of a cell much as a pressure does."""
         flow, d = self.flow, self.flow.grid.dim
         size = simplex.edge_length(at.volume, d)
+        mass = flow.material.cell_mass
+        # A cell in a faint tail is also held by its ever heavier neighbours.
+        tail = 1 + _TAIL * np.clip(np.log10(0.1 * mass.mean() / np.maximum(mass, 1e-300)) / 2, 0, 1)
         for c, near in self.near:
             if c < 0:
-                stiffness = -c * flow.material.cell_mass**2 * size**near.rule.a
+                stiffness = -c * tail * mass**2 * size**near.rule.a
                 assembly.add_pressure_hessian(
                     flow.pattern.slot, at.slope, 0 * stiffness, stiffness, blocks, flow.axes
                 )

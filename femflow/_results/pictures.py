@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps, rcParams
-from matplotlib.colors import to_rgb
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from matplotlib.tri import Triangulation
 

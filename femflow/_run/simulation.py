@@ -184,7 +184,10 @@ class Simulation:
                 return None
         advice = "Use remesh=True"
         if self.options.remesh:
-            advice = "In 3D only a domain that the density fills can be remeshed"
+            advice = (
+                "In 3D a front cannot yet follow a wall or merge, because only a filled domain is "
+                "remeshed. End the run earlier, or give the whole domain a small positive density"
+            )
         if found.severity > 2 and self.control.dt > 1e-3 * self.t:  # first come closer to it
             return self._describe(found)
         raise Stuck(f"{self._describe(found)}. {advice}")
