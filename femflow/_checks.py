@@ -79,8 +79,8 @@ def call(name: str, user: Callable[..., Any], argument: Array, shape: tuple[int,
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"{name} failed on an array of shape {argument.shape}: {type(error).__name__}: "
-            f"{error}. It must take one NumPy array and work on all its points at once: use "
-            "np.where and np.exp, not `if` and math.exp."
+            f"{error}. It gets one NumPy array and no time, with all its points at once. Use "
+            "x[0] and x[1] for the coordinates, and np.where and np.exp for `if` and math.exp."
         ) from error
     values = real_array(f"The result of {name}", result)
     if values.shape == shape:
@@ -105,6 +105,22 @@ def field(name: str, user: Callable[..., Any], points: Array, *, vector: bool = 
             "It must be finite wherever the mesh goes."
         )
     return values
+
+
+def pointwise(name: str, user: Callable[..., Any], points: Array) -> None:
+    """Refuse a function whose value at one point depends on the others. A random one passes."""
+
+    def last(count: int) -> Array:
+        return call(name, user, points[..., -count:].copy(), (count,))
+
+    if (count := points.shape[-1]) > 5:
+        among, alone, again = (np.nan_to_num(last(n), posinf=0, neginf=0) for n in (count, 5, 5))
+        if (alone == again).all() and np.abs(alone - among[-5:]).max() > 1e-6 * np.abs(among).max():
+            raise InputError(
+                f"{name} gives {among[-1]:g} at a point among many, and {alone[-1]:g} at the same "
+                "point among five. Each value must depend on its own point alone: give sums and "
+                "norms axis=0, and work out any normalising constant beforehand."
+            )
 
 
 def place(point: Array) -> str:

@@ -115,12 +115,14 @@ def resume(
     energy: Energy,
     t_end: float,
     *,
+    save_at: int | Sequence[float] | Array | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
     ``energy`` must be the run's own: functions are not stored. New frames go to the same files.
+    ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
     """
     _check_common(energy, callback)
     store = Store.open(as_path("path", path))
@@ -136,6 +138,8 @@ def resume(
         simulation, schedule = codec.unpack_restart(
             restart, store.setting, energy, store[-1], store.history()
         )
+    if save_at is not None:
+        schedule = Schedule.of(save_at, t_end, writing=True)
     run = Driver(simulation, schedule.continued(simulation.t, t_end), store)
     if status == "blow-up" or t_end == simulation.t:
         return run.end(status if status == "blow-up" else "finished")

@@ -24,6 +24,15 @@ def holed(r):
 
 
 SOLVE = [
+    ({"density": lambda x: x[0] / x[0].sum()}, "own point alone"),
+    ({"density": lambda x, y: x + y}, r"x\[0\] and x\[1\]"),
+    ({"energy": ff.Potential(lambda x: np.linalg.norm(x) ** 2)}, "axis=0"),
+    ({"energy": ff.Potential(lambda x: x[1] + (x[0] > 0.43))}, r"jumps by 1 at \(0.4"),
+    ({"energy": ff.InternalEnergy(lambda rho: -np.log(rho))}, "without bound"),
+    (
+        {"energy": ff.Interaction(kernels.Radial(lambda x: x[0] ** 2 + x[1] ** 2))},
+        "takes distances",
+    ),
     ({"density": -1}, "density is -1"),
     ({"density": lambda x: x[0] - 0.5}, "not negative"),
     ({"density": lambda x: np.sqrt(x[0] - 0.5)}, "nan"),
@@ -107,3 +116,27 @@ def test_other_calls(make, message):
     with pytest.raises(ff.InputError, match=message) as caught:
         make()
     assert isinstance(caught.value, ValueError) and isinstance(caught.value, ff.FemflowError)
+
+
+def test_a_potential_that_the_mesh_cannot_see_gives_a_warning(recwarn):
+    def run(V):
+        return ff.solve(unit_mesh(1, 0.01), ff.Diffusion() + ff.Potential(V), 1, 1e-3)
+
+    for V in (lambda x: np.abs(x[0] - 0.503), lambda x: np.tanh((x[0] - 0.5) / 0.02), lambda x: 7):
+        run(V)
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="less than a cell"):
+        run(lambda x: np.tanh((x[0] - 0.5) / 0.001))
+
+
+def test_random_data_are_not_refused():
+    rng = np.random.default_rng(0)
+    solution = ff.solve(SQUARE, ff.Diffusion(), lambda x: 1 + rng.random(x.shape[1]), 1e-3)
+    assert solution.final.mass == pytest.approx(1.5, rel=0.05)
+
+
+def test_energies_only_add():
+    with pytest.raises(TypeError, match="nu, V or the kernel"):
+        0.1 * ff.Diffusion()
+    with pytest.raises(TypeError, match="ff.Interaction"):
+        ff.Diffusion() + kernels.Log()

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 from support import flow_map, shaken, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import heat_mode
+from demos.cases import barenblatt, heat_mode
 from femflow._flow import forms
 from femflow.kernels import Exponential, Gaussian, Log, Power, Radial
 
@@ -130,3 +130,15 @@ def test_a_users_term_solves_as_the_built_in_one(own, built_in):
         for energy in (own, built_in)
     )
     assert first.density == pytest.approx(second.density, rel=1e-5)
+
+
+def test_a_constant_in_u_does_not_move_a_front():
+    density, radius = barenblatt(2, 1, 1)
+    final = solve(
+        ff.shapes.interval(-radius, radius, 100),
+        ff.InternalEnergy(lambda r: (r - 1) ** 2),
+        density,
+        0.5,
+        boundary="free",
+    ).final
+    assert final.mesh.p.max() == pytest.approx(barenblatt(2, 1, 1, 0.5)[1], rel=1e-4)

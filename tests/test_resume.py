@@ -121,3 +121,11 @@ def test_format_1_opens_and_resumes(tmp_path):
     assert [state.t for state in loaded.states] == [0, 0.02] and loaded.status == "finished"
     for state in (loaded.final, ff.resume(path, ff.Diffusion(), 0.05).final):
         assert state.density_at(point) == pytest.approx(heat_mode(state.t)(point), abs=0.02)
+
+
+def test_resume_takes_new_times(tmp_path):
+    ff.solve(
+        unit_mesh(1, 0.1), ff.Diffusion(), heat_mode(0), 0.01, save_at=3, output=tmp_path / "a.pvd"
+    )
+    solution = ff.resume(tmp_path / "a.pvd", ff.Diffusion(), 1, save_at=3)
+    assert [state.t for state in solution.states] == [0, 0.005, 0.01, 0.5, 1]

@@ -143,6 +143,7 @@ class _Pairs(Discrete):
 
 
 def _check_radial(kernel: Radial, r: Array, value: Array, slope: Array) -> None:
+    _checks.pointwise(f"The kernel {kernel!r}, which takes distances,", kernel.w, r)
     rise, expected = np.diff(value), np.diff(r) * (slope[1:] + slope[:-1]) / 2
     missed = np.abs(rise - expected)
     if missed.sum() > 0.05 * np.abs(rise).sum() + 1e-9 * np.abs(value).max():

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class Diffusion(Energy):
 
 @dataclass(frozen=True)
 class InternalEnergy(Energy):
-    """∫ U(ρ), for a convex function U of an array of positive densities, with U(0) = 0.
+    """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
 
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.
     """
@@ -57,9 +58,17 @@ class InternalEnergy(Energy):
     def on(self, flow: FlowMap) -> Discrete:
         return _General(flow, self)
 
+    @cached_property
+    def _at_zero(self) -> float:
+        """U(0). Left in, it would act as a pressure of empty space."""
+        near, nearer = _checks.call("U", self.U, np.array([1e-100, 1e-200]), (2,))
+        if abs(nearer) > 1.01 * abs(near):
+            raise InputError("U grows without bound as the density falls to 0. Give a finite U(0).")
+        return float(nearer) if abs(nearer) > 0.99 * abs(near) else 0.0
+
     def specific(self, rho: Array) -> Array:
         """U / ρ. In log ρ its derivative is p / ρ, with no cancellation of a linear part."""
-        return _checks.call("U", self.U, rho, rho.shape) / rho
+        return (_checks.call("U", self.U, rho, rho.shape) - self._at_zero) / rho
 
     def pressure(self, rho: Array) -> Array:
         if self.derivative is None:
@@ -99,7 +108,7 @@ class InternalEnergy(Energy):
                 f"U or a derivative of it is not finite at the density {rho[bad][0]:g}. "
                 "It must be finite and smooth for all the densities in the run."
             )
-        scale = np.abs(value) + np.abs(expected)
+        scale = np.abs(value) + np.abs(expected) + 1e-3 * abs(self._at_zero)
         if (bad := stiffness < -1e-4 * scale).any():
             raise InputError(
                 f"U is concave at the density {rho[bad][0]:g}, which is diffusion backwards in "

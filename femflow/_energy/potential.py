@@ -1,5 +1,6 @@
 """The potential energy ∫ Vρ."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -89,6 +90,8 @@ class _Drift(Discrete):
     def check(self, at: Deformation) -> None:
         points, step = self._points(at)
         value = _checks.field("The potential V", self.term.V, points)
+        _checks.pointwise("The potential V", self.term.V, points)
+        self._check_resolved(at, float(np.ptp(value)) + 1e-9 * float(np.abs(value).max()))
         if self.term.gradient is not None:
             given = _checks.field(
                 "The potential's gradient", self.term.gradient, points, vector=True
@@ -97,3 +100,40 @@ class _Drift(Discrete):
             allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
             if np.abs(given - expected).sum() > allowed:
                 raise InputError("gradient is not the gradient of V. Correct it, or leave it out.")
+
+    def _check_resolved(self, at: Deformation, span: float) -> None:
+        """Particles feel only V's slope where they are, so they would miss a step between them."""
+        grid = self.flow.grid
+        sides = np.flatnonzero(grid.twin > np.arange(len(grid.twin)))
+        sides = sides[:: 1 + len(sides) // 200_000]
+        if not len(sides):
+            return
+        centres = at.x[grid.cells].mean(axis=1).T + self.origin
+        a, b = (centres[:, side // (grid.dim + 1)] for side in (sides, grid.twin[sides]))
+
+        def along(share: float) -> Array:
+            return self._value(a + share * (b - a))
+
+        rise = along(1) - along(0)
+        slopes = sum(along(s + 1e-3) - along(s - 1e-3) for s in (0.2113, 0.7887)) / 4e-3  # Gauss
+        missed = np.nan_to_num(np.abs(rise - slopes), posinf=0)
+        worst = missed.argmax()
+        if missed[worst] <= 1e-2 * span:
+            return
+        ends = np.column_stack([a[:, worst], b[:, worst]])
+        for _ in range(20):  # a jump stays as high however closely it is bracketed
+            three = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
+            steps = np.abs(np.diff(self._value(three)))
+            ends = three[:, :2] if steps[0] >= steps[1] else three[:, 1:]
+        where = _checks.place(ends[:, 0])
+        if 0.5 * missed[worst] < steps.max() <= 2 * span:
+            raise InputError(
+                f"The potential V jumps by {steps.max():.3g} at {where}, which gives no force. "
+                "Smooth the step over a few cells, with np.tanh."
+            )
+        if missed.sum() > 0.2 * np.abs(rise).sum():
+            warnings.warn(
+                f"The potential V changes within less than a cell near {where}, so the result "
+                "may be wrong. Refine the mesh there, or smooth V.",
+                stacklevel=2,
+            )

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
@@ -70,11 +71,16 @@ class Energy(ABC):
 
     def __add__(self, other: "Energy") -> "Energy":
         if not isinstance(other, Energy):
-            return NotImplemented
+            raise TypeError(f"{other!r} is not an energy. A kernel goes inside ff.Interaction.")
         return Sum([*_terms(self), *_terms(other)])
 
     def __radd__(self, other: int) -> "Energy":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
+
+    def __mul__(self, other: object) -> NoReturn:
+        raise TypeError("Energies only add. Put a factor or a sign in nu, V or the kernel.")
+
+    __rmul__ = __sub__ = __truediv__ = __mul__
 
 
 class Sum(Energy):

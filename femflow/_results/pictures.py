@@ -88,6 +88,7 @@ def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = 
     material = state._material
     grid, x = material.grid, state._x + material.origin
     ax.set_title(f"t = {state.t:.4g}")
+    ax.ticklabel_format(scilimits=(-3, 4))
     if grid.dim == 1:
         values = _node_density(state)
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
@@ -129,11 +130,13 @@ def _colour_bar(image: Any, ax: Any) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="density")
 
 
-def plot_state(state: State, path: Any, mesh: bool, ax: Any, normal: str) -> Any:
+def plot_state(
+    state: State, path: Any, mesh: bool, ax: Any, normal: str, vmax: float | None
+) -> Any:
     axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
     if ax is None:
         ax = _figure((6, 4.5), shown=path is None).add_subplot()
-    image = _draw(state, ax, mesh, axis)
+    image = _draw(state, ax, mesh, axis, vmax and _checks.number("vmax", vmax, above=0))
     if image is not None:
         _colour_bar(image, ax)
     return _finish(ax.figure, path)
@@ -150,8 +153,16 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
     for ax, (name, label) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items()):
         values = history[name]
         ax.plot(t, values)
-        ax.plot(t[history["remeshed"]], values[history["remeshed"]], "k.", markersize=3)
+        ax.plot(
+            t[history["remeshed"]],
+            values[history["remeshed"]],
+            "k.",
+            markersize=3,
+            label="remeshed",
+        )
         ax.set(xlabel="t", ylabel=label)
+        if name == "energy" and history["remeshed"].any():
+            ax.legend()
         if name == "mass":
             ax.set_ylim(0, 1.1 * values.max())
         elif name != "energy" and values.max() > 30 * values.min():

@@ -140,16 +140,22 @@ class State:
         return grid
 
     def plot(
-        self, path: Any = None, *, mesh: bool = False, ax: Any = None, normal: Any = "z"
+        self,
+        path: Any = None,
+        *,
+        mesh: bool = False,
+        ax: Any = None,
+        normal: Any = "z",
+        vmax: float | None = None,
     ) -> Any:
         """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
-        across the axis ``normal``.
+        across the axis ``normal``. ``vmax`` is the top of the density's scale.
         """
         from . import pictures
 
-        return pictures.plot_state(self, path, mesh, ax, normal)
+        return pictures.plot_state(self, path, mesh, ax, normal, vmax)
 
     def __repr__(self) -> str:
         return (

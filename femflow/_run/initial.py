@@ -43,6 +43,8 @@ def initial_material(
     if callable(density):
         samples = sample(grid, lambda p: _checks.field("density", density, (p + origin).T.copy()))
         _refuse_negative(samples, grid.points[grid.cells[:, 0]] + origin)
+        richest = grid.cells[np.argsort(samples[:, 0])[-100:]]
+        _checks.pointwise("density", density, (grid.points[richest].mean(axis=1) + origin).T)
     else:
         values = _checks.real_array("density", density)
         if values.ndim == 0:
@@ -62,9 +64,10 @@ def initial_material(
             )
     samples = np.maximum(samples, 0)
     if not samples.max() > 0:
+        low, high = (_checks.place(end(grid.points, axis=0) + origin) for end in (np.min, np.max))
         raise InputError(
-            "density is zero all over the mesh, so there is no mass. Check that it is in the "
-            "mesh's units, and that its support is no smaller than a cell."
+            f"density is zero all over the mesh, from {low} to {high}. Check that it is in the "
+            "mesh's coordinates, and that its support is no smaller than a cell."
         )
     exponent = min(energy.exponents(1e-2 * samples.max()), default=None)
     power = pressure_power(exponent) if callable(density) else 1.0

@@ -104,7 +104,7 @@ class Schedule:
             _limit_frames(t_end / self.spacing)
             more = self.spacing * np.arange(1, t_end / self.spacing + 1)
             times = np.append(times, more[more > times[-1] * (1 + 1e-9)])
-        every = None if self.every is None else max(self.every, t_end / 1000)
+        every = None if self.every is None else max(self.every, t_end / 20)
         return Schedule(_distinct(times, t, t_end), self.spacing, every)
 
     def passes_mark(self, before: float, after: float) -> bool:
