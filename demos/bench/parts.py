@@ -20,7 +20,7 @@ from femflow._sums import summation
 
 
 def disc(triangles):
-    return ff.shapes.disc(1, size=np.sqrt(7.3 / triangles))
+    return ff.shapes.disc(1, size=np.sqrt(6.8 / triangles))
 
 
 def started(mesh, energy, density=hump, **options):

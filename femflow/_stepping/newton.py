@@ -16,6 +16,7 @@ from .contact import Contact, Frames
 from .linear import Iterative, Solve, Solver
 
 _ITERATIONS = 50
+_AGEING = 0.85  # an old factor's correction scales with the step: fully if smooth, not if stiff
 _FLOOR = 1e-13  # a change this small is round-off
 
 
@@ -167,7 +168,7 @@ class Newton:
         for taken, changed, curvature in reversed(pairs):
             shares.append(np.vdot(taken, move) / curvature)
             move -= shares[-1] * changed
-        move = factor.solve(move)
+        move = factor.solve(move) * (factor.rate / problem.rate) ** _AGEING
         for (taken, changed, curvature), share in zip(pairs, reversed(shares)):
             move += (share - np.vdot(changed, move) / curvature) * taken
         return problem.contact.project(point.frames, move)

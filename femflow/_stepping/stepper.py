@@ -18,6 +18,7 @@ from .newton import Iterate, Newton, Problem, StepFailed
 from .schemes import EULER, Move, Scheme
 
 _ATTEMPTS = 30
+_SOLVED = 0.2  # the error that Newton may leave, over the step's own
 
 Veto = Callable[[Deformation, Contact], str | None]
 
@@ -158,7 +159,7 @@ class Stepper:
         if scheme.old_force:
             force = self.load.gradient
             force = force if scheme.implicit else force - self.springs.load(self.at).gradient
-        goal = (1e-8, 1e-7) if control.fixed else (0.1 * control.tol, 1e-2)
+        goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
         safe, point, releases = start, None, 2 if self.releases else 0
         for _ in range(12):
             arrived = contact.arrivals(start, guess)
