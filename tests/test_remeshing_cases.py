@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import skfem
+from scipy.optimize import brentq
 from scipy.special import erf
 from support import ROOT, keeps_promises, reference, solve
 
@@ -242,3 +243,31 @@ def test_fronts_on_curved_walls_leave_no_tiny_cells():
     assert solution.final.density == pytest.approx(
         solution.final.mass / cases.cell_volumes(mesh).sum(), rel=0.03
     )
+
+
+def test_a_hole_forms_and_its_rough_cells_do_not_speckle_the_rest():
+    unit, angles = 1e-3, np.arange(10) * np.pi / 5
+    star = unit * (1 + 0.35 * (np.arange(10) % 2)) * np.array([np.cos(angles), np.sin(angles)])
+
+    def hill(x):
+        return 4 * np.exp(-r2(x / unit) / 0.15)
+
+    solution = solve(
+        ff.shapes.polygon(star.T, size=0.07 * unit),
+        ff.Diffusion(1.7) + ff.Potential(hill),
+        cap(0.2 * unit, 0, 0.6 * unit),
+        30 * unit**2,
+        save_at=[0.01 * unit**2, 0.1 * unit**2],
+    )
+    opening, final = solution.states[2:]
+    assert opening.density_at(cases.centroids(opening.mesh)) == pytest.approx(
+        opening.density, abs=0.02
+    )
+    assert final.density_at([0, 0]) == 0
+    points, volumes = cases.centroids(final.mesh), cases.cell_volumes(final.mesh)
+
+    def steady(level):
+        return np.maximum(level - hill(points) * 0.7 / 1.7, 0) ** (1 / 0.7)
+
+    level = brentq(lambda c: volumes @ steady(c) - final.mass, 0, 5)
+    assert l1_error(final, points, steady(level)) < 5e-3

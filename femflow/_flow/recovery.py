@@ -10,6 +10,8 @@ from .material import Material
 from .patches import fit_patches
 from .profile import Profile, pressure_power, sampling
 
+_TRUSTED = 1.5  # the largest correction to a local fit, over that fit's misfit
+
 
 def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool = False) -> Profile:
     """A second-order, non-negative density on the cells with their nodes at ``x``.
@@ -30,7 +32,7 @@ def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool =
     data = np.column_stack([log_jacobian, pressure])
     shape, misfit = fit_patches(grid, x, data)
     if polish and grid.dim > 1 and material.exponent is not None:
-        _match_forces(grid, x, data, shape)
+        _match_forces(grid, x, data, shape, _TRUSTED * np.sqrt(misfit))
 
     carried = samples * np.exp(np.clip(log_jacobian[:, None] - shape[0] @ forward, -1, 1))
     highest = np.zeros(len(grid))
@@ -46,11 +48,13 @@ def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool =
     return Profile.fit(best, grid.dim, material.profile.power if not material.flat else power)
 
 
-def _match_forces(grid: Grid, x: Array, data: Array, shape: Array) -> None:
+def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) -> None:
     """Correct the fits ``shape`` so that they have the weak gradient of the cell ``data``.
 
     P1 cells carry O(h) noise in J that exerts no force on any node. A local fit lets a little of
     it through, which limits its order on irregular meshes; the weak gradient is free of it.
+    The correction is global, so ``most`` bounds it at each node: cells that are nearly empty have
+    a rough J of any kind, which must not spread to where the fit is good.
     """
     from scipy.sparse.linalg import lsqr
 
@@ -67,10 +71,11 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array) -> None:
     )
     mean = sp.csr_array((np.full(grid.cells.size, 1 / n), grid.cells.ravel(), n * starts))
     matrix, average = (gradient @ mean).tocsr(), sampling(d)[0] @ simplex.quadrature(d)[1]
-    for values, fit in zip(data.T, shape):
+    for values, fit, bound in zip(data.T, shape, most.T):
         load = gradient @ (values - fit @ average)
         scale = np.abs(load).max() or 1.0
         change = scale * lsqr(matrix, load / scale, damp=0.18, iter_lim=20, atol=0, btol=0)[0]
+        change = np.clip(change, -bound, bound)
         fit[:, :n] += change[grid.cells]
         fit[:, n:] += change[grid.cells[:, simplex.edge_pairs(d)]].mean(axis=2)
 
