@@ -83,18 +83,19 @@ def solve(
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
     domain, origin = _centred(from_skfem(mesh))
     kinds = boundary_kinds(domain, boundary)
-    material = initial_material(domain, origin, density, energy, (mesh.p.shape[1], mesh.t.shape[1]))
-    front = bool((kinds == FREE).any()) or has_empty_region(material, walled=True)
     options = Options(
         scheme,
         dt,
-        default_tolerance(domain.grid, front) if tol is None else tol,
+        default_tolerance(domain.grid, front=False) if tol is None else tol,
         regularizer,
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
         corner_angle,
     )
     options.check_span(t_end)
+    material = initial_material(domain, origin, density, energy, (mesh.p.shape[1], mesh.t.shape[1]))
+    if tol is None and ((kinds == FREE).any() or has_empty_region(material, walled=True)):
+        options = replace(options, tol=default_tolerance(domain.grid, front=True))
     setting = Setting(domain, origin, kinds, options)
     simulation = Simulation(setting, energy)
     simulation.begin(material, density)

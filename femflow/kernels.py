@@ -14,6 +14,7 @@ import numpy as np
 
 from . import _checks
 from ._compiled import Array
+from ._differences import log_slope
 from ._errors import InputError
 from ._sums.origin import Origin, inspect_origin
 
@@ -162,9 +163,7 @@ class Radial(Kernel):
     def _slope(self, r: Array) -> Array:
         if self.derivative is not None:
             return _checks.call(f"The derivative of {self!r}", self.derivative, r.copy(), r.shape)
-        step = 1e-3
-        a, b, c, d = (self(r * np.exp(k * step)) for k in (-2, -1, 1, 2))
-        return (8 * (c - b) - (d - a)) / (12 * step * r)
+        return log_slope(self, r, 1e-3) / r
 
     @cached_property
     def _origin(self) -> Origin:

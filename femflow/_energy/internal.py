@@ -10,6 +10,7 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
+from .._differences import log_slope
 from .._errors import InputError
 from .._flow import assembly
 from .._flow.flowmap import Deformation, FlowMap
@@ -77,9 +78,7 @@ class InternalEnergy(Energy):
         return rho * (slope - self.specific(rho))
 
     def _differenced_pressure(self, rho: Array) -> Array:
-        step = 3e-4
-        a, b, c, d = (self.specific(rho * np.exp(k * step)) for k in (-2, -1, 1, 2))
-        return rho * (8 * (c - b) - (d - a)) / (12 * step)
+        return rho * log_slope(self.specific, rho, 3e-4)
 
     def stiffness(self, rho: Array) -> Array:
         """ρ p′ = ρ² U″"""

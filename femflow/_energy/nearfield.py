@@ -20,6 +20,7 @@ from scipy import special
 from .._compiled import Array, Axes, helper, in_threads, kernel
 from .._geometry.search import BoxTree
 from .._sums.table import Lookup, Table, evaluate
+from ..kernels import Power
 
 _BLEND = {1: (1.2, 1.9), 2: (1.0, 1.6), 3: (0.8, 1.3)}  # from, and to, how many edge lengths
 _NODES = 8
@@ -195,10 +196,8 @@ class NearField:
     """What a particle sum of r^a / a misses, with lengths in ``unit``."""
 
     def __init__(self, a: float, dim: int, unit: float) -> None:
-        def value(r: Array) -> Array:
-            return r**a / a if a else np.log(r)
-
-        self.table = Table(value, lambda r: r ** (a - 1), 0.0, unit, {a: 1.0})
+        power = Power(a)
+        self.table = Table(power, power._slope, 0.0, unit, {a: 1.0})
         x, weights = special.roots_jacobi(_NODES, -a / 2, a + dim - 1)
         v = (1 + x) / 2
         weights *= (

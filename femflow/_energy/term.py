@@ -9,6 +9,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._flow.flowmap import Deformation, FlowMap
+from .._sums.origin import Origin
 
 ROUNDING = 4e-15
 
@@ -95,11 +96,7 @@ class Sum(Energy):
         return [m for term in self.terms for m in term.exponents(density)]
 
     def singularities(self) -> dict[float, float]:
-        total: dict[float, float] = {}
-        for term in self.terms:
-            for a, c in term.singularities().items():
-                total[a] = total.get(a, 0.0) + c
-        return {a: c for a, c in total.items() if c}
+        return Origin.total((1.0, Origin(t.singularities(), 0.0)) for t in self.terms).singular
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))

@@ -84,10 +84,15 @@ def _faces_in_run(run: Array, face: Array) -> Array:
 
 def number_sites(facets: Array, joints: Joints, smooth: Array) -> Array:
     """The site of each facet's corners: corners at one node share it across smooth joints."""
+    return connect(facets.size, *matching_corners(facets, joints, smooth)).reshape(facets.shape)
+
+
+def matching_corners(facets: Array, joints: Joints, chosen: Array) -> tuple[Array, Array]:
+    """Across the chosen joints, the pairs of corners at one node, as places in ``facets.flat``."""
     d = facets.shape[1]
-    one, other = joints.facet[smooth].T
+    one, other = joints.facet[chosen].T
     joint, a, b = np.nonzero(facets[one][:, :, None] == facets[other][:, None, :])
-    return connect(facets.size, one[joint] * d + a, other[joint] * d + b).reshape(facets.shape)
+    return one[joint] * d + a, other[joint] * d + b
 
 
 def neighbours(site_of: Array) -> tuple[sp.csr_array, sp.csr_array]:

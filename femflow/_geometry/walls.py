@@ -83,11 +83,10 @@ class Walls:
         on_joint = np.arange(d) != corner[:, None]
         np.add.at(self.beyond, self.site_of[facet], on_joint[:, :, None] * away[:, None])
         self.beyond /= np.maximum(np.linalg.norm(self.beyond, axis=1, keepdims=True), 1e-300)
-        self.corners = np.unique(self.facets[facet][on_joint])
+        self.reentrant = bool(reentrant.any())
         self.partner = np.full(len(self.node), -1)  # the site at the same node, round the corner
-        one, other = joints.facet[reentrant].T
-        joint, a, b = np.nonzero(self.facets[one][:, :, None] == self.facets[other][:, None, :])
-        first, second = self.site_of[one[joint], a], self.site_of[other[joint], b]
+        pairs = sites.matching_corners(self.facets, joints, reentrant)
+        first, second = (self.site_of.ravel()[corners] for corners in pairs)
         self.partner[first], self.partner[second] = second, first
         # Two points in the obstacle behind each such corner, one just inside it and one deeper.
         centre = (points[self.facets[facet]] * on_joint[:, :, None]).sum(axis=1) / max(d - 1, 1)

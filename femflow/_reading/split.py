@@ -1,6 +1,7 @@
 """Splitting cells into simplices, so that neighbours agree on the faces that they share."""
 
 import numpy as np
+import shapely
 
 from .._compiled import Array
 from .._errors import InputError
@@ -62,8 +63,6 @@ def _quads(cells: Array, points: Array) -> Array:
 
 
 def _polygon(ring: Array, points: Array) -> Array:
-    import shapely
-
     corners = points[ring]
     distinct = np.isfinite(corners).all() and len(np.unique(corners, axis=0)) == len(ring)
     if not (distinct and shapely.Polygon(corners).is_valid):

@@ -124,4 +124,5 @@ def unpack_restart(
     simulation.t, simulation.control.dt = state.t, float(data["next_dt"])
     simulation.peaks = data["peaks"].tolist()
     simulation.history = {name: column.tolist() for name, column in history.items()}
+    simulation.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))
     return simulation, Schedule(**json.loads(str(data["schedule"])))

@@ -80,7 +80,8 @@ class Driver:
 
 
 def _concentration(simulation: Simulation) -> str:
-    first, *_, last = simulation.history["max_density"] * 2
+    peaks = simulation.history["max_density"]
+    first, last = peaks[0], peaks[-1]
     if last < 1e6 * first:
         return ""
     return (

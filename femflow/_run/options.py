@@ -17,6 +17,7 @@ from .._stepping.schemes import SCHEMES
 
 MAX_STEPS = 100_000_000
 MAX_FRAMES = 100_000
+_FRAMES = 20  # that an output gets when no times are given
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Schedule:
     @classmethod
     def of(cls, save_at: Any, t_end: float, writing: bool) -> "Schedule":
         if save_at is None:
-            return cls((t_end,), every=t_end / 20 if writing else None)
+            return cls((t_end,), every=t_end / _FRAMES if writing else None)
         if isinstance(save_at, numbers.Integral):
             count = _checks.whole_number("save_at, as a number of frames,", save_at, 1)
             _limit_frames(count)
@@ -104,7 +105,7 @@ class Schedule:
             _limit_frames(t_end / self.spacing)
             more = self.spacing * np.arange(1, t_end / self.spacing + 1)
             times = np.append(times, more[more > times[-1] * (1 + 1e-9)])
-        every = None if self.every is None else max(self.every, t_end / 20)
+        every = None if self.every is None else max(self.every, t_end / _FRAMES)
         return Schedule(_distinct(times, t, t_end), self.spacing, every)
 
     def passes_mark(self, before: float, after: float) -> bool:

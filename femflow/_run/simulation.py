@@ -61,6 +61,7 @@ class Simulation:
         self.remesher = Remesher(setting.domain, self.walls, self.options.max_nodes)
         self.control = Control(self.options.dt, self.options.tol)
         self.t = 0.0
+        self.remeshed_at = np.inf  # the latest time, kept so that no step searches the history
         self.history: dict[str, list[Any]] = {name: [] for name in COLUMNS}
         self.peaks: list[float] = []  # of the density over patches, where blow-up is possible
         self._finding: Finding | None = None
@@ -140,6 +141,7 @@ class Simulation:
                 raise
             remeshed = True
         self.t = t
+        self.remeshed_at = t if remeshed else self.remeshed_at
         self._record(remeshed)
         if self.peaks:
             self.peaks.append(self._peak())
@@ -162,9 +164,7 @@ class Simulation:
         flow, material, at = stepper.flow, stepper.material, stepper.at
         if flow.grid.dim == 1 or material.exponent is None or len(stepper.contact.front_nodes):
             return False
-        if not any(self.history["remeshed"]):
-            return False
-        if t < 2 * self.history["t"][-1 - self.history["remeshed"][::-1].index(True)]:
+        if t < 2 * self.remeshed_at:
             return False
         return monitor.noise_dominates(flow, at, *stepper.past[0], t)
 

@@ -151,8 +151,9 @@ class Contact:
         path, site, share = self.walls.crossings(start[moving], end[moving])
         node = moving[path]
         hit = start[node] + share[:, None] * (end - start)[node]
-        if len(self.nodes):
+        if len(self.nodes) and self.walls.reentrant:
             node, site, hit = map(np.concatenate, zip(self._at_corners(end), (node, site, hit)))
+        if len(node) and len(self.nodes):
             held = np.where(self._row[node, None] >= 0, self.sites[self._row[node]], -1)
             known = (held >= 0) & (self.walls.stretch[held] == self.walls.stretch[site, None])
             new = ~known.any(axis=1) & (held[:, -1] < 0)
@@ -167,8 +168,7 @@ class Contact:
 
         They stop at the corner, and the front swings round them until it wets the next wall.
         """
-        walls = self.walls
-        sites = self.settle(x.copy()).sites if len(walls.corners) else self.sites
+        walls, sites = self.walls, self.settle(x.copy()).sites
         offset = x[self.nodes, None] - walls.surface.position[sites]
         beyond = np.einsum("hki,hki->hk", offset, walls.beyond[sites])
         row, rank = np.nonzero((beyond > walls.slack + 1e-9 * walls.sizes.min()) & (sites >= 0))
