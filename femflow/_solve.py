@@ -10,21 +10,21 @@ import numpy as np
 from . import _checks
 from ._checks import as_path
 from ._compiled import Array
-from ._energy.term import Energy
 from ._errors import InputError
-from ._flow.regularizer import Regularizer
 from ._geometry.domain import Domain, Mesh, from_skfem
 from ._geometry.walls import FREE
-from ._remesh.sizing import default_node_limit
-from ._remesh.support import has_empty_region
+from ._moving.regularizer import Regularizer
+from ._moving.remesh.sizing import default_node_limit
+from ._moving.remesh.support import has_empty_region
 from ._results import codec
-from ._results.driver import Callback, Driver
 from ._results.solution import Solution
 from ._results.store import Store, output_path, understood
+from ._run.driver import Callback, Driver
 from ._run.initial import initial_material
 from ._run.options import Options, Schedule, boundary_kinds
 from ._run.simulation import Setting, Simulation
 from ._stepping.control import default_tolerance
+from ._terms.term import Energy
 
 PathLike = str | os.PathLike[str]
 

@@ -8,8 +8,8 @@ import skfem
 
 import femflow as ff
 from demos.cases import cell_volumes, l1_error
-from femflow._flow.flowmap import FlowMap
 from femflow._geometry.domain import from_skfem
+from femflow._moving.flowmap import FlowMap
 from femflow._run.initial import initial_material
 
 ROOT = Path(__file__).parents[1]

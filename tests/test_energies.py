@@ -7,7 +7,7 @@ from support import flow_map, shaken, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import barenblatt, heat_mode
-from femflow._flow import forms
+from femflow._moving import forms
 from femflow.kernels import Exponential, Gaussian, Log, Power, Radial
 
 LOCAL = {

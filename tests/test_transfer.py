@@ -6,7 +6,7 @@ from support import flow_map, order, unit_mesh
 
 import femflow as ff
 from demos.cases import heat_mode
-from femflow._remesh.transfer import transfer
+from femflow._density.transfer import transfer
 
 
 def moved(dim, size, density):

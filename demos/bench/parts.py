@@ -14,7 +14,7 @@ import femflow as ff
 from demos import tables
 from demos.bench.timing import peak_gigabytes, report, timed
 from demos.cases import L_SHAPE, cap, hump
-from femflow._flow import forms
+from femflow._moving import forms
 from femflow._run.simulation import Simulation
 from femflow._sums import summation
 

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array
-from .._energy.term import Energy
+from .._density.material import Material
+from .._density.profile import Profile
 from .._errors import InputError
-from .._flow.material import Material
-from .._flow.profile import Profile
-from .._flow.regularizer import Laplacian
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
+from .._moving.contact import Contact
+from .._moving.newton import Factor
+from .._moving.regularizer import Laplacian
 from .._run.options import Options, Schedule
 from .._run.simulation import Setting, Simulation
-from .._stepping.contact import Contact
-from .._stepping.newton import Factor
 from .._stepping.schemes import Move
+from .._terms.term import Energy
 from .state import State
 
 Arrays = Mapping[str, Array]

@@ -8,10 +8,10 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
+from .._density.material import Material
+from .._density.profile import Profile
+from .._density.recovery import recover
 from .._errors import InputError
-from .._flow.material import Material
-from .._flow.profile import Profile
-from .._flow.recovery import recover
 from .._geometry import simplex
 from .._geometry.domain import Mesh, to_skfem
 from .._geometry.search import Locator

@@ -19,8 +19,8 @@ import numpy as np
 
 from .._checks import as_path
 from .._compiled import Array
+from .._density.material import Material
 from .._errors import InputError
-from .._flow.material import Material
 from .._run.options import Schedule
 from .._run.simulation import COLUMNS, Setting, Simulation
 from . import codec, files

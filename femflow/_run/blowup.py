@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._energy.term import Energy
+from .._terms.term import Energy
 
 _GROWTH = 1e3  # of the peak, before a run may end by its own choice
 _SOON = 1e-3  # the time left, over the time gone

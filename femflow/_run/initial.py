@@ -7,15 +7,15 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._energy.term import Energy
+from .._density.material import Material
+from .._density.profile import Profile, pressure_power
+from .._density.recovery import sloped
 from .._errors import InputError
-from .._flow.material import Material
-from .._flow.profile import Profile, pressure_power
-from .._flow.recovery import sloped
 from .._geometry import simplex
 from .._geometry.domain import Domain
-from .._remesh.support import Density, sample
-from .._stepping.contact import Contact
+from .._moving.contact import Contact
+from .._moving.remesh.support import Density, sample
+from .._terms.term import Energy
 
 
 def as_function(density: Any, origin: Array) -> Density | None:

@@ -10,9 +10,9 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._flow.regularizer import Laplacian, Regularizer
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
+from .._moving.regularizer import Laplacian, Regularizer
 from .._stepping.schemes import SCHEMES
 
 MAX_STEPS = 100_000_000

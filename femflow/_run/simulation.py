@@ -8,20 +8,20 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._energy.term import Energy
+from .._density.material import Material
 from .._errors import InputError
-from .._flow.flowmap import Deformation
-from .._flow.material import Material
 from .._geometry.domain import Domain
 from .._geometry.walls import FREE, WALL, Walls
-from .._remesh import monitor, support
-from .._remesh.monitor import Finding, Monitor
-from .._remesh.remesher import Remesher, RemeshFailed
-from .._stepping.contact import Contact
+from .._moving.contact import Contact
+from .._moving.flowmap import Deformation
+from .._moving.remesh import monitor, support
+from .._moving.remesh.monitor import Finding, Monitor
+from .._moving.remesh.remesher import Remesher, RemeshFailed
+from .._moving.stepper import Stepper, Stuck
 from .._stepping.control import Control
 from .._stepping.linear import Solver
 from .._stepping.schemes import SCHEMES, Move
-from .._stepping.stepper import Stepper, Stuck
+from .._terms.term import Energy
 from . import blowup, initial
 from .options import Options
 

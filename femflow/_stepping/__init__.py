@@ -1,1 +1,1 @@
-"""Time stepping: schemes, step control, Newton, linear solves and contact with walls."""
+"""What both meshes share in a step: schemes, step control and linear solves."""

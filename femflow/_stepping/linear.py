@@ -8,8 +8,8 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from .._compiled import Array, thread_count
-from .._flow.flowmap import FlowMap
-from .._flow.pattern import Pattern
+from .._geometry.pattern import Pattern
+from .._moving.flowmap import FlowMap
 
 try:
     import rslab

@@ -6,9 +6,9 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .._compiled import Array, Axes, helper, in_threads, kernel
-from .._flow.profile import Profile
 from .._geometry import search, simplex
 from .._geometry.grid import Grid
+from .profile import Profile
 
 _STACK = 64
 

@@ -8,21 +8,21 @@ import numpy as np
 import shapely
 from scipy.spatial import cKDTree
 
-from .._compiled import Array
-from .._flow.material import Material
-from .._flow.profile import Profile, pressure_power
-from .._flow.recovery import recover
-from .._geometry import curves, simplex
-from .._geometry.domain import Domain, Groups, find_facets
-from .._geometry.grid import Grid
-from .._geometry.triangulate import Size, triangulate
-from .._geometry.walls import Walls
-from .._stepping.contact import Contact
+from ..._compiled import Array
+from ..._density.material import Material
+from ..._density.profile import Profile, pressure_power
+from ..._density.recovery import recover
+from ..._density.transfer import Transfer, conserved, transfer
+from ..._geometry import curves, simplex
+from ..._geometry.domain import Domain, Groups, find_facets
+from ..._geometry.grid import Grid
+from ..._geometry.triangulate import Size, triangulate
+from ..._geometry.walls import Walls
+from ..contact import Contact
 from . import region, support
 from .outline import Outliner
 from .rezone import rezone
 from .sizing import Sizing, size_field
-from .transfer import Transfer, conserved, transfer
 
 
 class RemeshFailed(Exception):

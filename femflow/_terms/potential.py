@@ -10,8 +10,8 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._flow.flowmap import Deformation, FlowMap
 from .._geometry import simplex
+from .._moving.flowmap import Deformation, FlowMap
 from .term import ROUNDING, Discrete, Energy, Load
 
 Field = Callable[[Array], Any]

@@ -8,7 +8,7 @@ from typing import NoReturn
 import numpy as np
 
 from .._compiled import Array
-from .._flow.flowmap import Deformation, FlowMap
+from .._moving.flowmap import Deformation, FlowMap
 from .._sums.origin import Origin
 
 ROUNDING = 4e-15

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from typing import Any
 
 from .._errors import SolverError
+from .._moving.stepper import Stuck
 from .._progress import progress_bar
-from .._run.options import Schedule
-from .._run.simulation import Simulation
-from .._stepping.stepper import Stuck
-from .solution import Solution
-from .state import State
-from .store import Store
+from .._results.solution import Solution
+from .._results.state import State
+from .._results.store import Store
+from .options import Schedule
+from .simulation import Simulation
 
 Callback = Callable[[State], Any]
 

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Axes, kernel
-from .._flow.flowmap import Deformation, FlowMap
-from .._flow.material import Material
-from .._geometry import search, simplex
-from .._stepping.contact import Contact
+from ..._compiled import Array, Axes, kernel
+from ..._density.material import Material
+from ..._geometry import search, simplex
+from ..contact import Contact
+from ..flowmap import Deformation, FlowMap
 from .sizing import Sizing
 
 OVERLAP = "the support overlaps itself"

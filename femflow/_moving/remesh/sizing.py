@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._compiled import Array
-from .._geometry import simplex
-from .._geometry.grid import Grid
-from .._geometry.triangulate import GRADATION, Size, grade
-from .._geometry.walls import Walls
+from ..._compiled import Array
+from ..._geometry import simplex
+from ..._geometry.grid import Grid
+from ..._geometry.triangulate import GRADATION, Size, grade
+from ..._geometry.walls import Walls
 
 _FRONT = 0.75  # the size at a front, over the size behind it
 _CORNER = 0.3  # and at a re-entrant right angle

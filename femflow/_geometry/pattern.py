@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compiled import Array, Axes, kernel
-from .._geometry.grid import Grid
+from .grid import Grid
 
 
 @kernel

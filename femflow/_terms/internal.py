@@ -12,9 +12,9 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import log_slope
 from .._errors import InputError
-from .._flow import assembly
-from .._flow.flowmap import Deformation, FlowMap
 from .._geometry import simplex
+from .._moving import assembly
+from .._moving.flowmap import Deformation, FlowMap
 from .term import ROUNDING, Discrete, Energy, Load
 
 Pointwise = Callable[[Array], Any]

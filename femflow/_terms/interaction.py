@@ -7,13 +7,13 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._flow import assembly
-from .._flow.flowmap import Deformation, FlowMap
 from .._geometry import simplex
+from .._moving import assembly
+from .._moving.flowmap import Deformation, FlowMap
+from .._moving.nearfield import NearField, clouds_of
 from .._sums.summation import Summation
 from .._sums.table import Table
 from ..kernels import Gaussian, Kernel, Power, Radial
-from .nearfield import NearField, clouds_of
 from .term import ROUNDING, Discrete, Energy, Load
 
 _TAIL = 10.0  # the extra stiffness of the faintest cells

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
-from .._energy.term import Discrete, Load
-from .._flow.flowmap import Deformation, FlowMap
+from .._stepping.linear import Iterative, Solve, Solver
+from .._terms.term import Discrete, Load
 from .contact import Contact, Frames
-from .linear import Iterative, Solve, Solver
+from .flowmap import Deformation, FlowMap
 
 _ITERATIONS = 50
 _AGEING = 0.85  # an old factor's correction scales with the step: fully if smooth, not if stiff

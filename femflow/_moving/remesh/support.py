@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._compiled import Array
-from .._flow.material import Material
-from .._flow.profile import Profile
-from .._geometry import simplex
-from .._geometry.domain import to_skfem
-from .._geometry.grid import Grid
+from ..._compiled import Array
+from ..._density.material import Material
+from ..._density.profile import Profile
+from ..._geometry import simplex
+from ..._geometry.domain import to_skfem
+from ..._geometry.grid import Grid
 
 Density = Callable[[Array], Array]  # from points (n, d) to values
 

@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import shapely
 
-from .._compiled import Array
-from .._geometry import search
-from .._geometry.walls import Walls
+from ..._compiled import Array
+from ..._geometry import search
+from ..._geometry.walls import Walls
 
 Region = Any  # a shapely Polygon or MultiPolygon
 

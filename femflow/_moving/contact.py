@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array, Axes, kernel
-from .._flow.pattern import Pattern
 from .._geometry import surface
 from .._geometry.grid import Grid
+from .._geometry.pattern import Pattern
 from .._geometry.walls import Walls
 
 

@@ -6,16 +6,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
-from .._energy.term import Discrete, Energy, Load, Spring, Total
-from .._flow.flowmap import Deformation, FlowMap
-from .._flow.material import Material
-from .._flow.regularizer import Regularizer, regularize, tether, wall_curvature
-from . import schemes
+from .._density.material import Material
+from .._stepping import schemes
+from .._stepping.control import Control
+from .._stepping.linear import Iterative, Solver, linear_solver
+from .._stepping.schemes import EULER, Move, Scheme
+from .._terms.term import Discrete, Energy, Load, Spring, Total
 from .contact import Contact
-from .control import Control
-from .linear import Iterative, Solver, linear_solver
+from .flowmap import Deformation, FlowMap
 from .newton import Iterate, Newton, Problem, StepFailed
-from .schemes import EULER, Move, Scheme
+from .regularizer import Regularizer, regularize, tether, wall_curvature
 
 _ATTEMPTS = 30
 _SOLVED = 0.2  # the error that Newton may leave, over the step's own

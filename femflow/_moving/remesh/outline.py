@@ -6,10 +6,10 @@ import numpy as np
 import shapely
 from scipy.spatial import cKDTree
 
-from .._compiled import Array
-from .._geometry import curves
-from .._geometry.triangulate import Size, ring_edges
-from .._geometry.walls import Walls
+from ..._compiled import Array
+from ..._geometry import curves
+from ..._geometry.triangulate import Size, ring_edges
+from ..._geometry.walls import Walls
 
 _FRONT = -1
 

@@ -7,10 +7,10 @@ where they started, while the front keeps its place, mends that without a new tr
 import numpy as np
 from scipy.spatial import cKDTree
 
-from .._compiled import Array
-from .._geometry import simplex
-from .._geometry.grid import Grid
-from .._stepping.contact import Contact
+from ..._compiled import Array
+from ..._geometry import simplex
+from ..._geometry.grid import Grid
+from ..contact import Contact
 from .sizing import Sizing
 
 

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
+from .._density.material import Material
 from .._geometry import simplex
+from .._geometry.pattern import Pattern
 from . import assembly, forms
-from .material import Material
-from .pattern import Pattern
 
 
 class Deformation(NamedTuple):

@@ -1,0 +1,1 @@
+"""A density on a mesh: its shape within cells, its recovery, and its transfer to another mesh."""

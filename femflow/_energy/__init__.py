@@ -1,1 +1,0 @@
-"""Energies, and what they become on a mesh."""

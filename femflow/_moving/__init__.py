@@ -1,0 +1,1 @@
+"""The moving mesh: the flow map, its contact with walls, and remeshing."""

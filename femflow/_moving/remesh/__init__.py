@@ -1,0 +1,1 @@
+"""New meshes for a flow map that has worn its own out."""

@@ -1,1 +1,0 @@
-"""Remeshing: when it is needed, the new mesh, and the transfer of mass to it."""

@@ -1,0 +1,1 @@
+"""The terms of the equation, as the user states them. They know nothing of either solver."""
