@@ -1,7 +1,7 @@
 """Wasserstein gradient flows on a finite-element mesh that moves with the mass."""
 
 from . import kernels, shapes
-from ._errors import FemflowError, InputError, SolverError
+from ._errors import FemflowError, FemflowWarning, InputError, SolverError
 from ._moving.regularizer import Laplacian
 from ._reading.read import read_mesh
 from ._results.solution import Solution
@@ -19,6 +19,7 @@ __all__ = [
     "Diffusion",
     "Energy",
     "FemflowError",
+    "FemflowWarning",
     "InputError",
     "Interaction",
     "InternalEnergy",

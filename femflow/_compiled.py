@@ -6,7 +6,7 @@ compiled when a run needs it.
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -15,6 +15,7 @@ import numba
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
+Arrays = Mapping[str, Array]
 Axes = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -1,5 +1,7 @@
-"""The exceptions that femflow raises."""
+"""The exceptions that femflow raises, and its warnings."""
 
+import inspect
+import warnings
 from typing import Any
 
 
@@ -17,3 +19,15 @@ class SolverError(FemflowError):
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
         self.solution = solution
+
+
+class FemflowWarning(UserWarning):
+    """A result may be wrong. The message gives the place and the fix."""
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FemflowWarning, stacklevel=level)

@@ -1,5 +1,6 @@
 """``solve``, ``load`` and ``resume``."""
 
+import json
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -12,19 +13,19 @@ from ._checks import as_path
 from ._compiled import Array
 from ._errors import InputError
 from ._geometry.domain import Domain, Mesh, from_skfem
+from ._geometry.setting import Setting
 from ._geometry.walls import FREE
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
 from ._moving.remesh.support import has_empty_region
-from ._results import codec
 from ._results.solution import Solution
 from ._results.store import Store, output_path, understood
 from ._run.driver import Callback, Driver
-from ._run.initial import initial_material
+from ._run.initial import Start
 from ._run.options import Options, Schedule, boundary_kinds
-from ._run.simulation import Setting, Simulation
+from ._run.simulation import Simulation
 from ._stepping.control import default_tolerance
-from ._terms.term import Energy
+from ._terms.term import Energy, Equation
 
 PathLike = str | os.PathLike[str]
 
@@ -47,6 +48,7 @@ def solve(
     progress: bool | None = None,
     max_nodes: int | None = None,
     corner_angle: float | None = None,
+    motion: str = "auto",
 ) -> Solution:
     """Solve ∂ρ/∂t = div(ρ ∇ δE/δρ) from t = 0 to ``t_end``.
 
@@ -72,6 +74,8 @@ def solve(
             has, and at least 2,000 (400 in 1D).
         corner_angle: A wall has a corner where it turns by more than this many degrees, and is
             smooth elsewhere. By default 35, and the milder vertices of a polygon count too.
+        motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the
+            edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -91,15 +95,18 @@ def solve(
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
         corner_angle,
+        motion,
     )
     options.check_span(t_end)
-    material = initial_material(domain, origin, density, energy, (mesh.p.shape[1], mesh.t.shape[1]))
-    if tol is None and ((kinds == FREE).any() or has_empty_region(material, walled=True)):
+    setting, counts = Setting(domain, origin, kinds), (mesh.p.shape[1], mesh.t.shape[1])
+    start = Start.of(setting, density, Equation.of(energy), counts)
+    if tol is None and ((kinds == FREE).any() or has_empty_region(start.material, walled=True)):
         options = replace(options, tol=default_tolerance(domain.grid, front=True))
-    setting = Setting(domain, origin, kinds, options)
-    simulation = Simulation(setting, energy)
-    simulation.begin(material, density)
-    run = Driver(simulation, schedule, None if path is None else Store.create(path, setting))
+    simulation = Simulation(setting, options, energy)
+    simulation.begin(start)
+    del start  # its samples are not held through the run
+    store = None if path is None else Store.create(path, setting, options.to_json())
+    run = Driver(simulation, schedule, store)
     run.save("stopped")
     return run.complete(callback, progress)
 
@@ -108,7 +115,7 @@ def load(path: PathLike) -> Solution:
     """Read the run stored at a ``.pvd``, whole, into memory."""
     store = Store.open(as_path("path", path))
     with understood(store.path):
-        return Solution(store.status(), list(store), store.times, store.history())
+        return Solution(store.status(), list(store), store.times, store.history(), store.handover)
 
 
 def resume(
@@ -133,16 +140,18 @@ def resume(
             f"t_end is {t_end:g}, but {store.path} has reached t = {store.times[-1]:g}. "
             "Give a later time, or read the run with ff.load."
         )
-    store.setting.options.check_span(t_end)
     with understood(store.path):
-        restart, status = store.read("restart", len(store) - 1), store.status()
-        simulation, schedule = codec.unpack_restart(
-            restart, store.setting, energy, store[-1], store.history()
-        )
+        options = Options.from_json(store.options)
+        options.check_span(t_end)
+        restart, status, last = store.read("restart", len(store) - 1), store.status(), store[-1]
+        simulation = Simulation(store.setting, options, energy)
+        simulation.resume(last.t, last.energy, last._snapshot, restart, store.history())
+        simulation.handover = store.handover
+        schedule = Schedule(**json.loads(str(restart["schedule"])))
     if save_at is not None:
         schedule = Schedule.of(save_at, t_end, writing=True)
-    run = Driver(simulation, schedule.continued(simulation.t, t_end), store)
-    if status == "blow-up" or t_end == simulation.t:
+    run = Driver(simulation, schedule.continued(last.t, t_end), store)
+    if status == "blow-up" or t_end == last.t:
         return run.end(status if status == "blow-up" else "finished")
     return run.complete(callback, progress)
 

@@ -10,7 +10,9 @@ import femflow as ff
 from demos.cases import cell_volumes, l1_error
 from femflow._geometry.domain import from_skfem
 from femflow._moving.flowmap import FlowMap
+from femflow._moving.stepper import discretise
 from femflow._run.initial import initial_material
+from femflow._terms.term import Equation
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -68,7 +70,11 @@ def like(mesh, points, cells):
 
 def flow_map(mesh, density, energy):
     counts, origin = (mesh.p.shape[1], mesh.t.shape[1]), np.zeros(len(mesh.p))
-    return FlowMap(initial_material(from_skfem(mesh), origin, density, energy, counts))
+    return FlowMap(initial_material(from_skfem(mesh), origin, density, Equation.of(energy), counts))
+
+
+def discrete(energy, flow):
+    return discretise(Equation.of(energy), flow)
 
 
 def shaken(flow, amount=0.03, seed=0):

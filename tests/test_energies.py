@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import flow_map, shaken, solve, unit_mesh
+from support import discrete, flow_map, shaken, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import barenblatt, heat_mode
+from femflow._geometry import elements
 from femflow._moving import forms
 from femflow.kernels import Exponential, Gaussian, Log, Power, Radial
 
@@ -32,7 +33,7 @@ def setup(dim, energy):
     flow = flow_map(unit_mesh(dim, 0.3), heat_mode(0.01), energy)
     x = shaken(flow)
     direction = np.random.default_rng(1).normal(size=x.shape)
-    term = energy.on(flow)
+    term = discrete(energy, flow)
     ahead, behind = (term.load(flow.deform(x + step * direction)) for step in (1e-5, -1e-5))
     return flow, term, flow.deform(x), direction, ahead, behind
 
@@ -76,7 +77,7 @@ def test_hessian(dim, name):
 def test_compiled_assembly_equals_the_weak_forms(dim):
     m = 2.5
     flow, term, at, *_ = setup(dim, ff.Diffusion(m))
-    basis, rho0 = forms.basis(flow.grid, vector=True), flow.material.profile.samples()
+    basis, rho0 = elements.basis(flow.grid, vector=True), flow.material.profile.samples()
     x = basis.interpolate(at.x.ravel())
     fields = forms.kinematics(x.grad)
     p = (rho0 / fields["J"]) ** m
@@ -85,7 +86,7 @@ def test_compiled_assembly_equals_the_weak_forms(dim):
     )
     expected = forms.pressure_hessian.assemble(basis, p=p, stiffness=m * p, **fields).toarray()
     assert np.allclose(hessian(flow, term, at), expected, rtol=0, atol=1e-11)
-    drift = ff.Potential(lambda x: (x**2).sum(axis=0)).on(flow).load(at).gradient.ravel()
+    drift = discrete(ff.Potential(lambda x: (x**2).sum(axis=0)), flow).load(at).gradient.ravel()
     assert drift == pytest.approx(
         forms.drift_force.assemble(basis, rho0=rho0, gradient=2 * np.asarray(x))
     )
@@ -104,7 +105,7 @@ def test_singular_energies_of_a_uniform_density(mesh, kernel, exact):
     energy = ff.Interaction(kernel)
     flow = flow_map(mesh, 1.0, energy)
     rel = 0.03 if len(mesh.p) == 3 else 0.005  # the ball's facets cut off 1% of its volume
-    assert energy.on(flow).load(flow.deform(flow.grid.points)).energy == pytest.approx(
+    assert discrete(energy, flow).load(flow.deform(flow.grid.points)).energy == pytest.approx(
         exact, rel=rel
     )
 

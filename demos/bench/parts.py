@@ -14,8 +14,9 @@ import femflow as ff
 from demos import tables
 from demos.bench.timing import peak_gigabytes, report, timed
 from demos.cases import L_SHAPE, cap, hump
+from femflow._geometry import elements
 from femflow._moving import forms
-from femflow._run.simulation import Simulation
+from femflow._moving.room import MovingMesh
 from femflow._sums import summation
 
 
@@ -31,8 +32,8 @@ def started(mesh, energy, density=hump, **options):
 
 
 def assembly():
-    stepper = started(disc(20_000), ff.Diffusion(2), boundary="free").stepper
-    flow, basis = stepper.flow, forms.basis(stepper.flow.grid, vector=True, midpoint=True)
+    stepper = started(disc(20_000), ff.Diffusion(2), boundary="free").room.stepper
+    flow, basis = stepper.flow, elements.basis(stepper.flow.grid, vector=True, midpoint=True)
     rho0 = flow.material.profile.means()[:, None]
 
     def compiled():
@@ -57,7 +58,7 @@ def sums():
         ("2D Gaussian", disc(20_000), kernels.Gaussian(0.5)),
         ("3D Newtonian", ff.shapes.ball(1, size=0.135), kernels.Power(-1)),
     ]:
-        stepper = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").stepper
+        stepper = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").room.stepper
         fast, small = timed(lambda s=stepper: s.energy.load(s.at).gradient, 2)
         with mock.patch.dict(summation.FAST_FROM, {2: np.inf, 3: np.inf}):
             direct = stepper.energy.load(stepper.at).gradient
@@ -67,7 +68,9 @@ def sums():
             most=1e-5,
         )
         if len(mesh.p) == 2:
-            stepper = started(disc(200_000), ff.Interaction(kernel), 1.0, boundary="free").stepper
+            stepper = started(
+                disc(200_000), ff.Interaction(kernel), 1.0, boundary="free"
+            ).room.stepper
             large = timed(lambda s=stepper: s.energy.load(s.at), 3)[1]
             report(
                 f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)",
@@ -78,14 +81,14 @@ def sums():
 
 
 def remeshing():
-    spent, remesh = [], Simulation._remesh
+    spent, remesh = [], MovingMesh.remesh
 
     def clocked(*arguments):
         spent.append(timed(lambda: remesh(*arguments), 0)[1])
 
     for size in (0.2, 0.05, 0.025):  # the first warms up
         spent.clear()
-        with mock.patch.object(Simulation, "_remesh", clocked):
+        with mock.patch.object(MovingMesh, "remesh", clocked):
             solution, total = timed(
                 lambda size=size: ff.solve(
                     ff.shapes.polygon(L_SHAPE, size=size), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3
@@ -102,7 +105,7 @@ def remeshing():
     times = []
     for triangles in (10_000, 100_000):
         simulation = started(disc(triangles), ff.Diffusion(2), boundary="free")
-        times.append(timed(lambda s=simulation: s._remesh("it was asked for"), 3)[1])
+        times.append(timed(lambda s=simulation: s.room.remesh("it was asked for"), 3)[1])
     report(
         f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)",
         times[1] / times[0],

@@ -16,8 +16,9 @@ def step_against_factor():
     ff.solve(disc(100), ff.Diffusion(2), hump, 0.01, boundary="free")
     solution, total = timed(lambda: ff.solve(mesh, ff.Diffusion(2), hump, 0.05, boundary="free"), 0)
     simulation = started(mesh, ff.Diffusion(2), boundary="free")
-    simulation.advance(1)
-    solver, blocks = Direct(simulation.stepper.flow), simulation.stepper.newton.factor.blocks
+    simulation.advance([1])
+    stepper = simulation.room.stepper
+    solver, blocks = Direct(stepper.flow.grid, stepper.flow.pattern), stepper.newton.factor.blocks
     factor = timed(lambda: solver.factor(blocks), 3)[1]
     step = total / (len(solution.history["t"]) - 1)
     report(

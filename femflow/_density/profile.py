@@ -69,6 +69,14 @@ class Profile:
         unit = np.maximum(shape @ forward, 0) ** power @ weights
         return cls((own if mean is None else mean) / unit, shape, power)
 
+    @classmethod
+    def linear(cls, corners: Array) -> "Profile":
+        """From the values at each cell's vertices, (C, d + 1)."""
+        scale = corners.mean(axis=1)
+        shape = np.divide(corners, scale[:, None], np.ones_like(corners), where=scale[:, None] > 0)
+        a, b = simplex.edge_pairs(corners.shape[1] - 1).T
+        return cls(scale, np.hstack([shape, (shape[:, a] + shape[:, b]) / 2]), 1.0)
+
     @property
     def dim(self) -> int:
         return {3: 1, 6: 2, 10: 3}[self.shape.shape[1]]
@@ -77,6 +85,10 @@ class Profile:
         """The values at the quadrature points, (C, Q)."""
         values = np.maximum(self.shape[cells] @ sampling(self.dim)[0], 0)
         return self.scale[cells, None] * values**self.power
+
+    def corners(self) -> Array:
+        """The values at each cell's vertices, (C, d + 1)."""
+        return self.scale[:, None] * np.maximum(self.shape[:, : self.dim + 1], 0) ** self.power
 
     def means(self) -> Array:
         return self.samples() @ simplex.quadrature(self.dim)[1]

@@ -166,25 +166,19 @@ def _intersect(
                     top += 1
 
 
-def transfer(
-    old: Grid,
-    profile: Profile,
-    cell_mass: Array,
-    new: Grid,
-    power: float,
-    curved: Array | None = None,
-) -> Transfer:
-    """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
+class _Overlay(NamedTuple):
+    mass: Array  # in each new cell
+    samples: Array  # of the old density, at the new cells' quadrature points
+    home: Array
+    place: Array
 
-    Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
-    goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
-    the new nodes that are on a curved wall.
-    """
+
+def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overlay:
     d, count = new.dim, len(new.cells)
     tree = search.BoxTree(*search.bounds(old.points[old.cells]))
     target, source = tree.meeting(*search.bounds(new.points[new.cells]), expect=(3, 16, 60)[d - 1])
     start = np.searchsorted(target, np.arange(count + 1))
-    rule, weights = simplex.quadrature(d)
+    rule = simplex.quadrature(d)[0]
     rule = rule + 1e-9 * (np.sqrt(np.arange(2, d + 3)) - np.sqrt(np.arange(2, d + 3)).mean())
     share, samples = np.zeros(len(source)), np.zeros((count, len(rule)))
     home, place = np.full((count, d + 1), -1), np.full((count, d + 1, d + 2), -np.inf)
@@ -220,17 +214,50 @@ def transfer(
         centres = new.points[new.cells].mean(axis=1)
         nearest = cKDTree(centres).query(old.points[old.cells[lost]].mean(axis=1))[1]
         np.add.at(mass, nearest, cell_mass[lost])
+    return _Overlay(mass, samples, home, place)
+
+
+def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profile:
+    """As ``transfer``, to a mesh of the whole domain, whose dry cells stay dry."""
+    mass, samples, _, _ = _overlay(old, profile, cell_mass, new)
+    if old.volumes.sum() > 0.99 * new.volumes.sum():
+        mass, samples = _evened(new, mass, samples, new.boundary)
+    mean = mass / new.volumes
+    return Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), new.dim, profile.power, mean)
+
+
+def transfer(
+    old: Grid,
+    profile: Profile,
+    cell_mass: Array,
+    new: Grid,
+    power: float,
+    curved: Array | None = None,
+) -> Transfer:
+    """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
+
+    Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
+    goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
+    the new nodes that are on a curved wall.
+    """
+    d, weights = new.dim, simplex.quadrature(new.dim)[1]
+    mass, samples, home, place = _overlay(old, profile, cell_mass, new)
     if curved is not None and len(curved):
-        covered = (samples > 0) @ weights
-        seen = samples @ weights / np.maximum(covered, 1e-9) * new.volumes
-        usable = np.isin(new.cells, curved).any(axis=1) & (np.abs(seen - mass) < 0.5 * mass)
-        # Two meshes cut different slivers off such a wall, and cells gain or lose O(h) at random.
-        mass = conserved(new, mass, np.where(usable & (covered > 0.5), seen, mass))
-        samples = np.where((samples == 0) & usable[:, None], (mass / new.volumes)[:, None], samples)
+        mass, samples = _evened(new, mass, samples, curved)
     mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
     mean *= cell_mass.sum() / (mean @ new.volumes)
     shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
     return Transfer(shape, *_mixtures(old, new, home, place))
+
+
+def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array, Array]:
+    """Two meshes cut different slivers off a curved wall, and its cells gain or lose O(h)."""
+    weights = simplex.quadrature(new.dim)[1]
+    covered = (samples > 0) @ weights
+    seen = samples @ weights / np.maximum(covered, 1e-9) * new.volumes
+    usable = np.isin(new.cells, nodes).any(axis=1) & (np.abs(seen - mass) < 0.5 * mass)
+    mass = conserved(new, mass, np.where(usable & (covered > 0.5), seen, mass))
+    return mass, np.where((samples == 0) & usable[:, None], (mass / new.volumes)[:, None], samples)
 
 
 def conserved(grid: Grid, mass: Array, expected: Array, rings: int = 6) -> Array:

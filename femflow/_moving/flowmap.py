@@ -8,6 +8,7 @@ import numpy as np
 from .._compiled import Array
 from .._density.material import Material
 from .._geometry import simplex
+from .._geometry.elements import cell_matrices
 from .._geometry.pattern import Pattern
 from . import assembly, forms
 
@@ -34,7 +35,7 @@ class FlowMap:
 
     def assemble(self, form: object, weight: Array) -> Array:
         """A scalar form's matrix, as data in the pattern."""
-        return self.pattern.assemble(forms.cell_matrices(form, self.grid, weight))
+        return self.pattern.assemble(cell_matrices(form, self.grid, weight))
 
     def deform(self, x: Array) -> Deformation:
         volume, slope = simplex.volumes_and_slopes(x, self.cells)
@@ -69,6 +70,11 @@ class FlowMap:
         points = np.empty((self.grid.dim, self.cells.size))
         assembly.place_particles(self.cells, self.material.particles, x, points, self.axes)
         return points
+
+    def cell_means(self, values: Array) -> Array:
+        """The mean of each cell's particles' values."""
+        n = self.grid.dim + 1
+        return values.reshape(-1, n) @ np.full(n, 1 / n)
 
     def add_particle_force(self, force: Array, gradient: Array) -> None:
         assembly.add_particle_force(self.cells, self.material.particles, force, gradient, self.axes)

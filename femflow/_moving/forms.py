@@ -14,11 +14,6 @@ import skfem
 from skfem.helpers import ddot, dot, grad
 
 from .._compiled import Array
-from .._geometry import simplex
-from .._geometry.domain import to_skfem
-from .._geometry.grid import Grid
-
-_CHUNK = 50_000  # cells assembled at once, which bounds scikit-fem's temporary arrays
 
 
 @skfem.BilinearForm
@@ -58,26 +53,3 @@ def kinematics(deformation_gradient: Array) -> dict[str, Array]:
     matrices = np.moveaxis(deformation_gradient, (0, 1), (-2, -1))
     jacobian = np.linalg.det(matrices)
     return {"J": jacobian, "cof": jacobian * np.moveaxis(np.linalg.inv(matrices), (-1, -2), (0, 1))}
-
-
-def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
-    """The P1 space on the reference mesh, with femflow's quadrature or the midpoint rule."""
-    mesh, n = to_skfem(grid, {}), grid.dim + 1
-    points, weights = (
-        (np.full((1, n), 1 / n), np.ones(1)) if midpoint else simplex.quadrature(n - 1)
-    )
-    element = skfem.ElementVector(mesh.elem()) if vector else mesh.elem()
-    rule = (points[:, 1:].T, weights / (1, 2, 6)[grid.dim - 1])
-    return skfem.CellBasis(mesh, element, quadrature=rule, disable_doflocs=True)
-
-
-def cell_matrices(form: Any, grid: Grid, weight: Array) -> Array:
-    """Each cell's matrix of a scalar form. ``weight`` is (C, Q), or (C, 1) if constant in cells."""
-    n = grid.dim + 1
-    local = np.empty((len(grid.cells), n, n))
-    for start in range(0, len(local), _CHUNK):
-        some = np.s_[start : start + _CHUNK]
-        part = grid if len(local) <= _CHUNK else grid.part(some)[0]
-        space = basis(part, midpoint=weight.shape[1] == 1)
-        local[some] = form.elemental(space, weight=weight[some]).tolocal()
-    return local

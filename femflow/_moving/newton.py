@@ -11,17 +11,14 @@ import numpy as np
 
 from .._compiled import Array
 from .._stepping.linear import Iterative, Solve, Solver
-from .._terms.term import Discrete, Load
+from .._stepping.stepper import StepFailed
 from .contact import Contact, Frames
+from .discrete import Discrete, Load
 from .flowmap import Deformation, FlowMap
 
 _ITERATIONS = 50
 _AGEING = 0.85  # an old factor's correction scales with the step: fully if smooth, not if stiff
 _FLOOR = 1e-13  # a change this small is round-off
-
-
-class StepFailed(Exception):
-    """This step cannot be taken. The message is the cause."""
 
 
 @dataclass(frozen=True)

@@ -1,67 +1,89 @@
-"""Steps on one mesh: each is solved, checked, and retried until it can be trusted."""
+"""Steps of the flow map on one mesh."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._stepping import schemes
 from .._stepping.control import Control
 from .._stepping.linear import Iterative, Solver, linear_solver
-from .._stepping.schemes import EULER, Move, Scheme
-from .._terms.term import Discrete, Energy, Load, Spring, Total
-from .contact import Contact
+from .._stepping.schemes import Scheme
+from .._stepping.stepper import Level, StepFailed, Stepper, Unstable
+from .._terms.term import Equation
+from .contact import Contact, Frames
+from .discrete import Discrete, Load, Spring, Total
+from .drift import Drift
 from .flowmap import Deformation, FlowMap
-from .newton import Iterate, Newton, Problem, StepFailed
+from .newton import Factor, Newton, Problem
+from .pairs import Pairs
+from .pressure import pressure
 from .regularizer import Regularizer, regularize, tether, wall_curvature
-
-_ATTEMPTS = 30
-_SOLVED = 0.2  # the error that Newton may leave, over the step's own
-
-Veto = Callable[[Deformation, Contact], str | None]
-
-
-class Stuck(Exception):
-    """No step can be taken. The message is the cause."""
 
 
 class Trial(NamedTuple):
-    point: Iterate
+    at: Deformation
     load: Load
     contact: Contact
+    frames: Frames | None = None  # of the solve that found it
 
 
-class Stepper:
-    """The state of a run on one mesh. It changes only when a step is accepted."""
+def discretise(equation: Equation, flow: FlowMap) -> Discrete:
+    parts = [pressure(flow, law) for law in equation.laws]
+    parts += [Drift(flow, term) for term in equation.potentials]
+    parts += [Pairs(flow, term) for term in equation.interactions]
+    return parts[0] if len(parts) == 1 else Total(parts)
+
+
+class MapStepper(Stepper[Trial]):
+    """The unknown is the nodes' positions."""
 
     def __init__(
         self,
         material: Material,
-        energy: Energy,
+        equation: Equation,
         regularizer: Regularizer,
         scheme: Scheme,
         contact: Contact,
         x: Array | None = None,
         solver: Solver | None = None,
     ) -> None:
-        self.material, self.scheme, self.contact = material, scheme, contact
+        super().__init__(scheme)
+        self.material = material
         self.flow = flow = FlowMap(material)
         metric, spring = regularize(flow, regularizer)
-        own = energy.on(flow)
+        own = discretise(equation, flow)
         if regularizer == "auto" and (curvature := wall_curvature(flow, contact.walls)) is not None:
             spring = tether(flow, curvature, own.load(flow.deform(flow.grid.points)).gradient)
         springs = [] if spring is None else [Spring(flow, spring)]
         self.energy: Discrete = Total([own, *springs]) if springs else own
         self.springs = Total(springs)
-        self.newton = Newton(flow, metric, solver or linear_solver(flow))
+        self.newton = Newton(flow, metric, solver or linear_solver(flow.grid, flow.pattern))
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.
-        self.releases = energy.drifts and (material.exponent or 2) > 1
-        self.at = flow.deform(material.grid.points if x is None else x)
-        self.load = self.energy.load(self.at)
-        self.past: list[Move] = []
+        self.releases = equation.drifts and (material.exponent or 2) > 1
+        at = flow.deform(material.grid.points if x is None else x)
+        self.now = Trial(at, self.energy.load(at), contact)
+        self.radius = flow.radius(at.x)
         self._first_velocity: Array | None = None
+
+    @property
+    def at(self) -> Deformation:
+        return self.now.at
+
+    @property
+    def load(self) -> Load:
+        return self.now.load
+
+    @property
+    def contact(self) -> Contact:
+        return self.now.contact
+
+    def unknown(self, trial: Trial) -> Array:
+        return trial.at.x
+
+    def level(self, trial: Trial) -> Level:
+        return Level(trial.load.energy, trial.load.rounding, trial.load.noise)
 
     def velocity(self) -> Array:
         if self.past:
@@ -72,82 +94,46 @@ class Stepper:
             metric[pattern.diagonal] += 1e-30 * metric.max()
             blocks = pattern.blocks(metric)
             self.contact.restrict(frames, pattern, blocks, np.zeros_like(self.at.x))
-            solve = Iterative(self.flow).factor(blocks, 1e-7)
+            solve = Iterative(pattern).factor(blocks, 1e-7)
             force = -self.contact.project(frames, self.load.gradient)
             self._first_velocity = np.zeros_like(force) if solve is None else solve(force)
         return self._first_velocity
 
-    def first_step(self, tol: float) -> float:
-        """A step over which the solution changes by about the root of ``tol``."""
-        rate = self.flow.change(self.at, self.velocity(), self.flow.radius(self.at.x))[0]
-        return 0.3 * tol**0.5 / rate if rate > 0 else np.inf
+    def pace(self) -> float:
+        return self.flow.change(self.at, self.velocity(), self.radius)[0]
 
-    def step(self, t: float, stop: float, control: Control, veto: Veto) -> float:
-        """Take one step from ``t``, not past ``stop``, and give the time that it reaches.
+    def _forces(self) -> Array:
+        return self.load.gradient
 
-        ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
-        """
-        radius, cause = self.flow.radius(self.at.x), "its error was too large"
-        for attempt in range(_ATTEMPTS):
-            end = control.next_time(t, stop, self.past[0].dt if self.past else np.inf)
-            dt = end - t
-            if dt <= 1e-14 * t:
-                break
-            scheme = self.scheme
-            if scheme.order == 2 and self.past and dt > 5 * self.past[0].dt:
-                scheme = EULER
-            try:
-                trial = self._solve(scheme, dt, control, radius)
-                error = 0.0 if control.fixed else self._error(scheme, dt, trial, radius)
-                if error <= control.tol and self._raises_energy(trial) and scheme.order == 2:
-                    scheme = EULER
-                    trial = self._solve(scheme, dt, control, radius)
-                    error = 0.0 if control.fixed else self._error(scheme, dt, trial, radius)
-                order = min(scheme.order, max(1, len(self.past)))
-                if error > control.tol:
-                    control.reject(dt, error, order)
-                    continue
-                if not self._raises_energy(trial) and (
-                    objection := veto(trial.point.at, trial.contact)
-                ):
-                    cause = objection
-                    control.reject(dt, None, order)
-                    continue
-                self._accept(trial, dt)
-            except StepFailed as failure:
-                cause = str(failure)
-                if control.fixed and not self.scheme.implicit:
-                    raise Stuck(
-                        f"the explicit scheme is unstable with dt = {control.fixed:g}: {cause}. "
-                        "Use a smaller dt, dt=None, or an implicit scheme"
-                    ) from None
-                control.reject(dt, None, scheme.order)
-                continue
-            control.accept(dt, error, order, attempt > 0)
-            return end
-        raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+    def pack(self) -> dict[str, Any]:
+        """With the contact, and the matrix whose factor is being reused."""
+        contact, factor = self.contact, self.newton.factor
+        data = super().pack()
+        data |= {"held": contact.nodes, "sites": contact.sites, "fixed": contact.fixed}
+        if factor is not None and factor.contact is contact and not self.newton.solver.cheap:
+            data |= {"blocks": factor.blocks, "rate": factor.rate, "wasted": factor.wasted}
+        return data
 
-    def _raises_energy(self, trial: Trial) -> bool:
-        return not trial.load.energy <= self.load.energy + self.load.rounding
+    def unpack(self, data: Arrays) -> None:
+        super().unpack(data)
+        if "blocks" in data and (solve := self.newton.solver.factor(data["blocks"])):
+            rate, wasted = float(data["rate"]), int(data["wasted"])
+            self.newton.factor = Factor(solve, data["blocks"], rate, self.contact, wasted)
 
-    def undo(self) -> None:
-        """Take back the latest step."""
-        self.at, self.load, self.contact, self.past = self._before
+    def _failed(self, failure: StepFailed, control: Control) -> None:
+        if control.fixed and not self.scheme.implicit:
+            raise Unstable(
+                f"the explicit scheme is unstable with dt = {control.fixed:g}: {failure}. "
+                "Use a smaller dt, dt=None, or an implicit scheme"
+            ) from None
 
     def _accept(self, trial: Trial, dt: float) -> None:
-        self._before = self.at, self.load, self.contact, self.past
-        if not self._raises_energy(trial):
-            self.past = [Move(dt, trial.point.at.x - self.at.x), *self.past[:1]]
-            self.at, self.load, self.contact = trial.point.at, trial.load, trial.contact
-            if self.contact.curved:
-                self.contact.sites = trial.point.frames.sites
-        elif trial.load.energy <= self.load.energy + 10 * self.load.rounding + self.load.noise:
-            # At rest, as far as the energy can be told.
-            self.past = [Move(dt, np.zeros_like(self.at.x)), *self.past[:1]]
-        else:
-            raise StepFailed("the energy rose")
+        super()._accept(trial, dt)
+        self.radius = self.flow.radius(self.at.x)
+        if self.contact.curved and self.now.frames is not None:
+            self.contact.sites = self.now.frames.sites
 
-    def _solve(self, scheme: Scheme, dt: float, control: Control, radius: float) -> Trial:
+    def _solve(self, scheme: Scheme, dt: float, goal: tuple[float, float]) -> Trial:
         """Solve the step, again whenever nodes reach a wall or leave one."""
         start, contact = self.at.x, self.contact
         rate, lead = scheme.rate_and_lead(dt, self.past)
@@ -159,7 +145,6 @@ class Stepper:
         if scheme.old_force:
             force = self.load.gradient
             force = force if scheme.implicit else force - self.springs.load(self.at).gradient
-        goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
         safe, point, releases = start, None, 2 if self.releases else 0
         for _ in range(12):
             arrived = contact.arrivals(start, guess)
@@ -171,9 +156,9 @@ class Stepper:
                 left = contact.released(point.frames, point.residual) if releases else contact
                 if left is contact:
                     load = point.load if energy is self.energy else self.energy.load(point.at)
-                    return Trial(point, load, contact)
+                    return Trial(point.at, load, contact, point.frames)
                 contact, releases = left, releases - 1
-            problem = Problem(energy, rate, start + lead, force, start, contact, radius)
+            problem = Problem(energy, rate, start + lead, force, start, contact, self.radius)
             point = self.newton.minimise(problem, self._valid(guess, safe, contact), *goal)
             guess = point.at.x
         raise StepFailed("the contact with a wall did not settle")
@@ -191,16 +176,15 @@ class Stepper:
                 return at
         raise StepFailed("a cell was crushed against a wall")
 
-    def _error(self, scheme: Scheme, dt: float, trial: Trial, radius: float) -> float:
-        """The local error, without the part that the step's own matrix damps."""
-        factor, point = self.newton.factor, trial.point
-        assert factor is not None
+    def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
+        factor = self.newton.factor
+        assert factor is not None and trial.frames is not None
         if self.past:
             past = self.past[: scheme.order]
-            missed = point.at.x - self.at.x - schemes.extrapolate(dt, past)
+            missed = trial.at.x - self.at.x - schemes.extrapolate(dt, past)
             load = self.flow.pattern.multiply(self.newton.metric, missed)
             load *= factor.rate * scheme.error_share(dt, past)
         else:
             load = (self.load.gradient - trial.load.gradient) * (factor.rate * dt / 2)
-        error = factor.solve(trial.contact.project(point.frames, load))
-        return self.flow.change(point.at, error, radius)[0]
+        error = factor.solve(trial.contact.project(trial.frames, load))
+        return self.flow.change(trial.at, error, self.radius)[0]

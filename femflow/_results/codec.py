@@ -1,28 +1,18 @@
 """The parts of a run as plain arrays, and back. ``docs/output.md`` describes the format."""
 
 import json
-from collections.abc import Mapping
-from dataclasses import asdict
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.profile import Profile
-from .._errors import InputError
+from .._density.snapshot import Nodal, Snapshot
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
-from .._moving.contact import Contact
-from .._moving.newton import Factor
-from .._moving.regularizer import Laplacian
-from .._run.options import Options, Schedule
-from .._run.simulation import Setting, Simulation
-from .._stepping.schemes import Move
-from .._terms.term import Energy
-from .state import State
-
-Arrays = Mapping[str, Array]
+from .._geometry.setting import Setting
 
 
 def _pack_mesh(grid: Grid, groups: Groups) -> dict[str, Any]:
@@ -38,17 +28,13 @@ def _unpack_mesh(data: Arrays) -> tuple[Grid, Groups]:
 
 def pack_setting(setting: Setting) -> dict[str, Any]:
     mesh = _pack_mesh(setting.domain.grid, setting.domain.groups)
-    options = json.dumps(asdict(setting.options))
-    return {**mesh, "origin": setting.origin, "kinds": setting.kinds, "options": options}
+    return {**mesh, "origin": setting.origin, "kinds": setting.kinds}
 
 
 def unpack_setting(data: Arrays) -> Setting:
     grid, groups = _unpack_mesh(data)
-    options = json.loads(str(data["options"]))
-    if isinstance(options["regularizer"], dict):
-        options["regularizer"] = Laplacian(**options["regularizer"])
     domain = Domain(grid, groups, np.arange(len(grid)), np.arange(len(grid.cells)))
-    return Setting(domain, data["origin"], data["kinds"], Options(**options))
+    return Setting(domain, data["origin"], data["kinds"])
 
 
 def pack_material(material: Material) -> dict[str, Any]:
@@ -70,59 +56,20 @@ def unpack_material(data: Arrays, origin: Array) -> Material:
     return Material(grid, profile, origin, groups, exponent, bool(data["flat"]))
 
 
-def pack_state(state: State) -> dict[str, Any]:
-    return {"t": state.t, "energy": state.energy, "x": state._x, "velocity": state._velocity}
+def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
+    """Without the material of a moving mesh, which frames share."""
+    if isinstance(snapshot, Nodal):
+        return {"values": snapshot.values, "velocity": snapshot.velocity}
+    return {"x": snapshot.x, "velocity": snapshot.velocity}
 
 
-def unpack_state(data: Arrays, material: Material, container: Array) -> State:
-    return State(
-        float(data["t"]), float(data["energy"]), material, data["x"], data["velocity"], container
-    )
+def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Material]) -> Snapshot:
+    if "values" in data:
+        return Nodal(setting, data["values"], data["velocity"])
+    return Snapshot(material(), data["x"], data["velocity"], setting.container)
 
 
-def pack_restart(simulation: Simulation, schedule: Schedule) -> dict[str, Any]:
-    """All that the next step depends on, down to the matrix whose factor is being reused."""
-    stepper = simulation.stepper
-    contact, factor = stepper.contact, stepper.newton.factor
-    data = {
-        "schedule": json.dumps(asdict(schedule)),
-        "next_dt": simulation.control.dt,
-        "peaks": simulation.peaks,
-        "past_dt": [move.dt for move in stepper.past],
-        "past_change": [move.change for move in stepper.past],
-        "held": contact.nodes,
-        "sites": contact.sites,
-        "fixed": contact.fixed,
-    }
-    if factor is not None and factor.contact is contact and not stepper.newton.solver.cheap:
-        data |= {"blocks": factor.blocks, "rate": factor.rate, "wasted": factor.wasted}
-    return data
-
-
-def unpack_restart(
-    data: Arrays, setting: Setting, energy: Energy, state: State, history: Arrays
-) -> tuple[Simulation, Schedule]:
-    simulation, material = Simulation(setting, energy), state._material
-    contact = Contact(simulation.walls, material.grid, data["held"], data["sites"], data["fixed"])
-    simulation.use(material, contact, state._x)
-    stepper = simulation.stepper
-    stepper.energy.check(stepper.at)
-    allowed = 1e6 * stepper.load.rounding + 10 * stepper.load.noise
-    if not abs(stepper.load.energy - state.energy) <= allowed:
-        raise InputError(
-            f"The energy {energy!r} is {stepper.load.energy:.10g} at the stored state, but the run "
-            f"had {state.energy:.10g}. Give the energy that the run was started with; to change "
-            "it, start a new run from the state's mesh and density."
-        )
-    stepper.past = [
-        Move(float(dt), change) for dt, change in zip(data["past_dt"], data["past_change"])
-    ]
-    if "blocks" in data and (solve := stepper.newton.solver.factor(data["blocks"])):
-        stepper.newton.factor = Factor(
-            solve, data["blocks"], float(data["rate"]), contact, int(data["wasted"])
-        )
-    simulation.t, simulation.control.dt = state.t, float(data["next_dt"])
-    simulation.peaks = data["peaks"].tolist()
-    simulation.history = {name: column.tolist() for name, column in history.items()}
-    simulation.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))
-    return simulation, Schedule(**json.loads(str(data["schedule"])))
+def unpack_rows(data: Arrays) -> dict[str, Array]:
+    """A frame's rows of the history. In format 1 the mesh always moves."""
+    rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
+    return rows | {"moving": rows.get("moving", np.ones(len(rows["t"]), bool))}

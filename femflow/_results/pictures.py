@@ -1,7 +1,7 @@
 """Pictures, drawn by matplotlib alone, so that they need no display and no OpenGL."""
 
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +16,10 @@ from matplotlib.tri import Triangulation
 from .. import _checks
 from .._checks import as_path
 from .._compiled import Array
+from .._density.snapshot import Snapshot
 from .._errors import InputError
 from .._geometry import simplex
 from .files import write_atomically
-from .state import State
 
 
 def _figure(size: tuple[float, float], shown: bool) -> Any:
@@ -48,17 +48,14 @@ def _finish(figure: Any, path: Any) -> Any:
     return figure
 
 
-def _node_density(state: State) -> Array:
-    grid, profile = state._material.grid, state._recovered
-    corners = (
-        profile.scale[:, None] * np.maximum(profile.shape[:, : grid.dim + 1], 0) ** profile.power
-    )
+def _node_density(state: Snapshot) -> Array:
+    grid, corners = state.material.grid, state.profile.corners()
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
-def _cut(state: State, axis: int) -> tuple[Array, Array]:
+def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
-    material, x = state._material, state._x
+    material, x = state.material, state.x
     corners = (x + material.origin)[material.grid.cells]
     height = (x[:, axis] - material.centre(x)[axis] - 1e-7 * np.ptp(x[:, axis]))[
         material.grid.cells
@@ -83,11 +80,13 @@ def _cut(state: State, axis: int) -> tuple[Array, Array]:
     return np.delete(corners[row, a] * (1 - share) + corners[row, b] * share, axis, axis=2), cut
 
 
-def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = None) -> Any:
+def _draw(
+    t: float, state: Snapshot, ax: Any, mesh: bool, axis: int = 2, top: float | None = None
+) -> Any:
     """Draw on ``ax``. Gives what a colour bar needs, or None in 1D."""
-    material = state._material
-    grid, x = material.grid, state._x + material.origin
-    ax.set_title(f"t = {state.t:.4g}")
+    material = state.material
+    grid, x = material.grid, state.x + material.origin
+    ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
     if grid.dim == 1:
         values = _node_density(state)
@@ -104,14 +103,14 @@ def _draw(state: State, ax: Any, mesh: bool, axis: int = 2, top: float | None = 
         if mesh:
             ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
         ax.add_collection(
-            LineCollection(list(state._container + material.origin), colors="k", linewidths=1)
+            LineCollection(list(state.container + material.origin), colors="k", linewidths=1)
         )
         ax.use_sticky_edges = False
         ax.margins(0.02)
         ax.set(xlabel="x", ylabel="y")
         return image
     polygons, cells = _cut(state, axis)
-    values = state._recovered.samples(cells) @ simplex.quadrature(3)[1]
+    values = state.profile.samples(cells) @ simplex.quadrature(3)[1]
     image = PolyCollection(
         list(polygons),
         array=values,
@@ -130,13 +129,13 @@ def _colour_bar(image: Any, ax: Any) -> None:
     ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="density")
 
 
-def plot_state(
-    state: State, path: Any, mesh: bool, ax: Any, normal: str, vmax: float | None
+def plot_snapshot(
+    t: float, state: Snapshot, path: Any, mesh: bool, ax: Any, normal: str, vmax: float | None
 ) -> Any:
     axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
     if ax is None:
         ax = _figure((6, 4.5), shown=path is None).add_subplot()
-    image = _draw(state, ax, mesh, axis, vmax and _checks.number("vmax", vmax, above=0))
+    image = _draw(t, state, ax, mesh, axis, vmax and _checks.number("vmax", vmax, above=0))
     if image is not None:
         _colour_bar(image, ax)
     return _finish(ax.figure, path)
@@ -170,7 +169,9 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
     return _finish(figure, path)
 
 
-def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
+def animate(
+    times: Array, frame: Callable[[int], Snapshot], path: Any, mesh: bool, fps: float
+) -> None:
     """One frame a state, in one view. The colour scale follows a peak that falls or rises far."""
     from PIL import Image
 
@@ -178,8 +179,8 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
     if target.suffix.lower() != ".gif":
         raise InputError(f"path is {str(target)!r}. An animation is a GIF: end the name in .gif.")
     peaks, corners = [], []
-    for state in states:
-        x = np.vstack([state._x, *state._container]) + state._material.origin
+    for state in map(frame, range(len(times))):
+        x = np.vstack([state.x, *state.container]) + state.material.origin
         peaks.append(state.density.max())
         corners += [x.min(axis=0), x.max(axis=0)]
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
@@ -191,10 +192,10 @@ def animate(states: Sequence[State], path: Any, mesh: bool, fps: float) -> None:
     frames, palette = [], Image.new("P", (1, 1))
     palette.putpalette((255 * table).astype(np.uint8).tobytes())
     figure = _figure((6, 4.3 * aspect + 1.0), shown=False)
-    for state, peak in zip(states, peaks):
+    for t, state, peak in zip(times, map(frame, range(len(times))), peaks):
         figure.clear()
         ax = figure.add_subplot()
-        image = _draw(state, ax, mesh, top=min(max(peaks), 1.5 * peak))
+        image = _draw(t, state, ax, mesh, top=min(max(peaks), 1.5 * peak))
         ax.set_xlim(low[0], high[0])
         if image is not None:
             ax.set_ylim(low[1], high[1])

@@ -15,7 +15,8 @@ class Solution:
     """The saved ``states`` of a run, and its ``history``, with entries for the start and each step.
 
     ``status`` is ``"finished"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or that was
-    cut off and loaded from its files, is ``"stopped"`` too.
+    cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and why the run
+    turned to a fixed mesh, if it did.
     """
 
     def __init__(
@@ -24,8 +25,10 @@ class Solution:
         states: Sequence[State],
         times: Sequence[float],
         history: Mapping[str, Sequence[Any] | Array],
+        handover: str = "",
     ) -> None:
         self.status = status
+        self._handover = handover
         self.states = states
         self.final: State = states[-1]
         self.history: dict[str, Array] = {name: np.array(rows) for name, rows in history.items()}
@@ -52,15 +55,17 @@ class Solution:
         """Write the saved states as a GIF."""
         from . import pictures
 
-        pictures.animate(self.states, path, mesh, _checks.number("fps", fps, above=0))
+        fps = _checks.number("fps", fps, above=0)
+        pictures.animate(self._times, lambda k: self.states[k]._snapshot, path, mesh, fps)
 
     def __repr__(self) -> str:
         history = self.history
         return (
             f"Solution({self.status} at t={self.final.t:.6g}, {len(history['t']) - 1} steps, "
             f"{history['remeshed'].sum()} remeshings, {len(self.states)} states, "
-            f"energy {history['energy'][0]:.6g} to {history['energy'][-1]:.6g})"
+            f"energy {history['energy'][0]:.6g} to {history['energy'][-1]:.6g}"
+            f"{self._handover and '; '}{self._handover})"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:  # states that are on disk travel too
-        return Solution, (self.status, list(self.states), self._times, self.history)
+        return Solution, (self.status, list(self.states), self._times, self.history, self._handover)

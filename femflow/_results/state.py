@@ -9,8 +9,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._density.material import Material
-from .._density.profile import Profile
-from .._density.recovery import recover
+from .._density.snapshot import Snapshot
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Mesh, to_skfem
@@ -23,21 +22,17 @@ class State:
     """The mesh and the density at time ``t``. Points and vectors have shape (d, n).
 
     A remeshing starts a new flow map: ``reference`` and ``jacobian`` count from the latest one.
+    On a fixed mesh the nodes are at ``reference``, and ``jacobian`` is 1.
     """
 
-    def __init__(
-        self,
-        t: float,
-        energy: float,
-        material: Material,
-        x: Array,
-        velocity: Array,
-        container: Array,
-    ) -> None:
+    def __init__(self, t: float, energy: float, snapshot: Snapshot) -> None:
         self.t = t
         self.energy = energy
-        self._material, self._x, self._velocity = material, x, velocity
-        self._container = container  # the corners of the walls' facets
+        self._snapshot, self._x = snapshot, snapshot.x
+
+    @property
+    def _material(self) -> Material:
+        return self._snapshot.material
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -45,19 +40,15 @@ class State:
         material = self._material
         return to_skfem(material.grid, material.groups, self._x + material.origin)
 
-    @cached_property
-    def _volumes(self) -> Array:
-        return simplex.volumes(self._x, self._material.grid.cells)
-
     @property
     def density(self) -> Array:
         """Each cell's mass over its volume."""
-        return self._material.cell_mass / self._volumes
+        return self._snapshot.density
 
     @property
     def jacobian(self) -> Array:
         """Each cell's volume over its reference volume."""
-        return self._volumes / self._material.grid.volumes
+        return self._snapshot.volumes / self._material.grid.volumes
 
     @property
     def reference(self) -> Array:
@@ -66,16 +57,12 @@ class State:
 
     @property
     def velocity(self) -> Array:
-        """The nodes' velocity."""
-        return self._velocity.T.copy()
+        """The velocity of the mass at the nodes. A moving mesh's nodes have it too."""
+        return self._snapshot.velocity.T.copy()
 
     @property
     def mass(self) -> float:
-        return float(self.density @ self._volumes)
-
-    @cached_property
-    def _recovered(self) -> Profile:
-        return recover(self._material, self._x)
+        return float(self.density @ self._snapshot.volumes)
 
     @cached_property
     def _locate(self) -> Locator:
@@ -93,7 +80,7 @@ class State:
                 f"({d}, ...), with the coordinates along the first axis."
             )
         cell, local = self._locate(points.reshape(d, -1).T - self._material.origin)
-        values = np.where(cell >= 0, self._recovered.at(cell, local), 0.0)
+        values = np.where(cell >= 0, self._snapshot.profile.at(cell, local), 0.0)
         return values.reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
@@ -121,7 +108,7 @@ class State:
             return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
         point_data = {
-            "velocity": padded(self._velocity),
+            "velocity": padded(self._snapshot.velocity),
             "displacement": padded(self._x - material.grid.points),
         }
         cell_data = {"density": self.density, "jacobian": self.jacobian}
@@ -155,7 +142,7 @@ class State:
         """
         from . import pictures
 
-        return pictures.plot_state(self, path, mesh, ax, normal, vmax)
+        return pictures.plot_snapshot(self.t, self._snapshot, path, mesh, ax, normal, vmax)
 
     def __repr__(self) -> str:
         return (
@@ -164,11 +151,4 @@ class State:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (
-            self.t,
-            self.energy,
-            self._material,
-            self._x,
-            self._velocity,
-            self._container,
-        )
+        return State, (self.t, self.energy, self._snapshot)

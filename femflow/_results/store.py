@@ -20,13 +20,13 @@ import numpy as np
 from .._checks import as_path
 from .._compiled import Array
 from .._density.material import Material
+from .._density.snapshot import Nodal
 from .._errors import InputError
-from .._run.options import Schedule
-from .._run.simulation import COLUMNS, Setting, Simulation
+from .._geometry.setting import Setting
 from . import codec, files
 from .state import CELL_TYPES, State
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _OURS = re.compile(
     r"\.?(frame-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|domain\.npz|history\.csv)"
@@ -35,10 +35,15 @@ _OURS = re.compile(
 
 
 class Store(Sequence[State]):
-    """The frames of one run. They are read when asked for, so memory does not grow with them."""
+    """The frames of one run. They are read when asked for, so memory does not grow with them.
 
-    def __init__(self, path: Path, folder: Path, run: str, setting: Setting) -> None:
+    ``options`` are the run's own, as JSON, and ``handover`` is its latest note on the motion.
+    """
+
+    def __init__(self, path: Path, folder: Path, run: str, setting: Setting, options: str) -> None:
         self.path, self.folder, self.run, self.setting = path, folder, run, setting
+        self.options, self.handover = options, ""
+        self._version = FORMAT_VERSION
         self.times: list[float] = []
         self._mesh: tuple[int, Material] | None = None  # the latest that was read
         self._written: tuple[int, Material] | None = None
@@ -46,9 +51,9 @@ class Store(Sequence[State]):
         self._rows = 0  # of the history, in the frames so far
 
     @classmethod
-    def create(cls, path: Path, setting: Setting) -> "Store":
+    def create(cls, path: Path, setting: Setting, options: str) -> "Store":
         """Start a run at ``path``, in place of any earlier one."""
-        store = cls(path, path.with_name(f"{path.stem}_frames"), uuid.uuid4().hex, setting)
+        store = cls(path, path.with_name(f"{path.stem}_frames"), uuid.uuid4().hex, setting, options)
         try:
             store.folder.mkdir(parents=True, exist_ok=True)
             earlier = [file for file in store.folder.iterdir() if _OURS.fullmatch(file.name)]
@@ -59,11 +64,10 @@ class Store(Sequence[State]):
                     "that it needs. Move them, or choose another output."
                 )
             path.unlink(missing_ok=True)
-            header = {"format": "femflow", "version": FORMAT_VERSION, "run": store.run}
-            files.write_text(marker, json.dumps(header))
+            store._mark()
             for file in earlier:
                 file.unlink()
-            store._write("domain.npz", codec.pack_setting(setting))
+            store._write("domain.npz", {**codec.pack_setting(setting), "options": options})
         except OSError as error:
             raise InputError(
                 f"Cannot write output to {path}: {error}. Choose another path."
@@ -81,10 +85,18 @@ class Store(Sequence[State]):
                     f"{path} has format version {header['version']}, and this femflow reads up to "
                     f"{FORMAT_VERSION}. Upgrade femflow."
                 )
-            setting = codec.unpack_setting(files.read_arrays(folder / "domain.npz"))
-            store = cls(path, folder, header["run"], setting)
+            data = files.read_arrays(folder / "domain.npz")
+            store = cls(
+                path, folder, header["run"], codec.unpack_setting(data), str(data["options"])
+            )
+            store._version = header["version"]
             store.times = [float(frame.attrib["timestep"]) for frame in frames]
         return store
+
+    def _mark(self) -> None:
+        header = {"format": "femflow", "version": FORMAT_VERSION, "run": self.run}
+        files.write_text(self.folder / "run.json", json.dumps(header))
+        self._version = FORMAT_VERSION
 
     def _write(self, name: str, arrays: Mapping[str, Any]) -> None:
         files.write_arrays(self.folder / name, {**arrays, "run": self.run})
@@ -98,26 +110,32 @@ class Store(Sequence[State]):
             )
         return data
 
-    def append(self, state: State, simulation: Simulation, schedule: Schedule, status: str) -> None:
-        index = len(self.times)
-        if self._written is None or self._written[1] is not state._material:
-            self._write(f"mesh-{index:06d}.npz", codec.pack_material(state._material))
-            self._written = index, state._material
-        rows = {
-            f"history_{name}": column[self._rows :] for name, column in simulation.history.items()
-        }
-        self._write(
-            f"frame-{index:06d}.npz", {**codec.pack_state(state), "mesh": self._written[0], **rows}
-        )
+    def append(
+        self,
+        state: State,
+        history: Mapping[str, list[Any]],
+        restart: Mapping[str, Any],
+        status: str,
+    ) -> None:
+        index, snapshot = len(self.times), state._snapshot
+        if self._version != FORMAT_VERSION:  # an older run that goes on: its frames stay valid
+            self._mark()
+        frame = {"t": state.t, "energy": state.energy, "handover": self.handover}
+        if not isinstance(snapshot, Nodal):
+            if self._written is None or self._written[1] is not snapshot.material:
+                self._write(f"mesh-{index:06d}.npz", codec.pack_material(snapshot.material))
+                self._written = index, snapshot.material
+            frame["mesh"] = self._written[0]
+        rows = {f"history_{name}": column[self._rows :] for name, column in history.items()}
+        self._write(f"frame-{index:06d}.npz", frame | codec.pack_snapshot(snapshot) | rows)
         files.write_atomically(
             self.folder / f"frame-{index:06d}.vtu", lambda p: _write_vtu(p, state)
         )
-        restart = codec.pack_restart(simulation, schedule)
         self._write(f"restart-{index:06d}.npz", {**restart, "status": status})
         self._write_index([*self.times, state.t])
         self.times.append(state.t)
-        self._last, self._rows = state, len(simulation.history["t"])
-        self._write_csv(simulation.history)
+        self._last, self._rows = state, len(history["t"])
+        self._write_csv(history)
         (self.folder / f"restart-{index - 1:06d}.npz").unlink(missing_ok=True)
 
     def keep_unwritten(self, state: State) -> None:
@@ -153,19 +171,22 @@ class Store(Sequence[State]):
         def write(partial: Path) -> None:
             with partial.open("w") as file:
                 file.write(",".join(history) + "\n")
-                for *values, nodes, remeshed in zip(*history.values()):
-                    file.write(",".join(map(repr, values)) + f",{nodes},{int(remeshed)}\n")
+                for row in zip(*history.values()):
+                    file.write(",".join(repr(value + 0) for value in row) + "\n")
 
         files.write_atomically(self.folder / "history.csv", write)
 
     def history(self) -> dict[str, Array]:
         """The history up to the latest frame."""
-        parts: dict[str, list[Array]] = {name: [] for name in COLUMNS}
+        parts = []
         for index in range(len(self)):
             frame = self.read("frame", index)
-            for name in COLUMNS:
-                parts[name].append(frame[f"history_{name}"])
-        history = {name: np.concatenate(columns) for name, columns in parts.items()}
+            parts.append(codec.unpack_rows(frame))
+            self.handover = str(frame.get("handover", ""))
+        history = {
+            name: np.concatenate([rows[name] for rows in parts]).astype(column.dtype)
+            for name, column in parts[0].items()
+        }
         self._rows = len(history["t"])
         return history
 
@@ -183,10 +204,14 @@ class Store(Sequence[State]):
         if index == len(self) - 1 and self._last is not None:
             return self._last
         frame = self.read("frame", index)
+        snapshot = codec.unpack_snapshot(frame, self.setting, lambda: self._material(frame))
+        return State(float(frame["t"]), float(frame["energy"]), snapshot)
+
+    def _material(self, frame: Mapping[str, Array]) -> Material:
         mesh = int(frame["mesh"])
         if self._mesh is None or self._mesh[0] != mesh:
             self._mesh = mesh, codec.unpack_material(self.read("mesh", mesh), self.setting.origin)
-        return codec.unpack_state(frame, self._mesh[1], self.setting.container)
+        return self._mesh[1]
 
     def __repr__(self) -> str:
         return f"<{len(self)} states in {self.path}>"

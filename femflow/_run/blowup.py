@@ -2,22 +2,9 @@
 
 import numpy as np
 
-from .._terms.term import Energy
-
 _GROWTH = 1e3  # of the peak, before a run may end by its own choice
+_RUNAWAY = 3.0  # and before it is taken to be on its way
 _SOON = 1e-3  # the time left, over the time gone
-
-
-def can_blow_up(energy: Energy, dim: int, peak: float) -> bool:
-    """Whether attraction can beat diffusion on ever smaller scales.
-
-    Shrunk by λ, the energy of a kernel r^a / a goes as λ^(−a), and that of diffusion as
-    λ^(d(m − 1)). Only the most singular part of the kernel and the stiffest pressure count.
-    """
-    parts = energy.singularities()
-    if not parts or parts[min(parts)] < 0:
-        return False
-    return all(dim * (m - 1) <= 1e-9 - min(parts) for m in energy.exponents(1e6 * peak))
 
 
 def time_left(times: list[float], peaks: list[float]) -> float:
@@ -29,7 +16,12 @@ def time_left(times: list[float], peaks: list[float]) -> float:
 
 
 def has_blown_up(times: list[float], peaks: list[float]) -> bool:
-    """``peaks`` are of the density over whole patches, which one crushed cell does not raise."""
+    """``peaks`` are in a measure that one crushed cell does not raise."""
     if peaks[-1] < _GROWTH * min(peaks):
         return False
     return time_left(times, peaks) < _SOON * times[-1]
+
+
+def is_under_way(peaks: list[float]) -> bool:
+    """Whether the peak is running away. Only a moving mesh can follow that, whatever it costs."""
+    return bool(peaks) and peaks[-1] > _RUNAWAY * peaks[0] and peaks[-1] >= 0.5 * max(peaks)

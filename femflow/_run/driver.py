@@ -1,15 +1,18 @@
 """Driving a simulation through its schedule, and keeping its frames in memory or on disk."""
 
+import json
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 from .._errors import SolverError
-from .._moving.stepper import Stuck
 from .._progress import progress_bar
 from .._results.solution import Solution
 from .._results.state import State
 from .._results.store import Store
+from .._stepping.stepper import Stuck
 from .options import Schedule
+from .resolution import warn_if_unresolved
 from .simulation import Simulation
 
 Callback = Callable[[State], Any]
@@ -22,61 +25,62 @@ class Driver:
         self.times: list[float] = [] if store is None else list(store.times)
 
     def state(self) -> State:
-        simulation, stepper = self.simulation, self.simulation.stepper
-        return State(
-            simulation.t,
-            stepper.load.energy,
-            stepper.material,
-            stepper.at.x,
-            stepper.velocity(),
-            simulation.setting.container,
-        )
+        now = self.simulation.now
+        return State(now.t, now.reading.energy, now.snapshot)
+
+    def _solution(self, status: str, times: list[float]) -> Solution:
+        states, simulation = self.kept if self.store is None else self.store, self.simulation
+        return Solution(status, states, times, simulation.history, simulation.handover)
 
     def save(self, status: str) -> None:
-        state = self.state()
+        state, simulation = self.state(), self.simulation
         if self.store is None:
             self.kept.append(state)
         else:
+            restart = simulation.restart() | {"schedule": json.dumps(asdict(self.schedule))}
+            self.store.handover = simulation.handover
             try:
-                self.store.append(state, self.simulation, self.schedule, status)
+                self.store.append(state, simulation.history, restart, status)
             except OSError as error:
                 self.store.keep_unwritten(state)
                 raise SolverError(
                     f"Cannot write the frame at t = {state.t:.6g} to {self.store.folder}: {error}. "
                     "The frames before it are whole: make room, then use ff.resume.",
-                    Solution("stopped", self.store, self.store.times, self.simulation.history),
+                    self._solution("stopped", self.store.times),
                 ) from error
         self.times.append(state.t)
 
     def end(self, status: str) -> Solution:
-        if self.times[-1] != self.simulation.t:
+        if self.times[-1] != self.simulation.now.t:
             self.save(status)
         elif self.store is not None and self.store.status() != status:
             self.store.conclude(status)
-        states = self.kept if self.store is None else self.store
-        return Solution(status, states, self.times, self.simulation.history)
+        return self._solution(status, self.times)
 
     def complete(self, callback: Callback | None, progress: bool | None) -> Solution:
-        simulation, t_end = self.simulation, self.schedule.times[-1]
+        simulation, stops = self.simulation, self.schedule.times
+        t, t_end = simulation.now.t, stops[-1]
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}]"
-        with progress_bar(progress, total=t_end, initial=simulation.t, bar_format=layout) as bar:
-            for stop in self.schedule.times:
-                while (before := simulation.t) < stop:
+        with progress_bar(progress, total=t_end, initial=t, bar_format=layout) as bar:
+            for stop in stops:
+                while (before := t) < stop:
                     try:
-                        simulation.advance(stop)
+                        simulation.advance(stops)
                     except Stuck as stuck:
                         message = f"The run cannot go on from t = {before:.6g}: {stuck}."
                         message += _concentration(simulation)
                         raise SolverError(message, self.end("stopped")) from None
-                    bar.update(min(simulation.t - before, t_end - bar.n))
-                    due = simulation.t == stop or self.schedule.passes_mark(before, simulation.t)
-                    if due:
-                        self.save("finished" if simulation.t == t_end else "stopped")
+                    t = simulation.now.t
+                    bar.update(min(t - before, t_end - bar.n))
+                    if t == stop or self.schedule.passes_mark(before, t):
+                        self.save("finished" if t == t_end else "stopped")
                     if callback is not None and callback(self.state()):
                         return self.end("stopped")
-                    if simulation.t < t_end and simulation.blown_up():
+                    if (t < t_end or simulation.now.collapsed) and simulation.blown_up():
                         return self.end("blow-up")
-        return self.end("finished")
+        solution = self.end("finished")
+        warn_if_unresolved(simulation.now.snapshot)
+        return solution
 
 
 def _concentration(simulation: Simulation) -> str:

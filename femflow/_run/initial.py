@@ -1,6 +1,6 @@
 """The initial density, from a function, a number or an array."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,22 +10,20 @@ from .._compiled import Array
 from .._density.material import Material
 from .._density.profile import Profile, pressure_power
 from .._density.recovery import sloped
+from .._density.sampling import Density, sample
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
-from .._moving.contact import Contact
-from .._moving.remesh.support import Density, sample
-from .._terms.term import Energy
+from .._geometry.setting import Setting
+from .._terms.term import Equation
 
 
-def as_function(density: Any, origin: Array) -> Density | None:
-    """The user's density, if it is a function, on points (n, d) measured from ``origin``.
+def as_function(density: Any, origin: Array) -> Density:
+    """The user's function, on points (n, d) measured from ``origin``.
 
     This is for finding the edge of the support, so it is asked about the boundary too, where
     rounding may make a good function negative or undefined.
     """
-    if not callable(density):
-        return None
 
     def clipped(points: Array) -> Array:
         values = _checks.call("density", density, (points + origin).T.copy(), (len(points),))
@@ -35,7 +33,7 @@ def as_function(density: Any, origin: Array) -> Density | None:
 
 
 def initial_material(
-    domain: Domain, origin: Array, density: Any, energy: Energy, counts: tuple[int, int]
+    domain: Domain, origin: Array, density: Any, equation: Equation, counts: tuple[int, int]
 ) -> Material:
     """``counts`` are the numbers of nodes and cells in the mesh as the user gave it."""
     grid = domain.grid
@@ -69,7 +67,7 @@ def initial_material(
             f"density is zero all over the mesh, from {low} to {high}. Check that it is in the "
             "mesh's coordinates, and that its support is no smaller than a cell."
         )
-    exponent = min(energy.exponents(1e-2 * samples.max()), default=None)
+    exponent = min(equation.exponents(1e-2 * samples.max()), default=None)
     power = pressure_power(exponent) if callable(density) else 1.0
     return Material(grid, Profile.fit(samples, grid.dim, power), origin, domain.groups, exponent)
 
@@ -85,18 +83,27 @@ def _refuse_negative(values: Array, places: Array) -> None:
         )
 
 
-def flatten_if_singular(material: Material, contact: Contact) -> Material:
-    """Use one value a cell where the density vanishes at a wall that holds the mesh.
+@dataclass(frozen=True)
+class Start:
+    """The initial density on the domain's mesh, and what else the user's form of it tells."""
 
-    Mass piles up there at once, so the map is singular, and the slope of ρ₀ within a cell would
-    outlive the slope of ρ. With it the method is of first order; without it, of second.
-    """
-    grid, means = material.grid, material.profile.means()
-    if material.exponent is None or len(contact.front_nodes) or means.min() <= 0:
-        return material
-    cell, vertex = np.divmod(grid.boundary_sides, grid.dim + 1)
-    on_wall = material.profile.at(cell, (1 - np.eye(grid.dim + 1)[vertex]) / grid.dim)
-    vanishing = (on_wall < 0.2 * means[cell]) & (means[cell] > 1e-7 * means.max())
-    if vanishing.mean() < 0.1:
-        return material
-    return replace(material, profile=material.profile.flattened(), flat=True)
+    material: Material
+    function: Density | None
+    nodal: Array | None
+
+    @classmethod
+    def of(
+        cls, setting: Setting, density: Any, equation: Equation, counts: tuple[int, int]
+    ) -> "Start":
+        domain, origin = setting.domain, setting.origin
+        material = initial_material(domain, origin, density, equation, counts)
+        if callable(density):
+            return cls(material, as_function(density, origin), None)
+        values = _checks.real_array("density", density)
+        if values.ndim == 0:
+            return cls(material, None, np.full(len(domain.grid), values))
+        nodal = np.maximum(values[domain.nodes], 0) if len(values) == counts[0] else None
+        return cls(material, None, nodal)
+
+    def at_nodes(self) -> Array | None:
+        return self.nodal if self.function is None else self.function(self.material.grid.points)

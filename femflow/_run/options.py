@@ -1,8 +1,9 @@
 """The checked options of a run, and its schedule of frames."""
 
+import json
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry.domain import Domain
-from .._geometry.walls import KINDS, WALL
+from .._geometry.walls import FREE, KINDS, WALL
 from .._moving.regularizer import Laplacian, Regularizer
 from .._stepping.schemes import SCHEMES
 
+MOTIONS = ("auto", "lagrangian", "fixed")
 MAX_STEPS = 100_000_000
 MAX_FRAMES = 100_000
 _FRAMES = 20  # that an output gets when no times are given
@@ -29,8 +31,10 @@ class Options:
     remesh: bool
     max_nodes: int
     corner_angle: float | None
+    motion: str = "auto"
 
     def __post_init__(self) -> None:
+        _checks.choice("motion", self.motion, MOTIONS)
         _checks.choice("scheme", self.scheme, SCHEMES)
         self._set("tol", _checks.number("tol", self.tol, least=1e-12))
         if self.tol >= 1:
@@ -58,6 +62,26 @@ class Options:
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
+
+    def to_json(self) -> str:
+        return json.dumps(asdict(self))
+
+    @classmethod
+    def from_json(cls, text: str) -> "Options":
+        options = json.loads(text)
+        if isinstance(options["regularizer"], dict):
+            options["regularizer"] = Laplacian(**options["regularizer"])
+        return cls(**options)
+
+    def motion_within(self, kinds: Array) -> str:
+        """The motion on a boundary of these kinds. It is ``"auto"`` only if both are open to it."""
+        if self.motion == "fixed" and (kinds == FREE).any():
+            raise InputError(
+                'motion is "fixed", but a boundary is "free", which leaves no domain to fix the '
+                'mesh in. Mesh the whole container and give it walls, or use motion="auto".'
+            )
+        tied = (kinds != WALL).any() or not self.remesh or self.regularizer != "auto"
+        return "lagrangian" if self.motion == "auto" and tied else self.motion
 
     def check_span(self, t_end: float) -> None:
         if self.dt is not None and t_end / self.dt > MAX_STEPS:

@@ -1,235 +1,201 @@
-"""A run in progress: steps, new meshes when they are needed, and the record of both."""
+"""A run in progress: which mesh carries the mass, and the record of its steps.
 
-from dataclasses import dataclass
+The mesh runs ahead of the record. While there is a doubt that it is locking, its steps are held
+back, so the run can return to the last good one without the user having seen the others.
+"""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import asdict
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .. import _checks
-from .._compiled import Array
-from .._density.material import Material
-from .._errors import InputError
-from .._geometry.domain import Domain
-from .._geometry.walls import FREE, WALL, Walls
-from .._moving.contact import Contact
-from .._moving.flowmap import Deformation
-from .._moving.remesh import monitor, support
-from .._moving.remesh.monitor import Finding, Monitor
-from .._moving.remesh.remesher import Remesher, RemeshFailed
-from .._moving.stepper import Stepper, Stuck
+from .._compiled import Arrays
+from .._density.snapshot import Nodal, Snapshot
+from .._errors import InputError, warn
+from .._fixed.room import FixedMesh
+from .._geometry.setting import Setting
+from .._geometry.walls import Walls
+from .._moving.remesh.remesher import RemeshFailed
+from .._moving.room import MovingMesh, Rules
 from .._stepping.control import Control
-from .._stepping.linear import Solver
-from .._stepping.schemes import SCHEMES, Move
-from .._terms.term import Energy
-from . import blowup, initial
+from .._stepping.room import Reading, Room
+from .._stepping.schemes import SCHEMES
+from .._stepping.stepper import Stuck, Unstable
+from .._terms.term import Energy, Equation
+from . import blowup, omens
+from .initial import Start
 from .options import Options
+from .watch import Watch
 
-COLUMNS = ("t", "energy", "mass", "min_jacobian", "max_density", "nodes", "remeshed")
+COLUMNS = ("t", *Reading._fields, "remeshed", "moving")
 
-_JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
-_CRAWL = 2000  # steps in which a run must gain a ten-thousandth of its time
+_HELD = 40  # the most steps that are held back, which bounds their memory and the callback's delay
+_STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
-@dataclass(frozen=True)
-class Setting:
-    """The domain, with its coordinates measured from ``origin``, and the rules of a run."""
+class Moment(NamedTuple):
+    """The end of a step. ``restart`` has all else that the next step depends on."""
 
-    domain: Domain
-    origin: Array
-    kinds: Array
-    options: Options
-
-    @cached_property
-    def container(self) -> Array:
-        """The corners of the walls' facets, for pictures."""
-        grid = self.domain.grid
-        return grid.points[grid.boundary[self.kinds != FREE]]
+    t: float
+    reading: Reading
+    remeshed: bool
+    snapshot: Snapshot
+    restart: dict[str, Any]
+    peak: float | None
+    collapsed: bool
 
 
 class Simulation:
-    """``begin`` or a stored run gives it a mesh; ``advance`` then takes one step at a time."""
+    """``begin`` or ``resume`` gives it a state; ``advance`` then moves ``now`` on by one step."""
 
-    stepper: Stepper
-    monitor: Monitor
+    room: Room
+    now: Moment
 
-    def __init__(self, setting: Setting, energy: Energy) -> None:
-        self.setting, self.energy, self.options = setting, energy, setting.options
-        grid = setting.domain.grid
-        slack = 8 * float(np.spacing(np.abs(setting.origin).max() + np.abs(grid.points).max()))
-        self.walls = Walls(grid, setting.kinds, self.options.corner_angle, slack)
-        self.remesher = Remesher(setting.domain, self.walls, self.options.max_nodes)
-        self.control = Control(self.options.dt, self.options.tol)
-        self.t = 0.0
-        self.remeshed_at = np.inf  # the latest time, kept so that no step searches the history
+    def __init__(self, setting: Setting, options: Options, energy: Energy) -> None:
+        self.setting, self.options, self.energy = setting, options, energy
+        self.equation, self.motion = Equation.of(energy), options.motion_within(setting.kinds)
+        self.control, self.watch = Control(options.dt, options.tol), Watch()
         self.history: dict[str, list[Any]] = {name: [] for name in COLUMNS}
-        self.peaks: list[float] = []  # of the density over patches, where blow-up is possible
-        self._finding: Finding | None = None
+        self.peaks: list[float] = []  # kept where blow-up is possible
+        self.handover = ""  # when and why the mesh became fixed
+        self._t = 0.0  # that the room has reached
+        self._held: deque[Moment] = deque()
+        self._ready: deque[Moment] = deque()
 
-    def begin(self, material: Material, density: Any) -> None:
-        contact = Contact.filling(self.walls)
-        walled = bool((self.setting.kinds == WALL).all())
-        if self.options.remesh and support.has_empty_region(material, walled):
+    @cached_property
+    def _walls(self) -> Walls:
+        return self.setting.walls(self.options.corner_angle)
+
+    def _moving(self) -> MovingMesh:
+        options = self.options
+        scheme = SCHEMES[options.scheme]
+        rules = Rules(scheme, options.regularizer, options.remesh, options.max_nodes)
+        return MovingMesh(self.setting, self._walls, self.equation, rules)
+
+    def _fixed(self) -> FixedMesh:
+        return FixedMesh(self.setting, self.equation, SCHEMES[self.options.scheme])
+
+    def begin(self, start: Start) -> None:
+        material = start.material
+        explosive = self.equation.can_blow_up(material.grid.dim, material.profile.means().max())
+        cause = omens.trouble(self._walls, material, explosive) if self.motion == "auto" else None
+        if self.motion != "fixed" and not cause:
             try:
-                function = initial.as_function(density, self.setting.origin)
-                material, contact = self.remesher.fit(material, function)
+                self.room = moving = self._moving()
+                moving.begin(material, start.function)
             except RemeshFailed as failure:
-                raise InputError(
-                    f"The density cannot be meshed: {failure}. Raise max_nodes."
-                ) from None
-        else:
-            material = initial.flatten_if_singular(material, contact)
-        regularizer = self.options.regularizer
-        carried = regularizer == "auto" or (
-            regularizer is not None and regularizer.eps > 0 and not regularizer.weighted
-        )
-        if not carried and not material.grid.gather(material.cell_mass).min() > 0:
-            raise InputError(
-                "The density is zero round some nodes, and nothing would move them. Use "
-                "remesh=True, or a regularizer that is not weighted."
-            )
-        self.use(material, contact)
-        self.stepper.energy.check(self.stepper.at)
-        if not np.isfinite(self.stepper.load.energy + self.stepper.load.gradient.sum()):
+                cause = f"the density cannot be meshed: {failure}"
+                if self.motion != "auto":
+                    raise InputError(f"T{cause[1:]}. Raise max_nodes.") from None
+        if self.motion == "fixed" or cause:
+            self.room = fixed = self._fixed()
+            with np.errstate(all="ignore"):
+                fixed.begin(material, start.at_nodes())
+            self.handover = f"a fixed mesh from the start, because {cause}" if cause else ""
+        self.room.check()
+        if not self.room.stepper.is_finite():
             raise InputError(
                 f"The energy {self.energy!r} overflows at the start. Rescale the units."
             )
-        self.control.dt = self.options.dt or self.stepper.first_step(self.options.tol)
-        if blowup.can_blow_up(self.energy, material.grid.dim, material.profile.means().max()):
-            self.peaks = [self._peak()]
-        self._record(False)
+        self.control.dt = self.options.dt or self.room.stepper.first_step(self.options.tol)
+        self._release(self._moment(False, explosive))
 
-    def use(
-        self,
-        material: Material,
-        contact: Contact,
-        x: Array | None = None,
-        solver: Solver | None = None,
+    def resume(
+        self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, history: Arrays
     ) -> None:
-        options = self.options
-        self.stepper = Stepper(
-            material, self.energy, options.regularizer, SCHEMES[options.scheme], contact, x, solver
-        )
-        self.monitor = Monitor(material, self.remesher.sizing)
+        """Go on from a stored state, whose energy was ``energy``."""
+        remeshed_at = max(history["t"][history["remeshed"]], default=np.inf)
+        if isinstance(snapshot, Nodal):
+            self.room = fixed = self._fixed()
+            fixed.unpack(snapshot, restart)
+        else:
+            self.room = moving = self._moving()
+            moving.unpack(snapshot, restart, float(remeshed_at))
+        self.room.check()
+        level = self.room.level
+        if not abs(level.energy - energy) <= 1e6 * level.rounding + 10 * level.noise:
+            raise InputError(
+                f"The energy {self.energy!r} is {level.energy:.10g} at the stored state, but the "
+                f"run had {energy:.10g}. Give the energy that the run was started with; to change "
+                "it, start a new run from the state's mesh and density."
+            )
+        self._t, self.control.dt = t, float(restart["next_dt"])
+        self.watch, self.peaks = Watch.unpack(restart), restart["peaks"].tolist()
+        self.history = {name: history[name].tolist() for name in COLUMNS}
+        self.now = self._moment(False, False)._replace(snapshot=snapshot)
 
-    def advance(self, stop: float) -> None:
-        """Take one step towards ``stop``. If it cannot, it changes nothing and raises ``Stuck``."""
+    def restart(self) -> dict[str, Any]:
+        return self.now.restart | {"peaks": self.peaks}
+
+    def advance(self, stops: Sequence[float]) -> None:
+        """Steps land on each of ``stops``. After ``Stuck``, ``now`` is the last good state."""
         self._check_progress()
-        remeshed, dt = False, self.control.dt
-        try:
-            t = self._step(stop)
-        except Stuck as stuck:
-            unstable = self.options.dt is not None and not self.stepper.scheme.implicit
-            if not self._can_remesh() or unstable or not self.stepper.past:
-                raise
-            before = self.stepper, self.monitor
-            try:
-                self._remesh(str(stuck))
-                self.stepper.past, self.control.dt, remeshed = [], dt, True
-                t = self._step(stop)
-            except Stuck:
-                self.stepper, self.monitor = before
-                raise stuck from None
-        fault = self._finding if self._finding and self._finding.severity > 1 else None
-        if self._can_remesh() and (fault or self._settled(t)):
-            try:
-                cause = self._describe(fault) if fault else "the mesh came to rest"
-                jam = fault.where if fault and fault.fault == monitor.DISTORTED else None
-                self._remesh(cause, jam, not fault)
-            except Stuck:
-                self.stepper.undo()
-                raise
-            remeshed = True
-        self.t = t
-        self.remeshed_at = t if remeshed else self.remeshed_at
-        self._record(remeshed)
-        if self.peaks:
-            self.peaks.append(self._peak())
+        with np.errstate(all="ignore"):
+            while not self._ready:
+                self._step(stops)
+        self._release(self._ready.popleft())
 
     def blown_up(self) -> bool:
+        if self.now.collapsed:
+            return True
         return bool(self.peaks) and blowup.has_blown_up(self.history["t"], self.peaks)
 
-    def _step(self, stop: float) -> float:
-        self._finding = None
-        with np.errstate(all="ignore"):
-            return self.stepper.step(self.t, stop, self.control, self._veto)
-
-    def _settled(self, t: float) -> bool:
-        """Whether a run that has been remeshed is coming to rest with noise in its cells.
-
-        Deformation leaves noise in the Jacobians that exerts no force, and so would stay for
-        good. One more transfer smooths it away.
-        """
-        stepper = self.stepper
-        flow, material, at = stepper.flow, stepper.material, stepper.at
-        if flow.grid.dim == 1 or material.exponent is None or len(stepper.contact.front_nodes):
-            return False
-        if t < 2 * self.remeshed_at:
-            return False
-        return monitor.noise_dominates(flow, at, *stepper.past[0], t)
-
-    def _can_remesh(self) -> bool:
-        solid_with_front = self.walls.grid.dim == 3 and len(self.stepper.contact.front_nodes) > 0
-        return self.options.remesh and not solid_with_front
-
-    def _veto(self, at: Deformation, contact: Contact) -> str | None:
-        if self._can_remesh() and not (at.x.shape[1] == 3 and len(contact.front_nodes)):
-            self._finding = self.monitor.inspect(at, contact)
-            too_far = self._finding.severity > monitor.TOO_FAR
-            return self._describe(self._finding) if too_far else None
-        found = self.monitor.collision(at, contact)
-        if found.severity == 0:
-            found = self.monitor.distortion(at)
-            if found.severity < _JAMMED:
-                return None
-        advice = "Use remesh=True"
-        if self.options.remesh:
-            advice = (
-                "In 3D a front cannot yet follow a wall or merge, because only a filled domain is "
-                "remeshed. End the run earlier, or give the whole domain a small positive density"
-            )
-        if found.severity > 2 and self.control.dt > 1e-3 * self.t:  # first come closer to it
-            return self._describe(found)
-        raise Stuck(f"{self._describe(found)}. {advice}")
-
-    def _describe(self, finding: Finding) -> str:
-        return f"{finding.fault} near {_checks.place(finding.where + self.setting.origin)}"
-
-    def _remesh(self, cause: str, jam: Array | None = None, smooth: bool = False) -> None:
-        old = self.stepper
+    def _step(self, stops: Sequence[float]) -> None:
+        room, before = self.room, self._t
         try:
-            new = self.remesher.remesh(old.material, old.at.x, old.contact, jam, smooth)
-        except RemeshFailed as failure:
-            raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
-        old.newton.factor = None  # its memory is wanted for the next
-        same = new.material.grid.cells is old.flow.cells and old.flow.grid.dim > 1
-        self.use(new.material, new.contact, solver=old.newton.solver if same else None)
-        self.stepper.past = [Move(dt, new.transfer.carry(change)) for dt, change in old.past]
+            self._t, remeshed = room.advance(
+                before, stops[bisect_right(stops, before)], self.control
+            )
+        except Stuck as stuck:
+            if self.motion == "auto" and room.moving and not isinstance(stuck, Unstable):
+                return self._hand_over(str(stuck).partition(". ")[0])
+            raise
+        doubted, trouble = False, None
+        if isinstance(room, MovingMesh) and not blowup.is_under_way(self.peaks):
+            doubted, trouble = self.watch.inspect(room, before, self._t, remeshed, self.control)
+        if trouble and self.motion == "auto":
+            return self._hand_over(trouble.cause)
+        if trouble and trouble.locked:
+            warn(
+                f"At t = {self._t:.4g} {trouble.cause}, so the mass spreads too slowly and the "
+                'result is wrong. Use motion="fixed" with walls, or refine the mesh there.'
+            )
+        self._held.append(self._moment(remeshed, bool(self.peaks)))
+        doubted = doubted and self.motion == "auto" and self._t < stops[-1]
+        while len(self._held) > _HELD * doubted:
+            self._ready.append(self._held.popleft())
+
+    def _hand_over(self, cause: str) -> None:
+        """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them."""
+        now = self.now
+        self._held.clear()
+        self.room = fixed = self._fixed()
+        fixed.take_over(now.snapshot, now.reading.energy, self.history["max_density"][0])
+        self._t, self.handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
+        self.control.dt = self.options.dt or fixed.stepper.first_step(self.options.tol)
 
     def _check_progress(self) -> None:
-        times = self.history["t"]
-        if self.options.dt is None and len(times) > _CRAWL and times[-_CRAWL] > (1 - 1e-4) * self.t:
-            raise Stuck(
-                f"the last {_CRAWL} steps gained only {self.t - times[-_CRAWL]:.3g} in time"
-            )
+        times, t = self.history["t"], self.now.t
+        if self.options.dt is None and len(times) > _STALLED and times[-_STALLED] > (1 - 1e-4) * t:
+            raise Stuck(f"the last {_STALLED} steps gained only {t - times[-_STALLED]:.3g} in time")
 
-    def _peak(self) -> float:
-        material = self.stepper.material
-        grid = material.grid
-        return float((grid.gather(material.cell_mass) / grid.gather(self.stepper.at.volume)).max())
-
-    def _record(self, remeshed: bool) -> None:
-        stepper = self.stepper
-        material, at = stepper.material, stepper.at
-        density = material.cell_mass / at.volume
-        row = (
-            self.t,
-            stepper.load.energy,
-            float(density @ at.volume),
-            float(at.jacobian.min()),
-            float(density.max()),
-            len(at.x),
-            remeshed,
+    def _moment(self, remeshed: bool, explosive: bool) -> Moment:
+        room = self.room
+        restart = room.pack() | asdict(self.watch) | {"next_dt": self.control.dt}
+        peak = room.peak() if explosive else None
+        return Moment(
+            self._t, room.reading(), remeshed, room.snapshot(), restart, peak, room.collapsed()
         )
+
+    def _release(self, moment: Moment) -> None:
+        self.now, moving = moment, not isinstance(moment.snapshot, Nodal)
+        changed = self.history["moving"][-1:] == [not moving]
+        row = (moment.t, *moment.reading, moment.remeshed or changed, moving)
         for column, value in zip(self.history.values(), row):
             column.append(value)
+        if moment.peak is not None:
+            self.peaks.append(moment.peak)

@@ -1,6 +1,8 @@
-"""Linear solves with symmetric block matrices that share one sparsity pattern."""
+"""Linear solves with matrices that share one sparsity pattern."""
 
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -8,8 +10,8 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from .._compiled import Array, thread_count
+from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
-from .._moving.flowmap import FlowMap
 
 try:
     import rslab
@@ -19,6 +21,12 @@ except ImportError:  # a platform with no wheel: SciPy does the same, more slowl
 Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
 
 ITERATIVE_FROM = {2: 700_000, 3: 800}  # nodes, by dimension
+RSLAB_FROM = {
+    1: np.inf,
+    2: 12_000,
+    3: 2_500,
+}  # nodes; below, SuperLU is the quicker
+KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
 
 
 class Tridiagonal:
@@ -26,14 +34,13 @@ class Tridiagonal:
 
     cheap = True
 
-    def __init__(self, flow: FlowMap) -> None:
-        grid = flow.grid
+    def __init__(self, grid: Grid, pattern: Pattern) -> None:
         # The middles of a node's cells also order pieces that touch end to end.
         middle = grid.gather(grid.points[grid.cells, 0].mean(axis=1)) / np.diff(grid.stars[0])
         self.order = np.argsort(middle, kind="stable")
         self.rank = np.argsort(self.order)
-        self.diagonal = flow.pattern.diagonal[self.order]
-        self.coupling, self.row = flow.pattern.slot[:, 0, 1], self.rank[grid.cells[:, 0]]
+        self.diagonal = pattern.diagonal[self.order]
+        self.coupling, self.row = pattern.slot[:, 0, 1], self.rank[grid.cells[:, 0]]
 
     def factor(self, blocks: Array) -> Solve | None:
         values, beside = blocks.ravel(), np.zeros(len(self.order) - 1)
@@ -49,15 +56,15 @@ class Direct:
 
     cheap = False
 
-    def __init__(self, flow: FlowMap) -> None:
-        d, pattern = flow.grid.dim, flow.pattern
+    def __init__(self, grid: Grid, pattern: Pattern) -> None:
+        d = grid.dim
         places = np.arange(1.0, pattern.size * d * d + 1).reshape(-1, d, d)
         upper = sp.triu(_sparse(pattern, places), format="csr")  # or, by columns, the lower half
         self.lower = sp.csc_matrix((upper.data, upper.indices, upper.indptr), upper.shape)
         self.source = upper.data.astype(np.int32) - 1
         self.symbolic: Any = None
         if rslab is not None:
-            large = len(flow.grid) > 10_000 or d == 3
+            large = len(grid) > 10_000 or d == 3
             self.symbolic = rslab.analyze(
                 self.lower,
                 path="ldlt",
@@ -113,8 +120,8 @@ class Iterative:
 
     cheap = True
 
-    def __init__(self, flow: FlowMap) -> None:
-        self.pattern = flow.pattern
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
 
     def factor(self, blocks: Array, tolerance: float = 1e-2) -> Solve | None:
         from scipy.sparse.linalg import cg
@@ -146,7 +153,62 @@ def _sparse(pattern: Pattern, blocks: Array) -> Any:
 Solver = Tridiagonal | Direct | Iterative
 
 
-def linear_solver(flow: FlowMap) -> Solver:
-    if flow.grid.dim == 1:
-        return Tridiagonal(flow)
-    return Direct(flow) if len(flow.grid) < ITERATIVE_FROM[flow.grid.dim] else Iterative(flow)
+def linear_solver(grid: Grid, pattern: Pattern) -> Solver:
+    """The solver for symmetric matrices with a d × d block for each pair of nodes."""
+    if grid.dim == 1:
+        return Tridiagonal(grid, pattern)
+    return Direct(grid, pattern) if len(grid) < ITERATIVE_FROM[grid.dim] else Iterative(pattern)
+
+
+class Unsymmetric:
+    """Solves with a number for each pair of nodes. Entry k of the pattern is in column ``row[k]``.
+
+    The columns are scaled to a unit diagonal, which nearly dominates them.
+    """
+
+    def __init__(self, grid: Grid, pattern: Pattern) -> None:
+        self.pattern, self.dim, self.count = pattern, grid.dim, len(grid)
+        self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM
+        self.symbolic: Any = None
+
+    def factor(self, values: Array) -> Solve | None:
+        """A solve with the matrix, or None if it is singular."""
+        pattern, diagonal = self.pattern, np.abs(values[self.pattern.diagonal])
+        if not (diagonal.min() > 0 and np.isfinite(values).all()):
+            return None
+        data = values / diagonal[pattern.row]
+        matrix = sp.csc_matrix((data, pattern.column, pattern.start), (self.count, self.count))
+        solve = self._krylov(matrix) if self.iterative else self._direct(matrix)
+        return None if solve is None else lambda b: solve(b) / diagonal
+
+    def _direct(self, matrix: Any) -> Solve | None:
+        from scipy.sparse.linalg import splu
+
+        if rslab is not None and self.count >= RSLAB_FROM[self.dim]:
+            if self.symbolic is None:
+                ordering = "metis" if self.dim == 3 else "amf"
+                self.symbolic = rslab.analyze(
+                    matrix, path="lu", ordering=ordering, threads=thread_count()
+                )
+            with suppress(RuntimeError):  # a zero pivot
+                solve, b = self.symbolic.factor(matrix.data).solve, np.cos(np.arange(self.count))
+                x = solve(b)
+                if np.abs(matrix @ x - b).max() <= 1e-11 * (1 + np.abs(x).max()):
+                    return solve
+        try:
+            return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+        except RuntimeError:
+            return None
+
+    def _krylov(self, matrix: Any) -> Solve:
+        """BiCGStab, and a direct solve from the first right-hand side on which that fails."""
+        from scipy.sparse.linalg import bicgstab
+
+        direct, rows = cache(lambda: self._direct(matrix)), matrix.tocsr()
+
+        def solve(b: Array) -> Array:
+            size = np.abs(b).max() or 1.0
+            x, failed = bicgstab(rows, b / size, rtol=1e-9, maxiter=1000)
+            return exact(b) if failed and (exact := direct()) else size * x
+
+        return solve

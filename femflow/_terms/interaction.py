@@ -8,15 +8,11 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry import simplex
-from .._moving import assembly
-from .._moving.flowmap import Deformation, FlowMap
-from .._moving.nearfield import NearField, clouds_of
 from .._sums.summation import Summation
 from .._sums.table import Table
 from ..kernels import Gaussian, Kernel, Power, Radial
-from .term import ROUNDING, Discrete, Energy, Load
+from .term import Energy, Equation
 
-_TAIL = 10.0  # the extra stiffness of the faintest cells
 TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 
 
@@ -40,96 +36,28 @@ class Interaction(Energy):
             )
         _checks.choice("treatment", self.treatment, TREATMENTS)
 
-    def on(self, flow: FlowMap) -> Discrete:
-        return _Pairs(flow, self)
+    def on(self, equation: Equation) -> None:
+        equation.interactions.append(self)
 
-    def singularities(self) -> dict[float, float]:
-        return self.kernel._origin.singular
-
-
-class _Pairs(Discrete):
-    """A sum over pairs of the material's particles, corrected where the kernel is singular."""
-
-    def __init__(self, flow: FlowMap, term: Interaction) -> None:
-        self.flow, self.treatment, self.kernel = flow, term.treatment, term.kernel
-        d, origin, terms = flow.grid.dim, term.kernel._origin, term.kernel._terms
-        if (a := min(origin.singular, default=0)) <= -d:
+    def summation(self, dim: int, unit: float) -> Summation:
+        """The sum of W over pairs of points that are measured in ``unit``."""
+        kernel, terms = self.kernel, self.kernel._terms
+        if (a := min(kernel._origin.singular, default=0)) <= -dim:
             raise InputError(
-                f"The kernel {term.kernel!r} goes as r^{a:g} at r = 0, which is not integrable "
-                f"in {d}D, so the energy is infinite. Use a power above {-d}."
+                f"The kernel {kernel!r} goes as r^{a:g} at r = 0, which is not integrable "
+                f"in {dim}D, so the energy is infinite. Use a power above {-dim}."
             )
-        self.unit = flow.radius(flow.grid.points)
-        self.anchor = flow.material.centre(flow.grid.points)[:, None]
         powers = [(part.a, c) for c, part in terms if isinstance(part, Power)]
         by_power = {a: sum(c for b, c in powers if b == a) for a, _ in powers}
         gaussians = [(c, part.width) for c, part in terms if isinstance(part, Gaussian)]
-        table = Table(
-            term.kernel,
-            term.kernel._slope,
-            origin.regular,
-            self.unit,
-            by_power if len(powers) == len(terms) else None,
-        )
-        self.sum = Summation(table, d, gaussians if len(gaussians) == len(terms) else None)
-        self.near = [(c, NearField(a, d, self.unit)) for a, c in origin.singular.items()]
+        only_powers = by_power if len(powers) == len(terms) else None
+        table = Table(kernel, kernel._slope, kernel._origin.regular, unit, only_powers)
+        return Summation(table, dim, gaussians if len(gaussians) == len(terms) else None)
 
-    def points(self, x: Array) -> Array:
-        return (self.flow.particles(x) - self.anchor) / self.unit
-
-    def add_load(self, at: Deformation, load: Load) -> None:
-        points, mass = self.points(at.x), self.flow.particle_mass
-        sums, jitter = self.sum(points, mass)
-        energy, force = float(mass @ sums[0]) / 2, mass * sums[1:]
-        if self.near and np.isfinite(energy):
-            clouds = clouds_of(points, self.flow.material.cell_mass)
-            for c, near in self.near:
-                missed, pull = near(clouds, 0, 0.0)
-                energy, force = energy + c * missed, force + c * pull
-        # A fast sum leaves a trace of net force, which would move the centre of mass.
-        force -= force.sum(axis=1, keepdims=True) * mass / self.flow.material.mass
-        self._add(load, energy, force, sums, jitter)
-
-    def add_between(self, target: Array, source: Array, floor: float, load: Load) -> None:
-        """∬ W ρ ρ between two places of the particles, and its gradient in the first."""
-        mass, count = self.flow.particle_mass, target.shape[1]
-        both = np.hstack([target, source])
-        sums, jitter = self.sum(both, np.append(0 * mass, mass), floor)
-        sums = sums[:, :count]
-        energy, force = float(mass @ sums[0]), mass * sums[1:]
-        if self.near and np.isfinite(energy):
-            clouds = clouds_of(both, np.tile(self.flow.material.cell_mass, 2))
-            for c, near in self.near:
-                missed, pull = near(clouds, len(self.flow.cells), floor)
-                energy, force = energy + c * missed, force + c * pull[:, :count]
-        self._add(load, energy, force, sums, jitter + 1e-11)
-
-    def _add(self, load: Load, energy: float, force: Array, sums: Array, jitter: float) -> None:
-        self.flow.add_particle_force(np.ascontiguousarray(force / self.unit), load.gradient)
-        size = float((np.abs(sums) @ self.flow.particle_mass).sum())
-        load.energy += energy
-        load.rounding += 4 * ROUNDING * size
-        load.noise += jitter * size
-
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """Repulsion at short range resists the squeezing of a cell much as a pressure does."""
-        flow, d = self.flow, self.flow.grid.dim
-        size = simplex.edge_length(at.volume, d)
-        mass = flow.material.cell_mass
-        # A cell in a faint tail is also held by its ever heavier neighbours.
-        tail = 1 + _TAIL * np.clip(np.log10(0.1 * mass.mean() / np.maximum(mass, 1e-300)) / 2, 0, 1)
-        for c, near in self.near:
-            if c < 0:
-                stiffness = -c * tail * mass**2 * size**near.rule.a
-                assembly.add_pressure_hessian(
-                    flow.pattern.slot, at.slope, 0 * stiffness, stiffness, blocks, flow.axes
-                )
-
-    def lagged(self, x: Array) -> Discrete:
-        return self if self.treatment == "implicit" else _Lagged(self, x)
-
-    def check(self, at: Deformation) -> None:
-        smallest = simplex.edge_length(at.volume.min(), self.flow.grid.dim)
-        r = np.geomspace(1e-2 * smallest, np.linalg.norm(np.ptp(at.x, axis=0)), 2000)
+    def check(self, x: Array, volumes: Array) -> None:
+        """Refuse a kernel that cannot be used on a mesh with these nodes and cells."""
+        smallest = simplex.edge_length(volumes.min(), x.shape[1])
+        r = np.geomspace(1e-2 * smallest, np.linalg.norm(np.ptp(x, axis=0)), 2000)
         for _, part in self.kernel._terms:
             with np.errstate(all="ignore"):
                 value, slope = part(r), part._slope(r)
@@ -152,30 +80,3 @@ def _check_radial(kernel: Radial, r: Array, value: Array, slope: Array) -> None:
             f"The kernel {kernel!r} {cause} near r = {r[missed.argmax()]:.3g}. Give a continuous "
             "function, with its own derivative or none."
         )
-
-
-class _Lagged(Discrete):
-    """The interaction with its target, its source or both held where the nodes are at ``x``."""
-
-    def __init__(self, pairs: _Pairs, x: Array) -> None:
-        self.pairs, self.x, self.points = pairs, x, pairs.points(x)
-        self.variational = pairs.treatment != "implicit-source"
-        at = pairs.flow.deform(x)
-        self.fixed = pairs.load(at) if pairs.treatment == "explicit" else None
-        # A particle starts on top of its own lagged image. Within this distance they count as one.
-        size = simplex.edge_length(pairs.flow.grid.volumes * np.abs(at.jacobian), len(self.points))
-        self.floor = 1e-3 * float(np.median(size)) / pairs.unit
-
-    def add_load(self, at: Deformation, load: Load) -> None:
-        if self.fixed is not None:
-            load.gradient += self.fixed.gradient
-            load.energy += float(np.vdot(self.fixed.gradient, at.x - self.x))
-            load.rounding += self.fixed.rounding
-        elif self.variational:
-            self.pairs.add_between(self.pairs.points(at.x), self.points, self.floor, load)
-        else:
-            self.pairs.add_between(self.points, self.pairs.points(at.x), self.floor, load)
-
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        if self.fixed is None:
-            self.pairs.add_hessian(at, blocks, definite)

@@ -12,35 +12,72 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import log_slope
 from .._errors import InputError
-from .._geometry import simplex
-from .._moving import assembly
-from .._moving.flowmap import Deformation, FlowMap
-from .term import ROUNDING, Discrete, Energy, Load
+from .term import Energy, Equation
 
 Pointwise = Callable[[Array], Any]
 
 
+class Law(Energy):
+    """A pressure that depends on the density alone. Its functions take positive densities."""
+
+    def on(self, equation: Equation) -> None:
+        equation.laws.append(self)
+
+    @abstractmethod
+    def specific(self, rho: Array) -> Array:
+        """U / ρ"""
+
+    @abstractmethod
+    def pressure(self, rho: Array) -> Array:
+        """p = ρU′ − U"""
+
+    @abstractmethod
+    def stiffness(self, rho: Array) -> Array:
+        """ρ p′ = ρ² U″"""
+
+    @abstractmethod
+    def exponent(self, density: float) -> float | None:
+        """The m for which p goes as ρ^m near ``density``. None if there is no pressure at all."""
+
+    def check(self, rho: Array) -> None:
+        """Raise ``InputError`` if the law cannot be used at these densities."""
+
+    @property
+    def faintest(self) -> float:
+        """The density, over the run's own scale, below which rounding swamps the functions."""
+        return 1e-12
+
+    def slope(self, rho: Array) -> Array:
+        """U′"""
+        return self.specific(rho) + self.pressure(rho) / rho
+
+
 @dataclass(frozen=True)
-class Diffusion(Energy):
+class Diffusion(Law):
     """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) above it."""
 
     m: float = 1.0
     nu: float = 1.0
-    drifts = False
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "m", _checks.number("m", self.m, least=1))
         object.__setattr__(self, "nu", _checks.number("nu", self.nu, least=0))
 
-    def on(self, flow: FlowMap) -> Discrete:
-        return _PowerLaw(flow, self.m, self.nu)
+    def specific(self, rho: Array) -> Array:
+        return self.nu * (np.log(rho) if self.m == 1 else rho ** (self.m - 1) / (self.m - 1))
 
-    def exponents(self, density: float) -> list[float]:
-        return [self.m] if self.nu else []
+    def pressure(self, rho: Array) -> Array:
+        return self.nu * rho**self.m
+
+    def stiffness(self, rho: Array) -> Array:
+        return self.m * self.pressure(rho)
+
+    def exponent(self, density: float) -> float | None:
+        return self.m if self.nu else None
 
 
 @dataclass(frozen=True)
-class InternalEnergy(Energy):
+class InternalEnergy(Law):
     """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
 
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.
@@ -49,15 +86,15 @@ class InternalEnergy(Energy):
     U: Pointwise
     derivative: Pointwise | None = None
     second_derivative: Pointwise | None = None
-    drifts = False
 
     def __post_init__(self) -> None:
         _checks.function("U", self.U)
         _checks.function("derivative", self.derivative, optional=True)
         _checks.function("second_derivative", self.second_derivative, optional=True)
 
-    def on(self, flow: FlowMap) -> Discrete:
-        return _General(flow, self)
+    @property
+    def faintest(self) -> float:
+        return 1e-4 if self._at_zero else 1e-8
 
     @cached_property
     def _at_zero(self) -> float:
@@ -81,7 +118,6 @@ class InternalEnergy(Energy):
         return rho * log_slope(self.specific, rho, 3e-4)
 
     def stiffness(self, rho: Array) -> Array:
-        """ρ p′ = ρ² U″"""
         if self.second_derivative is not None:
             return rho**2 * _checks.call(
                 "second_derivative", self.second_derivative, rho, rho.shape
@@ -90,11 +126,11 @@ class InternalEnergy(Energy):
         a, b, c = (self.specific(rho * np.exp(k * step)) for k in (-1, 0, 1))
         return rho * ((c - a) / (2 * step) + (c - 2 * b + a) / step**2)
 
-    def exponents(self, density: float) -> list[float]:
+    def exponent(self, density: float) -> float:
         rho = np.array([density])
         with np.errstate(all="ignore"):
             m = float((self.stiffness(rho) / self.pressure(rho))[0])
-        return [round(m, 2)] if np.isfinite(m) else [10.0]  # no pressure here, or a barrier
+        return round(m, 2) if np.isfinite(m) else 10.0  # no pressure here, or a barrier
 
     def check(self, rho: Array) -> None:
         """Refuse a U that is not finite or not convex here, or derivatives that are not its own."""
@@ -115,77 +151,3 @@ class InternalEnergy(Energy):
             )
         if np.abs(pressure - expected).sum() > 1e-3 * scale.sum():
             raise InputError("derivative is not the derivative of U. Correct it, or leave it out.")
-
-
-class _Pressure(Discrete):
-    def __init__(self, flow: FlowMap) -> None:
-        self.flow = flow
-
-    @abstractmethod
-    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
-        """∫U and ∫p over each deformed cell."""
-
-    @abstractmethod
-    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
-        """∫ρp′ over each deformed cell."""
-
-    def add_load(self, at: Deformation, load: Load) -> None:
-        energy, q = self.energy_and_pressure(at.jacobian)
-        assembly.add_pressure_force(self.flow.cells, at.slope, q, load.gradient, self.flow.axes)
-        load.energy += float(energy.sum())
-        load.rounding += ROUNDING * float((np.abs(energy) + np.abs(q)).sum())
-
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        q = self.energy_and_pressure(at.jacobian)[1]
-        k = self.stiffness(at.jacobian, q)
-        if definite:
-            q, k = np.zeros_like(q), np.maximum(k, 0)
-        assembly.add_pressure_hessian(
-            self.flow.pattern.slot, at.slope, q, k, blocks, self.flow.axes
-        )
-
-
-class _PowerLaw(_Pressure):
-    """J is constant in a cell, so one integral of ρ₀ over it serves for the whole run."""
-
-    def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
-        super().__init__(flow)
-        self.m = m
-        rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
-        self.pressure = nu * flow.grid.volumes * (rho**m @ weights)
-        if m == 1:
-            entropy = rho * np.log(np.where(rho > 0, rho, 1))
-            self.entropy = nu * flow.grid.volumes * (entropy @ weights)
-
-    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
-        if self.m == 1:
-            return self.entropy - self.pressure * np.log(jacobian), self.pressure
-        q = self.pressure / jacobian ** (self.m - 1)
-        return q / (self.m - 1), q
-
-    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
-        return self.m * pressure
-
-
-class _General(_Pressure):
-    def __init__(self, flow: FlowMap, term: InternalEnergy) -> None:
-        super().__init__(flow)
-        self.term = term
-        rho = flow.material.profile.samples()
-        self.cell, point = np.nonzero(rho > 1e-100 * rho.max())
-        self.rho = rho[self.cell, point]
-        self.weight = flow.grid.volumes[self.cell] * simplex.quadrature(flow.grid.dim)[1][point]
-
-    def _integrate(self, function: Pointwise, jacobian: Array) -> Array:
-        values = function(self.rho / jacobian[self.cell])
-        return jacobian * np.bincount(self.cell, self.weight * values, len(jacobian))
-
-    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
-        energy = self._integrate(lambda rho: rho * self.term.specific(rho), jacobian)
-        return energy, self._integrate(self.term.pressure, jacobian)
-
-    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
-        return self._integrate(self.term.stiffness, jacobian)
-
-    def check(self, at: Deformation) -> None:
-        self.term.check(self.rho)

@@ -1,74 +1,78 @@
-"""What the solver asks of an energy, and sums of energies."""
+"""Energies, their sums, and the equation that they state."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NoReturn
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NoReturn
 
-import numpy as np
-
-from .._compiled import Array
-from .._moving.flowmap import Deformation, FlowMap
 from .._sums.origin import Origin
 
-ROUNDING = 4e-15
+if TYPE_CHECKING:
+    from .interaction import Interaction
+    from .internal import Law
+    from .potential import Potential
+
+ROUNDING = 4e-15  # of an energy, over the size of its parts
 
 
-@dataclass(slots=True)
-class Load:
-    """An energy and its gradient in the node positions, which terms add to.
+@dataclass
+class Equation:
+    """The pieces of ∂ρ/∂t = div(ρ ∇(U′(ρ) + V + W∗ρ)), which both meshes know how to solve."""
 
-    ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
-    """
+    laws: list["Law"] = field(default_factory=list)
+    potentials: list["Potential"] = field(default_factory=list)
+    interactions: list["Interaction"] = field(default_factory=list)
 
-    gradient: Array
-    energy: float = 0.0
-    rounding: float = 0.0
-    noise: float = 0.0
+    @classmethod
+    def of(cls, energy: "Energy") -> "Equation":
+        equation = cls()
+        energy.on(equation)
+        return equation
 
+    @property
+    def drifts(self) -> bool:
+        """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
+        return bool(self.potentials or self.interactions)
 
-class Discrete(ABC):
-    """An energy as a function of one mesh's node positions."""
+    def exponents(self, density: float) -> list[float]:
+        """For each pressure, the m for which it goes as ρ^m near ``density``."""
+        return [m for law in self.laws if (m := law.exponent(density)) is not None]
 
-    variational = True  # whether the force is the gradient of the energy
+    def singularities(self) -> dict[float, float]:
+        """``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0. a = 0 is c log r."""
+        return Origin.total((1.0, term.kernel._origin) for term in self.interactions).singular
 
-    @abstractmethod
-    def add_load(self, at: Deformation, load: Load) -> None:
-        """Add the energy and its gradient."""
+    def can_blow_up(self, dim: int, peak: float) -> bool:
+        """Whether attraction can beat diffusion on ever smaller scales.
 
-    @abstractmethod
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """Add the Hessian's sparse part, or a positive semidefinite stand-in if ``definite``."""
-
-    def lagged(self, x: Array) -> "Discrete":
-        """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
-        return self
-
-    def check(self, at: Deformation) -> None:  # noqa: B027
-        """Raise ``InputError`` if the user's functions cannot be used at the start of a run."""
-
-    def load(self, at: Deformation) -> Load:
-        load = Load(np.zeros(at.x.shape))
-        self.add_load(at, load)
-        return load
+        Shrunk by λ, the energy of a kernel r^a / a goes as λ^(−a), and that of diffusion as
+        λ^(d(m − 1)). Only the most singular part of the kernel and the stiffest pressure count.
+        """
+        parts = self.singularities()
+        if not parts or parts[min(parts)] < 0:
+            return False
+        return all(dim * (m - 1) <= 1e-9 - min(parts) for m in self.exponents(1e6 * peak))
 
 
 class Energy(ABC):
     """A free energy E(ρ). Energies add with ``+``."""
 
-    drifts = True  # whether it can pull mass away from a wall
-
     @abstractmethod
-    def on(self, flow: FlowMap) -> Discrete:
-        """The energy on a mesh."""
+    def on(self, equation: Equation) -> None:
+        """Add this term's pieces to the equation."""
+
+    @property
+    def drifts(self) -> bool:
+        """Whether it can pull mass away from a wall."""
+        return Equation.of(self).drifts
 
     def exponents(self, density: float) -> list[float]:
         """For each pressure in this energy, the m for which it goes as ρ^m near ``density``."""
-        return []
+        return Equation.of(self).exponents(density)
 
     def singularities(self) -> dict[float, float]:
-        """``{a: c}`` for each part c r^a / a, a < 2, of a kernel at r = 0. a = 0 is c log r."""
-        return {}
+        """The singular parts of its kernel, as ``Equation.singularities`` gives them."""
+        return Equation.of(self).singularities()
 
     def __add__(self, other: "Energy") -> "Energy":
         if not isinstance(other, Energy):
@@ -87,16 +91,10 @@ class Energy(ABC):
 class Sum(Energy):
     def __init__(self, terms: Sequence[Energy]) -> None:
         self.terms = tuple(terms)
-        self.drifts = any(term.drifts for term in terms)
 
-    def on(self, flow: FlowMap) -> Discrete:
-        return Total([term.on(flow) for term in self.terms])
-
-    def exponents(self, density: float) -> list[float]:
-        return [m for term in self.terms for m in term.exponents(density)]
-
-    def singularities(self) -> dict[float, float]:
-        return Origin.total((1.0, Origin(t.singularities(), 0.0)) for t in self.terms).singular
+    def on(self, equation: Equation) -> None:
+        for term in self.terms:
+            term.on(equation)
 
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.terms))
@@ -104,43 +102,3 @@ class Sum(Energy):
 
 def _terms(energy: Energy) -> tuple[Energy, ...]:
     return energy.terms if isinstance(energy, Sum) else (energy,)
-
-
-class Total(Discrete):
-    def __init__(self, parts: Sequence[Discrete]) -> None:
-        self.parts = parts
-        self.variational = all(part.variational for part in parts)
-
-    def add_load(self, at: Deformation, load: Load) -> None:
-        for part in self.parts:
-            part.add_load(at, load)
-
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        for part in self.parts:
-            part.add_hessian(at, blocks, definite)
-
-    def check(self, at: Deformation) -> None:
-        for part in self.parts:
-            part.check(at)
-
-    def lagged(self, x: Array) -> Discrete:
-        parts = [part.lagged(x) for part in self.parts]
-        return self if all(a is b for a, b in zip(parts, self.parts)) else Total(parts)
-
-
-class Spring(Discrete):
-    """The energy ½ uᵀ K u of a regularizer on the map, with u = x − X."""
-
-    def __init__(self, flow: FlowMap, matrix: Array) -> None:
-        self.flow, self.matrix = flow, matrix
-
-    def add_load(self, at: Deformation, load: Load) -> None:
-        displacement = at.x - self.flow.grid.points
-        force = self.flow.pattern.multiply(self.matrix, displacement)
-        energy = float(np.vdot(force, displacement)) / 2
-        load.gradient += force
-        load.energy += energy
-        load.rounding += ROUNDING * energy
-
-    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        blocks += self.flow.pattern.blocks(self.matrix)

@@ -1,6 +1,5 @@
 """Where the mass is: empty and negligible regions, and the edge of what is left."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,11 +7,10 @@ import numpy as np
 from ..._compiled import Array
 from ..._density.material import Material
 from ..._density.profile import Profile
+from ..._density.sampling import Density, sample
 from ..._geometry import simplex
 from ..._geometry.domain import to_skfem
 from ..._geometry.grid import Grid
-
-Density = Callable[[Array], Array]  # from points (n, d) to values
 
 _FINE_CELLS = 40_000
 
@@ -33,18 +31,6 @@ def has_empty_region(material: Material, walled: bool) -> bool:
     """Whether the support needs a mesh of its own. A mesh with an open edge is taken to be one."""
     density = material.profile.means()
     return bool(density.min() <= (1e-12 if walled else 1e-30) * density.max())
-
-
-def sample(grid: Grid, density: Density) -> Array:
-    """A function's values at the quadrature points, (C, Q)."""
-    rule = simplex.quadrature(grid.dim)[0]
-    samples = np.empty((len(grid.cells), len(rule)))
-    for start in range(0, len(samples), 100_000):
-        points = rule @ grid.points[grid.cells[start : start + 100_000]]
-        samples[start : start + 100_000] = density(points.reshape(-1, grid.dim)).reshape(
-            -1, len(rule)
-        )
-    return samples
 
 
 def zoom(material: Material, density: Density) -> Material:
@@ -90,3 +76,20 @@ def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
         outside, inside = np.where(wet, outside, middle), np.where(wet, middle, inside)
     x[nodes] = outside
     return x
+
+
+def flatten_if_singular(material: Material) -> Material:
+    """Use one value a cell where the density vanishes at a wall that holds the mesh.
+
+    Mass piles up there at once, so the map is singular, and the slope of ρ₀ within a cell would
+    outlive the slope of ρ. With it the method is of first order; without it, of second.
+    """
+    grid, means = material.grid, material.profile.means()
+    if material.exponent is None or means.min() <= 0:
+        return material
+    cell, vertex = np.divmod(grid.boundary_sides, grid.dim + 1)
+    on_wall = material.profile.at(cell, (1 - np.eye(grid.dim + 1)[vertex]) / grid.dim)
+    vanishing = (on_wall < 0.2 * means[cell]) & (means[cell] > 1e-7 * means.max())
+    if vanishing.mean() < 0.1:
+        return material
+    return replace(material, profile=material.profile.flattened(), flat=True)

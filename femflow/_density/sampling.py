@@ -1,0 +1,23 @@
+"""A density that is given as a function."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.grid import Grid
+
+Density = Callable[[Array], Array]  # from points (n, d) to values
+
+
+def sample(grid: Grid, density: Density) -> Array:
+    """A function's values at the quadrature points, (C, Q)."""
+    rule = simplex.quadrature(grid.dim)[0]
+    samples = np.empty((len(grid.cells), len(rule)))
+    for start in range(0, len(samples), 100_000):
+        points = rule @ grid.points[grid.cells[start : start + 100_000]]
+        samples[start : start + 100_000] = density(points.reshape(-1, grid.dim)).reshape(
+            -1, len(rule)
+        )
+    return samples

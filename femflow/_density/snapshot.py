@@ -1,0 +1,66 @@
+"""The mass at one time, on a mesh that has moved or on one that stays still."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.setting import Setting
+from .material import Material
+from .profile import Profile
+from .recovery import recover
+
+Velocity = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
+
+
+class Snapshot:
+    """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners."""
+
+    material: Material
+
+    def __init__(self, material: Material, x: Array, velocity: Velocity, container: Array) -> None:
+        self.material, self.x, self._velocity, self.container = material, x, velocity, container
+
+    @property
+    def velocity(self) -> Array:
+        if callable(self._velocity):
+            self._velocity = self._velocity()
+        return self._velocity
+
+    @cached_property
+    def volumes(self) -> Array:
+        return simplex.volumes(self.x, self.material.grid.cells)
+
+    @property
+    def density(self) -> Array:
+        """Each cell's mass over its volume."""
+        return self.material.cell_mass / self.volumes
+
+    @cached_property
+    def profile(self) -> Profile:
+        """The best estimate of the density within the cells."""
+        return recover(self.material, self.x)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Snapshot, (self.material, self.x, self.velocity, self.container)
+
+
+class Nodal(Snapshot):
+    """A P1 density on the domain's own mesh."""
+
+    def __init__(self, setting: Setting, values: Array, velocity: Velocity) -> None:
+        self.setting, self.values, self._velocity = setting, values, velocity
+        self.x, self.container = setting.domain.grid.points, setting.container
+
+    @cached_property
+    def profile(self) -> Profile:
+        return Profile.linear(self.values[self.setting.domain.grid.cells])
+
+    @cached_property
+    def material(self) -> Material:  # type: ignore[override]
+        domain = self.setting.domain
+        return Material(domain.grid, self.profile, self.setting.origin, domain.groups, None)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Nodal, (self.setting, self.values, self.velocity)

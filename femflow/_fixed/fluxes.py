@@ -1,0 +1,105 @@
+"""The flux along an edge, and its derivatives.
+
+Every flux is a mean of the two densities, times the difference in μ = U′(ρ) + V + W∗ρ. So a
+state of constant μ is still, and the mean vanishes with the density of the node that loses mass.
+
+A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ), where μ = ``nu`` log ρ + h + V + W∗ρ.
+"""
+
+import numpy as np
+
+from .._compiled import Array, helper, kernel
+
+RHO, PRESSURE, LOG, REST, FIELD = range(5)
+
+_ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
+_SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
+
+
+@helper
+def _bernoulli(z: float) -> float:
+    """z / (e^z − 1), for z ≥ 0."""
+    return 1 - z / 2 if z < 1e-8 else z / np.expm1(min(z, 700.0))
+
+
+@helper
+def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool) -> float:
+    """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
+
+    The mean is the one for which pressure alone gives the difference in p, as plain P1 does.
+    """
+    a, b = one[i, RHO], other[j, RHO]
+    low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
+    if high <= 0:
+        return 0.0
+    # An obtuse edge carries mass uphill, so it closes as its lower end runs dry.
+    opening = min(1.0, 4 * low / (low + high)) if obtuse else 1.0
+    if not drifts:
+        return opening * push
+    steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]
+    own, work = nu * steepness + rest, other[j, FIELD] - one[i, FIELD]
+    drop, rest, mean = own + work, rest + work, (a + b) / 2
+    if high - low > _ALIKE * high and push * own > 0:
+        mean = min(max(push / own, low), high)
+    if obtuse:
+        return opening * mean * drop
+    central = min(mean, 2 * (b if drop > 0 else a)) * drop
+    if nu == 0 or abs(steepness) <= _SMOOTH:
+        return central
+    # Under linear diffusion that mean has no slope at ρ = 0. Scharfetter and Gummel's has.
+    fitted = nu * _bernoulli(abs(rest) / nu) * (b - a) + rest * (b if rest > 0 else a)
+    share = min(1.0, (abs(steepness) - _SMOOTH) / (_STEEP - _SMOOTH))
+    return central + share * share * (3 - 2 * share) * (fitted - central)
+
+
+@kernel
+def unit_fluxes(
+    ends: Array, conductance: Array, nodes: Array, nu: float, drifts: bool, out: Array
+) -> None:
+    """Along each edge into its first end, for a unit of conductance."""
+    for e in range(len(ends)):
+        out[e] = _flux(nodes, ends[e, 0], nodes, ends[e, 1], nu, drifts, conductance[e] < 0)
+
+
+@kernel
+def add_gains(
+    ends: Array, conductance: Array, nodes: Array, nu: float, drifts: bool, gain: Array
+) -> None:
+    """The rate at which each node's mass grows."""
+    for e in range(len(ends)):
+        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
+        if a != 0:
+            flow = a * _flux(nodes, i, nodes, j, nu, drifts, a < 0)
+            gain[i] += flow
+            gain[j] -= flow
+
+
+@kernel
+def add_slopes(
+    ends: Array,
+    conductance: Array,
+    nodes: Array,
+    nu: float,
+    drifts: bool,
+    moved: Array,
+    entries: Array,
+    diagonal: Array,
+    matrix: Array,
+) -> None:
+    """Minus the secants of the gains, by columns, as each node in turn takes its row of ``moved``.
+
+    Each column sums to zero, so a correction that is solved with them keeps the mass.
+    """
+    for e in range(len(ends)):
+        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
+        if a == 0:
+            continue
+        flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0)
+        slope = a * (_flux(moved, i, nodes, j, nu, drifts, a < 0) - flow)
+        slope /= moved[i, RHO] - nodes[i, RHO]
+        matrix[diagonal[i]] -= slope
+        matrix[entries[e, 0]] += slope
+        slope = a * (_flux(nodes, i, moved, j, nu, drifts, a < 0) - flow)
+        slope /= moved[j, RHO] - nodes[j, RHO]
+        matrix[diagonal[j]] += slope
+        matrix[entries[e, 1]] -= slope

@@ -1,0 +1,104 @@
+"""A mesh as a network: nodes that hold mass, and edges that conduct it."""
+
+import numpy as np
+
+from .._compiled import Array, kernel
+from .._geometry.elements import cell_matrices
+from .._geometry.grid import Grid
+from .._geometry.pattern import Pattern
+from . import forms
+
+_RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
+
+
+@kernel
+def _mend(start: Array, column: Array, mass: Array, dust: float) -> float:
+    """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold."""
+    seen, queue, moved = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32), 0.0
+    for node in range(len(mass)):
+        if mass[node] >= 0:
+            continue
+        debt, mass[node] = -mass[node], 0.0
+        moved += debt
+        seen[node], queue[0], first, last = node, node, 0, 1
+        while debt > dust and first < last:
+            end, held = last, 0.0
+            for inner in queue[first:last]:
+                for other in column[start[inner] : start[inner + 1]]:
+                    if seen[other] != node:
+                        seen[other], queue[end] = node, other
+                        end, held = end + 1, held + max(mass[other], 0.0)
+            if held > 0:
+                kept = max(0.0, 1 - debt / held)
+                for other in queue[last:end]:
+                    mass[other] *= kept if mass[other] > 0 else 1.0
+            debt, first, last = debt - held, last, end
+    return moved
+
+
+@kernel
+def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
+    for node in range(len(values)):
+        most = values[node]
+        for k in range(start[node], start[node + 1]):
+            most = max(most, values[column[k]])
+        out[node] = most
+
+
+class Network:
+    """Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
+
+    An edge's ``conductance`` is minus its entry in the stiffness matrix. Opposite obtuse angles
+    it is negative. ``entries[e]`` are the edge's two places in the pattern: in the rows of its
+    first and of its second end.
+    """
+
+    def __init__(self, grid: Grid) -> None:
+        self.grid, self.pattern = grid, Pattern(grid)
+        pattern = self.pattern
+        self.weight = grid.gather(grid.volumes) / (grid.dim + 1)
+        mirror = np.empty(pattern.size, np.int32)
+        mirror[pattern.slot] = pattern.slot.transpose(0, 2, 1)
+        upper = np.flatnonzero(pattern.row < pattern.column).astype(np.int32)
+        self.entries = np.column_stack([upper, mirror[upper]])
+        self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
+        ones = np.ones((len(grid.cells), 1))
+        stiffness = pattern.assemble(cell_matrices(forms.stiffness, grid, ones))
+        least = _RIGHT_ANGLE * stiffness[pattern.diagonal][self.ends].min(axis=1)
+        self.conductance = np.where(np.abs(stiffness[upper]) > least, -stiffness[upper], 0.0)
+
+    def masses(self, rho: Array) -> Array:
+        """The mass in each piece of the mesh."""
+        piece = self.grid.components
+        if not piece.any():
+            return np.array([(self.weight * rho).sum()])
+        return np.bincount(piece, self.weight * rho)
+
+    def scaled(self, rho: Array, masses: Array) -> Array:
+        """``rho``, with each piece of the mesh scaled to hold its own mass."""
+        own = self.masses(rho)
+        return rho * np.divide(masses, own, np.zeros_like(own), where=own > 0)[self.grid.components]
+
+    def mended(self, rho: Array) -> tuple[Array, float]:
+        """``rho`` with no negative value, and the share of the mass that was moved for that."""
+        if rho.min() >= 0:
+            return rho, 0.0
+        mass = self.weight * rho
+        total = float(np.abs(mass).sum())
+        moved = _mend(self.pattern.start, self.pattern.column, mass, 1e-14 * total / len(mass))
+        return mass / self.weight, moved / total
+
+    def highest(self, values: Array) -> Array:
+        """At each node, the highest of its own value and its neighbours'."""
+        out = np.empty_like(values)
+        _highest(self.pattern.start, self.pattern.column, values, out)
+        return out
+
+    def around(self, values: Array) -> Array:
+        """At each node, the sum of its own value and its neighbours'."""
+        return np.add.reduceat(values[self.pattern.column], self.pattern.start[:-1])
+
+    def net(self, flow: Array) -> Array:
+        """What each node gains, when ``flow`` goes along each edge into its first end."""
+        first, second = self.ends.T
+        return np.bincount(first, flow, len(self.grid)) - np.bincount(second, flow, len(self.grid))

@@ -1,0 +1,69 @@
+"""The pressure laws at the nodes of a fixed mesh, where the density may be zero."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._compiled import Array
+from .._terms.internal import Diffusion, Law
+from .fluxes import LOG, PRESSURE, REST, RHO
+
+
+class Pressures:
+    """The sum of ``laws``, for densities of about ``scale``.
+
+    ``nu`` is the linear diffusion that is left as the density vanishes. A law other than a power
+    is not asked about densities below its ``faintest``: there, p is taken to be linear.
+    """
+
+    def __init__(self, laws: Sequence[Law], scale: float) -> None:
+        self.powers = [law for law in laws if isinstance(law, Diffusion) and law.nu]
+        self.nu = sum((law.nu for law in self.powers if law.m == 1), 0.0)
+        self.others: list[tuple[Law, float, float]] = []  # each with its floor and its share of nu
+        for law in laws:
+            if not isinstance(law, Diffusion):
+                floor = law.faintest * scale
+                linear = abs((law.exponent(floor) or 0) - 1) <= 0.01
+                nu = float(law.pressure(np.array([floor]))[0]) / floor if linear else 0.0
+                self.others.append((law, floor, nu))
+                self.nu += nu
+        self.exist = bool(self.powers or self.others)
+        self.linear = not self.others and all(law.m == 1 for law in self.powers)
+
+    def nodes(self, rho: Array, drifts: bool) -> Array:
+        """The rows that the fluxes take. Without drift they need only ρ and p."""
+        nodes = np.zeros((5, len(rho))).T
+        nodes[:, RHO] = rho
+        if drifts and self.nu:
+            nodes[:, LOG] = np.log(np.maximum(rho, 1e-300))
+        for power in self.powers:
+            specific = power.nu * rho ** (power.m - 1) if power.m > 1 else power.nu
+            nodes[:, PRESSURE] += specific * rho
+            if drifts and power.m > 1:
+                nodes[:, REST] += power.m / (power.m - 1) * specific
+        for law, floor, nu in self.others:
+            wet = np.maximum(rho, floor)
+            specific = law.pressure(wet) / wet
+            nodes[:, PRESSURE] += specific * rho
+            if drifts:
+                nodes[:, REST] += law.specific(wet) + specific - nu * np.log(wet)
+        return nodes
+
+    def energy(self, rho: Array) -> Array:
+        """U"""
+        total = np.zeros_like(rho)
+        for power in self.powers:
+            total += rho * power.specific(np.maximum(rho, 1e-300))
+        for law, floor, nu in self.others:
+            wet = np.maximum(rho, floor)
+            total += rho * (law.specific(wet) + nu * np.log(np.maximum(rho, 1e-300) / wet))
+        return total
+
+    def exponent(self, peak: float) -> float:
+        """The largest m for which a pressure goes as ρ^m near the ``peak``, and at least 1."""
+        laws = [*self.powers, *(law for law, _, _ in self.others)]
+        return max([1.0, *(law.exponent(peak) or 1.0 for law in laws)])
+
+    def check(self, rho: Array) -> None:
+        for law, floor, _ in self.others:
+            law.check(rho[rho >= floor])

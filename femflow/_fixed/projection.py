@@ -1,0 +1,65 @@
+"""From a density within cells to values at the nodes, with the same mass in the same place."""
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.profile import Profile
+from .._geometry import simplex
+from .._geometry.elements import cell_matrices
+from . import forms
+from .network import Network
+
+_SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
+_PASSES = 3  # of the limiter
+_FAITHFUL = 0.01  # the error in the mass of any neighbourhood, in all, that interpolation may make
+
+
+def lumped(network: Network, profile: Profile) -> Array:
+    """Each hat function's share of the mass. It blurs by O(h²), and so never raises ∫U(ρ)."""
+    grid = network.grid
+    rule, weights = simplex.quadrature(grid.dim)
+    shares = profile.samples() @ (weights[:, None] * rule) * grid.volumes[:, None]
+    return np.bincount(grid.cells.ravel(), shares.ravel(), len(grid)) / network.weight
+
+
+def sharp(network: Network, profile: Profile) -> Array:
+    """The L² projection, as far as exchanges along edges reach it without a new extremum."""
+    grid, pattern, weight = network.grid, network.pattern, network.weight
+    ones = np.ones((len(grid.cells), len(simplex.quadrature(grid.dim)[1])))
+    coupling = pattern.assemble(cell_matrices(forms.mass, grid, ones))[network.entries[:, 0]]
+    first, second = network.ends.T
+    rho = best = lumped(network, profile)
+    for _ in range(_SWEEPS):
+        wanted = coupling * (best[first] - best[second])
+        best = rho + network.net(wanted) / weight
+    samples, corners = profile.samples(), profile.corners()
+    low, high = rho.copy(), rho.copy()
+    np.minimum.at(low, grid.cells, np.minimum(samples.min(axis=1)[:, None], corners))
+    np.maximum.at(high, grid.cells, np.maximum(samples.max(axis=1)[:, None], corners))
+    for _ in range(_PASSES):  # Zalesak's limiter
+        taker, giver = np.where(wanted > 0, first, second), np.where(wanted > 0, second, first)
+        room = [
+            np.clip(
+                weight * gap / np.maximum(np.bincount(end, abs(wanted), len(rho)), 1e-300), 0, 1
+            )
+            for gap, end in ((high - rho, taker), (rho - low, giver))
+        ]
+        flow = wanted * np.minimum(room[0][taker], room[1][giver])
+        rho, wanted = rho + network.net(flow) / weight, wanted - flow
+    return np.maximum(rho, 0)
+
+
+def initial(network: Network, profile: Profile, given: Array | None) -> Array:
+    """The ``given`` values at the nodes, scaled to the mass, if the mesh resolves the density.
+
+    Then a state of rest stays one. A jump or a narrow peak is projected instead.
+    """
+    blurred = lumped(network, profile)
+    masses = network.masses(blurred)
+    if given is not None and given.any():
+        seen = lumped(network, Profile.linear(given[network.grid.cells]))
+        if network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum():
+            own = network.masses(given)
+            if (np.abs(own - masses) <= 0.1 * masses).all():
+                return network.scaled(given, masses)
+    return network.scaled(sharp(network, profile), masses)

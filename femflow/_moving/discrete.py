@@ -1,0 +1,92 @@
+"""An energy as a function of the nodes' positions, and sums of such."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._compiled import Array
+from .._terms.term import ROUNDING
+from .flowmap import Deformation, FlowMap
+
+
+@dataclass(slots=True)
+class Load:
+    """An energy and its gradient in the node positions, which terms add to.
+
+    ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
+    ``potential`` is the mean of V + W∗ρ over each cell's mass.
+    """
+
+    gradient: Array
+    energy: float = 0.0
+    rounding: float = 0.0
+    noise: float = 0.0
+    potential: Array | float = 0.0
+
+
+class Discrete(ABC):
+    """An energy as a function of one mesh's node positions."""
+
+    variational = True  # whether the force is the gradient of the energy
+
+    @abstractmethod
+    def add_load(self, at: Deformation, load: Load) -> None:
+        """Add the energy and its gradient."""
+
+    @abstractmethod
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        """Add the Hessian's sparse part, or a positive semidefinite stand-in if ``definite``."""
+
+    def lagged(self, x: Array) -> "Discrete":
+        """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
+        return self
+
+    def check(self, at: Deformation) -> None:  # noqa: B027
+        """Raise ``InputError`` if the user's functions cannot be used at the start of a run."""
+
+    def load(self, at: Deformation) -> Load:
+        load = Load(np.zeros(at.x.shape))
+        self.add_load(at, load)
+        return load
+
+
+class Total(Discrete):
+    def __init__(self, parts: Sequence[Discrete]) -> None:
+        self.parts = parts
+        self.variational = all(part.variational for part in parts)
+
+    def add_load(self, at: Deformation, load: Load) -> None:
+        for part in self.parts:
+            part.add_load(at, load)
+
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        for part in self.parts:
+            part.add_hessian(at, blocks, definite)
+
+    def check(self, at: Deformation) -> None:
+        for part in self.parts:
+            part.check(at)
+
+    def lagged(self, x: Array) -> Discrete:
+        parts = [part.lagged(x) for part in self.parts]
+        return self if all(a is b for a, b in zip(parts, self.parts)) else Total(parts)
+
+
+class Spring(Discrete):
+    """The energy ½ uᵀ K u of a regularizer on the map, with u = x − X."""
+
+    def __init__(self, flow: FlowMap, matrix: Array) -> None:
+        self.flow, self.matrix = flow, matrix
+
+    def add_load(self, at: Deformation, load: Load) -> None:
+        displacement = at.x - self.flow.grid.points
+        force = self.flow.pattern.multiply(self.matrix, displacement)
+        energy = float(np.vdot(force, displacement)) / 2
+        load.gradient += force
+        load.energy += energy
+        load.rounding += ROUNDING * energy
+
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        blocks += self.flow.pattern.blocks(self.matrix)

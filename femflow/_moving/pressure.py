@@ -1,0 +1,91 @@
+"""Internal energies on the moving mesh, where each cell's Jacobian sets its density."""
+
+from abc import abstractmethod
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._terms.internal import Diffusion, Law, Pointwise
+from .._terms.term import ROUNDING
+from . import assembly
+from .discrete import Discrete, Load
+from .flowmap import Deformation, FlowMap
+
+
+def pressure(flow: FlowMap, law: Law) -> Discrete:
+    return _PowerLaw(flow, law.m, law.nu) if isinstance(law, Diffusion) else _General(flow, law)
+
+
+class _Pressure(Discrete):
+    def __init__(self, flow: FlowMap) -> None:
+        self.flow = flow
+
+    @abstractmethod
+    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
+        """∫U and ∫p over each deformed cell."""
+
+    @abstractmethod
+    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
+        """∫ρp′ over each deformed cell."""
+
+    def add_load(self, at: Deformation, load: Load) -> None:
+        energy, q = self.energy_and_pressure(at.jacobian)
+        assembly.add_pressure_force(self.flow.cells, at.slope, q, load.gradient, self.flow.axes)
+        load.energy += float(energy.sum())
+        load.rounding += ROUNDING * float((np.abs(energy) + np.abs(q)).sum())
+
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        q = self.energy_and_pressure(at.jacobian)[1]
+        k = self.stiffness(at.jacobian, q)
+        if definite:
+            q, k = np.zeros_like(q), np.maximum(k, 0)
+        assembly.add_pressure_hessian(
+            self.flow.pattern.slot, at.slope, q, k, blocks, self.flow.axes
+        )
+
+
+class _PowerLaw(_Pressure):
+    """J is constant in a cell, so one integral of ρ₀ over it serves for the whole run."""
+
+    def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
+        super().__init__(flow)
+        self.m = m
+        rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
+        self.pressure = nu * flow.grid.volumes * (rho**m @ weights)
+        if m == 1:
+            entropy = rho * np.log(np.where(rho > 0, rho, 1))
+            self.entropy = nu * flow.grid.volumes * (entropy @ weights)
+
+    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
+        if self.m == 1:
+            return self.entropy - self.pressure * np.log(jacobian), self.pressure
+        q = self.pressure / jacobian ** (self.m - 1)
+        return q / (self.m - 1), q
+
+    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
+        return self.m * pressure
+
+
+class _General(_Pressure):
+    def __init__(self, flow: FlowMap, term: Law) -> None:
+        super().__init__(flow)
+        self.term = term
+        rho = flow.material.profile.samples()
+        self.cell, point = np.nonzero(rho > 1e-100 * rho.max())
+        self.rho = rho[self.cell, point]
+        self.weight = flow.grid.volumes[self.cell] * simplex.quadrature(flow.grid.dim)[1][point]
+
+    def _integrate(self, function: Pointwise, jacobian: Array) -> Array:
+        values = function(self.rho / jacobian[self.cell])
+        return jacobian * np.bincount(self.cell, self.weight * values, len(jacobian))
+
+    def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
+        energy = self._integrate(lambda rho: rho * self.term.specific(rho), jacobian)
+        return energy, self._integrate(self.term.pressure, jacobian)
+
+    def stiffness(self, jacobian: Array, pressure: Array) -> Array:
+        return self._integrate(self.term.stiffness, jacobian)
+
+    def check(self, at: Deformation) -> None:
+        self.term.check(self.rho)

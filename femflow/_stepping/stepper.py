@@ -1,0 +1,154 @@
+"""The step loop of either mesh: each step is solved, checked, and retried until it is trusted."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .control import Control
+from .schemes import EULER, Move, Scheme
+
+_ATTEMPTS = 30
+_SOLVED = 0.2  # the error that Newton may leave, over the step's own
+
+Trial = TypeVar("Trial")
+
+
+class StepFailed(Exception):
+    """This step cannot be taken. The message is the cause."""
+
+
+class Stuck(Exception):
+    """No step can be taken. The message is the cause."""
+
+
+class Unstable(Stuck):
+    """The user's own step is too long for the scheme, so another mesh would not help."""
+
+
+class Level(NamedTuple):
+    """An energy, with bounds on its round-off and on its other errors of evaluation."""
+
+    energy: float
+    rounding: float
+    noise: float
+
+
+class Stepper(ABC, Generic[Trial]):
+    """Steps an unknown array from ``now``, which changes only when a step is accepted."""
+
+    now: Trial
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.scheme = scheme
+        self.past: list[Move] = []
+        self.attempts = 0  # that the latest step took
+
+    @abstractmethod
+    def unknown(self, trial: Trial) -> Array:
+        """The array that the scheme steps."""
+
+    @abstractmethod
+    def level(self, trial: Trial) -> Level:
+        """Its energy."""
+
+    @abstractmethod
+    def pace(self) -> float:
+        """How fast the solution changes now, in the measure of ``_error``."""
+
+    @abstractmethod
+    def _forces(self) -> Array:
+        """What drives the unknown now."""
+
+    @abstractmethod
+    def _solve(self, scheme: Scheme, dt: float, goal: tuple[float, float]) -> Trial:
+        """Solve a step, to an absolute error and to one relative to the step's own change."""
+
+    @abstractmethod
+    def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
+        """The relative local error, without the part that the step's own matrix damps."""
+
+    def _failed(self, failure: StepFailed, control: Control) -> None:  # noqa: B027
+        """Raise ``Stuck`` if a shorter step is not the answer to this failure."""
+
+    def is_finite(self) -> bool:
+        return bool(np.isfinite(self.level(self.now).energy + self._forces().sum()))
+
+    def first_step(self, tol: float) -> float:
+        """A step over which the solution changes by about the root of ``tol``."""
+        pace = self.pace()
+        return 0.3 * tol**0.5 / pace if pace > 0 else np.inf
+
+    def step(
+        self,
+        t: float,
+        stop: float,
+        control: Control,
+        veto: Callable[[Trial], str | None] = lambda _: None,
+    ) -> float:
+        """Take one step from ``t``, not past ``stop``, and give the time that it reaches.
+
+        ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
+        """
+        cause = "its error was too large"
+        goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
+        for attempt in range(_ATTEMPTS):
+            end = control.next_time(t, stop, self.past[0].dt if self.past else np.inf)
+            dt = end - t
+            if dt <= 1e-14 * t:
+                break
+            scheme = self.scheme
+            if scheme.order == 2 and self.past and dt > 5 * self.past[0].dt:
+                scheme = EULER
+            try:
+                trial = self._solve(scheme, dt, goal)
+                error = 0.0 if control.fixed else self._error(scheme, dt, trial)
+                if error <= control.tol and self._raises_energy(trial) and scheme.order == 2:
+                    scheme = EULER
+                    trial = self._solve(scheme, dt, goal)
+                    error = 0.0 if control.fixed else self._error(scheme, dt, trial)
+                order = min(scheme.order, max(1, len(self.past)))
+                if error > control.tol:
+                    control.reject(dt, error, order)
+                    continue
+                if not self._raises_energy(trial) and (objection := veto(trial)):
+                    cause = objection
+                    control.reject(dt, None, order)
+                    continue
+                self._accept(trial, dt)
+            except StepFailed as failure:
+                cause = str(failure)
+                self._failed(failure, control)
+                control.reject(dt, None, scheme.order)
+                continue
+            control.accept(dt, error, order, attempt > 0)
+            self.attempts = attempt + 1
+            return end
+        raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+
+    def _raises_energy(self, trial: Trial) -> bool:
+        now = self.level(self.now)
+        return not self.level(trial).energy <= now.energy + now.rounding
+
+    def _accept(self, trial: Trial, dt: float) -> None:
+        if self._raises_energy(trial):
+            now = self.level(self.now)
+            if not self.level(trial).energy <= now.energy + 10 * now.rounding + now.noise:
+                raise StepFailed("the energy rose")
+            trial = self.now  # at rest, as far as the energy can be told
+        self.past = [Move(dt, self.unknown(trial) - self.unknown(self.now)), *self.past[:1]]
+        self.now = trial
+
+    def pack(self) -> dict[str, Any]:
+        """The past steps, as arrays that ``unpack`` takes."""
+        return {
+            "past_dt": [move.dt for move in self.past],
+            "past_change": [move.change for move in self.past],
+        }
+
+    def unpack(self, data: Arrays) -> None:
+        self.past = [
+            Move(float(dt), move) for dt, move in zip(data["past_dt"], data["past_change"])
+        ]
