@@ -84,3 +84,17 @@ def paper_box(half_width, cells):
     """The paper's square grid, with each square cut into two triangles."""
     ticks = np.linspace(-half_width, half_width, cells + 1)
     return skfem.MeshTri.init_tensor(ticks, ticks)
+
+
+def muller_brown(x):
+    """The potential of Müller and Brown, Theoretica Chimica Acta 53 (1979)."""
+    wells = [
+        (-200, -1, 0, -10, 1, 0),
+        (-100, -1, 0, -10, 0, 0.5),
+        (-170, -6.5, 11, -6.5, -0.5, 1.5),
+        (15, 0.7, 0.6, 0.7, -1, 1),
+    ]
+    return sum(
+        height * np.exp(a * (x[0] - p) ** 2 + b * (x[0] - p) * (x[1] - q) + c * (x[1] - q) ** 2)
+        for height, a, b, c, p, q in wells
+    )

@@ -1,4 +1,4 @@
-"""Seeded random problems that exercise remeshing: `python -m demos.soak [first] [count]`.
+"""Seeded random problems that exercise remeshing: `python -m demos.soak [first count motion]`.
 
 Each is a polygon with holes, one to four blobs, m from 1 to 4, and perhaps drift or attraction.
 """
@@ -58,6 +58,7 @@ def faults(domain, solution):
     checks = {
         "mass": np.ptp(history["mass"]) <= 1e-12 * history["mass"][0],
         "energy": not (rises & ~history["remeshed"][1:]).any(),
+        "remeshing": np.diff(history["energy"]).max() <= 0.01 * np.ptp(history["energy"]),
         "positivity": history["min_jacobian"].min() > 0
         and all(s.density.min() >= 0 and cell_volumes(s.mesh).min() > 0 for s in solution.states),
         "containment": all(
@@ -68,20 +69,20 @@ def faults(domain, solution):
     return [name for name, kept in checks.items() if not kept]
 
 
-def run(seed):
+def run(seed, motion="auto"):
     """The error that stopped the run, if any, the promises that it broke, and a summary."""
     domain, arguments = problem(seed)
     start, error = time.process_time(), None
     try:
-        solution = ff.solve(*arguments, save_at=12, progress=False)
+        solution = ff.solve(*arguments, save_at=12, progress=False, motion=motion)
     except ff.SolverError as failure:
         solution, error = failure.solution, str(failure)
     return error, faults(domain, solution), f"{time.process_time() - start:.1f} s, {solution}"
 
 
-def main(first=0, count=200):
+def main(first=0, count=200, motion="auto"):
     seeds = range(first, first + count)
-    results = ff.sweep(run, [{"seed": seed} for seed in seeds])
+    results = ff.sweep(run, [{"seed": seed, "motion": motion} for seed in seeds])
     for seed, result in zip(seeds, results):
         print(seed, repr(result))
     good = [result for result in results if isinstance(result, tuple)]
@@ -94,4 +95,4 @@ def main(first=0, count=200):
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*map(int, sys.argv[1:3]), *sys.argv[3:])

@@ -23,7 +23,10 @@ def keeps_promises(solution):
     assert np.ptp(history["mass"]) <= 1e-12 * history["mass"][0]
     assert history["min_jacobian"].min() > 0
     rise = np.diff(history["energy"])[~history["remeshed"][1:]]
-    assert rise.max(initial=0) <= 1e-12 * np.abs(history["energy"]).max()
+    slack = 1e-12 * np.abs(history["energy"]).max()
+    assert rise.max(initial=0) <= slack
+    fall = history["energy"][0] - history["energy"][-1]
+    assert np.diff(history["energy"])[history["remeshed"][1:]].max(initial=0) <= 0.01 * fall + slack
     for state in solution.states:
         assert state.density.min() >= 0
         assert cell_volumes(state.mesh).min() > 0

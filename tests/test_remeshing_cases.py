@@ -1,15 +1,20 @@
 """Corners, contact and merging, from a mesh of the whole domain."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import skfem
+import support
 from scipy.optimize import brentq
 from scipy.special import erf
-from support import ROOT, keeps_promises, reference, solve
+from support import ROOT, keeps_promises, reference
 
 import femflow as ff
 from demos import cases, fixed_grid, lake, off_centre, partial_ring, soak
 from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
+
+solve = partial(support.solve, motion="lagrangian")
 
 
 def square(half):
@@ -33,14 +38,16 @@ CASES = {  # the outline, m, the density, the size, the most nodes and the targe
 
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_reference(name):
+    """By default, and on a mesh that moves throughout."""
     outline, m, density, size, nodes, target = CASES[name]
     times, errors = reference(name)
     coarse, fine = (
-        solve(
+        support.solve(
             ff.shapes.polygon(outline, size=h), ff.Diffusion(m), density, times[-1], save_at=times
         )
         for h in (2 * size, size)
     )
+    assert coarse.history["moving"].all() and fine.history["moving"].all()
     assert fine.history["nodes"].max() <= nodes and fine.history["remeshed"].any()
     assert errors(fine).max() <= target
     assert np.all(errors(fine) < 0.8 * errors(coarse))
@@ -51,6 +58,15 @@ def test_against_the_reference(name):
         for s in (coarse, fine)
     ]
     assert jumps[1] < min(jumps[0], 0.02)
+
+
+@pytest.mark.parametrize(("name", "size"), [("corner", 0.05), ("flood", 0.025), ("merge", 0.055)])
+def test_against_the_reference_on_a_fixed_mesh(name, size):
+    outline, m, density, _, nodes, target = CASES[name]
+    times, errors = reference(name)
+    mesh = ff.shapes.polygon(outline, size=size)
+    solution = solve(mesh, ff.Diffusion(m), density, times[-1], save_at=times, motion="fixed")
+    assert mesh.nvertices <= nodes and errors(solution).max() <= target
 
 
 def test_off_centre(tmp_path):
@@ -180,14 +196,17 @@ def test_a_jam_raises_without_remeshing():
 
 def test_a_3d_front_that_meets_a_wall_stays_inside_and_raises():
     box = ff.shapes.box((-1, -1, -1), (1, 1, 1), size=0.2)
-    with pytest.raises(ff.SolverError, match="3D a front cannot yet follow a wall") as caught:
-        ff.solve(box, ff.Diffusion(2), lambda x: np.maximum(1 - 2 * r2(x), 0), 3)
+    with pytest.raises(ff.SolverError, match="3D a moving front cannot follow a wall") as caught:
+        ff.solve(
+            box, ff.Diffusion(2), lambda x: np.maximum(1 - 2 * r2(x), 0), 3, motion="lagrangian"
+        )
     assert np.abs(keeps_promises(caught.value.solution).final.mesh.p).max() == pytest.approx(1)
 
 
+@pytest.mark.parametrize("motion", ["auto", "lagrangian", "fixed"])
 @pytest.mark.parametrize("seed", range(4))
-def test_soak_sample(seed):
-    assert soak.run(seed)[:2] == (None, [])
+def test_soak_sample(seed, motion):
+    assert soak.run(seed, motion)[:2] == (None, [])
 
 
 @pytest.mark.slow
@@ -220,12 +239,12 @@ def test_data_that_jump_to_zero_converge_faster_than_first_order():
 
 @pytest.mark.parametrize("seed", [45, 107])
 def test_a_film_drains_round_a_corner(seed):
-    assert soak.run(seed)[:2] == (None, [])
+    assert soak.run(seed, "lagrangian")[:2] == (None, [])
 
 
 def test_mass_that_collects_on_a_wall_is_named_as_the_cause():
     with pytest.raises(ff.SolverError, match="on a wall.*Diffusion"):
-        ff.solve(ff.shapes.interval(0, 1, 50), ff.Potential(lambda x: x[0]), 1.0, 0.5)
+        solve(ff.shapes.interval(0, 1, 50), ff.Potential(lambda x: x[0]), 1.0, 0.5)
 
 
 def test_fronts_on_curved_walls_leave_no_tiny_cells():

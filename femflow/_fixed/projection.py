@@ -11,7 +11,7 @@ from .network import Network
 
 _SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
 _PASSES = 3  # of the limiter
-_FAITHFUL = 0.01  # the error in the mass of any neighbourhood, in all, that interpolation may make
+_FAITHFUL = 0.02  # the share of the mass that interpolation may put at the wrong nodes
 
 
 def lumped(network: Network, profile: Profile) -> Array:
@@ -52,14 +52,17 @@ def sharp(network: Network, profile: Profile) -> Array:
 def initial(network: Network, profile: Profile, given: Array | None) -> Array:
     """The ``given`` values at the nodes, scaled to the mass, if the mesh resolves the density.
 
-    Then a state of rest stays one. A jump or a narrow peak is projected instead.
+    A jump or a narrow peak is lumped instead. Its blur offsets the lag of a lumped mass matrix
+    at short waves, so a sharper start would leave the larger error.
     """
     blurred = lumped(network, profile)
-    masses = network.masses(blurred)
-    if given is not None and given.any():
-        seen = lumped(network, Profile.linear(given[network.grid.cells]))
-        if network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum():
-            own = network.masses(given)
-            if (np.abs(own - masses) <= 0.1 * masses).all():
-                return network.scaled(given, masses)
-    return network.scaled(sharp(network, profile), masses)
+    if given is None or not given.any():
+        return blurred
+    masses, seen = (
+        network.masses(blurred),
+        lumped(network, Profile.linear(given[network.grid.cells])),
+    )
+    faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
+    if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
+        return network.scaled(given, masses)
+    return blurred

@@ -39,6 +39,10 @@ class FixedMesh(Room):
     def begin(self, material: Material, given: Array | None) -> None:
         """``material`` is on the domain's mesh, and ``given`` is the same density at its nodes."""
         self._use(projection.initial(self.network, material.profile, given))
+        if given is not None and abs(self.network.weight @ given / material.mass - 1) < 0.1:
+            gain = self.stepper.flow.at(given).gain
+            if np.abs(gain).sum() <= 1e-6 * np.abs(self.stepper.now.point.gain).sum():
+                self._use(given)  # a state of rest stays one
 
     def take_over(self, snapshot: Snapshot, energy: float, scale: float) -> None:
         """Take the mass from a mesh that has moved, as sharply as keeps it under ``energy``."""

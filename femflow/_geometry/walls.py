@@ -33,6 +33,7 @@ class Walls:
         pinned = kinds[self.source] == PINNED
         joints = sites.find_joints(grid.points, self.facets, self.normals)
         sharp = sites.sharp_joints(joints, self.facets, corner_angle)
+        self.kinks = int((sharp & (joints.angle < np.radians(sites.CORNER_ANGLE))).sum())
         smooth = ~sharp & (pinned[joints.facet[:, 0]] == pinned[joints.facet[:, 1]])
         self.site_of = sites.number_sites(self.facets, joints, smooth)
         self.node = self._on_sites(self.facets)
@@ -115,6 +116,22 @@ class Walls:
         """A bound on the distance between each facet and the smooth wall."""
         bend = np.linalg.norm(self.surface.curvature, axis=(1, 2)) * self.surface.reach**2
         return bend[self.site_of].max(axis=1) / 4
+
+    @cached_property
+    def slits(self) -> Array:
+        """A mask over the facets: those with the domain on their other side too."""
+        points = self.grid.points
+        step = 1e-6 * self.sizes + 4 * self.slack
+        beyond = points[self.facets].mean(axis=1) + step[:, None] * self.normals
+        return search.Locator(points, self.grid.cells, 0.0)(beyond)[0] >= 0
+
+    @cached_property
+    def roughness(self) -> float:
+        """How far a site's normal is from what its neighbour's quadric foretells, in radians."""
+        a, b = self.site_of.ravel(), np.roll(self.site_of, 1, axis=1).ravel()
+        position, normal, curvature = self.surface[:3]
+        turn = np.einsum("sij,sj->si", curvature[a], position[b] - position[a])
+        return float(np.sqrt(((normal[a] + turn - normal[b]) ** 2).sum(axis=1).mean()))
 
     @cached_property
     def _tree(self) -> search.BoxTree:

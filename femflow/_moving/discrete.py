@@ -16,14 +16,14 @@ class Load:
     """An energy and its gradient in the node positions, which terms add to.
 
     ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
-    ``potential`` is the mean of V + W∗ρ over each cell's mass.
+    ``chemical`` is ∫ρμ over each cell, with μ = δE/δρ.
     """
 
     gradient: Array
     energy: float = 0.0
     rounding: float = 0.0
     noise: float = 0.0
-    potential: Array | float = 0.0
+    chemical: Array | float = 0.0
 
 
 class Discrete(ABC):

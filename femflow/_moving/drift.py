@@ -33,7 +33,7 @@ class Drift(Discrete):
         value, force = self.term.value(points), mass * self.term.slope(points, step)
         self.flow.add_particle_force(np.ascontiguousarray(force), load.gradient)
         load.energy += float(mass @ value)
-        load.potential = load.potential + self.flow.cell_means(value)
+        load.chemical += self.flow.cell_sums(value)
         load.rounding += ROUNDING * float(mass @ np.abs(value))
         load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(np.abs(force).sum())
 

@@ -71,10 +71,10 @@ class FlowMap:
         assembly.place_particles(self.cells, self.material.particles, x, points, self.axes)
         return points
 
-    def cell_means(self, values: Array) -> Array:
-        """The mean of each cell's particles' values."""
+    def cell_sums(self, values: Array) -> Array:
+        """∫ρf over each cell, from f at the particles."""
         n = self.grid.dim + 1
-        return values.reshape(-1, n) @ np.full(n, 1 / n)
+        return self.material.cell_mass * (values.reshape(-1, n) @ np.full(n, 1 / n))
 
     def add_particle_force(self, force: Array, gradient: Array) -> None:
         assembly.add_particle_force(self.cells, self.material.particles, force, gradient, self.axes)

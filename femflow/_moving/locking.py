@@ -1,7 +1,11 @@
-"""The sign of a mesh that walls hold back.
+"""The sign of a mesh that walls hold back, and the harm that it does.
 
 In a gradient flow the mass moves at −∇μ, with μ = δE/δρ, so ∫ρ|ẋ|² equals ∫ρ|∇μ|². A locked mesh
-is slower than that, and may come to rest while μ is still uneven.
+is slower than that, and may come to rest while μ is still uneven. Noise in μ lowers the ratio too,
+so a low one is followed up: the missing flux ρ(ẋ + ∇μ), kept up for a time t, leaves an error e
+in μ, where for all test functions φ
+
+    ∫ e φ / (U″ t)  +  ∫ ρ ∇e·∇φ  =  ∫ ρ (ẋ + ∇μ)·∇φ.
 """
 
 from typing import NamedTuple
@@ -9,41 +13,50 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
+from .._stepping.linear import Unsymmetric
 from .._terms.term import Equation
 from .stepper import MapStepper
 
+_SLOWED = 0.9  # the ratio below which the mesh lags; a sound one is at 1, or above it if coarse
 
-class Sign(NamedTuple):
-    ratio: float  # ∫ρ|ẋ|² over ∫ρ|∇μ|²
-    uneven: float  # about the share of the mass that must still move before μ is level
-    where: Array  # the place that lags most
+
+class Harm(NamedTuple):
+    share: float  # of the mass, that is in the wrong place
+    where: Array  # the mesh lags most
 
 
 def can_lock(stepper: MapStepper) -> bool:
-    """Only a pressure ties cells together, and only in more than one dimension."""
-    walled = len(stepper.contact.nodes) > 0
-    return walled and stepper.flow.grid.dim > 1 and stepper.material.exponent is not None
+    """Only a pressure ties cells together, and only in more than one dimension.
+
+    Pinned nodes hold the mass back too, but by the user's own wish.
+    """
+    contact = stepper.contact
+    if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):
+        return False
+    return stepper.flow.grid.dim > 1 and stepper.material.exponent is not None
 
 
-def read_sign(stepper: MapStepper, equation: Equation) -> Sign:
-    """μ is taken at the nodes, from each patch as a whole, which averages out the cells' noise."""
-    grid, at, mass = stepper.flow.grid, stepper.at, stepper.material.cell_mass
-    volume = grid.gather(at.volume)
-    rho = grid.gather(mass) / volume
-    rho = np.maximum(rho, max(law.faintest for law in equation.laws) * rho.max())
-    mu = np.sum([law.slope(rho) for law in equation.laws], axis=0)
-    if equation.drifts:
-        mu += grid.gather(at.volume * stepper.load.potential) / volume
-    slope = np.einsum("ca,cai->ci", mu[grid.cells], at.slope)
+def harm(stepper: MapStepper, equation: Equation, t: float) -> Harm:
+    """μ is taken at the nodes, as its mean over each patch's mass, which evens out cells' noise."""
+    flow, at, mass = stepper.flow, stepper.at, stepper.material.cell_mass
+    grid, patch = flow.grid, np.maximum(flow.grid.gather(mass), 1e-300)
+    mu = grid.gather(np.asarray(stepper.load.chemical)) / patch
+    slope, velocity = np.einsum("ca,cai->ci", mu[grid.cells], at.slope), stepper.velocity()
     wanted = mass * np.einsum("ci,ci->c", slope, slope)
-    velocity = stepper.velocity()
-    speed = np.einsum("ni,ni->n", velocity, velocity)
-    ratio = stepper.flow.node_mass @ speed / max(wanted.sum(), 1e-300)
-    if ratio >= 1:
-        return Sign(float(ratio), 0.0, at.x[0])
-    give = rho**2 / np.maximum(np.sum([law.stiffness(rho) for law in equation.laws], 0), 1e-300)
-    piece, weight = grid.components, volume * rho
-    level = np.bincount(piece, weight * mu) / np.bincount(piece, weight)
-    uneven = volume @ np.minimum(np.abs(mu - level[piece]) * give, rho) / weight.sum()
-    lag = grid.gather(wanted) / (grid.dim + 1) - stepper.flow.node_mass * speed
-    return Sign(float(ratio), float(uneven), at.x[lag.argmax()])
+    actual = flow.node_mass * np.einsum("ni,ni->n", velocity, velocity)
+    if actual.sum() >= _SLOWED * wanted.sum():
+        return Harm(0.0, at.x[0])
+
+    volume, n = grid.gather(at.volume), grid.dim + 1
+    rho = patch / volume
+    rho = np.maximum(rho, max(law.faintest for law in equation.laws) * rho.max())
+    stiffness = np.sum([law.stiffness(rho) for law in equation.laws], axis=0)
+    give = volume / n * rho**2 / np.maximum(stiffness, 1e-6 * rho * (stiffness / rho).max())
+    matrix = flow.pattern.assemble(mass[:, None, None] * (at.slope @ at.slope.transpose(0, 2, 1)))
+    matrix[flow.pattern.diagonal] += give / t + 1e-12 * matrix[flow.pattern.diagonal]
+    missing = mass[:, None] * (velocity[grid.cells].mean(axis=1) + slope)
+    load = np.bincount(grid.cells.ravel(), np.einsum("cai,ci->ca", at.slope, missing).ravel())
+    if (solve := Unsymmetric(grid, flow.pattern).factor(matrix)) is None:
+        return Harm(0.0, at.x[0])
+    share = np.minimum(give * np.abs(solve(load)), patch / n).sum() / mass.sum()
+    return Harm(float(share), at.x[(grid.gather(wanted) / n - actual).argmax()])

@@ -59,6 +59,7 @@ class Newton:
     def __init__(self, flow: FlowMap, metric: Array, solver: Solver) -> None:
         self.flow, self.metric, self.solver = flow, metric, solver
         self.factor: Factor | None = None
+        self.work = 0.0  # in factorisations, each of which costs about four evaluations
         inertia = metric[flow.pattern.diagonal]
         self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(
             len(inertia), -1
@@ -66,6 +67,7 @@ class Newton:
 
     def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
         load = problem.energy.load(at)
+        self.work += 0.25
         offset = at.x - problem.anchor
         residual = self.flow.pattern.multiply(self.metric, offset)
         residual *= problem.rate
@@ -79,6 +81,7 @@ class Newton:
     def refactor(self, problem: Problem, point: Iterate) -> Factor:
         """Factor the exact Hessian if it is positive definite, and a stand-in if it is not."""
         self.factor = None
+        self.work += 1
         pattern = self.flow.pattern
         for definite in (True,) if isinstance(self.solver, Iterative) else (False, True):
             blocks = pattern.blocks(problem.rate * self.metric)

@@ -40,7 +40,7 @@ class Pairs(Discrete):
         # A fast sum leaves a trace of net force, which would move the centre of mass.
         force -= force.sum(axis=1, keepdims=True) * mass / self.flow.material.mass
         self._add(load, energy, force, sums, jitter)
-        load.potential = load.potential + self.flow.cell_means(sums[0])
+        load.chemical += self.flow.cell_sums(sums[0])
 
     def add_between(self, target: Array, source: Array, floor: float, load: Load) -> None:
         """∬ W ρ ρ between two places of the particles, and its gradient in the first."""

@@ -32,6 +32,7 @@ class _Pressure(Discrete):
     def add_load(self, at: Deformation, load: Load) -> None:
         energy, q = self.energy_and_pressure(at.jacobian)
         assembly.add_pressure_force(self.flow.cells, at.slope, q, load.gradient, self.flow.axes)
+        load.chemical += energy + q
         load.energy += float(energy.sum())
         load.rounding += ROUNDING * float((np.abs(energy) + np.abs(q)).sum())
 

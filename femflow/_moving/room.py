@@ -1,5 +1,6 @@
 """The moving mesh as a room: steps of the flow map, and new meshes when they are needed."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,7 +9,7 @@ from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.sampling import Density
 from .._density.snapshot import Snapshot
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._geometry.setting import Setting
 from .._geometry.walls import WALL, Walls
 from .._stepping.control import Control
@@ -24,15 +25,21 @@ from .remesh.monitor import Finding, Monitor
 from .remesh.remesher import Remesher, RemeshFailed
 from .stepper import MapStepper, Trial
 
+_REMESHING = 10.0  # the work of a new mesh, in factorisations
+_RISE = 0.008  # of the energy at a remeshing, over its fall so far
+_RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
 _JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
 
 
 @dataclass(frozen=True)
 class Rules:
+    """``replaceable`` says that another room takes the mass if this one gets stuck."""
+
     scheme: Scheme
     regularizer: Regularizer
     remesh: bool
     max_nodes: int
+    replaceable: bool
 
 
 class MovingMesh(Room):
@@ -41,12 +48,15 @@ class MovingMesh(Room):
     moving = True
     stepper: MapStepper
     monitor: Monitor
+    first_energy: float
 
     def __init__(self, setting: Setting, walls: Walls, equation: Equation, rules: Rules) -> None:
         self.setting, self.walls, self.equation, self.rules = setting, walls, equation, rules
         self.remesher = Remesher(setting.domain, walls, rules.max_nodes)
         self.remeshed_at = np.inf
+        self.work = 0.0  # of the latest step, in factorisations
         self._finding: Finding | None = None
+        self._warned = False
 
     def begin(self, material: Material, density: Density | None) -> None:
         """Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found."""
@@ -65,6 +75,7 @@ class MovingMesh(Room):
                 "remesh=True, or a regularizer that is not weighted."
             )
         self._use(material, contact)
+        self.first_energy = self.level.energy
 
     def _use(
         self,
@@ -81,7 +92,7 @@ class MovingMesh(Room):
         self.stepper.energy.check(self.stepper.at)
 
     def advance(self, t: float, stop: float, control: Control) -> tuple[float, bool]:
-        remeshed, dt = False, control.dt
+        remeshed, dt, self.work = False, control.dt, 0.0
         try:
             end = self._step(t, stop, control)
         except Stuck as stuck:
@@ -104,7 +115,11 @@ class MovingMesh(Room):
 
     def _step(self, t: float, stop: float, control: Control) -> float:
         self._finding = None
-        return self.stepper.step(t, stop, control, lambda trial: self._veto(trial, t, control))
+        newton = self.stepper.newton
+        newton.work = 0.0
+        end = self.stepper.step(t, stop, control, lambda trial: self._veto(trial, t, control))
+        self.work += newton.work
+        return end
 
     def _settled(self, t: float) -> bool:
         """Whether a run that has been remeshed is coming to rest with noise in its cells.
@@ -150,6 +165,8 @@ class MovingMesh(Room):
 
     def remesh(self, cause: str, jam: Array | None = None, smooth: bool = False) -> None:
         old = self.stepper
+        if self.rules.replaceable and old.flow.grid.dim == 3:  # there, a new mesh is no better
+            raise Stuck(cause)
         try:
             new = self.remesher.remesh(old.material, old.at.x, old.contact, jam, smooth)
         except RemeshFailed as failure:
@@ -157,8 +174,38 @@ class MovingMesh(Room):
         old.newton.factor = None  # its memory is wanted for the next
         same = new.material.grid.cells is old.flow.cells and old.flow.grid.dim > 1
         self._use(new.material, new.contact, solver=old.newton.solver if same else None)
+        before = old.level(old.now)
+        allowed = _RISE * (self.first_energy - before.energy) + 10 * before.rounding + before.noise
+        if not self._relax(before.energy + allowed, 10 * old.past[0].dt if old.past else 0.0):
+            cause += (
+                f", and a new mesh raised the energy by {self.level.energy - before.energy:.3g}"
+            )
+            if self.rules.replaceable or not np.isfinite(self.level.energy):
+                raise Stuck(f"{cause}. Refine the mesh")
+            if not self._warned:
+                warn(f"The result may be wrong, because {cause}. Refine the mesh there.")
+            self._warned = True
         self.stepper.past = [Move(dt, new.transfer.carry(change)) for dt, change in old.past]
-        self.stepper.attempts = old.attempts
+        self.work += _REMESHING + self.stepper.newton.work
+
+    def _relax(self, level: float, span: float) -> bool:
+        """Bring a new mesh's energy down to ``level``, by steps that the clock does not count.
+
+        What a transfer adds is in single cells, and goes in far less than the time ``span``.
+        """
+        stepper, t = self.stepper, 0.0
+        if self.level.energy > level:
+            control = Control(None, _RELAXING, stepper.first_step(_RELAXING))
+            with suppress(Stuck):
+                for _ in range(_RELAXATIONS):
+                    if self.level.energy <= level or t >= span:
+                        break
+                    t = stepper.step(t, span, control, self._tangles)
+        return self.level.energy <= level
+
+    def _tangles(self, trial: Trial) -> str | None:
+        found = self.monitor.collision(trial.at, trial.contact)
+        return found.fault if found.severity > monitor.TOO_FAR else None
 
     def reading(self) -> Reading:
         at, energy = self.stepper.at, self.stepper.load.energy
@@ -178,9 +225,11 @@ class MovingMesh(Room):
         gather = material.grid.gather
         return float((gather(material.cell_mass) / gather(volume)).max())
 
-    def unpack(self, snapshot: Snapshot, data: Arrays, remeshed_at: float) -> None:
+    def unpack(
+        self, snapshot: Snapshot, data: Arrays, first_energy: float, remeshed_at: float
+    ) -> None:
         material = snapshot.material
         contact = Contact(self.walls, material.grid, data["held"], data["sites"], data["fixed"])
         self._use(material, contact, snapshot.x)
         self.stepper.unpack(data)
-        self.remeshed_at = remeshed_at
+        self.first_energy, self.remeshed_at = first_energy, remeshed_at

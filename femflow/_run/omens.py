@@ -1,8 +1,65 @@
-"""What in a domain foretells that a moving mesh would lock or crawl there."""
+"""What foretells, before the first step, that a moving mesh would lock, crawl or blur."""
+
+import numpy as np
+from scipy.spatial import cKDTree
 
 from .._density.material import Material
+from .._geometry import simplex
 from .._geometry.walls import Walls
+from .._moving.remesh.support import has_empty_region
+from .._terms.term import Equation
+from .resolution import blurring
+
+_ROUGH = 0.03  # radians; a spline through a lake's shore has 0.02, and a 48-gon 0.05
+_KINKS = 10  # mild corners, each of which holds a node back
+_NARROW = 5.5  # cells across the passage at a re-entrant corner
+_GRADED = 30.0  # the typical cell size over that of the smallest hundredth
+_STEEP = 30.0  # the ratio of densities that no mesh evens out without being replaced
+_COARSE = 0.07  # the blurring at which a replacement costs about 1% in accuracy
 
 
-def trouble(walls: Walls, material: Material, explosive: bool) -> str | None:
+def trouble(walls: Walls, material: Material, equation: Equation, explosive: bool) -> str | None:
+    """The cause, if there is one. The watch catches what is not foreseen here, at some cost."""
+    grid, density = material.grid, material.profile.means()
+    if grid.dim == 1:
+        return None
+    if walls.slits.any():
+        return "the domain has a slit"
+    if material.exponent is None:  # cells do not hold one another back
+        return None
+    if grid.dim == 3 and walls.reentrant:
+        return "the domain has a re-entrant edge"
+    if explosive:  # only a moving mesh can follow a blow-up
+        return None
+    empty, steep = has_empty_region(material, True), density.max() > _STEEP * density.min()
+    if grid.dim == 3 and steep:
+        return "the density is too uneven for a 3D mesh to follow"
+    on_walls = density[grid.boundary_sides // (grid.dim + 1)].max() > 1e-6 * density.max()
+    if empty and equation.drifts and not on_walls:  # it may be carried, and never meet a wall
+        return None
+    if walls.roughness > _ROUGH or walls.kinks >= _KINKS * (1 if grid.dim == 2 else 10):
+        return "the walls are rough"
+    if walls.reentrant and _narrowest(walls) < _NARROW:
+        return "the domain is thin at a re-entrant corner"
+    sizes = simplex.edge_length(grid.volumes, grid.dim)
+    typical = np.average(sizes, weights=grid.volumes)
+    if walls.reentrant and typical > _GRADED * np.quantile(sizes, 0.01):
+        return "the mesh is strongly graded"
+    if steep and not (empty or equation.drifts) and blurring(material, grid.points)[0] > _COARSE:
+        return "the mesh is too coarse to follow so uneven a density"
     return None
+
+
+def _narrowest(walls: Walls) -> float:
+    """The least distance from a re-entrant corner to a wall that faces it, in typical cells."""
+    grid, (position, normal) = walls.grid, walls.surface[:2]
+    size = float(np.median(simplex.edge_length(grid.volumes, grid.dim)))
+    corners = np.flatnonzero(walls.partner >= 0)
+    near = cKDTree(position[corners]).sparse_distance_matrix(
+        cKDTree(position), _NARROW * size, output_type="ndarray"
+    )
+    corner, other, distance = corners[near["i"]], near["j"], near["v"]
+    across = position[other] - position[corner]
+    facing = (across * normal[other]).sum(axis=1) > 0.5 * distance
+    facing &= (across * normal[corner]).sum(axis=1) < -0.5 * distance
+    return float(distance[facing].min(initial=np.inf) / size)

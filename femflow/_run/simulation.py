@@ -29,7 +29,7 @@ from .._terms.term import Energy, Equation
 from . import blowup, omens
 from .initial import Start
 from .options import Options
-from .watch import Watch
+from .watch import DOUBT, HAND_OVER, WARN, Watch
 
 COLUMNS = ("t", *Reading._fields, "remeshed", "moving")
 
@@ -73,7 +73,9 @@ class Simulation:
     def _moving(self) -> MovingMesh:
         options = self.options
         scheme = SCHEMES[options.scheme]
-        rules = Rules(scheme, options.regularizer, options.remesh, options.max_nodes)
+        rules = Rules(
+            scheme, options.regularizer, options.remesh, options.max_nodes, self.motion == "auto"
+        )
         return MovingMesh(self.setting, self._walls, self.equation, rules)
 
     def _fixed(self) -> FixedMesh:
@@ -82,7 +84,9 @@ class Simulation:
     def begin(self, start: Start) -> None:
         material = start.material
         explosive = self.equation.can_blow_up(material.grid.dim, material.profile.means().max())
-        cause = omens.trouble(self._walls, material, explosive) if self.motion == "auto" else None
+        cause = None
+        if self.motion == "auto":
+            cause = omens.trouble(self._walls, material, self.equation, explosive)
         if self.motion != "fixed" and not cause:
             try:
                 self.room = moving = self._moving()
@@ -114,7 +118,7 @@ class Simulation:
             fixed.unpack(snapshot, restart)
         else:
             self.room = moving = self._moving()
-            moving.unpack(snapshot, restart, float(remeshed_at))
+            moving.unpack(snapshot, restart, float(history["energy"][0]), float(remeshed_at))
         self.room.check()
         level = self.room.level
         if not abs(level.energy - energy) <= 1e6 * level.rounding + 10 * level.noise:
@@ -146,26 +150,30 @@ class Simulation:
 
     def _step(self, stops: Sequence[float]) -> None:
         room, before = self.room, self._t
+        stop, doubted = stops[bisect_right(stops, before)], False
         try:
-            self._t, remeshed = room.advance(
-                before, stops[bisect_right(stops, before)], self.control
-            )
+            self._t, remeshed = room.advance(before, stop, self.control)
         except Stuck as stuck:
-            if self.motion == "auto" and room.moving and not isinstance(stuck, Unstable):
-                return self._hand_over(str(stuck).partition(". ")[0])
-            raise
-        doubted, trouble = False, None
+            if self.motion != "auto" or not room.moving or isinstance(stuck, Unstable):
+                raise
+            return self._hand_over(str(stuck).partition(". ")[0])
         if isinstance(room, MovingMesh) and not blowup.is_under_way(self.peaks):
-            doubted, trouble = self.watch.inspect(room, before, self._t, remeshed, self.control)
-        if trouble and self.motion == "auto":
-            return self._hand_over(trouble.cause)
-        if trouble and trouble.locked:
-            warn(
-                f"At t = {self._t:.4g} {trouble.cause}, so the mass spreads too slowly and the "
-                'result is wrong. Use motion="fixed" with walls, or refine the mesh there.'
-            )
+            t, watch = self._t, self.watch
+            if self.motion == "auto":
+                cause = watch.lock(room, t, HAND_OVER)
+                cause = cause or watch.crawl(
+                    room, t, t - before, remeshed, self.control, (stop, stops[-1])
+                )
+                if cause:
+                    return self._hand_over(cause)
+                doubted = watch.harm > DOUBT and t < stops[-1]
+            elif cause := watch.lock(room, t, WARN):
+                watch.warned = True
+                warn(
+                    f"At t = {t:.4g} {cause}, so the mass spreads too slowly, and "
+                    f'{watch.harm:.0%} or more of it is misplaced. Use motion="fixed".'
+                )
         self._held.append(self._moment(remeshed, bool(self.peaks)))
-        doubted = doubted and self.motion == "auto" and self._t < stops[-1]
         while len(self._held) > _HELD * doubted:
             self._ready.append(self._held.popleft())
 

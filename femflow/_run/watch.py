@@ -1,65 +1,73 @@
 """Watching a moving mesh for a lock or a crawl. Only counted work enters, never the clock."""
 
 from dataclasses import dataclass, fields
-from typing import NamedTuple
 
 from .._compiled import Arrays
 from .._moving import locking
 from .._moving.room import MovingMesh
 from .._stepping.control import Control
 
-_SLOWED = 0.9  # the sign's ratio below which the mesh lags; a healthy coarse mesh goes down to it
-_HARM = 0.006  # the share of the mass that a lock may misplace, before the run turns from it
-_REMESHING = 5.0  # the cost of a new mesh, in steps
-_ALLOWANCE = 4.0  # steps that may be spent on the progress of one healthy step
-_DEBT = 250.0  # steps spent beyond that, at which the run is crawling
+# Shares of the mass that a lock has misplaced. Noise on a coarse mesh reaches the first.
+DOUBT = 0.003  # from here, steps are held back
+HAND_OVER = 0.012
+WARN = 0.015
 
-
-class Trouble(NamedTuple):
-    cause: str
-    locked: bool
+_OFTEN = 1.08  # the time grows by this factor between looks for a lock
+_ALLOWANCE = 50.0  # the work that a sound step's progress may cost; flooding an L takes 15 to 25
+_DEBT = 120.0  # work beyond that, at which the mesh is crawling
+_WORN = 4  # remeshings, after which steps that stay short are no longer put down to the start
+_ENDLESS = 1e7  # such steps still to go
 
 
 @dataclass
 class Watch:
-    harm: float = 0.0  # the share of the mass that should have moved, and has not
+    """``harm`` is as at the time ``looked``. ``debt`` is work that no progress has paid for."""
+
+    harm: float = 0.0
+    looked: float = 0.0
+    warned: bool = False
     debt: float = 0.0
-    locked: bool = False
+    remeshings: int = 0
 
     @classmethod
     def unpack(cls, data: Arrays) -> "Watch":
         return cls(**{f.name: data[f.name].item() for f in fields(cls) if f.name in data})
 
-    def inspect(
-        self, room: MovingMesh, start: float, end: float, remeshed: bool, control: Control
-    ) -> tuple[bool, Trouble | None]:
-        """After a step: whether it is in doubt, and any trouble. A lock is told of once."""
-        stepper, dt = room.stepper, end - start
-        if not room.walls.exist:
-            return False, None
-        change = stepper.pace() * dt
-        doubted = False
-        if not self.locked and locking.can_lock(stepper):
-            sign = locking.read_sign(stepper, room.equation)
-            missed = change * max(_SLOWED / max(sign.ratio, 1e-12) - 1, 0)
-            self.harm = min(self.harm + missed, sign.uneven) if missed else self.harm
-            doubted = missed > 0
-            if TRACE is not None:
-                TRACE.append((end, sign.ratio, sign.uneven, self.harm, change))
-            if self.harm > _HARM:
-                self.locked, where = True, room.setting.place(sign.where)
-                return False, Trouble(f"the moving mesh locked near {where}", True)
+    def lock(self, room: MovingMesh, t: float, limit: float) -> str | None:
+        """After a step: the mesh's lock, if its harm is past ``limit``."""
+        own_drag = room.rules.regularizer not in ("auto", None)  # that holds it back by design
+        if self.warned or own_drag or t < _OFTEN * self.looked:
+            return None
+        self.harm, self.looked = 0.0, t
+        if not locking.can_lock(room.stepper):
+            return None
+        self.harm, where = locking.harm(room.stepper, room.equation, t)
+        if not self.harm > limit:
+            return None
+        return f"the moving mesh locked near {room.setting.place(where)}"
+
+    def crawl(
+        self,
+        room: MovingMesh,
+        t: float,
+        dt: float,
+        remeshed: bool,
+        control: Control,
+        stops: tuple[float, float],
+    ) -> str | None:
+        """After a step: the mesh's crawl, if it is in one. ``stops`` are the next and the last.
+
+        A sound step changes the solution by a root of the tolerance, or adds a tenth to the time.
+        """
         if control.fixed:
             progress = dt / control.fixed
         else:
-            progress = max(change / control.tol ** (1 / (stepper.scheme.order + 1)), 10 * dt / end)
-        cost = stepper.attempts + _REMESHING * remeshed
-        self.debt = max(0.0, self.debt + cost - _ALLOWANCE * min(progress, 2.0))
-        if WORK is not None:
-            WORK.append((end, cost, progress, self.debt))
-        if self.debt > _DEBT:
-            return False, Trouble("the moving mesh crawled", False)
-        return doubted, None
-
-
-TRACE = WORK = None
+            sound = control.tol ** (1 / (room.stepper.scheme.order + 1))
+            progress = max(room.stepper.pace() * dt / sound, 10 * dt / t)
+        progress = max(progress, 0.2) if t == stops[0] else progress
+        self.debt = max(0.0, self.debt + room.work - _ALLOWANCE * min(progress, 2.0))
+        self.remeshings += remeshed
+        slow = not control.fixed and control.dt < min(0.05 * t, (stops[1] - t) / _ENDLESS)
+        if self.debt > _DEBT or (slow and self.remeshings >= _WORN):
+            return f"the moving mesh crawled, with steps of {dt:.2g}"
+        return None

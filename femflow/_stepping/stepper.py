@@ -44,7 +44,6 @@ class Stepper(ABC, Generic[Trial]):
     def __init__(self, scheme: Scheme) -> None:
         self.scheme = scheme
         self.past: list[Move] = []
-        self.attempts = 0  # that the latest step took
 
     @abstractmethod
     def unknown(self, trial: Trial) -> Array:
@@ -124,7 +123,6 @@ class Stepper(ABC, Generic[Trial]):
                 control.reject(dt, None, scheme.order)
                 continue
             control.accept(dt, error, order, attempt > 0)
-            self.attempts = attempt + 1
             return end
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
 

@@ -1,6 +1,7 @@
 """The boundary nodes of a new plane mesh: on the walls, at their corners, and along the front."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import shapely
@@ -12,6 +13,14 @@ from ..._geometry.triangulate import Size, ring_edges
 from ..._geometry.walls import Walls
 
 _FRONT = -1
+_PARTED = 0.05  # of a cell: more than the chords of a curved slit's two banks differ by
+
+
+class Outline(NamedTuple):
+    rings: list[Array]  # for triangulating, with the banks of slits drawn apart
+    points: Array  # the rings' nodes, where they belong
+    node: Array  # the pairs (node, site) of those on walls
+    site: Array
 
 
 class Outliner:
@@ -21,22 +30,27 @@ class Outliner:
         self.walls = walls
         self.landmarks = cKDTree(walls.grid.points[landmarks]) if len(landmarks) else None
 
-    def nodes(self, rings: Sequence[Array], size: Size) -> tuple[list[Array], Array, Array] | None:
-        """New rings, and the pairs (node, site) of wall nodes. None if the rings would cross."""
+    def nodes(self, rings: Sequence[Array], size: Size) -> Outline | None:
+        """The new outline, or None if its rings would cross."""
         rings = [new for ring in rings if (new := self._resample(ring, size)) is not None]
         if not rings:
             return None
         rings = curves.even_out(rings, gaps=False)
         points, edges = np.vstack(rings), ring_edges(rings)
         node, site = self._holds(points, edges)
-        rings = np.split(points, np.cumsum([len(ring) for ring in rings])[:-1])
+        parted = points.copy()
+        if len(node):
+            bank = np.isin(site, self.walls.site_of[self.walls.slits])
+            away = (
+                _PARTED * size(points[node[bank]])[:, None] * self.walls.surface.normal[site[bank]]
+            )
+            np.subtract.at(parted, node[bank], away)
+        rings = np.split(parted, np.cumsum([len(ring) for ring in rings])[:-1])
         closed = [np.vstack([ring, ring[:1]]) for ring in rings]
         crossing = not shapely.MultiLineString(closed).is_simple
-        return (
-            None
-            if crossing or len(np.unique(points, axis=0)) < len(points)
-            else (rings, node, site)
-        )
+        if crossing or len(np.unique(parted, axis=0)) < len(points):
+            return None
+        return Outline(rings, points, node, site)
 
     def _labels(self, edges: Array, within: Array) -> Array:
         """A site of the wall that each edge lies along, or ``_FRONT``."""

@@ -24,15 +24,15 @@ def covered(edges: Array) -> Region:
     return shapely.union_all(faces[search.coverings(edges, normals, probes) > 0])
 
 
-def wall_edges(walls: Walls) -> Array:
+def wall_edges(walls: Walls, chosen: Array | slice = np.s_[:]) -> Array:
     """The walls as straight edges, short enough to follow the smooth curve."""
-    edges = walls.grid.points[walls.facets]
-    curved = walls.bulge > 0
+    edges = walls.grid.points[walls.facets[chosen]]
+    curved = walls.bulge[chosen] > 0
     if not curved.any():
         return edges
     t = np.linspace(0, 1, _PIECES + 1)[:, None]
     path = edges[curved, :1] * (1 - t) + edges[curved, 1:] * t
-    sites = np.repeat(walls.site_of[curved, :1], _PIECES - 1, axis=0)
+    sites = np.repeat(walls.site_of[chosen][curved, :1], _PIECES - 1, axis=0)
     path[:, 1:-1] = walls.place(path[:, 1:-1].reshape(-1, 2), sites)[0].reshape(len(path), -1, 2)
     return np.vstack([edges[~curved], np.stack([path[:, :-1], path[:, 1:]], 2).reshape(-1, 2, 2)])
 
@@ -79,3 +79,13 @@ def rings(region: Region) -> list[Array]:
     parts = [p for p in shapely.get_parts(region) if isinstance(p, shapely.Polygon) and p.area > 0]
     loops = shapely.get_rings(shapely.orient_polygons(parts))
     return [shapely.get_coordinates(loop)[:-1] for loop in loops]
+
+
+def slit_open(container: Region, walls: Walls) -> Region:
+    """With a hair's breadth cut out along each slit, which a polygon cannot otherwise hold."""
+    if not (walls.exist and walls.slits.any()):
+        return container
+    lines = shapely.union_all(shapely.linestrings(wall_edges(walls, walls.slits)))
+    width = 1e-9 * walls.sizes[walls.slits].min() + walls.slack
+    cut = shapely.line_merge(lines).buffer(width, cap_style="square", join_style="mitre")
+    return container.difference(cut)

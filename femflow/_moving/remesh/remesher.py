@@ -193,6 +193,7 @@ class Remesher:
             container = (
                 self._container if closed else region.open_container(self.walls, wet, 9 * gap)
             )
+            container = region.slit_open(container, self.walls)
             wet = region.tidy(wet, container, gap)
             wet = region.thickened(wet, container, gap) if thicken else wet
             outline = self._outliner.nodes(region.rings(wet), size)
@@ -200,11 +201,12 @@ class Remesher:
             return None
         if outline is None:
             return None
-        rings, node, site = outline
+        rings, points, node, site = outline
         try:
             grid = triangulate(rings, size, rounds=1)
         except RuntimeError:  # the triangulator found edges that touch
             return None
+        grid = grid.moved(np.vstack([points, grid.points[len(points) :]]))  # slits close again
         shape = simplex.quality(*simplex.volumes_and_slopes(grid.points, grid.cells))
         if len(grid.boundary) != sum(map(len, rings)) or not shape.min() > 1e-3:
             return None

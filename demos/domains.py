@@ -1,0 +1,70 @@
+"""Awkward domains: thin, slit, rough, graded and re-entrant."""
+
+import numpy as np
+import skfem
+
+import femflow as ff
+
+
+def angle(thickness, dim=3):
+    """Two bars of 1 × 0.1 at a right angle, `thickness` cells across."""
+    ticks = np.linspace(0, 1, 10 * thickness + 1)
+    if dim == 2:
+        mesh = skfem.MeshTri.init_tensor(ticks, ticks)
+    else:
+        mesh = skfem.MeshTet.init_tensor(ticks, ticks, ticks[: thickness + 1])
+    return mesh.restrict(lambda x: (x[0] < 0.1) | (x[1] < 0.1))
+
+
+def end_of_angle(x):
+    return 0.1 + np.exp(-20 * ((x[0] - 1) ** 2 + x[1] ** 2))
+
+
+def slit(cells=24):
+    """The unit square, cut along x = ½ up to y = ¾ by doubled nodes."""
+    ticks = np.linspace(0, 1, cells + 1)
+    mesh = skfem.MeshTri.init_tensor(ticks, ticks)
+    (x, y), t = mesh.p, mesh.t.copy()
+    cut = np.flatnonzero(np.isclose(x, 0.5) & (y < 0.75 - 1e-9))
+    twin = np.arange(len(x))
+    twin[cut] = len(x) + np.arange(len(cut))
+    right = x[t].mean(axis=0) > 0.5
+    t[:, right] = twin[t[:, right]]
+    return skfem.MeshTri1(np.ascontiguousarray(np.hstack([mesh.p, mesh.p[:, cut]])), t)
+
+
+def roughened(mesh, share, seed=0):
+    """A disc or a ball, with each surface node moved in or out by up to `share` of the radius."""
+    points, rim = mesh.p.copy(), mesh.boundary_nodes()
+    points[:, rim] *= 1 + np.random.default_rng(seed).uniform(-share, share, len(rim))
+    return type(mesh)(points, mesh.t)
+
+
+def ring(sides, radius=1.0, centre=(0.0, 0.0)):
+    """The vertices of a regular polygon."""
+    turn = 2 * np.pi * np.arange(sides) / sides
+    return centre + radius * np.column_stack([np.cos(turn), np.sin(turn)])
+
+
+def graded(finest, coarsest=0.06):
+    """The unit square, refined towards a point."""
+    return ff.shapes.rectangle(
+        (0, 0),
+        (1, 1),
+        size=lambda x: np.minimum(finest + 0.2 * np.hypot(x[0] - 0.6, x[1] - 0.5), coarsest),
+    )
+
+
+def coast(size, seed=0):
+    """An island whose radius is a random series of 40 waves."""
+    rng, turn, k = np.random.default_rng(seed), np.linspace(0, 2 * np.pi, 300)[1:], np.arange(2, 42)
+    radius = 1 + 0.2 / k @ np.cos(np.outer(k, turn) + rng.uniform(0, 2 * np.pi, (len(k), 1)))
+    return ff.shapes.polygon((radius * [np.cos(turn), np.sin(turn)]).T, size=size)
+
+
+def dumbbell(neck, size):
+    """Two unit squares, joined by a channel of width `neck`."""
+    low, high = 0.5 - neck / 2, 0.5 + neck / 2
+    half = [(0, 1), (0, 0), (1, 0), (1, low), (1.3, low), (1.3, 0)]
+    other = [(2.3, 0), (2.3, 1), (1.3, 1), (1.3, high), (1, high), (1, 1)]
+    return ff.shapes.polygon(half + other, size=size)

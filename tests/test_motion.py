@@ -1,0 +1,151 @@
+"""Choosing the motion, handing the mass over, and telling the user."""
+
+import pickle
+
+import meshio
+import numpy as np
+import pytest
+from support import keeps_promises, solve, unit_mesh
+
+import femflow as ff
+from demos import domains, plain
+from demos.cases import cap, heat_mode, r2
+from femflow._run import omens
+
+
+@pytest.fixture
+def unforeseen(monkeypatch):
+    """Every run starts on the moving mesh."""
+    monkeypatch.setattr(omens, "trouble", lambda *_: None)
+
+
+def locking(t_end=0.3, **options):
+    return ff.solve(domains.angle(1), ff.Diffusion(), domains.end_of_angle, t_end, **options)
+
+
+def crawling(t_end=3.0, **options):
+    energy = ff.Diffusion(2, 0.1) + ff.Potential(two_wells)
+    mesh = ff.shapes.rectangle((-2, -1), (2, 1), size=0.1)
+    return ff.solve(mesh, energy, cap(0.2, 0, 0.8), t_end, **options)
+
+
+def two_wells(x):
+    return (x[0] ** 2 - 1) ** 2 + x[1] ** 2
+
+
+def handed_over_at(solution):
+    history = keeps_promises(solution).history
+    (change,) = np.flatnonzero(np.diff(history["moving"]))
+    assert history["moving"][0] and history["remeshed"][change + 1]
+    assert np.diff(history["t"]).min() > 0
+    assert f"a fixed mesh from t={history['t'][change]:.6g}, because" in repr(solution)
+    return history["t"][change]
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_mesh_moves_where_it_can(dim):
+    solution = solve(unit_mesh(dim, 0.1), ff.Diffusion(), heat_mode(0), 0.05)
+    assert solution.history["moving"].all() and "fixed" not in repr(solution)
+
+
+def test_a_start_on_the_fixed_mesh_is_explained():
+    solution = locking()
+    assert not solution.history["moving"].any() and not solution.history["remeshed"].any()
+    assert "from the start, because the domain has a re-entrant edge" in repr(solution)
+
+
+def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen, monkeypatch):
+    mesh, seen = domains.angle(2, dim=2), []
+    m, density, t_end = plain.problems(mesh)[0]
+    solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
+    assert "locked near" in repr(solution) and seen == solution.history["t"][1:].tolist()
+    assert plain.errors(solution.final, mesh, m, density)[0] < 1e-2
+    monkeypatch.setattr("femflow._run.simulation._HELD", 0)
+    assert handed_over_at(solution) < handed_over_at(solve(mesh, ff.Diffusion(m), density, t_end))
+
+
+def test_a_lock_in_3d_is_caught(unforeseen):
+    solution = locking()
+    assert handed_over_at(solution) < 0.1
+    assert plain.errors(solution.final, domains.angle(1), 1, domains.end_of_angle)[0] < 0.02
+
+
+def test_a_crawl_is_handed_over():
+    solution = crawling()
+    assert handed_over_at(solution) > 0 and "crawled" in repr(solution)
+
+
+def test_a_run_that_would_raise_is_handed_over():
+    drift = ff.Potential(lambda x: x[0])
+    solution = solve(ff.shapes.interval(0, 1, 50), drift, 1.0, 0.5, status="blow-up")
+    assert handed_over_at(solution) > 0
+
+
+@pytest.mark.parametrize("share", [0.3, 0.98, 1.2])
+def test_a_run_resumes_exactly_on_either_side_of_a_handover(share, unforeseen, tmp_path):
+    whole = locking(save_at=7)
+    cut = max(share * handed_over_at(whole), 1e-9)
+    locking(save_at=7, output=tmp_path / "run.pvd", callback=lambda state: state.t > cut)
+    resumed = ff.resume(tmp_path / "run.pvd", ff.Diffusion(), 0.3)
+    for solution in (resumed, ff.load(tmp_path / "run.pvd"), pickle.loads(pickle.dumps(resumed))):
+        for name, column in whole.history.items():
+            assert np.array_equal(solution.history[name], column), name
+        assert np.array_equal(solution.final.density, whole.final.density)
+        assert np.array_equal(solution.final.velocity, whole.final.velocity)
+        assert repr(solution).split(";")[1] == repr(whole).split(";")[1]
+
+
+def test_frames_and_pictures_cross_a_handover(tmp_path):
+    solution = crawling(save_at=4, output=tmp_path / "run.pvd")
+    frames = [meshio.read(path) for path in sorted((tmp_path / "run_frames").glob("*.vtu"))]
+    for frame, state in zip(frames, solution.states, strict=True):
+        assert set(frame.point_data) == {"velocity", "displacement"}
+        assert frame.cell_data["density"][0] == pytest.approx(state.density)
+        assert state.mass == pytest.approx(solution.final.mass, rel=1e-12)
+    assert set(solution.final.mesh.boundaries) == {"left", "right", "bottom", "top"}
+    table = np.genfromtxt(tmp_path / "run_frames" / "history.csv", delimiter=",", names=True)
+    assert np.array_equal(table["moving"], solution.history["moving"])
+    solution.animate(tmp_path / "run.gif")
+    assert solution.final.plot(tmp_path / "final.png").axes[0].get_title() == "t = 3"
+
+
+@pytest.mark.parametrize("thickness", [1, 3])
+def test_a_lagrangian_lock_gets_one_warning(thickness):
+    mesh = domains.angle(thickness)
+    with pytest.warns(ff.FemflowWarning, match=r'locked near \(.*motion="fixed"') as caught:
+        solution = solve(mesh, ff.Diffusion(), domains.end_of_angle, 0.3, motion="lagrangian")
+    assert len(caught) == 1 and solution.history["moving"].all()
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"boundary": "free"}, {"boundary": "pinned"}, {"remesh": False}, {"regularizer": None}],
+)
+def test_some_options_keep_the_mesh_moving(options):
+    mesh = ff.shapes.polygon(domains.ring(48), size=0.1)
+    assert not solve(mesh, ff.Diffusion(), heat_mode(0), 1e-3).history["moving"].any()
+    assert solve(mesh, ff.Diffusion(), heat_mode(0), 1e-3, **options).history["moving"].all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"motion": "eulerian"}, "'eulerian'.*'auto', 'lagrangian', 'fixed'"),
+        ({"motion": None}, "None"),
+        ({"motion": "fixed", "boundary": "free"}, "fixed.*free.*walls"),
+        ({"motion": "fixed", "boundary": {"left": "free"}}, "fixed.*free.*walls"),
+    ],
+)
+def test_bad_motion_writes_nothing(options, message, tmp_path):
+    with pytest.raises(ff.InputError, match=message):
+        ff.solve(unit_mesh(2, 0.2), ff.Diffusion(), 1.0, 1, output=tmp_path / "a.pvd", **options)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("boundary", ["free", "wall"])
+@pytest.mark.parametrize("motion", ["auto", "lagrangian"])
+def test_a_very_singular_attraction_blows_up(motion, boundary):
+    energy = ff.Diffusion() + ff.Interaction(ff.kernels.Power(-0.5))
+    mesh, options = ff.shapes.interval(-3, 3, 100), {"motion": motion, "boundary": boundary}
+    solution = solve(mesh, energy, lambda x: np.exp(-r2(x)), 5, status="blow-up", **options)
+    assert solution.history["moving"].all()
