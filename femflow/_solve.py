@@ -24,7 +24,7 @@ from ._run.driver import Callback, Driver
 from ._run.initial import Start
 from ._run.options import Options, Schedule, boundary_kinds
 from ._run.simulation import Simulation
-from ._stepping.control import default_tolerance
+from ._stepping.control import default_tolerances
 from ._terms.term import Energy, Equation
 
 PathLike = str | os.PathLike[str]
@@ -90,7 +90,7 @@ def solve(
     options = Options(
         scheme,
         dt,
-        default_tolerance(domain.grid, front=False) if tol is None else tol,
+        default_tolerances(domain.grid, front=False)[0] if tol is None else tol,
         regularizer,
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
@@ -100,8 +100,10 @@ def solve(
     options.check_span(t_end)
     setting, counts = Setting(domain, origin, kinds), (mesh.p.shape[1], mesh.t.shape[1])
     start = Start.of(setting, density, Equation.of(energy), counts)
-    if tol is None and ((kinds == FREE).any() or has_empty_region(start.material, walled=True)):
-        options = replace(options, tol=default_tolerance(domain.grid, front=True))
+    if tol is None:
+        front = (kinds == FREE).any() or has_empty_region(start.material, walled=True)
+        tol, fixed_tol = default_tolerances(domain.grid, bool(front))
+        options = replace(options, tol=tol, fixed_tol=fixed_tol)
     simulation = Simulation(setting, options, energy)
     simulation.begin(start)
     del start  # its samples are not held through the run

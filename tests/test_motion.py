@@ -55,8 +55,8 @@ def test_a_start_on_the_fixed_mesh_is_explained():
 
 
 def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen, monkeypatch):
-    mesh, seen = domains.angle(2, dim=2), []
-    m, density, t_end = plain.problems(mesh)[0]
+    mesh, seen = domains.dumbbell(0.2, 0.05), []
+    m, density, t_end = plain.problems(mesh)[1]
     solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
     assert "locked near" in repr(solution) and seen == solution.history["t"][1:].tolist()
     assert plain.errors(solution.final, mesh, m, density)[0] < 1e-2
@@ -122,7 +122,7 @@ def test_a_lagrangian_lock_gets_one_warning(thickness):
     [{"boundary": "free"}, {"boundary": "pinned"}, {"remesh": False}, {"regularizer": None}],
 )
 def test_some_options_keep_the_mesh_moving(options):
-    mesh = ff.shapes.polygon(domains.ring(48), size=0.1)
+    mesh = ff.shapes.polygon(domains.ring(48), size=0.07)
     assert not solve(mesh, ff.Diffusion(), heat_mode(0), 1e-3).history["moving"].any()
     assert solve(mesh, ff.Diffusion(), heat_mode(0), 1e-3, **options).history["moving"].all()
 

@@ -15,6 +15,7 @@ from demos import cases, fixed_grid, lake, off_centre, partial_ring, soak
 from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
 
 solve = partial(support.solve, motion="lagrangian")
+may_lock = pytest.mark.filterwarnings("ignore:.*locked")
 
 
 def square(half):
@@ -106,6 +107,7 @@ def solid_l(cells):
     return mesh.restrict(lambda x: (x[0] < 1) | (x[1] < 1))
 
 
+@may_lock
 def test_diffusion_in_a_3d_l_becomes_uniform():
     solution = solve(solid_l(6), ff.Diffusion(), lambda x: CASES["corner"][2](x[:2]), 20)
     assert solution.history["remeshed"].any()
@@ -138,6 +140,7 @@ def test_a_front_leaves_the_wall(dim):
     assert l1_error(final, points, np.maximum(level - 2 * r2(points), 0)) < 1e-2
 
 
+@may_lock
 def test_a_new_mesh_keeps_names_corners_and_the_node_limit():
     mesh = ff.shapes.polygon(L_SHAPE, [[(0.3, 0.3), (0.6, 0.3), (0.4, 0.6)]], size=0.1)
     solution = solve(mesh, ff.Diffusion(2), cap(1.2, 0.5, 0.5), 4, max_nodes=300)
@@ -183,6 +186,7 @@ def test_overlap_that_cannot_be_mended_raises(mesh, remesh, advice):
     assert keeps_promises(caught.value.solution).final.t > 0
 
 
+@may_lock
 def test_a_jam_raises_without_remeshing():
     with pytest.raises(ff.SolverError, match="jammed.*remesh=True"):
         ff.solve(
@@ -194,6 +198,7 @@ def test_a_jam_raises_without_remeshing():
         )
 
 
+@may_lock
 def test_a_3d_front_that_meets_a_wall_stays_inside_and_raises():
     box = ff.shapes.box((-1, -1, -1), (1, 1, 1), size=0.2)
     with pytest.raises(ff.SolverError, match="3D a moving front cannot follow a wall") as caught:
@@ -203,6 +208,7 @@ def test_a_3d_front_that_meets_a_wall_stays_inside_and_raises():
     assert np.abs(keeps_promises(caught.value.solution).final.mesh.p).max() == pytest.approx(1)
 
 
+@may_lock
 @pytest.mark.parametrize("motion", ["auto", "lagrangian", "fixed"])
 @pytest.mark.parametrize("seed", range(4))
 def test_soak_sample(seed, motion):

@@ -71,7 +71,8 @@ class Flow:
     def at(
         self, rho: Array, lagged: Array | None = None, conductance: Array | None = None
     ) -> Point:
-        conductance = self.network.conductance if conductance is None else conductance
+        if conductance is None:
+            conductance = self.network.guarded(rho) if self.drifts else self.network.conductance
         nodes, jitter = self.pressures.nodes(rho, self.drifts), 0.0
         if self.drifts:
             nodes[:, FIELD] = self.potential if lagged is None else self.potential + lagged

@@ -13,6 +13,7 @@ from .._compiled import Array, helper, kernel
 RHO, PRESSURE, LOG, REST, FIELD = range(5)
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
+_CLOSING = 40.0  # the ratio of densities past which an obtuse edge closes; less blurs fronts
 _SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
 
 
@@ -33,7 +34,7 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obt
     if high <= 0:
         return 0.0
     # An obtuse edge carries mass uphill, so it closes as its lower end runs dry.
-    opening = min(1.0, 4 * low / (low + high)) if obtuse else 1.0
+    opening = min(1.0, _CLOSING * low / (low + high)) if obtuse else 1.0
     if not drifts:
         return opening * push
     steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]

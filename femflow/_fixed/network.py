@@ -8,6 +8,7 @@ from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
 from . import forms
 
+_GUARD = 8.0  # the ratio of densities at which obtuse edges close; less would blur steep profiles
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
 
 
@@ -66,6 +67,21 @@ class Network:
         stiffness = pattern.assemble(cell_matrices(forms.stiffness, grid, ones))
         least = _RIGHT_ANGLE * stiffness[pattern.diagonal][self.ends].min(axis=1)
         self.conductance = np.where(np.abs(stiffness[upper]) > least, -stiffness[upper], 0.0)
+        self.obtuse = np.flatnonzero(self.conductance < 0)
+
+    def guarded(self, rho: Array) -> Array:
+        """The conductances, with obtuse edges closed in part where a neighbour is nearly dry.
+
+        Such an edge is balanced by the paths round it. Under a drift it would outweigh them once
+        they run dry, and the mass would come to rest in the wrong place.
+        """
+        if not len(self.obtuse):
+            return self.conductance
+        ends, conductance = self.ends[self.obtuse].T, self.conductance.copy()
+        lowest = -self.highest(-rho)[ends].max(axis=0)
+        opening = _GUARD * lowest / np.maximum(rho[ends].mean(axis=0), 1e-300)
+        conductance[self.obtuse] *= np.minimum(opening, 1)
+        return conductance
 
     def masses(self, rho: Array) -> Array:
         """The mass in each piece of the mesh."""

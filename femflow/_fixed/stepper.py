@@ -48,7 +48,7 @@ class DensityStepper(Stepper[Trial]):
 
     def _solve(self, scheme: Scheme, dt: float, goal: tuple[float, float]) -> Trial:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
-        conductance = self.network.conductance
+        conductance = self.now.point.conductance
         trial = self._solve_with(conductance, scheme, dt, goal)
         level = self.now.level
         rises = trial.level.energy > level.energy + 10 * level.rounding + level.noise

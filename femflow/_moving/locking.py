@@ -17,7 +17,7 @@ from .._stepping.linear import Unsymmetric
 from .._terms.term import Equation
 from .stepper import MapStepper
 
-_SLOWED = 0.9  # the ratio below which the mesh lags; a sound one is at 1, or above it if coarse
+_SLOWED = 0.97  # the ratio below which the mesh lags; a sound one is at 1, or above it if coarse
 
 
 class Harm(NamedTuple):

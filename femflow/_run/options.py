@@ -32,6 +32,7 @@ class Options:
     max_nodes: int
     corner_angle: float | None
     motion: str = "auto"
+    fixed_tol: float | None = None  # on the fixed mesh, if it is not tol
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)

@@ -29,11 +29,11 @@ from .._terms.term import Energy, Equation
 from . import blowup, omens
 from .initial import Start
 from .options import Options
-from .watch import DOUBT, HAND_OVER, WARN, Watch
+from .watch import DOUBT, HAND_OVER, HAND_OVER_FRONT, WARN, Watch
 
 COLUMNS = ("t", *Reading._fields, "remeshed", "moving")
 
-_HELD = 40  # the most steps that are held back, which bounds their memory and the callback's delay
+_HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -79,6 +79,7 @@ class Simulation:
         return MovingMesh(self.setting, self._walls, self.equation, rules)
 
     def _fixed(self) -> FixedMesh:
+        self.control.tol = self.options.fixed_tol or self.options.tol
         return FixedMesh(self.setting, self.equation, SCHEMES[self.options.scheme])
 
     def begin(self, start: Start) -> None:
@@ -105,7 +106,7 @@ class Simulation:
             raise InputError(
                 f"The energy {self.energy!r} overflows at the start. Rescale the units."
             )
-        self.control.dt = self.options.dt or self.room.stepper.first_step(self.options.tol)
+        self.control.dt = self.options.dt or self.room.stepper.first_step(self.control.tol)
         self._release(self._moment(False, explosive))
 
     def resume(
@@ -160,7 +161,8 @@ class Simulation:
         if isinstance(room, MovingMesh) and not blowup.is_under_way(self.peaks):
             t, watch = self._t, self.watch
             if self.motion == "auto":
-                cause = watch.lock(room, t, HAND_OVER)
+                fronts = (room.stepper.material.exponent or 2) > 1
+                cause = watch.lock(room, t, HAND_OVER_FRONT if fronts else HAND_OVER)
                 cause = cause or watch.crawl(
                     room, t, t - before, remeshed, self.control, (stop, stops[-1])
                 )
@@ -174,7 +176,8 @@ class Simulation:
                     f'{watch.harm:.0%} or more of it is misplaced. Use motion="fixed".'
                 )
         self._held.append(self._moment(remeshed, bool(self.peaks)))
-        while len(self._held) > _HELD * doubted:
+        most = _HELD // self._held[-1].reading.nodes if doubted else 0
+        while len(self._held) > most:
             self._ready.append(self._held.popleft())
 
     def _hand_over(self, cause: str) -> None:
@@ -184,7 +187,7 @@ class Simulation:
         self.room = fixed = self._fixed()
         fixed.take_over(now.snapshot, now.reading.energy, self.history["max_density"][0])
         self._t, self.handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
-        self.control.dt = self.options.dt or fixed.stepper.first_step(self.options.tol)
+        self.control.dt = self.options.dt or fixed.stepper.first_step(self.control.tol)
 
     def _check_progress(self) -> None:
         times, t = self.history["t"], self.now.t

@@ -9,10 +9,12 @@ from .._stepping.control import Control
 
 # Shares of the mass that a lock has misplaced. Noise on a coarse mesh reaches the first.
 DOUBT = 0.003  # from here, steps are held back
-HAND_OVER = 0.012
+HAND_OVER = 0.005
+HAND_OVER_FRONT = 0.012  # where there are fronts, which a fixed mesh blurs
 WARN = 0.015
 
 _OFTEN = 1.08  # the time grows by this factor between looks for a lock
+_MEMORY = 0.85  # of the harm, from one look to the next: a new mesh hides a lock for a while
 _ALLOWANCE = 50.0  # the work that a sound step's progress may cost; flooding an L takes 15 to 25
 _DEBT = 120.0  # work beyond that, at which the mesh is crawling
 _WORN = 4  # remeshings, after which steps that stay short are no longer put down to the start
@@ -38,11 +40,12 @@ class Watch:
         own_drag = room.rules.regularizer not in ("auto", None)  # that holds it back by design
         if self.warned or own_drag or t < _OFTEN * self.looked:
             return None
-        self.harm, self.looked = 0.0, t
+        self.harm, self.looked = _MEMORY * self.harm, t
         if not locking.can_lock(room.stepper):
             return None
-        self.harm, where = locking.harm(room.stepper, room.equation, t)
-        if not self.harm > limit:
+        harm, where = locking.harm(room.stepper, room.equation, t)
+        self.harm = max(self.harm, harm)
+        if not harm > limit:
             return None
         return f"the moving mesh locked near {room.setting.place(where)}"
 

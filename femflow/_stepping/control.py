@@ -6,13 +6,15 @@ from dataclasses import dataclass
 from .._geometry.grid import Grid
 
 
-def default_tolerance(grid: Grid, front: bool) -> float:
-    """A local error that keeps a second-order scheme's error in time under the mesh's.
+def default_tolerances(grid: Grid, front: bool) -> tuple[float, float]:
+    """Local errors that keep the error in time under the mesh's: if it moves, and if it is fixed.
 
-    Cells stretch at a ``front``, so a mesh with one has the larger error.
+    A mesh with a ``front`` has the larger error. Without one, the density at a place changes
+    less smoothly than a node's path does, and the fixed mesh's steps are the cheaper.
     """
     across = len(grid.cells) ** (1 / grid.dim)
-    return min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
+    tol = min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
+    return tol, tol if front else max(1e-7, tol / 8)
 
 
 @dataclass
