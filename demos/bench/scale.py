@@ -28,27 +28,33 @@ def step_against_factor():
     )
 
 
-def _steps(cells, dim, count=12):
+def _steps(cells, dim, motion, count=12):
     """The mean time of the first steps under the defaults, and the peak memory."""
     for size in (100, cells):  # the first warms up
         if dim == 2:
-            mesh, density, boundary = disc(size), hump, "free"
+            mesh, density, boundary = disc(size), hump, "free" if motion == "auto" else "wall"
         else:
             mesh = ff.shapes.box((0, 0, 0), (1, 1, 1), size=(6 / size) ** (1 / 3))
             density, boundary = heat_mode(0), "wall"
-        simulation = started(mesh, ff.Diffusion(2), density, boundary=boundary)
+        simulation = started(mesh, ff.Diffusion(2), density, boundary=boundary, motion=motion)
         start = time.process_time()
         for _ in range(count):
-            simulation.advance(np.inf)
+            simulation.advance([np.inf])
     return (time.process_time() - start) / count, peak_gigabytes()
 
 
 def large():
-    (small, low), (big, high), (solid, room) = (
-        ff.sweep(_steps, [{"cells": cells, "dim": dim}])[0]
-        for cells, dim in [(100_000, 2), (1_000_000, 2), (500_000, 3)]
+    (small, low), (big, high), (solid, room), (pace, held) = (
+        ff.sweep(_steps, [{"cells": cells, "dim": dim, "motion": motion}])[0]
+        for cells, dim, motion in [
+            (100_000, 2, "auto"),
+            (1_000_000, 2, "auto"),
+            (500_000, 3, "lagrangian"),
+            (100_000, 2, "fixed"),
+        ]
     )
     report("100,000 triangles, GB", low, most=1)
+    report(f"100,000 triangles on a fixed mesh ({pace:.2g} s a step), GB", held, most=1)
     report("A million triangles, GB", high, most=6)
     report(f"500,000 tetrahedra ({solid:.2g} s a step), GB", room, most=8)
     report(f"A million triangles over 100,000 ({small:.2g} s): time a step", big / small, most=20)

@@ -107,8 +107,7 @@ class MovingMesh(Room):
         fault = self._finding if self._finding and self._finding.severity > 1 else None
         if self._can_remesh() and (fault or self._settled(end)):
             cause = self._describe(fault) if fault else "the mesh came to rest"
-            jam = fault.where if fault and fault.fault == monitor.DISTORTED else None
-            self.remesh(cause, jam, not fault)
+            self.remesh(cause, smooth=not fault)
             remeshed = True
         self.remeshed_at = end if remeshed else self.remeshed_at
         return end, remeshed
@@ -163,12 +162,12 @@ class MovingMesh(Room):
     def _describe(self, finding: Finding) -> str:
         return f"{finding.fault} near {self.setting.place(finding.where)}"
 
-    def remesh(self, cause: str, jam: Array | None = None, smooth: bool = False) -> None:
+    def remesh(self, cause: str, smooth: bool = False) -> None:
         old = self.stepper
         if self.rules.replaceable and old.flow.grid.dim == 3:  # there, a new mesh is no better
             raise Stuck(cause)
         try:
-            new = self.remesher.remesh(old.material, old.at.x, old.contact, jam, smooth)
+            new = self.remesher.remesh(old.material, old.at.x, old.contact, smooth)
         except RemeshFailed as failure:
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
         old.newton.factor = None  # its memory is wanted for the next

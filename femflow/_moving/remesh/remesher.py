@@ -21,7 +21,6 @@ from ..._geometry.walls import Walls
 from ..contact import Contact
 from . import region, support
 from .outline import Outliner
-from .rezone import rezone
 from .sizing import Sizing, size_field
 
 
@@ -57,15 +56,8 @@ class Remesher:
         new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
         return self._move(material, grid, material.profile, mass, *new)[:2]
 
-    def remesh(
-        self,
-        material: Material,
-        x: Array,
-        contact: Contact,
-        jam: Array | None = None,
-        smooth: bool = False,
-    ) -> Remeshed:
-        """``jam`` is where the mesh has jammed, if it has. ``smooth`` is as for ``recover``."""
+    def remesh(self, material: Material, x: Array, contact: Contact, smooth: bool) -> Remeshed:
+        """``smooth`` is as for ``recover``."""
         old, mass = material.grid.moved(x), material.cell_mass
         level = support.negligible(mass / old.volumes, mass, material.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
@@ -75,8 +67,7 @@ class Remesher:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             new = self.domain.grid, Contact.filling(self.walls)
         elif keep.all():
-            mended = jam is not None and rezone(material.grid, old, mass, contact, self.sizing, jam)
-            new = mended or self._mesh(old, x, mass, contact.front_nodes)
+            new = self._mesh(old, x, mass, contact.front_nodes)
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
