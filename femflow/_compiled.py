@@ -6,9 +6,12 @@ compiled when a run needs it.
 """
 
 import os
+import zlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -21,16 +24,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 THREAD_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)  # set within a sweep
 
+_PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+@cache
+def _sources() -> int:
+    """A checksum of every file that has compiled code."""
+    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(text for text in texts if b"@kernel" in text or b"@helper" in text))
 
 
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where that is possible."""
     options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
     try:
-        return numba.njit(cache=True, **options)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder for the cache is writable
         return numba.njit(**options)(function)
+    try:  # numba watches a kernel's own file, but not those of the kernels that it calls
+        index = compiled._cache._cache_file
+        index._source_stamp = index._source_stamp, _sources()
+    except AttributeError:  # a numba that keeps it elsewhere: slow to start, but never stale
+        return numba.njit(**options)(function)
+    return compiled
 
 
 def helper(function: Function) -> Function:
@@ -38,8 +55,15 @@ def helper(function: Function) -> Function:
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
+def forked() -> bool:
+    """Whether this process is a fork. Libraries' pools of threads do not survive one, and hang."""
+    return os.getpid() != _PROCESS
+
+
 def thread_count() -> int:
     """The threads femflow may use: ``OMP_NUM_THREADS`` if it is set, else the usable cores."""
+    if forked():
+        return 1
     limit = str(THREAD_LIMIT.get() or os.environ.get("OMP_NUM_THREADS", ""))
     if limit.isdigit() and int(limit) > 0:
         return int(limit)

@@ -2,6 +2,7 @@
 
 import inspect
 import warnings
+from contextlib import suppress
 from typing import Any
 
 
@@ -31,3 +32,10 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FemflowWarning, stacklevel=level)
+
+
+def attach(error: BaseException, name: str, work: object) -> None:
+    """Hand finished work over on an exception of any type."""
+    with suppress(AttributeError):
+        setattr(error, name, work)
+        error.add_note(f"The work so far is in this exception's .{name}.")

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -18,9 +18,12 @@ from ._geometry.walls import FREE
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
 from ._moving.remesh.support import has_empty_region
+from ._results.index import find, output_path, understood
 from ._results.solution import Solution
-from ._results.store import Store, output_path, understood
+from ._results.store import Store
+from ._results.writer import Writer
 from ._run.driver import Callback, Driver
+from ._run.fingerprint import difference, fingerprint
 from ._run.initial import Start
 from ._run.options import Options, Schedule, boundary_kinds
 from ._run.simulation import Simulation
@@ -79,7 +82,8 @@ def solve(
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
-        SolverError: The run cannot go on. It carries the run so far.
+        SolverError: The run cannot go on. Its ``solution`` is the run so far, and so is that of
+            any other exception that ends it, Ctrl-C included.
     """
     _check_common(energy, callback)
     t_end = _checks.number("t_end", t_end, above=0)
@@ -107,17 +111,30 @@ def solve(
     simulation = Simulation(setting, options, energy)
     simulation.begin(start)
     del start  # its samples are not held through the run
-    store = None if path is None else Store.create(path, setting, options.to_json())
-    run = Driver(simulation, schedule, store)
-    run.save("stopped")
-    return run.complete(callback, progress)
+    if path is None:
+        return Driver(simulation, schedule, None).complete(callback, progress)
+    with Writer(path) as writer:
+        writer.create(setting, options.to_json())
+        run = Driver(simulation, schedule, writer)
+        run.plan(_plan(simulation, schedule))
+        return run.complete(callback, progress)
+
+
+def _plan(simulation: Simulation, schedule: Schedule) -> dict[str, Any]:
+    """What ``resume`` needs to know of a run, beside its state."""
+    peak = simulation.history["max_density"][0]
+    marks = fingerprint(simulation.equation, simulation.setting, peak)
+    return marks | {"schedule": json.dumps(asdict(schedule))}
 
 
 def load(path: PathLike) -> Solution:
-    """Read the run stored at a ``.pvd``, whole, into memory."""
-    store = Store.open(as_path("path", path))
-    with understood(store.path):
-        return Solution(store.status(), list(store), store.times, store.history(), store.handover)
+    """Read the run stored at a ``.pvd``, whole, into memory. Damaged frames get a warning."""
+    path = as_path("path", path)
+    with understood(path):
+        folder, header, listed = find(path)
+        store = Store.open(path, folder, header)
+        record = store.survey(listed)
+        return Solution(store.status(), list(store), store.times, *record)
 
 
 def resume(
@@ -135,27 +152,36 @@ def resume(
     ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
     """
     _check_common(energy, callback)
-    store = Store.open(as_path("path", path))
-    t_end = _checks.number("t_end", t_end, above=0)
-    if t_end < store.times[-1]:
-        raise InputError(
-            f"t_end is {t_end:g}, but {store.path} has reached t = {store.times[-1]:g}. "
-            "Give a later time, or read the run with ff.load."
-        )
-    with understood(store.path):
-        options = Options.from_json(store.options)
-        options.check_span(t_end)
-        restart, status, last = store.read("restart", len(store) - 1), store.status(), store[-1]
-        simulation = Simulation(store.setting, options, energy)
-        simulation.resume(last.t, last.energy, last._snapshot, restart, store.history())
-        simulation.handover = store.handover
-        schedule = Schedule(**json.loads(str(restart["schedule"])))
-    if save_at is not None:
-        schedule = Schedule.of(save_at, t_end, writing=True)
-    run = Driver(simulation, schedule.continued(last.t, t_end), store)
-    if status == "blow-up" or t_end == last.t:
-        return run.end(status if status == "blow-up" else "finished")
-    return run.complete(callback, progress)
+    path, t_end = as_path("path", path), _checks.number("t_end", t_end, above=0)
+    with Writer(path) as writer:
+        with understood(path):
+            record, restart = writer.reopen()
+            store, last = writer.store, writer.store[-1]
+            options = Options.from_json(store.options)
+            stored = restart if "schedule" in restart else store.read("plan")  # format 1, or later
+            schedule = Schedule(**json.loads(str(stored["schedule"])))
+            if t_end < last.t:
+                raise InputError(
+                    f"t_end is {t_end:g}, but {path} has reached t = {last.t:g}. "
+                    "Give a later time, or read the run with ff.load."
+                )
+            options.check_span(t_end)
+            simulation = Simulation(store.setting, options, energy)
+            simulation.resume(last.t, last.energy, last._snapshot, restart, record)
+        if save_at is not None:
+            schedule = Schedule.of(save_at, t_end, writing=True)
+        schedule = schedule.continued(last.t, t_end)
+        plan = _plan(simulation, schedule)
+        if part := difference({k: v for k, v in plan.items() if k != "schedule"}, stored):
+            raise InputError(
+                f"The {part} in {energy!r} is not the one in {path}. Give the energy that the run "
+                "was started with; to change it, start a new run from the state's mesh and density."
+            )
+        run, status = Driver(simulation, schedule, writer), str(restart["status"])
+        if status == "blow-up" or t_end == last.t:
+            return run.end(status if status == "blow-up" else "finished")
+        run.plan(plan)
+        return run.complete(callback, progress)
 
 
 def _check_common(energy: Any, callback: Any) -> None:

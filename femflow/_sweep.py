@@ -10,7 +10,7 @@ from typing import Any
 
 from . import _checks
 from ._compiled import THREAD_LIMIT, thread_count
-from ._errors import FemflowError, InputError
+from ._errors import FemflowError, InputError, attach
 from ._progress import progress_bar
 
 _LIBRARY_LIMITS = (
@@ -36,7 +36,8 @@ def sweep(
 ) -> list[Any]:
     """Call ``function(**p)`` for each dict ``p``, in parallel, and give the results in order.
 
-    A run that raises, or whose process dies, has the exception in place of its result.
+    A run that raises, or whose process dies, has the exception in place of its result. If the
+    sweep itself is interrupted, the exception has ``results``, with None for each unfinished run.
 
     Args:
         function: Any function, a lambda or one from a notebook included.
@@ -68,10 +69,14 @@ def sweep(
             source = _on_executor(executor, tasks)
     results: list[Any] = [None] * len(cases)
     bar = progress_bar(progress, total=len(cases), unit="run")
-    with bar, threadpool_limits(1), closing(source):  # type: ignore[type-var]
-        for index, result in source:
-            results[index] = result
-            bar.update()
+    try:
+        with bar, threadpool_limits(1), closing(source):  # type: ignore[type-var]
+            for index, result in source:
+                results[index] = result
+                bar.update()
+    except BaseException as error:
+        attach(error, "results", results)
+        raise
     return results
 
 

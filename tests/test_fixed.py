@@ -280,3 +280,22 @@ def test_the_answer_does_not_depend_on_the_units(length, height):
         ).final.density
 
     assert run(length, height) / height == pytest.approx(run(1.0, 1.0), abs=1e-5)
+
+
+def test_a_spike_below_the_critical_mass_is_no_blow_up():
+    energy, height = (
+        ff.Diffusion() + ff.Interaction(Log() / (2 * np.pi)),
+        0.97 * (32 * np.pi) ** 0.5,
+    )
+    with pytest.warns(ff.FemflowWarning, match="not resolved"):
+        solve(ff.shapes.interval(-6, 6, 60), energy, lambda x: height * np.exp(-2 * r2(x)), 20)
+
+
+@pytest.mark.parametrize("scheme", ["euler", "bdf2", "crank-nicolson", "explicit"])
+@pytest.mark.parametrize("m", [1, 40])
+def test_huge_fixed_steps(m, scheme):
+    mesh, options = ff.shapes.interval(-2, 2, 200), {"dt": 1e3, "scheme": scheme}
+    solution = solve(mesh, ff.Diffusion(m), lambda x: 2 * (abs(x[0]) < 0.5) + 0.6, 1e4, **options)
+    print(len(solution.history["t"]))
+    assert len(solution.history["t"]) < 500
+    assert solution.final.density == pytest.approx(1.1, rel=0.02)

@@ -9,14 +9,14 @@ from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
 from demos import domains, plain
-from demos.cases import cap, heat_mode, r2
+from demos.cases import barenblatt, cap, heat_mode, r2
 from femflow._run import omens
 
 
 @pytest.fixture
 def unforeseen(monkeypatch):
     """Every run starts on the moving mesh."""
-    monkeypatch.setattr(omens, "trouble", lambda *_: None)
+    monkeypatch.setattr(omens, "at_start", lambda *_: None)
 
 
 def locking(t_end=0.3, **options):
@@ -149,3 +149,37 @@ def test_a_very_singular_attraction_blows_up(motion, boundary):
     mesh, options = ff.shapes.interval(-3, 3, 100), {"motion": motion, "boundary": boundary}
     solution = solve(mesh, energy, lambda x: np.exp(-r2(x)), 5, status="blow-up", **options)
     assert solution.history["moving"].all()
+
+
+BOWL = ff.Potential(lambda x: r2(x) / 2)
+
+
+@pytest.mark.parametrize(
+    ("nu", "density"), [(1e-3, lambda x: np.exp(-r2(x) / 0.4)), (0.05, 1.0), (0.01, 1.0)]
+)
+def test_a_peak_that_the_fixed_mesh_could_not_hold_is_not_handed_over(nu, density):
+    mesh = ff.shapes.rectangle((-2, -2), (2, 2), size=0.25)
+    final = solve(mesh, ff.Diffusion(1, nu) + BOWL, density, 20).final
+    assert final.integrate(r2) / final.mass == pytest.approx(2 * nu, rel=0.01)
+
+
+def test_a_blob_in_3d_moves_until_it_meets_a_wall():
+    density, radius = barenblatt(2, 3, 0.0125)
+    box = ff.shapes.box((-1, -1, -1), (1, 1, 1), size=0.2)
+    solution = solve(box, ff.Diffusion(2), density, 300, save_at=[1])
+    state = solution.at(1)
+    assert state.integrate(r2) / state.mass == pytest.approx(3 / 7 * radius**2 * 2**0.4, rel=0.02)
+    assert handed_over_at(solution) > 1 and "cannot follow a wall" in repr(solution)
+
+
+def test_flat_obtuse_cells_are_not_trusted_when_fixed():
+    def stripe(x):
+        return np.exp(-((x[0] / 30 - 0.5) ** 2) / 0.005)
+
+    mesh = unit_mesh(2, 0.04).scaled((30.0, 1.0))
+    final = solve(mesh, ff.Diffusion(), stripe, 4.5).final
+    assert final.integrate(lambda x: (x[0] / 30 - 0.5) ** 2) / final.mass == pytest.approx(
+        0.0125, rel=0.01
+    )
+    with pytest.warns(ff.FemflowWarning, match="shape of the cells"):
+        solve(mesh, ff.Diffusion(), stripe, 4.5, motion="fixed")

@@ -99,7 +99,7 @@ def test_frames_on_disk_are_not_kept_in_memory(tmp_path):
     assert len(pickle.loads(pickle.dumps(solution)).states) == 30
 
 
-def test_a_later_format_and_a_damaged_run_are_refused(tmp_path):
+def test_a_later_format_is_refused_and_nothing_is_unpickled(tmp_path):
     run(tmp_path / "run.pvd")
     marker = tmp_path / "run_frames" / "run.json"
     header = json.loads(marker.read_text())
@@ -108,8 +108,8 @@ def test_a_later_format_and_a_damaged_run_are_refused(tmp_path):
         ff.load(tmp_path / "run.pvd")
     marker.write_text(json.dumps(header))
     np.savez(marker.with_name("frame-000001.npz"), x=np.array([{}], object))
-    with pytest.raises(ff.InputError, match="frame-000001.npz is missing or damaged"):
-        ff.load(tmp_path / "run.pvd")
+    with pytest.warns(ff.FemflowWarning, match="frame-000001.npz is missing or damaged"):
+        assert len(ff.load(tmp_path / "run.pvd").states) == 2
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -216,7 +216,7 @@ def test_xdmf_with_facet_tags_in_a_second_grid(tmp_path):
 
 
 @pytest.mark.parametrize("name", NAMES)
-@pytest.mark.filterwarnings("ignore:The group name")
+@pytest.mark.filterwarnings("ignore::femflow.FemflowWarning")
 def test_damaged_copies_load_or_are_refused_by_name(name, tmp_path, capfd):
     path, rng = write(tmp_path, name), np.random.default_rng(0)
     data, refused = path.read_bytes(), 0

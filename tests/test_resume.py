@@ -31,6 +31,7 @@ PROBLEMS = {
         ),
         {"boundary": "free"},
     ),
+    "fixed mesh": (FLOOD, {"motion": "fixed"}),
     "fixed steps": (
         (unit_mesh(3, 0.25), ff.Diffusion(), heat_mode(0), 0.05),
         {"dt": 0.003, "regularizer": ff.Laplacian(0.01, "map"), "boundary": {"top": "pinned"}},
@@ -38,9 +39,11 @@ PROBLEMS = {
 }
 
 
-def same(solution, expected):
+def same(solution, expected, extra=None):
+    """`extra` is the time of a frame that an interruption added."""
     assert solution.status == "finished"
-    assert [s.t for s in solution.states] == [s.t for s in expected.states]
+    times = {s.t for s in solution.states} - {extra}
+    assert sorted(times) == [s.t for s in expected.states if s.t != extra]
     assert solution.final.mesh.p == pytest.approx(expected.final.mesh.p, abs=1e-11)
     assert solution.history["energy"] == pytest.approx(expected.history["energy"], rel=1e-11)
 
@@ -53,10 +56,14 @@ def test_after_an_interrupt(name, tmp_path):
         if state.t > 0.6 * t_end:
             raise KeyboardInterrupt
 
-    with pytest.raises(KeyboardInterrupt):
+    with pytest.raises(KeyboardInterrupt) as caught:
         ff.solve(*arguments, save_at=9, output=tmp_path / "run.pvd", callback=interrupt, **options)
-    assert ff.load(tmp_path / "run.pvd").status == "stopped"
-    same(ff.resume(tmp_path / "run.pvd", energy, t_end), ff.solve(*arguments, save_at=9, **options))
+    stored = ff.load(tmp_path / "run.pvd")
+    assert (
+        stored.status == "stopped" and stored.final.t == caught.value.solution.final.t > 0.6 * t_end
+    )
+    resumed = ff.resume(tmp_path / "run.pvd", energy, t_end)
+    same(resumed, ff.solve(*arguments, save_at=9, **options), stored.final.t)
 
 
 @pytest.mark.parametrize(
@@ -77,11 +84,12 @@ def test_after_a_signal(frames, how, tmp_path):
         while process.poll() is None and not any(tmp_path.glob(f"*/frame-{frames:06d}.npz")):
             time.sleep(0.001)
         process.send_signal(getattr(signal, how))
-    assert frames <= len(ff.load(path).states) < 120
-    same(ff.resume(path, *FLOOD[1::2]), ff.solve(*FLOOD, save_at=120))
+    stored = ff.load(path)
+    assert frames <= len(stored.states) < 120
+    same(ff.resume(path, *FLOOD[1::2]), ff.solve(*FLOOD, save_at=120), stored.final.t)
 
 
-@pytest.mark.parametrize("writes", range(12, 19))
+@pytest.mark.parametrize("writes", range(9, 19))
 def test_after_a_full_disk_at_each_write_of_a_frame(writes, tmp_path, monkeypatch):
     arguments, path = (unit_mesh(1, 0.1), ff.Diffusion(), heat_mode(0), 0.1), tmp_path / "run.pvd"
     replace, left = os.replace, iter(range(writes))

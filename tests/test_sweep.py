@@ -2,6 +2,9 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
+import time
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import nullcontext
 
@@ -33,7 +36,9 @@ EXECUTORS = {
 
 
 @pytest.mark.parametrize("kind", EXECUTORS)
-def test_results_and_errors_come_back_in_order(kind):
+def test_results_and_errors_come_back_in_order(kind, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    assert thread_count() == 2
     mesh = ff.shapes.interval(-1, 1, 40)
 
     def run(energy, die=False, **options):
@@ -64,3 +69,36 @@ def test_progress_and_an_empty_sweep(capsys):
     ]
     assert "3/3" in capsys.readouterr().err
     assert ff.sweep(print, []) == []
+
+
+FORKING = """
+import multiprocessing, concurrent.futures, femflow as ff
+
+def run(size):
+    energy = ff.Diffusion(2) + ff.Interaction(ff.kernels.Gaussian())
+    return ff.solve(ff.shapes.disc(1, size=size), energy, 1.0, 1e-4).final.energy
+
+expected = run(0.028)
+with concurrent.futures.ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+    print(ff.sweep(run, [{"size": 0.028}], executor=pool)[0] / expected)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="forks")
+def test_a_forked_pool_finishes_after_the_parent_has_used_threads():
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    command = ["timeout", "-s", "KILL", "200", sys.executable, "-c", FORKING]
+    assert float(subprocess.check_output(command, env=environment)) == pytest.approx(1, abs=1e-9)
+
+
+def test_ctrl_c_hands_over_the_finished_results():
+    def run(k):
+        if k == 2:
+            time.sleep(0.3)
+            raise KeyboardInterrupt
+        time.sleep(k > 2)
+        return k * k
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(KeyboardInterrupt) as caught:
+        ff.sweep(run, [{"k": k} for k in range(4)], executor=pool)
+    assert caught.value.results == [0, 1, None, None]

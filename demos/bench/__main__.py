@@ -10,6 +10,7 @@ BENCHMARKS = {
     "assembly": "parts.assembly",
     "sums": "parts.sums",
     "remeshing": "parts.remeshing",
+    "output": "parts.output",
     "reading": "parts.reading",
     "startup": "parts.startup",
     "1d": "parts.row_1d",

@@ -113,6 +113,18 @@ def remeshing():
     )
 
 
+def output():
+    def run(frames):
+        with tempfile.TemporaryDirectory() as folder:
+            mesh, path = ff.shapes.interval(-1, 1, 20), f"{folder}/run.pvd"
+            start = time.perf_counter()
+            ff.solve(mesh, ff.Diffusion(), lambda x: 2 + x[0], 0.1, save_at=frames, output=path)
+            return time.perf_counter() - start
+
+    _, few, many = map(run, (20, 500, 5000))
+    report(f"Output: 5,000 frames over 500 ({few:.2g} s)", many / few, most=13)
+
+
 def reading():
     mesh = disc(1_000_000)
     whole = meshio.Mesh(np.pad(mesh.p.T, ((0, 0), (0, 1))), [("triangle", mesh.t.T)])

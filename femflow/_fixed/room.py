@@ -23,7 +23,6 @@ from .stepper import DensityStepper
 _SPIKE = 0.2  # the neighbours' mean density, over the node's own, where mass has collapsed
 _GROWN = 2.0  # the least growth of the peak in a collapse
 _WEIGHTY = 0.01  # the least share of the mass in it
-_VIRIAL = 0.7  # attraction over pressure, above which it holds together; a spike's ratio is rough
 
 
 class FixedMesh(Room):
@@ -106,9 +105,7 @@ class FixedMesh(Room):
         singular, d = self.equation.singularities(), network.grid.dim
         pull = sum(c * weight ** (a / d) for a, c in singular.items()) * near**2 / 2
         push = d * network.around(weight * point.nodes[:, PRESSURE])
-        return bool((spikes & (pull > _VIRIAL * push)).any()) and self.equation.can_blow_up(
-            d, flow.scale
-        )
+        return bool((spikes & (pull > push)).any()) and self.equation.can_blow_up(d, flow.scale)
 
     def pack(self) -> dict[str, Any]:
         return super().pack() | {"scale": self.stepper.flow.scale}

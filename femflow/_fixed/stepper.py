@@ -67,7 +67,9 @@ class DensityStepper(Stepper[Trial]):
             guess = np.maximum(start.rho + schemes.extrapolate(dt, self.past), 0)
             lagged = flow.lagged(guess if scheme.order == 2 else start.rho)
             evaluate = partial(flow.at, lagged=lagged, conductance=conductance)
-            anchor = self._mended(start.rho + lead)
+            anchor, moved = network.mended(start.rho + lead)
+            if moved > _MENDED:  # the step is too long for the past to say anything
+                rate, anchor = 1 / dt, start.rho
             rho = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal)
         else:
             start = (

@@ -126,6 +126,12 @@ class Walls:
         return search.Locator(points, self.grid.cells, 0.0)(beyond)[0] >= 0
 
     @cached_property
+    def juts(self) -> bool:
+        """Whether the domain bends round a corner or an obstacle anywhere."""
+        bend = np.linalg.eigvalsh(self.surface.curvature)[:, 0] * self.surface.reach
+        return self.reentrant or bool(bend.min() < -0.01)
+
+    @cached_property
     def roughness(self) -> float:
         """How far a site's normal is from what its neighbour's quadric foretells, in radians."""
         a, b = self.site_of.ravel(), np.roll(self.site_of, 1, axis=1).ravel()

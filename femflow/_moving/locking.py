@@ -25,13 +25,16 @@ class Harm(NamedTuple):
     where: Array  # the mesh lags most
 
 
-def can_lock(stepper: MapStepper) -> bool:
+def can_lock(stepper: MapStepper, equation: Equation) -> bool:
     """Only a pressure ties cells together, and only in more than one dimension.
 
-    Pinned nodes hold the mass back too, but by the user's own wish.
+    Pinned nodes hold the mass back too, but by the user's own wish. A drift leaves layers at the
+    walls that look like a lock, so with one, the walls must jut out.
     """
     contact = stepper.contact
     if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):
+        return False
+    if equation.drifts and not contact.walls.juts:
         return False
     return stepper.flow.grid.dim > 1 and stepper.material.exponent is not None
 

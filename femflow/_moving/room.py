@@ -164,8 +164,8 @@ class MovingMesh(Room):
 
     def remesh(self, cause: str, smooth: bool = False) -> None:
         old = self.stepper
-        if self.rules.replaceable and old.flow.grid.dim == 3:  # there, a new mesh is no better
-            raise Stuck(cause)
+        if self.rules.replaceable and old.flow.grid.dim == 3 and not self.equation.drifts:
+            raise Stuck(cause)  # the new mesh would be the domain's own, which does better fixed
         try:
             new = self.remesher.remesh(old.material, old.at.x, old.contact, smooth)
         except RemeshFailed as failure:

@@ -1,67 +1,78 @@
-"""Abaqus input files with one part. meshio does not know the plane elements, such as CPE3."""
+"""Abaqus input files. meshio knows neither the plane elements nor parts and local systems."""
 
 import re
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from .._compiled import Array
-from .._errors import InputError
-from .raw import Block, Raw, renumbered
+from .abaqus_words import FACES, HARMLESS, POINT_ELEMENTS, cell_type
+from .frames import axes, cartesian
+from .raw import Block, Raw, damaged, face_of, joined, renumbered, unsupported
 from .stream import decode_name, numbers
 
-_FAMILIES = [
-    (
-        r"(?:[A-Z]*C|EMC)3D(\d+)",
-        {
-            4: "tetra",
-            10: "tetra",
-            5: "pyramid",
-            6: "wedge",
-            15: "wedge",
-            8: "hexahedron",
-            20: "hexahedron",
-            27: "hexahedron",
-        },
-    ),
-    (r"(?:T[23]D|DC1D|R2D)(\d)", {2: "line", 3: "line"}),
-    (
-        r"(?:CPEG|CPE|CPS|C?G?AX|DCAX|[AD]C2D|[MR]3D|SFM3D|STRI|D?S)(\d)",
-        {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"},
-    ),
-]
-_FACES = {  # the corners of faces S1, S2, ...
-    "triangle": ["01", "12", "20"],
-    "quad": ["01", "12", "23", "30"],
-    "tetra": ["012", "031", "132", "230"],
-    "wedge": ["012", "354", "0341", "1452", "2530"],
-    "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
-}
+Options = dict[str, bytes]
+Sets = dict[str, Array]  # the numbers in each, by its name as it was first spelt
 
 
-def _cards(data: bytes) -> Iterator[tuple[str, dict[str, bytes], bytes]]:
-    """Each keyword, its parameters and its data."""
+@dataclass
+class _Part:
+    """Nodes and elements that share one numbering: a part, an instance, or the top level."""
+
+    nodes: list[Array] = field(default_factory=list)  # rows of a number and three coordinates
+    elements: list[tuple[str, Array]] = field(default_factory=list)
+    elset: Sets = field(default_factory=dict)
+    nset: Sets = field(default_factory=dict)
+    faces: list[tuple[str, Array, int]] = field(default_factory=list)  # name, elements, face
+
+    def chosen(self, wanted: Array) -> Iterator[Block]:
+        for kind, rows in self.elements:
+            if (chosen := np.isin(rows[:, 0], wanted)).any():
+                yield Block(kind, rows[chosen, 1:])
+
+    def raw(self) -> Raw:
+        table = np.vstack([np.empty((0, 4)), *self.nodes])
+        blocks = [Block(kind, rows[:, 1:]) for kind, rows in self.elements]
+        for name, members in self.elset.items():
+            if not name.startswith("_"):  # Abaqus's own, for a surface
+                blocks += [b._replace(groups=(name,), alias=True) for b in self.chosen(members)]
+        for name, members, face in self.faces:
+            for block in self.chosen(members):
+                whole = block._replace(groups=(name,), alias=True)
+                corners = [int(k) for k in FACES[block.kind][face - 1]]
+                blocks.append(face_of(block, corners, name) if face else whole)
+        sets = {name: np.flatnonzero(np.isin(table[:, 0], v)) for name, v in self.nset.items()}
+        sets = {name: nodes for name, nodes in sets.items() if not name.startswith("_")}
+        return Raw(table[:, 1:], renumbered(table[:, 0], blocks), node_sets=sets)
+
+
+def _cards(data: bytes) -> Iterator[tuple[str, Options, bytes]]:
+    """Each keyword, without its spaces, its parameters and its data."""
     data = re.sub(rb"^[ \t]*\*\*.*\n?", b"", data, flags=re.M)
     for card in re.split(rb"^[ \t]*\*", data, flags=re.M)[1:]:
         line, _, body = card.partition(b"\n")
-        keyword, *parts = (part.partition(b"=") for part in line.split(b","))
-        options = {key.strip().decode("latin-1").lower(): v.strip(b' \t"') for key, _, v in parts}
-        yield keyword[0].strip().decode("latin-1").lower(), options, body
-
-
-def _cell_type(name: str) -> tuple[str, int]:
-    if beam := re.fullmatch(r"B[23]([123])\w*", name):
-        return "line", 3 if beam[1] == "2" else 2
-    for pattern, kinds in _FAMILIES:
-        if (match := re.match(pattern, name)) and int(match[1]) in kinds:
-            return kinds[int(match[1])], int(match[1])
-    raise InputError(
-        f"It has elements of type {name}. Export solid, plane or shell elements alone."
-    )
+        while line.rstrip().endswith(b",") and re.match(rb"[^\n]*=", body):
+            more, _, body = body.partition(b"\n")
+            line += more
+        parts = [part.partition(b"=") for part in re.findall(rb'(?:"[^"]*"|[^,])+', line) or [b""]]
+        keys = [b"".join(key.split()).decode("latin-1").lower() for key, _, _ in parts]
+        yield keys[0], {key: part[2].strip(b' \t"') for key, part in zip(keys[1:], parts[1:])}, body
 
 
 def _values(body: bytes, dtype: type = float) -> Array:
     return numbers(body.replace(b",", b" "), dtype)
+
+
+def _rows(body: bytes, width: int) -> Array:
+    """The first ``width`` fields of each line. Those left out, or blank, are zero."""
+    lines = body.strip().split(b"\n") if body.strip() else []
+    values, own = _values(body), len(_values(lines[0])) if lines else 0
+    if own and len(values) == own * len(lines) and {x.count(b",") for x in lines} == {own - 1}:
+        return np.pad(values.reshape(-1, own)[:, :width], ((0, 0), (0, max(width - own, 0))))
+    rows = [line.split(b",") if b"," in line else line.split() for line in lines if line.strip()]
+    words = [word.strip() or b"0" for row in rows for word in (row + [b""] * width)[:width]]
+    return numbers(b" ".join(words)).reshape(len(rows), width)
 
 
 def _placed(points: Array, placement: Array) -> Array:
@@ -76,68 +87,185 @@ def _placed(points: Array, placement: Array) -> Array:
     return points
 
 
-def read(data: bytes) -> Raw:
-    nodes, elements, placements = [np.empty((0, 4))], [], []
-    sets: dict[str, list[Array]] = {}
-    surfaces: list[tuple[str, bytes]] = []
-    for keyword, options, body in _cards(data):
-        if keyword == "include" or (keyword in ("node", "element") and "input" in options):
-            raise InputError("It includes another file. Export it as one flat input file.")
-        if keyword == "node" and body.strip():
-            width = len(_values(body.strip().partition(b"\n")[0]))
-            rows = _values(body).reshape(-1, width)[:, :4]
-            nodes.append(np.pad(rows, ((0, 0), (0, 4 - rows.shape[1]))))
+def _system(values: Array) -> tuple[Array, Array]:
+    """The origin and the axes: from that, a point on the x axis, and one in the x-y plane."""
+    points = np.pad(values, (0, -len(values) % 3)).reshape(-1, 3)
+    if len(points) < 2:
+        return points.sum(axis=0), np.eye(3)
+    along = points[1] - points[0]
+    if len(points) == 2:  # the z axis stays
+        return points[0], axes(along * [1, 1, 0], np.cross([0, 0, 1], along))
+    return points[0], axes(along, points[2] - points[0])
+
+
+def _spelt(sets: Sets, name: str) -> str:
+    return next((known for known in sets if known.lower() == name.lower()), name)
+
+
+def _add(sets: Sets, name: bytes | None, members: Array) -> None:
+    if name:
+        key = _spelt(sets, decode_name(name))
+        sets[key] = np.union1d(sets.get(key, members[:0]), members)
+
+
+class _Model:
+    def __init__(self, size: int) -> None:
+        self.top = self.part = _Part()
+        self.parts: dict[bytes, _Part] = {}
+        self.instances: dict[bytes, tuple[_Part, Array]] = {}
+        self.system, self.size, self.tied = _system(np.empty(0)), size, False
+
+    def take(self, keyword: str, options: Options, body: bytes) -> None:
+        if keyword == "include" or (
+            keyword in ("node", "element", "instance")
+            and {"input", "library", "file"} & options.keys()
+        ):
+            raise unsupported("an *INCLUDE of another file", "Export it as one flat input file")
+        if keyword == "node":
+            self._nodes(options, body)
         elif keyword == "element":
-            kind, count = _cell_type(options["type"].decode("latin-1").upper())
-            rows = _values(body, int).reshape(-1, 1 + count)
-            elements.append((kind, rows))
-            if "elset" in options:
-                sets.setdefault(decode_name(options["elset"]), []).append(rows[:, 0])
-        elif keyword == "elset":
-            members = _members(body, "generate" in options, sets, len(data))
-            sets.setdefault(decode_name(options["elset"]), []).extend(members)
-        elif keyword == "surface" and options.get("type", b"element").lower() == b"element":
-            surfaces.append((decode_name(options["name"]), body))
+            self._elements(options, body)
+        elif keyword == "elgen":
+            self._generate(options, body)
+        elif keyword in ("elset", "nset"):
+            self._set(keyword, options, body)
+        elif keyword == "surface":
+            self._surface(options, body)
+        elif keyword == "system":
+            self.system = _system(_values(body))
+        elif keyword == "part":
+            self.part = self.parts[options["name"].lower()] = _Part()
         elif keyword == "instance":
-            placements.append(_values(body))
-    if len(placements) > 1:
-        raise InputError(f"It has {len(placements)} instances. Merge them into one part.")
-    blocks = [Block(kind, rows[:, 1:]) for kind, rows in elements]
-    top = max((block.dim for block in blocks), default=0)
-    for name, members in sets.items():
-        blocks += [
-            block._replace(groups=(name,))
-            for block in _chosen(elements, members)
-            if block.dim == top - 1
-        ]
-    for name, body in surfaces:
-        for where, face in re.findall(rb"^(.*),\s*[SE](\d)\s*$", body, re.I | re.M):
-            for block in _chosen(elements, _members(where, False, sets, len(data))):
-                corners = [int(k) for k in _FACES[block.kind][int(face) - 1]]
-                kind = ("line", "triangle", "quad")[len(corners) - 2]
-                blocks.append(Block(kind, block.nodes[:, corners], groups=(name,)))
-    table = np.vstack(nodes)
-    points = _placed(table[:, 1:], placements[0]) if placements else table[:, 1:]
-    return Raw(points, renumbered(table[:, 0], blocks))
+            old = self.parts[options["part"].lower()]
+            self.part = _Part(
+                [*old.nodes], [*old.elements], {**old.elset}, {**old.nset}, [*old.faces]
+            )
+            self.instances[options["name"].lower()] = self.part, _values(body)
+        elif keyword in ("endpart", "endinstance"):
+            self.part = self.top
+        elif keyword == "tie":
+            self.tied = True
+        elif keyword != "assembly" and not keyword.startswith(HARMLESS):
+            raise unsupported(f"the Abaqus keyword *{keyword[:40].upper()}")
+        if keyword in ("part", "endpart", "instance", "endinstance"):
+            self.system = _system(np.empty(0))
+
+    def _nodes(self, options: Options, body: bytes) -> None:
+        rows, kind = _rows(body, 4), options.get("system", b"R").decode("latin-1").upper()
+        if kind not in ("R", "C", "S"):
+            raise unsupported(f"*NODE, SYSTEM={kind[:20]}")
+        local = rows[:, 1:]
+        if kind == "S":  # Abaqus gives the longitude, then the latitude
+            local = np.column_stack([local[:, 0], 90 - local[:, 2], local[:, 1]])
+        points = self.system[0] + cartesian(local, kind) @ self.system[1]
+        self.part.nodes.append(np.column_stack([rows[:, 0], points]))
+        _add(self.part.nset, options.get("nset"), rows[:, 0].astype(int))
+
+    def _elements(self, options: Options, body: bytes) -> None:
+        name = options["type"].decode("latin-1").upper()
+        if re.fullmatch(POINT_ELEMENTS, name):
+            return
+        kind, count = cell_type(name)
+        if kind == "line" and name.startswith("B"):  # a node that orients the beam may follow
+            rows = _rows(body, 1 + count).astype(int)
+        else:
+            rows = _values(body, int).reshape(-1, 1 + count)
+        if kind == "line" and count == 3:
+            rows = self._ends_first(rows)
+        self.part.elements.append((kind, rows))
+        _add(self.part.elset, options.get("elset"), rows[:, 0])
+
+    def _ends_first(self, rows: Array) -> Array:
+        """Abaqus lists end, middle, end. Some writers put the middle last."""
+        table = np.vstack([np.empty((0, 4)), *self.part.nodes])
+        if len(rows) and np.isin(rows[0, 1:], table[:, 0]).all():
+            a, b, c = (table[table[:, 0] == node][0, 1:] for node in rows[0, 1:])
+            if np.linalg.norm(b - a) > np.linalg.norm(c - a):
+                return rows
+        return rows[:, [0, 1, 3, 2]]
+
+    def _generate(self, options: Options, body: bytes) -> None:
+        """Rows, layers and blocks of copies of a master element."""
+        for master, *steps in _rows(body, 10).astype(int):
+            found = [
+                (k, row) for k, rows in self.part.elements for row in rows[rows[:, 0] == master]
+            ]
+            if not found:
+                raise damaged(f"*ELGEN copies element {master}, which it does not list")
+            counts, node_steps, own_steps = np.array([s or 1 for s in steps]).reshape(3, 3).T
+            made = sum(len(rows) for _, rows in self.part.elements) + counts.prod(dtype=float)
+            if counts.min() < 1 or made > sum(map(len, self.part.nodes)) * 10 + self.size:
+                raise damaged(f"*ELGEN claims {made:,.0f} elements, more than its nodes allow")
+            (kind, row), copies = found[0], np.indices(counts).reshape(3, -1).T
+            rows = np.column_stack(
+                [row[0] + copies @ own_steps, row[1:] + (copies @ node_steps)[:, None]]
+            )
+            self.part.elements.append((kind, rows[1:]))
+            _add(self.part.elset, options.get("elset"), rows[:, 0])
+
+    def _members(self, kind: str, words: list[bytes], part: _Part) -> Iterator[tuple[_Part, Array]]:
+        """What numbers, sets and ``instance.set`` stand for. The assembly's sets span instances."""
+        yield part, np.array([int(word) for word in words if word.isdigit()], int)
+        for word in {word for word in words if not word.isdigit()}:
+            instance, _, rest = word.partition(b".")
+            owners = [part, *(p for p, _ in self.instances.values() if part is self.top)]
+            if rest and instance.strip(b'"').lower() in self.instances:
+                owner = self.instances[instance.strip(b'"').lower()][0]
+                yield from self._members(kind, [rest.strip(b'"')], owner)
+                continue
+            for owner in owners:
+                sets = getattr(owner, kind)
+                if (name := _spelt(sets, decode_name(word))) in sets:
+                    yield owner, sets[name]
+
+    def _set(self, kind: str, options: Options, body: bytes) -> None:
+        part = (
+            self.instances[options["instance"].lower()][0] if "instance" in options else self.part
+        )
+        if "generate" in options:
+            for first, last, step in _rows(body, 3).astype(int):
+                members = range(first, last + 1, step or 1)[: self.size]
+                _add(
+                    getattr(part, kind),
+                    options[kind],
+                    np.arange(members.start, members.stop, members.step),
+                )
+            return
+        words = [word for word in (w.strip(b' \t"') for w in re.split(rb"[,\n]", body)) if word]
+        for owner, listed in list(self._members(kind, words, part)):
+            _add(getattr(owner, kind), options[kind], listed)
+
+    def _surface(self, options: Options, body: bytes) -> None:
+        kind, name = options.get("type", b"element").lower(), options["name"]
+        for line in body.split(b"\n") if kind in (b"element", b"node") else []:
+            where, _, face = (word.strip(b' \t"') for word in line.partition(b","))
+            number = re.fullmatch(rb"[SE](\d)\s*,?", face, re.I)
+            for owner, members in list(
+                self._members("nset" if kind == b"node" else "elset", [where], self.part)
+            ):
+                if kind == b"node":
+                    _add(owner.nset, name, members)
+                else:
+                    owner.faces.append(
+                        (decode_name(name), members, int(number[1]) if number else 0)
+                    )
+
+    def raw(self) -> Raw:
+        """The instances, or with no assembly the parts, and whatever is outside both."""
+        placed = list(self.instances.values()) or [(p, np.empty(0)) for p in self.parts.values()]
+        pieces = []
+        for part, placement in [*placed, (self.top, np.empty(0))]:
+            if part.elements:
+                pieces.append(part.raw())
+                pieces[-1].points = _placed(pieces[-1].points, placement)
+        return joined(pieces, weld=self.tied) if pieces else Raw(np.empty((0, 3)), [])
 
 
-def _members(body: bytes, generate: bool, sets: dict[str, list[Array]], most: int) -> list[Array]:
-    """The element numbers in a list of numbers and other sets, or of ranges."""
-    if generate:
-        ranges = [[*_values(line, int), 1][:3] for line in body.split(b"\n") if line.strip()]
-        return [np.array(range(first, last + 1, step)[:most]) for first, last, step in ranges]
-    words = [word for word in (w.strip(b' \t"') for w in re.split(rb"[,\n]", body)) if word]
-    named = {decode_name(word).lower() for word in words if not word.isdigit()}
-    named |= {name.rpartition(".")[2] for name in named}
-    listed = np.array([int(word) for word in words if word.isdigit()], int)
-    return [
-        listed,
-        *(np.concatenate(parts) for name, parts in sets.items() if name.lower() in named),
-    ]
-
-
-def _chosen(elements: list[tuple[str, Array]], members: list[Array]) -> Iterator[Block]:
-    wanted = np.concatenate([np.empty(0, int), *members])
-    for kind, rows in elements:
-        if (chosen := np.isin(rows[:, 0], wanted)).any():
-            yield Block(kind, rows[chosen, 1:])
+def read(data: bytes) -> Raw:
+    model, in_step = _Model(len(data)), False
+    for keyword, options, body in _cards(data):
+        if keyword in ("step", "endstep"):
+            in_step = keyword == "step"
+        elif not in_step:
+            model.take(keyword, options, body)
+    return model.raw()

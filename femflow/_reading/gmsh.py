@@ -1,4 +1,4 @@
-"""Gmsh's formats 2, 4.0 and 4.1, in text and binary.
+"""Gmsh's formats 1, 2, 4.0 and 4.1, in text and binary.
 
 meshio's reader fails on ``Mesh.SaveAll``, trusts the counts in headers, and keeps one physical
 group for each entity.
@@ -10,8 +10,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._compiled import Array
-from .._errors import InputError
-from .raw import Block, Raw, damaged, renumbered
+from .._errors import InputError, warn
+from .fields import scikit_fem_groups
+from .raw import Block, Raw, damaged, mixed, renumbered, unsupported
 from .stream import Cursor, decode_name
 
 _NODES_BY_TYPE = {
@@ -27,30 +28,45 @@ _NODES_BY_TYPE = {
 _TYPES = {code: (kind, n) for kind, codes in _NODES_BY_TYPE.items() for code, n in codes.items()}
 _SECTION = re.compile(rb"\$(\w+)[ \t\r]*\n")
 
+Names = dict[tuple[int, int], str]
 Sections = dict[str, bytes]
 Entities = dict[tuple[int, int], list[int]]  # the physical groups, by dimension and tag
 
 
 def read(data: bytes) -> Raw:
-    sections = dict(_sections(data))
+    listed = list(_sections(data))
+    sections = dict(listed)
+
+    def every(name: str) -> list[bytes]:
+        return [body for other, body in listed if other == name]
+
+    if "NOD" in sections and "ELM" in sections:
+        return _read_1(every("NOD"), every("ELM"))
     if "MeshFormat" not in sections:
         raise InputError("It has no $MeshFormat section. Save it from Gmsh in format 2.2 or 4.1.")
+    if "ParametricNodes" in sections:
+        raise unsupported("$ParametricNodes", "Save it with Mesh.SaveParametric = 0")
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise InputError(f"It has no ${name} section. Mesh the geometry, then save it.")
+    if sections.get("Periodic", b"").strip(b" \n0\0"):
+        warn(
+            "The mesh has a $Periodic section, but femflow has no periodic boundaries, so those "
+            "are walls like any other. To silence this, save the mesh without Periodic."
+        )
     line, _, probe = sections["MeshFormat"].partition(b"\n")
     version, binary, size = (float(word) for word in line.split())
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}[probe[:4]] if binary else None
-    rows = re.findall(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', sections.get("PhysicalNames", b""), re.M)
+    rows = re.findall(rb'^\s*(\d)\s+(\d+)\s+"(.*)"', b"".join(every("PhysicalNames")), re.M)
     names = {(int(dim), int(tag)): decode_name(name) for dim, tag, name in rows if name}
     if 2 <= version < 3:
-        points, tags = _nodes_2(sections["Nodes"], order)
-        blocks, top = _elements_2(sections["Elements"], order), 0
+        nodes, top = [_nodes_2(body, order) for body in every("Nodes")], 0
+        blocks = [block for body in every("Elements") for block in _elements_2(body, order)]
     elif 4 <= version < 5:
         layout = _Layout4(version < 4.1, order, f"u{int(size)}")
         entities = layout.entities(sections)
-        points, tags = layout.nodes(sections["Nodes"])
-        blocks = layout.elements(sections["Elements"], entities, names)
+        nodes = [layout.nodes(body) for body in every("Nodes")]
+        blocks = [b for body in every("Elements") for b in layout.elements(body, entities, names)]
         top = max((dim for dim, _ in entities), default=0)
     else:
         raise InputError(f"It is in Gmsh format {version:g}. Save it in format 2.2 or 4.1.")
@@ -60,13 +76,46 @@ def read(data: bytes) -> Raw:
             f"Its geometry is {top}D, but it has no {top}D cells. Gmsh saves only cells that are "
             f"in a physical group: add a Physical {what}, and mesh with `gmsh -{top}`."
         )
+    if len(blocks) == 1:
+        fields = dict(
+            filter(None, (_scikit_fem_field(body, order) for body in every("ElementData")))
+        )
+        blocks += scikit_fem_groups(blocks[0], fields)
+    return _raw(nodes, blocks, names)
+
+
+def _raw(nodes: list[tuple[Array, Array]], blocks: list[Block], names: Names) -> Raw:
+    points, tags = nodes[0] if len(nodes) == 1 else map(np.concatenate, zip(*nodes))
     return Raw(points, renumbered(tags, blocks), names)
 
 
+def _read_1(nodes: list[bytes], elements: list[bytes]) -> Raw:
+    rows = []
+    for body in elements:
+        cursor = Cursor(body, dtype=np.int64)
+        for _ in range(cursor.integers(int, 1)[0]):
+            _, code, group, _, count = cursor.integers(int, 5)
+            rows.append((_cell_type(code)[0], cursor.integers(int, count), abs(group)))
+        cursor.finish()
+    return _raw([_nodes_2(body, None) for body in nodes], mixed(rows), {})
+
+
+def _scikit_fem_field(body: bytes, order: str | None) -> tuple[str, Array] | None:
+    header = re.match(rb'\s*1\s+"(skfem:.*)"\s+1\s+\S+\s+3\s+\d+\s+1\s+(\d+)\r?\n', body)
+    if header is None:
+        return None
+    cursor, count = Cursor(body[header.end() :], order), int(header[2])
+    if order is None:
+        return decode_name(header[1]), cursor.table(float, count, 2)[:, 1]
+    return decode_name(header[1]), cursor.table([("tag", "i4"), ("x", "f8")], count)["x"][:, 0]
+
+
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
+    """The format lets a section come more than once, and says that unknown ones are comments."""
     at = 0
     while match := _SECTION.search(data, at):
-        end = data.find(b"$End" + match[1], match.end())
+        closing = b"$END" if match[1] in (b"NOD", b"ELM") else b"$End"
+        end = data.find(closing + match[1], match.end())
         if end < 0:
             raise damaged(f"its ${match[1].decode()} section has no end")
         yield match[1].decode(), data[match.end() : end]
@@ -184,9 +233,7 @@ class _Layout4:
                 parts.append((cursor.table("f8", count, 3 + extra)[:, :3], tags))
         return np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts])
 
-    def elements(
-        self, body: bytes, entities: Entities, names: dict[tuple[int, int], str]
-    ) -> list[Block]:
+    def elements(self, body: bytes, entities: Entities, names: Names) -> list[Block]:
         cursor, blocks = Cursor(body, self.order, np.int64), []
         for dim, entity, code, count in self._headers(cursor):
             kind, nodes = _cell_type(code)

@@ -1,5 +1,6 @@
 """A mesh as its file has it, before any cleaning."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ KINDS = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
+MAX_GROUPS = 200  # labels on cells beyond this many number the cells, and do not group them
 
 
 class Block(NamedTuple):
@@ -29,6 +31,7 @@ class Block(NamedTuple):
     nodes: Array
     labels: Array | None = None
     groups: tuple[str, ...] = ()  # that all of them are in
+    alias: bool = False  # whether it only names cells that another block lists
 
     @property
     def dim(self) -> int:
@@ -45,10 +48,65 @@ class Raw:
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and label
     weld: bool = False  # whether the format repeats a point for each cell that uses it
+    node_sets: dict[str, Array] = field(default_factory=dict)
 
 
 def damaged(cause: str) -> InputError:
     return InputError(f"The file is cut off or damaged: {cause}. Save or copy it again.")
+
+
+def unsupported(what: str, fix: str = "Export the plain mesh, or convert it to .msh") -> InputError:
+    """For a valid file, with something in it that could change the domain."""
+    return InputError(f"It has {what}, which femflow does not read. {fix}.")
+
+
+def face_of(block: Block, corners: Sequence[int], name: str) -> Block:
+    """One face of each of the block's cells, as a named group."""
+    kind = ("vertex", "line", "triangle", "quad")[len(corners) - 1]
+    return Block(kind, block.nodes[:, list(corners)], groups=(name,))
+
+
+def joined(pieces: Sequence[Raw], weld: bool = True) -> Raw:
+    """Pieces as one mesh. If ``weld``, nodes of different pieces that coincide become one."""
+    if len(pieces) == 1:
+        return pieces[0]
+    tables: list[Array] = []
+    starts = []
+    for piece in pieces:  # those that list the same nodes share them, slits and all
+        points = np.pad(piece.points, ((0, 0), (0, 3 - piece.points.shape[1]))).astype(float)
+        same = next((k for k, old in enumerate(tables) if np.array_equal(old, points)), len(tables))
+        starts.append(sum(map(len, tables[:same])))
+        tables += [points] * (same == len(tables))
+    points = np.vstack(tables)
+    number = np.arange(len(points))
+    if weld and len(points) and np.isfinite(points).all():
+        number = coincident(points, np.repeat(np.arange(len(tables)), [len(t) for t in tables]))
+    whole = Raw(points, [])
+    for piece, start in zip(pieces, starts):
+        own = number[start : start + len(piece.points)]
+        for block in piece.blocks:
+            if block.nodes.size and not 0 <= block.corners.min() <= block.corners.max() < len(own):
+                raise damaged("a cell uses a node that it does not list")
+            whole.blocks.append(block._replace(nodes=own[block.corners]))
+        whole.names |= piece.names
+        for name, nodes in piece.node_sets.items():
+            whole.node_sets[name] = np.append(whole.node_sets.get(name, own[:0]), own[nodes])
+    return whole
+
+
+def coincident(points: Array, piece: Array | None = None) -> Array:
+    """For each point, the first that is in its place to rounding, but not in its own ``piece``."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+    from scipy.spatial import cKDTree
+
+    near = 1e-10 * np.ptp(points, axis=0).max() + 4 * np.spacing(np.abs(points).max())
+    a, b = cKDTree(points).query_pairs(near, output_type="ndarray").T
+    if piece is not None:
+        a, b = a[piece[a] != piece[b]], b[piece[a] != piece[b]]
+    links = coo_array((np.ones(len(a), bool), (a, b)), shape=(len(points), len(points)))
+    label = connected_components(links, directed=False)[1]
+    return np.unique(label, return_index=True)[1][label]
 
 
 def renumbered(tags: Array, blocks: list[Block]) -> list[Block]:
@@ -81,3 +139,15 @@ def polygons(rows: list[list[int]]) -> list[Block]:
         )
         for size in sizes
     ]
+
+
+def mixed(rows: Iterable[tuple[str, Sequence[int], int]]) -> list[Block]:
+    """Blocks, from each cell's kind, nodes and label."""
+    by_kind: dict[str, list[list[int]]] = {}
+    for kind, nodes, label in rows:
+        count = KINDS[kind][1] or 0
+        if len(nodes) < count:
+            raise damaged(f"a {kind} has {len(nodes)} nodes")
+        by_kind.setdefault(kind, []).append([label, *nodes[:count]])
+    tables = {kind: np.array(table, np.int64) for kind, table in by_kind.items()}
+    return [Block(kind, table[:, 1:], table[:, 0]) for kind, table in tables.items()]

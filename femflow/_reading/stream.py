@@ -1,17 +1,23 @@
 """A file's bytes as clean text, and as numbers that are counted before they are taken."""
 
 import codecs
+import gzip
+import io
 import re
-import warnings
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from .._compiled import Array
-from .._errors import InputError
+from .._errors import InputError, warn
 from .raw import damaged
 
+MAX_UNZIPPED, MAX_RATIO = 1 << 30, 100  # bytes, and times the size; a 32nd of the first is free
+
+_LAST = 918273645  # put after a text, to show that all of it was read
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -21,9 +27,28 @@ _MARKS = {
 _UNMARKED = {rb"(?:[\t-~]\0){8}": "utf-16-le", rb"(?:\0[\t-~]){8}": "utf-16-be"}
 
 
+def _unzipped(data: bytes) -> bytes:
+    most = min(MAX_UNZIPPED, max(MAX_UNZIPPED // 32, MAX_RATIO * len(data)))
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
+            size = 0
+            while size <= most and (chunk := file.read(1 << 22)):  # measured before it is kept
+                size += len(chunk)
+            if size <= most:
+                file.seek(0)
+                return file.read()
+    except (OSError, EOFError, zlib.error) as error:
+        raise damaged(f"gzip says: {error}") from None
+    raise InputError(
+        f"It is a gzip that unpacks to more than {most:,} bytes, the limit for one of its size. "
+        "If it is a mesh, unzip it first."
+    )
+
+
 def contents(path: Path) -> bytes:
-    """The file. Text comes with plain line ends, no byte-order mark, and not in UTF-16 or 32."""
+    """The file, unzipped. Text has plain line ends and no byte-order mark, and is not UTF-16."""
     data = path.read_bytes()
+    data = _unzipped(data) if data.startswith(b"\x1f\x8b") else data
     wide = [name for mark, name in _MARKS.items() if data.startswith(mark)]
     wide += [name for pattern, name in _UNMARKED.items() if re.match(pattern, data)]
     if wide:
@@ -45,10 +70,9 @@ def decode_name(name: bytes) -> str:
         return name.decode()
     except UnicodeDecodeError:
         guess = name.decode("cp1252", "replace")
-        warnings.warn(
+        warn(
             f"The group name {name!r} is not UTF-8, so its encoding is unknown. It was read as "
-            f"Windows-1252: {guess!r}. If that is wrong, save the file as UTF-8.",
-            stacklevel=2,
+            f"Windows-1252: {guess!r}. If that is wrong, save the file as UTF-8."
         )
         return guess
 
@@ -59,13 +83,15 @@ def without_comments(data: bytes) -> bytes:
 
 def numbers(text: bytes, dtype: Any = float) -> Array:
     """All the numbers in a text that holds nothing else."""
-    try:
-        with warnings.catch_warnings(action="error"):
-            return np.fromstring(text, dtype, sep=" ") if text.strip() else np.empty(0, dtype)
-    except (ValueError, DeprecationWarning):
-        word = re.search(rb"\S*[^\s\d.eE+-]\S*", text)
-        found = f"{word[0][:30].decode('latin-1')!r}" if word else "something else"
-        raise damaged(f"it has {found} in place of a number") from None
+    with suppress(ValueError, DeprecationWarning):  # older NumPy warns, and stops short
+        values = np.fromstring(b"%b %d" % (text, _LAST), dtype, sep=" ")
+        if len(values) and values[-1] == _LAST:
+            return values[:-1]
+    if dtype is float and (fixed := re.sub(rb"(?<=[\d.])[dD](?=[-+\d])", b"e", text)) != text:
+        return numbers(fixed)  # Fortran's exponents
+    word = re.search(rb"[^\s\d.eE+-]\S*", text)
+    found = f"{word[0][:30].decode('latin-1')!r}" if word else "something else"
+    raise damaged(f"it has {found} in place of a number")
 
 
 class Cursor:

@@ -9,8 +9,10 @@ import re
 import numpy as np
 
 from .._errors import InputError
-from .raw import Block, Raw, damaged, polygons
-from .stream import Cursor, numbers, without_comments
+from .raw import Block, Raw, damaged, polygons, unsupported
+from .stream import Cursor, decode_name, numbers, without_comments
+
+_OBJ_HARMLESS = rb"|v[tnpc]|p|s|mg|(use|)(mtl|map)(lib|)|bevel|lod|[cd]_interp|(shadow|trace)_obj"
 
 
 def read_off(data: bytes) -> Raw:
@@ -32,15 +34,26 @@ def read_off(data: bytes) -> Raw:
 
 def read_obj(data: bytes) -> Raw:
     points: list[list[bytes]] = []
-    rows = []
+    rows, edges, groups = [], [], [b""]
     for line in without_comments(data).replace(b"\\\n", b" ").split(b"\n"):
         keyword, *words = line.split() or [b""]
         if keyword == b"v":
             points.append(words[:3])
-        elif keyword == b"f":  # a negative index counts back from the latest point
+        elif keyword in (b"f", b"fo", b"l"):  # a negative index counts back from the latest point
             indices = [int(word.partition(b"/")[0]) for word in words]
-            rows.append([k + len(points) if k < 0 else k - 1 for k in indices])
-    return Raw(np.array(points, float).reshape(len(points), 3), polygons(rows), weld=True)
+            row = [k + len(points) if k < 0 else k - 1 for k in indices]
+            if keyword == b"l":
+                names = tuple(decode_name(name) for name in groups if name)
+                edges.append(Block("line", np.array([row[:-1], row[1:]], int).T, groups=names))
+            else:
+                rows.append(row)
+        elif keyword in (b"g", b"o"):
+            groups = words
+        elif not re.fullmatch(_OBJ_HARMLESS, keyword):
+            raise unsupported(
+                f"the OBJ statement {keyword[:20].decode('latin-1')!r}", "Export polygons"
+            )
+    return Raw(np.array(points, float).reshape(len(points), 3), polygons(rows) + edges, weld=True)
 
 
 def read_stl(data: bytes) -> Raw:
@@ -48,6 +61,8 @@ def read_stl(data: bytes) -> Raw:
         cursor = Cursor(data[80:], "<")
         facet = [("normal", "f4", 3), ("corners", "f4", 9), ("colour", "u2")]
         points = cursor.table(facet, *cursor.integers("u4", 1))["corners"]
+        if cursor.left(facet):
+            raise damaged("it holds more triangles than its header says")
     elif b"endsolid" in data[-1000:].lower():
         points = numbers(b" ".join(re.findall(rb"^\s*vertex(.*)", data, re.I | re.M)))
     else:

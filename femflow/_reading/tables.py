@@ -7,7 +7,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._errors import InputError
-from .raw import KINDS, Block, Raw, damaged, renumbered
+from .raw import KINDS, Block, Raw, damaged, renumbered, unsupported
 from .stream import Cursor, contents, without_comments
 
 _MEDIT = {
@@ -26,6 +26,11 @@ _MEDIT_QUADRATIC = {
     "tetrahedrap2": 10,
     "hexahedraq2": 27,
 }
+_MEDIT_HARMLESS = (
+    r"meshversion\w*|dimension|vertices|end|identifier|geometry|corners|ridges|required\w+|"
+    r"normal\w*|tangent\w*|\w+on(geometric|support)\w*|subdomainfrom\w+|solat\w+|boundingbox|"
+    r"angleofcornerbound|meshsupportofvertices|identityofmeshsupport|parallel\w+|time|iterations"
+)
 
 
 def _counted(cursor: Cursor, count: int, columns: int) -> Array:
@@ -36,14 +41,21 @@ def _counted(cursor: Cursor, count: int, columns: int) -> Array:
 
 def read_medit(data: bytes) -> Raw:
     """meshio would round a version 1 file's coordinates to single precision."""
-    parts = re.split(rb"(?<!\S)([A-Za-z]\w\w+)", without_comments(data))
-    sections = {word.decode().lower(): body for word, body in zip(parts[1::2], parts[2::2])}
+    data = re.sub(rb'"[^"]*"', b"", without_comments(data))
+    parts = re.split(rb"(?<!\S)([A-Za-z]\w\w+)", data)
+    listed = [(word.decode().lower(), body) for word, body in zip(parts[1::2], parts[2::2])]
+    sections = dict(listed)
     if not {"dimension", "vertices"} <= sections.keys():
         raise InputError("It has no Dimension or no Vertices. Save it in Medit's format.")
+    for word in sections.keys() - {*_MEDIT, *_MEDIT_QUADRATIC}:
+        if not re.fullmatch(_MEDIT_HARMLESS, word):
+            raise unsupported(f"the Medit section {word[:40]!r}")
+    if sum(word == "vertices" for word, _ in listed) > 1:
+        raise unsupported("two Medit sections of Vertices")
     cursor = Cursor(sections["vertices"])
     points = _counted(cursor, cursor.integers(int, 1)[0], int(sections["dimension"]) + 1)[:, :-1]
     blocks = []
-    for word, body in sections.items():
+    for word, body in listed:
         if kind := _MEDIT.get(word[:-2] if word in _MEDIT_QUADRATIC else word):
             cursor, nodes = Cursor(body, dtype=np.int64), _MEDIT_QUADRATIC.get(word, KINDS[kind][1])
             rows = _counted(cursor, cursor.integers(int, 1)[0], (nodes or 0) + 1)
@@ -53,7 +65,11 @@ def read_medit(data: bytes) -> Raw:
 
 def _companion(path: Path, suffix: str) -> tuple[list[int], Cursor] | None:
     """The header and the body of the file beside ``path`` that has this suffix, in any case."""
-    for other in (path.with_suffix(s) for s in (suffix, suffix.upper(), suffix.title())):
+    plain = path.with_suffix("") if path.suffix.lower() == ".gz" else path
+    spellings = [
+        s + z for s in (suffix, suffix.upper(), suffix.title()) for z in ("", ".gz", ".GZ")
+    ]
+    for other in map(plain.with_suffix, spellings):
         if other.is_file():
             header, _, body = without_comments(contents(other)).lstrip().partition(b"\n")
             return [int(word) for word in header.split()], Cursor(body)
@@ -73,7 +89,8 @@ def read_triangle(path: Path) -> Raw:
     if kind is None:
         raise damaged(f"its cells have {corners} nodes each")
     rows = _counted(cells[1], count, 1 + corners + attributes)
-    blocks = [Block(kind, rows[:, 1 : 1 + corners].astype(np.int64))]
+    regions = rows[:, -1] if attributes and (rows[:, -1] % 1 == 0).all() else None
+    blocks = [Block(kind, rows[:, 1 : 1 + corners].astype(np.int64), regions)]
     facets = _companion(path, ".edge" if kind == "triangle" else ".face")
     if facets is not None and facets[0][0] > 0 and facets[0][1:] == [1]:
         count, facet = facets[0][0], "line" if kind == "triangle" else "triangle"

@@ -6,22 +6,30 @@ _GROWTH = 1e3  # of the peak, before a run may end by its own choice
 _RUNAWAY = 3.0  # and before it is taken to be on its way
 _SOON = 1e-3  # the time left, over the time gone
 
-
-def time_left(times: list[float], peaks: list[float]) -> float:
-    """About how long the peak would take to reach infinity, from its last doubling."""
-    earlier = np.flatnonzero(np.array(peaks) <= peaks[-1] / 2)
-    if not len(earlier):
-        return np.inf
-    return (times[-1] - times[earlier[-1]]) / np.log(peaks[-1] / peaks[earlier[-1]])
+Peaks = list[tuple[float, float]]  # times, and peaks in a measure that one bad cell does not raise
 
 
-def has_blown_up(times: list[float], peaks: list[float]) -> bool:
-    """``peaks`` are in a measure that one crushed cell does not raise."""
-    if peaks[-1] < _GROWTH * min(peaks):
+def extended(peaks: Peaks, t: float, peak: float) -> Peaks:
+    """With a new entry, and without those that can no longer be the last one under a level.
+
+    The first entry stays. Of the rest, the peaks rise, each at least a hundredth above the last
+    but one, so the list does not grow with the steps.
+    """
+    kept = [row for row in peaks[1:] if row[1] < peak]
+    if len(kept) > 1 and kept[-1][1] < 1.01 * kept[-2][1]:
+        kept.pop()
+    return [*peaks[:1], *kept, (t, peak)]
+
+
+def has_blown_up(peaks: Peaks) -> bool:
+    """The time left is about how long the peak would take to reach infinity, from its doubling."""
+    t, peak = peaks[-1]
+    if peak < _GROWTH * min(level for _, level in peaks):
         return False
-    return time_left(times, peaks) < _SOON * times[-1]
+    before, half = [row for row in peaks if row[1] <= peak / 2][-1]
+    return bool((t - before) / np.log(peak / half) < _SOON * t)
 
 
-def is_under_way(peaks: list[float]) -> bool:
+def is_under_way(peaks: Peaks) -> bool:
     """Whether the peak is running away. Only a moving mesh can follow that, whatever it costs."""
-    return bool(peaks) and peaks[-1] > _RUNAWAY * peaks[0] and peaks[-1] >= 0.5 * max(peaks)
+    return bool(peaks) and peaks[-1][1] > _RUNAWAY * peaks[0][1]

@@ -1,15 +1,14 @@
 """Driving a simulation through its schedule, and keeping its frames in memory or on disk."""
 
-import json
-from collections.abc import Callable
-from dataclasses import asdict
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
-from .._errors import SolverError
+from .._errors import SolverError, attach
 from .._progress import progress_bar
 from .._results.solution import Solution
 from .._results.state import State
-from .._results.store import Store
+from .._results.writer import Writer
 from .._stepping.stepper import Stuck
 from .options import Schedule
 from .resolution import warn_if_unresolved
@@ -19,68 +18,102 @@ Callback = Callable[[State], Any]
 
 
 class Driver:
-    def __init__(self, simulation: Simulation, schedule: Schedule, store: Store | None) -> None:
-        self.simulation, self.schedule, self.store = simulation, schedule, store
+    def __init__(self, simulation: Simulation, schedule: Schedule, writer: Writer | None) -> None:
+        self.simulation, self.schedule, self.writer = simulation, schedule, writer
         self.kept: list[State] = []
-        self.times: list[float] = [] if store is None else list(store.times)
 
     def state(self) -> State:
         now = self.simulation.now
         return State(now.t, now.reading.energy, now.snapshot)
 
-    def _solution(self, status: str, times: list[float]) -> Solution:
-        states, simulation = self.kept if self.store is None else self.store, self.simulation
-        return Solution(status, states, times, simulation.history, simulation.handover)
+    def _solution(self, status: str) -> Solution:
+        history, handover = self.simulation.history, self.simulation.now.handover
+        if self.writer is None:
+            return Solution(status, self.kept, [state.t for state in self.kept], history, handover)
+        return Solution(status, self.writer.store, self.writer.store.times, history, handover)
+
+    @contextmanager
+    def _writing(self, writer: Writer) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            writer.keep_unwritten(self.state())
+            raise SolverError(
+                f"Cannot write the frame at t = {self.simulation.now.t:.6g} to "
+                f"{writer.store.folder}: {error}. The frames before it are whole: make room, then "
+                "use ff.resume.",
+                self._solution("stopped"),
+            ) from error
+
+    def plan(self, arrays: Mapping[str, Any]) -> None:
+        if self.writer is not None:
+            with self._writing(self.writer):
+                self.writer.plan(arrays)
 
     def save(self, status: str) -> None:
-        state, simulation = self.state(), self.simulation
-        if self.store is None:
-            self.kept.append(state)
-        else:
-            restart = simulation.restart() | {"schedule": json.dumps(asdict(self.schedule))}
-            self.store.handover = simulation.handover
-            try:
-                self.store.append(state, simulation.history, restart, status)
-            except OSError as error:
-                self.store.keep_unwritten(state)
-                raise SolverError(
-                    f"Cannot write the frame at t = {state.t:.6g} to {self.store.folder}: {error}. "
-                    "The frames before it are whole: make room, then use ff.resume.",
-                    self._solution("stopped", self.store.times),
-                ) from error
-        self.times.append(state.t)
+        """Keep the present state, unless it is kept already."""
+        simulation, writer = self.simulation, self.writer
+        saved = self.kept if writer is None else writer.store.frames
+        if saved and saved[-1].t == simulation.now.t:
+            return
+        if writer is None:
+            self.kept.append(self.state())
+            return
+        restart = simulation.restart() | {"status": status}
+        with self._writing(writer):
+            writer.append(self.state(), simulation.history, simulation.now.handover, restart)
 
     def end(self, status: str) -> Solution:
-        if self.times[-1] != self.simulation.now.t:
-            self.save(status)
-        elif self.store is not None and self.store.status() != status:
-            self.store.conclude(status)
-        return self._solution(status, self.times)
+        self.save(status)
+        if self.writer is not None:
+            with self._writing(self.writer):
+                self.writer.finish(self.simulation.history, status)
+        return self._solution(status)
 
     def complete(self, callback: Callback | None, progress: bool | None) -> Solution:
+        """Whatever stops the run, the last good state is saved, and the exception carries it."""
+        try:
+            self.save("stopped")
+            status = self._run(callback, progress)
+        except Stuck as stuck:
+            message = f"The run cannot go on from t = {self.simulation.now.t:.6g}: {stuck}."
+            message += _concentration(self.simulation)
+            raise SolverError(message, self.end("stopped")) from None
+        except BaseException as error:
+            if not self._is_unwritten(error):
+                self.simulation.tidy()
+                try:
+                    attach(error, "solution", self.end("stopped"))
+                except SolverError as failure:
+                    attach(error, "solution", failure.solution)
+            raise
+        solution = self.end(status)
+        if status == "finished":
+            warn_if_unresolved(self.simulation.now.snapshot)
+        return solution
+
+    def _is_unwritten(self, error: BaseException) -> bool:
+        """Whether it is this run's own failure to write, and not that of one in a callback."""
+        states = getattr(getattr(error, "solution", None), "states", None)
+        return self.writer is not None and states is self.writer.store
+
+    def _run(self, callback: Callback | None, progress: bool | None) -> str:
         simulation, stops = self.simulation, self.schedule.times
         t, t_end = simulation.now.t, stops[-1]
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}]"
         with progress_bar(progress, total=t_end, initial=t, bar_format=layout) as bar:
             for stop in stops:
                 while (before := t) < stop:
-                    try:
-                        simulation.advance(stops)
-                    except Stuck as stuck:
-                        message = f"The run cannot go on from t = {before:.6g}: {stuck}."
-                        message += _concentration(simulation)
-                        raise SolverError(message, self.end("stopped")) from None
+                    simulation.advance(stops)
                     t = simulation.now.t
                     bar.update(min(t - before, t_end - bar.n))
                     if t == stop or self.schedule.passes_mark(before, t):
                         self.save("finished" if t == t_end else "stopped")
                     if callback is not None and callback(self.state()):
-                        return self.end("stopped")
+                        return "stopped"
                     if (t < t_end or simulation.now.collapsed) and simulation.blown_up():
-                        return self.end("blow-up")
-        solution = self.end("finished")
-        warn_if_unresolved(simulation.now.snapshot)
-        return solution
+                        return "blow-up"
+        return "finished"
 
 
 def _concentration(simulation: Simulation) -> str:

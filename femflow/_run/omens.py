@@ -15,27 +15,46 @@ _KINKS = 10  # mild corners, each of which holds a node back
 _NARROW = 5.5  # cells across the passage at a re-entrant corner
 _GRADED = 30.0  # the typical cell size over that of the smallest hundredth
 _STEEP = 30.0  # the ratio of densities that no mesh evens out without being replaced
-_COARSE = 0.07  # the blurring at which a replacement costs about 1% in accuracy
+_COARSE = 0.07  # the blurring at which the density on it is about 1% out
 
 
-def trouble(walls: Walls, material: Material, equation: Equation, explosive: bool) -> str | None:
-    """The cause, if there is one. The watch catches what is not foreseen here, at some cost."""
+def at_start(walls: Walls, material: Material, equation: Equation, explosive: bool) -> str | None:
+    """The cause to start on the fixed mesh, if there is one. The watch catches the rest."""
     grid, density = material.grid, material.profile.means()
+    if grid.dim == 1 or material.exponent is None:  # cells do not hold one another back
+        return None
+    empty, steep = has_empty_region(material, True), density.max() > _STEEP * density.min()
+    on_walls = density[grid.boundary_sides // (grid.dim + 1)].max() > 1e-6 * density.max()
+    if empty and not on_walls and (equation.drifts or material.exponent > 1):
+        return None  # it may never meet a wall
+    if grid.dim == 3 and empty and not explosive:
+        return "in 3D a moving front cannot follow a wall"
+    coarse = blurring(material, grid.points, fixed=True)[0] > _COARSE
+    if coarse and (equation.drifts or explosive):  # a fixed mesh would do worse
+        return None
+    if cause := of_walls(walls, explosive):
+        return cause
+    if steep and not explosive and grid.dim == 3 and not equation.drifts:
+        return "the density is too uneven for a 3D mesh to follow"
+    if (
+        steep
+        and not (empty or equation.drifts)
+        and blurring(material, grid.points, False)[0] > _COARSE
+    ):
+        return "the mesh is too coarse to follow so uneven a density"
+    return None
+
+
+def of_walls(walls: Walls, explosive: bool) -> str | None:
+    """What would hold a mesh back, once it is on the walls."""
+    grid = walls.grid
     if grid.dim == 1:
         return None
     if walls.slits.any():
         return "the domain has a slit"
-    if material.exponent is None:  # cells do not hold one another back
-        return None
     if grid.dim == 3 and walls.reentrant:
         return "the domain has a re-entrant edge"
     if explosive:  # only a moving mesh can follow a blow-up
-        return None
-    empty, steep = has_empty_region(material, True), density.max() > _STEEP * density.min()
-    if grid.dim == 3 and steep:
-        return "the density is too uneven for a 3D mesh to follow"
-    on_walls = density[grid.boundary_sides // (grid.dim + 1)].max() > 1e-6 * density.max()
-    if empty and equation.drifts and not on_walls:  # it may be carried, and never meet a wall
         return None
     if walls.roughness > _ROUGH or walls.kinks >= _KINKS * (1 if grid.dim == 2 else 10):
         return "the walls are rough"
@@ -45,8 +64,6 @@ def trouble(walls: Walls, material: Material, equation: Equation, explosive: boo
     typical = np.average(sizes, weights=grid.volumes)
     if walls.reentrant and typical > _GRADED * np.quantile(sizes, 0.01):
         return "the mesh is strongly graded"
-    if steep and not (empty or equation.drifts) and blurring(material, grid.points)[0] > _COARSE:
-        return "the mesh is too coarse to follow so uneven a density"
     return None
 
 

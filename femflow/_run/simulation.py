@@ -15,12 +15,13 @@ import numpy as np
 
 from .._compiled import Arrays
 from .._density.snapshot import Nodal, Snapshot
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._fixed.room import FixedMesh
 from .._geometry.setting import Setting
 from .._geometry.walls import Walls
 from .._moving.remesh.remesher import RemeshFailed
 from .._moving.room import MovingMesh, Rules
+from .._results.store import Record
 from .._stepping.control import Control
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import SCHEMES
@@ -29,7 +30,7 @@ from .._terms.term import Energy, Equation
 from . import blowup, omens
 from .initial import Start
 from .options import Options
-from .watch import DOUBT, HAND_OVER, HAND_OVER_FRONT, WARN, Watch
+from .watch import Step, Watch
 
 COLUMNS = ("t", *Reading._fields, "remeshed", "moving")
 
@@ -47,6 +48,7 @@ class Moment(NamedTuple):
     restart: dict[str, Any]
     peak: float | None
     collapsed: bool
+    handover: str  # when and why the mesh became fixed
 
 
 class Simulation:
@@ -60,8 +62,8 @@ class Simulation:
         self.equation, self.motion = Equation.of(energy), options.motion_within(setting.kinds)
         self.control, self.watch = Control(options.dt, options.tol), Watch()
         self.history: dict[str, list[Any]] = {name: [] for name in COLUMNS}
-        self.peaks: list[float] = []  # kept where blow-up is possible
-        self.handover = ""  # when and why the mesh became fixed
+        self.peaks: blowup.Peaks = []  # kept where blow-up is possible
+        self._handover = ""
         self._t = 0.0  # that the room has reached
         self._held: deque[Moment] = deque()
         self._ready: deque[Moment] = deque()
@@ -87,11 +89,12 @@ class Simulation:
         explosive = self.equation.can_blow_up(material.grid.dim, material.profile.means().max())
         cause = None
         if self.motion == "auto":
-            cause = omens.trouble(self._walls, material, self.equation, explosive)
+            cause = omens.at_start(self._walls, material, self.equation, explosive)
         if self.motion != "fixed" and not cause:
             try:
                 self.room = moving = self._moving()
                 moving.begin(material, start.function)
+                self.watch.adrift = not len(moving.stepper.contact.nodes)
             except RemeshFailed as failure:
                 cause = f"the density cannot be meshed: {failure}"
                 if self.motion != "auto":
@@ -100,7 +103,7 @@ class Simulation:
             self.room = fixed = self._fixed()
             with np.errstate(all="ignore"):
                 fixed.begin(material, start.at_nodes())
-            self.handover = f"a fixed mesh from the start, because {cause}" if cause else ""
+            self._handover = f"a fixed mesh from the start, because {cause}" if cause else ""
         self.room.check()
         if not self.room.stepper.is_finite():
             raise InputError(
@@ -110,9 +113,10 @@ class Simulation:
         self._release(self._moment(False, explosive))
 
     def resume(
-        self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, history: Arrays
+        self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, record: Record
     ) -> None:
         """Go on from a stored state, whose energy was ``energy``."""
+        history, self._handover = record
         remeshed_at = max(history["t"][history["remeshed"]], default=np.inf)
         if isinstance(snapshot, Nodal):
             self.room = fixed = self._fixed()
@@ -129,7 +133,9 @@ class Simulation:
                 "it, start a new run from the state's mesh and density."
             )
         self._t, self.control.dt = t, float(restart["next_dt"])
-        self.watch, self.peaks = Watch.unpack(restart), restart["peaks"].tolist()
+        peaks = restart["peaks"]  # in format 1, one for each step
+        peaks = peaks if peaks.ndim == 2 else np.column_stack([history["t"][: len(peaks)], peaks])
+        self.watch, self.peaks = Watch.unpack(restart), [(t, peak) for t, peak in peaks.tolist()]
         self.history = {name: history[name].tolist() for name in COLUMNS}
         self.now = self._moment(False, False)._replace(snapshot=snapshot)
 
@@ -138,7 +144,6 @@ class Simulation:
 
     def advance(self, stops: Sequence[float]) -> None:
         """Steps land on each of ``stops``. After ``Stuck``, ``now`` is the last good state."""
-        self._check_progress()
         with np.errstate(all="ignore"):
             while not self._ready:
                 self._step(stops)
@@ -147,34 +152,26 @@ class Simulation:
     def blown_up(self) -> bool:
         if self.now.collapsed:
             return True
-        return bool(self.peaks) and blowup.has_blown_up(self.history["t"], self.peaks)
+        return bool(self.peaks) and blowup.has_blown_up(self.peaks)
 
     def _step(self, stops: Sequence[float]) -> None:
         room, before = self.room, self._t
         stop, doubted = stops[bisect_right(stops, before)], False
         try:
+            self._check_progress()
             self._t, remeshed = room.advance(before, stop, self.control)
         except Stuck as stuck:
             if self.motion != "auto" or not room.moving or isinstance(stuck, Unstable):
                 raise
             return self._hand_over(str(stuck).partition(". ")[0])
         if isinstance(room, MovingMesh) and not blowup.is_under_way(self.peaks):
-            t, watch = self._t, self.watch
-            if self.motion == "auto":
-                fronts = (room.stepper.material.exponent or 2) > 1
-                cause = watch.lock(room, t, HAND_OVER_FRONT if fronts else HAND_OVER)
-                cause = cause or watch.crawl(
-                    room, t, t - before, remeshed, self.control, (stop, stops[-1])
-                )
-                if cause:
-                    return self._hand_over(cause)
-                doubted = watch.harm > DOUBT and t < stops[-1]
-            elif cause := watch.lock(room, t, WARN):
-                watch.warned = True
-                warn(
-                    f"At t = {t:.4g} {cause}, so the mass spreads too slowly, and "
-                    f'{watch.harm:.0%} or more of it is misplaced. Use motion="fixed".'
-                )
+            step = Step(self._t, self._t - before, remeshed, stop, stops[-1])
+            if self.motion != "auto":
+                self.watch.warn_if_locked(room, step.t)
+            elif cause := self.watch.trouble(room, step, self.control, bool(self.peaks)):
+                return self._hand_over(cause)
+            else:
+                doubted = self.watch.in_doubt and step.t < step.t_end
         self._held.append(self._moment(remeshed, bool(self.peaks)))
         most = _HELD // self._held[-1].reading.nodes if doubted else 0
         while len(self._held) > most:
@@ -186,12 +183,17 @@ class Simulation:
         self._held.clear()
         self.room = fixed = self._fixed()
         fixed.take_over(now.snapshot, now.reading.energy, self.history["max_density"][0])
-        self._t, self.handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
+        self._t, self._handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
         self.control.dt = self.options.dt or fixed.stepper.first_step(self.control.tol)
 
     def _check_progress(self) -> None:
         times, t = self.history["t"], self.now.t
-        if self.options.dt is None and len(times) > _STALLED and times[-_STALLED] > (1 - 1e-4) * t:
+        if self.options.dt is not None or len(times) <= _STALLED:
+            return
+        if (
+            times[-_STALLED] > (1 - 1e-4) * t
+            and self.history["moving"][-_STALLED] == self.room.moving
+        ):
             raise Stuck(f"the last {_STALLED} steps gained only {t - times[-_STALLED]:.3g} in time")
 
     def _moment(self, remeshed: bool, explosive: bool) -> Moment:
@@ -199,14 +201,28 @@ class Simulation:
         restart = room.pack() | asdict(self.watch) | {"next_dt": self.control.dt}
         peak = room.peak() if explosive else None
         return Moment(
-            self._t, room.reading(), remeshed, room.snapshot(), restart, peak, room.collapsed()
+            self._t,
+            room.reading(),
+            remeshed,
+            room.snapshot(),
+            restart,
+            peak,
+            room.collapsed(),
+            self._handover,
         )
 
     def _release(self, moment: Moment) -> None:
-        self.now, moving = moment, not isinstance(moment.snapshot, Nodal)
+        moving = not isinstance(moment.snapshot, Nodal)
         changed = self.history["moving"][-1:] == [not moving]
         row = (moment.t, *moment.reading, moment.remeshed or changed, moving)
         for column, value in zip(self.history.values(), row):
             column.append(value)
         if moment.peak is not None:
-            self.peaks.append(moment.peak)
+            self.peaks = blowup.extended(self.peaks, moment.t, moment.peak)
+        self.now = moment
+
+    def tidy(self) -> None:
+        """After an interruption: drop any part of a row that ``now`` has not reached."""
+        rows = bisect_right(self.history["t"], self.now.t)
+        for column in self.history.values():
+            del column[rows:]

@@ -1,17 +1,21 @@
 """Watching a moving mesh for a lock or a crawl. Only counted work enters, never the clock."""
 
 from dataclasses import dataclass, fields
+from typing import NamedTuple
 
 from .._compiled import Arrays
+from .._errors import warn
 from .._moving import locking
 from .._moving.room import MovingMesh
 from .._stepping.control import Control
+from . import omens
+from .resolution import blurring_if_fixed
 
 # Shares of the mass that a lock has misplaced. Noise on a coarse mesh reaches the first.
-DOUBT = 0.003  # from here, steps are held back
-HAND_OVER = 0.005
-HAND_OVER_FRONT = 0.012  # where there are fronts, which a fixed mesh blurs
-WARN = 0.015
+_DOUBT = 0.003  # from here, steps are held back
+_HAND_OVER = 0.005
+_HAND_OVER_FRONT = 0.012  # where there are fronts, which a fixed mesh blurs
+_WARN = 0.015
 
 _OFTEN = 1.08  # the time grows by this factor between looks for a lock
 _MEMORY = 0.85  # of the harm, from one look to the next: a new mesh hides a lock for a while
@@ -19,6 +23,18 @@ _ALLOWANCE = 50.0  # the work that a sound step's progress may cost; flooding an
 _DEBT = 120.0  # work beyond that, at which the mesh is crawling
 _WORN = 4  # remeshings, after which steps that stay short are no longer put down to the start
 _ENDLESS = 1e7  # such steps still to go
+_HOLDS = 0.08  # the blurring up to which a fixed mesh holds a density well
+_LOSES = 0.4  # and from which no crawl is worth the loss
+
+
+class Step(NamedTuple):
+    """One that has just been taken, towards ``stop`` in a run to ``t_end``."""
+
+    t: float
+    dt: float
+    remeshed: bool
+    stop: float
+    t_end: float
 
 
 @dataclass
@@ -29,48 +45,78 @@ class Watch:
     looked: float = 0.0
     warned: bool = False
     debt: float = 0.0
+    credit: float = _DEBT  # the debt at which the fixed mesh is next considered
     remeshings: int = 0
+    adrift: bool = False  # whether the mass has yet to meet a wall
 
     @classmethod
     def unpack(cls, data: Arrays) -> "Watch":
         return cls(**{f.name: data[f.name].item() for f in fields(cls) if f.name in data})
 
-    def lock(self, room: MovingMesh, t: float, limit: float) -> str | None:
-        """After a step: the mesh's lock, if its harm is past ``limit``."""
+    @property
+    def in_doubt(self) -> bool:
+        return self.harm > _DOUBT
+
+    def trouble(
+        self, room: MovingMesh, step: Step, control: Control, explosive: bool
+    ) -> str | None:
+        """The cause to hand the mass over, if there is one and a fixed mesh would do better."""
+        if cause := self._landing(room, explosive):
+            return cause
+        limit = _HAND_OVER_FRONT if (room.stepper.material.exponent or 2) > 1 else _HAND_OVER
+        cause = self._lock(room, step.t, limit)
+        if cause and not (room.equation.drifts and self.harm < 0.3 * _blurring(room)):
+            return cause
+        return self._crawl(room, step, control)
+
+    def warn_if_locked(self, room: MovingMesh, t: float) -> None:
+        if not self.warned and (cause := self._lock(room, t, _WARN)):
+            self.warned = True
+            warn(
+                f"At t = {t:.4g} {cause}, so the mass spreads too slowly, and "
+                f'{self.harm:.0%} or more of it is misplaced. Use motion="fixed".'
+            )
+
+    def _landing(self, room: MovingMesh, explosive: bool) -> str | None:
+        if not (self.adrift and len(room.stepper.contact.nodes)):
+            return None
+        self.adrift = False
+        if room.walls.grid.dim == 3:
+            return "in 3D a moving front cannot follow a wall"
+        cause = room.stepper.material.exponent and omens.of_walls(room.walls, explosive)
+        return cause if cause and not (room.equation.drifts and _blurring(room) > _HOLDS) else None
+
+    def _lock(self, room: MovingMesh, t: float, limit: float) -> str | None:
         own_drag = room.rules.regularizer not in ("auto", None)  # that holds it back by design
-        if self.warned or own_drag or t < _OFTEN * self.looked:
+        if own_drag or t < _OFTEN * self.looked:
             return None
         self.harm, self.looked = _MEMORY * self.harm, t
-        if not locking.can_lock(room.stepper):
+        if not locking.can_lock(room.stepper, room.equation):
             return None
         harm, where = locking.harm(room.stepper, room.equation, t)
         self.harm = max(self.harm, harm)
-        if not harm > limit:
-            return None
-        return f"the moving mesh locked near {room.setting.place(where)}"
+        return f"the moving mesh locked near {room.setting.place(where)}" if harm > limit else None
 
-    def crawl(
-        self,
-        room: MovingMesh,
-        t: float,
-        dt: float,
-        remeshed: bool,
-        control: Control,
-        stops: tuple[float, float],
-    ) -> str | None:
-        """After a step: the mesh's crawl, if it is in one. ``stops`` are the next and the last.
-
-        A sound step changes the solution by a root of the tolerance, or adds a tenth to the time.
-        """
+    def _crawl(self, room: MovingMesh, step: Step, control: Control) -> str | None:
+        """A sound step changes the solution by a root of ``tol``, or adds a tenth to the time."""
+        t, dt = step.t, step.dt
         if control.fixed:
             progress = dt / control.fixed
         else:
             sound = control.tol ** (1 / (room.stepper.scheme.order + 1))
             progress = max(room.stepper.pace() * dt / sound, 10 * dt / t)
-        progress = max(progress, 0.2) if t == stops[0] else progress
+        progress = max(progress, 0.2) if t == step.stop else progress
         self.debt = max(0.0, self.debt + room.work - _ALLOWANCE * min(progress, 2.0))
-        self.remeshings += remeshed
-        slow = not control.fixed and control.dt < min(0.05 * t, (stops[1] - t) / _ENDLESS)
-        if self.debt > _DEBT or (slow and self.remeshings >= _WORN):
-            return f"the moving mesh crawled, with steps of {dt:.2g}"
-        return None
+        self.remeshings += step.remeshed
+        cause = f"the moving mesh crawled, with steps of {dt:.2g}"
+        slow = not control.fixed and control.dt < min(0.05 * t, (step.t_end - t) / _ENDLESS)
+        if slow and self.remeshings >= _WORN:
+            return cause
+        if self.debt <= self.credit:
+            return None
+        blurring, self.credit = _blurring(room), self.debt + _DEBT / 2
+        return cause if blurring < _LOSES and self.debt > _DEBT * blurring / _HOLDS else None
+
+
+def _blurring(room: MovingMesh) -> float:
+    return blurring_if_fixed(room.snapshot(), room.walls.grid)

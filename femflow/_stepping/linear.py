@@ -1,5 +1,6 @@
 """Linear solves with matrices that share one sparsity pattern."""
 
+import os
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -27,6 +28,14 @@ RSLAB_FROM = {
     3: 2_500,
 }  # nodes; below, SuperLU is the quicker
 KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
+
+_users: set[int] = set()  # the processes that have wanted rslab: this one, and its forebears
+
+
+def _has_rslab() -> bool:
+    """A fork inherits rslab's pool of threads without the threads, and would wait for ever."""
+    _users.add(os.getpid())
+    return rslab is not None and len(_users) == 1
 
 
 class Tridiagonal:
@@ -63,7 +72,7 @@ class Direct:
         self.lower = sp.csc_matrix((upper.data, upper.indices, upper.indptr), upper.shape)
         self.source = upper.data.astype(np.int32) - 1
         self.symbolic: Any = None
-        if rslab is not None:
+        if _has_rslab():
             large = len(grid) > 10_000 or d == 3
             self.symbolic = rslab.analyze(
                 self.lower,
@@ -184,7 +193,7 @@ class Unsymmetric:
     def _direct(self, matrix: Any) -> Solve | None:
         from scipy.sparse.linalg import splu
 
-        if rslab is not None and self.count >= RSLAB_FROM[self.dim]:
+        if _has_rslab() and self.count >= RSLAB_FROM[self.dim]:
             if self.symbolic is None:
                 ordering = "metis" if self.dim == 3 else "amf"
                 self.symbolic = rslab.analyze(

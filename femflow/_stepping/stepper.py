@@ -120,7 +120,7 @@ class Stepper(ABC, Generic[Trial]):
             except StepFailed as failure:
                 cause = str(failure)
                 self._failed(failure, control)
-                control.reject(dt, None, scheme.order)
+                control.reject(dt if attempt < 10 else dt / 10, None, scheme.order)
                 continue
             control.accept(dt, error, order, attempt > 0)
             return end

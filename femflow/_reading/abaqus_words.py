@@ -1,0 +1,69 @@
+"""What Abaqus's names of elements and keywords mean for the domain."""
+
+import re
+
+from .raw import unsupported
+
+_FAMILIES = [
+    (
+        r"(?:[A-Z]*C|EMC)3D(\d+)",
+        {
+            4: "tetra",
+            10: "tetra",
+            5: "pyramid",
+            6: "wedge",
+            15: "wedge",
+            8: "hexahedron",
+            20: "hexahedron",
+            27: "hexahedron",
+        },
+    ),
+    (r"(?:T[23]D|DC1D|R2D)(\d)", {2: "line", 3: "line"}),
+    (
+        r"(?:CPEG|CPE|CPS|C?G?AX|DCAX|[AD]C2D|[MR]3D|SFM3D|STRI|D?S)(\d)",
+        {3: "triangle", 6: "triangle", 4: "quad", 8: "quad", 9: "quad"},
+    ),
+]
+FACES = {  # the corners of faces S1, S2, ...
+    "line": ["0", "1"],
+    "triangle": ["01", "12", "20"],
+    "pyramid": ["0123", "041", "142", "243", "340"],
+    "quad": ["01", "12", "23", "30"],
+    "tetra": ["012", "031", "132", "230"],
+    "wedge": ["012", "354", "0341", "1452", "2530"],
+    "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
+}
+POINT_ELEMENTS = r"MASS|ROTARYI|HEATCAP|SPRING\w|DASHPOT\w|CONN[23]D2|GAP\w+|D?COUP[23]D|JOINT\w+"
+
+# Keywords for materials, sections, loads, contact and output, by their first words. Between *STEP
+# and *END STEP all are of this sort.
+_HARMLESS = """
+    acoustic adaptive adjust amplitude annealtemperature anisotropic axial beam biaxial bond
+    boundary brittle cap castiron cavity centroid change clay clearance cohesive combinedtest
+    concrete conductivity connector constraintcontrols contact coupling creep crushable cyclic
+    damage damping dashpot deformationplasticity density depvar dielectric diffusivity displaybody
+    distribut drucker eigen elastic electrical elementprogressive elfile elprint embedded end
+    enrichment eos equation expansion fabric fail fastener field film filter fluid foundation
+    fracture frame friction gap gasket gel heading heat hourglass hydrostatic hyper hypoelastic
+    hysteresis impedance inelastic initialconditions integratedoutput joint joule kinematic
+    latentheat loadcase lowdensity m1 m2 magnetic mass material membrane mohr moisture mpc mullins
+    nodalthickness nodefile nodeprint nonstructural normal orientation ornl output permeability
+    physicalconstants piezo planartest plastic porous potential preprint pre-tension radiation
+    ratedependent ratios rebar release restart rigid rotary section shear shell simplesheartest
+    slideline solidsection solubility sorption specificheat spring surfacebehavior
+    surfaceinteraction surfaceproperty surfacesection surfacesmoothing swelling tensile
+    tensioncutoff tensionstiffening thermal timepoints torque transform transverseshear trs uniaxial
+    usermaterial userdefinedfield useroutput viscoelastic viscosity viscous volumetrictest
+"""
+HARMLESS = tuple(_HARMLESS.split())
+
+
+def cell_type(name: str) -> tuple[str, int]:
+    if beam := re.fullmatch(r"B[23]([123])\w*", name):
+        return "line", 3 if beam[1] == "2" else 2
+    for pattern, kinds in _FAMILIES:
+        if (match := re.match(pattern, name)) and int(match[1]) in kinds:
+            return kinds[int(match[1])], int(match[1])
+    raise unsupported(
+        f"elements of type {name[:40]}", "Export solid, plane or shell elements alone"
+    )

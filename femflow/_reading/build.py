@@ -1,0 +1,99 @@
+"""From a file's own cells and groups to a checked mesh of simplices."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._checks import place
+from .._compiled import Array
+from .._errors import InputError, warn
+from .._geometry import search, simplex
+from .._geometry.domain import Domain, Mesh, check_indices, clean, flatten, to_skfem
+from .._geometry.grid import Grid
+from .raw import MAX_GROUPS, Block, Raw, coincident
+from .split import simplices
+
+
+def build(raw: Raw, join: bool) -> Mesh:
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks if not block.alias), default=0)
+    if dim == 0:
+        raise InputError("It has no cells. Mesh the domain; in Gmsh, give it a Physical Surface.")
+    points = np.asarray(raw.points, float)
+    blocks = [block for block in blocks if dim - 1 <= block.dim <= dim]
+    for block in blocks:
+        check_indices(block.corners, len(points))
+    number = np.arange(len(points))
+    if raw.weld:
+        _, first, same = np.unique(points + 0.0, axis=0, return_index=True, return_inverse=True)
+        number = first[same.ravel()]
+    elif join and np.isfinite(points).all():
+        number = coincident(points)
+    if raw.weld or join:
+        blocks = [block._replace(nodes=number[block.corners]) for block in blocks]
+    top = [block for block in blocks if block.dim == dim and not block.alias]
+    points = flatten(points, np.concatenate([block.corners.ravel() for block in top]), dim)
+    facets, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
+    domain = clean(points, np.vstack([simplices(block, points) for block in top]), facets)
+    named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
+    _warn_of_seams(domain.grid)
+    mesh = to_skfem(domain.grid, domain.groups | named)
+    mesh._subdomains = _subdomains(domain, regions, len(points)) or None
+    return mesh
+
+
+def _groups(
+    raw: Raw, blocks: list[Block], points: Array, dim: int, facets: bool
+) -> dict[str, Array]:
+    """The simplices in each named group of this dimension."""
+    parts: dict[str, list[Array]] = {}
+    for block in (block for block in blocks if block.dim == dim):
+        for name in block.groups:
+            parts.setdefault(name, []).append(simplices(block, points))
+        if block.labels is None:
+            continue
+        labels = np.unique(block.labels[block.labels != 0])
+        for label in labels if facets or len(labels) <= MAX_GROUPS else []:
+            some = block._replace(nodes=block.nodes[block.labels == label])
+            name = raw.names.get((dim, int(label)), str(int(label)))
+            parts.setdefault(name, []).append(simplices(some, points))
+    return {name: np.vstack(rows) for name, rows in parts.items()}
+
+
+def _named_by_nodes(domain: Domain, sets: dict[str, Array]) -> Iterator[tuple[str, Array]]:
+    """A set of nodes that are all on the boundary names the facets between them."""
+    boundary, rim = domain.grid.boundary, np.unique(domain.grid.boundary)
+    for name, nodes in sets.items():
+        member = np.isin(domain.nodes, nodes)
+        chosen = member[boundary].all(axis=1)
+        if name not in domain.groups and chosen.any() and member.sum() == member[rim].sum():
+            yield name, boundary[chosen]
+
+
+def _subdomains(domain: Domain, regions: dict[str, Array], count: int) -> dict[str, Array]:
+    """Cells are matched by a sum of random keys on their nodes, as some have been dropped."""
+    found, total = {}, len(domain.grid.cells)
+    whole = domain.cells[-1] == total - 1  # none was listed twice, so a full count is all of them
+    keys = np.random.default_rng(0).integers(2**63, size=count, dtype=np.uint64)
+    own = None
+    for name, cells in regions.items():
+        if whole and len(cells) == total and len(regions) == 1:
+            return {name: np.arange(total, dtype=np.int32)}
+        own = keys[domain.nodes][domain.grid.cells].sum(axis=1) if own is None else own
+        found[name] = np.flatnonzero(np.isin(own, keys[cells].sum(axis=1))).astype(np.int32)
+    return found
+
+
+def _warn_of_seams(grid: Grid) -> None:
+    corners, normals = grid.points[grid.boundary], grid.boundary_normals(grid.points)
+    sizes = simplex.edge_length(grid.volumes[grid.boundary_sides // (grid.dim + 1)], grid.dim)
+    weights = np.sqrt([2.0, 3.0, 5.0][: grid.dim])
+    middles = weights @ corners / weights.sum()
+    seam = search.coverings(corners, normals, middles + 1e-4 * sizes[:, None] * normals) > 0
+    if seam.any():
+        warn(
+            f"The mesh touches itself near {place(middles[seam][0])}, on {seam.sum()} facets that "
+            "share no nodes, so that seam is a wall. Unless it is meant as a slit, join it: "
+            "read_mesh(path, join=True) merges doubled nodes, and for hanging nodes, mesh the "
+            "pieces together (BooleanFragments or Coherence in Gmsh)."
+        )

@@ -1,0 +1,90 @@
+"""Telling a file's format: by its content where that shows it, and else by its extension."""
+
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from .._errors import InputError
+from . import abaqus, gmsh, helper, nastran, solvers, surfaces, tables
+from .raw import Raw
+from .stream import contents
+
+_OWN: dict[str, Callable[[bytes], Raw]] = {
+    "gmsh": gmsh.read,
+    "abaqus": abaqus.read,
+    "nastran": nastran.read,
+    "medit text": tables.read_medit,
+    "su2": solvers.read_su2,
+    "mfem": solvers.read_mfem,
+    "freefem": solvers.read_freefem,
+    "ucd": solvers.read_ucd,
+    "dolfin": solvers.read_dolfin,
+    "off": surfaces.read_off,
+    "obj": surfaces.read_obj,
+    "stl": surfaces.read_stl,
+}
+_OWN_NAMES = "su2 off obj stl ply med cgns h5m hmf mdpa ugrid wkt"  # their extensions too
+_EXTENSIONS = {
+    "gmsh": ".msh .msh1 .msh2 .msh22 .msh4 .msh41 .gmsh",
+    "abaqus": ".inp",
+    "nastran": ".bdf .nas .fem .blk",
+    "medit text": ".mesh",
+    "medit": ".meshb",
+    "ucd": ".avs .ucd",
+    "dolfin": ".xml",
+    "vtk": ".vtk",
+    "UnstructuredGrid": ".vtu",
+    "vtkhdf": ".vtkhdf .hdf",
+    "xdmf": ".xdmf .xmf",
+    "exodus": ".e .exo .ex2 .exii .g .gen",
+    "netgen": ".vol",
+    "flac3d": ".f3grid",
+    "permas": ".post .dato",
+    "tecplot": ".dat .tec",
+    **{name: f".{name}" for name in _OWN_NAMES.split()},
+}
+_BY_EXTENSION = {suffix: name for name, listed in _EXTENSIONS.items() for suffix in listed.split()}
+_COMMENTS = rb"(?:[ \t]*(?:#[^\n]*)?\n)*[ \t]*"
+_SIGNATURES = {  # how a file starts, and the extensions that it shares, or None for any
+    "gmsh": (rb"\$(MeshFormat|NOD\s)", None),
+    "vtk": (rb"(?i)# vtk DataFile", None),
+    "mfem": (rb"MFEM ", None),
+    "exodus": (rb"CDF[\x01\x02\x05]", None),
+    "medit text": (_COMMENTS + rb"MeshVersionFormatted", None),
+    "xdmf": (rb"(?s)<.{0,2000}?\bXdmf\b", ".xml"),
+    "ansys": (rb"\(", ".msh"),
+    "freefem": (rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", ".msh"),
+    "ucd": (_COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n", ".inp"),
+    "nastran": (rb"(?ism).*?^(BEGIN BULK|GRID[ ,*\t])", ".dat"),
+}
+
+
+def parse(path: Path) -> Raw:
+    if path.exists() and not path.is_file():
+        raise InputError("It is not a regular file. Give the path of a mesh file.")
+    data, suffix = contents(path), Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix == ".geo":
+        raise InputError(f"It is a geometry. Mesh it with `gmsh -2 {path.name}`, or -3 in 3D.")
+    if suffix in (".node", ".ele"):
+        return tables.read_triangle(path)
+    start = data[:200_000]
+    if start.startswith(b"<") and (
+        xml := re.search(rb"<VTKFile[^>]*?\stype=[\"'](\w+)", start[:4000])
+    ):
+        return helper.read("vtk", path, data, xml[1].decode())
+    signed = (
+        n
+        for n, (mark, own) in _SIGNATURES.items()
+        if own in (None, suffix) and re.match(mark, start)
+    )
+    if (name := next(signed, _BY_EXTENSION.get(suffix))) is None:
+        raise InputError(
+            f"Its extension {path.suffix!r} is unknown, and its content does not show a format. "
+            f"Use one of .node {' '.join(_BY_EXTENSION)}."
+        )
+    if name in _OWN:
+        return _OWN[name](data)
+    module = "vtk" if name in ("vtk", "UnstructuredGrid", "vtkhdf") else name
+    return helper.read(
+        module if module in ("vtk", "xdmf", "exodus") else "library", path, data, name
+    )

@@ -1,0 +1,109 @@
+"""Nastran's bulk data, in small, large and free fields. meshio ignores coordinate systems."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from .._compiled import Array
+from .frames import axes, cartesian
+from .raw import KINDS, Raw, damaged, mixed, renumbered, unsupported
+
+_CELLS = {
+    "line": "CBAR CBEAM CROD CTUBE CBEND",
+    "triangle": "CTRIA3 CTRIA6 CTRIAR CTRIAX CPLSTN3 CPLSTN6 CPLSTS3 CPLSTS6 CTRAX3 CTRAX6",
+    "quad": "CQUAD CQUAD4 CQUAD8 CQUAD9 CQUADR CQUADX CQUADX4 CQUADX8 CSHEAR "
+    "CPLSTN4 CPLSTN8 CPLSTS4 CPLSTS8",
+    "tetra": "CTETRA",
+    "pyramid": "CPYRA CPYRAM",
+    "wedge": "CPENTA",
+    "hexahedron": "CHEXA",
+}
+_KINDS = {card: kind for kind, cards in _CELLS.items() for card in cards.split()}
+# Properties, materials, loads, constraints, springs, point masses, tables and solver settings.
+_HARMLESS = re.compile(
+    r"P[A-Z]\w*|MAT\w+|SPC\w*|MPC\w*|FORCE\d?|MOMENT\d?|GRAV|ACCEL\d?|RFORCE\d?|[DRST]?LOAD\w*|LSEQ|"
+    r"TEMP\w*|EIG\w+|TAB\w+|RB[AE]\w+|RROD|RSPLINE|CONM\d|CMASS\d|CELAS\d|CDAMP\d|CBUSH\w*|CGAP|"
+    r"CVISC|CONV\w*|CHBDY\w|Q(BDY\d|VOL|HBDY|VECT)|RAD\w+|[ABCQU]SET\d?|OMIT\d?|SUPORT\d?|SET\d?|"
+    r"[SE]POINT|FREQ\d?|TSTEP\w*|NL\w+|DAREA|DELAY|DPHASE|TIC|DMIG?|DTI|MDLPRM|NSM\w*|BAROR|BEAMOR|"
+    r"BC(T\w+|BODY\w*|ONP|PROP\w*)|BSURF\w?|DESVAR|DV[PMC]REL\d|DRESP\d|DCON\w+|DOPTPRM|DEQATN|"
+    r"DLINK|DSCREEN|DTPL|SEQGP|AERO\w*|FLUTTER|FLFACT|MKAERO\d|SPLINE\d|TRIM|ECHO\w*|CORD[13]\w"
+)
+
+
+def _cards(data: bytes) -> Iterator[list[str]]:
+    """Each card's name and fields, with its continuations."""
+    text = re.sub(r"\$.*|^(#|//).*", "", data.decode("latin-1").upper(), flags=re.M)
+    if re.search(r"^\s*BEGIN\s+(BULK\s+)?(SUPER|MODULE)", text, re.M):
+        raise unsupported("a Nastran superelement (BEGIN SUPER or MODULE)")
+    text = re.split(r"^\s*BEGIN\s+BULK.*", text, maxsplit=1, flags=re.M)[-1]
+    card: list[str] = []
+    for line in filter(str.strip, text.split("\n")):
+        if "," in line[:80]:
+            name, *fields = line.split(",")
+            count = 4 if "*" in name else 8
+            marked = len(fields) == count + 1 and fields[-1].strip()[:1] in "+*"
+            fields = fields[:count] if marked else fields + [""] * (count - len(fields))
+        else:
+            line = line.expandtabs(8)
+            name, width = line[:8], 16 if "*" in line[:8] else 8
+            fields = [line[at : at + width] for at in range(8, 72, width)]
+        name, fields = name.strip(), [field.strip() for field in fields]
+        if name[:1] in "+*":
+            card += fields
+            continue
+        if card:
+            yield card
+        if name.startswith("ENDDATA"):
+            return
+        card = [name.rstrip("* "), *fields]
+    if card:
+        yield card
+
+
+def _real(word: str) -> float:
+    try:
+        return float(word or 0)
+    except ValueError:  # 1.5-3 and 1.5D-3 are 1.5E-3
+        return float(re.sub(r"(?<=[\d.])D?(?=[+-])|D", "E", word.replace(" ", "")))
+
+
+def _in_basic(points: Array, system: int, systems: dict[int, list[str]], depth: int = 0) -> Array:
+    if system == 0:
+        return points
+    if system not in systems:
+        raise unsupported(f"grid points in coordinate system {system}, which no CORD2 card defines")
+    if depth > 50:
+        raise damaged("its coordinate systems refer to one another in a circle")
+    name, _, parent, *values = systems[system]
+    defining = np.array([_real(word) for word in (values + [""] * 9)[:9]]).reshape(3, 3)
+    origin, on_z, towards_x = _in_basic(defining, int(parent or 0), systems, depth + 1)
+    frame = axes(on_z - origin, towards_x - origin)[[1, 2, 0]]
+    return origin + cartesian(points, name[-1]) @ frame
+
+
+def read(data: bytes) -> Raw:
+    grids, cells, systems, default = [], [], {}, 0
+    for card in _cards(data):
+        name = card[0]
+        if "=" in "".join(card) and (name in _KINDS or name[:1] in "=G"):
+            raise unsupported("Nastran's replication (=)")
+        if name == "GRID":
+            card += [""] * 4
+            grids.append([int(card[1]), int(card[2] or -1), *map(_real, card[3:6])])
+        elif name in _KINDS:
+            corners = [int(word) for word in card[3 : 3 + (KINDS[_KINDS[name]][1] or 0)]]
+            cells.append((_KINDS[name], corners, int(card[2]) if card[2].isdigit() else 0))
+        elif name == "CONROD":
+            cells.append(("line", [int(word) for word in card[2:4]], 0))
+        elif name in ("CORD2R", "CORD2C", "CORD2S"):
+            systems[int(card[1])] = card
+        elif name == "GRDSET":
+            default = int(card[2] or 0)
+        elif not _HARMLESS.fullmatch(name):
+            raise unsupported(f"the Nastran card {name[:20]}")
+    table = np.array(grids).reshape(-1, 5)
+    points, system = table[:, 2:], np.where(table[:, 1] < 0, default, table[:, 1])
+    for number in np.unique(system):
+        points[system == number] = _in_basic(points[system == number], int(number), systems)
+    return Raw(points, renumbered(table[:, 0], mixed(cells)))

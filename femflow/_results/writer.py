@@ -1,0 +1,214 @@
+"""Adding frames to a stored run.
+
+A frame's files are whole and on the disk before the ``.pvd`` lists it. So whenever a run dies,
+what is there can be opened, loaded and resumed.
+"""
+
+import json
+import re
+import time
+import uuid
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from .._compiled import Array
+from .._density.material import Material
+from .._density.snapshot import Nodal
+from .._errors import InputError, warn
+from .._geometry.setting import Setting
+from . import codec, files, index, lock
+from .state import CELL_TYPES, State
+from .store import Frame, Record, Replaced, Store, file_name
+
+History = Mapping[str, list[Any]]
+
+_RESTARTS = 3  # that are kept, so that a damaged one costs little
+_OURS = re.compile(
+    r"\.?(frame-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz|history\.csv)"
+    rf"({re.escape(files.PARTIAL)})?"
+)
+
+
+class Writer:
+    """Holds a run's lock, until it is closed. ``create`` or ``reopen`` gives it a ``store``."""
+
+    store: Store
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._lock: int | None = None
+        self._mesh: tuple[int, Material] | None = None  # the latest that was written
+        self._table: files.Growing | None = None
+
+    def __enter__(self) -> "Writer":
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        lock.release(self._lock)
+
+    def _claim(self, folder: Path, run: str) -> None:
+        self._lock = lock.acquire(folder / ".lock")
+        if self._lock is None:
+            raise InputError(
+                f"Another run is still writing to {self.path}. Give each run its own output, or "
+                "wait for that one to end."
+            )
+        self._index = index.listing(self.path, folder, run)
+
+    def create(self, setting: Setting, options: str) -> None:
+        """Start a run, in place of any earlier one."""
+        folder = index.folder_of(self.path)
+        header = {"format": "femflow", "version": index.FORMAT_VERSION, "run": uuid.uuid4().hex}
+        self.store = Store(
+            self.path, folder, header | {"first_version": header["version"]}, setting, options
+        )
+        try:
+            folder.mkdir(parents=True, exist_ok=True)
+            taken = any(_OURS.fullmatch(f.name) or f.name == "run.json" for f in folder.iterdir())
+            if taken and index.header(folder) is None:
+                raise InputError(
+                    f"The folder {folder} holds files that femflow did not write, with names "
+                    "that it needs. Move them, or choose another output."
+                )
+            self._claim(folder, str(header["run"]))
+            with suppress(PermissionError):
+                self.path.unlink(missing_ok=True)
+            files.write_text(folder / "run.json", json.dumps(self.store.header))
+            self._clear(0)
+            self.write("domain", None, {**codec.pack_setting(setting), "options": options})
+        except OSError as error:
+            raise InputError(
+                f"Cannot write output to {self.path}: {error}. Choose another path."
+            ) from None
+
+    def reopen(self) -> tuple[Record, dict[str, Array]]:
+        """The run up to its last frame that has a good restart, and that restart."""
+        folder, header, _ = index.find(self.path)
+        self._claim(folder, header["run"])
+        folder, header, listed = index.find(self.path)  # as it is now that no one else writes
+        self.store = store = Store.open(self.path, folder, header)
+        record, frames = store.survey(listed), store.frames
+        for place in reversed(range(len(frames))):
+            try:
+                restart = store.read("restart", frames[place].number)
+                break
+            except Replaced:
+                raise
+            except InputError as error:
+                if place == len(frames) - 1:
+                    damage = error
+                if place == 0:
+                    raise damage from None
+        if place < len(frames) - 1:
+            warn(f"The run goes on from t = {frames[place].t:g}, before its last frame. {damage}")
+            del frames[place + 1 :]
+            history = {name: column[: frames[-1].rows] for name, column in record.history.items()}
+            record = Record(
+                history, str(store.read("frame", frames[-1].number).get("handover", ""))
+            )
+        return record, restart
+
+    def plan(self, arrays: Mapping[str, Any]) -> None:
+        """Write what holds for all the frames to come. An older run's own frames stay valid."""
+        store = self.store
+        if store.header["version"] < index.FORMAT_VERSION:
+            store.header |= {"version": index.FORMAT_VERSION}
+            files.write_text(store.folder / "run.json", json.dumps(store.header))
+        self.write("plan", None, arrays)
+        if store.frames:
+            self._index.update(len(store), self._entry)
+            self._clear(store.frames[-1].number + 1)
+
+    def _clear(self, first: int) -> None:
+        """Remove the files of frames from this number on."""
+        for file in self.store.folder.iterdir():
+            number = re.search(r"\d{6}", file.name)
+            if _OURS.fullmatch(file.name) and (int(number[0]) if number else 0) >= first:
+                with suppress(*[PermissionError] * (file.suffix != ".npz")):  # open in a viewer
+                    file.unlink()
+
+    def write(self, kind: str, number: int | None, arrays: Mapping[str, Any]) -> None:
+        store = self.store
+        files.write_arrays(
+            store.folder / file_name(kind, number), {**arrays, "run": store.header["run"]}
+        )
+
+    def _next(self) -> int:
+        return self.store.frames[-1].number + 1 if self.store.frames else 0
+
+    def append(
+        self, state: State, history: History, handover: str, restart: Mapping[str, Any]
+    ) -> None:
+        """If this is cut short, it can be done again."""
+        store, snapshot, number = self.store, state._snapshot, self._next()
+        frame = {"t": state.t, "energy": state.energy, "handover": handover}
+        if not isinstance(snapshot, Nodal):
+            if self._mesh is None or self._mesh[1] is not snapshot.material:
+                self.write("mesh", number, codec.pack_material(snapshot.material))
+                self._mesh = number, snapshot.material
+            frame["mesh"] = self._mesh[0]
+        done = store.frames[-1].rows if store.frames else 0
+        rows = {f"history_{name}": column[done:] for name, column in history.items()}
+        self.write("frame", number, frame | codec.pack_snapshot(snapshot) | rows)
+        files.write_atomically(
+            store.folder / f"frame-{number:06d}.vtu", lambda p: _write_vtu(p, state)
+        )
+        self.write("restart", number, restart)
+        files.sync_folder(store.folder)
+        store.last = number, state
+        store.frames.append(Frame(number, state.t, len(history["t"])))
+        self._publish(history)
+        (store.folder / file_name("restart", number - _RESTARTS)).unlink(missing_ok=True)
+
+    def _entry(self, place: int) -> str:
+        return index.entry(self.store.folder, *self.store.frames[place][:2])
+
+    def _publish(self, history: History) -> list[Path]:
+        """Bring the files for other programs up to date. Gives any that one of those holds."""
+        store = self.store
+        if self._table is None:
+            self._table = files.Growing(
+                store.folder / "history.csv", ",".join(history) + "\n", "", store.folder
+            )
+
+        def row(k: int) -> str:
+            return ",".join(repr(column[k] + 0) for column in history.values()) + "\n"
+
+        updates = (self._index, len(store), self._entry), (self._table, store.frames[-1].rows, row)
+        return [file.path for file, count, line in updates if not file.update(count, line)]
+
+    def finish(self, history: History, status: str) -> None:
+        """Set the status of the latest frame, and wait a moment for any file that is held."""
+        store, number = self.store, self.store.frames[-1].number
+        if store.status() != status:
+            self.write("restart", number, {**store.read("restart", number), "status": status})
+        for pause in (0.0, 0.1, 0.4):
+            time.sleep(pause)
+            if not (held := self._publish(history)):
+                break
+        files.sync_folder(self.path.parent)
+        if self.path in held and self._index.written is None:
+            raise PermissionError(f"another program holds {self.path}")
+        if held:
+            warn(
+                f"{held[0]} lacks the latest steps, because another program holds it open. ff.load "
+                "has them all. Close it, and ff.resume to the same t_end brings it up to date."
+            )
+
+    def keep_unwritten(self, state: State) -> None:
+        """End the sequence, in memory alone, with a state that the disk would not take."""
+        store = self.store
+        if not store.frames or store.frames[-1].t != state.t:
+            store.last = self._next(), state
+            store.frames.append(Frame(self._next(), state.t, 0))
+
+
+def _write_vtu(path: Path, state: State) -> None:
+    import meshio
+
+    points, cells, point_data, cell_data = state._fields()
+    blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
+    mesh = meshio.Mesh(points, blocks, point_data, {name: [v] for name, v in cell_data.items()})
+    meshio.vtu.write(path, mesh, binary=True, compression=None)
