@@ -22,7 +22,7 @@ RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
 MODULES = sorted(path.relative_to(ROOT / "femflow") for path in (ROOT / "femflow").rglob("*.py"))
 
 
-@pytest.mark.parametrize("part", RANK)
+@pytest.mark.parametrize("part", sorted(RANK))
 def test_imports_run_one_way(part):
     for path in MODULES:
         own = path.parts[0].removesuffix(".py")
