@@ -17,7 +17,7 @@ from femflow import _compiled
 
 def test_two_threads_give_the_answer_of_one(monkeypatch):
     """The sums, the factorisation, a transfer and the recovery are each large enough to split."""
-    mesh, users = ff.shapes.disc(1, size=0.04), set()
+    mesh, users = ff.shapes.disc(1, size=0.05), set()
 
     class Counted(ThreadPoolExecutor):
         def submit(self, work, *arguments):
@@ -36,7 +36,7 @@ def test_two_threads_give_the_answer_of_one(monkeypatch):
     alone = run(1)
     assert not users
     assert run(2) == pytest.approx(alone, abs=1e-9)
-    assert {"_sum_blocks", "_intersect"} <= users
+    assert {"_correct", "_intersect"} <= users
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):

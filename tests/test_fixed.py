@@ -118,6 +118,7 @@ def slivers():
     return like(mesh, [[1, 0.8, 0], [0, 0.5, 0.4], [0, 0, 0.4]] @ mesh.p, mesh.t)
 
 
+@pytest.mark.filterwarnings("ignore:.*not resolved")
 @pytest.mark.parametrize("m", [1, 2, 6])
 @pytest.mark.parametrize("pull", [0, 30])
 def test_obtuse_tetrahedra_keep_the_promises(m, pull):

@@ -243,6 +243,7 @@ def test_data_that_jump_to_zero_converge_faster_than_first_order():
     assert errors[1] < min(3e-3, errors[0] / 6)
 
 
+@may_lock
 @pytest.mark.parametrize("seed", [45, 107])
 def test_a_film_drains_round_a_corner(seed):
     assert soak.run(seed, "lagrangian")[:2] == (None, [])
