@@ -19,7 +19,7 @@ def barenblatt(m, dim, C, t=0.0):
     def density(x):
         return s**-alpha * np.maximum(C - k * r2(x) * s ** (-2 * alpha / dim), 0) ** (1 / (m - 1))
 
-    return density, np.sqrt(C / k) * s ** (alpha / dim)
+    return density, (np.sqrt(C / k) if k > 0 else np.inf) * s ** (alpha / dim)
 
 
 def cap(a, b, radius):

@@ -6,6 +6,13 @@ import skfem
 import femflow as ff
 
 
+def lattice_mesh(dim, cells):
+    """The unit interval, square or cube in even cells, with its `left` and `right` named."""
+    kind, ticks = (skfem.MeshLine1, skfem.MeshTri, skfem.MeshTet)[dim - 1], np.linspace(0, 1, cells + 1)
+    sides = {"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1}
+    return kind.init_tensor(*[ticks] * dim).with_boundaries(sides)
+
+
 def angle(thickness, dim=3):
     """Two bars of 1 × 0.1 at a right angle, `thickness` cells across."""
     ticks = np.linspace(0, 1, 10 * thickness + 1)

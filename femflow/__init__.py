@@ -8,18 +8,25 @@ from ._results.solution import Solution
 from ._results.state import State
 from ._solve import load, resume, solve
 from ._sweep import sweep
+from ._terms.boundary import Flux, Value
+from ._terms.ceiling import Ceiling
+from ._terms.drift import Drift
 from ._terms.interaction import Interaction
 from ._terms.internal import Diffusion, InternalEnergy
 from ._terms.potential import Potential
+from ._terms.source import Source
 from ._terms.term import Energy
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Ceiling",
     "Diffusion",
+    "Drift",
     "Energy",
     "FemflowError",
     "FemflowWarning",
+    "Flux",
     "InputError",
     "Interaction",
     "InternalEnergy",
@@ -27,7 +34,9 @@ __all__ = [
     "Potential",
     "Solution",
     "SolverError",
+    "Source",
     "State",
+    "Value",
     "kernels",
     "load",
     "read_mesh",

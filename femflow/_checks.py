@@ -73,16 +73,25 @@ def real_array(name: str, value: Any) -> Array:
 
 def call(name: str, user: Callable[..., Any], argument: Array, shape: tuple[int, ...]) -> Array:
     """Call a user's function on an array. It must return ``shape``, or one number."""
+    values = real_array(f"The result of {name}", attempt(name, user, argument))
+    return shaped(name, values, argument, shape)
+
+
+def attempt(name: str, user: Callable[..., Any], argument: Array) -> Any:
     try:
         with np.errstate(all="ignore"):
-            result = user(argument)
+            return user(argument)
+    except InputError:
+        raise
     except (IndexError, TypeError, ValueError) as error:
         raise InputError(
             f"{name} failed on an array of shape {argument.shape}: {type(error).__name__}: "
-            f"{error}. It gets one NumPy array and no time, with all its points at once. Use "
+            f"{error}. It gets NumPy arrays, with all its points at once. Use "
             "x[0] and x[1] for the coordinates, and np.where and np.exp for `if` and math.exp."
         ) from error
-    values = real_array(f"The result of {name}", result)
+
+
+def shaped(name: str, values: Array, argument: Array, shape: tuple[int, ...]) -> Array:
     if values.shape == shape:
         return values
     if values.ndim == 0:

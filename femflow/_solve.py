@@ -1,9 +1,10 @@
 """``solve``, ``load`` and ``resume``."""
 
 import json
+import math
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +23,18 @@ from ._results.index import find, output_path, understood
 from ._results.solution import Solution
 from ._results.store import Store
 from ._results.writer import Writer
+from ._run import boundaries, plan
 from ._run.driver import Callback, Driver
-from ._run.fingerprint import difference, fingerprint
 from ._run.initial import Start
-from ._run.options import Options, Schedule, boundary_kinds
+from ._run.options import Options, Schedule
 from ._run.simulation import Simulation
 from ._stepping.control import default_tolerances
+from ._terms.boundary import Condition
+from ._terms.mobility import Mobility
+from ._terms.scales import estimate
 from ._terms.term import Energy, Equation
 
+Boundary = str | Condition | Mapping[str, str | Condition]
 PathLike = str | os.PathLike[str]
 
 
@@ -39,7 +44,7 @@ def solve(
     density: Callable[[Array], Any] | float | Sequence[float] | Array,
     t_end: float,
     *,
-    boundary: str | Mapping[str, str] = "wall",
+    boundary: Boundary = "wall",
     scheme: str = "bdf2",
     dt: float | None = None,
     tol: float | None = None,
@@ -52,17 +57,18 @@ def solve(
     max_nodes: int | None = None,
     corner_angle: float | None = None,
     motion: str = "auto",
+    mobility: Any = None,
 ) -> Solution:
-    """Solve ∂ρ/∂t = div(ρ ∇ δE/δρ) from t = 0 to ``t_end``.
+    """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
     Args:
         mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
-        energy: E, such as ``Diffusion(m=2) + Potential(V)``.
+        energy: The terms, such as ``Diffusion(m=2) + Potential(V) + Source(s)``.
         density: A function of points (d, n), a number, or a value for each node or each cell.
-        t_end: The time to reach.
+        t_end: The time to reach. With ``math.inf`` it runs to the steady state.
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
-            support, in open space), ``"pinned"`` (x = X), or a dict of these by boundary name.
-            The rest are walls.
+            support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
+            or a dict of these by boundary name. The rest are walls.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"`` or ``"explicit"``.
         dt: A fixed step, or None for steps that meet ``tol``.
         tol: The relative error allowed in a step. By default it suits the mesh.
@@ -79,6 +85,8 @@ def solve(
             smooth elsewhere. By default 35, and the milder vertices of a polygon count too.
         motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the
             edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
+        mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
+            matrices by the names in ``mesh.subdomains``, or a function of ``x``, ``t`` and ``rho``.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -86,11 +94,11 @@ def solve(
             any other exception that ends it, Ctrl-C included.
     """
     _check_common(energy, callback)
-    t_end = _checks.number("t_end", t_end, above=0)
+    t_end = _end(t_end)
     path = None if output is None else output_path(output)
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
     domain, origin = _centred(from_skfem(mesh))
-    kinds = boundary_kinds(domain, boundary)
+    kinds, openings = boundaries.interpret(domain, boundary)
     options = Options(
         scheme,
         dt,
@@ -103,28 +111,32 @@ def solve(
     )
     options.check_span(t_end)
     setting, counts = Setting(domain, origin, kinds), (mesh.p.shape[1], mesh.t.shape[1])
-    start = Start.of(setting, density, Equation.of(energy), counts)
+    equation = replace(Equation.of(energy), openings=openings)
+    if mobility is not None:
+        own = Mobility.of(mobility, domain.grid.dim, counts[1], domain.cells, mesh.subdomains or {})
+        equation.mobility = own
+    start = Start.of(setting, density, equation, counts)
+    peak = float(start.material.profile.means().max())
+    options = replace(options, scales=estimate(equation, setting, peak, start.material.mass, t_end))
     if tol is None:
         front = (kinds == FREE).any() or has_empty_region(start.material, walled=True)
-        tol, fixed_tol = default_tolerances(domain.grid, bool(front))
+        tol, fixed_tol = default_tolerances(domain.grid, bool(front), equation.closed)
         options = replace(options, tol=tol, fixed_tol=fixed_tol)
-    simulation = Simulation(setting, options, energy)
-    simulation.begin(start)
+    simulation = Simulation(setting, options, energy, equation)
+    simulation.begin(start, t_end)
     del start  # its samples are not held through the run
     if path is None:
         return Driver(simulation, schedule, None).complete(callback, progress)
     with Writer(path) as writer:
         writer.create(setting, options.to_json())
         run = Driver(simulation, schedule, writer)
-        run.plan(_plan(simulation, schedule))
+        run.plan(plan.pack(equation, setting, options.scales, schedule))
         return run.complete(callback, progress)
 
 
-def _plan(simulation: Simulation, schedule: Schedule) -> dict[str, Any]:
-    """What ``resume`` needs to know of a run, beside its state."""
-    peak = simulation.history["max_density"][0]
-    marks = fingerprint(simulation.equation, simulation.setting, peak)
-    return marks | {"schedule": json.dumps(asdict(schedule))}
+def _end(t_end: Any) -> float:
+    endless = isinstance(t_end, float) and t_end == math.inf
+    return math.inf if endless else _checks.number("t_end", t_end, above=0)
 
 
 def load(path: PathLike) -> Solution:
@@ -145,19 +157,22 @@ def resume(
     save_at: int | Sequence[float] | Array | None = None,
     callback: Callback | None = None,
     progress: bool | None = None,
+    boundary: Boundary | None = None,
+    mobility: Any = None,
 ) -> Solution:
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
-    ``energy`` must be the run's own: functions are not stored. New frames go to the same files.
+    ``energy`` must be the run's own: functions are not stored. So must ``boundary`` and
+    ``mobility``, which are needed only if they held a function. New frames go to the same files.
     ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
     """
     _check_common(energy, callback)
-    path, t_end = as_path("path", path), _checks.number("t_end", t_end, above=0)
+    path, t_end = as_path("path", path), _end(t_end)
     with Writer(path) as writer:
         with understood(path):
             record, restart = writer.reopen()
             store, last = writer.store, writer.store[-1]
-            options = Options.from_json(store.options)
+            options = Options.from_json(store.options, float(record.history["max_density"][0]))
             stored = restart if "schedule" in restart else store.read("plan")  # format 1, or later
             schedule = Schedule(**json.loads(str(stored["schedule"])))
             if t_end < last.t:
@@ -166,21 +181,19 @@ def resume(
                     "Give a later time, or read the run with ff.load."
                 )
             options.check_span(t_end)
-            simulation = Simulation(store.setting, options, energy)
+            equation = plan.equation_of(energy, store.setting, stored, boundary, mobility)
+            simulation = Simulation(store.setting, options, energy, equation)
             simulation.resume(last.t, last.energy, last._snapshot, restart, record)
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
-        plan = _plan(simulation, schedule)
-        if part := difference({k: v for k, v in plan.items() if k != "schedule"}, stored):
-            raise InputError(
-                f"The {part} in {energy!r} is not the one in {path}. Give the energy that the run "
-                "was started with; to change it, start a new run from the state's mesh and density."
-            )
+        plan.check(equation, store.setting, options.scales, stored)
         run, status = Driver(simulation, schedule, writer), str(restart["status"])
-        if status == "blow-up" or t_end == last.t:
-            return run.end(status if status == "blow-up" else "finished")
-        run.plan(plan)
+        if status == "blow-up" or (status == "steady" and t_end == math.inf):
+            return run.end(status)
+        if t_end == last.t:
+            return run.end("finished")
+        run.plan(plan.pack(equation, store.setting, options.scales, schedule))
         return run.complete(callback, progress)
 
 

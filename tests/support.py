@@ -18,23 +18,26 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 
 
-def keeps_promises(solution):
+def keeps_promises(solution, closed=True):
+    """A `closed` run keeps its mass and lowers its energy. Any other balances its mass."""
     history = solution.history
-    assert np.ptp(history["mass"]) <= 1e-12 * history["mass"][0]
+    balance = history["mass"] - history["produced"] - history["inflow"]
+    assert np.ptp(balance) <= 1e-12 * history["mass"].max()
     assert history["min_jacobian"].min() > 0
-    rise = np.diff(history["energy"])[~history["remeshed"][1:]]
-    slack = 1e-12 * np.abs(history["energy"]).max()
-    assert rise.max(initial=0) <= slack
-    fall = history["energy"][0] - history["energy"][-1]
-    assert np.diff(history["energy"])[history["remeshed"][1:]].max(initial=0) <= 0.01 * fall + slack
+    if closed:
+        assert not history["produced"].any() and not history["inflow"].any()
+        rises, remeshed = np.diff(history["energy"]), history["remeshed"][1:]
+        slack = 1e-12 * np.abs(history["energy"]).max()
+        assert rises[~remeshed].max(initial=0) <= slack
+        assert rises[remeshed].max(initial=0) <= -0.01 * rises.sum() + slack
     for state in solution.states:
         assert state.density.min() >= 0
         assert cell_volumes(state.mesh).min() > 0
     return solution
 
 
-def solve(*arguments, status="finished", **options):
-    solution = keeps_promises(ff.solve(*arguments, **options))
+def solve(*arguments, status="finished", closed=True, **options):
+    solution = keeps_promises(ff.solve(*arguments, **options), closed)
     assert solution.status == status
     return solution
 

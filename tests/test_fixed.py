@@ -1,5 +1,6 @@
 """The fixed mesh against formulas, for every term and scheme."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -29,6 +30,7 @@ from femflow._geometry import elements
 from femflow._geometry.domain import from_skfem
 from femflow._geometry.setting import Setting
 from femflow._stepping import linear
+from femflow._terms.mobility import Mobility
 from femflow._terms.term import Equation
 
 solve = partial(support.solve, motion="fixed")
@@ -90,25 +92,28 @@ def test_the_order_in_time(scheme, expected):
 
 def test_the_fluxes_are_the_weak_form():
     """Pressure exactly, and drift to second order."""
-    misses = []
+    misses, tensor = [], np.array([[1, 0.3], [0.3, 0.7]])
     for size in (0.1, 0.05):
         domain = from_skfem(unit_mesh(2, size))
         grid = domain.grid
         setting, x = Setting(domain, np.zeros(2), np.zeros(len(grid.boundary))), grid.points.T
         rho, basis, network = heat_mode(0)(x) + 1, elements.basis(grid), Network(grid)
 
-        def weak(potential, basis=basis, rho=rho):
+        def weak(potential, tensor, drift, basis=basis, rho=rho):
             fields = {"p": rho**3, "rho": rho, "potential": potential}
-            return -forms.transport.assemble(
-                basis, **{name: basis.interpolate(values) for name, values in fields.items()}
-            )
+            fields = {name: basis.interpolate(values) for name, values in fields.items()}
+            ones = np.ones(basis.dx.shape)
+            fields |= {"mobility": np.multiply.outer(tensor, ones), "drift": np.multiply.outer(drift, ones)}
+            return -forms.transport.assemble(basis, **fields)
 
         def gain(energy, setting=setting, network=network, rho=rho):
-            return Flow(setting, network, Equation.of(energy), 1.0).at(rho).gain
+            equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
+            flow = Flow(setting, network, equation, 1.0, 0.0, rho)
+            return flow.at(rho, flow.freeze(0.0, rho, 1.0)).gain
 
-        assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho), abs=1e-12)
-        drifting = gain(ff.Diffusion(3) + ff.Potential(r2))
-        misses.append(abs(np.exp(x[0] + 2 * x[1]) @ (drifting - weak(r2(x)))))
+        assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)
+        drifting = gain(ff.Diffusion(3) + ff.Potential(r2) + ff.Drift((2, -1)))
+        misses.append(abs(np.exp(x[0] + 2 * x[1]) @ (drifting - weak(r2(x), tensor, [2, -1]))))
     assert misses[1] < misses[0] / 3.5
 
 
@@ -166,7 +171,7 @@ def test_pieces_keep_their_own_mass_and_none_jumps_ahead_of_a_front():
 def test_a_negative_value_is_filled_from_its_neighbours():
     network = Network(from_skfem(unit_mesh(1, 0.125)).grid)
     mended, moved = network.mended(np.array([2, 2, 3, 1, -4, 1, 1, 2, 2.0]))
-    assert mended == pytest.approx([2, 2, 1.5, 0, 0, 0, 0.5, 2, 2]) and moved == pytest.approx(0.25)
+    assert mended == pytest.approx([2, 2, 1.5, 0, 0, 0, 0.5, 2, 2]) and moved == pytest.approx(0.5)
 
 
 @pytest.mark.parametrize("m", [1, 2.5])

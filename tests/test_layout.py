@@ -7,7 +7,7 @@ from support import ROOT
 
 LAYERS = [
     {"_errors", "_compiled", "_checks", "_differences", "_progress"},
-    {"_geometry"},
+    {"_functions", "_geometry"},
     {"_reading", "shapes", "_density", "_sums"},
     {"kernels"},
     {"_terms"},

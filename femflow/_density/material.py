@@ -1,6 +1,6 @@
 """The mass on its reference mesh: all that stays the same while the mesh moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -34,6 +34,12 @@ class Material:
     @cached_property
     def mass(self) -> float:
         return float(self.cell_mass.sum())
+
+    def grown(self, factors: Array) -> "Material":
+        """With each cell's mass multiplied by its factor, and its shape within the cell kept."""
+        other = replace(self, profile=replace(self.profile, scale=self.profile.scale * factors))
+        other.__dict__.update(particles=self.particles)
+        return other
 
     def centre(self, x: Array) -> Array:
         """The centre of mass, with the nodes at ``x``."""

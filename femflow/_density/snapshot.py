@@ -18,6 +18,7 @@ class Snapshot:
     """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners."""
 
     material: Material
+    inflow: Array | None = None  # through each facet of the boundary, where any is open
 
     def __init__(self, material: Material, x: Array, velocity: Velocity, container: Array) -> None:
         self.material, self.x, self._velocity, self.container = material, x, velocity, container
@@ -49,7 +50,10 @@ class Snapshot:
 class Nodal(Snapshot):
     """A P1 density on the domain's own mesh."""
 
-    def __init__(self, setting: Setting, values: Array, velocity: Velocity) -> None:
+    def __init__(
+        self, setting: Setting, values: Array, velocity: Velocity, inflow: Array | None
+    ) -> None:
+        self.inflow = inflow
         self.setting, self.values, self._velocity = setting, values, velocity
         self.x, self.container = setting.domain.grid.points, setting.container
 
@@ -63,4 +67,4 @@ class Nodal(Snapshot):
         return Material(domain.grid, self.profile, self.setting.origin, domain.groups, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Nodal, (self.setting, self.values, self.velocity)
+        return Nodal, (self.setting, self.values, self.velocity, self.inflow)

@@ -11,87 +11,141 @@ from .._stepping.stepper import Level
 from .._terms.potential import Potential
 from .._terms.term import ROUNDING, Equation
 from . import fluxes
-from .fluxes import FIELD, PRESSURE, RHO
+from .conduction import Conduction
+from .fluxes import FIELD, MOBILITY, PRESSURE, RHO
 from .network import Network
+from .openings import Openings
 from .pairs import Pairs
 from .pressure import Pressures
+
+
+class Frozen(NamedTuple):
+    """What stays the same while a step to the time ``t`` is solved."""
+
+    t: float
+    conductance: Array
+    carry: Array
+    potential: Array
+    pins: Array  # the density at the nodes where it is given
+    haste: float  # the highest rate at which a sink empties a node
+    lagged: Array | None = None  # the part of W∗ρ that is taken from an older density
 
 
 class Point(NamedTuple):
     """A density, with the rows that the fluxes take, and the rate at which nodes gain mass."""
 
     rho: Array
+    frozen: Frozen
     nodes: Array
     gain: Array
-    conductance: Array
     jitter: float
+    produced: Array | float  # the sources' part of the gain
+    entering: Array | None  # the open boundaries' part, by the corners of their facets
 
 
 class Flow:
-    """``scale`` is the size of the run's densities."""
+    """``scale`` is the size of the run's densities. ``rho`` is one, at the time ``t``."""
 
     def __init__(
-        self, setting: Setting, network: Network, equation: Equation, scale: float
+        self,
+        setting: Setting,
+        network: Network,
+        equation: Equation,
+        scale: float,
+        t: float,
+        rho: Array,
     ) -> None:
         self.setting, self.network, self.equation, self.scale = setting, network, equation, scale
         self.pressures, self.drifts = Pressures(equation.laws, scale), equation.drifts
         self.pairs = [Pairs(network, term) for term in equation.interactions]
-        self.potential = np.zeros(len(network.grid))
-        for term in equation.potentials:
-            self.potential += self._at_nodes(term)
+        self.conduction = Conduction(network, equation, setting.origin, t, rho)
+        self.openings = Openings(equation.openings, self.conduction) if equation.openings else None
+        self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
+        self._timed = [term for term in equation.potentials if "t" in term.function.uses]
+        still = (term for term in equation.potentials if "t" not in term.function.uses)
+        self._potential = sum((self._at_nodes(term, t) for term in still), np.zeros(len(rho)))
 
-    def _centres(self) -> Array:
-        grid = self.network.grid
-        return (grid.points[grid.cells].mean(axis=1) + self.setting.origin).T.copy()
-
-    def _at_nodes(self, term: Potential) -> Array:
+    def _at_nodes(self, term: Potential, t: float) -> Array:
         """V. Where it is singular right at a node, its mean over the cells round it."""
-        grid = self.network.grid
-        values = term.value((grid.points + self.setting.origin).T.copy())
+        grid, values = self.network.grid, term.value(self.conduction.x, t)
         if np.isfinite(values).all():
             return values
-        around = grid.gather(term.value(self._centres())) / np.diff(grid.stars[0])
+        around = grid.gather(term.function(self.conduction.centres, t)) / np.diff(grid.stars[0])
         return np.where(np.isfinite(values), values, around)
 
-    def check(self, rho: Array) -> None:
+    def check(self, t: float, rho: Array) -> None:
         grid = self.network.grid
         self.pressures.check(rho)
         for potential in self.equation.potentials:
             spacing = np.spacing(np.abs(self.setting.origin).max())
             step = np.maximum(1e-3 * simplex.edge_length(grid.volumes, grid.dim), 4 * spacing)
-            potential.check(self._centres(), step)
+            potential.check(self.conduction.centres, t, step)
         for interaction in self.equation.interactions:
             interaction.check(grid.points, grid.volumes)
 
+    def freeze(self, t: float, rho: Array, haste: float) -> Frozen:
+        """``rho`` is the best guess of the density at ``t``."""
+        conductance, carry = self.conduction.at(t, rho)
+        if self.drifts:
+            conductance = self.network.guarded(conductance, rho)
+        potential = sum((self._at_nodes(term, t) for term in self._timed), self._potential)
+        pins = self.openings.pins(t) if self.openings else np.empty(0)
+        return Frozen(t, conductance, carry, potential, pins, haste)
+
     def lagged(self, rho: Array) -> Array | None:
-        """The part of W∗ρ that a step takes from an older density, if there is one."""
         parts = [pairs(rho)[0] for pairs in self.pairs if pairs.lags]
         return np.sum(parts, axis=0) if parts else None
 
-    def at(
-        self, rho: Array, lagged: Array | None = None, conductance: Array | None = None
-    ) -> Point:
-        if conductance is None:
-            conductance = self.network.guarded(rho) if self.drifts else self.network.conductance
-        nodes, jitter = self.pressures.nodes(rho, self.drifts), 0.0
+    def _nodes(self, rho: Array, t: float) -> Array:
+        nodes, conduction = self.pressures.nodes(rho, self.drifts), self.conduction
+        if conduction.nodal and conduction.mobility:
+            nodes[:, MOBILITY] = conduction.mobility.at(conduction.x, t, rho)
+        return nodes
+
+    def _exchange(
+        self, nodes: Array, frozen: Frozen
+    ) -> tuple[Array | float, Array | None, Array | float]:
+        """What sources give each node, what enters at each corner, and each node's sum of both."""
+        rho, t = np.ascontiguousarray(nodes[:, RHO]), frozen.t
+        produced: Array | float = 0.0
+        if self.equation.sources:
+            rates = sum(term.function(self.conduction.x, t, rho) for term in self.equation.sources)
+            produced = self.network.weight * np.maximum(rates, -frozen.haste * rho)
+        if self.openings is None:
+            return produced, None, produced
+        entering = self.openings.rates(t, rho, nodes[:, FIELD], frozen.haste)
+        return produced, entering, produced + self.openings.gathered(entering)
+
+    def at(self, rho: Array, frozen: Frozen) -> Point:
+        nodes, jitter, lagged = self._nodes(rho, frozen.t), 0.0, frozen.lagged
         if self.drifts:
-            nodes[:, FIELD] = self.potential if lagged is None else self.potential + lagged
+            nodes[:, FIELD] = frozen.potential if lagged is None else frozen.potential + lagged
         for pairs in self.pairs:
             if lagged is None or not pairs.lags:
                 values, own = pairs(rho)
                 nodes[:, FIELD] += values
                 jitter += own
-        gain = np.zeros(len(rho))
-        fluxes.add_gains(*self._edges(nodes, conductance), gain)
-        return Point(rho, nodes, gain, conductance, jitter)
+        produced, entering, both = self._exchange(nodes, frozen)
+        gain = np.zeros(len(rho)) + both
+        fluxes.add_gains(*self.edges(nodes, frozen), gain)
+        return Point(rho, frozen, nodes, gain, jitter, produced, entering)
 
-    def _edges(self, nodes: Array, conductance: Array) -> tuple[Array, Array, Array, float, bool]:
-        return self.network.ends, conductance, nodes, self.pressures.nu, self.drifts
+    def edges(self, nodes: Array, frozen: Frozen) -> tuple[Array, Array, Array, Array, float, bool]:
+        ends, nu = self.network.ends, self.pressures.nu
+        return ends, frozen.conductance, frozen.carry, nodes, nu, self.drifts
+
+    def inflow(self, point: Point, rising: Array | float) -> Array | None:
+        """The rate through each boundary facet, when the pinned values are ``rising`` so fast."""
+        if self.openings is None or point.entering is None:
+            return None
+        needed = -point.gain
+        needed[self.pinned] += self.network.weight[self.pinned] * rising
+        return (point.entering + self.openings.reaction(needed)).sum(axis=1)
 
     def level(self, point: Point) -> Level:
         weight, rho = self.network.weight, point.rho
-        internal, outer = self.pressures.energy(rho), rho * self.potential
-        inner = rho * (point.nodes[:, FIELD] - self.potential) / 2
+        internal, outer = self.pressures.energy(rho), rho * point.frozen.potential
+        inner = rho * (point.nodes[:, FIELD] - point.frozen.potential) / 2
         size = weight @ (np.abs(internal) + point.nodes[:, PRESSURE] + np.abs(outer))
         pairs = float(weight @ np.abs(inner))
         energy = float((weight * (internal + outer + inner)).sum())
@@ -100,35 +154,25 @@ class Flow:
     def matrix(self, point: Point, rate: float, step: Array) -> Array:
         """``rate`` times the weights, less the gains' secants over ``step``, by columns."""
         network, pattern = self.network, self.network.pattern
-        moved = self.pressures.nodes(point.rho + step, self.drifts)
+        moved = self._nodes(point.rho + step, point.frozen.t)
         # Beyond a barrier in U, or too near it, look the other way.
         if (beyond := ~np.isfinite(moved).all(axis=1)).any():
             step = np.where(beyond, -1e-6 * point.rho, step)
-            moved = self.pressures.nodes(point.rho + step, self.drifts)
+            moved = self._nodes(point.rho + step, point.frozen.t)
         moved[:, FIELD] = point.nodes[:, FIELD]
-        for pairs in self.pairs:
-            moved[:, FIELD] += 0 if pairs.lags else pairs.stiffness * step
         matrix = np.zeros(pattern.size)
         matrix[pattern.diagonal] = rate * network.weight
-        edges = self._edges(point.nodes, point.conductance)
+        if not self.equation.keeps_mass:
+            more = (
+                self._exchange(moved, point.frozen)[2]
+                - self._exchange(point.nodes, point.frozen)[2]
+            )
+            matrix[pattern.diagonal] -= np.minimum(more / step, 0.9 * rate * network.weight)
+        for pairs in self.pairs:
+            moved[:, FIELD] += 0 if pairs.lags else pairs.stiffness * step
+        edges = self.edges(point.nodes, point.frozen)
         fluxes.add_slopes(*edges, moved, network.entries, pattern.diagonal, matrix)
+        if len(self.pinned):
+            matrix[np.isin(pattern.column, self.pinned)] = 0
+            matrix[pattern.diagonal[self.pinned]] = rate * network.weight[self.pinned]
         return matrix
-
-    def velocity(self, point: Point) -> Array:
-        """That of the mass at each node: the best fit to its speeds along the edges there."""
-        network, grid = self.network, self.network.grid
-        flux = np.empty(len(network.ends))
-        fluxes.unit_fluxes(*self._edges(point.nodes, np.ones_like(flux)), flux)
-        first, second = network.ends.T
-        along = grid.points[second] - grid.points[first]
-        direction = along / np.einsum("ei,ei->e", along, along)[:, None]
-        mean = point.nodes[network.ends, RHO].mean(axis=1)
-
-        def gathered(values: Array) -> Array:
-            return np.bincount(network.ends.ravel(), np.repeat(values, 2), len(grid))
-
-        load = np.column_stack([gathered(-flux * column) for column in direction.T])
-        matrix = np.array([[gathered(mean * a * b) for a in along.T] for b in direction.T]).T
-        trace = np.maximum(np.trace(matrix, axis1=1, axis2=2), 1e-200 * self.scale)
-        matrix = matrix / trace[:, None, None] + 1e-9 * np.eye(grid.dim)
-        return np.linalg.solve(matrix, (load / trace[:, None])[:, :, None])[:, :, 0]

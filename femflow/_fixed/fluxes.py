@@ -3,14 +3,16 @@
 Every flux is a mean of the two densities, times the difference in μ = U′(ρ) + V + W∗ρ. So a
 state of constant μ is still, and the mean vanishes with the density of the node that loses mass.
 
-A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ), where μ = ``nu`` log ρ + h + V + W∗ρ.
+A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ. M is a
+mobility that depends on the density, or else 1; any other is in the conductances. A drift adds
+an edge's ``carry`` to the difference in μ. That array is empty if there is none.
 """
 
 import numpy as np
 
 from .._compiled import Array, helper, kernel
 
-RHO, PRESSURE, LOG, REST, FIELD = range(5)
+RHO, PRESSURE, LOG, REST, FIELD, MOBILITY = range(6)
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
 _CLOSING = 40.0  # the ratio of densities past which an obtuse edge closes; less blurs fronts
@@ -24,11 +26,29 @@ def _bernoulli(z: float) -> float:
 
 
 @helper
-def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool) -> float:
+def _flux(
+    one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool, carry: float
+) -> float:
     """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
 
-    The mean is the one for which pressure alone gives the difference in p, as plain P1 does.
+    Where the mobility falls as a node fills, the flux into that node vanishes with it.
     """
+    mobility = (one[i, MOBILITY] + other[j, MOBILITY]) / 2
+    if carry != 0:
+        mobility = max(mobility, 1e-200)
+        return mobility * _transport(one, i, other, j, nu, drifts, obtuse, carry / mobility)
+    flux = _transport(one, i, other, j, nu, drifts, obtuse, 0.0)
+    if ((flux > 0) != obtuse) == (one[i, RHO] > other[j, RHO]):
+        fuller = one[i, MOBILITY] if one[i, RHO] > other[j, RHO] else other[j, MOBILITY]
+        mobility = min(mobility, 2 * fuller)
+    return mobility * flux
+
+
+@helper
+def _transport(
+    one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool, carry: float
+) -> float:
+    """The mean is the one for which pressure alone gives the difference in p, as plain P1 does."""
     a, b = one[i, RHO], other[j, RHO]
     low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
     if high <= 0:
@@ -38,7 +58,7 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obt
     if not drifts:
         return opening * push
     steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]
-    own, work = nu * steepness + rest, other[j, FIELD] - one[i, FIELD]
+    own, work = nu * steepness + rest, other[j, FIELD] - one[i, FIELD] + carry
     drop, rest, mean = own + work, rest + work, (a + b) / 2
     if high - low > _ALIKE * high and push * own > 0:
         mean = min(max(push / own, low), high)
@@ -55,22 +75,37 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obt
 
 @kernel
 def unit_fluxes(
-    ends: Array, conductance: Array, nodes: Array, nu: float, drifts: bool, out: Array
+    ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float, drifts: bool, out: Array
 ) -> None:
     """Along each edge into its first end, for a unit of conductance."""
     for e in range(len(ends)):
-        out[e] = _flux(nodes, ends[e, 0], nodes, ends[e, 1], nu, drifts, conductance[e] < 0)
+        out[e] = _flux(
+            nodes,
+            ends[e, 0],
+            nodes,
+            ends[e, 1],
+            nu,
+            drifts,
+            conductance[e] < 0,
+            carry[e] if len(carry) else 0.0,
+        )
 
 
 @kernel
 def add_gains(
-    ends: Array, conductance: Array, nodes: Array, nu: float, drifts: bool, gain: Array
+    ends: Array,
+    conductance: Array,
+    carry: Array,
+    nodes: Array,
+    nu: float,
+    drifts: bool,
+    gain: Array,
 ) -> None:
     """The rate at which each node's mass grows."""
     for e in range(len(ends)):
-        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
+        i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
         if a != 0:
-            flow = a * _flux(nodes, i, nodes, j, nu, drifts, a < 0)
+            flow = a * _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)
             gain[i] += flow
             gain[j] -= flow
 
@@ -79,6 +114,7 @@ def add_gains(
 def add_slopes(
     ends: Array,
     conductance: Array,
+    carry: Array,
     nodes: Array,
     nu: float,
     drifts: bool,
@@ -92,15 +128,15 @@ def add_slopes(
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
     for e in range(len(ends)):
-        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
+        i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
         if a == 0:
             continue
-        flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0)
-        slope = a * (_flux(moved, i, nodes, j, nu, drifts, a < 0) - flow)
+        flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)
+        slope = a * (_flux(moved, i, nodes, j, nu, drifts, a < 0, c) - flow)
         slope /= moved[i, RHO] - nodes[i, RHO]
         matrix[diagonal[i]] -= slope
         matrix[entries[e, 0]] += slope
-        slope = a * (_flux(nodes, i, moved, j, nu, drifts, a < 0) - flow)
+        slope = a * (_flux(nodes, i, moved, j, nu, drifts, a < 0, c) - flow)
         slope /= moved[j, RHO] - nodes[j, RHO]
         matrix[diagonal[j]] += slope
         matrix[entries[e, 1]] -= slope

@@ -1,16 +1,16 @@
 """The equation on a fixed mesh, as scikit-fem weak forms. For all test functions φ,
 
-    ∫ ρ̇ φ  +  ∫ (∇p(ρ) + ρ ∇(V + W∗ρ))·∇φ  =  0.
+    ∫ ρ̇ φ  +  ∫ (M ∇p(ρ) + ρ M ∇(V + W∗ρ) − ρ b)·∇φ  =  ∫ s φ  +  ∮ q φ.
 
-ρ, p and V + W∗ρ are P1 functions, and the first term is lumped. The second is then a sum of
-fluxes along edges, whose weights come from ``stiffness``. ``fluxes`` has that short cut, which
+ρ, p and V + W∗ρ are P1 functions, and the other three terms are lumped. The second is then a sum
+of fluxes along edges, whose weights come from ``stiffness``. ``fluxes`` has that short cut, which
 the tests hold to ``transport``.
 """
 
 from typing import Any
 
 import skfem
-from skfem.helpers import dot, grad
+from skfem.helpers import dot, grad, mul
 
 from .._compiled import Array
 
@@ -29,5 +29,5 @@ def stiffness(u: Any, phi: Any, w: Any) -> Array:
 
 @skfem.LinearForm
 def transport(phi: Any, w: Any) -> Array:
-    """∫ (∇p + ρ ∇(V + W∗ρ))·∇φ"""
-    return dot(grad(w.p) + w.rho * grad(w.potential), grad(phi))
+    """∫ (M ∇p + ρ M ∇(V + W∗ρ) − ρ b)·∇φ"""
+    return dot(mul(w.mobility, grad(w.p) + w.rho * grad(w.potential)) - w.rho * w.drift, grad(phi))

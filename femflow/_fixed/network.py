@@ -64,23 +64,27 @@ class Network:
         self.entries = np.column_stack([upper, mirror[upper]])
         self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
         ones = np.ones((len(grid.cells), 1))
-        stiffness = pattern.assemble(cell_matrices(forms.stiffness, grid, ones))
-        least = _RIGHT_ANGLE * stiffness[pattern.diagonal][self.ends].min(axis=1)
-        self.conductance = np.where(np.abs(stiffness[upper]) > least, -stiffness[upper], 0.0)
-        self.obtuse = np.flatnonzero(self.conductance < 0)
+        self.conductance = self.conductances(cell_matrices(forms.stiffness, grid, ones))
 
-    def guarded(self, rho: Array) -> Array:
+    def conductances(self, local: Array) -> Array:
+        """From each cell's stiffness matrix."""
+        stiffness = self.pattern.assemble(local)
+        least = _RIGHT_ANGLE * stiffness[self.pattern.diagonal][self.ends].min(axis=1)
+        entries = stiffness[self.entries[:, 0]]
+        return np.where(np.abs(entries) > least, -entries, 0.0)
+
+    def guarded(self, conductance: Array, rho: Array) -> Array:
         """The conductances, with obtuse edges closed in part where a neighbour is nearly dry.
 
         Such an edge is balanced by the paths round it. Under a drift it would outweigh them once
         they run dry, and the mass would come to rest in the wrong place.
         """
-        if not len(self.obtuse):
-            return self.conductance
-        ends, conductance = self.ends[self.obtuse].T, self.conductance.copy()
+        if not len(obtuse := np.flatnonzero(conductance < 0)):
+            return conductance
+        ends, conductance = self.ends[obtuse].T, conductance.copy()
         lowest = -self.highest(-rho)[ends].max(axis=0)
         opening = _GUARD * lowest / np.maximum(rho[ends].mean(axis=0), 1e-300)
-        conductance[self.obtuse] *= np.minimum(opening, 1)
+        conductance[obtuse] *= np.minimum(opening, 1)
         return conductance
 
     def masses(self, rho: Array) -> Array:
@@ -96,13 +100,13 @@ class Network:
         return rho * np.divide(masses, own, np.zeros_like(own), where=own > 0)[self.grid.components]
 
     def mended(self, rho: Array) -> tuple[Array, float]:
-        """``rho`` with no negative value, and the share of the mass that was moved for that."""
+        """``rho`` with no negative value, and the mass that was moved for that."""
         if rho.min() >= 0:
             return rho, 0.0
         mass = self.weight * rho
         total = float(np.abs(mass).sum())
         moved = _mend(self.pattern.start, self.pattern.column, mass, 1e-14 * total / len(mass))
-        return mass / self.weight, moved / total
+        return mass / self.weight, moved
 
     def highest(self, values: Array) -> Array:
         """At each node, the highest of its own value and its neighbours'."""

@@ -1,8 +1,8 @@
 """Newton's method for one step on a fixed mesh: rate × weight × (ρ − anchor) = gain(ρ).
 
 A factor is kept for as long as it serves, from step to step. Anderson's mixing makes up for its
-age, and for the dense part that an interaction adds. Every corrected iterate has the anchor's
-mass, and so has any mixture of them.
+age, and for the dense part that an interaction adds. In a closed flow every corrected iterate has
+the anchor's mass, and so has any mixture of them.
 """
 
 from collections.abc import Callable
@@ -61,10 +61,17 @@ class Newton:
             return None
         return factor if factor.wasted < 12 and 0.6 < rate / factor.rate < 1.7 else None
 
-    def linearised(self, point: Point, rate: float) -> Array:
-        """The result of one linear solve about the step's start."""
-        factor = self.refactor(point, rate, point.gain / (rate * self.network.weight))
-        return point.rho + factor.solve(point.gain)
+    def _residual(self, point: Point, rate: float, anchor: Array) -> Array:
+        inertia, pinned = rate * self.network.weight, self.flow.pinned
+        residual = point.gain - inertia * (point.rho - anchor)
+        residual[pinned] = inertia[pinned] * (point.frozen.pins - point.rho[pinned])
+        return residual
+
+    def linearised(self, point: Point, rate: float, anchor: Array) -> Array:
+        """The result of one linear solve about ``point``."""
+        residual = self._residual(point, rate, anchor)
+        factor = self.refactor(point, rate, residual / (rate * self.network.weight))
+        return point.rho + factor.solve(residual)
 
     def solve(
         self,
@@ -74,18 +81,22 @@ class Newton:
         start: Array,
         guess: Array,
         goal: tuple[float, float],
+        mass: float,
     ) -> Array:
-        """Iterate until the error is under ``goal``: absolute, and relative to the step."""
+        """Iterate until the error is under ``goal``: absolute, and relative to the step.
+
+        Errors are shares of ``mass``.
+        """
         weight = self.network.weight
-        share = weight / (weight @ start)
-        exponent = self.flow.pressures.exponent(float(start.max()))
-        point = self._towards(evaluate, start, guess, exponent)
+        share, least = weight / mass, mass / weight.sum()
+        exponent = self.flow.pressures.exponent(max(float(start.max()), least))
+        point = self._towards(evaluate, start, guess, exponent, least)
         factor = old = self._usable(rate)
         tried: list[tuple[Array, Array]] = []
         previous, since, drift = np.inf, 0, np.inf if old else 0.0
         for _ in range(_ITERATIONS):
             rho = point.rho
-            residual = point.gain - rate * weight * (rho - anchor)
+            residual = self._residual(point, rate, anchor)
             if factor is not None:
                 move = factor.solve(residual * (factor.rate / rate))
                 size = float(share @ np.abs(move))
@@ -98,24 +109,31 @@ class Newton:
             mixed = _mixture(tried)
             allowed = min(goal[0], goal[1] * float(share @ np.abs(mixed - start)))
             contraction = min(size / previous, 0.9) if since else 0.5
-            local = float(np.abs(move).max() / rho.max())
+            local = float(np.abs(move).max() / max(rho.max(), least))
             small = size * max(contraction / (1 - contraction), 0.1) <= allowed
             # Noise in the forces can stop the iteration short of its goal, and harmlessly.
             stalled = since >= 3 and contraction > 0.8 and size <= goal[0] / 10
             if size < _FLOOR or (local < _LOCAL and (small or stalled) and previous < np.inf):
                 factor.wasted += max(0, since - 1) if factor is old else 0
                 return mixed
-            point = self._towards(evaluate, rho, mixed, exponent)
+            point = self._towards(evaluate, rho, mixed, exponent, least)
             previous, since, drift = size, since + 1, drift + exponent * local
         raise StepFailed("Newton's method did not converge")
 
     def _towards(
-        self, evaluate: Callable[[Array], Point], rho: Array, target: Array, exponent: float
+        self,
+        evaluate: Callable[[Array], Point],
+        rho: Array,
+        target: Array,
+        exponent: float,
+        least: float,
     ) -> Point:
         """``target``, or as much of the way there as a stiff pressure or a barrier allows."""
-        peak, linear = rho.max(), self.flow.pressures.nu > 0 or not self.flow.pressures.exist
-        reach = peak if linear else self.network.highest(rho) + 1e-2 * peak
-        target = np.clip(target, 0, reach * (1 + 2 / exponent))
+        pressures, peak, pinned = self.flow.pressures, max(rho.max(), least), self.flow.pinned
+        anywhere = pressures.spreads or not pressures.exist or self.flow.equation.sources
+        reach = peak if anywhere else self.network.highest(rho) + 1e-2 * peak
+        target, pins = np.clip(target, 0, reach * (1 + 2 / exponent)), target[pinned]
+        target[pinned] = np.maximum(pins, 0)
         for _ in range(12):
             point = evaluate(target)
             if np.isfinite(point.gain.sum()):

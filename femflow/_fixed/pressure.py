@@ -6,7 +6,9 @@ import numpy as np
 
 from .._compiled import Array
 from .._terms.internal import Diffusion, Law
-from .fluxes import LOG, PRESSURE, REST, RHO
+from .fluxes import LOG, MOBILITY, PRESSURE, REST, RHO
+
+_DRY = 1e-14  # of the scale; below it fast diffusion is linear, or its slope would be infinite
 
 
 class Pressures:
@@ -18,6 +20,7 @@ class Pressures:
 
     def __init__(self, laws: Sequence[Law], scale: float) -> None:
         self.powers = [law for law in laws if isinstance(law, Diffusion) and law.nu]
+        self.dry = _DRY * scale
         self.nu = sum((law.nu for law in self.powers if law.m == 1), 0.0)
         self.others: list[tuple[Law, float, float]] = []  # each with its floor and its share of nu
         for law in laws:
@@ -28,18 +31,20 @@ class Pressures:
                 self.others.append((law, floor, nu))
                 self.nu += nu
         self.exist = bool(self.powers or self.others)
+        self.spreads = self.nu > 0 or any(law.m < 1 for law in self.powers)  # to all nodes at once
         self.linear = not self.others and all(law.m == 1 for law in self.powers)
 
     def nodes(self, rho: Array, drifts: bool) -> Array:
         """The rows that the fluxes take. Without drift they need only ρ and p."""
-        nodes = np.zeros((5, len(rho))).T
-        nodes[:, RHO] = rho
+        nodes = np.zeros((6, len(rho))).T
+        nodes[:, RHO], nodes[:, MOBILITY] = rho, 1
         if drifts and self.nu:
             nodes[:, LOG] = np.log(np.maximum(rho, 1e-300))
         for power in self.powers:
-            specific = power.nu * rho ** (power.m - 1) if power.m > 1 else power.nu
+            wet = rho if power.m >= 1 else np.maximum(rho, self.dry)
+            specific = power.nu * wet ** (power.m - 1) if power.m != 1 else power.nu
             nodes[:, PRESSURE] += specific * rho
-            if drifts and power.m > 1:
+            if drifts and power.m != 1:
                 nodes[:, REST] += power.m / (power.m - 1) * specific
         for law, floor, nu in self.others:
             wet = np.maximum(rho, floor)

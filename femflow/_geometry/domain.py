@@ -31,8 +31,12 @@ class Domain:
 
     def sides(self, name: str) -> Array:
         """A mask over the boundary facets: those in the named group."""
-        wanted = find_facets(self.grid, self.groups[name])
-        return np.isin(self.grid.facet_of_side[self.grid.boundary_sides], wanted)
+        return on_boundary(self.grid, self.groups[name])
+
+
+def on_boundary(grid: Grid, facets: Array) -> Array:
+    """A mask over the boundary facets: those with the nodes of a row of ``facets``."""
+    return np.isin(grid.facet_of_side[grid.boundary_sides], find_facets(grid, facets))
 
 
 @kernel

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass
 
 import numpy as np
@@ -16,7 +17,7 @@ class Load:
     """An energy and its gradient in the node positions, which terms add to.
 
     ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
-    ``chemical`` is ∫ρμ over each cell, with μ = δE/δρ.
+    ``chemical`` is ∫ρμ over each cell, with μ = δE/δρ. ``fault`` says why it is not finite.
     """
 
     gradient: Array
@@ -24,11 +25,13 @@ class Load:
     rounding: float = 0.0
     noise: float = 0.0
     chemical: Array | float = 0.0
+    fault: str = "the energy or its gradient was not finite"
 
 
 class Discrete(ABC):
     """An energy as a function of one mesh's node positions."""
 
+    flow: FlowMap
     variational = True  # whether the force is the gradient of the energy
 
     @abstractmethod
@@ -42,6 +45,12 @@ class Discrete(ABC):
     def lagged(self, x: Array) -> "Discrete":
         """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
         return self
+
+    def on(self, flow: FlowMap) -> "Discrete":
+        """The same energy, once sources have changed the cells' masses to those of ``flow``."""
+        other = copy(self)
+        other.flow = flow
+        return other
 
     def check(self, at: Deformation) -> None:  # noqa: B027
         """Raise ``InputError`` if the user's functions cannot be used at the start of a run."""
@@ -68,6 +77,9 @@ class Total(Discrete):
     def check(self, at: Deformation) -> None:
         for part in self.parts:
             part.check(at)
+
+    def on(self, flow: FlowMap) -> Discrete:
+        return Total([part.on(flow) for part in self.parts])
 
     def lagged(self, x: Array) -> Discrete:
         parts = [part.lagged(x) for part in self.parts]

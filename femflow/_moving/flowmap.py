@@ -1,5 +1,6 @@
 """The flow map x(X): a vector P1 function on the reference mesh."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +15,13 @@ from . import assembly, forms
 
 
 class Deformation(NamedTuple):
-    """The nodes at ``x``, with each cell's volume, Jacobian and hat-function gradients there."""
+    """The nodes at ``x`` and time ``t``, with cells' volumes, Jacobians and hats' gradients."""
 
     x: Array
     volume: Array
     jacobian: Array
     slope: Array
+    t: float
 
 
 class FlowMap:
@@ -30,16 +32,21 @@ class FlowMap:
         self.grid = grid = material.grid
         self.cells, self.axes = grid.cells, grid.axes
         self.pattern = Pattern(grid)
-        self.mass_matrix = self.assemble(forms.mass, material.profile.samples())
-        self.node_mass = np.bincount(self.pattern.row, self.mass_matrix, len(grid))
+        self.cell_matrices = cell_matrices(forms.mass, grid, material.profile.samples())
+        self.node_mass = np.bincount(grid.cells.ravel(), self.cell_matrices.sum(axis=2).ravel())
 
-    def assemble(self, form: object, weight: Array) -> Array:
-        """A scalar form's matrix, as data in the pattern."""
-        return self.pattern.assemble(cell_matrices(form, self.grid, weight))
+    def grown(self, factors: Array) -> "FlowMap":
+        """With each cell's mass multiplied by its factor."""
+        other = copy(self)
+        other.__dict__.pop("particle_mass", None)
+        other.material = self.material.grown(factors)
+        other.cell_matrices = self.cell_matrices * factors[:, None, None]
+        other.node_mass = np.bincount(self.cells.ravel(), other.cell_matrices.sum(axis=2).ravel())
+        return other
 
-    def deform(self, x: Array) -> Deformation:
+    def deform(self, x: Array, t: float = 0.0) -> Deformation:
         volume, slope = simplex.volumes_and_slopes(x, self.cells)
-        return Deformation(x, volume, volume / self.grid.volumes, slope)
+        return Deformation(x, volume, volume / self.grid.volumes, slope, t)
 
     def radius(self, x: Array) -> float:
         """The root mean square distance of the mass from its centre."""

@@ -34,6 +34,8 @@ def can_lock(stepper: MapStepper, equation: Equation) -> bool:
     contact = stepper.contact
     if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):
         return False
+    if equation.velocities or equation.mobility:  # the sign does not hold, and omens stand in
+        return False
     if equation.drifts and not contact.walls.juts:
         return False
     return stepper.flow.grid.dim > 1 and stepper.material.exponent is not None

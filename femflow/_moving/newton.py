@@ -15,6 +15,7 @@ from .._stepping.stepper import StepFailed
 from .contact import Contact, Frames
 from .discrete import Discrete, Load
 from .flowmap import Deformation, FlowMap
+from .metric import Metric
 
 _ITERATIONS = 50
 _AGEING = 0.85  # an old factor's correction scales with the step: fully if smooth, not if stiff
@@ -26,6 +27,8 @@ class Problem:
     """Minimise ½ rate |x − anchor|² + energy(x) + force·(x − start), along the walls."""
 
     energy: Discrete
+    metric: Metric
+    t: float
     rate: float
     anchor: Array
     force: Array | None
@@ -56,20 +59,16 @@ class Factor:
 
 
 class Newton:
-    def __init__(self, flow: FlowMap, metric: Array, solver: Solver) -> None:
-        self.flow, self.metric, self.solver = flow, metric, solver
+    def __init__(self, flow: FlowMap, solver: Solver) -> None:
+        self.flow, self.solver = flow, solver
         self.factor: Factor | None = None
         self.work = 0.0  # in factorisations, each of which costs about four evaluations
-        inertia = metric[flow.pattern.diagonal]
-        self._scale = np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, flow.grid.dim).reshape(
-            len(inertia), -1
-        )
 
     def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
         load = problem.energy.load(at)
         self.work += 0.25
         offset = at.x - problem.anchor
-        residual = self.flow.pattern.multiply(self.metric, offset)
+        residual = problem.metric @ offset
         residual *= problem.rate
         value = load.energy + float(np.vdot(residual, offset)) / 2
         residual += load.gradient
@@ -84,7 +83,7 @@ class Newton:
         self.work += 1
         pattern = self.flow.pattern
         for definite in (True,) if isinstance(self.solver, Iterative) else (False, True):
-            blocks = pattern.blocks(problem.rate * self.metric)
+            blocks = problem.metric.blocks(problem.rate)
             problem.energy.add_hessian(point.at, blocks, definite)
             push = np.zeros_like(point.residual) if definite else point.residual
             problem.contact.restrict(point.frames, pattern, blocks, push)
@@ -108,7 +107,7 @@ class Newton:
         """Iterate until the correction is under ``absolute``, and ``relative`` to the step."""
         point = self.evaluate(problem, at, problem.contact.follow(at.x))
         if not np.isfinite(point.value + point.slope.sum()):
-            raise StepFailed("the energy or its gradient was not finite")
+            raise StepFailed(point.load.fault)
         old = self._usable(problem)
         factor = old or self.refactor(problem, point)
         drift = np.inf if old else 0.0  # how far cells have changed since it was factored
@@ -142,7 +141,7 @@ class Newton:
                 step = self.flow.change(found.at, found.at.x - problem.start, problem.radius)[0]
                 goal = min(absolute, relative * step)
             # The next correction would shrink as the residual has, which spares a solve.
-            shrunk = self._norm(found.slope) / self._norm(point.slope)
+            shrunk = problem.metric.norm(found.slope) / problem.metric.norm(point.slope)
             if size * shrunk <= goal / 2 and local * max(shrunk, 0.05) < 3e-3:
                 factor.wasted += max(0, since - 1) if factor is old else 0
                 return found
@@ -152,10 +151,6 @@ class Newton:
                 pairs = [*pairs[-11:], (taken, changed, curvature)]
             point, previous, since, drift = found, size, since + 1, drift + local
         raise StepFailed("Newton's method did not converge")
-
-    def _norm(self, force: Array) -> float:
-        scaled = force * self._scale
-        return float(np.vdot(scaled, scaled)) ** 0.5 + 1e-300
 
     def _direction(
         self,
@@ -183,7 +178,7 @@ class Newton:
         for _ in range(12):
             x = point.at.x + length * move
             frames = problem.contact.follow(x)
-            at = self.flow.deform(x)
+            at = self.flow.deform(x, problem.t)
             if (at.volume > 0.2 * point.at.volume).all():
                 trial = self.evaluate(problem, at, frames)
                 lower = trial.value <= point.value + 1e-4 * length * descent + allowance

@@ -51,12 +51,15 @@ class _PowerLaw(_Pressure):
 
     def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
         super().__init__(flow)
-        self.m = m
+        self.m, self.nu = m, nu
         rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
         self.pressure = nu * flow.grid.volumes * (rho**m @ weights)
         if m == 1:
             entropy = rho * np.log(np.where(rho > 0, rho, 1))
             self.entropy = nu * flow.grid.volumes * (entropy @ weights)
+
+    def on(self, flow: FlowMap) -> Discrete:
+        return _PowerLaw(flow, self.m, self.nu)
 
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
         if self.m == 1:
@@ -72,10 +75,14 @@ class _General(_Pressure):
     def __init__(self, flow: FlowMap, term: Law) -> None:
         super().__init__(flow)
         self.term = term
-        rho = flow.material.profile.samples()
+        rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
+        if term.on_cell_means:
+            rho, weights = (rho @ weights)[:, None], np.ones(1)
         self.cell, point = np.nonzero(rho > 1e-100 * rho.max())
-        self.rho = rho[self.cell, point]
-        self.weight = flow.grid.volumes[self.cell] * simplex.quadrature(flow.grid.dim)[1][point]
+        self.rho, self.weight = rho[self.cell, point], flow.grid.volumes[self.cell] * weights[point]
+
+    def on(self, flow: FlowMap) -> Discrete:
+        return _General(flow, self.term)
 
     def _integrate(self, function: Pointwise, jacobian: Array) -> Array:
         values = function(self.rho / jacobian[self.cell])

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
+from .._geometry.elements import cell_matrices
 from .._geometry.walls import Walls
 from . import forms
 from .flowmap import FlowMap
@@ -42,25 +43,21 @@ class Laplacian:
 Regularizer = Laplacian | Literal["auto"] | None
 
 
-def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array, Array | None]:
-    """The matrix that multiplies the velocity, and the one, if any, on the displacement."""
+def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, Array | None]:
+    """The weight ε in each cell of the drag, and the matrix, if any, on the displacement."""
     grid = flow.grid
     density = flow.material.cell_mass / grid.volumes
     if regularizer is None:
-        return flow.mass_matrix, None
+        return 0.0, None
     if isinstance(regularizer, Laplacian):
         weight = regularizer.eps * (density if regularizer.weighted else np.ones_like(density))
-        matrix = flow.assemble(forms.laplacian, weight[:, None])
         if regularizer.on == "map":
-            return flow.mass_matrix, matrix
-        return flow.mass_matrix + matrix, None
+            return 0.0, flow.pattern.assemble(cell_matrices(forms.laplacian, grid, weight[:, None]))
+        return weight, None
     weight = density * (grid.dim > 1)
     if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them
         weight = np.maximum(weight, _EMPTY * density.max())
-    if not weight.any():
-        return flow.mass_matrix, None
-    weight *= _AUTO * grid.volumes ** (2 / grid.dim)
-    return flow.mass_matrix + flow.assemble(forms.laplacian, weight[:, None]), None
+    return weight * _AUTO * grid.volumes ** (2 / grid.dim), None
 
 
 def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:

@@ -49,6 +49,7 @@ class MovingMesh(Room):
     stepper: MapStepper
     monitor: Monitor
     first_energy: float
+    first_mass: float
 
     def __init__(self, setting: Setting, walls: Walls, equation: Equation, rules: Rules) -> None:
         self.setting, self.walls, self.equation, self.rules = setting, walls, equation, rules
@@ -74,34 +75,38 @@ class MovingMesh(Room):
                 "The density is zero round some nodes, and nothing would move them. Use "
                 "remesh=True, or a regularizer that is not weighted."
             )
-        self._use(material, contact)
-        self.first_energy = self.level.energy
+        self._use(material, contact, 0.0)
+        self.first_energy, self.first_mass = self.level.energy, self.reading().mass
 
     def _use(
         self,
         material: Material,
         contact: Contact,
+        t: float,
         x: Array | None = None,
         solver: Solver | None = None,
+        spring: Array | None = None,
     ) -> None:
         regularizer, scheme = self.rules.regularizer, self.rules.scheme
-        self.stepper = MapStepper(material, self.equation, regularizer, scheme, contact, x, solver)
+        self.stepper = MapStepper(
+            material, self.equation, regularizer, scheme, contact, t, x, solver, spring
+        )
         self.monitor = Monitor(material, self.remesher.sizing)
 
     def check(self) -> None:
         self.stepper.energy.check(self.stepper.at)
 
-    def advance(self, t: float, stop: float, control: Control) -> tuple[float, bool]:
+    def advance(self, stop: float, control: Control) -> tuple[float, bool]:
         remeshed, dt, self.work = False, control.dt, 0.0
         try:
-            end = self._step(t, stop, control)
+            end = self._step(stop, control)
         except Stuck as stuck:
             if not self._can_remesh() or isinstance(stuck, Unstable) or not self.stepper.past:
                 raise
             try:
                 self.remesh(str(stuck))
                 self.stepper.past, control.dt, remeshed = [], dt, True
-                end = self._step(t, stop, control)
+                end = self._step(stop, control)
             except Stuck:
                 raise stuck from None
         fault = self._finding if self._finding and self._finding.severity > 1 else None
@@ -112,11 +117,11 @@ class MovingMesh(Room):
         self.remeshed_at = end if remeshed else self.remeshed_at
         return end, remeshed
 
-    def _step(self, t: float, stop: float, control: Control) -> float:
+    def _step(self, stop: float, control: Control) -> float:
         self._finding = None
         newton = self.stepper.newton
         newton.work = 0.0
-        end = self.stepper.step(t, stop, control, lambda trial: self._veto(trial, t, control))
+        end = self.stepper.step(stop, control, lambda trial: self._veto(trial, control))
         self.work += newton.work
         return end
 
@@ -138,7 +143,7 @@ class MovingMesh(Room):
         solid_with_front = self.walls.grid.dim == 3 and len(self.stepper.contact.front_nodes) > 0
         return self.rules.remesh and not solid_with_front
 
-    def _veto(self, trial: Trial, t: float, control: Control) -> str | None:
+    def _veto(self, trial: Trial, control: Control) -> str | None:
         at, contact = trial.at, trial.contact
         if self._can_remesh() and not (at.x.shape[1] == 3 and len(contact.front_nodes)):
             self._finding = self.monitor.inspect(at, contact)
@@ -155,7 +160,7 @@ class MovingMesh(Room):
                 "In 3D a moving front cannot follow a wall or merge, because only a filled domain "
                 'is remeshed. Mesh the whole container, give it walls, and use motion="auto"'
             )
-        if found.severity > 2 and control.dt > 1e-3 * t:  # first come closer to it
+        if found.severity > 2 and control.dt > 1e-3 * self.stepper.t:  # first come closer to it
             return self._describe(found)
         raise Stuck(f"{self._describe(found)}. {advice}")
 
@@ -172,10 +177,12 @@ class MovingMesh(Room):
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
         old.newton.factor = None  # its memory is wanted for the next
         same = new.material.grid.cells is old.flow.cells and old.flow.grid.dim > 1
-        self._use(new.material, new.contact, solver=old.newton.solver if same else None)
+        self._use(new.material, new.contact, old.t, solver=old.newton.solver if same else None)
         before = old.level(old.now)
         allowed = _RISE * (self.first_energy - before.energy) + 10 * before.rounding + before.noise
-        if not self._relax(before.energy + allowed, 10 * old.past[0].dt if old.past else 0.0):
+        if old.closed and not self._relax(
+            before.energy + allowed, 10 * old.past[0].dt if old.past else 0.0
+        ):
             cause += (
                 f", and a new mesh raised the energy by {self.level.energy - before.energy:.3g}"
             )
@@ -192,14 +199,16 @@ class MovingMesh(Room):
 
         What a transfer adds is in single cells, and goes in far less than the time ``span``.
         """
-        stepper, t = self.stepper, 0.0
+        stepper, t = self.stepper, self.stepper.t
         if self.level.energy > level:
-            control = Control(None, _RELAXING, stepper.first_step(_RELAXING))
+            control = Control(None, _RELAXING, dt=stepper.first_step(_RELAXING))
+            stepper.t = 0.0  # a closed flow does not mind, and its steps may be far shorter than t
             with suppress(Stuck):
                 for _ in range(_RELAXATIONS):
-                    if self.level.energy <= level or t >= span:
+                    if self.level.energy <= level or stepper.t >= span:
                         break
-                    t = stepper.step(t, span, control, self._tangles)
+                    stepper.step(span, control, self._tangles)
+            stepper.t = t
         return self.level.energy <= level
 
     def _tangles(self, trial: Trial) -> str | None:
@@ -211,6 +220,9 @@ class MovingMesh(Room):
         density = self.stepper.material.cell_mass / at.volume
         mass, peak = float(density @ at.volume), float(density.max())
         return Reading(energy, mass, float(at.jacobian.min()), peak, len(at.x))
+
+    def totals(self) -> tuple[float, float]:
+        return (self.reading().mass - self.first_mass if self.equation.sources else 0.0), 0.0
 
     def snapshot(self) -> Snapshot:
         stepper = self.stepper
@@ -224,11 +236,10 @@ class MovingMesh(Room):
         gather = material.grid.gather
         return float((gather(material.cell_mass) / gather(volume)).max())
 
-    def unpack(
-        self, snapshot: Snapshot, data: Arrays, first_energy: float, remeshed_at: float
-    ) -> None:
+    def unpack(self, t: float, snapshot: Snapshot, data: Arrays, history: Arrays) -> None:
         material = snapshot.material
         contact = Contact(self.walls, material.grid, data["held"], data["sites"], data["fixed"])
-        self._use(material, contact, snapshot.x)
+        self._use(material, contact, t, snapshot.x, spring=data.get("spring"))
         self.stepper.unpack(data)
-        self.first_energy, self.remeshed_at = first_energy, remeshed_at
+        self.first_energy, self.first_mass = float(history["energy"][0]), float(history["mass"][0])
+        self.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))

@@ -6,32 +6,52 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._density.material import Material
+from .._geometry import simplex
+from .._geometry.elements import cell_matrices
 from .._stepping import schemes
 from .._stepping.control import Control
 from .._stepping.linear import Iterative, Solver, linear_solver
 from .._stepping.schemes import Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper, Unstable
+from .._terms.drift import velocity
 from .._terms.term import Equation
+from . import forms
 from .contact import Contact, Frames
 from .discrete import Discrete, Load, Spring, Total
-from .drift import Drift
 from .flowmap import Deformation, FlowMap
+from .growth import Growth
+from .metric import Metric
 from .newton import Factor, Newton, Problem
 from .pairs import Pairs
+from .potential import Field
 from .pressure import pressure
 from .regularizer import Regularizer, regularize, tether, wall_curvature
+
+_CORRECTIONS = 4  # of the sources, the drift and the mobility, which a step takes from its guess
+
+
+class Body(NamedTuple):
+    """The mass on the mesh, which only sources change."""
+
+    flow: FlowMap
+    energy: Discrete
+    local: Array | None  # each cell's share of the metric at a mobility of 1, if it will be needed
+    metric: Metric
 
 
 class Trial(NamedTuple):
     at: Deformation
     load: Load
     contact: Contact
+    body: Body
+    drift: Array | float  # b, at the nodes
     frames: Frames | None = None  # of the solve that found it
+    error: float = 0.0  # in the sources' work
 
 
 def discretise(equation: Equation, flow: FlowMap) -> Discrete:
     parts = [pressure(flow, law) for law in equation.laws]
-    parts += [Drift(flow, term) for term in equation.potentials]
+    parts += [Field(flow, term) for term in equation.potentials]
     parts += [Pairs(flow, term) for term in equation.interactions]
     return parts[0] if len(parts) == 1 else Total(parts)
 
@@ -46,26 +66,58 @@ class MapStepper(Stepper[Trial]):
         regularizer: Regularizer,
         scheme: Scheme,
         contact: Contact,
+        t: float,
         x: Array | None = None,
         solver: Solver | None = None,
+        stored: Array | None = None,
     ) -> None:
-        super().__init__(scheme)
-        self.material = material
-        self.flow = flow = FlowMap(material)
-        metric, spring = regularize(flow, regularizer)
-        own = discretise(equation, flow)
+        """``stored`` is the spring's matrix, which a resumed run could not always work out again."""
+        super().__init__(scheme, t, equation.closed)
+        self.equation, flow = equation, FlowMap(material)
+        drag, spring = regularize(flow, regularizer)
+        own, points = discretise(equation, flow), material.grid.points
         if regularizer == "auto" and (curvature := wall_curvature(flow, contact.walls)) is not None:
-            spring = tether(flow, curvature, own.load(flow.deform(flow.grid.points)).gradient)
+            spring = tether(flow, curvature, own.load(flow.deform(points, t)).gradient)
+        self._spring = spring = spring if stored is None else stored
         springs = [] if spring is None else [Spring(flow, spring)]
-        self.energy: Discrete = Total([own, *springs]) if springs else own
         self.springs = Total(springs)
-        self.newton = Newton(flow, metric, solver or linear_solver(flow.grid, flow.pattern))
+        self.newton = Newton(flow, solver or linear_solver(flow.grid, flow.pattern))
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.
         self.releases = equation.drifts and (material.exponent or 2) > 1
-        at = flow.deform(material.grid.points if x is None else x)
-        self.now = Trial(at, self.energy.load(at), contact)
+        self._varies = bool(equation.mobility and not equation.mobility.uniform)
+        at, local = flow.deform(points if x is None else x, t), flow.cell_matrices
+        if np.any(drag):
+            local = local + cell_matrices(forms.laplacian, flow.grid, np.reshape(drag, (-1, 1)))
+        energy = Total([own, *springs]) if springs else own
+        kept = local if self._varies or equation.sources else None
+        body = Body(flow, energy, kept, self._metric(flow, local, at.x, t))
+        self.now = Trial(at, energy.load(at), contact, body, self._drift(at.x, t, material))
         self.radius = flow.radius(at.x)
         self._first_velocity: Array | None = None
+
+    def _metric(self, flow: FlowMap, local: Array, x: Array, t: float) -> Metric:
+        mobility, material = self.equation.mobility, flow.material
+        if mobility is None:
+            return Metric(flow.pattern, local, None)
+        centres = (x[flow.cells].mean(axis=1) + material.origin).T.copy()
+        rho = material.cell_mass / np.abs(simplex.volumes(x, flow.cells))
+        return Metric(flow.pattern, local, mobility.at(centres, t, rho))
+
+    def _drift(self, x: Array, t: float, material: Material) -> Array | float:
+        drifts = self.equation.velocities
+        return velocity(drifts, x + material.origin, t) if drifts else 0.0
+
+    @property
+    def flow(self) -> FlowMap:
+        return self.now.body.flow
+
+    @property
+    def material(self) -> Material:
+        return self.flow.material
+
+    @property
+    def energy(self) -> Discrete:
+        return self.now.body.energy
 
     @property
     def at(self) -> Deformation:
@@ -90,17 +142,27 @@ class MapStepper(Stepper[Trial]):
             return schemes.velocity(self.past)
         if self._first_velocity is None:
             frames, pattern = self.contact.settle(self.at.x.copy()), self.flow.pattern
-            metric = self.newton.metric.copy()
-            metric[pattern.diagonal] += 1e-30 * metric.max()
-            blocks = pattern.blocks(metric)
+            metric = self.now.body.metric
+            blocks = metric.blocks(1.0)
+            blocks[pattern.diagonal] += 1e-30 * blocks.max() * np.eye(self.flow.grid.dim)
             self.contact.restrict(frames, pattern, blocks, np.zeros_like(self.at.x))
             solve = Iterative(pattern).factor(blocks, 1e-7)
-            force = -self.contact.project(frames, self.load.gradient)
+            force = self.contact.project(frames, self._force(self.now))
             self._first_velocity = np.zeros_like(force) if solve is None else solve(force)
         return self._first_velocity
 
+    def _force(self, trial: Trial) -> Array:
+        """The metric times the velocity, but for the walls."""
+        drift = trial.drift
+        return -trial.load.gradient + (0 if isinstance(drift, float) else trial.body.metric @ drift)
+
     def pace(self) -> float:
-        return self.flow.change(self.at, self.velocity(), self.radius)[0]
+        pace = self.flow.change(self.at, self.velocity(), self.radius)[0]
+        if self.equation.sources:
+            growth = Growth(self.equation.sources, self.material)
+            rates = growth.rates(self.at.x, self.t, np.ones(len(growth.mass)))
+            pace += float(growth.mass @ np.abs(rates)) / self.material.mass
+        return pace
 
     def _forces(self) -> Array:
         return self.load.gradient
@@ -110,6 +172,8 @@ class MapStepper(Stepper[Trial]):
         contact, factor = self.contact, self.newton.factor
         data = super().pack()
         data |= {"held": contact.nodes, "sites": contact.sites, "fixed": contact.fixed}
+        if self._spring is not None and not self.closed:
+            data |= {"spring": self._spring}
         if factor is not None and factor.contact is contact and not self.newton.solver.cheap:
             data |= {"blocks": factor.blocks, "rate": factor.rate, "wasted": factor.wasted}
         return data
@@ -120,7 +184,7 @@ class MapStepper(Stepper[Trial]):
             rate, wasted = float(data["rate"]), int(data["wasted"])
             self.newton.factor = Factor(solve, data["blocks"], rate, self.contact, wasted)
 
-    def _failed(self, failure: StepFailed, control: Control) -> None:
+    def _failed(self, failure: Exception, control: Control) -> None:
         if control.fixed and not self.scheme.implicit:
             raise Unstable(
                 f"the explicit scheme is unstable with dt = {control.fixed:g}: {failure}. "
@@ -133,18 +197,75 @@ class MapStepper(Stepper[Trial]):
         if self.contact.curved and self.now.frames is not None:
             self.contact.sites = self.now.frames.sites
 
-    def _solve(self, scheme: Scheme, dt: float, goal: tuple[float, float]) -> Trial:
+    def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
+        """Sources, a drift and a mobility act where the nodes are expected, until that holds."""
+        guess, body, equation = (
+            self.at.x + schemes.extrapolate(dt, self.past),
+            self.now.body,
+            self.equation,
+        )
+        if not (equation.sources or equation.velocities or self._varies):
+            return self._minimise(scheme, dt, end, goal, guess, body, 0.0)
+        growth = Growth(equation.sources, self.material) if equation.sources else None
+        trial, expected = None, self._valid(guess, self.at.x, self.contact, end).x
+        for _ in range(_CORRECTIONS):
+            factors, error = growth.over(self.at, expected, end) if growth else (None, 0.0)
+            drift = self._drift(expected, end, self.material)
+            if trial is not None:
+                missed = (
+                    0.0
+                    if factors is None
+                    else float(
+                        np.abs(
+                            self.material.cell_mass * factors - body.flow.material.cell_mass
+                        ).sum()
+                    )
+                    / body.flow.material.mass
+                )
+                if equation.velocities:
+                    missed += body.flow.change(
+                        trial.at, dt * np.subtract(drift, trial.drift), self.radius
+                    )[0]
+                if missed <= max(goal[0], 1e-6) or not scheme.implicit:
+                    return trial._replace(drift=drift)
+            body = self._body(factors, expected, end)
+            trial = self._minimise(scheme, dt, end, goal, guess, body, drift)._replace(error=error)
+            guess = expected = trial.at.x
+        raise StepFailed("the sources or the drift did not settle")
+
+    def _body(self, factors: Array | None, x: Array, t: float) -> Body:
+        """With the cells' masses multiplied by ``factors``, and the mobility at ``x`` and ``t``."""
+        flow, energy, local, metric = self.now.body
+        if factors is not None and local is not None:
+            flow, local = flow.grown(factors), local * factors[:, None, None]
+            energy = energy.on(flow)
+        return Body(
+            flow, energy, local, metric if local is None else self._metric(flow, local, x, t)
+        )
+
+    def _minimise(
+        self,
+        scheme: Scheme,
+        dt: float,
+        end: float,
+        goal: tuple[float, float],
+        guess: Array,
+        body: Body,
+        drift: Array | float,
+    ) -> Trial:
         """Solve the step, again whenever nodes reach a wall or leave one."""
-        start, contact = self.at.x, self.contact
+        start, contact, metric = self.at.x, self.contact, body.metric
         rate, lead = scheme.rate_and_lead(dt, self.past)
-        guess = start + schemes.extrapolate(dt, self.past)
         energy: Discrete = self.springs
         if scheme.implicit:
-            energy = self.energy.lagged(guess if scheme.order == 2 else start)
-        force = None
+            energy = body.energy.lagged(guess if scheme.order == 2 else start)
+        force, carried = None, drift
         if scheme.old_force:
-            force = self.load.gradient
+            force, carried = self.load.gradient, self.now.drift
             force = force if scheme.implicit else force - self.springs.load(self.at).gradient
+            if scheme.implicit:
+                carried, metric = carried + drift, metric.midway(self.now.body.metric)
+        anchor, self.newton.flow = start + lead + carried / rate, body.flow
         safe, point, releases = start, None, 2 if self.releases else 0
         for _ in range(12):
             arrived = contact.arrivals(start, guess)
@@ -155,15 +276,15 @@ class MapStepper(Stepper[Trial]):
             elif point is not None:
                 left = contact.released(point.frames, point.residual) if releases else contact
                 if left is contact:
-                    load = point.load if energy is self.energy else self.energy.load(point.at)
-                    return Trial(point.at, load, contact, point.frames)
+                    load = point.load if energy is body.energy else body.energy.load(point.at)
+                    return Trial(point.at, load, contact, body, drift, point.frames)
                 contact, releases = left, releases - 1
-            problem = Problem(energy, rate, start + lead, force, start, contact, self.radius)
-            point = self.newton.minimise(problem, self._valid(guess, safe, contact), *goal)
+            problem = Problem(energy, metric, end, rate, anchor, force, start, contact, self.radius)
+            point = self.newton.minimise(problem, self._valid(guess, safe, contact, end), *goal)
             guess = point.at.x
         raise StepFailed("the contact with a wall did not settle")
 
-    def _valid(self, guess: Array, safe: Array, contact: Contact) -> Deformation:
+    def _valid(self, guess: Array, safe: Array, contact: Contact, t: float) -> Deformation:
         """A start for Newton: ``guess``, or as much of the way there as crushes no cell."""
         for share in (1.0, 0.5, 0.0):
             x = guess.copy() if share == 1 else safe + share * (guess - safe)
@@ -171,7 +292,7 @@ class MapStepper(Stepper[Trial]):
                 pinned = contact.nodes[contact.fixed]
                 x[pinned] = safe[pinned]
                 contact.settle(x)
-            at = self.flow.deform(x)
+            at = self.flow.deform(x, t)
             if (at.volume > 0.3 * share * self.at.volume).all():
                 return at
         raise StepFailed("a cell was crushed against a wall")
@@ -182,9 +303,9 @@ class MapStepper(Stepper[Trial]):
         if self.past:
             past = self.past[: scheme.order]
             missed = trial.at.x - self.at.x - schemes.extrapolate(dt, past)
-            load = self.flow.pattern.multiply(self.newton.metric, missed)
+            load = trial.body.metric @ missed
             load *= factor.rate * scheme.error_share(dt, past)
         else:
-            load = (self.load.gradient - trial.load.gradient) * (factor.rate * dt / 2)
+            load = (self._force(trial) - self._force(self.now)) * (factor.rate * dt / 2)
         error = factor.solve(trial.contact.project(trial.frames, load))
-        return self.flow.change(trial.at, error, self.radius)[0]
+        return self.flow.change(trial.at, error, self.radius)[0] + trial.error

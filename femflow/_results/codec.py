@@ -59,17 +59,23 @@ def unpack_material(data: Arrays, origin: Array) -> Material:
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     """Without the material of a moving mesh, which frames share."""
     if isinstance(snapshot, Nodal):
-        return {"values": snapshot.values, "velocity": snapshot.velocity}
+        inflow = {} if snapshot.inflow is None else {"inflow": snapshot.inflow}
+        return {"values": snapshot.values, "velocity": snapshot.velocity, **inflow}
     return {"x": snapshot.x, "velocity": snapshot.velocity}
 
 
 def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Material]) -> Snapshot:
     if "values" in data:
-        return Nodal(setting, data["values"], data["velocity"])
+        return Nodal(setting, data["values"], data["velocity"], data.get("inflow"))
     return Snapshot(material(), data["x"], data["velocity"], setting.container)
 
 
 def unpack_rows(data: Arrays) -> dict[str, Array]:
-    """A frame's rows of the history. In format 1 the mesh always moves."""
+    """A frame's rows of the history. In format 1 the mesh always moves, and the mass is kept."""
     rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
-    return rows | {"moving": rows.get("moving", np.ones(len(rows["t"]), bool))}
+    still = np.zeros(len(rows["t"]))
+    return rows | {
+        k: v
+        for k, v in (("moving", still == 0), ("produced", still), ("inflow", still))
+        if k not in rows
+    }

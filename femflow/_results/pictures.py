@@ -57,9 +57,8 @@ def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
     material, x = state.material, state.x
     corners = (x + material.origin)[material.grid.cells]
-    height = (x[:, axis] - material.centre(x)[axis] - 1e-7 * np.ptp(x[:, axis]))[
-        material.grid.cells
-    ]
+    centre = material.centre(x) if material.mass > 0 else x.mean(axis=0)
+    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[material.grid.cells]
     cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     if not len(cut):  # the centre of mass lies between two pieces
         height = height - height[material.cell_mass.argmax()].mean()
@@ -94,7 +93,7 @@ def _draw(
         if mesh:
             ax.plot(x[:, 0], np.zeros(len(x)), "k|")
         ax.autoscale_view()
-        ax.set(xlabel="x", ylabel="density", ylim=(0, 1.05 * (top or values.max())))
+        ax.set(xlabel="x", ylabel="density", ylim=(0, 1.05 * (top or values.max() or 1)))
         return None
     ax.set_aspect("equal")
     if grid.dim == 2:
@@ -163,8 +162,8 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
         if name == "energy" and history["remeshed"].any():
             ax.legend()
         if name == "mass":
-            ax.set_ylim(0, 1.1 * values.max())
-        elif name != "energy" and values.max() > 30 * values.min():
+            ax.set_ylim(0, 1.1 * values.max() or 1)
+        elif name != "energy" and values.max() > 30 * values.min() > 0:
             ax.set_yscale("log")
     return _finish(figure, path)
 
@@ -195,7 +194,7 @@ def animate(
     for t, state, peak in zip(times, map(frame, range(len(times))), peaks):
         figure.clear()
         ax = figure.add_subplot()
-        image = _draw(t, state, ax, mesh, top=min(max(peaks), 1.5 * peak))
+        image = _draw(t, state, ax, mesh, top=min(max(peaks), 1.5 * peak) or max(peaks) or 1)
         ax.set_xlim(low[0], high[0])
         if image is not None:
             ax.set_ylim(low[1], high[1])

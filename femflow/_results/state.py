@@ -12,7 +12,7 @@ from .._density.material import Material
 from .._density.snapshot import Snapshot
 from .._errors import InputError
 from .._geometry import simplex
-from .._geometry.domain import Mesh, to_skfem
+from .._geometry.domain import Mesh, on_boundary, to_skfem
 from .._geometry.search import Locator
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
@@ -99,6 +99,15 @@ class State:
             )
         total = values @ mass if values.ndim else values * mass.sum()
         return total.item() if total.size == 1 else total
+
+    def flux(self, name: str | None = None) -> float:
+        """The rate at which mass enters through the named boundary, or else through all of it."""
+        material, inflow = self._material, self._snapshot.inflow
+        if name is not None:
+            name = _checks.choice("boundary name", str(name), material.groups)
+        if inflow is None or name is None:
+            return 0.0 if inflow is None else float(inflow.sum())
+        return float(inflow[on_boundary(material.grid, material.groups[name])].sum())
 
     def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
         """Points, cells, point fields and cell fields as VTK wants them, with three components."""

@@ -92,9 +92,9 @@ class Store(Sequence[State]):
                     row for row in csv.DictReader(file) if after < float(row["t"]) < part["t"][0]
                 ]
             return {
-                name: np.append([float(row.get(name, 1)) for row in lost], column).astype(
-                    column.dtype
-                )
+                name: np.append(
+                    [float(row.get(name, name == "moving")) for row in lost], column
+                ).astype(column.dtype)
                 for name, column in part.items()
             }
         return part

@@ -1,5 +1,6 @@
 """Driving a simulation through its schedule, and keeping its frames in memory or on disk."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +12,7 @@ from .._results.state import State
 from .._results.writer import Writer
 from .._stepping.stepper import Stuck
 from .options import Schedule
-from .resolution import warn_if_unresolved
+from .resolution import warn_if_above, warn_if_unresolved
 from .simulation import Simulation
 
 Callback = Callable[[State], Any]
@@ -88,8 +89,11 @@ class Driver:
                     attach(error, "solution", failure.solution)
             raise
         solution = self.end(status)
-        if status == "finished":
-            warn_if_unresolved(self.simulation.now.snapshot)
+        now, masses = self.simulation.now, self.simulation.history["mass"]
+        if status in ("finished", "steady") and masses[-1] > 1e-4 * max(masses):
+            warn_if_unresolved(now.snapshot)
+            for ceiling in self.simulation.equation.ceilings:
+                warn_if_above(ceiling.level, now.reading.max_density)
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -101,7 +105,8 @@ class Driver:
         simulation, stops = self.simulation, self.schedule.times
         t, t_end = simulation.now.t, stops[-1]
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}]"
-        with progress_bar(progress, total=t_end, initial=t, bar_format=layout) as bar:
+        layout, total = (layout, t_end) if t_end < math.inf else ("t = {n:.4g} [{elapsed}]", None)
+        with progress_bar(progress, total=total, initial=t, bar_format=layout) as bar:
             for stop in stops:
                 while (before := t) < stop:
                     simulation.advance(stops)
@@ -113,13 +118,15 @@ class Driver:
                         return "stopped"
                     if (t < t_end or simulation.now.collapsed) and simulation.blown_up():
                         return "blow-up"
+                    if simulation.now.steady and stop == math.inf:
+                        return "steady"
         return "finished"
 
 
 def _concentration(simulation: Simulation) -> str:
     peaks = simulation.history["max_density"]
     first, last = peaks[0], peaks[-1]
-    if last < 1e6 * first:
+    if last < 1e6 * first or not simulation.equation.keeps_mass:
         return ""
     return (
         f" The peak has grown from {first:.3g} to {last:.3g}: mass is collecting in a point or on "

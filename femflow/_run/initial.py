@@ -61,15 +61,24 @@ def initial_material(
                 "are as many, give a function."
             )
     samples = np.maximum(samples, 0)
-    if not samples.max() > 0:
+    if not samples.max() > 0 and equation.keeps_mass:
         low, high = (_checks.place(end(grid.points, axis=0) + origin) for end in (np.min, np.max))
         raise InputError(
             f"density is zero all over the mesh, from {low} to {high}. Check that it is in the "
             "mesh's coordinates, and that its support is no smaller than a cell."
         )
-    exponent = min(equation.exponents(1e-2 * samples.max()), default=None)
-    power = pressure_power(exponent) if callable(density) else 1.0
-    return Material(grid, Profile.fit(samples, grid.dim, power), origin, domain.groups, exponent)
+    for ceiling in equation.ceilings:
+        means = samples @ simplex.quadrature(grid.dim)[1]
+        if means.max() > (1 + 1e-9) * ceiling.level:
+            where = _checks.place(grid.points[grid.cells[means.argmax(), 0]] + origin)
+            raise InputError(
+                f"density is {means.max():g} near {where}, above the ceiling of {ceiling.level:g}. "
+                "Start at or below it; np.minimum cuts off the excess."
+            )
+    exponents = equation.exponents(1e-2 * samples.max() or 1.0) + [2.0] * len(equation.ceilings)
+    exponent = min(exponents, default=None)
+    profile = Profile.fit(samples, grid.dim, pressure_power(exponent) if callable(density) else 1.0)
+    return Material(grid, profile, origin, domain.groups, exponent)
 
 
 def _refuse_negative(values: Array, places: Array) -> None:

@@ -30,9 +30,9 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     if grid.dim == 3 and empty and not explosive:
         return "in 3D a moving front cannot follow a wall"
     coarse = blurring(material, grid.points, fixed=True)[0] > _COARSE
-    if coarse and (equation.drifts or explosive):  # a fixed mesh would do worse
+    if coarse and (equation.drifts or explosive) and not equation.velocities:  # fixed is worse
         return None
-    if cause := of_walls(walls, explosive):
+    if cause := of_walls(walls, equation, explosive):
         return cause
     if steep and not explosive and grid.dim == 3 and not equation.drifts:
         return "the density is too uneven for a 3D mesh to follow"
@@ -45,7 +45,7 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     return None
 
 
-def of_walls(walls: Walls, explosive: bool) -> str | None:
+def of_walls(walls: Walls, equation: Equation, explosive: bool) -> str | None:
     """What would hold a mesh back, once it is on the walls."""
     grid = walls.grid
     if grid.dim == 1:
@@ -56,6 +56,8 @@ def of_walls(walls: Walls, explosive: bool) -> str | None:
         return "the domain has a re-entrant edge"
     if explosive:  # only a moving mesh can follow a blow-up
         return None
+    if walls.juts and (equation.velocities or equation.mobility or equation.ceilings):
+        return "the flow must bend round a corner or an obstacle"  # and the watch sees no lock
     if walls.roughness > _ROUGH or walls.kinks >= _KINKS * (1 if grid.dim == 2 else 10):
         return "the walls are rough"
     if walls.reentrant and _narrowest(walls) < _NARROW:

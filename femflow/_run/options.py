@@ -1,8 +1,8 @@
 """The checked options of a run, and its schedule of frames."""
 
 import json
+import math
 import numbers
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -11,10 +11,10 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._geometry.domain import Domain
-from .._geometry.walls import FREE, KINDS, WALL
+from .._geometry.walls import FREE, WALL
 from .._moving.regularizer import Laplacian, Regularizer
 from .._stepping.schemes import SCHEMES
+from .._terms.scales import Scales
 
 MOTIONS = ("auto", "lagrangian", "fixed")
 MAX_STEPS = 100_000_000
@@ -33,6 +33,7 @@ class Options:
     corner_angle: float | None
     motion: str = "auto"
     fixed_tol: float | None = None  # on the fixed mesh, if it is not tol
+    scales: Scales = Scales()
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
@@ -68,11 +69,12 @@ class Options:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_json(cls, text: str) -> "Options":
+    def from_json(cls, text: str, peak: float) -> "Options":
+        """Format 1 has no scales, and its first ``peak`` stands in for them."""
         options = json.loads(text)
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
-        return cls(**options)
+        return cls(**options | {"scales": Scales(*options.get("scales", [peak]))})
 
     def motion_within(self, kinds: Array) -> str:
         """The motion on a boundary of these kinds. It is ``"auto"`` only if both are open to it."""
@@ -85,7 +87,7 @@ class Options:
         return "lagrangian" if self.motion == "auto" and tied else self.motion
 
     def check_span(self, t_end: float) -> None:
-        if self.dt is not None and t_end / self.dt > MAX_STEPS:
+        if self.dt is not None and MAX_STEPS < t_end / self.dt < math.inf:
             raise InputError(
                 f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
                 f"and the limit is {MAX_STEPS:,}. Use a larger dt, or dt=None."
@@ -108,6 +110,10 @@ class Schedule:
         if save_at is None:
             return cls((t_end,), every=t_end / _FRAMES if writing else None)
         if isinstance(save_at, numbers.Integral):
+            if t_end == math.inf:
+                raise InputError(
+                    f"save_at is {save_at}, but t_end is infinite. Give a list of times."
+                )
             count = _checks.whole_number("save_at, as a number of frames,", save_at, 1)
             _limit_frames(count)
             times = np.linspace(0, t_end, max(count, 2))[1:]
@@ -126,21 +132,25 @@ class Schedule:
     def continued(self, t: float, t_end: float) -> "Schedule":
         """The schedule of a run that goes on from ``t`` to ``t_end``."""
         times = np.array(self.times)
-        if self.spacing is not None and t_end > times[-1]:
+        if self.spacing is not None and times[-1] < t_end < math.inf:
             _limit_frames(t_end / self.spacing)
             more = self.spacing * np.arange(1, t_end / self.spacing + 1)
             times = np.append(times, more[more > times[-1] * (1 + 1e-9)])
-        every = None if self.every is None else max(self.every, t_end / _FRAMES)
+        every = None if self.every is None else t_end / _FRAMES
+        if self.every is not None and self.every < math.inf:
+            every = max(self.every, t_end / _FRAMES)
         return Schedule(_distinct(times, t, t_end), self.spacing, every)
 
     def passes_mark(self, before: float, after: float) -> bool:
+        if self.every == math.inf:  # in a run with no end, the powers of 2
+            return before > 0 and math.frexp(after)[1] > math.frexp(before)[1]
         return self.every is not None and int(after / self.every) > int(before / self.every)
 
 
 def _distinct(times: Array, start: float, end: float) -> tuple[float, ...]:
     """The times after ``start``, ending with ``end``. Those equal to round-off count once."""
     times = np.unique(np.append(times[(times > start) & (times < end)], end))
-    return tuple(times[np.append(np.diff(times) > 1e-12 * times[1:], True)].tolist())
+    return tuple(times[np.append(np.diff(times) > 1e-12 * times[:-1], True)].tolist())
 
 
 def _limit_frames(count: float) -> None:
@@ -148,28 +158,3 @@ def _limit_frames(count: float) -> None:
         raise InputError(
             f"That is {count:,.0f} frames, and the limit is {MAX_FRAMES:,}. Save fewer."
         )
-
-
-def boundary_kinds(domain: Domain, boundary: Any) -> Array:
-    """The kind of each boundary facet."""
-    kinds = np.full(len(domain.grid.boundary), WALL)
-    if not isinstance(boundary, Mapping):
-        return np.full_like(kinds, KINDS[_checks.choice("boundary", boundary, KINDS)])
-    given = np.zeros(len(kinds), bool)
-    for name, word in boundary.items():
-        if not domain.groups:
-            raise InputError(
-                f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
-                "with Physical groups in Gmsh, or with mesh.with_boundaries."
-            )
-        sides = domain.sides(_checks.choice("boundary name", str(name), domain.groups))
-        kind = KINDS[_checks.choice("boundary", word, KINDS)]
-        if not sides.any():
-            raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
-        if (given & sides & (kinds != kind)).any():
-            raise InputError(
-                f"The boundary {name!r} is {word!r}, but shares facets with a group of another "
-                "kind. Give overlapping groups the same kind."
-            )
-        kinds[sides], given = kind, given | sides
-    return kinds

@@ -33,7 +33,7 @@ def blurring(material: Material, x: Array, fixed: bool) -> tuple[float, int]:
             for a, b in simplex.edge_pairs(grid.dim)
         )
         change *= np.maximum(1, skew / (_SKEW * grid.dim))
-    return float(change.sum() / mass.sum()), int(change.argmax())
+    return float(change.sum() / max(mass.sum(), 1e-300)), int(change.argmax())
 
 
 def blurring_if_fixed(snapshot: Snapshot, domain: Grid) -> float:
@@ -43,6 +43,14 @@ def blurring_if_fixed(snapshot: Snapshot, domain: Grid) -> float:
         material.grid.moved(snapshot.x), material.profile, material.cell_mass, domain
     )
     return blurring(replace(material, grid=domain, profile=profile), domain.points, True)[0]
+
+
+def warn_if_above(level: float, peak: float) -> None:
+    if peak > 1.02 * level:
+        warn(
+            f"The density ends at {peak:.4g}, above the ceiling of {level:g}. More mass may have "
+            "been fed in than the domain has room for."
+        )
 
 
 def warn_if_unresolved(snapshot: Snapshot) -> None:

@@ -7,13 +7,14 @@ back, so the run can return to the last good one without the user having seen th
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compiled import Arrays
+from .._density.material import Material
 from .._density.snapshot import Nodal, Snapshot
 from .._errors import InputError
 from .._fixed.room import FixedMesh
@@ -27,14 +28,16 @@ from .._stepping.room import Reading, Room
 from .._stepping.schemes import SCHEMES
 from .._stepping.stepper import Stuck, Unstable
 from .._terms.term import Energy, Equation
-from . import blowup, omens
+from . import blowup, omens, steady
 from .initial import Start
+from .needs import needs_fixed, prefers_fixed
 from .options import Options
 from .watch import Step, Watch
 
-COLUMNS = ("t", *Reading._fields, "remeshed", "moving")
+COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
+_LOOKS = 50  # the fewest steps under a function of time, so that none leaps over a pulse
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -43,11 +46,13 @@ class Moment(NamedTuple):
 
     t: float
     reading: Reading
+    totals: tuple[float, float]
     remeshed: bool
     snapshot: Snapshot
     restart: dict[str, Any]
     peak: float | None
     collapsed: bool
+    steady: bool
     handover: str  # when and why the mesh became fixed
 
 
@@ -57,10 +62,15 @@ class Simulation:
     room: Room
     now: Moment
 
-    def __init__(self, setting: Setting, options: Options, energy: Energy) -> None:
+    def __init__(
+        self, setting: Setting, options: Options, energy: Energy, equation: Equation
+    ) -> None:
         self.setting, self.options, self.energy = setting, options, energy
-        self.equation, self.motion = Equation.of(energy), options.motion_within(setting.kinds)
-        self.control, self.watch = Control(options.dt, options.tol), Watch()
+        penalties = [ceiling.law(options.scales.head) for ceiling in equation.ceilings]
+        self.equation = replace(equation, laws=[*equation.laws, *penalties])
+        self.motion, self.watch = options.motion_within(setting.kinds), Watch()
+        longest = options.scales.time / _LOOKS if equation.timed else np.inf
+        self.control, self._quiet = Control(options.dt, options.tol, longest), 0
         self.history: dict[str, list[Any]] = {name: [] for name in COLUMNS}
         self.peaks: blowup.Peaks = []  # kept where blow-up is possible
         self._handover = ""
@@ -82,14 +92,29 @@ class Simulation:
 
     def _fixed(self) -> FixedMesh:
         self.control.tol = self.options.fixed_tol or self.options.tol
-        return FixedMesh(self.setting, self.equation, SCHEMES[self.options.scheme])
+        return FixedMesh(
+            self.setting, self.equation, SCHEMES[self.options.scheme], self.options.scales
+        )
 
-    def begin(self, start: Start) -> None:
-        material = start.material
-        explosive = self.equation.can_blow_up(material.grid.dim, material.profile.means().max())
-        cause = None
-        if self.motion == "auto":
-            cause = omens.at_start(self._walls, material, self.equation, explosive)
+    def _explosive(self) -> bool:
+        return self.equation.can_blow_up(self.setting.domain.grid.dim, self.options.scales.density)
+
+    def _choose(self, material: Material, t_end: float) -> str | None:
+        """The cause to start on the fixed mesh, if the user has left that open and there is one."""
+        equation, setting = self.equation, self.setting
+        cause = needs_fixed(equation, setting, material, self.options.scales)
+        if cause and self.motion == "lagrangian":
+            raise InputError(
+                f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh and "
+                'regularizer at their defaults, and use no "free" or "pinned" boundary.'
+            )
+        if self.motion != "auto":
+            return None
+        cause = cause or prefers_fixed(equation, setting, material, t_end)
+        return cause or omens.at_start(self._walls, material, equation, self._explosive())
+
+    def begin(self, start: Start, t_end: float) -> None:
+        material, cause = start.material, self._choose(start.material, t_end)
         if self.motion != "fixed" and not cause:
             try:
                 self.room = moving = self._moving()
@@ -109,21 +134,28 @@ class Simulation:
             raise InputError(
                 f"The energy {self.energy!r} overflows at the start. Rescale the units."
             )
-        self.control.dt = self.options.dt or self.room.stepper.first_step(self.control.tol)
-        self._release(self._moment(False, explosive))
+        self._first_step()
+        growing = any(
+            "rho" in term.function.uses
+            for term in [*self.equation.sources, *self.equation.openings]
+        )
+        self._release(self._moment(False, self._explosive() or growing))
+
+    def _first_step(self) -> None:
+        dt = self.options.dt or self.room.stepper.first_step(self.control.tol)
+        self.control.dt = dt if dt < np.inf else self.options.scales.time
 
     def resume(
         self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, record: Record
     ) -> None:
         """Go on from a stored state, whose energy was ``energy``."""
         history, self._handover = record
-        remeshed_at = max(history["t"][history["remeshed"]], default=np.inf)
         if isinstance(snapshot, Nodal):
             self.room = fixed = self._fixed()
-            fixed.unpack(snapshot, restart)
+            fixed.unpack(t, snapshot, restart)
         else:
             self.room = moving = self._moving()
-            moving.unpack(snapshot, restart, float(history["energy"][0]), float(remeshed_at))
+            moving.unpack(t, snapshot, restart, history)
         self.room.check()
         level = self.room.level
         if not abs(level.energy - energy) <= 1e6 * level.rounding + 10 * level.noise:
@@ -132,7 +164,11 @@ class Simulation:
                 f"run had {energy:.10g}. Give the energy that the run was started with; to change "
                 "it, start a new run from the state's mesh and density."
             )
-        self._t, self.control.dt = t, float(restart["next_dt"])
+        self._t, self.control.dt, self._quiet = (
+            t,
+            float(restart["next_dt"]),
+            int(restart.get("quiet", 0)),
+        )
         peaks = restart["peaks"]  # in format 1, one for each step
         peaks = peaks if peaks.ndim == 2 else np.column_stack([history["t"][: len(peaks)], peaks])
         self.watch, self.peaks = Watch.unpack(restart), [(t, peak) for t, peak in peaks.tolist()]
@@ -144,6 +180,8 @@ class Simulation:
 
     def advance(self, stops: Sequence[float]) -> None:
         """Steps land on each of ``stops``. After ``Stuck``, ``now`` is the last good state."""
+        if stops[-1] == np.inf:
+            steady.check_patience(self.history["t"], self.history["mass"], bool(self.options.dt))
         with np.errstate(all="ignore"):
             while not self._ready:
                 self._step(stops)
@@ -159,19 +197,26 @@ class Simulation:
         stop, doubted = stops[bisect_right(stops, before)], False
         try:
             self._check_progress()
-            self._t, remeshed = room.advance(before, stop, self.control)
+            self._t, remeshed = room.advance(stop, self.control)
         except Stuck as stuck:
             if self.motion != "auto" or not room.moving or isinstance(stuck, Unstable):
                 raise
             return self._hand_over(str(stuck).partition(". ")[0])
-        if isinstance(room, MovingMesh) and not blowup.is_under_way(self.peaks):
+        if stop == np.inf:
+            self._quiet = steady.quiet_steps(self._quiet, room.stepper.pace(), self._t)
+        explosive = bool(self.peaks) and self._explosive()
+        if isinstance(room, MovingMesh) and not (explosive and blowup.is_under_way(self.peaks)):
             step = Step(self._t, self._t - before, remeshed, stop, stops[-1])
             if self.motion != "auto":
                 self.watch.warn_if_locked(room, step.t)
-            elif cause := self.watch.trouble(room, step, self.control, bool(self.peaks)):
+            elif cause := self.watch.trouble(room, step, self.control, explosive):
                 return self._hand_over(cause)
             else:
-                doubted = self.watch.in_doubt and step.t < step.t_end
+                doubted = (
+                    self.watch.in_doubt
+                    and step.t < step.t_end
+                    and not steady.is_steady(self._quiet)
+                )
         self._held.append(self._moment(remeshed, bool(self.peaks)))
         most = _HELD // self._held[-1].reading.nodes if doubted else 0
         while len(self._held) > most:
@@ -182,9 +227,10 @@ class Simulation:
         now = self.now
         self._held.clear()
         self.room = fixed = self._fixed()
-        fixed.take_over(now.snapshot, now.reading.energy, self.history["max_density"][0])
+        fixed.take_over(now.t, now.snapshot, now.reading.energy, self.history["mass"][0])
         self._t, self._handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
-        self.control.dt = self.options.dt or fixed.stepper.first_step(self.control.tol)
+        self._quiet = 0
+        self._first_step()
 
     def _check_progress(self) -> None:
         times, t = self.history["t"], self.now.t
@@ -198,23 +244,27 @@ class Simulation:
 
     def _moment(self, remeshed: bool, explosive: bool) -> Moment:
         room = self.room
-        restart = room.pack() | asdict(self.watch) | {"next_dt": self.control.dt}
-        peak = room.peak() if explosive else None
+        restart = (
+            room.pack() | asdict(self.watch) | {"next_dt": self.control.dt, "quiet": self._quiet}
+        )
+        peak = max(room.peak(), self.options.scales.fed, 1e-300) if explosive else None
         return Moment(
             self._t,
             room.reading(),
+            room.totals(),
             remeshed,
             room.snapshot(),
             restart,
             peak,
             room.collapsed(),
+            steady.is_steady(self._quiet),
             self._handover,
         )
 
     def _release(self, moment: Moment) -> None:
         moving = not isinstance(moment.snapshot, Nodal)
         changed = self.history["moving"][-1:] == [not moving]
-        row = (moment.t, *moment.reading, moment.remeshed or changed, moving)
+        row = (moment.t, *moment.reading, moment.remeshed or changed, moving, *moment.totals)
         for column, value in zip(self.history.values(), row):
             column.append(value)
         if moment.peak is not None:

@@ -1,5 +1,6 @@
 """Watching a moving mesh for a lock or a crawl. Only counted work enters, never the clock."""
 
+import math
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -84,7 +85,9 @@ class Watch:
         self.adrift = False
         if room.walls.grid.dim == 3:
             return "in 3D a moving front cannot follow a wall"
-        cause = room.stepper.material.exponent and omens.of_walls(room.walls, explosive)
+        cause = room.stepper.material.exponent and omens.of_walls(
+            room.walls, room.equation, explosive
+        )
         return cause if cause and not (room.equation.drifts and _blurring(room) > _HOLDS) else None
 
     def _lock(self, room: MovingMesh, t: float, limit: float) -> str | None:
@@ -110,7 +113,8 @@ class Watch:
         self.debt = max(0.0, self.debt + room.work - _ALLOWANCE * min(progress, 2.0))
         self.remeshings += step.remeshed
         cause = f"the moving mesh crawled, with steps of {dt:.2g}"
-        slow = not control.fixed and control.dt < min(0.05 * t, (step.t_end - t) / _ENDLESS)
+        left = (step.t_end - t) / _ENDLESS if step.t_end < math.inf else 0.0
+        slow = not control.fixed and control.dt < min(0.05 * t, left)
         if slow and self.remeshings >= _WORN:
             return cause
         if self.debt <= self.credit:

@@ -6,15 +6,17 @@ from dataclasses import dataclass
 from .._geometry.grid import Grid
 
 
-def default_tolerances(grid: Grid, front: bool) -> tuple[float, float]:
+def default_tolerances(grid: Grid, front: bool, closed: bool = True) -> tuple[float, float]:
     """Local errors that keep the error in time under the mesh's: if it moves, and if it is fixed.
 
     A mesh with a ``front`` has the larger error. Without one, the density at a place changes
-    less smoothly than a node's path does, and the fixed mesh's steps are the cheaper.
+    less smoothly than a node's path does, and the fixed mesh's steps are the cheaper. Unless
+    the flow is ``closed``, errors do not die away but add up.
     """
     across = len(grid.cells) ** (1 / grid.dim)
     tol = min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
-    return tol, tol if front else max(1e-7, tol / 8)
+    finer = max(1e-7, tol / 8)
+    return (tol if closed else finer), (tol if front and closed else finer)
 
 
 @dataclass
@@ -23,6 +25,7 @@ class Control:
 
     fixed: float | None
     tol: float
+    longest: float = math.inf  # of the steps that it chooses
     dt: float = math.inf
 
     def next_time(self, t: float, stop: float, last: float) -> float:
@@ -34,7 +37,7 @@ class Control:
             if dt >= self.fixed:
                 return stop
         else:
-            dt = min(dt, 4 * last)
+            dt = min(dt, 4 * last, self.longest)
         if stop - t <= 1.05 * dt:
             return stop
         return t + min(dt, (stop - t) / 2)

@@ -33,7 +33,7 @@ class Room(ABC):
         """Raise ``InputError`` if the user's functions cannot be used here."""
 
     @abstractmethod
-    def advance(self, t: float, stop: float, control: Control) -> tuple[float, bool]:
+    def advance(self, stop: float, control: Control) -> tuple[float, bool]:
         """Take a step towards ``stop``. Gives its end, and whether the mesh was replaced.
 
         After ``Stuck`` the room is of no more use.
@@ -42,6 +42,10 @@ class Room(ABC):
     @abstractmethod
     def reading(self) -> Reading:
         """The figures of the present state."""
+
+    @abstractmethod
+    def totals(self) -> tuple[float, float]:
+        """The mass that sources have produced, and that has come in, since t = 0."""
 
     @abstractmethod
     def snapshot(self) -> Snapshot:

@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from .._compiled import Array, Arrays
+from .._functions import Undefined
 from .control import Control
 from .schemes import EULER, Move, Scheme
 
@@ -37,12 +38,15 @@ class Level(NamedTuple):
 
 
 class Stepper(ABC, Generic[Trial]):
-    """Steps an unknown array from ``now``, which changes only when a step is accepted."""
+    """Steps an unknown array from ``now``, at the time ``t``. Only an accepted step moves them.
+
+    If the flow is ``closed``, no step may raise the energy.
+    """
 
     now: Trial
 
-    def __init__(self, scheme: Scheme) -> None:
-        self.scheme = scheme
+    def __init__(self, scheme: Scheme, t: float, closed: bool) -> None:
+        self.scheme, self.t, self.closed = scheme, t, closed
         self.past: list[Move] = []
 
     @abstractmethod
@@ -62,14 +66,14 @@ class Stepper(ABC, Generic[Trial]):
         """What drives the unknown now."""
 
     @abstractmethod
-    def _solve(self, scheme: Scheme, dt: float, goal: tuple[float, float]) -> Trial:
+    def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Solve a step, to an absolute error and to one relative to the step's own change."""
 
     @abstractmethod
     def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
         """The relative local error, without the part that the step's own matrix damps."""
 
-    def _failed(self, failure: StepFailed, control: Control) -> None:  # noqa: B027
+    def _failed(self, failure: Exception, control: Control) -> None:  # noqa: B027
         """Raise ``Stuck`` if a shorter step is not the answer to this failure."""
 
     def is_finite(self) -> bool:
@@ -82,16 +86,15 @@ class Stepper(ABC, Generic[Trial]):
 
     def step(
         self,
-        t: float,
         stop: float,
         control: Control,
         veto: Callable[[Trial], str | None] = lambda _: None,
     ) -> float:
-        """Take one step from ``t``, not past ``stop``, and give the time that it reaches.
+        """Take one step, not past ``stop``, and give the time that it reaches.
 
         ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
         """
-        cause = "its error was too large"
+        t, cause = self.t, "its error was too large"
         goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
         for attempt in range(_ATTEMPTS):
             end = control.next_time(t, stop, self.past[0].dt if self.past else np.inf)
@@ -102,11 +105,11 @@ class Stepper(ABC, Generic[Trial]):
             if scheme.order == 2 and self.past and dt > 5 * self.past[0].dt:
                 scheme = EULER
             try:
-                trial = self._solve(scheme, dt, goal)
+                trial = self._solve(scheme, dt, end, goal)
                 error = 0.0 if control.fixed else self._error(scheme, dt, trial)
                 if error <= control.tol and self._raises_energy(trial) and scheme.order == 2:
                     scheme = EULER
-                    trial = self._solve(scheme, dt, goal)
+                    trial = self._solve(scheme, dt, end, goal)
                     error = 0.0 if control.fixed else self._error(scheme, dt, trial)
                 order = min(scheme.order, max(1, len(self.past)))
                 if error > control.tol:
@@ -117,18 +120,21 @@ class Stepper(ABC, Generic[Trial]):
                     control.reject(dt, None, order)
                     continue
                 self._accept(trial, dt)
-            except StepFailed as failure:
-                cause = str(failure)
+            except (StepFailed, Undefined) as failure:
+                cause = str(failure).rstrip(".")
                 self._failed(failure, control)
                 control.reject(dt if attempt < 10 else dt / 10, None, scheme.order)
                 continue
             control.accept(dt, error, order, attempt > 0)
+            self.t = end
             return end
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
 
     def _raises_energy(self, trial: Trial) -> bool:
         now = self.level(self.now)
-        return not self.level(trial).energy <= now.energy + now.rounding
+        return not self.level(trial).energy <= (
+            now.energy + now.rounding if self.closed else np.inf
+        )
 
     def _accept(self, trial: Trial, dt: float) -> None:
         if self._raises_energy(trial):

@@ -20,6 +20,8 @@ Pointwise = Callable[[Array], Any]
 class Law(Energy):
     """A pressure that depends on the density alone. Its functions take positive densities."""
 
+    on_cell_means = False  # whether it is too stiff for the overshoots of a profile within a cell
+
     def on(self, equation: Equation) -> None:
         equation.laws.append(self)
 
@@ -54,13 +56,13 @@ class Law(Energy):
 
 @dataclass(frozen=True)
 class Diffusion(Law):
-    """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) above it."""
+    """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) otherwise."""
 
     m: float = 1.0
     nu: float = 1.0
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "m", _checks.number("m", self.m, least=1))
+        object.__setattr__(self, "m", _checks.number("m", self.m, above=0))
         object.__setattr__(self, "nu", _checks.number("nu", self.nu, least=0))
 
     def specific(self, rho: Array) -> Array:

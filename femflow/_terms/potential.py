@@ -1,7 +1,7 @@
 """The potential energy ∫ Vρ."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,45 +10,59 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError
+from .._functions import Function
 from .term import Energy, Equation
-
-Field = Callable[[Array], Any]
 
 
 @dataclass(frozen=True)
 class Potential(Energy):
     """∂ρ/∂t = div(ρ∇V), from ∫ Vρ.
 
-    ``V(x)`` takes points of shape (d, n) and gives n values. ``gradient(x)`` gives shape (d, n),
-    and is worked out by differences if it is not given.
+    ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
+    shape (d, n), and is worked out by differences if it is not given.
     """
 
-    V: Field
-    gradient: Field | None = None
+    V: Any
+    gradient: Any = None
 
     def __post_init__(self) -> None:
-        _checks.function("V", self.V)
         _checks.function("gradient", self.gradient, optional=True)
+        if self.function.constant and self.function.given.ndim:
+            _checks.function("V", self.V)
+
+    @cached_property
+    def function(self) -> Function:
+        return Function("The potential V", self.V, known=("x", "t"), always=True)
+
+    @cached_property
+    def _gradient(self) -> Function:
+        return Function("The potential's gradient", self.gradient, known=("x", "t"), always=True)
 
     def on(self, equation: Equation) -> None:
         equation.potentials.append(self)
 
-    def value(self, points: Array) -> Array:
-        return _checks.call("The potential V", self.V, points, points.shape[1:])
+    def value(self, points: Array, t: float) -> Array:
+        """V, which may be infinite or NaN where a step has gone too far."""
+        return _checks.shaped(
+            self.function.name, self.function.result(points, t), points, points.shape[1:]
+        )
 
-    def slope(self, points: Array, step: Array) -> Array:
+    def slope(self, points: Array, t: float, step: Array) -> Array:
         """∇V. Where it is not given, from differences over ``step``."""
         if self.gradient is None:
-            return gradient(self.value, points, step)
-        return _checks.call("The potential's gradient", self.gradient, points, points.shape)
+            return gradient(partial(self.value, t=t), points, step)
+        return _checks.shaped(
+            self._gradient.name, self._gradient.result(points, t), points, points.shape
+        )
 
-    def check(self, points: Array, step: Array) -> Array:
+    def check(self, points: Array, t: float, step: Array) -> Array:
         """V at these points, if it is finite there and ``gradient`` is its own."""
-        value = _checks.field("The potential V", self.V, points)
-        _checks.pointwise("The potential V", self.V, points)
+        value = self.function(points, t)
+        self.function.check(points, t)
         if self.gradient is not None:
-            given = _checks.field("The potential's gradient", self.gradient, points, vector=True)
-            expected = gradient(self.value, points, step)
+            name = self._gradient.name
+            given = _checks.field(name, partial(self.slope, t=t, step=step), points, vector=True)
+            expected = gradient(partial(self.value, t=t), points, step)
             allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
             if np.abs(given - expected).sum() > allowed:
                 raise InputError("gradient is not the gradient of V. Correct it, or leave it out.")

@@ -3,25 +3,38 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from .._sums.origin import Origin
 
 if TYPE_CHECKING:
+    from .boundary import Opening
+    from .ceiling import Ceiling
+    from .drift import Drift
     from .interaction import Interaction
     from .internal import Law
+    from .mobility import Mobility
     from .potential import Potential
+    from .source import Source
 
 ROUNDING = 4e-15  # of an energy, over the size of its parts
 
 
 @dataclass
 class Equation:
-    """The pieces of ∂ρ/∂t = div(ρ ∇(U′(ρ) + V + W∗ρ)), which both meshes know how to solve."""
+    """The pieces of ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
+
+    A run turns its ``ceilings`` into laws, once it knows the pressures that they must bear.
+    """
 
     laws: list["Law"] = field(default_factory=list)
     potentials: list["Potential"] = field(default_factory=list)
     interactions: list["Interaction"] = field(default_factory=list)
+    velocities: list["Drift"] = field(default_factory=list)
+    sources: list["Source"] = field(default_factory=list)
+    ceilings: list["Ceiling"] = field(default_factory=list)
+    openings: list["Opening"] = field(default_factory=list)
+    mobility: "Mobility | None" = None
 
     @classmethod
     def of(cls, energy: "Energy") -> "Equation":
@@ -32,7 +45,23 @@ class Equation:
     @property
     def drifts(self) -> bool:
         """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
-        return bool(self.potentials or self.interactions)
+        return bool(self.potentials or self.interactions or self.velocities)
+
+    @property
+    def keeps_mass(self) -> bool:
+        return not (self.sources or self.openings)
+
+    @property
+    def closed(self) -> bool:
+        """Whether it is a closed gradient flow, whose energy falls."""
+        timed = any("t" in term.function.uses for term in self.potentials)
+        return self.keeps_mass and not (self.velocities or timed)
+
+    @property
+    def timed(self) -> bool:
+        """Whether any of its functions depends on the time."""
+        parts: list[Any] = [*self.potentials, *self.velocities, *self.sources, *self.openings]
+        return any("t" in part.function.uses for part in [*parts, *filter(None, [self.mobility])])
 
     def exponents(self, density: float) -> list[float]:
         """For each pressure, the m for which it goes as ρ^m near ``density``."""
@@ -55,7 +84,7 @@ class Equation:
 
 
 class Energy(ABC):
-    """A free energy E(ρ). Energies add with ``+``."""
+    """A free energy E(ρ), or another term of the equation. They add with ``+``."""
 
     @abstractmethod
     def on(self, equation: Equation) -> None:

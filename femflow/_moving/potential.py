@@ -13,7 +13,7 @@ from .discrete import Discrete, Load
 from .flowmap import Deformation, FlowMap
 
 
-class Drift(Discrete):
+class Field(Discrete):
     """V at the material's particles. Differences take steps that are small parts of a cell."""
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:
@@ -30,7 +30,10 @@ class Drift(Discrete):
     def add_load(self, at: Deformation, load: Load) -> None:
         points, step = self._points(at)
         mass = self.flow.particle_mass
-        value, force = self.term.value(points), mass * self.term.slope(points, step)
+        value, force = self.term.value(points, at.t), mass * self.term.slope(points, at.t, step)
+        if not np.isfinite(value.sum()):
+            bad = np.isfinite(value).argmin()
+            load.fault = f"the potential V is {value[bad]} at {_checks.place(points[:, bad])} and t = {at.t:.6g}"
         self.flow.add_particle_force(np.ascontiguousarray(force), load.gradient)
         load.energy += float(mass @ value)
         load.chemical += self.flow.cell_sums(value)
@@ -39,7 +42,7 @@ class Drift(Discrete):
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         points, step = self._points(at)
-        hessian = gradient(lambda p: self.term.slope(p, 10 * step), points, 10 * step)
+        hessian = gradient(lambda p: self.term.slope(p, at.t, 10 * step), points, 10 * step)
         hessian = np.nan_to_num(hessian + hessian.transpose(1, 0, 2), posinf=0, neginf=0) / 2
         if definite:  # Gershgorin's bound on the lowest eigenvalue
             diagonal = np.einsum("iip->ip", hessian)
@@ -49,7 +52,8 @@ class Drift(Discrete):
         self.flow.add_particle_hessian(hessian, blocks)
 
     def check(self, at: Deformation) -> None:
-        value = self.term.check(*self._points(at))
+        points, step = self._points(at)
+        value = self.term.check(points, at.t, step)
         self._check_resolved(at, float(np.ptp(value)) + 1e-9 * float(np.abs(value).max()))
 
     def _check_resolved(self, at: Deformation, span: float) -> None:
@@ -63,7 +67,7 @@ class Drift(Discrete):
         a, b = (centres[:, side // (grid.dim + 1)] for side in (sides, grid.twin[sides]))
 
         def along(share: float) -> Array:
-            return self.term.value(a + share * (b - a))
+            return self.term.value(a + share * (b - a), at.t)
 
         rise = along(1) - along(0)
         slopes = sum(along(s + 1e-3) - along(s - 1e-3) for s in (0.2113, 0.7887)) / 4e-3  # Gauss
@@ -74,7 +78,7 @@ class Drift(Discrete):
         ends = np.column_stack([a[:, worst], b[:, worst]])
         for _ in range(20):  # a jump stays as high however closely it is bracketed
             three = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
-            steps = np.abs(np.diff(self.term.value(three)))
+            steps = np.abs(np.diff(self.term.value(three, at.t)))
             ends = three[:, :2] if steps[0] >= steps[1] else three[:, 1:]
         where = _checks.place(ends[:, 0])
         if 0.5 * missed[worst] < steps.max() <= 2 * span:

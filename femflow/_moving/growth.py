@@ -1,0 +1,58 @@
+"""Sources on the moving mesh, where they change each cell's mass."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.material import Material
+from .._geometry import simplex
+from .._stepping.stepper import StepFailed
+from .._terms.source import Source
+from .flowmap import Deformation
+
+_PARTS = 200  # the most that a step is divided into
+_KEPT = 1e-3  # the least share of its mass that a cell keeps in a step; an empty one cannot move
+
+
+class Growth:
+    """d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``material``."""
+
+    def __init__(self, sources: Sequence[Source], material: Material) -> None:
+        self.sources, self.material, self.samples = sources, material, material.profile.samples()
+        self.rule, self.weights = simplex.quadrature(material.grid.dim)
+        self.mass = np.maximum(material.cell_mass, 1e-300)
+        self.placed = any("x" in source.function.uses for source in sources)
+
+    def rates(self, x: Array, t: float, factors: Array) -> Array:
+        grid = self.material.grid
+        volume = simplex.volumes(x, grid.cells)
+        rho = self.samples * (np.maximum(factors, 0) * grid.volumes / volume)[:, None]
+        corners = x[grid.cells] + self.material.origin
+        points = self.rule @ corners if self.placed else np.repeat(corners[:, 0], len(self.rule), 0)
+        points = points.reshape(-1, grid.dim).T
+        rates = sum(source.function(points, t, rho.ravel()) for source in self.sources)
+        return np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
+
+    def over(self, start: Deformation, x: Array, t: float) -> tuple[Array, float]:
+        """The factors once the nodes have gone straight to ``x`` at ``t``, and their error.
+
+        Kutta's third-order rule, in as many parts as a stiff source needs to be stable.
+        """
+        dt, factors, error = t - start.t, np.ones(len(self.mass)), np.zeros(len(self.mass))
+
+        def rates(share: float, factors: Array) -> Array:
+            return dt * self.rates(start.x + share * (x - start.x), start.t + share * dt, factors)
+
+        first = rates(0, factors)
+        parts = 1 + int(np.abs(rates(0, 1.001 * factors) - first).max() / 0.001)
+        if parts > _PARTS:
+            raise StepFailed("the source changed too fast")
+        for part in range(parts):
+            first = (rates(part / parts, factors) if part else first) / parts
+            middle = rates((part + 0.5) / parts, factors + first / 2) / parts
+            last = rates((part + 1) / parts, factors - first + 2 * middle) / parts
+            factors = factors + (first + 4 * middle + last) / 6
+            error += (factors > _KEPT) * (first - 2 * middle + last) / 6
+        factors = np.maximum(factors, _KEPT)
+        return factors, float(self.mass @ np.abs(error) / (self.mass @ factors))

@@ -1,0 +1,57 @@
+"""The matrix that multiplies the velocity: ∫ ρ₀ M⁻¹ ẋ·φ, and the regularizer's drag."""
+
+from copy import copy
+from functools import cached_property
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry.pattern import Pattern
+
+
+class Metric:
+    """From each cell's matrix at a mobility of 1, and the ``mobility`` there, if there is one."""
+
+    def __init__(self, pattern: Pattern, local: Array, mobility: Array | None) -> None:
+        self.pattern = pattern
+        if mobility is None:
+            self.data = pattern.assemble(local)
+        elif mobility.ndim == 1:  # a cell that cannot move at all would make the matrix infinite
+            floor = 1e-8 * (mobility.max() or 1.0)
+            self.data = pattern.assemble(local / np.maximum(mobility, floor)[:, None, None])
+        else:
+            inverse = np.linalg.inv(mobility)
+            entries = inverse.reshape(len(local), -1).T[:, :, None, None]
+            columns = [pattern.assemble(local * entry) for entry in entries]
+            self.data = np.column_stack(columns).reshape(-1, *inverse.shape[1:])
+
+    @property
+    def diagonal(self) -> Array:
+        diagonal = self.data[self.pattern.diagonal]
+        return diagonal if diagonal.ndim == 1 else np.trace(diagonal, axis1=1, axis2=2)
+
+    @cached_property
+    def _scale(self) -> Array:
+        inertia = self.diagonal
+        return np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, len(self.pattern.axes))
+
+    def norm(self, force: Array) -> float:
+        scaled = force.ravel() * self._scale
+        return float(scaled @ scaled) ** 0.5 + 1e-300
+
+    def __matmul__(self, vectors: Array) -> Array:
+        pattern = self.pattern
+        if self.data.ndim == 1:
+            return pattern.multiply(self.data, vectors)
+        terms = np.einsum("kij,kj->ki", self.data, vectors[pattern.column])
+        return np.add.reduceat(terms, pattern.start[:-1])
+
+    def midway(self, other: "Metric") -> "Metric":
+        if other is self:
+            return self
+        mean = copy(self)
+        mean.data = (self.data + other.data) / 2
+        return mean
+
+    def blocks(self, rate: float) -> Array:
+        return self.pattern.blocks(rate * self.data) if self.data.ndim == 1 else rate * self.data

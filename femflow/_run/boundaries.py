@@ -1,0 +1,83 @@
+"""The ``boundary`` argument: the kind of each facet, and the conditions on those that are open."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._geometry.domain import Domain
+from .._geometry.walls import KINDS, WALL
+from .._terms.boundary import Condition, Flux, Opening, Outflow, Value
+
+
+def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
+    """An open facet has the kind of a wall, as it does not move."""
+    kinds, openings = np.full(len(domain.grid.boundary), WALL), []
+    owner, seen = np.full(len(kinds), -1), []
+    for name, given in boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]:
+        sides = _sides(domain, name) if isinstance(boundary, Mapping) else owner < 0
+        if not isinstance(given, Condition):
+            if not isinstance(given, str):
+                raise InputError(
+                    f"Unknown boundary {given!r:.80}. Use one of: {', '.join(map(repr, KINDS))}, "
+                    "'outflow', ff.Value(g), ff.Flux(q)."
+                )
+            given = (
+                Outflow()
+                if _checks.choice("boundary", given, [*KINDS, "outflow"]) == "outflow"
+                else given
+            )
+        seen.append(repr(given))
+        if any(seen[k] != seen[-1] for k in np.unique(owner[sides & (owner >= 0)])):
+            raise InputError(
+                f"The boundary {name!r} is {given!r}, but shares facets with a group of another "
+                "kind. Give overlapping groups the same kind."
+            )
+        if isinstance(given, str):
+            kinds[sides] = KINDS[given]
+        elif len(facets := np.flatnonzero(sides & (owner < 0))):
+            openings.append(Opening(facets, given))
+        owner[sides] = len(seen) - 1
+    return kinds, openings
+
+
+def _sides(domain: Domain, name: Any) -> Array:
+    if not domain.groups:
+        raise InputError(
+            f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
+            "with Physical groups in Gmsh, or with mesh.with_boundaries."
+        )
+    sides = domain.sides(_checks.choice("boundary name", str(name), domain.groups))
+    if not sides.any():
+        raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
+    return sides
+
+
+def to_json(openings: list[Opening]) -> str:
+    """Each one's kind, its number or else null, and its facets."""
+    rows = [
+        (
+            type(o.condition).__name__,
+            float(o.function.given) if o.function.constant else None,
+            o.facets.tolist(),
+        )
+        for o in openings
+    ]
+    return json.dumps(rows)
+
+
+def from_json(text: str) -> list[Opening]:
+    openings = []
+    for kind, number, facets in json.loads(text):
+        if number is None:
+            raise InputError(
+                f"The run had a function in a boundary's {kind}, and functions are not stored. "
+                "Give resume the run's own boundary=."
+            )
+        condition = Outflow() if kind == "Outflow" else {"Value": Value, "Flux": Flux}[kind](number)
+        openings.append(Opening(np.array(facets, int), condition))
+    return openings

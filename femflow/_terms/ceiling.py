@@ -1,0 +1,54 @@
+"""The constraint that the density stays under a level."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .internal import Law
+from .term import Energy, Equation
+
+_GIVE = 0.004  # how far the density passes the level, under the most pressure that is foreseen
+
+
+@dataclass(frozen=True)
+class Ceiling(Energy):
+    """ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow. A pressure acts where ρ reaches it."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "level", _checks.number("level", self.level, above=0))
+
+    def on(self, equation: Equation) -> None:
+        equation.ceilings.append(self)
+
+    def law(self, head: float) -> "Penalty":
+        """The pressure that holds it against a difference ``head`` in δE/δρ."""
+        return Penalty(self.level, head / _GIVE**2)
+
+
+@dataclass(frozen=True)
+class Penalty(Law):
+    """U′ = ``strength`` × (ρ / ``level`` − 1)₊². It has a slope of zero where it sets in."""
+
+    level: float
+    strength: float
+    on_cell_means = True
+
+    def _excess(self, rho: Array) -> Array:
+        return np.maximum(rho / self.level - 1, 0)
+
+    def specific(self, rho: Array) -> Array:
+        return self.strength * self.level * self._excess(rho) ** 3 / (3 * rho)
+
+    def pressure(self, rho: Array) -> Array:
+        excess = self._excess(rho)
+        return self.strength * excess**2 * (rho - self.level * excess / 3)
+
+    def stiffness(self, rho: Array) -> Array:
+        return 2 * self.strength * self._excess(rho) * rho**2 / self.level
+
+    def exponent(self, density: float) -> float:
+        return 2.0 if density < 0.9 * self.level else 200.0

@@ -1,0 +1,32 @@
+"""A velocity that carries the mass."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._functions import Function
+from .term import Energy, Equation
+
+
+class Drift(Energy):
+    """∂ρ/∂t = −div(ρ b), where ``b`` need not be a gradient.
+
+    ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n).
+    """
+
+    def __init__(self, b: Any) -> None:
+        self.b, self.function = b, Function("The drift", b, known=("x", "t"))
+
+    def on(self, equation: Equation) -> None:
+        equation.velocities.append(self)
+
+    def __repr__(self) -> str:
+        return f"Drift({self.b!r})"
+
+
+def velocity(drifts: Sequence[Drift], points: Array, t: float) -> Array:
+    """Their sum, at points (n, d) in the user's coordinates."""
+    x = np.ascontiguousarray(points.T)
+    return np.ascontiguousarray(np.sum([term.function.vectors(x, t) for term in drifts], 0).T)

@@ -1,0 +1,25 @@
+"""Growth, decay and reactions."""
+
+from typing import Any
+
+from .._errors import InputError
+from .._functions import Function
+from .term import Energy, Equation
+
+
+class Source(Energy):
+    """∂ρ/∂t = s, where ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``.
+
+    A sink never takes more than is there.
+    """
+
+    def __init__(self, s: Any) -> None:
+        self.s, self.function = s, Function("The source", s, lone="rho")
+        if self.function.constant and self.function.given.ndim:
+            raise InputError(f"The source is {s!r:.80}. Give one number, or a function.")
+
+    def on(self, equation: Equation) -> None:
+        equation.sources.append(self)
+
+    def __repr__(self) -> str:
+        return f"Source({self.s!r})"
