@@ -8,7 +8,10 @@ import femflow as ff
 
 def lattice_mesh(dim, cells):
     """The unit interval, square or cube in even cells, with its `left` and `right` named."""
-    kind, ticks = (skfem.MeshLine1, skfem.MeshTri, skfem.MeshTet)[dim - 1], np.linspace(0, 1, cells + 1)
+    kind, ticks = (
+        (skfem.MeshLine1, skfem.MeshTri, skfem.MeshTet)[dim - 1],
+        np.linspace(0, 1, cells + 1),
+    )
     sides = {"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1}
     return kind.init_tensor(*[ticks] * dim).with_boundaries(sides)
 

@@ -28,6 +28,8 @@ PICTURES = {  # the picture of each demo
             "four_bumps",
             "keller_segel_2d",
             "lake",
+            "tumour",
+            "aquifer",
             "mixed_boundaries",
             "flow_3d",
             "own_energy",

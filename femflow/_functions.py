@@ -107,15 +107,15 @@ class Function:
                 f"each a number or a value for each point."
             )
         values = np.broadcast_to(values.reshape(d, -1), x.shape)
-        self.require(np.isfinite(values).all(axis=0), values.sum(axis=0), x, t, "It must be finite")
+        total = values.sum(axis=0)
+        self.require(np.isfinite(total), total, x, t, "It must be finite")
         return values
 
     def require(self, good: Array, values: Array, x: Array, t: float, rule: str) -> None:
         if not good.all():
             bad = int(good.argmin())
-            raise Undefined(
-                f"{self.name} is {values[bad]:g} at {_checks.place(x[:, bad])} and t = {t:.6g}. {rule}."
-            )
+            where = f"{_checks.place(x[:, bad])} and t = {t:.6g}"
+            raise Undefined(f"{self.name} is {values[bad]:g} at {where}. {rule}.")
 
     def check(self, x: Array, t: float) -> None:
         """Refuse a function of place whose value at one point depends on the others."""

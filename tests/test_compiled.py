@@ -17,7 +17,7 @@ from femflow import _compiled
 
 def test_two_threads_give_the_answer_of_one(monkeypatch):
     """The sums, the factorisation, a transfer and the recovery are each large enough to split."""
-    mesh, users = ff.shapes.disc(1, size=0.05), set()
+    mesh, users = ff.shapes.disc(1, size=0.04), set()
 
     class Counted(ThreadPoolExecutor):
         def submit(self, work, *arguments):

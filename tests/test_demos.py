@@ -6,6 +6,7 @@ from scipy.optimize import brentq
 from support import keeps_promises
 
 from demos import (
+    aquifer,
     barenblatt_1d,
     barenblatt_2d,
     barenblatt_box,
@@ -15,6 +16,8 @@ from demos import (
     lake,
     mixed_boundaries,
     own_energy,
+    plain,
+    tumour,
 )
 from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
 
@@ -71,3 +74,18 @@ def test_own_energy(tmp_path):
 def test_blow_up_sweep(tmp_path):
     times = blow_up_sweep.main(tmp_path, heights=(20, 40), size=0.4)
     assert times[20] == pytest.approx(0.1044, rel=0.03) and times[40] < 2 / (40 - 8)
+
+
+def test_tumour(tmp_path):
+    """ρ e^(−t) solves the closed equation, on the clock ν (e^t − 1)."""
+    final, mesh = tumour.main(tmp_path, size=0.06).final, tumour.tissue(0.025)
+    closed = plain.solve(mesh, 2, tumour.SEED, 0.02 * np.expm1(3))
+    assert l1_error(final, mesh.p, np.exp(3) * closed) < 2e-2
+    assert final.mass == pytest.approx(np.exp(3) * np.pi * 0.25**2 / 2, rel=1e-3)
+
+
+def test_aquifer(tmp_path):
+    """A leaky aquifer: the layers above, and a third of its own depth, resist in series."""
+    carried, resistance = 10 * 8, 8 / 5 + 4 / 0.25 + 8 / (3 * 10)
+    discharge = 4 * np.sqrt(carried / resistance) * np.tanh(100 / np.sqrt(carried * resistance))
+    assert aquifer.main(tmp_path) == pytest.approx(discharge, rel=0.01)

@@ -56,7 +56,6 @@ def disc_mode(t, k=1.841184):
 )
 def test_heat_is_of_second_order(mesh, exact, t, sizes, most):
     errors = [l2_error(solve(mesh(h), ff.Diffusion(), exact(0), t).final, exact(t)) for h in sizes]
-    print(errors, order(errors))
     assert order(errors) >= 1.8 and errors[-1] < most
 
 
@@ -70,7 +69,6 @@ def test_barenblatt(dim, m, most):
     )
     final = solve(mesh, ff.Diffusion(m), barenblatt(m, dim, 1.0)[0], 1.0).final
     points = lattice([-radius] * dim, [radius] * dim)
-    print(l1_error(final, points, exact(points)))
     assert l1_error(final, points, exact(points)) < most
     assert final.density_at(np.eye(dim)[0] * 1.19 * radius) < 1e-12
 
@@ -103,7 +101,10 @@ def test_the_fluxes_are_the_weak_form():
             fields = {"p": rho**3, "rho": rho, "potential": potential}
             fields = {name: basis.interpolate(values) for name, values in fields.items()}
             ones = np.ones(basis.dx.shape)
-            fields |= {"mobility": np.multiply.outer(tensor, ones), "drift": np.multiply.outer(drift, ones)}
+            fields |= {
+                "mobility": np.multiply.outer(tensor, ones),
+                "drift": np.multiply.outer(drift, ones),
+            }
             return -forms.transport.assemble(basis, **fields)
 
         def gain(energy, setting=setting, network=network, rho=rho):
@@ -219,7 +220,6 @@ def test_semicircle(treatment):
     final = solve(ff.shapes.interval(-4, 4, 200), energy, lambda x: np.exp(-r2(x)), 6.0).final
     points = lattice([-4], [4], 800)
     exact = final.mass / np.pi * np.sqrt(np.maximum(2 - points[0] ** 2, 0))
-    print(l1_error(final, points, exact))
     assert l1_error(final, points, exact) < 1e-2
 
 
@@ -238,7 +238,6 @@ def test_keller_segel_below_the_critical_mass():
 
 def test_a_collapse_into_a_node_is_a_blow_up():
     t = keller_segel(20, 1.0, status="blow-up").final.t
-    print(t)
     assert t == pytest.approx(0.1044, rel=0.25)
 
 
@@ -268,7 +267,7 @@ def test_every_linear_solver_gives_the_same_run(path, monkeypatch):
         return solve(unit_mesh(3, 0.2), ff.Diffusion(2), heat_mode(0), 0.02, dt=0.005).final.density
 
     expected = run()
-    monkeypatch.setitem(linear.RSLAB_FROM, 3, 0)
+    monkeypatch.setitem(linear.SUPERNODES_FROM, 3, 0)
     if path != "rslab":
         monkeypatch.setattr(linear, *(("rslab", None) if path == "scipy" else ("KRYLOV_FROM", 0)))
     assert run() == pytest.approx(expected, abs=1e-7)
@@ -302,6 +301,5 @@ def test_a_spike_below_the_critical_mass_is_no_blow_up():
 def test_huge_fixed_steps(m, scheme):
     mesh, options = ff.shapes.interval(-2, 2, 200), {"dt": 1e3, "scheme": scheme}
     solution = solve(mesh, ff.Diffusion(m), lambda x: 2 * (abs(x[0]) < 0.5) + 0.6, 1e4, **options)
-    print(len(solution.history["t"]))
     assert len(solution.history["t"]) < 500
     assert solution.final.density == pytest.approx(1.1, rel=0.02)

@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy.special import i0, j0
 import support
+from scipy.special import i0, j0
 from support import unit_mesh
 
 import femflow as ff
@@ -22,20 +22,20 @@ def gaussian(mean, covariance):
 
     def density(x):
         offset = x - np.reshape(mean, (-1, 1))
-        return np.exp(-(offset * (inverse @ offset)).sum(axis=0) / 2) * np.linalg.det(inverse) ** 0.5
+        return (
+            np.exp(-(offset * (inverse @ offset)).sum(axis=0) / 2) * np.linalg.det(inverse) ** 0.5
+        )
 
     return density
 
 
 def error(state, exact, low, high):
     points = lattice(low, high, 200 if len(low) < 3 else 40)
-    print("L1", l1_error(state, points, exact(points)))
     return l1_error(state, points, exact(points))
 
 
 def moving(nodes, *arguments, **options):
     solution = solve(*arguments, boundary="free", **options)
-    print(solution, solution.history["nodes"].max())
     assert solution.history["moving"].all() and solution.history["nodes"].max() <= nodes
     return solution.final
 
@@ -61,7 +61,6 @@ def test_tumour():
 
     growth = ff.Source(lambda rho: rho * (1 - m / (m - 1) * rho ** (m - 1)))
     final = moving(3000, disc(1, size=0.05), ff.Diffusion(m) + growth, start, 1.0)
-    print(np.sqrt(r2(final.mesh.p)).max(), final.mass)
     assert np.sqrt(r2(final.mesh.p)).max() == pytest.approx(1.515, rel=0.01)
     assert final.mass == pytest.approx(6.862, rel=0.01)
 
@@ -74,7 +73,6 @@ def test_fisher(motion):
     energy = ff.Diffusion(2) + ff.Source(lambda rho: rho * (1 - rho))
     final = solve(rectangle((-20, 0), (6, 1), size=0.1), energy, wave, 4.0, motion=motion).final
     points = lattice((-20, 0), (6, 1), 400)
-    print(np.abs(final.density_at(points) - wave(points, 4)).max())
     assert final.density_at(points) == pytest.approx(wave(points, 4), abs=2e-2)
 
 
@@ -91,7 +89,6 @@ def test_rotation():
 def test_stirred(motion, most):
     energy, start = ff.Diffusion(1, 0.005) + TURN, gaussian((0.5, 0), 0.01)
     solution = solve(disc(1.2, size=0.025), energy, start, 1.0, motion=motion)
-    print(solution)
     assert error(solution.final, gaussian((0.5, 0), 0.02), (-1.2, -1.2), (1.2, 1.2)) <= most
 
 
@@ -126,7 +123,6 @@ def test_crowd():
     energy = ff.Ceiling(1) + ff.Potential(lambda x: r2(x) / 2)
     final = moving(3000, disc(1, size=0.06, center=(1, 0)), energy, 0.5, 1.0)
     assert error(final, lambda x: 1.0 * (r2(x - [[1 / np.e], [0]]) < 0.5), (-1, -1), (2, 1)) <= 3e-2
-    print(final.density.max())
     assert final.density.max() <= 1.01
 
 
@@ -137,27 +133,29 @@ def test_a_crowd_passes_an_obstacle_under_its_ceiling():
     energy = ff.Ceiling(1) + ff.Potential(lambda x: 3 * r2(x - [[0.7], [0.3]]))
     solution = solve(mesh, energy, lambda x: 1.0 * (r2(x - [[0.25], [0.75]]) < 0.15**2), 2.0)
     final = solution.final
-    print(solution, solution.history["max_density"].max())
-    assert final.density.max() <= 1.01
+    assert solution.history["max_density"].max() <= 1.01
     assert final.integrate(lambda x: r2(x - [[0.7], [0.3]]) < 0.18**2) > 0.95 * final.mass
 
 
 def test_inflow():
     boundary = {"left": ff.Value(lambda t: t / 2)}
-    solution = solve(rectangle((0, 0), (2, 0.5), size=0.025), ff.Diffusion(2), 0.0, 1, boundary=boundary)
+    solution = solve(
+        rectangle((0, 0), (2, 0.5), size=0.025), ff.Diffusion(2), 0.0, 1, boundary=boundary
+    )
     final = solution.final
-    print(solution, final.flux("left"))
     assert error(final, lambda x: np.maximum(1 - x[0], 0) / 2, (0, 0), (2, 0.5)) <= 5e-3
     assert final.flux("left") == pytest.approx(0.25, rel=0.01) and final.flux("top") == 0
     assert solution.history["inflow"][-1] == pytest.approx(0.125, rel=0.01)
 
 
 def test_aquifer():
-    mesh, boundary = ff.shapes.annulus(0.2, 1, size=0.04), {"inner": ff.Value(1), "outer": ff.Value(2)}
+    mesh, boundary = (
+        ff.shapes.annulus(0.2, 1, size=0.04),
+        {"inner": ff.Value(1), "outer": ff.Value(2)},
+    )
     solution = solve(mesh, ff.Diffusion(2), 1.0, math.inf, boundary=boundary, status="steady")
     final, points = solution.final, centroids(mesh)
     exact = np.sqrt(4 + 1.5 * np.log(r2(points)) / np.log(5))
-    print(solution, l1_error(final, points, exact), final.flux("outer") / (6 * np.pi / np.log(5)))
     assert l1_error(final, points, exact) <= 1e-3
     assert final.flux("outer") == pytest.approx(6 * np.pi / np.log(5), rel=5e-3)
     assert final.flux("inner") == pytest.approx(-final.flux("outer"), rel=1e-6)
@@ -178,12 +176,17 @@ def test_layers(form, dim):
     assert final.flux("right") == pytest.approx(20 / 11, rel=1e-6)
 
 
-@pytest.mark.parametrize(("boundary", "k"), [(ff.Value(0), 2.404826), (ff.Flux(lambda rho: -rho), 1.255784)])
+@pytest.mark.parametrize(
+    ("boundary", "k"), [(ff.Value(0), 2.404826), (ff.Flux(lambda rho: -rho), 1.255784)]
+)
 def test_exit(boundary, k):
     mass = solve(
-        disc(1, size=0.05), ff.Diffusion(), lambda x: np.maximum(j0(k * np.sqrt(r2(x))), 0), 0.3, boundary=boundary
+        disc(1, size=0.05),
+        ff.Diffusion(),
+        lambda x: np.maximum(j0(k * np.sqrt(r2(x))), 0),
+        0.3,
+        boundary=boundary,
     ).history["mass"]
-    print(mass[-1] / mass[0] / np.exp(-0.3 * k**2))
     assert mass[-1] / mass[0] == pytest.approx(np.exp(-0.3 * k**2), rel=5e-3)
 
 
@@ -197,7 +200,6 @@ def test_washout():
         save_at=[3],
     )
     first, half, final = (state.mass for state in solution.states)
-    print(solution, half / first, final / first)
     assert half / first == pytest.approx(0.5, abs=0.03) and final < 1e-3 * first
 
 
@@ -206,6 +208,7 @@ def test_fast():
         return barenblatt(0.8, 2, 1.0, t)[0](x)
 
     mesh = disc(6, size=0.2)
-    final = solve(mesh, ff.Diffusion(0.8), exact, 1.0, boundary=ff.Value(lambda x, t: exact(x, t))).final
-    print(l1_error(final, centroids(mesh), exact(centroids(mesh), 1.0)))
+    final = solve(
+        mesh, ff.Diffusion(0.8), exact, 1.0, boundary=ff.Value(lambda x, t: exact(x, t))
+    ).final
     assert l1_error(final, centroids(mesh), exact(centroids(mesh), 1.0)) <= 5e-3

@@ -92,7 +92,6 @@ def test_many_sided(size):
     mesh = ff.shapes.polygon(domains.ring(48), size=size)
     final = solve(mesh, ff.Diffusion(), lambda x: 1.5 + x[0], 0.2).final
     ours, theirs = plain.errors(final, mesh, 1, lambda x: 1.5 + x[0], steps=100)
-    print(size, ours, theirs)
     assert ours <= 2 * theirs
 
 
@@ -106,7 +105,6 @@ def test_wells():
         times[-1],
         save_at=times,
     )
-    print(errors(solution))
     assert errors(solution).max() <= 4e-2
 
 
@@ -116,7 +114,6 @@ def test_valleys_reach_gibbs_state():
     final = solve(ff.shapes.rectangle(low, high, size=0.035), energy, 1.0, 1000).final
     points = lattice(low, high)
     gibbs = np.exp(-muller_brown(points) / 10)
-    print(l1_error(final, points, gibbs / gibbs.mean()))
     assert l1_error(final, points, gibbs / gibbs.mean()) <= 5e-2
 
 

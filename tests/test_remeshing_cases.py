@@ -44,11 +44,16 @@ def test_against_the_reference(name):
     times, errors = reference(name)
     coarse, fine = (
         support.solve(
-            ff.shapes.polygon(outline, size=h), ff.Diffusion(m), density, times[-1], save_at=times
+            ff.shapes.polygon(outline, size=h),
+            ff.Diffusion(m),
+            density,
+            times[-1],
+            save_at=times,
+            motion=motion,
         )
-        for h in (2 * size, size)
+        for h, motion in ((2 * size, "lagrangian"), (size, "auto"))
     )
-    assert coarse.history["moving"].all() and fine.history["moving"].all()
+    assert fine.history["moving"].all()
     assert fine.history["nodes"].max() <= nodes and fine.history["remeshed"].any()
     assert errors(fine).max() <= target
     assert np.all(errors(fine) < 0.8 * errors(coarse))

@@ -46,6 +46,22 @@ def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
         out[node] = most
 
 
+@kernel
+def _roughness(ends: Array, conductance: Array, weight: Array, rho: Array) -> float:
+    bend, total = np.zeros(len(rho)), np.zeros(len(rho))
+    for e in range(len(ends)):
+        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
+        bend[i] += a * (rho[j] - rho[i])
+        bend[j] += a * (rho[i] - rho[j])
+        total[i] += abs(a)
+        total[j] += abs(a)
+    change, mass = 0.0, 1e-300
+    for i in range(len(rho)):
+        change += weight[i] * abs(bend[i]) / total[i]
+        mass += weight[i] * rho[i]
+    return change / mass
+
+
 class Network:
     """Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
 
@@ -117,6 +133,10 @@ class Network:
     def around(self, values: Array) -> Array:
         """At each node, the sum of its own value and its neighbours'."""
         return np.add.reduceat(values[self.pattern.column], self.pattern.start[:-1])
+
+    def roughness(self, rho: Array) -> float:
+        """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""
+        return _roughness(self.ends, self.conductance, self.weight, rho)
 
     def net(self, flow: Array) -> Array:
         """What each node gains, when ``flow`` goes along each edge into its first end."""

@@ -49,11 +49,11 @@ def sharp(network: Network, profile: Profile) -> Array:
     return np.maximum(rho, 0)
 
 
-def initial(network: Network, profile: Profile, given: Array | None) -> Array:
+def initial(network: Network, profile: Profile, given: Array | None, most: float) -> Array:
     """The ``given`` values at the nodes, scaled to the mass, if the mesh resolves the density.
 
-    A jump or a narrow peak is lumped instead. Its blur offsets the lag of a lumped mass matrix
-    at short waves, so a sharper start would leave the larger error.
+    A jump, a narrow peak or a level above ``most`` is lumped instead. Its blur offsets the lag of a
+    lumped mass matrix at short waves, so a sharper start would leave the larger error.
     """
     blurred = lumped(network, profile)
     if given is None or not given.any():
@@ -64,5 +64,6 @@ def initial(network: Network, profile: Profile, given: Array | None) -> Array:
     )
     faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
     if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
-        return network.scaled(given, masses)
+        scaled = network.scaled(given, masses)
+        return scaled if scaled.max() <= most else blurred
     return blurred

@@ -9,7 +9,7 @@ from .._density.material import Material
 from .._density.snapshot import Nodal, Snapshot
 from .._density.transfer import hand_over
 from .._geometry.setting import Setting
-from .._stepping.control import Control
+from .._stepping.control import Control, rough_tolerance
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import Scheme
 from .._terms.scales import Scales
@@ -28,20 +28,30 @@ _WEIGHTY = 0.01  # the least share of the mass in it
 
 
 class FixedMesh(Room):
-    """``begin``, ``take_over`` or ``unpack`` gives it its mass."""
+    """``begin``, ``take_over`` or ``unpack`` gives it its mass.
+
+    With a ``least_tol``, it loosens the tolerance from that while the density is rough.
+    """
 
     moving = False
     stepper: DensityStepper
 
     def __init__(
-        self, setting: Setting, equation: Equation, scheme: Scheme, scales: Scales
+        self,
+        setting: Setting,
+        equation: Equation,
+        scheme: Scheme,
+        scales: Scales,
+        least_tol: float | None,
     ) -> None:
+        self.least_tol = least_tol
         self.setting, self.equation, self.scheme, self.scales = setting, equation, scheme, scales
         self.network = Network(setting.domain.grid)
 
     def begin(self, material: Material, given: Array | None) -> None:
         """``material`` is on the domain's mesh, and ``given`` is the same density at its nodes."""
-        self._start(projection.initial(self.network, material.profile, given))
+        most = min((term.level for term in self.equation.ceilings), default=np.inf)
+        self._start(projection.initial(self.network, material.profile, given, most))
         if (
             given is not None
             and abs(self.network.weight @ given - material.mass) < 0.1 * material.mass
@@ -86,6 +96,8 @@ class FixedMesh(Room):
         self.stepper.flow.check(self.stepper.t, self._rho)
 
     def advance(self, stop: float, control: Control) -> tuple[float, bool]:
+        if self.least_tol:
+            control.tol = max(self.least_tol, rough_tolerance(self.network.roughness(self._rho)))
         return self.stepper.step(stop, control), False
 
     def totals(self) -> tuple[float, float]:

@@ -33,7 +33,8 @@ class Field(Discrete):
         value, force = self.term.value(points, at.t), mass * self.term.slope(points, at.t, step)
         if not np.isfinite(value.sum()):
             bad = np.isfinite(value).argmin()
-            load.fault = f"the potential V is {value[bad]} at {_checks.place(points[:, bad])} and t = {at.t:.6g}"
+            where = f"{_checks.place(points[:, bad])} and t = {at.t:.6g}"
+            load.fault = f"the potential V is {value[bad]} at {where}"
         self.flow.add_particle_force(np.ascontiguousarray(force), load.gradient)
         load.energy += float(mass @ value)
         load.chemical += self.flow.cell_sums(value)

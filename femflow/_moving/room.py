@@ -1,5 +1,6 @@
 """The moving mesh as a room: steps of the flow map, and new meshes when they are needed."""
 
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -28,6 +29,7 @@ from .stepper import MapStepper, Trial
 _REMESHING = 10.0  # the work of a new mesh, in factorisations
 _RISE = 0.008  # of the energy at a remeshing, over its fall so far
 _RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
+_SQUEEZED = 1.007  # the most that a start may be, over its ceiling
 _JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
 
 
@@ -76,6 +78,10 @@ class MovingMesh(Room):
                 "remesh=True, or a regularizer that is not weighted."
             )
         self._use(material, contact, 0.0)
+        if self.equation.ceilings:  # a mesh of the support may squeeze the cells at its edge
+            most = _SQUEEZED * min(term.level for term in self.equation.ceilings)
+            self._relax(lambda: self.reading().max_density <= most, np.inf)
+            self.stepper.past = []
         self.first_energy, self.first_mass = self.level.energy, self.reading().mass
 
     def _use(
@@ -181,7 +187,8 @@ class MovingMesh(Room):
         before = old.level(old.now)
         allowed = _RISE * (self.first_energy - before.energy) + 10 * before.rounding + before.noise
         if old.closed and not self._relax(
-            before.energy + allowed, 10 * old.past[0].dt if old.past else 0.0
+            lambda: self.level.energy <= before.energy + allowed,
+            10 * old.past[0].dt if old.past else 0.0,
         ):
             cause += (
                 f", and a new mesh raised the energy by {self.level.energy - before.energy:.3g}"
@@ -194,22 +201,23 @@ class MovingMesh(Room):
         self.stepper.past = [Move(dt, new.transfer.carry(change)) for dt, change in old.past]
         self.work += _REMESHING + self.stepper.newton.work
 
-    def _relax(self, level: float, span: float) -> bool:
-        """Bring a new mesh's energy down to ``level``, by steps that the clock does not count.
+    def _relax(self, done: Callable[[], bool], span: float) -> bool:
+        """Let a new mesh settle until it is ``done``, by steps that the clock does not count.
 
         What a transfer adds is in single cells, and goes in far less than the time ``span``.
         """
         stepper, t = self.stepper, self.stepper.t
-        if self.level.energy > level:
+        if not done():
             control = Control(None, _RELAXING, dt=stepper.first_step(_RELAXING))
             stepper.t = 0.0  # a closed flow does not mind, and its steps may be far shorter than t
             with suppress(Stuck):
                 for _ in range(_RELAXATIONS):
-                    if self.level.energy <= level or stepper.t >= span:
+                    if done() or stepper.t >= span:
                         break
                     stepper.step(span, control, self._tangles)
             stepper.t = t
-        return self.level.energy <= level
+            stepper.now = stepper.now._replace(at=stepper.at._replace(t=t))
+        return done()
 
     def _tangles(self, trial: Trial) -> str | None:
         found = self.monitor.collision(trial.at, trial.contact)

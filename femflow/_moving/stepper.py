@@ -71,7 +71,7 @@ class MapStepper(Stepper[Trial]):
         solver: Solver | None = None,
         stored: Array | None = None,
     ) -> None:
-        """``stored`` is the spring's matrix, which a resumed run could not always work out again."""
+        """``stored`` is the spring's matrix, which a resumed run cannot always work out."""
         super().__init__(scheme, t, equation.closed)
         self.equation, flow = equation, FlowMap(material)
         drag, spring = regularize(flow, regularizer)

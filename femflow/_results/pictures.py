@@ -129,13 +129,23 @@ def _colour_bar(image: Any, ax: Any) -> None:
 
 
 def plot_snapshot(
-    t: float, state: Snapshot, path: Any, mesh: bool, ax: Any, normal: str, vmax: float | None
+    t: float,
+    state: Snapshot,
+    path: Any,
+    mesh: bool,
+    ax: Any,
+    normal: str,
+    vmin: float,
+    vmax: float | None,
 ) -> Any:
     axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
     if ax is None:
         ax = _figure((6, 4.5), shown=path is None).add_subplot()
     image = _draw(t, state, ax, mesh, axis, vmax and _checks.number("vmax", vmax, above=0))
-    if image is not None:
+    if image is None:
+        ax.set_ylim(bottom=_checks.number("vmin", vmin))
+    else:
+        image.set_clim(vmin=_checks.number("vmin", vmin))
         _colour_bar(image, ax)
     return _finish(ax.figure, path)
 

@@ -14,9 +14,9 @@ from .state import State
 class Solution:
     """The saved ``states`` of a run, and its ``history``, with entries for the start and each step.
 
-    ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or that was
-    cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and why the run
-    turned to a fixed mesh, if it did.
+    ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed,
+    or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
+    why the run turned to a fixed mesh, if it did.
     """
 
     def __init__(

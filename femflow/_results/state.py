@@ -143,15 +143,16 @@ class State:
         ax: Any = None,
         normal: Any = "z",
         vmax: float | None = None,
+        vmin: float = 0.0,
     ) -> Any:
         """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
-        across the axis ``normal``. ``vmax`` is the top of the density's scale.
+        across the axis ``normal``. ``vmin`` and ``vmax`` are the ends of the density's scale.
         """
         from . import pictures
 
-        return pictures.plot_snapshot(self.t, self._snapshot, path, mesh, ax, normal, vmax)
+        return pictures.plot_snapshot(self.t, self._snapshot, path, mesh, ax, normal, vmin, vmax)
 
     def __repr__(self) -> str:
         return (

@@ -32,7 +32,7 @@ class Options:
     max_nodes: int
     corner_angle: float | None
     motion: str = "auto"
-    fixed_tol: float | None = None  # on the fixed mesh, if it is not tol
+    fixed_tol: float | None = None  # the least on the fixed mesh, if tol is not the user's
     scales: Scales = Scales()
 
     def __post_init__(self) -> None:

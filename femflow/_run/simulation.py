@@ -93,7 +93,11 @@ class Simulation:
     def _fixed(self) -> FixedMesh:
         self.control.tol = self.options.fixed_tol or self.options.tol
         return FixedMesh(
-            self.setting, self.equation, SCHEMES[self.options.scheme], self.options.scales
+            self.setting,
+            self.equation,
+            SCHEMES[self.options.scheme],
+            self.options.scales,
+            self.options.fixed_tol,
         )
 
     def _explosive(self) -> bool:
@@ -135,11 +139,7 @@ class Simulation:
                 f"The energy {self.energy!r} overflows at the start. Rescale the units."
             )
         self._first_step()
-        growing = any(
-            "rho" in term.function.uses
-            for term in [*self.equation.sources, *self.equation.openings]
-        )
-        self._release(self._moment(False, self._explosive() or growing))
+        self._release(self._moment(False, self._explosive() or self.equation.feeds_itself))
 
     def _first_step(self) -> None:
         dt = self.options.dt or self.room.stepper.first_step(self.control.tol)

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from .._geometry.grid import Grid
 
+_JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
+
 
 def default_tolerances(grid: Grid, front: bool, closed: bool = True) -> tuple[float, float]:
     """Local errors that keep the error in time under the mesh's: if it moves, and if it is fixed.
@@ -17,6 +19,15 @@ def default_tolerances(grid: Grid, front: bool, closed: bool = True) -> tuple[fl
     tol = min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
     finer = max(1e-7, tol / 8)
     return (tol if closed else finer), (tol if front and closed else finer)
+
+
+def rough_tolerance(roughness: float) -> float:
+    """The local error at which time adds about a third to a fixed mesh's error in a rough density.
+
+    That error is about a fourteenth of the ``roughness``, and more once there are jumps. Time's
+    goes as tol^(2/3).
+    """
+    return min(1e-3, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2))
 
 
 @dataclass

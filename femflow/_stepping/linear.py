@@ -22,11 +22,7 @@ except ImportError:  # a platform with no wheel: SciPy does the same, more slowl
 Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
 
 ITERATIVE_FROM = {2: 700_000, 3: 800}  # nodes, by dimension
-RSLAB_FROM = {
-    1: np.inf,
-    2: 12_000,
-    3: 2_500,
-}  # nodes; below, SuperLU is the quicker
+SUPERNODES_FROM = {1: np.inf, 2: 7000, 3: 700}  # unknowns; below, a plain LU is the quicker
 KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
 
 _users: set[int] = set()  # the processes that have wanted rslab: this one, and its forebears
@@ -172,13 +168,15 @@ def linear_solver(grid: Grid, pattern: Pattern) -> Solver:
 class Unsymmetric:
     """Solves with a number for each pair of nodes. Entry k of the pattern is in column ``row[k]``.
 
-    The columns are scaled to a unit diagonal, which nearly dominates them.
+    The columns are scaled to a unit diagonal, which nearly dominates them. A new factor takes the
+    place of the last.
     """
 
     def __init__(self, grid: Grid, pattern: Pattern) -> None:
         self.pattern, self.dim, self.count = pattern, grid.dim, len(grid)
         self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM
         self.symbolic: Any = None
+        self.numeric: Any = None
 
     def factor(self, values: Array) -> Solve | None:
         """A solve with the matrix, or None if it is singular."""
@@ -193,14 +191,9 @@ class Unsymmetric:
     def _direct(self, matrix: Any) -> Solve | None:
         from scipy.sparse.linalg import splu
 
-        if _has_rslab() and self.count >= RSLAB_FROM[self.dim]:
-            if self.symbolic is None:
-                ordering = "metis" if self.dim == 3 else "amf"
-                self.symbolic = rslab.analyze(
-                    matrix, path="lu", ordering=ordering, threads=thread_count()
-                )
+        if _has_rslab():
             with suppress(RuntimeError):  # a zero pivot
-                solve, b = self.symbolic.factor(matrix.data).solve, np.cos(np.arange(self.count))
+                solve, b = self._with_rslab(matrix), np.cos(np.arange(self.count))
                 x = solve(b)
                 if np.abs(matrix @ x - b).max() <= 1e-11 * (1 + np.abs(x).max()):
                     return solve
@@ -208,6 +201,26 @@ class Unsymmetric:
             return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
         except RuntimeError:
             return None
+
+    def _with_rslab(self, matrix: Any) -> Solve:
+        if self.count >= SUPERNODES_FROM[self.dim]:
+            self.symbolic = self.symbolic or rslab.analyze(
+                matrix, "lu", ordering="metis" if self.dim == 3 else "amf", threads=thread_count()
+            )
+            return self.symbolic.factor(matrix.data).solve
+        numeric, self.numeric = self.numeric, None
+        if numeric is None:
+            plain: dict[str, Any] = {
+                "btf": False,
+                "matching": False,
+                "row_scaling": False,
+                "parallel": False,
+            }
+            numeric = rslab.klu(matrix, pivot_threshold=1e-9, **plain)
+        else:
+            numeric.refactor(matrix.data)
+        self.numeric = numeric
+        return numeric.solve
 
     def _krylov(self, matrix: Any) -> Solve:
         """BiCGStab, and a direct solve from the first right-hand side on which that fails."""

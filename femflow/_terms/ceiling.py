@@ -9,7 +9,7 @@ from .._compiled import Array
 from .internal import Law
 from .term import Energy, Equation
 
-_GIVE = 0.004  # how far the density passes the level, under the most pressure that is foreseen
+_GIVE = 0.007  # how far the density passes the level, under the most pressure that is foreseen
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,12 @@ class Equation:
         parts: list[Any] = [*self.potentials, *self.velocities, *self.sources, *self.openings]
         return any("t" in part.function.uses for part in [*parts, *filter(None, [self.mobility])])
 
+    @property
+    def feeds_itself(self) -> bool:
+        """Whether what is added depends on the density, and so might explode."""
+        parts: list[Any] = [*self.sources, *self.openings]
+        return any("rho" in part.function.uses for part in parts)
+
     def exponents(self, density: float) -> list[float]:
         """For each pressure, the m for which it goes as ρ^m near ``density``."""
         return [m for law in self.laws if (m := law.exponent(density)) is not None]

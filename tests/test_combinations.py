@@ -1,0 +1,104 @@
+"""Random mixtures of terms, boundaries, schemes and motions, against manufactured solutions."""
+
+import numpy as np
+import pytest
+from support import order, solve
+
+import femflow as ff
+from demos.cases import cell_volumes, centroids, l1_error
+from demos.domains import lattice_mesh
+from demos.manufactured import Manufactured
+
+T = 0.3
+
+
+def wave(x):
+    return np.cos(np.pi * x).prod(axis=0)
+
+
+def exact(x, t):
+    return 1.5 + t + 0.7 * np.cos(3 * t) * wave(x)
+
+
+def draw(seed):
+    """No flux crosses the walls. Between open ends, something does."""
+    rng = np.random.default_rng(seed)
+
+    def pick(*choices):
+        return choices[rng.integers(len(choices))]
+
+    dim, ends = pick(1, 2, 2, 3), pick("walls", "walls", "values", "fluxes", "mixed")
+    through, tensor = 0.0 if ends == "walls" else 0.8, np.diag([2, 0.5, 1][:dim])
+    along = np.eye(dim)[:, :1]
+    mobility, given = pick(
+        (None, None),
+        (lambda x, rho: 0.4, 0.4),
+        (lambda x, rho: tensor, tensor),
+        (lambda x, rho: 1 + x[0], lambda x: 1 + x[0]),
+        (lambda x, rho: 1 - rho / 4, lambda rho: 1 - rho / 4),
+    )
+    case = Manufactured(
+        lambda x, t: exact(x, t) + through * x[0] / 2,
+        pick(0.7, 1, 1, 2, 3),
+        pick(0.05, 0.3),
+        pick(None, lambda x, t: 0.1 * wave(x), lambda x, t: t * wave(x)),
+        pick(None, lambda x, t: (0.5 + t) * np.sin(np.pi * x) / 2 + through * along),
+        mobility,
+    )
+    value, left, right = ff.Value(case.exact), *map(case.inflow, (-along[:, 0], along[:, 0]))
+    options = {
+        "boundary": {
+            "walls": {},
+            "values": {"left": value, "right": value},
+            "fluxes": {"left": left, "right": right},
+            "mixed": {"left": value, "right": right},
+        }[ends],
+        "mobility": given,
+        "scheme": pick("bdf2", "bdf2", "euler", "crank-nicolson", "explicit"),
+        "motion": pick("auto", "fixed", "lagrangian"),
+    }
+    return dim, case, case.terms(relative=pick(True, False)), options
+
+
+def error(case, terms, mesh, **options):
+    final = solve(mesh, terms, lambda x: case.exact(x, 0), T, closed=False, **options).final
+    points = centroids(final.mesh)
+    return l1_error(final, points, case.exact(points, T))
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[] if 20 < k < 61 else pytest.mark.slow) for k in range(200)]
+)
+def test_each_works_or_is_refused_with_the_reason(seed):
+    dim, case, terms, options = draw(seed)
+    mesh = lattice_mesh(dim, [40, 14, 5][dim - 1])
+    if options["boundary"] and options["motion"] == "lagrangian":
+        with pytest.raises(ff.InputError, match="needs a fixed mesh, because mass crosses"):
+            error(case, terms, mesh, **options)
+    else:
+        assert error(case, terms, mesh, **options) < [3e-3, 1e-2, 4e-2][dim - 1]
+
+
+@pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
+def test_second_order_in_time(motion):
+    case = Manufactured(exact, 2, 0.1, lambda x, t: t * wave(x), lambda x, t: t * np.sin(np.pi * x))
+    mesh, terms = lattice_mesh(1, 1000), case.terms(relative=True)
+    errors = [error(case, terms, mesh, dt=T / n, motion=motion) for n in (10, 20, 40)]
+    assert order(errors) > 1.8 and errors[-1] < 1e-3
+
+
+def test_the_totals_are_the_integrals_of_the_source_and_the_flux():
+    case = Manufactured(lambda x, t: exact(x, t) + x[0] ** 2, 2, 0.3)
+    mesh, boundary = (
+        lattice_mesh(2, 24),
+        {"left": ff.Value(case.exact), "right": case.inflow((1, 0))},
+    )
+    solution = solve(
+        mesh, case.terms(), lambda x: case.exact(x, 0), T, boundary=boundary, closed=False
+    )
+    times, side = T * (np.arange(50) + 0.5) / 50, np.array([np.ones(99), np.arange(0.5, 99) / 99])
+    produced = T * np.mean([abs(cell_volumes(mesh)) @ case.source(centroids(mesh), t) for t in times])
+    inflow = -T * np.mean([case.flux(side, t)[0] for t in times])
+    assert solution.history["produced"][-1] == pytest.approx(produced, rel=0.01)
+    assert solution.history["inflow"][-1] == pytest.approx(inflow, rel=0.01)
+    assert solution.final.flux("right") == pytest.approx(-case.flux(side, T)[0].mean(), rel=0.01)
