@@ -30,6 +30,8 @@ PICTURES = {  # the picture of each demo
             "lake",
             "tumour",
             "aquifer",
+            "dish",
+            "pore",
             "mixed_boundaries",
             "flow_3d",
             "own_energy",

@@ -11,6 +11,7 @@ from ._sweep import sweep
 from ._terms.boundary import Flux, Value
 from ._terms.ceiling import Ceiling
 from ._terms.drift import Drift
+from ._terms.field import Charge, Chemotaxis, Field
 from ._terms.interaction import Interaction
 from ._terms.internal import Diffusion, InternalEnergy
 from ._terms.potential import Potential
@@ -21,11 +22,14 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Ceiling",
+    "Charge",
+    "Chemotaxis",
     "Diffusion",
     "Drift",
     "Energy",
     "FemflowError",
     "FemflowWarning",
+    "Field",
     "Flux",
     "InputError",
     "Interaction",

@@ -3,6 +3,7 @@
 import math
 import numbers
 import os
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,9 @@ import numpy as np
 
 from ._compiled import Array
 from ._errors import InputError
+
+_TAKEN = ("x", "t", "rho", "density", "jacobian", "velocity", "displacement")
+_NOT_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 
 
 def number(
@@ -42,8 +46,21 @@ def choice(name: str, value: Any, known: Iterable[str]) -> str:
     """``value``, which must be one of ``known``."""
     known = list(known)
     if not isinstance(value, str) or value not in known:
-        raise InputError(f"Unknown {name} {value!r}. Use one of: {', '.join(map(repr, known))}.")
+        fix = f"Use one of: {', '.join(map(repr, known))}" if known else "There is none to name"
+        raise InputError(f"Unknown {name} {value!r}. {fix}.")
     return value
+
+
+def label(what: str, value: Any) -> str:
+    """``value`` as the name of a species or a field, which goes into files."""
+    if not isinstance(value, str) or not value or re.search(_NOT_XML, value):
+        raise InputError(f"{what} is {value!r:.80}. Give some text, with no control characters.")
+    if value in _TAKEN:
+        raise InputError(
+            f"{what} is {value!r}, which functions or frames already use. Choose one other than "
+            f"{', '.join(_TAKEN)}."
+        )
+    return str(value)
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> Any:

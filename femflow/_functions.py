@@ -1,27 +1,49 @@
 """Users' functions, which are called by the names of their parameters."""
 
 import inspect
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from copy import copy
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from . import _checks
-from ._compiled import Array
+from ._compiled import Array, Arrays
 from ._errors import InputError
 
-_NAMES = ("x", "t", "rho")
+NAMES = ("x", "t", "rho")
+ALONE: Arrays = {}  # the values of the other species and the fields, where there are none
+
+Owner = TypeVar("Owner")
 
 
 class Undefined(InputError):
     """A user's function has given a value that cannot be used. A shorter step may avoid it."""
 
 
-class Function:
-    """A function of some of the ``known`` names, or a constant.
+class Names(NamedTuple):
+    """A species' ``own`` name, which stands for ``rho``, and those of the others and the fields."""
 
-    A lone parameter with another name gets the quantity ``lone``, and so does any lone parameter
-    at all if ``always``. ``uses`` has the quantities that it depends on.
+    own: str | None = None
+    others: tuple[str, ...] = ()
+
+
+def bound(owner: Owner, names: Names) -> Owner:
+    """A copy of anything that has a ``function``, with that function's parameters settled."""
+    other: Any = copy(owner)
+    other.__dict__["function"] = other.function.bound(names)
+    return other
+
+
+def mapped(others: Arrays, pick: Callable[[Array], Array]) -> Arrays:
+    return {name: pick(values) for name, values in others.items()}
+
+
+class Function:
+    """A function of some of the ``known`` names, or a constant. With ``rho`` go the run's names.
+
+    A lone parameter with another name gets the quantity ``lone``. If ``always``, so does one that
+    is called ``t`` or ``rho``. ``uses`` has the quantities that it depends on.
     """
 
     def __init__(
@@ -29,62 +51,66 @@ class Function:
         name: str,
         given: Any,
         lone: str = "x",
-        known: Collection[str] = _NAMES,
+        known: Collection[str] = NAMES,
         always: bool = False,
     ) -> None:
-        self.name, self.given = name, given
-        self._positional: list[str] = []
-        self._keywords: list[str] = []
+        self.name, self.given, self._rules = name, given, (lone, known, always)
         if not callable(given):
             self.given = _checks.real_array(name, given)
             if not np.isfinite(self.given).all():
                 raise InputError(f"{name} is {given!r}. Give finite numbers, or a function.")
-        else:
-            self._read(lone, known, always)
-        self.uses = frozenset(self._positional + self._keywords)
+        self._read(Names())
 
-    def _read(self, lone: str, known: Collection[str], always: bool) -> None:
+    def bound(self, names: Names) -> "Function":
+        """As a run with these names calls it. Refuses any other parameter."""
+        other, known = copy(self), list(self._rules[1])
+        other._read(names)
+        known += filter(None, [names.own, *names.others]) if "rho" in known else []
+        if unknown := sorted(other.uses - set(known)):
+            raise InputError(
+                f"{self.name} has the parameter {unknown[0]!r}, which femflow cannot fill. "
+                f"Name its parameters {', '.join(known)}, or give that one a default."
+            )
+        return other
+
+    def _read(self, names: Names) -> None:
+        lone, _, always = self._rules
         try:
-            listed = list(inspect.signature(self.given).parameters.values())
+            listed = [] if self.constant else [*inspect.signature(self.given).parameters.values()]
         except (TypeError, ValueError):
             listed = [inspect.Parameter("_", inspect.Parameter.VAR_POSITIONAL)]
-        needed = [
-            p
-            for p in listed
-            if p.default is p.empty and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
-        ]
-        first = (needed or listed)[:1]
-        if (
-            len(needed) <= 1
-            and first
-            and first[0].kind not in (first[0].KEYWORD_ONLY, first[0].VAR_KEYWORD)
-        ):
-            nameless = first[0].kind == first[0].VAR_POSITIONAL or isinstance(self.given, np.ufunc)
-            if always or nameless or (needed and first[0].name not in _NAMES):
+        stars = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
+        needed = [p for p in listed if p.default is p.empty and p.kind not in stars]
+        meant = {p: "rho" if p.name == names.own else p.name for p in needed}
+        self._positional = [meant[p] for p in needed if p.kind != p.KEYWORD_ONLY]
+        self._keywords = {p.name: meant[p] for p in needed if p.kind == p.KEYWORD_ONLY}
+        for first in (needed or listed)[: len(needed) <= 1]:
+            nameless = first.kind == first.VAR_POSITIONAL or isinstance(self.given, np.ufunc)
+            named = needed and first.name in (names.own, *names.others)
+            free = not named and (always or (needed and first.name not in NAMES))
+            if first.kind < first.KEYWORD_ONLY and (nameless or free):
                 self._positional = [lone]
-                return
-        for parameter in needed:
-            if parameter.name not in known:
-                raise InputError(
-                    f"{self.name} has the parameter {parameter.name!r}, which femflow cannot fill. "
-                    f"Name its parameters {', '.join(known)}, or give that one a default."
-                )
-            keyword = parameter.kind == parameter.KEYWORD_ONLY
-            (self._keywords if keyword else self._positional).append(parameter.name)
+        self.uses = frozenset([*self._positional, *self._keywords.values()])
+
+    @property
+    def local(self) -> frozenset[str]:
+        """The densities and fields that it depends on."""
+        return self.uses - {"x", "t"}
 
     @property
     def constant(self) -> bool:
         return not callable(self.given)
 
-    def result(self, x: Array, t: float, rho: Array | None = None) -> Array:
+    def result(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
         """Whatever real array it gives, at points (d, n)."""
         if self.constant:
             return self.given
-        values = {"x": x, "t": t, "rho": rho}
+        values = {"x": x, "t": t, "rho": rho, **others}
 
         def call(_: Array) -> Any:
             return self.given(
-                *map(values.get, self._positional), **{k: values[k] for k in self._keywords}
+                *map(values.get, self._positional),
+                **{k: values[v] for k, v in self._keywords.items()},
             )
 
         result = _checks.attempt(self.name, call, x if "x" in self.uses or rho is None else rho)
@@ -92,15 +118,19 @@ class Function:
             return _stacked(f"The result of {self.name}", result)
         return _checks.real_array(f"The result of {self.name}", result)
 
-    def __call__(self, x: Array, t: float, rho: Array | None = None) -> Array:
+    def __call__(
+        self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
+    ) -> Array:
         """A finite value for each point."""
-        values = _checks.shaped(self.name, self.result(x, t, rho), x, x.shape[1:])
+        values = _checks.shaped(self.name, self.result(x, t, rho, others), x, x.shape[1:])
         self.require(np.isfinite(values), values, x, t, "It must be finite")
         return values
 
-    def vectors(self, x: Array, t: float) -> Array:
+    def vectors(
+        self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
+    ) -> Array:
         """A finite vector for each point, (d, n)."""
-        values, (d, n) = self.result(x, t), x.shape
+        values, (d, n) = self.result(x, t, rho, others), x.shape
         if values.shape not in ((d,), (d, 1), (d, n), *(((), (n,)) if d == 1 else ())):
             raise InputError(
                 f"{self.name} has shape {values.shape}, and the mesh is {d}D. Give {d} components, "
@@ -119,8 +149,8 @@ class Function:
 
     def check(self, x: Array, t: float) -> None:
         """Refuse a function of place whose value at one point depends on the others."""
-        if "x" in self.uses:
-            _checks.pointwise(self.name, lambda p: self.result(p, t, np.ones(p.shape[1])), x)
+        if "x" in self.uses and not self.local:
+            _checks.pointwise(self.name, lambda p: self.result(p, t), x)
 
 
 def _stacked(name: str, rows: list[Any] | tuple[Any, ...]) -> Array:

@@ -23,25 +23,26 @@ from ._results.index import find, output_path, understood
 from ._results.solution import Solution
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan
+from ._run import boundaries, plan, statement
 from ._run.driver import Callback, Driver
-from ._run.initial import Start
+from ._run.initial import starts_of
 from ._run.options import Options, Schedule
 from ._run.simulation import Simulation
+from ._run.statement import Energies
 from ._stepping.control import default_tolerances
 from ._terms.boundary import Condition
-from ._terms.mobility import Mobility
 from ._terms.scales import estimate
-from ._terms.term import Energy, Equation
+from ._terms.system import System
 
 Boundary = str | Condition | Mapping[str, str | Condition]
+Density = Callable[[Array], Any] | float | Sequence[float] | Array
 PathLike = str | os.PathLike[str]
 
 
 def solve(
     mesh: Mesh,
-    energy: Energy,
-    density: Callable[[Array], Any] | float | Sequence[float] | Array,
+    energy: Energies,
+    density: Density | Mapping[str, Density],
     t_end: float,
     *,
     boundary: Boundary = "wall",
@@ -63,8 +64,10 @@ def solve(
 
     Args:
         mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
-        energy: The terms, such as ``Diffusion(m=2) + Potential(V) + Source(s)``.
+        energy: The terms, such as ``Diffusion(m=2) + Potential(V) + Source(s)``. For several
+            species, a dict of these by their names.
         density: A function of points (d, n), a number, or a value for each node or each cell.
+            With a dict for ``energy``, a dict of these.
         t_end: The time to reach. With ``math.inf`` it runs to the steady state.
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
@@ -87,13 +90,15 @@ def solve(
             edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
         mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
             matrices by the names in ``mesh.subdomains``, or a function of ``x``, ``t`` and ``rho``.
+            It may also be a dict of these by species.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
         SolverError: The run cannot go on. Its ``solution`` is the run so far, and so is that of
             any other exception that ends it, Ctrl-C included.
     """
-    _check_common(energy, callback)
+    equations = statement.equations_of(energy)
+    _checks.function("callback", callback, optional=True)
     t_end = _end(t_end)
     path = None if output is None else output_path(output)
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
@@ -110,27 +115,28 @@ def solve(
         motion,
     )
     options.check_span(t_end)
-    setting, counts = Setting(domain, origin, kinds), (mesh.p.shape[1], mesh.t.shape[1])
-    equation = replace(Equation.of(energy), openings=openings)
-    if mobility is not None:
-        own = Mobility.of(mobility, domain.grid.dim, counts[1], domain.cells, mesh.subdomains or {})
-        equation.mobility = own
-    start = Start.of(setting, density, equation, counts)
-    peak = float(start.material.profile.means().max())
-    options = replace(options, scales=estimate(equation, setting, peak, start.material.mass, t_end))
+    setting, densities = Setting(domain, origin, kinds), statement.densities_of(density, equations)
+    equations = statement.with_mobility(
+        statement.with_openings(equations, openings), mobility, domain
+    )
+    system = System.of(equations, domain)
+    starts = starts_of(setting, densities, system)
+    peaks = [float(start.material.profile.means().max()) for start in starts]
+    masses = [start.material.mass for start in starts]
+    options = replace(options, scales=estimate(system, setting, peaks, masses, t_end))
     if tol is None:
-        front = (kinds == FREE).any() or has_empty_region(start.material, walled=True)
-        tol, fixed_tol = default_tolerances(domain.grid, bool(front), equation.closed)
+        front = (kinds == FREE).any() or has_empty_region(starts[0].material, walled=True)
+        tol, fixed_tol = default_tolerances(domain.grid, bool(front), system.closed)
         options = replace(options, tol=tol, fixed_tol=fixed_tol)
-    simulation = Simulation(setting, options, energy, equation)
-    simulation.begin(start, t_end)
-    del start  # its samples are not held through the run
+    simulation = Simulation(setting, options, system)
+    simulation.begin(starts, schedule.times)
+    del starts  # their samples are not held through the run
     if path is None:
         return Driver(simulation, schedule, None).complete(callback, progress)
     with Writer(path) as writer:
         writer.create(setting, options.to_json())
         run = Driver(simulation, schedule, writer)
-        run.plan(plan.pack(equation, setting, options.scales, schedule))
+        run.plan(plan.pack(simulation.system, setting, schedule))
         return run.complete(callback, progress)
 
 
@@ -151,7 +157,7 @@ def load(path: PathLike) -> Solution:
 
 def resume(
     path: PathLike,
-    energy: Energy,
+    energy: Energies,
     t_end: float,
     *,
     save_at: int | Sequence[float] | Array | None = None,
@@ -166,7 +172,8 @@ def resume(
     ``mobility``, which are needed only if they held a function. New frames go to the same files.
     ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
     """
-    _check_common(energy, callback)
+    equations = statement.equations_of(energy)
+    _checks.function("callback", callback, optional=True)
     path, t_end = as_path("path", path), _end(t_end)
     with Writer(path) as writer:
         with understood(path):
@@ -181,29 +188,22 @@ def resume(
                     "Give a later time, or read the run with ff.load."
                 )
             options.check_span(t_end)
-            equation = plan.equation_of(energy, store.setting, stored, boundary, mobility)
-            simulation = Simulation(store.setting, options, energy, equation)
+            system = plan.system_of(
+                equations, last.species, store.setting, stored, boundary, mobility
+            )
+            simulation = Simulation(store.setting, options, system)
             simulation.resume(last.t, last.energy, last._snapshot, restart, record)
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
-        plan.check(equation, store.setting, options.scales, stored)
+        plan.check(simulation.system, store.setting, stored)
         run, status = Driver(simulation, schedule, writer), str(restart["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return run.end(status)
         if t_end == last.t:
             return run.end("finished")
-        run.plan(plan.pack(equation, store.setting, options.scales, schedule))
+        run.plan(plan.pack(simulation.system, store.setting, schedule))
         return run.complete(callback, progress)
-
-
-def _check_common(energy: Any, callback: Any) -> None:
-    if not isinstance(energy, Energy):
-        raise InputError(
-            f"energy is {energy!r}. Give terms such as ff.Diffusion(m=2) + ff.Potential(V); "
-            "a kernel goes inside ff.Interaction."
-        )
-    _checks.function("callback", callback, optional=True)
 
 
 def _centred(domain: Domain) -> tuple[Domain, Array]:

@@ -75,8 +75,8 @@ def like(mesh, points, cells):
 
 
 def flow_map(mesh, density, energy):
-    counts, origin = (mesh.p.shape[1], mesh.t.shape[1]), np.zeros(len(mesh.p))
-    return FlowMap(initial_material(from_skfem(mesh), origin, density, Equation.of(energy), counts))
+    origin = np.zeros(len(mesh.p))
+    return FlowMap(initial_material(from_skfem(mesh), origin, density, Equation.of(energy)))
 
 
 def discrete(energy, flow):

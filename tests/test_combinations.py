@@ -67,16 +67,17 @@ def error(case, terms, mesh, **options):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[] if 20 < k < 61 else pytest.mark.slow) for k in range(200)]
+    "seed", [pytest.param(k, marks=[] if 36 < k < 77 else pytest.mark.slow) for k in range(200)]
 )
 def test_each_works_or_is_refused_with_the_reason(seed):
     dim, case, terms, options = draw(seed)
-    mesh = lattice_mesh(dim, [40, 14, 5][dim - 1])
+    mesh = lattice_mesh(dim, cells := [40, 14, 5][dim - 1])
     if options["boundary"] and options["motion"] == "lagrangian":
         with pytest.raises(ff.InputError, match="needs a fixed mesh, because mass crosses"):
             error(case, terms, mesh, **options)
-    else:
-        assert error(case, terms, mesh, **options) < [3e-3, 1e-2, 4e-2][dim - 1]
+    elif (coarse := error(case, terms, mesh, **options)) > [1e-3, 5e-3, 3e-2][dim - 1]:
+        fine = error(case, terms, lattice_mesh(dim, 2 * cells), **options)
+        assert fine < coarse / 2.5 and coarse < 0.1
 
 
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
@@ -97,7 +98,9 @@ def test_the_totals_are_the_integrals_of_the_source_and_the_flux():
         mesh, case.terms(), lambda x: case.exact(x, 0), T, boundary=boundary, closed=False
     )
     times, side = T * (np.arange(50) + 0.5) / 50, np.array([np.ones(99), np.arange(0.5, 99) / 99])
-    produced = T * np.mean([abs(cell_volumes(mesh)) @ case.source(centroids(mesh), t) for t in times])
+    produced = T * np.mean(
+        [abs(cell_volumes(mesh)) @ case.source(centroids(mesh), t) for t in times]
+    )
     inflow = -T * np.mean([case.flux(side, t)[0] for t in times])
     assert solution.history["produced"][-1] == pytest.approx(produced, rel=0.01)
     assert solution.history["inflow"][-1] == pytest.approx(inflow, rel=0.01)

@@ -2,7 +2,9 @@
 
 import numpy as np
 import pytest
+from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
+from scipy.special import jvp, yvp
 from support import keeps_promises
 
 from demos import (
@@ -12,11 +14,13 @@ from demos import (
     barenblatt_box,
     blow_up_sweep,
     convergence_1d,
+    dish,
     flow_3d,
     lake,
     mixed_boundaries,
     own_energy,
     plain,
+    pore,
     tumour,
 )
 from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
@@ -89,3 +93,29 @@ def test_aquifer(tmp_path):
     carried, resistance = 10 * 8, 8 / 5 + 4 / 0.25 + 8 / (3 * 10)
     discharge = 4 * np.sqrt(carried / resistance) * np.tanh(100 / np.sqrt(carried * resistance))
     assert aquifer.main(tmp_path) == pytest.approx(discharge, rel=0.01)
+
+
+def test_dish(tmp_path):
+    """The annulus's slowest mode grows, until the cells are in balance with their signal."""
+    solution, a = keeps_promises(dish.main(tmp_path, size=0.07)), dish.OBSTACLE
+    k = brentq(lambda k: jvp(1, k) * yvp(1, k * a) - yvp(1, k) * jvp(1, k * a), 1, 2)
+    first, later = (np.diff(solution.at(t).density_at([[-0.7, 0.7], [0, 0]])) for t in (1, 3))
+    assert np.log(later / first) / 2 == pytest.approx(dish.CHI * k**2 / (1 + k**2) - k**2, rel=0.03)
+    final, points = solution.final, centroids(solution.final.mesh)
+    assert (
+        np.ptp(np.log(final.density_at(points)) - dish.CHI * final.field_at("signal", points))
+        < 0.05
+    )
+    assert final.density.max() > 3
+
+
+def test_pore(tmp_path):
+    """Deep in the pore, the Poisson–Boltzmann equation across it holds."""
+    final, y = pore.main(tmp_path, size=0.02), np.linspace(0, 0.2, 20)
+    across = solve_bvp(
+        lambda y, u: [u[1], 2 * np.sinh(u[0]) / pore.PERMITTIVITY],
+        lambda middle, wall: [middle[1], wall[0] - pore.WALL],
+        y,
+        np.zeros((2, 20)),
+    ).sol(y)[0]
+    assert final.field_at("potential", [0 * y + 1.8, y]) == pytest.approx(across, abs=1e-2)

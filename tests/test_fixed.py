@@ -109,7 +109,7 @@ def test_the_fluxes_are_the_weak_form():
 
         def gain(energy, setting=setting, network=network, rho=rho):
             equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
-            flow = Flow(setting, network, equation, 1.0, 0.0, rho)
+            flow = Flow(setting, network, equation, 0.0, rho)
             return flow.at(rho, flow.freeze(0.0, rho, 1.0)).gain
 
         assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)

@@ -1,10 +1,12 @@
 """The mass at one time, on a mesh that has moved or on one that stays still."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
-from .._compiled import Array
+import numpy as np
+
+from .._compiled import Array, Arrays
 from .._geometry import simplex
 from .._geometry.setting import Setting
 from .material import Material
@@ -15,9 +17,15 @@ Velocity = Array | Callable[[], Array]  # or a way to work it out, should it be 
 
 
 class Snapshot:
-    """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners."""
+    """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners.
+
+    It is the sum of any species that have ``names``. ``fields`` are at the nodes.
+    """
 
     material: Material
+    names: tuple[str, ...] = ()
+    fields: Arrays = {}
+    _parts: Sequence["Snapshot"] = ()
     inflow: Array | None = None  # through each facet of the boundary, where any is open
 
     def __init__(self, material: Material, x: Array, velocity: Velocity, container: Array) -> None:
@@ -28,6 +36,14 @@ class Snapshot:
         if callable(self._velocity):
             self._velocity = self._velocity()
         return self._velocity
+
+    @property
+    def parts(self) -> Sequence["Snapshot"]:
+        """Each species alone."""
+        return self._parts or (self,)
+
+    def _labels(self) -> dict[str, Any]:
+        return {"names": self.names, "fields": self.fields, "_parts": self._parts}
 
     @cached_property
     def volumes(self) -> Array:
@@ -44,7 +60,7 @@ class Snapshot:
         return recover(self.material, self.x)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.material, self.x, self.velocity, self.container)
+        return Snapshot, (self.material, self.x, self.velocity, self.container), self._labels()
 
 
 class Nodal(Snapshot):
@@ -67,4 +83,22 @@ class Nodal(Snapshot):
         return Material(domain.grid, self.profile, self.setting.origin, domain.groups, None)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Nodal, (self.setting, self.values, self.velocity, self.inflow)
+        return Nodal, (self.setting, self.values, self.velocity, self.inflow), self._labels()
+
+
+def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snapshot:
+    """New snapshots of each species as one. Only ``Nodal`` ones can be several."""
+    for k, part in enumerate(parts):
+        part.names, part.fields = tuple(names[k : k + 1]), fields
+    if len(parts) == 1:
+        return parts[0]
+    total = np.sum([part.values for part in parts], axis=0)
+
+    def velocity() -> Array:
+        momentum = sum(part.values[:, None] * part.velocity for part in parts)
+        return momentum / np.maximum(total, 1e-300)[:, None]
+
+    inflows = [part.inflow for part in parts if part.inflow is not None]
+    whole = Nodal(parts[0].setting, total, velocity, np.sum(inflows, axis=0) if inflows else None)
+    whole.names, whole.fields, whole._parts = tuple(names), fields, parts
+    return whole

@@ -1,10 +1,11 @@
 """What a mobility and a drift make of a network's edges."""
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
+from .._functions import mapped
 from .._geometry import simplex
 from .._terms.drift import velocity
 from .._terms.term import Equation
@@ -15,17 +16,25 @@ class Conduction:
     """A value that depends on the density is ``nodal``, and implicit. Any other is by cells."""
 
     def __init__(
-        self, network: Network, equation: Equation, origin: Array, t: float, rho: Array
+        self,
+        network: Network,
+        equation: Equation,
+        origin: Array,
+        t: float,
+        rho: Array,
+        others: Arrays,
     ) -> None:
         self.network, self.origin, grid = network, origin, network.grid
         self.mobility, self.velocities = equation.mobility, equation.velocities
         self.x = (grid.points + origin).T.copy()
         uses = self.mobility.function.uses if self.mobility else frozenset()
         self.nodal = bool(
-            self.mobility and "rho" in uses and self.mobility.at(self.x, t, rho).ndim == 1
+            self.mobility
+            and uses - {"x", "t"}
+            and self.mobility.at(self.x, t, rho, others).ndim == 1
         )
-        self._changes = not self.nodal and bool(uses & {"t", "rho"})
-        self._timed = any("t" in term.function.uses for term in self.velocities)
+        self._changes = not self.nodal and bool(uses - {"x"})
+        self._timed = any(term.function.uses - {"x"} for term in self.velocities)
         self._edges: tuple[Array, Array] | None = None
         self._carry: Array | None = None
 
@@ -39,19 +48,24 @@ class Conduction:
         points, ends = self.network.grid.points, self.network.ends
         return points[ends[:, 1]] - points[ends[:, 0]]
 
-    def at(self, t: float, rho: Array) -> tuple[Array, Array]:
+    def at(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
         """Each edge's conductance, and its carry."""
         if self._edges is None or self._changes:
-            self._edges, self._carry = self._conduct(t, rho), None
+            self._edges, self._carry = self._conduct(t, rho, others), None
         conductance, reach = self._edges
         if self._carry is None or self._timed:
             self._carry = np.empty(0)
             if self.velocities:
-                middles = self.x.T[self.network.ends].mean(axis=1)
-                self._carry = -np.einsum("ei,ei->e", velocity(self.velocities, middles, t), reach)
+                middle = partial(_means, self.network.ends)
+                speed = velocity(
+                    self.velocities, middle(self.x.T), t, middle(rho), mapped(others, middle)
+                )
+                self._carry = -np.einsum("ei,ei->e", speed, reach)
         return conductance, self._carry
 
-    def in_cells(self, t: float, rho: Array, cells: Array | slice = np.s_[:]) -> Array:
+    def in_cells(
+        self, t: float, rho: Array, others: Arrays, cells: Array | slice = np.s_[:]
+    ) -> Array:
         """The mobility as a matrix in each of these cells."""
         grid = self.network.grid
         if self.mobility is None:
@@ -59,21 +73,19 @@ class Conduction:
         elif self.mobility.table is not None:
             values = self.mobility.at(self.centres, t, rho)[cells]
         else:
-            values = self.mobility.at(
-                self.centres[:, cells], t, rho[grid.cells[cells]].mean(axis=1)
-            )
+            mean = partial(_means, grid.cells[cells])
+            values = self.mobility.at(self.centres[:, cells], t, mean(rho), mapped(others, mean))
         return values if values.ndim == 3 else values[:, None, None] * np.eye(grid.dim)
 
-    def _conduct(self, t: float, rho: Array) -> tuple[Array, Array]:
+    def _conduct(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
         """The conductances, and each edge's M⁻¹ δx as a mean by its cells' shares of that."""
         network, grid = self.network, self.network.grid
         if self.mobility is None or self.nodal:
             return network.conductance, self._along if self.velocities else np.empty(0)
-        matrices = self.in_cells(t, rho)
+        matrices = self.in_cells(t, rho, others)
         if self.velocities:  # the drift goes on where nothing else can
             matrices = matrices + 1e-9 * (matrices.max() or 1) * np.eye(grid.dim)
-        slope = simplex.volumes_and_slopes(grid.points, grid.cells)[1]
-        local = grid.volumes[:, None, None] * (slope @ matrices @ slope.transpose(0, 2, 1))
+        local = simplex.stiffness(*simplex.volumes_and_slopes(grid.points, grid.cells), matrices)
         conductance = network.conductances(local)
         if not self.velocities:
             return conductance, np.empty(0)
@@ -84,3 +96,7 @@ class Conduction:
         ]
         reach = np.array(sums).T[network.entries[:, 0]]
         return conductance, reach / np.where(conductance == 0, np.inf, conductance)[:, None]
+
+
+def _means(corners: Array, values: Array) -> Array:
+    return values[corners].mean(axis=1)

@@ -1,10 +1,12 @@
-"""The equation on a network: the energy of a density, and the rate at which it changes."""
+"""One species on a network: the energy of a density, and the rate at which it changes."""
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
+from .._functions import ALONE, Undefined
 from .._geometry import simplex
 from .._geometry.setting import Setting
 from .._stepping.stepper import Level
@@ -12,7 +14,7 @@ from .._terms.potential import Potential
 from .._terms.term import ROUNDING, Equation
 from . import fluxes
 from .conduction import Conduction
-from .fluxes import FIELD, MOBILITY, PRESSURE, RHO
+from .fluxes import FIELD, MOBILITY, PRESSURE
 from .network import Network
 from .openings import Openings
 from .pairs import Pairs
@@ -35,8 +37,10 @@ class Point(NamedTuple):
     """A density, with the rows that the fluxes take, and the rate at which nodes gain mass."""
 
     rho: Array
+    others: Arrays  # the other species, and the fields
     frozen: Frozen
     nodes: Array
+    potential: Array  # V, with the fields' part
     gain: Array
     jitter: float
     produced: Array | float  # the sources' part of the gain
@@ -44,26 +48,30 @@ class Point(NamedTuple):
 
 
 class Flow:
-    """``scale`` is the size of the run's densities. ``rho`` is one, at the time ``t``."""
+    """``rho`` is a density that it may have, at the time ``t``, beside the ``others``."""
 
     def __init__(
         self,
         setting: Setting,
         network: Network,
         equation: Equation,
-        scale: float,
         t: float,
         rho: Array,
+        others: Arrays = ALONE,
     ) -> None:
-        self.setting, self.network, self.equation, self.scale = setting, network, equation, scale
-        self.pressures, self.drifts = Pressures(equation.laws, scale), equation.drifts
+        self.setting, self.network, self.equation = setting, network, equation
+        self.scale, self.drifts = equation.scales.density, equation.drifts
+        self.pressures = Pressures(equation.laws, self.scale)
         self.pairs = [Pairs(network, term) for term in equation.interactions]
-        self.conduction = Conduction(network, equation, setting.origin, t, rho)
+        self.conduction = Conduction(network, equation, setting.origin, t, rho, others)
         self.openings = Openings(equation.openings, self.conduction) if equation.openings else None
         self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
-        self._timed = [term for term in equation.potentials if "t" in term.function.uses]
-        still = (term for term in equation.potentials if "t" not in term.function.uses)
+        self._local = [term.function for term in equation.potentials if term.function.local]
+        self._outer = [term for term in equation.potentials if not term.function.local]
+        self._timed = [term for term in self._outer if "t" in term.function.uses]
+        still = (term for term in self._outer if "t" not in term.function.uses)
         self._potential = sum((self._at_nodes(term, t) for term in still), np.zeros(len(rho)))
+        self.named = frozenset().union(*(function.local for function in equation.functions))
 
     def _at_nodes(self, term: Potential, t: float) -> Array:
         """V. Where it is singular right at a node, its mean over the cells round it."""
@@ -76,16 +84,16 @@ class Flow:
     def check(self, t: float, rho: Array) -> None:
         grid = self.network.grid
         self.pressures.check(rho)
-        for potential in self.equation.potentials:
+        for potential in self._outer:
             spacing = np.spacing(np.abs(self.setting.origin).max())
             step = np.maximum(1e-3 * simplex.edge_length(grid.volumes, grid.dim), 4 * spacing)
             potential.check(self.conduction.centres, t, step)
         for interaction in self.equation.interactions:
             interaction.check(grid.points, grid.volumes)
 
-    def freeze(self, t: float, rho: Array, haste: float) -> Frozen:
+    def freeze(self, t: float, rho: Array, haste: float, others: Arrays = ALONE) -> Frozen:
         """``rho`` is the best guess of the density at ``t``."""
-        conductance, carry = self.conduction.at(t, rho)
+        conductance, carry = self.conduction.at(t, rho, others)
         if self.drifts:
             conductance = self.network.guarded(conductance, rho)
         potential = sum((self._at_nodes(term, t) for term in self._timed), self._potential)
@@ -96,39 +104,52 @@ class Flow:
         parts = [pairs(rho)[0] for pairs in self.pairs if pairs.lags]
         return np.sum(parts, axis=0) if parts else None
 
-    def _nodes(self, rho: Array, t: float) -> Array:
-        nodes, conduction = self.pressures.nodes(rho, self.drifts), self.conduction
+    def _nodes(self, rho: Array, others: Arrays, frozen: Frozen) -> tuple[Array, Array]:
+        """The rows but for their potential, and that."""
+        nodes, conduction, t = self.pressures.nodes(rho, self.drifts), self.conduction, frozen.t
         if conduction.nodal and conduction.mobility:
-            nodes[:, MOBILITY] = conduction.mobility.at(conduction.x, t, rho)
-        return nodes
+            nodes[:, MOBILITY] = conduction.mobility.at(conduction.x, t, rho, others)
+        parts = [function(conduction.x, t, rho, others) for function in self._local]
+        parts += [term.sensitivity * others[term.field.name] for term in self.equation.couplings]
+        return nodes, sum(parts, frozen.potential)
+
+    def rates(self, t: float, rho: Array, others: Arrays) -> Array:
+        """The sources. One such as ρ log ρ has a limit at ρ = 0, but no value."""
+        x, sources = self.conduction.x, self.equation.sources
+        try:
+            return np.sum([term.function(x, t, rho, others) for term in sources], axis=0)
+        except Undefined:
+            rho = np.maximum(rho, 1e-100 * self.scale)
+            return np.sum([term.function(x, t, rho, others) for term in sources], axis=0)
 
     def _exchange(
-        self, nodes: Array, frozen: Frozen
+        self, rho: Array, others: Arrays, field: Array, frozen: Frozen
     ) -> tuple[Array | float, Array | None, Array | float]:
         """What sources give each node, what enters at each corner, and each node's sum of both."""
-        rho, t = np.ascontiguousarray(nodes[:, RHO]), frozen.t
         produced: Array | float = 0.0
         if self.equation.sources:
-            rates = sum(term.function(self.conduction.x, t, rho) for term in self.equation.sources)
-            produced = self.network.weight * np.maximum(rates, -frozen.haste * rho)
+            rates, most = self.rates(frozen.t, rho, others), -frozen.haste * rho
+            if others and (rates < most).any():  # a reaction that ends by itself keeps its balance
+                most += np.minimum(rates - self.rates(frozen.t, 0 * rho, others), 0)
+            produced = self.network.weight * np.maximum(rates, most)
         if self.openings is None:
             return produced, None, produced
-        entering = self.openings.rates(t, rho, nodes[:, FIELD], frozen.haste)
+        entering = self.openings.rates(frozen.t, rho, others, field, frozen.haste)
         return produced, entering, produced + self.openings.gathered(entering)
 
-    def at(self, rho: Array, frozen: Frozen) -> Point:
-        nodes, jitter, lagged = self._nodes(rho, frozen.t), 0.0, frozen.lagged
+    def at(self, rho: Array, frozen: Frozen, others: Arrays = ALONE) -> Point:
+        (nodes, potential), jitter, lagged = self._nodes(rho, others, frozen), 0.0, frozen.lagged
         if self.drifts:
-            nodes[:, FIELD] = frozen.potential if lagged is None else frozen.potential + lagged
+            nodes[:, FIELD] = potential if lagged is None else potential + lagged
         for pairs in self.pairs:
             if lagged is None or not pairs.lags:
                 values, own = pairs(rho)
                 nodes[:, FIELD] += values
                 jitter += own
-        produced, entering, both = self._exchange(nodes, frozen)
+        produced, entering, both = self._exchange(rho, others, nodes[:, FIELD], frozen)
         gain = np.zeros(len(rho)) + both
         fluxes.add_gains(*self.edges(nodes, frozen), gain)
-        return Point(rho, frozen, nodes, gain, jitter, produced, entering)
+        return Point(rho, others, frozen, nodes, potential, gain, jitter, produced, entering)
 
     def edges(self, nodes: Array, frozen: Frozen) -> tuple[Array, Array, Array, Array, float, bool]:
         ends, nu = self.network.ends, self.pressures.nu
@@ -144,35 +165,45 @@ class Flow:
 
     def level(self, point: Point) -> Level:
         weight, rho = self.network.weight, point.rho
-        internal, outer = self.pressures.energy(rho), rho * point.frozen.potential
-        inner = rho * (point.nodes[:, FIELD] - point.frozen.potential) / 2
+        internal, outer = self.pressures.energy(rho), rho * point.potential
+        inner = rho * (point.nodes[:, FIELD] - point.potential) / 2
         size = weight @ (np.abs(internal) + point.nodes[:, PRESSURE] + np.abs(outer))
         pairs = float(weight @ np.abs(inner))
         energy = float((weight * (internal + outer + inner)).sum())
         return Level(energy, ROUNDING * float(size + 8 * pairs), 2 * point.jitter * pairs)
 
-    def matrix(self, point: Point, rate: float, step: Array) -> Array:
-        """``rate`` times the weights, less the gains' secants over ``step``, by columns."""
-        network, pattern = self.network, self.network.pattern
-        moved = self._nodes(point.rho + step, point.frozen.t)
-        # Beyond a barrier in U, or too near it, look the other way.
-        if (beyond := ~np.isfinite(moved).all(axis=1)).any():
-            step = np.where(beyond, -1e-6 * point.rho, step)
-            moved = self._nodes(point.rho + step, point.frozen.t)
-        moved[:, FIELD] = point.nodes[:, FIELD]
-        matrix = np.zeros(pattern.size)
-        matrix[pattern.diagonal] = rate * network.weight
+    def matrix(self, point: Point, rate: float, step: Array, name: str | None = None) -> Array:
+        """Minus the gains' secants over a ``step`` in the other species or field ``name``.
+
+        Without one, it is in the species' own density, and has ``rate`` times the weights too.
+        """
+        network, pattern, frozen = self.network, self.network.pattern, point.frozen
+        rho, others, inertia = point.rho, point.others, rate * network.weight
+        if name is None:
+            moved, potential = self._nodes(rho + step, others, frozen)
+            # Beyond a barrier in U, or too near it, look the other way.
+            if not np.isfinite(moved.sum()):
+                step = np.where(np.isfinite(moved).all(axis=1), step, -1e-6 * rho)
+                moved, potential = self._nodes(rho + step, others, frozen)
+            rho = rho + step
+        else:
+            others = {**others, name: others[name] + step}
+            moved, potential = self._nodes(rho, others, frozen)
+        field, matrix = point.nodes[:, FIELD], np.zeros(pattern.size)
+        moved[:, FIELD] = field + (potential - point.potential)
         if not self.equation.keeps_mass:
-            more = (
-                self._exchange(moved, point.frozen)[2]
-                - self._exchange(point.nodes, point.frozen)[2]
-            )
-            matrix[pattern.diagonal] -= np.minimum(more / step, 0.9 * rate * network.weight)
-        for pairs in self.pairs:
+            more = self._exchange(rho, others, field, frozen)[2]
+            more = (more - self._exchange(point.rho, point.others, field, frozen)[2]) / step
+            matrix[pattern.diagonal] = -(more if name else np.minimum(more, 0.9 * inertia))
+        for pairs in self.pairs if name is None else []:
             moved[:, FIELD] += 0 if pairs.lags else pairs.stiffness * step
-        edges = self.edges(point.nodes, point.frozen)
-        fluxes.add_slopes(*edges, moved, network.entries, pattern.diagonal, matrix)
+        edges = self.edges(point.nodes, frozen)
+        fluxes.add_slopes(*edges, moved, step, network.entries, pattern.diagonal, matrix)
         if len(self.pinned):
-            matrix[np.isin(pattern.column, self.pinned)] = 0
-            matrix[pattern.diagonal[self.pinned]] = rate * network.weight[self.pinned]
+            matrix[self._pinned_rows] = 0
+        matrix[pattern.diagonal] += inertia if name is None else 0
         return matrix
+
+    @cached_property
+    def _pinned_rows(self) -> Array:
+        return np.flatnonzero(np.isin(self.network.pattern.column, self.pinned))

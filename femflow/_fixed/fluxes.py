@@ -119,11 +119,13 @@ def add_slopes(
     nu: float,
     drifts: bool,
     moved: Array,
+    step: Array,
     entries: Array,
     diagonal: Array,
     matrix: Array,
 ) -> None:
-    """Minus the secants of the gains, by columns, as each node in turn takes its row of ``moved``.
+    """Minus the secants of the gains, by columns, as each node in turn takes its row of ``moved``,
+    which a ``step`` in one unknown has brought about.
 
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
@@ -133,10 +135,10 @@ def add_slopes(
             continue
         flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)
         slope = a * (_flux(moved, i, nodes, j, nu, drifts, a < 0, c) - flow)
-        slope /= moved[i, RHO] - nodes[i, RHO]
+        slope /= step[i]
         matrix[diagonal[i]] -= slope
         matrix[entries[e, 0]] += slope
         slope = a * (_flux(nodes, i, moved, j, nu, drifts, a < 0, c) - flow)
-        slope /= moved[j, RHO] - nodes[j, RHO]
+        slope /= step[j]
         matrix[diagonal[j]] += slope
         matrix[entries[e, 1]] -= slope

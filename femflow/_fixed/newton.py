@@ -13,7 +13,7 @@ import numpy as np
 from .._compiled import Array
 from .._stepping.linear import Solve, Unsymmetric
 from .._stepping.stepper import StepFailed
-from .flow import Flow, Point
+from .mixture import Blend, Mixture
 
 _ITERATIONS = 40
 _MEMORY = 6  # iterates that are mixed
@@ -34,63 +34,87 @@ class Factor:
 
 
 class Newton:
-    def __init__(self, flow: Flow) -> None:
-        self.flow, self.network = flow, flow.network
-        self.solver = Unsymmetric(flow.network.grid, flow.network.pattern)
+    def __init__(self, mixture: Mixture) -> None:
+        self.mixture, self.network = mixture, mixture.network
+        self.solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
         self.factor: Factor | None = None
 
-    def refactor(self, point: Point, rate: float, wanted: Array) -> Factor:
-        """``wanted`` is the rise that each node would take if it alone made up its residual.
+    def _solver(self, width: int, first: int = 0) -> Unsymmetric:
+        if (width, first) not in self.solvers:
+            self.solvers[width, first] = Unsymmetric(self.network.grid, self.network.pattern, width)
+        return self.solvers[width, first]
 
-        A dry node has no slope, so its secant runs to that rise, or to its neighbours' level.
-        """
-        self.factor = None
-        rho, highest = point.rho, self.network.highest(point.rho)
-        step = _STEP * np.maximum(highest, 1e-100 * self.flow.scale)
-        if not self.flow.pressures.linear:
-            step = np.maximum(step, np.minimum(wanted, highest - rho))
-        values = self.flow.matrix(point, rate, step)
-        if (solve := self.solver.factor(values)) is None:
+    def use(self, values: Array, rate: float, wasted: int = 0) -> Factor:
+        """Factor a matrix from ``Mixture.matrix``. The fields' own equations have no residual."""
+        self.factor, count = None, len(self.mixture.flows)
+        if values.ndim == 2:
+            parts = [self._solver(1, k).factor(own) for k, own in enumerate(values)]
+        else:
+            parts = [self._solver(len(values)).factor(values)]
+        solves = [part for part in parts if part is not None]
+        if len(solves) < len(parts):
             raise StepFailed("the step's matrix was singular")
-        self.factor = Factor(solve, values, rate)
+
+        def solve(load: Array) -> Array:
+            if values.ndim == 2:
+                return np.array([own(row) for own, row in zip(solves, load)])
+            return solves[0](np.pad(load, ((0, len(values) - count), (0, 0))))[:count]
+
+        self.factor = Factor(solve, values, rate, wasted)
         return self.factor
 
+    def refactor(self, point: Blend, rate: float, residual: Array) -> Factor:
+        """A dry node has no slope, so its secant runs to its neighbours' level.
+
+        It stops short of that at the rise that would make up the node's own residual.
+        """
+        self.factor, mixture = None, self.mixture
+        highest = np.array([self.network.highest(own) for own in point.rho])
+        # A smaller step would be lost in the rounding of what the other terms add.
+        alone = len(highest) == 1 and mixture.system.keeps_mass and not mixture.fields
+        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * mixture.scales)
+        rise = np.minimum(residual / (rate * self.network.weight), highest - point.rho)
+        steep = [[not flow.pressures.linear] for flow in mixture.flows]
+        return self.use(mixture.matrix(point, rate, np.maximum(step, rise * steep)), rate)
+
     def _usable(self, rate: float) -> Factor | None:
-        factor = self.factor
-        if factor is None or self.solver.iterative or self.network.grid.dim == 1:
+        factor, cheap = self.factor, self.network.grid.dim == 1
+        if factor is None or cheap or (factor.values.ndim == 2 and self._solver(1).iterative):
             return None
         return factor if factor.wasted < 12 and 0.6 < rate / factor.rate < 1.7 else None
 
-    def _residual(self, point: Point, rate: float, anchor: Array) -> Array:
-        inertia, pinned = rate * self.network.weight, self.flow.pinned
+    def _residual(self, point: Blend, rate: float, anchor: Array) -> Array:
+        inertia, pinned = rate * self.network.weight, self.mixture.pinned
         residual = point.gain - inertia * (point.rho - anchor)
-        residual[pinned] = inertia[pinned] * (point.frozen.pins - point.rho[pinned])
+        if len(pinned):
+            missing = self.mixture.pins(point.frozen) - point.rho.flat[pinned]
+            residual.flat[pinned] = inertia[pinned % len(inertia)] * missing
         return residual
 
-    def linearised(self, point: Point, rate: float, anchor: Array) -> Array:
+    def linearised(self, point: Blend, rate: float, anchor: Array) -> Array:
         """The result of one linear solve about ``point``."""
         residual = self._residual(point, rate, anchor)
-        factor = self.refactor(point, rate, residual / (rate * self.network.weight))
-        return point.rho + factor.solve(residual)
+        return point.rho + self.refactor(point, rate, residual).solve(residual)
 
     def solve(
         self,
-        evaluate: Callable[[Array], Point],
+        evaluate: Callable[[Array], Blend],
         rate: float,
         anchor: Array,
         start: Array,
         guess: Array,
         goal: tuple[float, float],
-        mass: float,
+        masses: Array,
     ) -> Array:
         """Iterate until the error is under ``goal``: absolute, and relative to the step.
 
-        Errors are shares of ``mass``.
+        Errors are shares of each species' entry in ``masses``.
         """
-        weight = self.network.weight
-        share, least = weight / mass, mass / weight.sum()
-        exponent = self.flow.pressures.exponent(max(float(start.max()), least))
-        point = self._towards(evaluate, start, guess, exponent, least)
+        weight, flows = self.network.weight, self.mixture.flows
+        share, least = weight / masses[:, None], masses / weight.sum()
+        peaks, root = np.maximum(start.max(axis=1), least).tolist(), np.sqrt(share)
+        exponents = [flow.pressures.exponent(peak) for flow, peak in zip(flows, peaks)]
+        point = self._towards(evaluate, start, guess, exponents, least)
         factor = old = self._usable(rate)
         tried: list[tuple[Array, Array]] = []
         previous, since, drift = np.inf, 0, np.inf if old else 0.0
@@ -99,50 +123,54 @@ class Newton:
             residual = self._residual(point, rate, anchor)
             if factor is not None:
                 move = factor.solve(residual * (factor.rate / rate))
-                size = float(share @ np.abs(move))
+                size = float(np.vdot(share, np.abs(move)))
                 slow = size > _SLOW * previous and size > _FLOOR
             if factor is None or not np.isfinite(size) or (slow and drift > 0.01):
-                factor = self.refactor(point, rate, residual / (rate * weight))
+                factor = None  # its memory is wanted for the next
+                factor = self.refactor(point, rate, residual)
                 move, tried, since, drift = factor.solve(residual), [], 0, 0.0
-                size = float(share @ np.abs(move))
-            tried = [*tried[1 - _MEMORY :], (rho + move, move * np.sqrt(share))]
-            mixed = _mixture(tried)
-            allowed = min(goal[0], goal[1] * float(share @ np.abs(mixed - start)))
+                size = float(np.vdot(share, np.abs(move)))
+            tried = [*tried[1 - _MEMORY :], ((rho + move).ravel(), (move * root).ravel())]
+            mixed = _mixed(tried).reshape(rho.shape)
+            allowed = min(goal[0], goal[1] * float(np.vdot(share, np.abs(mixed - start))))
             contraction = min(size / previous, 0.9) if since else 0.5
-            local = float(np.abs(move).max() / max(rho.max(), least))
+            local = float((np.abs(move).max(axis=1) / np.maximum(rho.max(axis=1), least)).max())
             small = size * max(contraction / (1 - contraction), 0.1) <= allowed
             # Noise in the forces can stop the iteration short of its goal, and harmlessly.
             stalled = since >= 3 and contraction > 0.8 and size <= goal[0] / 10
             if size < _FLOOR or (local < _LOCAL and (small or stalled) and previous < np.inf):
                 factor.wasted += max(0, since - 1) if factor is old else 0
                 return mixed
-            point = self._towards(evaluate, rho, mixed, exponent, least)
-            previous, since, drift = size, since + 1, drift + exponent * local
+            point = self._towards(evaluate, rho, mixed, exponents, least)
+            previous, since, drift = size, since + 1, drift + max(exponents) * local
         raise StepFailed("Newton's method did not converge")
 
     def _towards(
         self,
-        evaluate: Callable[[Array], Point],
+        evaluate: Callable[[Array], Blend],
         rho: Array,
-        target: Array,
-        exponent: float,
-        least: float,
-    ) -> Point:
-        """``target``, or as much of the way there as a stiff pressure or a barrier allows."""
-        pressures, peak, pinned = self.flow.pressures, max(rho.max(), least), self.flow.pinned
-        anywhere = pressures.spreads or not pressures.exist or self.flow.equation.sources
-        reach = peak if anywhere else self.network.highest(rho) + 1e-2 * peak
-        target, pins = np.clip(target, 0, reach * (1 + 2 / exponent)), target[pinned]
-        target[pinned] = np.maximum(pins, 0)
+        wanted: Array,
+        exponents: list[float],
+        least: Array,
+    ) -> Blend:
+        """As much of the way to what is ``wanted`` as a stiff pressure or a barrier allows."""
+        target = np.maximum(wanted, 0)
+        for flow, own, aim, exponent, low in zip(self.mixture.flows, rho, target, exponents, least):
+            pressures, peak, pins = flow.pressures, max(own.max(), low), aim[flow.pinned]
+            anywhere = pressures.spreads or not pressures.exist or flow.equation.sources
+            reach = peak if anywhere else self.network.highest(own) + 1e-2 * peak
+            np.minimum(aim, reach * (1 + 2 / exponent), out=aim)
+            aim[flow.pinned] = pins
         for _ in range(12):
             point = evaluate(target)
             if np.isfinite(point.gain.sum()):
                 return point
-            target = np.where(np.isfinite(point.nodes).all(axis=1), target, (rho + target) / 2)
+            good = [np.isfinite(own.nodes).all(axis=1) for own in point.points]
+            target = np.where(good, target, (rho + target) / 2)
         raise StepFailed("the energy or its gradient was not finite")
 
 
-def _mixture(tried: list[tuple[Array, Array]]) -> Array:
+def _mixed(tried: list[tuple[Array, Array]]) -> Array:
     """Of pairs (iterate, correction), the mixture of iterates that has the least correction."""
     latest, move = tried[-1]
     if len(tried) == 1:

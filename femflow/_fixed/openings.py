@@ -1,8 +1,11 @@
 """Open boundaries on a fixed mesh. Each facet's condition is lumped at its corners."""
 
+from typing import Any
+
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
+from .._functions import mapped
 from .._geometry import simplex
 from .._terms.boundary import Flux, Opening, Outflow, Value
 from .._terms.drift import velocity
@@ -22,12 +25,11 @@ class Openings:
             [opening for opening in openings if isinstance(opening.condition, kind)]
             for kind in (Value, Flux, Outflow)
         )
-        cell, opposite = np.divmod(grid.boundary_sides, grid.dim + 1)
-        slope = simplex.volumes_and_slopes(grid.points, grid.cells[cell])[1]
-        outward = -slope[np.arange(len(cell)), opposite] * grid.volumes[cell, None]  # by its share
+        outward = grid.boundary_shares(grid.points)
         self.area = np.repeat(np.linalg.norm(outward, axis=1)[:, None], grid.dim, axis=1)
         self._out = out = np.concatenate([np.empty(0, int), *(part.facets for part in outflows)])
-        self._cell, self._slope, self._outward = cell[out], slope[out], outward[out]
+        self._cell, self._outward = grid.boundary_sides[out] // (grid.dim + 1), outward[out]
+        self._slope = simplex.volumes_and_slopes(grid.points, grid.cells[self._cell])[1]
         held = np.zeros_like(self.area)
         for opening in self.values:
             held[opening.facets] = self.area[opening.facets]
@@ -52,7 +54,7 @@ class Openings:
             corners[opening.facets] = np.maximum(values, 0).reshape(-1, self.grid.dim)
         return self.gathered(corners * self._held)[self.pinned]
 
-    def rates(self, t: float, rho: Array, field: Array, haste: float) -> Array:
+    def rates(self, t: float, rho: Array, others: Arrays, field: Array, haste: float) -> Array:
         """What enters at each corner, without the pinned nodes' reaction.
 
         ``field`` is V + W∗ρ. No node loses its mass faster than at the rate ``haste``.
@@ -60,22 +62,28 @@ class Openings:
         grid, corners = self.grid, np.zeros_like(self.area)
         for opening in self.fluxes:
             nodes = grid.boundary[opening.facets]
-            q = opening.function(self.x[:, nodes.ravel()], t, rho[nodes.ravel()]).reshape(
-                nodes.shape
-            )
+            q = opening.function(*self._at(nodes, t, rho, others)).reshape(nodes.shape)
             most = haste * rho[nodes] * self._volume[opening.facets]
             corners[opening.facets] = np.maximum(q * self.area[opening.facets], -most)
         if len(self._out):
             nodes, conduction = grid.boundary[self._out], self.conduction
             fall = -np.einsum("fa,fai->fi", field[grid.cells[self._cell]], self._slope)
-            speed = np.einsum("fij,fj->fi", conduction.in_cells(t, rho, self._cell), fall)[:, None]
+            speed = np.einsum("fij,fj->fi", conduction.in_cells(t, rho, others, self._cell), fall)[
+                :, None
+            ]
             if conduction.velocities:
-                drift = velocity(conduction.velocities, self.x.T[nodes.ravel()], t)
+                x, *rest = self._at(nodes, t, rho, others)
+                drift = velocity(conduction.velocities, x.T, *rest)
                 speed = speed + drift.reshape(*nodes.shape, -1)
             corners[self._out] = -rho[nodes] * np.maximum(
                 (speed * self._outward[:, None]).sum(axis=2), 0
             )
         return corners
+
+    def _at(self, nodes: Array, t: float, rho: Array, others: Arrays) -> tuple[Any, ...]:
+        """The arguments of a function there."""
+        some = nodes.ravel()
+        return self.x[:, some], t, rho[some], mapped(others, lambda values: values[some])
 
     def reaction(self, needed: Array) -> Array:
         """By corners, what the pinned nodes take in to make up the rate that is ``needed``."""

@@ -1,82 +1,76 @@
 """The fixed mesh as a room."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from .._compiled import Array, Arrays
 from .._density.material import Material
-from .._density.snapshot import Nodal, Snapshot
+from .._density.snapshot import Nodal, Snapshot, together
 from .._density.transfer import hand_over
 from .._geometry.setting import Setting
-from .._stepping.control import Control, rough_tolerance
+from .._stepping.control import Control
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import Scheme
-from .._terms.scales import Scales
-from .._terms.term import Equation
+from .._terms.system import System
 from . import projection
-from .flow import Flow
-from .fluxes import PRESSURE
+from .collapse import collapsed
+from .mixture import Mixture
 from .network import Network
 from .stepper import DensityStepper, Ledger
 from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
-_SPIKE = 0.2  # the neighbours' mean density, over the node's own, where mass has collapsed
-_GROWN = 2.0  # the least growth of the peak in a collapse
-_WEIGHTY = 0.01  # the least share of the mass in it
 
 
 class FixedMesh(Room):
-    """``begin``, ``take_over`` or ``unpack`` gives it its mass.
-
-    With a ``least_tol``, it loosens the tolerance from that while the density is rough.
-    """
+    """``begin``, ``take_over`` or ``unpack`` gives it its mass."""
 
     moving = False
     stepper: DensityStepper
 
-    def __init__(
-        self,
-        setting: Setting,
-        equation: Equation,
-        scheme: Scheme,
-        scales: Scales,
-        least_tol: float | None,
-    ) -> None:
-        self.least_tol = least_tol
-        self.setting, self.equation, self.scheme, self.scales = setting, equation, scheme, scales
+    def __init__(self, setting: Setting, system: System, scheme: Scheme) -> None:
+        self.setting, self.system, self.scheme = setting, system, scheme
         self.network = Network(setting.domain.grid)
 
-    def begin(self, material: Material, given: Array | None) -> None:
-        """``material`` is on the domain's mesh, and ``given`` is the same density at its nodes."""
-        most = min((term.level for term in self.equation.ceilings), default=np.inf)
-        self._start(projection.initial(self.network, material.profile, given, most))
-        if (
-            given is not None
-            and abs(self.network.weight @ given - material.mass) < 0.1 * material.mass
-        ):
-            point, free = self.stepper.now.point, partial(np.delete, obj=self.stepper.flow.pinned)
-            gain = self.stepper.flow.at(given, point.frozen).gain
-            if np.abs(free(gain)).sum() <= 1e-6 * np.abs(free(point.gain)).sum():
-                self._start(given)  # a state of rest stays one
+    def begin(self, materials: Sequence[Material], given: Sequence[Array | None]) -> None:
+        """Each species on the domain's mesh, and the same density as ``given`` at its nodes."""
+        weight, rows, same = self.network.weight, [], []
+        for equation, material, values in zip(self.system, materials, given):
+            most = min((term.level for term in equation.ceilings), default=np.inf)
+            rows.append(projection.initial(self.network, material.profile, values, most))
+            if values is not None and abs(weight @ values - material.mass) <= 0.1 * material.mass:
+                same.append(values)
+        self._start(np.array(rows))
+        if len(same) == len(rows):
+            point, mixture = self.stepper.now.point, self.stepper.mixture
+            gains = mixture.at(np.array(same), point.frozen).gain, point.gain
+            still, moving = (np.abs(np.delete(gain, mixture.pinned)).sum() for gain in gains)
+            if still <= 1e-6 * moving:
+                self._start(np.array(same))  # a state of rest stays one
 
     def _start(self, rho: Array) -> None:
-        mass, volume = float((self.network.weight * rho).sum()), self.network.weight.sum()
-        fed = 0.0 if self.equation.keeps_mass else _FED * self.scales.fed * volume
-        self._use(0.0, rho, Ledger(mass, 0.0, max(mass, fed) or self.scales.density * volume))
+        masses, volume = (self.network.weight * rho).sum(axis=1), self.network.weight.sum()
+        most = [
+            max(mass, _FED * equation.scales.fed * volume) or equation.scales.density * volume
+            for mass, equation in zip(masses, self.system)
+        ]
+        self._use(0.0, rho, Ledger(float((self.network.weight * rho).sum()), 0.0, np.array(most)))
 
     def take_over(self, t: float, snapshot: Snapshot, energy: float, first_mass: float) -> None:
         """Take the mass from a mesh that has moved, as sharply as keeps it under ``energy``."""
         material, network = snapshot.material, self.network
         old = material.grid.moved(snapshot.x)
         profile = hand_over(old, snapshot.profile, material.cell_mass, network.grid)
-        ledger = Ledger(first_mass, material.mass - first_mass, max(first_mass, material.mass))
-        self._use(t, projection.sharp(network, profile), ledger)
+        most = np.array([max(first_mass, material.mass)])
+        ledger = Ledger(first_mass, material.mass - first_mass, most)
+        self._use(t, projection.sharp(network, profile)[None], ledger)
         if self.level.energy <= energy:
             return
         sharp, above = self.stepper, self.level.energy - energy
-        self._use(t, projection.lumped(network, profile), ledger)
+        self._use(t, projection.lumped(network, profile)[None], ledger)
         gained = sharp.now.level.energy - self.level.energy
         if not gained > 0 and np.isfinite(above):
             self.stepper = sharp
@@ -85,60 +79,51 @@ class FixedMesh(Room):
             self._use(t, share * self._rho + (1 - share) * sharp.now.point.rho, ledger)
 
     def _use(self, t: float, rho: Array, ledger: Ledger, haste: float = 1e100) -> None:
-        flow = Flow(self.setting, self.network, self.equation, self.scales.density, t, rho)
-        self.stepper = DensityStepper(flow, self.scheme, t, rho, ledger, haste)
+        mixture = Mixture(self.setting, self.network, self.system, t, rho)
+        self.stepper = DensityStepper(mixture, self.scheme, t, rho, ledger, haste)
 
     @property
     def _rho(self) -> Array:
         return self.stepper.now.point.rho
 
     def check(self) -> None:
-        self.stepper.flow.check(self.stepper.t, self._rho)
+        for flow, rho in zip(self.stepper.mixture.flows, self._rho):
+            flow.check(self.stepper.t, rho)
 
     def advance(self, stop: float, control: Control) -> tuple[float, bool]:
-        if self.least_tol:
-            control.tol = max(self.least_tol, rough_tolerance(self.network.roughness(self._rho)))
         return self.stepper.step(stop, control), False
 
     def totals(self) -> tuple[float, float]:
         return self.stepper.totals()
 
-    def reading(self) -> Reading:
-        rho, grid = self._rho, self.network.grid
-        peak = rho[grid.cells.T].sum(axis=0).max() / (grid.dim + 1)
-        mass = float((self.network.weight * rho).sum())
-        return Reading(self.level.energy, mass, 1.0, float(peak), len(rho))
+    def roughness(self) -> float:
+        return min(self.network.roughness(rho) for rho in self._rho)
 
-    def snapshot(self) -> Nodal:
-        velocity = partial(velocity_of_mass, self.stepper.flow, self.stepper.now.point)
-        return Nodal(self.setting, self._rho, velocity, self.stepper.inflow())
+    def masses(self) -> list[float]:
+        return (self.network.weight * self._rho).sum(axis=1).tolist()
+
+    def reading(self) -> Reading:
+        grid = self.network.grid
+        peak = self._rho.sum(axis=0)[grid.cells.T].sum(axis=0).max() / (grid.dim + 1)
+        return Reading(self.level.energy, sum(self.masses()), 1.0, float(peak), len(grid))
+
+    def snapshot(self) -> Snapshot:
+        mixture, blend = self.stepper.mixture, self.stepper.now.point
+        parts = [
+            Nodal(self.setting, point.rho, partial(velocity_of_mass, flow, point), inflow)
+            for flow, point, inflow in zip(mixture.flows, blend.points, self.stepper.inflow())
+        ]
+        fields = {m.name: solved.values for m, solved in zip(self.system.media, blend.fields)}
+        return together(parts, self.system.names, fields)
 
     def peak(self) -> float:
-        return float(self._rho.max())
+        return float(self._rho.sum(axis=0).max())
 
     def collapsed(self) -> bool:
-        """Whether a node has drawn in its neighbours' mass, and no pressure could have stopped it.
+        return collapsed(self.stepper.mixture, self.stepper.now.point)
 
-        A peak that is only narrower than the cells is not held together by its own attraction.
-        """
-        flow, network, point = self.stepper.flow, self.network, self.stepper.now.point
-        weight, rho = network.weight, point.rho
-        if (
-            not (self.equation.potentials or self.equation.interactions)
-            or rho.max() < _GROWN * flow.scale
-        ):
-            return False
-        mass = weight * rho
-        near = network.around(mass)
-        spikes = near - mass <= _SPIKE * rho * (network.around(weight) - weight)
-        spikes &= (rho >= _GROWN * flow.scale) & (mass >= _WEIGHTY * mass.sum())
-        if not flow.pressures.exist or not spikes.any():
-            return bool(spikes.any())
-        singular, d = self.equation.singularities(), network.grid.dim
-        pull = sum(c * weight ** (a / d) for a, c in singular.items()) * near**2 / 2
-        push = d * network.around(weight * point.nodes[:, PRESSURE])
-        return bool((spikes & (pull > push)).any()) and self.equation.can_blow_up(d, flow.scale)
-
-    def unpack(self, t: float, snapshot: Nodal, data: Arrays) -> None:
-        self._use(t, snapshot.values, Ledger(*data["ledger"].tolist()), float(data["haste"]))
+    def unpack(self, t: float, snapshot: Any, data: Arrays) -> None:
+        rho = np.array([part.values for part in snapshot.parts])
+        ledger = Ledger(float(data["first"]), float(data["produced"]), data["most"])
+        self._use(t, rho, ledger, float(data["haste"]))
         self.stepper.unpack(data)

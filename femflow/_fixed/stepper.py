@@ -9,8 +9,10 @@ from .._compiled import Array, Arrays
 from .._stepping import schemes
 from .._stepping.schemes import Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper
-from .flow import Flow, Frozen, Point
-from .newton import Factor, Newton
+from .flow import Frozen
+from .invariants import conserving
+from .mixture import Blend, Mixture
+from .newton import Newton
 
 _MENDED = 1e-3  # the share of the mass that a step may move to fill negative values
 _ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solve
@@ -19,176 +21,201 @@ _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares o
 
 
 class Trial(NamedTuple):
-    point: Point
+    point: Blend
     level: Level
     produced: float  # since t = 0
 
 
 class Ledger(NamedTuple):
-    """``first`` is the mass at t = 0, and ``most`` the highest since, or the least that counts."""
+    """``first`` is the mass at t = 0. ``most`` is each one's highest, or the least that counts."""
 
     first: float
     produced: float
-    most: float
+    most: Array
 
 
 class DensityStepper(Stepper[Trial]):
-    """The unknown is the density at the nodes, and after it the mass that sources have produced.
+    """The unknown is each species' density at the nodes, and then the mass that sources have made.
 
-    ``masses`` is what each piece of the mesh holds, where that is kept.
+    ``masses`` is what each piece of the mesh holds of each species, where that is kept.
     """
 
     def __init__(
-        self, flow: Flow, scheme: Scheme, t: float, rho: Array, ledger: Ledger, haste: float
+        self, mixture: Mixture, scheme: Scheme, t: float, rho: Array, ledger: Ledger, haste: float
     ) -> None:
-        super().__init__(scheme, t, flow.equation.closed)
-        self.flow, self.network, self.newton = flow, flow.network, Newton(flow)
-        self.masses, self.first, self.most = self.network.masses(rho), ledger.first, ledger.most
-        self.now = self._trial(rho, flow.freeze(t, rho, haste), ledger.produced)
+        super().__init__(scheme, t, mixture.system.closed)
+        self.mixture, self.network, self.newton = mixture, mixture.network, Newton(mixture)
+        self.masses = np.array([self.network.masses(own) for own in rho])
+        self.first, self.most = ledger.first, ledger.most
+        self.now = self._trial(rho, mixture.freeze(t, rho, haste), ledger.produced)
 
-    def _trial(self, rho: Array, frozen: Frozen, produced: float) -> Trial:
-        point = self.flow.at(rho, frozen)
-        return Trial(point, self.flow.level(point), produced)
+    def _trial(self, rho: Array, frozen: list[Frozen], produced: float) -> Trial:
+        point = self.mixture.at(rho, frozen)
+        return Trial(point, self.mixture.level(point), produced)
 
     def unknown(self, trial: Trial) -> Array:
         return np.append(trial.point.rho, trial.produced)
 
+    def _densities(self, unknown: Array) -> Array:
+        return unknown[:-1].reshape(self.now.point.rho.shape)
+
     def level(self, trial: Trial) -> Level:
         return trial.level
 
-    def _mass(self, rho: Array) -> float:
-        """That which errors are shares of."""
-        return max(float(self.network.weight @ rho), _FAINT * self.most)
+    def _masses(self, rho: Array) -> Array:
+        """Those that errors are shares of."""
+        return np.maximum(rho @ self.network.weight, _FAINT * self.most)
 
-    def pace(self) -> float:
-        point, pinned = self.now.point, self.flow.pinned
+    def _size(self, change: Array, rho: Array) -> float:
+        return float((np.abs(change) @ self.network.weight / self._masses(rho)).max())
+
+    def _pace(self) -> float:
+        point, mixture = self.now.point, self.mixture
         if self.past:  # stiff nodes make the gain itself a poor measure
-            gain = self.network.weight * self.past[0].change[:-1] / self.past[0].dt
-            return float(np.abs(gain).sum() / self._mass(point.rho))
-        if (point.rho[pinned] != point.frozen.pins).any():
-            point = self.flow.at(self._pinned(point.rho, point.frozen), point.frozen)
-        return float(np.abs(np.delete(point.gain, pinned)).sum() / self._mass(point.rho))
+            return self._size(self._densities(self.past[0].change), point.rho) / self.past[0].dt
+        if (point.rho.flat[mixture.pinned] != mixture.pins(point.frozen)).any():
+            point = mixture.at(self._pinned(point.rho, point.frozen), point.frozen)
+        rates = point.gain / self.network.weight
+        rates.flat[mixture.pinned] = 0
+        return self._size(rates, point.rho)
 
     def _forces(self) -> Array:
         return self.now.point.gain
 
-    def _pinned(self, rho: Array, frozen: Frozen) -> Array:
+    def _pinned(self, rho: Array, frozen: list[Frozen]) -> Array:
         rho = rho.copy()
-        rho[self.flow.pinned] = frozen.pins
+        rho.flat[self.mixture.pinned] = self.mixture.pins(frozen)
         return rho
 
     def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
-        start, level = self.now.point.rho, self.now.level
-        guess = np.maximum(self.unknown(self.now) + schemes.extrapolate(dt, self.past), 0)[:-1]
-        frozen = self.flow.freeze(end, guess, _HASTE / dt)
+        start, level, flows = self.now.point.rho, self.now.level, self.mixture.flows
+        guess = self._densities(self.unknown(self.now) + schemes.extrapolate(dt, self.past)).clip(0)
+        frozen = self.mixture.freeze(end, guess, _HASTE / dt)
         guess = self._pinned(guess, frozen)
-        lagged = self.flow.lagged(guess if scheme.order == 2 else start)
-        trial = self._solve_with(frozen._replace(lagged=lagged), scheme, dt, guess, goal)
+        frozen = [
+            own._replace(lagged=flow.lagged(rho))
+            for own, flow, rho in zip(frozen, flows, guess if scheme.order == 2 else start)
+        ]
+        trial = self._solve_with(frozen, scheme, dt, guess, goal)
         rises = trial.level.energy > level.energy + 10 * level.rounding + level.noise
-        if self.closed and rises and scheme.order == 1 and frozen.conductance.min() < 0:
-            acute = frozen._replace(lagged=lagged, conductance=np.maximum(frozen.conductance, 0))
-            return self._solve_with(acute, scheme, dt, guess, goal)
+        if self.closed and rises and scheme.order == 1:
+            acute = [own._replace(conductance=np.maximum(own.conductance, 0)) for own in frozen]
+            if any(own.conductance.min() < 0 for own in frozen):
+                return self._solve_with(acute, scheme, dt, guess, goal)
         return trial
 
     def _solve_with(
-        self, frozen: Frozen, scheme: Scheme, dt: float, guess: Array, goal: tuple[float, float]
+        self,
+        frozen: list[Frozen],
+        scheme: Scheme,
+        dt: float,
+        guess: Array,
+        goal: tuple[float, float],
     ) -> Trial:
-        flow, network, start = self.flow, self.network, self.now.point
-        rate, anchor, produced = self._anchor(scheme, dt)
-        mass = self._mass(np.maximum(start.rho, guess))
+        mixture, start = self.mixture, self.now.point
+        rate, wanted, anchor, produced = self._anchor(scheme, dt)
+        masses = self._masses(np.maximum(start.rho, guess))
         if scheme.implicit:
-            evaluate = partial(flow.at, frozen=frozen)
-            rho = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal, mass)
+            evaluate = partial(mixture.at, frozen=frozen)
+            rho = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal, masses)
         else:
-            rho = self.newton.linearised(
-                flow.at(self._pinned(start.rho, frozen), frozen), rate, anchor
-            )
+            point = mixture.at(self._pinned(start.rho, frozen), frozen)
+            rho = self.newton.linearised(point, rate, anchor)
+        rho = self._admissible(self._pinned(rho, frozen), masses)
+        rho = self._pinned(conserving(mixture, start, rho, wanted, frozen[0].t), frozen)
+        trial = self._trial(rho, [own._replace(lagged=None) for own in frozen], 0.0)
+        return trial._replace(produced=produced + trial.point.produced / rate)
+
+    def _admissible(self, rho: Array, masses: Array) -> Array:
+        """With no negative value, and with each mass that is kept."""
         if not np.isfinite(rho.sum()):
             raise StepFailed("the density was not finite")
-        rho = self._pinned(rho, frozen)
-        rho, moved = network.mended(rho if flow.equation.keeps_mass else self._emptied(rho))
-        if moved > _MENDED * mass:
+        network, (rho, moved) = self.network, self._mended(rho)
+        if (moved > _MENDED * masses).any():
             raise StepFailed("the density fell below zero")
-        if flow.equation.keeps_mass:
-            if not np.abs(network.masses(rho) - self.masses).sum() <= _ROUNDED * mass:
-                raise StepFailed("rounding lost mass")
-            rho = network.scaled(rho, self.masses)
-        trial = self._trial(self._pinned(rho, frozen), frozen._replace(lagged=None), 0.0)
-        if not flow.equation.sources:
-            return trial
-        return trial._replace(produced=produced + float(np.sum(trial.point.produced)) / rate)
+        for k, equation in enumerate(self.mixture.system):
+            if equation.keeps_mass:
+                if (
+                    not np.abs(network.masses(rho[k]) - self.masses[k]).sum()
+                    <= _ROUNDED * masses[k]
+                ):
+                    raise StepFailed("rounding lost mass")
+                rho[k] = network.scaled(rho[k], self.masses[k])
+        return rho
 
-    def _anchor(self, scheme: Scheme, dt: float) -> tuple[float, Array, float]:
-        """The scheme's rate, and its anchors for the density and for the mass produced."""
-        start, weight = self.now.point, self.network.weight
+    def _mended(self, rho: Array) -> tuple[Array, Array]:
+        """With zero where a sink would take more than is there, and other debts filled."""
+        rho, moved = rho.copy(), np.zeros(len(rho))
+        for k, (flow, point) in enumerate(zip(self.mixture.flows, self.now.point.points)):
+            if rho[k].min() < 0:
+                sunk = np.asarray(point.produced) < 0
+                if flow.openings is not None and point.entering is not None:
+                    sunk = sunk | (flow.openings.gathered(point.entering) < 0)
+                rho[k], moved[k] = self.network.mended(np.where(sunk, rho[k].clip(0), rho[k]))
+        return rho, moved
+
+    def _anchor(self, scheme: Scheme, dt: float) -> tuple[float, Array, Array, float]:
+        """The scheme's rate, its anchor, the same with no negative value, and the mass produced."""
+        start, weight, pinned = self.now.point, self.network.weight, self.mixture.pinned
         rate, lead = scheme.rate_and_lead(dt, self.past)
         anchor = self.unknown(self.now) + lead
         if scheme.old_force and scheme.implicit:
-            anchor += np.append(start.gain / weight, np.sum(start.produced)) / rate
-        rho, produced = anchor[:-1], float(anchor[-1])
-        rho[self.flow.pinned] = start.rho[self.flow.pinned]
-        if not self.flow.equation.keeps_mass:
-            sunk = np.asarray(start.produced) < 0
-            rho, produced = (
-                self._emptied(rho),
-                produced - float(weight @ (sunk * np.minimum(rho, 0))),
-            )
-        rho, moved = self.network.mended(rho)
-        if moved > _MENDED * self._mass(start.rho):  # too long a step for the past to say anything
-            return 1 / dt, start.rho, self.now.produced
-        return rate, rho, produced
-
-    def _emptied(self, rho: Array) -> Array:
-        """With zero where a sink would take more than is there."""
-        point, openings = self.now.point, self.flow.openings
-        sunk = np.asarray(point.produced) < 0
-        if openings is not None and point.entering is not None:
-            sunk = sunk | (openings.gathered(point.entering) < 0)
-        return np.where(sunk, np.maximum(rho, 0), rho)
+            anchor += np.append(start.gain / weight, start.produced) / rate
+        anchor[pinned] = start.rho.flat[pinned]
+        wanted, produced = self._densities(anchor), float(anchor[-1])
+        if wanted.min() >= 0:
+            return rate, wanted, wanted, produced
+        rho, moved = self._mended(wanted)
+        if (moved > _MENDED * self._masses(start.rho)).any():  # the past says nothing so far ahead
+            return 1 / dt, start.rho, start.rho, self.now.produced
+        for own, point in zip(wanted, start.points):
+            produced -= float(weight @ ((np.asarray(point.produced) < 0) * np.minimum(own, 0)))
+        return rate, wanted, rho, produced
 
     def _accept(self, trial: Trial, dt: float) -> None:
         super()._accept(trial, dt)
-        self.most = max(self.most, float(self.network.weight @ self.now.point.rho))
+        self.most = np.maximum(self.most, self.now.point.rho @ self.network.weight)
 
     def totals(self) -> tuple[float, float]:
         """What has come in is the rest of the change in mass: the boundaries' own reaction."""
-        if self.flow.equation.keeps_mass:
+        if self.mixture.system.keeps_mass:
             return 0.0, 0.0
         change = float((self.network.weight * self.now.point.rho).sum()) - self.first
-        return (
-            (self.now.produced, change - self.now.produced) if self.flow.openings else (change, 0.0)
-        )
+        if any(flow.openings for flow in self.mixture.flows):
+            return self.now.produced, change - self.now.produced
+        return change, 0.0
 
-    def inflow(self) -> Array | None:
-        rising = (
-            schemes.velocity(self.past)[self.flow.pinned]
-            if self.past and len(self.flow.pinned)
-            else 0.0
-        )
-        return self.flow.inflow(self.now.point, rising)
+    def inflow(self) -> list[Array | None]:
+        """Each species' rate through each boundary facet."""
+        point, rising = self.now.point, 0 * self.now.point.rho
+        if self.past and len(self.mixture.pinned):
+            rising = self._densities(schemes.velocity(self.past))
+        return [
+            flow.inflow(own, rates[flow.pinned])
+            for flow, own, rates in zip(self.mixture.flows, point.points, rising)
+        ]
 
     def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
         factor, before, after = self.newton.factor, self.now.point, trial.point
         assert factor is not None
-        weight = self.network.weight
         if self.past:
             past = self.past[: scheme.order]
             missed = self.unknown(trial) - self.unknown(self.now) - schemes.extrapolate(dt, past)
-            load = weight * missed[:-1] * scheme.error_share(dt, past)
+            load = self.network.weight * self._densities(missed) * scheme.error_share(dt, past)
         else:
             load = (after.gain - before.gain) * (dt / 2)
-        load[self.flow.pinned] = 0
-        error = float(weight @ np.abs(factor.solve(factor.rate * load)) / self._mass(after.rho))
+        load.flat[self.mixture.pinned] = 0
+        error = self._size(factor.solve(factor.rate * load), after.rho)
         if not np.isfinite(error):
             raise StepFailed("the energy or its gradient was not finite")
         return error
 
     def pack(self) -> dict[str, Any]:
         """With the matrix whose factor is being reused."""
-        ledger, factor = Ledger(self.first, self.now.produced, self.most), self.newton.factor
-        data = super().pack() | {"masses": self.masses, "ledger": ledger}
-        data |= {"haste": self.now.point.frozen.haste}
+        data, factor = super().pack(), self.newton.factor
+        data |= Ledger(self.first, self.now.produced, self.most)._asdict()
+        data |= {"masses": self.masses, "haste": self.now.point.frozen[0].haste}
         if factor is not None:
             data |= {"matrix": factor.values, "rate": factor.rate, "wasted": factor.wasted}
         return data
@@ -196,6 +223,5 @@ class DensityStepper(Stepper[Trial]):
     def unpack(self, data: Arrays) -> None:
         super().unpack(data)
         self.masses = data["masses"]
-        if "matrix" in data and (solve := self.newton.solver.factor(data["matrix"])):
-            rate, wasted = float(data["rate"]), int(data["wasted"])
-            self.newton.factor = Factor(solve, data["matrix"], rate, wasted)
+        if "matrix" in data:
+            self.newton.use(data["matrix"], float(data["rate"]), int(data["wasted"]))

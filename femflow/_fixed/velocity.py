@@ -29,9 +29,11 @@ def velocity_of_mass(flow: Flow, point: Point) -> Array:
     matrix = matrix / trace[:, None, None] + 1e-9 * np.eye(grid.dim)
     speed = np.linalg.solve(matrix, (load / trace[:, None])[:, :, None])
     if conduction.mobility and not conduction.nodal:
-        matrices = conduction.in_cells(point.frozen.t, point.rho)
+        matrices = conduction.in_cells(point.frozen.t, point.rho, point.others)
         means = np.array([grid.gather(entry) for entry in matrices.reshape(len(matrices), -1).T])
         speed = (means / np.diff(grid.stars[0])).T.reshape(matrix.shape) @ speed
     if conduction.velocities:
-        return speed[:, :, 0] + velocity(conduction.velocities, conduction.x.T, point.frozen.t)
+        return speed[:, :, 0] + velocity(
+            conduction.velocities, conduction.x.T, point.frozen.t, point.rho, point.others
+        )
     return speed[:, :, 0]

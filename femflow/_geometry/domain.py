@@ -1,13 +1,13 @@
 """Checked meshes, and the way between them and scikit-fem's."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import skfem
 
-from .._checks import place
+from .._checks import choice, place
 from .._compiled import Array, Axes, kernel
 from .._errors import InputError
 from . import search, simplex
@@ -22,16 +22,33 @@ _SIDE_ORDER = {1: [1, 0], 2: [2, 0, 1], 3: [3, 2, 1, 0]}  # the vertex opposite 
 
 @dataclass(frozen=True)
 class Domain:
-    """A valid mesh, its named facets, and which of the user's nodes and cells it kept."""
+    """A valid mesh, its named facets, and which of the user's nodes and cells it kept.
+
+    ``counts`` are the user's numbers of nodes and cells, and ``regions`` their named sets of cells.
+    """
 
     grid: Grid
     groups: Groups
     nodes: Array
     cells: Array
+    counts: tuple[int, int]
+    regions: Groups = field(default_factory=dict)
 
     def sides(self, name: str) -> Array:
         """A mask over the boundary facets: those in the named group."""
         return on_boundary(self.grid, self.groups[name])
+
+    def named(self, name: Any) -> Array:
+        """The same for a name that the user has given."""
+        if not self.groups:
+            raise InputError(
+                f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
+                "with Physical groups in Gmsh, or with mesh.with_boundaries."
+            )
+        sides = self.sides(choice("boundary name", str(name), self.groups))
+        if not sides.any():
+            raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
+        return sides
 
 
 def on_boundary(grid: Grid, facets: Array) -> Array:
@@ -89,7 +106,7 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
             "of its neighbour. Mesh the domain again."
         )
     _refuse_overlap(grid)
-    return Domain(grid, groups, nodes, kept)
+    return Domain(grid, groups, nodes, kept, (len(used), len(cells)))
 
 
 def check_indices(cells: Array, nodes: int) -> None:
@@ -126,7 +143,9 @@ def from_skfem(mesh: Mesh) -> Domain:
         str(name): mesh.facets[:, np.asarray(facets, int)].T
         for name, facets in (mesh.boundaries or {}).items()
     }
-    return clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1), mesh.t.T, groups)
+    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1), mesh.t.T, groups)
+    regions = {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()}
+    return replace(domain, regions=regions)
 
 
 def flatten(points: Array, cells: Array, dim: int) -> Array:

@@ -25,12 +25,17 @@ def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
 
 
 def cell_matrices(form: Any, grid: Grid, weight: Array) -> Array:
-    """Each cell's matrix of a scalar form. ``weight`` is (C, Q), or (C, 1) if constant in cells."""
+    """Each cell's matrix of a scalar form.
+
+    ``weight`` is (C, Q), or constant in cells: (C, 1), or
+    matrices (C, d, d).
+    """
     n = grid.dim + 1
     local = np.empty((len(grid.cells), n, n))
     for start in range(0, len(local), _CHUNK):
         some = np.s_[start : start + _CHUNK]
         part = grid if len(local) <= _CHUNK else grid.part(some)[0]
-        space = basis(part, midpoint=weight.shape[1] == 1)
-        local[some] = form.elemental(space, weight=weight[some]).tolocal()
+        space = basis(part, midpoint=weight.ndim == 3 or weight.shape[1] == 1)
+        own = weight[some] if weight.ndim == 2 else np.moveaxis(weight[some], 0, -1)[..., None]
+        local[some] = form.elemental(space, weight=own).tolocal()
     return local

@@ -146,9 +146,14 @@ class Grid:
 
     def boundary_normals(self, x: Array) -> Array:
         """The boundary facets' outward unit normals, with the nodes at ``x``."""
+        outward = self.boundary_shares(x)
+        return outward / np.linalg.norm(outward, axis=1, keepdims=True)
+
+    def boundary_shares(self, x: Array) -> Array:
+        """Each boundary facet's outward normal, times a corner's share of its measure."""
         cell, vertex = np.divmod(self.boundary_sides, self.dim + 1)
-        inward = simplex.volumes_and_slopes(x, self.cells[cell])[1][np.arange(len(cell)), vertex]
-        return -inward / np.linalg.norm(inward, axis=1, keepdims=True)
+        volume, slope = simplex.volumes_and_slopes(x, self.cells[cell])
+        return -slope[np.arange(len(cell)), vertex] * volume[:, None]
 
     @cached_property
     def stars(self) -> tuple[Array, Array]:

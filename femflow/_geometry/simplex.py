@@ -107,3 +107,23 @@ def quadrature(dim: int) -> tuple[Array, Array]:
             [0.01878132095300264, 0.01224884051939366, 0.007091003462846911], [4, 4, 6]
         )
     return points, weights / weights.sum()
+
+
+@kernel
+def _stiffness(volume: Array, slope: Array, matrix: Array, out: Array, axes: Axes) -> None:
+    d = len(axes)
+    for c in range(len(volume)):
+        for a in range(d + 1):
+            for b in range(d + 1):
+                total = 0.0
+                for i in range(d):
+                    for j in range(d):
+                        total += slope[c, a, i] * matrix[c, i, j] * slope[c, b, j]
+                out[c, a, b] = volume[c] * total
+
+
+def stiffness(volume: Array, slope: Array, matrix: Array) -> Array:
+    """∫ ∇ψ_a·M ∇ψ_b in each cell, for matrices (C, d, d)."""
+    out, d = np.empty((len(slope), slope.shape[1], slope.shape[1])), slope.shape[2]
+    _stiffness(volume, slope, np.array(matrix), out, (0,) * d)
+    return out

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -26,6 +26,7 @@ class Load:
     noise: float = 0.0
     chemical: Array | float = 0.0
     fault: str = "the energy or its gradient was not finite"
+    fields: dict[str, Array] = field(default_factory=dict)
 
 
 class Discrete(ABC):

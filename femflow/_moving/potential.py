@@ -13,7 +13,7 @@ from .discrete import Discrete, Load
 from .flowmap import Deformation, FlowMap
 
 
-class Field(Discrete):
+class Landscape(Discrete):
     """V at the material's particles. Differences take steps that are small parts of a cell."""
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.sampling import Density
-from .._density.snapshot import Snapshot
+from .._density.snapshot import Snapshot, together
 from .._errors import InputError, warn
 from .._geometry.setting import Setting
 from .._geometry.walls import WALL, Walls
@@ -55,7 +55,7 @@ class MovingMesh(Room):
 
     def __init__(self, setting: Setting, walls: Walls, equation: Equation, rules: Rules) -> None:
         self.setting, self.walls, self.equation, self.rules = setting, walls, equation, rules
-        self.remesher = Remesher(setting.domain, walls, rules.max_nodes)
+        self.remesher = Remesher(setting.domain, walls, rules.max_nodes, bool(equation.media))
         self.remeshed_at = np.inf
         self.work = 0.0  # of the latest step, in factorisations
         self._finding: Finding | None = None
@@ -64,7 +64,9 @@ class MovingMesh(Room):
     def begin(self, material: Material, density: Density | None) -> None:
         """Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found."""
         contact, walled = Contact.filling(self.walls), bool((self.setting.kinds == WALL).all())
-        if self.rules.remesh and support.has_empty_region(material, walled):
+        if self.rules.remesh and support.has_empty_region(
+            material, walled and not self.equation.media
+        ):
             material, contact = self.remesher.fit(material, density)
         elif not len(contact.front_nodes):
             material = support.flatten_if_singular(material)
@@ -97,6 +99,7 @@ class MovingMesh(Room):
         self.stepper = MapStepper(
             material, self.equation, regularizer, scheme, contact, t, x, solver, spring
         )
+        self.stepper.renewable = self.rules.remesh
         self.monitor = Monitor(material, self.remesher.sizing)
 
     def check(self) -> None:
@@ -234,7 +237,10 @@ class MovingMesh(Room):
 
     def snapshot(self) -> Snapshot:
         stepper = self.stepper
-        return Snapshot(stepper.material, stepper.at.x, stepper.velocity(), self.setting.container)
+        own = Snapshot(stepper.material, stepper.at.x, stepper.velocity(), self.setting.container)
+        return together(
+            [own], [self.equation.name] if self.equation.name else [], stepper.load.fields
+        )
 
     def peak(self) -> float:
         """Over whole patches. On a line cells cannot tangle, so there each one counts."""

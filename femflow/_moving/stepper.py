@@ -12,10 +12,11 @@ from .._stepping import schemes
 from .._stepping.control import Control
 from .._stepping.linear import Iterative, Solver, linear_solver
 from .._stepping.schemes import Scheme
-from .._stepping.stepper import Level, StepFailed, Stepper, Unstable
+from .._stepping.stepper import Level, StepFailed, Stepper, Stuck, Unstable
 from .._terms.drift import velocity
 from .._terms.term import Equation
 from . import forms
+from .ambient import Ambient
 from .contact import Contact, Frames
 from .discrete import Discrete, Load, Spring, Total
 from .flowmap import Deformation, FlowMap
@@ -23,10 +24,11 @@ from .growth import Growth
 from .metric import Metric
 from .newton import Factor, Newton, Problem
 from .pairs import Pairs
-from .potential import Field
+from .potential import Landscape
 from .pressure import pressure
 from .regularizer import Regularizer, regularize, tether, wall_curvature
 
+_WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CORRECTIONS = 4  # of the sources, the drift and the mobility, which a step takes from its guess
 
 
@@ -51,13 +53,16 @@ class Trial(NamedTuple):
 
 def discretise(equation: Equation, flow: FlowMap) -> Discrete:
     parts = [pressure(flow, law) for law in equation.laws]
-    parts += [Field(flow, term) for term in equation.potentials]
+    parts += [Landscape(flow, term) for term in equation.potentials]
+    parts += [Ambient(flow, medium) for medium in equation.media]
     parts += [Pairs(flow, term) for term in equation.interactions]
     return parts[0] if len(parts) == 1 else Total(parts)
 
 
 class MapStepper(Stepper[Trial]):
     """The unknown is the nodes' positions."""
+
+    renewable = False  # whether it is given a new mesh when it gets stuck
 
     def __init__(
         self,
@@ -83,7 +88,8 @@ class MapStepper(Stepper[Trial]):
         self.springs = Total(springs)
         self.newton = Newton(flow, solver or linear_solver(flow.grid, flow.pattern))
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.
-        self.releases = equation.drifts and (material.exponent or 2) > 1
+        # A field needs the whole domain.
+        self.releases = equation.drifts and (material.exponent or 2) > 1 and not equation.media
         self._varies = bool(equation.mobility and not equation.mobility.uniform)
         at, local = flow.deform(points if x is None else x, t), flow.cell_matrices
         if np.any(drag):
@@ -156,7 +162,7 @@ class MapStepper(Stepper[Trial]):
         drift = trial.drift
         return -trial.load.gradient + (0 if isinstance(drift, float) else trial.body.metric @ drift)
 
-    def pace(self) -> float:
+    def _pace(self) -> float:
         pace = self.flow.change(self.at, self.velocity(), self.radius)[0]
         if self.equation.sources:
             growth = Growth(self.equation.sources, self.material)
@@ -192,6 +198,9 @@ class MapStepper(Stepper[Trial]):
             ) from None
 
     def _accept(self, trial: Trial, dt: float) -> None:
+        worn = self.renewable and self.equation.media and np.ptp(np.log(self.at.jacobian)) > _WORN
+        if worn and self._raises_energy(trial):
+            raise Stuck("the field's energy can fall no further on this mesh")
         super()._accept(trial, dt)
         self.radius = self.flow.radius(self.at.x)
         if self.contact.curved and self.now.frames is not None:

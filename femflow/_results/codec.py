@@ -1,7 +1,7 @@
 """The parts of a run as plain arrays, and back. ``docs/output.md`` describes the format."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.profile import Profile
-from .._density.snapshot import Nodal, Snapshot
+from .._density.snapshot import Nodal, Snapshot, together
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
 from .._geometry.setting import Setting
@@ -26,14 +26,30 @@ def _unpack_mesh(data: Arrays) -> tuple[Grid, Groups]:
     return Grid(data["points"], data["cells"]), groups
 
 
+def _pack_named(kind: str, arrays: Arrays) -> dict[str, Any]:
+    """Names are users' text, so they go into no file's name."""
+    numbered = {f"{kind}{k}": values for k, values in enumerate(arrays.values())}
+    return {f"{kind}s": json.dumps(list(arrays)), **numbered}
+
+
+def _unpack_named(kind: str, data: Arrays) -> dict[str, Array]:
+    names = json.loads(str(data.get(f"{kind}s", "[]")))
+    return {name: data[f"{kind}{k}"] for k, name in enumerate(names)}
+
+
 def pack_setting(setting: Setting) -> dict[str, Any]:
-    mesh = _pack_mesh(setting.domain.grid, setting.domain.groups)
-    return {**mesh, "origin": setting.origin, "kinds": setting.kinds}
+    domain = setting.domain
+    arrays = _pack_mesh(domain.grid, domain.groups) | _pack_named("region", domain.regions)
+    arrays |= {"kept": domain.cells, "counts": domain.counts}
+    return arrays | {"origin": setting.origin, "kinds": setting.kinds}
 
 
 def unpack_setting(data: Arrays) -> Setting:
     grid, groups = _unpack_mesh(data)
-    domain = Domain(grid, groups, np.arange(len(grid)), np.arange(len(grid.cells)))
+    kept = data.get("kept", np.arange(len(grid.cells)))
+    nodes, cells = map(int, data.get("counts", (len(grid), len(kept))))
+    regions = _unpack_named("region", data)
+    domain = Domain(grid, groups, np.arange(len(grid)), kept, (nodes, cells), regions)
     return Setting(domain, data["origin"], data["kinds"])
 
 
@@ -58,24 +74,37 @@ def unpack_material(data: Arrays, origin: Array) -> Material:
 
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     """Without the material of a moving mesh, which frames share."""
-    if isinstance(snapshot, Nodal):
-        inflow = {} if snapshot.inflow is None else {"inflow": snapshot.inflow}
-        return {"values": snapshot.values, "velocity": snapshot.velocity, **inflow}
-    return {"x": snapshot.x, "velocity": snapshot.velocity}
+    arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
+    for k, part in enumerate(snapshot.parts):
+        if isinstance(part, Nodal):
+            arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
+            arrays |= {} if part.inflow is None else {f"inflow{k}": part.inflow}
+        else:
+            arrays |= {"x": part.x, "velocity": part.velocity}
+    return arrays
 
 
 def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Material]) -> Snapshot:
-    if "values" in data:
-        return Nodal(setting, data["values"], data["velocity"], data.get("inflow"))
-    return Snapshot(material(), data["x"], data["velocity"], setting.container)
+    names = json.loads(str(data.get("species", "[]")))
+    if "x" in data:
+        parts = [Snapshot(material(), data["x"], data["velocity"], setting.container)]
+    else:
+        parts = [
+            Nodal(setting, data[f"values{k}"], data[f"velocity{k}"], data.get(f"inflow{k}"))
+            for k in range(len(names) or 1)
+        ]
+    return together(parts, names, _unpack_named("field", data))
+
+
+def pack_rows(history: Mapping[str, Sequence[Any]], first: int) -> dict[str, Any]:
+    rows = {f"history_{k}": column[first:] for k, column in enumerate(history.values())}
+    return rows | {"columns": json.dumps(list(history))}
 
 
 def unpack_rows(data: Arrays) -> dict[str, Array]:
     """A frame's rows of the history. In format 1 the mesh always moves, and the mass is kept."""
+    if "columns" in data:
+        return {n: data[f"history_{k}"] for k, n in enumerate(json.loads(str(data["columns"])))}
     rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
     still = np.zeros(len(rows["t"]))
-    return rows | {
-        k: v
-        for k, v in (("moving", still == 0), ("produced", still), ("inflow", still))
-        if k not in rows
-    }
+    return rows | {"moving": still == 0, "produced": still, "inflow": still}

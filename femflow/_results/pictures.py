@@ -2,8 +2,9 @@
 
 import sys
 from collections.abc import Callable, Mapping
+from itertools import zip_longest
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, rcParams
@@ -20,6 +21,8 @@ from .._density.snapshot import Snapshot
 from .._errors import InputError
 from .._geometry import simplex
 from .files import write_atomically
+
+Scale = tuple[float | None, float | None]  # its ends, where they are not left to the values
 
 
 def _figure(size: tuple[float, float], shown: bool) -> Any:
@@ -79,26 +82,47 @@ def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     return np.delete(corners[row, a] * (1 - share) + corners[row, b] * share, axis, axis=2), cut
 
 
-def _draw(
-    t: float, state: Snapshot, ax: Any, mesh: bool, axis: int = 2, top: float | None = None
-) -> Any:
-    """Draw on ``ax``. Gives what a colour bar needs, or None in 1D."""
-    material = state.material
+class Layer(NamedTuple):
+    """What a panel shows: the density of ``state``, or else a ``field`` at its nodes."""
+
+    label: str
+    state: Snapshot
+    field: Array | None = None
+
+    @property
+    def values(self) -> Array:
+        return _node_density(self.state) if self.field is None else self.field
+
+
+def _layers(state: Snapshot) -> list[Layer]:
+    species = map(Layer, state.names or ["density"], state.parts)
+    return [*species, *(Layer(name, state, values) for name, values in state.fields.items())]
+
+
+def _text(label: str) -> str:
+    """A user's name is not mathematics."""
+    return label.replace("$", r"\$")
+
+
+def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
+    state, material, values = layer.state, layer.state.material, layer.values
     grid, x = material.grid, state.x + material.origin
+    low, top = scale
+    low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
     if grid.dim == 1:
-        values = _node_density(state)
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
             ax.plot(x[:, 0], np.zeros(len(x)), "k|")
         ax.autoscale_view()
-        ax.set(xlabel="x", ylabel="density", ylim=(0, 1.05 * (top or values.max() or 1)))
-        return None
+        ax.set(xlabel="x", ylabel=_text(layer.label))
+        ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
+        return
     ax.set_aspect("equal")
     if grid.dim == 2:
         triangles = Triangulation(*x.T, grid.cells)
-        image = ax.tripcolor(triangles, _node_density(state), shading="gouraud", vmin=0, vmax=top)
+        image = ax.tripcolor(triangles, values, shading="gouraud", vmin=low, vmax=top)
         if mesh:
             ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
         ax.add_collection(
@@ -107,25 +131,26 @@ def _draw(
         ax.use_sticky_edges = False
         ax.margins(0.02)
         ax.set(xlabel="x", ylabel="y")
-        return image
-    polygons, cells = _cut(state, axis)
-    values = state.profile.samples(cells) @ simplex.quadrature(3)[1]
-    image = PolyCollection(
-        list(polygons),
-        array=values,
-        clim=(0, top),
-        linewidths=0.25,
-        edgecolors="white" if mesh else "face",
-    )
-    ax.add_collection(image)
-    ax.autoscale_view()
-    ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
-    return image
+    else:
+        polygons, cells = _cut(state, axis)
+        means = state.profile.samples(cells) @ simplex.quadrature(3)[1]
+        image = PolyCollection(
+            list(polygons),
+            array=means if layer.field is None else values[grid.cells[cells]].mean(axis=1),
+            clim=(low, top),
+            linewidths=0.25,
+            edgecolors="white" if mesh else "face",
+        )
+        ax.add_collection(image)
+        ax.autoscale_view()
+        ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
+    bar = ax.inset_axes((1.03, 0, 0.04, 1))  # as tall as the axes, whatever their aspect
+    ax.figure.colorbar(image, cax=bar, label=_text(layer.label))
 
 
-def _colour_bar(image: Any, ax: Any) -> None:
-    """As tall as the axes, whatever their aspect."""
-    ax.figure.colorbar(image, cax=ax.inset_axes((1.03, 0, 0.04, 1)), label="density")
+def _grid_of(count: int) -> tuple[int, int]:
+    columns = count if count < 4 else int(np.ceil(count**0.5))
+    return -(-count // columns), columns
 
 
 def plot_snapshot(
@@ -135,19 +160,26 @@ def plot_snapshot(
     mesh: bool,
     ax: Any,
     normal: str,
-    vmin: float,
-    vmax: float | None,
+    scale: Scale,
+    field: str | None,
 ) -> Any:
-    axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
+    axis, (low, top) = "xyz".index(_checks.choice("normal", normal, "xyz")), scale
+    low = low and _checks.number("vmin", low)
+    top = top and _checks.number("vmax", top, above=None if field else low or 0)
+    layers, axes = _layers(state), [ax]
+    if field is not None:
+        layers = [Layer(field, state, state.fields[_checks.choice("field", field, state.fields)])]
+    elif ax is not None and len(state.names) > 1:
+        layers = [Layer("density", state)]
     if ax is None:
-        ax = _figure((6, 4.5), shown=path is None).add_subplot()
-    image = _draw(t, state, ax, mesh, axis, vmax and _checks.number("vmax", vmax, above=0))
-    if image is None:
-        ax.set_ylim(bottom=_checks.number("vmin", vmin))
-    else:
-        image.set_clim(vmin=_checks.number("vmin", vmin))
-        _colour_bar(image, ax)
-    return _finish(ax.figure, path)
+        rows, columns = _grid_of(len(layers))
+        figure = _figure((6 * columns, 4.5 * rows), shown=path is None)
+        axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(layers))]
+    for layer, own in zip(layers, axes):
+        _draw(
+            t, layer, own, mesh, axis, (low, top) if field or layer.field is None else (None, None)
+        )
+    return _finish(axes[0].figure, path)
 
 
 def plot_history(history: Mapping[str, Array], path: Any) -> Any:
@@ -172,6 +204,8 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
         if name == "energy" and history["remeshed"].any():
             ax.legend()
         if name == "mass":
+            if own := [column for column in history if column.startswith("mass[")]:
+                ax.legend([ax.plot(t, history[c])[0] for c in own], [_text(c) for c in own])
             ax.set_ylim(0, 1.1 * values.max() or 1)
         elif name != "energy" and values.max() > 30 * values.min() > 0:
             ax.set_yscale("log")
@@ -190,7 +224,7 @@ def animate(
     peaks, corners = [], []
     for state in map(frame, range(len(times))):
         x = np.vstack([state.x, *state.container]) + state.material.origin
-        peaks.append(state.density.max())
+        peaks.append([part.density.max() for part in state.parts])
         corners += [x.min(axis=0), x.max(axis=0)]
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)
     low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
@@ -200,17 +234,21 @@ def animate(
     table = np.vstack([colours, 0.7 * colours[::3] + 0.3, greys, line])  # paler under the mesh
     frames, palette = [], Image.new("P", (1, 1))
     palette.putpalette((255 * table).astype(np.uint8).tobytes())
-    figure = _figure((6, 4.3 * aspect + 1.0), shown=False)
-    for t, state, peak in zip(times, map(frame, range(len(times))), peaks):
+    rows, columns = _grid_of(len(_layers(frame(0))))
+    figure = _figure((6 * columns, rows * (4.3 * aspect + 1.0)), shown=False)
+    figure.set_layout_engine(None)
+    highest = np.max(peaks, axis=0)
+    for t, state, peak in zip(times, map(frame, range(len(times))), np.array(peaks)):
         figure.clear()
-        ax = figure.add_subplot()
-        image = _draw(t, state, ax, mesh, top=min(max(peaks), 1.5 * peak) or max(peaks) or 1)
-        ax.set_xlim(low[0], high[0])
-        if image is not None:
-            ax.set_ylim(low[1], high[1])
-            _colour_bar(image, ax)
-        figure.set_layout_engine(None)
-        figure.subplots_adjust(0.11, 0.14, 0.82, 0.9)
+        tops = [min(most, 1.5 * own) or most or 1 for most, own in zip(highest, peak)]
+        for k, (layer, top) in enumerate(zip_longest(_layers(state), tops)):
+            row, column = divmod(k, columns)
+            corner = (column + 0.13) / columns, (rows - row - 0.86) / rows
+            ax = figure.add_axes((*corner, 0.69 / columns, 0.76 / rows))
+            _draw(t, layer, ax, mesh, 2, (None, top))
+            ax.set_xlim(low[0], high[0])
+            if len(low) > 1:
+                ax.set_ylim(low[1], high[1])
         figure.canvas.draw()
         pixels = np.asarray(figure.canvas.buffer_rgba())[..., :3]
         frames.append(Image.fromarray(pixels).quantize(palette=palette, dither=Image.Dither.NONE))

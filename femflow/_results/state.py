@@ -22,7 +22,8 @@ class State:
     """The mesh and the density at time ``t``. Points and vectors have shape (d, n).
 
     A remeshing starts a new flow map: ``reference`` and ``jacobian`` count from the latest one.
-    On a fixed mesh the nodes are at ``reference``, and ``jacobian`` is 1.
+    On a fixed mesh the nodes are at ``reference``, and ``jacobian`` is 1. With several species,
+    the density is their sum, and ``state[name]`` is one of them.
     """
 
     def __init__(self, t: float, energy: float, snapshot: Snapshot) -> None:
@@ -69,8 +70,29 @@ class State:
         slack = 2 * float(np.spacing(np.abs(self._material.origin).max()))
         return Locator(self._x, self._material.grid.cells, slack)
 
+    @property
+    def species(self) -> tuple[str, ...]:
+        """Their names, if the run's energy was a dict."""
+        return self._snapshot.names
+
+    def __getitem__(self, name: str) -> "State":
+        """One species. Its ``energy`` is still that of them all."""
+        place = self.species.index(_checks.choice("species", name, self.species))
+        return State(self.t, self.energy, self._snapshot.parts[place])
+
     def density_at(self, points: Any) -> Array:
         """The density at ``points`` (d, ...): of second order, sharp at fronts, and 0 outside."""
+        return self._sample(points, self._snapshot.profile.at, 0.0)
+
+    def field_at(self, name: str, points: Any) -> Array:
+        """A field at ``points`` (d, ...). It is NaN outside the mesh."""
+        fields, cells = self._snapshot.fields, self._material.grid.cells
+        values = fields[_checks.choice("field", name, fields)]
+        return self._sample(points, lambda c, local: (values[cells[c]] * local).sum(axis=1), np.nan)
+
+    def _sample(
+        self, points: Any, within: Callable[[Array, Array], Array], outside: float
+    ) -> Array:
         points, d = _checks.real_array("points", points), self._x.shape[1]
         if d == 1 and (points.ndim < 2 or len(points) != 1):
             points = points[None]
@@ -80,8 +102,7 @@ class State:
                 f"({d}, ...), with the coordinates along the first axis."
             )
         cell, local = self._locate(points.reshape(d, -1).T - self._material.origin)
-        values = np.where(cell >= 0, self._snapshot.profile.at(cell, local), 0.0)
-        return values.reshape(points.shape[1:])
+        return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
         """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
@@ -119,8 +140,10 @@ class State:
         point_data = {
             "velocity": padded(self._snapshot.velocity),
             "displacement": padded(self._x - material.grid.points),
+            **self._snapshot.fields,
         }
         cell_data = {"density": self.density, "jacobian": self.jacobian}
+        cell_data |= {name: part.density for name, part in zip(self.species, self._snapshot.parts)}
         return padded(self._x + material.origin), material.grid.cells, point_data, cell_data
 
     def to_pyvista(self) -> Any:
@@ -143,16 +166,20 @@ class State:
         ax: Any = None,
         normal: Any = "z",
         vmax: float | None = None,
-        vmin: float = 0.0,
+        vmin: float | None = None,
+        field: str | None = None,
     ) -> Any:
         """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
-        across the axis ``normal``. ``vmin`` and ``vmax`` are the ends of the density's scale.
+        across the axis ``normal``. ``vmin`` and ``vmax`` are the ends of the scale. Each species
+        and field has a panel, unless ``ax`` is given, or one ``field`` is named.
         """
         from . import pictures
 
-        return pictures.plot_snapshot(self.t, self._snapshot, path, mesh, ax, normal, vmin, vmax)
+        return pictures.plot_snapshot(
+            self.t, self._snapshot, path, mesh, ax, normal, (vmin, vmax), field
+        )
 
     def __repr__(self) -> str:
         return (

@@ -87,7 +87,7 @@ class Store(Sequence[State]):
     def _with_lost_rows(self, part: dict[str, Array], after: float) -> dict[str, Array]:
         """A frame's rows, led by those of the damaged frames before it if the table has them."""
         with suppress(OSError, ValueError, LookupError, TypeError, csv.Error):
-            with (self.folder / "history.csv").open() as file:
+            with (self.folder / "history.csv").open(encoding="utf-8", newline="") as file:
                 lost = [
                     row for row in csv.DictReader(file) if after < float(row["t"]) < part["t"][0]
                 ]

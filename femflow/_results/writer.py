@@ -4,6 +4,8 @@ A frame's files are whole and on the disk before the ``.pvd`` lists it. So whene
 what is there can be opened, loaded and resumed.
 """
 
+import csv
+import io
 import json
 import re
 import time
@@ -150,7 +152,7 @@ class Writer:
                 self._mesh = number, snapshot.material
             frame["mesh"] = self._mesh[0]
         done = store.frames[-1].rows if store.frames else 0
-        rows = {f"history_{name}": column[done:] for name, column in history.items()}
+        rows = codec.pack_rows(history, done)
         self.write("frame", number, frame | codec.pack_snapshot(snapshot) | rows)
         files.write_atomically(
             store.folder / f"frame-{number:06d}.vtu", lambda p: _write_vtu(p, state)
@@ -169,9 +171,9 @@ class Writer:
         """Bring the files for other programs up to date. Gives any that one of those holds."""
         store = self.store
         if self._table is None:
-            self._table = files.Growing(
-                store.folder / "history.csv", ",".join(history) + "\n", "", store.folder
-            )
+            csv.writer(head := io.StringIO()).writerow(history)
+            head_line = head.getvalue().removesuffix("\r\n") + "\n"
+            self._table = files.Growing(store.folder / "history.csv", head_line, "", store.folder)
 
         def row(k: int) -> str:
             return ",".join(repr(column[k] + 0) for column in history.values()) + "\n"
@@ -210,5 +212,12 @@ def _write_vtu(path: Path, state: State) -> None:
 
     points, cells, point_data, cell_data = state._fields()
     blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
-    mesh = meshio.Mesh(points, blocks, point_data, {name: [v] for name, v in cell_data.items()})
+    at_points = {_attribute(name): values for name, values in point_data.items()}
+    in_cells = {_attribute(name): [values] for name, values in cell_data.items()}
+    mesh = meshio.Mesh(points, blocks, at_points, in_cells)
     meshio.vtu.write(path, mesh, binary=True, compression=None)
+
+
+def _attribute(text: str) -> str:
+    """meshio writes an attribute as it is, in the system's encoding."""
+    return re.sub(r"""[^ -~]|[<>&"']""", lambda match: f"&#{ord(match[0])};", text)

@@ -19,7 +19,7 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
     kinds, openings = np.full(len(domain.grid.boundary), WALL), []
     owner, seen = np.full(len(kinds), -1), []
     for name, given in boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]:
-        sides = _sides(domain, name) if isinstance(boundary, Mapping) else owner < 0
+        sides = domain.named(name) if isinstance(boundary, Mapping) else owner < 0
         if not isinstance(given, Condition):
             if not isinstance(given, str):
                 raise InputError(
@@ -43,18 +43,6 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
             openings.append(Opening(facets, given))
         owner[sides] = len(seen) - 1
     return kinds, openings
-
-
-def _sides(domain: Domain, name: Any) -> Array:
-    if not domain.groups:
-        raise InputError(
-            f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
-            "with Physical groups in Gmsh, or with mesh.with_boundaries."
-        )
-    sides = domain.sides(_checks.choice("boundary name", str(name), domain.groups))
-    if not sides.any():
-        raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
-    return sides
 
 
 def to_json(openings: list[Opening]) -> str:

@@ -89,11 +89,13 @@ class Driver:
                     attach(error, "solution", failure.solution)
             raise
         solution = self.end(status)
-        now, masses = self.simulation.now, self.simulation.history["mass"]
-        if status in ("finished", "steady") and masses[-1] > 1e-4 * max(masses):
-            warn_if_unresolved(now.snapshot)
-            for ceiling in self.simulation.equation.ceilings:
-                warn_if_above(ceiling.level, now.reading.max_density)
+        if status in ("finished", "steady"):
+            for equation, part in zip(self.simulation.system, self.simulation.now.snapshot.parts):
+                masses = solution.history[f"mass[{equation.name}]" if equation.name else "mass"]
+                if masses[-1] > 1e-4 * masses.max():
+                    warn_if_unresolved(part)
+                    for ceiling in equation.ceilings:
+                        warn_if_above(ceiling.level, float(part.density.max()))
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -126,7 +128,7 @@ class Driver:
 def _concentration(simulation: Simulation) -> str:
     peaks = simulation.history["max_density"]
     first, last = peaks[0], peaks[-1]
-    if last < 1e6 * first or not simulation.equation.keeps_mass:
+    if last < 1e6 * first or not simulation.system.keeps_mass:
         return ""
     return (
         f" The peak has grown from {first:.3g} to {last:.3g}: mass is collecting in a point or on "

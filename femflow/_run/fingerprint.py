@@ -1,7 +1,9 @@
 """Values of an equation's functions, by which ``resume`` tells it from another one."""
 
+import zlib
 from collections.abc import Callable, Iterable
 from functools import partial
+from itertools import product
 
 import numpy as np
 
@@ -9,43 +11,73 @@ from .._compiled import Array, Arrays
 from .._functions import Function
 from .._geometry.setting import Setting
 from .._geometry.walls import FREE
-from .._terms.scales import Scales, places
-from .._terms.term import Equation
+from .._terms.mobility import Mobility
+from .._terms.scales import places
+from .._terms.system import System
+from .._terms.term import Scales
 
 
-def fingerprint(equation: Equation, setting: Setting, scales: Scales) -> dict[str, Array]:
+def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
     """Over the densities, places, times and distances that the run may meet."""
     grid, x = setting.domain.grid, places(setting)
     if (setting.kinds == FREE).any():
         middle, some = x.mean(axis=1, keepdims=True), x[:, :: 1 + x.shape[1] // 200]
         x = np.hstack([x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
-    densities = scales.density * np.geomspace(1e-3, 1e2, 60)
     distances = np.ptp(grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
+    on_boundary = (grid.points[grid.boundary].mean(axis=1) + setting.origin).T
+    media = sorted(system.media, key=lambda medium: medium.name)
+    levels = {e.name: e.scales.density for e in system if e.name} | {m.name: 1.0 for m in media}
 
-    def sampled(functions: list[Function], x: Array = x) -> Array:
+    def sampled(functions: list[Function], scales: Scales, x: Array = x) -> Array:
         """Each of a few times has a fifth of the points, with densities up to the scale."""
         rows = []
         for part, share in enumerate((0, 0.137, 0.419, 0.733, 1)):
             some = np.ascontiguousarray(x[:, part % x.shape[1] :: 5])
-            rho = scales.density * np.linspace(1, 0.01, some.shape[1])
-            rows.append(
-                _total([partial(f.result, t=share * scales.time, rho=rho) for f in functions], some)
-            )
+            fall = np.linspace(1, 0.01, some.shape[1])
+            others = {
+                name: level * fall ** (k + 2) for k, (name, level) in enumerate(levels.items())
+            }
+            given = share * scales.time, scales.density * fall, others
+            rows.append(_total([partial(_result, f, given) for f in functions], some))
         return np.concatenate(rows)
 
-    on_boundary = (grid.points[grid.boundary].mean(axis=1) + setting.origin).T
-    return {
-        "pressure": _total([law.specific for law in equation.laws], densities),
-        "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
-        "potential": sampled([term.function for term in equation.potentials]),
-        "kernel": _total([term.kernel for term in equation.interactions], distances),
-        "drift": sampled([term.function for term in equation.velocities]),
-        "source": sampled([term.function for term in equation.sources]),
-        "mobility": sampled([equation.mobility.function] if equation.mobility else []),
-        "boundary": np.concatenate(
-            [[], *(sampled([o.function], on_boundary[:, o.facets]) for o in equation.openings)]
-        ),
-    }
+    def coefficient(own: Mobility | None, scales: Scales) -> Array:
+        if own is None or own.table is not None:
+            return np.ones(1) if own is None else np.ravel(np.asarray(own.table))
+        return sampled([own.function], scales)
+
+    parts: dict[str, Array] = {}
+    for k, equation in enumerate(system):
+        scales = equation.scales
+        densities = scales.density * np.geomspace(1e-3, 1e2, 60)
+        laws = [law.specific for law in equation.laws if not law.on_cell_means]
+        edges = (sampled([o.function], scales, on_boundary[:, o.facets]) for o in equation.openings)
+        own = {
+            "pressure": _total(laws, densities),
+            "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
+            "potential": sampled([term.function for term in equation.potentials], scales),
+            "kernel": _total([term.kernel for term in equation.interactions], distances),
+            "drift": sampled([term.function for term in equation.velocities], scales),
+            "source": sampled([term.function for term in equation.sources], scales),
+            "mobility": coefficient(equation.mobility, scales),
+            "boundary": np.concatenate([[], *edges]),
+        }
+        parts |= {f"{name} {k}": values for name, values in own.items()}
+    parts["field names"] = np.array([zlib.crc32(m.name.encode()) for m in media], float)
+    for k, medium in enumerate(media):
+        on_sides = np.zeros((2, on_boundary.shape[1]))
+        for edge, t in product(medium.edges, (0, 0.419 * scales.time)):
+            values = _total([partial(edge.function.result, t=t)], on_boundary[:, edge.sides])
+            on_sides[:, edge.sides] += [values, np.full(len(values), 2 + edge.flux)]
+        inside = [sampled([function], scales) for function in (medium.decay, medium.source)]
+        each = [medium.production, medium.sensitivity, *on_sides, *inside]
+        each.append(coefficient(medium.diffusivity, scales))
+        parts |= {f"field {k} {place}": values for place, values in enumerate(each)}
+    return parts
+
+
+def _result(function: Function, given: tuple[float, Array, Arrays], x: Array) -> Array:
+    return function.result(x, *given)
 
 
 def _total(functions: Iterable[Callable[[Array], Array]], argument: Array) -> Array:
@@ -69,5 +101,5 @@ def difference(own: Arrays, stored: Arrays) -> str | None:
         if values.shape != old.shape or not np.allclose(
             values, old, rtol=1e-8, atol=1e-10 * typical, equal_nan=True
         ):
-            return name
+            return name.split()[0]
     return None

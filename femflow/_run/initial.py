@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
 from .._geometry.setting import Setting
+from .._terms.system import System
 from .._terms.term import Equation
 
 
@@ -32,11 +33,8 @@ def as_function(density: Any, origin: Array) -> Density:
     return clipped
 
 
-def initial_material(
-    domain: Domain, origin: Array, density: Any, equation: Equation, counts: tuple[int, int]
-) -> Material:
-    """``counts`` are the numbers of nodes and cells in the mesh as the user gave it."""
-    grid = domain.grid
+def initial_material(domain: Domain, origin: Array, density: Any, equation: Equation) -> Material:
+    grid, counts = domain.grid, domain.counts
     rule = simplex.quadrature(grid.dim)[0]
     if callable(density):
         samples = sample(grid, lambda p: _checks.field("density", density, (p + origin).T.copy()))
@@ -61,12 +59,6 @@ def initial_material(
                 "are as many, give a function."
             )
     samples = np.maximum(samples, 0)
-    if not samples.max() > 0 and equation.keeps_mass:
-        low, high = (_checks.place(end(grid.points, axis=0) + origin) for end in (np.min, np.max))
-        raise InputError(
-            f"density is zero all over the mesh, from {low} to {high}. Check that it is in the "
-            "mesh's coordinates, and that its support is no smaller than a cell."
-        )
     for ceiling in equation.ceilings:
         means = samples @ simplex.quadrature(grid.dim)[1]
         if means.max() > (1 + 1e-9) * ceiling.level:
@@ -101,18 +93,37 @@ class Start:
     nodal: Array | None
 
     @classmethod
-    def of(
-        cls, setting: Setting, density: Any, equation: Equation, counts: tuple[int, int]
-    ) -> "Start":
+    def of(cls, setting: Setting, density: Any, equation: Equation) -> "Start":
         domain, origin = setting.domain, setting.origin
-        material = initial_material(domain, origin, density, equation, counts)
+        material = initial_material(domain, origin, density, equation)
         if callable(density):
             return cls(material, as_function(density, origin), None)
         values = _checks.real_array("density", density)
         if values.ndim == 0:
             return cls(material, None, np.full(len(domain.grid), values))
-        nodal = np.maximum(values[domain.nodes], 0) if len(values) == counts[0] else None
+        nodal = np.maximum(values[domain.nodes], 0) if len(values) == domain.counts[0] else None
         return cls(material, None, nodal)
 
     def at_nodes(self) -> Array | None:
         return self.nodal if self.function is None else self.function(self.material.grid.points)
+
+
+def starts_of(setting: Setting, densities: list[Any], system: System) -> list[Start]:
+    """A species may start empty if it is fed, or if the number 0 says that this is meant."""
+    starts = []
+    for density, equation in zip(densities, system):
+        try:
+            starts.append(start := Start.of(setting, density, equation))
+            meant = not equation.keeps_mass or (len(system) > 1 and not callable(density))
+            if not (start.material.mass > 0 or meant):
+                x = setting.domain.grid.points
+                raise InputError(
+                    f"density is zero all over the mesh, from {setting.place(x.min(axis=0))} to "
+                    f"{setting.place(x.max(axis=0))}. Check that it is in the mesh's coordinates, "
+                    "and that its support is no smaller than a cell."
+                )
+        except InputError as error:
+            if equation.name:
+                error.args = (f"For the species {equation.name!r}, {error}",)
+            raise
+    return starts

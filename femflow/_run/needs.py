@@ -2,17 +2,36 @@
 
 import numpy as np
 
+from .._compiled import Array
 from .._density.material import Material
 from .._geometry.setting import Setting
 from .._geometry.walls import FREE
 from .._moving.remesh.support import has_empty_region
-from .._terms.scales import Scales, places
+from .._terms.scales import places
+from .._terms.system import System
 from .._terms.term import Equation
 
+_STIFF = 30.0  # Debye times in a run, from which thin layers form, and the coupling is stiff
 
-def needs_fixed(
-    equation: Equation, setting: Setting, material: Material, scales: Scales
-) -> str | None:
+
+def needs_fixed(system: System, setting: Setting, material: Material) -> str | None:
+    """``material`` is the first species."""
+    equation = system.first
+    if len(system) > 1:
+        return "there are several species"
+    local = [term.function for term in equation.potentials]
+    local += [term.function for term in equation.velocities]
+    local += [medium.source for medium in system.media]
+    for function in [*local, *equation.functions]:
+        if names := function.local - (set() if function in local else {"rho"}):
+            return f"t{function.name[1:]} depends on {min(names)}"
+    if system.media and has_empty_region(material, False):
+        return "a field needs the whole domain, and the density does not fill it"
+    for medium in system.media:
+        if medium.diffusivity.table is not None and not medium.diffusivity.uniform:
+            return "a field's diffusivity is given cell by cell"
+        if any(_ends_between_corners(setting, edge.sides) for edge in medium.edges):
+            return "a field's boundary condition changes where nodes would slide past"
     if equation.openings:
         return f"mass crosses the boundary {equation.openings[0].condition!r}"
     if equation.mobility and equation.mobility.table is not None and not equation.mobility.uniform:
@@ -20,7 +39,7 @@ def needs_fixed(
     if not material.mass > 0:
         return "the density starts at zero"
     walled = not (setting.kinds == FREE).any()
-    if walled and scales.fed > 0 and has_empty_region(material, True):
+    if walled and equation.scales.fed > 0 and has_empty_region(material, True):
         return "a source acts where there is no mass"
     return None
 
@@ -32,6 +51,13 @@ def prefers_fixed(
     empty, mobility = has_empty_region(material, True), equation.mobility
     if empty and (material.exponent or 1) < 1:
         return "fast diffusion fills the domain at once"
+    for medium in equation.media:
+        if material.exponent is None or material.exponent > 1:
+            return "a field needs the whole domain, and the density may leave part of it"
+        strength = medium.production[0] * medium.sensitivity[0] * material.profile.means().max()
+        diffusivity = np.abs(medium.diffusivity.at(places(setting), 0.0)).mean()
+        if strength > 0 and strength * t_end > _STIFF * diffusivity:
+            return "the run is far longer than the Debye time"
     if mobility and not mobility.uniform and (not empty or "rho" in mobility.function.uses):
         return "the mobility varies"
     if t_end == np.inf and not equation.closed:
@@ -42,3 +68,15 @@ def prefers_fixed(
         if np.any(rates != 0) and np.isfinite(rates).all():
             return "a source acts whatever the density, which would wear the mesh out"
     return None
+
+
+def _ends_between_corners(setting: Setting, sides: Array) -> bool:
+    grid = setting.domain.grid
+    normals, count = grid.boundary_normals(grid.points), len(grid)
+
+    def at_nodes(some: Array) -> Array:
+        nodes, own = grid.boundary[some].ravel(), normals[some].repeat(grid.dim, axis=0)
+        total = np.array([np.bincount(nodes, column, count) for column in own.T])
+        return total / np.maximum(np.linalg.norm(total, axis=0), 1e-300)
+
+    return bool((at_nodes(sides) * at_nodes(~sides)).sum(axis=0).max() > np.cos(np.radians(35)))

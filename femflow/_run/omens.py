@@ -23,7 +23,10 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     grid, density = material.grid, material.profile.means()
     if grid.dim == 1 or material.exponent is None:  # cells do not hold one another back
         return None
-    empty, steep = has_empty_region(material, True), density.max() > _STEEP * density.min()
+    empty, steep = (
+        has_empty_region(material, not equation.media),
+        density.max() > _STEEP * density.min(),
+    )
     on_walls = density[grid.boundary_sides // (grid.dim + 1)].max() > 1e-6 * density.max()
     if empty and not on_walls and (equation.drifts or material.exponent > 1):
         return None  # it may never meet a wall

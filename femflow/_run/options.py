@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._geometry.walls import FREE, WALL
 from .._moving.regularizer import Laplacian, Regularizer
 from .._stepping.schemes import SCHEMES
-from .._terms.scales import Scales
+from .._terms.term import Scales
 
 MOTIONS = ("auto", "lagrangian", "fixed")
 MAX_STEPS = 100_000_000
@@ -32,8 +32,8 @@ class Options:
     max_nodes: int
     corner_angle: float | None
     motion: str = "auto"
-    fixed_tol: float | None = None  # the least on the fixed mesh, if tol is not the user's
-    scales: Scales = Scales()
+    fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
+    scales: tuple[Scales, ...] = ()  # of each species
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
@@ -74,7 +74,8 @@ class Options:
         options = json.loads(text)
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
-        return cls(**options | {"scales": Scales(*options.get("scales", [peak]))})
+        scales = tuple(Scales(*own) for own in options.get("scales", [[peak]]))
+        return cls(**options | {"scales": scales})
 
     def motion_within(self, kinds: Array) -> str:
         """The motion on a boundary of these kinds. It is ``"auto"`` only if both are open to it."""

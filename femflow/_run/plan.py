@@ -1,7 +1,7 @@
 """What ``resume`` needs to know of a run, beside its state. Functions are never stored."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -11,70 +11,65 @@ from .._compiled import Arrays
 from .._errors import InputError
 from .._geometry.setting import Setting
 from .._terms.mobility import Mobility
-from .._terms.scales import Scales
-from .._terms.term import Energy, Equation
-from . import boundaries
+from .._terms.system import System
+from .._terms.term import Equation
+from . import boundaries, statement
 from .fingerprint import difference, fingerprint
 from .options import Schedule
 
 
-def pack(
-    equation: Equation, setting: Setting, scales: Scales, schedule: Schedule
-) -> dict[str, Any]:
-    plan: dict[str, Any] = fingerprint(equation, setting, scales)
-    plan |= {
-        "schedule": json.dumps(asdict(schedule)),
-        "openings": boundaries.to_json(equation.openings),
-    }
-    if equation.mobility:  # an empty table stands for a function
-        plan["mobility_table"] = (
-            np.empty(0) if equation.mobility.table is None else equation.mobility.table
-        )
+def pack(system: System, setting: Setting, schedule: Schedule) -> dict[str, Any]:
+    plan: dict[str, Any] = fingerprint(system, setting)
+    plan["schedule"] = json.dumps(asdict(schedule))
+    for k, equation in enumerate(system):
+        plan[f"openings{k}"] = boundaries.to_json(equation.openings)
+        if equation.mobility:  # an empty table stands for a function
+            table = equation.mobility.table
+            plan[f"table{k}"] = np.empty(0) if table is None else table
     return plan
 
 
-def equation_of(
-    energy: Energy, setting: Setting, plan: Arrays, boundary: Any, mobility: Any
-) -> Equation:
+def system_of(
+    equations: list[Equation],
+    names: Sequence[str],
+    setting: Setting,
+    plan: Arrays,
+    boundary: Any,
+    mobility: Any,
+) -> System:
     """The run's own, from what is stored and from the functions that the user gives again."""
-    stored = str(plan.get("openings", "[]"))
-    if boundary is None:
-        openings = boundaries.from_json(stored)
-    else:
+    by_name = {equation.name: equation for equation in equations}
+    if set(by_name) - {None} != set(names):
+        raise changed(f"list of species, {[name for name in by_name if name]},")
+    equations = [by_name[name] for name in names] or equations
+    if boundary is not None:
         kinds, openings = boundaries.interpret(setting.domain, boundary)
-        order = [row[2] for row in json.loads(stored)]
-        openings.sort(key=lambda o: order.index(own) if (own := o.facets.tolist()) in order else -1)
-        if (kinds != setting.kinds).any() or boundaries.to_json(openings) != stored:
+        if (kinds != setting.kinds).any():
             raise changed("boundary")
-    table = plan.get("mobility_table")
-    own = Mobility.stored(table) if table is not None and len(table) else None
-    if table is not None and not len(table) and mobility is None:
-        raise InputError(
-            "The run had a function as its mobility, and functions are not stored. Give resume "
-            "the run's own mobility=."
-        )
-    if callable(mobility) and own is None:
-        own = Mobility.of(mobility, 0, 0, np.empty(0), {})
-    elif mobility is not None:
-        values = np.unique(
-            np.concatenate(
-                [
-                    np.ravel(v)
-                    for v in (mobility.values() if isinstance(mobility, Mapping) else [mobility])
-                ]
-            )
-        )
-        if (
-            callable(mobility)
-            or not np.isin(values, [1.0] if table is None else table).all()
-            or (own is None and table is not None)
-        ):
-            raise changed("mobility")
-    return replace(Equation.of(energy), openings=openings, mobility=own)
+        equations = statement.with_openings(equations, openings)
+    equations = statement.with_mobility(equations, mobility, setting.domain)
+    for k, equation in enumerate(equations):
+        stored, table = str(plan.get(f"openings{k}", "[]")), plan.get(f"table{k}")
+        order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
+        openings = sorted(equation.openings, key=lambda o: order.get(tuple(o.facets), -1))
+        if boundary is None:
+            openings = boundaries.from_json(stored)
+        elif boundaries.to_json(openings) != stored:
+            raise changed("boundary")
+        own = equation.mobility
+        if table is not None and own is None:
+            if not len(table):
+                raise InputError(
+                    "The run had a function as its mobility, and functions are not stored. Give "
+                    "resume the run's own mobility=."
+                )
+            own = Mobility.stored(table)
+        equations[k] = replace(equation, openings=openings, mobility=own)
+    return System.of(equations, setting.domain)
 
 
-def check(equation: Equation, setting: Setting, scales: Scales, plan: Arrays) -> None:
-    if part := difference(fingerprint(equation, setting, scales), plan):
+def check(system: System, setting: Setting, plan: Arrays) -> None:
+    if part := difference(fingerprint(system, setting), plan):
         raise changed(part)
 
 

@@ -58,7 +58,8 @@ def warn_if_unresolved(snapshot: Snapshot) -> None:
     change, cell = blurring(material, snapshot.x, isinstance(snapshot, Nodal))
     if change > _BLURRED:
         where = place(snapshot.x[material.grid.cells[cell]].mean(axis=0) + material.origin)
+        whose = "".join(f" of {name!r}" for name in snapshot.names)
         warn(
-            f"The final density is not resolved: near {where} it changes too fast for the size or "
-            "the shape of the cells, and may be far out. Refine the mesh there."
+            f"The final density{whose} is not resolved: near {where} it changes too fast for the "
+            "size or the shape of the cells, and may be far out. Refine the mesh there."
         )

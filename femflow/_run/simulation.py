@@ -7,7 +7,7 @@ back, so the run can return to the last good one without the user having seen th
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -19,15 +19,15 @@ from .._density.snapshot import Nodal, Snapshot
 from .._errors import InputError
 from .._fixed.room import FixedMesh
 from .._geometry.setting import Setting
-from .._geometry.walls import Walls
+from .._geometry.walls import FREE, Walls
 from .._moving.remesh.remesher import RemeshFailed
 from .._moving.room import MovingMesh, Rules
 from .._results.store import Record
-from .._stepping.control import Control
+from .._stepping.control import Control, adapted
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import SCHEMES
 from .._stepping.stepper import Stuck, Unstable
-from .._terms.term import Energy, Equation
+from .._terms.system import System
 from . import blowup, omens, steady
 from .initial import Start
 from .needs import needs_fixed, prefers_fixed
@@ -46,7 +46,7 @@ class Moment(NamedTuple):
 
     t: float
     reading: Reading
-    totals: tuple[float, float]
+    totals: tuple[float, ...]  # produced, come in, and each species' mass
     remeshed: bool
     snapshot: Snapshot
     restart: dict[str, Any]
@@ -62,16 +62,14 @@ class Simulation:
     room: Room
     now: Moment
 
-    def __init__(
-        self, setting: Setting, options: Options, energy: Energy, equation: Equation
-    ) -> None:
-        self.setting, self.options, self.energy = setting, options, energy
-        penalties = [ceiling.law(options.scales.head) for ceiling in equation.ceilings]
-        self.equation = replace(equation, laws=[*equation.laws, *penalties])
+    def __init__(self, setting: Setting, options: Options, system: System) -> None:
+        self.setting, self.options, self.system = setting, options, system.scaled(options.scales)
         self.motion, self.watch = options.motion_within(setting.kinds), Watch()
-        longest = options.scales.time / _LOOKS if equation.timed else np.inf
+        self._span = options.scales[0].time
+        longest = self._span / _LOOKS if any(equation.timed for equation in system) else np.inf
         self.control, self._quiet = Control(options.dt, options.tol, longest), 0
-        self.history: dict[str, list[Any]] = {name: [] for name in COLUMNS}
+        columns = [*COLUMNS, *(f"mass[{name}]" for name in system.names)]
+        self.history: dict[str, list[Any]] = {name: [] for name in columns}
         self.peaks: blowup.Peaks = []  # kept where blow-up is possible
         self._handover = ""
         self._t = 0.0  # that the room has reached
@@ -88,25 +86,25 @@ class Simulation:
         rules = Rules(
             scheme, options.regularizer, options.remesh, options.max_nodes, self.motion == "auto"
         )
-        return MovingMesh(self.setting, self._walls, self.equation, rules)
+        return MovingMesh(self.setting, self._walls, self.system.first, rules)
 
     def _fixed(self) -> FixedMesh:
-        self.control.tol = self.options.fixed_tol or self.options.tol
-        return FixedMesh(
-            self.setting,
-            self.equation,
-            SCHEMES[self.options.scheme],
-            self.options.scales,
-            self.options.fixed_tol,
-        )
+        return FixedMesh(self.setting, self.system, SCHEMES[self.options.scheme])
 
+    @cached_property
     def _explosive(self) -> bool:
-        return self.equation.can_blow_up(self.setting.domain.grid.dim, self.options.scales.density)
+        dim = self.setting.domain.grid.dim
+        return any(equation.can_blow_up(dim, equation.scales.density) for equation in self.system)
 
     def _choose(self, material: Material, t_end: float) -> str | None:
         """The cause to start on the fixed mesh, if the user has left that open and there is one."""
-        equation, setting = self.equation, self.setting
-        cause = needs_fixed(equation, setting, material, self.options.scales)
+        equation, setting = self.system.first, self.setting
+        if equation.media and (setting.kinds == FREE).any():
+            raise InputError(
+                f'The field {equation.media[0].name!r} needs a domain, but a boundary is "free". '
+                "Mesh the container and give it walls; in open space, use ff.Interaction."
+            )
+        cause = needs_fixed(self.system, setting, material)
         if cause and self.motion == "lagrangian":
             raise InputError(
                 f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh and "
@@ -115,14 +113,14 @@ class Simulation:
         if self.motion != "auto":
             return None
         cause = cause or prefers_fixed(equation, setting, material, t_end)
-        return cause or omens.at_start(self._walls, material, equation, self._explosive())
+        return cause or omens.at_start(self._walls, material, equation, self._explosive)
 
-    def begin(self, start: Start, t_end: float) -> None:
-        material, cause = start.material, self._choose(start.material, t_end)
+    def begin(self, starts: Sequence[Start], stops: Sequence[float]) -> None:
+        cause = self._choose(starts[0].material, stops[-1])
         if self.motion != "fixed" and not cause:
             try:
                 self.room = moving = self._moving()
-                moving.begin(material, start.function)
+                moving.begin(starts[0].material, starts[0].function)
                 self.watch.adrift = not len(moving.stepper.contact.nodes)
             except RemeshFailed as failure:
                 cause = f"the density cannot be meshed: {failure}"
@@ -131,19 +129,29 @@ class Simulation:
         if self.motion == "fixed" or cause:
             self.room = fixed = self._fixed()
             with np.errstate(all="ignore"):
-                fixed.begin(material, start.at_nodes())
+                fixed.begin([own.material for own in starts], [own.at_nodes() for own in starts])
             self._handover = f"a fixed mesh from the start, because {cause}" if cause else ""
         self.room.check()
         if not self.room.stepper.is_finite():
-            raise InputError(
-                f"The energy {self.energy!r} overflows at the start. Rescale the units."
-            )
-        self._first_step()
-        self._release(self._moment(False, self._explosive() or self.equation.feeds_itself))
+            raise InputError("The energy overflows at the start. Rescale the units.")
+        self._first_step(stops[0])
+        growing = any(equation.feeds_itself for equation in self.system)
+        self._release(self._moment(False, self._explosive or growing))
 
-    def _first_step(self) -> None:
+    def _adapt(self, stop: float) -> None:
+        """Set the tolerance for a step towards ``stop``, unless the user has."""
+        options, room, control = self.options, self.room, self.control
+        if options.fixed_tol and not control.fixed:
+            reach = control.travelled
+            if reach < 1:
+                reach += room.stepper.pace() * (stop - self._t if stop < np.inf else self._span)
+            tol = options.tol if room.moving else options.fixed_tol
+            control.tol = adapted(tol, room.roughness(), reach)
+
+    def _first_step(self, stop: float) -> None:
+        self._adapt(stop)
         dt = self.options.dt or self.room.stepper.first_step(self.control.tol)
-        self.control.dt = dt if dt < np.inf else self.options.scales.time
+        self.control.dt = dt if dt < np.inf else self._span
 
     def resume(
         self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, record: Record
@@ -160,7 +168,7 @@ class Simulation:
         level = self.room.level
         if not abs(level.energy - energy) <= 1e6 * level.rounding + 10 * level.noise:
             raise InputError(
-                f"The energy {self.energy!r} is {level.energy:.10g} at the stored state, but the "
+                f"The energy that is given is {level.energy:.10g} at the stored state, but the "
                 f"run had {energy:.10g}. Give the energy that the run was started with; to change "
                 "it, start a new run from the state's mesh and density."
             )
@@ -169,10 +177,11 @@ class Simulation:
             float(restart["next_dt"]),
             int(restart.get("quiet", 0)),
         )
+        self.control.travelled = float(restart.get("travelled", 1))
         peaks = restart["peaks"]  # in format 1, one for each step
         peaks = peaks if peaks.ndim == 2 else np.column_stack([history["t"][: len(peaks)], peaks])
         self.watch, self.peaks = Watch.unpack(restart), [(t, peak) for t, peak in peaks.tolist()]
-        self.history = {name: history[name].tolist() for name in COLUMNS}
+        self.history = {name: history[name].tolist() for name in self.history}
         self.now = self._moment(False, False)._replace(snapshot=snapshot)
 
     def restart(self) -> dict[str, Any]:
@@ -197,20 +206,25 @@ class Simulation:
         stop, doubted = stops[bisect_right(stops, before)], False
         try:
             self._check_progress()
+            self._adapt(stop)
             self._t, remeshed = room.advance(stop, self.control)
         except Stuck as stuck:
             if self.motion != "auto" or not room.moving or isinstance(stuck, Unstable):
                 raise
-            return self._hand_over(str(stuck).partition(". ")[0])
+            return self._hand_over(str(stuck).partition(". ")[0], stop)
+        if self.control.travelled < 1:
+            self.control.travelled += room.stepper.pace() * (self._t - before)
         if stop == np.inf:
             self._quiet = steady.quiet_steps(self._quiet, room.stepper.pace(), self._t)
-        explosive = bool(self.peaks) and self._explosive()
+        if self.motion == "auto" and room.moving and room.stepper.rested and self.system.media:
+            return self._hand_over("the field's energy can fall no further on this mesh", stop)
+        explosive = bool(self.peaks) and self._explosive
         if isinstance(room, MovingMesh) and not (explosive and blowup.is_under_way(self.peaks)):
             step = Step(self._t, self._t - before, remeshed, stop, stops[-1])
             if self.motion != "auto":
                 self.watch.warn_if_locked(room, step.t)
             elif cause := self.watch.trouble(room, step, self.control, explosive):
-                return self._hand_over(cause)
+                return self._hand_over(cause, stop)
             else:
                 doubted = (
                     self.watch.in_doubt
@@ -222,7 +236,7 @@ class Simulation:
         while len(self._held) > most:
             self._ready.append(self._held.popleft())
 
-    def _hand_over(self, cause: str) -> None:
+    def _hand_over(self, cause: str, stop: float) -> None:
         """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them."""
         now = self.now
         self._held.clear()
@@ -230,7 +244,7 @@ class Simulation:
         fixed.take_over(now.t, now.snapshot, now.reading.energy, self.history["mass"][0])
         self._t, self._handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
         self._quiet = 0
-        self._first_step()
+        self._first_step(stop)
 
     def _check_progress(self) -> None:
         times, t = self.history["t"], self.now.t
@@ -245,13 +259,20 @@ class Simulation:
     def _moment(self, remeshed: bool, explosive: bool) -> Moment:
         room = self.room
         restart = (
-            room.pack() | asdict(self.watch) | {"next_dt": self.control.dt, "quiet": self._quiet}
+            room.pack()
+            | asdict(self.watch)
+            | {
+                "next_dt": self.control.dt,
+                "quiet": self._quiet,
+                "travelled": self.control.travelled,
+            }
         )
-        peak = max(room.peak(), self.options.scales.fed, 1e-300) if explosive else None
+        fed = max(scales.fed for scales in self.options.scales)
+        peak = max(room.peak(), fed, 1e-300) if explosive else None
         return Moment(
             self._t,
             room.reading(),
-            room.totals(),
+            (*room.totals(), *(room.masses() if self.system.names else [])),
             remeshed,
             room.snapshot(),
             restart,

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 from .._geometry.grid import Grid
 
+_FULL = 0.1  # a change in the solution that is no longer a small disturbance
+_FINEST = 1e-10  # a tolerance that noise in the forces still allows
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 
 
@@ -21,13 +23,15 @@ def default_tolerances(grid: Grid, front: bool, closed: bool = True) -> tuple[fl
     return (tol if closed else finer), (tol if front and closed else finer)
 
 
-def rough_tolerance(roughness: float) -> float:
-    """The local error at which time adds about a third to a fixed mesh's error in a rough density.
+def adapted(tol: float, roughness: float, reach: float) -> float:
+    """A default ``tol``, for a step of a run whose solution changes by about ``reach`` in all.
 
-    That error is about a fourteenth of the ``roughness``, and more once there are jumps. Time's
-    goes as tol^(2/3).
+    A fixed mesh errs by about a fourteenth of the density's ``roughness``, and by more at jumps.
+    Time, whose error goes as tol^(2/3), may add a third of that. A run that follows a small
+    disturbance needs errors that are small beside it.
     """
-    return min(1e-3, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2))
+    tol = max(tol, min(1e-3, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2)))
+    return max(tol * min(1.0, max(reach / _FULL, 1e-4)), _FINEST)
 
 
 @dataclass
@@ -38,6 +42,7 @@ class Control:
     tol: float
     longest: float = math.inf  # of the steps that it chooses
     dt: float = math.inf
+    travelled: float = 0.0  # the sum of the steps' changes to the solution
 
     def next_time(self, t: float, stop: float, last: float) -> float:
         """Where the next step ends: at ``stop``, exactly, or before it, leaving no sliver."""

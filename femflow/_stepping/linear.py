@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import lapack
+from scipy.linalg import lapack, matrix_balance
 
 from .._compiled import Array, thread_count
 from .._geometry.grid import Grid
@@ -61,20 +61,20 @@ class Direct:
 
     cheap = False
 
-    def __init__(self, grid: Grid, pattern: Pattern) -> None:
-        d = grid.dim
+    def __init__(self, grid: Grid, pattern: Pattern, d: int) -> None:
+        """``d`` is the width of the blocks."""
         places = np.arange(1.0, pattern.size * d * d + 1).reshape(-1, d, d)
         upper = sp.triu(_sparse(pattern, places), format="csr")  # or, by columns, the lower half
         self.lower = sp.csc_matrix((upper.data, upper.indices, upper.indptr), upper.shape)
         self.source = upper.data.astype(np.int32) - 1
         self.symbolic: Any = None
         if _has_rslab():
-            large = len(grid) > 10_000 or d == 3
+            large = len(grid) > 10_000 or grid.dim == 3
             self.symbolic = rslab.analyze(
                 self.lower,
                 path="ldlt",
                 scaling="identity",
-                ordering="metis" if d == 3 else "amf",
+                ordering="metis" if grid.dim == 3 else "amf",
                 threads=thread_count() if large else 1,
             )
 
@@ -162,31 +162,46 @@ def linear_solver(grid: Grid, pattern: Pattern) -> Solver:
     """The solver for symmetric matrices with a d × d block for each pair of nodes."""
     if grid.dim == 1:
         return Tridiagonal(grid, pattern)
-    return Direct(grid, pattern) if len(grid) < ITERATIVE_FROM[grid.dim] else Iterative(pattern)
+    return (
+        Direct(grid, pattern, grid.dim)
+        if len(grid) < ITERATIVE_FROM[grid.dim]
+        else Iterative(pattern)
+    )
 
 
 class Unsymmetric:
-    """Solves with a number for each pair of nodes. Entry k of the pattern is in column ``row[k]``.
+    """Solves with ``width`` unknowns at each node. Right-hand sides are (width, N).
 
-    The columns are scaled to a unit diagonal, which nearly dominates them. A new factor takes the
+    A matrix is (width, width, entries), and entry k of the pattern is in column ``row[k]``. The
+    columns are scaled to a unit diagonal, which nearly dominates them. A new factor takes the
     place of the last.
     """
 
-    def __init__(self, grid: Grid, pattern: Pattern) -> None:
-        self.pattern, self.dim, self.count = pattern, grid.dim, len(grid)
-        self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM
+    def __init__(self, grid: Grid, pattern: Pattern, width: int = 1) -> None:
+        self.pattern, self.dim, self.width, self.count = pattern, grid.dim, width, width * len(grid)
+        self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM and width == 1
         self.symbolic: Any = None
         self.numeric: Any = None
+        places = np.arange(1, width * width * pattern.size + 1, dtype=np.int32)
+        self._places = _sparse(pattern, places.reshape(width, width, -1).T).tocsr()
 
     def factor(self, values: Array) -> Solve | None:
         """A solve with the matrix, or None if it is singular."""
-        pattern, diagonal = self.pattern, np.abs(values[self.pattern.diagonal])
+        pattern, places, width = self.pattern, self._places, self.width
+        values = values.reshape(width, width, -1)
+        diagonal = np.abs(values[:, :, pattern.diagonal].diagonal().T)
         if not (diagonal.min() > 0 and np.isfinite(values).all()):
             return None
-        data = values / diagonal[pattern.row]
-        matrix = sp.csc_matrix((data, pattern.column, pattern.start), (self.count, self.count))
-        solve = self._krylov(matrix) if self.iterative else self._direct(matrix)
-        return None if solve is None else lambda b: solve(b) / diagonal
+        data, units = values / diagonal[:, pattern.row], np.ones((width, 1))
+        if width > 1:  # each unknown has its own units, which must not decide the pivots
+            units = matrix_balance(np.abs(data).max(axis=2), False, separate=True)[1][0][:, None]
+            data *= (units.T / units)[:, :, None]
+        data = data.ravel()[places.data - 1] if width > 1 else data.ravel()
+        matrix = sp.csc_matrix((data, places.indices, places.indptr), places.shape)
+        if (solve := self._krylov(matrix) if self.iterative else self._direct(matrix)) is None:
+            return None
+        back = units / diagonal
+        return lambda b: (solve((b / units).T.ravel()).reshape(-1, width).T * back).reshape(b.shape)
 
     def _direct(self, matrix: Any) -> Solve | None:
         from scipy.sparse.linalg import splu

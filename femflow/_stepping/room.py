@@ -47,6 +47,14 @@ class Room(ABC):
     def totals(self) -> tuple[float, float]:
         """The mass that sources have produced, and that has come in, since t = 0."""
 
+    def roughness(self) -> float:
+        """How far the density is from smooth on the scale of the cells, if that blurs it."""
+        return 0.0
+
+    def masses(self) -> list[float]:
+        """Each species' own."""
+        return [self.reading().mass]
+
     @abstractmethod
     def snapshot(self) -> Snapshot:
         """The present state, which later steps leave alone."""

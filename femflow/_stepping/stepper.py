@@ -48,6 +48,10 @@ class Stepper(ABC, Generic[Trial]):
     def __init__(self, scheme: Scheme, t: float, closed: bool) -> None:
         self.scheme, self.t, self.closed = scheme, t, closed
         self.past: list[Move] = []
+        self._paced: tuple[list[Move], float] | None = None
+        self.rested = (
+            False  # whether the last step was dropped: the energy could not be seen to fall
+        )
 
     @abstractmethod
     def unknown(self, trial: Trial) -> Array:
@@ -58,7 +62,7 @@ class Stepper(ABC, Generic[Trial]):
         """Its energy."""
 
     @abstractmethod
-    def pace(self) -> float:
+    def _pace(self) -> float:
         """How fast the solution changes now, in the measure of ``_error``."""
 
     @abstractmethod
@@ -75,6 +79,11 @@ class Stepper(ABC, Generic[Trial]):
 
     def _failed(self, failure: Exception, control: Control) -> None:  # noqa: B027
         """Raise ``Stuck`` if a shorter step is not the answer to this failure."""
+
+    def pace(self) -> float:
+        if self._paced is None or self._paced[0] is not self.past:
+            self._paced = self.past, self._pace()
+        return self._paced[1]
 
     def is_finite(self) -> bool:
         return bool(np.isfinite(self.level(self.now).energy + self._forces().sum()))
@@ -111,6 +120,8 @@ class Stepper(ABC, Generic[Trial]):
                     scheme = EULER
                     trial = self._solve(scheme, dt, end, goal)
                     error = 0.0 if control.fixed else self._error(scheme, dt, trial)
+                if self.rested and self._raises_energy(trial):
+                    error = 0.0  # this step will be dropped too
                 order = min(scheme.order, max(1, len(self.past)))
                 if error > control.tol:
                     control.reject(dt, error, order)
@@ -137,22 +148,25 @@ class Stepper(ABC, Generic[Trial]):
         )
 
     def _accept(self, trial: Trial, dt: float) -> None:
-        if self._raises_energy(trial):
+        if rests := self._raises_energy(trial):
             now = self.level(self.now)
             if not self.level(trial).energy <= now.energy + 10 * now.rounding + now.noise:
                 raise StepFailed("the energy rose")
-            trial = self.now  # at rest, as far as the energy can be told
+            trial = self.now
+        self.rested = rests
         self.past = [Move(dt, self.unknown(trial) - self.unknown(self.now)), *self.past[:1]]
         self.now = trial
 
     def pack(self) -> dict[str, Any]:
         """The past steps, as arrays that ``unpack`` takes."""
         return {
+            "rested": self.rested,
             "past_dt": [move.dt for move in self.past],
             "past_change": [move.change for move in self.past],
         }
 
     def unpack(self, data: Arrays) -> None:
+        self.rested = bool(data.get("rested", False))
         self.past = [
             Move(float(dt), move) for dt, move in zip(data["past_dt"], data["past_change"])
         ]

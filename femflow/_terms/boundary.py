@@ -1,30 +1,35 @@
 """Boundaries that mass crosses."""
 
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from .._compiled import Array
 from .._errors import InputError
-from .._functions import Function
+from .._functions import NAMES, Function
 
 
 class Condition:
-    def __init__(self, function: Function) -> None:
-        self.function = function
-        if function.constant and function.given.ndim:
-            raise InputError(
-                f"{function.name} is {function.given!r:.80}. Give one number, or a function."
-            )
+    """``species`` has each one's own condition, if the argument is a dict by their names."""
+
+    def __init__(self, name: str, given: Any, known: tuple[str, ...] = NAMES) -> None:
+        self.given, self.species = given, None
+        if isinstance(given, Mapping):
+            kind: Any = type(self)
+            self.species, given = {key: kind(value) for key, value in given.items()}, 0.0
+        self.function = Function(name, given, known=known)
+        if self.function.constant and self.function.given.ndim:
+            raise InputError(f"{name} is {given!r:.80}. Give one number, or a function.")
 
     def __repr__(self) -> str:
-        given = self.function.given
-        return f"{type(self).__name__}({given.item() if self.function.constant else given!r})"
+        plain = self.function.constant and self.species is None
+        return f"{type(self).__name__}({self.function.given.item() if plain else self.given!r})"
 
 
 class Value(Condition):
-    """A boundary where ρ = ``g``: a number, or a function of ``x`` and ``t``."""
+    """A boundary where ρ = ``g``: a number, a function of ``x`` and ``t``, or a dict by species."""
 
     def __init__(self, g: Any) -> None:
-        super().__init__(Function("The boundary's value", g, known=("x", "t")))
+        super().__init__("The boundary's value", g, ("x", "t"))
         if self.function.constant and self.function.given < 0:
             raise InputError(f"The boundary's value is {g}, but it is a density. Give 0 or more.")
 
@@ -32,19 +37,19 @@ class Value(Condition):
 class Flux(Condition):
     """A boundary where ``q`` enters, per unit of boundary and time.
 
-    ``q`` is a number, or a function of any of ``x``, ``t`` and ``rho``. With ``rho`` it is a Robin
-    condition. A negative ``q`` never takes more than is there.
+    ``q`` is a number, a function of any of ``x``, ``t`` and ``rho``, or a dict by species. With
+    ``rho`` it is a Robin condition. A negative ``q`` never takes more than is there.
     """
 
     def __init__(self, q: Any) -> None:
-        super().__init__(Function("The boundary's flux", q))
+        super().__init__("The boundary's flux", q)
 
 
 class Outflow(Condition):
     """Drift and potential carry mass out. Nothing comes in, and nothing diffuses across."""
 
     def __init__(self) -> None:
-        super().__init__(Function("outflow", 0.0))
+        super().__init__("outflow", 0.0)
 
     def __repr__(self) -> str:
         return "'outflow'"

@@ -5,19 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from .._compiled import Array
-from .._functions import Function
+from .._compiled import Array, Arrays
+from .._functions import ALONE, Function
 from .term import Energy, Equation
 
 
 class Drift(Energy):
     """∂ρ/∂t = −div(ρ b), where ``b`` need not be a gradient.
 
-    ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n).
+    ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n). On a fixed
+    mesh it may also depend on densities and fields.
     """
 
     def __init__(self, b: Any) -> None:
-        self.b, self.function = b, Function("The drift", b, known=("x", "t"))
+        self.b, self.function = b, Function("The drift", b)
 
     def on(self, equation: Equation) -> None:
         equation.velocities.append(self)
@@ -26,7 +27,15 @@ class Drift(Energy):
         return f"Drift({self.b!r})"
 
 
-def velocity(drifts: Sequence[Drift], points: Array, t: float) -> Array:
+def velocity(
+    drifts: Sequence[Drift],
+    points: Array,
+    t: float,
+    rho: Array | None = None,
+    others: Arrays = ALONE,
+) -> Array:
     """Their sum, at points (n, d) in the user's coordinates."""
     x = np.ascontiguousarray(points.T)
-    return np.ascontiguousarray(np.sum([term.function.vectors(x, t) for term in drifts], 0).T)
+    return np.ascontiguousarray(
+        np.sum([term.function.vectors(x, t, rho, others) for term in drifts], 0).T
+    )

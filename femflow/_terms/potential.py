@@ -10,7 +10,7 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError
-from .._functions import Function
+from .._functions import Function, Names
 from .term import Energy, Equation
 
 
@@ -19,7 +19,8 @@ class Potential(Energy):
     """∂ρ/∂t = div(ρ∇V), from ∫ Vρ.
 
     ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
-    shape (d, n), and is worked out by differences if it is not given.
+    shape (d, n), and is worked out by differences if it is not given. On a fixed mesh ``V`` may
+    also name species and fields, for cross-diffusion.
     """
 
     V: Any
@@ -32,11 +33,13 @@ class Potential(Energy):
 
     @cached_property
     def function(self) -> Function:
-        return Function("The potential V", self.V, known=("x", "t"), always=True)
+        return Function("The potential V", self.V, always=True)
 
     @cached_property
     def _gradient(self) -> Function:
-        return Function("The potential's gradient", self.gradient, known=("x", "t"), always=True)
+        return Function(
+            "The potential's gradient", self.gradient, known=("x", "t"), always=True
+        ).bound(Names())
 
     def on(self, equation: Equation) -> None:
         equation.potentials.append(self)

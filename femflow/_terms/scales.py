@@ -1,25 +1,22 @@
 """The sizes of a problem's quantities, which stand in for units that the user never states."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
-from .._compiled import Array
-from .._functions import Undefined
+from .._compiled import Array, Arrays
+from .._functions import Function, Undefined
 from .._geometry.setting import Setting
 from .boundary import Flux, Value
 from .drift import velocity
-from .term import Equation
+from .system import System
+from .term import Equation, Scales
 
 _PLACES = 2000  # at most, at which functions are sampled
 _TIMES = 17
 
-
-class Scales(NamedTuple):
-    density: float = 1.0
-    fed: float = 0.0  # the density that sources and boundaries bring
-    time: float = 1.0  # the run's length, or if it has no end, that of diffusion across it
-    head: float = 1.0  # the differences in δE/δρ that a ceiling may have to bear
+Others = Callable[[Array], Arrays]  # typical values of all species and fields, at points
 
 
 def places(setting: Setting) -> Array:
@@ -30,76 +27,118 @@ def places(setting: Setting) -> Array:
 
 
 def estimate(
-    equation: Equation, setting: Setting, peak: float, mass: float, t_end: float
+    system: System, setting: Setting, peaks: Sequence[float], masses: Sequence[float], t_end: float
+) -> tuple[Scales, ...]:
+    """From the initial ``peaks`` and ``masses``, and from samples of the equations' functions."""
+    levels = dict(zip(system.names, peaks)) | {medium.name: 0.0 for medium in system.media}
+
+    def others(x: Array) -> Arrays:
+        return {name: np.full(x.shape[1], level) for name, level in levels.items()}
+
+    for _ in system:  # one species may feed the next
+        found = [
+            _estimate(equation, setting, peak, mass, t_end, others)
+            for equation, peak, mass in zip(system, peaks, masses)
+        ]
+        levels |= {name: own.density for name, own in zip(system.names, found)}
+    least = min((own.density for own in found if own.density), default=1.0)
+    time = max(own.time for own in found)
+    return tuple(own._replace(density=own.density or least, time=time) for own in found)
+
+
+def _estimate(
+    equation: Equation, setting: Setting, peak: float, mass: float, t_end: float, others: Others
 ) -> Scales:
-    """From the initial ``peak`` and ``mass``, and from samples of the equation's functions."""
-    grid = setting.domain.grid
-    length = float(np.linalg.norm(np.ptp(grid.points, axis=0)))
+    length = float(np.linalg.norm(np.ptp(setting.domain.grid.points, axis=0)))
     if equation.keeps_mass and not equation.ceilings and np.isfinite(t_end):
         return Scales(peak, time=t_end)
-    x, level = places(setting), np.full(1, peak or 1.0)
-    mobility = 1.0
+    x, level, mobility = places(setting), np.full(1, peak or 1.0), 1.0
+    half = np.full(x.shape[1], peak / 2)
     if equation.mobility:
-        cells = equation.mobility.table
-        values = (
-            equation.mobility.at(x, 0.0, np.zeros(x.shape[1]) + peak / 2)
-            if cells is None
-            else cells
-        )
-        mobility = float(np.abs(values).mean()) or 1.0
+        values = equation.mobility.table
+        if values is None:
+            values = equation.mobility.function.result(x, 0.0, half, others(x))
+        mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
     with np.errstate(all="ignore"):
-        spread = mobility * sum(
-            float(np.nan_to_num(law.stiffness(level) / level)[0]) for law in equation.laws
-        )
-    time = t_end if np.isfinite(t_end) else length**2 / spread if spread > 0 else 1.0
+        stiffness = sum(float(np.nan_to_num(w.stiffness(level) / level)[0]) for w in equation.laws)
+    crossing = length**2 / (mobility * stiffness) if stiffness > 0 else np.inf
+    time = next(span for span in (t_end, crossing, 1.0) if span < np.inf)
     fed = growth = head = 0.0
     for t in np.linspace(0, time, _TIMES) if equation.timed else [0.0]:
         try:
-            brought, rate = _feeding(
-                equation, setting, x, t, min(time, length**2 / spread if spread > 0 else time)
-            )
-            fed, growth = max(fed, brought), max(growth, rate)
-            if equation.ceilings:
-                head = max(head, _head(equation, x, t, mass, length, mobility))
+            fed = max(fed, _feeding(equation, setting, x, t, min(time, crossing), others))
+            for ceiling in equation.ceilings:
+                full = np.full(x.shape[1], ceiling.level)
+                rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
+                growth = max(growth, float(sum(rates)) / ceiling.level)
+                head = max(head, _head(equation, x, t, full, others(x), mass, length, mobility))
         except Undefined:  # the run says so, if it gets there
             break
-    head += (growth + fed / (peak or fed or 1.0) / time) * length**2 / mobility
-    head += sum(abs(float(law.stiffness(level)[0] / level[0])) for law in equation.laws)
-    return Scales(max(peak, fed) or 1.0, fed, time, head or length**2 / (mobility * time))
+    head += (growth + fed / (peak or fed or 1.0) / time) * length**2 / mobility + abs(stiffness)
+    return Scales(max(peak, fed), fed, time, head or length**2 / (mobility * time))
 
 
 def _feeding(
-    equation: Equation, setting: Setting, x: Array, t: float, time: float
-) -> tuple[float, float]:
-    """The density that would be brought to an empty domain, and the rate of growth at a ceiling."""
-    grid, empty, fed, growth = setting.domain.grid, np.zeros(x.shape[1]), 0.0, 0.0
-    for source in equation.sources:
-        fed += time * float(
-            np.nan_to_num(source.function.result(x, t, empty), posinf=0).clip(0).mean()
-        )
-        for ceiling in equation.ceilings:
-            growth += float(source.function(x, t, empty + ceiling.level).max()) / ceiling.level
+    equation: Equation, setting: Setting, x: Array, t: float, time: float, others: Others
+) -> float:
+    """The density that would be brought to an empty domain."""
+
+    def brought(
+        function: Function, x: Array, span: float, total: Callable[[Array], float]
+    ) -> float:
+        """Where it saturates, or is made of other species, it is no more than that."""
+
+        def rate(level: float) -> float:
+            rates = function.result(x, t, np.full(x.shape[1], level), others(x))
+            return float(total(np.nan_to_num(rates, posinf=0).clip(0)))
+
+        level = span * rate(0.0)
+        if made := [others(x)[name][0] for name in function.local - {"rho"}]:
+            level = min(level, max(made))
+        for _ in range(100 * ("rho" in function.uses)):
+            if level == 0 or rate(level / 2) > 0:
+                break
+            level /= 2
+        return float(level)
+
+    grid = setting.domain.grid
+    fed = sum((brought(term.function, x, time, np.mean) for term in equation.sources), 0.0)
     for opening in equation.openings:
         on = (grid.points[grid.boundary[opening.facets].ravel()] + setting.origin).T.copy()
-        most = float(
-            np.nan_to_num(opening.function.result(on, t, np.zeros(on.shape[1])), posinf=0).max()
-        )
+        most = partial(brought, opening.function, on, total=np.max)
         if isinstance(opening.condition, Value):
-            fed = max(fed, most)
+            fed = max(fed, most(1.0))
         elif isinstance(opening.condition, Flux):
-            fed += max(most, 0) * time / float(np.ptp(grid.points, axis=0).max())
-    return fed, max(growth, 0.0)
+            fed += most(time / float(np.ptp(grid.points, axis=0).max()))
+    return fed
 
 
 def _head(
-    equation: Equation, x: Array, t: float, mass: float, length: float, mobility: float
+    equation: Equation,
+    x: Array,
+    t: float,
+    rho: Array,
+    others: Arrays,
+    mass: float,
+    length: float,
+    mobility: float,
 ) -> float:
-    head = sum(float(np.ptp(term.function(x, t))) for term in equation.potentials)
+    head = 0.0
+    for potential in equation.potentials:
+        values = potential.function(x, t, rho, others)
+        head += float(np.abs(values).max() if potential.function.local else np.ptp(values))
     if equation.velocities:
-        head += (
-            float(np.linalg.norm(velocity(equation.velocities, x.T, t), axis=1).max())
-            * length
-            / mobility
-        )
+        speed = np.linalg.norm(velocity(equation.velocities, x.T, t, rho, others), axis=1)
+        head += float(speed.max()) * length / mobility
     r = length * np.geomspace(0.02, 1, 30)
-    return head + mass * sum(float(np.ptp(term.kernel(r))) for term in equation.interactions)
+    head += mass * sum(float(np.ptp(term.kernel(r))) for term in equation.interactions)
+    for term in equation.couplings:
+        medium = next(medium for medium in equation.media if medium.name == term.field.name)
+        diffusivity = medium.diffusivity.table
+        diffusivity = medium.diffusivity.at(x, t) if diffusivity is None else diffusivity
+        own = abs(term.production) * mass * (mass / rho[0]) ** (2 / len(x) - 1) if mass else 0.0
+        own += float(np.abs(medium.source(x, t, rho, others)).max()) * length**2 / 2
+        given = [edge.function.result(x, t) for edge in medium.edges if not edge.flux]
+        span = sum(float(np.abs(np.nan_to_num(values)).max()) for values in given)
+        head += abs(term.sensitivity) * (own / float(np.abs(diffusivity).mean()) + span)
+    return head

@@ -10,7 +10,7 @@ from .term import Energy, Equation
 class Source(Energy):
     """∂ρ/∂t = s, where ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``.
 
-    A sink never takes more than is there.
+    A reaction names the species and fields that it uses. A sink never takes more than is there.
     """
 
     def __init__(self, s: Any) -> None:

@@ -2,15 +2,18 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NoReturn
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, NamedTuple, NoReturn
 
+from .._functions import Function, Names, bound
 from .._sums.origin import Origin
 
 if TYPE_CHECKING:
     from .boundary import Opening
     from .ceiling import Ceiling
     from .drift import Drift
+    from .field import Coupling, Medium
     from .interaction import Interaction
     from .internal import Law
     from .mobility import Mobility
@@ -20,9 +23,18 @@ if TYPE_CHECKING:
 ROUNDING = 4e-15  # of an energy, over the size of its parts
 
 
+class Scales(NamedTuple):
+    """The sizes of a species' quantities, which stand in for units that the user never states."""
+
+    density: float = 1.0
+    fed: float = 0.0  # the density that sources and boundaries bring
+    time: float = 1.0  # the run's length, or if it has no end, that of diffusion across it
+    head: float = 1.0  # the differences in δE/δρ that a ceiling may have to bear
+
+
 @dataclass
 class Equation:
-    """The pieces of ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
+    """One species' ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
 
     A run turns its ``ceilings`` into laws, once it knows the pressures that they must bear.
     """
@@ -30,11 +42,15 @@ class Equation:
     laws: list["Law"] = field(default_factory=list)
     potentials: list["Potential"] = field(default_factory=list)
     interactions: list["Interaction"] = field(default_factory=list)
+    couplings: list["Coupling"] = field(default_factory=list)
     velocities: list["Drift"] = field(default_factory=list)
     sources: list["Source"] = field(default_factory=list)
     ceilings: list["Ceiling"] = field(default_factory=list)
     openings: list["Opening"] = field(default_factory=list)
     mobility: "Mobility | None" = None
+    name: str | None = None
+    media: list["Medium"] = field(default_factory=list)  # all the run's fields
+    scales: Scales = Scales()
 
     @classmethod
     def of(cls, energy: "Energy") -> "Equation":
@@ -42,32 +58,49 @@ class Equation:
         energy.on(equation)
         return equation
 
+    def bound(self, names: Names) -> "Equation":
+        """With its functions as a run with these names calls them."""
+        return replace(
+            self,
+            potentials=[bound(term, names) for term in self.potentials],
+            velocities=[bound(term, names) for term in self.velocities],
+            sources=[bound(term, names) for term in self.sources],
+            openings=[o._replace(condition=bound(o.condition, names)) for o in self.openings],
+            mobility=self.mobility and bound(self.mobility, names),
+        )
+
+    @property
+    def functions(self) -> list[Function]:
+        parts: list[Any] = [*self.potentials, *self.velocities, *self.sources, *self.openings]
+        return [part.function for part in [*parts, *filter(None, [self.mobility])]]
+
     @property
     def drifts(self) -> bool:
         """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
-        return bool(self.potentials or self.interactions or self.velocities)
+        return bool(self.potentials or self.interactions or self.velocities or self.couplings)
 
     @property
     def keeps_mass(self) -> bool:
         return not (self.sources or self.openings)
 
-    @property
+    @cached_property
     def closed(self) -> bool:
         """Whether it is a closed gradient flow, whose energy falls."""
-        timed = any("t" in term.function.uses for term in self.potentials)
-        return self.keeps_mass and not (self.velocities or timed)
+        still = not any(term.function.uses - {"x"} for term in self.potentials)
+        fields = all(medium.closed for medium in self.media)
+        return self.keeps_mass and still and fields and not self.velocities
 
     @property
     def timed(self) -> bool:
         """Whether any of its functions depends on the time."""
-        parts: list[Any] = [*self.potentials, *self.velocities, *self.sources, *self.openings]
-        return any("t" in part.function.uses for part in [*parts, *filter(None, [self.mobility])])
+        fields = (function for medium in self.media for function in medium.functions)
+        return any("t" in function.uses for function in [*self.functions, *fields])
 
     @property
     def feeds_itself(self) -> bool:
-        """Whether what is added depends on the density, and so might explode."""
+        """Whether what is added depends on a density, and so might explode."""
         parts: list[Any] = [*self.sources, *self.openings]
-        return any("rho" in part.function.uses for part in parts)
+        return any(part.function.local for part in parts)
 
     def exponents(self, density: float) -> list[float]:
         """For each pressure, the m for which it goes as ρ^m near ``density``."""
@@ -84,6 +117,8 @@ class Equation:
         λ^(d(m − 1)). Only the most singular part of the kernel and the stiffest pressure count.
         """
         parts = self.singularities()
+        if any(term.sensitivity * term.production < 0 for term in self.couplings):
+            parts = {2.0 - dim: 1.0} | parts  # close up, a field is Newton's kernel
         if not parts or parts[min(parts)] < 0:
             return False
         return all(dim * (m - 1) <= 1e-9 - min(parts) for m in self.exponents(1e6 * peak))

@@ -35,8 +35,9 @@ class Remeshed(NamedTuple):
 
 
 class Remesher:
-    def __init__(self, domain: Domain, walls: Walls, limit: int) -> None:
-        self.domain, self.walls = domain, walls
+    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool = False) -> None:
+        """Each new mesh fills the ``whole`` domain, or else leaves out what is negligible."""
+        self.domain, self.walls, self.whole = domain, walls, whole
         self.sizing = Sizing(walls, limit)
 
     def fit(self, material: Material, density: support.Density | None) -> tuple[Material, Contact]:
@@ -66,7 +67,7 @@ class Remesher:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             new = self.domain.grid, Contact.filling(self.walls)
-        elif keep.all():
+        elif keep.all() or self.whole:
             new = self._mesh(old, x, mass, contact.front_nodes)
         else:
             wet = old.part(keep)[0]
@@ -118,6 +119,7 @@ class Remesher:
                 new = self._line(rim[wet.cells], size)
             else:
                 new = self._plane(rim[wet.boundary], size, widen * gap, thicken=attempt > 0)
+            new = None if new and self.whole and len(new[1].front_nodes) else new
             if new is not None and len(new[0]) <= self.sizing.limit:
                 return new
             if new is not None:

@@ -1,0 +1,148 @@
+"""Fields that are solved on the domain, and the terms by which species make and feel them."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._functions import Function, Names
+from .._geometry.domain import Domain
+from .boundary import Condition, Flux
+from .mobility import Mobility
+from .term import Energy, Equation
+
+
+class Field:
+    """−div(``diffusivity`` ∇φ) + ``decay`` φ = ``source`` + what the species produce.
+
+    ``diffusivity`` takes the forms of a mobility, and ``decay`` may be a function of ``x``.
+    ``boundary`` maps names to values of φ, or to a ``Flux``; elsewhere there is no flux. With no
+    decay and no value, the right side's mean is removed, and φ has mean zero.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        diffusivity: Any = 1.0,
+        decay: Any = 0.0,
+        source: Any = 0.0,
+        boundary: Any = None,
+    ) -> None:
+        self.name = _checks.label("A field's name", name)
+        if np.isscalar(diffusivity):
+            _checks.number(f"The diffusivity of {name!r}", diffusivity, above=0)
+        if not callable(decay):
+            _checks.number(f"The decay of {name!r}", decay, least=0)
+        if not callable(source):
+            _checks.number(f"The source of {name!r}", source)
+        self.diffusivity, self.decay, self.source = diffusivity, decay, source
+        self.boundary = boundary
+
+    def __repr__(self) -> str:
+        return f"Field({self.name!r})"
+
+
+def alike(one: Any, other: Any) -> bool:
+    """Whether two fields, or two of their arguments, state the same."""
+    if isinstance(one, Field) and isinstance(other, Field):
+        return one is other or alike(vars(one), vars(other))
+    if isinstance(one, Condition) and type(one) is type(other):
+        return alike(one.given, other.given)
+    if isinstance(one, Mapping) and isinstance(other, Mapping):
+        return one.keys() == other.keys() and all(alike(one[key], other[key]) for key in one)
+    return bool(np.array_equal(one, other))
+
+
+class Coupling(Energy):
+    """The species produces ``production`` × ρ, and has the potential ``sensitivity`` × φ."""
+
+    def __init__(self, field: Field, production: float, sensitivity: float) -> None:
+        if not isinstance(field, Field):
+            raise InputError(f"field is {field!r:.80}. Give a ff.Field, such as ff.Field('c').")
+        self.field, self.production, self.sensitivity = field, production, sensitivity
+
+    def on(self, equation: Equation) -> None:
+        equation.couplings.append(self)
+
+
+class Chemotaxis(Coupling):
+    """∂ρ/∂t = −div(``chi`` ρ ∇φ), where the species produces ``production`` × ρ."""
+
+    def __init__(self, field: Field, chi: float = 1.0, production: float = 1.0) -> None:
+        self.chi = _checks.number("chi", chi)
+        super().__init__(field, _checks.number("production", production), -self.chi)
+
+    def __repr__(self) -> str:
+        return f"Chemotaxis({self.field!r}, chi={self.chi}, production={self.production})"
+
+
+class Charge(Coupling):
+    """∂ρ/∂t = div(``z`` ρ ∇φ), where the species produces ``z`` ρ."""
+
+    def __init__(self, field: Field, z: float) -> None:
+        self.z = _checks.number("z", z)
+        super().__init__(field, self.z, self.z)
+
+    def __repr__(self) -> str:
+        return f"Charge({self.field!r}, {self.z})"
+
+
+class Edge(NamedTuple):
+    """A field's condition on the boundary ``name``, or on all of it: a flux, or else a value."""
+
+    name: str | None
+    sides: Array  # a mask over the domain's boundary facets
+    function: Function
+    flux: bool
+
+
+class Medium:
+    """A field on a domain. ``production`` and ``sensitivity`` have an entry for each species.
+
+    If each species feels it in the same ``ratio`` to what it produces, the field has an energy:
+    that ratio times the maximum of ∫ f φ − ½ ∫ (D |∇φ|² + decay φ²), with f its right side.
+    """
+
+    def __init__(self, field: Field, domain: Domain, equations: list[Equation]) -> None:
+        self.name = name = field.name
+        own = [[c for c in e.couplings if c.field.name == name] for e in equations]
+        self.production = np.array([sum(c.production for c in terms) for terms in own], float)
+        self.sensitivity = np.array([sum(c.sensitivity for c in terms) for terms in own], float)
+        self.ratio = float(self.production @ self.sensitivity) / (
+            float(self.production @ self.production) or 1.0
+        )
+        species = [equation.name for equation in equations if equation.name]
+        names = Names(species[0]) if len(species) == 1 else Names(None, tuple(species))
+        self.diffusivity = Mobility.of(field.diffusivity, domain, f"diffusivity of {name!r}", True)
+        self.diffusivity.function = self.diffusivity.function.bound(names)
+        self.decay = Function(f"The decay of {name!r}", field.decay, known=("x",)).bound(names)
+        self.source = Function(f"The source of {name!r}", field.source).bound(names)
+        given = {} if field.boundary is None else field.boundary
+        self.edges = [
+            self._edge(domain, side, value, names)
+            for side, value in (given.items() if isinstance(given, Mapping) else [(None, given)])
+        ]
+
+    def _edge(self, domain: Domain, name: Any, given: Any, names: Names) -> Edge:
+        sides = np.ones(len(domain.grid.boundary), bool) if name is None else domain.named(name)
+        flux = isinstance(given, Flux)
+        what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"
+        given = given.given if isinstance(given, Condition) else given
+        given = given if callable(given) else _checks.number(what, given)
+        function = Function(what, given, known=("x", "t")).bound(names)
+        return Edge(None if name is None else str(name), sides, function, flux)
+
+    @property
+    def functions(self) -> list[Function]:
+        edges = (edge.function for edge in self.edges)
+        return [self.diffusivity.function, self.decay, self.source, *edges]
+
+    @property
+    def closed(self) -> bool:
+        """Whether the species flow down an energy that includes the field's."""
+        alike = np.allclose(self.sensitivity, self.ratio * self.production, rtol=1e-12, atol=0)
+        still = not any(function.uses - {"x"} for function in self.functions)
+        return still and (alike or not self.production.any())

@@ -1,0 +1,71 @@
+"""The species of a run, and the fields that they share."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+
+from .._errors import InputError
+from .._functions import Names
+from .._geometry.domain import Domain
+from .field import Field, Medium, alike
+from .term import Equation, Scales
+
+
+@dataclass(frozen=True)
+class System:
+    """An equation for each species. A lone one need have no name."""
+
+    equations: list[Equation]
+
+    @classmethod
+    def of(cls, equations: list[Equation], domain: Domain) -> "System":
+        species = [equation.name for equation in equations if equation.name]
+        fields: dict[str, Field] = {}
+        for field in (term.field for equation in equations for term in equation.couplings):
+            if field.name in species:
+                raise InputError(f"{field.name!r} names a species and a field. Rename one of them.")
+            if not alike(fields.setdefault(field.name, field), field):
+                raise InputError(
+                    f"Two different fields have the name {field.name!r}. Make one ff.Field and "
+                    "give it to both terms, or give each its own name."
+                )
+        media = [Medium(field, domain, equations) for field in fields.values()]
+
+        def names(own: str | None) -> Names:
+            return Names(own, (*(name for name in species if name != own), *fields))
+
+        return cls([replace(e, media=media).bound(names(e.name)) for e in equations])
+
+    def scaled(self, scales: Sequence[Scales]) -> "System":
+        """With each species' scales, and the pressures that hold its ceilings."""
+        return System(
+            [
+                replace(e, scales=own, laws=[*e.laws, *(c.law(own.head) for c in e.ceilings)])
+                for e, own in zip(self, scales, strict=True)
+            ]
+        )
+
+    def __iter__(self) -> Iterator[Equation]:
+        return iter(self.equations)
+
+    def __len__(self) -> int:
+        return len(self.equations)
+
+    @property
+    def first(self) -> Equation:
+        return self.equations[0]
+
+    @property
+    def names(self) -> list[str]:
+        return [equation.name for equation in self if equation.name]
+
+    @property
+    def media(self) -> list[Medium]:
+        return self.first.media
+
+    @property
+    def closed(self) -> bool:
+        return all(equation.closed for equation in self)
+
+    @property
+    def keeps_mass(self) -> bool:
+        return all(equation.keeps_mass for equation in self)
