@@ -82,8 +82,28 @@ def in_threads(work: Callable[..., None], count: int, least: int, *arguments: An
         work(0, count, *arguments)
         return
     cuts = [count * k // threads for k in range(threads + 1)]
-    with ThreadPoolExecutor(threads - 1) as pool:
-        others = [pool.submit(work, a, b, *arguments) for a, b in zip(cuts[1:], cuts[2:])]
+    pool = _pool(threads - 1)
+    others = [pool.submit(work, a, b, *arguments) for a, b in zip(cuts[1:], cuts[2:])]
+    try:
         work(0, cuts[1], *arguments)
+    finally:
         for other in others:
             other.result()
+
+
+@cache
+def _pool(workers: int) -> ThreadPoolExecutor:
+    """Kept, as starting a thread costs more than a stage of a step. A fork never asks for one."""
+    return ThreadPoolExecutor(workers, "femflow")
+
+
+@helper
+def power(base: float, exponent: float) -> float:
+    """Whole exponents are far quicker by multiplication."""
+    if exponent == 1:
+        return base
+    if exponent == 2:
+        return base * base
+    if exponent == 3:
+        return base * base * base
+    return base ** int(exponent) if exponent == int(exponent) else base**exponent

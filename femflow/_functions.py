@@ -67,8 +67,9 @@ class Function:
         other._read(names)
         known += filter(None, [names.own, *names.others]) if "rho" in known else []
         if unknown := sorted(other.uses - set(known)):
+            name = names.own if names.own and unknown[0] == "rho" else unknown[0]
             raise InputError(
-                f"{self.name} has the parameter {unknown[0]!r}, which femflow cannot fill. "
+                f"{self.name} has the parameter {name!r}, which femflow cannot fill. "
                 f"Name its parameters {', '.join(known)}, or give that one a default."
             )
         return other
@@ -93,6 +94,11 @@ class Function:
         self.uses = frozenset([*self._positional, *self._keywords.values()])
 
     @property
+    def called(self) -> str:
+        """Its name within a sentence."""
+        return self.name[0].lower() + self.name[1:]
+
+    @property
     def local(self) -> frozenset[str]:
         """The densities and fields that it depends on."""
         return self.uses - {"x", "t"}
@@ -115,8 +121,8 @@ class Function:
 
         result = _checks.attempt(self.name, call, x if "x" in self.uses or rho is None else rho)
         if isinstance(result, list | tuple):  # a vector or a matrix, with some entries constant
-            return _stacked(f"The result of {self.name}", result)
-        return _checks.real_array(f"The result of {self.name}", result)
+            return _stacked(f"The result of {self.called}", result)
+        return _checks.real_array(f"The result of {self.called}", result)
 
     def __call__(
         self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE

@@ -33,6 +33,7 @@ from ._stepping.control import default_tolerances
 from ._terms.boundary import Condition
 from ._terms.scales import estimate
 from ._terms.system import System
+from ._terms.timing import longest_step
 
 Boundary = str | Condition | Mapping[str, str | Condition]
 Density = Callable[[Array], Any] | float | Sequence[float] | Array
@@ -46,7 +47,7 @@ def solve(
     t_end: float,
     *,
     boundary: Boundary = "wall",
-    scheme: str = "bdf2",
+    scheme: str = "auto",
     dt: float | None = None,
     tol: float | None = None,
     regularizer: Regularizer = "auto",
@@ -72,7 +73,8 @@ def solve(
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
             or a dict of these by boundary name. The rest are walls.
-        scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"`` or ``"explicit"``.
+        scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
+            BDF2, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``.
         tol: The relative error allowed in a step. By default it suits the mesh.
         regularizer: ``"auto"``, None or a ``Laplacian``.
@@ -124,6 +126,9 @@ def solve(
     peaks = [float(start.material.profile.means().max()) for start in starts]
     masses = [start.material.mass for start in starts]
     options = replace(options, scales=estimate(system, setting, peaks, masses, t_end))
+    if any(equation.timed for equation in system):
+        longest = longest_step(system.scaled(options.scales), setting, options.scales[0].time)
+        options = replace(options, longest=longest)
     if tol is None:
         front = (kinds == FREE).any() or has_empty_region(starts[0].material, walled=True)
         tol, fixed_tol = default_tolerances(domain.grid, bool(front), system.closed)

@@ -97,7 +97,7 @@ def test_aquifer(tmp_path):
 
 def test_dish(tmp_path):
     """The annulus's slowest mode grows, until the cells are in balance with their signal."""
-    solution, a = keeps_promises(dish.main(tmp_path, size=0.07)), dish.OBSTACLE
+    solution, a = keeps_promises(dish.main(tmp_path)), dish.OBSTACLE
     k = brentq(lambda k: jvp(1, k) * yvp(1, k * a) - yvp(1, k) * jvp(1, k * a), 1, 2)
     first, later = (np.diff(solution.at(t).density_at([[-0.7, 0.7], [0, 0]])) for t in (1, 3))
     assert np.log(later / first) / 2 == pytest.approx(dish.CHI * k**2 / (1 + k**2) - k**2, rel=0.03)
@@ -111,7 +111,7 @@ def test_dish(tmp_path):
 
 def test_pore(tmp_path):
     """Deep in the pore, the Poisson–Boltzmann equation across it holds."""
-    final, y = pore.main(tmp_path, size=0.02), np.linspace(0, 0.2, 20)
+    final, y = pore.main(tmp_path), np.linspace(0, 0.2, 20)
     across = solve_bvp(
         lambda y, u: [u[1], 2 * np.sinh(u[0]) / pore.PERMITTIVITY],
         lambda middle, wall: [middle[1], wall[0] - pore.WALL],

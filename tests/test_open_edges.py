@@ -227,3 +227,67 @@ def test_an_empty_start_is_drawn_stored_and_swept(tmp_path):
     solution.plot(tmp_path / "history.png")
     solution.animate(tmp_path / "run.gif")
     assert len(list(tmp_path.glob("*.png")) + list(tmp_path.glob("*.gif"))) == 3
+
+
+LINE = lattice_mesh(1, 50)
+
+
+def test_a_pulled_front_has_its_speed():
+    """Fisher's front is at 2t − (3/2) log t, but for a constant."""
+    terms, mesh = HEAT + ff.Source(lambda rho: rho * (1 - rho)), ff.shapes.interval(0, 100, 400)
+    solution = solve(mesh, terms, lambda x: 1.0 * (x[0] < 5), 40, closed=False, save_at=[20])
+    assert solution.final.mass - solution.at(20).mass == pytest.approx(
+        40 - 1.5 * np.log(2), rel=0.02
+    )
+    with pytest.warns(ff.FemflowWarning, match="pulls the front"):
+        ff.solve(mesh, terms, lambda x: 1.0 * (x[0] < 5), 4, motion="lagrangian")
+
+
+@pytest.mark.parametrize(
+    ("source", "t_end", "frames", "mass"),
+    [
+        (lambda t: 1 - np.cos(2 * np.pi * t), 50, None, 51),
+        (lambda t: 1 - np.cos(2 * np.pi * t), 30, 31, 31),
+        (lambda t: 250.0 * (0.503 < t < 0.507), 1, None, 2),
+    ],
+)
+def test_steps_miss_no_period_or_pulse(source, t_end, frames, mass):
+    final = run(HEAT + ff.Source(source), 1, t_end, LINE, save_at=frames, tol=1e-4).final
+    assert final.mass == pytest.approx(mass, rel=0.01)
+
+
+def test_a_population_comes_back_from_a_trace():
+    terms = HEAT + ff.Source(lambda rho, t: 60 * (t - 1) * rho)
+    assert run(terms, 1, 2, LINE, motion="fixed").final.mass == pytest.approx(1, rel=0.03)
+
+
+@pytest.mark.parametrize(("t_end", "status"), [(1000, "finished"), (math.inf, "steady")])
+def test_decay_is_no_blow_up(t_end, status):
+    assert run(HEAT + ff.Source(lambda rho: -rho), 1, t_end, LINE, motion="fixed").status == status
+
+
+def test_a_run_is_not_steady_before_it_starts():
+    late = {"left": ff.Value(lambda t: 1 + np.clip(t - 1, 0, 1))}
+    assert run(HEAT, 1, math.inf, LINE, boundary=late).final.mass == pytest.approx(2)
+    tipping = HEAT + ff.Source(lambda rho: rho * (rho - 1) * (2 - rho))
+    assert run(tipping, 1 + 1e-6, math.inf, LINE).final.mass == pytest.approx(2)
+
+
+@pytest.mark.filterwarnings("ignore:.*not resolved")
+def test_what_is_narrower_than_a_cell_adds_its_own_amount():
+    def well(x):
+        return np.exp(-r2(x - 0.53) / 0.02**2) / (np.pi * 0.02**2)
+
+    patch = {"left": ff.Flux(lambda x: 25 * (abs(x[1] - 0.5) < 0.02))}
+    assert run(HEAT + ff.Source(well), 0, 1).final.mass == pytest.approx(1, rel=0.05)
+    assert run(HEAT, 0, 1, boundary=patch).final.mass == pytest.approx(1, rel=0.05)
+    with pytest.warns(ff.FemflowWarning, match="source changes within a cell near"):
+        run(HEAT + ff.Source(lambda x, t: well(x) + t), 0, 1)
+
+
+def test_strong_absorption_ends_a_free_blob():
+    terms, mesh = (
+        ff.Diffusion(1.5) + ff.Source(lambda rho: -np.sqrt(rho)),
+        ff.shapes.interval(-1, 1, 50),
+    )
+    assert run(terms, lambda x: (1 - x[0] ** 2) ** 2, 2, mesh, boundary="free").final.mass < 1e-6

@@ -6,9 +6,10 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import mapped
-from .._geometry import simplex
+from .._geometry.elements import gradient_matrices
 from .._terms.drift import velocity
 from .._terms.term import Equation
+from . import forms
 from .network import Network
 
 
@@ -85,7 +86,7 @@ class Conduction:
         matrices = self.in_cells(t, rho, others)
         if self.velocities:  # the drift goes on where nothing else can
             matrices = matrices + 1e-9 * (matrices.max() or 1) * np.eye(grid.dim)
-        local = simplex.stiffness(*simplex.volumes_and_slopes(grid.points, grid.cells), matrices)
+        local = gradient_matrices(forms.stiffness, grid, matrices)
         conductance = network.conductances(local)
         if not self.velocities:
             return conductance, np.empty(0)

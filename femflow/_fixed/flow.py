@@ -1,6 +1,7 @@
 """One species on a network: the energy of a density, and the rate at which it changes."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from .._terms.term import ROUNDING, Equation
 from . import fluxes
 from .conduction import Conduction
 from .fluxes import FIELD, MOBILITY, PRESSURE
+from .narrow import corner_means
 from .network import Network
 from .openings import Openings
 from .pairs import Pairs
@@ -64,13 +66,26 @@ class Flow:
         self.pressures = Pressures(equation.laws, self.scale)
         self.pairs = [Pairs(network, term) for term in equation.interactions]
         self.conduction = Conduction(network, equation, setting.origin, t, rho, others)
-        self.openings = Openings(equation.openings, self.conduction) if equation.openings else None
+        self.openings = (
+            Openings(equation.openings, self.conduction, t, rho, others)
+            if equation.openings
+            else None
+        )
         self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
         self._local = [term.function for term in equation.potentials if term.function.local]
         self._outer = [term for term in equation.potentials if not term.function.local]
         self._timed = [term for term in self._outer if "t" in term.function.uses]
         still = (term for term in self._outer if "t" not in term.function.uses)
         self._potential = sum((self._at_nodes(term, t) for term in still), np.zeros(len(rho)))
+        self._sources: list[Callable[[float, Array, Arrays], Array]] = []
+        grid, x = network.grid, self.conduction.x
+        for term in equation.sources:
+            means = corner_means(term.function, x, grid.cells, grid.volumes, t, rho, others)
+            if means is None:
+                self._sources.append(partial(term.function, x))
+            else:
+                amounts = np.bincount(grid.cells.ravel(), (grid.volumes[:, None] * means).ravel())
+                self._sources.append(partial(_given, amounts / grid.gather(grid.volumes)))
         self.named = frozenset().union(*(function.local for function in equation.functions))
 
     def _at_nodes(self, term: Potential, t: float) -> Array:
@@ -115,12 +130,11 @@ class Flow:
 
     def rates(self, t: float, rho: Array, others: Arrays) -> Array:
         """The sources. One such as ρ log ρ has a limit at ρ = 0, but no value."""
-        x, sources = self.conduction.x, self.equation.sources
         try:
-            return np.sum([term.function(x, t, rho, others) for term in sources], axis=0)
+            return np.sum([source(t, rho, others) for source in self._sources], axis=0)
         except Undefined:
             rho = np.maximum(rho, 1e-100 * self.scale)
-            return np.sum([term.function(x, t, rho, others) for term in sources], axis=0)
+            return np.sum([source(t, rho, others) for source in self._sources], axis=0)
 
     def _exchange(
         self, rho: Array, others: Arrays, field: Array, frozen: Frozen
@@ -165,7 +179,11 @@ class Flow:
 
     def level(self, point: Point) -> Level:
         weight, rho = self.network.weight, point.rho
-        internal, outer = self.pressures.energy(rho), rho * point.potential
+        internal = self.pressures.energy(rho)
+        if not self.drifts:
+            size = weight @ (np.abs(internal) + point.nodes[:, PRESSURE])
+            return Level(float((weight * internal).sum()), ROUNDING * float(size), 0.0)
+        outer = rho * point.potential
         inner = rho * (point.nodes[:, FIELD] - point.potential) / 2
         size = weight @ (np.abs(internal) + point.nodes[:, PRESSURE] + np.abs(outer))
         pairs = float(weight @ np.abs(inner))
@@ -207,3 +225,7 @@ class Flow:
     @cached_property
     def _pinned_rows(self) -> Array:
         return np.flatnonzero(np.isin(self.network.pattern.column, self.pinned))
+
+
+def _given(values: Array, *_: object) -> Array:
+    return values

@@ -15,7 +15,7 @@ from .._compiled import Array, helper, kernel
 RHO, PRESSURE, LOG, REST, FIELD, MOBILITY = range(6)
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
-_CLOSING = 40.0  # the ratio of densities past which an obtuse edge closes; less blurs fronts
+CLOSING = 40.0  # the ratio of densities past which an obtuse edge closes; less blurs fronts
 _SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
 
 
@@ -54,7 +54,7 @@ def _transport(
     if high <= 0:
         return 0.0
     # An obtuse edge carries mass uphill, so it closes as its lower end runs dry.
-    opening = min(1.0, _CLOSING * low / (low + high)) if obtuse else 1.0
+    opening = min(1.0, CLOSING * low / (low + high)) if obtuse else 1.0
     if not drifts:
         return opening * push
     steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]
@@ -104,10 +104,16 @@ def add_gains(
     """The rate at which each node's mass grows."""
     for e in range(len(ends)):
         i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
-        if a != 0:
-            flow = a * _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)
-            gain[i] += flow
-            gain[j] -= flow
+        if a > 0 and not drifts:  # what the flux comes to
+            flow = (
+                (nodes[j, PRESSURE] - nodes[i, PRESSURE])
+                * (nodes[i, MOBILITY] + nodes[j, MOBILITY])
+                / 2
+            )
+        else:
+            flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c) if a != 0 else 0.0
+        gain[i] += a * flow
+        gain[j] -= a * flow
 
 
 @kernel

@@ -23,8 +23,8 @@ def mass(u: Any, phi: Any, w: Any) -> Array:
 
 @skfem.BilinearForm
 def stiffness(u: Any, phi: Any, w: Any) -> Array:
-    """∫ ∇u·∇φ"""
-    return w.weight * dot(grad(u), grad(phi))
+    """∫ M ∇u·∇φ"""
+    return dot(mul(w.weight, grad(u)), grad(phi))
 
 
 @skfem.LinearForm

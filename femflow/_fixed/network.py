@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compiled import Array, kernel
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import gradient_matrices
 from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
 from . import forms
@@ -62,6 +62,17 @@ def _roughness(ends: Array, conductance: Array, weight: Array, rho: Array) -> fl
     return change / mass
 
 
+@kernel
+def _peak(cells: Array, rho: Array) -> float:
+    most = 0.0
+    for c in range(len(cells)):
+        total = 0.0
+        for a in range(cells.shape[1]):
+            total += rho[cells[c, a]]
+        most = max(most, total)
+    return most / cells.shape[1]
+
+
 class Network:
     """Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
 
@@ -74,13 +85,13 @@ class Network:
         self.grid, self.pattern = grid, Pattern(grid)
         pattern = self.pattern
         self.weight = grid.gather(grid.volumes) / (grid.dim + 1)
+        self._whole = not grid.components.any()
         mirror = np.empty(pattern.size, np.int32)
         mirror[pattern.slot] = pattern.slot.transpose(0, 2, 1)
         upper = np.flatnonzero(pattern.row < pattern.column).astype(np.int32)
         self.entries = np.column_stack([upper, mirror[upper]])
         self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
-        ones = np.ones((len(grid.cells), 1))
-        self.conductance = self.conductances(cell_matrices(forms.stiffness, grid, ones))
+        self.conductance = self.conductances(gradient_matrices(forms.stiffness, grid))
 
     def conductances(self, local: Array) -> Array:
         """From each cell's stiffness matrix."""
@@ -105,15 +116,15 @@ class Network:
 
     def masses(self, rho: Array) -> Array:
         """The mass in each piece of the mesh."""
-        piece = self.grid.components
-        if not piece.any():
-            return np.array([(self.weight * rho).sum()])
-        return np.bincount(piece, self.weight * rho)
+        if self._whole:
+            return (self.weight * rho).sum(keepdims=True)
+        return np.bincount(self.grid.components, self.weight * rho)
 
     def scaled(self, rho: Array, masses: Array) -> Array:
         """``rho``, with each piece of the mesh scaled to hold its own mass."""
         own = self.masses(rho)
-        return rho * np.divide(masses, own, np.zeros_like(own), where=own > 0)[self.grid.components]
+        factors = masses / np.maximum(own, 1e-300)
+        return rho * (factors if self._whole else factors[self.grid.components])
 
     def mended(self, rho: Array) -> tuple[Array, float]:
         """``rho`` with no negative value, and the mass that was moved for that."""
@@ -133,6 +144,10 @@ class Network:
     def around(self, values: Array) -> Array:
         """At each node, the sum of its own value and its neighbours'."""
         return np.add.reduceat(values[self.pattern.column], self.pattern.start[:-1])
+
+    def peak(self, rho: Array) -> float:
+        """The highest of the cells' means."""
+        return _peak(self.grid.cells, rho)
 
     def roughness(self, rho: Array) -> float:
         """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""

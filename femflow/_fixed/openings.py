@@ -10,6 +10,7 @@ from .._geometry import simplex
 from .._terms.boundary import Flux, Opening, Outflow, Value
 from .._terms.drift import velocity
 from .conduction import Conduction
+from .narrow import corner_means
 
 
 class Openings:
@@ -18,7 +19,9 @@ class Openings:
     ``pinned`` are the nodes whose density is given.
     """
 
-    def __init__(self, openings: list[Opening], conduction: Conduction) -> None:
+    def __init__(
+        self, openings: list[Opening], conduction: Conduction, t: float, rho: Array, others: Arrays
+    ) -> None:
         self.conduction, self.x = conduction, conduction.x
         self.grid = grid = conduction.network.grid
         self.values, self.fluxes, outflows = (
@@ -30,6 +33,12 @@ class Openings:
         self._out = out = np.concatenate([np.empty(0, int), *(part.facets for part in outflows)])
         self._cell, self._outward = grid.boundary_sides[out] // (grid.dim + 1), outward[out]
         self._slope = simplex.volumes_and_slopes(grid.points, grid.cells[self._cell])[1]
+        self._means = [
+            corner_means(
+                o.function, self.x, grid.boundary[o.facets], self.area[o.facets, 0], t, rho, others
+            )
+            for o in self.fluxes
+        ]
         held = np.zeros_like(self.area)
         for opening in self.values:
             held[opening.facets] = self.area[opening.facets]
@@ -60,9 +69,10 @@ class Openings:
         ``field`` is V + W∗ρ. No node loses its mass faster than at the rate ``haste``.
         """
         grid, corners = self.grid, np.zeros_like(self.area)
-        for opening in self.fluxes:
+        for opening, q in zip(self.fluxes, self._means):
             nodes = grid.boundary[opening.facets]
-            q = opening.function(*self._at(nodes, t, rho, others)).reshape(nodes.shape)
+            if q is None:
+                q = opening.function(*self._at(nodes, t, rho, others)).reshape(nodes.shape)
             most = haste * rho[nodes] * self._volume[opening.facets]
             corners[opening.facets] = np.maximum(q * self.area[opening.facets], -most)
         if len(self._out):

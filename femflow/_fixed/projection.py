@@ -5,7 +5,7 @@ import numpy as np
 from .._compiled import Array
 from .._density.profile import Profile
 from .._geometry import simplex
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import value_matrices
 from . import forms
 from .network import Network
 
@@ -26,7 +26,7 @@ def sharp(network: Network, profile: Profile) -> Array:
     """The L² projection, as far as exchanges along edges reach it without a new extremum."""
     grid, pattern, weight = network.grid, network.pattern, network.weight
     ones = np.ones((len(grid.cells), len(simplex.quadrature(grid.dim)[1])))
-    coupling = pattern.assemble(cell_matrices(forms.mass, grid, ones))[network.entries[:, 0]]
+    coupling = pattern.assemble(value_matrices(forms.mass, grid, ones))[network.entries[:, 0]]
     first, second = network.ends.T
     rho = best = lumped(network, profile)
     for _ in range(_SWEEPS):

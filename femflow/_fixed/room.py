@@ -103,9 +103,8 @@ class FixedMesh(Room):
         return (self.network.weight * self._rho).sum(axis=1).tolist()
 
     def reading(self) -> Reading:
-        grid = self.network.grid
-        peak = self._rho.sum(axis=0)[grid.cells.T].sum(axis=0).max() / (grid.dim + 1)
-        return Reading(self.level.energy, sum(self.masses()), 1.0, float(peak), len(grid))
+        peak = self.network.peak(self._rho.sum(axis=0))
+        return Reading(self.level.energy, sum(self.masses()), 1.0, peak, self._rho.shape[1])
 
     def snapshot(self) -> Snapshot:
         mixture, blend = self.stepper.mixture, self.stepper.now.point

@@ -1,23 +1,25 @@
 """Steps of the density on a fixed mesh."""
 
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compiled import Array, Arrays
 from .._stepping import schemes
-from .._stepping.schemes import Scheme
+from .._stepping.schemes import STABILISED, Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper
 from .flow import Frozen
 from .invariants import conserving
 from .mixture import Blend, Mixture
 from .newton import Newton
+from .stabilised import Stabilised
 
 _MENDED = 1e-3  # the share of the mass that a step may move to fill negative values
 _ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solve
 _HASTE = 100.0  # a sink may empty a node in this share of a step; more makes Newton's work harder
 _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
+_SEED = 1e-20  # the same for a species that can grow back from a trace
 
 
 class Trial(NamedTuple):
@@ -47,6 +49,12 @@ class DensityStepper(Stepper[Trial]):
         self.mixture, self.network, self.newton = mixture, mixture.network, Newton(mixture)
         self.masses = np.array([self.network.masses(own) for own in rho])
         self.first, self.most = ledger.first, ledger.most
+        self._faint = np.array(
+            [
+                _SEED if e.scales.growth and e.scales.density > e.scales.fed else _FAINT
+                for e in mixture.system
+            ]
+        )
         self.now = self._trial(rho, mixture.freeze(t, rho, haste), ledger.produced)
 
     def _trial(self, rho: Array, frozen: list[Frozen], produced: float) -> Trial:
@@ -54,7 +62,7 @@ class DensityStepper(Stepper[Trial]):
         return Trial(point, self.mixture.level(point), produced)
 
     def unknown(self, trial: Trial) -> Array:
-        return np.append(trial.point.rho, trial.produced)
+        return np.concatenate((trial.point.rho.ravel(), (trial.produced,)))
 
     def _densities(self, unknown: Array) -> Array:
         return unknown[:-1].reshape(self.now.point.rho.shape)
@@ -64,7 +72,7 @@ class DensityStepper(Stepper[Trial]):
 
     def _masses(self, rho: Array) -> Array:
         """Those that errors are shares of."""
-        return np.maximum(rho @ self.network.weight, _FAINT * self.most)
+        return np.maximum(rho @ self.network.weight, self._faint * self.most)
 
     def _size(self, change: Array, rho: Array) -> float:
         return float((np.abs(change) @ self.network.weight / self._masses(rho)).max())
@@ -104,6 +112,21 @@ class DensityStepper(Stepper[Trial]):
             if any(own.conductance.min() < 0 for own in frozen):
                 return self._solve_with(acute, scheme, dt, guess, goal)
         return trial
+
+    @cached_property
+    def _explicit(self) -> Stabilised | None:
+        conductance = self.now.point.frozen[0].conductance
+        return Stabilised(self.mixture, conductance) if Stabilised.serves(self.mixture) else None
+
+    def _stabilised(self, dt: float, end: float) -> Trial | None:
+        start = self.now.point
+        if self._explicit is None or (rho := self._explicit.step(start.rho[0], dt)) is None:
+            return None
+        try:
+            rho = self._admissible(rho[None], self._masses(start.rho))
+        except StepFailed:
+            return None
+        return self._trial(rho, [start.frozen[0]._replace(t=end)], 0.0)
 
     def _solve_with(
         self,
@@ -198,7 +221,6 @@ class DensityStepper(Stepper[Trial]):
 
     def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
         factor, before, after = self.newton.factor, self.now.point, trial.point
-        assert factor is not None
         if self.past:
             past = self.past[: scheme.order]
             missed = self.unknown(trial) - self.unknown(self.now) - schemes.extrapolate(dt, past)
@@ -206,7 +228,10 @@ class DensityStepper(Stepper[Trial]):
         else:
             load = (after.gain - before.gain) * (dt / 2)
         load.flat[self.mixture.pinned] = 0
-        error = self._size(factor.solve(factor.rate * load), after.rho)
+        if scheme is STABILISED or factor is None:
+            error = self._size(load / self.network.weight, after.rho)
+        else:
+            error = self._size(factor.solve(factor.rate * load), after.rho)
         if not np.isfinite(error):
             raise StepFailed("the energy or its gradient was not finite")
         return error

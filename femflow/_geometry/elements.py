@@ -1,5 +1,9 @@
-"""scikit-fem's P1 space on a grid, and the cell matrices of its forms."""
+"""The cell matrices of scikit-fem forms in P1 elements.
 
+scikit-fem assembles a form on the reference cell, once. Every other cell is an affine image of it.
+"""
+
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,8 +13,6 @@ from .._compiled import Array
 from . import simplex
 from .domain import to_skfem
 from .grid import Grid
-
-_CHUNK = 50_000  # cells assembled at once, which bounds scikit-fem's temporary arrays
 
 
 def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
@@ -24,18 +26,26 @@ def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
     return skfem.CellBasis(mesh, element, quadrature=rule, disable_doflocs=True)
 
 
-def cell_matrices(form: Any, grid: Grid, weight: Array) -> Array:
-    """Each cell's matrix of a scalar form.
+@cache
+def _reference(form: Any, dim: int, gradients: bool) -> Array:
+    """Per volume, a row for each unit weight: at a quadrature point, or in a matrix's entry."""
+    cell = Grid(np.eye(dim + 1, dim, -1), np.arange(dim + 1)[None])
+    space, count = basis(cell, midpoint=gradients), len(simplex.quadrature(dim)[1])
+    units = np.eye(dim * dim).reshape(-1, dim, dim, 1, 1) if gradients else np.eye(count)[:, None]
+    rows = [form.elemental(space, weight=unit).tolocal().ravel() for unit in units]
+    return np.array(rows) / cell.volumes[0]
 
-    ``weight`` is (C, Q), or constant in cells: (C, 1), or
-    matrices (C, d, d).
-    """
-    n = grid.dim + 1
-    local = np.empty((len(grid.cells), n, n))
-    for start in range(0, len(local), _CHUNK):
-        some = np.s_[start : start + _CHUNK]
-        part = grid if len(local) <= _CHUNK else grid.part(some)[0]
-        space = basis(part, midpoint=weight.ndim == 3 or weight.shape[1] == 1)
-        own = weight[some] if weight.ndim == 2 else np.moveaxis(weight[some], 0, -1)[..., None]
-        local[some] = form.elemental(space, weight=own).tolocal()
-    return local
+
+def value_matrices(form: Any, grid: Grid, weight: Array) -> Array:
+    """Of a form in two functions' values, with a ``weight`` at the quadrature points, (C, Q)."""
+    local = weight @ _reference(form, grid.dim, False)
+    return (local * grid.volumes[:, None]).reshape(-1, grid.dim + 1, grid.dim + 1)
+
+
+def gradient_matrices(form: Any, grid: Grid, weight: Array | float = 1.0) -> Array:
+    """Of a form in their gradients, with a number or a (d, d) ``weight`` for all cells or each."""
+    d, matrices = grid.dim, np.asarray(weight, float)
+    if matrices.ndim < 3:
+        matrices = matrices.reshape(-1, 1, 1) * np.eye(d)
+    pulled = simplex.pulled_back(*simplex.volumes_and_slopes(grid.points, grid.cells), matrices)
+    return (pulled.reshape(-1, d * d) @ _reference(form, d, True)).reshape(-1, d + 1, d + 1)

@@ -3,8 +3,6 @@
 from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from .._compiled import Array, Axes, kernel
 from . import simplex
@@ -80,6 +78,13 @@ def _pair_facets(
                 count += 1
             number[here] = count - 1
     return count, clash
+
+
+@kernel
+def _gather(cells: Array, values: Array, total: Array) -> None:
+    for c in range(len(cells)):
+        for a in range(cells.shape[1]):
+            total[cells[c, a]] += values[c]
 
 
 class Grid:
@@ -168,7 +173,9 @@ class Grid:
 
     def gather(self, cell_values: Array) -> Array:
         """At each node, the sum of the values on the cells round it."""
-        return np.bincount(self.cells.ravel(), np.repeat(cell_values, self.dim + 1), len(self))
+        total = np.zeros(len(self))
+        _gather(self.cells, np.array(cell_values, float), total)
+        return total
 
     def node_sizes(self, volumes: Array) -> Array:
         """The edge length round each node, for cells with these volumes."""
@@ -188,7 +195,27 @@ class Grid:
         return Grid(self.points[nodes], cells.reshape(-1, self.dim + 1)), nodes
 
 
+@kernel
+def _join(first: Array, second: Array, label: Array) -> None:
+    for k in range(len(first)):
+        a, b = first[k], second[k]
+        while label[a] != a:
+            label[a] = label[label[a]]
+            a = label[a]
+        while label[b] != b:
+            label[b] = label[label[b]]
+            b = label[b]
+        label[max(a, b)] = min(a, b)
+    count = 0
+    for item in range(len(label)):  # each points to an earlier one, which is numbered by now
+        if label[item] == item:
+            label[item], count = count, count + 1
+        else:
+            label[item] = label[label[item]]
+
+
 def connect(count: int, first: Array, second: Array) -> Array:
     """Label ``count`` items so that each ``first[k]`` and ``second[k]`` share a label."""
-    links = sp.csr_array((np.ones(len(first), bool), (first, second)), shape=(count, count))
-    return connected_components(links, directed=False)[1]
+    label = np.arange(count, dtype=np.int32)
+    _join(first.astype(np.int32), second.astype(np.int32), label)
+    return label

@@ -110,20 +110,22 @@ def quadrature(dim: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _stiffness(volume: Array, slope: Array, matrix: Array, out: Array, axes: Axes) -> None:
+def _pull_back(volume: Array, slope: Array, matrices: Array, out: Array, axes: Axes) -> None:
     d = len(axes)
     for c in range(len(volume)):
-        for a in range(d + 1):
-            for b in range(d + 1):
+        own = min(c, len(matrices) - 1)
+        for a in range(d):
+            for b in range(d):
                 total = 0.0
                 for i in range(d):
                     for j in range(d):
-                        total += slope[c, a, i] * matrix[c, i, j] * slope[c, b, j]
+                        total += slope[c, a + 1, i] * matrices[own, i, j] * slope[c, b + 1, j]
                 out[c, a, b] = volume[c] * total
 
 
-def stiffness(volume: Array, slope: Array, matrix: Array) -> Array:
-    """∫ ∇ψ_a·M ∇ψ_b in each cell, for matrices (C, d, d)."""
-    out, d = np.empty((len(slope), slope.shape[1], slope.shape[1])), slope.shape[2]
-    _stiffness(volume, slope, np.array(matrix), out, (0,) * d)
+def pulled_back(volume: Array, slope: Array, matrices: Array) -> Array:
+    """A matrix for all cells or for each, in the reference cell's coordinates, times the volume."""
+    d = slope.shape[2]
+    out = np.empty((len(slope), d, d))
+    _pull_back(volume, slope, np.array(matrices), out, (0,) * d)
     return out

@@ -54,11 +54,9 @@ class Walls:
         np.add.at(guess, self.site_of, self.normals[:, None])
         guess /= np.linalg.norm(guess, axis=1, keepdims=True)
         first, second = sites.neighbours(self.site_of)
-        normal, curvature = sites.fit_quadrics(position, guess, first, second)
-        links = first.tocoo()
-        reach = np.zeros(count)
-        lengths = np.linalg.norm(position[links.row] - position[links.col], axis=1)
-        np.maximum.at(reach, links.row, lengths)
+        reach, corners = np.zeros(count), position[self.site_of]
+        lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
+        np.maximum.at(reach, self.site_of, lengths.max(axis=2))
         # A stretch whose nodes lie in one plane is that plane.
         plane = np.zeros((self.stretch.max() + 1, self.grid.dim))
         np.add.at(plane, self.stretch, guess * (1 + reach / max(reach.max(), 1e-300))[:, None])
@@ -68,6 +66,9 @@ class Walls:
         off = np.abs(np.einsum("si,si->s", position - anchor, plane))
         bent = (off > self.slack + 1e-11 * reach) | (np.einsum("si,si->s", plane, guess) < 0.999)
         flat = ~np.isin(self.stretch, self.stretch[bent])
+        normal, curvature = guess, np.zeros((count, self.grid.dim, self.grid.dim))
+        if not flat.all():
+            normal, curvature = sites.fit_quadrics(position, guess, first, second)
         normal[flat], curvature[flat], reach[flat] = plane[flat], 0, 0
         start, near = second.indptr.astype(np.int64), second.indices.astype(np.int64)
         return surface.Surface(position, normal, curvature, reach, start, near)
@@ -121,6 +122,8 @@ class Walls:
     def slits(self) -> Array:
         """A mask over the facets: those with the domain on their other side too."""
         points = self.grid.points
+        if self.grid.dim > 1 and not self.juts and not self.grid.components.any():
+            return np.zeros(len(self.facets), bool)
         step = 1e-6 * self.sizes + 4 * self.slack
         beyond = points[self.facets].mean(axis=1) + step[:, None] * self.normals
         return search.Locator(points, self.grid.cells, 0.0)(beyond)[0] >= 0

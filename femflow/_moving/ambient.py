@@ -108,8 +108,7 @@ class Ambient(Discrete):
         load.noise += abs(self.medium.ratio) * missed
 
     def _diffusivity(self, at: Deformation) -> Array:
-        values = self.medium.diffusivity.table
-        values = self.field.diffusivity(at.x) if values is None else values
+        values = self.field.diffusivity(at.x)
         return values if values.ndim == 1 else np.einsum("cii->c", values) / at.x.shape[1]
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:

@@ -95,3 +95,17 @@ def measure_change(
         for i in range(d):
             square += node_mass[n] * move[n, i] ** 2
     return weighted, largest, square
+
+
+@kernel
+def radius(mass: Array, x: Array, axes: Axes) -> float:
+    total = square = 0.0
+    for n in range(len(x)):
+        total += mass[n]
+    for i in range(len(axes)):
+        centre = 0.0
+        for n in range(len(x)):
+            centre += mass[n] * x[n, i] / total
+        for n in range(len(x)):
+            square += mass[n] * (x[n, i] - centre) ** 2
+    return np.sqrt(square / total)

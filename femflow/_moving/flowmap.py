@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import Array
 from .._density.material import Material
 from .._geometry import simplex
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import value_matrices
 from .._geometry.pattern import Pattern
 from . import assembly, forms
 
@@ -32,7 +32,7 @@ class FlowMap:
         self.grid = grid = material.grid
         self.cells, self.axes = grid.cells, grid.axes
         self.pattern = Pattern(grid)
-        self.cell_matrices = cell_matrices(forms.mass, grid, material.profile.samples())
+        self.cell_matrices = value_matrices(forms.mass, grid, material.profile.samples())
         self.node_mass = np.bincount(grid.cells.ravel(), self.cell_matrices.sum(axis=2).ravel())
 
     def grown(self, factors: Array) -> "FlowMap":
@@ -50,10 +50,7 @@ class FlowMap:
 
     def radius(self, x: Array) -> float:
         """The root mean square distance of the mass from its centre."""
-        offset = x - self.node_mass @ x / self.material.mass
-        return float(
-            np.sqrt(np.vdot(self.node_mass[:, None] * offset, offset) / self.material.mass)
-        )
+        return assembly.radius(self.node_mass, x, self.axes)
 
     def change(self, at: Deformation, move: Array, radius: float) -> tuple[float, float]:
         """How much a small move changes the solution, and the cell that it changes most.

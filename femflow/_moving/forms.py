@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import skfem
-from skfem.helpers import ddot, dot, grad
+from skfem.helpers import ddot, dot, grad, mul
 
 from .._compiled import Array
 
@@ -25,7 +25,7 @@ def mass(u: Any, v: Any, w: Any) -> Array:
 @skfem.BilinearForm
 def laplacian(u: Any, v: Any, w: Any) -> Array:
     """∫ ε ∇u·∇φ, where u is the velocity or the displacement."""
-    return w.weight * dot(grad(u), grad(v))
+    return dot(mul(w.weight, grad(u)), grad(v))
 
 
 @skfem.LinearForm

@@ -1,27 +1,31 @@
 """Sources on the moving mesh, where they change each cell's mass."""
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from .._compiled import Array
 from .._density.material import Material
 from .._geometry import simplex
 from .._stepping.stepper import StepFailed
-from .._terms.source import Source
+from .._terms.term import Equation
 from .flowmap import Deformation
 
 _PARTS = 200  # the most that a step is divided into
+# A cell this faint, beside the run's densities, is left alone by a sink this much faster than the
+# run. Its last gasp would set the step.
+_SPENT, _SUDDEN = 1e-8, 1e3
 _KEPT = 1e-3  # the least share of its mass that a cell keeps in a step; an empty one cannot move
 
 
 class Growth:
     """d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``material``."""
 
-    def __init__(self, sources: Sequence[Source], material: Material) -> None:
+    def __init__(self, equation: Equation, material: Material) -> None:
+        sources, scales = equation.sources, equation.scales
         self.sources, self.material, self.samples = sources, material, material.profile.samples()
         self.rule, self.weights = simplex.quadrature(material.grid.dim)
         self.mass = np.maximum(material.cell_mass, 1e-300)
+        self.spent = self.mass < _SPENT * scales.density * material.grid.volumes
+        self.sudden = -_SUDDEN / scales.time
         self.placed = any("x" in source.function.uses for source in sources)
 
     def rates(self, x: Array, t: float, factors: Array) -> Array:
@@ -32,7 +36,8 @@ class Growth:
         points = self.rule @ corners if self.placed else np.repeat(corners[:, 0], len(self.rule), 0)
         points = points.reshape(-1, grid.dim).T
         rates = sum(source.function(points, t, rho.ravel()) for source in self.sources)
-        return np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
+        rates = np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
+        return np.where(self.spent & (rates < self.sudden * factors), 0, rates)
 
     def over(self, start: Deformation, x: Array, t: float) -> tuple[Array, float]:
         """The factors once the nodes have gone straight to ``x`` at ``t``, and their error.

@@ -1,5 +1,6 @@
 """The matrix that multiplies the velocity: ∫ ρ₀ M⁻¹ ẋ·φ, and the regularizer's drag."""
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 
@@ -7,6 +8,8 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry.pattern import Pattern
+
+_ITERATIONS, _SOLVED = 2000, 1e-6
 
 
 class Metric:
@@ -45,6 +48,26 @@ class Metric:
             return pattern.multiply(self.data, vectors)
         terms = np.einsum("kij,kj->ki", self.data, vectors[pattern.column])
         return np.add.reduceat(terms, pattern.start[:-1])
+
+    def solve(self, force: Array, along: Callable[[Array], Array]) -> Array:
+        """The velocity ``along`` the walls, by conjugate gradients."""
+        inverse = 1 / np.maximum(self.diagonal, 1e-30 * self.diagonal.max())[:, None]
+        residual, velocity, direction = along(force), np.zeros_like(force), np.zeros_like(force)
+        first = previous = 0.0
+        for _ in range(_ITERATIONS):
+            scaled = inverse * residual
+            size = float(np.vdot(scaled, residual))
+            if not size > _SOLVED**2 * (first := first or size):
+                break
+            direction = scaled + size / (previous or size) * direction
+            pushed = along(self @ direction)
+            length = size / np.vdot(direction, pushed)
+            velocity, residual, previous = (
+                velocity + length * direction,
+                residual - length * pushed,
+                size,
+            )
+        return velocity
 
     def midway(self, other: "Metric") -> "Metric":
         if other is self:

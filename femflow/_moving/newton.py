@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
-from .._stepping.linear import Iterative, Solve, Solver
+from .._stepping.linear import Iterative, Solve, Solver, linear_solver
 from .._stepping.stepper import StepFailed
 from .contact import Contact, Frames
 from .discrete import Discrete, Load
@@ -59,10 +59,16 @@ class Factor:
 
 
 class Newton:
-    def __init__(self, flow: FlowMap, solver: Solver) -> None:
-        self.flow, self.solver = flow, solver
+    def __init__(self, flow: FlowMap, solver: Solver | None) -> None:
+        self.flow, self.known_solver = flow, solver
         self.factor: Factor | None = None
         self.work = 0.0  # in factorisations, each of which costs about four evaluations
+
+    @property
+    def solver(self) -> Solver:
+        """Its analysis of the mesh is left until an implicit step needs it."""
+        self.known_solver = self.known_solver or linear_solver(self.flow.grid, self.flow.pattern)
+        return self.known_solver
 
     def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
         load = problem.energy.load(at)

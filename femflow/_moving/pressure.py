@@ -14,7 +14,7 @@ from .flowmap import Deformation, FlowMap
 
 
 def pressure(flow: FlowMap, law: Law) -> Discrete:
-    return _PowerLaw(flow, law.m, law.nu) if isinstance(law, Diffusion) else _General(flow, law)
+    return PowerLaw(flow, law.m, law.nu) if isinstance(law, Diffusion) else _General(flow, law)
 
 
 class _Pressure(Discrete):
@@ -46,7 +46,7 @@ class _Pressure(Discrete):
         )
 
 
-class _PowerLaw(_Pressure):
+class PowerLaw(_Pressure):
     """J is constant in a cell, so one integral of ρ₀ over it serves for the whole run."""
 
     def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
@@ -59,7 +59,7 @@ class _PowerLaw(_Pressure):
             self.entropy = nu * flow.grid.volumes * (entropy @ weights)
 
     def on(self, flow: FlowMap) -> Discrete:
-        return _PowerLaw(flow, self.m, self.nu)
+        return PowerLaw(flow, self.m, self.nu)
 
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
         if self.m == 1:

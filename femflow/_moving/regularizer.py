@@ -9,7 +9,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import gradient_matrices
 from .._geometry.walls import Walls
 from . import forms
 from .flowmap import FlowMap
@@ -52,7 +52,7 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, 
     if isinstance(regularizer, Laplacian):
         weight = regularizer.eps * (density if regularizer.weighted else np.ones_like(density))
         if regularizer.on == "map":
-            return 0.0, flow.pattern.assemble(cell_matrices(forms.laplacian, grid, weight[:, None]))
+            return 0.0, flow.pattern.assemble(gradient_matrices(forms.laplacian, grid, weight))
         return weight, None
     weight = density * (grid.dim > 1)
     if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them

@@ -186,7 +186,9 @@ class MovingMesh(Room):
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
         old.newton.factor = None  # its memory is wanted for the next
         same = new.material.grid.cells is old.flow.cells and old.flow.grid.dim > 1
-        self._use(new.material, new.contact, old.t, solver=old.newton.solver if same else None)
+        self._use(
+            new.material, new.contact, old.t, solver=old.newton.known_solver if same else None
+        )
         before = old.level(old.now)
         allowed = _RISE * (self.first_energy - before.energy) + 10 * before.rounding + before.noise
         if old.closed and not self._relax(

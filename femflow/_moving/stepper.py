@@ -1,5 +1,6 @@
 """Steps of the flow map on one mesh."""
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,11 +8,11 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._geometry import simplex
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import gradient_matrices
 from .._stepping import schemes
 from .._stepping.control import Control
-from .._stepping.linear import Iterative, Solver, linear_solver
-from .._stepping.schemes import Scheme
+from .._stepping.linear import Solver
+from .._stepping.schemes import STABILISED, Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper, Stuck, Unstable
 from .._terms.drift import velocity
 from .._terms.term import Equation
@@ -20,14 +21,17 @@ from .ambient import Ambient
 from .contact import Contact, Frames
 from .discrete import Discrete, Load, Spring, Total
 from .flowmap import Deformation, FlowMap
+from .forecast import forecast
 from .growth import Growth
 from .metric import Metric
 from .newton import Factor, Newton, Problem
 from .pairs import Pairs
 from .potential import Landscape
-from .pressure import pressure
+from .pressure import PowerLaw, pressure
 from .regularizer import Regularizer, regularize, tether, wall_curvature
+from .stabilised import Stabilised
 
+_STAGE = 0.01  # the work of one, in factorisations
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CORRECTIONS = 4  # of the sources, the drift and the mobility, which a step takes from its guess
 
@@ -86,20 +90,24 @@ class MapStepper(Stepper[Trial]):
         self._spring = spring = spring if stored is None else stored
         springs = [] if spring is None else [Spring(flow, spring)]
         self.springs = Total(springs)
-        self.newton = Newton(flow, solver or linear_solver(flow.grid, flow.pattern))
+        self.newton = Newton(flow, solver)
         # Linear diffusion keeps every wall wet, and without drift nothing pulls mass off one.
         # A field needs the whole domain.
         self.releases = equation.drifts and (material.exponent or 2) > 1 and not equation.media
         self._varies = bool(equation.mobility and not equation.mobility.uniform)
         at, local = flow.deform(points if x is None else x, t), flow.cell_matrices
         if np.any(drag):
-            local = local + cell_matrices(forms.laplacian, flow.grid, np.reshape(drag, (-1, 1)))
+            local = local + gradient_matrices(forms.laplacian, flow.grid, drag)
         energy = Total([own, *springs]) if springs else own
         kept = local if self._varies or equation.sources else None
         body = Body(flow, energy, kept, self._metric(flow, local, at.x, t))
         self.now = Trial(at, energy.load(at), contact, body, self._drift(at.x, t, material))
         self.radius = flow.radius(at.x)
-        self._first_velocity: Array | None = None
+        self._velocity: tuple[list[schemes.Move], Array] | None = None
+        self._parts = own.parts if isinstance(own, Total) else [own]
+        self._plain = regularizer in ("auto", None) and material.cell_mass.min() > 0
+        self.slow: list[Array] = []  # the forces that a stabilised step foretells, the latest first
+        self._remember()
 
     def _metric(self, flow: FlowMap, local: Array, x: Array, t: float) -> Metric:
         mobility, material = self.equation.mobility, flow.material
@@ -144,18 +152,16 @@ class MapStepper(Stepper[Trial]):
         return Level(trial.load.energy, trial.load.rounding, trial.load.noise)
 
     def velocity(self) -> Array:
-        if self.past:
-            return schemes.velocity(self.past)
-        if self._first_velocity is None:
-            frames, pattern = self.contact.settle(self.at.x.copy()), self.flow.pattern
-            metric = self.now.body.metric
-            blocks = metric.blocks(1.0)
-            blocks[pattern.diagonal] += 1e-30 * blocks.max() * np.eye(self.flow.grid.dim)
-            self.contact.restrict(frames, pattern, blocks, np.zeros_like(self.at.x))
-            solve = Iterative(pattern).factor(blocks, 1e-7)
-            force = self.contact.project(frames, self._force(self.now))
-            self._first_velocity = np.zeros_like(force) if solve is None else solve(force)
-        return self._first_velocity
+        if self._velocity is None or self._velocity[0] is not self.past:
+            self._velocity = (
+                self.past,
+                schemes.velocity(self.past) if self.past else self._impulse(),
+            )
+        return self._velocity[1]
+
+    def _impulse(self) -> Array:
+        along = partial(self.contact.project, self.contact.settle(self.at.x.copy()))
+        return self.now.body.metric.solve(self._force(self.now), along)
 
     def _force(self, trial: Trial) -> Array:
         """The metric times the velocity, but for the walls."""
@@ -165,7 +171,7 @@ class MapStepper(Stepper[Trial]):
     def _pace(self) -> float:
         pace = self.flow.change(self.at, self.velocity(), self.radius)[0]
         if self.equation.sources:
-            growth = Growth(self.equation.sources, self.material)
+            growth = Growth(self.equation, self.material)
             rates = growth.rates(self.at.x, self.t, np.ones(len(growth.mass)))
             pace += float(growth.mass @ np.abs(rates)) / self.material.mass
         return pace
@@ -177,7 +183,12 @@ class MapStepper(Stepper[Trial]):
         """With the contact, and the matrix whose factor is being reused."""
         contact, factor = self.contact, self.newton.factor
         data = super().pack()
-        data |= {"held": contact.nodes, "sites": contact.sites, "fixed": contact.fixed}
+        data |= {
+            "held": contact.nodes,
+            "sites": contact.sites,
+            "fixed": contact.fixed,
+            "slow": self.slow,
+        }
         if self._spring is not None and not self.closed:
             data |= {"spring": self._spring}
         if factor is not None and factor.contact is contact and not self.newton.solver.cheap:
@@ -186,9 +197,62 @@ class MapStepper(Stepper[Trial]):
 
     def unpack(self, data: Arrays) -> None:
         super().unpack(data)
+        self.slow = list(data.get("slow", []))
         if "blocks" in data and (solve := self.newton.solver.factor(data["blocks"])):
             rate, wasted = float(data["rate"]), int(data["wasted"])
             self.newton.factor = Factor(solve, data["blocks"], rate, self.contact, wasted)
+
+    @cached_property
+    def _explicit(self) -> Stabilised | None:
+        """What takes stabilised steps, if the scheme and the terms allow them."""
+        equation, laws = self.equation, [p for p in self._parts if isinstance(p, PowerLaw)]
+        mobility = equation.mobility.table if equation.mobility else np.ones(1)
+        moves_alone = not (equation.sources or equation.velocities or equation.timed)
+        treated = all(term.treatment == "implicit" for term in equation.interactions)
+        if not (self.scheme.optional and self._plain and moves_alone and treated):
+            return None
+        if mobility is None or mobility.shape != (1,) or not len(equation.laws) == len(laws) <= 1:
+            return None
+        return Stabilised(
+            self.flow,
+            laws[0] if laws else None,
+            self._spring,
+            self.now.body.metric,
+            float(mobility[0]),
+        )
+
+    def _remember(self) -> None:
+        if self.equation.drifts and (explicit := self._explicit):
+            fast = Total([*filter(None, [explicit.law]), self.springs]).load(self.at).gradient
+            self.slow = [fast - self.load.gradient, *self.slow[:2]]
+
+    def _stabilised(self, dt: float, end: float) -> Trial | None:
+        explicit, contact, start = self._explicit, self.contact, self.at.x
+        if explicit is None or (self.releases and len(contact.nodes)):
+            return None
+        foretold = forecast(self.slow, self.past, dt, explicit.mass) if self.slow else (0.0, 0.0)
+        if foretold is None or (count := explicit.stages(self.at, dt)) is None:
+            return None
+        speed = schemes.extrapolate(dt, self.past) / dt if self.past else self.velocity()
+        first = self.velocity()
+        force, rise = explicit.unlumped(first), 2 * explicit.unlumped(speed - first)
+        x = start.copy()
+        if arrived := contact.arrivals(start, start + dt * speed):
+            contact, nodes, hit = arrived
+            x[nodes] = hit
+        x = explicit.step(
+            x, contact, contact.follow(x), dt, count, force + foretold[0], rise + foretold[1]
+        )
+        self.newton.work += _STAGE * count
+        if not np.isfinite(x.sum()) or contact.arrivals(start, x):
+            return None
+        frames = contact.follow(x)
+        at = self.flow.deform(x, end)
+        if not (at.volume > 0.2 * self.at.volume).all():
+            return None
+        load = self.energy.load(at)
+        good = np.isfinite(load.energy + load.gradient.sum())
+        return Trial(at, load, contact, self.now.body, 0.0, frames) if good else None
 
     def _failed(self, failure: Exception, control: Control) -> None:
         if control.fixed and not self.scheme.implicit:
@@ -202,6 +266,7 @@ class MapStepper(Stepper[Trial]):
         if worn and self._raises_energy(trial):
             raise Stuck("the field's energy can fall no further on this mesh")
         super()._accept(trial, dt)
+        self._remember()
         self.radius = self.flow.radius(self.at.x)
         if self.contact.curved and self.now.frames is not None:
             self.contact.sites = self.now.frames.sites
@@ -215,7 +280,7 @@ class MapStepper(Stepper[Trial]):
         )
         if not (equation.sources or equation.velocities or self._varies):
             return self._minimise(scheme, dt, end, goal, guess, body, 0.0)
-        growth = Growth(equation.sources, self.material) if equation.sources else None
+        growth = Growth(equation, self.material) if equation.sources else None
         trial, expected = None, self._valid(guess, self.at.x, self.contact, end).x
         for _ in range(_CORRECTIONS):
             factors, error = growth.over(self.at, expected, end) if growth else (None, 0.0)
@@ -307,14 +372,19 @@ class MapStepper(Stepper[Trial]):
         raise StepFailed("a cell was crushed against a wall")
 
     def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
-        factor = self.newton.factor
-        assert factor is not None and trial.frames is not None
+        factor, metric = self.newton.factor, trial.body.metric
+        assert trial.frames is not None
         if self.past:
             past = self.past[: scheme.order]
-            missed = trial.at.x - self.at.x - schemes.extrapolate(dt, past)
-            load = trial.body.metric @ missed
-            load *= factor.rate * scheme.error_share(dt, past)
+            error = trial.at.x - self.at.x - schemes.extrapolate(dt, past)
+            error *= scheme.error_share(dt, past)
         else:
-            load = (self._force(trial) - self._force(self.now)) * (factor.rate * dt / 2)
-        error = factor.solve(trial.contact.project(trial.frames, load))
+            error = (self._force(trial) - self._force(self.now)) * (dt / 2)
+        if scheme is STABILISED and self._explicit:
+            error = error if self.past else error / self._explicit.mass[:, None]
+            error = trial.contact.project(trial.frames, error)
+        else:
+            assert factor is not None
+            load = factor.rate * (metric @ error if self.past else error)
+            error = factor.solve(trial.contact.project(trial.frames, load))
         return self.flow.change(trial.at, error, self.radius)[0] + trial.error

@@ -201,6 +201,8 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
             label="remeshed",
         )
         ax.set(xlabel="t", ylabel=label)
+        if len(t) > 20 and t[-1] > 100 * t[-len(t) // 4] > 0:  # a long wait for the steady state
+            ax.set_xscale("symlog", linthresh=t[len(t) // 10])
         if name == "energy" and history["remeshed"].any():
             ax.legend()
         if name == "mass":

@@ -24,7 +24,7 @@ def extended(peaks: Peaks, t: float, peak: float) -> Peaks:
 def has_blown_up(peaks: Peaks) -> bool:
     """The time left is about how long the peak would take to reach infinity, from its doubling."""
     t, peak = peaks[-1]
-    if peak < _GROWTH * min(level for _, level in peaks):
+    if peak < _GROWTH * min(level for _, level in peaks) or peak < _RUNAWAY * peaks[0][1]:
         return False
     before, half = [row for row in peaks if row[1] <= peak / 2][-1]
     return bool((t - before) / np.log(peak / half) < _SOON * t)

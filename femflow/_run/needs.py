@@ -24,7 +24,7 @@ def needs_fixed(system: System, setting: Setting, material: Material) -> str | N
     local += [medium.source for medium in system.media]
     for function in [*local, *equation.functions]:
         if names := function.local - (set() if function in local else {"rho"}):
-            return f"t{function.name[1:]} depends on {min(names)}"
+            return f"{function.called} depends on {min(names)}"
     if system.media and has_empty_region(material, False):
         return "a field needs the whole domain, and the density does not fill it"
     for medium in system.media:
@@ -44,6 +44,14 @@ def needs_fixed(system: System, setting: Setting, material: Material) -> str | N
     return None
 
 
+def pulls_a_front(equation: Equation, material: Material, t_end: float) -> bool:
+    """Whether a tail that diffuses everywhere can grow until it matters, as in Fisher's wave."""
+    density, tails = material.profile.means(), (material.exponent or 2) <= 1
+    saturates = equation.scales.growth > 0 and not equation.scales.linear
+    faint = density.min() < 1e-3 * density.max()
+    return tails and saturates and faint and equation.scales.growth * t_end > 3
+
+
 def prefers_fixed(
     equation: Equation, setting: Setting, material: Material, t_end: float
 ) -> str | None:
@@ -51,6 +59,8 @@ def prefers_fixed(
     empty, mobility = has_empty_region(material, True), equation.mobility
     if empty and (material.exponent or 1) < 1:
         return "fast diffusion fills the domain at once"
+    if pulls_a_front(equation, material, t_end):
+        return "growth in a faint tail pulls the front"
     for medium in equation.media:
         if material.exponent is None or material.exponent > 1:
             return "a field needs the whole domain, and the density may leave part of it"

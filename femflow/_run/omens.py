@@ -35,6 +35,8 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     coarse = blurring(material, grid.points, fixed=True)[0] > _COARSE
     if coarse and (equation.drifts or explosive) and not equation.velocities:  # fixed is worse
         return None
+    if equation.media and walls.juts and not _supercritical(material, equation):
+        return "the flow must bend round a corner or an obstacle"
     if cause := of_walls(walls, equation, explosive):
         return cause
     if steep and not explosive and grid.dim == 3 and not equation.drifts:
@@ -46,6 +48,17 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     ):
         return "the mesh is too coarse to follow so uneven a density"
     return None
+
+
+def _supercritical(material: Material, equation: Equation) -> bool:
+    """Whether the fields could collapse the mass at a flat wall, which in 2D takes 4π."""
+    x, peak = material.grid.points + material.origin, np.full(1, equation.scales.density)
+    pull = sum(
+        -medium.production[0] * medium.sensitivity[0] / medium.diffusivity.at(x.T, 0.0).max()
+        for medium in equation.media
+    )
+    spread = sum(float(law.pressure(peak)[0] / peak[0]) for law in equation.laws)
+    return pull * material.mass > 4 * np.pi * spread * np.ptp(x, axis=0).max() ** (x.shape[1] - 2)
 
 
 def of_walls(walls: Walls, equation: Equation, explosive: bool) -> str | None:

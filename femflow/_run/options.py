@@ -33,6 +33,7 @@ class Options:
     corner_angle: float | None
     motion: str = "auto"
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
+    longest: float | None = None  # of the steps that are chosen, under a function of time
     scales: tuple[Scales, ...] = ()  # of each species
 
     def __post_init__(self) -> None:

@@ -7,7 +7,6 @@ back, so the run can return to the last good one without the user having seen th
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from dataclasses import asdict
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -16,7 +15,7 @@ import numpy as np
 from .._compiled import Arrays
 from .._density.material import Material
 from .._density.snapshot import Nodal, Snapshot
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._fixed.room import FixedMesh
 from .._geometry.setting import Setting
 from .._geometry.walls import FREE, Walls
@@ -27,17 +26,17 @@ from .._stepping.control import Control, adapted
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import SCHEMES
 from .._stepping.stepper import Stuck, Unstable
+from .._terms import timing
 from .._terms.system import System
 from . import blowup, omens, steady
 from .initial import Start
-from .needs import needs_fixed, prefers_fixed
+from .needs import needs_fixed, prefers_fixed, pulls_a_front
 from .options import Options
 from .watch import Step, Watch
 
 COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
-_LOOKS = 50  # the fewest steps under a function of time, so that none leaps over a pulse
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -66,8 +65,7 @@ class Simulation:
         self.setting, self.options, self.system = setting, options, system.scaled(options.scales)
         self.motion, self.watch = options.motion_within(setting.kinds), Watch()
         self._span = options.scales[0].time
-        longest = self._span / _LOOKS if any(equation.timed for equation in system) else np.inf
-        self.control, self._quiet = Control(options.dt, options.tol, longest), 0
+        self.control, self._quiet = Control(options.dt, options.tol, options.longest or np.inf), 0
         columns = [*COLUMNS, *(f"mass[{name}]" for name in system.names)]
         self.history: dict[str, list[Any]] = {name: [] for name in columns}
         self.peaks: blowup.Peaks = []  # kept where blow-up is possible
@@ -110,6 +108,11 @@ class Simulation:
                 f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh and "
                 'regularizer at their defaults, and use no "free" or "pinned" boundary.'
             )
+        if self.motion == "lagrangian" and pulls_a_front(equation, material, t_end):
+            warn(
+                "The result may be wrong, because growth in a faint tail pulls the front, and a "
+                'moving mesh lacks that tail. Mesh the whole domain, and use motion="auto".'
+            )
         if self.motion != "auto":
             return None
         cause = cause or prefers_fixed(equation, setting, material, t_end)
@@ -141,6 +144,8 @@ class Simulation:
     def _adapt(self, stop: float) -> None:
         """Set the tolerance for a step towards ``stop``, unless the user has."""
         options, room, control = self.options, self.room, self.control
+        if options.longest and stop == np.inf:
+            control.longest = options.longest * max(1, self._t / self._span)
         if options.fixed_tol and not control.fixed:
             reach = control.travelled
             if reach < 1:
@@ -150,8 +155,8 @@ class Simulation:
 
     def _first_step(self, stop: float) -> None:
         self._adapt(stop)
-        dt = self.options.dt or self.room.stepper.first_step(self.control.tol)
-        self.control.dt = dt if dt < np.inf else self._span
+        dt = np.inf if self.options.dt else self.room.stepper.first_step(self.control.tol)
+        self.control.dt = self.options.dt or min(dt, self._span, self.control.longest / 10)
 
     def resume(
         self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, record: Record
@@ -215,7 +220,7 @@ class Simulation:
         if self.control.travelled < 1:
             self.control.travelled += room.stepper.pace() * (self._t - before)
         if stop == np.inf:
-            self._quiet = steady.quiet_steps(self._quiet, room.stepper.pace(), self._t)
+            self._look_for_rest()
         if self.motion == "auto" and room.moving and room.stepper.rested and self.system.media:
             return self._hand_over("the field's energy can fall no further on this mesh", stop)
         explosive = bool(self.peaks) and self._explosive
@@ -235,6 +240,12 @@ class Simulation:
         most = _HELD // self._held[-1].reading.nodes if doubted else 0
         while len(self._held) > most:
             self._ready.append(self._held.popleft())
+
+    def _look_for_rest(self) -> None:
+        change = self.room.stepper.pace() * max(self._t, self._span)
+        self._quiet = steady.quiet_steps(self._quiet, change, self.control.travelled)
+        if self.options.longest and steady.is_steady(self._quiet):
+            self._quiet *= timing.have_settled(self.system, self.setting, self._t, self._span)
 
     def _hand_over(self, cause: str, stop: float) -> None:
         """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them."""
@@ -260,7 +271,7 @@ class Simulation:
         room = self.room
         restart = (
             room.pack()
-            | asdict(self.watch)
+            | vars(self.watch)
             | {
                 "next_dt": self.control.dt,
                 "quiet": self._quiet,

@@ -4,16 +4,18 @@ from collections.abc import Sequence
 
 from .._stepping.stepper import Stuck
 
-_STILL = 1e-6  # the relative change, at the present pace, over as long again
+_STILL = (
+    1e-6  # the relative change, at the present pace, over as long again, or a time of diffusion
+)
 _QUIET = 12  # steps in a row; as each may double the time, a far slower process has time to show
 _STEPS = 5000  # that are chosen by femflow, after which it is not going to settle
 _FIXED_STEPS = 1_000_000
 _SPAN = 1e24  # and likewise the time, over the first step's
 
 
-def quiet_steps(quiet: int, pace: float, t: float) -> int:
-    """The count of quiet steps in a row, after one more at this pace."""
-    return quiet + 1 if pace * t <= _STILL else 0
+def quiet_steps(quiet: int, change: float, travelled: float) -> int:
+    """The count of them in a row. A run that has hardly moved may only be starting to."""
+    return quiet + 1 if change <= _STILL * min(1.0, max(10 * travelled, 1e-4)) else 0
 
 
 def is_steady(quiet: int) -> bool:

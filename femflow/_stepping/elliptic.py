@@ -2,7 +2,7 @@
 
     ∫ D ∇φ·∇ψ  +  ∫ decay φ ψ  =  ∫ (source + what the species produce) ψ  +  ∮ q ψ.
 
-All terms but the first are lumped. Once the nodes have moved, that one takes a short cut.
+All terms but the first are lumped.
 """
 
 from typing import Any, NamedTuple
@@ -12,16 +12,18 @@ import skfem
 from skfem.helpers import dot, grad, mul
 
 from .._compiled import Array, Arrays
+from .._errors import InputError
 from .._functions import ALONE
-from .._geometry import simplex
 from .._geometry.domain import Groups, on_boundary
-from .._geometry.elements import cell_matrices
+from .._geometry.elements import gradient_matrices
 from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
 from .._terms.field import Medium
 from .._terms.term import ROUNDING
 from .linear import Direct, Tridiagonal
 from .stepper import StepFailed
+
+_WEAKEST = 1e-10  # decay, over the rate of diffusion across the domain
 
 
 @skfem.BilinearForm
@@ -50,27 +52,26 @@ class Elliptic:
             np.s_[:] if edge.name is None else on_boundary(grid, groups[edge.name])
             for edge in medium.edges
         ]
+        self.piece = grid.components
         self.given = np.zeros(len(grid), bool)
         for edge, sides in zip(medium.edges, self.sides):
             self.given[grid.boundary[sides]] |= not edge.flux
-        local = cell_matrices(diffusion, grid, self.diffusivity(grid.points))
-        self._assemble(grid.points, grid.volumes, local)
+        self._assemble(grid.points)
 
     def diffusivity(self, x: Array) -> Array:
-        """A matrix for each cell."""
-        cells, d, values = self.grid.cells, self.grid.dim, self.medium.diffusivity.table
+        """A number or a matrix, for all cells or for each."""
+        cells, values = self.grid.cells, self.medium.diffusivity.table
         if values is None:
             values = self.medium.diffusivity.at((x[cells].mean(axis=1) + self.origin).T.copy(), 0.0)
-        matrices = values if values.ndim == 3 else values[:, None, None] * np.eye(d)
-        return np.broadcast_to(matrices, (len(cells), d, d))
+        return values
 
     def move(self, x: Array) -> None:
         if not np.array_equal(x, self._x):
-            volume, slope = simplex.volumes_and_slopes(x, self.grid.cells)
-            self._assemble(x, volume, simplex.stiffness(volume, slope, self.diffusivity(x)))
+            self._assemble(x)
 
-    def _assemble(self, x: Array, volume: Array, local: Array) -> None:
-        grid, pattern, decay = self.grid, self.pattern, self.medium.decay
+    def _assemble(self, x: Array) -> None:
+        grid, pattern, decay = self.grid.moved(x), self.pattern, self.medium.decay
+        volume, local = grid.volumes, gradient_matrices(diffusion, grid, self.diffusivity(x))
         self._x, self.points = x.copy(), (x + self.origin).T.copy()
         self.weight = grid.gather(volume) / (grid.dim + 1)
         rates = decay(self.points, 0.0)
@@ -80,6 +81,17 @@ class Elliptic:
         self.matrix[pattern.diagonal] += rates * self.weight
         # A piece of the mesh with no decay and no value leaves a constant open, so it floats.
         self.floats = np.bincount(grid.components, self.given | (rates > 0))[grid.components] == 0
+        size = np.ptp(x, axis=0).max()
+        least = (
+            _WEAKEST
+            * np.median(self.stiffness / self.weight)
+            * (volume.mean() ** (1 / grid.dim) / size) ** 2
+        )
+        if 0 < rates.max() < least and not self.given.any():
+            raise InputError(
+                f"{decay.name} is {rates.max():g}, so weak that the field's level would drown its "
+                "slope in rounding. Give 0, which removes that level."
+            )
         self._held = self.given.copy()
         first = np.unique(grid.components, return_index=True)[1]
         self._held[first] |= self.floats[first]
@@ -90,7 +102,7 @@ class Elliptic:
 
     def _mean(self, load: Array) -> Array:
         """The load per volume, over each piece that floats."""
-        piece = self.grid.components
+        piece = self.piece
         return self.floats * (np.bincount(piece, load) / np.bincount(piece, self.weight))[piece]
 
     def _apply(self, matrix: Array, values: Array) -> Array:

@@ -128,7 +128,7 @@ class Iterative:
     def __init__(self, pattern: Pattern) -> None:
         self.pattern = pattern
 
-    def factor(self, blocks: Array, tolerance: float = 1e-2) -> Solve | None:
+    def factor(self, blocks: Array) -> Solve | None:
         from scipy.sparse.linalg import cg
 
         diagonal = blocks[self.pattern.diagonal]
@@ -144,7 +144,7 @@ class Iterative:
         def solve(b: Array) -> Array:
             load = np.einsum("nij,nj->ni", inverse, b).ravel()
             size = np.abs(load).max() or 1.0
-            x = size * cg(matrix, load / size, rtol=tolerance, maxiter=2000)[0]
+            x = size * cg(matrix, load / size, rtol=1e-2, maxiter=2000)[0]
             return np.einsum("nji,nj->ni", inverse, x.reshape(b.shape))
 
         return solve

@@ -25,6 +25,7 @@ class Scheme:
     order: int = 1
     implicit: bool = True  # whether E(x) is in the problem
     old_force: bool = False
+    optional: bool = False  # whether a cheaper stabilised step may take its place
 
     def rate_and_lead(self, dt: float, past: list[Move]) -> tuple[float, Array | float]:
         """The rate, and the anchor less the present positions."""
@@ -66,8 +67,18 @@ class Explicit(Scheme):
     """The linear scheme: first order, with only the regularizer implicit. Stable for dt ≲ h²."""
 
 
-EULER = Scheme()
+class Stabilised(Scheme):
+    """A step of ``chebyshev``, which only the scheme ``"auto"`` takes."""
+
+    def error_share(self, dt: float, past: list[Move]) -> float:
+        if len(past) < 2:
+            return super().error_share(dt, past)
+        return 0.6 * dt**2 / ((dt + past[0].dt) * (dt + past[0].dt + past[1].dt))
+
+
+EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
 SCHEMES = {
+    "auto": BDF2(order=2, optional=True),
     "bdf2": BDF2(order=2),
     "euler": EULER,
     "crank-nicolson": CrankNicolson(order=2, old_force=True),

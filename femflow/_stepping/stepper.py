@@ -9,9 +9,10 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._functions import Undefined
 from .control import Control
-from .schemes import EULER, Move, Scheme
+from .schemes import EULER, STABILISED, Move, Scheme
 
 _ATTEMPTS = 30
+_QUICK = 2  # of those that may be stabilised; after them, what is stiff has to be damped
 _SOLVED = 0.2  # the error that Newton may leave, over the step's own
 
 Trial = TypeVar("Trial")
@@ -77,6 +78,10 @@ class Stepper(ABC, Generic[Trial]):
     def _error(self, scheme: Scheme, dt: float, trial: Trial) -> float:
         """The relative local error, without the part that the step's own matrix damps."""
 
+    @abstractmethod
+    def _stabilised(self, dt: float, end: float) -> Trial | None:
+        """A step with no matrix, if the terms allow one and it should be the cheaper."""
+
     def _failed(self, failure: Exception, control: Control) -> None:  # noqa: B027
         """Raise ``Stuck`` if a shorter step is not the answer to this failure."""
 
@@ -104,24 +109,19 @@ class Stepper(ABC, Generic[Trial]):
         ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
         """
         t, cause = self.t, "its error was too large"
-        goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
         for attempt in range(_ATTEMPTS):
             end = control.next_time(t, stop, self.past[0].dt if self.past else np.inf)
             dt = end - t
             if dt <= 1e-14 * t:
                 break
             scheme = self.scheme
-            if scheme.order == 2 and self.past and dt > 5 * self.past[0].dt:
-                scheme = EULER
             try:
-                trial = self._solve(scheme, dt, end, goal)
-                error = 0.0 if control.fixed else self._error(scheme, dt, trial)
-                if error <= control.tol and self._raises_energy(trial) and scheme.order == 2:
-                    scheme = EULER
-                    trial = self._solve(scheme, dt, end, goal)
-                    error = 0.0 if control.fixed else self._error(scheme, dt, trial)
-                if self.rested and self._raises_energy(trial):
-                    error = 0.0  # this step will be dropped too
+                quick = (
+                    scheme.optional
+                    and not control.fixed
+                    and attempt < _QUICK * (1 if self.past else 3)
+                )
+                scheme, trial, error = self._attempt(dt, end, control, quick)
                 order = min(scheme.order, max(1, len(self.past)))
                 if error > control.tol:
                     control.reject(dt, error, order)
@@ -140,6 +140,25 @@ class Stepper(ABC, Generic[Trial]):
             self.t = end
             return end
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+
+    def _attempt(
+        self, dt: float, end: float, control: Control, quick: bool
+    ) -> tuple[Scheme, Trial, float]:
+        """The first scheme whose step does not raise the energy, with that step and its error."""
+        if quick and (explicit := self._stabilised(dt, end)) is not None:
+            error = self._error(STABILISED, dt, explicit)
+            if error > control.tol or not self._raises_energy(explicit):
+                return STABILISED, explicit, error
+        goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
+        leap = self.past and dt > 5 * self.past[0].dt
+        scheme = EULER if self.scheme.order == 2 and leap else self.scheme
+        while True:
+            trial = self._solve(scheme, dt, end, goal)
+            error = 0.0 if control.fixed else self._error(scheme, dt, trial)
+            rises = self._raises_energy(trial)
+            if not (rises and scheme.order == 2 and (error <= control.tol or self.rested)):
+                return scheme, trial, 0.0 if rises and self.rested else error  # it will be dropped
+            scheme = EULER
 
     def _raises_energy(self, trial: Trial) -> bool:
         now = self.level(self.now)

@@ -116,10 +116,17 @@ class Medium:
         )
         species = [equation.name for equation in equations if equation.name]
         names = Names(species[0]) if len(species) == 1 else Names(None, tuple(species))
+        fields = {term.field.name for equation in equations for term in equation.couplings}
+        names = names._replace(others=(*names.others, *sorted(fields)))
         self.diffusivity = Mobility.of(field.diffusivity, domain, f"diffusivity of {name!r}", True)
         self.diffusivity.function = self.diffusivity.function.bound(names)
         self.decay = Function(f"The decay of {name!r}", field.decay, known=("x",)).bound(names)
         self.source = Function(f"The source of {name!r}", field.source).bound(names)
+        if used := self.source.uses & fields:
+            raise InputError(
+                f"The source of {name!r} depends on the field {min(used)!r}, but a field's "
+                "equation is linear. Use its decay, or state it as a quickly diffusing species."
+            )
         given = {} if field.boundary is None else field.boundary
         self.edges = [
             self._edge(domain, side, value, names)

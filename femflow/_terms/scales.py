@@ -43,7 +43,34 @@ def estimate(
         levels |= {name: own.density for name, own in zip(system.names, found)}
     least = min((own.density for own in found if own.density), default=1.0)
     time = max(own.time for own in found)
-    return tuple(own._replace(density=own.density or least, time=time) for own in found)
+    found = [own._replace(density=own.density or least, time=time) for own in found]
+    return tuple(_with_growth(*pair, setting, others) for pair in zip(system, found))
+
+
+def _with_growth(equation: Equation, scales: Scales, setting: Setting, others: Others) -> Scales:
+    """The other species are tried at random levels, from a hundredth of their own to ten times."""
+    if not any("rho" in term.function.uses for term in equation.sources):
+        return scales
+    x, rng = places(setting)[:, ::3].copy(), np.random.default_rng(0)
+    named = {n: (v + (v == 0)) * 10 ** rng.uniform(-2, 1, len(v)) for n, v in others(x).items()}
+    trace, growth, linear = 1e-9 * scales.density, 0.0, True
+    for t in np.linspace(0, scales.time, _TIMES) if equation.timed else [0.0]:
+        none, faint, full = (
+            np.nan_to_num(
+                sum(
+                    s.function.result(x, t, np.full(x.shape[1], level), named)
+                    for s in equation.sources
+                ),
+                posinf=0,
+                neginf=0,
+            )
+            for level in (0.0, trace, scales.density)
+        )
+        if np.min(none) < 0:
+            return scales
+        growth = max(growth, float(np.max(faint - none)) / trace)
+        linear &= np.allclose(1e-9 * full, faint, rtol=1e-3, atol=0) and np.ptp(faint) == 0
+    return scales._replace(growth=growth, linear=bool(linear))
 
 
 def _estimate(

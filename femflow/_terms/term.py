@@ -30,6 +30,8 @@ class Scales(NamedTuple):
     fed: float = 0.0  # the density that sources and boundaries bring
     time: float = 1.0  # the run's length, or if it has no end, that of diffusion across it
     head: float = 1.0  # the differences in δE/δρ that a ceiling may have to bear
+    growth: float = 0.0  # the highest rate at which a trace grows, if no sink can end it
+    linear: bool = True  # whether the whole density grows as a trace does
 
 
 @dataclass
@@ -146,14 +148,17 @@ class Energy(ABC):
 
     def __add__(self, other: "Energy") -> "Energy":
         if not isinstance(other, Energy):
-            raise TypeError(f"{other!r} is not an energy. A kernel goes inside ff.Interaction.")
+            raise TypeError(
+                f"{other!r} is not an energy. A kernel goes inside ff.Interaction, and a field "
+                "inside ff.Chemotaxis or ff.Charge."
+            )
         return Sum([*_terms(self), *_terms(other)])
 
     def __radd__(self, other: int) -> "Energy":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     def __mul__(self, other: object) -> NoReturn:
-        raise TypeError("Energies only add. Put a factor or a sign in nu, V or the kernel.")
+        raise TypeError("Energies only add. Put a factor or a sign inside the term.")
 
     __rmul__ = __sub__ = __truediv__ = __mul__
 
