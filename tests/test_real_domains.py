@@ -40,6 +40,7 @@ def test_shapes(name, problem):
     "name",
     [
         "north_sea.msh",
+        "cube.bdf",
         "spinal_mesh_edgelength4.xml",
         pytest.param("mesh_NACA0012_inv.su2", marks=pytest.mark.slow),
         pytest.param("mesh_cre-plume_03_normal.msh", marks=pytest.mark.slow),

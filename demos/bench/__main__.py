@@ -6,6 +6,8 @@ import sys
 
 BENCHMARKS = {
     "accuracy": "accuracy.main",
+    "pond": "domains.ponds",
+    "real": "domains.real",
     "keller-segel": "chemotaxis.main",
     "assembly": "parts.assembly",
     "sums": "parts.sums",

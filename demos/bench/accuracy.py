@@ -1,4 +1,4 @@
-"""Error against CPU time for femflow and fixed grids, on one thread, mesh generation included.
+"""Error against CPU time for femflow and fixed grids, on one thread, without mesh generation.
 
 femflow's L¹ error is taken on a 200 × 200 lattice, and a grid's at its own cell centres.
 """
@@ -15,7 +15,8 @@ from demos.bench import peers
 from demos.bench.timing import report, timed
 from demos.cases import L_SHAPE, barenblatt, l1_error, lattice, r2
 
-BUDGET = 15  # seconds; a ladder of sizes ends after a run this long
+MOTIONS = ("auto", "fixed")
+BUDGET = 4  # seconds; a ladder of sizes ends after a run this long
 
 
 @dataclass
@@ -99,20 +100,20 @@ CASES = {
 
 
 def measure(case, name, n):
-    """The error and the time of one solver at one resolution."""
-    points = lattice([case.span[0]] * 2, [case.span[1]] * 2, 200 if name == "femflow" else n)
+    """The error and the time of one solver, or one of femflow's motions, at one resolution."""
+    points = lattice([case.span[0]] * 2, [case.span[1]] * 2, 200 if name in MOTIONS else n)
     inside = case.inside(points)
     exact = case.exact(points[:, inside])
-    if name == "femflow":
+    if name in MOTIONS:
+        boxed = name == "fixed" and case.boundary == "free"
+        mesh = ff.shapes.disc(0.9 * case.span[1], size=4 / n) if boxed else case.mesh(n)
+        options = {
+            "boundary": "wall" if boxed else case.boundary,
+            "motion": name,
+            "progress": False,
+        }
         solution, time = timed(
-            lambda: ff.solve(
-                case.mesh(n),
-                ff.Diffusion(case.m),
-                case.density,
-                case.t_end,
-                boundary=case.boundary,
-                progress=False,
-            )
+            lambda: ff.solve(mesh, ff.Diffusion(case.m), case.density, case.t_end, **options)
         )
         return l1_error(solution.final, points[:, inside], exact), time
     rho, time = timed(peers.ALL[name](case, n))
@@ -142,13 +143,11 @@ def main(out="out"):
     figure, axes = drawing.panels(2, 2, width=4.5)
     times = {}
     for ax, (title, case) in zip(axes, CASES.items()):
-        for name in ("femflow", *peers.ALL):
-            if name == "plain FiPy" and title not in ("hump", "heat-square"):
-                continue
-            first = 12 if name == "femflow" or title in ("heat-square", "flood") else 36
+        for name in (*MOTIONS, *peers.ALL):
+            first = 12 if name in MOTIONS or title in ("heat-square", "flood") else 36
             rows = ladder(
                 lambda n, case=case, name=name: measure(case, name, n),
-                max(case.errors) if "plain" in name else min(case.errors),
+                min(case.errors),
                 first,
             )
             ax.loglog(rows[:, 1], rows[:, 0], "o-", label=name)
@@ -159,16 +158,18 @@ def main(out="out"):
         ax.set(xlabel="CPU seconds", ylabel="L¹ error", title=title)
     drawing.save(figure, f"{out}/speed.png")
 
-    def gain(title, error, *names):
-        return min(times[title, error, name] for name in names) / times[title, error, "femflow"]
-
-    report(
-        "Barenblatt: best peer over femflow",
-        gain("Barenblatt", 3e-4, "FiPy", "py-pde", "stencil"),
-        least=30,
-    )
-    report("hump to 2e-3: FiPy over femflow", gain("hump", 2e-3, "FiPy"), least=50)
-    report("hump to 2e-4: femflow over py-pde", 1 / gain("hump", 2e-4, "py-pde"), most=2)
-    report("heat-square: FiPy over femflow", gain("heat-square", 2.5e-4, "FiPy"), least=10)
-    report("hump to 2e-3: plain FiPy over femflow", gain("hump", 2e-3, "plain FiPy"))
-    report("heat-square: plain FiPy over femflow", gain("heat-square", 2.5e-4, "plain FiPy"))
+    for title, error, peer, target in [
+        ("Barenblatt", 3e-4, "stencil", 200),
+        ("hump", 2e-4, "stencil", 1),
+        ("hump", 2e-4, "py-pde", 3),
+        ("hump", 2e-3, "FiPy", 50),
+        ("heat-square", 2.5e-4, "FiPy", 10),
+        ("flood", 5e-3, "FiPy", 20),
+    ]:
+        own = [times[title, error, motion] for motion in MOTIONS]
+        report(
+            f"{title} to {error:g}: {peer} over femflow",
+            times[title, error, peer] / min(own),
+            least=target,
+        )
+        report(f"{title} to {error:g}: the default over the faster", own[0] / min(own), most=10)

@@ -76,22 +76,4 @@ def fipy(case, n):
     return work
 
 
-def plain_fipy(case, n):
-    """As FiPy's examples write it: implicit Euler with sweeps, and the default solver."""
-    import fipy as fp
-
-    def work():
-        h, steps = (case.span[1] - case.span[0]) / n, int(case.fipy_steps * n * n / 6)
-        mesh = fp.Grid2D(h, h, n, n) + np.full((2, 1), case.span[0])
-        rho = fp.CellVariable(mesh, value=case.density(mesh.cellCenters.value[::-1]), hasOld=True)
-        equation = fp.TransientTerm() == fp.DiffusionTerm(case.m * rho.faceValue ** (case.m - 1))
-        for _ in range(steps):
-            rho.updateOld()
-            for _ in range(min(case.m, 2)):
-                equation.sweep(rho, dt=case.t_end / steps)
-        return rho.value
-
-    return work
-
-
-ALL = {"stencil": stencil, "py-pde": py_pde, "FiPy": fipy, "plain FiPy": plain_fipy}
+ALL = {"stencil": stencil, "py-pde": py_pde, "FiPy": fipy}

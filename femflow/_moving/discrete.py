@@ -87,6 +87,20 @@ class Total(Discrete):
         return self if all(a is b for a, b in zip(parts, self.parts)) else Total(parts)
 
 
+class Constant(Discrete):
+    """A force that does not change. Its energy counts from ``x``."""
+
+    def __init__(self, gradient: Array, x: Array) -> None:
+        self.gradient, self.x = gradient, x
+
+    def add_load(self, at: Deformation, load: Load) -> None:
+        load.gradient += self.gradient
+        load.energy += float(np.vdot(self.gradient, at.x - self.x))
+
+    def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        pass
+
+
 class Spring(Discrete):
     """The energy ½ uᵀ K u of a regularizer on the map, with u = x − X."""
 

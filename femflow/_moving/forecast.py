@@ -17,17 +17,26 @@ class Forecast(NamedTuple):
     rise: Array
 
 
+def _stiff(answer: Array, move: Array, dt: float, mass: Array) -> bool:
+    return bool(-dt * np.vdot(answer, move) > _CALM * np.vdot(mass[:, None] * move, move))
+
+
+def is_calm(forces: list[Array], past: list[Move], dt: float, mass: Array) -> bool:
+    """Whether they have answered the last move slowly, beside ``dt``. The latest is the first."""
+    return (
+        len(forces) < 2 or not past or not _stiff(forces[0] - forces[1], past[0].change, dt, mass)
+    )
+
+
 def forecast(forces: list[Array], past: list[Move], dt: float, mass: Array) -> Forecast | None:
-    """``forces`` have the latest first. None if they are too few, or too stiff for this step."""
-    if len(forces) < 3 or len(past) < 2:
+    """None if the ``forces`` are too few, or too stiff for this step."""
+    if len(forces) < 3 or len(past) < 2 or not is_calm(forces, past, dt, mass):
         return None
-    (last, before), (first, second) = past, (forces[0] - forces[1], forces[1] - forces[2])
-    slope = first / last.dt
-    bend = (slope - second / before.dt) / (last.dt + before.dt)
+    last, before = past
+    slope = (forces[0] - forces[1]) / last.dt
+    bend = (slope - (forces[1] - forces[2]) / before.dt) / (last.dt + before.dt)
     # The second differences hold whatever is growing from step to step.
     swerve = (last.change / last.dt - before.change / before.dt) / (last.dt + before.dt)
-    for answer, move in ((first, last.change), (bend, swerve)):
-        if -dt * np.vdot(answer, move) > _CALM * np.vdot(mass[:, None] * move, move):
-            return None
-    rise = dt * slope + dt * (dt + last.dt) * bend
-    return Forecast(forces[0] - dt * dt / 6 * bend, rise)
+    if _stiff(bend, swerve, dt, mass):
+        return None
+    return Forecast(forces[0] - dt * dt / 6 * bend, dt * slope + dt * (dt + last.dt) * bend)

@@ -19,9 +19,9 @@ from .._terms.term import Equation
 from . import forms
 from .ambient import Ambient
 from .contact import Contact, Frames
-from .discrete import Discrete, Load, Spring, Total
+from .discrete import Constant, Discrete, Load, Spring, Total
 from .flowmap import Deformation, FlowMap
-from .forecast import forecast
+from .forecast import forecast, is_calm
 from .growth import Growth
 from .metric import Metric
 from .newton import Factor, Newton, Problem
@@ -32,6 +32,7 @@ from .regularizer import Regularizer, regularize, tether, wall_curvature
 from .stabilised import Stabilised
 
 _STAGE = 0.01  # the work of one, in factorisations
+_TURNS = 10.0  # the least gain in a turn, for which holding the slow forces still pays
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CORRECTIONS = 4  # of the sources, the drift and the mobility, which a step takes from its guess
 
@@ -104,9 +105,15 @@ class MapStepper(Stepper[Trial]):
         self.now = Trial(at, energy.load(at), contact, body, self._drift(at.x, t, material))
         self.radius = flow.radius(at.x)
         self._velocity: tuple[list[schemes.Move], Array] | None = None
-        self._parts = own.parts if isinstance(own, Total) else [own]
+        parts = own.parts if isinstance(own, Total) else [own]
+        self._laws = parts[: len(equation.laws)]
+        self._fast = Total([*self._laws, *springs])
+        self._treated = all(term.treatment == "implicit" for term in equation.interactions)
+        self._costly = (
+            bool(self._laws and (equation.interactions or equation.media)) and self._treated
+        )
         self._plain = regularizer in ("auto", None) and material.cell_mass.min() > 0
-        self.slow: list[Array] = []  # the forces that a stabilised step foretells, the latest first
+        self.slow: list[Array] = []  # the forces but for pressure and springs, the latest first
         self._remember()
 
     def _metric(self, flow: FlowMap, local: Array, x: Array, t: float) -> Metric:
@@ -205,11 +212,10 @@ class MapStepper(Stepper[Trial]):
     @cached_property
     def _explicit(self) -> Stabilised | None:
         """What takes stabilised steps, if the scheme and the terms allow them."""
-        equation, laws = self.equation, [p for p in self._parts if isinstance(p, PowerLaw)]
+        equation, laws = self.equation, [p for p in self._laws if isinstance(p, PowerLaw)]
         mobility = equation.mobility.table if equation.mobility else np.ones(1)
         moves_alone = not (equation.sources or equation.velocities or equation.timed)
-        treated = all(term.treatment == "implicit" for term in equation.interactions)
-        if not (self.scheme.optional and self._plain and moves_alone and treated):
+        if not (self.scheme.optional and self._plain and moves_alone and self._treated):
             return None
         if mobility is None or mobility.shape != (1,) or not len(equation.laws) == len(laws) <= 1:
             return None
@@ -221,10 +227,12 @@ class MapStepper(Stepper[Trial]):
             float(mobility[0]),
         )
 
+    def _slow_force(self, trial: Trial) -> Array:
+        return self._fast.load(trial.at).gradient - trial.load.gradient
+
     def _remember(self) -> None:
-        if self.equation.drifts and (explicit := self._explicit):
-            fast = Total([*filter(None, [explicit.law]), self.springs]).load(self.at).gradient
-            self.slow = [fast - self.load.gradient, *self.slow[:2]]
+        if self.equation.drifts and not self.equation.sources and (self._costly or self._explicit):
+            self.slow = [self._slow_force(self.now), *self.slow[:2]]
 
     def _stabilised(self, dt: float, end: float) -> Trial | None:
         explicit, contact, start = self._explicit, self.contact, self.at.x
@@ -279,6 +287,8 @@ class MapStepper(Stepper[Trial]):
             self.equation,
         )
         if not (equation.sources or equation.velocities or self._varies):
+            if scheme.implicit and (trial := self._by_turns(scheme, dt, end, goal, guess)):
+                return trial
             return self._minimise(scheme, dt, end, goal, guess, body, 0.0)
         growth = Growth(equation, self.material) if equation.sources else None
         trial, expected = None, self._valid(guess, self.at.x, self.contact, end).x
@@ -307,6 +317,32 @@ class MapStepper(Stepper[Trial]):
             guess = expected = trial.at.x
         raise StepFailed("the sources or the drift did not settle")
 
+    def _by_turns(
+        self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float], guess: Array
+    ) -> Trial | None:
+        """Where the pressure is stiff and the rest is not, iterate with the rest held still."""
+        if not (
+            self.slow
+            and self._costly
+            and is_calm(self.slow, self.past, _TURNS * dt, self.flow.node_mass)
+        ):
+            return None
+        force, body, missed = self.slow[0], self.now.body, np.inf
+        if len(self.slow) > 1 and self.past:
+            force = force + dt / self.past[0].dt * (force - self.slow[1])
+        for _ in range(_CORRECTIONS):
+            held = Total([self._fast, Constant(-force, self.at.x)])
+            trial = self._minimise(scheme, dt, end, goal, guess, body, 0.0, held)
+            assert self.newton.factor and trial.frames
+            assumed, force, guess = force, self._slow_force(trial), trial.at.x
+            move = self.newton.factor.solve(trial.contact.project(trial.frames, force - assumed))
+            missed, before = self.flow.change(trial.at, move, self.radius)[0], missed
+            if missed <= goal[0]:
+                return trial
+            if missed > before / _TURNS:
+                break
+        return None
+
     def _body(self, factors: Array | None, x: Array, t: float) -> Body:
         """With the cells' masses multiplied by ``factors``, and the mobility at ``x`` and ``t``."""
         flow, energy, local, metric = self.now.body
@@ -326,13 +362,14 @@ class MapStepper(Stepper[Trial]):
         guess: Array,
         body: Body,
         drift: Array | float,
+        instead: Discrete | None = None,
     ) -> Trial:
         """Solve the step, again whenever nodes reach a wall or leave one."""
         start, contact, metric = self.at.x, self.contact, body.metric
         rate, lead = scheme.rate_and_lead(dt, self.past)
         energy: Discrete = self.springs
         if scheme.implicit:
-            energy = body.energy.lagged(guess if scheme.order == 2 else start)
+            energy = instead or body.energy.lagged(guess if scheme.order == 2 else start)
         force, carried = None, drift
         if scheme.old_force:
             force, carried = self.load.gradient, self.now.drift

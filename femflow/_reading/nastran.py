@@ -100,6 +100,8 @@ def read(data: bytes) -> Raw:
             systems[int(card[1])] = card
         elif name == "GRDSET":
             default = int(card[2] or 0)
+        elif name.isdigit() and not any(map(_real, card[1:])):
+            continue  # Mentat writes an empty property with no name
         elif not _HARMLESS.fullmatch(name):
             raise unsupported(f"the Nastran card {name[:20]}")
     table = np.array(grids).reshape(-1, 5)

@@ -1,0 +1,90 @@
+"""Users' own domains: a pond against the compiled rival, and public meshes against plain P1."""
+
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+import femflow as ff
+from demos import plain
+from demos.bench import rival
+from demos.bench.accuracy import MOTIONS, ladder, time_to
+from demos.bench.timing import report, timed
+from demos.cases import cap, l1_error, lattice, r2
+from demos.domains import ring
+
+CIRCLES = [(1.5, (0, 0)), (0.3, (0.6, 0.4)), (0.25, (-0.3, -0.75))]
+BLOB = cap(-0.3, 0.2, 0.5)
+PONDS = {  # by m: the density, the time, the error and the target
+    1: (lambda x: 1 + 0.5 * np.sin(1.5 * x[0]) * np.cos(x[1]), 0.2, 2e-4, 1),
+    2: (BLOB, 0.1, 6e-4, 1),
+    5: (lambda x: BLOB(x) ** 0.25, 0.2, 2.5e-3, 20),
+}
+
+
+@cache
+def pond(across):
+    size = 3 / across
+    shore, *islands = (ring(max(12, int(2 * np.pi * r / size) + 2), r, c) for r, c in CIRCLES)
+    return ff.shapes.polygon(shore, islands, size=size)
+
+
+def ponds():
+    """Meshing is not counted. The reference is the rival, on a far finer mesh."""
+    points = lattice([-1.5] * 2, [1.5] * 2)
+    gaps = [np.sqrt(r2(points - np.array(c)[:, None])) - r for r, c in CIRCLES]
+    points = points[:, np.min([-gaps[0], *gaps[1:]], axis=0) > 0.01]
+    for m, (density, t_end, error, target) in PONDS.items():
+        finest = pond(400 if m == 1 else 1100)
+        finest = finest if m == 1 else finest.restrict(lambda x: r2(x - [[-0.3], [0.2]]) < 1)
+        near = points[:, (r2(points - [[-0.3], [0.2]]) < 0.98) | (m == 1)]
+        truth = plain.evaluate(finest, rival.solve(finest, m, density, t_end, 500, 1.5), near)
+
+        def theirs(n, pace, run=(m, density, t_end), near=near, truth=truth):
+            mesh = pond(n)
+            values, time = timed(partial(rival.solve, mesh, *run, int(pace * n) + 3, 1.5))
+            return np.abs(plain.evaluate(mesh, values, near) - truth).sum() / truth.sum(), time
+
+        def ours(n, motion, m=m, run=(density, t_end), near=near, truth=truth):
+            solution, time = timed(
+                partial(ff.solve, pond(n), ff.Diffusion(m), *run, motion=motion, progress=False)
+            )
+            return l1_error(solution.final, near, truth), time
+
+        paces = (0.1, 0.3) if m == 1 else (0.3, 0.8)
+        runs = [partial(theirs, pace=pace) for pace in paces]
+        best = min(time_to(ladder(run, error, 24), error)[0] for run in runs)
+        report(f"pond, m = {m}, to {error:g}: the rival, seconds", best)
+        times = {}
+        for motion in MOTIONS:
+            times[motion], reached = time_to(ladder(partial(ours, motion=motion), error, 24), error)
+            report(
+                f"pond, m = {m}: {motion}, seconds{'' if reached else ', at least'}", times[motion]
+            )
+        report(f"pond, m = {m}: the rival over femflow", best / min(times.values()), least=target)
+        report(
+            f"pond, m = {m}: the default over the faster",
+            times["auto"] / min(times.values()),
+            most=10,
+        )
+
+
+def real():
+    """On the meshes in a folder `shared/real` beside the project, if there is one."""
+    folder = Path(__file__).parents[3] / "shared" / "real"
+    for path in sorted(folder.glob("*")):
+        if path.suffix in (".msh", ".su2", ".vtk", ".bdf", ".xml"):
+            mesh = ff.read_mesh(path)
+            bare = type(mesh)(mesh.p, mesh.t)
+            for m, density, t_end in plain.problems(mesh):
+                run = partial(ff.solve, mesh, ff.Diffusion(m), density, t_end, progress=False)
+                run()
+                ours, theirs = (
+                    timed(run)[1],
+                    timed(partial(plain.solve, bare, m, density, t_end, 40))[1],
+                )
+                report(
+                    f"{path.stem}, m = {m} ({ours:.2g} s): plain P1 over femflow",
+                    theirs / ours,
+                    least=1,
+                )
