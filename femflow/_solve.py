@@ -109,7 +109,7 @@ def solve(
     options = Options(
         scheme,
         dt,
-        default_tolerances(domain.grid, front=False)[0] if tol is None else tol,
+        0.1 if tol is None else tol,  # the default has to wait for the density
         regularizer,
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
@@ -131,7 +131,9 @@ def solve(
         options = replace(options, longest=longest)
     if tol is None:
         front = (kinds == FREE).any() or has_empty_region(starts[0].material, walled=True)
-        tol, fixed_tol = default_tolerances(domain.grid, bool(front), system.closed)
+        tol, fixed_tol = default_tolerances(
+            domain.grid, starts[0].material.cell_mass, bool(front), system.closed
+        )
         options = replace(options, tol=tol, fixed_tol=fixed_tol)
     simulation = Simulation(setting, options, system)
     simulation.begin(starts, schedule.times)

@@ -55,7 +55,7 @@ def test_a_start_on_the_fixed_mesh_is_explained():
 
 
 def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen, monkeypatch):
-    mesh, seen = domains.dumbbell(0.2, 0.05), []
+    mesh, seen = domains.dumbbell(0.15, 0.07), []
     m, density, t_end = plain.problems(mesh)[1]
     solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
     assert "locked near" in repr(solution) and seen == solution.history["t"][1:].tolist()

@@ -35,7 +35,7 @@ def ponds():
     gaps = [np.sqrt(r2(points - np.array(c)[:, None])) - r for r, c in CIRCLES]
     points = points[:, np.min([-gaps[0], *gaps[1:]], axis=0) > 0.01]
     for m, (density, t_end, error, target) in PONDS.items():
-        finest = pond(400 if m == 1 else 1100)
+        finest = pond({1: 400, 2: 1000, 5: 700}[m])
         finest = finest if m == 1 else finest.restrict(lambda x: r2(x - [[-0.3], [0.2]]) < 1)
         near = points[:, (r2(points - [[-0.3], [0.2]]) < 0.98) | (m == 1)]
         truth = plain.evaluate(finest, rival.solve(finest, m, density, t_end, 500, 1.5), near)

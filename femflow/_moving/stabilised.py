@@ -18,7 +18,7 @@ from .metric import Metric
 from .pressure import PowerLaw
 
 _SHARED = 20_000  # cells that are worth a thread
-_WORTH = {1: 15, 2: 150, 3: 300}  # the stages that an implicit step costs, on 10,000 nodes
+_WORTH = {2: 150, 3: 300}  # the stages that an implicit step costs, on 10,000 nodes
 _OVERHEAD = 40_000  # and the nodes' stages that it costs on any mesh
 _MARGIN = 1.15  # on the highest rate, which changes within a step
 
@@ -27,7 +27,6 @@ class Held(NamedTuple):
     """The nodes on walls, with each wall's normal and curvature, and the springs between them."""
 
     nodes: Array
-    fixed: Array
     normals: Array
     curvature: Array
     ends: Array
@@ -67,8 +66,7 @@ def _radius(cells: Array, slope: Array, stiffness: Array, inverse_mass: Array, a
 @helper
 def _add(force: Array, node: int, x: float, y: float, z: float, d: int) -> None:
     force[node, 0] += x
-    if d > 1:
-        force[node, 1] += y
+    force[node, 1] += y
     if d > 2:
         force[node, 2] += z
 
@@ -82,13 +80,8 @@ def _press(
     for lane in range(low, high):
         force = forces[lane]
         for c in range(len(cells) * lane // len(forces), len(cells) * (lane + 1) // len(forces)):
-            o, a, b, e = cells[c, 0], cells[c, 1], cells[c, min(2, d)], cells[c, d]
+            o, a, b, e = cells[c, 0], cells[c, 1], cells[c, 2], cells[c, d]
             ax, bx, ex = x[a, 0] - x[o, 0], x[b, 0] - x[o, 0], x[e, 0] - x[o, 0]
-            if d == 1:
-                p = law[c, 1] * power(law[c, 0] / ax, m)
-                force[a, 0] += p
-                force[o, 0] -= p
-                continue
             ay, by, ey = x[a, 1] - x[o, 1], x[b, 1] - x[o, 1], x[e, 1] - x[o, 1]
             if d == 2:
                 p = law[c, 1] * power(law[c, 0] / (ax * by - ay * bx), m)
@@ -122,8 +115,7 @@ def _hold(held: Held, time: float, work: Array, forces: Array, normals: Array, a
             for lane in range(len(forces)):
                 total += forces[lane, n, i]
             normals[d, i] = total
-            force[n, i] -= total if held.fixed[h] else 0.0
-        for k in range(0 if held.fixed[h] else d):
+        for k in range(d):
             for i in range(d):
                 normals[k, i] = held.normals[h, k, i]
                 for j in range(d):
@@ -252,7 +244,6 @@ class Stabilised:
             )
         held = Held(
             contact.nodes,
-            contact.fixed,
             frames.normals,
             curvature,
             self.ends,
@@ -261,13 +252,15 @@ class Stabilised:
         )
         work, forces = np.zeros((7, *x.shape)), np.zeros((self.lanes, *x.shape))
         work[0], work[1], work[5], work[6] = x, x, force, rise
+        ease = self.ease.copy()
+        ease.reshape(x.shape)[contact.nodes[contact.fixed]] = 0
         law = self.cells, self.table, self.law.m if self.law else 1.0
         if self.lanes == 1:
-            _stages(table, dt, *law, held, self.ease, work, forces, axes)
+            _stages(table, dt, *law, held, ease, work, forces, axes)
             return work[0].copy()
         flat, normals = (work.reshape(7, -1), forces.reshape(self.lanes, -1)), np.empty((d + 1, d))
         for j, row in enumerate(table):
             in_threads(_press, self.lanes, 1, *law, work[0], forces, axes)
             _hold(held, row[TIME], work, forces, normals, axes)
-            in_threads(_advance, x.size, _SHARED, j, row, dt, self.ease, *flat)
+            in_threads(_advance, x.size, _SHARED, j, row, dt, ease, *flat)
         return work[0].copy()

@@ -33,6 +33,7 @@ from .stabilised import Stabilised
 
 _STAGE = 0.01  # the work of one, in factorisations
 _TURNS = 10.0  # the least gain in a turn, for which holding the slow forces still pays
+_STILL = 1e-14  # a change that is rounding
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CORRECTIONS = 4  # of the sources, the drift and the mobility, which a step takes from its guess
 
@@ -215,6 +216,8 @@ class MapStepper(Stepper[Trial]):
         equation, laws = self.equation, [p for p in self._laws if isinstance(p, PowerLaw)]
         mobility = equation.mobility.table if equation.mobility else np.ones(1)
         moves_alone = not (equation.sources or equation.velocities or equation.timed)
+        if self.flow.grid.dim == 1:  # there an implicit step is as cheap, and better at a front
+            return None
         if not (self.scheme.optional and self._plain and moves_alone and self._treated):
             return None
         if mobility is None or mobility.shape != (1,) or not len(equation.laws) == len(laws) <= 1:
@@ -238,6 +241,8 @@ class MapStepper(Stepper[Trial]):
         explicit, contact, start = self._explicit, self.contact, self.at.x
         if explicit is None or (self.releases and len(contact.nodes)):
             return None
+        if self.pace() * dt < _STILL:
+            return self.now._replace(frames=contact.follow(start.copy()))
         foretold = forecast(self.slow, self.past, dt, explicit.mass) if self.slow else (0.0, 0.0)
         if foretold is None or (count := explicit.stages(self.at, dt)) is None:
             return None

@@ -39,6 +39,8 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
         return "the flow must bend round a corner or an obstacle"
     if cause := of_walls(walls, equation, explosive):
         return cause
+    if walls.juts and not (empty or equation.drifts):
+        return "there is no front to follow, and the flow must bend round a corner or an obstacle"
     if steep and not explosive and grid.dim == 3 and not equation.drifts:
         return "the density is too uneven for a 3D mesh to follow"
     if (

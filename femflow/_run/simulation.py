@@ -37,6 +37,7 @@ from .watch import Step, Watch
 COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
+_ON_THE_WAY = 1e-6  # the least default tolerance, where only the steady state is left to save
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -151,6 +152,7 @@ class Simulation:
             if reach < 1:
                 reach += room.stepper.pace() * (stop - self._t if stop < np.inf else self._span)
             tol = options.tol if room.moving else options.fixed_tol
+            tol = tol if stop < np.inf else max(tol, _ON_THE_WAY)
             control.tol = adapted(tol, room.roughness(), reach)
 
     def _first_step(self, stop: float) -> None:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from .._compiled import Array
 from .._geometry.grid import Grid
 
 _FULL = 0.1  # a change in the solution that is no longer a small disturbance
@@ -10,17 +11,23 @@ _FINEST = 1e-10  # a tolerance that noise in the forces still allows
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 
 
-def default_tolerances(grid: Grid, front: bool, closed: bool = True) -> tuple[float, float]:
+def default_tolerances(
+    grid: Grid, cell_mass: Array, front: bool, closed: bool
+) -> tuple[float, float]:
     """Local errors that keep the error in time under the mesh's: if it moves, and if it is fixed.
 
     A mesh with a ``front`` has the larger error. Without one, the density at a place changes
     less smoothly than a node's path does, and the fixed mesh's steps are the cheaper. Unless
-    the flow is ``closed``, errors do not die away but add up.
+    the flow is ``closed``, errors do not die away but add up. On a fixed mesh, small cells count
+    only as far as they hold the volume or the mass.
     """
-    across = len(grid.cells) ** (1 / grid.dim)
-    tol = min(1e-4, max(1e-7, (8 if front else 1.5) / across**3))
-    finer = max(1e-7, tol / 8)
-    return (tol if closed else finer), (tol if front and closed else finer)
+
+    def tolerance(cells: float, eased: bool) -> float:
+        tol = min(1e-4, (8 if front else 1.5) / cells ** (3 / grid.dim))
+        return max(tol if eased else tol / 8, _FINEST)
+
+    counted = max(a.sum() ** 2 / (a @ a) for a in (grid.volumes, cell_mass) if a @ a > 0)
+    return tolerance(len(grid.cells), closed), tolerance(float(counted), closed and front)
 
 
 def adapted(tol: float, roughness: float, reach: float) -> float:
