@@ -1,7 +1,8 @@
 """Barenblatt's solution in 1D, with free fronts, for m = 2 and 3."""
 
-from demos import drawing, tables
+from demos import drawing
 from demos.cases import barenblatt
+from demos.tables import paper as tables
 
 
 def main(out="out", cells=800):

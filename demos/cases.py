@@ -98,3 +98,9 @@ def muller_brown(x):
         height * np.exp(a * (x[0] - p) ** 2 + b * (x[0] - p) * (x[1] - q) + c * (x[1] - q) ** 2)
         for height, a, b, c, p, q in wells
     )
+
+
+def ring(sides, radius=1.0, centre=(0.0, 0.0)):
+    """The vertices of a regular polygon."""
+    turn = 2 * np.pi * np.arange(sides) / sides
+    return centre + radius * np.column_stack([np.cos(turn), np.sin(turn)])

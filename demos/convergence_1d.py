@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from demos import drawing, tables
+from demos import drawing
+from demos.tables import paper as tables
 
 
 def main(out="out", cells=tables.CELLS_1D):

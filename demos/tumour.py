@@ -1,8 +1,7 @@
 """A tumour with a sharp edge grows round an obstacle."""
 
 import femflow as ff
-from demos.cases import cap
-from demos.domains import ring
+from demos.cases import cap, ring
 from demos.drawing import snapshots
 
 SEED = cap(-0.5, 0, 0.25)

@@ -3,8 +3,9 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing, tables
+from demos import drawing
 from demos.cases import waiting_data
+from demos.tables import paper as tables
 
 
 def main(out="out", cells=(1000, 2000, 4000)):

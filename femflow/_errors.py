@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from contextlib import suppress
+from contextvars import ContextVar
 from typing import Any
 
 
@@ -26,8 +27,13 @@ class FemflowWarning(UserWarning):
     """A result may be wrong. The message gives the place and the fix."""
 
 
+HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)  # kept, and not given
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line."""
+    if (held := HELD.get()) is not None:
+        return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1

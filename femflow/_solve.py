@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,28 +13,22 @@ import numpy as np
 from . import _checks
 from ._checks import as_path
 from ._compiled import Array
-from ._errors import InputError
+from ._errors import InputError, warn
 from ._geometry.domain import Domain, Mesh, from_skfem
-from ._geometry.setting import Setting
-from ._geometry.walls import FREE
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
-from ._moving.remesh.support import has_empty_region
 from ._results.index import find, output_path, understood
 from ._results.solution import Solution
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan, statement
+from ._run import plan, statement
+from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
-from ._run.initial import starts_of
 from ._run.options import Options, Schedule
+from ._run.problem import Problem
 from ._run.simulation import Simulation
 from ._run.statement import Energies
-from ._stepping.control import default_tolerances
 from ._terms.boundary import Condition
-from ._terms.scales import estimate
-from ._terms.system import System
-from ._terms.timing import longest_step
 
 Boundary = str | Condition | Mapping[str, str | Condition]
 Density = Callable[[Array], Any] | float | Sequence[float] | Array
@@ -60,6 +55,7 @@ def solve(
     corner_angle: float | None = None,
     motion: str = "auto",
     mobility: Any = None,
+    accuracy: float | None = None,
 ) -> Solution:
     """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -93,6 +89,8 @@ def solve(
         mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
             matrices by the names in ``mesh.subdomains``, or a function of ``x``, ``t`` and ``rho``.
             It may also be a dict of these by species.
+        accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
+            The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -105,11 +103,10 @@ def solve(
     path = None if output is None else output_path(output)
     schedule = Schedule.of(save_at, t_end, writing=path is not None)
     domain, origin = _centred(from_skfem(mesh))
-    kinds, openings = boundaries.interpret(domain, boundary)
     options = Options(
         scheme,
         dt,
-        0.1 if tol is None else tol,  # the default has to wait for the density
+        0.1 if tol is None else tol,
         regularizer,
         remesh,
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
@@ -117,33 +114,32 @@ def solve(
         motion,
     )
     options.check_span(t_end)
-    setting, densities = Setting(domain, origin, kinds), statement.densities_of(density, equations)
-    equations = statement.with_mobility(
-        statement.with_openings(equations, openings), mobility, domain
+    densities = statement.densities_of(density, equations)
+    problem = Problem(
+        equations, densities, boundary, mobility, options, tol is not None, schedule, domain, origin
     )
-    system = System.of(equations, domain)
-    starts = starts_of(setting, densities, system)
-    peaks = [float(start.material.profile.means().max()) for start in starts]
-    masses = [start.material.mass for start in starts]
-    options = replace(options, scales=estimate(system, setting, peaks, masses, t_end))
-    if any(equation.timed for equation in system):
-        longest = longest_step(system.scaled(options.scales), setting, options.scales[0].time)
-        options = replace(options, longest=longest)
-    if tol is None:
-        front = (kinds == FREE).any() or has_empty_region(starts[0].material, walled=True)
-        tol, fixed_tol = default_tolerances(
-            domain.grid, starts[0].material.cell_mass, bool(front), system.closed
-        )
-        options = replace(options, tol=tol, fixed_tol=fixed_tol)
-    simulation = Simulation(setting, options, system)
-    simulation.begin(starts, schedule.times)
-    del starts  # their samples are not held through the run
+    if accuracy is None:
+        return _complete(problem, path, callback, progress)
+    last = meet(problem, _checks.number("accuracy", accuracy, above=0), max_nodes, progress)
+    if path is None and callback is None:
+        for message in last.warnings:
+            warn(message)
+        return last.solution
+    solution = _complete(last.problem, path, callback, progress)  # once more, now to be seen
+    solution.error = last.solution.error if solution.status == last.solution.status else None
+    return solution
+
+
+def _complete(
+    problem: Problem, path: Path | None, callback: Callback | None, progress: bool | None
+) -> Solution:
+    simulation = problem.simulation()
     if path is None:
-        return Driver(simulation, schedule, None).complete(callback, progress)
+        return Driver(simulation, problem.schedule, None).complete(callback, progress)
     with Writer(path) as writer:
-        writer.create(setting, options.to_json())
-        run = Driver(simulation, schedule, writer)
-        run.plan(plan.pack(simulation.system, setting, schedule))
+        writer.create(simulation.setting, simulation.options.to_json())
+        run = Driver(simulation, problem.schedule, writer)
+        run.plan(plan.pack(simulation.system, simulation.setting, problem.schedule))
         return run.complete(callback, progress)
 
 

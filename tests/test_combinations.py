@@ -6,8 +6,8 @@ from support import order, solve
 
 import femflow as ff
 from demos.cases import cell_volumes, centroids, l1_error
-from demos.domains import lattice_mesh
-from demos.manufactured import Manufactured
+from demos.reference.domains import lattice_mesh
+from demos.reference.manufactured import Manufactured
 
 T = 0.3
 

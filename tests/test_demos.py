@@ -19,11 +19,11 @@ from demos import (
     lake,
     mixed_boundaries,
     own_energy,
-    plain,
     pore,
     tumour,
 )
 from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
+from demos.reference import plain
 
 
 def test_convergence_1d(tmp_path):

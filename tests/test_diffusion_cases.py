@@ -6,8 +6,9 @@ from scipy.special import j1, spherical_jn
 from support import order, shared, solve, unit_mesh
 
 import femflow as ff
-from demos import cases, fixed_grid
+from demos import cases
 from demos.cases import barenblatt, heat_mode, l1_error, l2_error, lattice, r2
+from demos.reference import fixed_grid
 
 
 def front_radii(state):

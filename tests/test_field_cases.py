@@ -10,7 +10,7 @@ from support import solve, unit_mesh
 
 import femflow as ff
 from demos.cases import L_SHAPE, barenblatt, centroids, l1_error, lattice, r2
-from demos.domains import lattice_mesh
+from demos.reference.domains import lattice_mesh
 
 K, HEAT = 1.841184, ff.Diffusion()
 

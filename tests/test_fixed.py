@@ -11,7 +11,6 @@ from scipy.special import j1
 from support import like, order, unit_mesh
 
 import femflow as ff
-from demos import domains
 from demos.cases import (
     barenblatt,
     cell_volumes,
@@ -22,6 +21,7 @@ from demos.cases import (
     lattice,
     r2,
 )
+from demos.reference import domains
 from femflow._fixed import forms
 from femflow._fixed.flow import Flow
 from femflow._fixed.network import Network

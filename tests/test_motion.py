@@ -8,8 +8,8 @@ import pytest
 from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
-from demos import domains, plain
 from demos.cases import barenblatt, cap, heat_mode, r2
+from demos.reference import domains, plain
 from femflow._run import omens
 
 

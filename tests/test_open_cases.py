@@ -10,8 +10,8 @@ from scipy.special import i0, j0
 from support import unit_mesh
 
 import femflow as ff
-from demos import domains
 from demos.cases import barenblatt, centroids, l1_error, lattice, r2
+from demos.reference import domains
 
 solve = partial(support.solve, closed=False)
 disc, rectangle = ff.shapes.disc, ff.shapes.rectangle

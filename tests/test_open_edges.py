@@ -10,7 +10,7 @@ from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import barenblatt, cap, l1_error, lattice, r2
-from demos.domains import lattice_mesh
+from demos.reference.domains import lattice_mesh
 
 MOTIONS = pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
 HEAT, SQUARE = ff.Diffusion(), lattice_mesh(2, 8)

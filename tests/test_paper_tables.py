@@ -5,8 +5,9 @@ import pytest
 from support import order, solve
 
 import femflow as ff
-from demos import tables, waiting_time
+from demos import waiting_time
 from demos.cases import waiting_data
+from demos.tables import paper as tables
 
 
 def within(published, rows):

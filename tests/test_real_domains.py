@@ -5,8 +5,8 @@ import pytest
 from support import ROOT, reference, shared, solve, unit_mesh
 
 import femflow as ff
-from demos import domains, plain
 from demos.cases import l1_error, lattice, muller_brown, r2
+from demos.reference import domains, plain
 
 
 def holds(mesh, m, density, t_end, **options):

@@ -11,8 +11,10 @@ from scipy.special import erf
 from support import ROOT, keeps_promises, reference
 
 import femflow as ff
-from demos import cases, fixed_grid, lake, off_centre, partial_ring, soak
+from demos import cases, lake, off_centre, partial_ring
 from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
+from demos.reference import fixed_grid
+from demos.soak import promises as soak
 
 solve = partial(support.solve, motion="lagrangian")
 may_lock = pytest.mark.filterwarnings("ignore:.*locked")

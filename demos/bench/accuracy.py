@@ -10,10 +10,11 @@ from functools import cache
 import numpy as np
 
 import femflow as ff
-from demos import cases, drawing, fixed_grid
+from demos import cases, drawing
 from demos.bench import peers
 from demos.bench.timing import report, timed
 from demos.cases import L_SHAPE, barenblatt, l1_error, lattice, r2
+from demos.reference import fixed_grid
 
 MOTIONS = ("auto", "fixed")
 BUDGET = 4  # seconds; a ladder of sizes ends after a run this long

@@ -6,12 +6,11 @@ from pathlib import Path
 import numpy as np
 
 import femflow as ff
-from demos import plain
 from demos.bench import rival
 from demos.bench.accuracy import MOTIONS, ladder, time_to
 from demos.bench.timing import report, timed
-from demos.cases import cap, l1_error, lattice, r2
-from demos.domains import ring
+from demos.cases import cap, l1_error, lattice, r2, ring
+from demos.reference import plain
 
 CIRCLES = [(1.5, (0, 0)), (0.3, (0.6, 0.4)), (0.25, (-0.3, -0.75))]
 BLOB = cap(-0.3, 0.2, 0.5)

@@ -11,9 +11,9 @@ import meshio
 import numpy as np
 
 import femflow as ff
-from demos import tables
 from demos.bench.timing import peak_gigabytes, report, timed
 from demos.cases import L_SHAPE, cap, hump
+from demos.tables import paper as tables
 from femflow._geometry import elements
 from femflow._moving import forms
 from femflow._moving.room import MovingMesh

@@ -7,7 +7,7 @@ returns the density at the lattice's points. What comes before that function is 
 import numba
 import numpy as np
 
-from demos import fixed_grid
+from demos.reference import fixed_grid
 
 
 def stencil(case, n):

@@ -6,6 +6,7 @@ from .._checks import place
 from .._compiled import Array, Arrays
 from .._errors import warn
 from .._functions import Function, mapped
+from .._geometry import simplex
 
 _POINTS = 60_000  # in all, at which a function is sampled
 _MISSED = 0.03  # the share of its amount that the nodes may miss
@@ -21,10 +22,7 @@ def corner_means(
     count, n = corners.shape
     if "x" not in function.uses or n == 1:
         return None
-    each = max(2, min(200, _POINTS // corners.size))
-    spread = np.outer(np.arange(each) + 0.5, np.sqrt([2.0, 3.0, 5.0][: n - 1])) % 1
-    local = np.diff(np.sort(spread, axis=1), prepend=0, append=1)
-    local = np.vstack([np.roll(local, k, axis=1) for k in range(n)])
+    local = simplex.scattered(n, min(600, _POINTS // count))
 
     def values(rule: Array) -> Array:
         def within(nodal: Array) -> Array:

@@ -129,3 +129,11 @@ def pulled_back(volume: Array, slope: Array, matrices: Array) -> Array:
     out = np.empty((len(slope), d, d))
     _pull_back(volume, slope, np.array(matrices), out, (0,) * d)
     return out
+
+
+def scattered(corners: int, count: int) -> Array:
+    """About ``count`` evenly spread barycentric points, whose mean is the centre."""
+    each = max(2, count // corners)
+    spread = np.outer(np.arange(each) + 0.5, np.sqrt([2.0, 3.0, 5.0][: corners - 1])) % 1
+    local = np.diff(np.sort(spread, axis=1), prepend=0, append=1)
+    return np.vstack([np.roll(local, k, axis=1) for k in range(corners)])

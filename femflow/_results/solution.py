@@ -16,8 +16,10 @@ class Solution:
 
     ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed,
     or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
-    why the run turned to a fixed mesh, if it did.
+    why the run turned to a fixed mesh, if it did. ``error`` is the estimate for ``accuracy``.
     """
+
+    error: float | None = None
 
     def __init__(
         self,
@@ -64,8 +66,10 @@ class Solution:
             f"Solution({self.status} at t={self.final.t:.6g}, {len(history['t']) - 1} steps, "
             f"{history['remeshed'].sum()} remeshings, {len(self.states)} states, "
             f"energy {history['energy'][0]:.6g} to {history['energy'][-1]:.6g}"
+            f"{'' if self.error is None else f', error about {self.error:.2g}'}"
             f"{self._handover and '; '}{self._handover})"
         )
 
     def __reduce__(self) -> tuple[Any, ...]:  # states that are on disk travel too
-        return Solution, (self.status, list(self.states), self._times, self.history, self._handover)
+        parts = self.status, list(self.states), self._times, self.history, self._handover
+        return Solution, parts, {"error": self.error}

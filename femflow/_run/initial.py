@@ -1,7 +1,7 @@
 """The initial density, from a function, a number or an array."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from .._density.sampling import Density, sample
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
+from .._geometry.grid import Grid
 from .._geometry.setting import Setting
 from .._terms.system import System
 from .._terms.term import Equation
@@ -33,10 +34,30 @@ def as_function(density: Any, origin: Array) -> Density:
     return clipped
 
 
+class Inherited(NamedTuple):
+    """A density on a coarser mesh, and for each cell of the finer one, the cell that it lies in."""
+
+    material: Material
+    ancestor: Array
+
+    def samples(self, grid: Grid) -> Array:
+        coarse, rule = self.material.grid, simplex.quadrature(grid.dim)[0]
+        slope = simplex.volumes_and_slopes(coarse.points, coarse.cells)[1][self.ancestor]
+        offset = rule @ grid.points[grid.cells] - coarse.points[coarse.cells[self.ancestor, :1]]
+        local = (offset @ slope.transpose(0, 2, 1) + np.eye(grid.dim + 1)[0]).reshape(
+            -1, grid.dim + 1
+        )
+        return self.material.profile.at(self.ancestor.repeat(len(rule)), local).reshape(
+            -1, len(rule)
+        )
+
+
 def initial_material(domain: Domain, origin: Array, density: Any, equation: Equation) -> Material:
     grid, counts = domain.grid, domain.counts
     rule = simplex.quadrature(grid.dim)[0]
-    if callable(density):
+    if isinstance(density, Inherited):
+        samples = density.samples(grid)
+    elif callable(density):
         samples = sample(grid, lambda p: _checks.field("density", density, (p + origin).T.copy()))
         _refuse_negative(samples, grid.points[grid.cells[:, 0]] + origin)
         richest = grid.cells[np.argsort(samples[:, 0])[-100:]]
@@ -98,6 +119,8 @@ class Start:
         material = initial_material(domain, origin, density, equation)
         if callable(density):
             return cls(material, as_function(density, origin), None)
+        if isinstance(density, Inherited):
+            return cls(material, None, None)
         values = _checks.real_array("density", density)
         if values.ndim == 0:
             return cls(material, None, np.full(len(domain.grid), values))

@@ -10,7 +10,7 @@ from .._moving.remesh.support import has_empty_region
 from .._terms.term import Equation
 from .resolution import blurring
 
-_ROUGH = 0.03  # radians; a spline through a lake's shore has 0.02, and a 48-gon 0.05
+ROUGH = 0.03  # radians; a spline through a lake's shore has 0.02, and a 48-gon 0.05
 _KINKS = 10  # mild corners, each of which holds a node back
 _NARROW = 5.5  # cells across the passage at a re-entrant corner
 _GRADED = 30.0  # the typical cell size over that of the smallest hundredth
@@ -76,7 +76,7 @@ def of_walls(walls: Walls, equation: Equation, explosive: bool) -> str | None:
         return None
     if walls.juts and (equation.velocities or equation.mobility or equation.ceilings):
         return "the flow must bend round a corner or an obstacle"  # and the watch sees no lock
-    if walls.roughness > _ROUGH or walls.kinks >= _KINKS * (1 if grid.dim == 2 else 10):
+    if walls.roughness > ROUGH or walls.kinks >= _KINKS * (1 if grid.dim == 2 else 10):
         return "the walls are rough"
     if walls.reentrant and _narrowest(walls) < _NARROW:
         return "the domain is thin at a re-entrant corner"

@@ -38,6 +38,7 @@ COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 _ON_THE_WAY = 1e-6  # the least default tolerance, where only the steady state is left to save
+_REMESHED = 30.0  # how much looser it is, once transfers between meshes add their own errors
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -152,6 +153,8 @@ class Simulation:
             if reach < 1:
                 reach += room.stepper.pace() * (stop - self._t if stop < np.inf else self._span)
             tol = options.tol if room.moving else options.fixed_tol
+            if isinstance(room, MovingMesh) and room.remeshed_at < np.inf:
+                tol = max(tol, min(_REMESHED * tol, 1e-5))
             tol = tol if stop < np.inf else max(tol, _ON_THE_WAY)
             control.tol = adapted(tol, room.roughness(), reach)
 

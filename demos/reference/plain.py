@@ -1,28 +1,42 @@
-"""An independent solver of ∂ρ/∂t = Δρ^m on any mesh: lumped P1, in scikit-fem and SciPy alone."""
+"""An independent solver on any mesh: lumped P1, in scikit-fem and SciPy alone."""
 
 import numpy as np
 import scipy.sparse as sp
 import skfem
 from scipy.sparse.linalg import splu
 from scipy.spatial import cKDTree
+from skfem.helpers import dot
 from skfem.models import laplace, unit_load
 
 from demos.cases import cell_volumes, centroids
 
 
-def solve(mesh, m, density, t_end, steps=48):
-    """The nodal values, by the two-step backward formula with ρ^m linearised about a forecast."""
+def solve(mesh, m, density, t_end, steps=48, drift=None, source=None, held=None):
+    """The nodal values of ∂ρ/∂t = Δρ^m − div(ρ drift(x)) + source(x, ρ), between walls.
+
+    `held` is a test of points and a value, for the boundary nodes that pass it. Steps are by the
+    two-step backward formula, with ρ^m linearised about a forecast.
+    """
     basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
     weight, stiffness = unit_load.assemble(basis), laplace.assemble(basis)
     rho = skfem.LinearForm(lambda v, w: density(np.asarray(w.x)) * v).assemble(basis) / weight
+    carry, free = 0 * stiffness, np.ones(len(rho))
+    if drift:
+        form = skfem.BilinearForm(lambda u, v, w: u * dot(drift(np.asarray(w.x)), v.grad))
+        carry = form.assemble(basis)
+    if held:
+        nodes = np.unique(mesh.facets[:, mesh.facets_satisfying(held[0], boundaries_only=True)])
+        rho[nodes], free[nodes] = held[1], 0
     speed, last = 0 * rho, np.inf
     for dt in t_end * (2 * np.arange(steps) + 1) / steps**2:
         share, forecast = dt / (dt + last), np.maximum(rho + dt * speed, 0)
         slope = m * np.maximum(forecast, forecast.max() / 1000) ** (m - 1)
-        matrix = sp.diags((1 + share) * weight / dt) + stiffness @ sp.diags(slope)
+        matrix = stiffness @ sp.diags(slope) - carry if drift else stiffness @ sp.diags(slope)
+        matrix = sp.diags((1 + share) * weight / dt) + (sp.diags(free) @ matrix if held else matrix)
         load = share * weight * speed - stiffness @ (forecast**m + slope * (rho - forecast))
+        load += carry @ rho + (weight * source(mesh.p, forecast) if source else 0)
         factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
-        speed, last = factor.solve(load) / dt, dt
+        speed, last = factor.solve(free * load) / dt, dt
         rho = rho + dt * speed
     return rho
 
@@ -38,12 +52,12 @@ def evaluate(mesh, values, points):
     return (local[row, best] * values[mesh.t.T[near[row, best]]]).sum(axis=1)
 
 
-def errors(state, mesh, m, density, steps=48):
+def errors(state, mesh, m, density, steps=48, **terms):
     """The L¹ errors of `state` and of this solver on `mesh`, against this solver on a finer one."""
     mesh = type(mesh)(mesh.p, mesh.t)
     fine, points = mesh.refined(2 if mesh.nvertices < 200 else 1), centroids(mesh)
-    truth = evaluate(fine, solve(fine, m, density, state.t, steps), points)
-    own = solve(mesh, m, density, state.t, steps)[mesh.t].mean(axis=0)
+    truth = evaluate(fine, solve(fine, m, density, state.t, steps, **terms), points)
+    own = solve(mesh, m, density, state.t, steps, **terms)[mesh.t].mean(axis=0)
     share = np.abs(cell_volumes(mesh)) / (np.abs(cell_volumes(mesh)) @ truth)
     return share @ np.abs(state.density_at(points) - truth), share @ np.abs(own - truth)
 

@@ -1,4 +1,4 @@
-"""Seeded random problems that exercise remeshing: `python -m demos.soak [first count motion]`.
+"""Seeded random problems that exercise remeshing: `python -m demos.soak.promises [first count]`.
 
 Each is a polygon with holes, one to four blobs, m from 1 to 4, and perhaps drift or attraction.
 """

@@ -182,5 +182,5 @@ def main():
     )
 
 
-if __name__ == "__main__":
+def report():
     main()

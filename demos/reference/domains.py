@@ -4,6 +4,7 @@ import numpy as np
 import skfem
 
 import femflow as ff
+from demos.cases import ring
 
 
 def lattice_mesh(dim, cells):
@@ -50,12 +51,6 @@ def roughened(mesh, share, seed=0):
     return type(mesh)(points, mesh.t)
 
 
-def ring(sides, radius=1.0, centre=(0.0, 0.0)):
-    """The vertices of a regular polygon."""
-    turn = 2 * np.pi * np.arange(sides) / sides
-    return centre + radius * np.column_stack([np.cos(turn), np.sin(turn)])
-
-
 def graded(finest, coarsest=0.06):
     """The unit square, refined towards a point."""
     return ff.shapes.rectangle(
@@ -78,3 +73,30 @@ def dumbbell(neck, size):
     half = [(0, 1), (0, 0), (1, 0), (1, low), (1.3, low), (1.3, 0)]
     other = [(2.3, 0), (2.3, 1), (1.3, 1), (1.3, high), (1, high), (1, 1)]
     return ff.shapes.polygon(half + other, size=size)
+
+
+def grains(rng, size):
+    """The unit square, less round grains that nearly touch."""
+    centres = (np.indices((3, 3)).reshape(2, -1).T + 0.5 + rng.uniform(-0.08, 0.08, (9, 2))) / 3
+    holes = [ring(12, rng.uniform(0.06, 0.125), centre) for centre in centres]
+    return ff.shapes.polygon([(0, 0), (1, 0), (1, 1), (0, 1)], holes, size=size)
+
+
+def baffles(rng, size):
+    """A channel, with thin plates from its two sides in turn."""
+    reach, thick = rng.uniform(0.25, 0.4), rng.uniform(0.01, 0.05)
+    low, high = (
+        [point for x in at for point in [(x, 0), (x, reach), (x + thick, reach), (x + thick, 0)]]
+        for at in ((0.2, 0.65), (0.42,))
+    )
+    top = [(x, 0.5 - y) for x, y in reversed(high)]
+    return ff.shapes.polygon([(0, 0), *low, (1, 0), (1, 0.5), *top, (0, 0.5)], size=size)
+
+
+def carved(keep, cells=(12, 6, 6), power=1.0):
+    """The bricks of a 1 × ½ × ½ block whose indices `keep` allows, graded by `power` along it."""
+    ticks = [np.linspace(0, 1, n + 1) for n in cells]
+    mesh = skfem.MeshTet.init_tensor(*ticks)
+    index = np.floor(mesh.p[:, mesh.t].mean(axis=1) * np.array(cells)[:, None]).astype(int)
+    mesh = mesh.restrict(np.flatnonzero(keep(*index)))
+    return skfem.MeshTet1(np.array([mesh.p[0] ** power, *mesh.p[1:] / 2]), mesh.t)

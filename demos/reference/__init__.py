@@ -1,0 +1,1 @@
+"""Independent solvers, known answers and awkward domains, which femflow is held to."""

@@ -1,0 +1,129 @@
+"""Seeded problems on awkward domains, each held to plain P1 on a finer mesh.
+
+`python -m demos.soak.answers [first count]` runs them with the defaults, and a quarter of them again
+with `accuracy=1e-2`. Every fourth is in 3D.
+"""
+
+import sys
+import time
+import warnings
+
+import numpy as np
+
+import femflow as ff
+from demos.cases import cell_volumes, centroids
+from demos.reference import domains, plain
+
+
+def flat(rng, size):
+    return {
+        "neck": lambda: domains.dumbbell(rng.uniform(0.08, 0.4), 2 * size),
+        "grains": lambda: domains.grains(rng, size),
+        "baffles": lambda: domains.baffles(rng, size),
+        "coast": lambda: domains.coast(2.5 * size, rng.integers(1000)),
+        "slit": lambda: domains.slit(4 * round(0.25 / size)),
+        "graded": lambda: domains.graded(size / rng.uniform(5, 50), 1.3 * size),
+    }
+
+
+def solid(rng):
+    gap, holes = rng.integers(1, 4), rng.integers(0, 3, 3)
+    return {
+        "neck": lambda: domains.carved(lambda i, j, k: (abs(i - 6.5) > 1) | ((j < gap) & (k < 3))),
+        "grains": lambda: domains.carved(lambda *n: ~np.all(holes == np.array(n).T % 3, axis=1)),
+        "baffles": lambda: domains.carved(
+            lambda i, j, k: ~(((i == 5) & (j >= gap)) | ((i == 8) & (j < 6 - gap)))
+        ),
+        "coast": lambda: domains.roughened(ff.shapes.ball(1, size=0.24), 0.03, rng.integers(1000)),
+        "graded": lambda: domains.carved(lambda i, j, k: i >= 0, power=rng.uniform(1.2, 1.8)),
+    }
+
+
+def problem(seed, size=0.04):
+    """Its name, the mesh, and the arguments of `plain.solve`. The unit of length is random."""
+    rng = np.random.default_rng(seed)
+    shapes = solid(rng) if seed % 4 == 3 else flat(rng, size)
+    shape, kind = rng.choice(list(shapes)), rng.choice(["closed", "source", "drift", "open"])
+    mesh = shapes[shape]()
+    length = 10.0 ** rng.integers(-3, 4)
+    mesh = type(mesh)(length * (mesh.p - mesh.p.min(axis=1)[:, None]) / np.ptp(mesh.p[0]), mesh.t)
+    m, density, t_end = plain.problems(mesh)[rng.integers(2)]
+    m, t_end = m if m == 1 else rng.choice([1.5, 2, 3]), t_end * rng.uniform(0.3, 1.5)
+    rate, way = rng.uniform(1, 3) / t_end, rng.uniform(-0.3, 0.3, len(mesh.p)) * length / t_end
+    terms = {
+        "source": {"source": lambda x, rho: rate * rho * (1 - rho - x[0] / length / 2)},
+        "drift": {"drift": lambda x: np.multiply.outer(way, 0.5 + x[1] / length)},
+        "open": {"held": (lambda x: x[0] < 0.1 * length, rng.choice([0, 0.5]))},
+    }
+    return (
+        f"{shape} {kind} m={m}",
+        mesh,
+        {"m": m, "density": density, "t_end": t_end, **terms.get(kind, {})},
+    )
+
+
+def solve(mesh, m, density, t_end, drift=None, source=None, held=None, **options):
+    terms = [kind(f) for kind, f in ((ff.Drift, drift), (ff.Source, source)) if f]
+    if held:
+        mesh, options["boundary"] = (
+            mesh.with_boundaries({"end": held[0]}),
+            {"end": ff.Value(held[1])},
+        )
+    with warnings.catch_warnings(action="ignore"):
+        return ff.solve(
+            mesh, sum(terms, ff.Diffusion(m)), density, t_end, progress=False, **options
+        )
+
+
+def errors(seed, size, levels, **options):
+    """femflow's solution, its error, and plain P1's, against plain P1 on a mesh refined `levels` times."""
+    name, mesh, arguments = problem(seed, size)
+    start = time.process_time()
+    solution = solve(mesh, **arguments, **options)
+    summary = f"{name}, {time.process_time() - start:.1f} s, {solution}"
+    fine = mesh.refined(levels)
+    if "held" in arguments:  # the same facets, and not those of their parts that pass the test
+        ends = mesh.facets[:, mesh.facets_satisfying(arguments["held"][0], boundaries_only=True)]
+        mark = np.isin(np.arange(mesh.nvertices), ends) * 1.0
+        held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, arguments["held"][1])
+    truth = plain.solve(fine, **arguments | ({"held": held} if "held" in arguments else {}))
+    points, truth = centroids(fine), truth[fine.t].mean(axis=0)
+    some = np.random.default_rng(0).permutation(len(truth))[:8000]
+    points, truth, volume = points[:, some], truth[some], np.abs(cell_volumes(fine))[some]
+    found = (
+        solution.final.density_at(points),
+        plain.evaluate(mesh, plain.solve(mesh, **arguments), points),
+    )
+    return summary, solution, *(volume @ np.abs(own - truth) / (volume @ truth) for own in found)
+
+
+def default(seed):
+    """Whether it is within 2%, or 1.5 times plain P1's error, and a summary."""
+    summary, solution, ours, theirs = errors(seed, 0.04, 1 if seed % 4 == 3 else 2)
+    good = solution.status == "finished" and ours <= max(2e-2, 1.5 * theirs)
+    return good, f"{ours:.1e} against {theirs:.1e}: {summary}"
+
+
+def accurate(seed):
+    """Whether the error is within 1.5e-2, and the estimate within a factor of 3 of it."""
+    summary, solution, ours, _ = errors(seed, 0.09, 4, accuracy=1e-2)
+    return ours <= 1.5e-2 and ours / 3 <= solution.error <= 3 * ours, f"{ours:.1e}: {summary}"
+
+
+def main(first=0, count=200):
+    """How many of each set are good. No reference in 3D is fine enough for the second."""
+    seeds, counts = range(first, first + count), []
+    for check, some in (
+        (default, seeds),
+        (accurate, [s for s in seeds if s % 4 < 3][: count // 4]),
+    ):
+        results = ff.sweep(check, [{"seed": seed} for seed in some])
+        for seed, result in zip(some, results):
+            print(seed, repr(result), flush=True)
+        counts.append(sum(isinstance(result, tuple) and bool(result[0]) for result in results))
+        print(f"{check.__name__}: {counts[-1]} of {len(some)} are good", flush=True)
+    return counts
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:3]))

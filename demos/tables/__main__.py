@@ -1,0 +1,5 @@
+"""`make paper`"""
+
+from demos.tables.paper import report
+
+report()

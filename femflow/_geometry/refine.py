@@ -1,0 +1,100 @@
+"""Refining some of a domain's cells, with its names, regions, slits and curved walls kept."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._compiled import Array
+from . import simplex
+from .domain import Domain
+from .grid import Grid
+from .walls import Walls
+
+_QUARTERS = [[0, 3, 4], [3, 1, 5], [4, 5, 2], [3, 5, 4]]  # corners, then middles by ``edge_pairs``
+_SQUASHED = 0.4  # of its volume, the least that a cell keeps when a node goes to the curved wall
+
+
+def _keys(simplices: Array) -> Array:
+    """A number for each edge of each."""
+    pairs = simplex.edge_pairs(simplices.shape[1] - 1).reshape(-1, 2).astype(int)
+    ends = np.sort(simplices[:, pairs].astype(np.int64), axis=2)
+    return ends[:, :, 0] << 32 | ends[:, :, 1]
+
+
+class _Cut:
+    """The edges that are halved. Each cell's longest goes first, so neighbours agree on a facet."""
+
+    def __init__(self, grid: Grid, marked: Array) -> None:
+        keys, edges = np.unique(_keys(grid.cells), return_inverse=True)
+        edges, ends = edges.reshape(len(marked), -1), grid.points[[keys >> 32, keys & 0xFFFFFFFF]]
+        rank = np.argsort(np.argsort(np.linalg.norm(ends[0] - ends[1], axis=1), kind="stable"))
+        longest = edges[np.arange(len(edges)), rank[edges].argmax(axis=1)]
+        chosen = np.zeros(len(keys), bool)
+        chosen[edges[marked]] = True
+        while (lacking := chosen[edges].any(axis=1) & ~chosen[longest]).any():
+            chosen[longest[lacking]] = True
+        self.keys, self.rank, self.first = keys[chosen], rank[chosen], len(grid)
+        self.points = np.vstack([grid.points, ends.mean(axis=0)[chosen]])
+
+    def split(self, simplices: Array) -> tuple[Array, Array]:
+        """The parts of these cells or facets, and the one that each comes from."""
+        parent, n = np.arange(len(simplices)), simplices.shape[1]
+        while n > 1:
+            keys = _keys(simplices)
+            place = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+            rank = np.where(self.keys[place] == keys, self.rank[place], -1)
+            whole = rank.max(axis=1, initial=-1) < 0
+            if whole.all():
+                break
+            # In the plane, a triangle with three such edges falls into four that are like it.
+            alike = (rank.min(axis=1) >= 0) & (n == 3 == self.points.shape[1] + 1)
+            nodes = np.hstack([simplices, self.first + place])[alike]
+            quarters = nodes[:, _QUARTERS].reshape(-1, n) if len(nodes) else simplices[:0]
+            halved = np.flatnonzero(~whole & ~alike)
+            edge, halves = rank[halved].argmax(axis=1), np.array([simplices[halved]] * 2)
+            for half, end in zip(halves, simplex.edge_pairs(n - 1)[edge].T):
+                half[np.arange(len(halved)), end] = self.first + place[halved, edge]
+            simplices = np.vstack([simplices[whole], quarters, *halves])
+            parent = np.concatenate([parent[whole], parent[alike].repeat(4), *[parent[halved]] * 2])
+        order = np.argsort(parent, kind="stable")
+        return simplices[order], parent[order]
+
+
+class Refinement:
+    """A ``domain`` that comes from the first one. ``ancestor`` has each cell's place in that.
+
+    New nodes on the boundary go onto the smooth ``walls`` of the first, if those are given.
+    """
+
+    def __init__(self, domain: Domain, walls: Walls | None) -> None:
+        self.domain, self.walls = domain, walls
+        self.ancestor = np.arange(len(domain.grid.cells))
+        self._facets, self._source = domain.grid.boundary, np.arange(len(domain.grid.boundary))
+
+    def refined(self, marked: Array) -> "Refinement":
+        """With every edge of the ``marked`` cells halved."""
+        domain, other = self.domain, Refinement(self.domain, self.walls)
+        cut = _Cut(domain.grid, marked)
+        (cells, parent), (other._facets, source) = map(cut.split, (domain.grid.cells, self._facets))
+        other.ancestor, other._source = self.ancestor[parent], self._source[source]
+        grid = Grid(cut.points, cells)
+        if self.walls is not None and self.walls.surface.reach.any():
+            grid = other._curved(grid, self.walls, cut.first)
+        groups = {name: cut.split(facets)[0] for name, facets in domain.groups.items()}
+        other.domain = replace(domain, grid=grid, groups=groups, cells=domain.cells[parent])
+        return other
+
+    def _curved(self, grid: Grid, walls: Walls, first: int) -> Grid:
+        d = grid.dim
+        node, site = self._facets.ravel(), walls.site_of[self._source, 0].repeat(d)
+        key = node.astype(np.int64) * len(walls.node) + walls.stretch[site]
+        some = np.unique(key, return_index=True)[1]
+        node, site = (array[some[node[some] >= first]] for array in (node, site))
+        nodes, start, row = np.unique(node, return_index=True, return_inverse=True)
+        rank, sites = np.arange(len(node)) - start[row], np.full((len(nodes), d), -1)
+        sites[row[rank < d], rank[rank < d]] = site[rank < d]
+        x = grid.points.copy()
+        x[nodes] = walls.place(x[nodes], sites)[0]
+        while (bad := ~(simplex.volumes(x, grid.cells) >= _SQUASHED * grid.volumes)).any():
+            x[grid.cells[bad]] = grid.points[grid.cells[bad]]
+        return grid.moved(x)

@@ -1,0 +1,68 @@
+"""Where a run's error is, and how far two runs are apart."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.sampling import sample
+from .._geometry import simplex
+from .._geometry.grid import Grid
+from .._geometry.search import Locator
+from .._results.solution import Solution
+from .._results.state import State
+
+_PROBES = 1_000_000  # points at which the data are searched for what a mesh misses
+_UNSEEN = 0.3  # of a cell's mass, by which its own quadrature has then failed
+_GONE = 1e-6  # of a species' highest mass, below which errors are not shares of what is left
+
+
+def species_of(state: State) -> list[State]:
+    return [state[name] for name in state.species] or [state]
+
+
+def unseen(density: Callable[[Array], Array], grid: Grid) -> Array:
+    """The share of the mass in each cell that is too narrow for the cell to see."""
+    rule = simplex.scattered(grid.dim + 1, _PROBES // len(grid.cells))
+    probed = density((rule @ grid.points[grid.cells]).reshape(-1, grid.dim))
+    probed = probed.reshape(len(grid.cells), -1).mean(axis=1) * grid.volumes
+    own = sample(grid, density) @ simplex.quadrature(grid.dim)[1] * grid.volumes
+    missed = np.abs(own - probed)
+    return missed * (missed > _UNSEEN * np.maximum(own, probed)) / (probed.sum() or 1.0)
+
+
+def unevenness(state: State, grid: Grid, origin: Array) -> Array:
+    """The share in each cell of the densities' and fields' departures from those round them."""
+    centres, total = (grid.points[grid.cells].mean(axis=1) + origin).T, np.zeros(len(grid.cells))
+    rows = [part.density_at(centres) for part in species_of(state)]
+    rows += [np.nan_to_num(state.field_at(name, centres)) for name in state._snapshot.fields]
+    for values in rows:
+        around = (grid.gather(values * grid.volumes) / grid.gather(grid.volumes))[grid.cells]
+        change = np.abs(values - around.mean(axis=1)) * grid.volumes
+        total += change / (np.abs(values) @ grid.volumes or 1.0)
+    return total
+
+
+def distance(fine: Solution, coarse: Solution, container: Locator | None) -> float:
+    """The largest relative L¹ distance of a species, within the coarse ``container`` if any."""
+    snapshot, worst = fine.final._snapshot, 0.0
+    cells, d = snapshot.material.grid.cells, snapshot.x.shape[1]
+    rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
+    points = (rule @ snapshot.x[cells]).reshape(-1, d)
+    weight, where = (
+        (snapshot.volumes / (d + 1)).repeat(d + 1),
+        (points + snapshot.material.origin).T,
+    )
+    if container is not None:
+        weight = weight * (container(points)[0] >= 0)
+    for one, other in zip(species_of(fine.final), species_of(coarse.final)):
+        own = one._snapshot.profile.at(
+            np.arange(len(cells)).repeat(d + 1), np.tile(rule, (len(cells), 1))
+        )
+        apart = own - other.density_at(where)
+        total = weight @ np.abs(apart)
+        if container is None:  # the mass tells of what lies outside the fine support
+            total = max(total, 2 * weight @ apart.clip(0) - (one.mass - other.mass))
+        masses = fine.history[f"mass[{one.species[0]}]" if one.species else "mass"]
+        worst = max(worst, float(total / (max(masses[-1], _GONE * masses.max()) or 1.0)))
+    return worst

@@ -1,0 +1,60 @@
+"""``solve``'s arguments, and the simulation that they give on a mesh."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry.domain import Domain
+from .._geometry.setting import Setting
+from .._geometry.walls import FREE
+from .._moving.remesh.support import has_empty_region
+from .._stepping.control import default_tolerances
+from .._terms.scales import estimate
+from .._terms.system import System
+from .._terms.term import Equation
+from .._terms.timing import longest_step
+from . import boundaries, statement
+from .initial import starts_of
+from .options import Options, Schedule
+from .simulation import Simulation
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh."""
+
+    equations: list[Equation]
+    densities: list[Any]
+    boundary: Any
+    mobility: Any
+    options: Options
+    own_tol: bool
+    schedule: Schedule
+    domain: Domain
+    origin: Array
+
+    def simulation(self) -> Simulation:
+        """At t = 0."""
+        domain, options, stops = self.domain, self.options, self.schedule.times
+        kinds, openings = boundaries.interpret(domain, self.boundary)
+        equations = statement.with_openings(self.equations, openings)
+        system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
+        setting = Setting(domain, self.origin, kinds)
+        starts = starts_of(setting, self.densities, system)
+        peaks = [float(start.material.profile.means().max()) for start in starts]
+        scales = estimate(system, setting, peaks, [s.material.mass for s in starts], stops[-1])
+        options = replace(options, scales=scales)
+        if any(equation.timed for equation in system):
+            longest = longest_step(system.scaled(scales), setting, scales[0].time)
+            options = replace(options, longest=longest)
+        if not self.own_tol:
+            first = starts[0].material
+            front = bool((kinds == FREE).any()) or has_empty_region(first, walled=True)
+            tols = default_tolerances(domain.grid, first.cell_mass, front, system.closed)
+            moving, fixed = np.minimum(tols, options.tol).tolist()
+            options = replace(options, tol=moving, fixed_tol=fixed)
+        simulation = Simulation(setting, options, system)
+        simulation.begin(starts, stops)
+        return simulation

@@ -1,0 +1,17 @@
+"""Random problems on awkward domains, against an independent solver."""
+
+import pytest
+
+from demos.soak import answers
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_few_answers(seed):
+    good, summary = answers.default(seed)
+    assert good, summary
+
+
+@pytest.mark.slow
+def test_all_the_answers():
+    default, accurate = answers.main()
+    assert default == 200 and accurate >= 48
