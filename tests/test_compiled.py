@@ -5,9 +5,11 @@ import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 
 import numpy as np
 import pytest
+import skfem
 from support import ROOT
 
 import femflow as ff
@@ -16,7 +18,7 @@ from femflow import _compiled
 
 
 def test_two_threads_give_the_answer_of_one(monkeypatch):
-    """The sums, the factorisation, a transfer and the recovery are each large enough to split."""
+    """The sums, the factorisation, a transfer, the recovery and the stages are all split."""
     mesh, users = ff.shapes.disc(1, size=0.04), set()
 
     class Counted(ThreadPoolExecutor):
@@ -30,13 +32,19 @@ def test_two_threads_give_the_answer_of_one(monkeypatch):
         blob = ff.solve(mesh, energy, lambda x: hump(1.1 * x), 2e-4, dt=1e-4).final
         box = ff.shapes.box((0, 0, 0), (1, 1, 1), size=0.07)
         solid = ff.solve(box, ff.Diffusion(), lambda x: 1 + x[0], 1e-3, dt=1e-3, motion="fixed")
-        return np.append(blob.density_at(centroids(mesh)), solid.final.density)
+        explicit = [
+            ff.solve(large, ff.Diffusion(2), lambda x: 1 + x[0] ** 2, 1e-4, motion=motion).final
+            for motion in ("lagrangian", "fixed")
+        ]
+        parts = [blob.density_at(centroids(mesh)), *(s.density for s in (solid.final, *explicit))]
+        return np.concatenate(parts)
 
-    monkeypatch.setattr(_compiled, "ThreadPoolExecutor", Counted)
+    large = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 230)] * 2)
+    monkeypatch.setattr(_compiled, "_pool", cache(Counted))
     alone = run(1)
     assert not users
     assert run(2) == pytest.approx(alone, abs=1e-9)
-    assert {"_correct", "_intersect"} <= users
+    assert {"_correct", "_intersect", "_press", "_stage"} <= users
 
 
 def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):

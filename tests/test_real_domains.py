@@ -1,5 +1,7 @@
 """With the defaults, awkward domains get the answer of an independent solver or of a formula."""
 
+from contextlib import nullcontext
+
 import numpy as np
 import pytest
 from support import ROOT, reference, shared, solve, unit_mesh
@@ -49,7 +51,9 @@ def test_shapes(name, problem):
 )
 def test_public_meshes(name, problem):
     mesh = ff.read_mesh(shared(f"real/{name}"))
-    holds(mesh, *plain.problems(mesh)[problem])
+    coarse = (name, problem) == ("cube.bdf", 1)  # plain P1 is 43% out there
+    with pytest.warns(ff.FemflowWarning, match="not resolved") if coarse else nullcontext():
+        holds(mesh, *plain.problems(mesh)[problem])
 
 
 @pytest.mark.parametrize("thickness", [1, 2, 3])

@@ -41,7 +41,7 @@ CASES = {  # the outline, m, the density, the size, the most nodes and the targe
 
 @pytest.mark.parametrize("name", CASES)
 def test_against_the_reference(name):
-    """By default, and on a mesh that moves throughout."""
+    """On a mesh that moves throughout: by default, where there is a front to follow."""
     outline, m, density, size, nodes, target = CASES[name]
     times, errors = reference(name)
     coarse, fine = (
@@ -53,7 +53,7 @@ def test_against_the_reference(name):
             save_at=times,
             motion=motion,
         )
-        for h, motion in ((2 * size, "lagrangian"), (size, "auto"))
+        for h, motion in ((2 * size, "lagrangian"), (size, "auto" if m > 1 else "lagrangian"))
     )
     assert fine.history["moving"].all()
     assert fine.history["nodes"].max() <= nodes and fine.history["remeshed"].any()

@@ -6,7 +6,7 @@ from support import keeps_promises, order, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import barenblatt, heat_mode, r2
-from femflow._stepping import linear
+from femflow._stepping import chebyshev, linear
 
 
 def front_error(dim, **options):
@@ -64,6 +64,31 @@ def test_order_of_the_treatments(scheme, treatment, expected):
 def test_the_error_follows_tol():
     errors = [front_error(1, tol=tol) for tol in (1e-4, 1e-6, 1e-8)]
     assert errors[0] < 1e-3 and errors[1] < errors[0] / 8 and errors[2] < errors[1] / 8
+
+
+@pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_default_takes_steps_with_no_matrix_and_a_named_scheme_does_not(
+    dim, motion, monkeypatch
+):
+    counts, coefficients = [], chebyshev.coefficients
+    monkeypatch.setattr(chebyshev, "coefficients", lambda n: counts.append(n) or coefficients(n))
+    mesh, points = unit_mesh(dim, 0.03 * dim), np.random.default_rng(0).random((dim, 500))
+    for scheme in ("bdf2", "auto"):
+        assert not counts
+        solution = solve(mesh, ff.Diffusion(), heat_mode(0), 0.05, motion=motion, scheme=scheme)
+        error = np.abs(solution.final.density_at(points) - heat_mode(0.05)(points)).mean()
+        assert error < 1e-3 * dim
+    assert len(counts) >= len(solution.history["t"]) - 1 and max(counts) > 2
+
+
+@pytest.mark.parametrize("count", [2, 7, 90])
+def test_chebyshev_stages_are_stable_and_of_second_order(count):
+    z = -np.concatenate([[1e-2], np.linspace(0, 0.65 * (count**2 - 1), 500)])
+    last = before = 0 * z
+    for mu, nu, kappa, gamma, _ in chebyshev.coefficients(count):
+        last, before = mu * last + nu * before + z * (kappa * (1 + last) + gamma), last
+    assert abs(1 + last[0] - np.exp(z[0])) < 2e-7 and np.abs(1 + last).max() <= 1 + 1e-9
 
 
 def test_a_huge_fixed_step_still_lowers_the_energy():

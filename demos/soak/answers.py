@@ -1,11 +1,10 @@
 """Seeded problems on awkward domains, each held to plain P1 on a finer mesh.
 
-`python -m demos.soak.answers [first count]` runs them with the defaults, and a quarter of them again
-with `accuracy=1e-2`. Every fourth is in 3D.
+`python -m demos.soak.answers [first count]` runs them with the defaults, and a quarter of them
+again, from a coarser mesh, with `accuracy=1e-2`. Every fourth is in 3D.
 """
 
 import sys
-import time
 import warnings
 
 import numpy as np
@@ -75,39 +74,44 @@ def solve(mesh, m, density, t_end, drift=None, source=None, held=None, **options
         )
 
 
-def errors(seed, size, levels, **options):
-    """femflow's solution, its error, and plain P1's, against plain P1 on a mesh refined `levels` times."""
-    name, mesh, arguments = problem(seed, size)
-    start = time.process_time()
-    solution = solve(mesh, **arguments, **options)
-    summary = f"{name}, {time.process_time() - start:.1f} s, {solution}"
-    fine = mesh.refined(levels)
+def reference(mesh, arguments, nodes):
+    """Points, their weights, and plain P1's density there, on `mesh` refined past `nodes`."""
+    fine = mesh.refined()
+    while fine.nvertices < nodes:
+        fine = fine.refined()
     if "held" in arguments:  # the same facets, and not those of their parts that pass the test
-        ends = mesh.facets[:, mesh.facets_satisfying(arguments["held"][0], boundaries_only=True)]
+        test, value = arguments["held"]
+        ends = mesh.facets[:, mesh.facets_satisfying(test, boundaries_only=True)]
         mark = np.isin(np.arange(mesh.nvertices), ends) * 1.0
-        held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, arguments["held"][1])
-    truth = plain.solve(fine, **arguments | ({"held": held} if "held" in arguments else {}))
-    points, truth = centroids(fine), truth[fine.t].mean(axis=0)
+        held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, value)
+        arguments = arguments | {"held": held}
+    truth = plain.solve(fine, **arguments)[fine.t].mean(axis=0)
     some = np.random.default_rng(0).permutation(len(truth))[:8000]
-    points, truth, volume = points[:, some], truth[some], np.abs(cell_volumes(fine))[some]
-    found = (
-        solution.final.density_at(points),
-        plain.evaluate(mesh, plain.solve(mesh, **arguments), points),
-    )
-    return summary, solution, *(volume @ np.abs(own - truth) / (volume @ truth) for own in found)
+    volume = np.abs(cell_volumes(fine))[some]
+    return centroids(fine)[:, some], volume / (volume @ truth[some]), truth[some]
 
 
 def default(seed):
     """Whether it is within 2%, or 1.5 times plain P1's error, and a summary."""
-    summary, solution, ours, theirs = errors(seed, 0.04, 1 if seed % 4 == 3 else 2)
+    name, mesh, arguments = problem(seed)
+    solution = solve(mesh, **arguments)
+    points, weight, truth = reference(
+        mesh, arguments, 0 if len(mesh.p) == 3 else 4 * mesh.nvertices
+    )
+    ours = weight @ np.abs(solution.final.density_at(points) - truth)
+    theirs = weight @ np.abs(plain.evaluate(mesh, plain.solve(mesh, **arguments), points) - truth)
     good = solution.status == "finished" and ours <= max(2e-2, 1.5 * theirs)
-    return good, f"{ours:.1e} against {theirs:.1e}: {summary}"
+    return good, f"{name}: {ours:.1e} against {theirs:.1e}, {solution}"
 
 
 def accurate(seed):
     """Whether the error is within 1.5e-2, and the estimate within a factor of 3 of it."""
-    summary, solution, ours, _ = errors(seed, 0.09, 4, accuracy=1e-2)
-    return ours <= 1.5e-2 and ours / 3 <= solution.error <= 3 * ours, f"{ours:.1e}: {summary}"
+    name, mesh, arguments = problem(seed, size=0.09)
+    solution = solve(mesh, **arguments, accuracy=1e-2)
+    points, weight, truth = reference(mesh, arguments, 15_000)
+    error = weight @ np.abs(solution.final.density_at(points) - truth)
+    good = error <= 1.5e-2 and error / 3 <= solution.error <= 3 * error
+    return good, f"{name}: {error:.1e}, {solution}"
 
 
 def main(first=0, count=200):

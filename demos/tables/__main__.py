@@ -1,5 +1,5 @@
 """`make paper`"""
 
-from demos.tables.paper import report
+from demos.tables.paper import main
 
-report()
+main()

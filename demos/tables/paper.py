@@ -180,7 +180,3 @@ def main():
             for n, value in zip(CELLS_2D, BOX[m])
         ),
     )
-
-
-def report():
-    main()

@@ -15,7 +15,9 @@ from .resolution import blurring_if_fixed
 # Shares of the mass that a lock has misplaced. Noise on a coarse mesh reaches the first.
 _DOUBT = 0.003  # from here, steps are held back
 _HAND_OVER = 0.012
-_HAND_OVER_CURVED = 0.005  # with no front to blur, on curved walls, where each new mesh adds to it
+_HAND_OVER_SMOOTH = (
+    0.005  # with no front to blur, at curves and corners, where new meshes add to it
+)
 _WARN = 0.015
 
 _OFTEN = 1.08  # the time grows by this factor between looks for a lock
@@ -64,8 +66,9 @@ class Watch:
         """The cause to hand the mass over, if there is one and a fixed mesh would do better."""
         if cause := self._landing(room, explosive):
             return cause
-        smooth = room.stepper.contact.curved and (room.stepper.material.exponent or 2) <= 1
-        if cause := self._lock(room, step.t, _HAND_OVER_CURVED if smooth else _HAND_OVER):
+        bent = room.stepper.contact.curved or room.walls.juts
+        smooth = bent and (room.stepper.material.exponent or 2) <= 1
+        if cause := self._lock(room, step.t, _HAND_OVER_SMOOTH if smooth else _HAND_OVER):
             blurring = _blurring(room)
             if self.harm > 0.3 * blurring or not (room.equation.drifts or blurring > _LOSES):
                 return cause

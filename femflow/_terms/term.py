@@ -158,7 +158,9 @@ class Energy(ABC):
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
 
     def __mul__(self, other: object) -> NoReturn:
-        raise TypeError("Energies only add. Put a factor or a sign inside the term.")
+        raise TypeError(
+            "Energies only add. Put a factor or a sign inside the term: in nu, V or the kernel."
+        )
 
     __rmul__ = __sub__ = __truediv__ = __mul__
 
