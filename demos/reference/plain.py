@@ -15,7 +15,8 @@ def solve(mesh, m, density, t_end, steps=48, drift=None, source=None, held=None)
     """The nodal values of ∂ρ/∂t = Δρ^m − div(ρ drift(x)) + source(x, ρ), between walls.
 
     `held` is a test of points and a value, for the boundary nodes that pass it. Steps are by the
-    two-step backward formula, with ρ^m linearised about a forecast.
+    two-step backward formula, with ρ^m linearised about a forecast. That fails if a front crosses
+    many cells in one.
     """
     basis = skfem.Basis(mesh, mesh.elem(), intorder=4)
     weight, stiffness = unit_load.assemble(basis), laplace.assemble(basis)
@@ -35,7 +36,7 @@ def solve(mesh, m, density, t_end, steps=48, drift=None, source=None, held=None)
         matrix = sp.diags((1 + share) * weight / dt) + (sp.diags(free) @ matrix if held else matrix)
         load = share * weight * speed - stiffness @ (forecast**m + slope * (rho - forecast))
         load += carry @ rho + (weight * source(mesh.p, forecast) if source else 0)
-        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, 1, 1, {"SymmetricMode": True})
         speed, last = factor.solve(free * load) / dt, dt
         rho = rho + dt * speed
     return rho

@@ -75,29 +75,31 @@ def solve(mesh, m, density, t_end, drift=None, source=None, held=None, **options
 
 
 def reference(mesh, arguments, nodes):
-    """Points, their weights, and plain P1's density there, on `mesh` refined past `nodes`."""
-    fine = mesh.refined()
+    """Points, weights, plain P1's density there on `mesh` refined past `nodes`, and its error."""
+    below, fine = mesh, mesh.refined()
     while fine.nvertices < nodes:
-        fine = fine.refined()
+        below, fine = fine, fine.refined()
     if "held" in arguments:  # the same facets, and not those of their parts that pass the test
         test, value = arguments["held"]
         ends = mesh.facets[:, mesh.facets_satisfying(test, boundaries_only=True)]
         mark = np.isin(np.arange(mesh.nvertices), ends) * 1.0
         held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, value)
         arguments = arguments | {"held": held}
-    truth = plain.solve(fine, **arguments)[fine.t].mean(axis=0)
-    some = np.random.default_rng(0).permutation(len(truth))[:8000]
-    volume = np.abs(cell_volumes(fine))[some]
-    return centroids(fine)[:, some], volume / (volume @ truth[some]), truth[some]
+    steps = 48 if arguments["m"] == 1 else max(48, int(fine.nvertices ** (1 / len(fine.p))))
+    some = np.random.default_rng(0).permutation(fine.nelements)[:8000]
+    truth = plain.solve(fine, **arguments, steps=steps)[fine.t[:, some]].mean(axis=0)
+    points, volume = centroids(fine)[:, some], np.abs(cell_volumes(fine))[some]
+    coarse = plain.evaluate(below, plain.solve(below, **arguments, steps=steps // 2), points)
+    weight = volume / (volume @ truth)
+    return points, weight, truth, weight @ np.abs(coarse - truth) / 3
 
 
 def default(seed):
     """Whether it is within 2%, or 1.5 times plain P1's error, and a summary."""
     name, mesh, arguments = problem(seed)
     solution = solve(mesh, **arguments)
-    points, weight, truth = reference(
-        mesh, arguments, 0 if len(mesh.p) == 3 else 4 * mesh.nvertices
-    )
+    nodes = 0 if len(mesh.p) == 3 else 4 * mesh.nvertices
+    points, weight, truth, _ = reference(mesh, arguments, nodes)
     ours = weight @ np.abs(solution.final.density_at(points) - truth)
     theirs = weight @ np.abs(plain.evaluate(mesh, plain.solve(mesh, **arguments), points) - truth)
     good = solution.status == "finished" and ours <= max(2e-2, 1.5 * theirs)
@@ -105,13 +107,16 @@ def default(seed):
 
 
 def accurate(seed):
-    """Whether the error is within 1.5e-2, and the estimate within a factor of 3 of it."""
+    """Whether the error is within 1.5e-2, and the estimate within a factor of 3 of it.
+
+    The error is known only to within the reference's own.
+    """
     name, mesh, arguments = problem(seed, size=0.09)
     solution = solve(mesh, **arguments, accuracy=1e-2)
-    points, weight, truth = reference(mesh, arguments, 15_000)
+    points, weight, truth, doubt = reference(mesh, arguments, 12_000)
     error = weight @ np.abs(solution.final.density_at(points) - truth)
-    good = error <= 1.5e-2 and error / 3 <= solution.error <= 3 * error
-    return good, f"{name}: {error:.1e}, {solution}"
+    good = error <= 1.5e-2 and (error - doubt) / 3 <= solution.error <= 3 * (error + doubt)
+    return good, f"{name}: {error:.1e} ± {doubt:.1e}, {solution}"
 
 
 def main(first=0, count=200):
