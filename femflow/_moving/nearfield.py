@@ -26,6 +26,12 @@ _BLEND = {1: (1.2, 1.9), 2: (1.0, 1.6), 3: (0.8, 1.3)}  # from, and to, how many
 _NODES = 8
 _CHUNK = 20_000  # cells whose neighbours are listed at once
 
+# A batch of pairs is one flat array, in rows at fixed places, so that loops over it vectorise.
+# It has λ, y and S / λ, then the integral and its derivatives in those two.
+_BATCH = 80
+_SIZE, _Y, _T, _MEAN, _BY_Y, _BY_T = (_BATCH * row for row in (0, 1, 4, 10, 11, 14))
+_XY, _YY, _XZ, _YZ, _ZZ = (_BATCH * row for row in range(1, 6))
+
 
 class Clouds(NamedTuple):
     """Cells as their particles (C, d + 1, d), with their centres, covariances and masses."""
@@ -64,42 +70,58 @@ def clouds_of(points: Array, cell_mass: Array) -> Clouds:
 
 
 @helper
-def _average(
-    t: Array, y: Array, squares: Array, weights: Array, by_t: Array, by_y: Array, d: int
-) -> float:
-    """−Σ w (g − 1) for S / λ = ``t``, and its derivatives. Missing axes act as the identity's."""
-    xx, x = t[0, 0], y[0]
-    xy, yy, v = (t[0, 1], t[1, 1], y[1]) if d > 1 else (0.0, 1.0, 0.0)
-    xz, yz, zz, z = (t[0, 2], t[1, 2], t[2, 2], y[2]) if d > 2 else (0.0, 0.0, 1.0, 0.0)
-    total = fx = fy = fz = hxx = hxy = hyy = hxz = hyz = hzz = 0.0
+def _decay(x: float) -> float:
+    """e^(−x), by a series and squaring, which vectorises where the library's call does not."""
+    z = min(x, 50.0) * (-1 / 64)
+    tail = 1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * (1 / 40320)))
+    value = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * tail))))
+    for _ in range(6):
+        value *= value
+    return value
+
+
+@kernel
+def _average(batch: Array, count: int, squares: Array, weights: Array, axes: Axes) -> None:
+    """−Σ w (g − 1) and its derivatives, for a batch. Missing axes act as the identity's."""
+    d = len(axes)
     for q in range(_NODES):
-        s = 1 - squares[q]
-        a = squares[q] + s * xx
-        b, c = (squares[q] + s * yy, s * xy) if d > 1 else (1.0, 0.0)
-        e, f, h = (squares[q] + s * zz, s * xz, s * yz) if d > 2 else (1.0, 0.0, 0.0)
-        ixx, ixy, iyy = b * e - h * h, f * h - c * e, a * e - f * f
-        ixz, iyz, izz = c * h - b * f, c * f - a * h, a * b - c * c
-        inverse = 1 / (a * ixx + c * ixy + f * ixz)
-        ux, uy = (ixx * x + ixy * v + ixz * z) * inverse, (ixy * x + iyy * v + iyz * z) * inverse
-        uz = (ixz * x + iyz * v + izz * z) * inverse
-        g = weights[q] * math.sqrt(inverse) * math.exp(-s * (ux * x + uy * v + uz * z) / 2)
-        total += weights[q] - g
-        g *= s
-        fx, fy, fz = fx + g * ux, fy + g * uy, fz + g * uz
-        hxx += g * (ixx * inverse - s * ux * ux)
-        hxy += g * (ixy * inverse - s * ux * uy)
-        hyy += g * (iyy * inverse - s * uy * uy)
-        hxz += g * (ixz * inverse - s * ux * uz)
-        hyz += g * (iyz * inverse - s * uy * uz)
-        hzz += g * (izz * inverse - s * uz * uz)
-    by_y[0], by_t[0, 0] = fx, hxx / 2
-    if d > 1:
-        by_y[1], by_t[0, 1], by_t[1, 0], by_t[1, 1] = fy, hxy / 2, hxy / 2, hyy / 2
-    if d > 2:
-        by_y[2], by_t[2, 2] = fz, hzz / 2
-        by_t[0, 2] = by_t[2, 0] = hxz / 2
-        by_t[1, 2] = by_t[2, 1] = hyz / 2
-    return total
+        s, square, weight = 1 - squares[q], squares[q], weights[q]
+        for k in range(count):
+            a, x = square + s * batch[_T + k], batch[_Y + k]
+            b, c, y = 1.0, 0.0, 0.0
+            e, f, h, z = 1.0, 0.0, 0.0, 0.0
+            if d > 1:
+                b, c = square + s * batch[_T + _YY + k], s * batch[_T + _XY + k]
+                y = batch[_Y + _BATCH + k]
+            if d > 2:
+                e, f = square + s * batch[_T + _ZZ + k], s * batch[_T + _XZ + k]
+                h, z = s * batch[_T + _YZ + k], batch[_Y + 2 * _BATCH + k]
+            ixx, ixy, iyy = b * e - h * h, f * h - c * e, a * e - f * f
+            ixz, iyz, izz = c * h - b * f, c * f - a * h, a * b - c * c
+            inverse = 1 / (a * ixx + c * ixy + f * ixz)
+            ux = (ixx * x + ixy * y + ixz * z) * inverse
+            uy = (ixy * x + iyy * y + iyz * z) * inverse
+            uz = (ixz * x + iyz * y + izz * z) * inverse
+            g = weight * math.sqrt(inverse) * _decay(s * (ux * x + uy * y + uz * z) / 2)
+            batch[_MEAN + k] += weight - g
+            g *= s
+            batch[_BY_Y + k] += g * ux
+            batch[_BY_T + k] += g / 2 * (ixx * inverse - s * ux * ux)
+            if d > 1:
+                batch[_BY_Y + _BATCH + k] += g * uy
+                batch[_BY_T + _XY + k] += g / 2 * (ixy * inverse - s * ux * uy)
+                batch[_BY_T + _YY + k] += g / 2 * (iyy * inverse - s * uy * uy)
+            if d > 2:
+                batch[_BY_Y + 2 * _BATCH + k] += g * uz
+                batch[_BY_T + _XZ + k] += g / 2 * (ixz * inverse - s * ux * uz)
+                batch[_BY_T + _YZ + k] += g / 2 * (iyz * inverse - s * uy * uz)
+                batch[_BY_T + _ZZ + k] += g / 2 * (izz * inverse - s * uz * uz)
+
+
+@helper
+def _entry(i: int, j: int) -> int:
+    """Where a batch has this entry of a symmetric matrix."""
+    return (max(i, j) * (max(i, j) + 1) // 2 + min(i, j)) * _BATCH
 
 
 class Rule(NamedTuple):
@@ -114,11 +136,83 @@ class Rule(NamedTuple):
 
 
 @kernel
+def _load(pairs: Array, clouds: Clouds, batch: Array, square: Array, axes: Axes) -> None:
+    """Fill a batch, and the squared distances between its pairs' particles."""
+    d, n = len(axes), len(axes) + 1
+    particles, centre, covariance, _ = clouds
+    batch[_MEAN:] = 0.0
+    for k in range(len(pairs)):
+        one, other, size = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), 0.0
+        for i in range(d):
+            size += (covariance[one, i, i] + covariance[other, i, i]) / d
+        root, batch[_SIZE + k] = 1 / math.sqrt(size), size
+        for i in range(d):
+            batch[_Y + i * _BATCH + k] = (centre[one, i] - centre[other, i]) * root
+            for j in range(i + 1):
+                both = covariance[one, i, j] + covariance[other, i, j]
+                batch[_T + _entry(i, j) + k] = both * root * root
+        for p in range(n):
+            for q in range(n):
+                distance = 0.0
+                for i in range(d):
+                    distance += (particles[one, p, i] - particles[other, q, i]) ** 2
+                square[np.uint64((k * n + p) * n + q)] = distance
+
+
+@kernel
+def _unload(
+    pairs: Array, clouds: Clouds, rule: Rule, batch: Array, sums: Array, out: Array, axes: Axes
+) -> float:
+    """The batch's correction. Its gradient is added to ``out``. ``sums`` has W and W′ / r."""
+    d, n, total = len(axes), len(axes) + 1, 0.0
+    particles, centre, _, mass = clouds
+    for k in range(len(pairs)):
+        one, other, size = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), batch[_SIZE + k]
+        mean, first, apart = rule.central + batch[_MEAN + k], k * n * n, 0.0
+        if rule.a == 0:
+            factor, by_size = 1.0, 0.5
+            mean += math.log(2 * size) / 2 + rule.log_unit
+        else:
+            factor = rule.scale * (2 * size) ** (rule.a / 2)
+            mean *= factor
+            by_size = rule.a / 2 * mean
+        for p in range(n * n):
+            mean -= sums[0, np.uint64(first + p)] / n**2
+        for i in range(d):
+            apart += batch[_Y + i * _BATCH + k] ** 2
+        u = min(1.0, (rule.outer - apart) / (rule.outer - rule.inner))
+        share = mass[one] * mass[other] * (0.5 if one == other else 1.0)
+        blend = share * u**3 * (10 - 15 * u + 6 * u * u)
+        fading = -share * mean * 30 * (u * (1 - u)) ** 2 / (rule.outer - rule.inner)
+        total, factor = total + blend * mean, blend * factor
+        by_size = blend * by_size - fading * apart
+        for i in range(d):
+            by_size -= factor * batch[_BY_Y + i * _BATCH + k] * batch[_Y + i * _BATCH + k] / 2
+            for j in range(d):
+                by_size -= factor * batch[_BY_T + _entry(i, j) + k] * batch[_T + _entry(i, j) + k]
+        for i in range(d):
+            push = factor * batch[_BY_Y + i * _BATCH + k] + 2 * fading * batch[_Y + i * _BATCH + k]
+            push /= n * math.sqrt(size)
+            for p in range(n):
+                own = theirs = near = far = 0.0
+                for j in range(d):
+                    stress = factor * batch[_BY_T + _entry(i, j) + k] + (i == j) * by_size / d
+                    own += stress * (particles[one, p, j] - centre[one, j])
+                    theirs += stress * (particles[other, p, j] - centre[other, j])
+                for q in range(n):
+                    slope, back = np.uint64(first + p * n + q), np.uint64(first + q * n + p)
+                    near += sums[1, slope] * (particles[one, p, i] - particles[other, q, i])
+                    far += sums[1, back] * (particles[other, p, i] - particles[one, q, i])
+                out[one, p, i] += 2 * own / (n * size) + push - blend * near / n**2
+                out[other, p, i] += 2 * theirs / (n * size) - push - blend * far / n**2
+    return total
+
+
+@kernel
 def _correct(
     low: int,
     high: int,
-    first: Array,
-    second: Array,
+    pairs: Array,
     clouds: Clouds,
     rule: Rule,
     lookup: Lookup,
@@ -127,69 +221,33 @@ def _correct(
     axes: Axes,
 ) -> None:
     """Add each pair's correction to its lane's ``energy``, and its gradient to ``out[lane]``."""
-    d = len(axes)
-    n = d + 1
-    particles, centre, covariance, mass = clouds
-    t, by_t, y, by_y = np.empty((d, d)), np.empty((d, d)), np.empty(d), np.empty(d)
-    square, value, slope = np.empty(n * n), np.empty(n * n), np.empty(n * n)
+    each = (len(axes) + 1) ** 2
+    batch, sums = np.empty(_BY_T + 6 * _BATCH), np.empty((3, each * _BATCH))
     for lane in range(low, high):
-        total = 0.0
-        for pair in range(len(first) * lane // len(out), len(first) * (lane + 1) // len(out)):
-            one, other = first[pair], second[pair]
-            size = apart = 0.0
-            for i in range(d):
-                size += (covariance[one, i, i] + covariance[other, i, i]) / d
-                apart += (centre[one, i] - centre[other, i]) ** 2
-            if not apart < rule.outer * size:
-                continue
-            root = 1 / math.sqrt(size)
-            for i in range(d):
-                y[i] = (centre[one, i] - centre[other, i]) * root
-                for j in range(d):
-                    t[i, j] = (covariance[one, i, j] + covariance[other, i, j]) / size
-            mean = rule.central + _average(t, y, rule.squares, rule.weights, by_t, by_y, d)
-            if rule.a == 0:
-                factor, by_size = 1.0, 0.5
-                mean += math.log(2 * size) / 2 + rule.log_unit
-            else:
-                factor = rule.scale * (2 * size) ** (rule.a / 2)
-                mean *= factor
-                by_size = rule.a / 2 * mean
-            for p in range(n):
-                for q in range(n):
-                    distance = 0.0
-                    for i in range(d):
-                        distance += (particles[one, p, i] - particles[other, q, i]) ** 2
-                    square[p * n + q] = distance
-            evaluate(lookup, square, value, slope, n * n)
-            for k in range(n * n):
-                mean -= value[k] / n**2
-            u = min(1.0, (rule.outer - apart / size) / (rule.outer - rule.inner))
-            share = mass[one] * mass[other] * (0.5 if one == other else 1.0)
-            blend = share * u**3 * (10 - 15 * u + 6 * u * u)
-            fading = -share * mean * 30 * (u * (1 - u)) ** 2 / (rule.outer - rule.inner)
-            total += blend * mean
-            by_size = blend * by_size - fading * apart / size
-            for i in range(d):
-                by_size -= blend * factor * by_y[i] * y[i] / 2
-                for j in range(d):
-                    by_size -= blend * factor * by_t[i, j] * t[i, j]
-            for i in range(d):
-                push = (blend * factor * by_y[i] + 2 * fading * y[i]) * root / n
-                for p in range(n):
-                    own = theirs = near = far = 0.0
-                    for j in range(d):
-                        stress = blend * factor * by_t[i, j] + (by_size / d if i == j else 0.0)
-                        own += stress * (particles[one, p, j] - centre[one, j])
-                        theirs += stress * (particles[other, p, j] - centre[other, j])
-                    for q in range(n):
-                        near += slope[p * n + q] * (particles[one, p, i] - particles[other, q, i])
-                        far += slope[q * n + p] * (particles[other, p, i] - particles[one, q, i])
-                    out[lane, i, one * n + p] += 2 * own / (n * size) + push - blend * near / n**2
-                    out[lane, i, other * n + p] += (
-                        2 * theirs / (n * size) - push - blend * far / n**2
-                    )
-        energy[lane] += total
+        end = len(pairs) * (lane + 1) // len(out)
+        for start in range(len(pairs) * lane // len(out), end, _BATCH):
+            some = pairs[start : min(start + _BATCH, end)]
+            _load(some, clouds, batch, sums[2], axes)
+            _average(batch, len(some), rule.squares, rule.weights, axes)
+            evaluate(lookup, sums[2], sums[0], sums[1], each * len(some))
+            energy[lane] += _unload(some, clouds, rule, batch, sums, out[lane], axes)
+
+
+@kernel
+def _select(
+    first: Array, second: Array, centre: Array, room: Array, split: int, pairs: Array
+) -> int:
+    """Keep each pair whose squared distance is under its cells' ``room``, from the larger cell."""
+    count = 0
+    for k in range(len(first)):
+        one, other, apart = first[k], second[k], 0.0
+        for i in range(centre.shape[1]):
+            apart += (centre[one, i] - centre[other, i]) ** 2
+        larger = (room[other] < room[one]) | ((room[other] == room[one]) & (other <= one))
+        across = (split == 0) | ((one < split) != (other < split))
+        pairs[count, 0], pairs[count, 1] = one, other
+        count += larger & across & (apart < room[one] + room[other])
+    return count
 
 
 class NearField:
@@ -213,30 +271,16 @@ class NearField:
         With ``split`` > 0, only the pairs of a cell before ``split`` and one from it on count.
         """
         count, d = clouds.centre.shape
-        spread = np.einsum("cii->c", clouds.covariance)
-        reach = np.sqrt(2 * self.rule.outer / d * spread)[:, None]
+        room = self.rule.outer / d * np.einsum("cii->c", clouds.covariance)
+        reach, axes = np.sqrt(2 * room)[:, None], (0,) * d
         lookup = self.table.lookup(6 * float(reach.max()), floor)
         tree = BoxTree(clouds.centre, clouds.centre)
-        lanes = 1 << min(3, (count * d * d // 2000).bit_length())
-        energy, out = np.zeros(lanes), np.zeros((lanes, d, count * (d + 1)))
-        for start in range(0, count, _CHUNK):  # each pair is found from its larger cell
+        lanes = 1 << min(3, (count * d * d // 8000).bit_length())
+        energy, out = np.zeros(lanes), np.zeros((lanes, count, d + 1, d))
+        for start in range(0, count, _CHUNK):
             centre, size = clouds.centre[start : start + _CHUNK], reach[start : start + _CHUNK]
             one, other = tree.meeting(centre - size, centre + size, (6, 48, 400)[d - 1])
-            one = one + np.int64(start)
-            keep = (spread[other] < spread[one]) | ((spread[other] == spread[one]) & (other <= one))
-            if split:
-                keep &= (one < split) != (other < split)
-            in_threads(
-                _correct,
-                lanes,
-                1,
-                one[keep],
-                other[keep],
-                clouds,
-                self.rule,
-                lookup,
-                energy,
-                out,
-                (0,) * d,
-            )
-        return float(energy.sum()), out.sum(axis=0)
+            pairs = np.empty((len(one), 2), np.int32)
+            pairs = pairs[: _select(one + start, other, clouds.centre, room, split, pairs)]
+            in_threads(_correct, lanes, 1, pairs, clouds, self.rule, lookup, energy, out, axes)
+        return float(energy.sum()), out.sum(axis=0).reshape(-1, d).T

@@ -15,8 +15,10 @@ from .._compiled import Array, Axes, helper, kernel
 from . import tree
 from .direct import sum_blocks
 from .table import Lookup, Table
+from .tree import CHILD, END, FIRST, LEVEL, OCTANT, PARENT, PLACE
 
 _ORDERS = {1: (10, 16, 24), 2: (8, 10, 13), 3: (9, 10, 11)}  # nodes along a box, by dimension
+_CROWDED = {1: 600, 2: 2500, 3: 60_000}  # pairs of points, from which neighbours are split
 _CHUNK = 1 << 17  # numbers gathered for one matrix product
 
 
@@ -37,19 +39,18 @@ def _polynomials(
 def _collect(
     points: Array,
     mass: Array,
-    span: Array,
-    centre: Array,
-    scale: float,
-    n: int,
     boxes: Array,
+    centre: Array,
+    side: Array,
+    n: int,
     moments: Array,
     axes: Axes,
 ) -> None:
     d = len(axes)
     t = np.ones((2, 3, n))
-    for b in boxes:
-        for p in range(span[b, 0], span[b, 1]):
-            _polynomials(points, p, centre, b, scale, t, d)
+    for b in range(len(boxes)):
+        for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
+            _polynomials(points, p, centre, b, 2 / side[b], t, d)
             at = np.uint64(0)
             for i in range(n if d > 2 else 1):
                 for j in range(n if d > 1 else 1):
@@ -66,20 +67,19 @@ def _collect(
 @kernel
 def _spread(
     points: Array,
-    span: Array,
-    centre: Array,
-    scale: float,
-    n: int,
     boxes: Array,
+    centre: Array,
+    side: Array,
+    n: int,
     field: Array,
     out: Array,
     axes: Axes,
 ) -> None:
     d = len(axes)
     t = np.ones((2, 3, n))
-    for b in boxes:
-        for p in range(span[b, 0], span[b, 1]):
-            _polynomials(points, p, centre, b, scale, t, d)
+    for b in range(len(boxes)):
+        for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
+            _polynomials(points, p, centre, b, 2 / side[b], t, d)
             at = np.uint64(0)
             for i in range(n if d > 2 else 1):
                 plain = across = along = 0.0
@@ -153,7 +153,7 @@ class Multipole:
     def __init__(self, table: Table, dim: int) -> None:
         self.table, self.dim = table, dim
         self._matrices: dict[tuple[float, int, int], Array] = {}
-        self._plans: dict[float, tuple[int, dict[float, float]]] = {}
+        self._plans: dict[float, tuple[int, Array]] = {}
 
     def __call__(self, points: Array, mass: Array, lookup: Lookup) -> Array:
         d, side = self.dim, tree.root(points)[1]
@@ -161,48 +161,38 @@ class Multipole:
             self._plans[side] = self._plan(side)
         n, least = self._plans[side]
         basis = _basis(d, n)
-        order, corner, levels, near = tree.build(points, (600, 2500, 60_000)[d - 1], least)
+        order, boxes, centre, sides, far, near = tree.build(points, _CROWDED[d], least)
         points, mass, axes = points.take(order, axis=1), mass[order], (0,) * d
-        out = sum_blocks(near, points, mass, lookup) if len(near) else np.zeros((d + 1, len(mass)))
-        leaves = [
-            (
-                level.span,
-                corner + level.side * (level.place + 0.5),
-                2 / level.side,
-                n,
-                np.flatnonzero(~level.split),
-            )
-            for level in levels
-        ]
-        top = next((k for k, level in enumerate(levels) if len(level.far)), len(levels))
-        moments = [np.zeros((len(level.span), n**d)) for level in levels]
-        for k in range(len(levels) - 1, top - 1, -1):
-            _collect(points, mass, *leaves[k], moments[k], axes)
-            for octant, matrix in enumerate(basis.to_parent if k > top else []):
-                boxes = np.flatnonzero(levels[k].octant == octant)
-                moments[k - 1][levels[k].parent[boxes]] += moments[k][boxes] @ matrix
-        above = np.empty(0)
-        for k in range(top, len(levels)):
-            field = self._translate(levels[k], moments[k], n)
-            for octant, matrix in enumerate(basis.to_parent if k > top else []):
-                boxes = np.flatnonzero(levels[k].octant == octant)
-                field[boxes] += above[levels[k].parent[boxes]] @ matrix.T
-            _spread(points, *leaves[k], field, out, axes)
-            above = field
+        out = sum_blocks(near, points, mass, lookup)
+        if len(far):
+            kinds, top = boxes[:, LEVEL] * 2**d + boxes[:, OCTANT], boxes[far[0, 0], LEVEL]
+            siblings = [
+                (some, boxes[some, PARENT], basis.to_parent[kind % 2**d])
+                for kind, some in tree.classes(kinds)
+                if kind // 2**d > top
+            ]
+            moments = np.zeros((len(boxes), n**d))
+            _collect(points, mass, boxes, centre, sides, n, moments, axes)
+            for some, parents, matrix in reversed(siblings):
+                moments[parents] += moments[some] @ matrix
+            field = self._translate(boxes, side, far, moments, n)
+            for some, parents, matrix in siblings:
+                field[some] += field[parents] @ matrix.T
+            _spread(points, boxes, centre, sides, n, field, out, axes)
         result = np.empty_like(out)
         result[:, order] = out
         return result
 
-    def _translate(self, level: tree.Level, moments: Array, n: int) -> Array:
+    def _translate(self, boxes: Array, root: float, far: Array, moments: Array, n: int) -> Array:
         """The field in each box from the boxes that are far from it."""
         basis, field = _basis(self.dim, n), np.zeros_like(moments)
-        one, other = level.far.T
-        turn = (level.place[one] - level.place[other] + 3) @ 7 ** np.arange(self.dim)[::-1]
+        one, other = far.T
+        code = boxes[:, PLACE:] @ 7 ** np.arange(self.dim)[::-1]
         target, source = np.append(one, other), np.append(other, one)
-        turn = np.append(turn, 7**self.dim - 1 - turn)
-        kind, step = basis.kind[turn], _CHUNK // len(basis.kept)
-        for which in np.flatnonzero(np.bincount(kind)):
-            matrix, pairs = self._matrix(level.side, n, int(which)), np.flatnonzero(kind == which)
+        turn, classes = code[target] - code[source] + 7**self.dim // 2, len(basis.offsets)
+        step = _CHUNK // len(basis.kept)
+        for kind, pairs in tree.classes(boxes[target, LEVEL] * classes + basis.kind[turn]):
+            matrix = self._matrix(root * 0.5 ** (kind // classes), n, kind % classes)
             for start in range(0, len(pairs), step):
                 some = pairs[start : start + step]
                 rows = np.empty((len(some), len(basis.kept)))
@@ -219,7 +209,7 @@ class Multipole:
             self._matrices[side, n, kind] = fit @ self.table.value(side * distance) @ fit.T
         return self._matrices[side, n, kind]
 
-    def _plan(self, root: float) -> tuple[int, dict[float, float]]:
+    def _plan(self, root: float) -> tuple[int, Array]:
         """The lowest order that fits the kernel as well as the first order fits 1 / r.
 
         Sizes of box that no order fits, as where the kernel has a kink, are summed directly.
@@ -235,7 +225,7 @@ class Multipole:
             if fits[1:].all():
                 break
         cost = len(_basis(d, n).kept) ** 2 / 25 + 20  # of one far pair, in direct pairs
-        return n, dict(zip(sides.tolist(), np.where(fits, cost, np.inf).tolist()))
+        return n, np.append(np.inf, np.where(fits, cost, np.inf))
 
 
 def _misfit(table: Table, sides: Array, n: int) -> Array:

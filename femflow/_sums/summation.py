@@ -5,8 +5,9 @@ import numpy as np
 from .._compiled import Array
 from . import fourier
 from .direct import direct_sum
+from .laurent import laurent_sum
 from .multipole import Multipole
-from .table import Table
+from .table import LOG, Table
 
 FAST_FROM = {1: 1200, 2: 1200, 3: 5000}  # points, by dimension
 
@@ -31,4 +32,6 @@ class Summation:
             return direct_sum(points, mass, lookup), 0.0
         if self.gaussians and fourier.modes(points, self.gaussians)[1].prod() < 4 * count:
             return fourier.fourier_sum(points, mass, self.gaussians), 1e-10
+        if d == 2 and lookup.form == LOG:
+            return laurent_sum(points, mass, lookup), 1e-9
         return self.multipole(points, mass, lookup), 1e-9

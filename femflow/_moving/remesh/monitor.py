@@ -19,6 +19,7 @@ BLUNT = "the front has grown a slope that its cells lack"
 CROWDED = "cells with next to no mass have crowded together"
 
 TOO_FAR = 2.5  # a step that takes a fault past this is shortened
+_FEW = 0.01  # of the mass; large cells that hold less are not worth a new mesh so soon
 
 
 class Finding(NamedTuple):
@@ -129,6 +130,7 @@ class Monitor:
                     limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
                 )
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
+                severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
 
