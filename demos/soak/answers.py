@@ -74,11 +74,16 @@ def solve(mesh, m, density, t_end, drift=None, source=None, held=None, **options
         )
 
 
-def reference(mesh, arguments, nodes):
-    """Points, weights, plain P1's density there on `mesh` refined past `nodes`, and its error."""
-    below, fine = mesh, mesh.refined()
-    while fine.nvertices < nodes:
-        below, fine = fine, fine.refined()
+def refinements(mesh, nodes):
+    """`mesh`, and at least one finer, up to the first that has so many `nodes`."""
+    meshes = [mesh, mesh.refined()]
+    while meshes[-1].nvertices < nodes:
+        meshes.append(meshes[-1].refined())
+    return meshes
+
+
+def solve_plain(mesh, fine, arguments):
+    """Plain P1 on a refinement of `mesh`, with steps short enough for a front."""
     if "held" in arguments:  # the same facets, and not those of their parts that pass the test
         test, value = arguments["held"]
         ends = mesh.facets[:, mesh.facets_satisfying(test, boundaries_only=True)]
@@ -86,20 +91,23 @@ def reference(mesh, arguments, nodes):
         held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, value)
         arguments = arguments | {"held": held}
     steps = 48 if arguments["m"] == 1 else max(48, int(fine.nvertices ** (1 / len(fine.p))))
+    return plain.solve(fine, **arguments, steps=steps)
+
+
+def reference(mesh, fine, arguments):
+    """Points, their weights, and the density there."""
     some = np.random.default_rng(0).permutation(fine.nelements)[:8000]
-    truth = plain.solve(fine, **arguments, steps=steps)[fine.t[:, some]].mean(axis=0)
-    points, volume = centroids(fine)[:, some], np.abs(cell_volumes(fine))[some]
-    coarse = plain.evaluate(below, plain.solve(below, **arguments, steps=steps // 2), points)
-    weight = volume / (volume @ truth)
-    return points, weight, truth, weight @ np.abs(coarse - truth) / 3
+    truth = solve_plain(mesh, fine, arguments)[fine.t[:, some]].mean(axis=0)
+    volume = np.abs(cell_volumes(fine))[some]
+    return centroids(fine)[:, some], volume / (volume @ truth), truth
 
 
 def default(seed):
     """Whether it is within 2%, or 1.5 times plain P1's error, and a summary."""
     name, mesh, arguments = problem(seed)
     solution = solve(mesh, **arguments)
-    nodes = 0 if len(mesh.p) == 3 else 4 * mesh.nvertices
-    points, weight, truth, _ = reference(mesh, arguments, nodes)
+    fine = refinements(mesh, 0 if len(mesh.p) == 3 else 4 * mesh.nvertices)[-1]
+    points, weight, truth = reference(mesh, fine, arguments)
     ours = weight @ np.abs(solution.final.density_at(points) - truth)
     theirs = weight @ np.abs(plain.evaluate(mesh, plain.solve(mesh, **arguments), points) - truth)
     good = solution.status == "finished" and ours <= max(2e-2, 1.5 * theirs)
@@ -109,11 +117,16 @@ def default(seed):
 def accurate(seed):
     """Whether the error is within 1.5e-2, and the estimate within a factor of 3 of it.
 
-    The error is known only to within the reference's own.
+    The error is known only to within the reference's own, which two coarser meshes tell. The
+    reference takes the grains as the polygons that they are, and `corner_angle` says so.
     """
     name, mesh, arguments = problem(seed, size=0.09)
-    solution = solve(mesh, **arguments, accuracy=1e-2)
-    points, weight, truth, doubt = reference(mesh, arguments, 12_000)
+    solution = solve(mesh, **arguments, accuracy=1e-2, corner_angle=20)
+    meshes = refinements(mesh, 12_000)
+    points, weight, truth = reference(mesh, meshes[-1], arguments)
+    rows = [plain.evaluate(own, solve_plain(mesh, own, arguments), points) for own in meshes[-3:-1]]
+    before, last = np.abs(np.diff([*rows, truth], axis=0)) @ weight
+    doubt = last / (np.clip(before / last, 2, 4) - 1)
     error = weight @ np.abs(solution.final.density_at(points) - truth)
     good = error <= 1.5e-2 and (error - doubt) / 3 <= solution.error <= 3 * (error + doubt)
     return good, f"{name}: {error:.1e} ± {doubt:.1e}, {solution}"

@@ -24,11 +24,7 @@ NODE_LIMITS = {1: 20_000, 2: 300_000, 3: 150_000}  # by dimension, unless max_no
 
 _COVERED = 0.95  # the share of the unevenness that lies in the cells that are refined
 _LEAST = 0.3  # the share of the cells that are, so that all runs together cost a few of the last
-_RATIOS = (
-    1.6,
-    2.5,
-    4.0,
-)  # of errors in successive runs: the least, a first guess, and second order's
+_RATIOS = 1.6, 2.5, 4.0  # of successive errors: the least, a first guess, and second order's
 _GROWN = 1.25  # a run with fewer nodes than this, over the last, says nothing new
 _LOOKS = 1.25  # the factor in the count of steps between looks at the unevenness
 
@@ -71,7 +67,8 @@ def meet(problem: Problem, accuracy: float, max_nodes: int | None, progress: boo
         dt = run.problem.options.dt
         options = replace(problem.options, tol=max(run.tol / 8, 1e-12), dt=dt and dt / 2)
         coarse, mesh, before = run, finer, apart
-        run = _run(_on(replace(problem, options=options), mesh, densities, limit), progress)
+        problem = replace(problem, options=options, known=_cause_to_stay_fixed(run))
+        run = _run(_on(problem, mesh, densities, limit), progress)
         apart = _apart(run, coarse)
         error = _estimate(before, apart, left)
     if run.solution.status == "blow-up":
@@ -82,6 +79,12 @@ def meet(problem: Problem, accuracy: float, max_nodes: int | None, progress: boo
     else:
         run.solution.error = float(max(error, hidden))
     return run
+
+
+def _cause_to_stay_fixed(run: Run) -> str:
+    """An order can only be measured on one method, and a finer moving mesh would be the slower."""
+    mostly = run.problem.options.motion == "auto" and run.solution.history["moving"].mean() < 0.5
+    return "a coarser run needed one" if mostly else ""
 
 
 def _estimate(before: float, apart: float, left: float) -> float:

@@ -23,7 +23,10 @@ from .simulation import Simulation
 
 @dataclass(frozen=True)
 class Problem:
-    """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh."""
+    """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
+
+    ``known`` is a cause to start on the fixed mesh, which an earlier run has found.
+    """
 
     equations: list[Equation]
     densities: list[Any]
@@ -34,6 +37,7 @@ class Problem:
     schedule: Schedule
     domain: Domain
     origin: Array
+    known: str = ""
 
     def simulation(self) -> Simulation:
         """At t = 0."""
@@ -56,5 +60,5 @@ class Problem:
             moving, fixed = np.minimum(tols, options.tol).tolist()
             options = replace(options, tol=moving, fixed_tol=fixed)
         simulation = Simulation(setting, options, system)
-        simulation.begin(starts, stops)
+        simulation.begin(starts, stops, self.known)
         return simulation

@@ -39,6 +39,7 @@ COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 _ON_THE_WAY = 1e-6  # the least default tolerance, where only the steady state is left to save
 _REMESHED = 30.0  # how much looser it is, once transfers between meshes add their own errors
+_DAMPED = 6.0  # and for diffusion alone on a fixed mesh, where a step's error soon dies away
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -120,8 +121,8 @@ class Simulation:
         cause = cause or prefers_fixed(equation, setting, material, t_end)
         return cause or omens.at_start(self._walls, material, equation, self._explosive)
 
-    def begin(self, starts: Sequence[Start], stops: Sequence[float]) -> None:
-        cause = self._choose(starts[0].material, stops[-1])
+    def begin(self, starts: Sequence[Start], stops: Sequence[float], known: str) -> None:
+        cause = self._choose(starts[0].material, stops[-1]) or known
         if self.motion != "fixed" and not cause:
             try:
                 self.room = moving = self._moving()
@@ -156,7 +157,8 @@ class Simulation:
             if isinstance(room, MovingMesh) and room.remeshed_at < np.inf:
                 tol = max(tol, min(_REMESHED * tol, 1e-5))
             tol = tol if stop < np.inf else max(tol, _ON_THE_WAY)
-            control.tol = adapted(tol, room.roughness(), reach)
+            damped = not (room.moving or any(e.drifts or not e.closed for e in self.system))
+            control.tol = adapted(tol, room.roughness(), reach) * (_DAMPED if damped else 1.0)
 
     def _first_step(self, stop: float) -> None:
         self._adapt(stop)
