@@ -19,7 +19,7 @@ BLUNT = "the front has grown a slope that its cells lack"
 CROWDED = "cells with next to no mass have crowded together"
 
 TOO_FAR = 2.5  # a step that takes a fault past this is shortened
-_FEW = 0.01  # of the mass; large cells that hold less are not worth a new mesh so soon
+_FEW = 0.01  # of the mass; a tail's large cells that hold less are not worth a new mesh so soon
 
 
 class Finding(NamedTuple):
@@ -84,7 +84,7 @@ class Monitor:
         self.kink, self.shape = (1.5, 6.0) if material.exponent else (3.0, 150.0)
         if material.exponent and self.grid.dim == 3:  # there, corners get no finer cells
             self.kink = 1.0
-        self.share = mass / mass.sum()
+        self.share, self.tailed = mass / mass.sum(), material.exponent == 1
         self.faint = np.flatnonzero((self.rope > 3) & (material.exponent is None))
         cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.dim + 1)
         shape = material.profile.shape[cell, : self.grid.dim + 1]
@@ -130,7 +130,8 @@ class Monitor:
                     limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
                 )
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
-                severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)
+                if self.tailed:
+                    severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
 
