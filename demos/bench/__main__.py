@@ -16,7 +16,10 @@ BENCHMARKS = {
     "reading": "parts.reading",
     "startup": "parts.startup",
     "1d": "parts.row_1d",
-    "step": "scale.step_against_factor",
+    "release": "release.main",
+    "interaction": "scale.interaction",
+    "fields": "scale.fields",
+    "threads": "scale.threads",
     "large": "scale.large",
     "sweep": "parts.sweep",
 }

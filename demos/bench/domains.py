@@ -1,5 +1,6 @@
 """Users' own domains: a pond against the compiled rival, and public meshes against plain P1."""
 
+import runpy
 from functools import cache, partial
 from pathlib import Path
 
@@ -69,21 +70,19 @@ def ponds():
 
 
 def real():
-    """On the meshes in a folder `shared/real` beside the project, if there is one."""
-    folder = Path(__file__).parents[3] / "shared" / "real"
-    for path in sorted(folder.glob("*")):
+    """On the meshes in a folder `shared` beside the project, against the solver that is there."""
+    folder = Path(__file__).parents[3] / "shared"
+    if not (folder / "compare.py").exists():
+        return
+    compare = runpy.run_path(str(folder / "compare.py"))
+    for path in sorted(folder.glob("real/*")):
         if path.suffix in (".msh", ".su2", ".vtk", ".bdf", ".xml"):
             mesh = ff.read_mesh(path)
             bare = type(mesh)(mesh.p, mesh.t)
-            for m, density, t_end in plain.problems(mesh):
-                run = partial(ff.solve, mesh, ff.Diffusion(m), density, t_end, progress=False)
+            for m, density, t_end in compare["problems"](mesh):
+                run = partial(ff.solve, bare, ff.Diffusion(m), density, t_end, progress=False)
                 run()
-                ours, theirs = (
-                    timed(run)[1],
-                    timed(partial(plain.solve, bare, m, density, t_end, 40))[1],
-                )
-                report(
-                    f"{path.stem}, m = {m} ({ours:.2g} s): plain P1 over femflow",
-                    theirs / ours,
-                    least=1,
-                )
+                ours = timed(run)[1]
+                theirs = timed(partial(compare["plain"], bare, m, density, t_end))[1]
+                name = f"{path.stem}, m = {m} ({ours:.2g} s): plain P1 over femflow"
+                report(name, theirs / ours, least=1)

@@ -1,61 +1,99 @@
-"""Large meshes. Each runs in a process of its own, so that its peak memory is its own."""
+"""Large meshes. Memory is measured in a process of its own for each run."""
 
+import os
 import time
+from functools import partial
+from unittest import mock
 
 import numpy as np
 
 import femflow as ff
-from demos.bench.parts import disc, started
+from demos.bench.parts import disc
 from demos.bench.timing import peak_gigabytes, report, timed
-from demos.cases import heat_mode, hump
-from femflow._stepping.linear import Direct
+from demos.cases import heat_mode, hump, r2
+
+SIZES = {2: (100_000, 1_000_000), 3: (50_000, 500_000)}
+MOTIONS = ("lagrangian", "fixed")
 
 
-def step_against_factor():
-    mesh = disc(130_000)
-    ff.solve(disc(100), ff.Diffusion(2), hump, 0.01, boundary="free")
-    solution, total = timed(lambda: ff.solve(mesh, ff.Diffusion(2), hump, 0.05, boundary="free"), 0)
-    simulation = started(mesh, ff.Diffusion(2), boundary="free")
-    simulation.advance([1])
-    stepper = simulation.room.stepper
-    solver, blocks = Direct(stepper.flow.grid, stepper.flow.pattern), stepper.newton.factor.blocks
-    factor = timed(lambda: solver.factor(blocks), 3)[1]
-    step = total / (len(solution.history["t"]) - 1)
-    report(
-        f"{mesh.p.shape[1]:,} nodes: a mean step over a factorisation ({factor:.2g} s)",
-        step / factor,
-        most=1,
-    )
+def spreading(cells, dim, motion):
+    """A whole run, ready to be timed."""
+    if dim == 2:
+        problem, kind = (disc(cells), ff.Diffusion(2), hump, 0.02), motion == "lagrangian"
+    else:
+        mesh = ff.shapes.box((0, 0, 0), (1, 1, 1), size=(6 / cells) ** (1 / 3))
+        problem, kind = (mesh, ff.Diffusion(2), heat_mode(0), 0.02), False
+    boundary = "free" if kind else "wall"
+    return partial(ff.solve, *problem, boundary=boundary, motion=motion, progress=False)
 
 
-def _steps(cells, dim, motion, count=12):
-    """The mean time of the first steps under the defaults, and the peak memory."""
-    for size in (100, cells):  # the first warms up
-        if dim == 2:
-            mesh, density, boundary = disc(size), hump, "free" if motion == "auto" else "wall"
-        else:
-            mesh = ff.shapes.box((0, 0, 0), (1, 1, 1), size=(6 / size) ** (1 / 3))
-            density, boundary = heat_mode(0), "wall"
-        simulation = started(mesh, ff.Diffusion(2), density, boundary=boundary, motion=motion)
-        start = time.process_time()
-        for _ in range(count):
-            simulation.advance([np.inf])
-    return (time.process_time() - start) / count, peak_gigabytes()
+def ions(cells):
+    phi = ff.Field("phi", 0.01, boundary={"wall": 1.0})
+    mesh = disc(cells).with_boundaries({"wall": lambda x: x[0] > 0})
+    energy = {name: ff.Diffusion() + ff.Charge(phi, z) for name, z in (("p", 1), ("n", -1))}
+    return partial(ff.solve, mesh, energy, {"p": 1.0, "n": 1.0}, 1e-3, tol=1e-3, progress=False)
+
+
+def a_step(run, enough=0):
+    solution, total = timed(run, enough)
+    return total / (len(solution.history["t"]) - 1)
+
+
+def apart(make, cells, **options):
+    """The mean time of a step, with the set-up, and the peak memory."""
+
+    def measure():
+        make(200, **options)()
+        return a_step(make(cells, **options)), peak_gigabytes()
+
+    return ff.sweep(measure, [{}])[0]
 
 
 def large():
-    (small, low), (big, high), (solid, room), (pace, held) = (
-        ff.sweep(_steps, [{"cells": cells, "dim": dim, "motion": motion}])[0]
-        for cells, dim, motion in [
-            (100_000, 2, "auto"),
-            (1_000_000, 2, "auto"),
-            (500_000, 3, "lagrangian"),
-            (100_000, 2, "fixed"),
-        ]
+    for dim, sizes in SIZES.items():
+        for motion in MOTIONS:
+            (small, low), (big, high) = (apart(spreading, n, dim=dim, motion=motion) for n in sizes)
+            name = f"{dim}D, {motion}, {sizes[1]:,} cells over {sizes[0]:,}"
+            report(f"{name} ({small:.2g} s): time a step", big / small, most=15)
+            report(f"{name} ({low:.2g} GB): memory", high / low, most=12)
+
+
+def fields():
+    mesh, signal = disc(20_000), ff.Field("c", decay=1.0)
+
+    def step(energy, **options):
+        run = partial(ff.solve, mesh, energy, lambda x: 2 + x[0], 0.5, motion="fixed", **options)
+        return a_step(run, 3)
+
+    both = step(ff.Diffusion() + ff.Chemotaxis(signal))
+    report(
+        f"A chemotaxis step ({both:.2g} s) over an implicit diffusion step",
+        both / step(ff.Diffusion(), scheme="bdf2"),
+        most=3,
     )
-    report("100,000 triangles, GB", low, most=1)
-    report(f"100,000 triangles on a fixed mesh ({pace:.2g} s a step), GB", held, most=1)
-    report("A million triangles, GB", high, most=6)
-    report(f"500,000 tetrahedra ({solid:.2g} s a step), GB", room, most=8)
-    report(f"A million triangles over 100,000 ({small:.2g} s): time a step", big / small, most=20)
-    report("A million triangles over 100,000: memory", high / low, most=12)
+    report("The same over a default diffusion step", both / step(ff.Diffusion()), most=3)
+    report("Two ions on 100,000 triangles, GB", apart(ions, 100_000)[1], most=2)
+
+
+def attracting(cells):
+    energy = ff.Diffusion() + ff.Interaction(ff.kernels.Log() / (2 * np.pi))
+    start = disc(cells), energy, lambda x: 1.1 - r2(x), 3e-4
+    return partial(ff.solve, *start, dt=1e-4, boundary="free", progress=False)
+
+
+def interaction():
+    attracting(5000)()
+    small, big = (timed(attracting(cells), 5)[1] for cells in (17_000, 170_000))
+    report(f"Keller–Segel, 170,000 triangles over 17,000 ({small:.2g} s)", big / small, most=15)
+
+
+def threads():
+    runs = {f"2D, {motion}": partial(spreading, dim=2, motion=motion) for motion in MOTIONS}
+    runs |= {"3D": partial(spreading, dim=3, motion="lagrangian"), "Keller–Segel": attracting}
+    for name, make in runs.items():
+        make(5000)()
+        run, times = make(100_000 if make is attracting else 200_000), []
+        for count in "12":
+            with mock.patch.dict(os.environ, OMP_NUM_THREADS=count):
+                times.append(timed(run, 5, time.perf_counter)[1])
+        report(f"{name}: one thread ({times[0]:.2g} s) over two", times[0] / times[1], least=1.6)
