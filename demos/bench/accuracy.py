@@ -147,9 +147,7 @@ def main(out="out"):
         for name in (*MOTIONS, *peers.ALL):
             first = 12 if name in MOTIONS or title in ("heat-square", "flood") else 36
             rows = ladder(
-                lambda n, case=case, name=name: measure(case, name, n),
-                min(case.errors),
-                first,
+                lambda n, case=case, name=name: measure(case, name, n), min(case.errors), first
             )
             ax.loglog(rows[:, 1], rows[:, 0], "o-", label=name)
             for error in case.errors:

@@ -52,7 +52,8 @@ def main():
     if archive.returncode:
         return print(f"| Commit {COMMIT} is not in this copy | | |")
     with tempfile.TemporaryDirectory() as folder:
-        tarfile.open(fileobj=io.BytesIO(archive.stdout)).extractall(folder, filter="data")
+        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
+            files.extractall(folder, filter="data")
         code = "from demos.bench.release import *; print(json.dumps(measure()))"
         env = os.environ | {"PYTHONPATH": str(root)}
         old = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=env))

@@ -243,12 +243,7 @@ class Stabilised:
                 contact.walls.surface.curvature[frames.sites] * (frames.sites >= 0)[..., None, None]
             )
         held = Held(
-            contact.nodes,
-            frames.normals,
-            curvature,
-            self.ends,
-            self.springs,
-            self.flow.grid.points,
+            contact.nodes, frames.normals, curvature, self.ends, self.springs, self.flow.grid.points
         )
         work, forces = np.zeros((7, *x.shape)), np.zeros((self.lanes, *x.shape))
         work[0], work[1], work[5], work[6] = x, x, force, rise

@@ -99,10 +99,7 @@ class Stepper(ABC, Generic[Trial]):
         return 0.3 * tol**0.5 / pace if pace > 0 else np.inf
 
     def step(
-        self,
-        stop: float,
-        control: Control,
-        veto: Callable[[Trial], str | None] = lambda _: None,
+        self, stop: float, control: Control, veto: Callable[[Trial], str | None] = lambda _: None
     ) -> float:
         """Take one step, not past ``stop``, and give the time that it reaches.
 
