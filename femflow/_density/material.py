@@ -55,9 +55,8 @@ class Material:
         """
         n = self.grid.dim + 1
         points, weights = simplex.quadrature(n - 1)
-        share = (
-            np.maximum(self.profile.shape @ sampling(n - 1)[0], 0) ** self.profile.power * weights
-        )
+        shape = np.maximum(self.profile.shape @ sampling(n - 1)[0], 0)
+        share = shape**self.profile.power * weights
         share /= share.sum(axis=1, keepdims=True)
         mean = share @ points
         plane = np.linalg.svd(np.ones((1, n)))[2][1:]  # an orthonormal basis of sum-free vectors

@@ -92,6 +92,5 @@ def sloped(grid: Grid, means: Array) -> Array:
     low[edge], high[edge] = np.maximum(low[edge] - spread, 0), high[edge] + spread
     room = np.where(rise > 0, high[grid.cells], low[grid.cells]) - means[:, None]
     keep = np.divide(room, rise, np.ones_like(rise), where=np.abs(rise) > np.abs(room))
-    return (
-        means[:, None] + keep.min(axis=1, keepdims=True) * rise @ simplex.quadrature(grid.dim)[0].T
-    )
+    rule = simplex.quadrature(grid.dim)[0]
+    return means[:, None] + keep.min(axis=1, keepdims=True) * rise @ rule.T

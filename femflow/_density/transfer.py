@@ -93,11 +93,8 @@ def _intersect(
     d = len(axes)
     n = d + 1
     planes, inverse, level, local = np.empty((n, n)), np.empty((n, n)), np.empty(n), np.empty(n)
-    pieces, part, next_plane = (
-        np.empty((_STACK, n, n)),
-        np.empty(_STACK),
-        np.empty(_STACK, np.int64),
-    )
+    pieces, part = np.empty((_STACK, n, n)), np.empty(_STACK)
+    next_plane = np.empty(_STACK, np.int64)
     tilt = 1 / np.sqrt(d + 2)  # the rule with d + 1 points that is exact for quadratics
     for c in range(low, high):
         for pair in range(start[c], start[c + 1]):

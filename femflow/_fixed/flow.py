@@ -66,11 +66,9 @@ class Flow:
         self.pressures = Pressures(equation.laws, self.scale)
         self.pairs = [Pairs(network, term) for term in equation.interactions]
         self.conduction = Conduction(network, equation, setting.origin, t, rho, others)
-        self.openings = (
-            Openings(equation.openings, self.conduction, t, rho, others)
-            if equation.openings
-            else None
-        )
+        self.openings: Openings | None = None
+        if equation.openings:
+            self.openings = Openings(equation.openings, self.conduction, t, rho, others)
         self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
         self._local = [term.function for term in equation.potentials if term.function.local]
         self._outer = [term for term in equation.potentials if not term.function.local]

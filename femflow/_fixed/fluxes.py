@@ -105,11 +105,8 @@ def add_gains(
     for e in range(len(ends)):
         i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
         if a > 0 and not drifts:  # what the flux comes to
-            flow = (
-                (nodes[j, PRESSURE] - nodes[i, PRESSURE])
-                * (nodes[i, MOBILITY] + nodes[j, MOBILITY])
-                / 2
-            )
+            mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
+            flow = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE])
         else:
             flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c) if a != 0 else 0.0
         gain[i] += a * flow

@@ -13,9 +13,7 @@ from .flow import Flow, Frozen, Point
 from .fluxes import MOBILITY, PRESSURE
 from .network import Network
 
-_MILD = (
-    0.3  # a coupling's rate over the step's; below it, iterating is cheaper than a larger matrix
-)
+_MILD = 0.3  # a coupling's rate over the step's, below which iterating beats a larger matrix
 _STEP = 1e-6  # of a difference in a field, over its size
 
 
@@ -117,9 +115,8 @@ class Mixture:
     def _pull(self, between: Array, rho: Array) -> float:
         """About the highest rate at which the species change one another."""
         network = self.network
-        rates = (
-            np.add.reduceat(np.abs(between), network.pattern.start[:-1], axis=2) / network.weight
-        )
+        sums = np.add.reduceat(np.abs(between), network.pattern.start[:-1], axis=2)
+        rates = sums / network.weight
         sizes = np.maximum(rho.max(axis=1), self.scales[:, 0])
         return float((rates.max(axis=2) @ sizes / sizes).max())
 

@@ -44,10 +44,8 @@ class Openings:
             held[opening.facets] = self.area[opening.facets]
         self.pinned = np.flatnonzero(self.gathered(held))
         self._held = held / np.maximum(self.gathered(held), 1e-300)[grid.boundary]
-        self._volume = (
-            conduction.network.weight[grid.boundary]
-            / np.bincount(grid.boundary.ravel())[grid.boundary]
-        )
+        facets = np.bincount(grid.boundary.ravel())[grid.boundary]
+        self._volume = conduction.network.weight[grid.boundary] / facets
 
     def gathered(self, corners: Array) -> Array:
         return np.bincount(self.grid.boundary.ravel(), corners.ravel(), len(self.grid))

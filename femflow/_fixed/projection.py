@@ -58,10 +58,8 @@ def initial(network: Network, profile: Profile, given: Array | None, most: float
     blurred = lumped(network, profile)
     if given is None or not given.any():
         return blurred
-    masses, seen = (
-        network.masses(blurred),
-        lumped(network, Profile.linear(given[network.grid.cells])),
-    )
+    masses = network.masses(blurred)
+    seen = lumped(network, Profile.linear(given[network.grid.cells]))
     faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
     if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
         scaled = network.scaled(given, masses)

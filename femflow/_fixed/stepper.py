@@ -159,10 +159,8 @@ class DensityStepper(Stepper[Trial]):
             raise StepFailed("the density fell below zero")
         for k, equation in enumerate(self.mixture.system):
             if equation.keeps_mass:
-                if (
-                    not np.abs(network.masses(rho[k]) - self.masses[k]).sum()
-                    <= _ROUNDED * masses[k]
-                ):
+                lost = np.abs(network.masses(rho[k]) - self.masses[k]).sum()
+                if not lost <= _ROUNDED * masses[k]:
                     raise StepFailed("rounding lost mass")
                 rho[k] = network.scaled(rho[k], self.masses[k])
         return rho

@@ -18,9 +18,8 @@ from .grid import Grid
 def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
     """The P1 space with femflow's quadrature or the midpoint rule."""
     mesh, n = to_skfem(grid, {}), grid.dim + 1
-    points, weights = (
-        (np.full((1, n), 1 / n), np.ones(1)) if midpoint else simplex.quadrature(n - 1)
-    )
+    centre = np.full((1, n), 1 / n), np.ones(1)
+    points, weights = centre if midpoint else simplex.quadrature(n - 1)
     element = skfem.ElementVector(mesh.elem()) if vector else mesh.elem()
     rule = (points[:, 1:].T, weights / (1, 2, 6)[grid.dim - 1])
     return skfem.CellBasis(mesh, element, quadrature=rule, disable_doflocs=True)

@@ -23,9 +23,9 @@ def _stiff(answer: Array, move: Array, dt: float, mass: Array) -> bool:
 
 def is_calm(forces: list[Array], past: list[Move], dt: float, mass: Array) -> bool:
     """Whether they have answered the last move slowly, beside ``dt``. The latest is the first."""
-    return (
-        len(forces) < 2 or not past or not _stiff(forces[0] - forces[1], past[0].change, dt, mass)
-    )
+    if len(forces) < 2 or not past:
+        return True
+    return not _stiff(forces[0] - forces[1], past[0].change, dt, mass)
 
 
 def forecast(forces: list[Array], past: list[Move], dt: float, mass: Array) -> Forecast | None:

@@ -62,11 +62,8 @@ class Metric:
             direction = scaled + size / (previous or size) * direction
             pushed = along(self @ direction)
             length = size / np.vdot(direction, pushed)
-            velocity, residual, previous = (
-                velocity + length * direction,
-                residual - length * pushed,
-                size,
-            )
+            velocity, residual = velocity + length * direction, residual - length * pushed
+            previous = size
         return velocity
 
     def midway(self, other: "Metric") -> "Metric":

@@ -258,9 +258,8 @@ class NearField:
         self.table = Table(power, power._slope, 0.0, unit, {a: 1.0})
         x, weights = special.roots_jacobi(_NODES, -a / 2, a + dim - 1)
         v = (1 + x) / 2
-        weights *= (
-            0.5 ** (a / 2 + dim) / special.gamma(1 - a / 2) / (1 - v) / (1 + v) ** (a / 2 + 1)
-        )
+        scale = 0.5 ** (a / 2 + dim) / special.gamma(1 - a / 2)
+        weights *= scale / (1 - v) / (1 + v) ** (a / 2 + 1)
         central = special.poch(dim / 2, a / 2) / a if a else special.digamma(dim / 2) / 2
         inner, outer = ((dim + 1) * (dim + 2) * h * h for h in _BLEND[dim])
         self.rule = Rule(a, float(central), math.log(unit), unit**a, inner, outer, v * v, weights)

@@ -142,12 +142,8 @@ def _advance(
     """``work`` has x, its start, the first rate, two changes, the foretold force and its rise."""
     x, start, first = work[0, low:high], work[1, low:high], work[2, low:high]
     last, change = work[3 + j % 2, low:high], work[4 - j % 2, low:high]
-    slow, rise, force, ease = (
-        work[5, low:high],
-        work[6, low:high],
-        forces[0, low:high],
-        ease[low:high],
-    )
+    slow, rise = work[5, low:high], work[6, low:high]
+    force, ease = forces[0, low:high], ease[low:high]
     mu, nu, kappa, gamma, time = row[MU], row[NU], dt * row[KAPPA], dt * row[GAMMA], row[TIME]
     for lane in range(1, len(forces)):
         other = forces[lane, low:high]
@@ -176,11 +172,8 @@ def _stages(
     forces: Array,
     axes: Axes,
 ) -> None:
-    flat, lanes, normals = (
-        work.reshape(7, -1),
-        forces.reshape(1, -1),
-        np.empty((len(axes) + 1, len(axes))),
-    )
+    flat, lanes = work.reshape(7, -1), forces.reshape(1, -1)
+    normals = np.empty((len(axes) + 1, len(axes)))
     for j in range(len(table)):
         _press(0, 1, cells, law, m, work[0], forces, axes)
         _hold(held, table[j, TIME], work, forces, normals, axes)
@@ -210,9 +203,8 @@ class Stabilised:
         self.springs = np.empty(0) if spring is None else spring[entries]
         self.worth = _WORTH[grid.dim] * (len(grid) / 1e4) ** 0.2 + _OVERHEAD / len(grid)
         count = len(grid.cells)
-        self.lanes = (
-            1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4
-        )  # on any machine
+        # The lanes follow the mesh and not the machine, so that sums keep their order.
+        self.lanes = 1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4
 
     def unlumped(self, velocity: Array) -> Array:
         """The force with which the lumped mass moves as the true metric would."""
@@ -239,9 +231,8 @@ class Stabilised:
         axes, d, table = self.flow.axes, x.shape[1], chebyshev.coefficients(count)
         curvature = np.zeros((len(contact.nodes), d, d, d))
         if contact.curved:
-            curvature = (
-                contact.walls.surface.curvature[frames.sites] * (frames.sites >= 0)[..., None, None]
-            )
+            on = (frames.sites >= 0)[..., None, None]
+            curvature = contact.walls.surface.curvature[frames.sites] * on
         held = Held(
             contact.nodes, frames.normals, curvature, self.ends, self.springs, self.flow.grid.points
         )

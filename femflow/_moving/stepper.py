@@ -110,9 +110,8 @@ class MapStepper(Stepper[Trial]):
         self._laws = parts[: len(equation.laws)]
         self._fast = Total([*self._laws, *springs])
         self._treated = all(term.treatment == "implicit" for term in equation.interactions)
-        self._costly = (
-            bool(self._laws and (equation.interactions or equation.media)) and self._treated
-        )
+        summed = bool(equation.interactions or equation.media)
+        self._costly = bool(self._laws) and summed and self._treated
         self._plain = regularizer in ("auto", None) and material.cell_mass.min() > 0
         self.slow: list[Array] = []  # the forces but for pressure and springs, the latest first
         self._remember()
@@ -161,10 +160,8 @@ class MapStepper(Stepper[Trial]):
 
     def velocity(self) -> Array:
         if self._velocity is None or self._velocity[0] is not self.past:
-            self._velocity = (
-                self.past,
-                schemes.velocity(self.past) if self.past else self._impulse(),
-            )
+            found = schemes.velocity(self.past) if self.past else self._impulse()
+            self._velocity = self.past, found
         return self._velocity[1]
 
     def _impulse(self) -> Array:
@@ -286,11 +283,8 @@ class MapStepper(Stepper[Trial]):
 
     def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Sources, a drift and a mobility act where the nodes are expected, until that holds."""
-        guess, body, equation = (
-            self.at.x + schemes.extrapolate(dt, self.past),
-            self.now.body,
-            self.equation,
-        )
+        guess = self.at.x + schemes.extrapolate(dt, self.past)
+        body, equation = self.now.body, self.equation
         if not (equation.sources or equation.velocities or self._varies):
             if scheme.implicit and (trial := self._by_turns(scheme, dt, end, goal, guess)):
                 return trial
@@ -301,16 +295,10 @@ class MapStepper(Stepper[Trial]):
             factors, error = growth.over(self.at, expected, end) if growth else (None, 0.0)
             drift = self._drift(expected, end, self.material)
             if trial is not None:
-                missed = (
-                    0.0
-                    if factors is None
-                    else float(
-                        np.abs(
-                            self.material.cell_mass * factors - body.flow.material.cell_mass
-                        ).sum()
-                    )
-                    / body.flow.material.mass
-                )
+                assumed, missed = body.flow.material, 0.0
+                if factors is not None:
+                    gap = self.material.cell_mass * factors - assumed.cell_mass
+                    missed = float(np.abs(gap).sum()) / assumed.mass
                 if equation.velocities:
                     missed += body.flow.change(
                         trial.at, dt * np.subtract(drift, trial.drift), self.radius

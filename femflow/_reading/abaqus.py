@@ -219,9 +219,9 @@ class _Model:
                     yield owner, sets[name]
 
     def _set(self, kind: str, options: Options, body: bytes) -> None:
-        part = (
-            self.instances[options["instance"].lower()][0] if "instance" in options else self.part
-        )
+        part = self.part
+        if "instance" in options:
+            part = self.instances[options["instance"].lower()][0]
         if "generate" in options:
             for first, last, step in _rows(body, 3).astype(int):
                 members = range(first, last + 1, step or 1)[: self.size]

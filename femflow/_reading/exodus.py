@@ -71,11 +71,8 @@ def read(path: Path, data: bytes, name: str) -> Raw:
         nodes = tables[key].astype(np.int64) - 1
         if kind is None:
             raise unsupported(f"Exodus elements of type {types[key][:40]}")
-        kind = (
-            {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
-            if kind == "quad"
-            else kind
-        )
+        if kind == "quad":
+            kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
         raw.blocks.append(Block(kind, nodes, groups=(title("eb", key),)))
         sides = _SIDES.get(kind, [])
         if raw.blocks[-1].dim == 2 and ("SHELL" in types[key] or len(columns) == 3):

@@ -162,9 +162,8 @@ def read_dolfin(data: bytes) -> Raw:
     blocks = [Block(kind, cells)]
     for marks in mesh.iter("mesh_value_collection"):
         keys = ("cell_index", "local_entity", "value")
-        cell, local, value = (
-            np.array([[m.attrib[k] for k in keys] for m in marks], int).reshape(-1, 3).T
-        )
+        rows = [[mark.attrib[key] for key in keys] for mark in marks]
+        cell, local, value = np.array(rows, int).reshape(-1, 3).T
         if int(marks.attrib["dim"]) == dim:
             blocks.append(Block(kind, cells[cell], value, alias=True))
         elif int(marks.attrib["dim"]) == dim - 1:

@@ -68,11 +68,8 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     """``name`` is ``"vtk"``, ``"vtkhdf"``, or an XML file's type."""
     if name != "vtkhdf":
         _check_headers(data, legacy=name == "vtk")
-    parts = (
-        len(re.findall(rb"<Piece\b", data))
-        if name.endswith(("UnstructuredGrid", "PolyData"))
-        else 1
-    )
+    in_pieces = name.endswith(("UnstructuredGrid", "PolyData"))
+    parts = len(re.findall(rb"<Piece\b", data)) if in_pieces else 1
     if not parts:
         raise damaged("it has no Piece")
     log = vtkStringOutputWindow()
@@ -95,11 +92,8 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     if not log.GetOutput():
         return joined(pieces) if pieces else Raw(np.empty((0, 3)), [])
     complaint = re.sub(r"^.*?line \d+\s*(\w+ \(\w+\):)?", "", log.GetOutput(), flags=re.S).strip()
-    if (
-        parts == 1
-        and name in ("vtk", "UnstructuredGrid")
-        and b"STRUCTURED_POINTS" not in data[:999]
-    ):
+    listed = name in ("vtk", "UnstructuredGrid") and b"STRUCTURED_POINTS" not in data[:999]
+    if parts == 1 and listed:
         from . import library
 
         with suppress(Exception):  # meshio is more lenient about fields
@@ -146,10 +140,8 @@ def _piece(data_set: Any, title: str) -> Raw:
         append.Update()
         grid = append.GetOutput()
     cells, table = grid.GetCells(), grid.GetCellData()
-    offsets, links = (
-        vtk_to_numpy(cells.GetOffsetsArray()),
-        vtk_to_numpy(cells.GetConnectivityArray()),
-    )
+    offsets = vtk_to_numpy(cells.GetOffsetsArray())
+    links = vtk_to_numpy(cells.GetConnectivityArray())
     codes, sizes = _cell_types(grid), np.diff(offsets)
     fields = {}
     for array in filter(None, map(table.GetArray, range(table.GetNumberOfArrays()))):
@@ -167,9 +159,8 @@ def _piece(data_set: Any, title: str) -> Raw:
         nodes = links[offsets[chosen, None] + np.arange(size)].astype(np.int64)
         if code in _CHAINS:
             kind, count = _CHAINS[code]
-            nodes = np.lib.stride_tricks.sliding_window_view(nodes, count, axis=1).reshape(
-                -1, count
-            )
+            windows = np.lib.stride_tricks.sliding_window_view(nodes, count, axis=1)
+            nodes = windows.reshape(-1, count)
             chosen = np.repeat(chosen, size - count + 1)
             distinct = (np.diff(np.sort(nodes), axis=1) > 0).all(axis=1)
             nodes, chosen = nodes[distinct], chosen[distinct]

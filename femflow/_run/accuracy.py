@@ -90,11 +90,8 @@ def _cause_to_stay_fixed(run: Run) -> str:
 def _estimate(before: float, apart: float, left: float) -> float:
     """From the last two distances between runs, and the share of the error that was ``left``."""
     least, guess, most = _RATIOS
-    ratio = (
-        guess
-        if before == np.inf or apart == np.inf
-        else np.clip(before / (apart or 1e-300), least, most)
-    )
+    measured = np.inf not in (before, apart)
+    ratio = np.clip(before / (apart or 1e-300), least, most) if measured else guess
     if before < np.inf and apart < before / most**2:  # two runs that agree so well do so by chance
         apart = before / most**2
     return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))

@@ -26,11 +26,8 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
                     f"Unknown boundary {given!r:.80}. Use one of: {', '.join(map(repr, KINDS))}, "
                     "'outflow', ff.Value(g), ff.Flux(q)."
                 )
-            given = (
-                Outflow()
-                if _checks.choice("boundary", given, [*KINDS, "outflow"]) == "outflow"
-                else given
-            )
+            if _checks.choice("boundary", given, [*KINDS, "outflow"]) == "outflow":
+                given = Outflow()
         seen.append(repr(given))
         if any(seen[k] != seen[-1] for k in np.unique(owner[sides & (owner >= 0)])):
             raise InputError(

@@ -49,10 +49,8 @@ def distance(fine: Solution, coarse: Solution, container: Locator | None) -> flo
     cells, d = snapshot.material.grid.cells, snapshot.x.shape[1]
     rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
     points = (rule @ snapshot.x[cells]).reshape(-1, d)
-    weight, where = (
-        (snapshot.volumes / (d + 1)).repeat(d + 1),
-        (points + snapshot.material.origin).T,
-    )
+    weight = (snapshot.volumes / (d + 1)).repeat(d + 1)
+    where = (points + snapshot.material.origin).T
     if container is not None:
         weight = weight * (container(points)[0] >= 0)
     for one, other in zip(species_of(fine.final), species_of(coarse.final)):

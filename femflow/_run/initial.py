@@ -44,12 +44,9 @@ class Inherited(NamedTuple):
         coarse, rule = self.material.grid, simplex.quadrature(grid.dim)[0]
         slope = simplex.volumes_and_slopes(coarse.points, coarse.cells)[1][self.ancestor]
         offset = rule @ grid.points[grid.cells] - coarse.points[coarse.cells[self.ancestor, :1]]
-        local = (offset @ slope.transpose(0, 2, 1) + np.eye(grid.dim + 1)[0]).reshape(
-            -1, grid.dim + 1
-        )
-        return self.material.profile.at(self.ancestor.repeat(len(rule)), local).reshape(
-            -1, len(rule)
-        )
+        local = offset @ slope.transpose(0, 2, 1) + np.eye(grid.dim + 1)[0]
+        cells, profile = self.ancestor.repeat(len(rule)), self.material.profile
+        return profile.at(cells, local.reshape(-1, grid.dim + 1)).reshape(-1, len(rule))
 
 
 def initial_material(domain: Domain, origin: Array, density: Any, equation: Equation) -> Material:

@@ -23,10 +23,8 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
     grid, density = material.grid, material.profile.means()
     if grid.dim == 1 or material.exponent is None:  # cells do not hold one another back
         return None
-    empty, steep = (
-        has_empty_region(material, not equation.media),
-        density.max() > _STEEP * density.min(),
-    )
+    empty = has_empty_region(material, not equation.media)
+    steep = density.max() > _STEEP * density.min()
     on_walls = density[grid.boundary_sides // (grid.dim + 1)].max() > 1e-6 * density.max()
     if empty and not on_walls and (equation.drifts or material.exponent > 1):
         return None  # it may never meet a wall
@@ -43,11 +41,8 @@ def at_start(walls: Walls, material: Material, equation: Equation, explosive: bo
         return "there is no front to follow, and the flow must bend round a corner or an obstacle"
     if steep and not explosive and grid.dim == 3 and not equation.drifts:
         return "the density is too uneven for a 3D mesh to follow"
-    if (
-        steep
-        and not (empty or equation.drifts)
-        and blurring(material, grid.points, False)[0] > _COARSE
-    ):
+    spreads = steep and not (empty or equation.drifts)
+    if spreads and blurring(material, grid.points, False)[0] > _COARSE:
         return "the mesh is too coarse to follow so uneven a density"
     return None
 

@@ -184,11 +184,8 @@ class Simulation:
                 f"run had {energy:.10g}. Give the energy that the run was started with; to change "
                 "it, start a new run from the state's mesh and density."
             )
-        self._t, self.control.dt, self._quiet = (
-            t,
-            float(restart["next_dt"]),
-            int(restart.get("quiet", 0)),
-        )
+        self._t, self._quiet = t, int(restart.get("quiet", 0))
+        self.control.dt = float(restart["next_dt"])
         self.control.travelled = float(restart.get("travelled", 1))
         peaks = restart["peaks"]  # in format 1, one for each step
         peaks = peaks if peaks.ndim == 2 else np.column_stack([history["t"][: len(peaks)], peaks])
@@ -238,11 +235,8 @@ class Simulation:
             elif cause := self.watch.trouble(room, step, self.control, explosive):
                 return self._hand_over(cause, stop)
             else:
-                doubted = (
-                    self.watch.in_doubt
-                    and step.t < step.t_end
-                    and not steady.is_steady(self._quiet)
-                )
+                ends = step.t >= step.t_end or steady.is_steady(self._quiet)
+                doubted = self.watch.in_doubt and not ends
         self._held.append(self._moment(remeshed, bool(self.peaks)))
         most = _HELD // self._held[-1].reading.nodes if doubted else 0
         while len(self._held) > most:
@@ -268,23 +262,14 @@ class Simulation:
         times, t = self.history["t"], self.now.t
         if self.options.dt is not None or len(times) <= _STALLED:
             return
-        if (
-            times[-_STALLED] > (1 - 1e-4) * t
-            and self.history["moving"][-_STALLED] == self.room.moving
-        ):
+        same_room = self.history["moving"][-_STALLED] == self.room.moving
+        if same_room and times[-_STALLED] > (1 - 1e-4) * t:
             raise Stuck(f"the last {_STALLED} steps gained only {t - times[-_STALLED]:.3g} in time")
 
     def _moment(self, remeshed: bool, explosive: bool) -> Moment:
-        room = self.room
-        restart = (
-            room.pack()
-            | vars(self.watch)
-            | {
-                "next_dt": self.control.dt,
-                "quiet": self._quiet,
-                "travelled": self.control.travelled,
-            }
-        )
+        room, control = self.room, self.control
+        own = {"next_dt": control.dt, "quiet": self._quiet, "travelled": control.travelled}
+        restart = room.pack() | vars(self.watch) | own
         fed = max(scales.fed for scales in self.options.scales)
         peak = max(room.peak(), fed, 1e-300) if explosive else None
         return Moment(

@@ -59,11 +59,8 @@ def with_mobility(equations: list[Equation], mobility: Any, domain: Domain) -> l
     """A dict is by species if it names one, and else by subdomain. One that it leaves out has 1."""
     names = [equation.name for equation in equations if equation.name]
     given = [mobility] * len(equations)
-    if (
-        isinstance(mobility, Mapping)
-        and names
-        and not set(mobility) <= set(domain.regions) - set(names)
-    ):
+    by_species = isinstance(mobility, Mapping) and names
+    if by_species and not set(mobility) <= set(domain.regions) - set(names):
         for name in mobility:
             _checks.choice("species in mobility", name, names)
         given = [mobility.get(name) for name in names]

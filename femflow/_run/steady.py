@@ -4,9 +4,8 @@ from collections.abc import Sequence
 
 from .._stepping.stepper import Stuck
 
-_STILL = (
-    1e-6  # the relative change, at the present pace, over as long again, or a time of diffusion
-)
+# The relative change, at the present pace, over as long again or over a time of diffusion.
+_STILL = 1e-6
 _QUIET = 12  # steps in a row; as each may double the time, a far slower process has time to show
 _STEPS = 5000  # that are chosen by femflow, after which it is not going to settle
 _FIXED_STEPS = 1_000_000

@@ -15,9 +15,7 @@ from .resolution import blurring_if_fixed
 # Shares of the mass that a lock has misplaced. Noise on a coarse mesh reaches the first.
 _DOUBT = 0.003  # from here, steps are held back
 _HAND_OVER = 0.012
-_HAND_OVER_SMOOTH = (
-    0.005  # with no front to blur, at curves and corners, where new meshes add to it
-)
+_HAND_OVER_SMOOTH = 0.005  # with no front to blur, at curves and corners: new meshes add to it
 _WARN = 0.015
 
 _OFTEN = 1.08  # the time grows by this factor between looks for a lock

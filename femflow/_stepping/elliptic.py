@@ -82,11 +82,8 @@ class Elliptic:
         # A piece of the mesh with no decay and no value leaves a constant open, so it floats.
         self.floats = np.bincount(grid.components, self.given | (rates > 0))[grid.components] == 0
         size = np.ptp(x, axis=0).max()
-        least = (
-            _WEAKEST
-            * np.median(self.stiffness / self.weight)
-            * (volume.mean() ** (1 / grid.dim) / size) ** 2
-        )
+        cell = volume.mean() ** (1 / grid.dim)
+        least = _WEAKEST * np.median(self.stiffness / self.weight) * (cell / size) ** 2
         if 0 < rates.max() < least and not self.given.any():
             raise InputError(
                 f"{decay.name} is {rates.max():g}, so weak that the field's level would drown its "

@@ -136,9 +136,8 @@ class Iterative:
             inverse = np.linalg.inv(np.linalg.cholesky(diagonal))
         except np.linalg.LinAlgError:
             return None
-        scaled = (
-            inverse[self.pattern.row] @ blocks @ inverse[self.pattern.column].transpose(0, 2, 1)
-        )
+        left, right = inverse[self.pattern.row], inverse[self.pattern.column]
+        scaled = left @ blocks @ right.transpose(0, 2, 1)
         matrix = _sparse(self.pattern, scaled)
 
         def solve(b: Array) -> Array:
@@ -162,11 +161,9 @@ def linear_solver(grid: Grid, pattern: Pattern) -> Solver:
     """The solver for symmetric matrices with a d × d block for each pair of nodes."""
     if grid.dim == 1:
         return Tridiagonal(grid, pattern)
-    return (
-        Direct(grid, pattern, grid.dim)
-        if len(grid) < ITERATIVE_FROM[grid.dim]
-        else Iterative(pattern)
-    )
+    if len(grid) < ITERATIVE_FROM[grid.dim]:
+        return Direct(grid, pattern, grid.dim)
+    return Iterative(pattern)
 
 
 class Unsymmetric:

@@ -50,9 +50,7 @@ class Stepper(ABC, Generic[Trial]):
         self.scheme, self.t, self.closed = scheme, t, closed
         self.past: list[Move] = []
         self._paced: tuple[list[Move], float] | None = None
-        self.rested = (
-            False  # whether the last step was dropped: the energy could not be seen to fall
-        )
+        self.rested = False  # the last step was dropped, as the energy was not seen to fall
 
     @abstractmethod
     def unknown(self, trial: Trial) -> Array:
@@ -113,11 +111,8 @@ class Stepper(ABC, Generic[Trial]):
                 break
             scheme = self.scheme
             try:
-                quick = (
-                    scheme.optional
-                    and not control.fixed
-                    and attempt < _QUICK * (1 if self.past else 3)
-                )
+                early = attempt < _QUICK * (1 if self.past else 3)
+                quick = early and scheme.optional and not control.fixed
                 scheme, trial, error = self._attempt(dt, end, control, quick)
                 order = min(scheme.order, max(1, len(self.past)))
                 if error > control.tol:
@@ -159,9 +154,8 @@ class Stepper(ABC, Generic[Trial]):
 
     def _raises_energy(self, trial: Trial) -> bool:
         now = self.level(self.now)
-        return not self.level(trial).energy <= (
-            now.energy + now.rounding if self.closed else np.inf
-        )
+        most = now.energy + now.rounding if self.closed else np.inf
+        return not self.level(trial).energy <= most
 
     def _accept(self, trial: Trial, dt: float) -> None:
         if rests := self._raises_energy(trial):

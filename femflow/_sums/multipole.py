@@ -54,11 +54,8 @@ def _collect(
             at = np.uint64(0)
             for i in range(n if d > 2 else 1):
                 for j in range(n if d > 1 else 1):
-                    weight = (
-                        mass[p]
-                        * (t[0, 0, i] if d > 2 else 1.0)
-                        * (t[0, d - 2, j] if d > 1 else 1.0)
-                    )
+                    weight = mass[p] * (t[0, 0, i] if d > 2 else 1.0)
+                    weight *= t[0, d - 2, j] if d > 1 else 1.0
                     for k in range(np.uint64(n)):
                         moments[b, at + k] += weight * t[0, d - 1, k]
                     at += np.uint64(n)

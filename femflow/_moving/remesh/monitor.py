@@ -126,9 +126,8 @@ class Monitor:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.rope) ** d / 2)
             if len(grown):
                 centres = at.x[grid.cells[grown]].mean(axis=1)
-                allowed = (
-                    limit * self.rope[grown] * self.sizing.users(centres, grid, at.x, at.volume)
-                )
+                users = self.sizing.users(centres, grid, at.x, at.volume)
+                allowed = limit * self.rope[grown] * users
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 if self.tailed:
                     severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)

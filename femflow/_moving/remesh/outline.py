@@ -41,9 +41,8 @@ class Outliner:
         parted = points.copy()
         if len(node):
             bank = np.isin(site, self.walls.site_of[self.walls.slits])
-            away = (
-                _PARTED * size(points[node[bank]])[:, None] * self.walls.surface.normal[site[bank]]
-            )
+            normals = self.walls.surface.normal[site[bank]]
+            away = _PARTED * size(points[node[bank]])[:, None] * normals
             np.subtract.at(parted, node[bank], away)
         rings = np.split(parted, np.cumsum([len(ring) for ring in rings])[:-1])
         closed = [np.vstack([ring, ring[:1]]) for ring in rings]
@@ -96,9 +95,9 @@ class Outliner:
         marks = _spaced(marks, length, 0.25 * sizes, landmark)
         if not len(marks):
             nodes = curves.divide(np.vstack([ring, ring[:1]]), size, 10 if wall.all() else 5)
-            return (
-                nodes if wall.all() else _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
-            )
+            if wall.all():
+                return nodes
+            return _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
         pieces = []
         for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
             index = np.arange(a, b + 1) % len(ring)
@@ -144,13 +143,8 @@ class Outliner:
         points[held] = self.landmarks.data[self.landmarks.query(points[held])[1]]
         which, own = np.nonzero((points[held, None] == walls.surface.position).all(axis=2))
         normal = walls.surface.normal[own]
-        used = (
-            np.maximum(
-                (outward[held[which]] * normal).sum(axis=1),
-                (arriving[held[which]] * normal).sum(axis=1),
-            )
-            > 0.8
-        )
+        facing = [(side[held[which]] * normal).sum(axis=1) for side in (outward, arriving)]
+        used = np.maximum(*facing) > 0.8
         return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
 
 

@@ -49,11 +49,9 @@ class Remesher:
         grid, means, mass = material.grid, material.profile.means(), material.cell_mass
         level = support.negligible(means, mass, material.exponent)
         wet = grid.part(means > level)[0]
-        rim = (
-            wet.points
-            if density is None
-            else support.edge(wet, means[means > level], density, level)
-        )
+        rim = wet.points
+        if density is not None:
+            rim = support.edge(wet, means[means > level], density, level)
         new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
         return self._move(material, grid, material.profile, mass, *new)[:2]
 
@@ -104,9 +102,8 @@ class Remesher:
         """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
         sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
         own = self.domain.grid
-        filled = (
-            not len(front) and self.walls.closed and wet.volumes.sum() > 0.99 * own.volumes.sum()
-        )
+        walled = not len(front) and self.walls.closed
+        filled = walled and wet.volumes.sum() > 0.99 * own.volumes.sum()
         filled = filled and wet.components.max() == own.components.max()
         if filled and plain:
             return own, Contact.filling(self.walls)
@@ -183,9 +180,10 @@ class Remesher:
         try:
             wet = region.covered(edges)
             closed = self.walls.closed
-            container = (
-                self._container if closed else region.open_container(self.walls, wet, 9 * gap)
-            )
+            if closed:
+                container = self._container
+            else:
+                container = region.open_container(self.walls, wet, 9 * gap)
             container = region.slit_open(container, self.walls)
             wet = region.tidy(wet, container, gap)
             wet = region.thickened(wet, container, gap) if thicken else wet
