@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+import numpy as np
 import numpy.typing as npt
 
 Array = npt.NDArray[Any]
@@ -95,6 +96,12 @@ def in_threads(work: Callable[..., None], count: int, least: int, *arguments: An
 def _pool(workers: int) -> ThreadPoolExecutor:
     """Kept, as starting a thread costs more than a stage of a step. A fork never asks for one."""
     return ThreadPoolExecutor(workers, "femflow")
+
+
+@helper
+def index(place: int) -> Any:
+    """Unsigned, so that a hot loop need not ask whether it counts from the end."""
+    return np.uint64(place)
 
 
 @helper

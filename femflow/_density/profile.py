@@ -1,7 +1,7 @@
 """A non-negative density with a shape inside each cell."""
 
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, reduce
 
 import numpy as np
 
@@ -31,12 +31,15 @@ def pressure_power(exponent: float | None) -> float:
 
 def _cut_at_front(values: Array, shape: Array, dim: int) -> None:
     """Where a front crosses a cell, use the plane through the wet samples, which goes negative."""
-    wet = (values > 0).sum(axis=1)
+    if values.min() > 0:
+        return
+    wet = np.count_nonzero(values, axis=1)
     cut = np.flatnonzero((wet > dim) & (wet < values.shape[1]))
     if not len(cut):
         return
     points, values = simplex.quadrature(dim)[0], values[cut]
-    planes = np.einsum("caq,cq->ca", np.linalg.pinv((values > 0)[..., None] * points, 1e-6), values)
+    gram = np.tensordot(values > 0, points[:, :, None] * points[:, None], 1)
+    planes = np.linalg.solve(gram + 1e-12 * np.eye(dim + 1), (values @ points)[..., None])[..., 0]
     good = np.abs(np.maximum(planes @ points.T, 0) - values).max(axis=1) < 0.1 * values.max(axis=1)
     planes = planes[good]
     shape[cut[good]] = np.hstack([planes, planes[:, simplex.edge_pairs(dim)].mean(axis=2)])
@@ -60,8 +63,8 @@ class Profile:
         values **= 1 / power
         shape = values @ backward
         # Where the fit undershoots, flatten it until it does not.
-        average, lowest = values @ weights, (shape @ forward).min(axis=1)
-        floor = values.min(axis=1) / 2
+        average, lowest = values @ weights, (forward.T @ shape.T).min(axis=0)
+        floor = reduce(np.minimum, values.T) / 2
         low = np.flatnonzero(lowest < floor)
         keep = (average - floor)[low] / (average - lowest)[low]
         shape[low] = average[low, None] + keep[:, None] * (shape[low] - average[low, None])
@@ -90,8 +93,12 @@ class Profile:
         """The values at each cell's vertices, (C, d + 1)."""
         return self.scale[:, None] * np.maximum(self.shape[:, : self.dim + 1], 0) ** self.power
 
-    def means(self) -> Array:
+    @cached_property
+    def _means(self) -> Array:
         return self.samples() @ simplex.quadrature(self.dim)[1]
+
+    def means(self) -> Array:
+        return self._means.copy()
 
     def at(self, cells: Array, local: Array) -> Array:
         """The values at barycentric points of these cells."""

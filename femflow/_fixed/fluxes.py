@@ -10,7 +10,7 @@ an edge's ``carry`` to the difference in μ. That array is empty if there is non
 
 import numpy as np
 
-from .._compiled import Array, helper, kernel
+from .._compiled import Array, helper, index, kernel
 
 RHO, PRESSURE, LOG, REST, FIELD, MOBILITY = range(6)
 
@@ -103,7 +103,8 @@ def add_gains(
 ) -> None:
     """The rate at which each node's mass grows."""
     for e in range(len(ends)):
-        i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        a, c = conductance[e], carry[e] if len(carry) else 0.0
         if a > 0 and not drifts:  # what the flux comes to
             mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
             flow = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE])
@@ -133,7 +134,8 @@ def add_slopes(
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
     for e in range(len(ends)):
-        i, j, a, c = ends[e, 0], ends[e, 1], conductance[e], carry[e] if len(carry) else 0.0
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        a, c = conductance[e], carry[e] if len(carry) else 0.0
         if a == 0:
             continue
         flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)

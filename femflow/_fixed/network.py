@@ -1,8 +1,10 @@
 """A mesh as a network: nodes that hold mass, and edges that conduct it."""
 
+from functools import cached_property
+
 import numpy as np
 
-from .._compiled import Array, kernel
+from .._compiled import Array, index, kernel
 from .._geometry.elements import gradient_matrices
 from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
@@ -13,9 +15,12 @@ _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is r
 
 
 @kernel
-def _mend(start: Array, column: Array, mass: Array, dust: float) -> float:
+def _mend(start: Array, column: Array, mass: Array) -> float:
     """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold."""
     seen, queue, moved = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32), 0.0
+    dust = 0.0
+    for node in range(len(mass)):
+        dust += 1e-14 * abs(mass[node]) / len(mass)
     for node in range(len(mass)):
         if mass[node] >= 0:
             continue
@@ -41,25 +46,23 @@ def _mend(start: Array, column: Array, mass: Array, dust: float) -> float:
 def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
     for node in range(len(values)):
         most = values[node]
-        for k in range(start[node], start[node + 1]):
-            most = max(most, values[column[k]])
+        for k in range(index(start[node]), index(start[node + 1])):
+            other = values[index(column[k])]
+            most = other if other > most else most
         out[node] = most
 
 
 @kernel
-def _roughness(ends: Array, conductance: Array, weight: Array, rho: Array) -> float:
-    bend, total = np.zeros(len(rho)), np.zeros(len(rho))
+def _roughness(ends: Array, conductance: Array, share: Array, rho: Array) -> float:
+    bend, change = np.zeros(len(rho)), 0.0
     for e in range(len(ends)):
-        i, j, a = ends[e, 0], ends[e, 1], conductance[e]
-        bend[i] += a * (rho[j] - rho[i])
-        bend[j] += a * (rho[i] - rho[j])
-        total[i] += abs(a)
-        total[j] += abs(a)
-    change, mass = 0.0, 1e-300
-    for i in range(len(rho)):
-        change += weight[i] * abs(bend[i]) / total[i]
-        mass += weight[i] * rho[i]
-    return change / mass
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        flow = conductance[e] * (rho[j] - rho[i])
+        bend[i] += flow
+        bend[j] -= flow
+    for k in range(len(rho)):
+        change += share[k] * abs(bend[k])
+    return change
 
 
 @kernel
@@ -68,7 +71,7 @@ def _peak(cells: Array, rho: Array) -> float:
     for c in range(len(cells)):
         total = 0.0
         for a in range(cells.shape[1]):
-            total += rho[cells[c, a]]
+            total += rho[index(cells[c, a])]
         most = max(most, total)
     return most / cells.shape[1]
 
@@ -120,19 +123,21 @@ class Network:
             return (self.weight * rho).sum(keepdims=True)
         return np.bincount(self.grid.components, self.weight * rho)
 
-    def scaled(self, rho: Array, masses: Array) -> Array:
-        """``rho``, with each piece of the mesh scaled to hold its own mass."""
-        own = self.masses(rho)
-        factors = masses / np.maximum(own, 1e-300)
-        return rho * (factors if self._whole else factors[self.grid.components])
+    def scaled(self, rho: Array, masses: Array) -> tuple[Array, float]:
+        """``rho``, with each piece of the mesh scaled to hold its own mass, and what that adds."""
+        if self._whole:
+            own, wanted = float((self.weight * rho).sum()), float(masses[0])
+            return rho * (wanted / max(own, 1e-300)), abs(wanted - own)
+        held = self.masses(rho)
+        factors = masses / np.maximum(held, 1e-300)
+        return rho * factors[self.grid.components], float(np.abs(masses - held).sum())
 
     def mended(self, rho: Array) -> tuple[Array, float]:
         """``rho`` with no negative value, and the mass that was moved for that."""
         if rho.min() >= 0:
             return rho, 0.0
         mass = self.weight * rho
-        total = float(np.abs(mass).sum())
-        moved = _mend(self.pattern.start, self.pattern.column, mass, 1e-14 * total / len(mass))
+        moved = _mend(self.pattern.start, self.pattern.column, mass)
         return mass / self.weight, moved
 
     def highest(self, values: Array) -> Array:
@@ -151,7 +156,12 @@ class Network:
 
     def roughness(self, rho: Array) -> float:
         """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""
-        return _roughness(self.ends, self.conductance, self.weight, rho)
+        change = _roughness(self.ends, self.conductance, self._share, rho)
+        return change / (float(self.weight @ rho) + 1e-300)
+
+    @cached_property
+    def _share(self) -> Array:
+        return self.weight / np.bincount(self.ends.ravel(), np.abs(self.conductance).repeat(2))
 
     def net(self, flow: Array) -> Array:
         """What each node gains, when ``flow`` goes along each edge into its first end."""

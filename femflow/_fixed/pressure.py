@@ -56,7 +56,7 @@ class Pressures:
 
     def energy(self, rho: Array) -> Array:
         """U"""
-        total = np.zeros_like(rho)
+        total = np.zeros(len(rho))
         for power in self.powers:
             total += rho * power.specific(np.maximum(rho, 1e-300))
         for law, floor, nu in self.others:

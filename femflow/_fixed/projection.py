@@ -62,6 +62,6 @@ def initial(network: Network, profile: Profile, given: Array | None, most: float
     seen = lumped(network, Profile.linear(given[network.grid.cells]))
     faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
     if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
-        scaled = network.scaled(given, masses)
+        scaled = network.scaled(given, masses)[0]
         return scaled if scaled.max() <= most else blurred
     return blurred

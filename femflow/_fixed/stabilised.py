@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, in_threads, kernel, power
+from .._compiled import Array, in_threads, index, kernel, power
 from .._stepping import chebyshev
 from .._stepping.chebyshev import GAMMA, KAPPA, MU, NU
 from .fluxes import CLOSING
@@ -23,6 +23,7 @@ class Rows(NamedTuple):
     obtuse: Array
     column: Array
     rate: Array
+    total: Array  # of each node's rates, without their signs
 
 
 @kernel
@@ -34,19 +35,24 @@ def _arrange(start: Array, column: Array, values: Array, weight: Array, rows: Ro
             for k in range(start[i], start[i + 1]):
                 if sign * values[k] > 0:
                     rows.column[count], rows.rate[count] = column[k], values[k] / weight[i]
+                    rows.total[i] += abs(rows.rate[count])
                     count += 1
         rows.start[i + 1] = count
 
 
 @kernel
 def _radius(rows: Rows, rho: Array, m: float) -> float:
-    """Gershgorin's bound, with each node's diffusivity at the highest density next to it."""
+    """Gershgorin's bound, with each node's diffusivity at the highest density next to it.
+
+    The densities are at most 1, so most nodes need no look at their neighbours.
+    """
     most = 0.0
     for i in range(len(rho)):
-        high, total = rho[i], 0.0
-        for k in range(rows.start[i], rows.start[i + 1]):
-            high, total = max(high, rho[rows.column[k]]), total + abs(rows.rate[k])
-        most = max(most, total * power(high, m - 1))
+        if rows.total[i] > most:
+            high = rho[i]
+            for k in range(rows.start[i], rows.start[i + 1]):
+                high = max(high, rho[rows.column[k]])
+            most = max(most, rows.total[i] * power(high, m - 1))
     return 2 * m * most
 
 
@@ -58,11 +64,11 @@ def _stage(
     rho, first, last, change = work[0], work[1], work[2 + j % 2], work[3 - j % 2]
     pressure, following = work[4 + j % 2], work[5 - j % 2]
     mu, nu, kappa, gamma = row[MU], row[NU], dt * row[KAPPA], dt * row[GAMMA]
-    for i in range(np.uint64(low), np.uint64(high)):
+    for i in range(index(low), index(high)):
         own, rate = pressure[i], 0.0
         for k in range(rows.start[i], rows.obtuse[i]):
             rate += rows.rate[k] * (pressure[rows.column[k]] - own)
-        for k in range(rows.obtuse[i], rows.start[i + np.uint64(1)]):
+        for k in range(rows.obtuse[i], rows.start[i + index(1)]):
             other = rows.column[k]
             a, b = max(rho[i] + last[i], 0.0), max(rho[other] + last[other], 0.0)
             opening = 1.0 if CLOSING * min(a, b) > a + b else CLOSING * min(a, b) / (a + b + _FAINT)
@@ -92,7 +98,7 @@ class Stabilised:
         values = np.zeros(pattern.size)
         values[network.entries] = conductance[:, None]
         start, obtuse, column = (np.zeros(n, np.uint32) for n in (count + 1, count, pattern.size))
-        self.rows = Rows(start, obtuse, column, np.zeros(pattern.size))
+        self.rows = Rows(start, obtuse, column, np.zeros(pattern.size), np.zeros(count))
         _arrange(pattern.start, pattern.column, values, network.weight, self.rows)
         self.worth = _WORTH[network.grid.dim] * (count / 1e4) ** 0.2 + _OVERHEAD / count
 

@@ -1,11 +1,12 @@
 """Steps of the density on a fixed mesh."""
 
+import math
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Arrays
+from .._compiled import Array, Arrays, kernel
 from .._stepping import schemes
 from .._stepping.schemes import STABILISED, Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper
@@ -20,6 +21,19 @@ _ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solv
 _HASTE = 100.0  # a sink may empty a node in this share of a step; more makes Newton's work harder
 _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
 _SEED = 1e-20  # the same for a species that can grow back from a trace
+
+
+@kernel
+def _share(change: Array, rho: Array, weight: Array, faint: Array, most: Array) -> float:
+    """The largest of the species' changes in L¹, each over its mass."""
+    largest = 0.0
+    for k in range(len(rho)):
+        total = mass = 0.0
+        for i in range(len(weight)):
+            total += weight[i] * abs(change[k, i])
+            mass += weight[i] * rho[k, i]
+        largest = np.maximum(largest, total / max(mass, faint[k] * most[k]))
+    return largest
 
 
 class Trial(NamedTuple):
@@ -75,7 +89,7 @@ class DensityStepper(Stepper[Trial]):
         return np.maximum(rho @ self.network.weight, self._faint * self.most)
 
     def _size(self, change: Array, rho: Array) -> float:
-        return float((np.abs(change) @ self.network.weight / self._masses(rho)).max())
+        return _share(change, rho, self.network.weight, self._faint, self.most)
 
     def _pace(self) -> float:
         point, mixture = self.now.point, self.mixture
@@ -152,24 +166,25 @@ class DensityStepper(Stepper[Trial]):
 
     def _admissible(self, rho: Array, masses: Array) -> Array:
         """With no negative value, and with each mass that is kept."""
-        if not np.isfinite(rho.sum()):
+        if not math.isfinite(rho.sum()):
             raise StepFailed("the density was not finite")
         network, (rho, moved) = self.network, self._mended(rho)
-        if (moved > _MENDED * masses).any():
+        if any(moved > _MENDED * masses):
             raise StepFailed("the density fell below zero")
         for k, equation in enumerate(self.mixture.system):
             if equation.keeps_mass:
-                lost = np.abs(network.masses(rho[k]) - self.masses[k]).sum()
+                rho[k], lost = network.scaled(rho[k], self.masses[k])
                 if not lost <= _ROUNDED * masses[k]:
                     raise StepFailed("rounding lost mass")
-                rho[k] = network.scaled(rho[k], self.masses[k])
         return rho
 
     def _mended(self, rho: Array) -> tuple[Array, Array]:
         """With zero where a sink would take more than is there, and other debts filled."""
         rho, moved = rho.copy(), np.zeros(len(rho))
         for k, (flow, point) in enumerate(zip(self.mixture.flows, self.now.point.points)):
-            if rho[k].min() < 0:
+            if flow.equation.keeps_mass:
+                rho[k], moved[k] = self.network.mended(rho[k])
+            elif rho[k].min() < 0:
                 sunk = np.asarray(point.produced) < 0
                 if flow.openings is not None and point.entering is not None:
                     sunk = sunk | (flow.openings.gathered(point.entering) < 0)
@@ -221,16 +236,15 @@ class DensityStepper(Stepper[Trial]):
         factor, before, after = self.newton.factor, self.now.point, trial.point
         if self.past:
             past = self.past[: scheme.order]
-            missed = self.unknown(trial) - self.unknown(self.now) - schemes.extrapolate(dt, past)
-            load = self.network.weight * self._densities(missed) * scheme.error_share(dt, past)
+            foretold = self._densities(np.asarray(schemes.extrapolate(dt, past)))
+            missed = (after.rho - before.rho - foretold) * scheme.error_share(dt, past)
         else:
-            load = (after.gain - before.gain) * (dt / 2)
-        load.flat[self.mixture.pinned] = 0
-        if scheme is STABILISED or factor is None:
-            error = self._size(load / self.network.weight, after.rho)
-        else:
-            error = self._size(factor.solve(factor.rate * load), after.rho)
-        if not np.isfinite(error):
+            missed = (after.gain - before.gain) * (dt / 2) / self.network.weight
+        missed.flat[self.mixture.pinned] = 0
+        if scheme is not STABILISED and factor is not None:
+            missed = factor.solve(factor.rate * self.network.weight * missed)
+        error = self._size(np.ascontiguousarray(missed), after.rho)
+        if not math.isfinite(error):
             raise StepFailed("the energy or its gradient was not finite")
         return error
 

@@ -191,8 +191,9 @@ class Grid:
 
     def part(self, keep: Array | slice) -> tuple["Grid", Array]:
         """The mesh of the cells in ``keep``, and the nodes of this mesh that it uses."""
-        nodes, cells = np.unique(self.cells[keep], return_inverse=True)
-        return Grid(self.points[nodes], cells.reshape(-1, self.dim + 1)), nodes
+        cells, used = self.cells[keep], np.zeros(len(self), bool)
+        used[cells] = True
+        return Grid(self.points[used], (np.cumsum(used) - 1)[cells]), np.flatnonzero(used)
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .._compiled import Array, Axes, kernel
+from .._compiled import Array, Axes, index, kernel
 from .grid import Grid
 
 
@@ -38,8 +38,8 @@ def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes
     d = len(axes)
     for node in range(len(x)):
         first = second = third = 0.0
-        for k in range(np.uint64(start[node]), np.uint64(start[node + 1])):
-            other = np.uint64(column[k])
+        for k in range(index(start[node]), index(start[node + 1])):
+            other = index(column[k])
             first += data[k] * x[other, 0]
             second += data[k] * x[other, 1] if d > 1 else 0.0
             third += data[k] * x[other, 2] if d > 2 else 0.0

@@ -92,7 +92,7 @@ class BoxTree:
 
     def meeting(self, low: Array, high: Array, expect: int = 8) -> tuple[Array, Array]:
         """Indices (query, item) of all query boxes and items that meet, sorted by query."""
-        low, high = np.require(low, float, ["C", "W"]), np.require(high, float, ["C", "W"])
+        low, high = np.array(low, float, order="C"), np.array(high, float, order="C")
         room = expect * len(low) + 64
         while True:
             found = np.empty((2, room), np.int32)

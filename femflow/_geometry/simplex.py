@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 from skfem.quadrature import get_quadrature_tri
 
-from .._compiled import Array, Axes, kernel
+from .._compiled import Array, Axes, index, kernel
 
 
 @kernel
@@ -14,14 +14,14 @@ def _measure(x: Array, cells: Array, volume: Array, slope: Array, axes: Axes) ->
     d = len(axes)
     keep = len(slope) > 0
     for c in range(len(cells)):
-        o, a = cells[c, 0], cells[c, 1]
+        o, a = index(cells[c, 0]), index(cells[c, 1])
         ax = x[a, 0] - x[o, 0]
         if d == 1:
             volume[c] = ax
             if keep:
                 slope[c, 1, 0] = 1.0 / ax
         elif d == 2:
-            b = cells[c, 2]
+            b = index(cells[c, 2])
             ay, bx, by = x[a, 1] - x[o, 1], x[b, 0] - x[o, 0], x[b, 1] - x[o, 1]
             det = ax * by - ay * bx
             volume[c] = det / 2
@@ -29,7 +29,7 @@ def _measure(x: Array, cells: Array, volume: Array, slope: Array, axes: Axes) ->
                 slope[c, 1, 0], slope[c, 1, 1] = by / det, -bx / det
                 slope[c, 2, 0], slope[c, 2, 1] = -ay / det, ax / det
         else:
-            b, e = cells[c, 2], cells[c, 3]
+            b, e = index(cells[c, 2]), index(cells[c, 3])
             ay, az = x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
             bx, by, bz = x[b, 0] - x[o, 0], x[b, 1] - x[o, 1], x[b, 2] - x[o, 2]
             ex, ey, ez = x[e, 0] - x[o, 0], x[e, 1] - x[o, 1], x[e, 2] - x[o, 2]

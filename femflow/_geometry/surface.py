@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Axes, helper, kernel
+from .._compiled import Array, Axes, helper, index, kernel
 
 
 class Surface(NamedTuple):
@@ -77,6 +77,15 @@ def _blend(wall: Surface, site: int, x: Array, n: int, slope: Array, d: int) -> 
 
 
 @kernel
+def level_at(
+    wall: Surface, site: int, x: Array, n: int, slope: Array, axes: Axes
+) -> tuple[float, int]:
+    """As ``_blend``, on the stretch of ``site``. Also the site that is nearest."""
+    site = _nearest(wall, site, x, n, len(axes))
+    return _blend(wall, site, x, n, slope, len(axes)), site
+
+
+@kernel
 def settle(
     wall: Surface,
     x: Array,
@@ -95,7 +104,7 @@ def settle(
     d = len(axes)
     slope = np.empty((2, d))
     for h in range(len(nodes)):
-        n = nodes[h]
+        n = index(nodes[h])
         for sweep in range(8):
             settled = True
             for i in range(d):
@@ -105,9 +114,8 @@ def settle(
             for k in range(d):
                 if sites[h, k] < 0:
                     continue
-                site = _nearest(wall, sites[h, k], x, n, d)
+                level, site = level_at(wall, sites[h, k], x, n, slope, axes)
                 sites[h, k] = site
-                level = _blend(wall, site, x, n, slope, d)
                 if sweep == 0:
                     levels[h] = level
                 square = 0.0

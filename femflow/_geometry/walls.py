@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled import Array
-from . import search, simplex, sites, surface
+from . import crossing, search, simplex, sites, surface
 from .grid import Grid, connect
 
 WALL, FREE, PINNED = range(3)
@@ -108,7 +108,8 @@ class Walls:
         corners = self.grid.points[self.facets]
         slopes = np.zeros_like(corners)
         if self.grid.dim > 1:
-            slopes[:, 1:] = np.linalg.pinv(corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
+            edges = corners[:, 1:] - corners[:, :1]
+            slopes[:, 1:] = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
             slopes[:, 0] = -slopes.sum(axis=1)
         return slopes
 
@@ -161,31 +162,27 @@ class Walls:
         )
         return points, levels
 
-    def _over(self, points: Array, facet: Array) -> Array:
-        """Whether each point lies over its facet, or over the facet's open continuation."""
-        offset = points - self.grid.points[self.facets[facet, 0]]
-        local = np.einsum("pai,pi->pa", self._slopes[facet], offset)
-        local[:, 0] += 1
-        margin = 1e-7 + (self.slack + 2 * self.bulge[facet]) / self.sizes[facet]
-        return ((local >= -margin[:, None]) | self.open_ends[facet]).all(axis=1)
+    @cached_property
+    def _facets(self) -> crossing.Facets:
+        margin = 1e-7 + (self.slack + 2 * self.bulge) / self.sizes
+        least = np.where(self.open_ends, -np.inf, -margin[:, None])
+        site = self.site_of[:, 0].astype(np.int64)
+        return crossing.Facets(site, self._slopes, least, self.slack + 1e-11 * self.sizes)
 
     def touching(self, points: Array, within: Array) -> tuple[Array, Array]:
         """Pairs (point, site) of the points that are ``within`` some distance of a stretch."""
         point, facet = self._tree.meeting(points - within[:, None], points + within[:, None])
-        site = self.site_of[facet, 0].astype(np.int64)
-        level = self.place(points[point], site[:, None])[1]
-        near = self._over(points[point], facet) & (np.abs(level) <= within[point] + self.slack)
-        return point[near], site[near]
+        gap, x = np.empty(len(point)), np.ascontiguousarray(points)
+        crossing.distances(self.surface, self._facets, point, facet, x, gap, self.grid.axes)
+        near = gap <= within[point] + self.slack
+        return point[near], self._facets.site[facet[near]]
 
-    def crossings(self, start: Array, end: Array) -> tuple[Array, Array, Array]:
-        """The paths that leave the domain: (path, site, share of the path), earliest first."""
+    def crossings(self, start: Array, end: Array) -> tuple[Array, Array, Array] | None:
+        """The paths that leave the domain, if any: (path, site, share of it), earliest first."""
         path, facet = self._tree.meeting(np.minimum(start, end), np.maximum(start, end))
-        site = self.site_of[facet, :1].astype(np.int64)
-        before, after = self.place(start[path], site)[1], self.place(end[path], site)[1]
-        tolerance = self.slack + 1e-11 * self.sizes[facet]
-        out = (after > tolerance) & (before <= 100 * tolerance)
-        path, facet, site, before, after = (a[out] for a in (path, facet, site, before, after))
-        share = np.clip(before / np.minimum(before - after, -1e-300), 0, 1)
-        hit = self._over(start[path] + share[:, None] * (end - start)[path], facet)
-        order = np.flatnonzero(hit)[np.argsort(share[hit], kind="stable")]
-        return path[order], site[order, 0], share[order]
+        share, axes = np.empty(len(path)), self.grid.axes
+        if not crossing.exits(self.surface, self._facets, path, facet, start, end, share, axes):
+            return None
+        hit = np.flatnonzero(share >= 0)
+        order = hit[np.argsort(share[hit], kind="stable")]
+        return path[order], self._facets.site[facet[order]], share[order]

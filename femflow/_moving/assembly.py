@@ -5,17 +5,23 @@
 
 import numpy as np
 
-from .._compiled import Array, Axes, kernel
+from .._compiled import Array, Axes, index, kernel
 
 
 @kernel
-def add_pressure_force(cells: Array, slope: Array, q: Array, out: Array, axes: Axes) -> None:
-    """−q G_a, where q is the integral of the pressure over the cell."""
-    d = len(axes)
+def add_pressure_force(
+    cells: Array, slope: Array, energy: Array, q: Array, out: Array, axes: Axes
+) -> float:
+    """−q G_a, where q is the integral of the pressure over the cell. Gives Σ |energy| + |q|."""
+    d, size = len(axes), 0.0
     for c in range(len(cells)):
+        own = q[c]
+        size += abs(energy[c]) + abs(own)
         for a in range(d + 1):
+            node = index(cells[c, a])
             for i in range(d):
-                out[cells[c, a], i] -= q[c] * slope[c, a, i]
+                out[node, i] -= own * slope[c, a, i]
+    return size
 
 
 @kernel
@@ -28,7 +34,7 @@ def add_pressure_hessian(
         straight, swapped = stiffness[c] - q[c], q[c]
         for a in range(d + 1):
             for b in range(d + 1):
-                entry = slot[c, a, b]
+                entry = index(slot[c, a, b])
                 for i in range(d):
                     for j in range(d):
                         out[entry, i, j] += (
@@ -46,7 +52,7 @@ def place_particles(cells: Array, local: Array, x: Array, out: Array, axes: Axes
             for i in range(d):
                 total = 0.0
                 for a in range(d + 1):
-                    total += local[c, p, a] * x[cells[c, a], i]
+                    total += local[c, p, a] * x[index(cells[c, a]), i]
                 out[i, c * (d + 1) + p] = total
 
 
@@ -60,7 +66,7 @@ def add_particle_force(cells: Array, local: Array, force: Array, out: Array, axe
                 total = 0.0
                 for p in range(d + 1):
                     total += local[c, p, a] * force[i, c * (d + 1) + p]
-                out[cells[c, a], i] += total
+                out[index(cells[c, a]), i] += total
 
 
 @kernel
@@ -88,13 +94,23 @@ def measure_change(
         change = 0.0
         for a in range(d + 1):
             for i in range(d):
-                change += slope[c, a, i] * move[cells[c, a], i]
+                change += slope[c, a, i] * move[index(cells[c, a]), i]
         weighted += cell_mass[c] * np.abs(change)
         largest = max(largest, np.abs(change))
     for n in range(len(move)):
         for i in range(d):
             square += node_mass[n] * move[n, i] ** 2
     return weighted, largest, square
+
+
+@kernel
+def extremes(cell_mass: Array, volume: Array, jacobian: Array) -> tuple[float, float, float]:
+    """The mass that the cells' densities give, the least Jacobian and the highest density."""
+    mass, least, peak = 0.0, np.inf, 0.0
+    for c in range(len(volume)):
+        density = cell_mass[c] / volume[c]
+        mass, least, peak = mass + density * volume[c], min(least, jacobian[c]), max(peak, density)
+    return mass, least, peak
 
 
 @kernel

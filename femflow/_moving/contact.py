@@ -147,13 +147,17 @@ class Contact:
         """If front nodes meet a wall on the way: the new contact, those nodes and their hits."""
         if not self.walls.exist or not len(self.front_nodes):
             return None
-        moving = self.front_nodes
-        path, site, share = self.walls.crossings(start[moving], end[moving])
-        node = moving[path]
-        hit = start[node] + share[:, None] * (end - start)[node]
+        moving, found = self.front_nodes, []
         if len(self.nodes) and self.walls.reentrant:
-            node, site, hit = map(np.concatenate, zip(self._at_corners(end), (node, site, hit)))
-        if len(node) and len(self.nodes):
+            found.append(self._at_corners(end))
+        if crossed := self.walls.crossings(start.take(moving, axis=0), end.take(moving, axis=0)):
+            path, site, share = crossed
+            node = moving[path]
+            found.append((node, site, start[node] + share[:, None] * (end[node] - start[node])))
+        if not any(len(nodes) for nodes, _, _ in found):
+            return None
+        node, site, hit = map(np.concatenate, zip(*found))
+        if len(self.nodes):
             held = np.where(self._row[node, None] >= 0, self.sites[self._row[node]], -1)
             known = (held >= 0) & (self.walls.stretch[held] == self.walls.stretch[site, None])
             new = ~known.any(axis=1) & (held[:, -1] < 0)

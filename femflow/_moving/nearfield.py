@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from .._compiled import Array, Axes, helper, in_threads, kernel
+from .._compiled import Array, Axes, helper, in_threads, index, kernel
 from .._geometry.search import BoxTree
 from .._sums.table import Lookup, Table, evaluate
 from ..kernels import Power
@@ -142,7 +142,7 @@ def _load(pairs: Array, clouds: Clouds, batch: Array, square: Array, axes: Axes)
     particles, centre, covariance, _ = clouds
     batch[_MEAN:] = 0.0
     for k in range(len(pairs)):
-        one, other, size = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), 0.0
+        one, other, size = index(pairs[k, 0]), index(pairs[k, 1]), 0.0
         for i in range(d):
             size += (covariance[one, i, i] + covariance[other, i, i]) / d
         root, batch[_SIZE + k] = 1 / math.sqrt(size), size
@@ -156,7 +156,7 @@ def _load(pairs: Array, clouds: Clouds, batch: Array, square: Array, axes: Axes)
                 distance = 0.0
                 for i in range(d):
                     distance += (particles[one, p, i] - particles[other, q, i]) ** 2
-                square[np.uint64((k * n + p) * n + q)] = distance
+                square[index((k * n + p) * n + q)] = distance
 
 
 @kernel
@@ -167,7 +167,7 @@ def _unload(
     d, n, total = len(axes), len(axes) + 1, 0.0
     particles, centre, _, mass = clouds
     for k in range(len(pairs)):
-        one, other, size = np.uint64(pairs[k, 0]), np.uint64(pairs[k, 1]), batch[_SIZE + k]
+        one, other, size = index(pairs[k, 0]), index(pairs[k, 1]), batch[_SIZE + k]
         mean, first, apart = rule.central + batch[_MEAN + k], k * n * n, 0.0
         if rule.a == 0:
             factor, by_size = 1.0, 0.5
@@ -177,7 +177,7 @@ def _unload(
             mean *= factor
             by_size = rule.a / 2 * mean
         for p in range(n * n):
-            mean -= sums[0, np.uint64(first + p)] / n**2
+            mean -= sums[0, index(first + p)] / n**2
         for i in range(d):
             apart += batch[_Y + i * _BATCH + k] ** 2
         u = min(1.0, (rule.outer - apart) / (rule.outer - rule.inner))
@@ -200,7 +200,7 @@ def _unload(
                     own += stress * (particles[one, p, j] - centre[one, j])
                     theirs += stress * (particles[other, p, j] - centre[other, j])
                 for q in range(n):
-                    slope, back = np.uint64(first + p * n + q), np.uint64(first + q * n + p)
+                    slope, back = index(first + p * n + q), index(first + q * n + p)
                     near += sums[1, slope] * (particles[one, p, i] - particles[other, q, i])
                     far += sums[1, back] * (particles[other, p, i] - particles[one, q, i])
                 out[one, p, i] += 2 * own / (n * size) + push - blend * near / n**2

@@ -31,10 +31,13 @@ class _Pressure(Discrete):
 
     def add_load(self, at: Deformation, load: Load) -> None:
         energy, q = self.energy_and_pressure(at.jacobian)
-        assembly.add_pressure_force(self.flow.cells, at.slope, q, load.gradient, self.flow.axes)
+        flow = self.flow
+        size = assembly.add_pressure_force(
+            flow.cells, at.slope, energy, q, load.gradient, flow.axes
+        )
         load.chemical += energy + q
         load.energy += float(energy.sum())
-        load.rounding += ROUNDING * float((np.abs(energy) + np.abs(q)).sum())
+        load.rounding += ROUNDING * size
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         q = self.energy_and_pressure(at.jacobian)[1]

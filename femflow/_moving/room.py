@@ -19,6 +19,7 @@ from .._stepping.room import Reading, Room
 from .._stepping.schemes import Move, Scheme
 from .._stepping.stepper import Stuck, Unstable
 from .._terms.term import Equation
+from . import assembly
 from .contact import Contact
 from .regularizer import Regularizer
 from .remesh import monitor, support
@@ -229,10 +230,9 @@ class MovingMesh(Room):
         return found.fault if found.severity > monitor.TOO_FAR else None
 
     def reading(self) -> Reading:
-        at, energy = self.stepper.at, self.stepper.load.energy
-        density = self.stepper.material.cell_mass / at.volume
-        mass, peak = float(density @ at.volume), float(density.max())
-        return Reading(energy, mass, float(at.jacobian.min()), peak, len(at.x))
+        at, mass = self.stepper.at, self.stepper.material.cell_mass
+        extremes = assembly.extremes(mass, at.volume, at.jacobian)
+        return Reading(self.stepper.load.energy, *extremes, len(at.x))
 
     def totals(self) -> tuple[float, float]:
         return (self.reading().mass - self.first_mass if self.equation.sources else 0.0), 0.0

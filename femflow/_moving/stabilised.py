@@ -34,31 +34,36 @@ class Held(NamedTuple):
     reference: Array
 
 
+@helper
+def _length(slope: Array, c: int, a: int, d: int) -> float:
+    square = 0.0
+    for i in range(d):
+        square += slope[c, a, i] ** 2
+    return np.sqrt(square)
+
+
 @kernel
 def _radius(cells: Array, slope: Array, stiffness: Array, inverse_mass: Array, axes: Axes) -> float:
     """A bound on the Hessian Σ k (G·u)² over the mass, which keeps each direction apart."""
     d = len(axes)
-    tensor, length = np.zeros((len(inverse_mass), d, d)), np.empty(d + 1)
+    tensor = np.zeros((len(inverse_mass), d, d))
     for c in range(len(cells)):
         total = 0.0
         for a in range(d + 1):
-            square = 0.0
-            for i in range(d):
-                square += slope[c, a, i] ** 2
-            length[a] = np.sqrt(square)
-            total += length[a]
+            total += _length(slope, c, a, d)
         for a in range(d + 1):
-            share = stiffness[c] * total / length[a]
+            node, share = cells[c, a], stiffness[c] * total / _length(slope, c, a, d)
             for i in range(d):
-                for j in range(d):
-                    tensor[cells[c, a], i, j] += share * slope[c, a, i] * slope[c, a, j]
+                part = share * slope[c, a, i]
+                for j in range(i + 1):
+                    tensor[node, i, j] += part * slope[c, a, j]
     most = 0.0
     for n in range(len(tensor)):
         trace = square = 0.0
         for i in range(d):
             trace += tensor[n, i, i] * inverse_mass[n]
-            for j in range(d):
-                square += (tensor[n, i, j] * inverse_mass[n]) ** 2
+            for j in range(i + 1):
+                square += (1 + (j < i)) * (tensor[n, i, j] * inverse_mass[n]) ** 2
         most = max(most, trace / d + np.sqrt(max(square - trace**2 / d, 0) * (d - 1) / d))
     return most
 
@@ -214,7 +219,7 @@ class Stabilised:
         radius, flow = 0.0, self.flow
         if self.law:
             stiffness = self.law.m * self.law.energy_and_pressure(at.jacobian)[1]
-            radius = _radius(flow.cells, at.slope, stiffness, 1 / self.mass, flow.axes)
+            radius = _radius(self.cells, at.slope, stiffness, 1 / self.mass, flow.axes)
         return chebyshev.stages(dt, _MARGIN * radius, self.worth)
 
     def step(

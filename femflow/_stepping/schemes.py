@@ -99,7 +99,8 @@ def extrapolate(dt: float, past: list[Move]) -> Array | float:
 
 def velocity(past: list[Move]) -> Array:
     """The velocity at the end of the latest move, to second order when there are two."""
-    latest = past[0].change / past[0].dt
+    last = past[0]
     if len(past) == 1:
-        return latest
-    return latest + (latest - past[1].change / past[1].dt) * past[0].dt / (past[0].dt + past[1].dt)
+        return last.change / last.dt
+    bend = last.dt / (last.dt + past[1].dt)
+    return (1 + bend) / last.dt * last.change - bend / past[1].dt * past[1].change

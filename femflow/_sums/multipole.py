@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from .._compiled import Array, Axes, helper, kernel
+from .._compiled import Array, Axes, helper, index, kernel
 from . import tree
 from .direct import sum_blocks
 from .table import Lookup, Table
@@ -51,14 +51,14 @@ def _collect(
     for b in range(len(boxes)):
         for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
             _polynomials(points, p, centre, b, 2 / side[b], t, d)
-            at = np.uint64(0)
+            at = index(0)
             for i in range(n if d > 2 else 1):
                 for j in range(n if d > 1 else 1):
                     weight = mass[p] * (t[0, 0, i] if d > 2 else 1.0)
                     weight *= t[0, d - 2, j] if d > 1 else 1.0
-                    for k in range(np.uint64(n)):
+                    for k in range(index(n)):
                         moments[b, at + k] += weight * t[0, d - 1, k]
-                    at += np.uint64(n)
+                    at += index(n)
 
 
 @kernel
@@ -77,15 +77,15 @@ def _spread(
     for b in range(len(boxes)):
         for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
             _polynomials(points, p, centre, b, 2 / side[b], t, d)
-            at = np.uint64(0)
+            at = index(0)
             for i in range(n if d > 2 else 1):
                 plain = across = along = 0.0
                 for j in range(n if d > 1 else 1):
                     value = slope = 0.0
-                    for k in range(np.uint64(n)):
+                    for k in range(index(n)):
                         value += field[b, at + k] * t[0, d - 1, k]
                         slope += field[b, at + k] * t[1, d - 1, k]
-                    at += np.uint64(n)
+                    at += index(n)
                     weight = t[0, d - 2, j] if d > 1 else 1.0
                     plain, along = plain + weight * value, along + weight * slope
                     across += t[1, d - 2, j] * value

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._compiled import Array, Axes, kernel
+from ..._compiled import Array, Axes, index, kernel
 from ..._density.material import Material
 from ..._geometry import search, simplex
 from ..contact import Contact
@@ -31,45 +31,74 @@ class Finding(NamedTuple):
 
 
 @kernel
-def _distortion(
+def _sharpest(
     cells: Array,
     twin: Array,
     reference: Array,
     old: Array,
-    x: Array,
-    new: Array,
-    jacobian: Array,
-    out: Array,
+    at: Deformation,
+    rope: Array,
     axes: Axes,
-) -> None:
-    """For each cell: the largest kink in the map across its facets, and its loss of shape.
+) -> tuple[float, int]:
+    """The largest kink in the map across a facet, over the ``rope`` there, and its cell.
 
     A kink compares where a neighbour's far vertex is with where the cell's own affine map would
     put it, in barycentric coordinates. Smooth maps have none, however far they stretch.
     """
-    d = len(axes)
+    d, x, new, most, worst = len(axes), at.x, at.slope, 0.0, 0
     for c in range(len(cells)):
-        before = after = 0.0
         for k in range(d + 1):
-            for i in range(d):
-                before += old[c, k, i] ** 2
-                after += new[c, k, i] ** 2
-        scale = jacobian[c] ** 2 if d == 1 else jacobian[c] if d == 2 else jacobian[c] ** (2 / 3)
-        out[1, c] = after * scale / before
-        for k in range(d + 1):
-            if twin[c * (d + 1) + k] < c * (d + 1):
+            side = twin[c * (d + 1) + k]
+            if side < c * (d + 1):
                 continue
-            other, vertex = divmod(twin[c * (d + 1) + k], d + 1)
-            far, near = cells[other, vertex], cells[c, (k + 1) % (d + 1)]
+            other, vertex = index(side) // index(d + 1), index(side) % index(d + 1)
+            far, near = index(cells[other, vertex]), index(cells[c, (k + 1) % (d + 1)])
             square = 0.0
             for a in range(d + 1):
                 shift = 0.0
                 for i in range(d):
                     shift += new[c, a, i] * (x[far, i] - x[near, i])
                     shift -= old[c, a, i] * (reference[far, i] - reference[near, i])
-                square += shift**2
-            square *= jacobian[c] / jacobian[other] / 2
-            out[0, c], out[0, other] = max(out[0, c], square), max(out[0, other], square)
+                square += shift * shift
+            least = min(rope[c], rope[other])
+            square *= at.jacobian[c] / (2 * at.jacobian[other] * least * least)
+            if square > most:
+                most, worst = square, c if rope[c] == least else side // (d + 1)
+    return np.sqrt(most), worst
+
+
+@kernel
+def _thinnest(before: Array, at: Deformation, rope: Array, axes: Axes) -> tuple[float, int]:
+    """The largest loss of shape, over the ``rope``, and its cell. ``before`` is Σ |G|² at J = 1."""
+    d, most, worst = len(axes), 0.0, 0
+    for c in range(len(before)):
+        after = at.jacobian[c] if d == 2 else at.jacobian[c] ** (2 / d)
+        square = 0.0
+        for k in range(d + 1):
+            for i in range(d):
+                square += at.slope[c, k, i] ** 2
+        loss = (after * square - before[c]) / (before[c] * rope[c])
+        if loss > most:
+            most, worst = loss, c
+    return most, worst
+
+
+@kernel
+def _is_starred(sides: Array, rim: Array, at: Deformation, axes: Axes) -> bool:
+    """Whether every boundary facet faces the middle of them all."""
+    d = len(axes)
+    middle = np.zeros(d)
+    for f in range(len(rim)):
+        for i in range(d):
+            middle[i] += at.x[rim[f, 0], i] / len(rim)
+    for f in range(len(rim)):
+        ahead = 0.0
+        for i in range(d):
+            inward = at.slope[sides[f] // (d + 1), sides[f] % (d + 1), i]
+            ahead += inward * (middle[i] - at.x[rim[f, 0], i])
+        if not ahead > 0:
+            return False
+    return True
 
 
 class Monitor:
@@ -78,6 +107,7 @@ class Monitor:
     def __init__(self, material: Material, sizing: Sizing) -> None:
         self.grid, self.sizing = material.grid, sizing
         self.slope = simplex.volumes_and_slopes(self.grid.points, self.grid.cells)[1]
+        self.steepness = np.einsum("cai,cai->c", self.slope, self.slope)
         mass = material.cell_mass
         self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
         # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
@@ -101,21 +131,12 @@ class Monitor:
         grid = self.grid
         if grid.dim == 1:
             return Finding(0.0, DISTORTED, at.x[0])
-        out = np.zeros((2, len(grid.cells)))
-        _distortion(
-            grid.cells,
-            grid.twin,
-            grid.points,
-            self.slope,
-            at.x,
-            at.slope,
-            at.jacobian,
-            out,
-            grid.axes,
+        kink, bent = _sharpest(
+            grid.cells, grid.twin, grid.points, self.slope, at, self.rope, grid.axes
         )
-        severity = np.maximum(np.sqrt(out[0]) / self.kink, (out[1] - 1) / self.shape) / self.rope
-        worst = severity.argmax()
-        return Finding(float(severity[worst]), DISTORTED, at.x[grid.cells[worst, 0]])
+        loss, thin = _thinnest(self.steepness, at, self.rope, grid.axes)
+        severity, worst = max((kink / self.kink, bent), (loss / self.shape, thin))
+        return Finding(severity, DISTORTED, at.x[grid.cells[worst, 0]])
 
     def stretch(self, at: Deformation) -> Finding:
         grid, d = self.grid, self.grid.dim
@@ -144,9 +165,10 @@ class Monitor:
 
     def bluntness(self, at: Deformation, contact: Contact) -> Finding:
         """Data that jump to zero fall to it smoothly at once, and need a new profile there."""
-        cells = self.grid.boundary_sides[self.blunt & contact.front] // (self.grid.dim + 1)
-        if len(cells) <= 0.2 * contact.front.sum():
+        blunt = self.blunt & contact.front
+        if np.count_nonzero(blunt) <= 0.2 * np.count_nonzero(contact.front):
             return Finding(0.0, BLUNT, at.x[0])
+        cells = self.grid.boundary_sides[blunt] // (self.grid.dim + 1)
         growth = np.log(at.jacobian[cells]).mean() - self.share @ np.log(at.jacobian)
         return Finding(float(growth / np.log(1.5)), BLUNT, at.x[self.grid.cells[cells[0], 0]])
 
@@ -155,13 +177,12 @@ class Monitor:
         grid, d = self.grid, self.grid.dim
         if not len(contact.front_nodes) or (d == 1 and self.pieces == 1):
             return Finding(0.0, OVERLAP, at.x[0])
+        tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
+        simple = self.pieces == 1 and not len(tips)
+        if simple and _is_starred(grid.boundary_sides, grid.boundary, at, grid.axes):
+            return Finding(0.0, OVERLAP, at.x[0])  # a star-shaped support cannot overlap
         cell, vertex = np.divmod(grid.boundary_sides, d + 1)
         inward = at.slope[cell, vertex]
-        tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
-        if self.pieces == 1 and not len(tips):
-            rim = at.x[grid.boundary[:, 0]]
-            if np.einsum("fi,fi->f", inward, rim.mean(axis=0) - rim).min() > 0:
-                return Finding(0.0, OVERLAP, at.x[0])  # a star-shaped support cannot overlap
         height = 1 / np.linalg.norm(inward, axis=1)
         corners, normals, front = at.x[grid.boundary], -inward * height[:, None], contact.front
         outside = search.probes_outside(corners[front], normals[front], height[front])

@@ -12,7 +12,8 @@ from ..._geometry import simplex
 from ..._geometry.domain import to_skfem
 from ..._geometry.grid import Grid
 
-_FINE_CELLS = 40_000
+_FINE_CELLS = 40_000  # the most that a support is sampled on
+_FINER = 6  # and how many times the domain's own cells are enough
 
 
 def negligible(density: Array, cell_mass: Array, exponent: float | None) -> float:
@@ -35,12 +36,14 @@ def has_empty_region(material: Material, walled: bool) -> bool:
 
 def zoom(material: Material, density: Density) -> Material:
     """The density sampled again on subdivided cells, in and next to its support."""
+    most = min(_FINE_CELLS, _FINER * max(len(material.grid.cells), 1000))
+    most = most if material.grid.dim > 1 else _FINE_CELLS // 20
     for _ in range(4):  # a support that is small beside the cells takes several rounds
         grid, means = material.grid, material.profile.means()
         wet = means > 1e-3 * negligible(means, material.cell_mass, material.exponent)
         touched = (grid.gather(wet * 1.0) > 0) | (density(grid.points) > 1e-9 * means.max())
         part = grid.part(touched[grid.cells].any(axis=1))[0]
-        room = _FINE_CELLS / (20 if grid.dim == 1 else 1) / len(part.cells)
+        room = most / len(part.cells)
         times = min(3, int(np.log2(max(room, 1)) / grid.dim))
         if times == 0:
             break
@@ -51,7 +54,7 @@ def zoom(material: Material, density: Density) -> Material:
         fine = Grid(mesh.p.T, cells)
         profile = Profile.fit(sample(fine, density), grid.dim, material.profile.power)
         material = replace(material, grid=fine, profile=profile, groups={})
-        if (profile.scale > 0).sum() > _FINE_CELLS / (200 if grid.dim == 1 else 10):
+        if (profile.scale > 0).sum() > most / 10:
             break
     return material
 
