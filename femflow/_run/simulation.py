@@ -22,7 +22,7 @@ from .._geometry.walls import FREE, Walls
 from .._moving.remesh.remesher import RemeshFailed
 from .._moving.room import MovingMesh, Rules
 from .._results.store import Record
-from .._stepping.control import Control, adapted
+from .._stepping.control import Control, adapted, damped
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import SCHEMES
 from .._stepping.stepper import Stuck, Unstable
@@ -39,7 +39,6 @@ COLUMNS = ("t", *Reading._fields, "remeshed", "moving", "produced", "inflow")
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 _ON_THE_WAY = 1e-6  # the least default tolerance, where only the steady state is left to save
 _REMESHED = 30.0  # how much looser it is, once transfers between meshes add their own errors
-_DAMPED = 6.0  # and for diffusion alone on a fixed mesh, where a step's error soon dies away
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
 
 
@@ -157,8 +156,9 @@ class Simulation:
             if isinstance(room, MovingMesh) and room.remeshed_at < np.inf:
                 tol = max(tol, min(_REMESHED * tol, 1e-5))
             tol = tol if stop < np.inf else max(tol, _ON_THE_WAY)
-            damped = not (room.moving or any(e.drifts or not e.closed for e in self.system))
-            control.tol = adapted(tol, room.roughness(), reach) * (_DAMPED if damped else 1.0)
+            control.tol = adapted(tol, room.roughness(), reach)
+            if not (room.moving or any(e.drifts or not e.closed for e in self.system)):
+                control.tol = damped(control.tol, self._t / stop if stop < np.inf else 1.0)
 
     def _first_step(self, stop: float) -> None:
         self._adapt(stop)

@@ -9,6 +9,7 @@ from .._geometry.grid import Grid
 _FULL = 0.1  # a change in the solution that is no longer a small disturbance
 _FINEST = 1e-10  # a tolerance that noise in the forces still allows
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
+_DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 
 
 def default_tolerances(
@@ -39,6 +40,14 @@ def adapted(tol: float, roughness: float, reach: float) -> float:
     """
     tol = max(tol, min(1e-3, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2)))
     return max(tol * min(1.0, max(reach / _FULL, 1e-4)), _FINEST)
+
+
+def damped(tol: float, progress: float) -> float:
+    """``tol`` for diffusion alone on a fixed mesh, where a step's error soon dies away.
+
+    One made in the first quarter of the ``progress`` to a saved time has longer to do so.
+    """
+    return min(1e-2, _DAMPED * tol / min(1.0, max(4 * progress, 1 / _EARLY)))
 
 
 @dataclass
