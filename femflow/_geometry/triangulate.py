@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pythoncdt as cdt
+from scipy.spatial import cKDTree
 
 from .._compiled import Array, kernel
 from .._errors import InputError
@@ -13,6 +14,7 @@ from .packing import pack
 
 MAX_CELLS = 20_000_000
 GRADATION = 0.3  # the most that the size may grow over a unit of distance
+_CACHED = 3000  # nodes; past this, steps are faster if neighbours are numbered together
 
 Size = Callable[[Array], Array]  # from points (n, d) to edge lengths (n,)
 
@@ -117,7 +119,13 @@ def triangulate(rings: Sequence[Array], size: Size, rounds: int = 4) -> Grid:
     rim, edges = np.vstack(rings), ring_edges(rings)
     background, sizes, expected = _background(rim, edges, size)
     inner, inner_sizes = pack(background, sizes, int(expected))
+    if large := len(inner) > _CACHED:
+        order = cKDTree(inner, 8).indices
+        inner, inner_sizes = inner[order], inner_sizes[order]
     points, sizes = np.vstack([rim, inner]), np.concatenate([sizes[: len(rim)], inner_sizes])
     for _ in range(rounds):
         _smooth(points, delaunay(points, edges), sizes, len(rim), 4)
-    return Grid(points, delaunay(points, edges)).part(np.s_[:])[0]
+    cells = delaunay(points, edges)
+    return Grid(points, cells).part(
+        cells.max(axis=1).argsort(kind="stable") if large else np.s_[:]
+    )[0]
