@@ -122,9 +122,10 @@ def test_a_finished_run_goes_further_with_its_own_energy_alone(tmp_path):
     )
 
 
-def test_format_1_opens_and_resumes(tmp_path):
+@pytest.mark.parametrize("stored", ["format-1", "format-2/lagrangian", "format-2/fixed"])
+def test_every_stored_format_opens_and_resumes(stored, tmp_path):
     """The stored run is the heat equation's slowest mode on the unit square, to t = 0.02."""
-    path = shutil.copytree(ROOT / "tests" / "data" / "format-1", tmp_path / "old") / "run.pvd"
+    path = shutil.copytree(ROOT / "tests" / "data" / stored, tmp_path / "old") / "run.pvd"
     loaded, point = ff.load(path), np.array([0.2, 0.3])
     assert [state.t for state in loaded.states] == [0, 0.02] and loaded.status == "finished"
     for state in (loaded.final, ff.resume(path, ff.Diffusion(), 0.05).final):
