@@ -83,8 +83,8 @@ def sums():
 def remeshing():
     spent, remesh = [], MovingMesh.remesh
 
-    def clocked(*arguments):
-        spent.append(timed(lambda: remesh(*arguments), 0)[1])
+    def clocked(*arguments, **options):
+        spent.append(timed(lambda: remesh(*arguments, **options), 0)[1])
 
     for size in (0.2, 0.05, 0.025):  # the first warms up
         spent.clear()
