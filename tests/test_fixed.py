@@ -110,7 +110,7 @@ def test_the_fluxes_are_the_weak_form():
         def gain(energy, setting=setting, network=network, rho=rho):
             equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
             flow = Flow(setting, network, equation, 0.0, rho)
-            return flow.at(rho, flow.freeze(0.0, rho, 1.0)).gain
+            return flow.at(rho, flow.freeze(0.0, rho)).gain
 
         assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)
         drifting = gain(ff.Diffusion(3) + ff.Potential(r2) + ff.Drift((2, -1)))
@@ -171,8 +171,8 @@ def test_pieces_keep_their_own_mass_and_none_jumps_ahead_of_a_front():
 
 def test_a_negative_value_is_filled_from_its_neighbours():
     network = Network(from_skfem(unit_mesh(1, 0.125)).grid)
-    mended, moved = network.mended(np.array([2, 2, 3, 1, -4, 1, 1, 2, 2.0]))
-    assert mended == pytest.approx([2, 2, 1.5, 0, 0, 0, 0.5, 2, 2]) and moved == pytest.approx(0.5)
+    filled = network.filled(np.array([2, 2, 3, 1, -4, 1, 1, 2, 2.0]), pinned=np.empty(0, int))
+    assert filled == pytest.approx([2, 2, 1.5, 0, 0, 0, 0.5, 2, 2])
 
 
 @pytest.mark.parametrize("m", [1, 2.5])

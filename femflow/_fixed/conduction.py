@@ -84,8 +84,11 @@ class Conduction:
         if self.mobility is None or self.nodal:
             return network.conductance, self._along if self.velocities else np.empty(0)
         matrices = self.in_cells(t, rho, others)
-        if self.velocities:  # the drift goes on where nothing else can
-            matrices = matrices + 1e-9 * (matrices.max() or 1) * np.eye(grid.dim)
+        if self.velocities:  # the drift goes on where the mobility is zero, so it needs a trace
+            sizes = np.trace(matrices, axis1=1, axis2=2)
+            least = sizes[sizes > 0].min() if sizes.any() else 1.0
+            trace = max(1e-9 * least, 1e-30 * sizes.max())
+            matrices = np.where(sizes[:, None, None] < trace, trace * np.eye(grid.dim), matrices)
         local = gradient_matrices(forms.stiffness, grid, matrices)
         conductance = network.conductances(local)
         if not self.velocities:

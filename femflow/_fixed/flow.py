@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,7 +13,7 @@ from .._geometry.setting import Setting
 from .._stepping.stepper import Level
 from .._terms.potential import Potential
 from .._terms.term import ROUNDING, Equation
-from . import fluxes
+from . import fluxes, upwind
 from .conduction import Conduction
 from .fluxes import FIELD, MOBILITY, PRESSURE
 from .narrow import corner_means
@@ -31,7 +31,6 @@ class Frozen(NamedTuple):
     carry: Array
     potential: Array
     pins: Array  # the density at the nodes where it is given
-    haste: float  # the highest rate at which a sink empties a node
     lagged: Array | None = None  # the part of W∗ρ that is taken from an older density
 
 
@@ -47,6 +46,7 @@ class Point(NamedTuple):
     jitter: float
     produced: Array | float  # the sources' part of the gain
     entering: Array | None  # the open boundaries' part, by the corners of their facets
+    withholding: Any = None  # what ``safeguard`` has taken out of these rates, if anything
 
 
 class Flow:
@@ -68,7 +68,7 @@ class Flow:
         self.conduction = Conduction(network, equation, setting.origin, t, rho, others)
         self.openings: Openings | None = None
         if equation.openings:
-            self.openings = Openings(equation.openings, self.conduction, t, rho, others)
+            self.openings = Openings(equation.openings, setting.domain.facets, self.conduction, t, rho, others)
         self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
         self._local = [term.function for term in equation.potentials if term.function.local]
         self._outer = [term for term in equation.potentials if not term.function.local]
@@ -104,14 +104,19 @@ class Flow:
         for interaction in self.equation.interactions:
             interaction.check(grid.points, grid.volumes)
 
-    def freeze(self, t: float, rho: Array, haste: float, others: Arrays = ALONE) -> Frozen:
+    def freeze(self, t: float, rho: Array, others: Arrays = ALONE) -> Frozen:
         """``rho`` is the best guess of the density at ``t``."""
         conductance, carry = self.conduction.at(t, rho, others)
-        if self.drifts:
-            conductance = self.network.guarded(conductance, rho)
         potential = sum((self._at_nodes(term, t) for term in self._timed), self._potential)
         pins = self.openings.pins(t) if self.openings else np.empty(0)
-        return Frozen(t, conductance, carry, potential, pins, haste)
+        return Frozen(t, conductance, carry, potential, pins)
+
+    def upwinded(self, frozen: Frozen, start: Point) -> Frozen:
+        """With the conductances that ``upwind`` gives for a step from ``start``."""
+        if not self.drifts or frozen.conductance.min() >= 0:
+            return frozen
+        edges = self.edges(start.nodes, frozen)[:-1]
+        return frozen._replace(conductance=upwind.conductances(*edges))
 
     def lagged(self, rho: Array) -> Array | None:
         parts = [pairs(rho)[0] for pairs in self.pairs if pairs.lags]
@@ -135,19 +140,16 @@ class Flow:
             return np.sum([source(t, rho, others) for source in self._sources], axis=0)
 
     def _exchange(
-        self, rho: Array, others: Arrays, field: Array, frozen: Frozen
-    ) -> tuple[Array | float, Array | None, Array | float]:
-        """What sources give each node, what enters at each corner, and each node's sum of both."""
+        self, rho: Array, others: Arrays, field: Array, t: float
+    ) -> tuple[Array | float, Array | None]:
+        """What sources give each node, and what enters at each corner of the facets."""
         produced: Array | float = 0.0
         if self.equation.sources:
-            rates, most = self.rates(frozen.t, rho, others), -frozen.haste * rho
-            if others and (rates < most).any():  # a reaction that ends by itself keeps its balance
-                most += np.minimum(rates - self.rates(frozen.t, 0 * rho, others), 0)
-            produced = self.network.weight * np.maximum(rates, most)
-        if self.openings is None:
-            return produced, None, produced
-        entering = self.openings.rates(frozen.t, rho, others, field, frozen.haste)
-        return produced, entering, produced + self.openings.gathered(entering)
+            produced = self.network.weight * self.rates(t, rho, others)
+        return produced, self.openings.rates(t, rho, others, field) if self.openings else None
+
+    def _at_corners(self, entering: Array | None) -> Array | float:
+        return self.openings.gathered(entering) if self.openings and entering is not None else 0.0
 
     def at(self, rho: Array, frozen: Frozen, others: Arrays = ALONE) -> Point:
         (nodes, potential), jitter, lagged = self._nodes(rho, others, frozen), 0.0, frozen.lagged
@@ -158,8 +160,8 @@ class Flow:
                 values, own = pairs(rho)
                 nodes[:, FIELD] += values
                 jitter += own
-        produced, entering, both = self._exchange(rho, others, nodes[:, FIELD], frozen)
-        gain = np.zeros(len(rho)) + both
+        produced, entering = self._exchange(rho, others, nodes[:, FIELD], frozen.t)
+        gain = np.zeros(len(rho)) + (produced + self._at_corners(entering))
         fluxes.add_gains(*self.edges(nodes, frozen), gain)
         return Point(rho, others, frozen, nodes, potential, gain, jitter, produced, entering)
 
@@ -188,10 +190,13 @@ class Flow:
         energy = float((weight * (internal + outer + inner)).sum())
         return Level(energy, ROUNDING * float(size + 8 * pairs), 2 * point.jitter * pairs)
 
-    def matrix(self, point: Point, rate: float, step: Array, name: str | None = None) -> Array:
+    def matrix(
+        self, point: Point, rate: float, step: Array, name: str | None = None
+    ) -> tuple[Array, Array]:
         """Minus the gains' secants over a ``step`` in the other species or field ``name``.
 
         Without one, it is in the species' own density, and has ``rate`` times the weights too.
+        With it go the secants of the total rates of production and of inflow, (2, nodes).
         """
         network, pattern, frozen = self.network, self.network.pattern, point.frozen
         rho, others, inertia = point.rho, point.others, rate * network.weight
@@ -207,18 +212,27 @@ class Flow:
             moved, potential = self._nodes(rho, others, frozen)
         field, matrix = point.nodes[:, FIELD], np.zeros(pattern.size)
         moved[:, FIELD] = field + (potential - point.potential)
+        totals = np.zeros((2, len(rho)))
         if not self.equation.keeps_mass:
-            more = self._exchange(rho, others, field, frozen)[2]
-            more = (more - self._exchange(point.rho, point.others, field, frozen)[2]) / step
-            matrix[pattern.diagonal] = -(more if name else np.minimum(more, 0.9 * inertia))
+            produced, entering = point.produced, point.entering
+            if point.withholding is not None:
+                produced, entering = self._exchange(point.rho, point.others, field, frozen.t)
+            more_produced, more_entering = self._exchange(rho, others, field, frozen.t)
+            totals[0] = (more_produced - produced) / step
+            totals[1] = (self._at_corners(more_entering) - self._at_corners(entering)) / step
+            if name is None:  # growth that outruns the step would lead Newton to an unstable root
+                totals *= 0.9 * inertia / np.maximum(totals.sum(axis=0), 0.9 * inertia)
+            matrix[pattern.diagonal] = -totals.sum(axis=0)
         for pairs in self.pairs if name is None else []:
             moved[:, FIELD] += 0 if pairs.lags else pairs.stiffness * step
         edges = self.edges(point.nodes, frozen)
         fluxes.add_slopes(*edges, moved, step, network.entries, pattern.diagonal, matrix)
         if len(self.pinned):
-            matrix[self._pinned_rows] = 0
+            rows = self._pinned_rows
+            totals[1] += np.bincount(pattern.row[rows], matrix[rows], len(rho))
+            matrix[rows] = 0
         matrix[pattern.diagonal] += inertia if name is None else 0
-        return matrix
+        return matrix, totals
 
     @cached_property
     def _pinned_rows(self) -> Array:

@@ -1,7 +1,9 @@
 """The flux along an edge, and its derivatives.
 
-Every flux is a mean of the two densities, times the difference in μ = U′(ρ) + V + W∗ρ. So a
-state of constant μ is still, and the mean vanishes with the density of the node that loses mass.
+Every flux is a conductance, times a mean of the two densities, times the difference in
+μ = U′(ρ) + V + W∗ρ. So a state of constant μ is still. The mean vanishes with the density at the
+end where μ is higher, so only an edge of negative conductance can drain an empty node, and
+``safeguard`` sees to that.
 
 A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ. M is a
 mobility that depends on the density, or else 1; any other is in the conductances. A drift adds
@@ -15,7 +17,6 @@ from .._compiled import Array, helper, index, kernel
 RHO, PRESSURE, LOG, REST, FIELD, MOBILITY = range(6)
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
-CLOSING = 40.0  # the ratio of densities past which an obtuse edge closes; less blurs fronts
 _SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
 
 
@@ -26,44 +27,36 @@ def _bernoulli(z: float) -> float:
 
 
 @helper
-def _flux(
-    one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool, carry: float
-) -> float:
+def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, carry: float) -> float:
     """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
 
-    Where the mobility falls as a node fills, the flux into that node vanishes with it.
+    Where the mobility falls as a node fills, a drift into that node vanishes with it.
     """
     mobility = (one[i, MOBILITY] + other[j, MOBILITY]) / 2
+    if not drifts:
+        return mobility * (other[j, PRESSURE] - one[i, PRESSURE])
     if carry != 0:
         mobility = max(mobility, 1e-200)
-        return mobility * _transport(one, i, other, j, nu, drifts, obtuse, carry / mobility)
-    flux = _transport(one, i, other, j, nu, drifts, obtuse, 0.0)
-    if ((flux > 0) != obtuse) == (one[i, RHO] > other[j, RHO]):
+        return mobility * _transport(one, i, other, j, nu, carry / mobility)
+    flux = _transport(one, i, other, j, nu, 0.0)
+    if (flux > 0) == (one[i, RHO] > other[j, RHO]):
         fuller = one[i, MOBILITY] if one[i, RHO] > other[j, RHO] else other[j, MOBILITY]
         mobility = min(mobility, 2 * fuller)
     return mobility * flux
 
 
 @helper
-def _transport(
-    one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, obtuse: bool, carry: float
-) -> float:
+def _transport(one: Array, i: int, other: Array, j: int, nu: float, carry: float) -> float:
     """The mean is the one for which pressure alone gives the difference in p, as plain P1 does."""
     a, b = one[i, RHO], other[j, RHO]
     low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
     if high <= 0:
         return 0.0
-    # An obtuse edge carries mass uphill, so it closes as its lower end runs dry.
-    opening = min(1.0, CLOSING * low / (low + high)) if obtuse else 1.0
-    if not drifts:
-        return opening * push
     steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]
     own, work = nu * steepness + rest, other[j, FIELD] - one[i, FIELD] + carry
     drop, rest, mean = own + work, rest + work, (a + b) / 2
     if high - low > _ALIKE * high and push * own > 0:
         mean = min(max(push / own, low), high)
-    if obtuse:
-        return opening * mean * drop
     central = min(mean, 2 * (b if drop > 0 else a)) * drop
     if nu == 0 or abs(steepness) <= _SMOOTH:
         return central
@@ -74,21 +67,13 @@ def _transport(
 
 
 @kernel
-def unit_fluxes(
+def along_edges(
     ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float, drifts: bool, out: Array
 ) -> None:
-    """Along each edge into its first end, for a unit of conductance."""
+    """The flux along each edge into its first end."""
     for e in range(len(ends)):
-        out[e] = _flux(
-            nodes,
-            ends[e, 0],
-            nodes,
-            ends[e, 1],
-            nu,
-            drifts,
-            conductance[e] < 0,
-            carry[e] if len(carry) else 0.0,
-        )
+        i, j, c = index(ends[e, 0]), index(ends[e, 1]), carry[e] if len(carry) else 0.0
+        out[e] = conductance[e] * _flux(nodes, i, nodes, j, nu, drifts, c)
 
 
 @kernel
@@ -105,13 +90,9 @@ def add_gains(
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         a, c = conductance[e], carry[e] if len(carry) else 0.0
-        if a > 0 and not drifts:  # what the flux comes to
-            mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
-            flow = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE])
-        else:
-            flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c) if a != 0 else 0.0
-        gain[i] += a * flow
-        gain[j] -= a * flow
+        flow = a * _flux(nodes, i, nodes, j, nu, drifts, c) if a != 0 else 0.0
+        gain[i] += flow
+        gain[j] -= flow
 
 
 @kernel
@@ -138,12 +119,12 @@ def add_slopes(
         a, c = conductance[e], carry[e] if len(carry) else 0.0
         if a == 0:
             continue
-        flow = _flux(nodes, i, nodes, j, nu, drifts, a < 0, c)
-        slope = a * (_flux(moved, i, nodes, j, nu, drifts, a < 0, c) - flow)
+        flow = _flux(nodes, i, nodes, j, nu, drifts, c)
+        slope = a * (_flux(moved, i, nodes, j, nu, drifts, c) - flow)
         slope /= step[i]
         matrix[diagonal[i]] -= slope
         matrix[entries[e, 0]] += slope
-        slope = a * (_flux(nodes, i, moved, j, nu, drifts, a < 0, c) - flow)
+        slope = a * (_flux(nodes, i, moved, j, nu, drifts, c) - flow)
         slope /= step[j]
         matrix[diagonal[j]] += slope
         matrix[entries[e, 1]] -= slope

@@ -9,6 +9,7 @@ from .._geometry.setting import Setting
 from .._stepping.elliptic import Elliptic, Solved
 from .._stepping.stepper import Level
 from .._terms.system import System
+from . import safeguard
 from .flow import Flow, Frozen, Point
 from .fluxes import MOBILITY, PRESSURE
 from .network import Network
@@ -30,8 +31,39 @@ class Blend(NamedTuple):
         return [point.frozen for point in self.points]
 
     @property
-    def produced(self) -> float:
-        return float(sum(np.sum(point.produced) for point in self.points))
+    def totals(self) -> Array:
+        """The rates at which sources add mass, and at which it enters where no value is given."""
+        produced = sum(np.sum(point.produced) for point in self.points)
+        entering = sum(point.entering.sum() for point in self.points if point.entering is not None)
+        return np.array([produced, entering], float)
+
+    @property
+    def shortfall(self) -> Array:
+        """The rate that each node withholds, as ``safeguard`` describes."""
+        rates = np.zeros_like(self.rho)
+        for row, point in zip(rates, self.points):
+            if point.withholding is not None:
+                row[:] = point.withholding.shortfall
+        return rates
+
+
+class Jacobian(NamedTuple):
+    """The derivatives of a step's equations.
+
+    ``values`` is (species, entries) if each species can go alone. Otherwise it is (unknowns,
+    unknowns, entries), with the stiff fields after the species. ``totals`` has the derivatives of
+    the total rates of production and of inflow, (unknowns, 2, nodes). ``dry`` marks the nodes
+    whose unknown is what they withhold.
+    """
+
+    values: Array
+    totals: Array
+    dry: Array
+
+    def diagonal(self, places: Array) -> Array:
+        """That of each species' own block, whose entries are at these ``places``."""
+        count, values = len(self.dry), self.values[..., places]
+        return values if values.ndim == 2 else values[range(count), range(count)]
 
 
 class Mixture:
@@ -66,11 +98,11 @@ class Mixture:
         named = {own.medium.name: solved.values for own, solved in zip(self.fields, fields)}
         return named | dict(zip(self.names, rho)) if len(rho) > 1 else named
 
-    def freeze(self, t: float, rho: Array, haste: float) -> list[Frozen]:
+    def freeze(self, t: float, rho: Array) -> list[Frozen]:
         """``rho`` is the best guess of the densities at ``t``."""
         wanted = any(own.medium.name in flow.named for own in self.fields for flow in self.flows)
         others = self._others(rho, self._solved(rho, t) if wanted else [])
-        return [flow.freeze(t, own, haste, others) for flow, own in zip(self.flows, rho)]
+        return [flow.freeze(t, own, others) for flow, own in zip(self.flows, rho)]
 
     def pins(self, frozen: list[Frozen]) -> Array:
         return np.concatenate([own.pins for own in frozen])
@@ -81,22 +113,33 @@ class Mixture:
         points = [flow.at(own, held, others) for flow, own, held in zip(self.flows, rho, frozen)]
         return Blend(rho, np.array([point.gain for point in points]), points, fields)
 
+    def shortfall(self, blend: Blend, stock: Array) -> Array:
+        """What dry nodes must withhold, if each may give at the rate ``stock`` beyond its gains."""
+        return np.array([*map(safeguard.shortfall, self.flows, blend.points, stock)])
+
+    def withheld(self, blend: Blend, shortfall: Array) -> Blend:
+        if not shortfall.any():
+            return blend
+        points = [*map(safeguard.withheld, self.flows, blend.points, shortfall)]
+        return blend._replace(gain=np.array([point.gain for point in points]), points=points)
+
     def level(self, blend: Blend) -> Level:
         parts = [flow.level(point) for flow, point in zip(self.flows, blend.points)]
         parts += [Level(field.energy, field.rounding, 0.0) for field in blend.fields]
         return Level(*map(sum, zip(*parts)))
 
-    def matrix(self, blend: Blend, rate: float, step: Array) -> Array:
-        """The derivatives of a step's equations: (species, entries) if each can go alone.
-
-        Otherwise they are (unknowns, unknowns, entries), with the stiff fields after the species.
-        """
-        own = np.array([f.matrix(p, rate, s) for f, p, s in zip(self.flows, blend.points, step)])
+    def jacobian(self, blend: Blend, rate: float, step: Array) -> Jacobian:
+        """By secants over a ``step`` in each density."""
+        blocks = [f.matrix(p, rate, s) for f, p, s in zip(self.flows, blend.points, step)]
+        own, totals = (np.array(part) for part in zip(*blocks))
+        dry = np.array([*map(safeguard.dry_columns, self.flows, blend.points, own, totals)])
+        alone = Jacobian(own, totals, dry)
         stiff = [k for k, field in enumerate(self.fields) if self._is_stiff(field, blend, rate)]
         names, count = self.names if len(own) > 1 else [], len(own)
         if not stiff and not any(flow.named.intersection(names) for flow in self.flows):
-            return own
+            return alone
         values = np.zeros((count + len(stiff), count + len(stiff), own.shape[1]))
+        crossed = np.zeros((len(values), *totals.shape[1:]))
         columns = [(k, name, step[k]) for k, name in enumerate(names)]
         for place, k in enumerate(stiff, count):
             field = self.fields[k]
@@ -106,11 +149,16 @@ class Mixture:
             felt = flow.named.union(term.field.name for term in flow.equation.couplings)
             for column, name, change in columns:
                 if name in felt:
-                    values[row, column] = flow.matrix(point, rate, change, name)
+                    values[row, column], more = flow.matrix(point, rate, change, name)
+                    crossed[column] += more
         if not stiff and self._pull(values, blend.rho) < _MILD * rate:
-            return own
+            return alone
+        if dry.any():  # a dry node's density does not change, so no other equation feels it
+            values[:, :count] *= ~dry[:, self.network.pattern.row]
+            crossed[:count] *= ~dry[:, None]
         values[range(count), range(count)] = own
-        return values
+        crossed[:count] += totals
+        return Jacobian(values, crossed, dry)
 
     def _pull(self, between: Array, rho: Array) -> float:
         """About the highest rate at which the species change one another."""

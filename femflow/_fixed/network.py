@@ -10,14 +10,13 @@ from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
 from . import forms
 
-_GUARD = 8.0  # the ratio of densities at which obtuse edges close; less would blur steep profiles
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
 
 
 @kernel
-def _mend(start: Array, column: Array, mass: Array) -> float:
+def _fill(start: Array, column: Array, mass: Array) -> None:
     """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold."""
-    seen, queue, moved = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32), 0.0
+    seen, queue = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32)
     dust = 0.0
     for node in range(len(mass)):
         dust += 1e-14 * abs(mass[node]) / len(mass)
@@ -25,7 +24,6 @@ def _mend(start: Array, column: Array, mass: Array) -> float:
         if mass[node] >= 0:
             continue
         debt, mass[node] = -mass[node], 0.0
-        moved += debt
         seen[node], queue[0], first, last = node, node, 0, 1
         while debt > dust and first < last:
             end, held = last, 0.0
@@ -39,7 +37,6 @@ def _mend(start: Array, column: Array, mass: Array) -> float:
                 for other in queue[last:end]:
                     mass[other] *= kept if mass[other] > 0 else 1.0
             debt, first, last = debt - held, last, end
-    return moved
 
 
 @kernel
@@ -103,20 +100,6 @@ class Network:
         entries = stiffness[self.entries[:, 0]]
         return np.where(np.abs(entries) > least, -entries, 0.0)
 
-    def guarded(self, conductance: Array, rho: Array) -> Array:
-        """The conductances, with obtuse edges closed in part where a neighbour is nearly dry.
-
-        Such an edge is balanced by the paths round it. Under a drift it would outweigh them once
-        they run dry, and the mass would come to rest in the wrong place.
-        """
-        if not len(obtuse := np.flatnonzero(conductance < 0)):
-            return conductance
-        ends, conductance = self.ends[obtuse].T, conductance.copy()
-        lowest = -self.highest(-rho)[ends].max(axis=0)
-        opening = _GUARD * lowest / np.maximum(rho[ends].mean(axis=0), 1e-300)
-        conductance[obtuse] *= np.minimum(opening, 1)
-        return conductance
-
     def masses(self, rho: Array) -> Array:
         """The mass in each piece of the mesh."""
         if self._whole:
@@ -132,13 +115,16 @@ class Network:
         factors = masses / np.maximum(held, 1e-300)
         return rho * factors[self.grid.components], float(np.abs(masses - held).sum())
 
-    def mended(self, rho: Array) -> tuple[Array, float]:
-        """``rho`` with no negative value, and the mass that was moved for that."""
+    def filled(self, rho: Array, pinned: Array) -> Array:
+        """``rho`` with each negative value filled from the nearest nodes that are not ``pinned``."""
         if rho.min() >= 0:
-            return rho, 0.0
+            return rho
         mass = self.weight * rho
-        moved = _mend(self.pattern.start, self.pattern.column, mass)
-        return mass / self.weight, moved
+        mass[pinned] = 0
+        _fill(self.pattern.start, self.pattern.column, mass)
+        filled = mass / self.weight
+        filled[pinned] = rho[pinned]
+        return filled
 
     def highest(self, values: Array) -> Array:
         """At each node, the highest of its own value and its neighbours'."""

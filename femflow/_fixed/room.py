@@ -1,6 +1,6 @@
 """The fixed mesh as a room."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,10 +19,12 @@ from . import projection
 from .collapse import collapsed
 from .mixture import Mixture
 from .network import Network
-from .stepper import DensityStepper, Ledger
+from .stepper import DensityStepper
 from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
+
+History = Mapping[str, Any]  # the columns of a run's history so far
 
 
 class FixedMesh(Room):
@@ -57,30 +59,30 @@ class FixedMesh(Room):
             max(mass, _FED * equation.scales.fed * volume) or equation.scales.density * volume
             for mass, equation in zip(masses, self.system)
         ]
-        self._use(0.0, rho, Ledger(float((self.network.weight * rho).sum()), 0.0, np.array(most)))
+        self._use(0.0, rho, np.zeros(2), np.array(most))
 
-    def take_over(self, t: float, snapshot: Snapshot, energy: float, first_mass: float) -> None:
-        """Take the mass from a mesh that has moved, as sharply as keeps it under ``energy``."""
+    def take_over(self, t: float, snapshot: Snapshot, history: History) -> None:
+        """Take the mass from a mesh that has moved, as sharply as does not raise the energy."""
         material, network = snapshot.material, self.network
         old = material.grid.moved(snapshot.x)
         profile = hand_over(old, snapshot.profile, material.cell_mass, network.grid)
-        most = np.array([max(first_mass, material.mass)])
-        ledger = Ledger(first_mass, material.mass - first_mass, most)
-        self._use(t, projection.sharp(network, profile)[None], ledger)
+        most, totals = np.array([max(history["mass"][0], material.mass)]), _totals(history)
+        energy = history["energy"][-1]
+        self._use(t, projection.sharp(network, profile)[None], totals, most)
         if self.level.energy <= energy:
             return
         sharp, above = self.stepper, self.level.energy - energy
-        self._use(t, projection.lumped(network, profile)[None], ledger)
+        self._use(t, projection.lumped(network, profile)[None], totals, most)
         gained = sharp.now.level.energy - self.level.energy
         if not gained > 0 and np.isfinite(above):
             self.stepper = sharp
         elif gained > above:  # the energy is convex, or nearly, so this mixture is low enough
             share = above / gained
-            self._use(t, share * self._rho + (1 - share) * sharp.now.point.rho, ledger)
+            self._use(t, share * self._rho + (1 - share) * sharp.now.point.rho, totals, most)
 
-    def _use(self, t: float, rho: Array, ledger: Ledger, haste: float = 1e100) -> None:
+    def _use(self, t: float, rho: Array, totals: Array, most: Array) -> None:
         mixture = Mixture(self.setting, self.network, self.system, t, rho)
-        self.stepper = DensityStepper(mixture, self.scheme, t, rho, ledger, haste)
+        self.stepper = DensityStepper(mixture, self.scheme, t, rho, totals, most)
 
     @property
     def _rho(self) -> Array:
@@ -94,7 +96,8 @@ class FixedMesh(Room):
         return self.stepper.step(stop, control), False
 
     def totals(self) -> tuple[float, float]:
-        return self.stepper.totals()
+        produced, inflow = self.stepper.now.totals.tolist()
+        return produced, inflow
 
     def roughness(self) -> float:
         return min(self.network.roughness(rho) for rho in self._rho)
@@ -121,8 +124,11 @@ class FixedMesh(Room):
     def collapsed(self) -> bool:
         return collapsed(self.stepper.mixture, self.stepper.now.point)
 
-    def unpack(self, t: float, snapshot: Any, data: Arrays) -> None:
+    def unpack(self, t: float, snapshot: Any, data: Arrays, history: Arrays) -> None:
         rho = np.array([part.values for part in snapshot.parts])
-        ledger = Ledger(float(data["first"]), float(data["produced"]), data["most"])
-        self._use(t, rho, ledger, float(data["haste"]))
+        self._use(t, rho, _totals(history), data["most"])
         self.stepper.unpack(data)
+
+
+def _totals(history: History) -> Array:
+    return np.array([history["produced"][-1], history["inflow"][-1]])

@@ -1,4 +1,8 @@
-"""Stabilised explicit steps of one species that only diffuses, by one power law."""
+"""Stabilised explicit steps of one species that only diffuses, by one power law.
+
+The stages are plain Galerkin's. A node that obtuse edges overdraw ends the step with a negative
+value, which the stepper fills from the nodes round it, as those have had its mass.
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +11,6 @@ import numpy as np
 from .._compiled import Array, in_threads, index, kernel, power
 from .._stepping import chebyshev
 from .._stepping.chebyshev import GAMMA, KAPPA, MU, NU
-from .fluxes import CLOSING
 from .mixture import Mixture
 
 _SHARED = 25_000  # nodes that are worth a thread
@@ -17,10 +20,9 @@ _FAINT = 1e-100  # of the peak; ahead of a front the stages decay to subnormals,
 
 
 class Rows(NamedTuple):
-    """The edges at each node, with their conductance over its weight. The obtuse ones are last."""
+    """The edges at each node, with their conductance over its weight."""
 
     start: Array
-    obtuse: Array
     column: Array
     rate: Array
     total: Array  # of each node's rates, without their signs
@@ -30,13 +32,11 @@ class Rows(NamedTuple):
 def _arrange(start: Array, column: Array, values: Array, weight: Array, rows: Rows) -> None:
     count = 0
     for i in range(len(weight)):
-        for sign in (1, -1):
-            rows.obtuse[i] = count
-            for k in range(start[i], start[i + 1]):
-                if sign * values[k] > 0:
-                    rows.column[count], rows.rate[count] = column[k], values[k] / weight[i]
-                    rows.total[i] += abs(rows.rate[count])
-                    count += 1
+        for k in range(start[i], start[i + 1]):
+            if values[k] != 0:
+                rows.column[count], rows.rate[count] = column[k], values[k] / weight[i]
+                rows.total[i] += abs(rows.rate[count])
+                count += 1
         rows.start[i + 1] = count
 
 
@@ -66,13 +66,8 @@ def _stage(
     mu, nu, kappa, gamma = row[MU], row[NU], dt * row[KAPPA], dt * row[GAMMA]
     for i in range(index(low), index(high)):
         own, rate = pressure[i], 0.0
-        for k in range(rows.start[i], rows.obtuse[i]):
+        for k in range(rows.start[i], rows.start[i + index(1)]):
             rate += rows.rate[k] * (pressure[rows.column[k]] - own)
-        for k in range(rows.obtuse[i], rows.start[i + index(1)]):
-            other = rows.column[k]
-            a, b = max(rho[i] + last[i], 0.0), max(rho[other] + last[other], 0.0)
-            opening = 1.0 if CLOSING * min(a, b) > a + b else CLOSING * min(a, b) / (a + b + _FAINT)
-            rate += rows.rate[k] * opening * (pressure[other] - own)
         if j == 0:
             first[i] = rate
         change[i] = mu * last[i] + nu * change[i] + kappa * rate + gamma * first[i]
@@ -97,8 +92,8 @@ class Stabilised:
         self.m, self.nu, pattern, count = law.m, law.nu, network.pattern, len(network.weight)
         values = np.zeros(pattern.size)
         values[network.entries] = conductance[:, None]
-        start, obtuse, column = (np.zeros(n, np.uint32) for n in (count + 1, count, pattern.size))
-        self.rows = Rows(start, obtuse, column, np.zeros(pattern.size), np.zeros(count))
+        start, column = np.zeros(count + 1, np.uint32), np.zeros(pattern.size, np.uint32)
+        self.rows = Rows(start, column, np.zeros(pattern.size), np.zeros(count))
         _arrange(pattern.start, pattern.column, values, network.weight, self.rows)
         self.worth = _WORTH[network.grid.dim] * (count / 1e4) ** 0.2 + _OVERHEAD / count
 

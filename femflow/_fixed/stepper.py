@@ -8,17 +8,16 @@ import numpy as np
 
 from .._compiled import Array, Arrays, kernel
 from .._stepping import schemes
-from .._stepping.schemes import STABILISED, Scheme
+from .._stepping.schemes import EULER, STABILISED, Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper
-from .flow import Frozen
+from .flow import Flow, Frozen
 from .invariants import conserving
-from .mixture import Blend, Mixture
+from .mixture import Blend, Jacobian, Mixture
 from .newton import Newton
 from .stabilised import Stabilised
 
-_MENDED = 1e-3  # the share of the mass that a step may move to fill negative values
+_FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
 _ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solve
-_HASTE = 100.0  # a sink may empty a node in this share of a step; more makes Newton's work harder
 _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
 _SEED = 1e-20  # the same for a species that can grow back from a trace
 
@@ -39,47 +38,44 @@ def _share(change: Array, rho: Array, weight: Array, faint: Array, most: Array) 
 class Trial(NamedTuple):
     point: Blend
     level: Level
-    produced: float  # since t = 0
-
-
-class Ledger(NamedTuple):
-    """``first`` is the mass at t = 0. ``most`` is each one's highest, or the least that counts."""
-
-    first: float
-    produced: float
-    most: Array
+    totals: Array  # the mass that has been produced since t = 0, and that has come in
 
 
 class DensityStepper(Stepper[Trial]):
-    """The unknown is each species' density at the nodes, and then the mass that sources have made.
+    """The unknown is each species' density at the nodes, and then the two ``totals``.
 
-    ``masses`` is what each piece of the mesh holds of each species, where that is kept.
+    The scheme integrates those from their own rates, as it does the density. ``most`` is each
+    species' highest mass, or the least that counts. ``masses`` is what each piece of the mesh holds
+    of each species, where that is kept.
     """
 
     def __init__(
-        self, mixture: Mixture, scheme: Scheme, t: float, rho: Array, ledger: Ledger, haste: float
+        self, mixture: Mixture, scheme: Scheme, t: float, rho: Array, totals: Array, most: Array
     ) -> None:
         super().__init__(scheme, t, mixture.system.closed)
         self.mixture, self.network, self.newton = mixture, mixture.network, Newton(mixture)
-        self.masses = np.array([self.network.masses(own) for own in rho])
-        self.first, self.most = ledger.first, ledger.most
+        self.masses, self.most = np.array([self.network.masses(own) for own in rho]), most
         self._faint = np.array(
             [
                 _SEED if e.scales.growth and e.scales.density > e.scales.fed else _FAINT
                 for e in mixture.system
             ]
         )
-        self.now = self._trial(rho, mixture.freeze(t, rho, haste), ledger.produced)
+        self.now = self._trial(rho, mixture.freeze(t, rho), totals)
 
-    def _trial(self, rho: Array, frozen: list[Frozen], produced: float) -> Trial:
-        point = self.mixture.at(rho, frozen)
-        return Trial(point, self.mixture.level(point), produced)
+    def _trial(self, rho: Array, frozen: list[Frozen], totals: Array) -> Trial:
+        """With the rates of that instant, at which an empty node gives only what it gets."""
+        mixture = self.mixture
+        point = mixture.at(rho, frozen)
+        if (self.scheme.old_force or not mixture.system.keeps_mass) and rho.min() <= 0:
+            point = mixture.withheld(point, mixture.shortfall(point, np.zeros(len(rho))))
+        return Trial(point, mixture.level(point), totals)
 
     def unknown(self, trial: Trial) -> Array:
-        return np.concatenate((trial.point.rho.ravel(), (trial.produced,)))
+        return np.concatenate((trial.point.rho.ravel(), trial.totals))
 
     def _densities(self, unknown: Array) -> Array:
-        return unknown[:-1].reshape(self.now.point.rho.shape)
+        return unknown[:-2].reshape(self.now.point.rho.shape)
 
     def level(self, trial: Trial) -> Level:
         return trial.level
@@ -112,9 +108,11 @@ class DensityStepper(Stepper[Trial]):
     def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
         start, level, flows = self.now.point.rho, self.now.level, self.mixture.flows
-        guess = self._densities(self.unknown(self.now) + schemes.extrapolate(dt, self.past)).clip(0)
-        frozen = self.mixture.freeze(end, guess, _HASTE / dt)
+        guess = self._densities(self.unknown(self.now) + schemes.extrapolate(dt, self.past))
+        guess = np.where(start > 0, guess.clip(0), 0.0)
+        frozen = self.mixture.freeze(end, guess)
         guess = self._pinned(guess, frozen)
+        frozen = [*map(Flow.upwinded, flows, frozen, self.now.point.points)]
         frozen = [
             own._replace(lagged=flow.lagged(rho))
             for own, flow, rho in zip(frozen, flows, guess if scheme.order == 2 else start)
@@ -140,7 +138,7 @@ class DensityStepper(Stepper[Trial]):
             rho = self._admissible(rho[None], self._masses(start.rho))
         except StepFailed:
             return None
-        return self._trial(rho, [start.frozen[0]._replace(t=end)], 0.0)
+        return self._trial(rho, [start.frozen[0]._replace(t=end)], self.now.totals)
 
     def _solve_with(
         self,
@@ -151,76 +149,58 @@ class DensityStepper(Stepper[Trial]):
         goal: tuple[float, float],
     ) -> Trial:
         mixture, start = self.mixture, self.now.point
-        rate, wanted, anchor, produced = self._anchor(scheme, dt)
-        masses = self._masses(np.maximum(start.rho, guess))
+        rate, anchors = self._anchor(scheme, dt)
+        anchor, masses = self._densities(anchors), self._masses(np.maximum(start.rho, guess))
         if scheme.implicit:
             evaluate = partial(mixture.at, frozen=frozen)
-            rho = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal, masses)
+            solved = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal, masses)
         else:
             point = mixture.at(self._pinned(start.rho, frozen), frozen)
-            rho = self.newton.linearised(point, rate, anchor)
-        rho = self._admissible(self._pinned(rho, frozen), masses)
-        rho = self._pinned(conserving(mixture, start, rho, wanted, frozen[0].t), frozen)
-        trial = self._trial(rho, [own._replace(lagged=None) for own in frozen], 0.0)
-        return trial._replace(produced=produced + trial.point.produced / rate)
+            solved = self.newton.linearised(point, rate, anchor)
+        if self._is_overdrawn(solved.rho, masses):
+            if scheme.order == 1:
+                raise StepFailed("the density fell below zero")
+            return self._solve_with(frozen, EULER, dt, guess, goal)  # whose anchor is not negative
+        totals, rho = anchors[-2:] + solved.totals / rate, self._admissible(solved.rho, masses)
+        reacted = conserving(mixture, start, rho, anchor, frozen[0].t)
+        totals[0] += ((reacted - rho) @ self.network.weight).sum()
+        return self._trial(reacted, [own._replace(lagged=None) for own in frozen], totals)
+
+    def _is_overdrawn(self, rho: Array, masses: Array) -> bool:
+        """Whether the negative values are more than the nodes round them should fill."""
+        if rho.min() >= 0:
+            return False
+        debts, held = (np.maximum(sign * rho, 0) @ self.network.weight for sign in (-1, 1))
+        return bool((debts > np.minimum(_FILLED * masses, held + 1e-14 * masses)).any())
 
     def _admissible(self, rho: Array, masses: Array) -> Array:
-        """With no negative value, and with each mass that is kept."""
+        """With negative values filled from the nearest nodes, and no kept mass lost to rounding.
+
+        Stabilised stages leave such values, and so do a step's extrapolation and its last iterate.
+        """
         if not math.isfinite(rho.sum()):
             raise StepFailed("the density was not finite")
-        network, (rho, moved) = self.network, self._mended(rho)
-        if any(moved > _MENDED * masses):
-            raise StepFailed("the density fell below zero")
-        for k, equation in enumerate(self.mixture.system):
-            if equation.keeps_mass:
+        network, rho = self.network, rho.copy()
+        for k, flow in enumerate(self.mixture.flows):
+            rho[k] = network.filled(rho[k], flow.pinned)
+            if flow.equation.keeps_mass:
                 rho[k], lost = network.scaled(rho[k], self.masses[k])
                 if not lost <= _ROUNDED * masses[k]:
                     raise StepFailed("rounding lost mass")
         return rho
 
-    def _mended(self, rho: Array) -> tuple[Array, Array]:
-        """With zero where a sink would take more than is there, and other debts filled."""
-        rho, moved = rho.copy(), np.zeros(len(rho))
-        for k, (flow, point) in enumerate(zip(self.mixture.flows, self.now.point.points)):
-            if flow.equation.keeps_mass:
-                rho[k], moved[k] = self.network.mended(rho[k])
-            elif rho[k].min() < 0:
-                sunk = np.asarray(point.produced) < 0
-                if flow.openings is not None and point.entering is not None:
-                    sunk = sunk | (flow.openings.gathered(point.entering) < 0)
-                rho[k], moved[k] = self.network.mended(np.where(sunk, rho[k].clip(0), rho[k]))
-        return rho, moved
-
-    def _anchor(self, scheme: Scheme, dt: float) -> tuple[float, Array, Array, float]:
-        """The scheme's rate, its anchor, the same with no negative value, and the mass produced."""
-        start, weight, pinned = self.now.point, self.network.weight, self.mixture.pinned
+    def _anchor(self, scheme: Scheme, dt: float) -> tuple[float, Array]:
+        """A step solves rate × (unknown − anchor) = the unknown's own rate. Gives both."""
+        start = self.now.point
         rate, lead = scheme.rate_and_lead(dt, self.past)
         anchor = self.unknown(self.now) + lead
         if scheme.old_force and scheme.implicit:
-            anchor += np.append(start.gain / weight, start.produced) / rate
-        anchor[pinned] = start.rho.flat[pinned]
-        wanted, produced = self._densities(anchor), float(anchor[-1])
-        if wanted.min() >= 0:
-            return rate, wanted, wanted, produced
-        rho, moved = self._mended(wanted)
-        if (moved > _MENDED * self._masses(start.rho)).any():  # the past says nothing so far ahead
-            return 1 / dt, start.rho, start.rho, self.now.produced
-        for own, point in zip(wanted, start.points):
-            produced -= float(weight @ ((np.asarray(point.produced) < 0) * np.minimum(own, 0)))
-        return rate, wanted, rho, produced
+            anchor += np.append(start.gain / self.network.weight, start.totals) / rate
+        return rate, anchor
 
     def _accept(self, trial: Trial, dt: float) -> None:
         super()._accept(trial, dt)
         self.most = np.maximum(self.most, self.now.point.rho @ self.network.weight)
-
-    def totals(self) -> tuple[float, float]:
-        """What has come in is the rest of the change in mass: the boundaries' own reaction."""
-        if self.mixture.system.keeps_mass:
-            return 0.0, 0.0
-        change = float((self.network.weight * self.now.point.rho).sum()) - self.first
-        if any(flow.openings for flow in self.mixture.flows):
-            return self.now.produced, change - self.now.produced
-        return change, 0.0
 
     def inflow(self) -> list[Array | None]:
         """Each species' rate through each boundary facet."""
@@ -242,7 +222,7 @@ class DensityStepper(Stepper[Trial]):
             missed = (after.gain - before.gain) * (dt / 2) / self.network.weight
         missed.flat[self.mixture.pinned] = 0
         if scheme is not STABILISED and factor is not None:
-            missed = factor.solve(factor.rate * self.network.weight * missed)
+            missed = factor.solve(factor.rate * self.network.weight * missed)[: len(missed)]
         error = self._size(np.ascontiguousarray(missed), after.rho)
         if not math.isfinite(error):
             raise StepFailed("the energy or its gradient was not finite")
@@ -251,14 +231,24 @@ class DensityStepper(Stepper[Trial]):
     def pack(self) -> dict[str, Any]:
         """With the matrix whose factor is being reused."""
         data, factor = super().pack(), self.newton.factor
-        data |= Ledger(self.first, self.now.produced, self.most)._asdict()
-        data |= {"masses": self.masses, "haste": self.now.point.frozen[0].haste}
+        data |= {"masses": self.masses, "most": self.most}
         if factor is not None:
-            data |= {"matrix": factor.values, "rate": factor.rate, "wasted": factor.wasted}
+            data |= {f"jacobian_{name}": part for name, part in factor.jacobian._asdict().items()}
+            data |= {"rate": factor.rate, "wasted": factor.wasted}
         return data
 
     def unpack(self, data: Arrays) -> None:
         super().unpack(data)
         self.masses = data["masses"]
-        if "matrix" in data:
-            self.newton.use(data["matrix"], float(data["rate"]), int(data["wasted"]))
+        if "haste" in data:
+            self.past = [move._replace(change=self._from_format_2(move.change)) for move in self.past]
+        if "jacobian_values" in data:
+            jacobian = Jacobian(*(data[f"jacobian_{name}"] for name in Jacobian._fields))
+            self.newton.use(jacobian, float(data["rate"]), int(data["wasted"]))
+
+    def _from_format_2(self, change: Array) -> Array:
+        """A past step that has only the mass produced. The rest of its change in mass came in."""
+        densities = change[:-1].reshape(self.now.point.rho.shape)
+        gained = 0.0 if self.mixture.system.keeps_mass else (densities @ self.network.weight).sum()
+        produced = change[-1] if any(flow.openings for flow in self.mixture.flows) else gained
+        return np.append(densities, [produced, gained - produced])

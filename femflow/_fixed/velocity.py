@@ -14,7 +14,7 @@ def velocity_of_mass(flow: Flow, point: Point) -> Array:
     network, grid = flow.network, flow.network.grid
     flux, conduction = np.empty(len(network.ends)), flow.conduction
     plain = point.frozen._replace(conductance=np.ones_like(flux), carry=np.empty(0))
-    fluxes.unit_fluxes(*flow.edges(point.nodes, plain), flux)
+    fluxes.along_edges(*flow.edges(point.nodes, plain), flux)
     first, second = network.ends.T
     along = grid.points[second] - grid.points[first]
     direction = along / np.einsum("ei,ei->e", along, along)[:, None]

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -34,26 +35,53 @@ class Domain:
     counts: tuple[int, int]
     regions: Groups = field(default_factory=dict)
 
-    def sides(self, name: str) -> Array:
-        """A mask over the boundary facets: those in the named group."""
-        return on_boundary(self.grid, self.groups[name])
+    @cached_property
+    def facets(self) -> "Facets":
+        return Facets(self.grid, self.groups)
 
     def named(self, name: Any) -> Array:
-        """The same for a name that the user has given."""
+        """A mask over ``facets``: those of the group that the user has named."""
         if not self.groups:
             raise InputError(
                 f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
                 "with Physical groups in Gmsh, or with mesh.with_boundaries."
             )
-        sides = self.sides(choice("boundary name", str(name), self.groups))
-        if not sides.any():
-            raise InputError(f"The group {name!r} has no facet on the boundary. Leave it out.")
-        return sides
+        members = self.facets.members[choice("boundary name", str(name), self.groups)]
+        if not members.any():
+            raise InputError(f"The group {name!r} has no facet of the mesh. Leave it out.")
+        return members
 
 
-def on_boundary(grid: Grid, facets: Array) -> Array:
-    """A mask over the boundary facets: those with the nodes of a row of ``facets``."""
-    return np.isin(grid.facet_of_side[grid.boundary_sides], find_facets(grid, facets))
+class Facets:
+    """The facets that can carry a condition: the boundary's, then the named ones inside the mesh.
+
+    ``sides`` has each as one of its cells sees it, and ``nodes`` has its corners. ``outer`` is a
+    mask of those on the boundary, and ``members`` has a mask for each named group.
+    """
+
+    def __init__(self, grid: Grid, groups: Groups) -> None:
+        self.grid, self.sides = grid, grid.boundary_sides
+        table = _facets(grid) if groups else None
+        numbers = {name: find_facets(grid, facets, table) for name, facets in groups.items()}
+        if numbers:
+            is_named = np.zeros(grid.facet_count, bool)
+            is_named[np.concatenate(list(numbers.values()))] = True
+            named = np.flatnonzero(is_named[grid.facet_of_side])
+            self.sides = np.concatenate([self.sides, named[grid.twin[named] > named]])
+        self.nodes = grid.nodes_of_sides(self.sides)
+        self.outer = grid.twin[self.sides] < 0
+        own = grid.facet_of_side[self.sides]
+        self.members = {name: np.isin(own, wanted) for name, wanted in numbers.items()}
+
+    def __len__(self) -> int:
+        return len(self.sides)
+
+    def centres(self) -> Array:
+        return self.grid.points[self.nodes].mean(axis=1)
+
+    def corner_areas(self, x: Array) -> Array:
+        """Each one's measure over its number of corners, with the nodes at ``x``."""
+        return np.linalg.norm(self.grid.normal_shares(x, self.sides), axis=1)
 
 
 @kernel

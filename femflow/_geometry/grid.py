@@ -151,12 +151,12 @@ class Grid:
 
     def boundary_normals(self, x: Array) -> Array:
         """The boundary facets' outward unit normals, with the nodes at ``x``."""
-        outward = self.boundary_shares(x)
+        outward = self.normal_shares(x, self.boundary_sides)
         return outward / np.linalg.norm(outward, axis=1, keepdims=True)
 
-    def boundary_shares(self, x: Array) -> Array:
-        """Each boundary facet's outward normal, times a corner's share of its measure."""
-        cell, vertex = np.divmod(self.boundary_sides, self.dim + 1)
+    def normal_shares(self, x: Array, sides: Array) -> Array:
+        """Each side's outward normal, times a corner's share of its measure."""
+        cell, vertex = np.divmod(sides, self.dim + 1)
         volume, slope = simplex.volumes_and_slopes(x, self.cells[cell])
         return -slope[np.arange(len(cell)), vertex] * volume[:, None]
 

@@ -12,7 +12,7 @@ from .._density.material import Material
 from .._density.snapshot import Snapshot
 from .._errors import InputError
 from .._geometry import simplex
-from .._geometry.domain import Mesh, on_boundary, to_skfem
+from .._geometry.domain import Mesh, to_skfem
 from .._geometry.search import Locator
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
@@ -128,7 +128,7 @@ class State:
             name = _checks.choice("boundary name", str(name), material.groups)
         if inflow is None or name is None:
             return 0.0 if inflow is None else float(inflow.sum())
-        return float(inflow[on_boundary(material.grid, material.groups[name])].sum())
+        return float(inflow[self._snapshot.setting.domain.facets.members[name][:len(inflow)]].sum())
 
     def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
         """Points, cells, point fields and cell fields as VTK wants them, with three components."""

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
 from .._terms.boundary import Condition, Flux, Opening, Outflow, Value
@@ -16,10 +16,11 @@ from .._terms.boundary import Condition, Flux, Opening, Outflow, Value
 
 def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
     """An open facet has the kind of a wall, as it does not move."""
-    kinds, openings = np.full(len(domain.grid.boundary), WALL), []
+    outer = domain.facets.outer
+    kinds, openings = np.full(len(outer), WALL), []
     owner, seen = np.full(len(kinds), -1), []
     for name, given in boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]:
-        sides = domain.named(name) if isinstance(boundary, Mapping) else owner < 0
+        sides = domain.named(name) if isinstance(boundary, Mapping) else outer
         if not isinstance(given, Condition):
             if not isinstance(given, str):
                 raise InputError(
@@ -28,6 +29,8 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
                 )
             if _checks.choice("boundary", given, [*KINDS, "outflow"]) == "outflow":
                 given = Outflow()
+        if not isinstance(given, Value | Flux):
+            sides = _on_the_boundary(sides, outer, name, given)
         seen.append(repr(given))
         if any(seen[k] != seen[-1] for k in np.unique(owner[sides & (owner >= 0)])):
             raise InputError(
@@ -39,7 +42,23 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
         elif len(facets := np.flatnonzero(sides & (owner < 0))):
             openings.append(Opening(facets, given))
         owner[sides] = len(seen) - 1
-    return kinds, openings
+    return kinds[outer], openings
+
+
+def _on_the_boundary(sides: Array, outer: Array, name: Any, given: Any) -> Array:
+    """The part of a group that can have a kind which means nothing inside the domain."""
+    fix = "Only ff.Value and ff.Flux hold there; for a wall, cut a slit in the mesh."
+    if not sides[outer].any():
+        raise InputError(
+            f"The group {name!r} is {given!r}, but has no facet on the boundary: it lies inside "
+            f"the domain. {fix}"
+        )
+    if inside := sides[~outer].sum():
+        warn(
+            f"The group {name!r} is {given!r}, but {inside} of its facets lie inside the domain, "
+            f"and mass crosses them freely. {fix}"
+        )
+    return sides & outer
 
 
 def to_json(openings: list[Opening]) -> str:

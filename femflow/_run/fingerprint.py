@@ -24,7 +24,7 @@ def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
         middle, some = x.mean(axis=1, keepdims=True), x[:, :: 1 + x.shape[1] // 200]
         x = np.hstack([x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
     distances = np.ptp(grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
-    on_boundary = (grid.points[grid.boundary].mean(axis=1) + setting.origin).T
+    on_boundary = (setting.domain.facets.centres() + setting.origin).T
     media = sorted(system.media, key=lambda medium: medium.name)
     levels = {e.name: e.scales.density for e in system if e.name} | {m.name: 1.0 for m in media}
 
@@ -69,6 +69,8 @@ def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
         for edge, t in product(medium.edges, (0, 0.419 * scales.time)):
             values = _total([partial(edge.function.result, t=t)], on_boundary[:, edge.sides])
             on_sides[:, edge.sides] += [values, np.full(len(values), 2 + edge.flux)]
+        if not on_sides[:, len(grid.boundary) :].any():  # as format 2 has it
+            on_sides = on_sides[:, : len(grid.boundary)]
         inside = [sampled([function], scales) for function in (medium.decay, medium.source)]
         each = [medium.production, medium.sensitivity, *on_sides, *inside]
         each.append(coefficient(medium.diffusivity, scales))

@@ -30,7 +30,10 @@ def needs_fixed(system: System, setting: Setting, material: Material) -> str | N
     for medium in system.media:
         if medium.diffusivity.table is not None and not medium.diffusivity.uniform:
             return "a field's diffusivity is given cell by cell"
-        if any(_ends_between_corners(setting, edge.sides) for edge in medium.edges):
+        outer = setting.domain.facets.outer
+        if any(edge.sides[~outer].any() for edge in medium.edges):
+            return "a field has a condition inside the domain, which nodes would move past"
+        if any(_ends_between_corners(setting, edge.sides[outer]) for edge in medium.edges):
             return "a field's boundary condition changes where nodes would slide past"
     if equation.openings:
         return f"mass crosses the boundary {equation.openings[0].condition!r}"

@@ -172,7 +172,7 @@ class Simulation:
         history, self._handover = record
         if isinstance(snapshot, Nodal):
             self.room = fixed = self._fixed()
-            fixed.unpack(t, snapshot, restart)
+            fixed.unpack(t, snapshot, restart, history)
         else:
             self.room = moving = self._moving()
             moving.unpack(t, snapshot, restart, history)
@@ -253,7 +253,7 @@ class Simulation:
         now = self.now
         self._held.clear()
         self.room = fixed = self._fixed()
-        fixed.take_over(now.t, now.snapshot, now.reading.energy, self.history["mass"][0])
+        fixed.take_over(now.t, now.snapshot, self.history)
         self._t, self._handover = now.t, f"a fixed mesh from t={now.t:.6g}, because {cause}"
         self._quiet = 0
         self._first_step(stop)

@@ -14,7 +14,7 @@ from skfem.helpers import dot, grad, mul
 from .._compiled import Array, Arrays
 from .._errors import InputError
 from .._functions import ALONE
-from .._geometry.domain import Groups, on_boundary
+from .._geometry.domain import Facets, Groups
 from .._geometry.elements import gradient_matrices
 from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
@@ -48,14 +48,15 @@ class Elliptic:
     ) -> None:
         self.medium, self.grid, self.pattern, self.origin = medium, grid, pattern, origin
         self.solver = Tridiagonal(grid, pattern) if grid.dim == 1 else Direct(grid, pattern, 1)
+        self.facets = facets = Facets(grid, groups if medium.edges else {})
         self.sides = [
-            np.s_[:] if edge.name is None else on_boundary(grid, groups[edge.name])
+            facets.outer if edge.name is None else facets.members[edge.name]
             for edge in medium.edges
         ]
         self.piece = grid.components
         self.given = np.zeros(len(grid), bool)
         for edge, sides in zip(medium.edges, self.sides):
-            self.given[grid.boundary[sides]] |= not edge.flux
+            self.given[facets.nodes[sides]] |= not edge.flux
         self._assemble(grid.points)
 
     def diffusivity(self, x: Array) -> Array:
@@ -95,7 +96,7 @@ class Elliptic:
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
         matrix[pattern.diagonal[self._held]] = 1
         self._solve = self.solver.factor(matrix[:, None, None])
-        self._area = np.linalg.norm(grid.boundary_shares(x), axis=1) if self.sides else np.empty(0)
+        self._area = self.facets.corner_areas(x) if self.sides else np.empty(0)
 
     def _mean(self, load: Array) -> Array:
         """The load per volume, over each piece that floats."""
@@ -121,7 +122,7 @@ class Elliptic:
         count, outer = len(self.grid), self.weight * self.medium.source(self.points, t, rho, others)
         values, shares = np.zeros(count), np.zeros(count)
         for edge, sides in zip(self.medium.edges, self.sides):
-            nodes, area = self.grid.boundary[sides].ravel(), self._area[sides].repeat(self.grid.dim)
+            nodes, area = self.facets.nodes[sides].ravel(), self._area[sides].repeat(self.grid.dim)
             amounts = np.bincount(nodes, area * edge.function(self.points[:, nodes], t), count)
             if edge.flux:
                 outer += amounts

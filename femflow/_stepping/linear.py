@@ -201,16 +201,23 @@ class Unsymmetric:
         return lambda b: (solve((b / units).T.ravel()).reshape(-1, width).T * back).reshape(b.shape)
 
     def _direct(self, matrix: Any) -> Solve | None:
+        """Pivots on the diagonal if those are accurate, and else by rows.
+
+        Exchanging rows ruins an ordering that was chosen for the diagonal, and the fill explodes.
+        COLAMD's ordering bounds the fill whichever rows are exchanged.
+        """
         from scipy.sparse.linalg import splu
 
-        if _has_rslab():
-            with suppress(RuntimeError):  # a zero pivot
-                solve, b = self._with_rslab(matrix), np.cos(np.arange(self.count))
-                x = solve(b)
-                if np.abs(matrix @ x - b).max() <= 1e-11 * (1 + np.abs(x).max()):
-                    return solve
+        with suppress(RuntimeError):  # a zero pivot
+            if _has_rslab():
+                solve = self._with_rslab(matrix)
+            else:
+                solve = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
+            x = solve(b := np.cos(np.arange(self.count)))
+            if np.abs(matrix @ x - b).max() <= 1e-11 * (1 + np.abs(x).max()):
+                return solve
         try:
-            return splu(matrix, "MMD_AT_PLUS_A", 0.01, options={"SymmetricMode": True}).solve
+            return splu(matrix, "COLAMD").solve
         except RuntimeError:
             return None
 

@@ -56,7 +56,7 @@ class Outflow(Condition):
 
 
 class Opening(NamedTuple):
-    facets: Array  # their places in the domain's boundary
+    facets: Array  # their places in the domain's ``facets``
     condition: Condition
 
     @property

@@ -94,7 +94,7 @@ class Edge(NamedTuple):
     """A field's condition on the boundary ``name``, or on all of it: a flux, or else a value."""
 
     name: str | None
-    sides: Array  # a mask over the domain's boundary facets
+    sides: Array  # a mask over the domain's ``facets``
     function: Function
     flux: bool
 
@@ -134,7 +134,7 @@ class Medium:
         ]
 
     def _edge(self, domain: Domain, name: Any, given: Any, names: Names) -> Edge:
-        sides = np.ones(len(domain.grid.boundary), bool) if name is None else domain.named(name)
+        sides = domain.facets.outer if name is None else domain.named(name)
         flux = isinstance(given, Flux)
         what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"
         given = given.given if isinstance(given, Condition) else given

@@ -131,7 +131,7 @@ def _feeding(
     grid = setting.domain.grid
     fed = sum((brought(term.function, x, time, np.mean) for term in equation.sources), 0.0)
     for opening in equation.openings:
-        on = (grid.points[grid.boundary[opening.facets].ravel()] + setting.origin).T.copy()
+        on = (grid.points[setting.domain.facets.nodes[opening.facets].ravel()] + setting.origin).T.copy()
         most = partial(brought, opening.function, on, total=np.max)
         if isinstance(opening.condition, Value):
             fed = max(fed, most(1.0))

@@ -161,7 +161,8 @@ class Remesher:
     @cached_property
     def _membership(self) -> Array:
         """Which groups each of the domain's boundary facets is in, (groups, facets)."""
-        rows = [self.domain.sides(name) for name in self.domain.groups]
+        facets = self.domain.facets
+        rows = [members[facets.outer] for members in facets.members.values()]
         return np.array(rows, bool).reshape(len(rows), len(self.domain.grid.boundary))
 
     @cached_property

@@ -1,0 +1,46 @@
+"""Edges of negative conductance, beside a drift that the mesh does not resolve.
+
+Where a drift outweighs the pressure along an edge (a cell Péclet number above 1), the flux is
+upwinded, and the edge stops conducting as its upwind end runs dry. An edge of negative conductance
+is balanced by the paths round it. Once those have closed it would gather mass in the wrong place,
+so it closes with them. Under a drift that the mesh resolves it stays open, whatever the density.
+"""
+
+import numpy as np
+
+from .._compiled import Array, index, kernel
+from .fluxes import FIELD, LOG, PRESSURE, REST, RHO
+
+# The ratio of densities from which the paths round an edge count as closing. It is about e², the
+# ratio that a drift holds up against linear diffusion at a cell Péclet number of 1.
+_RATIO = 8.0
+
+
+@kernel
+def _lowest(ends: Array, carry: Array, nodes: Array, nu: float, lowest: Array) -> None:
+    """Each node's lowest neighbour, but with only that share of the fall which the drift upholds.
+
+    The share is the cell Péclet number, the drift's flux over the pressure's, and at most 1.
+    """
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        work = abs(nodes[j, FIELD] - nodes[i, FIELD] + (carry[e] if len(carry) else 0.0))
+        high, low = (i, j) if nodes[i, RHO] > nodes[j, RHO] else (j, i)
+        push = nodes[high, PRESSURE] - nodes[low, PRESSURE]
+        head = nu * (nodes[high, LOG] - nodes[low, LOG]) + nodes[high, REST] - nodes[low, REST]
+        carried = work * (nodes[high, RHO] + nodes[low, RHO]) / 2
+        share = 1.0 if carried >= push or work >= head else max(carried / push, work / head)
+        fall = share * (nodes[high, RHO] - nodes[low, RHO])
+        lowest[high] = min(lowest[high], nodes[high, RHO] - fall)
+
+
+def conductances(ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float) -> Array:
+    """``conductance``, with the negative ones closed as far as the paths round them are."""
+    rho = nodes[:, RHO]
+    lowest, obtuse = rho.copy(), np.flatnonzero(conductance < 0)
+    _lowest(ends, carry, nodes, nu, lowest)
+    pairs, conductance = ends[obtuse].T, conductance.copy()
+    mean = rho[pairs].mean(axis=0)
+    opening = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)
+    conductance[obtuse] *= np.clip(opening, 0, 1)
+    return conductance
