@@ -6,6 +6,7 @@ from ._moving.regularizer import Laplacian
 from ._reading.read import read_mesh
 from ._results.solution import Solution
 from ._results.state import State
+from ._series import TimeSeries
 from ._solve import load, resume, solve
 from ._sweep import sweep
 from ._terms.boundary import Flux, Value
@@ -40,6 +41,7 @@ __all__ = [
     "SolverError",
     "Source",
     "State",
+    "TimeSeries",
     "Value",
     "kernels",
     "load",

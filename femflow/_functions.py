@@ -1,18 +1,26 @@
 """Users' functions, which are called by the names of their parameters."""
 
 import inspect
+import re
 from collections.abc import Callable, Collection
 from copy import copy
+from functools import partial
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from . import _checks
 from ._compiled import Array, Arrays
-from ._errors import InputError
+from ._errors import InputError, warn
+from ._series import TimeSeries
 
 NAMES = ("x", "t", "rho")
 ALONE: Arrays = {}  # the values of the other species and the fields, where there are none
+
+_TIME_LIKE = re.compile(
+    r"_*(t+|tau|t_?\d+|t_\w+|(\w+_)?time(s|_\w+)?|(sec|second|minute|hour|day|week|month|year)s?)_*",
+    re.IGNORECASE,
+)
 
 Owner = TypeVar("Owner")
 
@@ -72,7 +80,26 @@ class Function:
                 f"{self.name} has the parameter {name!r}, which femflow cannot fill. "
                 f"Name its parameters {', '.join(known)}, or give that one a default."
             )
+        if "t" in known:
+            other._warn_if_meant_for_time()
         return other
+
+    def _warn_if_meant_for_time(self) -> None:
+        """A function of one quantity that is not the time, though it looks as if it were."""
+        if self.uses not in ({"x"}, {"rho"}):
+            return
+        if _is_interpolant(self.given):
+            sign = "is an interpolant"
+        elif self._renamed and _TIME_LIKE.fullmatch(self._renamed):
+            sign = f"has the lone parameter {self._renamed!r}"
+        else:
+            return
+        (own,), timed = self.uses, "x, t" if self._rules[2] else "t"
+        warn(
+            f"{self.name} {sign}, so it is getting the {'position' if own == 'x' else 'density'}, "
+            f"and not the time. For the time, use ff.TimeSeries(times, values), or lambda {timed}: "
+            f"f(t). If this is meant, say so with lambda {own}: f({own})."
+        )
 
     def _read(self, names: Names) -> None:
         lone, _, always = self._rules
@@ -82,6 +109,7 @@ class Function:
             listed = [inspect.Parameter("_", inspect.Parameter.VAR_POSITIONAL)]
         stars = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
         needed = [p for p in listed if p.default is p.empty and p.kind not in stars]
+        self._renamed = None  # a lone parameter that does not get what it is called
         meant = {p: "rho" if p.name == names.own else p.name for p in needed}
         self._positional = [meant[p] for p in needed if p.kind != p.KEYWORD_ONLY]
         self._keywords = {p.name: meant[p] for p in needed if p.kind == p.KEYWORD_ONLY}
@@ -89,8 +117,9 @@ class Function:
             nameless = first.kind == first.VAR_POSITIONAL or isinstance(self.given, np.ufunc)
             named = needed and first.name in (names.own, *names.others)
             free = not named and (always or (needed and first.name not in NAMES))
-            if first.kind < first.KEYWORD_ONLY and (nameless or free):
-                self._positional = [lone]
+            series = isinstance(self.given, TimeSeries)
+            if first.kind < first.KEYWORD_ONLY and (nameless or free) and not series:
+                self._positional, self._renamed = [lone], first.name
         self.uses = frozenset([*self._positional, *self._keywords.values()])
 
     @property
@@ -157,6 +186,13 @@ class Function:
         """Refuse a function of place whose value at one point depends on the others."""
         if "x" in self.uses and not self.local:
             _checks.pointwise(self.name, lambda p: self.result(p, t), x)
+
+
+def _is_interpolant(given: Any) -> bool:
+    """Whether it is a table of one variable, from SciPy or ``np.interp``."""
+    if isinstance(given, partial):
+        return given.func is np.interp
+    return any(kind.__module__.startswith("scipy.interpolate") for kind in type(given).__mro__)
 
 
 def _stacked(name: str, rows: list[Any] | tuple[Any, ...]) -> Array:

@@ -199,12 +199,13 @@ def resume(
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
-        plan.check(simulation.system, store.setting, stored)
+        plan.check(simulation.system, store.setting, stored, last.t)
         run, status = Driver(simulation, schedule, writer), str(restart["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return run.end(status)
         if t_end == last.t:
             return run.end("finished")
+        simulation.plan(schedule.times)
         run.plan(plan.pack(simulation.system, store.setting, schedule))
         return run.complete(callback, progress)
 

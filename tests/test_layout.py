@@ -6,7 +6,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    {"_errors", "_compiled", "_checks", "_differences", "_progress"},
+    {"_errors", "_compiled", "_checks", "_differences", "_progress", "_series"},
     {"_functions", "_geometry"},
     {"_reading", "shapes", "_density", "_sums"},
     {"kernels"},

@@ -16,6 +16,30 @@ from .recovery import recover
 Velocity = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
 
 
+class Inflow:
+    """The ``rates`` at which mass enters through each of a domain's facets.
+
+    ``rounding`` has their rounding errors where those matter, or works them out when asked.
+    """
+
+    def __init__(self, rates: Array, rounding: Array | Callable[[], Array]) -> None:
+        self.rates, self._rounding = rates, rounding
+
+    @property
+    def rounding(self) -> Array:
+        if callable(self._rounding):
+            self._rounding = self._rounding()
+        return self._rounding
+
+    @classmethod
+    def total(cls, parts: Sequence["Inflow"]) -> "Inflow":
+        rates = np.sum([part.rates for part in parts], axis=0)
+        return cls(rates, lambda: np.sum([part.rounding for part in parts], axis=0))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Inflow, (self.rates, self.rounding)
+
+
 class Snapshot:
     """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners.
 
@@ -26,7 +50,6 @@ class Snapshot:
     names: tuple[str, ...] = ()
     fields: Arrays = {}
     _parts: Sequence["Snapshot"] = ()
-    inflow: Array | None = None  # through each facet of the boundary, where any is open
 
     def __init__(self, material: Material, x: Array, velocity: Velocity, container: Array) -> None:
         self.material, self.x, self._velocity, self.container = material, x, velocity, container
@@ -67,7 +90,7 @@ class Nodal(Snapshot):
     """A P1 density on the domain's own mesh."""
 
     def __init__(
-        self, setting: Setting, values: Array, velocity: Velocity, inflow: Array | None
+        self, setting: Setting, values: Array, velocity: Velocity, inflow: Inflow | None
     ) -> None:
         self.inflow = inflow
         self.setting, self.values, self._velocity = setting, values, velocity
@@ -99,6 +122,6 @@ def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snap
         return momentum / np.maximum(total, 1e-300)[:, None]
 
     inflows = [part.inflow for part in parts if part.inflow is not None]
-    whole = Nodal(parts[0].setting, total, velocity, np.sum(inflows, axis=0) if inflows else None)
+    whole = Nodal(parts[0].setting, total, velocity, Inflow.total(inflows) if inflows else None)
     whole.names, whole.fields, whole._parts = tuple(names), fields, parts
     return whole

@@ -49,6 +49,12 @@ class Conduction:
         points, ends = self.network.grid.points, self.network.ends
         return points[ends[:, 1]] - points[ends[:, 0]]
 
+    @property
+    def conductance(self) -> Array:
+        """The edges' own, as they were last worked out."""
+        assert self._edges is not None
+        return self._edges[0]
+
     def at(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
         """Each edge's conductance, and its carry."""
         if self._edges is None or self._changes:

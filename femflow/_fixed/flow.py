@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled import Array, Arrays
+from .._errors import warn
 from .._functions import ALONE, Undefined
 from .._geometry import simplex
 from .._geometry.setting import Setting
@@ -68,7 +69,9 @@ class Flow:
         self.conduction = Conduction(network, equation, setting.origin, t, rho, others)
         self.openings: Openings | None = None
         if equation.openings:
-            self.openings = Openings(equation.openings, setting.domain.facets, self.conduction, t, rho, others)
+            self.openings = Openings(
+                equation.openings, setting.domain.facets, self.conduction, t, rho, others
+            )
         self.pinned = self.openings.pinned if self.openings else np.empty(0, int)
         self._local = [term.function for term in equation.potentials if term.function.local]
         self._outer = [term for term in equation.potentials if not term.function.local]
@@ -100,9 +103,21 @@ class Flow:
         for potential in self._outer:
             spacing = np.spacing(np.abs(self.setting.origin).max())
             step = np.maximum(1e-3 * simplex.edge_length(grid.volumes, grid.dim), 4 * spacing)
-            potential.check(self.conduction.centres, t, step)
+            self._warn_of_jumps(potential, t, potential.check(self.conduction.centres, t, step))
         for interaction in self.equation.interactions:
             interaction.check(grid.points, grid.volumes)
+
+    def _warn_of_jumps(self, potential: Potential, t: float, values: Array) -> None:
+        ends = self.network.ends[:: 1 + len(self.network.ends) // 50_000]
+        a, b = (self.conduction.x[:, nodes] for nodes in ends.T)
+        with np.errstate(all="ignore"):  # V may be singular at a node
+            jump = potential.find_jump(a, b, t, values)
+        if jump:
+            warn(
+                f"The potential V jumps by {jump.height:.3g} at {jump.place}. The fixed mesh "
+                "spreads that step over a cell, so fluxes across it are of first order and may be "
+                "far out. Refine the mesh towards the step, and smooth it over a few cells there."
+            )
 
     def freeze(self, t: float, rho: Array, others: Arrays = ALONE) -> Frozen:
         """``rho`` is the best guess of the density at ``t``."""

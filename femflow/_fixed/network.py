@@ -5,7 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled import Array, index, kernel
-from .._geometry.elements import gradient_matrices
+from .._geometry import simplex
+from .._geometry.elements import gradient_matrices, value_matrices
 from .._geometry.grid import Grid
 from .._geometry.pattern import Pattern
 from . import forms
@@ -93,6 +94,13 @@ class Network:
         self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
         self.conductance = self.conductances(gradient_matrices(forms.stiffness, grid))
 
+    @cached_property
+    def coupling(self) -> Array:
+        """Each edge's entry in the true mass matrix."""
+        grid = self.grid
+        ones = np.ones((len(grid.cells), len(simplex.quadrature(grid.dim)[1])))
+        return self.pattern.assemble(value_matrices(forms.mass, grid, ones))[self.entries[:, 0]]
+
     def conductances(self, local: Array) -> Array:
         """From each cell's stiffness matrix."""
         stiffness = self.pattern.assemble(local)
@@ -116,7 +124,7 @@ class Network:
         return rho * factors[self.grid.components], float(np.abs(masses - held).sum())
 
     def filled(self, rho: Array, pinned: Array) -> Array:
-        """``rho`` with each negative value filled from the nearest nodes that are not ``pinned``."""
+        """``rho`` with each negative value filled from the nearest nodes but the ``pinned``."""
         if rho.min() >= 0:
             return rho
         mass = self.weight * rho

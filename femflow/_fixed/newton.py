@@ -123,7 +123,9 @@ class Newton:
         inertia, jacobian, scaling = rate * self.network.weight, factor.jacobian, factor.rate / rate
         rho = unknown = point.rho
         if any(own.withholding for own in point.points):
-            debts = [own.withholding.debt if own.withholding else 0 * inertia for own in point.points]
+            debts = [
+                own.withholding.debt if own.withholding else 0 * inertia for own in point.points
+            ]
             diagonal = np.abs(jacobian.diagonal(self.network.pattern.diagonal))
             unknown = rho - point.shortfall * scaling / diagonal
             unknown.flat[self.mixture.pinned] = rho.flat[self.mixture.pinned]
@@ -183,7 +185,12 @@ class Newton:
             if factor is None or not np.isfinite(size) or (slow and (drift > 0.01 or changed)):
                 factor = None  # its memory is wanted for the next
                 factor = self.refactor(point, rate, anchor)
-                latest, tried, since, drift = self._correction(factor, point, rate, anchor), [], 0, 0.0
+                latest, tried, since, drift = (
+                    self._correction(factor, point, rate, anchor),
+                    [],
+                    0,
+                    0.0,
+                )
                 size = float(np.vdot(share, np.abs(latest.move)))
             tried = [*tried[1 - _MEMORY :], latest]
             weights = _anderson_weights([(own.move * root).ravel() for own in tried])

@@ -5,8 +5,6 @@ import numpy as np
 from .._compiled import Array
 from .._density.profile import Profile
 from .._geometry import simplex
-from .._geometry.elements import value_matrices
-from . import forms
 from .network import Network
 
 _SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
@@ -24,9 +22,7 @@ def lumped(network: Network, profile: Profile) -> Array:
 
 def sharp(network: Network, profile: Profile) -> Array:
     """The L² projection, as far as exchanges along edges reach it without a new extremum."""
-    grid, pattern, weight = network.grid, network.pattern, network.weight
-    ones = np.ones((len(grid.cells), len(simplex.quadrature(grid.dim)[1])))
-    coupling = pattern.assemble(value_matrices(forms.mass, grid, ones))[network.entries[:, 0]]
+    grid, weight, coupling = network.grid, network.weight, network.coupling
     first, second = network.ends.T
     rho = best = lumped(network, profile)
     for _ in range(_SWEEPS):

@@ -8,14 +8,14 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._density.material import Material
-from .._density.snapshot import Nodal, Snapshot, together
+from .._density.snapshot import Inflow, Nodal, Snapshot, together
 from .._density.transfer import hand_over
 from .._geometry.setting import Setting
-from .._stepping.control import Control
+from .._stepping.control import LOOSEST, Control
 from .._stepping.room import Reading, Room
 from .._stepping.schemes import Scheme
 from .._terms.system import System
-from . import projection
+from . import projection, rounding
 from .collapse import collapsed
 from .mixture import Mixture
 from .network import Network
@@ -56,8 +56,8 @@ class FixedMesh(Room):
     def _start(self, rho: Array) -> None:
         masses, volume = (self.network.weight * rho).sum(axis=1), self.network.weight.sum()
         most = [
-            max(mass, _FED * equation.scales.fed * volume) or equation.scales.density * volume
-            for mass, equation in zip(masses, self.system)
+            max(mass, _FED * scales.fed * scales.depth * volume) or scales.density * volume
+            for mass, scales in zip(masses, (equation.scales for equation in self.system))
         ]
         self._use(0.0, rho, np.zeros(2), np.array(most))
 
@@ -102,6 +102,19 @@ class FixedMesh(Room):
     def roughness(self) -> float:
         return min(self.network.roughness(rho) for rho in self._rho)
 
+    def match_space_error(self, tol: float) -> float:
+        """A step may add as much to each species' error as the mesh itself does meanwhile."""
+        stepper = self.stepper
+        added = stepper.space_error.per_step() / stepper.counted_masses(self._rho)
+        allowed = np.maximum(tol, np.minimum(added, LOOSEST))
+        stepper.slack = allowed / allowed.min()
+        return float(allowed.min())
+
+    def space_errors(self) -> list[tuple[float, Array]]:
+        misplaced, grid = self.stepper.space_error.masses(self._rho), self.network.grid
+        shares = misplaced.sum(axis=1) / self.stepper.counted_masses(self._rho)
+        return [*zip(shares.tolist(), grid.points[misplaced.argmax(axis=1)])]
+
     def masses(self) -> list[float]:
         return (self.network.weight * self._rho).sum(axis=1).tolist()
 
@@ -111,10 +124,12 @@ class FixedMesh(Room):
 
     def snapshot(self) -> Snapshot:
         mixture, blend = self.stepper.mixture, self.stepper.now.point
-        parts = [
-            Nodal(self.setting, point.rho, partial(velocity_of_mass, flow, point), inflow)
-            for flow, point, inflow in zip(mixture.flows, blend.points, self.stepper.inflow())
-        ]
+        parts, inflows = [], self.stepper.inflow()
+        for k, rates in enumerate(inflows):
+            error = partial(rounding.of_inflow, mixture.flows, blend.points, inflows, k)
+            velocity = partial(velocity_of_mass, mixture.flows[k], blend.points[k])
+            inflow = None if rates is None else Inflow(rates, error)
+            parts.append(Nodal(self.setting, blend.points[k].rho, velocity, inflow))
         fields = {m.name: solved.values for m, solved in zip(self.system.media, blend.fields)}
         return together(parts, self.system.names, fields)
 

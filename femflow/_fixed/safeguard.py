@@ -38,13 +38,13 @@ class Demands(NamedTuple):
     @classmethod
     def at(cls, flow: Flow, point: Point, dry: Array) -> "Demands":
         """A pinned node's edges are its boundary's to feed, so only its sinks count."""
-        ends, conductance, carry, *state = flow.edges(point.nodes, point.frozen)
+        ends, conductance, carry, nodes, nu, drifts = flow.edges(point.nodes, point.frozen)
         free = dry.copy()
         free[flow.pinned] = False
         edges = np.flatnonzero(conductance < 0)
         edges = edges[free[ends[edges, 0]] | free[ends[edges, 1]]]
         flux, own_carry = np.empty(len(edges)), carry[edges] if len(carry) else carry
-        fluxes.along_edges(ends[edges], conductance[edges], own_carry, *state, flux)
+        fluxes.along_edges(ends[edges], conductance[edges], own_carry, nodes, nu, drifts, flux)
         taker, giver = np.where(flux > 0, ends[edges].T, ends[edges].T[::-1])
         leaves = free[giver] & (flux != 0)
         sinks, boundary = dry * np.maximum(-point.produced, 0), np.zeros(len(dry))
@@ -125,7 +125,9 @@ def dry_columns(flow: Flow, point: Point, matrix: Array, totals: Array) -> Array
     places = network.entries[demands.edges, (network.ends[demands.edges, 1] == giver).astype(int)]
     fed, to_pinned = diagonal[giver] * (demands.along / total[giver]), np.isin(taker, flow.pinned)
     matrix[places] = np.where(to_pinned, 0, -fed)
-    totals[:, dry] = -diagonal[dry] * (np.array([demands.sinks, demands.boundary])[:, dry] / total[dry])
+    totals[:, dry] = -diagonal[dry] * (
+        np.array([demands.sinks, demands.boundary])[:, dry] / total[dry]
+    )
     totals[1] -= np.bincount(giver, fed * to_pinned, len(dry))
     return dry
 

@@ -8,12 +8,13 @@ import numpy as np
 
 from .._compiled import Array, Arrays, kernel
 from .._stepping import schemes
-from .._stepping.schemes import EULER, STABILISED, Scheme
+from .._stepping.schemes import EULER, LEAP, SCHEMES, STABILISED, Scheme
 from .._stepping.stepper import Level, StepFailed, Stepper
 from .flow import Flow, Frozen
 from .invariants import conserving
 from .mixture import Blend, Jacobian, Mixture
-from .newton import Newton
+from .newton import Factor, Newton
+from .space_error import SpaceError
 from .stabilised import Stabilised
 
 _FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
@@ -23,16 +24,16 @@ _SEED = 1e-20  # the same for a species that can grow back from a trace
 
 
 @kernel
-def _share(change: Array, rho: Array, weight: Array, faint: Array, most: Array) -> float:
-    """The largest of the species' changes in L¹, each over its mass."""
-    largest = 0.0
+def _shares(change: Array, rho: Array, weight: Array, least: Array) -> Array:
+    """Each species' change in L¹ over its mass, or over the ``least`` mass that counts."""
+    shares = np.empty(len(rho))
     for k in range(len(rho)):
         total = mass = 0.0
         for i in range(len(weight)):
             total += weight[i] * abs(change[k, i])
             mass += weight[i] * rho[k, i]
-        largest = np.maximum(largest, total / max(mass, faint[k] * most[k]))
-    return largest
+        shares[k] = total / max(mass, least[k])
+    return shares
 
 
 class Trial(NamedTuple):
@@ -46,7 +47,7 @@ class DensityStepper(Stepper[Trial]):
 
     The scheme integrates those from their own rates, as it does the density. ``most`` is each
     species' highest mass, or the least that counts. ``masses`` is what each piece of the mesh holds
-    of each species, where that is kept.
+    of each species, where that is kept. A species' local error may be ``slack`` times ``tol``.
     """
 
     def __init__(
@@ -61,15 +62,21 @@ class DensityStepper(Stepper[Trial]):
                 for e in mixture.system
             ]
         )
+        self._only_diffuses = Stabilised.serves(mixture)
         self.now = self._trial(rho, mixture.freeze(t, rho), totals)
+        self.space_error, self.slack = SpaceError(mixture, np.zeros_like(rho)), np.ones(len(rho))
 
-    def _trial(self, rho: Array, frozen: list[Frozen], totals: Array) -> Trial:
-        """With the rates of that instant, at which an empty node gives only what it gets."""
+    def _rates(self, rho: Array, frozen: list[Frozen]) -> Blend:
+        """Those of an instant, at which an empty node gives only what it gets."""
         mixture = self.mixture
         point = mixture.at(rho, frozen)
-        if (self.scheme.old_force or not mixture.system.keeps_mass) and rho.min() <= 0:
-            point = mixture.withheld(point, mixture.shortfall(point, np.zeros(len(rho))))
-        return Trial(point, mixture.level(point), totals)
+        if rho.min() > 0 or (self._only_diffuses and not self.scheme.old_force):
+            return point
+        return mixture.withheld(point, mixture.shortfall(point, np.zeros(len(rho))))
+
+    def _trial(self, rho: Array, frozen: list[Frozen], totals: Array) -> Trial:
+        point = self._rates(rho, frozen)
+        return Trial(point, self.mixture.level(point), totals)
 
     def unknown(self, trial: Trial) -> Array:
         return np.concatenate((trial.point.rho.ravel(), trial.totals))
@@ -80,12 +87,15 @@ class DensityStepper(Stepper[Trial]):
     def level(self, trial: Trial) -> Level:
         return trial.level
 
-    def _masses(self, rho: Array) -> Array:
+    def counted_masses(self, rho: Array) -> Array:
         """Those that errors are shares of."""
         return np.maximum(rho @ self.network.weight, self._faint * self.most)
 
+    def _sizes(self, change: Array, rho: Array) -> Array:
+        return _shares(change, rho, self.network.weight, self._faint * self.most)
+
     def _size(self, change: Array, rho: Array) -> float:
-        return _share(change, rho, self.network.weight, self._faint, self.most)
+        return float(self._sizes(change, rho).max())
 
     def _pace(self) -> float:
         point, mixture = self.now.point, self.mixture
@@ -108,7 +118,7 @@ class DensityStepper(Stepper[Trial]):
     def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
         start, level, flows = self.now.point.rho, self.now.level, self.mixture.flows
-        guess = self._densities(self.unknown(self.now) + schemes.extrapolate(dt, self.past))
+        guess = self._densities(self.unknown(self.now) + scheme.guess(dt, self.past))
         guess = np.where(start > 0, guess.clip(0), 0.0)
         frozen = self.mixture.freeze(end, guess)
         guess = self._pinned(guess, frozen)
@@ -128,14 +138,14 @@ class DensityStepper(Stepper[Trial]):
     @cached_property
     def _explicit(self) -> Stabilised | None:
         conductance = self.now.point.frozen[0].conductance
-        return Stabilised(self.mixture, conductance) if Stabilised.serves(self.mixture) else None
+        return Stabilised(self.mixture, conductance) if self._only_diffuses else None
 
     def _stabilised(self, dt: float, end: float) -> Trial | None:
         start = self.now.point
         if self._explicit is None or (rho := self._explicit.step(start.rho[0], dt)) is None:
             return None
         try:
-            rho = self._admissible(rho[None], self._masses(start.rho))
+            rho = self._admissible(rho[None], self.counted_masses(start.rho))
         except StepFailed:
             return None
         return self._trial(rho, [start.frozen[0]._replace(t=end)], self.now.totals)
@@ -150,7 +160,7 @@ class DensityStepper(Stepper[Trial]):
     ) -> Trial:
         mixture, start = self.mixture, self.now.point
         rate, anchors = self._anchor(scheme, dt)
-        anchor, masses = self._densities(anchors), self._masses(np.maximum(start.rho, guess))
+        anchor, masses = self._densities(anchors), self.counted_masses(np.maximum(start.rho, guess))
         if scheme.implicit:
             evaluate = partial(mixture.at, frozen=frozen)
             solved = self.newton.solve(evaluate, rate, anchor, start.rho, guess, goal, masses)
@@ -200,7 +210,20 @@ class DensityStepper(Stepper[Trial]):
 
     def _accept(self, trial: Trial, dt: float) -> None:
         super()._accept(trial, dt)
+        if not self._only_diffuses and self.newton.factor is not None:
+            self._carry_space_error(dt, self.newton.factor)
         self.most = np.maximum(self.most, self.now.point.rho @ self.network.weight)
+
+    def _carry_space_error(self, dt: float, factor: Factor) -> None:
+        """By BDF2, but for a step far longer than the last, after which that is unstable."""
+        point, past = self.now.point, self.past
+        scheme = SCHEMES["bdf2"] if len(past) > 1 and dt <= 5 * past[1].dt else LEAP
+        rising = self._densities(schemes.velocity(past[: scheme.order]))
+
+        def gains(rho: Array) -> Array:
+            return self._rates(rho, point.frozen).gain
+
+        self.space_error.advance(scheme, dt, point, rising, gains, factor)
 
     def inflow(self) -> list[Array | None]:
         """Each species' rate through each boundary facet."""
@@ -223,7 +246,7 @@ class DensityStepper(Stepper[Trial]):
         missed.flat[self.mixture.pinned] = 0
         if scheme is not STABILISED and factor is not None:
             missed = factor.solve(factor.rate * self.network.weight * missed)[: len(missed)]
-        error = self._size(np.ascontiguousarray(missed), after.rho)
+        error = float((self._sizes(np.ascontiguousarray(missed), after.rho) / self.slack).max())
         if not math.isfinite(error):
             raise StepFailed("the energy or its gradient was not finite")
         return error
@@ -231,7 +254,7 @@ class DensityStepper(Stepper[Trial]):
     def pack(self) -> dict[str, Any]:
         """With the matrix whose factor is being reused."""
         data, factor = super().pack(), self.newton.factor
-        data |= {"masses": self.masses, "most": self.most}
+        data |= {"masses": self.masses, "most": self.most} | self.space_error.pack()
         if factor is not None:
             data |= {f"jacobian_{name}": part for name, part in factor.jacobian._asdict().items()}
             data |= {"rate": factor.rate, "wasted": factor.wasted}
@@ -241,7 +264,11 @@ class DensityStepper(Stepper[Trial]):
         super().unpack(data)
         self.masses = data["masses"]
         if "haste" in data:
-            self.past = [move._replace(change=self._from_format_2(move.change)) for move in self.past]
+            self.past = [
+                move._replace(change=self._from_format_2(move.change)) for move in self.past
+            ]
+        else:
+            self.space_error.unpack(data)
         if "jacobian_values" in data:
             jacobian = Jacobian(*(data[f"jacobian_{name}"] for name in Jacobian._fields))
             self.newton.use(jacobian, float(data["rate"]), int(data["wasted"]))

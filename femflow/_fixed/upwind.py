@@ -41,6 +41,8 @@ def conductances(ends: Array, conductance: Array, carry: Array, nodes: Array, nu
     _lowest(ends, carry, nodes, nu, lowest)
     pairs, conductance = ends[obtuse].T, conductance.copy()
     mean = rho[pairs].mean(axis=0)
-    opening = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)
+    opening = np.divide(
+        _RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0
+    )
     conductance[obtuse] *= np.clip(opening, 0, 1)
     return conductance

@@ -13,7 +13,7 @@ _PARTS = 200  # the most that a step is divided into
 # A cell this faint, beside the run's densities, is left alone by a sink this much faster than the
 # run. Its last gasp would set the step.
 _SPENT, _SUDDEN = 1e-8, 1e3
-_KEPT = 1e-3  # the least share of its mass that a cell keeps in a step; an empty one cannot move
+_KEPT = 1e-3  # of its mass, in a cell that a sink would overdraw, as an empty one cannot move
 
 
 class Growth:
@@ -59,5 +59,5 @@ class Growth:
             last = rates((part + 1) / parts, factors - first + 2 * middle) / parts
             factors = factors + (first + 4 * middle + last) / 6
             error += (factors > _KEPT) * (first - 2 * middle + last) / 6
-        factors = np.maximum(factors, _KEPT)
+        factors = np.where(factors > 0, factors, _KEPT)
         return factors, float(self.mass @ np.abs(error) / (self.mass @ factors))

@@ -20,7 +20,8 @@ class Metric:
         if mobility is None:
             self.data = pattern.assemble(local)
         elif mobility.ndim == 1:  # a cell that cannot move at all would make the matrix infinite
-            floor = 1e-8 * (mobility.max() or 1.0)
+            floor = max(1e-8 * mobility[mobility > 0].min(initial=np.inf), 1e-30 * mobility.max())
+            floor = floor if mobility.any() else 1e-8
             self.data = pattern.assemble(local / np.maximum(mobility, floor)[:, None, None])
         else:
             inverse = np.linalg.inv(mobility)
@@ -61,7 +62,9 @@ class Metric:
                 break
             direction = scaled + size / (previous or size) * direction
             pushed = along(self @ direction)
-            length = size / np.vdot(direction, pushed)
+            if not (curvature := float(np.vdot(direction, pushed))) > 0:  # the force is rounding
+                break
+            length = size / curvature
             velocity, residual = velocity + length * direction, residual - length * pushed
             previous = size
         return velocity

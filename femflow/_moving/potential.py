@@ -5,7 +5,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._differences import gradient
-from .._errors import InputError, warn
+from .._errors import InputError
 from .._geometry import simplex
 from .._terms.potential import Potential
 from .._terms.term import ROUNDING
@@ -54,10 +54,9 @@ class Landscape(Discrete):
 
     def check(self, at: Deformation) -> None:
         points, step = self._points(at)
-        value = self.term.check(points, at.t, step)
-        self._check_resolved(at, float(np.ptp(value)) + 1e-9 * float(np.abs(value).max()))
+        self._refuse_jumps(at, self.term.check(points, at.t, step))
 
-    def _check_resolved(self, at: Deformation, span: float) -> None:
+    def _refuse_jumps(self, at: Deformation, values: Array) -> None:
         """Particles feel only V's slope where they are, so they would miss a step between them."""
         grid = self.flow.grid
         sides = np.flatnonzero(grid.twin > np.arange(len(grid.twin)))
@@ -66,29 +65,8 @@ class Landscape(Discrete):
             return
         centres = at.x[grid.cells].mean(axis=1).T + self.origin
         a, b = (centres[:, side // (grid.dim + 1)] for side in (sides, grid.twin[sides]))
-
-        def along(share: float) -> Array:
-            return self.term.value(a + share * (b - a), at.t)
-
-        rise = along(1) - along(0)
-        slopes = sum(along(s + 1e-3) - along(s - 1e-3) for s in (0.2113, 0.7887)) / 4e-3  # Gauss
-        missed = np.nan_to_num(np.abs(rise - slopes), posinf=0)
-        worst = missed.argmax()
-        if missed[worst] <= 1e-2 * span:
-            return
-        ends = np.column_stack([a[:, worst], b[:, worst]])
-        for _ in range(20):  # a jump stays as high however closely it is bracketed
-            three = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
-            steps = np.abs(np.diff(self.term.value(three, at.t)))
-            ends = three[:, :2] if steps[0] >= steps[1] else three[:, 1:]
-        where = _checks.place(ends[:, 0])
-        if 0.5 * missed[worst] < steps.max() <= 2 * span:
+        if jump := self.term.find_jump(a, b, at.t, values):
             raise InputError(
-                f"The potential V jumps by {steps.max():.3g} at {where}, which gives no force. "
-                "Smooth the step over a few cells, with np.tanh."
-            )
-        if missed.sum() > 0.2 * np.abs(rise).sum():
-            warn(
-                f"The potential V changes within less than a cell near {where}, so the result "
-                "may be wrong. Refine the mesh there, or smooth V."
+                f"The potential V jumps by {jump.height:.3g} at {jump.place}, which gives no "
+                "force. Smooth the step over a few cells, with np.tanh."
             )

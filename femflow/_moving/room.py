@@ -59,6 +59,7 @@ class MovingMesh(Room):
         self.remesher = Remesher(setting.domain, walls, rules.max_nodes, bool(equation.media))
         self.remeshed_at = np.inf
         self.work = 0.0  # of the latest step, in factorisations
+        self.produced = 0.0  # the mass that sources have added since t = 0
         self._finding: Finding | None = None
         self._warned = False
 
@@ -127,12 +128,19 @@ class MovingMesh(Room):
         self.remeshed_at = end if remeshed else self.remeshed_at
         return end, remeshed
 
+    def hold(self, until: float) -> None:
+        """Let the time pass, in a closed flow whose density is at rest."""
+        stepper = self.stepper
+        stepper.past = [Move(until - stepper.t, np.zeros_like(stepper.at.x))]
+        stepper.t, stepper.now = until, stepper.now._replace(at=stepper.at._replace(t=until))
+
     def _step(self, stop: float, control: Control) -> float:
         self._finding = None
         newton = self.stepper.newton
         newton.work = 0.0
         end = self.stepper.step(stop, control, lambda trial: self._veto(trial, control))
         self.work += newton.work
+        self.produced += self.stepper.now.produced
         return end
 
     def _settled(self, t: float) -> bool:
@@ -235,7 +243,7 @@ class MovingMesh(Room):
         return Reading(self.stepper.load.energy, *extremes, len(at.x))
 
     def totals(self) -> tuple[float, float]:
-        return (self.reading().mass - self.first_mass if self.equation.sources else 0.0), 0.0
+        return self.produced, 0.0
 
     def snapshot(self) -> Snapshot:
         stepper = self.stepper
@@ -258,4 +266,5 @@ class MovingMesh(Room):
         self._use(material, contact, t, snapshot.x, spring=data.get("spring"))
         self.stepper.unpack(data)
         self.first_energy, self.first_mass = float(history["energy"][0]), float(history["mass"][0])
+        self.produced = float(history["produced"][-1])
         self.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))

@@ -55,6 +55,7 @@ class Trial(NamedTuple):
     drift: Array | float  # b, at the nodes
     frames: Frames | None = None  # of the solve that found it
     error: float = 0.0  # in the sources' work
+    produced: float = 0.0  # the mass that they add in the step
 
 
 def discretise(equation: Equation, flow: FlowMap) -> Discrete:
@@ -283,7 +284,7 @@ class MapStepper(Stepper[Trial]):
 
     def _solve(self, scheme: Scheme, dt: float, end: float, goal: tuple[float, float]) -> Trial:
         """Sources, a drift and a mobility act where the nodes are expected, until that holds."""
-        guess = self.at.x + schemes.extrapolate(dt, self.past)
+        guess = self.at.x + scheme.guess(dt, self.past)
         body, equation = self.now.body, self.equation
         if not (equation.sources or equation.velocities or self._varies):
             if scheme.implicit and (trial := self._by_turns(scheme, dt, end, goal, guess)):
@@ -306,7 +307,10 @@ class MapStepper(Stepper[Trial]):
                 if missed <= max(goal[0], 1e-6) or not scheme.implicit:
                     return trial._replace(drift=drift)
             body = self._body(factors, expected, end)
-            trial = self._minimise(scheme, dt, end, goal, guess, body, drift)._replace(error=error)
+            trial = self._minimise(scheme, dt, end, goal, guess, body, drift)
+            if factors is not None:
+                produced = float(self.material.cell_mass @ (factors - 1))
+                trial = trial._replace(error=error, produced=produced)
             guess = expected = trial.at.x
         raise StepFailed("the sources or the drift did not settle")
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.profile import Profile
-from .._density.snapshot import Nodal, Snapshot, together
+from .._density.snapshot import Inflow, Nodal, Snapshot, together
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
 from .._geometry.setting import Setting
@@ -78,10 +78,19 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     for k, part in enumerate(snapshot.parts):
         if isinstance(part, Nodal):
             arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
-            arrays |= {} if part.inflow is None else {f"inflow{k}": part.inflow}
+            if part.inflow is not None:
+                arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
         else:
             arrays |= {"x": part.x, "velocity": part.velocity}
     return arrays
+
+
+def _unpack_inflow(data: Arrays, species: int, setting: Setting) -> Inflow | None:
+    """Format 2 has no rounding errors, and no rates for the facets inside the domain."""
+    if (rates := data.get(f"inflow{species}")) is None:
+        return None
+    rates = np.pad(rates, (0, len(setting.domain.facets.nodes) - len(rates)))
+    return Inflow(rates, data.get(f"rounding{species}", np.zeros_like(rates)))
 
 
 def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Material]) -> Snapshot:
@@ -90,7 +99,9 @@ def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Mater
         parts = [Snapshot(material(), data["x"], data["velocity"], setting.container)]
     else:
         parts = [
-            Nodal(setting, data[f"values{k}"], data[f"velocity{k}"], data.get(f"inflow{k}"))
+            Nodal(
+                setting, data[f"values{k}"], data[f"velocity{k}"], _unpack_inflow(data, k, setting)
+            )
             for k in range(len(names) or 1)
         ]
     return together(parts, names, _unpack_named("field", data))

@@ -9,8 +9,8 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._density.material import Material
-from .._density.snapshot import Snapshot
-from .._errors import InputError
+from .._density.snapshot import Nodal, Snapshot
+from .._errors import InputError, warn
 from .._geometry import simplex
 from .._geometry.domain import Mesh, to_skfem
 from .._geometry.search import Locator
@@ -123,12 +123,21 @@ class State:
 
     def flux(self, name: str | None = None) -> float:
         """The rate at which mass enters through the named boundary, or else through all of it."""
-        material, inflow = self._material, self._snapshot.inflow
+        snapshot = self._snapshot
         if name is not None:
-            name = _checks.choice("boundary name", str(name), material.groups)
-        if inflow is None or name is None:
-            return 0.0 if inflow is None else float(inflow.sum())
-        return float(inflow[self._snapshot.setting.domain.facets.members[name][:len(inflow)]].sum())
+            name = _checks.choice("boundary name", str(name), self._material.groups)
+        if not isinstance(snapshot, Nodal) or snapshot.inflow is None:
+            return 0.0
+        facets = np.s_[:] if name is None else snapshot.setting.domain.facets.members[name]
+        rate = float(snapshot.inflow.rates[facets].sum())
+        rounding = float(snapshot.inflow.rounding[facets].sum())
+        if rounding > 0.01 * abs(rate):
+            warn(
+                f"The flux {rate:.3g} is lost in rounding, which is about {rounding:.1g} here: the "
+                "species is dense there, and nearly in balance. Take its flux through a "
+                "boundary where this species is scarce; in a steady state the two fluxes balance."
+            )
+        return rate
 
     def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
         """Points, cells, point fields and cell fields as VTK wants them, with three components."""

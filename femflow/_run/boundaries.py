@@ -11,6 +11,7 @@ from .._compiled import Array
 from .._errors import InputError, warn
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
+from .._series import TimeSeries
 from .._terms.boundary import Condition, Flux, Opening, Outflow, Value
 
 
@@ -74,14 +75,15 @@ def to_json(openings: list[Opening]) -> str:
     return json.dumps(rows)
 
 
-def from_json(text: str) -> list[Opening]:
+def from_json(text: str, series: list[TimeSeries | None]) -> list[Opening]:
+    """``series`` has each one's table, if it had one."""
     openings = []
-    for kind, number, facets in json.loads(text):
-        if number is None:
+    for (kind, number, facets), table in zip(json.loads(text), series):
+        if (given := table or number) is None:
             raise InputError(
                 f"The run had a function in a boundary's {kind}, and functions are not stored. "
                 "Give resume the run's own boundary=."
             )
-        condition = Outflow() if kind == "Outflow" else {"Value": Value, "Flux": Flux}[kind](number)
+        condition = Outflow() if kind == "Outflow" else {"Value": Value, "Flux": Flux}[kind](given)
         openings.append(Opening(np.array(facets, int), condition))
     return openings

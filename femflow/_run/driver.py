@@ -12,7 +12,7 @@ from .._results.state import State
 from .._results.writer import Writer
 from .._stepping.stepper import Stuck
 from .options import Schedule
-from .resolution import warn_if_above, warn_if_unresolved
+from .resolution import Resolution
 from .simulation import Simulation
 
 Callback = Callable[[State], Any]
@@ -22,6 +22,7 @@ class Driver:
     def __init__(self, simulation: Simulation, schedule: Schedule, writer: Writer | None) -> None:
         self.simulation, self.schedule, self.writer = simulation, schedule, writer
         self.kept: list[State] = []
+        self.resolution = Resolution(simulation.system, simulation.setting.origin)
 
     def state(self) -> State:
         now = self.simulation.now
@@ -90,12 +91,7 @@ class Driver:
             raise
         solution = self.end(status)
         if status in ("finished", "steady"):
-            for equation, part in zip(self.simulation.system, self.simulation.now.snapshot.parts):
-                masses = solution.history[f"mass[{equation.name}]" if equation.name else "mass"]
-                if masses[-1] > 1e-4 * masses.max():
-                    warn_if_unresolved(part)
-                    for ceiling in equation.ceilings:
-                        warn_if_above(ceiling.level, float(part.density.max()))
+            self.resolution.report(self.simulation.now.snapshot, solution.history)
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -116,6 +112,8 @@ class Driver:
                     bar.update(min(t - before, t_end - bar.n))
                     if t == stop or self.schedule.passes_mark(before, t):
                         self.save("finished" if t == t_end else "stopped")
+                    if t == stop or (simulation.now.steady and stop == math.inf):
+                        self.resolution.note(t, simulation.room.space_errors())
                     if callback is not None and callback(self.state()):
                         return "stopped"
                     if (t < t_end or simulation.now.collapsed) and simulation.blown_up():

@@ -55,6 +55,21 @@ def pulls_a_front(equation: Equation, material: Material, t_end: float) -> bool:
     return tails and saturates and faint and equation.scales.growth * t_end > 3
 
 
+def _reacts_through_a_tail(equation: Equation, material: Material, t_end: float) -> bool:
+    """Whether uneven growth reshapes a density that diffuses into a faint tail.
+
+    Nodes move down the gradient, out into the tail, whichever way the reaction moves the front.
+    The shape changes by the factor exp(spread × t), where the spread is that of s / ρ.
+    """
+    density, grid = material.profile.means(), material.grid
+    if (material.exponent or 2) > 1 or density.min() >= 1e-3 * density.max():
+        return False
+    x = (grid.points[grid.cells].mean(axis=1) + material.origin).T.copy()
+    rho = np.maximum(density, 1e-9 * density.max())
+    growth = sum((term.function.result(x, 0.0, rho) for term in equation.sources), 0 * rho) / rho
+    return bool(np.ptp(growth) > 3 / t_end + 1e-9 * np.abs(growth).max())
+
+
 def prefers_fixed(
     equation: Equation, setting: Setting, material: Material, t_end: float
 ) -> str | None:
@@ -64,6 +79,8 @@ def prefers_fixed(
         return "fast diffusion fills the domain at once"
     if pulls_a_front(equation, material, t_end):
         return "growth in a faint tail pulls the front"
+    if _reacts_through_a_tail(equation, material, t_end):
+        return "a reaction moves the density, and the nodes would not follow it"
     for medium in equation.media:
         if material.exponent is None or material.exponent > 1:
             return "a field needs the whole domain, and the density may leave part of it"

@@ -33,7 +33,6 @@ class Options:
     corner_angle: float | None
     motion: str = "auto"
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
-    longest: float | None = None  # of the steps that are chosen, under a function of time
     scales: tuple[Scales, ...] = ()  # of each species
 
     def __post_init__(self) -> None:
@@ -75,6 +74,7 @@ class Options:
         options = json.loads(text)
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
+        options.pop("longest", None)  # in format 2
         scales = tuple(Scales(*own) for own in options.get("scales", [[peak]]))
         return cls(**options | {"scales": scales})
 

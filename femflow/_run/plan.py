@@ -9,7 +9,9 @@ import numpy as np
 
 from .._compiled import Arrays
 from .._errors import InputError
+from .._functions import Function
 from .._geometry.setting import Setting
+from .._series import TimeSeries
 from .._terms.mobility import Mobility
 from .._terms.system import System
 from .._terms.term import Equation
@@ -26,7 +28,28 @@ def pack(system: System, setting: Setting, schedule: Schedule) -> dict[str, Any]
         if equation.mobility:  # an empty table stands for a function
             table = equation.mobility.table
             plan[f"table{k}"] = np.empty(0) if table is None else table
+    for place, series in _series(system).items():
+        plan |= {f"times {place}": series.times, f"values {place}": series.values}
     return plan
+
+
+def _series(system: System) -> dict[str, TimeSeries]:
+    """Each ``TimeSeries`` that stands for a function, by its place in the system."""
+    functions: dict[str, Function] = {}
+    for k, equation in enumerate(system):
+        functions |= {f"opening {k} {n}": o.function for n, o in enumerate(equation.openings)}
+        functions |= {f"mobility {k}": equation.mobility.function} if equation.mobility else {}
+        functions |= {f"source {k} {n}": term.function for n, term in enumerate(equation.sources)}
+        functions |= {f"drift {k} {n}": term.function for n, term in enumerate(equation.velocities)}
+    for k, medium in enumerate(system.media):
+        functions |= {f"field {k} {n}": function for n, function in enumerate(medium.functions)}
+    return {place: f.given for place, f in functions.items() if isinstance(f.given, TimeSeries)}
+
+
+def _stored_series(plan: Arrays, place: str) -> TimeSeries | None:
+    if f"times {place}" not in plan:
+        return None
+    return TimeSeries(plan[f"times {place}"], plan[f"values {place}"])
 
 
 def system_of(
@@ -53,10 +76,13 @@ def system_of(
         order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
         openings = sorted(equation.openings, key=lambda o: order.get(tuple(o.facets), -1))
         if boundary is None:
-            openings = boundaries.from_json(stored)
+            series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
+            openings = boundaries.from_json(stored, series)
         elif boundaries.to_json(openings) != stored:
             raise changed("boundary")
         own = equation.mobility
+        if own is None and (in_time := _stored_series(plan, f"mobility {k}")):
+            own = Mobility.of(in_time, setting.domain)
         if table is not None and own is None:
             if not len(table):
                 raise InputError(
@@ -68,7 +94,14 @@ def system_of(
     return System.of(equations, setting.domain)
 
 
-def check(system: System, setting: Setting, plan: Arrays) -> None:
+def check(system: System, setting: Setting, plan: Arrays, t: float) -> None:
+    """Refuse a system that is not the stored run's. A series may have new rows after ``t``."""
+    for place, series in _series(system).items():
+        if stored := _stored_series(plan, place):
+            times = np.union1d(series.times, stored.times).clip(0, t)
+            own, old = series(times), stored(times)
+            if own.shape != old.shape or np.abs(own - old).max() > 1e-9 * np.abs(old).max():
+                raise changed(f"TimeSeries, up to t = {t:g},")
     if part := difference(fingerprint(system, setting), plan):
         raise changed(part)
 

@@ -14,7 +14,6 @@ from .._stepping.control import default_tolerances
 from .._terms.scales import estimate
 from .._terms.system import System
 from .._terms.term import Equation
-from .._terms.timing import longest_step
 from . import boundaries, statement
 from .initial import starts_of
 from .options import Options, Schedule
@@ -48,11 +47,8 @@ class Problem:
         setting = Setting(domain, self.origin, kinds)
         starts = starts_of(setting, self.densities, system)
         peaks = [float(start.material.profile.means().max()) for start in starts]
-        scales = estimate(system, setting, peaks, [s.material.mass for s in starts], stops[-1])
+        scales = estimate(system, setting, peaks, [s.material.mass for s in starts], stops)
         options = replace(options, scales=scales)
-        if any(equation.timed for equation in system):
-            longest = longest_step(system.scaled(scales), setting, scales[0].time)
-            options = replace(options, longest=longest)
         if not self.own_tol:
             first = starts[0].material
             front = bool((kinds == FREE).any()) or has_empty_region(first, walled=True)
@@ -60,5 +56,6 @@ class Problem:
             moving, fixed = np.minimum(tols, options.tol).tolist()
             options = replace(options, tol=moving, fixed_tol=fixed)
         simulation = Simulation(setting, options, system)
-        simulation.begin(starts, stops, self.known)
+        with np.errstate(all="ignore"):
+            simulation.begin(starts, stops, self.known)
         return simulation

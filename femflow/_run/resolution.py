@@ -1,19 +1,23 @@
 """Whether a mesh is fine enough for the density on it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import place
-from .._compiled import Array
+from .._compiled import Array, Arrays
 from .._density.material import Material
 from .._density.snapshot import Nodal, Snapshot
 from .._density.transfer import hand_over
 from .._errors import warn
 from .._geometry import simplex
 from .._geometry.grid import Grid
+from .._terms.system import System
 
 _BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
+_LARGE = 0.045  # midway between errors that must be said (10%) and that need not be (2%)
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
 
 
@@ -45,7 +49,50 @@ def blurring_if_fixed(snapshot: Snapshot, domain: Grid) -> float:
     return blurring(replace(material, grid=domain, profile=profile), domain.points, True)[0]
 
 
-def warn_if_above(level: float, peak: float) -> None:
+class Estimate(NamedTuple):
+    """A species' relative ``error`` in L¹ at the time ``t``, and the ``place`` of most of it."""
+
+    error: float
+    t: float
+    place: Array
+
+
+class Resolution:
+    """Keeps each species' largest estimated error at the saved times, and warns at the end."""
+
+    def __init__(self, system: System, origin: Array) -> None:
+        self.system, self.origin = system, origin
+        self.worst = [Estimate(0.0, 0.0, origin)] * len(system)
+
+    def note(self, t: float, errors: Sequence[tuple[float, Array]]) -> None:
+        for k, (error, where) in enumerate(errors):
+            if error > self.worst[k].error:
+                self.worst[k] = Estimate(error, t, where + self.origin)
+
+    def report(self, final: Snapshot, history: Arrays) -> None:
+        """A species that has all but gone is not judged by the shape of what is left."""
+        for equation, part, worst in zip(self.system, final.parts, self.worst):
+            masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
+            whose = f" of {equation.name!r}" if equation.name else ""
+            remains = masses[-1] > 1e-4 * masses.max()
+            if remains and (where := _unresolved_at(part)):
+                warn(
+                    f"The final density{whose} is not resolved: near {where} it changes too fast "
+                    "for the size or the shape of the cells, and may be far out. Refine the mesh "
+                    "there."
+                )
+            elif worst.error > _LARGE:
+                warn(
+                    f"The mesh is too coarse: at t = {worst.t:.6g} the density{whose} is estimated "
+                    f"to be {min(worst.error, 1):.0%} out, most of all near {place(worst.place)}. "
+                    "Refine the mesh along the way that the mass has come, or give accuracy=0.01 "
+                    "to have that done."
+                )
+            for ceiling in equation.ceilings if remains else []:
+                _warn_if_above(ceiling.level, float(part.density.max()))
+
+
+def _warn_if_above(level: float, peak: float) -> None:
     if peak > 1.02 * level:
         warn(
             f"The density ends at {peak:.4g}, above the ceiling of {level:g}. More mass may have "
@@ -53,13 +100,8 @@ def warn_if_above(level: float, peak: float) -> None:
         )
 
 
-def warn_if_unresolved(snapshot: Snapshot) -> None:
+def _unresolved_at(snapshot: Snapshot) -> str | None:
     material = snapshot.material
     change, cell = blurring(material, snapshot.x, isinstance(snapshot, Nodal))
-    if change > _BLURRED:
-        where = place(snapshot.x[material.grid.cells[cell]].mean(axis=0) + material.origin)
-        whose = "".join(f" of {name!r}" for name in snapshot.names)
-        warn(
-            f"The final density{whose} is not resolved: near {where} it changes too fast for the "
-            "size or the shape of the cells, and may be far out. Refine the mesh there."
-        )
+    centre = snapshot.x[material.grid.cells[cell]].mean(axis=0) + material.origin
+    return place(centre) if change > _BLURRED else None

@@ -58,10 +58,8 @@ class Watch:
     def in_doubt(self) -> bool:
         return self.harm > _DOUBT
 
-    def trouble(
-        self, room: MovingMesh, step: Step, control: Control, explosive: bool
-    ) -> str | None:
-        """The cause to hand the mass over, if there is one and a fixed mesh would do better."""
+    def misplacing(self, room: MovingMesh, step: Step, explosive: bool) -> str | None:
+        """What holds the mesh back, if anything does and a fixed mesh would do better."""
         if cause := self._landing(room, explosive):
             return cause
         bent = room.stepper.contact.curved or room.walls.juts
@@ -70,7 +68,7 @@ class Watch:
             blurring = _blurring(room)
             if self.harm > 0.3 * blurring or not (room.equation.drifts or blurring > _LOSES):
                 return cause
-        return self._crawl(room, step, control)
+        return None
 
     def warn_if_locked(self, room: MovingMesh, t: float) -> None:
         if not self.warned and (cause := self._lock(room, t, _WARN)):
@@ -102,7 +100,7 @@ class Watch:
         self.harm = max(self.harm, harm)
         return f"the moving mesh locked near {room.setting.place(where)}" if harm > limit else None
 
-    def _crawl(self, room: MovingMesh, step: Step, control: Control) -> str | None:
+    def crawling(self, room: MovingMesh, step: Step, control: Control) -> str | None:
         """A sound step changes the solution by a root of ``tol``, or adds a tenth to the time."""
         t, dt = step.t, step.dt
         if control.fixed:

@@ -8,7 +8,9 @@ from .._geometry.grid import Grid
 
 _FULL = 0.1  # a change in the solution that is no longer a small disturbance
 _FINEST = 1e-10  # a tolerance that noise in the forces still allows
+LOOSEST = 1e-3  # of the default tolerances, on however coarse a mesh
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
+_LEAP = 10.0  # the factor between successive steps towards a steady state
 _DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 
 
@@ -38,7 +40,7 @@ def adapted(tol: float, roughness: float, reach: float) -> float:
     Time, whose error goes as tol^(2/3), may add a third of that. A run that follows a small
     disturbance needs errors that are small beside it.
     """
-    tol = max(tol, min(1e-3, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2)))
+    tol = max(tol, min(LOOSEST, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2)))
     return max(tol * min(1.0, max(reach / _FULL, 1e-4)), _FINEST)
 
 
@@ -52,13 +54,19 @@ def damped(tol: float, progress: float) -> float:
 
 @dataclass
 class Control:
-    """Steps of ``fixed`` length, or steps whose local error is ``tol``. ``dt`` is the next one."""
+    """Steps of ``fixed`` length, or steps whose local error is ``tol``. ``dt`` is the next one.
+
+    If it ``leaps``, only the steady state matters. The steps are implicit Euler's, with no control
+    of their error, and lengthen for as long as Newton's method converges: pseudo-transient
+    continuation.
+    """
 
     fixed: float | None
     tol: float
     longest: float = math.inf  # of the steps that it chooses
     dt: float = math.inf
     travelled: float = 0.0  # the sum of the steps' changes to the solution
+    leaps: bool = False
 
     def next_time(self, t: float, stop: float, last: float) -> float:
         """Where the next step ends: at ``stop``, exactly, or before it, leaving no sliver."""
@@ -68,7 +76,7 @@ class Control:
             stop = stop if stop <= mark + 1e-7 * self.fixed else mark
             if dt >= self.fixed:
                 return stop
-        else:
+        elif not self.leaps:
             dt = min(dt, 4 * last, self.longest)
         if stop - t <= 1.05 * dt:
             return stop
@@ -79,6 +87,9 @@ class Control:
             self.dt *= 1 if retried else 2
             self.dt = min(self.dt, self.fixed)
             return
+        if self.leaps:
+            self.dt = dt * (2 if retried else _LEAP)
+            return
         factor = 0.85 * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
         growth = min(factor, 1.0 if retried else 2.0)
         # A step that was cut short to land on a time says little about the next.
@@ -87,6 +98,6 @@ class Control:
     def reject(self, dt: float, error: float | None, order: int) -> None:
         """Shorten the step after too large an ``error``, or after a failure if that is None."""
         if error is None:
-            self.dt = dt / (2 if self.fixed is not None else 3)
+            self.dt = dt / (2 if self.fixed is not None else _LEAP if self.leaps else 3)
         else:
             self.dt = dt * min(0.7, max(0.1, 0.8 * (self.tol / error) ** (1 / (order + 1))))

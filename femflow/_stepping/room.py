@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
+from .._compiled import Array
 from .._density.snapshot import Snapshot
 from .control import Control
 from .stepper import Level, Stepper
@@ -50,6 +51,14 @@ class Room(ABC):
     def roughness(self) -> float:
         """How far the density is from smooth on the scale of the cells, if that blurs it."""
         return 0.0
+
+    def match_space_error(self, tol: float) -> float:
+        """A default ``tol``, loosened where the mesh's own error is known to be larger."""
+        return tol
+
+    def space_errors(self) -> list[tuple[float, Array]]:
+        """Each species' relative error in L¹, and the place of most of it, if that is estimated."""
+        return []
 
     def masses(self) -> list[float]:
         """Each species' own."""

@@ -26,6 +26,11 @@ class Scheme:
     implicit: bool = True  # whether E(x) is in the problem
     old_force: bool = False
     optional: bool = False  # whether a cheaper stabilised step may take its place
+    extrapolates: bool = True  # whether the past steps foretell the next, as a start for Newton
+
+    def guess(self, dt: float, past: list[Move]) -> Array | float:
+        """The change that a step is expected to make."""
+        return extrapolate(dt, past) if self.extrapolates else 0.0
 
     def rate_and_lead(self, dt: float, past: list[Move]) -> tuple[float, Array | float]:
         """The rate, and the anchor less the present positions."""
@@ -77,6 +82,7 @@ class Stabilised(Scheme):
 
 
 EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
+LEAP = Scheme(extrapolates=False)  # towards a steady state
 SCHEMES = {
     "auto": BDF2(order=2, optional=True),
     "bdf2": BDF2(order=2),

@@ -9,11 +9,12 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._functions import Undefined
 from .control import Control
-from .schemes import EULER, STABILISED, Move, Scheme
+from .schemes import EULER, LEAP, STABILISED, Move, Scheme
 
 _ATTEMPTS = 30
 _QUICK = 2  # of those that may be stabilised; after them, what is stiff has to be damped
 _SOLVED = 0.2  # the error that Newton may leave, over the step's own
+_LEAPT = 1e-5, 1e-2  # and in a leap, absolute and over its change; the next leap corrects it
 
 Trial = TypeVar("Trial")
 
@@ -137,6 +138,8 @@ class Stepper(ABC, Generic[Trial]):
         self, dt: float, end: float, control: Control, quick: bool
     ) -> tuple[Scheme, Trial, float]:
         """The first scheme whose step does not raise the energy, with that step and its error."""
+        if control.leaps:
+            return LEAP, self._solve(LEAP, dt, end, _LEAPT), 0.0
         if quick and (explicit := self._stabilised(dt, end)) is not None:
             error = self._error(STABILISED, dt, explicit)
             if error > control.tol or not self._raises_energy(explicit):

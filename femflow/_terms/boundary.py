@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._compiled import Array
 from .._errors import InputError
 from .._functions import NAMES, Function
+from .._series import TimeSeries
 
 
 class Condition:
@@ -17,6 +18,11 @@ class Condition:
             kind: Any = type(self)
             self.species, given = {key: kind(value) for key, value in given.items()}, 0.0
         self.function = Function(name, given, known=known)
+        if isinstance(given, TimeSeries) and given.values[0].size > 1:
+            raise InputError(
+                f"{name} is a TimeSeries with rows of shape {given.values.shape[1:]}. Give one "
+                "number for each time."
+            )
         if self.function.constant and self.function.given.ndim:
             raise InputError(f"{name} is {given!r:.80}. Give one number, or a function.")
 

@@ -2,16 +2,25 @@
 
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks
 from .._compiled import Array
 from .._differences import gradient
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._functions import Function, Names
 from .term import Energy, Equation
+
+_GAUSS = 0.2113, 0.7887  # the two-point rule on [0, 1]
+
+
+class Jump(NamedTuple):
+    """A discontinuity of a potential."""
+
+    height: float
+    place: str
 
 
 @dataclass(frozen=True)
@@ -70,3 +79,36 @@ class Potential(Energy):
             if np.abs(given - expected).sum() > allowed:
                 raise InputError("gradient is not the gradient of V. Correct it, or leave it out.")
         return value
+
+    def find_jump(self, a: Array, b: Array, t: float, values: Array) -> Jump | None:
+        """A jump of V on the segments from the points ``a`` to ``b``, each about a cell long.
+
+        Along a segment that resolves V, Gauss's rule for ∫ V′ gives V(b) − V(a). Where it misses
+        by 1% of the range of V's ``values``, bisection tells a jump from a steep slope. Steep
+        slopes that hold much of V's variation get a warning here.
+        """
+
+        def along(share: float) -> Array:
+            return self.value(a + share * (b - a), t)
+
+        span = float(np.ptp(values)) + 1e-9 * float(np.abs(values).max())
+        rise = along(1) - along(0)
+        integral = sum(along(s + 1e-3) - along(s - 1e-3) for s in _GAUSS) / 4e-3
+        missed = np.nan_to_num(np.abs(rise - integral), posinf=0)
+        if not missed.max(initial=0) > 1e-2 * span:
+            return None
+        worst = missed.argmax()
+        ends = np.column_stack([a[:, worst], b[:, worst]])
+        for _ in range(20):  # a jump stays as high however closely it is bracketed
+            three = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
+            steps = np.abs(np.diff(self.value(three, t)))
+            ends = three[:, :2] if steps[0] >= steps[1] else three[:, 1:]
+        where = _checks.place(ends[:, 0])
+        if 0.5 * missed[worst] < steps.max() <= 2 * span:
+            return Jump(float(steps.max()), where)
+        if missed.sum() > 0.2 * np.abs(rise).sum():
+            warn(
+                f"The potential V changes within less than a cell near {where}, so the result "
+                "may be wrong. Refine the mesh there, or smooth V."
+            )
+        return None

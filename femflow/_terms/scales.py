@@ -1,9 +1,12 @@
 """The sizes of a problem's quantities, which stand in for units that the user never states."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
+from itertools import product
 
 import numpy as np
+from scipy.optimize import brentq
 
 from .._compiled import Array, Arrays
 from .._functions import Function, Undefined
@@ -27,7 +30,11 @@ def places(setting: Setting) -> Array:
 
 
 def estimate(
-    system: System, setting: Setting, peaks: Sequence[float], masses: Sequence[float], t_end: float
+    system: System,
+    setting: Setting,
+    peaks: Sequence[float],
+    masses: Sequence[float],
+    stops: Sequence[float],
 ) -> tuple[Scales, ...]:
     """From the initial ``peaks`` and ``masses``, and from samples of the equations' functions."""
     levels = dict(zip(system.names, peaks)) | {medium.name: 0.0 for medium in system.media}
@@ -37,7 +44,7 @@ def estimate(
 
     for _ in system:  # one species may feed the next
         found = [
-            _estimate(equation, setting, peak, mass, t_end, others)
+            _estimate(equation, setting, peak, mass, stops, others)
             for equation, peak, mass in zip(system, peaks, masses)
         ]
         levels |= {name: own.density for name, own in zip(system.names, found)}
@@ -74,35 +81,78 @@ def _with_growth(equation: Equation, scales: Scales, setting: Setting, others: O
 
 
 def _estimate(
-    equation: Equation, setting: Setting, peak: float, mass: float, t_end: float, others: Others
+    equation: Equation,
+    setting: Setting,
+    peak: float,
+    mass: float,
+    stops: Sequence[float],
+    others: Others,
 ) -> Scales:
-    length = float(np.linalg.norm(np.ptp(setting.domain.grid.points, axis=0)))
+    length, t_end = float(np.linalg.norm(np.ptp(setting.domain.grid.points, axis=0))), stops[-1]
     if equation.keeps_mass and not equation.ceilings and np.isfinite(t_end):
         return Scales(peak, time=t_end)
-    x, level, mobility = places(setting), np.full(1, peak or 1.0), 1.0
-    half = np.full(x.shape[1], peak / 2)
+    x, mobility = places(setting), 1.0
     if equation.mobility:
         values = equation.mobility.table
         if values is None:
-            values = equation.mobility.function.result(x, 0.0, half, others(x))
+            values = equation.mobility.function.result(
+                x, 0.0, np.full(len(x.T), peak / 2), others(x)
+            )
         mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
-    with np.errstate(all="ignore"):
-        stiffness = sum(float(np.nan_to_num(w.stiffness(level) / level)[0]) for w in equation.laws)
-    crossing = length**2 / (mobility * stiffness) if stiffness > 0 else np.inf
-    time = next(span for span in (t_end, crossing, 1.0) if span < np.inf)
-    fed = growth = head = 0.0
-    for t in np.linspace(0, time, _TIMES) if equation.timed else [0.0]:
-        try:
-            fed = max(fed, _feeding(equation, setting, x, t, min(time, crossing), others))
-            for ceiling in equation.ceilings:
-                full = np.full(x.shape[1], ceiling.level)
-                rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
-                growth = max(growth, float(sum(rates)) / ceiling.level)
-                head = max(head, _head(equation, x, t, full, others(x), mass, length, mobility))
-        except Undefined:  # the run says so, if it gets there
-            break
-    head += (growth + fed / (peak or fed or 1.0) / time) * length**2 / mobility + abs(stiffness)
-    return Scales(max(peak, fed), fed, time, head or length**2 / (mobility * time))
+
+    def stiffness(level: float) -> float:
+        """dp/dρ"""
+        with np.errstate(all="ignore"):
+            parts = [law.stiffness(np.full(1, level))[0] / level for law in equation.laws]
+        return float(np.nan_to_num(np.sum(parts)))
+
+    def spans(level: float) -> tuple[float, float]:
+        """The time of diffusion across the domain at this density, and the run's own."""
+        diffusivity = mobility * stiffness(level)
+        crossing = length**2 / diffusivity if diffusivity > 0 else np.inf
+        return crossing, next(span for span in (t_end, crossing, 1.0) if span < np.inf)
+
+    def times(span: float) -> Sequence[float]:
+        return np.linspace(0, span, _TIMES).tolist() if equation.timed else [0.0]
+
+    def feeding(level: float) -> float:
+        fed, (crossing, time) = 0.0, spans(level)
+        with suppress(Undefined):  # the run says so, if it gets there
+            for t in times(time):
+                fed = max(fed, _feeding(equation, setting, x, t, min(time, crossing), others))
+        return fed
+
+    level = peak or 1.0
+    fed = feeding(level)
+    if fed > peak and stiffness(fed) != stiffness(level):
+        level = _fixed_point(feeding, level, fed)
+        fed = feeding(level)
+    (crossing, time), growth, head = spans(level), 0.0, 0.0
+    with suppress(Undefined):
+        for t, ceiling in product(times(time), equation.ceilings):
+            full = np.full(x.shape[1], ceiling.level)
+            rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
+            growth = max(growth, float(sum(rates)) / ceiling.level)
+            head = max(head, _head(equation, x, t, full, others(x), mass, length, mobility))
+    head += (growth + fed / (peak or fed or 1.0) / time) * length**2 / mobility
+    head = head + abs(stiffness(level)) or length**2 / (mobility * time)
+    depth = min(1.0, (stops[0] / crossing) ** 0.5) if crossing < np.inf else 1.0
+    return Scales(max(peak, fed), fed, time, head, depth=depth)
+
+
+def _fixed_point(feeding: Callable[[float], float], one: float, other: float) -> float:
+    """The level that is brought in the time of diffusion at that same level, within a tenth.
+
+    It is sought between ``one`` and the ``other`` that this brings, and else taken to be that.
+    """
+
+    def excess(log_level: float) -> float:
+        return float(np.log(np.clip(feeding(np.exp(log_level)), 1e-300, 1e300)) - log_level)
+
+    low, high = sorted(np.log([one, other]))
+    if excess(low) * excess(high) >= 0:
+        return other
+    return float(np.exp(brentq(excess, low, high, xtol=0.1)))
 
 
 def _feeding(
@@ -111,28 +161,32 @@ def _feeding(
     """The density that would be brought to an empty domain."""
 
     def brought(
-        function: Function, x: Array, span: float, total: Callable[[Array], float]
+        functions: list[Function], x: Array, span: float, total: Callable[[Array], float]
     ) -> float:
         """Where it saturates, or is made of other species, it is no more than that."""
 
         def rate(level: float) -> float:
-            rates = function.result(x, t, np.full(x.shape[1], level), others(x))
+            rates = sum(f.result(x, t, np.full(x.shape[1], level), others(x)) for f in functions)
             return float(total(np.nan_to_num(rates, posinf=0).clip(0)))
 
         level = span * rate(0.0)
-        if made := [others(x)[name][0] for name in function.local - {"rho"}]:
+        local = frozenset().union(*(function.local for function in functions))
+        if made := [others(x)[name][0] for name in local - {"rho"}]:
             level = min(level, max(made))
-        for _ in range(100 * ("rho" in function.uses)):
+        for _ in range(100 * ("rho" in local)):
             if level == 0 or rate(level / 2) > 0:
                 break
             level /= 2
         return float(level)
 
     grid = setting.domain.grid
-    fed = sum((brought(term.function, x, time, np.mean) for term in equation.sources), 0.0)
+    sources = [term.function for term in equation.sources]
+    fed = brought(sources, x, time, np.mean) if sources else 0.0
     for opening in equation.openings:
-        on = (grid.points[setting.domain.facets.nodes[opening.facets].ravel()] + setting.origin).T.copy()
-        most = partial(brought, opening.function, on, total=np.max)
+        on = (
+            grid.points[setting.domain.facets.nodes[opening.facets].ravel()] + setting.origin
+        ).T.copy()
+        most = partial(brought, [opening.function], on, total=np.max)
         if isinstance(opening.condition, Value):
             fed = max(fed, most(1.0))
         elif isinstance(opening.condition, Flux):

@@ -32,6 +32,7 @@ class Scales(NamedTuple):
     head: float = 1.0  # the differences in δE/δρ that a ceiling may have to bear
     growth: float = 0.0  # the highest rate at which a trace grows, if no sink can end it
     linear: bool = True  # whether the whole density grows as a trace does
+    depth: float = 1.0  # the share of the domain that diffusion crosses by the first saved time
 
 
 @dataclass

@@ -1,0 +1,162 @@
+"""An estimate of the fixed mesh's error in space, carried along as the run goes.
+
+Write the scheme as w ρ̇ = g(ρ), with the lumped masses w. It falls short of a more accurate one by
+the defect
+
+    τ = θ (M_lumped − M)(ρ̇ − s)  +  (the central fluxes' gains − the upwinded ones'),
+
+where M is the true mass matrix. On an even mesh θ = 1 raises the order of a drift to four, and
+θ = ½ that of diffusion, as in Numerov's method. The error e at the nodes obeys
+
+    w ė = g′(ρ) e + τ.
+
+So it piles up along a drift or a wave, grows with an unstable pattern, and dies away under
+diffusion. A step of it takes one evaluation of g, and one solve with the run's own factor. Between
+the nodes the error of linear interpolation is added, whose mean is ½ (M_lumped − M) ρ / w.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array, Arrays, index, kernel
+from .._geometry import simplex
+from .._stepping.schemes import Move, Scheme
+from . import fluxes
+from .fluxes import FIELD, MOBILITY, PRESSURE, RHO
+from .mixture import Blend, Mixture
+from .network import Network
+from .newton import Factor
+
+_PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
+_SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most that are made
+
+
+@kernel
+def _add_lumping(ends: Array, coupling: Array, values: Array, rho: Array, out: Array) -> None:
+    """(M_lumped − M) ``values``, within the support of ``rho``."""
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        if rho[i] > 0 and rho[j] > 0:
+            flow = coupling[e] * (values[i] - values[j])
+            out[i] += flow
+            out[j] -= flow
+
+
+@kernel
+def _add_upwinding(
+    ends: Array, conductance: Array, carry: Array, nodes: Array, taken: Array, out: Array
+) -> None:
+    """The gains from the central fluxes, less those from the fluxes that were ``taken``."""
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        if nodes[i, RHO] > 0 and nodes[j, RHO] > 0:
+            mean = (nodes[i, RHO] + nodes[j, RHO]) / 2
+            mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
+            push = (
+                nodes[j, PRESSURE] - nodes[i, PRESSURE] + mean * (nodes[j, FIELD] - nodes[i, FIELD])
+            )
+            flow = mobility * push + (mean * carry[e] if len(carry) else 0.0)
+            flow = conductance[e] * flow - taken[e]
+            out[i] += flow
+            out[j] -= flow
+
+
+class SpaceError:
+    """``nodal`` is e, for each species. ``past`` has its last step.
+
+    ``steps`` counts those that it has taken, and ``added`` is the mass of τ dt in the last.
+    """
+
+    def __init__(self, mixture: Mixture, nodal: Array) -> None:
+        self.mixture, self.network, self.nodal = mixture, mixture.network, nodal
+        self.past: list[Move] = []
+        self.steps, self.added = 0, np.zeros(len(nodal))
+
+    def _defect(self, point: Blend, rising: Array) -> Array:
+        """τ, where the densities are ``rising`` at these rates."""
+        network, defect = self.network, np.zeros_like(point.rho)
+        for flow, own, rate, out in zip(self.mixture.flows, point.points, rising, defect):
+            carried = (rate - own.produced / network.weight) * (1.0 if flow.drifts else 0.5)
+            _add_lumping(network.ends, network.coupling, carried, own.rho, out)
+            if flow.drifts:
+                taken = np.empty(len(network.ends))
+                fluxes.along_edges(*flow.edges(own.nodes, own.frozen), taken)
+                whole = flow.conduction.conductance
+                _add_upwinding(network.ends, whole, own.frozen.carry, own.nodes, taken, out)
+        return defect
+
+    def advance(
+        self,
+        scheme: Scheme,
+        dt: float,
+        point: Blend,
+        rising: Array,
+        gains: Callable[[Array], Array],
+        factor: Factor,
+    ) -> None:
+        """Over a step of the run that has ended at ``point``. ``gains`` is g."""
+        weight, rho = self.network.weight, point.rho
+        rate, lead = scheme.rate_and_lead(dt, self.past)
+        defect, free = self._defect(point, rising), rho > 0
+        free.flat[self.mixture.pinned] = False
+        peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
+        error = (self.nodal + scheme.guess(dt, self.past)) * free
+        for _ in range(_ITERATIONS):
+            residual = defect - rate * weight * (error - self.nodal - lead)
+            if (size := float(np.abs(error / peaks).max())) > 0:
+                probe = _PROBE / size
+                residual += (gains(np.maximum(rho + probe * error, 0)) - point.gain) / probe
+            move = factor.solve(residual * free * (factor.rate / rate))[: len(rho)] * free
+            if not np.isfinite(move.sum()):
+                break
+            error = error + move
+            if (np.abs(move) @ weight <= _SOLVED * (np.abs(error) @ weight)).all():
+                break
+        self.past, self.nodal = [Move(dt, error - self.nodal)], error
+        self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
+
+    def per_step(self) -> Array:
+        """What a step adds to each species' error, in L¹.
+
+        τ overstates that where it is noise that cancels, and e where it has grown since.
+        """
+        return np.minimum(self.added, np.abs(self.nodal) @ self.network.weight / max(self.steps, 1))
+
+    def masses(self, rho: Array) -> Array:
+        """The mass that is misplaced round each node: by e, and by interpolation.
+
+        The two may cancel, but the estimate is too rough to rely on that. Where e has not been
+        carried, the density only diffuses. Nothing piles up then, and e is about as large as the
+        error of interpolation.
+        """
+        between = np.array([interpolation(self.network, own) for own in rho])
+        nodal = self.nodal if self.steps else between
+        return self.network.weight * np.maximum(np.abs(nodal + between), np.hypot(nodal, between))
+
+    def pack(self) -> dict[str, Any]:
+        own = {"nodal": self.nodal, "steps": self.steps, "added": self.added}
+        own |= {"dt": [move.dt for move in self.past], "change": [m.change for m in self.past]}
+        return {f"error_{name}": value for name, value in own.items()}
+
+    def unpack(self, data: Arrays) -> None:
+        self.nodal, self.added = data["error_nodal"], data["error_added"]
+        self.steps = int(data["error_steps"])
+        self.past = [*map(Move, data["error_dt"].tolist(), data["error_change"])]
+
+
+def interpolation(network: Network, rho: Array) -> Array:
+    """The mean of ρ − (its P1 interpolant) round each node.
+
+    The sum over the neighbours is taken about the recovered gradient, so that it vanishes for a
+    linear ρ on any mesh.
+    """
+    grid, (first, second) = network.grid, network.ends.T
+    volume, slope = simplex.volumes_and_slopes(grid.points, grid.cells)
+    in_cells = np.einsum("ca,cai->ic", rho[grid.cells], slope) * volume
+    bend = network.net(network.coupling * (rho[first] - rho[second]))
+    for x, part in zip(grid.points.T, in_cells):
+        gradient = grid.gather(part) / (network.weight * (grid.dim + 1))
+        bend -= gradient * network.net(network.coupling * (x[first] - x[second]))
+    return bend / network.weight / 2

@@ -1,0 +1,79 @@
+"""Tables of data in time."""
+
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from . import _checks
+from ._compiled import Array
+from ._errors import InputError
+
+# While a run samples its functions, each series that they call notes here the time it is given.
+LOOKUPS: ContextVar[list[tuple["TimeSeries", float]] | None] = ContextVar("lookups", default=None)
+
+
+class OutsideTheSeries(InputError):
+    """A run needs a ``TimeSeries`` at a time that it does not cover."""
+
+
+class TimeSeries:
+    """Data as a function of ``t``, linear between the rows. No step leaps over a change in it.
+
+    ``times`` must rise, and cover the run. ``values`` has a number for each, or a vector or a
+    matrix along its later axes. A series may stand wherever a function of ``t`` may, or be called
+    within one, as in ``lambda x, t: rain(t) * x[0]``.
+    """
+
+    def __init__(self, times: Any, values: Any) -> None:
+        self.times = _checks.real_array("The TimeSeries' times", times).copy()
+        self.values = _checks.real_array("The TimeSeries' values", values).copy()
+        times, values = self.times, self.values
+        if times.ndim != 1 or len(times) < 2 or values.shape[:1] != times.shape:
+            raise InputError(
+                f"The TimeSeries has times of shape {times.shape} and values of shape "
+                f"{values.shape}. Give two or more times, and a row of values for each."
+            )
+        for name, column in (("time", times), ("value", values)):
+            if not np.isfinite(column).all():
+                place = tuple(np.argwhere(~np.isfinite(column))[0])
+                raise InputError(
+                    f"The TimeSeries has the {name} {column[place]} in row {place[0]}. Leave that "
+                    "row out, and the series runs straight across the gap."
+                )
+        if (np.diff(times) <= 0).any():
+            row = int(np.argmax(np.diff(times) <= 0)) + 1
+            raise InputError(
+                f"The TimeSeries' times must rise, but row {row} has {times[row]:g} after "
+                f"{times[row - 1]:g}. Sort the rows; for a jump, give two times close together."
+            )
+        times.flags.writeable = values.flags.writeable = False
+
+    def __call__(self, t: Any) -> Any:
+        """The value at ``t``. An array of times gives a row for each."""
+        t, times = _checks.real_array("The time", t), self.times
+        if t.ndim == 0 and (lookups := LOOKUPS.get()) is not None:
+            lookups.append((self, float(t)))
+        slack = 1e-12 * max(abs(times[0]), abs(times[-1]))
+        inside = (t >= times[0] - slack) & (t <= times[-1] + slack)
+        if not inside.all():
+            raise OutsideTheSeries(
+                f"{self!r} has no value at t = {t[~inside].flat[0]:g}. It must cover the whole "
+                "run, from t = 0: add rows, or give a t_end within it."
+            )
+        row = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
+        share = np.clip((t - times[row]) / (times[row + 1] - times[row]), 0, 1)
+        share = share.reshape(share.shape + (1,) * (self.values.ndim - 1))
+        return self.values[row] + share * (self.values[row + 1] - self.values[row])
+
+    def corners(self) -> Array:
+        """The times at which its slope changes."""
+        rows = self.values.reshape(len(self.times), -1)
+        slopes = np.diff(rows, axis=0) / np.diff(self.times)[:, None]
+        bends = np.abs(np.diff(slopes, axis=0)) > 1e-9 * np.abs(slopes[1:])
+        return self.times[1:-1][bends.any(axis=1)]
+
+    def __repr__(self) -> str:
+        return (
+            f"TimeSeries({len(self.times)} rows from t = {self.times[0]:g} to {self.times[-1]:g})"
+        )

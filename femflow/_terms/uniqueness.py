@@ -1,0 +1,100 @@
+"""Whether a problem ends in the same steady state by whichever way it is stepped there.
+
+A single equation that obeys a comparison principle contracts in L¹. If it also diffuses, and
+something sets its level, it has one steady state, and implicit Euler converges to that with steps
+of any length. So do species that only repel one another through fields, as their energy is convex.
+Any other problem may have several steady states, or a continuum, and the way decides between them.
+"""
+
+import numpy as np
+
+from .._compiled import Array
+from .._functions import Function
+from .._geometry.setting import Setting
+from .boundary import Flux
+from .scales import places
+from .system import System
+from .term import Equation
+
+# The densities that the user's functions are tried at, over the run's own scale.
+_LEVELS = np.union1d(np.geomspace(1e-6, 1e3, 37), np.linspace(0, 2, 42)[1:])
+
+
+def has_one_steady_state(system: System, setting: Setting, t: float, empty: bool) -> bool:
+    """With its data as they are at the time ``t``. ``empty`` says that it starts with no mass."""
+    for medium in system.media:
+        alike = np.allclose(medium.sensitivity, medium.ratio * medium.production, 1e-12, 0)
+        if medium.source.local or (medium.production.any() and not (alike and medium.ratio >= 0)):
+            return False
+    with np.errstate(all="ignore"):
+        return all(
+            _is_local(equation)
+            and _diffuses(equation, setting, t, empty)
+            and _has_its_level_set(equation, setting, t)
+            for equation in system
+        )
+
+
+def _is_local(equation: Equation) -> bool:
+    """Whether the density acts on itself only through pressure, mobility and its own exchange."""
+    moving = [term.function for term in equation.potentials]
+    moving += [term.function for term in equation.velocities]
+    return not (
+        equation.interactions
+        or equation.ceilings
+        or any(function.local for function in moving)
+        or any(function.local - {"rho"} for function in equation.functions)
+    )
+
+
+def _diffuses(equation: Equation, setting: Setting, t: float, empty: bool) -> bool:
+    """At every density. Under a drift a support might part, unless it has none or only fills."""
+    levels = equation.scales.density * _LEVELS
+    stiffness = sum((law.stiffness(levels) for law in equation.laws), np.zeros(len(levels)))
+    if (stiffness[levels >= 1e-3 * equation.scales.density] <= 0).any():
+        return False
+    if (mobility := equation.mobility) and mobility.table is None:
+        values = _table(mobility.function, places(setting), t, levels)
+        if values is None or (values[levels < equation.scales.density] <= 0).any():
+            return False
+    elif mobility and mobility.table is not None:
+        if mobility.table.ndim == 1 and mobility.table.min() == 0:
+            return False
+    return not equation.drifts or empty or min(equation.exponents(levels[0])) <= 1
+
+
+def _has_its_level_set(equation: Equation, setting: Setting, t: float) -> bool:
+    """By its mass, by a boundary's value or outflow, or by an exchange that falls as ρ rises.
+
+    No exchange may rise with ρ.
+    """
+    grid, facets = setting.domain.grid, setting.domain.facets
+    levels, inside = equation.scales.density * _LEVELS, places(setting)
+    robin = [opening for opening in equation.openings if isinstance(opening.condition, Flux)]
+    exchanges = [([term.function for term in equation.sources], inside)]
+    for opening in robin:
+        x = (grid.points[np.unique(facets.nodes[opening.facets])] + setting.origin).T.copy()
+        exchanges.append(([opening.function], x))
+    is_set = equation.keeps_mass or len(robin) < len(equation.openings)
+    for functions, x in exchanges:
+        tables = [_table(function, x, t, levels) for function in functions if function.local]
+        if any(table is None for table in tables):
+            return False
+        if tables:
+            rates = np.sum(tables, axis=0)  # type: ignore[arg-type]
+            rises = np.diff(rates, axis=0)
+            if (rises > 1e-12 * np.abs(rates[1:])).any():
+                return False
+            is_set |= bool((~(rises >= 0)).all(axis=0).any())
+    return is_set
+
+
+def _table(function: Function, x: Array, t: float, levels: Array) -> Array | None:
+    """Its values at the points ``x``, for each of the ``levels``. None if they are not numbers."""
+    rows = []
+    for level in levels if function.local else levels[:1]:
+        values = function.result(x, t, np.full(x.shape[1], level))
+        if values.size not in (1, x.shape[1]) or values.ndim > len(x):
+            return None if function.local else np.ones((len(levels), 1))
+        rows.append(np.broadcast_to(values.ravel(), x.shape[1:]))
+    return np.broadcast_to(rows, (len(levels), x.shape[1]))
