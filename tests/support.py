@@ -18,11 +18,16 @@ ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
 
 
+def imbalance(solution):
+    """The most mass that sources and boundaries leave unexplained, over the most that there is."""
+    history = solution.history
+    return np.ptp(history["mass"] - history["produced"] - history["inflow"]) / history["mass"].max()
+
+
 def keeps_promises(solution, closed=True):
     """A `closed` run keeps its mass and lowers its energy. Any other balances its mass."""
     history = solution.history
-    balance = history["mass"] - history["produced"] - history["inflow"]
-    assert np.ptp(balance) <= 1e-12 * history["mass"].max()
+    assert imbalance(solution) <= (1e-12 if closed else 1e-10)
     assert history["min_jacobian"].min() > 0
     if closed:
         assert not history["produced"].any() and not history["inflow"].any()

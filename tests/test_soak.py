@@ -2,13 +2,24 @@
 
 import pytest
 
-from demos.soak import answers
+from demos.soak import answers, walls
 
 
 @pytest.mark.parametrize("seed", range(6))
 def test_a_few_answers(seed):
     good, summary = answers.default(seed)
     assert good, summary
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_few_walls(seed):
+    good, summary = walls.run(seed)
+    assert good, summary
+
+
+@pytest.mark.slow
+def test_all_the_walls():
+    assert walls.main() == 200
 
 
 @pytest.mark.slow

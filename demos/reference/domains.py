@@ -2,6 +2,7 @@
 
 import numpy as np
 import skfem
+from scipy.spatial import Delaunay
 
 import femflow as ff
 from demos.cases import ring
@@ -100,3 +101,23 @@ def carved(keep, cells=(12, 6, 6), power=1.0):
     index = np.floor(mesh.p[:, mesh.t].mean(axis=1) * np.array(cells)[:, None]).astype(int)
     mesh = mesh.restrict(np.flatnonzero(keep(*index)))
     return skfem.MeshTet1(np.array([mesh.p[0] ** power, *mesh.p[1:] / 2]), mesh.t)
+
+
+def scattered(dim, cells, seed=0, power=1.0):
+    """The unit cube on shaken nodes, with obtuse cells, and graded towards x = 0 by a `power`.
+
+    Its ends are named "left" and "right".
+    """
+    line = np.linspace(0, 1, cells + 1)
+    points = np.array(np.meshgrid(*[line] * dim, indexing="ij")).reshape(dim, -1)
+    shake = np.random.default_rng(seed).uniform(-0.3, 0.3, points.shape) / cells
+    points = points + shake * ((points > 0) & (points < 1))
+    points[0] **= power
+    if dim == 1:
+        mesh = skfem.MeshLine(points[0])
+    else:
+        simplices = Delaunay(points.T).simplices
+        edges = points.T[simplices[:, 1:]] - points.T[simplices[:, :1]]
+        solid = np.abs(np.linalg.det(edges)) > 1e-14
+        mesh = (skfem.MeshTri if dim == 2 else skfem.MeshTet)(points, simplices[solid].T.copy())
+    return mesh.with_boundaries({"left": lambda x: x[0] == 0, "right": lambda x: x[0] == 1})

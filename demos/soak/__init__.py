@@ -1,1 +1,1 @@
-"""Seeded random problems: one set for the promises, and one for the answers."""
+"""Seeded random problems: for the promises, the answers, and walls that exchange mass."""

@@ -23,6 +23,7 @@ from .stepper import DensityStepper
 from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
+_IN_TIME = 0.25  # the error in time over that in space; they often have the same sign
 
 History = Mapping[str, Any]  # the columns of a run's history so far
 
@@ -103,10 +104,10 @@ class FixedMesh(Room):
         return min(self.network.roughness(rho) for rho in self._rho)
 
     def match_space_error(self, tol: float) -> float:
-        """A step may add as much to each species' error as the mesh itself does meanwhile."""
+        """A step may add to each species' error a share of what the mesh itself does."""
         stepper = self.stepper
         added = stepper.space_error.per_step() / stepper.counted_masses(self._rho)
-        allowed = np.maximum(tol, np.minimum(added, LOOSEST))
+        allowed = np.maximum(tol, np.minimum(_IN_TIME * added, LOOSEST))
         stepper.slack = allowed / allowed.min()
         return float(allowed.min())
 

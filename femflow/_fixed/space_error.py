@@ -24,7 +24,7 @@ from .._compiled import Array, Arrays, index, kernel
 from .._geometry import simplex
 from .._stepping.schemes import Move, Scheme
 from . import fluxes
-from .fluxes import FIELD, MOBILITY, PRESSURE, RHO
+from .fluxes import FIELD, LOG, MOBILITY, PRESSURE, REST, RHO
 from .mixture import Blend, Mixture
 from .network import Network
 from .newton import Factor
@@ -46,19 +46,27 @@ def _add_lumping(ends: Array, coupling: Array, values: Array, rho: Array, out: A
 
 @kernel
 def _add_upwinding(
-    ends: Array, conductance: Array, carry: Array, nodes: Array, taken: Array, out: Array
+    ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float, taken: Array, out: Array
 ) -> None:
-    """The gains from the central fluxes, less those from the fluxes that were ``taken``."""
+    """The gains from the central fluxes, less those from the fluxes that were ``taken``.
+
+    The scheme is exact where pressure balances the drift, and central fluxes are not. So an edge
+    counts by how far it is out of that balance.
+    """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         if nodes[i, RHO] > 0 and nodes[j, RHO] > 0:
             mean = (nodes[i, RHO] + nodes[j, RHO]) / 2
             mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
-            push = (
-                nodes[j, PRESSURE] - nodes[i, PRESSURE] + mean * (nodes[j, FIELD] - nodes[i, FIELD])
+            own = mobility * (
+                nu * (nodes[j, LOG] - nodes[i, LOG]) + nodes[j, REST] - nodes[i, REST]
             )
-            flow = mobility * push + (mean * carry[e] if len(carry) else 0.0)
-            flow = conductance[e] * flow - taken[e]
+            work = mobility * (nodes[j, FIELD] - nodes[i, FIELD]) + (
+                carry[e] if len(carry) else 0.0
+            )
+            central = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE]) + mean * work
+            unbalanced = abs(own + work) / (abs(own) + abs(work) + 1e-300)
+            flow = unbalanced * (conductance[e] * central - taken[e])
             out[i] += flow
             out[j] -= flow
 
@@ -83,8 +91,8 @@ class SpaceError:
             if flow.drifts:
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*flow.edges(own.nodes, own.frozen), taken)
-                whole = flow.conduction.conductance
-                _add_upwinding(network.ends, whole, own.frozen.carry, own.nodes, taken, out)
+                whole, nu = flow.conduction.conductance, flow.pressures.nu
+                _add_upwinding(network.ends, whole, own.frozen.carry, own.nodes, nu, taken, out)
         return defect
 
     def advance(
@@ -109,11 +117,15 @@ class SpaceError:
                 probe = _PROBE / size
                 residual += (gains(np.maximum(rho + probe * error, 0)) - point.gain) / probe
             move = factor.solve(residual * free * (factor.rate / rate))[: len(rho)] * free
-            if not np.isfinite(move.sum()):
-                break
             error = error + move
             if (np.abs(move) @ weight <= _SOLVED * (np.abs(error) @ weight)).all():
                 break
+        else:  # g′ is too far from the factor's, so let that stand for it, which is stable
+            load = defect * (factor.rate / rate) + factor.rate * weight * (self.nodal + lead)
+            error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
+        for flow, own, density in zip(self.mixture.flows, error, rho):
+            # The true density, ρ + e, is not negative. A front would leave such a debt behind.
+            own[:] = self.network.filled(density + own, flow.pinned) - density
         self.past, self.nodal = [Move(dt, error - self.nodal)], error
         self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
 

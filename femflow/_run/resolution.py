@@ -75,7 +75,8 @@ class Resolution:
             masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
             whose = f" of {equation.name!r}" if equation.name else ""
             remains = masses[-1] > 1e-4 * masses.max()
-            if remains and (where := _unresolved_at(part)):
+            linear = isinstance(part, Nodal) and worst.error < 1e-6  # which any cells hold exactly
+            if remains and not linear and (where := _unresolved_at(part)):
                 warn(
                     f"The final density{whose} is not resolved: near {where} it changes too fast "
                     "for the size or the shape of the cells, and may be far out. Refine the mesh "

@@ -174,6 +174,7 @@ class Simulation:
         """Set the control for a step towards ``stop``: its tolerance, unless the user has."""
         options, room, control = self.options, self.room, self.control
         control.longest = self._timetable.longest
+        control.kinked = control.fixed is not None and self._timetable.cuts(self._t, control.fixed)
         settling = stop == np.inf and self._timetable.end == np.inf
         may_leap = settling and not control.fixed and room.stepper.scheme.implicit
         leaps = may_leap and bool(self.history["t"]) and self._has_one_steady_state

@@ -90,7 +90,8 @@ class Rest:
         """Formats 1 and 2 have none of it."""
         own = {name[5:]: value for name, value in data.items() if name.startswith("rest_")}
         given: dict[str, Any] = {n: v if v.ndim else v.item() for n, v in own.items()}
-        return cls(**{"since": t} | given)
+        given.setdefault("since", t)
+        return cls(**given)
 
 
 def _modes(stepper: MapStepper, radius: float) -> Array:

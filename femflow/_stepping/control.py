@@ -58,7 +58,7 @@ class Control:
 
     If it ``leaps``, only the steady state matters. The steps are implicit Euler's, with no control
     of their error, and lengthen for as long as Newton's method converges: pseudo-transient
-    continuation.
+    continuation. It is ``kinked`` while the data have a corner within a step of fixed length.
     """
 
     fixed: float | None
@@ -67,6 +67,7 @@ class Control:
     dt: float = math.inf
     travelled: float = 0.0  # the sum of the steps' changes to the solution
     leaps: bool = False
+    kinked: bool = False
 
     def next_time(self, t: float, stop: float, last: float) -> float:
         """Where the next step ends: at ``stop``, exactly, or before it, leaving no sliver."""

@@ -83,11 +83,12 @@ class Stabilised(Scheme):
 
 EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
 LEAP = Scheme(extrapolates=False)  # towards a steady state
+TRAPEZOIDAL = CrankNicolson(order=2, old_force=True)
 SCHEMES = {
     "auto": BDF2(order=2, optional=True),
     "bdf2": BDF2(order=2),
     "euler": EULER,
-    "crank-nicolson": CrankNicolson(order=2, old_force=True),
+    "crank-nicolson": TRAPEZOIDAL,
     "explicit": Explicit(implicit=False, old_force=True),
 }
 

@@ -9,7 +9,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._functions import Undefined
 from .control import Control
-from .schemes import EULER, LEAP, STABILISED, Move, Scheme
+from .schemes import EULER, LEAP, STABILISED, TRAPEZOIDAL, Move, Scheme
 
 _ATTEMPTS = 30
 _QUICK = 2  # of those that may be stabilised; after them, what is stiff has to be damped
@@ -147,6 +147,8 @@ class Stepper(ABC, Generic[Trial]):
         goal = (1e-8, 1e-7) if control.fixed else (_SOLVED * control.tol, 1e-2)
         leap = self.past and dt > 5 * self.past[0].dt
         scheme = EULER if self.scheme.order == 2 and leap else self.scheme
+        if control.kinked and self.scheme.order == 2:
+            scheme = TRAPEZOIDAL  # exact for data that are linear in time, and has no memory
         while True:
             trial = self._solve(scheme, dt, end, goal)
             error = 0.0 if control.fixed else self._error(scheme, dt, trial)

@@ -38,6 +38,11 @@ class Value(Condition):
         super().__init__("The boundary's value", g, ("x", "t"))
         if self.function.constant and self.function.given < 0:
             raise InputError(f"The boundary's value is {g}, but it is a density. Give 0 or more.")
+        if isinstance(g, TimeSeries) and g.values.min() < 0:
+            raise InputError(
+                f"The boundary's value is {g.values.min():g} in row {g.values.argmin()} of its "
+                "TimeSeries, but a density cannot be negative. Give 0 or more."
+            )
 
 
 class Flux(Condition):

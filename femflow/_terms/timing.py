@@ -36,6 +36,12 @@ class Timetable(NamedTuple):
         later = self.landings[np.searchsorted(self.landings, t * (1 + 1e-12), "right") :]
         return float(later[0]) if len(later) and later[0] * (1 + 1e-12) < stop else stop
 
+    def cuts(self, t: float, dt: float) -> bool:
+        """Whether a landing cuts the step of fixed length ``dt`` in which the time ``t`` lies."""
+        start = np.floor(t / dt + 1e-7) * dt
+        first, last = np.searchsorted(self.landings, [start + 1e-7 * dt, start + (1 - 1e-7) * dt])
+        return bool(last > first)
+
 
 FREE_RUNNING = Timetable(np.inf, np.empty(0), np.inf)
 

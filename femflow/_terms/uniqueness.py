@@ -57,9 +57,9 @@ def _diffuses(equation: Equation, setting: Setting, t: float, empty: bool) -> bo
         values = _table(mobility.function, places(setting), t, levels)
         if values is None or (values[levels < equation.scales.density] <= 0).any():
             return False
-    elif mobility and mobility.table is not None:
-        if mobility.table.ndim == 1 and mobility.table.min() == 0:
-            return False
+    table = mobility.table if mobility else None
+    if table is not None and table.ndim == 1 and table.min() == 0:
+        return False
     return not equation.drifts or empty or min(equation.exponents(levels[0])) <= 1
 
 
