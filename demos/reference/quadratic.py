@@ -40,8 +40,8 @@ def talbot(t, count=12):
     return count * s / t, 2 * np.exp(count * s) * (slope + 0.2645j) / (1j * t)
 
 
-def solve(mesh, problem, degree=2):
-    """The mean of u in each cell, at `t_end`."""
+def solve(mesh, problem, degree=2, power=1):
+    """The mean of u to this `power` in each cell, at `t_end`. P1 takes the power at its nodes."""
     basis = skfem.Basis(mesh, ELEMENTS[len(mesh.p)][degree - 1]())
     inertia, load, given = mass.assemble(basis), basis.zeros(), np.full(basis.N, np.nan)
     matrix = laplace.assemble(basis) + problem.decay * inertia
@@ -68,4 +68,9 @@ def solve(mesh, problem, degree=2):
             weight * solved(s * inertia + matrix, stock + load / s, given / s)
             for s, weight in zip(*talbot(problem.t_end))
         ).real
-    return (basis.interpolate(u) * basis.dx).sum(axis=1) / basis.dx.sum(axis=1)
+
+    def raised(values):
+        return values if power == 1 else np.maximum(values, 0) ** power
+
+    values = basis.interpolate(raised(u)) if degree == 1 else raised(basis.interpolate(u))
+    return (values * basis.dx).sum(axis=1) / basis.dx.sum(axis=1)

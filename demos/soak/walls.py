@@ -33,13 +33,12 @@ def problem(seed):
     mesh = mesh.with_boundaries({"near": lambda x: x[0] < width, "far": lambda x: x[0] > 1 - width})
     time, high = 10 ** rng.uniform(-1.5, 0), rng.uniform(0.5, 2)
     t_end, strength = rng.choice([time, math.inf]), 10 ** rng.uniform(0, 1)
+    ends = dict(zip(("near", "far"), rng.permutation([rng.choice([0, 0.1]), high])))
     linear = {
         "robin": Linear(high, time, robin={"near": (strength**4 / 10, rng.choice([0, 0.3]))}),
         "absorbing": Linear(high, t_end, {"near": 0.0, "far": high}),
         "sink": Linear(0.0, t_end, {"near": high}, decay=(5 * strength) ** 2),
-        "layer": Linear(
-            high, math.inf, {"near": 0.0, "far": high}, drift=-5 * strength * np.eye(dim)[0]
-        ),
+        "layer": Linear(high, math.inf, ends, drift=-5 * strength * np.eye(dim)[0]),
         "steady": Linear(rng.choice([0, high]), math.inf, {"near": rng.choice([0, 0.2]), "far": 1}),
     }[kind]
     m = rng.choice([1.5, 2, 3]) if kind == "steady" else 1
@@ -47,7 +46,7 @@ def problem(seed):
 
 
 def solve(mesh, linear, m, length, time, density):
-    """In these units. Gives the cells' means of ρ in the problem's own, the run, and its warnings."""
+    """In these units. Gives the cells' ρ in the problem's own, the run, and its warnings."""
     scaled = type(mesh)(length * mesh.p, mesh.t).with_boundaries(mesh.boundaries)
     terms = ff.Diffusion(m, nu=length**2 / time / density ** (m - 1))
     if linear.decay:
@@ -67,22 +66,22 @@ def solve(mesh, linear, m, length, time, density):
 
 
 def run(seed):
-    """Whether it is within 1%, or twice plain P1's error, or else says that it is not.
+    """Whether it is within 1%, or twice plain P1's error, and warns if that is over 10%.
 
-    A run must also balance its mass, and without a drift reach its steady state in 40 steps.
+    A run must also balance its mass, and reach its steady state in 40 steps.
     """
     name, mesh, linear, m = problem(seed)
     units = 10.0 ** np.random.default_rng(seed).integers(-6, 7, 3)
     ours, solution, warned = solve(mesh, linear, m, *units)
-    plain, truth = (np.maximum(quadratic.solve(mesh, linear, d), 0) ** (1 / m) for d in (1, 2))
+    plain, truth = (quadratic.solve(mesh, linear, degree, 1 / m) for degree in (1, 2))
     volume = np.abs(cell_volumes(mesh))
     error, allowed = (volume @ np.abs(own - truth) / (volume @ truth) for own in (ours, plain))
     history = solution.history
     balance = np.ptp(history["mass"] - history["produced"] - history["inflow"])
     turnover = max(np.abs(history[name]).max() for name in ("mass", "produced", "inflow"))
-    good = error <= max(1e-2, 2 * allowed) or bool(warned and error > 0.02)
+    good = error <= max(1e-2, 2 * allowed) and (error <= 0.1 or bool(warned))
     good &= balance <= 1e-10 * turnover
-    good &= linear.t_end < math.inf or len(linear.drift) > 0 or len(history["t"]) <= 41
+    good &= linear.t_end < math.inf or len(history["t"]) <= 41
     said = ", warned" if warned else ""
     return bool(good), f"{name}: {error:.1e} against {allowed:.1e}{said}, {solution}"
 

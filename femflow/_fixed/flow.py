@@ -33,6 +33,10 @@ class Frozen(NamedTuple):
     potential: Array
     pins: Array  # the density at the nodes where it is given
     lagged: Array | None = None  # the part of W∗ρ that is taken from an older density
+    openness: Array | None = None  # the shares of the conductances that ``upwind`` has kept
+
+    def opened(self, shares: Array) -> "Frozen":
+        return self._replace(conductance=shares * self.conductance, openness=shares)
 
 
 class Point(NamedTuple):
@@ -126,12 +130,18 @@ class Flow:
         pins = self.openings.pins(t) if self.openings else np.empty(0)
         return Frozen(t, conductance, carry, potential, pins)
 
-    def upwinded(self, frozen: Frozen, start: Point) -> Frozen:
-        """With the conductances that ``upwind`` gives for a step from ``start``."""
+    def upwinded(self, frozen: Frozen, start: Point, reopening: float) -> Frozen:
+        """With the conductances that ``upwind`` gives for a step from ``start``.
+
+        An edge closes at once, but opens again by only the share ``reopening`` of the way. Long
+        steps could otherwise swing about the steady state for ever.
+        """
         if not self.drifts or frozen.conductance.min() >= 0:
             return frozen
-        edges = self.edges(start.nodes, frozen)[:-1]
-        return frozen._replace(conductance=upwind.conductances(*edges))
+        shares = upwind.openness(*self.edges(start.nodes, frozen)[:-1])
+        if (before := start.frozen.openness) is not None:
+            shares = np.minimum(shares, before + reopening * (shares - before))
+        return frozen.opened(shares)
 
     def lagged(self, rho: Array) -> Array | None:
         parts = [pairs(rho)[0] for pairs in self.pairs if pairs.lags]
@@ -245,7 +255,10 @@ class Flow:
         if len(self.pinned):
             rows = self._pinned_rows
             totals[1] += np.bincount(pattern.row[rows], matrix[rows], len(rho))
+            diagonal = np.abs(matrix[pattern.diagonal[self.pinned]])
             matrix[rows] = 0
+            if name is None:  # as large as the rest of its column, however long the step
+                matrix[pattern.diagonal[self.pinned]] = diagonal
         matrix[pattern.diagonal] += inertia if name is None else 0
         return matrix, totals
 

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property, partial
+from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from .stabilised import Stabilised
 
 _FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
 _ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solve
+_REOPENING_LEAPS = 5  # after which obtuse edges may only close, so that they must settle
 _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
 _SEED = 1e-20  # the same for a species that can grow back from a trace
 
@@ -122,7 +124,8 @@ class DensityStepper(Stepper[Trial]):
         guess = np.where(start > 0, guess.clip(0), 0.0)
         frozen = self.mixture.freeze(end, guess)
         guess = self._pinned(guess, frozen)
-        frozen = [*map(Flow.upwinded, flows, frozen, self.now.point.points)]
+        reopening = float(self.leapt < _REOPENING_LEAPS) if scheme is LEAP else 0.5
+        frozen = [*map(Flow.upwinded, flows, frozen, self.now.point.points, repeat(reopening))]
         frozen = [
             own._replace(lagged=flow.lagged(rho))
             for own, flow, rho in zip(frozen, flows, guess if scheme.order == 2 else start)
@@ -251,10 +254,20 @@ class DensityStepper(Stepper[Trial]):
             raise StepFailed("the energy or its gradient was not finite")
         return error
 
+    def _remainder(self, trial: Trial) -> float:
+        factor, rho = self.newton.factor, trial.point.rho
+        assert factor is not None
+        change = rho - self.now.point.rho
+        change.flat[self.mixture.pinned] = 0
+        left = factor.solve(factor.rate * self.network.weight * change)[: len(rho)]
+        return self._size(np.ascontiguousarray(left), rho) / (self._size(change, rho) or 1.0)
+
     def pack(self) -> dict[str, Any]:
         """With the matrix whose factor is being reused."""
         data, factor = super().pack(), self.newton.factor
         data |= {"masses": self.masses, "most": self.most} | self.space_error.pack()
+        for k, frozen in enumerate(self.now.point.frozen):
+            data |= {} if frozen.openness is None else {f"openness{k}": frozen.openness}
         if factor is not None:
             data |= {f"jacobian_{name}": part for name, part in factor.jacobian._asdict().items()}
             data |= {"rate": factor.rate, "wasted": factor.wasted}
@@ -263,6 +276,11 @@ class DensityStepper(Stepper[Trial]):
     def unpack(self, data: Arrays) -> None:
         super().unpack(data)
         self.masses = data["masses"]
+        frozen = [
+            own.opened(data[f"openness{k}"]) if f"openness{k}" in data else own
+            for k, own in enumerate(self.now.point.frozen)
+        ]
+        self.now = self._trial(self.now.point.rho, frozen, self.now.totals)
         if "haste" in data:
             self.past = [
                 move._replace(change=self._from_format_2(move.change)) for move in self.past

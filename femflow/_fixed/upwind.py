@@ -24,8 +24,10 @@ def _lowest(ends: Array, carry: Array, nodes: Array, nu: float, lowest: Array) -
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        work = abs(nodes[j, FIELD] - nodes[i, FIELD] + (carry[e] if len(carry) else 0.0))
-        high, low = (i, j) if nodes[i, RHO] > nodes[j, RHO] else (j, i)
+        work = nodes[j, FIELD] - nodes[i, FIELD] + (carry[e] if len(carry) else 0.0)
+        high, low, work = (i, j, work) if nodes[i, RHO] > nodes[j, RHO] else (j, i, -work)
+        if work <= 0:  # the drift runs down the density, so it drains no empty node
+            continue
         push = nodes[high, PRESSURE] - nodes[low, PRESSURE]
         head = nu * (nodes[high, LOG] - nodes[low, LOG]) + nodes[high, REST] - nodes[low, REST]
         carried = work * (nodes[high, RHO] + nodes[low, RHO]) / 2
@@ -34,15 +36,13 @@ def _lowest(ends: Array, carry: Array, nodes: Array, nu: float, lowest: Array) -
         lowest[high] = min(lowest[high], nodes[high, RHO] - fall)
 
 
-def conductances(ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float) -> Array:
-    """``conductance``, with the negative ones closed as far as the paths round them are."""
+def openness(ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float) -> Array:
+    """The share of each edge's conductance that is kept, for a step from the state in ``nodes``."""
     rho = nodes[:, RHO]
     lowest, obtuse = rho.copy(), np.flatnonzero(conductance < 0)
     _lowest(ends, carry, nodes, nu, lowest)
-    pairs, conductance = ends[obtuse].T, conductance.copy()
+    pairs, shares = ends[obtuse].T, np.ones(len(conductance))
     mean = rho[pairs].mean(axis=0)
-    opening = np.divide(
-        _RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0
-    )
-    conductance[obtuse] *= np.clip(opening, 0, 1)
-    return conductance
+    ratio = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)
+    shares[obtuse] = ratio
+    return np.clip(shares, 0, 1)

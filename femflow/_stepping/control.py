@@ -11,6 +11,7 @@ _FINEST = 1e-10  # a tolerance that noise in the forces still allows
 LOOSEST = 1e-3  # of the default tolerances, on however coarse a mesh
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 _LEAP = 10.0  # the factor between successive steps towards a steady state
+_SPENT = 1e-2  # the remainder of a leap at which a longer one would only magnify rounding
 _DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 
 
@@ -89,7 +90,7 @@ class Control:
             self.dt = min(self.dt, self.fixed)
             return
         if self.leaps:
-            self.dt = dt * (2 if retried else _LEAP)
+            self.dt = dt * (1 if error < _SPENT else 2 if retried else _LEAP)
             return
         factor = 0.85 * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
         growth = min(factor, 1.0 if retried else 2.0)

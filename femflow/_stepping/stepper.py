@@ -51,6 +51,7 @@ class Stepper(ABC, Generic[Trial]):
         self.scheme, self.t, self.closed = scheme, t, closed
         self.past: list[Move] = []
         self._paced: tuple[list[Move], float] | None = None
+        self.leapt = 0  # the count of leaps
         self.rested = False  # the last step was dropped, as the energy was not seen to fall
 
     @abstractmethod
@@ -80,6 +81,10 @@ class Stepper(ABC, Generic[Trial]):
     @abstractmethod
     def _stabilised(self, dt: float, end: float) -> Trial | None:
         """A step with no matrix, if the terms allow one and it should be the cheaper."""
+
+    def _remainder(self, trial: Trial) -> float:
+        """The share of a leap's change that the next would repeat: 1 / (1 + λ dt) for a rate λ."""
+        return 1.0
 
     def _failed(self, failure: Exception, control: Control) -> None:  # noqa: B027
         """Raise ``Stuck`` if a shorter step is not the answer to this failure."""
@@ -116,7 +121,7 @@ class Stepper(ABC, Generic[Trial]):
                 quick = early and scheme.optional and not control.fixed
                 scheme, trial, error = self._attempt(dt, end, control, quick)
                 order = min(scheme.order, max(1, len(self.past)))
-                if error > control.tol:
+                if error > control.tol and not control.leaps:
                     control.reject(dt, error, order)
                     continue
                 if not self._raises_energy(trial) and (objection := veto(trial)):
@@ -130,7 +135,7 @@ class Stepper(ABC, Generic[Trial]):
                 control.reject(dt if attempt < 10 else dt / 10, None, scheme.order)
                 continue
             control.accept(dt, error, order, attempt > 0)
-            self.t = end
+            self.t, self.leapt = end, self.leapt + control.leaps
             return end
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
 
@@ -139,7 +144,8 @@ class Stepper(ABC, Generic[Trial]):
     ) -> tuple[Scheme, Trial, float]:
         """The first scheme whose step does not raise the energy, with that step and its error."""
         if control.leaps:
-            return LEAP, self._solve(LEAP, dt, end, _LEAPT), 0.0
+            trial = self._solve(LEAP, dt, end, _LEAPT)
+            return LEAP, trial, self._remainder(trial)
         if quick and (explicit := self._stabilised(dt, end)) is not None:
             error = self._error(STABILISED, dt, explicit)
             if error > control.tol or not self._raises_energy(explicit):
@@ -176,12 +182,14 @@ class Stepper(ABC, Generic[Trial]):
         """The past steps, as arrays that ``unpack`` takes."""
         return {
             "rested": self.rested,
+            "leapt": self.leapt,
             "past_dt": [move.dt for move in self.past],
             "past_change": [move.change for move in self.past],
         }
 
     def unpack(self, data: Arrays) -> None:
         self.rested = bool(data.get("rested", False))
+        self.leapt = int(data.get("leapt", 0))
         self.past = [
             Move(float(dt), move) for dt, move in zip(data["past_dt"], data["past_change"])
         ]
