@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import ROOT, unit_mesh
+from support import ROOT, imbalance, unit_mesh
 
 import femflow as ff
 from demos.cases import L_SHAPE, cap, heat_mode
@@ -130,6 +130,15 @@ def test_every_stored_format_opens_and_resumes(stored, tmp_path):
     assert [state.t for state in loaded.states] == [0, 0.02] and loaded.status == "finished"
     for state in (loaded.final, ff.resume(path, ff.Diffusion(), 0.05).final):
         assert state.density_at(point) == pytest.approx(heat_mode(state.t)(point), abs=0.02)
+
+
+def test_an_open_run_of_format_2_resumes_with_its_balance(tmp_path):
+    """It has the value 2 on the left, the flux ½ on the right, and the sink −ρ."""
+    path = shutil.copytree(ROOT / "tests" / "data" / "format-2-open", tmp_path / "old") / "run.pvd"
+    assert ff.load(path).final.flux("right") == pytest.approx(0.5)
+    solution = ff.resume(path, ff.Diffusion() + ff.Source(lambda rho: -rho), 20)
+    assert imbalance(solution) < 1e-12
+    assert solution.final.density_at(1.0) == pytest.approx((2 + np.sinh(1) / 2) / np.cosh(1), 1e-3)
 
 
 def test_resume_takes_new_times(tmp_path):
