@@ -19,6 +19,7 @@ from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
 from ._results.index import find, output_path, understood
 from ._results.solution import Solution
+from ._results.state import snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
 from ._run import plan, statement
@@ -137,9 +138,9 @@ def _complete(
     if path is None:
         return Driver(simulation, problem.schedule, None).complete(callback, progress)
     with Writer(path) as writer:
-        writer.create(simulation.setting, simulation.options.to_json())
+        writer.create(simulation.geometry, simulation.options.to_json())
         run = Driver(simulation, problem.schedule, writer)
-        run.plan(plan.pack(simulation.system, simulation.setting, problem.schedule))
+        run.plan(plan.pack(simulation.system, simulation.geometry, problem.schedule))
         return run.complete(callback, progress)
 
 
@@ -192,21 +193,21 @@ def resume(
                 )
             options.check_span(t_end)
             system = plan.system_of(
-                equations, last.species, store.setting, stored, boundary, mobility
+                equations, last.species, store.geometry, stored, boundary, mobility
             )
-            simulation = Simulation(store.setting, options, system)
-            simulation.resume(last.t, last.energy, last._snapshot, restart, record)
+            simulation = Simulation(store.geometry, options, system)
+            simulation.resume(last.t, last.energy, snapshot_of(last), restart, record)
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
-        plan.check(simulation.system, store.setting, stored, last.t)
+        plan.check(simulation.system, store.geometry, stored, last.t)
         run, status = Driver(simulation, schedule, writer), str(restart["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return run.end(status)
         if t_end == last.t:
             return run.end("finished")
-        simulation.plan(schedule.times)
-        run.plan(plan.pack(simulation.system, store.setting, schedule))
+        simulation.plan(schedule.times, last.t)
+        run.plan(plan.pack(simulation.system, store.geometry, schedule))
         return run.complete(callback, progress)
 
 

@@ -31,22 +31,22 @@ class Kernel(ABC):
         """W(r)"""
 
     @abstractmethod
-    def _slope(self, r: Array) -> Array:
+    def first_derivative(self, r: Array) -> Array:
         """W′(r)"""
 
     @property
     @abstractmethod
-    def _origin(self) -> Origin:
+    def near_origin(self) -> Origin:
         """How W behaves at r = 0."""
 
     @property
-    def _terms(self) -> tuple[tuple[float, "Kernel"], ...]:
+    def parts(self) -> tuple[tuple[float, "Kernel"], ...]:
         return ((1.0, self),)
 
     def __add__(self, other: "Kernel") -> "Kernel":
         if not isinstance(other, Kernel):
             return NotImplemented
-        return _Combination(self._terms + other._terms)
+        return _Combination(self.parts + other.parts)
 
     def __radd__(self, other: int) -> "Kernel":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for sum()
@@ -58,7 +58,7 @@ class Kernel(ABC):
         if not isinstance(factor, numbers.Real | np.ndarray):
             return NotImplemented
         scale = _checks.number(f"The factor on {self!r}", factor)
-        return _Combination(tuple((scale * weight, part) for weight, part in self._terms))
+        return _Combination(tuple((scale * weight, part) for weight, part in self.parts))
 
     __rmul__ = __mul__
 
@@ -83,11 +83,11 @@ class Power(Kernel):
     def __call__(self, r: Array) -> Array:
         return np.power(r, self.a) / self.a if self.a else np.log(r)
 
-    def _slope(self, r: Array) -> Array:
+    def first_derivative(self, r: Array) -> Array:
         return r ** (self.a - 1)
 
     @property
-    def _origin(self) -> Origin:
+    def near_origin(self) -> Origin:
         return Origin({self.a: 1.0} if self.a < 2 else {}, 0.0)
 
 
@@ -113,11 +113,11 @@ class Gaussian(Kernel):
     def __call__(self, r: Array) -> Array:
         return np.exp(-np.square(np.divide(r, self.width)))
 
-    def _slope(self, r: Array) -> Array:
+    def first_derivative(self, r: Array) -> Array:
         return -2 * r / self.width**2 * self(r)
 
     @property
-    def _origin(self) -> Origin:
+    def near_origin(self) -> Origin:
         return Origin({}, 1.0)
 
 
@@ -133,11 +133,11 @@ class Exponential(Kernel):
     def __call__(self, r: Array) -> Array:
         return np.exp(np.divide(r, -self.length))
 
-    def _slope(self, r: Array) -> Array:
+    def first_derivative(self, r: Array) -> Array:
         return self(r) / -self.length
 
     @property
-    def _origin(self) -> Origin:
+    def near_origin(self) -> Origin:
         return Origin({1.0: -1 / self.length}, 1.0)
 
 
@@ -160,14 +160,14 @@ class Radial(Kernel):
         r = np.array(r, float)
         return _checks.call(f"The kernel {self!r}", self.w, r, r.shape)
 
-    def _slope(self, r: Array) -> Array:
+    def first_derivative(self, r: Array) -> Array:
         if self.derivative is not None:
             return _checks.call(f"The derivative of {self!r}", self.derivative, r.copy(), r.shape)
         return log_slope(self, r, 1e-3) / r
 
     @cached_property
-    def _origin(self) -> Origin:
-        return inspect_origin(self, self._slope)
+    def near_origin(self) -> Origin:
+        return inspect_origin(self, self.first_derivative)
 
     def __repr__(self) -> str:
         return f"Radial({getattr(self.w, '__name__', type(self.w).__name__)})"
@@ -178,18 +178,18 @@ class _Combination(Kernel):
     terms: tuple[tuple[float, Kernel], ...]
 
     @property
-    def _terms(self) -> tuple[tuple[float, Kernel], ...]:
+    def parts(self) -> tuple[tuple[float, Kernel], ...]:
         return self.terms
 
     def __call__(self, r: Array) -> Array:
         return np.sum([weight * part(r) for weight, part in self.terms], axis=0)
 
-    def _slope(self, r: Array) -> Array:
-        return np.sum([weight * part._slope(r) for weight, part in self.terms], axis=0)
+    def first_derivative(self, r: Array) -> Array:
+        return np.sum([weight * part.first_derivative(r) for weight, part in self.terms], axis=0)
 
     @property
-    def _origin(self) -> Origin:
-        return Origin.total([(weight, part._origin) for weight, part in self.terms])
+    def near_origin(self) -> Origin:
+        return Origin.total([(weight, part.near_origin) for weight, part in self.terms])
 
     def __repr__(self) -> str:
         words = [repr(part) if w == 1 else f"{w:g} * {part!r}" for w, part in self.terms]

@@ -9,10 +9,10 @@ import skfem
 import femflow as ff
 from demos.cases import cell_volumes, l1_error
 from femflow._geometry.domain import from_skfem
+from femflow._moving.discretisation import discrete_energy
 from femflow._moving.flowmap import FlowMap
-from femflow._moving.stepper import discretise
-from femflow._run.initial import initial_material
-from femflow._terms.term import Equation
+from femflow._run.initial import initial_density
+from femflow._terms.equation import Equation
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"
@@ -81,17 +81,17 @@ def like(mesh, points, cells):
 
 def flow_map(mesh, density, energy):
     origin = np.zeros(len(mesh.p))
-    return FlowMap(initial_material(from_skfem(mesh), origin, density, Equation.of(energy)))
+    return FlowMap(initial_density(from_skfem(mesh), origin, density, Equation.of(energy)))
 
 
 def discrete(energy, flow):
-    return discretise(Equation.of(energy), flow)
+    return discrete_energy(Equation.of(energy), flow)
 
 
 def shaken(flow, amount=0.03, seed=0):
     """The nodes, stretched and moved at random by a share of a cell."""
     grid = flow.grid
-    size = grid.volumes.min() ** (1 / grid.dim)
+    size = grid.volumes.min() ** (1 / grid.cell_dim)
     return 1.1 * grid.points + amount * size * np.random.default_rng(seed).normal(
         size=grid.points.shape
     )

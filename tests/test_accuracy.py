@@ -12,7 +12,7 @@ from demos.cases import barenblatt, cell_volumes, centroids, heat_mode, hump, l1
 from demos.reference import domains, fixed_grid, plain
 from femflow._geometry.domain import clean, from_skfem, to_skfem
 from femflow._geometry.refine import Refinement
-from femflow._geometry.setting import Setting
+from femflow._space.geometry import Geometry
 
 HEAT = ff.Diffusion()
 
@@ -125,8 +125,8 @@ def test_messages():
 @pytest.mark.parametrize("mesh", [ff.shapes.annulus(0.5, 1, size=0.2), ff.shapes.ball(1, size=0.3)])
 def test_refinement_keeps_a_mesh_whole_named_and_round(mesh):
     domain, rng = from_skfem(mesh), np.random.default_rng(0)
-    setting = Setting(domain, np.zeros(len(mesh.p)), np.zeros(len(domain.grid.boundary), int))
-    finer = Refinement(domain, setting.walls(None))
+    geometry = Geometry(domain, np.zeros(len(mesh.p)), np.zeros(len(domain.grid.boundary), int))
+    finer = Refinement(domain, geometry.walls(None))
     for _ in range(2):
         finer = finer.refined(rng.random(len(finer.domain.grid.cells)) < 0.2)
     grid, groups = finer.domain.grid, finer.domain.groups

@@ -6,7 +6,7 @@ from support import imbalance, unit_mesh
 
 import femflow as ff
 from femflow._fixed import fluxes
-from femflow._moving.stepper import MapStepper
+from femflow._moving.flowmap import FlowMap
 
 ENDS = {"left": ff.Value(lambda t: 1 + t), "right": ff.Flux(lambda rho: -2 * rho)}
 TERMS = ff.Diffusion() + ff.Source(lambda rho: 3 * rho)
@@ -33,14 +33,14 @@ def test_the_totals_are_the_integrals_of_their_rates():
 
 
 def test_a_leak_between_nodes_shows_on_the_fixed_mesh(monkeypatch):
-    add_gains = fluxes.add_gains
+    add_to_nodes = fluxes.add_to_nodes
 
-    def leaky(ends, conductance, carry, nodes, nu, drifts, gain):
-        add_gains(ends, conductance, carry, nodes, nu, drifts, gain)
-        gain -= 1e-6 * nodes[:, fluxes.RHO] / len(gain)
+    def leaky(ends, conductance, drift, nodes, nu, drifts, rhs):
+        add_to_nodes(ends, conductance, drift, nodes, nu, drifts, rhs)
+        rhs -= 1e-6 * nodes[:, fluxes.RHO] / len(rhs)
 
     assert imbalance(open_run()) < 1e-12
-    monkeypatch.setattr(fluxes, "add_gains", leaky)
+    monkeypatch.setattr(fluxes, "add_to_nodes", leaky)
     assert imbalance(open_run()) > 1e-8
 
 
@@ -48,7 +48,7 @@ def test_a_leak_from_cells_shows_on_the_moving_mesh(monkeypatch):
     def run():
         return ff.solve(unit_mesh(1, 0.05), TERMS, lambda x: 1 + x[0], 0.2, motion="lagrangian")
 
-    body = MapStepper._body
+    grown = FlowMap.grown
     assert imbalance(run()) < 1e-12
-    monkeypatch.setattr(MapStepper, "_body", lambda s, f, *rest: body(s, f * (1 - 1e-8), *rest))
+    monkeypatch.setattr(FlowMap, "grown", lambda flow, factors: grown(flow, factors * (1 - 1e-8)))
     assert imbalance(run()) > 1e-8

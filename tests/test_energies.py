@@ -7,8 +7,8 @@ from support import discrete, flow_map, shaken, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import barenblatt, heat_mode
-from femflow._geometry import elements
 from femflow._moving import forms
+from femflow._space import elements
 from femflow.kernels import Exponential, Gaussian, Log, Power, Radial
 
 LOCAL = {
@@ -77,7 +77,7 @@ def test_hessian(dim, name):
 def test_compiled_assembly_equals_the_weak_forms(dim):
     m = 2.5
     flow, term, at, *_ = setup(dim, ff.Diffusion(m))
-    basis, rho0 = elements.basis(flow.grid, vector=True), flow.material.profile.samples()
+    basis, rho0 = elements.basis(flow.grid, vector=True), flow.rho0.profile.samples()
     x = basis.interpolate(at.x.ravel())
     fields = forms.kinematics(x.grad)
     p = (rho0 / fields["J"]) ** m

@@ -23,15 +23,15 @@ from demos.cases import (
 )
 from demos.reference import domains
 from femflow._fixed import forms
-from femflow._fixed.flow import Flow
+from femflow._fixed.convolution import lattice_constant
 from femflow._fixed.network import Network
-from femflow._fixed.pairs import lattice_constant
-from femflow._geometry import elements
+from femflow._fixed.species import SpeciesOperator
 from femflow._geometry.domain import from_skfem
-from femflow._geometry.setting import Setting
+from femflow._space import elements
+from femflow._space.geometry import Geometry
 from femflow._stepping import linear
+from femflow._terms.equation import Equation
 from femflow._terms.mobility import Mobility
-from femflow._terms.term import Equation
 
 solve = partial(support.solve, motion="fixed")
 Log, Power = ff.kernels.Log, ff.kernels.Power
@@ -94,8 +94,8 @@ def test_the_fluxes_are_the_weak_form():
     for size in (0.1, 0.05):
         domain = from_skfem(unit_mesh(2, size))
         grid = domain.grid
-        setting, x = Setting(domain, np.zeros(2), np.zeros(len(grid.boundary))), grid.points.T
-        rho, basis, network = heat_mode(0)(x) + 1, elements.basis(grid), Network(grid)
+        geometry, x = Geometry(domain, np.zeros(2), np.zeros(len(grid.boundary))), grid.points.T
+        rho, basis, network = heat_mode(0)(x) + 1, elements.basis(grid), Network(geometry.space)
 
         def weak(potential, tensor, drift, basis=basis, rho=rho):
             fields = {"p": rho**3, "rho": rho, "potential": potential}
@@ -107,10 +107,10 @@ def test_the_fluxes_are_the_weak_form():
             }
             return -forms.transport.assemble(basis, **fields)
 
-        def gain(energy, setting=setting, network=network, rho=rho):
+        def gain(energy, geometry=geometry, network=network, rho=rho):
             equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
-            flow = Flow(setting, network, equation, 0.0, rho)
-            return flow.at(rho, flow.freeze(0.0, rho)).gain
+            flow = SpeciesOperator(network, geometry.domain.facets, equation, 0.0, rho)
+            return flow.evaluate(rho, flow.coefficients(0.0, rho)).rhs
 
         assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)
         drifting = gain(ff.Diffusion(3) + ff.Potential(r2) + ff.Drift((2, -1)))

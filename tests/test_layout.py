@@ -1,6 +1,8 @@
-"""Imports run against the flow of data, and the two rooms know nothing of each other."""
+"""Imports run against the flow of data, and the two meshes know nothing of each other."""
 
 import ast
+import graphlib
+import re
 
 import pytest
 from support import ROOT
@@ -8,6 +10,7 @@ from support import ROOT
 LAYERS = [
     {"_errors", "_compiled", "_checks", "_differences", "_progress", "_series"},
     {"_functions", "_geometry"},
+    {"_space"},
     {"_reading", "shapes", "_density", "_sums"},
     {"kernels"},
     {"_terms"},
@@ -34,3 +37,24 @@ def test_imports_run_one_way(part):
                 for name in [node.module] if node.module else [alias.name for alias in node.names]:
                     other = name.partition(".")[0]
                     assert other == own or RANK[other] < max(RANK[own], 1), f"{path} imports {name}"
+
+
+def imported(path):
+    """The modules of femflow that one imports, for its types too."""
+    for node in ast.walk(ast.parse((ROOT / "femflow" / path).read_text("utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.level:
+            place = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+            named = [place / alias.name for alias in node.names]
+            yield from {own.with_suffix(".py") for own in [*named, place] if own.name} & {*MODULES}
+
+
+def test_no_imports_run_in_a_circle():
+    graphlib.TopologicalSorter({path: set(imported(path)) for path in MODULES}).prepare()
+
+
+@pytest.mark.parametrize("part", ["_space", "_terms", "_stepping", "_moving", "_fixed", "_run"])
+def test_the_core_reaches_into_no_other_module_s_private_attributes(part):
+    for path in (ROOT / "femflow" / part).rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|fields)", node.attr):
+                assert ast.unparse(node.value) == "self", f"{path.name}: {ast.unparse(node)}"

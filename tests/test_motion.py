@@ -10,13 +10,13 @@ from support import keeps_promises, solve, unit_mesh
 import femflow as ff
 from demos.cases import barenblatt, cap, heat_mode, r2
 from demos.reference import domains, plain
-from femflow._run import omens
+from femflow._run import policy
 
 
 @pytest.fixture
 def unforeseen(monkeypatch):
     """Every run starts on the moving mesh."""
-    monkeypatch.setattr(omens, "at_start", lambda *_: None)
+    monkeypatch.setattr(policy, "at_start", lambda *_: None)
 
 
 def locking(t_end=0.3, **options):
@@ -60,7 +60,7 @@ def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen
     solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
     assert "locked near" in repr(solution) and seen == solution.history["t"][1:].tolist()
     assert plain.errors(solution.final, mesh, m, density)[0] < 1e-2
-    monkeypatch.setattr("femflow._run.simulation._HELD", 0)
+    monkeypatch.setattr("femflow._run.history._HELD", 0)
     assert handed_over_at(solution) < handed_over_at(solve(mesh, ff.Diffusion(m), density, t_end))
 
 

@@ -292,9 +292,9 @@ def test_a_hole_forms_and_its_rough_cells_do_not_speckle_the_rest():
         30 * unit**2,
         save_at=[0.01 * unit**2, 0.1 * unit**2],
     )
-    opening, final = solution.states[2:]
-    assert opening.density_at(cases.centroids(opening.mesh)) == pytest.approx(
-        opening.density, abs=0.02
+    open_boundary, final = solution.states[2:]
+    assert open_boundary.density_at(cases.centroids(open_boundary.mesh)) == pytest.approx(
+        open_boundary.density, abs=0.02
     )
     assert final.density_at([0, 0]) == 0
     points, volumes = cases.centroids(final.mesh), cases.cell_volumes(final.mesh)

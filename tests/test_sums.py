@@ -24,11 +24,15 @@ def test_sums(dim, kernel, count, decades):
     points = rng.uniform(-1, 1, (dim, count)) * 10 ** -rng.uniform(0, decades, count)
     mass = rng.uniform(0.5, 1, count)
     table = Table(
-        kernel, kernel._slope, 0.0, 1.0, {kernel.a: 1.0} if isinstance(kernel, Power) else None
+        kernel,
+        kernel.first_derivative,
+        0.0,
+        1.0,
+        {kernel.a: 1.0} if isinstance(kernel, Power) else None,
     )
     gaussians = [(1.0, kernel.width)] if isinstance(kernel, Gaussian) else None
     force = Summation(table, dim, gaussians)(points, mass)[0][1:, :200]
     offset = points[:, :200, None] - points[:, None]
     r = np.linalg.norm(offset, axis=0) + np.eye(200, count)
-    expected = (kernel._slope(r) / r * offset) @ mass
+    expected = (kernel.first_derivative(r) / r * offset) @ mass
     assert np.linalg.norm(force - expected) <= 1e-5 * np.linalg.norm(expected)

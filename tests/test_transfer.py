@@ -11,7 +11,7 @@ from femflow._density.transfer import transfer
 
 def moved(dim, size, density):
     old, new = (
-        flow_map(unit_mesh(dim, h), density, ff.Diffusion(2)).material for h in (size, 0.77 * size)
+        flow_map(unit_mesh(dim, h), density, ff.Diffusion(2)).rho0 for h in (size, 0.77 * size)
     )
     mass = (
         transfer(old.grid, old.profile, old.cell_mass, new.grid, 1.0).profile.means()

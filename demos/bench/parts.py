@@ -14,9 +14,9 @@ import femflow as ff
 from demos.bench.timing import peak_gigabytes, report, timed
 from demos.cases import L_SHAPE, cap, hump
 from demos.tables import paper as tables
-from femflow._geometry import elements
 from femflow._moving import forms
-from femflow._moving.room import MovingMesh
+from femflow._moving.method import MovingMesh
+from femflow._space import elements
 from femflow._sums import summation
 
 
@@ -32,17 +32,17 @@ def started(mesh, energy, density=hump, **options):
 
 
 def assembly():
-    stepper = started(disc(20_000), ff.Diffusion(2), boundary="free").room.stepper
-    flow, basis = stepper.flow, elements.basis(stepper.flow.grid, vector=True, midpoint=True)
-    rho0 = flow.material.profile.means()[:, None]
+    state = started(disc(20_000), ff.Diffusion(2), boundary="free").method.state
+    flow, basis = state.flow, elements.basis(state.flow.grid, vector=True, midpoint=True)
+    rho0 = flow.rho0.profile.means()[:, None]
 
     def compiled():
-        at = flow.deform(stepper.at.x)
-        stepper.energy.load(at)
-        stepper.energy.add_hessian(at, np.zeros((flow.pattern.size, 2, 2)), False)
+        at = flow.deform(state.at.x)
+        state.functionals.energy.load(at)
+        state.functionals.energy.add_hessian(at, np.zeros((flow.pattern.size, 2, 2)), False)
 
     def weak():
-        fields = forms.kinematics(basis.interpolate(stepper.at.x.ravel()).grad)
+        fields = forms.kinematics(basis.interpolate(state.at.x.ravel()).grad)
         p = (rho0 / fields["J"]) ** 2
         forms.pressure_force.assemble(basis, p=p, **fields)
         forms.pressure_hessian.assemble(basis, p=p, stiffness=2 * p, **fields)
@@ -58,20 +58,20 @@ def sums():
         ("2D Gaussian", disc(20_000), kernels.Gaussian(0.5)),
         ("3D Newtonian", ff.shapes.ball(1, size=0.135), kernels.Power(-1)),
     ]:
-        stepper = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").room.stepper
-        fast, small = timed(lambda s=stepper: s.energy.load(s.at).gradient, 2)
+        state = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").method.state
+        fast, small = timed(lambda s=state: s.functionals.energy.load(s.at).gradient, 2)
         with mock.patch.dict(summation.FAST_FROM, {2: np.inf, 3: np.inf}):
-            direct = stepper.energy.load(stepper.at).gradient
+            direct = state.functionals.energy.load(state.at).gradient
         report(
             f"{name} force: fast against direct",
             np.linalg.norm(fast - direct) / np.linalg.norm(direct),
             most=1e-5,
         )
         if len(mesh.p) == 2:
-            stepper = started(
+            state = started(
                 disc(200_000), ff.Interaction(kernel), 1.0, boundary="free"
-            ).room.stepper
-            large = timed(lambda s=stepper: s.energy.load(s.at), 3)[1]
+            ).method.state
+            large = timed(lambda s=state: s.functionals.energy.load(s.at), 3)[1]
             report(
                 f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)",
                 large / small,

@@ -190,7 +190,7 @@ def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
 
     Gives their P2 coefficients (2, C, n), and the mean square misfit round each node, (N, 2).
     """
-    d, n = grid.dim, (grid.dim + 1) * (grid.dim + 2) // 2
+    d, n = grid.cell_dim, (grid.cell_dim + 1) * (grid.cell_dim + 2) // 2
     fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))
     misfit, shape = np.zeros((len(x), 2)), np.zeros((2, len(grid.cells), n))
     in_threads(

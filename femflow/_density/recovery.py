@@ -6,14 +6,16 @@ import scipy.sparse as sp
 from .._compiled import Array
 from .._geometry import simplex
 from .._geometry.grid import Grid
-from .material import Material
 from .patches import fit_patches
 from .profile import Profile, pressure_power, sampling
+from .reference import ReferenceDensity
 
 _TRUSTED = 1.5  # the largest correction to a local fit, over that fit's misfit
 
 
-def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool = False) -> Profile:
+def recover(
+    rho0: ReferenceDensity, x: Array, *, polish: bool = True, smooth: bool = False
+) -> Profile:
     """A second-order, non-negative density on the cells with their nodes at ``x``.
 
     There are two estimates. One smooths J and keeps ρ₀, which holds a front's shape and is exact
@@ -21,31 +23,31 @@ def recover(material: Material, x: Array, *, polish: bool = True, smooth: bool =
     worn away the features of ρ₀. Round each node, the one whose data are smoother counts more,
     unless ``smooth`` asks for the second alone.
     """
-    grid = material.grid
-    points, weights = simplex.quadrature(grid.dim)
-    forward = sampling(grid.dim)[0]
+    grid = rho0.grid
+    points, weights = simplex.quadrature(grid.cell_dim)
+    forward = sampling(grid.cell_dim)[0]
     jacobian = simplex.volumes(x, grid.cells) / grid.volumes
-    samples = material.profile.samples() / jacobian[:, None]
-    peak, power = samples.max(), pressure_power(material.exponent)
+    samples = rho0.profile.samples() / jacobian[:, None]
+    peak, power = samples.max(), pressure_power(rho0.exponent)
     pressure = (samples / peak) ** (1 / power) @ weights
     log_jacobian = np.log(jacobian)
     data = np.column_stack([log_jacobian, pressure])
     shape, misfit = fit_patches(grid, x, data)
-    if polish and grid.dim > 1 and material.exponent is not None:
+    if polish and grid.cell_dim > 1 and rho0.exponent is not None:
         _match_forces(grid, x, data, shape, _TRUSTED * np.sqrt(misfit))
 
     carried = samples * np.exp(np.clip(log_jacobian[:, None] - shape[0] @ forward, -1, 1))
     highest = np.zeros(len(grid))
-    np.maximum.at(highest, grid.cells.ravel(), np.repeat(pressure, grid.dim + 1))
+    np.maximum.at(highest, grid.cells.ravel(), np.repeat(pressure, grid.cell_dim + 1))
     ceiling = 2 * highest[grid.cells].max(axis=1, keepdims=True)
     smoothed = peak * np.clip(shape[1] @ forward, 0, ceiling) ** power
 
     level = grid.gather(pressure) / np.diff(grid.stars[0])
     carried_misfit, smoothed_misfit = misfit[:, 0] * level**2, misfit[:, 1] * power**2
     trust = carried_misfit / (carried_misfit + smoothed_misfit + 1e-300)
-    share = np.ones_like(samples) if material.flat or smooth else trust[grid.cells] @ points.T
+    share = np.ones_like(samples) if rho0.flat or smooth else trust[grid.cells] @ points.T
     best = np.where(pressure[:, None] > 0, carried + share * (smoothed - carried), samples)
-    return Profile.fit(best, grid.dim, material.profile.power if not material.flat else power)
+    return Profile.fit(best, grid.cell_dim, rho0.profile.power if not rho0.flat else power)
 
 
 def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) -> None:
@@ -58,9 +60,9 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) 
     """
     from scipy.sparse.linalg import lsqr
 
-    n, d = grid.cells.shape[1], grid.dim
-    volume, slope = simplex.volumes_and_slopes(x, grid.cells)
-    weak = slope * volume[:, None, None]
+    n, d = grid.cells.shape[1], grid.cell_dim
+    volume, gradients = simplex.volumes_and_gradients(x, grid.cells)
+    weak = gradients * volume[:, None, None]
     size = np.sqrt(np.bincount(grid.cells.ravel(), (weak**2).sum(axis=2).ravel()))
     size[grid.boundary] = np.inf  # there the force is not a gradient
     rows = (d * grid.cells[:, :, None] + np.arange(d)).ravel()
@@ -83,7 +85,7 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) 
 def sloped(grid: Grid, means: Array) -> Array:
     """Samples of a linear density in each cell, from cell averages. Jumps stay jumps."""
     shape = fit_patches(grid, grid.points, np.column_stack([means, means]))[0][0]
-    rise = shape[:, : grid.dim + 1] - shape[:, : grid.dim + 1].mean(axis=1, keepdims=True)
+    rise = shape[:, : grid.cell_dim + 1] - shape[:, : grid.cell_dim + 1].mean(axis=1, keepdims=True)
     low, high = np.full(len(grid), np.inf), np.zeros(len(grid))
     np.minimum.at(low, grid.cells, means[:, None])
     np.maximum.at(high, grid.cells, means[:, None])
@@ -92,5 +94,5 @@ def sloped(grid: Grid, means: Array) -> Array:
     low[edge], high[edge] = np.maximum(low[edge] - spread, 0), high[edge] + spread
     room = np.where(rise > 0, high[grid.cells], low[grid.cells]) - means[:, None]
     keep = np.divide(room, rise, np.ones_like(rise), where=np.abs(rise) > np.abs(room))
-    rule = simplex.quadrature(grid.dim)[0]
+    rule = simplex.quadrature(grid.cell_dim)[0]
     return means[:, None] + keep.min(axis=1, keepdims=True) * rise @ rule.T

@@ -15,10 +15,10 @@ _CHUNK = 100_000  # cells at a time, which bounds memory
 
 def sample(grid: Grid, density: Density) -> Array:
     """A function's values at the quadrature points, (C, Q)."""
-    rule = simplex.quadrature(grid.dim)[0]
+    rule = simplex.quadrature(grid.cell_dim)[0]
     samples = np.empty((len(grid.cells), len(rule)))
     for start in range(0, len(samples), _CHUNK):
         points = rule @ grid.points[grid.cells[start : start + _CHUNK]]
-        values = density(points.reshape(-1, grid.dim))
+        values = density(points.reshape(-1, grid.point_dim))
         samples[start : start + _CHUNK] = values.reshape(-1, len(rule))
     return samples

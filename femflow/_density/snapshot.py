@@ -8,10 +8,11 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._geometry import simplex
-from .._geometry.setting import Setting
-from .material import Material
+from .._space.geometry import Geometry
+from .._space.space import Space
 from .profile import Profile
 from .recovery import recover
+from .reference import ReferenceDensity
 
 Velocity = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
 
@@ -41,18 +42,20 @@ class Inflow:
 
 
 class Snapshot:
-    """A ``material`` with its nodes at ``x``. ``container`` has the walls' facets, as corners.
+    """A ``rho0`` with its nodes at ``x``. ``container`` has the walls' facets, as corners.
 
     It is the sum of any species that have ``names``. ``fields`` are at the nodes.
     """
 
-    material: Material
+    rho0: ReferenceDensity
     names: tuple[str, ...] = ()
     fields: Arrays = {}
     _parts: Sequence["Snapshot"] = ()
 
-    def __init__(self, material: Material, x: Array, velocity: Velocity, container: Array) -> None:
-        self.material, self.x, self._velocity, self.container = material, x, velocity, container
+    def __init__(
+        self, rho0: ReferenceDensity, x: Array, velocity: Velocity, container: Array
+    ) -> None:
+        self.rho0, self.x, self._velocity, self.container = rho0, x, velocity, container
 
     @property
     def velocity(self) -> Array:
@@ -69,48 +72,59 @@ class Snapshot:
         return {"names": self.names, "fields": self.fields, "_parts": self._parts}
 
     @cached_property
+    def space(self) -> Space:
+        """The one that the ``fields`` are in."""
+        return Space(self.rho0.grid.moved(self.x), self.rho0.origin)
+
+    @cached_property
     def volumes(self) -> Array:
-        return simplex.volumes(self.x, self.material.grid.cells)
+        return simplex.volumes(self.x, self.rho0.grid.cells)
 
     @property
     def density(self) -> Array:
         """Each cell's mass over its volume."""
-        return self.material.cell_mass / self.volumes
+        return self.rho0.cell_mass / self.volumes
 
     @cached_property
     def profile(self) -> Profile:
         """The best estimate of the density within the cells."""
-        return recover(self.material, self.x)
+        return recover(self.rho0, self.x)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.material, self.x, self.velocity, self.container), self._labels()
+        return Snapshot, (self.rho0, self.x, self.velocity, self.container), self._labels()
 
 
-class Nodal(Snapshot):
+class NodalSnapshot(Snapshot):
     """A P1 density on the domain's own mesh."""
 
     def __init__(
-        self, setting: Setting, values: Array, velocity: Velocity, inflow: Inflow | None
+        self, geometry: Geometry, values: Array, velocity: Velocity, inflow: Inflow | None
     ) -> None:
-        self.inflow = inflow
-        self.setting, self.values, self._velocity = setting, values, velocity
-        self.x, self.container = setting.domain.grid.points, setting.container
+        self.inflow, self.space = inflow, geometry.space
+        self.geometry, self.values, self._velocity = geometry, values, velocity
+        self.x, self.container = geometry.domain.grid.points, geometry.container
 
     @cached_property
     def profile(self) -> Profile:
-        return Profile.linear(self.values[self.setting.domain.grid.cells])
+        return Profile.linear(self.geometry.space.in_cells(self.values))
 
     @cached_property
-    def material(self) -> Material:  # type: ignore[override]
-        domain = self.setting.domain
-        return Material(domain.grid, self.profile, self.setting.origin, domain.groups, None)
+    def rho0(self) -> ReferenceDensity:  # type: ignore[override]
+        domain = self.geometry.domain
+        return ReferenceDensity(
+            domain.grid, self.profile, self.geometry.origin, domain.groups, None
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Nodal, (self.setting, self.values, self.velocity, self.inflow), self._labels()
+        return (
+            NodalSnapshot,
+            (self.geometry, self.values, self.velocity, self.inflow),
+            self._labels(),
+        )
 
 
 def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snapshot:
-    """New snapshots of each species as one. Only ``Nodal`` ones can be several."""
+    """New snapshots of each species as one. Only ``NodalSnapshot`` ones can be several."""
     for k, part in enumerate(parts):
         part.names, part.fields = tuple(names[k : k + 1]), fields
     if len(parts) == 1:
@@ -122,6 +136,8 @@ def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snap
         return momentum / np.maximum(total, 1e-300)[:, None]
 
     inflows = [part.inflow for part in parts if part.inflow is not None]
-    whole = Nodal(parts[0].setting, total, velocity, Inflow.total(inflows) if inflows else None)
+    whole = NodalSnapshot(
+        parts[0].geometry, total, velocity, Inflow.total(inflows) if inflows else None
+    )
     whole.names, whole.fields, whole._parts = tuple(names), fields, parts
     return whole

@@ -40,7 +40,7 @@ def _density(shape: Array, cell: int, power: float, local: Array, d: int) -> flo
 def _in_cell(
     x: Array,
     cells: Array,
-    slope: Array,
+    gradients: Array,
     c: int,
     y: Array,
     others: Array,
@@ -54,7 +54,7 @@ def _in_cell(
         for a in range(d + 1):
             value = 1.0 * (k == 0)
             for i in range(d):
-                value += slope[c, k, i] * (y[others[e, a], i] - x[cells[c, 0], i])
+                value += gradients[c, k, i] * (y[others[e, a], i] - x[cells[c, 0], i])
             out[a, k] = value
             most = max(most, value)
         if most < 1e-12:
@@ -70,13 +70,13 @@ def _intersect(
     source: Array,
     x: Array,
     old: Array,
-    old_slope: Array,
+    old_gradients: Array,
     scale: Array,
     shape: Array,
     power: float,
     y: Array,
     new: Array,
-    new_slope: Array,
+    new_gradients: Array,
     rule: Array,
     share: Array,
     samples: Array,
@@ -100,8 +100,8 @@ def _intersect(
         for pair in range(start[c], start[c + 1]):
             e = source[pair]
             if not (
-                _in_cell(y, new, new_slope, c, x, old, e, planes, d)
-                and _in_cell(x, old, old_slope, e, y, new, c, inverse, d)
+                _in_cell(y, new, new_gradients, c, x, old, e, planes, d)
+                and _in_cell(x, old, old_gradients, e, y, new, c, inverse, d)
             ):
                 continue
             for a in range(n):
@@ -171,7 +171,7 @@ class _Overlay(NamedTuple):
 
 
 def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overlay:
-    d, count = new.dim, len(new.cells)
+    d, count = new.cell_dim, len(new.cells)
     tree = search.BoxTree(*search.bounds(old.points[old.cells]))
     target, source = tree.meeting(*search.bounds(new.points[new.cells]), expect=(3, 16, 60)[d - 1])
     start = np.searchsorted(target, np.arange(count + 1))
@@ -179,7 +179,9 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
     rule = rule + 1e-9 * (np.sqrt(np.arange(2, d + 3)) - np.sqrt(np.arange(2, d + 3)).mean())
     share, samples = np.zeros(len(source)), np.zeros((count, len(rule)))
     home, place = np.full((count, d + 1), -1), np.full((count, d + 1, d + 2), -np.inf)
-    old_slope, new_slope = (simplex.volumes_and_slopes(g.points, g.cells)[1] for g in (old, new))
+    old_gradients, new_gradients = (
+        simplex.volumes_and_gradients(g.points, g.cells)[1] for g in (old, new)
+    )
     in_threads(
         _intersect,
         count,
@@ -188,13 +190,13 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
         source,
         old.points,
         old.cells,
-        old_slope,
+        old_gradients,
         profile.scale,
         profile.shape,
         float(profile.power),
         new.points,
         new.cells,
-        new_slope,
+        new_gradients,
         rule,
         share,
         samples,
@@ -220,7 +222,7 @@ def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profi
     if old.volumes.sum() > 0.99 * new.volumes.sum():
         mass, samples = _evened(new, mass, samples, new.boundary)
     mean = mass / new.volumes
-    return Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), new.dim, profile.power, mean)
+    return Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), new.cell_dim, profile.power, mean)
 
 
 def transfer(
@@ -237,7 +239,7 @@ def transfer(
     goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
     the new nodes that are on a curved wall.
     """
-    d, weights = new.dim, simplex.quadrature(new.dim)[1]
+    d, weights = new.cell_dim, simplex.quadrature(new.cell_dim)[1]
     mass, samples, home, place = _overlay(old, profile, cell_mass, new)
     if curved is not None and len(curved):
         mass, samples = _evened(new, mass, samples, curved)
@@ -249,7 +251,7 @@ def transfer(
 
 def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array, Array]:
     """Two meshes cut different slivers off a curved wall, and its cells gain or lose O(h)."""
-    weights = simplex.quadrature(new.dim)[1]
+    weights = simplex.quadrature(new.cell_dim)[1]
     covered = (samples > 0) @ weights
     seen = samples @ weights / np.maximum(covered, 1e-9) * new.volumes
     usable = np.isin(new.cells, nodes).any(axis=1) & (np.abs(seen - mass) < 0.5 * mass)
@@ -278,7 +280,7 @@ def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
 
 
 def _mixtures(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:
-    n = new.dim + 1
+    n = new.cell_dim + 1
     place = place.reshape(-1, n + 1)
     best = np.empty(len(new), int)
     order = np.argsort(place[:, n], kind="stable")

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .fluxes import PRESSURE
-from .mixture import Blend, Mixture
+from .system import SystemOperator, SystemRates
 
 _SPIKE = 0.2  # the neighbours' mean density, over the node's own, where mass has collapsed
 _GROWN = 2.0  # the least growth of the peak in a collapse
@@ -11,32 +11,32 @@ _WEIGHTY = 0.01  # the least share of the mass in it
 _LATTICE = 3.5  # a node's stiffness times this is 4π in the plane, and less at a wall or a corner
 
 
-def collapsed(mixture: Mixture, blend: Blend) -> bool:
+def collapsed(operator: SystemOperator, rates: SystemRates) -> bool:
     """Whether a node has drawn in its neighbours' mass, and no pressure could have stopped it.
 
     A peak that is only narrower than the cells is not held together by its own attraction.
     """
-    network = mixture.network
-    weight, d = network.weight, network.grid.dim
-    for k, (flow, point) in enumerate(zip(mixture.flows, blend.points)):
-        equation, rho = flow.equation, point.rho
+    network = operator.network
+    weight, d = network.weight, network.space.cell_dim
+    for k, (species, own) in enumerate(zip(operator.species, rates.species)):
+        equation, rho = species.equation, own.rho
         drawn = equation.potentials or equation.interactions or equation.couplings
-        if not drawn or rho.max() < _GROWN * flow.scale:
+        if not drawn or rho.max() < _GROWN * species.scale:
             continue
         mass = weight * rho
         near = network.around(mass)
         spikes = near - mass <= _SPIKE * rho * (network.around(weight) - weight)
-        spikes &= (rho >= _GROWN * flow.scale) & (mass >= _WEIGHTY * mass.sum())
-        if spikes.any() and flow.pressures.exist:
+        spikes &= (rho >= _GROWN * species.scale) & (mass >= _WEIGHTY * mass.sum())
+        if spikes.any() and species.pressures.exist:
             singular = equation.singularities()
             pull = sum(c * weight ** (a / d) for a, c in singular.items()) * near**2 / 2
-            for field in mixture.fields:
-                made = network.around(weight * (field.medium.production @ blend.rho))
-                pull = pull - field.medium.sensitivity[k] * near * made / (
+            for field in operator.fields:
+                made = network.around(weight * (field.equation.production @ rates.rho))
+                pull = pull - field.equation.sensitivity[k] * near * made / (
                     _LATTICE * field.stiffness
                 )
-            spikes &= pull > d * network.around(weight * point.nodes[:, PRESSURE])
-            spikes &= equation.can_blow_up(d, flow.scale)
+            spikes &= pull > d * network.around(weight * own.nodes[:, PRESSURE])
+            spikes &= equation.can_blow_up(d, species.scale)
         if np.any(spikes):
             return True
     return False

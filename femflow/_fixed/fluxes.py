@@ -1,20 +1,23 @@
-"""The flux along an edge, and its derivatives.
+"""The flux along an edge into node i, and its derivatives:
 
-Every flux is a conductance, times a mean of the two densities, times the difference in
-μ = U′(ρ) + V + W∗ρ. So a state of constant μ is still. The mean vanishes with the density at the
+    a M m (μⱼ − μᵢ),    μ = U′(ρ) + V + W∗ρ,
+
+with the edge's conductance a, and a mean m of the two densities.
+So a state of constant μ is still. The mean vanishes with the density at the
 end where μ is higher, so only an edge of negative conductance can drain an empty node, and
 ``safeguard`` sees to that.
 
-A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ. M is a
+A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ, and the
+enthalpy h is the rest of U′. M is a
 mobility that depends on the density, or else 1; any other is in the conductances. A drift adds
-an edge's ``carry`` to the difference in μ. That array is empty if there is none.
+an edge's ``drift`` to the difference in μ. That array is empty if there is none.
 """
 
 import numpy as np
 
 from .._compiled import Array, helper, index, kernel
 
-RHO, PRESSURE, LOG, REST, FIELD, MOBILITY = range(6)
+RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY = range(6)
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
 _SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
@@ -27,7 +30,7 @@ def _bernoulli(z: float) -> float:
 
 
 @helper
-def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, carry: float) -> float:
+def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, drift: float) -> float:
     """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
 
     Where the mobility falls as a node fills, a drift into that node vanishes with it.
@@ -35,9 +38,9 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, car
     mobility = (one[i, MOBILITY] + other[j, MOBILITY]) / 2
     if not drifts:
         return mobility * (other[j, PRESSURE] - one[i, PRESSURE])
-    if carry != 0:
+    if drift != 0:
         mobility = max(mobility, 1e-200)
-        return mobility * _transport(one, i, other, j, nu, carry / mobility)
+        return mobility * _transport(one, i, other, j, nu, drift / mobility)
     flux = _transport(one, i, other, j, nu, 0.0)
     if (flux > 0) == (one[i, RHO] > other[j, RHO]):
         fuller = one[i, MOBILITY] if one[i, RHO] > other[j, RHO] else other[j, MOBILITY]
@@ -46,14 +49,14 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, car
 
 
 @helper
-def _transport(one: Array, i: int, other: Array, j: int, nu: float, carry: float) -> float:
+def _transport(one: Array, i: int, other: Array, j: int, nu: float, drift: float) -> float:
     """The mean is the one for which pressure alone gives the difference in p, as plain P1 does."""
     a, b = one[i, RHO], other[j, RHO]
     low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
     if high <= 0:
         return 0.0
-    steepness, rest = other[j, LOG] - one[i, LOG], other[j, REST] - one[i, REST]
-    own, work = nu * steepness + rest, other[j, FIELD] - one[i, FIELD] + carry
+    steepness, rest = other[j, LOG] - one[i, LOG], other[j, ENTHALPY] - one[i, ENTHALPY]
+    own, work = nu * steepness + rest, other[j, POTENTIAL] - one[i, POTENTIAL] + drift
     drop, rest, mean = own + work, rest + work, (a + b) / 2
     if high - low > _ALIKE * high and push * own > 0:
         mean = min(max(push / own, low), high)
@@ -68,38 +71,32 @@ def _transport(one: Array, i: int, other: Array, j: int, nu: float, carry: float
 
 @kernel
 def along_edges(
-    ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float, drifts: bool, out: Array
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, drifts: bool, out: Array
 ) -> None:
     """The flux along each edge into its first end."""
     for e in range(len(ends)):
-        i, j, c = index(ends[e, 0]), index(ends[e, 1]), carry[e] if len(carry) else 0.0
+        i, j, c = index(ends[e, 0]), index(ends[e, 1]), drift[e] if len(drift) else 0.0
         out[e] = conductance[e] * _flux(nodes, i, nodes, j, nu, drifts, c)
 
 
 @kernel
-def add_gains(
-    ends: Array,
-    conductance: Array,
-    carry: Array,
-    nodes: Array,
-    nu: float,
-    drifts: bool,
-    gain: Array,
+def add_to_nodes(
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, drifts: bool, rhs: Array
 ) -> None:
-    """The rate at which each node's mass grows."""
+    """Add to ``rhs`` the rate at which each node gains mass along its edges."""
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        a, c = conductance[e], carry[e] if len(carry) else 0.0
+        a, c = conductance[e], drift[e] if len(drift) else 0.0
         flow = a * _flux(nodes, i, nodes, j, nu, drifts, c) if a != 0 else 0.0
-        gain[i] += flow
-        gain[j] -= flow
+        rhs[i] += flow
+        rhs[j] -= flow
 
 
 @kernel
-def add_slopes(
+def add_secants(
     ends: Array,
     conductance: Array,
-    carry: Array,
+    drift: Array,
     nodes: Array,
     nu: float,
     drifts: bool,
@@ -109,22 +106,22 @@ def add_slopes(
     diagonal: Array,
     matrix: Array,
 ) -> None:
-    """Minus the secants of the gains, by columns, as each node in turn takes its row of ``moved``,
+    """Minus the secants of those rates, by columns, as each node in turn takes its row of ``moved``,
     which a ``step`` in one unknown has brought about.
 
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        a, c = conductance[e], carry[e] if len(carry) else 0.0
+        a, c = conductance[e], drift[e] if len(drift) else 0.0
         if a == 0:
             continue
         flow = _flux(nodes, i, nodes, j, nu, drifts, c)
-        slope = a * (_flux(moved, i, nodes, j, nu, drifts, c) - flow)
-        slope /= step[i]
-        matrix[diagonal[i]] -= slope
-        matrix[entries[e, 0]] += slope
-        slope = a * (_flux(nodes, i, moved, j, nu, drifts, c) - flow)
-        slope /= step[j]
-        matrix[diagonal[j]] += slope
-        matrix[entries[e, 1]] -= slope
+        secant = a * (_flux(moved, i, nodes, j, nu, drifts, c) - flow)
+        secant /= step[i]
+        matrix[diagonal[i]] -= secant
+        matrix[entries[e, 0]] += secant
+        secant = a * (_flux(nodes, i, moved, j, nu, drifts, c) - flow)
+        secant /= step[j]
+        matrix[diagonal[j]] += secant
+        matrix[entries[e, 1]] -= secant

@@ -6,9 +6,7 @@ import numpy as np
 
 from .._compiled import Array, index, kernel
 from .._geometry import simplex
-from .._geometry.elements import gradient_matrices, value_matrices
-from .._geometry.grid import Grid
-from .._geometry.pattern import Pattern
+from .._space.space import Space
 from . import forms
 
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
@@ -42,6 +40,7 @@ def _fill(start: Array, column: Array, mass: Array) -> None:
 
 @kernel
 def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
+    """At each node, the highest of ``values`` over it and its neighbours."""
     for node in range(len(values)):
         most = values[node]
         for k in range(index(start[node]), index(start[node + 1])):
@@ -52,6 +51,7 @@ def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
 
 @kernel
 def _roughness(ends: Array, conductance: Array, share: Array, rho: Array) -> float:
+    """Σ shareᵢ |(K ρ)ᵢ|, with the stiffness matrix K."""
     bend, change = np.zeros(len(rho)), 0.0
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
@@ -65,6 +65,7 @@ def _roughness(ends: Array, conductance: Array, share: Array, rho: Array) -> flo
 
 @kernel
 def _peak(cells: Array, rho: Array) -> float:
+    """The highest of the cells' means."""
     most = 0.0
     for c in range(len(cells)):
         total = 0.0
@@ -82,27 +83,25 @@ class Network:
     first and of its second end.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        self.grid, self.pattern = grid, Pattern(grid)
-        pattern = self.pattern
-        self.weight = grid.gather(grid.volumes) / (grid.dim + 1)
-        self._whole = not grid.components.any()
+    def __init__(self, space: Space) -> None:
+        self.space, self.pattern, self.weight = space, space.pattern, space.weights
+        pattern, self._whole = space.pattern, not space.components.any()
         mirror = np.empty(pattern.size, np.int32)
         mirror[pattern.slot] = pattern.slot.transpose(0, 2, 1)
         upper = np.flatnonzero(pattern.row < pattern.column).astype(np.int32)
         self.entries = np.column_stack([upper, mirror[upper]])
         self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
-        self.conductance = self.conductances(gradient_matrices(forms.stiffness, grid))
+        self.conductance = self.conductances(space.gradient_matrices(forms.stiffness))
 
     @cached_property
     def coupling(self) -> Array:
         """Each edge's entry in the true mass matrix."""
-        grid = self.grid
-        ones = np.ones((len(grid.cells), len(simplex.quadrature(grid.dim)[1])))
-        return self.pattern.assemble(value_matrices(forms.mass, grid, ones))[self.entries[:, 0]]
+        space = self.space
+        ones = np.ones((len(space.measure), len(simplex.quadrature(space.cell_dim)[1])))
+        return self.pattern.assemble(space.value_matrices(forms.mass, ones))[self.entries[:, 0]]
 
     def conductances(self, local: Array) -> Array:
-        """From each cell's stiffness matrix."""
+        """Each edge's, from the cells' stiffness matrices."""
         stiffness = self.pattern.assemble(local)
         least = _RIGHT_ANGLE * stiffness[self.pattern.diagonal][self.ends].min(axis=1)
         entries = stiffness[self.entries[:, 0]]
@@ -112,7 +111,7 @@ class Network:
         """The mass in each piece of the mesh."""
         if self._whole:
             return (self.weight * rho).sum(keepdims=True)
-        return np.bincount(self.grid.components, self.weight * rho)
+        return np.bincount(self.space.components, self.weight * rho)
 
     def scaled(self, rho: Array, masses: Array) -> tuple[Array, float]:
         """``rho``, with each piece of the mesh scaled to hold its own mass, and what that adds."""
@@ -121,17 +120,17 @@ class Network:
             return rho * (wanted / max(own, 1e-300)), abs(wanted - own)
         held = self.masses(rho)
         factors = masses / np.maximum(held, 1e-300)
-        return rho * factors[self.grid.components], float(np.abs(masses - held).sum())
+        return rho * factors[self.space.components], float(np.abs(masses - held).sum())
 
-    def filled(self, rho: Array, pinned: Array) -> Array:
-        """``rho`` with each negative value filled from the nearest nodes but the ``pinned``."""
+    def filled(self, rho: Array, dirichlet: Array) -> Array:
+        """``rho`` with each negative value filled from the nearest nodes but the ``dirichlet``."""
         if rho.min() >= 0:
             return rho
         mass = self.weight * rho
-        mass[pinned] = 0
+        mass[dirichlet] = 0
         _fill(self.pattern.start, self.pattern.column, mass)
         filled = mass / self.weight
-        filled[pinned] = rho[pinned]
+        filled[dirichlet] = rho[dirichlet]
         return filled
 
     def highest(self, values: Array) -> Array:
@@ -146,7 +145,7 @@ class Network:
 
     def peak(self, rho: Array) -> float:
         """The highest of the cells' means."""
-        return _peak(self.grid.cells, rho)
+        return _peak(self.space.cell_unknowns, rho)
 
     def roughness(self, rho: Array) -> float:
         """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""
@@ -155,9 +154,12 @@ class Network:
 
     @cached_property
     def _share(self) -> Array:
+        """Each node's weight over the sum of its conductances' sizes."""
         return self.weight / np.bincount(self.ends.ravel(), np.abs(self.conductance).repeat(2))
 
     def net(self, flow: Array) -> Array:
         """What each node gains, when ``flow`` goes along each edge into its first end."""
         first, second = self.ends.T
-        return np.bincount(first, flow, len(self.grid)) - np.bincount(second, flow, len(self.grid))
+        return np.bincount(first, flow, len(self.space)) - np.bincount(
+            second, flow, len(self.space)
+        )

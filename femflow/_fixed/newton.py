@@ -1,8 +1,8 @@
-"""Newton's method for one step on a fixed mesh: rate × weight × (ρ − anchor) = gain(ρ).
+"""Newton's method for one step on the fixed mesh: σ w (ρ − a) = g(ρ).
 
 It is semismooth: a node that ``safeguard`` finds dry has what it withholds as its unknown. A
-factor is kept for as long as it serves, from step to step. Anderson's mixing makes up for its age,
-and for the dense part that an interaction adds.
+factor is kept for as long as it serves, from step to step. Anderson's mixing (J. ACM 12, 1965)
+makes up for its age, and for the dense part that an interaction adds.
 
 The total rates of production and of inflow are evaluated at each iterate, and take the same linear
 correction as the density. What an edge takes from one node it gives to another, in the residual
@@ -11,36 +11,32 @@ is from convergence, and so does any mixture of them.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array
-from .._stepping.linear import Solve, Unsymmetric
-from .._stepping.stepper import StepFailed
+from .._stepping.discretisation import SolveTolerance, StepFailed
+from .._stepping.factors import Factor, FactorCache
+from .._stepping.linear import Solve, Unsymmetric, factorization_cost
+from .._stepping.work import Work
 from . import safeguard
-from .mixture import Blend, Jacobian, Mixture
+from .jacobian import Jacobian, jacobian
+from .system import SystemOperator, SystemRates
 
-_ITERATIONS = 40
-_MEMORY = 6  # iterates that are mixed
 _STEP = 1e-6  # of a difference, over the densities round the node
-_SLOW = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
-_LOCAL = 1e-3  # the largest last correction at any one node, however small, over the peak
-_FLOOR = 1e-14  # a correction this small is round-off
+_ROUNDING = 1e-14  # a relative correction this small is round-off
 
 
-@dataclass
-class Factor:
-    """A factored matrix. It is kept with its ``jacobian``, so that a stored run can rebuild it.
+class StepEquation(NamedTuple):
+    """σ w (ρ − a) = g(ρ), from the densities ``start``. Errors are shares of the ``masses``."""
 
-    ``solve`` takes a load for each species, and gives their moves and then the stiff fields'.
-    """
-
-    solve: Solve
-    jacobian: Jacobian
-    rate: float
-    wasted: int = 0  # the iterations that a fresh one would have saved
+    evaluate: Callable[[Array], SystemRates]
+    shift: float
+    anchor: Array
+    start: Array
+    masses: Array
 
 
 class Solved(NamedTuple):
@@ -51,192 +47,231 @@ class Solved(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A ``move`` of the unknowns, the ``unknown`` that it leads to, and what that stands for."""
+    """A ``move`` of the unknowns, its ``size``, the ``unknown`` that it leads to, and its meaning."""
 
     move: Array
+    size: float
     unknown: Array
     solved: Solved
 
 
+@dataclass
+class _Iteration:
+    """The iterations with one ``factor``: their ``count``, and the last few ``corrections``.
+
+    ``distance`` is how far the pressure has changed, relatively, since the matrix was made.
+    """
+
+    factor: Factor
+    distance: float = 0.0
+    count: int = 0
+    corrections: list[Correction] = field(default_factory=list)
+
+
+@dataclass
 class Newton:
-    def __init__(self, mixture: Mixture) -> None:
-        self.mixture, self.network = mixture, mixture.network
-        self.solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
-        self.factor: Factor | None = None
+    """The iteration's settings, and the ``factors`` that it keeps."""
 
-    def _solver(self, width: int, first: int = 0) -> Unsymmetric:
-        if (width, first) not in self.solvers:
-            self.solvers[width, first] = Unsymmetric(self.network.grid, self.network.pattern, width)
-        return self.solvers[width, first]
+    operator: SystemOperator
+    work: Work
+    most_iterations: int = 40  # after which a shorter step is the cheaper way on
+    memory: int = 6  # the iterates that are mixed; more make the least squares ill-conditioned
+    slow: float = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
+    outdated: float = 0.01  # the distance under which a new factor would be much the same
+    local: float = 1e-3  # the largest last correction at any one node, however small, over the peak
 
-    def use(self, jacobian: Jacobian, rate: float, wasted: int = 0) -> Factor:
-        """Factor a matrix. The fields' own equations have no residual."""
-        self.factor, values = None, jacobian.values
+    def __post_init__(self) -> None:
+        self.space, self.factors = self.operator.space, FactorCache(self._factorize)
+        self._solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
+
+    def _factor_block(self, values: Array, width: int, first: int) -> Solve | None:
+        if (width, first) not in self._solvers:
+            self._solvers[width, first] = Unsymmetric(self.space, width)
+        self.work.factorized(factorization_cost(self.space, width))
+        return self._solvers[width, first].factor(values)
+
+    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
+        """A solve that takes each species' load, and gives their moves and then the stiff fields'."""
+        values = matrix["values"]
         if values.ndim == 2:
-            parts = [self._solver(1, k).factor(own) for k, own in enumerate(values)]
-        else:
-            parts = [self._solver(len(values)).factor(values)]
-        solves = [part for part in parts if part is not None]
-        if len(solves) < len(parts):
-            raise StepFailed("the step's matrix was singular")
+            parts = [self._factor_block(own, 1, k) for k, own in enumerate(values)]
+            if len(solves := [part for part in parts if part is not None]) < len(parts):
+                return None
+            return lambda load: np.array([solve(row) for solve, row in zip(solves, load)])
+        if (coupled := self._factor_block(values, len(values), 0)) is None:
+            return None
+        return lambda load: coupled(np.pad(load, ((0, len(values) - len(load)), (0, 0))))
 
-        def solve(load: Array) -> Array:
-            if values.ndim == 2:
-                return np.array([own(row) for own, row in zip(solves, load)])
-            return solves[0](np.pad(load, ((0, len(values) - len(load)), (0, 0))))
-
-        self.factor = Factor(solve, jacobian, rate, wasted)
-        return self.factor
-
-    def refactor(self, point: Blend, rate: float, anchor: Array) -> Factor:
-        """An empty node has no slope, so its secant runs to its neighbours' level.
+    def _refactor(self, equation: StepEquation, rates: SystemRates) -> Factor:
+        """Under degenerate diffusion p′(0) = 0, so an empty node's secant runs to its neighbours'.
 
         It stops short of that at the rise that would make up the node's own residual.
         """
-        self.factor, mixture = None, self.mixture
-        highest = np.array([self.network.highest(own) for own in point.rho])
+        self.factors.current, operator, shift = None, self.operator, equation.shift
+        highest = np.array([operator.network.highest(own) for own in rates.rho])
         # A smaller step would be lost in the rounding of what the other terms add.
-        alone = len(highest) == 1 and mixture.system.keeps_mass and not mixture.fields
-        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * mixture.scales)
-        rise = point.gain / (rate * self.network.weight) - (point.rho - anchor)
-        rise = np.minimum(rise, highest - point.rho)
-        steep = [[not flow.pressures.linear] for flow in mixture.flows]
-        return self.use(mixture.jacobian(point, rate, np.maximum(step, rise * steep)), rate)
+        alone = len(highest) == 1 and operator.system.keeps_mass and not operator.fields
+        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * operator.scales)
+        rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
+        rise = np.minimum(rise, highest - rates.rho)
+        degenerate = [[not own.pressures.linear] for own in operator.species]
+        matrix = jacobian(operator, rates, shift, np.maximum(step, rise * degenerate))
+        if (factor := self.factors.renew(matrix._asdict(), shift)) is None:
+            raise StepFailed("the step's matrix was singular")
+        return factor
 
-    def _usable(self, rate: float) -> Factor | None:
-        factor, cheap = self.factor, self.network.grid.dim == 1
-        if factor is None or cheap:
+    def _inherited(self, shift: float) -> Factor | None:
+        """The last step's factor, unless a new one costs next to nothing."""
+        factor = self.factors.reusable(shift)
+        if factor is None or self.space.cell_dim == 1:
             return None
-        if factor.jacobian.values.ndim == 2 and self._solver(1).iterative:
-            return None
-        return factor if factor.wasted < 12 and 0.6 < rate / factor.rate < 1.7 else None
+        iterative = factor.matrix["values"].ndim == 2 and self._solvers[1, 0].iterative
+        return None if iterative else factor
 
-    def _guarded(self, point: Blend, rate: float, anchor: Array) -> Blend:
-        """With the rates that are left, once the nodes that would go negative have withheld."""
-        if point.rho.min() > 0:
-            return point
-        stock = rate * self.network.weight * anchor
-        return self.mixture.withheld(point, self.mixture.shortfall(point, stock))
+    def _guarded(self, equation: StepEquation, rates: SystemRates) -> SystemRates:
+        """The rates that are left, once the nodes that would go negative have withheld."""
+        if rates.rho.min() > 0:
+            return rates
+        return self.operator.guarded(rates, equation.shift * self.space.weights * equation.anchor)
 
-    def _correction(self, factor: Factor, point: Blend, rate: float, anchor: Array) -> Correction:
-        """An older factor stands for the matrix that is ``rate`` over its own times as large."""
-        inertia, jacobian, scaling = rate * self.network.weight, factor.jacobian, factor.rate / rate
-        rho = unknown = point.rho
-        if any(own.withholding for own in point.points):
+    def _correction(self, equation: StepEquation, rates: SystemRates, factor: Factor) -> Correction:
+        """A factor of another shift stands for its matrix, scaled by the ratio of the shifts."""
+        inertia, scaling = equation.shift * self.space.weights, factor.shift / equation.shift
+        matrix, dirichlet = Jacobian(**factor.matrix), self.operator.dirichlet
+        rho = unknown = rates.rho
+        if rates.is_guarded:
             debts = [
-                own.withholding.debt if own.withholding else 0 * inertia for own in point.points
+                own.withholding.debt if own.withholding else 0 * inertia for own in rates.species
             ]
-            diagonal = np.abs(jacobian.diagonal(self.network.pattern.diagonal))
-            unknown = rho - point.shortfall * scaling / diagonal
-            unknown.flat[self.mixture.pinned] = rho.flat[self.mixture.pinned]
+            diagonal = np.abs(matrix.diagonal(self.space.pattern.diagonal))
+            unknown = rho - rates.shortfall * scaling / diagonal
+            unknown.flat[dirichlet] = rho.flat[dirichlet]
             rho = rho - np.array(debts) / inertia
-        residual, totals = point.gain - inertia * (rho - anchor), point.totals
-        totals[1] -= residual.flat[self.mixture.pinned].sum()  # the boundary makes that up
-        residual.flat[self.mixture.pinned] = 0
+        residual, totals = rates.rhs - inertia * (rho - equation.anchor), rates.totals
+        totals[1] -= residual.flat[dirichlet].sum()  # the boundary makes that up
+        residual.flat[dirichlet] = 0
         moves = factor.solve(residual * scaling)
         move = moves[: len(rho)]
-        move.flat[self.mixture.pinned] = 0
-        if not self.mixture.system.keeps_mass:
-            totals += np.einsum("ktn,kn->t", jacobian.totals, moves) / scaling
-        return Correction(move, unknown + move, Solved(rho + move * ~jacobian.dry, totals))
+        move.flat[dirichlet] = 0
+        if not self.operator.system.keeps_mass:
+            totals += np.einsum("ktn,kn->t", matrix.totals, moves) / scaling
+        size = self._size(equation, move)
+        return Correction(move, size, unknown + move, Solved(rho + move * ~matrix.dry, totals))
 
-    def linearised(self, point: Blend, rate: float, anchor: Array) -> Solved:
-        """The result of one linear solve about ``point``."""
-        point = self._guarded(point, rate, anchor)
-        correction = self._correction(self.refactor(point, rate, anchor), point, rate, anchor)
-        return self._emptied(point, correction.solved, correction.unknown, rate)
+    def _size(self, equation: StepEquation, change: Array) -> float:
+        """Σ ‖change‖₁ / mass, over the species."""
+        return float((np.abs(change) @ self.space.weights / equation.masses).sum())
 
-    def _emptied(self, point: Blend, solved: Solved, unknown: Array, rate: float) -> Solved:
-        if not any(own.withholding for own in point.points):
-            return solved
-        parts = map(safeguard.emptied, self.mixture.flows, point.points, solved.rho, unknown <= 0)
-        rho, masses = (np.array(part) for part in zip(*parts))
-        return Solved(rho, solved.totals + rate * masses.sum(axis=0))
+    def linearised(self, equation: StepEquation, about: Array) -> Solved:
+        """The result of one linear solve, about these densities."""
+        rates = self._guarded(equation, equation.evaluate(about))
+        correction = self._correction(equation, rates, self._refactor(equation, rates))
+        return self._emptied(equation, rates, correction.solved, correction.unknown)
 
-    def solve(
-        self,
-        evaluate: Callable[[Array], Blend],
-        rate: float,
-        anchor: Array,
-        start: Array,
-        guess: Array,
-        goal: tuple[float, float],
-        masses: Array,
+    def _emptied(
+        self, equation: StepEquation, rates: SystemRates, solved: Solved, unknown: Array
     ) -> Solved:
-        """Iterate until the error is under ``goal``: absolute, and relative to the step.
+        """With exactly zero at the dry nodes, whose ``unknown`` is negative."""
+        if not rates.is_guarded:
+            return solved
+        parts = map(
+            safeguard.emptied, self.operator.species, rates.species, solved.rho, unknown <= 0
+        )
+        rho, masses = (np.array(part) for part in zip(*parts))
+        return Solved(rho, solved.totals + equation.shift * masses.sum(axis=0))
 
-        Errors are shares of each species' entry in ``masses``. ``guess`` has the pinned values.
-        """
-        weight, flows = self.network.weight, self.mixture.flows
-        share, least = weight / masses[:, None], masses / weight.sum()
-        peaks, root = np.maximum(start.max(axis=1), least).tolist(), np.sqrt(share)
-        exponents = [flow.pressures.exponent(peak) for flow, peak in zip(flows, peaks)]
-        point = self._towards(evaluate, start, guess, exponents, least)
-        factor = old = self._usable(rate)
-        tried: list[Correction] = []
-        previous, since, drift = np.inf, 0, np.inf if old else 0.0
-        for _ in range(_ITERATIONS):
-            rho, point = point.rho, self._guarded(point, rate, anchor)
-            if factor is not None:
-                latest = self._correction(factor, point, rate, anchor)
-                size = float(np.vdot(share, np.abs(latest.move)))
-                slow = size > _SLOW * previous and size > _FLOOR
-                changed = slow and (factor.jacobian.dry != (point.shortfall > 0)).any()
-            if factor is None or not np.isfinite(size) or (slow and (drift > 0.01 or changed)):
-                factor = None  # its memory is wanted for the next
-                factor = self.refactor(point, rate, anchor)
-                latest, tried, since, drift = (
-                    self._correction(factor, point, rate, anchor),
-                    [],
-                    0,
-                    0.0,
-                )
-                size = float(np.vdot(share, np.abs(latest.move)))
-            tried = [*tried[1 - _MEMORY :], latest]
-            weights = _anderson_weights([(own.move * root).ravel() for own in tried])
-            mixed = _mixed([own.unknown for own in tried], weights)
-            change = float(np.vdot(share, np.abs(np.maximum(mixed, 0) - start)))
-            contraction = min(size / previous, 0.9) if since else 0.5
-            local = np.abs(latest.move).max(axis=1) / np.maximum(rho.max(axis=1), least)
-            left = size * max(contraction / (1 - contraction), 0.1)
-            small = left <= min(goal[0], goal[1] * change)
-            # Noise in the forces can stop the iteration short of its goal, and harmlessly.
-            stalled = since >= 3 and contraction > 0.8 and size <= goal[0] / 10
-            if size < _FLOOR or (local.max() < _LOCAL and (small or stalled) and previous < np.inf):
-                factor.wasted += max(0, since - 1) if factor is old else 0
-                parts = zip(*(own.solved for own in tried))
-                solved = Solved(*(_mixed(part, weights) for part in parts))
-                return self._emptied(point, solved, mixed, rate)
-            point = self._towards(evaluate, rho, mixed, exponents, least)
-            previous, since, drift = size, since + 1, drift + max(exponents) * float(local.max())
+    def solve(self, equation: StepEquation, guess: Array, tolerance: SolveTolerance) -> Solved:
+        """Iterate from ``guess``, which has the Dirichlet values."""
+        weights = self.space.weights
+        means, root = equation.masses / weights.sum(), np.sqrt(weights / equation.masses[:, None])
+        peaks = np.maximum(equation.start.max(axis=1), means).tolist()
+        exponents = [own.pressures.exponent(p) for own, p in zip(self.operator.species, peaks)]
+        rates = self._damped_move(equation, equation.start, guess, exponents)
+        inherited = self._inherited(equation.shift)
+        iteration, previous = inherited and _Iteration(inherited, np.inf), np.inf
+        for _ in range(self.most_iterations):
+            rates = self._guarded(equation, rates)
+            latest = iteration and self._correction(equation, rates, iteration.factor)
+            if not (
+                iteration and latest and self._still_serves(iteration, latest, rates, previous)
+            ):
+                iteration = None  # its memory is wanted for the next
+                iteration = _Iteration(self._refactor(equation, rates))
+                latest = self._correction(equation, rates, iteration.factor)
+            corrections = iteration.corrections = [
+                *iteration.corrections[1 - self.memory :],
+                latest,
+            ]
+            shares = _anderson_shares([(own.move * root).ravel() for own in corrections])
+            mixed = _mixed([own.unknown for own in corrections], shares)
+            local = (
+                np.abs(latest.move).max(axis=1) / np.maximum(rates.rho.max(axis=1), means)
+            ).max()
+            change = self._size(equation, np.maximum(mixed, 0) - equation.start)
+            goal = min(tolerance.absolute, tolerance.relative * change)
+            if self._has_converged(iteration, previous, local, goal, tolerance.absolute):
+                if iteration.factor is inherited:
+                    iteration.factor.wasted += max(0, iteration.count - 1)
+                parts = zip(*(own.solved for own in corrections))
+                solved = Solved(*(_mixed(part, shares) for part in parts))
+                return self._emptied(equation, rates, solved, mixed)
+            rates, previous = self._damped_move(equation, rates.rho, mixed, exponents), latest.size
+            iteration.count += 1
+            iteration.distance += max(exponents) * float(local)
         raise StepFailed("Newton's method did not converge")
 
-    def _towards(
-        self,
-        evaluate: Callable[[Array], Blend],
-        rho: Array,
-        wanted: Array,
-        exponents: list[float],
-        least: Array,
-    ) -> Blend:
-        """As much of the way to what is ``wanted`` as a stiff pressure or a barrier allows."""
-        target = np.maximum(wanted, 0)
-        for flow, own, aim, exponent, low in zip(self.mixture.flows, rho, target, exponents, least):
-            pressures, peak, pins = flow.pressures, max(own.max(), low), aim[flow.pinned]
-            anywhere = pressures.spreads or not pressures.exist or flow.equation.sources
-            reach = peak if anywhere else self.network.highest(own) + 1e-2 * peak
-            np.minimum(aim, reach * (1 + 2 / exponent), out=aim)
-            aim[flow.pinned] = pins
+    def _still_serves(
+        self, iteration: _Iteration, latest: Correction, rates: SystemRates, previous: float
+    ) -> bool:
+        """A factor does, unless the iteration is slow and a new matrix would be different."""
+        if not np.isfinite(latest.size):
+            return False
+        if latest.size <= max(self.slow * previous, _ROUNDING):
+            return True
+        same_nodes_dry = (iteration.factor.matrix["dry"] == (rates.shortfall > 0)).all()
+        return bool(iteration.distance <= self.outdated and same_nodes_dry)
+
+    def _has_converged(
+        self, iteration: _Iteration, previous: float, local: float, goal: float, absolute: float
+    ) -> bool:
+        """With the contraction θ, the error that is left is about θ / (1 − θ) of the correction.
+
+        Noise in g can stop the iteration short of a relative goal, and harmlessly.
+        """
+        size = iteration.corrections[-1].size
+        if size < _ROUNDING:
+            return True
+        if local >= self.local or previous == np.inf:
+            return False
+        contraction = min(size / previous, 0.9) if iteration.count else 0.5
+        stalled = iteration.count >= 3 and contraction > 0.8 and size <= absolute / 10
+        return stalled or size * max(contraction / (1 - contraction), 0.1) <= goal
+
+    def _damped_move(
+        self, equation: StepEquation, rho: Array, wanted: Array, exponents: list[float]
+    ) -> SystemRates:
+        """The rates at as much of the way to what is ``wanted`` as the pressure allows.
+
+        Under p ~ ρ^m a density may rise by the factor 1 + 2/m above those that could feed it,
+        which raises the pressure by under e². Nodes past a barrier in U go half the way back.
+        """
+        target, means = np.maximum(wanted, 0), equation.masses / self.space.weights.sum()
+        for species, own, aim, m, mean in zip(self.operator.species, rho, target, exponents, means):
+            pressures, peak, given = species.pressures, max(own.max(), mean), aim[species.dirichlet]
+            anywhere = pressures.spreads or not pressures.exist or species.equation.sources
+            reach = peak if anywhere else self.operator.network.highest(own) + 1e-2 * peak
+            np.minimum(aim, reach * (1 + 2 / m), out=aim)
+            aim[species.dirichlet] = given
         for _ in range(12):
-            point = evaluate(target)
-            if np.isfinite(point.gain.sum()):
-                return point
-            good = [np.isfinite(own.nodes).all(axis=1) for own in point.points]
+            rates = equation.evaluate(target)
+            if np.isfinite(rates.rhs.sum()):
+                return rates
+            good = [np.isfinite(own.nodes).all(axis=1) for own in rates.species]
             target = np.where(good, target, (rho + target) / 2)
         raise StepFailed("the energy or its gradient was not finite")
 
 
-def _anderson_weights(moves: list[Array]) -> Array:
+def _anderson_shares(moves: list[Array]) -> Array:
     """Of the iterates before the last, in the mixture of all that has the least correction."""
     if len(moves) == 1:
         return np.empty(0)
@@ -249,8 +284,9 @@ def _anderson_weights(moves: list[Array]) -> Array:
     return np.linalg.solve(gram, changes @ moves[-1] / size) / size
 
 
-def _mixed(iterates: Sequence[Array], weights: Array) -> Array:
+def _mixed(iterates: Sequence[Array], shares: Array) -> Array:
+    """The last of the ``iterates``, moved by these shares towards each of the others."""
     latest = mixed = iterates[-1]
-    for weight, other in zip(weights, iterates):
-        mixed = mixed + weight * (other - latest)
+    for share, other in zip(shares, iterates):
+        mixed = mixed + share * (other - latest)
     return mixed

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compiled import Array
-from .._terms.internal import Diffusion, Law
-from .fluxes import LOG, MOBILITY, PRESSURE, REST, RHO
+from .._terms.internal import Diffusion, PressureLaw
+from .fluxes import ENTHALPY, LOG, MOBILITY, PRESSURE, RHO
 
 _DRY = 1e-14  # of the scale; below it fast diffusion is linear, or its slope would be infinite
 
@@ -18,11 +18,13 @@ class Pressures:
     is not asked about densities below its ``faintest``: there, p is taken to be linear.
     """
 
-    def __init__(self, laws: Sequence[Law], scale: float) -> None:
+    def __init__(self, laws: Sequence[PressureLaw], scale: float) -> None:
         self.powers = [law for law in laws if isinstance(law, Diffusion) and law.nu]
         self.dry = _DRY * scale
         self.nu = sum((law.nu for law in self.powers if law.m == 1), 0.0)
-        self.others: list[tuple[Law, float, float]] = []  # each with its floor and its share of nu
+        self.others: list[
+            tuple[PressureLaw, float, float]
+        ] = []  # each with its floor and its share of nu
         for law in laws:
             if not isinstance(law, Diffusion):
                 floor = law.faintest * scale
@@ -45,13 +47,13 @@ class Pressures:
             specific = power.nu * wet ** (power.m - 1) if power.m != 1 else power.nu
             nodes[:, PRESSURE] += specific * rho
             if drifts and power.m != 1:
-                nodes[:, REST] += power.m / (power.m - 1) * specific
+                nodes[:, ENTHALPY] += power.m / (power.m - 1) * specific
         for law, floor, nu in self.others:
             wet = np.maximum(rho, floor)
             specific = law.pressure(wet) / wet
             nodes[:, PRESSURE] += specific * rho
             if drifts:
-                nodes[:, REST] += law.specific(wet) + specific - nu * np.log(wet)
+                nodes[:, ENTHALPY] += law.specific(wet) + specific - nu * np.log(wet)
         return nodes
 
     def energy(self, rho: Array) -> Array:

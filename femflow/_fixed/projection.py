@@ -4,7 +4,6 @@ import numpy as np
 
 from .._compiled import Array
 from .._density.profile import Profile
-from .._geometry import simplex
 from .network import Network
 
 _SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
@@ -14,15 +13,12 @@ _FAITHFUL = 0.02  # the share of the mass that interpolation may put at the wron
 
 def lumped(network: Network, profile: Profile) -> Array:
     """Each hat function's share of the mass. It blurs by O(h²), and so never raises ∫U(ρ)."""
-    grid = network.grid
-    rule, weights = simplex.quadrature(grid.dim)
-    shares = profile.samples() @ (weights[:, None] * rule) * grid.volumes[:, None]
-    return np.bincount(grid.cells.ravel(), shares.ravel(), len(grid)) / network.weight
+    return network.space.load(profile.samples()) / network.weight
 
 
 def sharp(network: Network, profile: Profile) -> Array:
     """The L² projection, as far as exchanges along edges reach it without a new extremum."""
-    grid, weight, coupling = network.grid, network.weight, network.coupling
+    cells, weight, coupling = network.space.cell_unknowns, network.weight, network.coupling
     first, second = network.ends.T
     rho = best = lumped(network, profile)
     for _ in range(_SWEEPS):
@@ -30,17 +26,17 @@ def sharp(network: Network, profile: Profile) -> Array:
         best = rho + network.net(wanted) / weight
     samples, corners = profile.samples(), profile.corners()
     low, high = rho.copy(), rho.copy()
-    np.minimum.at(low, grid.cells, np.minimum(samples.min(axis=1)[:, None], corners))
-    np.maximum.at(high, grid.cells, np.maximum(samples.max(axis=1)[:, None], corners))
+    np.minimum.at(low, cells, np.minimum(samples.min(axis=1)[:, None], corners))
+    np.maximum.at(high, cells, np.maximum(samples.max(axis=1)[:, None], corners))
     for _ in range(_PASSES):  # Zalesak's limiter
         taker, giver = np.where(wanted > 0, first, second), np.where(wanted > 0, second, first)
-        room = [
+        limit = [
             np.clip(
                 weight * gap / np.maximum(np.bincount(end, abs(wanted), len(rho)), 1e-300), 0, 1
             )
             for gap, end in ((high - rho, taker), (rho - low, giver))
         ]
-        flow = wanted * np.minimum(room[0][taker], room[1][giver])
+        flow = wanted * np.minimum(limit[0][taker], limit[1][giver])
         rho, wanted = rho + network.net(flow) / weight, wanted - flow
     return np.maximum(rho, 0)
 
@@ -55,7 +51,7 @@ def initial(network: Network, profile: Profile, given: Array | None, most: float
     if given is None or not given.any():
         return blurred
     masses = network.masses(blurred)
-    seen = lumped(network, Profile.linear(given[network.grid.cells]))
+    seen = lumped(network, Profile.linear(network.space.in_cells(given)))
     faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
     if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
         scaled = network.scaled(given, masses)[0]

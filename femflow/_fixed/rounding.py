@@ -10,20 +10,22 @@ import numpy as np
 
 from .._compiled import Array
 from . import fluxes
-from .flow import Flow, Point
-from .fluxes import FIELD, LOG, MOBILITY, REST, RHO
+from .fluxes import ENTHALPY, LOG, MOBILITY, POTENTIAL, RHO
+from .species import SpeciesOperator, SpeciesRates
 
 _CLEAR = 100.0  # a flux that is this many times its rounding error is known to 1%
 
 
-def _along_edges(flow: Flow, point: Point) -> tuple[Array, Array]:
+def _along_edges(operator: SpeciesOperator, rates: SpeciesRates) -> tuple[Array, Array]:
     """The size of each edge's flux, and of its rounding error."""
-    nodes, ends = point.nodes, flow.network.ends
+    nodes, ends = rates.nodes, operator.network.ends
     flux = np.empty(len(ends))
-    fluxes.along_edges(*flow.edges(nodes, point.frozen), flux)
-    parts = flow.pressures.nu * (1 + np.abs(nodes[:, LOG])) + np.abs(nodes[:, [REST, FIELD]]).sum(1)
+    fluxes.along_edges(*operator.flux_arguments(nodes, rates.coefficients), flux)
+    parts = operator.pressures.nu * (1 + np.abs(nodes[:, LOG])) + np.abs(
+        nodes[:, [ENTHALPY, POTENTIAL]]
+    ).sum(1)
     sizes = np.where(nodes[:, RHO] > 0, nodes[:, MOBILITY] * nodes[:, RHO] * parts, 0)
-    error = np.finfo(float).eps * np.abs(point.frozen.conductance) * sizes[ends].sum(axis=1)
+    error = np.finfo(float).eps * np.abs(rates.coefficients.conductance) * sizes[ends].sum(axis=1)
     return np.abs(flux), error
 
 
@@ -32,7 +34,10 @@ def _largest_clear(parts: Sequence[tuple[Array, Array]]) -> float:
 
 
 def of_inflow(
-    flows: Sequence[Flow], points: Sequence[Point], inflows: Sequence[Array | None], species: int
+    operators: Sequence[SpeciesOperator],
+    all_rates: Sequence[SpeciesRates],
+    inflows: Sequence[Array | None],
+    species: int,
 ) -> Array:
     """The rounding error of one species' inflow through each facet, where it can matter.
 
@@ -40,12 +45,12 @@ def of_inflow(
     through the boundary, or failing them those inside. If there are none, the state is in balance.
     """
     with np.errstate(all="ignore"):
-        edges = [*map(_along_edges, flows, points)]
+        edges = [*map(_along_edges, operators, all_rates)]
     facets = {}
-    for k, (flow, inflow, (_, error)) in enumerate(zip(flows, inflows, edges)):
-        if flow.openings is not None and inflow is not None:
-            at_nodes = np.bincount(flow.network.ends.ravel(), error.repeat(2))
-            facets[k] = np.abs(inflow), flow.openings.reaction(at_nodes).sum(axis=1)
+    for k, (operator, inflow, (_, error)) in enumerate(zip(operators, inflows, edges)):
+        if operator.boundaries is not None and inflow is not None:
+            at_nodes = np.bincount(operator.network.ends.ravel(), error.repeat(2))
+            facets[k] = np.abs(inflow), operator.boundaries.shared_out(at_nodes).sum(axis=1)
     driven = _largest_clear([*facets.values()]) or _largest_clear(edges) or np.inf
     error = facets[species][1]
-    return np.where(flows[species].drifts & (_CLEAR * error > driven), error, 0.0)
+    return np.where(operators[species].drifts & (_CLEAR * error > driven), error, 0.0)

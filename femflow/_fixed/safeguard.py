@@ -18,7 +18,7 @@ import numpy as np
 
 from .._compiled import Array
 from . import fluxes
-from .flow import Flow, Point
+from .species import SpeciesOperator, SpeciesRates
 
 
 class Demands(NamedTuple):
@@ -36,20 +36,22 @@ class Demands(NamedTuple):
     boundary: Array
 
     @classmethod
-    def at(cls, flow: Flow, point: Point, dry: Array) -> "Demands":
-        """A pinned node's edges are its boundary's to feed, so only its sinks count."""
-        ends, conductance, carry, nodes, nu, drifts = flow.edges(point.nodes, point.frozen)
+    def at(cls, species: SpeciesOperator, rates: SpeciesRates, dry: Array) -> "Demands":
+        """A Dirichlet node's edges are its boundary's to feed, so only its sinks count."""
+        ends, conductance, drift, nodes, nu, drifts = species.flux_arguments(
+            rates.nodes, rates.coefficients
+        )
         free = dry.copy()
-        free[flow.pinned] = False
+        free[species.dirichlet] = False
         edges = np.flatnonzero(conductance < 0)
         edges = edges[free[ends[edges, 0]] | free[ends[edges, 1]]]
-        flux, own_carry = np.empty(len(edges)), carry[edges] if len(carry) else carry
-        fluxes.along_edges(ends[edges], conductance[edges], own_carry, nodes, nu, drifts, flux)
+        flux, own_drift = np.empty(len(edges)), drift[edges] if len(drift) else drift
+        fluxes.along_edges(ends[edges], conductance[edges], own_drift, nodes, nu, drifts, flux)
         taker, giver = np.where(flux > 0, ends[edges].T, ends[edges].T[::-1])
         leaves = free[giver] & (flux != 0)
-        sinks, boundary = dry * np.maximum(-point.produced, 0), np.zeros(len(dry))
-        if flow.openings and point.entering is not None:
-            boundary = dry * flow.openings.gathered(np.maximum(-point.entering, 0))
+        sinks, boundary = dry * np.maximum(-rates.produced, 0), np.zeros(len(dry))
+        if species.boundaries and rates.entering is not None:
+            boundary = dry * species.boundaries.gathered(np.maximum(-rates.entering, 0))
         return cls(
             edges[leaves], giver[leaves], taker[leaves], np.abs(flux[leaves]), sinks, boundary
         )
@@ -72,81 +74,88 @@ class Withholding(NamedTuple):
     debt: Array
 
 
-def shortfall(flow: Flow, point: Point, stock: Array | float) -> Array:
+def shortfall(species: SpeciesOperator, rates: SpeciesRates, stock: Array | float) -> Array:
     """λ, if the step's equation lets each node give at the rate ``stock`` beyond what it gets."""
-    missing = np.where(point.rho > 0, 0.0, np.maximum(-point.gain - stock, 0))
-    if len(flow.pinned):
-        sinks = np.maximum(-(point.produced + np.zeros(len(missing))), 0)
-        missing[flow.pinned] = np.minimum(missing, sinks)[flow.pinned]
+    missing = np.where(rates.rho > 0, 0.0, np.maximum(-rates.rhs - stock, 0))
+    if len(species.dirichlet):
+        sinks = np.maximum(-(rates.produced + np.zeros(len(missing))), 0)
+        missing[species.dirichlet] = np.minimum(missing, sinks)[species.dirichlet]
     return missing
 
 
-def withheld(flow: Flow, point: Point, missing: Array) -> Point:
-    """``point``, with the rates that are left when nodes withhold the shortfall ``missing``."""
+def withheld(species: SpeciesOperator, rates: SpeciesRates, missing: Array) -> SpeciesRates:
+    """``rates``, with the rates that are left when nodes withhold the shortfall ``missing``."""
     if not missing.any():
-        return point
-    demands, count = Demands.at(flow, point, missing > 0), len(missing)
+        return rates
+    demands, count = Demands.at(species, rates, missing > 0), len(missing)
     giver, taker, outside = demands.giver, demands.taker, demands.sinks + demands.boundary
     from_edges = demands.along * np.minimum(missing[giver] / demands.total[giver], 1)
     kept = np.bincount(giver, from_edges, count)
     # A sink has had the mass that a step extrapolates, so it can give back more than it asks now.
     rest, whole = (missing - kept) * (outside > 0), np.where(outside > 0, outside, 1)
-    kept, entering = kept + rest, point.entering
-    if flow.openings and entering is not None:
-        corners = flow.openings.nodes
+    kept, entering = kept + rest, rates.entering
+    if species.boundaries and entering is not None:
+        corners = species.boundaries.nodes
         entering = entering + rest[corners] * (np.maximum(-entering, 0) / whole[corners])
-    return point._replace(
-        gain=point.gain + kept - np.bincount(taker, from_edges, count),
-        produced=point.produced + rest * (demands.sinks / whole),
+    return rates._replace(
+        rhs=rates.rhs + kept - np.bincount(taker, from_edges, count),
+        produced=rates.produced + rest * (demands.sinks / whole),
         entering=entering,
         withholding=Withholding(missing, demands, missing - kept),
     )
 
 
-def dry_columns(flow: Flow, point: Point, matrix: Array, totals: Array) -> Array:
+def dry_columns(
+    species: SpeciesOperator, rates: SpeciesRates, matrix: Array, totals: Array
+) -> Array:
     """Make −λ / D the unknown of each dry node, in a step's ``matrix`` and its ``totals``.
 
     D is the column's diagonal. It is as large as a wet node's, so that the unknown has the size of
     a density and passes smoothly through zero. The shares of λ are held still. Gives a mask of
     these nodes.
     """
-    network, pattern = flow.network, flow.network.pattern
-    if point.withholding is None:
-        return np.zeros(len(point.rho), bool)
-    demands = point.withholding.demands
+    network, pattern = species.network, species.network.pattern
+    if rates.withholding is None:
+        return np.zeros(len(rates.rho), bool)
+    demands = rates.withholding.demands
     giver, taker, total = demands.giver, demands.taker, demands.total
     dry = total > 0
-    dry[flow.pinned] = False
-    secant = np.bincount(giver, demands.along / point.rho[taker], len(dry))
-    secant = secant + (demands.sinks + demands.boundary) / flow.scale
+    dry[species.dirichlet] = False
+    secant = np.bincount(giver, demands.along / rates.rho[taker], len(dry))
+    secant = secant + (demands.sinks + demands.boundary) / species.scale
     diagonal = np.abs(matrix[pattern.diagonal]) + secant
     matrix[dry[pattern.row]] = 0
     matrix[pattern.diagonal[dry]] = diagonal[dry]
     places = network.entries[demands.edges, (network.ends[demands.edges, 1] == giver).astype(int)]
-    fed, to_pinned = diagonal[giver] * (demands.along / total[giver]), np.isin(taker, flow.pinned)
-    matrix[places] = np.where(to_pinned, 0, -fed)
+    fed, to_dirichlet = (
+        diagonal[giver] * (demands.along / total[giver]),
+        np.isin(taker, species.dirichlet),
+    )
+    matrix[places] = np.where(to_dirichlet, 0, -fed)
     totals[:, dry] = -diagonal[dry] * (
         np.array([demands.sinks, demands.boundary])[:, dry] / total[dry]
     )
-    totals[1] -= np.bincount(giver, fed * to_pinned, len(dry))
+    totals[1] -= np.bincount(giver, fed * to_dirichlet, len(dry))
     return dry
 
 
-def emptied(flow: Flow, point: Point, rho: Array, dry: Array) -> tuple[Array, Array]:
+def emptied(
+    species: SpeciesOperator, rates: SpeciesRates, rho: Array, dry: Array
+) -> tuple[Array, Array]:
     """``rho`` with exactly zero at the ``dry`` nodes, where an iteration leaves a remainder.
 
-    It goes to the demands at ``point``, by their shares. Also gives what that adds to the mass
+    It goes to the demands at ``rates``, by their shares. Also gives what that adds to the mass
     that has been produced, and to the mass that has come in.
     """
-    if point.withholding is None:
+    if rates.withholding is None:
         return rho, np.zeros(2)
-    demands, weight = point.withholding.demands, flow.network.weight
+    demands, weight = rates.withholding.demands, species.network.weight
     total = demands.total
     dry = dry & (total > 0)
-    dry[flow.pinned] = False
+    dry[species.dirichlet] = False
     left, whole = np.where(dry, weight * rho, 0), np.where(dry, total, 1)
     along = left[demands.giver] * (demands.along / whole[demands.giver])
     taken = np.bincount(demands.taker, along, len(rho)).astype(float)
     sunk, gone = left @ (demands.sinks / whole), left @ (demands.boundary / whole)
-    gone, taken[flow.pinned] = gone + taken[flow.pinned].sum(), 0
+    gone, taken[species.dirichlet] = gone + taken[species.dirichlet].sum(), 0
     return np.where(dry, 0, rho) + taken / weight, -np.array([sunk, gone])

@@ -3,7 +3,7 @@
 Write the scheme as w ρ̇ = g(ρ), with the lumped masses w. It falls short of a more accurate one by
 the defect
 
-    τ = θ (M_lumped − M)(ρ̇ − s)  +  (the central fluxes' gains − the upwinded ones'),
+    τ = θ (M_lumped − M)(ρ̇ − s)  +  (g with central fluxes − g with upwinded ones),
 
 where M is the true mass matrix. On an even mesh θ = 1 raises the order of a drift to four, and
 θ = ½ that of diffusion, as in Numerov's method. The error e at the nodes obeys
@@ -21,13 +21,12 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array, Arrays, index, kernel
-from .._geometry import simplex
-from .._stepping.schemes import Move, Scheme
+from .._stepping.factors import Factor
+from .._stepping.schemes import Increment, Scheme
 from . import fluxes
-from .fluxes import FIELD, LOG, MOBILITY, PRESSURE, REST, RHO
-from .mixture import Blend, Mixture
+from .fluxes import ENTHALPY, LOG, MOBILITY, POTENTIAL, PRESSURE, RHO
 from .network import Network
-from .newton import Factor
+from .system import SystemOperator, SystemRates
 
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
 _SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most that are made
@@ -46,9 +45,9 @@ def _add_lumping(ends: Array, coupling: Array, values: Array, rho: Array, out: A
 
 @kernel
 def _add_upwinding(
-    ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float, taken: Array, out: Array
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, taken: Array, out: Array
 ) -> None:
-    """The gains from the central fluxes, less those from the fluxes that were ``taken``.
+    """The rates from the central fluxes, less those from the fluxes that were ``taken``.
 
     The scheme is exact where pressure balances the drift, and central fluxes are not. So an edge
     counts by how far it is out of that balance.
@@ -59,10 +58,10 @@ def _add_upwinding(
             mean = (nodes[i, RHO] + nodes[j, RHO]) / 2
             mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
             own = mobility * (
-                nu * (nodes[j, LOG] - nodes[i, LOG]) + nodes[j, REST] - nodes[i, REST]
+                nu * (nodes[j, LOG] - nodes[i, LOG]) + nodes[j, ENTHALPY] - nodes[i, ENTHALPY]
             )
-            work = mobility * (nodes[j, FIELD] - nodes[i, FIELD]) + (
-                carry[e] if len(carry) else 0.0
+            work = mobility * (nodes[j, POTENTIAL] - nodes[i, POTENTIAL]) + (
+                drift[e] if len(drift) else 0.0
             )
             central = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE]) + mean * work
             unbalanced = abs(own + work) / (abs(own) + abs(work) + 1e-300)
@@ -77,56 +76,58 @@ class SpaceError:
     ``steps`` counts those that it has taken, and ``added`` is the mass of τ dt in the last.
     """
 
-    def __init__(self, mixture: Mixture, nodal: Array) -> None:
-        self.mixture, self.network, self.nodal = mixture, mixture.network, nodal
-        self.past: list[Move] = []
+    def __init__(self, operator: SystemOperator, nodal: Array) -> None:
+        self.operator, self.network, self.nodal = operator, operator.network, nodal
+        self.past: list[Increment] = []
         self.steps, self.added = 0, np.zeros(len(nodal))
 
-    def _defect(self, point: Blend, rising: Array) -> Array:
+    def _defect(self, rates: SystemRates, rising: Array) -> Array:
         """τ, where the densities are ``rising`` at these rates."""
-        network, defect = self.network, np.zeros_like(point.rho)
-        for flow, own, rate, out in zip(self.mixture.flows, point.points, rising, defect):
-            carried = (rate - own.produced / network.weight) * (1.0 if flow.drifts else 0.5)
+        network, defect = self.network, np.zeros_like(rates.rho)
+        for species, own, rate, out in zip(self.operator.species, rates.species, rising, defect):
+            carried = (rate - own.produced / network.weight) * (1.0 if species.drifts else 0.5)
             _add_lumping(network.ends, network.coupling, carried, own.rho, out)
-            if flow.drifts:
+            if species.drifts:
                 taken = np.empty(len(network.ends))
-                fluxes.along_edges(*flow.edges(own.nodes, own.frozen), taken)
-                whole, nu = flow.conduction.conductance, flow.pressures.nu
-                _add_upwinding(network.ends, whole, own.frozen.carry, own.nodes, nu, taken, out)
+                fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
+                whole, nu = species.edge_coefficients.conductance, species.pressures.nu
+                _add_upwinding(
+                    network.ends, whole, own.coefficients.drift, own.nodes, nu, taken, out
+                )
         return defect
 
     def advance(
         self,
         scheme: Scheme,
         dt: float,
-        point: Blend,
+        rates: SystemRates,
         rising: Array,
-        gains: Callable[[Array], Array],
+        rhs: Callable[[Array], Array],
         factor: Factor,
     ) -> None:
-        """Over a step of the run that has ended at ``point``. ``gains`` is g."""
-        weight, rho = self.network.weight, point.rho
-        rate, lead = scheme.rate_and_lead(dt, self.past)
-        defect, free = self._defect(point, rising), rho > 0
-        free.flat[self.mixture.pinned] = False
+        """Over a step of the run that has ended at ``rates``. ``rhs`` is g."""
+        weight, rho = self.network.weight, rates.rho
+        shift, lead = scheme.shift_and_lead(dt, self.past)
+        defect, free = self._defect(rates, rising), rho > 0
+        free.flat[self.operator.dirichlet] = False
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
-        error = (self.nodal + scheme.guess(dt, self.past)) * free
+        error = (self.nodal + scheme.predict(dt, self.past)) * free
         for _ in range(_ITERATIONS):
-            residual = defect - rate * weight * (error - self.nodal - lead)
+            residual = defect - shift * weight * (error - self.nodal - lead)
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
-                residual += (gains(np.maximum(rho + probe * error, 0)) - point.gain) / probe
-            move = factor.solve(residual * free * (factor.rate / rate))[: len(rho)] * free
+                residual += (rhs(np.maximum(rho + probe * error, 0)) - rates.rhs) / probe
+            move = factor.solve(residual * free * (factor.shift / shift))[: len(rho)] * free
             error = error + move
             if (np.abs(move) @ weight <= _SOLVED * (np.abs(error) @ weight)).all():
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
-            load = defect * (factor.rate / rate) + factor.rate * weight * (self.nodal + lead)
+            load = defect * (factor.shift / shift) + factor.shift * weight * (self.nodal + lead)
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
-        for flow, own, density in zip(self.mixture.flows, error, rho):
+        for species, own, density in zip(self.operator.species, error, rho):
             # The true density, ρ + e, is not negative. A front would leave such a debt behind.
-            own[:] = self.network.filled(density + own, flow.pinned) - density
-        self.past, self.nodal = [Move(dt, error - self.nodal)], error
+            own[:] = self.network.filled(density + own, species.dirichlet) - density
+        self.past, self.nodal = [Increment(dt, error - self.nodal)], error
         self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
 
     def per_step(self) -> Array:
@@ -155,7 +156,7 @@ class SpaceError:
     def unpack(self, data: Arrays) -> None:
         self.nodal, self.added = data["error_nodal"], data["error_added"]
         self.steps = int(data["error_steps"])
-        self.past = [*map(Move, data["error_dt"].tolist(), data["error_change"])]
+        self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
 
 
 def interpolation(network: Network, rho: Array) -> Array:
@@ -164,11 +165,10 @@ def interpolation(network: Network, rho: Array) -> Array:
     The sum over the neighbours is taken about the recovered gradient, so that it vanishes for a
     linear ρ on any mesh.
     """
-    grid, (first, second) = network.grid, network.ends.T
-    volume, slope = simplex.volumes_and_slopes(grid.points, grid.cells)
-    in_cells = np.einsum("ca,cai->ic", rho[grid.cells], slope) * volume
+    space, (first, second) = network.space, network.ends.T
+    in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), space.basis_gradients()) * space.measure
     bend = network.net(network.coupling * (rho[first] - rho[second]))
-    for x, part in zip(grid.points.T, in_cells):
-        gradient = grid.gather(part) / (network.weight * (grid.dim + 1))
-        bend -= gradient * network.net(network.coupling * (x[first] - x[second]))
+    for along, part in zip(space.edge_vectors(network.entries[:, 0]).T, in_cells):
+        gradient = space.gather(part) / space.gather(space.measure)
+        bend += gradient * network.net(network.coupling * along)
     return bend / network.weight / 2

@@ -9,7 +9,7 @@ so it closes with them. Under a drift that the mesh resolves it stays open, what
 import numpy as np
 
 from .._compiled import Array, index, kernel
-from .fluxes import FIELD, LOG, PRESSURE, REST, RHO
+from .fluxes import ENTHALPY, LOG, POTENTIAL, PRESSURE, RHO
 
 # The ratio of densities from which the paths round an edge count as closing. It is about e², the
 # ratio that a drift holds up against linear diffusion at a cell Péclet number of 1.
@@ -17,30 +17,32 @@ _RATIO = 8.0
 
 
 @kernel
-def _lowest(ends: Array, carry: Array, nodes: Array, nu: float, lowest: Array) -> None:
+def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -> None:
     """Each node's lowest neighbour, but with only that share of the fall which the drift upholds.
 
     The share is the cell Péclet number, the drift's flux over the pressure's, and at most 1.
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        work = nodes[j, FIELD] - nodes[i, FIELD] + (carry[e] if len(carry) else 0.0)
+        work = nodes[j, POTENTIAL] - nodes[i, POTENTIAL] + (drift[e] if len(drift) else 0.0)
         high, low, work = (i, j, work) if nodes[i, RHO] > nodes[j, RHO] else (j, i, -work)
         if work <= 0:  # the drift runs down the density, so it drains no empty node
             continue
         push = nodes[high, PRESSURE] - nodes[low, PRESSURE]
-        head = nu * (nodes[high, LOG] - nodes[low, LOG]) + nodes[high, REST] - nodes[low, REST]
+        head = (
+            nu * (nodes[high, LOG] - nodes[low, LOG]) + nodes[high, ENTHALPY] - nodes[low, ENTHALPY]
+        )
         carried = work * (nodes[high, RHO] + nodes[low, RHO]) / 2
         share = 1.0 if carried >= push or work >= head else max(carried / push, work / head)
         fall = share * (nodes[high, RHO] - nodes[low, RHO])
         lowest[high] = min(lowest[high], nodes[high, RHO] - fall)
 
 
-def openness(ends: Array, conductance: Array, carry: Array, nodes: Array, nu: float) -> Array:
+def openness(ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float) -> Array:
     """The share of each edge's conductance that is kept, for a step from the state in ``nodes``."""
     rho = nodes[:, RHO]
     lowest, obtuse = rho.copy(), np.flatnonzero(conductance < 0)
-    _lowest(ends, carry, nodes, nu, lowest)
+    _lowest(ends, drift, nodes, nu, lowest)
     pairs, shares = ends[obtuse].T, np.ones(len(conductance))
     mean = rho[pairs].mean(axis=0)
     ratio = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)

@@ -5,35 +5,34 @@ import numpy as np
 from .._compiled import Array
 from .._terms.drift import velocity
 from . import fluxes
-from .flow import Flow, Point
 from .fluxes import RHO
+from .species import SpeciesOperator, SpeciesRates
 
 
-def velocity_of_mass(flow: Flow, point: Point) -> Array:
-    """At each node: the best fit to its speeds along the edges there."""
-    network, grid = flow.network, flow.network.grid
-    flux, conduction = np.empty(len(network.ends)), flow.conduction
-    plain = point.frozen._replace(conductance=np.ones_like(flux), carry=np.empty(0))
-    fluxes.along_edges(*flow.edges(point.nodes, plain), flux)
-    first, second = network.ends.T
-    along = grid.points[second] - grid.points[first]
+def velocity_of_mass(species: SpeciesOperator, rates: SpeciesRates) -> Array:
+    """At each node, the least-squares fit to the mass's speeds along the edges there."""
+    network, space = species.network, species.space
+    flux, edge_coefficients = np.empty(len(network.ends)), species.edge_coefficients
+    plain = rates.coefficients._replace(conductance=np.ones_like(flux), drift=np.empty(0))
+    fluxes.along_edges(*species.flux_arguments(rates.nodes, plain), flux)
+    along = space.edge_vectors(network.entries[:, 0])
     direction = along / np.einsum("ei,ei->e", along, along)[:, None]
-    mean = point.nodes[network.ends, RHO].mean(axis=1)
+    mean = rates.nodes[network.ends, RHO].mean(axis=1)
 
     def gathered(values: Array) -> Array:
-        return np.bincount(network.ends.ravel(), np.repeat(values, 2), len(grid))
+        return np.bincount(network.ends.ravel(), np.repeat(values, 2), len(space))
 
     load = np.column_stack([gathered(-flux * column) for column in direction.T])
     matrix = np.array([[gathered(mean * a * b) for a in along.T] for b in direction.T]).T
-    trace = np.maximum(np.trace(matrix, axis1=1, axis2=2), 1e-200 * flow.scale)
-    matrix = matrix / trace[:, None, None] + 1e-9 * np.eye(grid.dim)
+    trace = np.maximum(np.trace(matrix, axis1=1, axis2=2), 1e-200 * species.scale)
+    matrix = matrix / trace[:, None, None] + 1e-9 * np.eye(space.point_dim)
     speed = np.linalg.solve(matrix, (load / trace[:, None])[:, :, None])
-    if conduction.mobility and not conduction.nodal:
-        matrices = conduction.in_cells(point.frozen.t, point.rho, point.others)
-        means = np.array([grid.gather(entry) for entry in matrices.reshape(len(matrices), -1).T])
-        speed = (means / np.diff(grid.stars[0])).T.reshape(matrix.shape) @ speed
-    if conduction.velocities:
+    if edge_coefficients.mobility and not edge_coefficients.nodal:
+        matrices = edge_coefficients.in_cells(rates.coefficients.t, rates.rho, rates.others)
+        means = np.array([space.average(entry) for entry in matrices.reshape(len(matrices), -1).T])
+        speed = means.T.reshape(matrix.shape) @ speed
+    if edge_coefficients.velocities:
         return speed[:, :, 0] + velocity(
-            conduction.velocities, conduction.x.T, point.frozen.t, point.rho, point.others
+            edge_coefficients.velocities, space.x.T, rates.coefficients.t, rates.rho, rates.others
         )
     return speed[:, :, 0]

@@ -10,7 +10,7 @@ from .surface import Surface, level_at
 
 class Facets(NamedTuple):
     site: Array  # of each one's first corner
-    slopes: Array  # the gradients of its barycentric coordinates
+    gradients: Array  # the gradients of its barycentric coordinates
     least: Array  # those coordinates, at the edges of what it stands for
     tolerance: Array  # on the wall's level
 
@@ -21,7 +21,7 @@ def _is_over(wall: Surface, facets: Facets, f: int, x: Array, n: int) -> bool:
     for a in range(x.shape[1]):
         local = 1.0 if a == 0 else 0.0
         for i in range(x.shape[1]):
-            local += facets.slopes[f, a, i] * (x[n, i] - wall.position[facets.site[f], i])
+            local += facets.gradients[f, a, i] * (x[n, i] - wall.position[facets.site[f], i])
         if not local >= facets.least[f, a]:
             return False
     return True
@@ -32,11 +32,11 @@ def distances(
     wall: Surface, facets: Facets, point: Array, facet: Array, x: Array, out: Array, axes: Axes
 ) -> None:
     """For each pair (point, facet): the distance from the wall, if the point is over the facet."""
-    slope = np.empty((2, len(axes)))
+    gradient = np.empty((2, len(axes)))
     for k in range(len(point)):
         n, f, out[k] = index(point[k]), facet[k], np.inf
         if _is_over(wall, facets, f, x, n):
-            out[k] = abs(level_at(wall, facets.site[f], x, n, slope, axes)[0])
+            out[k] = abs(level_at(wall, facets.site[f], x, n, gradient, axes)[0])
 
 
 @kernel
@@ -51,13 +51,13 @@ def exits(
     axes: Axes,
 ) -> int:
     """For each pair (path, facet): the share of the path at which it leaves there, or -1."""
-    slope, hit, count = np.empty((2, len(axes))), np.empty((len(path), len(axes))), 0
+    gradient, hit, count = np.empty((2, len(axes))), np.empty((len(path), len(axes))), 0
     for k in range(len(path)):
         n, f, out[k] = index(path[k]), facet[k], -1.0
-        after = level_at(wall, facets.site[f], end, n, slope, axes)[0]
+        after = level_at(wall, facets.site[f], end, n, gradient, axes)[0]
         if not after > facets.tolerance[f]:
             continue
-        before = level_at(wall, facets.site[f], start, n, slope, axes)[0]
+        before = level_at(wall, facets.site[f], start, n, gradient, axes)[0]
         share = min(max(before / min(before - after, -1e-300), 0.0), 1.0)
         for i in range(len(axes)):
             hit[k, i] = start[n, i] + share * (end[n, i] - start[n, i])

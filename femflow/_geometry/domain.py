@@ -147,8 +147,8 @@ def check_indices(cells: Array, nodes: int) -> None:
 
 def _refuse_overlap(grid: Grid) -> None:
     """Probe the centre of each boundary cell, which only that cell should cover."""
-    corners = grid.points[grid.cells[grid.boundary_sides // (grid.dim + 1)]]
-    weights = np.sqrt([2.0, 3.0, 5.0, 7.0][: grid.dim + 1])
+    corners = grid.points[grid.cells[grid.boundary_sides // (grid.cell_dim + 1)]]
+    weights = np.sqrt([2.0, 3.0, 5.0, 7.0][: grid.cell_dim + 1])
     centres = weights @ corners / weights.sum()
     normals = grid.boundary_normals(grid.points)
     twice = search.coverings(grid.points[grid.boundary], normals, centres) > 1
@@ -223,7 +223,7 @@ def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None
 
 
 def _facets(grid: Grid) -> Array:
-    facets = np.empty((grid.dim, grid.facet_count), np.int32)
+    facets = np.empty((grid.cell_dim, grid.facet_count), np.int32)
     _list_facets(grid.cells, grid.facet_of_side, facets, grid.axes)
     return facets
 
@@ -243,11 +243,11 @@ def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = Non
     """A scikit-fem mesh with the grid's orientation, at ``points`` if they are given."""
     p, t = (grid.points if points is None else points).T.copy(), grid.cells.T.copy()
     if not groups:
-        return _CLASSES[grid.dim](p, t, sort_t=False)
+        return _CLASSES[grid.cell_dim](p, t, sort_t=False)
     facets = _facets(grid)
     named = {name: find_facets(grid, f, facets).astype(np.int32) for name, f in groups.items()}
-    mesh = _CLASSES[grid.dim](p, t, named, sort_t=False)
+    mesh = _CLASSES[grid.cell_dim](p, t, named, sort_t=False)
     # scikit-fem would find these same tables itself, some fifty times more slowly.
     mesh._facets = facets
-    mesh._t2f = grid.facet_of_side.reshape(-1, grid.dim + 1).T[_SIDE_ORDER[grid.dim]]
+    mesh._t2f = grid.facet_of_side.reshape(-1, grid.cell_dim + 1).T[_SIDE_ORDER[grid.cell_dim]]
     return mesh

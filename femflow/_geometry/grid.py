@@ -88,16 +88,18 @@ def _gather(cells: Array, values: Array, total: Array) -> None:
 
 
 class Grid:
-    """Nodes ``points`` (N, d) and positively oriented ``cells`` (C, d + 1).
+    """Nodes ``points`` (N, ``point_dim``) and positively oriented ``cells`` (C, d + 1).
 
+    d is ``cell_dim``, which on a surface or a curve is less than ``point_dim``.
     A *side* is a facet as one cell sees it: side ``c * (d + 1) + k`` is opposite vertex k of c.
     """
 
     def __init__(self, points: Array, cells: Array) -> None:
         self.points = np.require(points, float, ["C", "W"])
         self.cells = np.require(cells, np.int32, ["C", "W"])
-        self.dim: int = self.points.shape[1]
-        self.axes: Axes = (0,) * self.dim
+        self.cell_dim: int = self.cells.shape[1] - 1
+        self.point_dim: int = self.points.shape[1]
+        self.axes: Axes = (0,) * self.cell_dim
 
     def __len__(self) -> int:
         return len(self.points)
@@ -134,11 +136,11 @@ class Grid:
     @property
     def folded_cell(self) -> int | None:
         """A cell that shares a facet with another on the same side of it, if there is one."""
-        return None if self._sides[3] < 0 else self._sides[3] // (self.dim + 1)
+        return None if self._sides[3] < 0 else self._sides[3] // (self.cell_dim + 1)
 
     def nodes_of_sides(self, sides: Array) -> Array:
-        cell, vertex = np.divmod(sides, self.dim + 1)
-        return self.cells[cell[:, None], np.array(_OPPOSITE[self.dim])[vertex]]
+        cell, vertex = np.divmod(sides, self.cell_dim + 1)
+        return self.cells[cell[:, None], np.array(_OPPOSITE[self.cell_dim])[vertex]]
 
     @cached_property
     def boundary_sides(self) -> Array:
@@ -156,20 +158,22 @@ class Grid:
 
     def normal_shares(self, x: Array, sides: Array) -> Array:
         """Each side's outward normal, times a corner's share of its measure."""
-        cell, vertex = np.divmod(sides, self.dim + 1)
-        volume, slope = simplex.volumes_and_slopes(x, self.cells[cell])
-        return -slope[np.arange(len(cell)), vertex] * volume[:, None]
+        cell, vertex = np.divmod(sides, self.cell_dim + 1)
+        volume, gradients = simplex.volumes_and_gradients(x, self.cells[cell])
+        return -gradients[np.arange(len(cell)), vertex] * volume[:, None]
 
     @cached_property
     def stars(self) -> tuple[Array, Array]:
         """``(start, cell)``: the cells round node n are ``cell[start[n]:start[n + 1]]``."""
         start, order = group(self.cells.ravel(), len(self))
-        return start, order // np.int32(self.dim + 1)
+        return start, order // np.int32(self.cell_dim + 1)
 
     @cached_property
     def components(self) -> Array:
         """A label for each node, shared by nodes that cells connect."""
-        return connect(len(self), np.repeat(self.cells[:, 0], self.dim), self.cells[:, 1:].ravel())
+        return connect(
+            len(self), np.repeat(self.cells[:, 0], self.cell_dim), self.cells[:, 1:].ravel()
+        )
 
     def gather(self, cell_values: Array) -> Array:
         """At each node, the sum of the values on the cells round it."""
@@ -180,7 +184,7 @@ class Grid:
     def node_sizes(self, volumes: Array) -> Array:
         """The edge length round each node, for cells with these volumes."""
         mean = self.gather(volumes) / np.diff(self.stars[0])
-        return simplex.edge_length(mean, self.dim)
+        return simplex.edge_length(mean, self.cell_dim)
 
     def moved(self, points: Array) -> "Grid":
         """The same cells with their nodes at ``points``. Connectivity already found is shared."""

@@ -106,10 +106,10 @@ class Locator:
     """Finds the cell that holds a point. A point within ``slack`` of the mesh is in it."""
 
     def __init__(self, x: Array, cells: Array, slack: float = 0.0) -> None:
-        volume, self._slope = simplex.volumes_and_slopes(x, cells)
+        volume, self._gradients = simplex.volumes_and_gradients(x, cells)
         self._first = x[cells[:, 0]]
         margin = slack + 1e-10 * simplex.edge_length(volume, x.shape[1])[:, None]
-        self._tolerance = margin * np.linalg.norm(self._slope, axis=2)
+        self._tolerance = margin * np.linalg.norm(self._gradients, axis=2)
         low, high = bounds(x[cells])
         self._tree = BoxTree(low - margin, high + margin)
 
@@ -120,7 +120,7 @@ class Locator:
         for start in range(0, len(points), _CHUNK):
             some = points[start : start + _CHUNK]
             point, cell = self._tree.meeting(some, some)
-            local = np.einsum("pai,pi->pa", self._slope[cell], some[point] - self._first[cell])
+            local = np.einsum("pai,pi->pa", self._gradients[cell], some[point] - self._first[cell])
             local[:, 0] += 1
             inside = (local >= -self._tolerance[cell]).all(axis=1)
             holder[start + point[inside]] = cell[inside]

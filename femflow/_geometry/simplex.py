@@ -1,5 +1,6 @@
 """Volumes, hat-function gradients and quadrature on intervals, triangles and tetrahedra."""
 
+import math
 from functools import cache
 from itertools import combinations
 
@@ -10,24 +11,24 @@ from .._compiled import Array, Axes, index, kernel
 
 
 @kernel
-def _measure(x: Array, cells: Array, volume: Array, slope: Array, axes: Axes) -> None:
+def _measure(x: Array, cells: Array, volume: Array, gradients: Array, axes: Axes) -> None:
     d = len(axes)
-    keep = len(slope) > 0
+    keep = len(gradients) > 0
     for c in range(len(cells)):
         o, a = index(cells[c, 0]), index(cells[c, 1])
         ax = x[a, 0] - x[o, 0]
         if d == 1:
             volume[c] = ax
             if keep:
-                slope[c, 1, 0] = 1.0 / ax
+                gradients[c, 1, 0] = 1.0 / ax
         elif d == 2:
             b = index(cells[c, 2])
             ay, bx, by = x[a, 1] - x[o, 1], x[b, 0] - x[o, 0], x[b, 1] - x[o, 1]
             det = ax * by - ay * bx
             volume[c] = det / 2
             if keep:
-                slope[c, 1, 0], slope[c, 1, 1] = by / det, -bx / det
-                slope[c, 2, 0], slope[c, 2, 1] = -ay / det, ax / det
+                gradients[c, 1, 0], gradients[c, 1, 1] = by / det, -bx / det
+                gradients[c, 2, 0], gradients[c, 2, 1] = -ay / det, ax / det
         else:
             b, e = index(cells[c, 2]), index(cells[c, 3])
             ay, az = x[a, 1] - x[o, 1], x[a, 2] - x[o, 2]
@@ -37,34 +38,51 @@ def _measure(x: Array, cells: Array, volume: Array, slope: Array, axes: Axes) ->
             det = ax * nx + ay * ny + az * nz
             volume[c] = det / 6
             if keep:
-                slope[c, 1, 0], slope[c, 1, 1], slope[c, 1, 2] = nx / det, ny / det, nz / det
-                slope[c, 2, 0] = (ey * az - ez * ay) / det
-                slope[c, 2, 1] = (ez * ax - ex * az) / det
-                slope[c, 2, 2] = (ex * ay - ey * ax) / det
-                slope[c, 3, 0] = (ay * bz - az * by) / det
-                slope[c, 3, 1] = (az * bx - ax * bz) / det
-                slope[c, 3, 2] = (ax * by - ay * bx) / det
+                gradients[c, 1, 0], gradients[c, 1, 1], gradients[c, 1, 2] = (
+                    nx / det,
+                    ny / det,
+                    nz / det,
+                )
+                gradients[c, 2, 0] = (ey * az - ez * ay) / det
+                gradients[c, 2, 1] = (ez * ax - ex * az) / det
+                gradients[c, 2, 2] = (ex * ay - ey * ax) / det
+                gradients[c, 3, 0] = (ay * bz - az * by) / det
+                gradients[c, 3, 1] = (az * bx - ax * bz) / det
+                gradients[c, 3, 2] = (ax * by - ay * bx) / det
         if keep:
             for i in range(d):
                 total = 0.0
                 for k in range(1, d + 1):
-                    total += slope[c, k, i]
-                slope[c, 0, i] = -total
+                    total += gradients[c, k, i]
+                gradients[c, 0, i] = -total
+
+
+def _embedded(x: Array, cells: Array) -> tuple[Array, Array]:
+    """Of cells in a space of more dimensions, with edges E: √det(E Eᵀ) / d! and (E Eᵀ)⁻¹ E."""
+    edges = x[cells[:, 1:]] - x[cells[:, :1]]
+    gram = edges @ edges.transpose(0, 2, 1)
+    gradients = np.linalg.solve(gram, edges)
+    volume = np.sqrt(np.linalg.det(gram)) / math.factorial(edges.shape[1])
+    return volume, np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
 
 def volumes(x: Array, cells: Array) -> Array:
     """Signed volumes of ``cells`` (C, d + 1) with nodes at ``x`` (N, d)."""
+    if x.shape[1] >= cells.shape[1]:
+        return _embedded(x, cells)[0]
     volume = np.empty(len(cells))
     _measure(x, cells, volume, np.empty((0, 0, 0)), (0,) * x.shape[1])
     return volume
 
 
-def volumes_and_slopes(x: Array, cells: Array) -> tuple[Array, Array]:
+def volumes_and_gradients(x: Array, cells: Array) -> tuple[Array, Array]:
     """Signed volumes, and the gradient of each cell's hat functions, (C, d + 1, d)."""
+    if x.shape[1] >= cells.shape[1]:
+        return _embedded(x, cells)
     d = x.shape[1]
-    volume, slope = np.empty(len(cells)), np.empty((len(cells), d + 1, d))
-    _measure(x, cells, volume, slope, (0,) * d)
-    return volume, slope
+    volume, gradients = np.empty(len(cells)), np.empty((len(cells), d + 1, d))
+    _measure(x, cells, volume, gradients, (0,) * d)
+    return volume, gradients
 
 
 def edge_length(volume: Array, dim: int) -> Array:
@@ -72,10 +90,10 @@ def edge_length(volume: Array, dim: int) -> Array:
     return (volume / (1.0, np.sqrt(3) / 4, np.sqrt(2) / 12)[dim - 1]) ** (1 / dim)
 
 
-def quality(volume: Array, slope: Array) -> Array:
+def quality(volume: Array, gradients: Array) -> Array:
     """Shape quality from the heights: 1 for a regular simplex, 0 for a flat one."""
-    d = slope.shape[2]
-    return 2 * d / (np.einsum("cai,cai->c", slope, slope) * edge_length(volume, d) ** 2)
+    d = gradients.shape[2]
+    return 2 * d / (np.einsum("cai,cai->c", gradients, gradients) * edge_length(volume, d) ** 2)
 
 
 @cache
@@ -110,24 +128,27 @@ def quadrature(dim: int) -> tuple[Array, Array]:
 
 
 @kernel
-def _pull_back(volume: Array, slope: Array, matrices: Array, out: Array, axes: Axes) -> None:
-    d = len(axes)
+def _pull_back(
+    volume: Array, gradients: Array, matrices: Array, out: Array, cell_axes: Axes, axes: Axes
+) -> None:
     for c in range(len(volume)):
         own = min(c, len(matrices) - 1)
-        for a in range(d):
-            for b in range(d):
+        for a in range(len(cell_axes)):
+            for b in range(len(cell_axes)):
                 total = 0.0
-                for i in range(d):
-                    for j in range(d):
-                        total += slope[c, a + 1, i] * matrices[own, i, j] * slope[c, b + 1, j]
+                for i in range(len(axes)):
+                    for j in range(len(axes)):
+                        total += (
+                            gradients[c, a + 1, i] * matrices[own, i, j] * gradients[c, b + 1, j]
+                        )
                 out[c, a, b] = volume[c] * total
 
 
-def pulled_back(volume: Array, slope: Array, matrices: Array) -> Array:
-    """A matrix for all cells or for each, in the reference cell's coordinates, times the volume."""
-    d = slope.shape[2]
-    out = np.empty((len(slope), d, d))
-    _pull_back(volume, slope, np.array(matrices), out, (0,) * d)
+def pulled_back(volume: Array, gradients: Array, matrices: Array) -> Array:
+    """|K| G C Gᵀ: a matrix C, for all cells or for each, in the reference cell's coordinates."""
+    cell_dim, point_dim = gradients.shape[1] - 1, gradients.shape[2]
+    out = np.empty((len(gradients), cell_dim, cell_dim))
+    _pull_back(volume, gradients, np.array(matrices), out, (0,) * cell_dim, (0,) * point_dim)
     return out
 
 

@@ -36,10 +36,10 @@ def _nearest(wall: Surface, site: int, x: Array, n: int, d: int) -> int:
 
 
 @helper
-def _blend(wall: Surface, site: int, x: Array, n: int, slope: Array, d: int) -> float:
-    """The level of ``x[n]``, positive outside. Its gradient goes into ``slope[0]``."""
+def _blend(wall: Surface, site: int, x: Array, n: int, gradient: Array, d: int) -> float:
+    """The level of ``x[n]``, positive outside. Its gradient goes into ``gradient[0]``."""
     for i in range(d):
-        slope[0, i] = slope[1, i] = 0.0
+        gradient[0, i] = gradient[1, i] = 0.0
     total = level = 0.0
     low = wall.start[site]
     high = wall.start[site + 1] if wall.reach[site] > 0 else low
@@ -64,25 +64,25 @@ def _blend(wall: Surface, site: int, x: Array, n: int, slope: Array, d: int) -> 
             for j in range(d):
                 bend += wall.curvature[s, i, j] * (x[n, j] - wall.position[s, j])
             value += (wall.normal[s, i] + bend / 2) * (x[n, i] - wall.position[s, i])
-            slope[0, i] += weight * (wall.normal[s, i] + bend)
+            gradient[0, i] += weight * (wall.normal[s, i] + bend)
         for i in range(d):
-            slope[0, i] += change * (x[n, i] - wall.position[s, i]) * value
-            slope[1, i] += change * (x[n, i] - wall.position[s, i])
+            gradient[0, i] += change * (x[n, i] - wall.position[s, i]) * value
+            gradient[1, i] += change * (x[n, i] - wall.position[s, i])
         total += weight
         level += weight * value
     level /= total
     for i in range(d):
-        slope[0, i] = (slope[0, i] - level * slope[1, i]) / total
+        gradient[0, i] = (gradient[0, i] - level * gradient[1, i]) / total
     return level
 
 
 @kernel
 def level_at(
-    wall: Surface, site: int, x: Array, n: int, slope: Array, axes: Axes
+    wall: Surface, site: int, x: Array, n: int, gradient: Array, axes: Axes
 ) -> tuple[float, int]:
     """As ``_blend``, on the stretch of ``site``. Also the site that is nearest."""
     site = _nearest(wall, site, x, n, len(axes))
-    return _blend(wall, site, x, n, slope, len(axes)), site
+    return _blend(wall, site, x, n, gradient, len(axes)), site
 
 
 @kernel
@@ -102,7 +102,7 @@ def settle(
     projector onto the directions left free, and ``levels[h]`` the last stretch's level before.
     """
     d = len(axes)
-    slope = np.empty((2, d))
+    gradient = np.empty((2, d))
     for h in range(len(nodes)):
         n = index(nodes[h])
         for sweep in range(8):
@@ -114,22 +114,22 @@ def settle(
             for k in range(d):
                 if sites[h, k] < 0:
                     continue
-                level, site = level_at(wall, sites[h, k], x, n, slope, axes)
+                level, site = level_at(wall, sites[h, k], x, n, gradient, axes)
                 sites[h, k] = site
                 if sweep == 0:
                     levels[h] = level
                 square = 0.0
                 for i in range(d):
-                    normals[h, k, i], slope[1, i] = slope[0, i], 0.0
+                    normals[h, k, i], gradient[1, i] = gradient[0, i], 0.0
                     for j in range(d):
-                        slope[1, i] += free[h, i, j] * slope[0, j]
-                    square += slope[1, i] ** 2
+                        gradient[1, i] += free[h, i, j] * gradient[0, j]
+                    square += gradient[1, i] ** 2
                 if square < 1e-12:  # parallel to a stretch that already holds it
                     continue
                 for i in range(d):
-                    x[n, i] -= level * slope[1, i] / square
+                    x[n, i] -= level * gradient[1, i] / square
                     for j in range(d):
-                        free[h, i, j] -= slope[1, i] * slope[1, j] / square
+                        free[h, i, j] -= gradient[1, i] * gradient[1, j] / square
                 if wall.reach[site] > 0 and abs(level) > 1e-11 * wall.reach[site]:
                     settled = False
             if settled:

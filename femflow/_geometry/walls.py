@@ -11,6 +11,8 @@ from .grid import Grid, connect
 WALL, FREE, PINNED = range(3)
 KINDS = {"wall": WALL, "free": FREE, "pinned": PINNED}
 
+_ROUGH = 0.03  # radians: the nodes of a circle have none, and those of a 48-gon's sides 0.05
+
 
 class Walls:
     """The boundary facets of ``grid`` whose ``kinds`` are not free, as smooth stretches.
@@ -28,8 +30,8 @@ class Walls:
         if not self.exist:
             return
         self.normals = grid.boundary_normals(grid.points)[self.source]
-        owner = grid.boundary_sides[self.source] // (grid.dim + 1)
-        self.sizes = simplex.edge_length(grid.volumes[owner], grid.dim)
+        owner = grid.boundary_sides[self.source] // (grid.cell_dim + 1)
+        self.sizes = simplex.edge_length(grid.volumes[owner], grid.cell_dim)
         pinned = kinds[self.source] == PINNED
         joints = sites.find_joints(grid.points, self.facets, self.normals)
         sharp = sites.sharp_joints(joints, self.facets, corner_angle)
@@ -58,7 +60,7 @@ class Walls:
         lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
         np.maximum.at(reach, self.site_of, lengths.max(axis=2))
         # A stretch whose nodes lie in one plane is that plane.
-        plane = np.zeros((self.stretch.max() + 1, self.grid.dim))
+        plane = np.zeros((self.stretch.max() + 1, self.grid.cell_dim))
         np.add.at(plane, self.stretch, guess * (1 + reach / max(reach.max(), 1e-300))[:, None])
         plane /= np.maximum(np.linalg.norm(plane, axis=1, keepdims=True), 1e-300)
         plane = plane[self.stretch]
@@ -66,7 +68,7 @@ class Walls:
         off = np.abs(np.einsum("si,si->s", position - anchor, plane))
         bent = (off > self.slack + 1e-11 * reach) | (np.einsum("si,si->s", plane, guess) < 0.999)
         flat = ~np.isin(self.stretch, self.stretch[bent])
-        normal, curvature = guess, np.zeros((count, self.grid.dim, self.grid.dim))
+        normal, curvature = guess, np.zeros((count, self.grid.cell_dim, self.grid.cell_dim))
         if not flat.all():
             normal, curvature = sites.fit_quadrics(position, guess, first, second)
         normal[flat], curvature[flat], reach[flat] = plane[flat], 0, 0
@@ -75,12 +77,12 @@ class Walls:
 
     def _mark_ends(self, joints: sites.Joints, reentrant: Array) -> None:
         """Find where stretches end in a re-entrant corner, and where they end in the open."""
-        points, d = self.grid.points, self.grid.dim
+        points, d = self.grid.points, self.grid.cell_dim
         self.open_ends = np.full(self.facets.shape, not self.closed and d > 1)
         self.open_ends[joints.facet, joints.corner] = False
         self.beyond = np.zeros((len(self.node), d))  # the way off the stretch, at such a corner
         facet, corner = joints.facet[reentrant].ravel(), joints.corner[reentrant].ravel()
-        away = -self._slopes[facet, corner]
+        away = -self._gradients[facet, corner]
         away /= np.linalg.norm(away, axis=1, keepdims=True)
         on_joint = np.arange(d) != corner[:, None]
         np.add.at(self.beyond, self.site_of[facet], on_joint[:, :, None] * away[:, None])
@@ -103,15 +105,15 @@ class Walls:
             self.tips = self.tips[~wet[:, 0]]
 
     @cached_property
-    def _slopes(self) -> Array:
+    def _gradients(self) -> Array:
         """Gradients of each facet's barycentric coordinates, along the facet."""
         corners = self.grid.points[self.facets]
-        slopes = np.zeros_like(corners)
-        if self.grid.dim > 1:
+        gradients = np.zeros_like(corners)
+        if self.grid.cell_dim > 1:
             edges = corners[:, 1:] - corners[:, :1]
-            slopes[:, 1:] = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
-            slopes[:, 0] = -slopes.sum(axis=1)
-        return slopes
+            gradients[:, 1:] = np.linalg.solve(edges @ edges.transpose(0, 2, 1), edges)
+            gradients[:, 0] = -gradients.sum(axis=1)
+        return gradients
 
     @cached_property
     def bulge(self) -> Array:
@@ -123,25 +125,25 @@ class Walls:
     def slits(self) -> Array:
         """A mask over the facets: those with the domain on their other side too."""
         points = self.grid.points
-        if self.grid.dim > 1 and not self.juts and not self.grid.components.any():
+        if self.grid.cell_dim > 1 and not self.nonconvex and not self.grid.components.any():
             return np.zeros(len(self.facets), bool)
         step = 1e-6 * self.sizes + 4 * self.slack
         beyond = points[self.facets].mean(axis=1) + step[:, None] * self.normals
         return search.Locator(points, self.grid.cells, 0.0)(beyond)[0] >= 0
 
     @cached_property
-    def juts(self) -> bool:
+    def nonconvex(self) -> bool:
         """Whether the domain bends round a corner or an obstacle anywhere."""
         bend = np.linalg.eigvalsh(self.surface.curvature)[:, 0] * self.surface.reach
         return self.reentrant or bool(bend.min() < -0.01)
 
     @cached_property
-    def roughness(self) -> float:
-        """How far a site's normal is from what its neighbour's quadric foretells, in radians."""
+    def is_rough(self) -> bool:
+        """Whether the sites' normals are far from what their neighbours' quadrics predict."""
         a, b = self.site_of.ravel(), np.roll(self.site_of, 1, axis=1).ravel()
         position, normal, curvature = self.surface[:3]
         turn = np.einsum("sij,sj->si", curvature[a], position[b] - position[a])
-        return float(np.sqrt(((normal[a] + turn - normal[b]) ** 2).sum(axis=1).mean()))
+        return bool(np.sqrt(((normal[a] + turn - normal[b]) ** 2).sum(axis=1).mean()) > _ROUGH)
 
     @cached_property
     def _tree(self) -> search.BoxTree:
@@ -167,7 +169,7 @@ class Walls:
         margin = 1e-7 + (self.slack + 2 * self.bulge) / self.sizes
         least = np.where(self.open_ends, -np.inf, -margin[:, None])
         site = self.site_of[:, 0].astype(np.int64)
-        return crossing.Facets(site, self._slopes, least, self.slack + 1e-11 * self.sizes)
+        return crossing.Facets(site, self._gradients, least, self.slack + 1e-11 * self.sizes)
 
     def touching(self, points: Array, within: Array) -> tuple[Array, Array]:
         """Pairs (point, site) of the points that are ``within`` some distance of a stretch."""

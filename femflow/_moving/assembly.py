@@ -1,6 +1,6 @@
 """Compiled cell kernels that add forces and Hessians into a fixed sparsity pattern.
 
-``slope[c, a]`` is the gradient G_a of hat function a on the deformed cell c.
+``gradients[c, a]`` is the gradient G_a of hat function a on the deformed cell c.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from .._compiled import Array, Axes, index, kernel
 
 @kernel
 def add_pressure_force(
-    cells: Array, slope: Array, energy: Array, q: Array, out: Array, axes: Axes
+    cells: Array, gradients: Array, energy: Array, q: Array, out: Array, axes: Axes
 ) -> float:
     """−q G_a, where q is the integral of the pressure over the cell. Gives Σ |energy| + |q|."""
     d, size = len(axes), 0.0
@@ -20,13 +20,13 @@ def add_pressure_force(
         for a in range(d + 1):
             node = index(cells[c, a])
             for i in range(d):
-                out[node, i] -= own * slope[c, a, i]
+                out[node, i] -= own * gradients[c, a, i]
     return size
 
 
 @kernel
 def add_pressure_hessian(
-    slot: Array, slope: Array, q: Array, stiffness: Array, out: Array, axes: Axes
+    slot: Array, gradients: Array, q: Array, stiffness: Array, out: Array, axes: Axes
 ) -> None:
     """(k − q) G_ai G_bj + q G_aj G_bi, with k = ∫ρp′. With q = 0 it is positive semidefinite."""
     d = len(axes)
@@ -38,8 +38,8 @@ def add_pressure_hessian(
                 for i in range(d):
                     for j in range(d):
                         out[entry, i, j] += (
-                            straight * slope[c, a, i] * slope[c, b, j]
-                            + swapped * slope[c, a, j] * slope[c, b, i]
+                            straight * gradients[c, a, i] * gradients[c, b, j]
+                            + swapped * gradients[c, a, j] * gradients[c, b, i]
                         )
 
 
@@ -85,7 +85,7 @@ def add_particle_hessian(slot: Array, local: Array, hessian: Array, out: Array, 
 
 @kernel
 def measure_change(
-    cells: Array, slope: Array, cell_mass: Array, node_mass: Array, move: Array, axes: Axes
+    cells: Array, gradients: Array, cell_mass: Array, node_mass: Array, move: Array, axes: Axes
 ) -> tuple[float, float, float]:
     """Of a small ``move`` of the nodes: Σ m |δJ/J|, max |δJ/J| and Σ m |move|²."""
     d = len(axes)
@@ -94,7 +94,7 @@ def measure_change(
         change = 0.0
         for a in range(d + 1):
             for i in range(d):
-                change += slope[c, a, i] * move[index(cells[c, a]), i]
+                change += gradients[c, a, i] * move[index(cells[c, a]), i]
         weighted += cell_mass[c] * np.abs(change)
         largest = max(largest, np.abs(change))
     for n in range(len(move)):

@@ -8,11 +8,11 @@ import numpy as np
 from .._compiled import Array, Axes, kernel
 from .._geometry import surface
 from .._geometry.grid import Grid
-from .._geometry.pattern import Pattern
 from .._geometry.walls import Walls
+from .._space.pattern import SparsityPattern
 
 
-class Frames(NamedTuple):
+class WallFrames(NamedTuple):
     """For each held node: its nearest sites, their normals, and the projector onto free motion."""
 
     sites: Array
@@ -40,12 +40,12 @@ class Contact:
         self.walls, self.grid = walls, grid
         self.nodes, self.sites, self.fixed = nodes, sites, fixed
         self.curved = bool(len(nodes)) and bool(walls.surface.reach[sites[sites >= 0]].any())
-        self._frames: Frames | None = None
+        self._frames: WallFrames | None = None
 
     @classmethod
     def of(cls, walls: Walls, grid: Grid, node: Array, site: Array) -> "Contact":
         """From pairs (node, site). Of several sites on one stretch, the first counts."""
-        d = grid.dim
+        d = grid.cell_dim
         if not len(node):
             return cls(walls, grid, np.empty(0, int), np.empty((0, d), int), np.empty(0, bool))
         # Sites at one corner are different holds, even where one stretch comes round to both.
@@ -75,23 +75,25 @@ class Contact:
         row, rank = np.nonzero(self.sites >= 0)
         return self.nodes[row], self.sites[row, rank]
 
-    def settle(self, x: Array) -> Frames:
+    def settle(self, x: Array) -> WallFrames:
         """Put the held nodes of ``x`` on their walls, in place."""
         count, d = self.sites.shape
-        frames = Frames(np.where(self.fixed[:, None], -1, self.sites), *np.empty((2, count, d, d)))
+        frames = WallFrames(
+            np.where(self.fixed[:, None], -1, self.sites), *np.empty((2, count, d, d))
+        )
         if count:
             surface.settle(self.walls.surface, x, self.nodes, *frames, np.empty(count), (0,) * d)
             frames.free[self.fixed] = 0
             frames.sites[self.fixed] = self.sites[self.fixed]
         return frames
 
-    def follow(self, x: Array) -> Frames:
+    def follow(self, x: Array) -> WallFrames:
         """As ``settle``, after a move along the walls, which cannot leave a flat one."""
         if self.curved or self._frames is None:
             self._frames = self.settle(x if self.curved else x.copy())
         return self._frames
 
-    def project(self, frames: Frames, vector: Array) -> Array:
+    def project(self, frames: WallFrames, vector: Array) -> Array:
         """The part of ``vector`` (N, d) that the walls allow."""
         if not len(self.nodes):
             return vector
@@ -99,16 +101,20 @@ class Contact:
         _project(self.nodes, frames.free, vector, out, self.grid.axes)
         return out
 
-    def reactions(self, frames: Frames, residual: Array) -> Array:
+    def reactions(self, frames: WallFrames, residual: Array) -> Array:
         """How hard each node presses on each of its walls."""
-        gram = frames.normals @ frames.normals.transpose(0, 2, 1) + 1e-12 * np.eye(self.grid.dim)
+        gram = frames.normals @ frames.normals.transpose(0, 2, 1) + 1e-12 * np.eye(
+            self.grid.cell_dim
+        )
         return np.linalg.solve(gram, -frames.normals @ residual[self.nodes, :, None])[:, :, 0]
 
-    def restrict(self, frames: Frames, pattern: Pattern, blocks: Array, residual: Array) -> None:
+    def restrict(
+        self, frames: WallFrames, pattern: SparsityPattern, blocks: Array, residual: Array
+    ) -> None:
         """Turn a Hessian into that of the motion along the walls, with the same pattern."""
         if not len(self.nodes):
             return
-        d, diagonal = self.grid.dim, pattern.diagonal[self.nodes]
+        d, diagonal = self.grid.cell_dim, pattern.diagonal[self.nodes]
         scale = np.abs(np.einsum("hii->h", blocks[diagonal]))
         if self.curved:
             push = self.reactions(frames, residual) * (frames.sites >= 0)
@@ -180,7 +186,7 @@ class Contact:
         hit = x[self.nodes[row]] - beyond[row, rank, None] * walls.beyond[site]
         return self.nodes[row], walls.partner[site], hit
 
-    def released(self, frames: Frames, residual: Array) -> "Contact":
+    def released(self, frames: WallFrames, residual: Array) -> "Contact":
         """Without the holds that ``residual`` pulls on: a wall can only push."""
         if not len(self.nodes):
             return self
@@ -196,7 +202,7 @@ class Contact:
 
     def _with(self, sites: Array, node: Array, site: Array) -> "Contact":
         """These ``sites`` in place of the present ones, and one more hold on each ``node``."""
-        d = self.grid.dim
+        d = self.grid.cell_dim
         nodes = np.union1d(self.nodes, node)
         table, fixed = np.full((len(nodes), d), -1), np.zeros(len(nodes), bool)
         old, new = np.searchsorted(nodes, self.nodes), np.searchsorted(nodes, node)

@@ -7,10 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
-from .._density.material import Material
+from .._density.reference import ReferenceDensity
 from .._geometry import simplex
-from .._geometry.elements import value_matrices
-from .._geometry.pattern import Pattern
+from .._space.space import Space
 from . import assembly, forms
 
 
@@ -20,33 +19,34 @@ class Deformation(NamedTuple):
     x: Array
     volume: Array
     jacobian: Array
-    slope: Array
+    gradients: Array
     t: float
 
 
 class FlowMap:
     """The space of flow maps of one material, with the matrices that do not change as it moves."""
 
-    def __init__(self, material: Material) -> None:
-        self.material = material
-        self.grid = grid = material.grid
+    def __init__(self, rho0: ReferenceDensity) -> None:
+        self.rho0 = rho0
+        self.grid = grid = rho0.grid
         self.cells, self.axes = grid.cells, grid.axes
-        self.pattern = Pattern(grid)
-        self.cell_matrices = value_matrices(forms.mass, grid, material.profile.samples())
-        self.node_mass = np.bincount(grid.cells.ravel(), self.cell_matrices.sum(axis=2).ravel())
+        self.space = Space(grid, rho0.origin)
+        self.pattern = self.space.pattern
+        self.cell_matrices = self.space.value_matrices(forms.mass, rho0.profile.samples())
+        self.node_mass = self.space.scatter(self.cell_matrices.sum(axis=2))
 
     def grown(self, factors: Array) -> "FlowMap":
         """With each cell's mass multiplied by its factor."""
         other = copy(self)
         other.__dict__.pop("particle_mass", None)
-        other.material = self.material.grown(factors)
+        other.rho0 = self.rho0.grown(factors)
         other.cell_matrices = self.cell_matrices * factors[:, None, None]
-        other.node_mass = np.bincount(self.cells.ravel(), other.cell_matrices.sum(axis=2).ravel())
+        other.node_mass = self.space.scatter(other.cell_matrices.sum(axis=2))
         return other
 
     def deform(self, x: Array, t: float = 0.0) -> Deformation:
-        volume, slope = simplex.volumes_and_slopes(x, self.cells)
-        return Deformation(x, volume, volume / self.grid.volumes, slope, t)
+        volume, gradients = simplex.volumes_and_gradients(x, self.cells)
+        return Deformation(x, volume, volume / self.grid.volumes, gradients, t)
 
     def radius(self, x: Array) -> float:
         """The root mean square distance of the mass from its centre."""
@@ -59,30 +59,30 @@ class FlowMap:
         square move over ``radius``. Neither depends on the units.
         """
         weighted, largest, square = assembly.measure_change(
-            self.cells, at.slope, self.material.cell_mass, self.node_mass, move, self.axes
+            self.cells, at.gradients, self.rho0.cell_mass, self.node_mass, move, self.axes
         )
-        mass = self.material.mass
+        mass = self.rho0.mass
         return weighted / mass + (square / mass) ** 0.5 / radius, largest
 
     @cached_property
     def particle_mass(self) -> Array:
-        n = self.grid.dim + 1
-        return np.repeat(self.material.cell_mass / n, n)
+        n = self.grid.cell_dim + 1
+        return np.repeat(self.rho0.cell_mass / n, n)
 
     def particles(self, x: Array) -> Array:
         """The positions of the material's particles, (d, particles)."""
-        points = np.empty((self.grid.dim, self.cells.size))
-        assembly.place_particles(self.cells, self.material.particles, x, points, self.axes)
+        points = np.empty((self.grid.cell_dim, self.cells.size))
+        assembly.place_particles(self.cells, self.rho0.particles, x, points, self.axes)
         return points
 
     def cell_sums(self, values: Array) -> Array:
         """∫ρf over each cell, from f at the particles."""
-        n = self.grid.dim + 1
-        return self.material.cell_mass * (values.reshape(-1, n) @ np.full(n, 1 / n))
+        n = self.grid.cell_dim + 1
+        return self.rho0.cell_mass * (values.reshape(-1, n) @ np.full(n, 1 / n))
 
     def add_particle_force(self, force: Array, gradient: Array) -> None:
-        assembly.add_particle_force(self.cells, self.material.particles, force, gradient, self.axes)
+        assembly.add_particle_force(self.cells, self.rho0.particles, force, gradient, self.axes)
 
     def add_particle_hessian(self, hessian: Array, blocks: Array) -> None:
-        local = self.material.particles
+        local = self.rho0.particles
         assembly.add_particle_hessian(self.pattern.slot, local, hessian, blocks, self.axes)

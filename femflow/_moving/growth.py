@@ -3,10 +3,10 @@
 import numpy as np
 
 from .._compiled import Array
-from .._density.material import Material
+from .._density.reference import ReferenceDensity
 from .._geometry import simplex
-from .._stepping.stepper import StepFailed
-from .._terms.term import Equation
+from .._stepping.discretisation import StepFailed
+from .._terms.equation import Equation
 from .flowmap import Deformation
 
 _PARTS = 200  # the most that a step is divided into
@@ -17,24 +17,24 @@ _KEPT = 1e-3  # of its mass, in a cell that a sink would overdraw, as an empty o
 
 
 class Growth:
-    """d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``material``."""
+    """d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``rho0``."""
 
-    def __init__(self, equation: Equation, material: Material) -> None:
+    def __init__(self, equation: Equation, rho0: ReferenceDensity) -> None:
         sources, scales = equation.sources, equation.scales
-        self.sources, self.material, self.samples = sources, material, material.profile.samples()
-        self.rule, self.weights = simplex.quadrature(material.grid.dim)
-        self.mass = np.maximum(material.cell_mass, 1e-300)
-        self.spent = self.mass < _SPENT * scales.density * material.grid.volumes
+        self.sources, self.rho0, self.samples = sources, rho0, rho0.profile.samples()
+        self.rule, self.weights = simplex.quadrature(rho0.grid.cell_dim)
+        self.mass = np.maximum(rho0.cell_mass, 1e-300)
+        self.spent = self.mass < _SPENT * scales.density * rho0.grid.volumes
         self.sudden = -_SUDDEN / scales.time
         self.placed = any("x" in source.function.uses for source in sources)
 
     def rates(self, x: Array, t: float, factors: Array) -> Array:
-        grid = self.material.grid
+        grid = self.rho0.grid
         volume = simplex.volumes(x, grid.cells)
         rho = self.samples * (np.maximum(factors, 0) * grid.volumes / volume)[:, None]
-        corners = x[grid.cells] + self.material.origin
+        corners = x[grid.cells] + self.rho0.origin
         points = self.rule @ corners if self.placed else np.repeat(corners[:, 0], len(self.rule), 0)
-        points = points.reshape(-1, grid.dim).T
+        points = points.reshape(-1, grid.point_dim).T
         rates = sum(source.function(points, t, rho.ravel()) for source in self.sources)
         rates = np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
         return np.where(self.spent & (rates < self.sudden * factors), 0, rates)

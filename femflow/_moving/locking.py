@@ -14,54 +14,58 @@ import numpy as np
 
 from .._compiled import Array
 from .._stepping.linear import Unsymmetric
-from .._terms.term import Equation
-from .stepper import MapStepper
+from .._terms.equation import Equation
+from .state import MapState
 
 _SLOWED = 0.97  # the ratio below which the mesh lags; a sound one is at 1, or above it if coarse
 
 
-class Harm(NamedTuple):
+class Lock(NamedTuple):
     share: float  # of the mass, that is in the wrong place
     where: Array  # the mesh lags most
 
 
-def can_lock(stepper: MapStepper, equation: Equation) -> bool:
+def can_lock(state: MapState, equation: Equation) -> bool:
     """Only a pressure ties cells together, and only in more than one dimension.
 
     Pinned nodes hold the mass back too, but by the user's own wish. A drift leaves layers at the
     walls that look like a lock, so with one, the walls must jut out.
     """
-    contact = stepper.contact
+    contact = state.contact
     if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):
         return False
-    if equation.velocities or equation.mobility:  # the sign does not hold, and omens stand in
+    if (
+        equation.velocities or equation.mobility
+    ):  # the sign does not hold, and the policy allows for that
         return False
-    if equation.drifts and not contact.walls.juts:
+    if equation.drifts and not contact.walls.nonconvex:
         return False
-    return stepper.flow.grid.dim > 1 and stepper.material.exponent is not None
+    return state.flow.grid.cell_dim > 1 and state.rho0.exponent is not None
 
 
-def harm(stepper: MapStepper, equation: Equation, t: float) -> Harm:
+def misplaced_mass(state: MapState, velocity: Array, equation: Equation, t: float) -> Lock:
     """μ is taken at the nodes, as its mean over each patch's mass, which evens out cells' noise."""
-    flow, at, mass = stepper.flow, stepper.at, stepper.material.cell_mass
+    flow, at, mass = state.flow, state.at, state.rho0.cell_mass
     grid, patch = flow.grid, np.maximum(flow.grid.gather(mass), 1e-300)
-    mu = grid.gather(np.asarray(stepper.load.chemical)) / patch
-    slope, velocity = np.einsum("ca,cai->ci", mu[grid.cells], at.slope), stepper.velocity()
-    wanted = mass * np.einsum("ci,ci->c", slope, slope)
+    mu = grid.gather(np.asarray(state.load.chemical)) / patch
+    grad_mu = np.einsum("ca,cai->ci", mu[grid.cells], at.gradients)
+    wanted = mass * np.einsum("ci,ci->c", grad_mu, grad_mu)
     actual = flow.node_mass * np.einsum("ni,ni->n", velocity, velocity)
     if actual.sum() >= _SLOWED * wanted.sum():
-        return Harm(0.0, at.x[0])
+        return Lock(0.0, at.x[0])
 
-    volume, n = grid.gather(at.volume), grid.dim + 1
+    volume, n = grid.gather(at.volume), grid.cell_dim + 1
     rho = patch / volume
     rho = np.maximum(rho, max(law.faintest for law in equation.laws) * rho.max())
     stiffness = np.sum([law.stiffness(rho) for law in equation.laws], axis=0)
-    give = volume / n * rho**2 / np.maximum(stiffness, 1e-6 * rho * (stiffness / rho).max())
-    matrix = flow.pattern.assemble(mass[:, None, None] * (at.slope @ at.slope.transpose(0, 2, 1)))
-    matrix[flow.pattern.diagonal] += give / t + 1e-12 * matrix[flow.pattern.diagonal]
-    missing = mass[:, None] * (velocity[grid.cells].mean(axis=1) + slope)
-    load = np.bincount(grid.cells.ravel(), np.einsum("cai,ci->ca", at.slope, missing).ravel())
-    if (solve := Unsymmetric(grid, flow.pattern).factor(matrix)) is None:
-        return Harm(0.0, at.x[0])
-    share = np.minimum(give * np.abs(solve(load)), patch / n).sum() / mass.sum()
-    return Harm(float(share), at.x[(grid.gather(wanted) / n - actual).argmax()])
+    compliance = volume / n * rho**2 / np.maximum(stiffness, 1e-6 * rho * (stiffness / rho).max())
+    matrix = flow.pattern.assemble(
+        mass[:, None, None] * (at.gradients @ at.gradients.transpose(0, 2, 1))
+    )
+    matrix[flow.pattern.diagonal] += compliance / t + 1e-12 * matrix[flow.pattern.diagonal]
+    missing = mass[:, None] * (velocity[grid.cells].mean(axis=1) + grad_mu)
+    load = np.bincount(grid.cells.ravel(), np.einsum("cai,ci->ca", at.gradients, missing).ravel())
+    if (solve := Unsymmetric(flow.space).factor(matrix)) is None:
+        return Lock(0.0, at.x[0])
+    share = np.minimum(compliance * np.abs(solve(load)), patch / n).sum() / mass.sum()
+    return Lock(float(share), at.x[(grid.gather(wanted) / n - actual).argmax()])

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled import Array
-from .._geometry.pattern import Pattern
+from .._space.pattern import SparsityPattern
 
 _ITERATIONS, _SOLVED = 2000, 1e-6
 
@@ -15,7 +15,7 @@ _ITERATIONS, _SOLVED = 2000, 1e-6
 class Metric:
     """From each cell's matrix at a mobility of 1, and the ``mobility`` there, if there is one."""
 
-    def __init__(self, pattern: Pattern, local: Array, mobility: Array | None) -> None:
+    def __init__(self, pattern: SparsityPattern, local: Array, mobility: Array | None) -> None:
         self.pattern = pattern
         if mobility is None:
             self.data = pattern.assemble(local)

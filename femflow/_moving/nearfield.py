@@ -255,7 +255,7 @@ class NearField:
 
     def __init__(self, a: float, dim: int, unit: float) -> None:
         power = Power(a)
-        self.table = Table(power, power._slope, 0.0, unit, {a: 1.0})
+        self.table = Table(power, power.first_derivative, 0.0, unit, {a: 1.0})
         x, weights = special.roots_jacobi(_NODES, -a / 2, a + dim - 1)
         v = (1 + x) / 2
         scale = 0.5 ** (a / 2 + dim) / special.gamma(1 - a / 2)

@@ -1,35 +1,38 @@
-"""A damped Newton method for one step's problem, which never inverts a cell.
+"""A damped Newton method for one step's minimisation, which never inverts a cell.
 
-A factor of the Hessian's sparse part is kept for as long as it serves, from step to step.
-L-BFGS updates make up for its age, and for the dense part that an interaction adds.
+A factor of the Hessian's sparse part is kept for as long as it serves, from step to step. L-BFGS
+updates (Nocedal, Math. Comp. 35, 1980) make up for its age, and for the dense part that an
+interaction adds. Each correction is measured in two ways by ``FlowMap.change``: its ``size`` is the
+mean over the mass, and ``local`` the largest relative change of any one cell's volume.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array
-from .._stepping.linear import Iterative, Solve, Solver, linear_solver
-from .._stepping.stepper import StepFailed
-from .contact import Contact, Frames
-from .discrete import Discrete, Load
+from .._space.space import Space
+from .._stepping.discretisation import SolveTolerance, StepFailed
+from .._stepping.factors import Factor, FactorCache
+from .._stepping.linear import Iterative, Solve, Solver, factorization_cost, symmetric_solver
+from .._stepping.work import Work
+from .contact import Contact, WallFrames
+from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .metric import Metric
 
-_ITERATIONS = 50
-_AGEING = 0.85  # an old factor's correction scales with the step: fully if smooth, not if stiff
-_FLOOR = 1e-13  # a change this small is round-off
+_ROUNDING = 1e-13  # a change this small is round-off
 
 
-@dataclass(frozen=True)
-class Problem:
-    """Minimise ½ rate |x − anchor|² + energy(x) + force·(x − start), along the walls."""
+class Minimisation(NamedTuple):
+    """Minimise ½ ``shift`` ‖x − ``anchor``‖²_M + E(x) + ``force``·(x − ``start``), along the walls."""
 
-    energy: Discrete
+    flow: FlowMap
+    energy: DiscreteEnergy
     metric: Metric
     t: float
-    rate: float
+    shift: float
     anchor: Array
     force: Array | None
     start: Array
@@ -38,44 +41,79 @@ class Problem:
 
 
 class Iterate(NamedTuple):
+    """The objective's ``value`` with the nodes ``at`` some places, and its derivatives."""
+
     at: Deformation
-    frames: Frames
+    frames: WallFrames
     load: Load
     value: float
-    residual: Array  # with the walls' reaction still in it
-    slope: Array  # along the walls
+    residual: Array  # the whole gradient, which has the walls' reaction in it
+    gradient: Array  # its part along the walls
+
+
+class Correction(NamedTuple):
+    """A quasi-Newton ``move`` of the nodes, with its two measures."""
+
+    move: Array
+    size: float
+    local: float
 
 
 @dataclass
-class Factor:
-    """A factored matrix. It is kept with its ``blocks``, so that a stored run can rebuild it."""
+class _Hessian:
+    """A ``factor``, and the L-BFGS ``updates`` (s, y, s·y) of the ``count`` iterations with it.
 
-    solve: Solve
-    blocks: Array
-    rate: float
-    contact: Contact
-    wasted: int = 0  # the iterations that a fresh one would have saved
-    exact: bool = True  # or a stand-in
+    ``distance`` is how far cells have changed since it was made, which is infinite if it comes
+    from an earlier step. It is ``exact``, or else a positive stand-in.
+    """
+
+    factor: Factor
+    distance: float
+    exact: bool = True
+    count: int = 0
+    updates: list[tuple[Array, Array, float]] = field(default_factory=list)
 
 
+@dataclass
 class Newton:
-    def __init__(self, flow: FlowMap, solver: Solver | None) -> None:
-        self.flow, self.known_solver = flow, solver
-        self.factor: Factor | None = None
-        self.work = 0.0  # in factorisations, each of which costs about four evaluations
+    """The iteration's settings, and the ``factors`` that it keeps."""
+
+    space: Space
+    work: Work
+    known_solver: Solver | None = None
+    contact: Contact | None = None  # that the latest factor was made for
+
+    most_iterations: int = 50  # after which a shorter step is the cheaper way on
+    memory: int = 12  # the updates that are kept
+    slow: float = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
+    outdated: tuple[float, float] = 0.02, 0.3  # the distances from which it may and must be renewed
+    local: float = 3e-3  # the largest last correction of any one cell, however light
+
+    def __post_init__(self) -> None:
+        self.factors = FactorCache(self._factorize)
 
     @property
     def solver(self) -> Solver:
         """Its analysis of the mesh is left until an implicit step needs it."""
-        self.known_solver = self.known_solver or linear_solver(self.flow.grid, self.flow.pattern)
+        self.known_solver = self.known_solver or symmetric_solver(self.space, self.space.point_dim)
         return self.known_solver
 
-    def evaluate(self, problem: Problem, at: Deformation, frames: Frames) -> Iterate:
+    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
+        self.work.factorized(factorization_cost(self.space, self.space.point_dim))
+        return self.solver.factor(matrix["blocks"])
+
+    def keeps_factor(self, contact: Contact) -> bool:
+        """Whether the latest factor could serve a step with this contact, and is worth keeping."""
+        return (
+            self.factors.current is not None and contact is self.contact and not self.solver.cheap
+        )
+
+    def _evaluate(self, problem: Minimisation, at: Deformation, frames: WallFrames) -> Iterate:
         load = problem.energy.load(at)
-        self.work += 0.25
+        self.work.evaluated(problem.energy.cost)
         offset = at.x - problem.anchor
         residual = problem.metric @ offset
-        residual *= problem.rate
+        residual *= problem.shift
         value = load.energy + float(np.vdot(residual, offset)) / 2
         residual += load.gradient
         if problem.force is not None:
@@ -83,112 +121,118 @@ class Newton:
             value += float(np.vdot(problem.force, at.x - problem.start))
         return Iterate(at, frames, load, value, residual, problem.contact.project(frames, residual))
 
-    def refactor(self, problem: Problem, point: Iterate) -> Factor:
+    def _refactor(self, problem: Minimisation, point: Iterate) -> _Hessian:
         """Factor the exact Hessian if it is positive definite, and a stand-in if it is not."""
-        self.factor = None
-        self.work += 1
-        pattern = self.flow.pattern
+        self.factors.current, self.contact = None, problem.contact
         for definite in (True,) if isinstance(self.solver, Iterative) else (False, True):
-            blocks = problem.metric.blocks(problem.rate)
+            blocks = problem.metric.blocks(problem.shift)
             problem.energy.add_hessian(point.at, blocks, definite)
-            push = np.zeros_like(point.residual) if definite else point.residual
-            problem.contact.restrict(point.frames, pattern, blocks, push)
-            solve = self.solver.factor(blocks)
-            if solve is not None:
-                self.factor = Factor(
-                    solve, blocks, problem.rate, problem.contact, exact=not definite
-                )
-                return self.factor
+            reaction = np.zeros_like(point.residual) if definite else point.residual
+            problem.contact.restrict(point.frames, self.space.pattern, blocks, reaction)
+            if (factor := self.factors.renew({"blocks": blocks}, problem.shift)) is not None:
+                return _Hessian(factor, 0.0, exact=not definite)
         raise StepFailed("the step's matrix was singular")
 
-    def _usable(self, problem: Problem) -> Factor | None:
-        factor = self.factor
-        if factor is None or self.solver.cheap or factor.contact is not problem.contact:
-            return None
-        return factor if factor.wasted < 10 and 0.4 < problem.rate / factor.rate < 2.5 else None
+    def _first_hessian(self, problem: Minimisation, point: Iterate) -> _Hessian:
+        if self.keeps_factor(problem.contact) and (factor := self.factors.reusable(problem.shift)):
+            return _Hessian(factor, np.inf)
+        return self._refactor(problem, point)
+
+    def _is_outdated(self, hessian: _Hessian, slow: bool) -> bool:
+        """A stand-in converges slowly however fresh it is, so it gets twice the iterations."""
+        may, must = self.outdated
+        lagging = slow or hessian.count >= self.memory // 2
+        lagging = lagging and (hessian.exact or hessian.count >= self.memory)
+        far = must < hessian.distance < np.inf
+        return hessian.count > 0 and (far or (hessian.distance > may and lagging))
 
     def minimise(
-        self, problem: Problem, at: Deformation, absolute: float, relative: float
+        self, problem: Minimisation, first: Deformation, tolerance: SolveTolerance
     ) -> Iterate:
-        """Iterate until the correction is under ``absolute``, and ``relative`` to the step."""
-        point = self.evaluate(problem, at, problem.contact.follow(at.x))
-        if not np.isfinite(point.value + point.slope.sum()):
+        """Iterate from ``first``, until the correction is within the ``tolerance``."""
+        point = self._evaluate(problem, first, problem.contact.follow(first.x))
+        if not np.isfinite(point.value + point.gradient.sum()):
             raise StepFailed(point.load.fault)
-        old = self._usable(problem)
-        factor = old or self.refactor(problem, point)
-        drift = np.inf if old else 0.0  # how far cells have changed since it was factored
-        pairs: list[tuple[Array, Array, float]] = []
-        previous, since, goal = np.inf, 0, absolute
-        for iteration in range(_ITERATIONS):
-            move = self._direction(problem, point, factor, pairs)
-            size, local = self.flow.change(point.at, move, problem.radius)
-            slow = iteration > 0 and size > 0.4 * previous
-            # Noise in the forces can stop the iteration short of its goal, and harmlessly.
-            enough = (size <= goal if not slow or since < 3 else size <= absolute) and iteration > 0
-            if local < 3e-3 and (enough or size < _FLOOR):
-                factor.wasted += max(0, since - 2) if factor is old else 0
-                return point
-            # A stand-in converges slowly however fresh it is, and the updates make up for it.
-            lagging = (slow or since >= 6) and (factor.exact or factor is old or since >= 12)
-            if since > 0 and (0.3 < drift < np.inf or (drift > 0.02 and lagging)):
-                factor, pairs = self.refactor(problem, point), []
-                drift, since = 0.0, 0
-                move = self._direction(problem, point, factor, pairs)
-                size, local = self.flow.change(point.at, move, problem.radius)
-            found = self._search(problem, point, move, local)
-            if found is None:
-                if size <= absolute and local < 3e-3:
+        hessian, previous, goal = self._first_hessian(problem, point), np.inf, 0.0
+        for _ in range(self.most_iterations):
+            correction = self._correction(problem, point, hessian)
+            slow = correction.size > self.slow * previous
+            # Noise in the forces can stop the iteration short of a relative goal, and harmlessly.
+            stalled = slow and hessian.count >= 3
+            if self._is_within(correction, tolerance.absolute if stalled else goal):
+                return self._finished(point, hessian, hessian.count - 2)
+            if self._is_outdated(hessian, slow):
+                hessian = self._refactor(problem, point)
+                correction = self._correction(problem, point, hessian)
+            if (found := self._line_search(problem, point, correction)) is None:
+                if self._is_within(correction, tolerance.absolute):
                     return point
-                if not pairs and drift == 0:
+                if hessian.distance == 0:
                     raise StepFailed("Newton's method found no way down")
-                factor, pairs, drift, since = self.refactor(problem, point), [], 0.0, 0
+                hessian = self._refactor(problem, point)
                 continue
-            if iteration == 0:
-                step = self.flow.change(found.at, found.at.x - problem.start, problem.radius)[0]
-                goal = min(absolute, relative * step)
-            # The next correction would shrink as the residual has, which spares a solve.
-            shrunk = problem.metric.norm(found.slope) / problem.metric.norm(point.slope)
-            if size * shrunk <= goal / 2 and local * max(shrunk, 0.05) < 3e-3:
-                factor.wasted += max(0, since - 1) if factor is old else 0
-                return found
-            taken, changed = found.at.x - point.at.x, found.slope - point.slope
-            curvature = float(np.vdot(taken, changed))
-            if curvature > 0:
-                pairs = [*pairs[-11:], (taken, changed, curvature)]
-            point, previous, since, drift = found, size, since + 1, drift + local
+            if previous == np.inf:
+                moved = problem.flow.change(found.at, found.at.x - problem.start, problem.radius)[0]
+                goal = min(tolerance.absolute, tolerance.relative * moved)
+            if self._is_within(_foreseen(problem, correction, point, found), goal / 2):
+                return self._finished(found, hessian, hessian.count - 1)
+            self._update(hessian, point, found, correction)
+            point, previous = found, correction.size
         raise StepFailed("Newton's method did not converge")
 
-    def _direction(
-        self,
-        problem: Problem,
-        point: Iterate,
-        factor: Factor,
-        pairs: list[tuple[Array, Array, float]],
-    ) -> Array:
-        move, shares = -point.slope, []
-        for taken, changed, curvature in reversed(pairs):
+    def _is_within(self, correction: Correction, goal: float) -> bool:
+        return correction.local < self.local and correction.size <= max(goal, _ROUNDING)
+
+    def _finished(self, point: Iterate, hessian: _Hessian, extra: int) -> Iterate:
+        """Charge an earlier step's factor with the ``extra`` iterations that it has cost."""
+        if hessian.distance == np.inf:
+            hessian.factor.wasted += max(0, extra)
+        return point
+
+    def _update(
+        self, hessian: _Hessian, point: Iterate, found: Iterate, correction: Correction
+    ) -> None:
+        """Keep a step's secant pair, unless it would make the matrix indefinite."""
+        taken, changed = found.at.x - point.at.x, found.gradient - point.gradient
+        if (curvature := float(np.vdot(taken, changed))) > 0:
+            hessian.updates = [*hessian.updates[1 - self.memory :], (taken, changed, curvature)]
+        hessian.count += 1
+        hessian.distance += correction.local
+
+    def _correction(self, problem: Minimisation, point: Iterate, hessian: _Hessian) -> Correction:
+        """By L-BFGS's two loops. A factor of another shift is scaled as if σ M outweighed E″."""
+        move, shares, factor = -point.gradient, [], hessian.factor
+        for taken, changed, curvature in reversed(hessian.updates):
             shares.append(np.vdot(taken, move) / curvature)
             move -= shares[-1] * changed
-        move = factor.solve(move) * (factor.rate / problem.rate) ** _AGEING
-        for (taken, changed, curvature), share in zip(pairs, reversed(shares)):
+        move = factor.solve(move) * (factor.shift / problem.shift)
+        for (taken, changed, curvature), share in zip(hessian.updates, reversed(shares)):
             move += (share - np.vdot(changed, move) / curvature) * taken
-        return problem.contact.project(point.frames, move)
+        move = problem.contact.project(point.frames, move)
+        return Correction(move, *problem.flow.change(point.at, move, problem.radius))
 
-    def _search(
-        self, problem: Problem, point: Iterate, move: Array, local: float
+    def _line_search(
+        self, problem: Minimisation, point: Iterate, correction: Correction
     ) -> Iterate | None:
-        """Backtrack to a lower value at which no cell has shrunk by much."""
-        descent = float(np.vdot(point.slope, move))
-        allowance = 10 * point.load.rounding + point.load.noise
-        length = 1.0 if local < 3 else 3 / local
+        """Backtrack to Armijo's condition, with no cell shrunk to a fifth of its volume."""
+        descent = float(np.vdot(point.gradient, correction.move))
+        allowance, length = point.load.value.uncertainty, 3 / max(correction.local, 3)
         for _ in range(12):
-            x = point.at.x + length * move
+            x = point.at.x + length * correction.move
             frames = problem.contact.follow(x)
-            at = self.flow.deform(x, problem.t)
+            at = problem.flow.deform(x, problem.t)
             if (at.volume > 0.2 * point.at.volume).all():
-                trial = self.evaluate(problem, at, frames)
+                trial = self._evaluate(problem, at, frames)
                 lower = trial.value <= point.value + 1e-4 * length * descent + allowance
-                if (lower or not problem.energy.variational) and np.isfinite(trial.slope.sum()):
+                if (lower or not problem.energy.variational) and np.isfinite(trial.gradient.sum()):
                     return trial
             length /= 2
         return None
+
+
+def _foreseen(
+    problem: Minimisation, last: Correction, before: Iterate, after: Iterate
+) -> Correction:
+    """The next correction, if it shrinks as the gradient has. That spares a solve."""
+    shrunk = problem.metric.norm(after.gradient) / problem.metric.norm(before.gradient)
+    return Correction(last.move, last.size * shrunk, last.local * max(shrunk, 0.05))

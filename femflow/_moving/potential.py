@@ -9,20 +9,20 @@ from .._errors import InputError
 from .._geometry import simplex
 from .._terms.potential import Potential
 from .._terms.term import ROUNDING
-from .discrete import Discrete, Load
+from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 
 
-class Landscape(Discrete):
+class PotentialEnergy(DiscreteEnergy):
     """V at the material's particles. Differences take steps that are small parts of a cell."""
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:
         self.flow, self.term = flow, term
-        self.origin = flow.material.origin[:, None]
+        self.origin = flow.rho0.origin[:, None]
         self.spacing = float(np.spacing(np.abs(self.origin).max()))
 
     def _points(self, at: Deformation) -> tuple[Array, Array]:
-        d = self.flow.grid.dim
+        d = self.flow.grid.cell_dim
         size = simplex.edge_length(np.maximum(at.volume, 1e-3 * self.flow.grid.volumes), d)
         step = np.repeat(np.maximum(1e-3 * size, 4 * self.spacing), d + 1)
         return self.flow.particles(at.x) + self.origin, step
@@ -64,7 +64,7 @@ class Landscape(Discrete):
         if not len(sides):
             return
         centres = at.x[grid.cells].mean(axis=1).T + self.origin
-        a, b = (centres[:, side // (grid.dim + 1)] for side in (sides, grid.twin[sides]))
+        a, b = (centres[:, side // (grid.cell_dim + 1)] for side in (sides, grid.twin[sides]))
         if jump := self.term.find_jump(a, b, at.t, values):
             raise InputError(
                 f"The potential V jumps by {jump.height:.3g} at {jump.place}, which gives no "

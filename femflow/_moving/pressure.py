@@ -6,18 +6,18 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
-from .._terms.internal import Diffusion, Law, Pointwise
+from .._terms.internal import Diffusion, Pointwise, PressureLaw
 from .._terms.term import ROUNDING
 from . import assembly
-from .discrete import Discrete, Load
+from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 
 
-def pressure(flow: FlowMap, law: Law) -> Discrete:
+def pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
     return PowerLaw(flow, law.m, law.nu) if isinstance(law, Diffusion) else _General(flow, law)
 
 
-class _Pressure(Discrete):
+class _Pressure(DiscreteEnergy):
     def __init__(self, flow: FlowMap) -> None:
         self.flow = flow
 
@@ -33,7 +33,7 @@ class _Pressure(Discrete):
         energy, q = self.energy_and_pressure(at.jacobian)
         flow = self.flow
         size = assembly.add_pressure_force(
-            flow.cells, at.slope, energy, q, load.gradient, flow.axes
+            flow.cells, at.gradients, energy, q, load.gradient, flow.axes
         )
         load.chemical += energy + q
         load.energy += float(energy.sum())
@@ -45,7 +45,7 @@ class _Pressure(Discrete):
         if definite:
             q, k = np.zeros_like(q), np.maximum(k, 0)
         assembly.add_pressure_hessian(
-            self.flow.pattern.slot, at.slope, q, k, blocks, self.flow.axes
+            self.flow.pattern.slot, at.gradients, q, k, blocks, self.flow.axes
         )
 
 
@@ -55,13 +55,13 @@ class PowerLaw(_Pressure):
     def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
         super().__init__(flow)
         self.m, self.nu = m, nu
-        rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
+        rho, weights = flow.rho0.profile.samples(), simplex.quadrature(flow.grid.cell_dim)[1]
         self.pressure = nu * flow.grid.volumes * (rho**m @ weights)
         if m == 1:
             entropy = rho * np.log(np.where(rho > 0, rho, 1))
             self.entropy = nu * flow.grid.volumes * (entropy @ weights)
 
-    def on(self, flow: FlowMap) -> Discrete:
+    def on(self, flow: FlowMap) -> DiscreteEnergy:
         return PowerLaw(flow, self.m, self.nu)
 
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
@@ -75,16 +75,16 @@ class PowerLaw(_Pressure):
 
 
 class _General(_Pressure):
-    def __init__(self, flow: FlowMap, term: Law) -> None:
+    def __init__(self, flow: FlowMap, term: PressureLaw) -> None:
         super().__init__(flow)
         self.term = term
-        rho, weights = flow.material.profile.samples(), simplex.quadrature(flow.grid.dim)[1]
+        rho, weights = flow.rho0.profile.samples(), simplex.quadrature(flow.grid.cell_dim)[1]
         if term.on_cell_means:
             rho, weights = (rho @ weights)[:, None], np.ones(1)
         self.cell, point = np.nonzero(rho > 1e-100 * rho.max())
         self.rho, self.weight = rho[self.cell, point], flow.grid.volumes[self.cell] * weights[point]
 
-    def on(self, flow: FlowMap) -> Discrete:
+    def on(self, flow: FlowMap) -> DiscreteEnergy:
         return _General(flow, self.term)
 
     def _integrate(self, function: Pointwise, jacobian: Array) -> Array:

@@ -9,14 +9,16 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .._geometry.elements import gradient_matrices
 from .._geometry.walls import Walls
 from . import forms
 from .flowmap import FlowMap
 
 _AUTO = 0.02  # ε over |K|^(2/d)
 _EMPTY = 2.0  # the least weight, over the peak density, on a mesh with empty cells
-_TETHER = {2: 0.5, 3: 0.15}  # an edge's stiffness, over the wall's curvature times the force on it
+_WALL_SPRING = {
+    2: 0.5,
+    3: 0.15,
+}  # an edge's stiffness, over the wall's curvature times the force on it
 
 
 @dataclass(frozen=True)
@@ -46,18 +48,18 @@ Regularizer = Laplacian | Literal["auto"] | None
 def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, Array | None]:
     """The weight ε in each cell of the drag, and the matrix, if any, on the displacement."""
     grid = flow.grid
-    density = flow.material.cell_mass / grid.volumes
+    density = flow.rho0.cell_mass / grid.volumes
     if regularizer is None:
         return 0.0, None
     if isinstance(regularizer, Laplacian):
         weight = regularizer.eps * (density if regularizer.weighted else np.ones_like(density))
         if regularizer.on == "map":
-            return 0.0, flow.pattern.assemble(gradient_matrices(forms.laplacian, grid, weight))
+            return 0.0, flow.pattern.assemble(flow.space.gradient_matrices(forms.laplacian, weight))
         return weight, None
-    weight = density * (grid.dim > 1)
+    weight = density * (grid.cell_dim > 1)
     if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them
         weight = np.maximum(weight, _EMPTY * density.max())
-    return weight * _AUTO * grid.volumes ** (2 / grid.dim), None
+    return weight * _AUTO * grid.volumes ** (2 / grid.cell_dim), None
 
 
 def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:
@@ -72,7 +74,7 @@ def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:
     return curvature if curvature.any() else None
 
 
-def tether(flow: FlowMap, curvature: Array, force: Array) -> Array:
+def wall_springs(flow: FlowMap, curvature: Array, force: Array) -> Array:
     """A Laplacian on the map along curved walls, whose energy is O(h²).
 
     Flat facets cut across a curved wall, so the mesh's volume depends on how its nodes are
@@ -80,10 +82,10 @@ def tether(flow: FlowMap, curvature: Array, force: Array) -> Array:
     the mesh would never come to rest. ``force`` is the energy's gradient on the reference mesh.
     """
     grid = flow.grid
-    cell, opposite = np.divmod(grid.boundary_sides, grid.dim + 1)
-    tension = _TETHER[grid.dim] * curvature * np.linalg.norm(force, axis=1)
+    cell, opposite = np.divmod(grid.boundary_sides, grid.cell_dim + 1)
+    tension = _WALL_SPRING[grid.cell_dim] * curvature * np.linalg.norm(force, axis=1)
     matrix = np.zeros(flow.pattern.size)
-    for a, b in permutations(range(grid.dim + 1), 2):
+    for a, b in permutations(range(grid.cell_dim + 1), 2):
         cells = cell[(opposite != a) & (opposite != b)]
         stiffness = np.minimum(tension[grid.cells[cells, a]], tension[grid.cells[cells, b]])
         np.add.at(matrix, flow.pattern.slot[cells, a, a], stiffness)

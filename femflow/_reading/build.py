@@ -86,8 +86,10 @@ def _subdomains(domain: Domain, regions: dict[str, Array], count: int) -> dict[s
 
 def _warn_of_seams(grid: Grid) -> None:
     corners, normals = grid.points[grid.boundary], grid.boundary_normals(grid.points)
-    sizes = simplex.edge_length(grid.volumes[grid.boundary_sides // (grid.dim + 1)], grid.dim)
-    weights = np.sqrt([2.0, 3.0, 5.0][: grid.dim])
+    sizes = simplex.edge_length(
+        grid.volumes[grid.boundary_sides // (grid.cell_dim + 1)], grid.cell_dim
+    )
+    weights = np.sqrt([2.0, 3.0, 5.0][: grid.cell_dim])
     middles = weights @ corners / weights.sum()
     seam = search.coverings(corners, normals, middles + 1e-4 * sizes[:, None] * normals) > 0
     if seam.any():

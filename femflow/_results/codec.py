@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._density.material import Material
 from .._density.profile import Profile
-from .._density.snapshot import Inflow, Nodal, Snapshot, together
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
 
 
 def _pack_mesh(grid: Grid, groups: Groups) -> dict[str, Any]:
@@ -37,46 +37,46 @@ def _unpack_named(kind: str, data: Arrays) -> dict[str, Array]:
     return {name: data[f"{kind}{k}"] for k, name in enumerate(names)}
 
 
-def pack_setting(setting: Setting) -> dict[str, Any]:
-    domain = setting.domain
+def pack_geometry(geometry: Geometry) -> dict[str, Any]:
+    domain = geometry.domain
     arrays = _pack_mesh(domain.grid, domain.groups) | _pack_named("region", domain.regions)
     arrays |= {"kept": domain.cells, "counts": domain.counts}
-    return arrays | {"origin": setting.origin, "kinds": setting.kinds}
+    return arrays | {"origin": geometry.origin, "kinds": geometry.kinds}
 
 
-def unpack_setting(data: Arrays) -> Setting:
+def unpack_geometry(data: Arrays) -> Geometry:
     grid, groups = _unpack_mesh(data)
     kept = data.get("kept", np.arange(len(grid.cells)))
     nodes, cells = map(int, data.get("counts", (len(grid), len(kept))))
     regions = _unpack_named("region", data)
     domain = Domain(grid, groups, np.arange(len(grid)), kept, (nodes, cells), regions)
-    return Setting(domain, data["origin"], data["kinds"])
+    return Geometry(domain, data["origin"], data["kinds"])
 
 
-def pack_material(material: Material) -> dict[str, Any]:
-    profile = material.profile
+def pack_reference_density(rho0: ReferenceDensity) -> dict[str, Any]:
+    profile = rho0.profile
     return {
-        **_pack_mesh(material.grid, material.groups),
+        **_pack_mesh(rho0.grid, rho0.groups),
         "scale": profile.scale,
         "shape": profile.shape,
         "power": profile.power,
-        "flat": material.flat,
-        "exponent": np.nan if material.exponent is None else material.exponent,
+        "flat": rho0.flat,
+        "exponent": np.nan if rho0.exponent is None else rho0.exponent,
     }
 
 
-def unpack_material(data: Arrays, origin: Array) -> Material:
+def unpack_reference_density(data: Arrays, origin: Array) -> ReferenceDensity:
     grid, groups = _unpack_mesh(data)
     profile = Profile(data["scale"], data["shape"], float(data["power"]))
     exponent = None if np.isnan(data["exponent"]) else float(data["exponent"])
-    return Material(grid, profile, origin, groups, exponent, bool(data["flat"]))
+    return ReferenceDensity(grid, profile, origin, groups, exponent, bool(data["flat"]))
 
 
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     """Without the material of a moving mesh, which frames share."""
     arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
     for k, part in enumerate(snapshot.parts):
-        if isinstance(part, Nodal):
+        if isinstance(part, NodalSnapshot):
             arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
             if part.inflow is not None:
                 arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
@@ -85,22 +85,27 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     return arrays
 
 
-def _unpack_inflow(data: Arrays, species: int, setting: Setting) -> Inflow | None:
+def _unpack_inflow(data: Arrays, species: int, geometry: Geometry) -> Inflow | None:
     """Format 2 has no rounding errors, and no rates for the facets inside the domain."""
     if (rates := data.get(f"inflow{species}")) is None:
         return None
-    rates = np.pad(rates, (0, len(setting.domain.facets.nodes) - len(rates)))
+    rates = np.pad(rates, (0, len(geometry.domain.facets.nodes) - len(rates)))
     return Inflow(rates, data.get(f"rounding{species}", np.zeros_like(rates)))
 
 
-def unpack_snapshot(data: Arrays, setting: Setting, material: Callable[[], Material]) -> Snapshot:
+def unpack_snapshot(
+    data: Arrays, geometry: Geometry, rho0: Callable[[], ReferenceDensity]
+) -> Snapshot:
     names = json.loads(str(data.get("species", "[]")))
     if "x" in data:
-        parts = [Snapshot(material(), data["x"], data["velocity"], setting.container)]
+        parts = [Snapshot(rho0(), data["x"], data["velocity"], geometry.container)]
     else:
         parts = [
-            Nodal(
-                setting, data[f"values{k}"], data[f"velocity{k}"], _unpack_inflow(data, k, setting)
+            NodalSnapshot(
+                geometry,
+                data[f"values{k}"],
+                data[f"velocity{k}"],
+                _unpack_inflow(data, k, geometry),
             )
             for k in range(len(names) or 1)
         ]

@@ -52,19 +52,19 @@ def _finish(figure: Any, path: Any) -> Any:
 
 
 def _node_density(state: Snapshot) -> Array:
-    grid, corners = state.material.grid, state.profile.corners()
+    grid, corners = state.rho0.grid, state.profile.corners()
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
 def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
-    material, x = state.material, state.x
-    corners = (x + material.origin)[material.grid.cells]
-    centre = material.centre(x) if material.mass > 0 else x.mean(axis=0)
-    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[material.grid.cells]
+    rho0, x = state.rho0, state.x
+    corners = (x + rho0.origin)[rho0.grid.cells]
+    centre = rho0.centre(x) if rho0.mass > 0 else x.mean(axis=0)
+    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[rho0.grid.cells]
     cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     if not len(cut):  # the centre of mass lies between two pieces
-        height = height - height[material.cell_mass.argmax()].mean()
+        height = height - height[rho0.cell_mass.argmax()].mean()
         cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     order = np.argsort(height[cut], axis=1)
     height = np.take_along_axis(height[cut], order, 1)
@@ -105,13 +105,13 @@ def _text(label: str) -> str:
 
 
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
-    state, material, values = layer.state, layer.state.material, layer.values
-    grid, x = material.grid, state.x + material.origin
+    state, rho0, values = layer.state, layer.state.rho0, layer.values
+    grid, x = rho0.grid, state.x + rho0.origin
     low, top = scale
     low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
-    if grid.dim == 1:
+    if grid.cell_dim == 1:
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
             ax.plot(x[:, 0], np.zeros(len(x)), "k|")
@@ -120,13 +120,13 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")
-    if grid.dim == 2:
+    if grid.cell_dim == 2:
         triangles = Triangulation(*x.T, grid.cells)
         image = ax.tripcolor(triangles, values, shading="gouraud", vmin=low, vmax=top)
         if mesh:
             ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
         ax.add_collection(
-            LineCollection(list(state.container + material.origin), colors="k", linewidths=1)
+            LineCollection(list(state.container + rho0.origin), colors="k", linewidths=1)
         )
         ax.use_sticky_edges = False
         ax.margins(0.02)
@@ -225,7 +225,7 @@ def animate(
         raise InputError(f"path is {str(target)!r}. An animation is a GIF: end the name in .gif.")
     peaks, corners = [], []
     for state in map(frame, range(len(times))):
-        x = np.vstack([state.x, *state.container]) + state.material.origin
+        x = np.vstack([state.x, *state.container]) + state.rho0.origin
         peaks.append([part.density.max() for part in state.parts])
         corners += [x.min(axis=0), x.max(axis=0)]
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)

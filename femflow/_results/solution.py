@@ -8,7 +8,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
-from .state import State
+from .state import State, snapshot_of
 
 
 class Solution:
@@ -28,13 +28,31 @@ class Solution:
         times: Sequence[float],
         history: Mapping[str, Sequence[Any] | Array],
         handover: str = "",
+        counts: tuple[int, int, int] = (0, 0, 0),
     ) -> None:
         self.status = status
-        self._handover = handover
+        self._handover, self._counts = handover, counts
         self.states = states
         self.final: State = states[-1]
         self.history: dict[str, Array] = {name: np.array(rows) for name, rows in history.items()}
         self._times = np.array(times)
+
+    @property
+    def stats(self) -> dict[str, int]:
+        """The run's work: its steps, and what it took to make them.
+
+        ``"rejected"`` steps were tried and not kept. ``"evaluations"`` of the right-hand side include
+        a stabilised step's stages. ``"factorizations"`` are those of the steps' matrices.
+        """
+        attempts, evaluations, factorizations = self._counts
+        steps = len(self.history["t"]) - 1
+        return {
+            "steps": steps,
+            "rejected": max(attempts - steps, 0),
+            "evaluations": evaluations,
+            "factorizations": factorizations,
+            "remeshings": int(self.history["remeshed"].sum()),
+        }
 
     def at(self, t: float) -> State:
         """The state saved at time ``t``."""
@@ -58,7 +76,7 @@ class Solution:
         from . import pictures
 
         fps = _checks.number("fps", fps, above=0)
-        pictures.animate(self._times, lambda k: self.states[k]._snapshot, path, mesh, fps)
+        pictures.animate(self._times, lambda k: snapshot_of(self.states[k]), path, mesh, fps)
 
     def __repr__(self) -> str:
         history = self.history
@@ -71,5 +89,12 @@ class Solution:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:  # states that are on disk travel too
-        parts = self.status, list(self.states), self._times, self.history, self._handover
+        parts = (
+            self.status,
+            list(self.states),
+            self._times,
+            self.history,
+            self._handover,
+            self._counts,
+        )
         return Solution, parts, {"error": self.error}

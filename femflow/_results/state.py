@@ -1,15 +1,15 @@
 """The solution at one time."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density.material import Material
-from .._density.snapshot import Nodal, Snapshot
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import InputError, warn
 from .._geometry import simplex
 from .._geometry.domain import Mesh, to_skfem
@@ -32,14 +32,14 @@ class State:
         self._snapshot, self._x = snapshot, snapshot.x
 
     @property
-    def _material(self) -> Material:
-        return self._snapshot.material
+    def _rho0(self) -> ReferenceDensity:
+        return self._snapshot.rho0
 
     @cached_property
     def mesh(self) -> Mesh:
         """The deformed mesh, as a scikit-fem mesh with its named boundaries."""
-        material = self._material
-        return to_skfem(material.grid, material.groups, self._x + material.origin)
+        rho0 = self._rho0
+        return to_skfem(rho0.grid, rho0.groups, self._x + rho0.origin)
 
     @property
     def density(self) -> Array:
@@ -49,12 +49,12 @@ class State:
     @property
     def jacobian(self) -> Array:
         """Each cell's volume over its reference volume."""
-        return self._snapshot.volumes / self._material.grid.volumes
+        return self._snapshot.volumes / self._rho0.grid.volumes
 
     @property
     def reference(self) -> Array:
         """Where the nodes started, X."""
-        return (self._material.grid.points + self._material.origin).T
+        return (self._rho0.grid.points + self._rho0.origin).T
 
     @property
     def velocity(self) -> Array:
@@ -67,8 +67,8 @@ class State:
 
     @cached_property
     def _locate(self) -> Locator:
-        slack = 2 * float(np.spacing(np.abs(self._material.origin).max()))
-        return Locator(self._x, self._material.grid.cells, slack)
+        slack = 2 * float(np.spacing(np.abs(self._rho0.origin).max()))
+        return Locator(self._x, self._rho0.grid.cells, slack)
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -86,9 +86,9 @@ class State:
 
     def field_at(self, name: str, points: Any) -> Array:
         """A field at ``points`` (d, ...). It is NaN outside the mesh."""
-        fields, cells = self._snapshot.fields, self._material.grid.cells
+        fields = self._snapshot.fields
         values = fields[_checks.choice("field", name, fields)]
-        return self._sample(points, lambda c, local: (values[cells[c]] * local).sum(axis=1), np.nan)
+        return self._sample(points, partial(self._snapshot.space.evaluate, values), np.nan)
 
     def _sample(
         self, points: Any, within: Callable[[Array, Array], Array], outside: float
@@ -101,17 +101,17 @@ class State:
                 f"points has shape {points.shape} or is not finite. Give finite points of shape "
                 f"({d}, ...), with the coordinates along the first axis."
             )
-        cell, local = self._locate(points.reshape(d, -1).T - self._material.origin)
+        cell, local = self._locate(points.reshape(d, -1).T - self._rho0.origin)
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
         """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
         _checks.function("f", f)
-        material = self._material
-        grid = material.grid
-        rule, weights = simplex.quadrature(grid.dim)
-        points = (rule @ self._x[grid.cells] + material.origin).reshape(-1, grid.dim).T.copy()
-        mass = (material.profile.samples() * weights * grid.volumes[:, None]).ravel()
+        rho0 = self._rho0
+        grid = rho0.grid
+        rule, weights = simplex.quadrature(grid.cell_dim)
+        points = (rule @ self._x[grid.cells] + rho0.origin).reshape(-1, grid.point_dim).T.copy()
+        mass = (rho0.profile.samples() * weights * grid.volumes[:, None]).ravel()
         values = _checks.real_array("The result of f", f(points))
         if values.ndim and values.shape[-1] != len(mass):
             raise InputError(
@@ -125,10 +125,10 @@ class State:
         """The rate at which mass enters through the named boundary, or else through all of it."""
         snapshot = self._snapshot
         if name is not None:
-            name = _checks.choice("boundary name", str(name), self._material.groups)
-        if not isinstance(snapshot, Nodal) or snapshot.inflow is None:
+            name = _checks.choice("boundary name", str(name), self._rho0.groups)
+        if not isinstance(snapshot, NodalSnapshot) or snapshot.inflow is None:
             return 0.0
-        facets = np.s_[:] if name is None else snapshot.setting.domain.facets.members[name]
+        facets = np.s_[:] if name is None else snapshot.geometry.domain.facets.members[name]
         rate = float(snapshot.inflow.rates[facets].sum())
         rounding = float(snapshot.inflow.rounding[facets].sum())
         if rounding > 0.01 * abs(rate):
@@ -141,19 +141,19 @@ class State:
 
     def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
         """Points, cells, point fields and cell fields as VTK wants them, with three components."""
-        material = self._material
+        rho0 = self._rho0
 
         def padded(vectors: Array) -> Array:
             return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
         point_data = {
             "velocity": padded(self._snapshot.velocity),
-            "displacement": padded(self._x - material.grid.points),
+            "displacement": padded(self._x - rho0.grid.points),
             **self._snapshot.fields,
         }
         cell_data = {"density": self.density, "jacobian": self.jacobian}
         cell_data |= {name: part.density for name, part in zip(self.species, self._snapshot.parts)}
-        return padded(self._x + material.origin), material.grid.cells, point_data, cell_data
+        return padded(self._x + rho0.origin), rho0.grid.cells, point_data, cell_data
 
     def to_pyvista(self) -> Any:
         """A ``pyvista.UnstructuredGrid`` with the fields of a frame."""
@@ -198,3 +198,8 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.t, self.energy, self._snapshot)
+
+
+def snapshot_of(state: State) -> Snapshot:
+    """The mesh and the mass behind a state, which are no part of the users' interface."""
+    return state._snapshot

@@ -1,17 +1,17 @@
 """A stored run: a ``.pvd`` and a folder of frames. ``writer`` adds to it."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from .._compiled import Array
-from .._density.material import Material
+from .._compiled import Array, Arrays
+from .._density.reference import ReferenceDensity
 from .._errors import InputError, warn
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
 from . import codec, files
 from .state import State
 
@@ -29,26 +29,34 @@ class Frame(NamedTuple):
 class Record(NamedTuple):
     """All that a run has to show up to its latest frame, beside the states."""
 
-    history: dict[str, Array]
+    history: Mapping[str, Any]
     handover: str
+    counts: tuple[int, int, int]  # the attempts, evaluations and factorizations
+
+    @classmethod
+    def of(cls, history: Mapping[str, Any], frame: Arrays) -> "Record":
+        """Up to a stored ``frame``. Formats 1 and 2 have counted no work but their steps."""
+        attempts, evaluations, factorizations = frame.get("counts", (len(history["t"]) - 1, 0, 0))
+        counts = int(attempts), int(evaluations), int(factorizations)
+        return cls(history, str(frame.get("handover", "")), counts)
 
 
 class Store(Sequence[State]):
     """The frames of one run. They are read when asked for, so memory does not grow with them."""
 
     def __init__(
-        self, path: Path, folder: Path, header: dict[str, Any], setting: Setting, options: str
+        self, path: Path, folder: Path, header: dict[str, Any], geometry: Geometry, options: str
     ) -> None:
-        self.path, self.folder, self.header, self.setting = path, folder, header, setting
+        self.path, self.folder, self.header, self.geometry = path, folder, header, geometry
         self.options = options  # the run's own, as JSON
         self.frames: list[Frame] = []
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
-        self._mesh: tuple[int, Material] | None = None  # the latest that was read
+        self._mesh: tuple[int, ReferenceDensity] | None = None  # the latest that was read
 
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
         data = files.read_arrays(folder / "domain.npz")
-        return cls(path, folder, header, codec.unpack_setting(data), str(data["options"]))
+        return cls(path, folder, header, codec.unpack_geometry(data), str(data["options"]))
 
     def survey(self, listed: int) -> Record:
         """Find the frames that are whole, and warn of the others.
@@ -56,7 +64,7 @@ class Store(Sequence[State]):
         They are the ``listed`` ones, and any that were finished while the ``.pvd`` was held.
         """
         count = max([listed, *(number + 1 for number in self.restarts())])
-        parts, errors, handover, rows = [], [], "", 0
+        parts, errors, rows = [], [], 0
         for number in range(count):
             try:
                 frame = self.read("frame", number)
@@ -71,7 +79,7 @@ class Store(Sequence[State]):
                 parts[-1] = self._with_lost_rows(
                     parts[-1], self.frames[-1].t if self.frames else -1
                 )
-            rows, handover = rows + len(parts[-1]["t"]), str(frame.get("handover", ""))
+            rows, last = rows + len(parts[-1]["t"]), frame
             self.frames.append(Frame(number, float(frame["t"]), rows))
         if not self.frames:
             raise errors[0][1]
@@ -82,7 +90,7 @@ class Store(Sequence[State]):
             name: np.concatenate([part[name] for part in parts]).astype(column.dtype)
             for name, column in parts[0].items()
         }
-        return Record(history, handover)
+        return Record.of(history, last)
 
     def _with_lost_rows(self, part: dict[str, Array], after: float) -> dict[str, Array]:
         """A frame's rows, led by those of the damaged frames before it if the table has them."""
@@ -141,13 +149,16 @@ class Store(Sequence[State]):
         return self._state(self.read("frame", number))
 
     def _state(self, frame: dict[str, Array]) -> State:
-        snapshot = codec.unpack_snapshot(frame, self.setting, lambda: self._material(frame))
+        snapshot = codec.unpack_snapshot(frame, self.geometry, lambda: self._rho0(frame))
         return State(float(frame["t"]), float(frame["energy"]), snapshot)
 
-    def _material(self, frame: dict[str, Array]) -> Material:
+    def _rho0(self, frame: dict[str, Array]) -> ReferenceDensity:
         mesh = int(frame["mesh"])
         if self._mesh is None or self._mesh[0] != mesh:
-            self._mesh = mesh, codec.unpack_material(self.read("mesh", mesh), self.setting.origin)
+            self._mesh = (
+                mesh,
+                codec.unpack_reference_density(self.read("mesh", mesh), self.geometry.origin),
+            )
         return self._mesh[1]
 
     def __repr__(self) -> str:

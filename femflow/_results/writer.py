@@ -16,12 +16,12 @@ from pathlib import Path
 from typing import Any
 
 from .._compiled import Array
-from .._density.material import Material
-from .._density.snapshot import Nodal
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import NodalSnapshot
 from .._errors import InputError, warn
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
 from . import codec, files, index, lock
-from .state import CELL_TYPES, State
+from .state import CELL_TYPES, State, snapshot_of
 from .store import Frame, Record, Replaced, Store, file_name
 
 History = Mapping[str, list[Any]]
@@ -41,7 +41,7 @@ class Writer:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock: int | None = None
-        self._mesh: tuple[int, Material] | None = None  # the latest that was written
+        self._mesh: tuple[int, ReferenceDensity] | None = None  # the latest that was written
         self._table: files.Growing | None = None
 
     def __enter__(self) -> "Writer":
@@ -59,12 +59,12 @@ class Writer:
             )
         self._index = index.listing(self.path, folder, run)
 
-    def create(self, setting: Setting, options: str) -> None:
+    def create(self, geometry: Geometry, options: str) -> None:
         """Start a run, in place of any earlier one."""
         folder = index.folder_of(self.path)
         header = {"format": "femflow", "version": index.FORMAT_VERSION, "run": uuid.uuid4().hex}
         self.store = Store(
-            self.path, folder, header | {"first_version": header["version"]}, setting, options
+            self.path, folder, header | {"first_version": header["version"]}, geometry, options
         )
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -79,7 +79,7 @@ class Writer:
                 self.path.unlink(missing_ok=True)
             files.write_text(folder / "run.json", json.dumps(self.store.header))
             self._clear(0)
-            self.write("domain", None, {**codec.pack_setting(setting), "options": options})
+            self.write("domain", None, {**codec.pack_geometry(geometry), "options": options})
         except OSError as error:
             raise InputError(
                 f"Cannot write output to {self.path}: {error}. Choose another path."
@@ -107,9 +107,7 @@ class Writer:
             warn(f"The run goes on from t = {frames[place].t:g}, before its last frame. {damage}")
             del frames[place + 1 :]
             history = {name: column[: frames[-1].rows] for name, column in record.history.items()}
-            record = Record(
-                history, str(store.read("frame", frames[-1].number).get("handover", ""))
-            )
+            record = Record.of(history, store.read("frame", frames[-1].number))
         return record, restart
 
     def plan(self, arrays: Mapping[str, Any]) -> None:
@@ -140,16 +138,15 @@ class Writer:
     def _next(self) -> int:
         return self.store.frames[-1].number + 1 if self.store.frames else 0
 
-    def append(
-        self, state: State, history: History, handover: str, restart: Mapping[str, Any]
-    ) -> None:
-        """If this is cut short, it can be done again."""
-        store, snapshot, number = self.store, state._snapshot, self._next()
-        frame = {"t": state.t, "energy": state.energy, "handover": handover}
-        if not isinstance(snapshot, Nodal):
-            if self._mesh is None or self._mesh[1] is not snapshot.material:
-                self.write("mesh", number, codec.pack_material(snapshot.material))
-                self._mesh = number, snapshot.material
+    def append(self, state: State, record: Record, restart: Mapping[str, Any]) -> None:
+        """Write a frame. If this is cut short, it can be done again."""
+        store, snapshot, number = self.store, snapshot_of(state), self._next()
+        history, handover, counts = record
+        frame = {"t": state.t, "energy": state.energy, "handover": handover, "counts": counts}
+        if not isinstance(snapshot, NodalSnapshot):
+            if self._mesh is None or self._mesh[1] is not snapshot.rho0:
+                self.write("mesh", number, codec.pack_reference_density(snapshot.rho0))
+                self._mesh = number, snapshot.rho0
             frame["mesh"] = self._mesh[0]
         done = store.frames[-1].rows if store.frames else 0
         rows = codec.pack_rows(history, done)

@@ -9,15 +9,14 @@ from .._compiled import Array
 from .._errors import HELD, warn
 from .._geometry.refine import Refinement
 from .._geometry.search import Locator
-from .._geometry.setting import Setting
 from .._geometry.walls import FREE, WALL
 from .._moving.remesh.sizing import default_node_limit
 from .._results.solution import Solution
 from .._results.state import State
+from .._space.geometry import Geometry
 from . import comparison
 from .driver import Driver
 from .initial import Inherited, Start, as_function
-from .omens import ROUGH
 from .problem import Problem
 
 NODE_LIMITS = {1: 20_000, 2: 300_000, 3: 150_000}  # by dimension, unless max_nodes is given
@@ -41,12 +40,12 @@ class Run(NamedTuple):
 def meet(problem: Problem, accuracy: float, max_nodes: int | None, progress: bool | None) -> Run:
     """The last run, whose solution has the estimate. Its warnings have not been given."""
     grid = problem.domain.grid
-    limit = max_nodes or max(NODE_LIMITS[grid.dim], (2**grid.dim + 1) * len(grid))
-    setting = Setting(problem.domain, problem.origin, np.full(len(grid.boundary), WALL))
-    walls = setting.walls(problem.options.corner_angle)
-    mesh = Refinement(problem.domain, walls if walls.roughness <= ROUGH else None)
+    limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
+    geometry = Geometry(problem.domain, problem.origin, np.full(len(grid.boundary), WALL))
+    walls = geometry.walls(problem.options.corner_angle)
+    mesh = Refinement(problem.domain, None if walls.is_rough else walls)
     densities = [
-        _kept(setting, density, e) for density, e in zip(problem.densities, problem.equations)
+        _kept(geometry, density, e) for density, e in zip(problem.densities, problem.equations)
     ]
     mesh, hidden = _seeing(problem, mesh, accuracy, limit)
     run = _run(_on(problem, mesh, densities, limit), progress)
@@ -106,11 +105,11 @@ def _apart(run: Run, coarse: Run) -> float:
     return comparison.distance(run.solution, coarse.solution, container)
 
 
-def _kept(setting: Setting, density: Any, equation: Any) -> Any:
+def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
     """Values at the first mesh's nodes or cells become the density that they mean there."""
     if callable(density) or np.ndim(density) == 0:
         return density
-    return Inherited(Start.of(setting, density, equation).material, np.empty(0, int))
+    return Inherited(Start.of(geometry, density, equation).rho0, np.empty(0, int))
 
 
 def _on(problem: Problem, mesh: Refinement, densities: list[Any], limit: int) -> Problem:
@@ -150,7 +149,7 @@ def _run(problem: Problem, progress: bool | None) -> Run:
 
     try:
         simulation = problem.simulation()
-        free = bool((simulation.setting.kinds == FREE).any())
+        free = bool((simulation.geometry.kinds == FREE).any())
         solution = Driver(simulation, problem.schedule, None).complete(look, progress)
     finally:
         HELD.reset(token)

@@ -12,13 +12,13 @@ from .._errors import InputError, warn
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
 from .._series import TimeSeries
-from .._terms.boundary import Condition, Flux, Opening, Outflow, Value
+from .._terms.boundary import Condition, Flux, OpenBoundary, Outflow, Value
 
 
-def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
+def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[OpenBoundary]]:
     """An open facet has the kind of a wall, as it does not move."""
     outer = domain.facets.outer
-    kinds, openings = np.full(len(outer), WALL), []
+    kinds, open_boundaries = np.full(len(outer), WALL), []
     owner, seen = np.full(len(kinds), -1), []
     for name, given in boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]:
         sides = domain.named(name) if isinstance(boundary, Mapping) else outer
@@ -41,9 +41,9 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[Opening]]:
         if isinstance(given, str):
             kinds[sides] = KINDS[given]
         elif len(facets := np.flatnonzero(sides & (owner < 0))):
-            openings.append(Opening(facets, given))
+            open_boundaries.append(OpenBoundary(facets, given))
         owner[sides] = len(seen) - 1
-    return kinds[outer], openings
+    return kinds[outer], open_boundaries
 
 
 def _on_the_boundary(sides: Array, outer: Array, name: Any, given: Any) -> Array:
@@ -62,7 +62,7 @@ def _on_the_boundary(sides: Array, outer: Array, name: Any, given: Any) -> Array
     return sides & outer
 
 
-def to_json(openings: list[Opening]) -> str:
+def to_json(open_boundaries: list[OpenBoundary]) -> str:
     """Each one's kind, its number or else null, and its facets."""
     rows = [
         (
@@ -70,14 +70,14 @@ def to_json(openings: list[Opening]) -> str:
             float(o.function.given) if o.function.constant else None,
             o.facets.tolist(),
         )
-        for o in openings
+        for o in open_boundaries
     ]
     return json.dumps(rows)
 
 
-def from_json(text: str, series: list[TimeSeries | None]) -> list[Opening]:
+def from_json(text: str, series: list[TimeSeries | None]) -> list[OpenBoundary]:
     """``series`` has each one's table, if it had one."""
-    openings = []
+    open_boundaries = []
     for (kind, number, facets), table in zip(json.loads(text), series):
         if (given := table or number) is None:
             raise InputError(
@@ -85,5 +85,5 @@ def from_json(text: str, series: list[TimeSeries | None]) -> list[Opening]:
                 "Give resume the run's own boundary=."
             )
         condition = Outflow() if kind == "Outflow" else {"Value": Value, "Flux": Flux}[kind](given)
-        openings.append(Opening(np.array(facets, int), condition))
-    return openings
+        open_boundaries.append(OpenBoundary(np.array(facets, int), condition))
+    return open_boundaries

@@ -10,7 +10,7 @@ from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._geometry.search import Locator
 from .._results.solution import Solution
-from .._results.state import State
+from .._results.state import State, snapshot_of
 
 _PROBES = 1_000_000  # points at which the data are searched for what a mesh misses
 _UNSEEN = 0.3  # of a cell's mass, by which its own quadrature has then failed
@@ -23,10 +23,10 @@ def species_of(state: State) -> list[State]:
 
 def unseen(density: Callable[[Array], Array], grid: Grid) -> Array:
     """The share of the mass in each cell that is too narrow for the cell to see."""
-    rule = simplex.scattered(grid.dim + 1, _PROBES // len(grid.cells))
-    probed = density((rule @ grid.points[grid.cells]).reshape(-1, grid.dim))
+    rule = simplex.scattered(grid.cell_dim + 1, _PROBES // len(grid.cells))
+    probed = density((rule @ grid.points[grid.cells]).reshape(-1, grid.point_dim))
     probed = probed.reshape(len(grid.cells), -1).mean(axis=1) * grid.volumes
-    own = sample(grid, density) @ simplex.quadrature(grid.dim)[1] * grid.volumes
+    own = sample(grid, density) @ simplex.quadrature(grid.cell_dim)[1] * grid.volumes
     missed = np.abs(own - probed)
     return missed * (missed > _UNSEEN * np.maximum(own, probed)) / (probed.sum() or 1.0)
 
@@ -35,7 +35,7 @@ def unevenness(state: State, grid: Grid, origin: Array) -> Array:
     """The share in each cell of the densities' and fields' departures from those round them."""
     centres, total = (grid.points[grid.cells].mean(axis=1) + origin).T, np.zeros(len(grid.cells))
     rows = [part.density_at(centres) for part in species_of(state)]
-    rows += [np.nan_to_num(state.field_at(name, centres)) for name in state._snapshot.fields]
+    rows += [np.nan_to_num(state.field_at(name, centres)) for name in snapshot_of(state).fields]
     for values in rows:
         around = (grid.gather(values * grid.volumes) / grid.gather(grid.volumes))[grid.cells]
         change = np.abs(values - around.mean(axis=1)) * grid.volumes
@@ -45,16 +45,16 @@ def unevenness(state: State, grid: Grid, origin: Array) -> Array:
 
 def distance(fine: Solution, coarse: Solution, container: Locator | None) -> float:
     """The largest relative L¹ distance of a species, within the coarse ``container`` if any."""
-    snapshot, worst = fine.final._snapshot, 0.0
-    cells, d = snapshot.material.grid.cells, snapshot.x.shape[1]
+    snapshot, worst = snapshot_of(fine.final), 0.0
+    cells, d = snapshot.rho0.grid.cells, snapshot.x.shape[1]
     rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
     points = (rule @ snapshot.x[cells]).reshape(-1, d)
     weight = (snapshot.volumes / (d + 1)).repeat(d + 1)
-    where = (points + snapshot.material.origin).T
+    where = (points + snapshot.rho0.origin).T
     if container is not None:
         weight = weight * (container(points)[0] >= 0)
     for one, other in zip(species_of(fine.final), species_of(coarse.final)):
-        own = one._snapshot.profile.at(
+        own = snapshot_of(one).profile.at(
             np.arange(len(cells)).repeat(d + 1), np.tile(rule, (len(cells), 1))
         )
         apart = own - other.density_at(where)

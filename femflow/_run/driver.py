@@ -9,8 +9,9 @@ from .._errors import SolverError, attach
 from .._progress import progress_bar
 from .._results.solution import Solution
 from .._results.state import State
+from .._results.store import Record
 from .._results.writer import Writer
-from .._stepping.stepper import Stuck
+from .._stepping.integrator import Stuck
 from .options import Schedule
 from .resolution import Resolution
 from .simulation import Simulation
@@ -21,18 +22,21 @@ Callback = Callable[[State], Any]
 class Driver:
     def __init__(self, simulation: Simulation, schedule: Schedule, writer: Writer | None) -> None:
         self.simulation, self.schedule, self.writer = simulation, schedule, writer
+        self.history = simulation.history
         self.kept: list[State] = []
-        self.resolution = Resolution(simulation.system, simulation.setting.origin)
+        self.resolution = Resolution(simulation.system, simulation.geometry.origin)
 
     def state(self) -> State:
-        now = self.simulation.now
-        return State(now.t, now.reading.energy, now.snapshot)
+        now = self.history.now
+        return State(now.t, now.row.energy, now.snapshot)
+
+    def _record(self) -> Record:
+        return Record(self.history.columns, self.history.now.handover, self.history.now.counts)
 
     def _solution(self, status: str) -> Solution:
-        history, handover = self.simulation.history, self.simulation.now.handover
         if self.writer is None:
-            return Solution(status, self.kept, [state.t for state in self.kept], history, handover)
-        return Solution(status, self.writer.store, self.writer.store.times, history, handover)
+            return Solution(status, self.kept, [state.t for state in self.kept], *self._record())
+        return Solution(status, self.writer.store, self.writer.store.times, *self._record())
 
     @contextmanager
     def _writing(self, writer: Writer) -> Iterator[None]:
@@ -41,7 +45,7 @@ class Driver:
         except OSError as error:
             writer.keep_unwritten(self.state())
             raise SolverError(
-                f"Cannot write the frame at t = {self.simulation.now.t:.6g} to "
+                f"Cannot write the frame at t = {self.history.now.t:.6g} to "
                 f"{writer.store.folder}: {error}. The frames before it are whole: make room, then "
                 "use ff.resume.",
                 self._solution("stopped"),
@@ -54,22 +58,21 @@ class Driver:
 
     def save(self, status: str) -> None:
         """Keep the present state, unless it is kept already."""
-        simulation, writer = self.simulation, self.writer
+        writer = self.writer
         saved = self.kept if writer is None else writer.store.frames
-        if saved and saved[-1].t == simulation.now.t:
+        if saved and saved[-1].t == self.history.now.t:
             return
         if writer is None:
             self.kept.append(self.state())
             return
-        restart = simulation.restart() | {"status": status}
         with self._writing(writer):
-            writer.append(self.state(), simulation.history, simulation.now.handover, restart)
+            writer.append(self.state(), self._record(), self.history.restart() | {"status": status})
 
     def end(self, status: str) -> Solution:
         self.save(status)
         if self.writer is not None:
             with self._writing(self.writer):
-                self.writer.finish(self.simulation.history, status)
+                self.writer.finish(self.history.columns, status)
         return self._solution(status)
 
     def complete(self, callback: Callback | None, progress: bool | None) -> Solution:
@@ -78,12 +81,12 @@ class Driver:
             self.save("stopped")
             status = self._run(callback, progress)
         except Stuck as stuck:
-            message = f"The run cannot go on from t = {self.simulation.now.t:.6g}: {stuck}."
+            message = f"The run cannot go on from t = {self.history.now.t:.6g}: {stuck}."
             message += _concentration(self.simulation)
             raise SolverError(message, self.end("stopped")) from None
         except BaseException as error:
             if not self._is_unwritten(error):
-                self.simulation.tidy()
+                self.history.tidy()
                 try:
                     attach(error, "solution", self.end("stopped"))
                 except SolverError as failure:
@@ -91,7 +94,7 @@ class Driver:
             raise
         solution = self.end(status)
         if status in ("finished", "steady"):
-            self.resolution.report(self.simulation.now.snapshot, solution.history)
+            self.resolution.report(self.history.now.snapshot, solution.history)
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -100,31 +103,38 @@ class Driver:
         return self.writer is not None and states is self.writer.store
 
     def _run(self, callback: Callback | None, progress: bool | None) -> str:
-        simulation, stops = self.simulation, self.schedule.times
-        t, t_end = simulation.now.t, stops[-1]
+        """Step through the schedule, and give the status that the run ends with."""
+        stops = self.schedule.times
+        t, t_end = self.history.now.t, stops[-1]
         layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}]"
         layout, total = (layout, t_end) if t_end < math.inf else ("t = {n:.4g} [{elapsed}]", None)
         with progress_bar(progress, total=total, initial=t, bar_format=layout) as bar:
             for stop in stops:
                 while (before := t) < stop:
-                    simulation.advance(stops)
-                    t = simulation.now.t
+                    self.simulation.advance(stops)
+                    t = self.history.now.t
                     bar.update(min(t - before, t_end - bar.n))
-                    if t == stop or self.schedule.passes_mark(before, t):
-                        self.save("finished" if t == t_end else "stopped")
-                    if t == stop or (simulation.now.steady and stop == math.inf):
-                        self.resolution.note(t, simulation.room.space_errors())
-                    if callback is not None and callback(self.state()):
-                        return "stopped"
-                    if (t < t_end or simulation.now.collapsed) and simulation.blown_up():
-                        return "blow-up"
-                    if simulation.now.steady and stop == math.inf:
-                        return "steady"
+                    if status := self._after_step(before, stop, callback):
+                        return status
         return "finished"
+
+    def _after_step(self, before: float, stop: float, callback: Callback | None) -> str | None:
+        """Save the step from ``before`` if it is due. Gives a status if the run ends early."""
+        now, t_end = self.history.now, self.schedule.times[-1]
+        steady = now.steady and stop == math.inf
+        if now.t == stop or self.schedule.passes_mark(before, now.t):
+            self.save("finished" if now.t == t_end else "stopped")
+        if now.t == stop or steady:
+            self.resolution.note(now.t, self.simulation.method.space_errors())
+        if callback is not None and callback(self.state()):
+            return "stopped"
+        if (now.t < t_end or now.collapsed) and self.history.has_blown_up():
+            return "blow-up"
+        return "steady" if steady else None
 
 
 def _concentration(simulation: Simulation) -> str:
-    peaks = simulation.history["max_density"]
+    peaks = simulation.history.columns["max_density"]
     first, last = peaks[0], peaks[-1]
     if last < 1e6 * first or not simulation.system.keeps_mass:
         return ""

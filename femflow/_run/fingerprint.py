@@ -9,24 +9,26 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import Function
-from .._geometry.setting import Setting
 from .._geometry.walls import FREE
+from .._space.geometry import Geometry
+from .._terms.equation import Scales
 from .._terms.mobility import Mobility
 from .._terms.scales import places
 from .._terms.system import System
-from .._terms.term import Scales
 
 
-def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
+def fingerprint(system: System, geometry: Geometry) -> dict[str, Array]:
     """Over the densities, places, times and distances that the run may meet."""
-    grid, x = setting.domain.grid, places(setting)
-    if (setting.kinds == FREE).any():
+    grid, x = geometry.domain.grid, places(geometry)
+    if (geometry.kinds == FREE).any():
         middle, some = x.mean(axis=1, keepdims=True), x[:, :: 1 + x.shape[1] // 200]
         x = np.hstack([x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
     distances = np.ptp(grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
-    on_boundary = (setting.domain.facets.centres() + setting.origin).T
-    media = sorted(system.media, key=lambda medium: medium.name)
-    levels = {e.name: e.scales.density for e in system if e.name} | {m.name: 1.0 for m in media}
+    on_boundary = (geometry.domain.facets.centres() + geometry.origin).T
+    field_equations = sorted(system.field_equations, key=lambda field_equation: field_equation.name)
+    levels = {e.name: e.scales.density for e in system if e.name} | {
+        m.name: 1.0 for m in field_equations
+    }
 
     def sampled(functions: list[Function], scales: Scales, x: Array = x) -> Array:
         """Each of a few times has a fifth of the points, with densities up to the scale."""
@@ -51,7 +53,10 @@ def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
         scales = equation.scales
         densities = scales.density * np.geomspace(1e-3, 1e2, 60)
         laws = [law.specific for law in equation.laws if not law.on_cell_means]
-        edges = (sampled([o.function], scales, on_boundary[:, o.facets]) for o in equation.openings)
+        edges = (
+            sampled([o.function], scales, on_boundary[:, o.facets])
+            for o in equation.open_boundaries
+        )
         own = {
             "pressure": _total(laws, densities),
             "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
@@ -63,17 +68,22 @@ def fingerprint(system: System, setting: Setting) -> dict[str, Array]:
             "boundary": np.concatenate([[], *edges]),
         }
         parts |= {f"{name} {k}": values for name, values in own.items()}
-    parts["field names"] = np.array([zlib.crc32(m.name.encode()) for m in media], float)
-    for k, medium in enumerate(media):
+    parts["field names"] = np.array([zlib.crc32(m.name.encode()) for m in field_equations], float)
+    for k, field_equation in enumerate(field_equations):
         on_sides = np.zeros((2, on_boundary.shape[1]))
-        for edge, t in product(medium.edges, (0, 0.419 * scales.time)):
-            values = _total([partial(edge.function.result, t=t)], on_boundary[:, edge.sides])
-            on_sides[:, edge.sides] += [values, np.full(len(values), 2 + edge.flux)]
+        for condition, t in product(field_equation.conditions, (0, 0.419 * scales.time)):
+            values = _total(
+                [partial(condition.function.result, t=t)], on_boundary[:, condition.sides]
+            )
+            on_sides[:, condition.sides] += [values, np.full(len(values), 2 + condition.flux)]
         if not on_sides[:, len(grid.boundary) :].any():  # as format 2 has it
             on_sides = on_sides[:, : len(grid.boundary)]
-        inside = [sampled([function], scales) for function in (medium.decay, medium.source)]
-        each = [medium.production, medium.sensitivity, *on_sides, *inside]
-        each.append(coefficient(medium.diffusivity, scales))
+        inside = [
+            sampled([function], scales)
+            for function in (field_equation.decay, field_equation.source)
+        ]
+        each = [field_equation.production, field_equation.sensitivity, *on_sides, *inside]
+        each.append(coefficient(field_equation.diffusivity, scales))
         parts |= {f"field {k} {place}": values for place, values in enumerate(each)}
     return parts
 

@@ -7,17 +7,17 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density.material import Material
 from .._density.profile import Profile, pressure_power
 from .._density.recovery import sloped
+from .._density.reference import ReferenceDensity
 from .._density.sampling import Density, sample
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
 from .._geometry.grid import Grid
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
+from .._terms.equation import Equation
 from .._terms.system import System
-from .._terms.term import Equation
 
 
 def as_function(density: Any, origin: Array) -> Density:
@@ -37,21 +37,23 @@ def as_function(density: Any, origin: Array) -> Density:
 class Inherited(NamedTuple):
     """A density on a coarser mesh, and for each cell of the finer one, the cell that it lies in."""
 
-    material: Material
+    rho0: ReferenceDensity
     ancestor: Array
 
     def samples(self, grid: Grid) -> Array:
-        coarse, rule = self.material.grid, simplex.quadrature(grid.dim)[0]
-        slope = simplex.volumes_and_slopes(coarse.points, coarse.cells)[1][self.ancestor]
+        coarse, rule = self.rho0.grid, simplex.quadrature(grid.cell_dim)[0]
+        gradients = simplex.volumes_and_gradients(coarse.points, coarse.cells)[1][self.ancestor]
         offset = rule @ grid.points[grid.cells] - coarse.points[coarse.cells[self.ancestor, :1]]
-        local = offset @ slope.transpose(0, 2, 1) + np.eye(grid.dim + 1)[0]
-        cells, profile = self.ancestor.repeat(len(rule)), self.material.profile
-        return profile.at(cells, local.reshape(-1, grid.dim + 1)).reshape(-1, len(rule))
+        local = offset @ gradients.transpose(0, 2, 1) + np.eye(grid.cell_dim + 1)[0]
+        cells, profile = self.ancestor.repeat(len(rule)), self.rho0.profile
+        return profile.at(cells, local.reshape(-1, grid.cell_dim + 1)).reshape(-1, len(rule))
 
 
-def initial_material(domain: Domain, origin: Array, density: Any, equation: Equation) -> Material:
+def initial_density(
+    domain: Domain, origin: Array, density: Any, equation: Equation
+) -> ReferenceDensity:
     grid, counts = domain.grid, domain.counts
-    rule = simplex.quadrature(grid.dim)[0]
+    rule = simplex.quadrature(grid.cell_dim)[0]
     if isinstance(density, Inherited):
         samples = density.samples(grid)
     elif callable(density):
@@ -78,7 +80,7 @@ def initial_material(domain: Domain, origin: Array, density: Any, equation: Equa
             )
     samples = np.maximum(samples, 0)
     for ceiling in equation.ceilings:
-        means = samples @ simplex.quadrature(grid.dim)[1]
+        means = samples @ simplex.quadrature(grid.cell_dim)[1]
         if means.max() > (1 + 1e-9) * ceiling.level:
             where = _checks.place(grid.points[grid.cells[means.argmax(), 0]] + origin)
             raise InputError(
@@ -87,8 +89,10 @@ def initial_material(domain: Domain, origin: Array, density: Any, equation: Equa
             )
     exponents = equation.exponents(1e-2 * samples.max() or 1.0) + [2.0] * len(equation.ceilings)
     exponent = min(exponents, default=None)
-    profile = Profile.fit(samples, grid.dim, pressure_power(exponent) if callable(density) else 1.0)
-    return Material(grid, profile, origin, domain.groups, exponent)
+    profile = Profile.fit(
+        samples, grid.cell_dim, pressure_power(exponent) if callable(density) else 1.0
+    )
+    return ReferenceDensity(grid, profile, origin, domain.groups, exponent)
 
 
 def _refuse_negative(values: Array, places: Array) -> None:
@@ -106,40 +110,40 @@ def _refuse_negative(values: Array, places: Array) -> None:
 class Start:
     """The initial density on the domain's mesh, and what else the user's form of it tells."""
 
-    material: Material
+    rho0: ReferenceDensity
     function: Density | None
     nodal: Array | None
 
     @classmethod
-    def of(cls, setting: Setting, density: Any, equation: Equation) -> "Start":
-        domain, origin = setting.domain, setting.origin
-        material = initial_material(domain, origin, density, equation)
+    def of(cls, geometry: Geometry, density: Any, equation: Equation) -> "Start":
+        domain, origin = geometry.domain, geometry.origin
+        rho0 = initial_density(domain, origin, density, equation)
         if callable(density):
-            return cls(material, as_function(density, origin), None)
+            return cls(rho0, as_function(density, origin), None)
         if isinstance(density, Inherited):
-            return cls(material, None, None)
+            return cls(rho0, None, None)
         values = _checks.real_array("density", density)
         if values.ndim == 0:
-            return cls(material, None, np.full(len(domain.grid), values))
+            return cls(rho0, None, np.full(len(domain.grid), values))
         nodal = np.maximum(values[domain.nodes], 0) if len(values) == domain.counts[0] else None
-        return cls(material, None, nodal)
+        return cls(rho0, None, nodal)
 
     def at_nodes(self) -> Array | None:
-        return self.nodal if self.function is None else self.function(self.material.grid.points)
+        return self.nodal if self.function is None else self.function(self.rho0.grid.points)
 
 
-def starts_of(setting: Setting, densities: list[Any], system: System) -> list[Start]:
+def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[Start]:
     """A species may start empty if it is fed, or if the number 0 says that this is meant."""
     starts = []
     for density, equation in zip(densities, system):
         try:
-            starts.append(start := Start.of(setting, density, equation))
+            starts.append(start := Start.of(geometry, density, equation))
             meant = not equation.keeps_mass or (len(system) > 1 and not callable(density))
-            if not (start.material.mass > 0 or meant):
-                x = setting.domain.grid.points
+            if not (start.rho0.mass > 0 or meant):
+                x = geometry.domain.grid.points
                 raise InputError(
-                    f"density is zero all over the mesh, from {setting.place(x.min(axis=0))} to "
-                    f"{setting.place(x.max(axis=0))}. Check that it is in the mesh's coordinates, "
+                    f"density is zero all over the mesh, from {geometry.place(x.min(axis=0))} to "
+                    f"{geometry.place(x.max(axis=0))}. Check that it is in the mesh's coordinates, "
                     "and that its support is no smaller than a cell."
                 )
         except InputError as error:

@@ -14,7 +14,7 @@ from .._errors import InputError
 from .._geometry.walls import FREE, WALL
 from .._moving.regularizer import Laplacian, Regularizer
 from .._stepping.schemes import SCHEMES
-from .._terms.term import Scales
+from .._terms.equation import Scales
 
 MOTIONS = ("auto", "lagrangian", "fixed")
 MAX_STEPS = 100_000_000

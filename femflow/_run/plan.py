@@ -10,21 +10,21 @@ import numpy as np
 from .._compiled import Arrays
 from .._errors import InputError
 from .._functions import Function
-from .._geometry.setting import Setting
 from .._series import TimeSeries
+from .._space.geometry import Geometry
+from .._terms.equation import Equation
 from .._terms.mobility import Mobility
 from .._terms.system import System
-from .._terms.term import Equation
 from . import boundaries, statement
 from .fingerprint import difference, fingerprint
 from .options import Schedule
 
 
-def pack(system: System, setting: Setting, schedule: Schedule) -> dict[str, Any]:
-    plan: dict[str, Any] = fingerprint(system, setting)
+def pack(system: System, geometry: Geometry, schedule: Schedule) -> dict[str, Any]:
+    plan: dict[str, Any] = fingerprint(system, geometry)
     plan["schedule"] = json.dumps(asdict(schedule))
     for k, equation in enumerate(system):
-        plan[f"openings{k}"] = boundaries.to_json(equation.openings)
+        plan[f"openings{k}"] = boundaries.to_json(equation.open_boundaries)
         if equation.mobility:  # an empty table stands for a function
             table = equation.mobility.table
             plan[f"table{k}"] = np.empty(0) if table is None else table
@@ -37,12 +37,16 @@ def _series(system: System) -> dict[str, TimeSeries]:
     """Each ``TimeSeries`` that stands for a function, by its place in the system."""
     functions: dict[str, Function] = {}
     for k, equation in enumerate(system):
-        functions |= {f"opening {k} {n}": o.function for n, o in enumerate(equation.openings)}
+        functions |= {
+            f"opening {k} {n}": o.function for n, o in enumerate(equation.open_boundaries)
+        }
         functions |= {f"mobility {k}": equation.mobility.function} if equation.mobility else {}
         functions |= {f"source {k} {n}": term.function for n, term in enumerate(equation.sources)}
         functions |= {f"drift {k} {n}": term.function for n, term in enumerate(equation.velocities)}
-    for k, medium in enumerate(system.media):
-        functions |= {f"field {k} {n}": function for n, function in enumerate(medium.functions)}
+    for k, field_equation in enumerate(system.field_equations):
+        functions |= {
+            f"field {k} {n}": function for n, function in enumerate(field_equation.functions)
+        }
     return {place: f.given for place, f in functions.items() if isinstance(f.given, TimeSeries)}
 
 
@@ -55,7 +59,7 @@ def _stored_series(plan: Arrays, place: str) -> TimeSeries | None:
 def system_of(
     equations: list[Equation],
     names: Sequence[str],
-    setting: Setting,
+    geometry: Geometry,
     plan: Arrays,
     boundary: Any,
     mobility: Any,
@@ -66,23 +70,25 @@ def system_of(
         raise changed(f"list of species, {[name for name in by_name if name]},")
     equations = [by_name[name] for name in names] or equations
     if boundary is not None:
-        kinds, openings = boundaries.interpret(setting.domain, boundary)
-        if (kinds != setting.kinds).any():
+        kinds, open_boundaries = boundaries.interpret(geometry.domain, boundary)
+        if (kinds != geometry.kinds).any():
             raise changed("boundary")
-        equations = statement.with_openings(equations, openings)
-    equations = statement.with_mobility(equations, mobility, setting.domain)
+        equations = statement.with_open_boundaries(equations, open_boundaries)
+    equations = statement.with_mobility(equations, mobility, geometry.domain)
     for k, equation in enumerate(equations):
         stored, table = str(plan.get(f"openings{k}", "[]")), plan.get(f"table{k}")
         order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
-        openings = sorted(equation.openings, key=lambda o: order.get(tuple(o.facets), -1))
+        open_boundaries = sorted(
+            equation.open_boundaries, key=lambda o: order.get(tuple(o.facets), -1)
+        )
         if boundary is None:
             series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
-            openings = boundaries.from_json(stored, series)
-        elif boundaries.to_json(openings) != stored:
+            open_boundaries = boundaries.from_json(stored, series)
+        elif boundaries.to_json(open_boundaries) != stored:
             raise changed("boundary")
         own = equation.mobility
         if own is None and (in_time := _stored_series(plan, f"mobility {k}")):
-            own = Mobility.of(in_time, setting.domain)
+            own = Mobility.of(in_time, geometry.domain)
         if table is not None and own is None:
             if not len(table):
                 raise InputError(
@@ -90,11 +96,11 @@ def system_of(
                     "resume the run's own mobility=."
                 )
             own = Mobility.stored(table)
-        equations[k] = replace(equation, openings=openings, mobility=own)
-    return System.of(equations, setting.domain)
+        equations[k] = replace(equation, open_boundaries=open_boundaries, mobility=own)
+    return System.of(equations, geometry.domain)
 
 
-def check(system: System, setting: Setting, plan: Arrays, t: float) -> None:
+def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:
     """Refuse a system that is not the stored run's. A series may have new rows after ``t``."""
     for place, series in _series(system).items():
         if stored := _stored_series(plan, place):
@@ -102,7 +108,7 @@ def check(system: System, setting: Setting, plan: Arrays, t: float) -> None:
             own, old = series(times), stored(times)
             if own.shape != old.shape or np.abs(own - old).max() > 1e-9 * np.abs(old).max():
                 raise changed(f"TimeSeries, up to t = {t:g},")
-    if part := difference(fingerprint(system, setting), plan):
+    if part := difference(fingerprint(system, geometry), plan):
         raise changed(part)
 
 

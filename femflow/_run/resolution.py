@@ -1,19 +1,16 @@
 """Whether a mesh is fine enough for the density on it."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import place
 from .._compiled import Array, Arrays
-from .._density.material import Material
-from .._density.snapshot import Nodal, Snapshot
-from .._density.transfer import hand_over
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import warn
 from .._geometry import simplex
-from .._geometry.grid import Grid
 from .._terms.system import System
 
 _BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
@@ -21,32 +18,23 @@ _LARGE = 0.045  # midway between errors that must be said (10%) and that need no
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
 
 
-def blurring(material: Material, x: Array, fixed: bool) -> tuple[float, int]:
+def blurring(rho0: ReferenceDensity, x: Array, fixed: bool) -> tuple[float, int]:
     """The L¹ change when each cell is averaged with those round it, and the cell that leads it.
 
     On a ``fixed`` mesh, a cell with a very obtuse angle counts for as much more as it errs.
     """
-    grid, mass = material.grid, material.cell_mass
-    volume, slope = simplex.volumes_and_slopes(x, grid.cells)
+    grid, mass = rho0.grid, rho0.cell_mass
+    volume, gradients = simplex.volumes_and_gradients(x, grid.cells)
     around = (grid.gather(mass) / grid.gather(volume))[grid.cells].mean(axis=1)
     change = np.abs(mass - around * volume)
     if fixed:  # without the absolute value, this sum is the dimension
         skew = sum(
-            np.abs((slope[:, a] * slope[:, b]).sum(axis=1))
+            np.abs((gradients[:, a] * gradients[:, b]).sum(axis=1))
             * ((x[grid.cells[:, a]] - x[grid.cells[:, b]]) ** 2).sum(axis=1)
-            for a, b in simplex.edge_pairs(grid.dim)
+            for a, b in simplex.edge_pairs(grid.cell_dim)
         )
-        change *= np.maximum(1, skew / (_SKEW * grid.dim))
+        change *= np.maximum(1, skew / (_SKEW * grid.cell_dim))
     return float(change.sum() / max(mass.sum(), 1e-300)), int(change.argmax())
-
-
-def blurring_if_fixed(snapshot: Snapshot, domain: Grid) -> float:
-    """That of a moving mesh's density, were it handed to the domain's own mesh."""
-    material = snapshot.material
-    profile = hand_over(
-        material.grid.moved(snapshot.x), material.profile, material.cell_mass, domain
-    )
-    return blurring(replace(material, grid=domain, profile=profile), domain.points, True)[0]
 
 
 class Estimate(NamedTuple):
@@ -75,7 +63,9 @@ class Resolution:
             masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
             whose = f" of {equation.name!r}" if equation.name else ""
             remains = masses[-1] > 1e-4 * masses.max()
-            linear = isinstance(part, Nodal) and worst.error < 1e-6  # which any cells hold exactly
+            linear = (
+                isinstance(part, NodalSnapshot) and worst.error < 1e-6
+            )  # which any cells hold exactly
             if remains and not linear and (where := _unresolved_at(part)):
                 warn(
                     f"The final density{whose} is not resolved: near {where} it changes too fast "
@@ -102,7 +92,7 @@ def _warn_if_above(level: float, peak: float) -> None:
 
 
 def _unresolved_at(snapshot: Snapshot) -> str | None:
-    material = snapshot.material
-    change, cell = blurring(material, snapshot.x, isinstance(snapshot, Nodal))
-    centre = snapshot.x[material.grid.cells[cell]].mean(axis=0) + material.origin
+    rho0 = snapshot.rho0
+    change, cell = blurring(rho0, snapshot.x, isinstance(snapshot, NodalSnapshot))
+    centre = snapshot.x[rho0.grid.cells[cell]].mean(axis=0) + rho0.origin
     return place(centre) if change > _BLURRED else None

@@ -7,9 +7,10 @@ from typing import Any
 from .. import _checks
 from .._errors import InputError
 from .._geometry.domain import Domain
-from .._terms.boundary import Opening
+from .._terms.boundary import OpenBoundary
+from .._terms.equation import Equation
 from .._terms.mobility import Mobility
-from .._terms.term import Energy, Equation
+from .._terms.term import Energy
 
 Energies = Energy | Mapping[str, Energy]
 
@@ -39,20 +40,24 @@ def densities_of(density: Any, equations: list[Equation]) -> list[Any]:
     return [density[name] for name in names] or [density]
 
 
-def with_openings(equations: list[Equation], openings: list[Opening]) -> list[Equation]:
+def with_open_boundaries(
+    equations: list[Equation], open_boundaries: list[OpenBoundary]
+) -> list[Equation]:
     """A species that a condition leaves out meets a wall there."""
     names = [equation.name for equation in equations if equation.name]
-    for name in (name for opening in openings for name in opening.condition.species or ()):
+    for name in (
+        name for open_boundary in open_boundaries for name in open_boundary.condition.species or ()
+    ):
         _checks.choice("species in a boundary condition", name, names)
 
-    def own(name: Any) -> list[Opening]:
+    def own(name: Any) -> list[OpenBoundary]:
         each = (
             (facets, given if given.species is None else given.species.get(name))
-            for facets, given in openings
+            for facets, given in open_boundaries
         )
-        return [Opening(facets, given) for facets, given in each if given is not None]
+        return [OpenBoundary(facets, given) for facets, given in each if given is not None]
 
-    return [replace(equation, openings=own(equation.name)) for equation in equations]
+    return [replace(equation, open_boundaries=own(equation.name)) for equation in equations]
 
 
 def with_mobility(equations: list[Equation], mobility: Any, domain: Domain) -> list[Equation]:

@@ -3,103 +3,85 @@
 import math
 from dataclasses import dataclass
 
-from .._compiled import Array
-from .._geometry.grid import Grid
-
-_FULL = 0.1  # a change in the solution that is no longer a small disturbance
-_FINEST = 1e-10  # a tolerance that noise in the forces still allows
-LOOSEST = 1e-3  # of the default tolerances, on however coarse a mesh
-_JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
-_LEAP = 10.0  # the factor between successive steps towards a steady state
-_SPENT = 1e-2  # the remainder of a leap at which a longer one would only magnify rounding
-_DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
-
-
-def default_tolerances(
-    grid: Grid, cell_mass: Array, front: bool, closed: bool
-) -> tuple[float, float]:
-    """Local errors that keep the error in time under the mesh's: if it moves, and if it is fixed.
-
-    A mesh with a ``front`` has the larger error. Without one, the density at a place changes
-    less smoothly than a node's path does, and the fixed mesh's steps are the cheaper. Unless
-    the flow is ``closed``, errors do not die away but add up. On a fixed mesh, small cells count
-    only as far as they hold the volume or the mass.
-    """
-
-    def tolerance(cells: float, eased: bool) -> float:
-        tol = min(1e-4, (8 if front else 1.5) / cells ** (3 / grid.dim))
-        return max(tol if eased else tol / 8, _FINEST)
-
-    counted = max(a.sum() ** 2 / (a @ a) for a in (grid.volumes, cell_mass) if a @ a > 0)
-    return tolerance(len(grid.cells), closed), tolerance(float(counted), closed and front)
-
-
-def adapted(tol: float, roughness: float, reach: float) -> float:
-    """A default ``tol``, for a step of a run whose solution changes by about ``reach`` in all.
-
-    A fixed mesh errs by about a fourteenth of the density's ``roughness``, and by more at jumps.
-    Time, whose error goes as tol^(2/3), may add a third of that. A run that follows a small
-    disturbance needs errors that are small beside it.
-    """
-    tol = max(tol, min(LOOSEST, 1e-3 * roughness**1.5 * (1 + (roughness / _JUMPS) ** 2)))
-    return max(tol * min(1.0, max(reach / _FULL, 1e-4)), _FINEST)
-
-
-def damped(tol: float, progress: float) -> float:
-    """``tol`` for diffusion alone on a fixed mesh, where a step's error soon dies away.
-
-    One made in the first quarter of the ``progress`` to a saved time has longer to do so.
-    """
-    return min(1e-2, _DAMPED * tol / min(1.0, max(4 * progress, 1 / _EARLY)))
+from .discretisation import SolveTolerance
 
 
 @dataclass
-class Control:
+class StepControl:
     """Steps of ``fixed`` length, or steps whose local error is ``tol``. ``dt`` is the next one.
 
-    If it ``leaps``, only the steady state matters. The steps are implicit Euler's, with no control
-    of their error, and lengthen for as long as Newton's method converges: pseudo-transient
-    continuation. It is ``kinked`` while the data have a corner within a step of fixed length.
+    This is the elementary controller, dt ← safety × dt × (tol / error)^(1 / (order + 1)), of
+    Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4.
+
+    Under ``continuation`` only the steady state matters. The steps are implicit Euler's, with no
+    control of their error, and lengthen while Newton's method converges (Kelley and Keyes, SIAM J.
+    Numer. Anal. 35, 1998). ``kinked`` says that the data have a corner within a fixed step.
     """
 
     fixed: float | None
     tol: float
-    longest: float = math.inf  # of the steps that it chooses
     dt: float = math.inf
-    travelled: float = 0.0  # the sum of the steps' changes to the solution
-    leaps: bool = False
+    longest: float = math.inf
+    continuation: bool = False
     kinked: bool = False
 
+    safety: float = 0.85  # lower takes more steps, and higher has more of them rejected
+    most_growth: float = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2
+    most_recovery: float = 4.0  # the same after a step that was cut short, which happens only once
+    rejection_range: tuple[float, float] = 0.1, 0.7  # of the factor after too large an error
+    failure_factor: float = 3.0  # by which a step is cut when it cannot be solved
+    continuation_factor: float = 10.0  # by which those steps grow, and are cut
+    arrived: float = 1e-2  # the damping factor at which a longer one would only magnify rounding
+    newton_share: float = 0.2  # of tol, that an unfinished iteration may add to a step's error
+
+    def first_step(self, rate_of_change: float) -> float:
+        """A step over which the solution changes by under √tol, so that Euler's error is tol."""
+        return 0.3 * self.tol**0.5 / rate_of_change if rate_of_change > 0 else math.inf
+
     def next_time(self, t: float, stop: float, last: float) -> float:
-        """Where the next step ends: at ``stop``, exactly, or before it, leaving no sliver."""
+        """Where the step after one of length ``last`` ends: at ``stop``, or leaving no sliver."""
         dt = self.dt
         if self.fixed is not None:
             mark = (math.floor(t / self.fixed + 1e-7) + 1) * self.fixed
             stop = stop if stop <= mark + 1e-7 * self.fixed else mark
             if dt >= self.fixed:
                 return stop
-        elif not self.leaps:
-            dt = min(dt, 4 * last, self.longest)
+        elif not self.continuation:
+            dt = min(dt, self.most_recovery * last, self.longest)
         if stop - t <= 1.05 * dt:
             return stop
         return t + min(dt, (stop - t) / 2)
 
-    def accept(self, dt: float, error: float, order: int, retried: bool) -> None:
-        if self.fixed is not None:
-            self.dt *= 1 if retried else 2
-            self.dt = min(self.dt, self.fixed)
-            return
-        if self.leaps:
-            self.dt = dt * (1 if error < _SPENT else 2 if retried else _LEAP)
-            return
-        factor = 0.85 * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
-        growth = min(factor, 1.0 if retried else 2.0)
-        # A step that was cut short to land on a time says little about the next.
-        self.dt = max(dt * growth, min(self.dt, dt * factor)) if not retried else dt * growth
+    def solve_tolerance(self) -> SolveTolerance:
+        """A fixed step is solved in full. In a continuation, the next step corrects this one."""
+        if self.fixed:
+            return SolveTolerance(1e-8, 1e-7)
+        return SolveTolerance(1e-5 if self.continuation else self.newton_share * self.tol, 1e-2)
 
-    def reject(self, dt: float, error: float | None, order: int) -> None:
-        """Shorten the step after too large an ``error``, or after a failure if that is None."""
-        if error is None:
-            self.dt = dt / (2 if self.fixed is not None else _LEAP if self.leaps else 3)
-        else:
-            self.dt = dt * min(0.7, max(0.1, 0.8 * (self.tol / error) ** (1 / (order + 1))))
+    def passes(self, error: float) -> bool:
+        return self.continuation or error <= self.tol
+
+    def _factor(self, error: float, order: int) -> float:
+        return self.safety * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
+
+    def accept(self, dt: float, error: float, order: int, retried: bool) -> None:
+        """Set the next step. One that had to be ``retried`` is not followed by a longer one."""
+        if self.fixed is not None:
+            self.dt = min(self.dt * (1 if retried else self.most_growth), self.fixed)
+        elif self.continuation:
+            growth = self.most_growth if retried else self.continuation_factor
+            self.dt = dt * (1 if error < self.arrived else growth)
+        elif retried:
+            self.dt = dt * min(self._factor(error, order), 1.0)
+        else:  # a step that was cut short to land on a time says little about the next
+            self.dt = min(dt * self._factor(error, order), max(self.most_growth * dt, self.dt))
+
+    def reject(self, dt: float, error: float, order: int) -> None:
+        """Shorten a step whose error was too large."""
+        least, most = self.rejection_range
+        self.dt = dt * min(most, max(least, self._factor(error, order)))
+
+    def fail(self, dt: float, attempt: int) -> None:
+        """Shorten a step that could not be solved. Halves of a fixed step keep to its marks."""
+        factor = self.continuation_factor if self.continuation else self.failure_factor
+        self.dt = dt / (2 if self.fixed is not None else factor) / (1 if attempt < 10 else 10)

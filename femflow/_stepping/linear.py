@@ -11,8 +11,9 @@ import scipy.sparse as sp
 from scipy.linalg import lapack, matrix_balance
 
 from .._compiled import Array, thread_count
-from .._geometry.grid import Grid
-from .._geometry.pattern import Pattern
+from .._space.pattern import SparsityPattern
+from .._space.space import Space
+from .work import Price
 
 try:
     import rslab
@@ -24,6 +25,8 @@ Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solutio
 ITERATIVE_FROM = {2: 700_000, 3: 800}  # nodes, by dimension
 SUPERNODES_FROM = {1: np.inf, 2: 7000, 3: 700}  # unknowns; below, a plain LU is the quicker
 KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
+
+_FACTORIZATION = {1: Price(100, 0.1), 2: Price(300, 0.4, 1.15), 3: Price(500, 0.5, 1.35)}
 
 _users: set[int] = set()  # the processes that have wanted rslab: this one, and its forebears
 
@@ -39,7 +42,8 @@ class Tridiagonal:
 
     cheap = True
 
-    def __init__(self, grid: Grid, pattern: Pattern) -> None:
+    def __init__(self, space: Space) -> None:
+        grid, pattern = space.mesh, space.pattern
         # The middles of a node's cells also order pieces that touch end to end.
         middle = grid.gather(grid.points[grid.cells, 0].mean(axis=1)) / np.diff(grid.stars[0])
         self.order = np.argsort(middle, kind="stable")
@@ -48,6 +52,7 @@ class Tridiagonal:
         self.coupling, self.row = pattern.slot[:, 0, 1], self.rank[grid.cells[:, 0]]
 
     def factor(self, blocks: Array) -> Solve | None:
+        """A solve with the matrix, or None if it is not positive definite."""
         values, beside = blocks.ravel(), np.zeros(len(self.order) - 1)
         beside[self.row] = values[self.coupling]
         d, e, info = lapack.dpttrf(values[self.diagonal], beside, True, True)
@@ -61,20 +66,21 @@ class Direct:
 
     cheap = False
 
-    def __init__(self, grid: Grid, pattern: Pattern, d: int) -> None:
+    def __init__(self, space: Space, d: int) -> None:
         """``d`` is the width of the blocks."""
+        pattern = space.pattern
         places = np.arange(1.0, pattern.size * d * d + 1).reshape(-1, d, d)
         upper = sp.triu(_sparse(pattern, places), format="csr")  # or, by columns, the lower half
         self.lower = sp.csc_matrix((upper.data, upper.indices, upper.indptr), upper.shape)
         self.source = upper.data.astype(np.int32) - 1
         self.symbolic: Any = None
         if _has_rslab():
-            large = len(grid) > 10_000 or grid.dim == 3
+            large = len(space) > 10_000 or space.cell_dim == 3
             self.symbolic = rslab.analyze(
                 self.lower,
                 path="ldlt",
                 scaling="identity",
-                ordering="metis" if grid.dim == 3 else "amf",
+                ordering="metis" if space.cell_dim == 3 else "amf",
                 threads=thread_count() if large else 1,
             )
 
@@ -93,6 +99,7 @@ class Direct:
         return lambda b: (scale * solve(scale * b.ravel())).reshape(b.shape)
 
     def _with_rslab(self) -> Solve | None:
+        """Its factor is trusted only once it has solved for a known right-hand side."""
         try:
             factor = self.symbolic.factor(self.lower.data)
         except RuntimeError:  # a zero pivot
@@ -125,7 +132,7 @@ class Iterative:
 
     cheap = True
 
-    def __init__(self, pattern: Pattern) -> None:
+    def __init__(self, pattern: SparsityPattern) -> None:
         self.pattern = pattern
 
     def factor(self, blocks: Array) -> Solve | None:
@@ -149,7 +156,7 @@ class Iterative:
         return solve
 
 
-def _sparse(pattern: Pattern, blocks: Array) -> Any:
+def _sparse(pattern: SparsityPattern, blocks: Array) -> Any:
     size = (len(pattern.start) - 1) * blocks.shape[1]
     return sp.bsr_matrix((blocks, pattern.column, pattern.start), shape=(size, size))
 
@@ -157,13 +164,21 @@ def _sparse(pattern: Pattern, blocks: Array) -> Any:
 Solver = Tridiagonal | Direct | Iterative
 
 
-def linear_solver(grid: Grid, pattern: Pattern) -> Solver:
-    """The solver for symmetric matrices with a d × d block for each pair of nodes."""
-    if grid.dim == 1:
-        return Tridiagonal(grid, pattern)
-    if len(grid) < ITERATIVE_FROM[grid.dim]:
-        return Direct(grid, pattern, grid.dim)
-    return Iterative(pattern)
+def factorization_cost(space: Space, width: int) -> float:
+    """That of assembling and factoring a matrix with ``width`` unknowns at each node."""
+    return _FACTORIZATION[space.cell_dim].of(width * len(space))
+
+
+def symmetric_solver(space: Space, width: int) -> Solver:
+    """For positive definite matrices with a ``width`` × ``width`` block for each pair of unknowns.
+
+    Vector problems turn to iterations on large meshes. Scalar ones have to be solved in full.
+    """
+    if space.is_interval:
+        return Tridiagonal(space)
+    if width > 1 and len(space) >= ITERATIVE_FROM[space.cell_dim]:
+        return Iterative(space.pattern)
+    return Direct(space, width)
 
 
 class Unsymmetric:
@@ -174,8 +189,9 @@ class Unsymmetric:
     place of the last.
     """
 
-    def __init__(self, grid: Grid, pattern: Pattern, width: int = 1) -> None:
-        self.pattern, self.dim, self.width, self.count = pattern, grid.dim, width, width * len(grid)
+    def __init__(self, space: Space, width: int = 1) -> None:
+        pattern = self.pattern = space.pattern
+        self.dim, self.width, self.count = space.cell_dim, width, width * len(space)
         self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM and width == 1
         self.symbolic: Any = None
         self.numeric: Any = None
@@ -222,6 +238,7 @@ class Unsymmetric:
             return None
 
     def _with_rslab(self, matrix: Any) -> Solve:
+        """A supernodal LU, or for a small matrix KLU's, which reuses its last pivots."""
         if self.count >= SUPERNODES_FROM[self.dim]:
             self.symbolic = self.symbolic or rslab.analyze(
                 matrix, "lu", ordering="metis" if self.dim == 3 else "amf", threads=thread_count()

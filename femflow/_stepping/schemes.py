@@ -1,8 +1,9 @@
-"""The time schemes. Each turns the past of a run into one minimisation problem.
+"""The time schemes for M ẏ = F(y). Each turns the past of a run into one equation,
 
-With M the mass matrix plus any regularizer on the velocity, a step minimises
+    σ M (y − a) = F(y)  +  F(the step's start), for those that have ``old_force``,
 
-    ½ rate (x − anchor)ᵀ M (x − anchor)  +  E(x)  +  (the old force)·x, for some schemes.
+with a shift σ of the order of 1 / dt, and an anchor a. Where F = −∇E, that is the minimum of
+½ σ ‖y − a‖²_M + E(y): for implicit Euler, the step of Jordan, Kinderlehrer and Otto.
 """
 
 from dataclasses import dataclass
@@ -11,8 +12,8 @@ from typing import NamedTuple
 from .._compiled import Array
 
 
-class Move(NamedTuple):
-    """A step that has been taken. Lists of them have the latest first."""
+class Increment(NamedTuple):
+    """A step that has been taken, and its change of y. Lists of them have the latest first."""
 
     dt: float
     change: Array
@@ -20,72 +21,91 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class Scheme:
-    """Implicit Euler: first order, L-stable, and it lowers the energy for any step."""
+    """Implicit Euler, with σ = 1 / dt and a = yₙ.
+
+    It is of first order and L-stable, and it lowers the energy for any step.
+    """
 
     order: int = 1
-    implicit: bool = True  # whether E(x) is in the problem
+    implicit: bool = True  # whether F(y) is in the equation
     old_force: bool = False
-    optional: bool = False  # whether a cheaper stabilised step may take its place
-    extrapolates: bool = True  # whether the past steps foretell the next, as a start for Newton
+    may_stabilise: bool = False  # whether a cheaper stabilised step may take its place
+    extrapolates: bool = True  # whether Newton's method starts from an extrapolation, or from yₙ
 
-    def guess(self, dt: float, past: list[Move]) -> Array | float:
+    def for_step(self, dt: float, past: list[Increment]) -> "Scheme":
+        """Itself, or Euler's where a step is so much longer than the last that the past misleads."""
+        return EULER if self.order == 2 and past and dt > 5 * past[0].dt else self
+
+    def predict(self, dt: float, past: list[Increment]) -> Array | float:
         """The change that a step is expected to make."""
         return extrapolate(dt, past) if self.extrapolates else 0.0
 
-    def rate_and_lead(self, dt: float, past: list[Move]) -> tuple[float, Array | float]:
-        """The rate, and the anchor less the present positions."""
+    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+        """σ, and a − yₙ."""
         return 1 / dt, 0.0
 
-    def error_share(self, dt: float, past: list[Move]) -> float:
+    def error_share(self, dt: float, past: list[Increment]) -> float:
         """The local error, as a share of the distance from the extrapolation of ``past``."""
         return dt / (2 * dt + past[0].dt)
 
 
 class BDF2(Scheme):
-    """Variable-step BDF2: second order and L-stable. Its first step is implicit Euler's."""
+    """The backward difference formula of second order, which is L-stable. With r = dt / dtₙ,
 
-    def rate_and_lead(self, dt: float, past: list[Move]) -> tuple[float, Array | float]:
+        σ = (1 + 2r) / ((1 + r) dt),    a = yₙ + r² / (1 + 2r) (yₙ − yₙ₋₁).
+
+    Its first step is implicit Euler's.
+    """
+
+    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         if not past:
             return 1 / dt, 0.0
         ratio = dt / past[0].dt
         return (1 + 2 * ratio) / ((1 + ratio) * dt), ratio**2 / (1 + 2 * ratio) * past[0].change
 
-    def error_share(self, dt: float, past: list[Move]) -> float:
+    def error_share(self, dt: float, past: list[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return dt * (dt + past[0].dt) / (2 * dt + past[0].dt) / (dt + past[0].dt + past[1].dt)
 
 
 class CrankNicolson(Scheme):
-    """Crank–Nicolson: second order and A-stable, but it does not damp the stiffest modes."""
+    """The trapezoidal rule, with σ = 2 / dt and a = yₙ.
 
-    def rate_and_lead(self, dt: float, past: list[Move]) -> tuple[float, Array | float]:
+    It is of second order and A-stable, but does not damp the stiffest modes.
+    """
+
+    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         return 2 / dt, 0.0
 
-    def error_share(self, dt: float, past: list[Move]) -> float:
+    def error_share(self, dt: float, past: list[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return dt**2 / (2 * (dt + past[0].dt) * (dt + past[0].dt + past[1].dt))
 
 
 class Explicit(Scheme):
-    """The linear scheme: first order, with only the regularizer implicit. Stable for dt ≲ h²."""
+    """The paper's linear scheme, of first order.
+
+    On the moving mesh only the regularizer is implicit, and it is stable for dt ≲ h². On the fixed
+    mesh it is the linearly implicit Euler method.
+    """
 
 
 class Stabilised(Scheme):
-    """A step of ``chebyshev``, which only the scheme ``"auto"`` takes."""
+    """A step of ``chebyshev``, whose error constant is about a tenth."""
 
-    def error_share(self, dt: float, past: list[Move]) -> float:
+    def error_share(self, dt: float, past: list[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return 0.6 * dt**2 / ((dt + past[0].dt) * (dt + past[0].dt + past[1].dt))
 
 
 EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
-LEAP = Scheme(extrapolates=False)  # towards a steady state
+CONTINUATION = Scheme(extrapolates=False)  # a long step towards a steady state
 TRAPEZOIDAL = CrankNicolson(order=2, old_force=True)
 SCHEMES = {
-    "auto": BDF2(order=2, optional=True),
+    "auto": BDF2(order=2, may_stabilise=True),
     "bdf2": BDF2(order=2),
     "euler": EULER,
     "crank-nicolson": TRAPEZOIDAL,
@@ -93,8 +113,8 @@ SCHEMES = {
 }
 
 
-def extrapolate(dt: float, past: list[Move]) -> Array | float:
-    """The change over the next ``dt``, along the polynomial through the past positions."""
+def extrapolate(dt: float, past: list[Increment]) -> Array | float:
+    """The change over the next ``dt``, along the polynomial through the past values of y."""
     if not past:
         return 0.0
     last = past[0]
@@ -104,8 +124,8 @@ def extrapolate(dt: float, past: list[Move]) -> Array | float:
     return (dt + bend) / last.dt * last.change - bend / past[1].dt * past[1].change
 
 
-def velocity(past: list[Move]) -> Array:
-    """The velocity at the end of the latest move, to second order when there are two."""
+def velocity(past: list[Increment]) -> Array:
+    """That polynomial's derivative, at the end of the latest step."""
     last = past[0]
     if len(past) == 1:
         return last.change / last.dt

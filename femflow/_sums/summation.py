@@ -19,6 +19,11 @@ class Summation:
         self.table, self.multipole = table, Multipole(table, dim)
         self.gaussians = gaussians and [(c, width / table.unit) for c, width in gaussians]
 
+    def cost(self, count: int) -> float:
+        """About the microseconds of a sum over so many points, directly or by a fast method."""
+        dim = self.multipole.dim
+        return 0.004 * count * min(count, FAST_FROM[dim] // (4 if self.gaussians else 1))
+
     def __call__(self, points: Array, mass: Array, floor: float = 0.0) -> tuple[Array, float]:
         """The sums (1 + d, n), for points in the table's unit, and their relative jitter.
 

@@ -66,7 +66,7 @@ class Outflow(Condition):
         return "'outflow'"
 
 
-class Opening(NamedTuple):
+class OpenBoundary(NamedTuple):
     facets: Array  # their places in the domain's ``facets``
     condition: Condition
 

@@ -6,14 +6,14 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .internal import Law
-from .term import Energy, Equation
+from .internal import PressureLaw
+from .term import Piece
 
 _GIVE = 0.007  # how far the density passes the level, under the most pressure that is foreseen
 
 
 @dataclass(frozen=True)
-class Ceiling(Energy):
+class Ceiling(Piece):
     """ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow. A pressure acts where ρ reaches it."""
 
     level: float
@@ -21,16 +21,13 @@ class Ceiling(Energy):
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", _checks.number("level", self.level, above=0))
 
-    def on(self, equation: Equation) -> None:
-        equation.ceilings.append(self)
-
     def law(self, head: float) -> "Penalty":
         """The pressure that holds it against a difference ``head`` in δE/δρ."""
         return Penalty(self.level, head / _GIVE**2)
 
 
 @dataclass(frozen=True)
-class Penalty(Law):
+class Penalty(PressureLaw):
     """U′ = ``strength`` × (ρ / ``level`` − 1)₊². It has a slope of zero where it sets in."""
 
     level: float

@@ -7,21 +7,20 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import ALONE, Function
-from .term import Energy, Equation
+from .term import Piece
 
 
-class Drift(Energy):
+class Drift(Piece):
     """∂ρ/∂t = −div(ρ b), where ``b`` need not be a gradient.
 
     ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n). On a fixed
     mesh it may also depend on densities and fields.
     """
 
+    transports = True
+
     def __init__(self, b: Any) -> None:
         self.b, self.function = b, Function("The drift", b)
-
-    def on(self, equation: Equation) -> None:
-        equation.velocities.append(self)
 
     def __repr__(self) -> str:
         return f"Drift({self.b!r})"

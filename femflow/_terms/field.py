@@ -1,6 +1,6 @@
 """Fields that are solved on the domain, and the terms by which species make and feel them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +12,7 @@ from .._functions import Function, Names
 from .._geometry.domain import Domain
 from .boundary import Condition, Flux
 from .mobility import Mobility
-from .term import Energy, Equation
+from .term import Piece
 
 
 class Field:
@@ -56,16 +56,15 @@ def alike(one: Any, other: Any) -> bool:
     return bool(np.array_equal(one, other))
 
 
-class Coupling(Energy):
+class Coupling(Piece):
     """The species produces ``production`` × ρ, and has the potential ``sensitivity`` × φ."""
+
+    transports = True
 
     def __init__(self, field: Field, production: float, sensitivity: float) -> None:
         if not isinstance(field, Field):
             raise InputError(f"field is {field!r:.80}. Give a ff.Field, such as ff.Field('c').")
         self.field, self.production, self.sensitivity = field, production, sensitivity
-
-    def on(self, equation: Equation) -> None:
-        equation.couplings.append(self)
 
 
 class Chemotaxis(Coupling):
@@ -90,7 +89,7 @@ class Charge(Coupling):
         return f"Charge({self.field!r}, {self.z})"
 
 
-class Edge(NamedTuple):
+class FieldCondition(NamedTuple):
     """A field's condition on the boundary ``name``, or on all of it: a flux, or else a value."""
 
     name: str | None
@@ -99,24 +98,31 @@ class Edge(NamedTuple):
     flux: bool
 
 
-class Medium:
+class FieldEquation:
     """A field on a domain. ``production`` and ``sensitivity`` have an entry for each species.
 
     If each species feels it in the same ``ratio`` to what it produces, the field has an energy:
     that ratio times the maximum of ∫ f φ − ½ ∫ (D |∇φ|² + decay φ²), with f its right side.
     """
 
-    def __init__(self, field: Field, domain: Domain, equations: list[Equation]) -> None:
+    def __init__(
+        self, field: Field, domain: Domain, couplings: Sequence[list[Coupling]], species: list[str]
+    ) -> None:
+        """``couplings`` has a list for each species. ``species`` has their names, if any."""
         self.name = name = field.name
-        own = [[c for c in e.couplings if c.field.name == name] for e in equations]
+        own = [[c for c in terms if c.field.name == name] for terms in couplings]
         self.production = np.array([sum(c.production for c in terms) for terms in own], float)
         self.sensitivity = np.array([sum(c.sensitivity for c in terms) for terms in own], float)
         self.ratio = float(self.production @ self.sensitivity) / (
             float(self.production @ self.production) or 1.0
         )
-        species = [equation.name for equation in equations if equation.name]
+        fields = {term.field.name for terms in couplings for term in terms}
+        self._bind(field, domain, species, fields)
+
+    def _bind(self, field: Field, domain: Domain, species: list[str], fields: set[str]) -> None:
+        """Make the field's functions, as a run with these species and fields calls them."""
+        name = field.name
         names = Names(species[0]) if len(species) == 1 else Names(None, tuple(species))
-        fields = {term.field.name for equation in equations for term in equation.couplings}
         names = names._replace(others=(*names.others, *sorted(fields)))
         self.diffusivity = Mobility.of(field.diffusivity, domain, f"diffusivity of {name!r}", True)
         self.diffusivity.function = self.diffusivity.function.bound(names)
@@ -128,24 +134,24 @@ class Medium:
                 "equation is linear. Use its decay, or state it as a quickly diffusing species."
             )
         given = {} if field.boundary is None else field.boundary
-        self.edges = [
-            self._edge(domain, side, value, names)
+        self.conditions = [
+            self._condition(domain, side, value, names)
             for side, value in (given.items() if isinstance(given, Mapping) else [(None, given)])
         ]
 
-    def _edge(self, domain: Domain, name: Any, given: Any, names: Names) -> Edge:
+    def _condition(self, domain: Domain, name: Any, given: Any, names: Names) -> FieldCondition:
         sides = domain.facets.outer if name is None else domain.named(name)
         flux = isinstance(given, Flux)
         what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"
         given = given.given if isinstance(given, Condition) else given
         given = given if callable(given) else _checks.number(what, given)
         function = Function(what, given, known=("x", "t")).bound(names)
-        return Edge(None if name is None else str(name), sides, function, flux)
+        return FieldCondition(None if name is None else str(name), sides, function, flux)
 
     @property
     def functions(self) -> list[Function]:
-        edges = (edge.function for edge in self.edges)
-        return [self.diffusivity.function, self.decay, self.source, *edges]
+        conditions = (condition.function for condition in self.conditions)
+        return [self.diffusivity.function, self.decay, self.source, *conditions]
 
     @property
     def closed(self) -> bool:

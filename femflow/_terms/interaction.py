@@ -8,16 +8,17 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry import simplex
+from .._sums.origin import Origin
 from .._sums.summation import Summation
 from .._sums.table import Table
 from ..kernels import Gaussian, Kernel, Power, Radial
-from .term import Energy, Equation
+from .term import Piece
 
 TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 
 
 @dataclass(frozen=True)
-class Interaction(Energy):
+class Interaction(Piece):
     """∂ρ/∂t = div(ρ ∇W∗ρ), from ½ ∬ W(|x − y|) ρ(x) ρ(y), with W from ``ff.kernels``.
 
     ``treatment`` says which of x (the target) and y (the source) an implicit step takes at its
@@ -27,6 +28,7 @@ class Interaction(Energy):
 
     kernel: Kernel
     treatment: str = "implicit"
+    transports = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -36,13 +38,13 @@ class Interaction(Energy):
             )
         _checks.choice("treatment", self.treatment, TREATMENTS)
 
-    def on(self, equation: Equation) -> None:
-        equation.interactions.append(self)
+    def near_origin(self) -> Origin:
+        return self.kernel.near_origin
 
     def summation(self, dim: int, unit: float) -> Summation:
         """The sum of W over pairs of points that are measured in ``unit``."""
-        kernel, terms = self.kernel, self.kernel._terms
-        if (a := min(kernel._origin.singular, default=0)) <= -dim:
+        kernel, terms = self.kernel, self.kernel.parts
+        if (a := min(kernel.near_origin.singular, default=0)) <= -dim:
             raise InputError(
                 f"The kernel {kernel!r} goes as r^{a:g} at r = 0, which is not integrable "
                 f"in {dim}D, so the energy is infinite. Use a power above {-dim}."
@@ -51,16 +53,18 @@ class Interaction(Energy):
         by_power = {a: sum(c for b, c in powers if b == a) for a, _ in powers}
         gaussians = [(c, part.width) for c, part in terms if isinstance(part, Gaussian)]
         only_powers = by_power if len(powers) == len(terms) else None
-        table = Table(kernel, kernel._slope, kernel._origin.regular, unit, only_powers)
+        table = Table(
+            kernel, kernel.first_derivative, kernel.near_origin.regular, unit, only_powers
+        )
         return Summation(table, dim, gaussians if len(gaussians) == len(terms) else None)
 
     def check(self, x: Array, volumes: Array) -> None:
         """Refuse a kernel that cannot be used on a mesh with these nodes and cells."""
         smallest = simplex.edge_length(volumes.min(), x.shape[1])
         r = np.geomspace(1e-2 * smallest, np.linalg.norm(np.ptp(x, axis=0)), 2000)
-        for _, part in self.kernel._terms:
+        for _, part in self.kernel.parts:
             with np.errstate(all="ignore"):
-                value, slope = part(r), part._slope(r)
+                value, slope = part(r), part.first_derivative(r)
             if not (good := np.isfinite(value) & np.isfinite(slope)).all():
                 raise InputError(
                     f"The kernel {part!r}, or its derivative, is NaN or infinite at r = "

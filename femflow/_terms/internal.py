@@ -12,18 +12,15 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import log_slope
 from .._errors import InputError
-from .term import Energy, Equation
+from .term import Piece
 
 Pointwise = Callable[[Array], Any]
 
 
-class Law(Energy):
+class PressureLaw(Piece):
     """A pressure that depends on the density alone. Its functions take positive densities."""
 
     on_cell_means = False  # whether it is too stiff for the overshoots of a profile within a cell
-
-    def on(self, equation: Equation) -> None:
-        equation.laws.append(self)
 
     @abstractmethod
     def specific(self, rho: Array) -> Array:
@@ -55,7 +52,7 @@ class Law(Energy):
 
 
 @dataclass(frozen=True)
-class Diffusion(Law):
+class Diffusion(PressureLaw):
     """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) otherwise."""
 
     m: float = 1.0
@@ -79,7 +76,7 @@ class Diffusion(Law):
 
 
 @dataclass(frozen=True)
-class InternalEnergy(Law):
+class InternalEnergy(PressureLaw):
     """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
 
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.

@@ -33,7 +33,9 @@ class Mobility:
         if isinstance(given, Mapping):
             table = _by_name(name, given, domain)
         else:
-            table = _table(name, _checks.real_array(name, given), domain.grid.dim, domain.counts[1])
+            table = _table(
+                name, _checks.real_array(name, given), domain.grid.point_dim, domain.counts[1]
+            )
         good, lowest = _sound(table, plain)
         if not good.all() or not table.any():
             raise InputError(f"{name} {_WORDS[table.ndim]} {lowest[good.argmin()]:g}. {_RULE}.")
@@ -46,6 +48,10 @@ class Mobility:
     @property
     def uniform(self) -> bool:
         return self.table is not None and len(self.table) == 1
+
+    @property
+    def by_cells(self) -> bool:
+        return self.table is not None and len(self.table) > 1
 
     def at(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
         """At points (d, n), which are the cells' centres unless it is uniform or a function.
@@ -82,7 +88,7 @@ def _table(name: str, values: Array, dim: int, count: int) -> Array:
 
 def _by_name(what: str, given: Mapping[Any, Any], domain: Domain) -> Array:
     """Cells that no name covers have the value 1."""
-    table, dim = np.ones(domain.counts[1]), domain.grid.dim
+    table, dim = np.ones(domain.counts[1]), domain.grid.point_dim
     for name, value in given.items():
         if not domain.regions:
             raise InputError(

@@ -11,7 +11,7 @@ from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError, warn
 from .._functions import Function, Names
-from .term import Energy, Equation
+from .term import Piece
 
 _GAUSS = 0.2113, 0.7887  # the two-point rule on [0, 1]
 
@@ -24,7 +24,7 @@ class Jump(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Potential(Energy):
+class Potential(Piece):
     """∂ρ/∂t = div(ρ∇V), from ∫ Vρ.
 
     ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
@@ -34,6 +34,7 @@ class Potential(Energy):
 
     V: Any
     gradient: Any = None
+    transports = True
 
     def __post_init__(self) -> None:
         _checks.function("gradient", self.gradient, optional=True)
@@ -49,9 +50,6 @@ class Potential(Energy):
         return Function(
             "The potential's gradient", self.gradient, known=("x", "t"), always=True
         ).bound(Names())
-
-    def on(self, equation: Equation) -> None:
-        equation.potentials.append(self)
 
     def value(self, points: Array, t: float) -> Array:
         """V, which may be infinite or NaN where a step has gone too far."""

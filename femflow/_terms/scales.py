@@ -10,11 +10,11 @@ from scipy.optimize import brentq
 
 from .._compiled import Array, Arrays
 from .._functions import Function, Undefined
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
 from .boundary import Flux, Value
 from .drift import velocity
+from .equation import Equation, Scales
 from .system import System
-from .term import Equation, Scales
 
 _PLACES = 2000  # at most, at which functions are sampled
 _TIMES = 17
@@ -22,43 +22,45 @@ _TIMES = 17
 Others = Callable[[Array], Arrays]  # typical values of all species and fields, at points
 
 
-def places(setting: Setting) -> Array:
+def places(geometry: Geometry) -> Array:
     """Points (d, n) that are spread over the domain, in the user's coordinates."""
-    grid = setting.domain.grid
+    grid = geometry.domain.grid
     cells = grid.cells[:: 1 + len(grid.cells) // _PLACES]
-    return (grid.points[cells].mean(axis=1) + setting.origin).T.copy()
+    return (grid.points[cells].mean(axis=1) + geometry.origin).T.copy()
 
 
 def estimate(
     system: System,
-    setting: Setting,
+    geometry: Geometry,
     peaks: Sequence[float],
     masses: Sequence[float],
     stops: Sequence[float],
 ) -> tuple[Scales, ...]:
     """From the initial ``peaks`` and ``masses``, and from samples of the equations' functions."""
-    levels = dict(zip(system.names, peaks)) | {medium.name: 0.0 for medium in system.media}
+    levels = dict(zip(system.names, peaks)) | {
+        field_equation.name: 0.0 for field_equation in system.field_equations
+    }
 
     def others(x: Array) -> Arrays:
         return {name: np.full(x.shape[1], level) for name, level in levels.items()}
 
     for _ in system:  # one species may feed the next
         found = [
-            _estimate(equation, setting, peak, mass, stops, others)
+            _estimate(equation, geometry, peak, mass, stops, others)
             for equation, peak, mass in zip(system, peaks, masses)
         ]
         levels |= {name: own.density for name, own in zip(system.names, found)}
     least = min((own.density for own in found if own.density), default=1.0)
     time = max(own.time for own in found)
     found = [own._replace(density=own.density or least, time=time) for own in found]
-    return tuple(_with_growth(*pair, setting, others) for pair in zip(system, found))
+    return tuple(_with_growth(*pair, geometry, others) for pair in zip(system, found))
 
 
-def _with_growth(equation: Equation, scales: Scales, setting: Setting, others: Others) -> Scales:
+def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others: Others) -> Scales:
     """The other species are tried at random levels, from a hundredth of their own to ten times."""
     if not any("rho" in term.function.uses for term in equation.sources):
         return scales
-    x, rng = places(setting)[:, ::3].copy(), np.random.default_rng(0)
+    x, rng = places(geometry)[:, ::3].copy(), np.random.default_rng(0)
     named = {n: (v + (v == 0)) * 10 ** rng.uniform(-2, 1, len(v)) for n, v in others(x).items()}
     trace, growth, linear = 1e-9 * scales.density, 0.0, True
     for t in np.linspace(0, scales.time, _TIMES) if equation.timed else [0.0]:
@@ -82,16 +84,16 @@ def _with_growth(equation: Equation, scales: Scales, setting: Setting, others: O
 
 def _estimate(
     equation: Equation,
-    setting: Setting,
+    geometry: Geometry,
     peak: float,
     mass: float,
     stops: Sequence[float],
     others: Others,
 ) -> Scales:
-    length, t_end = float(np.linalg.norm(np.ptp(setting.domain.grid.points, axis=0))), stops[-1]
+    length, t_end = float(np.linalg.norm(np.ptp(geometry.domain.grid.points, axis=0))), stops[-1]
     if equation.keeps_mass and not equation.ceilings and np.isfinite(t_end):
         return Scales(peak, time=t_end)
-    x, mobility = places(setting), 1.0
+    x, mobility = places(geometry), 1.0
     if equation.mobility:
         values = equation.mobility.table
         if values is None:
@@ -119,7 +121,7 @@ def _estimate(
         fed, (crossing, time) = 0.0, spans(level)
         with suppress(Undefined):  # the run says so, if it gets there
             for t in times(time):
-                fed = max(fed, _feeding(equation, setting, x, t, min(time, crossing), others))
+                fed = max(fed, _feeding(equation, geometry, x, t, min(time, crossing), others))
         return fed
 
     level = peak or 1.0
@@ -156,7 +158,7 @@ def _fixed_point(feeding: Callable[[float], float], one: float, other: float) ->
 
 
 def _feeding(
-    equation: Equation, setting: Setting, x: Array, t: float, time: float, others: Others
+    equation: Equation, geometry: Geometry, x: Array, t: float, time: float, others: Others
 ) -> float:
     """The density that would be brought to an empty domain."""
 
@@ -179,17 +181,18 @@ def _feeding(
             level /= 2
         return float(level)
 
-    grid = setting.domain.grid
+    grid = geometry.domain.grid
     sources = [term.function for term in equation.sources]
     fed = brought(sources, x, time, np.mean) if sources else 0.0
-    for opening in equation.openings:
+    for open_boundary in equation.open_boundaries:
         on = (
-            grid.points[setting.domain.facets.nodes[opening.facets].ravel()] + setting.origin
+            grid.points[geometry.domain.facets.nodes[open_boundary.facets].ravel()]
+            + geometry.origin
         ).T.copy()
-        most = partial(brought, [opening.function], on, total=np.max)
-        if isinstance(opening.condition, Value):
+        most = partial(brought, [open_boundary.function], on, total=np.max)
+        if isinstance(open_boundary.condition, Value):
             fed = max(fed, most(1.0))
-        elif isinstance(opening.condition, Flux):
+        elif isinstance(open_boundary.condition, Flux):
             fed += most(time / float(np.ptp(grid.points, axis=0).max()))
     return fed
 
@@ -214,12 +217,20 @@ def _head(
     r = length * np.geomspace(0.02, 1, 30)
     head += mass * sum(float(np.ptp(term.kernel(r))) for term in equation.interactions)
     for term in equation.couplings:
-        medium = next(medium for medium in equation.media if medium.name == term.field.name)
-        diffusivity = medium.diffusivity.table
-        diffusivity = medium.diffusivity.at(x, t) if diffusivity is None else diffusivity
+        field_equation = next(
+            field_equation
+            for field_equation in equation.field_equations
+            if field_equation.name == term.field.name
+        )
+        diffusivity = field_equation.diffusivity.table
+        diffusivity = field_equation.diffusivity.at(x, t) if diffusivity is None else diffusivity
         own = abs(term.production) * mass * (mass / rho[0]) ** (2 / len(x) - 1) if mass else 0.0
-        own += float(np.abs(medium.source(x, t, rho, others)).max()) * length**2 / 2
-        given = [edge.function.result(x, t) for edge in medium.edges if not edge.flux]
+        own += float(np.abs(field_equation.source(x, t, rho, others)).max()) * length**2 / 2
+        given = [
+            condition.function.result(x, t)
+            for condition in field_equation.conditions
+            if not condition.flux
+        ]
         span = sum(float(np.abs(np.nan_to_num(values)).max()) for values in given)
         head += abs(term.sensitivity) * (own / float(np.abs(diffusivity).mean()) + span)
     return head

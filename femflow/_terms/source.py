@@ -4,10 +4,10 @@ from typing import Any
 
 from .._errors import InputError
 from .._functions import Function
-from .term import Energy, Equation
+from .term import Piece
 
 
-class Source(Energy):
+class Source(Piece):
     """∂ρ/∂t = s, where ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``.
 
     A reaction names the species and fields that it uses. A sink never takes more than is there.
@@ -17,9 +17,6 @@ class Source(Energy):
         self.s, self.function = s, Function("The source", s, lone="rho")
         if self.function.constant and self.function.given.ndim:
             raise InputError(f"The source is {s!r:.80}. Give one number, or a function.")
-
-    def on(self, equation: Equation) -> None:
-        equation.sources.append(self)
 
     def __repr__(self) -> str:
         return f"Source({self.s!r})"

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 from .._errors import InputError
 from .._functions import Names
 from .._geometry.domain import Domain
-from .field import Field, Medium, alike
-from .term import Equation, Scales
+from .equation import Equation, Scales
+from .field import Field, FieldEquation, alike
 
 
 @dataclass(frozen=True)
@@ -28,12 +28,17 @@ class System:
                     f"Two different fields have the name {field.name!r}. Make one ff.Field and "
                     "give it to both terms, or give each its own name."
                 )
-        media = [Medium(field, domain, equations) for field in fields.values()]
+        field_equations = [
+            FieldEquation(field, domain, [e.couplings for e in equations], species)
+            for field in fields.values()
+        ]
 
         def names(own: str | None) -> Names:
             return Names(own, (*(name for name in species if name != own), *fields))
 
-        return cls([replace(e, media=media).bound(names(e.name)) for e in equations])
+        return cls(
+            [replace(e, field_equations=field_equations).bound(names(e.name)) for e in equations]
+        )
 
     def scaled(self, scales: Sequence[Scales]) -> "System":
         """With each species' scales, and the pressures that hold its ceilings."""
@@ -59,8 +64,8 @@ class System:
         return [equation.name for equation in self if equation.name]
 
     @property
-    def media(self) -> list[Medium]:
-        return self.first.media
+    def field_equations(self) -> list[FieldEquation]:
+        return self.first.field_equations
 
     @property
     def closed(self) -> bool:

@@ -15,8 +15,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 from .._compiled import Array
 from .._errors import InputError
 from .._functions import Function
-from .._geometry.setting import Setting
 from .._series import LOOKUPS, OutsideTheSeries, TimeSeries
+from .._space.geometry import Geometry
 from .system import System
 
 _SAMPLES = 640  # so that no two are a 400th of the run apart, though they are uneven
@@ -58,7 +58,9 @@ class Samples(NamedTuple):
     lookups: dict[tuple[TimeSeries, int], dict[int, float]]
 
 
-def timetable(system: System, setting: Setting, start: float, end: float, fixed: bool) -> Timetable:
+def timetable(
+    system: System, geometry: Geometry, start: float, end: float, fixed: bool
+) -> Timetable:
     """Steps of a ``fixed`` length are the user's choice, and stop only for a ``TimeSeries``.
 
     The samples are uneven, so as to keep time with no period.
@@ -66,7 +68,7 @@ def timetable(system: System, setting: Setting, start: float, end: float, fixed:
     shares = np.arange(_SAMPLES + 1) + np.random.default_rng(0).uniform(-0.25, 0.25, _SAMPLES + 1)
     times, landings = start + (end - start) * shares / _SAMPLES, [np.empty(0)]
     times[0], times[-1] = start, end
-    for samples in _sampled(system, setting, times):
+    for samples in _sampled(system, geometry, times):
         for (series, _), given in samples.lookups.items():
             landings.append(_corners(series, times[list(given)], np.array([*given.values()])))
         if not fixed:
@@ -74,34 +76,41 @@ def timetable(system: System, setting: Setting, start: float, end: float, fixed:
     return Timetable(end, np.unique(np.concatenate(landings)), (end - start) / _FEWEST_STEPS)
 
 
-def have_settled(system: System, setting: Setting, t: float, span: float) -> bool:
+def have_settled(system: System, geometry: Geometry, t: float, span: float) -> bool:
     """Whether the functions seem to keep their present values for ever."""
     times = t + np.append(0, (t + span) * np.geomspace(1e-3, 1e9, _SAMPLES))
     return all(
         (np.abs(own.sums - own.sums[:1]) <= 1e-6 * own.size[:1, None]).all()
-        for own in _sampled(system, setting, times)
+        for own in _sampled(system, geometry, times)
     )
 
 
-def _functions(system: System, setting: Setting) -> Iterator[tuple[Function, Array, float]]:
+def _functions(system: System, geometry: Geometry) -> Iterator[tuple[Function, Array, float]]:
     """Each function of time, the nodes where it acts, and the size of the density there."""
-    facets, everywhere = setting.domain.facets.nodes, np.arange(len(setting.domain.grid))
-    where = {id(edge.function): facets[edge.sides] for m in system.media for edge in m.edges}
-    where |= {id(o.function): facets[o.facets] for e in system for o in e.openings}
+    facets, everywhere = geometry.domain.facets.nodes, np.arange(len(geometry.domain.grid))
+    where = {
+        id(condition.function): facets[condition.sides]
+        for m in system.field_equations
+        for condition in m.conditions
+    }
+    where |= {id(o.function): facets[o.facets] for e in system for o in e.open_boundaries}
     for equation in system:
-        media = system.media if equation is system.first else []
-        for function in [*equation.functions, *(f for medium in media for f in medium.functions)]:
+        field_equations = system.field_equations if equation is system.first else []
+        for function in [
+            *equation.functions,
+            *(f for field_equation in field_equations for f in field_equation.functions),
+        ]:
             if "t" in function.uses:
                 nodes = np.unique(where.get(id(function), everywhere))
                 yield function, nodes[:: 1 + len(nodes) // _PLACES], equation.scales.density
 
 
-def _sampled(system: System, setting: Setting, times: Array) -> Iterator[Samples]:
+def _sampled(system: System, geometry: Geometry, times: Array) -> Iterator[Samples]:
     levels = {e.name: e.scales.density for e in system if e.name}
-    levels |= {medium.name: 1.0 for medium in system.media}
-    for function, nodes, level in _functions(system, setting):
+    levels |= {field_equation.name: 1.0 for field_equation in system.field_equations}
+    for function, nodes, level in _functions(system, geometry):
         x, rng = (
-            (setting.domain.grid.points[nodes] + setting.origin).T.copy(),
+            (geometry.domain.grid.points[nodes] + geometry.origin).T.copy(),
             np.random.default_rng(0),
         )
         rho = level * rng.uniform(0.1, 0.9, len(nodes))

@@ -10,27 +10,31 @@ import numpy as np
 
 from .._compiled import Array
 from .._functions import Function
-from .._geometry.setting import Setting
+from .._space.geometry import Geometry
 from .boundary import Flux
+from .equation import Equation
 from .scales import places
 from .system import System
-from .term import Equation
 
 # The densities that the user's functions are tried at, over the run's own scale.
 _LEVELS = np.union1d(np.geomspace(1e-6, 1e3, 37), np.linspace(0, 2, 42)[1:])
 
 
-def has_one_steady_state(system: System, setting: Setting, t: float, empty: bool) -> bool:
+def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bool) -> bool:
     """With its data as they are at the time ``t``. ``empty`` says that it starts with no mass."""
-    for medium in system.media:
-        alike = np.allclose(medium.sensitivity, medium.ratio * medium.production, 1e-12, 0)
-        if medium.source.local or (medium.production.any() and not (alike and medium.ratio >= 0)):
+    for field_equation in system.field_equations:
+        alike = np.allclose(
+            field_equation.sensitivity, field_equation.ratio * field_equation.production, 1e-12, 0
+        )
+        if field_equation.source.local or (
+            field_equation.production.any() and not (alike and field_equation.ratio >= 0)
+        ):
             return False
     with np.errstate(all="ignore"):
         return all(
             _is_local(equation)
-            and _diffuses(equation, setting, t, empty)
-            and _has_its_level_set(equation, setting, t)
+            and _diffuses(equation, geometry, t, empty)
+            and _has_its_level_set(equation, geometry, t)
             for equation in system
         )
 
@@ -47,14 +51,14 @@ def _is_local(equation: Equation) -> bool:
     )
 
 
-def _diffuses(equation: Equation, setting: Setting, t: float, empty: bool) -> bool:
+def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> bool:
     """At every density. Under a drift a support might part, unless it has none or only fills."""
     levels = equation.scales.density * _LEVELS
     stiffness = sum((law.stiffness(levels) for law in equation.laws), np.zeros(len(levels)))
     if (stiffness[levels >= 1e-3 * equation.scales.density] <= 0).any():
         return False
     if (mobility := equation.mobility) and mobility.table is None:
-        values = _table(mobility.function, places(setting), t, levels)
+        values = _table(mobility.function, places(geometry), t, levels)
         if values is None or (values[levels < equation.scales.density] <= 0).any():
             return False
     table = mobility.table if mobility else None
@@ -63,19 +67,23 @@ def _diffuses(equation: Equation, setting: Setting, t: float, empty: bool) -> bo
     return not equation.drifts or empty or min(equation.exponents(levels[0])) <= 1
 
 
-def _has_its_level_set(equation: Equation, setting: Setting, t: float) -> bool:
+def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool:
     """By its mass, by a boundary's value or outflow, or by an exchange that falls as ρ rises.
 
     No exchange may rise with ρ.
     """
-    grid, facets = setting.domain.grid, setting.domain.facets
-    levels, inside = equation.scales.density * _LEVELS, places(setting)
-    robin = [opening for opening in equation.openings if isinstance(opening.condition, Flux)]
+    grid, facets = geometry.domain.grid, geometry.domain.facets
+    levels, inside = equation.scales.density * _LEVELS, places(geometry)
+    robin = [
+        open_boundary
+        for open_boundary in equation.open_boundaries
+        if isinstance(open_boundary.condition, Flux)
+    ]
     exchanges = [([term.function for term in equation.sources], inside)]
-    for opening in robin:
-        x = (grid.points[np.unique(facets.nodes[opening.facets])] + setting.origin).T.copy()
-        exchanges.append(([opening.function], x))
-    is_set = equation.keeps_mass or len(robin) < len(equation.openings)
+    for open_boundary in robin:
+        x = (grid.points[np.unique(facets.nodes[open_boundary.facets])] + geometry.origin).T.copy()
+        exchanges.append(([open_boundary.function], x))
+    is_set = equation.keeps_mass or len(robin) < len(equation.open_boundaries)
     for functions, x in exchanges:
         tables = [_table(function, x, t, levels) for function in functions if function.local]
         if any(table is None for table in tables):

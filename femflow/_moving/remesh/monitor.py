@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._compiled import Array, Axes, index, kernel
-from ..._density.material import Material
+from ..._density.reference import ReferenceDensity
 from ..._geometry import search, simplex
 from ..contact import Contact
 from ..flowmap import Deformation, FlowMap
@@ -37,15 +37,15 @@ def _sharpest(
     reference: Array,
     old: Array,
     at: Deformation,
-    rope: Array,
+    allowance: Array,
     axes: Axes,
 ) -> tuple[float, int]:
-    """The largest kink in the map across a facet, over the ``rope`` there, and its cell.
+    """The largest kink in the map across a facet, over the ``allowance`` there, and its cell.
 
     A kink compares where a neighbour's far vertex is with where the cell's own affine map would
     put it, in barycentric coordinates. Smooth maps have none, however far they stretch.
     """
-    d, x, new, most, worst = len(axes), at.x, at.slope, 0.0, 0
+    d, x, new, most, worst = len(axes), at.x, at.gradients, 0.0, 0
     for c in range(len(cells)):
         for k in range(d + 1):
             side = twin[c * (d + 1) + k]
@@ -60,24 +60,24 @@ def _sharpest(
                     shift += new[c, a, i] * (x[far, i] - x[near, i])
                     shift -= old[c, a, i] * (reference[far, i] - reference[near, i])
                 square += shift * shift
-            least = min(rope[c], rope[other])
+            least = min(allowance[c], allowance[other])
             square *= at.jacobian[c] / (2 * at.jacobian[other] * least * least)
             if square > most:
-                most, worst = square, c if rope[c] == least else side // (d + 1)
+                most, worst = square, c if allowance[c] == least else side // (d + 1)
     return np.sqrt(most), worst
 
 
 @kernel
-def _thinnest(before: Array, at: Deformation, rope: Array, axes: Axes) -> tuple[float, int]:
-    """The largest loss of shape, over the ``rope``, and its cell. ``before`` is Σ |G|² at J = 1."""
+def _thinnest(before: Array, at: Deformation, allowance: Array, axes: Axes) -> tuple[float, int]:
+    """The largest loss of shape, over the ``allowance``, and its cell. ``before`` is Σ |G|² at J = 1."""
     d, most, worst = len(axes), 0.0, 0
     for c in range(len(before)):
         after = at.jacobian[c] if d == 2 else at.jacobian[c] ** (2 / d)
         square = 0.0
         for k in range(d + 1):
             for i in range(d):
-                square += at.slope[c, k, i] ** 2
-        loss = (after * square - before[c]) / (before[c] * rope[c])
+                square += at.gradients[c, k, i] ** 2
+        loss = (after * square - before[c]) / (before[c] * allowance[c])
         if loss > most:
             most, worst = loss, c
     return most, worst
@@ -94,32 +94,32 @@ def _is_starred(sides: Array, rim: Array, at: Deformation, axes: Axes) -> bool:
     for f in range(len(rim)):
         ahead = 0.0
         for i in range(d):
-            inward = at.slope[sides[f] // (d + 1), sides[f] % (d + 1), i]
+            inward = at.gradients[sides[f] // (d + 1), sides[f] % (d + 1), i]
             ahead += inward * (middle[i] - at.x[rim[f, 0], i])
         if not ahead > 0:
             return False
     return True
 
 
-class Monitor:
+class MeshMonitor:
     """Judges the deformations of one material. Light cells, which matter less, get more rope."""
 
-    def __init__(self, material: Material, sizing: Sizing) -> None:
-        self.grid, self.sizing = material.grid, sizing
-        self.slope = simplex.volumes_and_slopes(self.grid.points, self.grid.cells)[1]
-        self.steepness = np.einsum("cai,cai->c", self.slope, self.slope)
-        mass = material.cell_mass
-        self.rope = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
+    def __init__(self, rho0: ReferenceDensity, sizing: Sizing) -> None:
+        self.grid, self.sizing = rho0.grid, sizing
+        self.gradients = simplex.volumes_and_gradients(self.grid.points, self.grid.cells)[1]
+        self.steepness = np.einsum("cai,cai->c", self.gradients, self.gradients)
+        mass = rho0.cell_mass
+        self.allowance = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
         # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
-        self.kink, self.shape = (1.5, 6.0) if material.exponent else (3.0, 150.0)
-        if material.exponent and self.grid.dim == 3:  # there, corners get no finer cells
+        self.kink, self.shape = (1.5, 6.0) if rho0.exponent else (3.0, 150.0)
+        if rho0.exponent and self.grid.cell_dim == 3:  # there, corners get no finer cells
             self.kink = 1.0
-        self.share, self.tailed = mass / mass.sum(), material.exponent == 1
-        self.faint = np.flatnonzero((self.rope > 3) & (material.exponent is None))
-        cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.dim + 1)
-        shape = material.profile.shape[cell, : self.grid.dim + 1]
-        edge = (shape.sum(axis=1) - shape[np.arange(len(cell)), vertex]) / self.grid.dim
-        self.blunt = (edge > 0.55) & (self.rope[cell] == 1) & ((material.exponent or 1) > 1)
+        self.share, self.tailed = mass / mass.sum(), rho0.exponent == 1
+        self.faint = np.flatnonzero((self.allowance > 3) & (rho0.exponent is None))
+        cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.cell_dim + 1)
+        shape = rho0.profile.shape[cell, : self.grid.cell_dim + 1]
+        edge = (shape.sum(axis=1) - shape[np.arange(len(cell)), vertex]) / self.grid.cell_dim
+        self.blunt = (edge > 0.55) & (self.allowance[cell] == 1) & ((rho0.exponent or 1) > 1)
         self.pieces = self.grid.components.max() + 1
 
     def inspect(self, at: Deformation, contact: Contact) -> Finding:
@@ -129,26 +129,26 @@ class Monitor:
 
     def distortion(self, at: Deformation) -> Finding:
         grid = self.grid
-        if grid.dim == 1:
+        if grid.cell_dim == 1:
             return Finding(0.0, DISTORTED, at.x[0])
         kink, bent = _sharpest(
-            grid.cells, grid.twin, grid.points, self.slope, at, self.rope, grid.axes
+            grid.cells, grid.twin, grid.points, self.gradients, at, self.allowance, grid.axes
         )
-        loss, thin = _thinnest(self.steepness, at, self.rope, grid.axes)
+        loss, thin = _thinnest(self.steepness, at, self.allowance, grid.axes)
         severity, worst = max((kink / self.kink, bent), (loss / self.shape, thin))
         return Finding(severity, DISTORTED, at.x[grid.cells[worst, 0]])
 
     def stretch(self, at: Deformation) -> Finding:
-        grid, d = self.grid, self.grid.dim
+        grid, d = self.grid, self.grid.cell_dim
         limit = 8.0 if d == 1 else 2.2  # on a cell's size, over the user's
         growth = 1.0 if self.sizing.closed else at.volume.sum() / grid.volumes.sum()
         limit /= min(growth, 1.0) ** (1 / d)  # a cell need not shrink because the support does
         if at.jacobian.max() > growth * limit**d / 2:
-            grown = np.flatnonzero(at.jacobian > growth * (limit * self.rope) ** d / 2)
+            grown = np.flatnonzero(at.jacobian > growth * (limit * self.allowance) ** d / 2)
             if len(grown):
                 centres = at.x[grid.cells[grown]].mean(axis=1)
                 users = self.sizing.users(centres, grid, at.x, at.volume)
-                allowed = limit * self.rope[grown] * users
+                allowed = limit * self.allowance[grown] * users
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 if self.tailed:
                     severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)
@@ -168,13 +168,13 @@ class Monitor:
         blunt = self.blunt & contact.front
         if np.count_nonzero(blunt) <= 0.2 * np.count_nonzero(contact.front):
             return Finding(0.0, BLUNT, at.x[0])
-        cells = self.grid.boundary_sides[blunt] // (self.grid.dim + 1)
+        cells = self.grid.boundary_sides[blunt] // (self.grid.cell_dim + 1)
         growth = np.log(at.jacobian[cells]).mean() - self.share @ np.log(at.jacobian)
         return Finding(float(growth / np.log(1.5)), BLUNT, at.x[self.grid.cells[cells[0], 0]])
 
     def collision(self, at: Deformation, contact: Contact) -> Finding:
         """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""
-        grid, d = self.grid, self.grid.dim
+        grid, d = self.grid, self.grid.cell_dim
         if not len(contact.front_nodes) or (d == 1 and self.pieces == 1):
             return Finding(0.0, OVERLAP, at.x[0])
         tips = contact.walls.tips if contact.walls.exist else np.empty((0, 2, d))
@@ -182,7 +182,7 @@ class Monitor:
         if simple and _is_starred(grid.boundary_sides, grid.boundary, at, grid.axes):
             return Finding(0.0, OVERLAP, at.x[0])  # a star-shaped support cannot overlap
         cell, vertex = np.divmod(grid.boundary_sides, d + 1)
-        inward = at.slope[cell, vertex]
+        inward = at.gradients[cell, vertex]
         height = 1 / np.linalg.norm(inward, axis=1)
         corners, normals, front = at.x[grid.boundary], -inward * height[:, None], contact.front
         outside = search.probes_outside(corners[front], normals[front], height[front])
@@ -205,7 +205,7 @@ class Monitor:
 
 def noise_dominates(flow: FlowMap, at: Deformation, dt: float, change: Array, t: float) -> bool:
     """Whether cells differ from their surroundings by more than those will change in a time t."""
-    grid, mass = flow.grid, flow.material.cell_mass
+    grid, mass = flow.grid, flow.rho0.cell_mass
     patch_mass, now = grid.gather(mass), grid.gather(at.volume)
     before = grid.gather(simplex.volumes(at.x - change, grid.cells))
     to_come = patch_mass @ np.abs(before / now - 1) / patch_mass.sum() * t / dt

@@ -9,9 +9,9 @@ import shapely
 from scipy.spatial import cKDTree
 
 from ..._compiled import Array
-from ..._density.material import Material
 from ..._density.profile import Profile, pressure_power
 from ..._density.recovery import recover
+from ..._density.reference import ReferenceDensity
 from ..._density.transfer import Transfer, conserved, transfer
 from ..._geometry import curves, simplex
 from ..._geometry.domain import Domain, Groups, find_facets
@@ -29,7 +29,7 @@ class RemeshFailed(Exception):
 
 
 class Remeshed(NamedTuple):
-    material: Material
+    rho0: ReferenceDensity
     contact: Contact
     transfer: Transfer
 
@@ -40,28 +40,30 @@ class Remesher:
         self.domain, self.walls, self.whole = domain, walls, whole
         self.sizing = Sizing(walls, limit)
 
-    def fit(self, material: Material, density: support.Density | None) -> tuple[Material, Contact]:
+    def fit(
+        self, rho0: ReferenceDensity, density: support.Density | None
+    ) -> tuple[ReferenceDensity, Contact]:
         """A mesh of the support alone, for initial data that leave part of the domain empty."""
-        if material.grid.dim == 3:
-            return self._cut_out(material)
+        if rho0.grid.cell_dim == 3:
+            return self._cut_out(rho0)
         if density is not None:
-            material = support.zoom(material, density)
-        grid, means, mass = material.grid, material.profile.means(), material.cell_mass
-        level = support.negligible(means, mass, material.exponent)
+            rho0 = support.zoom(rho0, density)
+        grid, means, mass = rho0.grid, rho0.profile.means(), rho0.cell_mass
+        level = support.negligible(means, mass, rho0.exponent)
         wet = grid.part(means > level)[0]
         rim = wet.points
         if density is not None:
             rim = support.edge(wet, means[means > level], density, level)
         new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
-        return self._move(material, grid, material.profile, mass, *new)[:2]
+        return self._move(rho0, grid, rho0.profile, mass, *new)[:2]
 
-    def remesh(self, material: Material, x: Array, contact: Contact, smooth: bool) -> Remeshed:
+    def remesh(self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool) -> Remeshed:
         """``smooth`` is as for ``recover``."""
-        old, mass = material.grid.moved(x), material.cell_mass
-        level = support.negligible(mass / old.volumes, mass, material.exponent)
+        old, mass = rho0.grid.moved(x), rho0.cell_mass
+        level = support.negligible(mass / old.volumes, mass, rho0.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
         filled = not len(contact.front_nodes)
-        if old.dim == 3:
+        if old.cell_dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             new = self.domain.grid, Contact.filling(self.walls)
@@ -70,12 +72,14 @@ class Remesher:
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
-        profile = recover(material, x, polish=smooth, smooth=smooth)
-        if old.dim > 1:  # the cells' own masses would carry the noise in J over to the new mesh
+        profile = recover(rho0, x, polish=smooth, smooth=smooth)
+        if (
+            old.cell_dim > 1
+        ):  # the cells' own masses would carry the noise in J over to the new mesh
             mass = conserved(
                 old, mass, np.maximum(profile.means() * old.volumes, 0.1 * mass), rings=3
             )
-        return self._move(material, old, profile, mass, *new)
+        return self._move(rho0, old, profile, mass, *new)
 
     def _off_walls(self, grid: Grid) -> Array:
         nodes = np.unique(grid.boundary)
@@ -84,19 +88,19 @@ class Remesher:
         within = 0.05 * grid.node_sizes(grid.volumes)[nodes]
         return np.delete(nodes, self.walls.touching(grid.points[nodes], within)[0])
 
-    def _cut_out(self, material: Material) -> tuple[Material, Contact]:
+    def _cut_out(self, rho0: ReferenceDensity) -> tuple[ReferenceDensity, Contact]:
         """The domain's own cells that hold mass."""
-        means = material.profile.means()
-        keep = means > max(support.negligible(means, material.cell_mass, 2.0), 1e-3 * means.max())
-        grid, nodes = material.grid.part(keep)
-        samples = np.maximum(material.profile.samples(keep), 0.1 * means[keep, None])
-        mean = means[keep] * material.mass / material.cell_mass[keep].sum()
-        profile = Profile.fit(samples, 3, material.profile.power, mean)
+        means = rho0.profile.means()
+        keep = means > max(support.negligible(means, rho0.cell_mass, 2.0), 1e-3 * means.max())
+        grid, nodes = rho0.grid.part(keep)
+        samples = np.maximum(rho0.profile.samples(keep), 0.1 * means[keep, None])
+        mean = means[keep] * rho0.mass / rho0.cell_mass[keep].sum()
+        profile = Profile.fit(samples, 3, rho0.profile.power, mean)
         node, site = Contact.filling(self.walls).pairs()
         held = np.isin(node, nodes)
         contact = Contact.of(self.walls, grid, np.searchsorted(nodes, node[held]), site[held])
-        groups = self._names(material, material.grid, grid, contact)
-        return replace(material, grid=grid, profile=profile, groups=groups), contact
+        groups = self._names(rho0, rho0.grid, grid, contact)
+        return replace(rho0, grid=grid, profile=profile, groups=groups), contact
 
     def _mesh(self, wet: Grid, rim: Array, mass: Array, front: Array) -> tuple[Grid, Contact]:
         """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
@@ -112,7 +116,7 @@ class Remesher:
         for attempt, widen in enumerate((1.0, 1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8, 2.0, 0.4)):
             size = _scaled(field, coarsen * min(1.0, widen**0.5))
             new: tuple[Grid, Contact] | None
-            if wet.dim == 1:
+            if wet.cell_dim == 1:
                 new = self._line(rim[wet.cells], size)
             else:
                 new = self._plane(rim[wet.boundary], size, widen * gap, thicken=attempt > 0)
@@ -120,7 +124,7 @@ class Remesher:
             if new is not None and len(new[0]) <= self.sizing.limit:
                 return new
             if new is not None:
-                coarsen *= 1.02 * (len(new[0]) / self.sizing.limit) ** (1 / wet.dim)
+                coarsen *= 1.02 * (len(new[0]) / self.sizing.limit) ** (1 / wet.cell_dim)
         if filled and len(own) <= self.sizing.limit:
             return own, Contact.filling(self.walls)
         raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
@@ -199,14 +203,14 @@ class Remesher:
         except RuntimeError:  # the triangulator found edges that touch
             return None
         grid = grid.moved(np.vstack([points, grid.points[len(points) :]]))  # slits close again
-        shape = simplex.quality(*simplex.volumes_and_slopes(grid.points, grid.cells))
+        shape = simplex.quality(*simplex.volumes_and_gradients(grid.points, grid.cells))
         if len(grid.boundary) != sum(map(len, rings)) or not shape.min() > 1e-3:
             return None
         return grid, Contact.of(self.walls, grid, node, site)
 
     def _move(
         self,
-        material: Material,
+        rho0: ReferenceDensity,
         old: Grid,
         profile: Profile,
         mass: Array,
@@ -215,16 +219,16 @@ class Remesher:
     ) -> Remeshed:
         node, site = contact.pairs()
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
-        power = pressure_power(material.exponent)
+        power = pressure_power(rho0.exponent)
         moved = transfer(old, profile, mass, grid, power, curved)
-        groups = self._names(material, old, grid, contact)
-        new = Material(grid, moved.profile, material.origin, groups, material.exponent)
+        groups = self._names(rho0, old, grid, contact)
+        new = ReferenceDensity(grid, moved.profile, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
-            grid = grid.moved(grid.points + material.centre(old.points) - new.centre(grid.points))
+            grid = grid.moved(grid.points + rho0.centre(old.points) - new.centre(grid.points))
             new = replace(new, grid=grid)
         return Remeshed(new, contact, moved)
 
-    def _names(self, material: Material, old: Grid, grid: Grid, contact: Contact) -> Groups:
+    def _names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
         """Walls take their names from the domain, and fronts from the nearest old front."""
         own = self.domain.grid
         if grid is own or not self.domain.groups:
@@ -236,14 +240,12 @@ class Remesher:
             nearest = self.walls.source[tree.query(middle[~front])[1]]
             member[:, ~front] = self._membership[:, nearest]
         free = np.delete(self._membership, self.walls.source, axis=1).sum(axis=1) > 0
-        if free.any() and front.any() and material.groups:
-            sides = material.grid.facet_of_side[material.grid.boundary_sides]
-            nearest = cKDTree(old.points[material.grid.boundary].mean(axis=1)).query(middle[front])[
-                1
-            ]
+        if free.any() and front.any() and rho0.groups:
+            sides = rho0.grid.facet_of_side[rho0.grid.boundary_sides]
+            nearest = cKDTree(old.points[rho0.grid.boundary].mean(axis=1)).query(middle[front])[1]
             for k, name in enumerate(self.domain.groups):
                 if free[k]:
-                    named = find_facets(material.grid, material.groups[name])
+                    named = find_facets(rho0.grid, rho0.groups[name])
                     member[k, front] = np.isin(sides[nearest], named)
         return {name: grid.boundary[row] for name, row in zip(self.domain.groups, member)}
 

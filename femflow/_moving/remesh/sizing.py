@@ -17,7 +17,7 @@ _HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
 
 
 def default_node_limit(grid: Grid) -> int:
-    return max(int(1.15 * len(grid)), 400 if grid.dim == 1 else 2000)
+    return max(int(1.15 * len(grid)), 400 if grid.cell_dim == 1 else 2000)
 
 
 def _centroid(x: Array, cells: Array, volume: Array) -> Array:
@@ -30,7 +30,7 @@ class Sizing:
     def __init__(self, walls: Walls, limit: int) -> None:
         self.grid, self.closed, self.limit = walls.grid, walls.closed, limit
         self.corners = self.sharpness = np.empty(0)
-        if walls.exist and self.grid.dim == 2:
+        if walls.exist and self.grid.cell_dim == 2:
             site = np.flatnonzero(walls.partner >= 0)
             normal = walls.surface.normal
             self.corners = walls.surface.position[site]
@@ -47,13 +47,13 @@ class Sizing:
         if self.closed:
             return sizes[tree.query(points)[1]]
         own = self.grid
-        growth = (volume.sum() / own.volumes.sum()) ** (1 / grid.dim)
+        growth = (volume.sum() / own.volumes.sum()) ** (1 / grid.cell_dim)
         points = (points - _centroid(x, grid.cells, volume)) / growth
         return growth * sizes[tree.query(points + _centroid(own.points, own.cells, own.volumes))[1]]
 
     def wanted(self, grid: Grid, x: Array, cell_mass: Array, front: Array) -> tuple[Array, bool]:
         """Sizes at the nodes of a mesh of the support, and whether the user's own would serve."""
-        d, volume = grid.dim, simplex.volumes(x, grid.cells)
+        d, volume = grid.cell_dim, simplex.volumes(x, grid.cells)
 
         def cells_for(sizes: Array) -> float:
             unit = simplex.edge_length(volume, d)

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from ..._compiled import Array
-from ..._density.material import Material
 from ..._density.profile import Profile
+from ..._density.reference import ReferenceDensity
 from ..._density.sampling import Density, sample
 from ..._geometry import simplex
 from ..._geometry.domain import to_skfem
@@ -28,23 +28,23 @@ def negligible(density: Array, cell_mass: Array, exponent: float | None) -> floa
     return min(float(density[order[count - 1]]), 100 * share * density.max()) if count else 0.0
 
 
-def has_empty_region(material: Material, walled: bool) -> bool:
+def has_empty_region(rho0: ReferenceDensity, walled: bool) -> bool:
     """Whether the support needs a mesh of its own. A mesh with an open edge is taken to be one."""
-    density = material.profile.means()
+    density = rho0.profile.means()
     return bool(density.min() <= (1e-12 if walled else 1e-30) * density.max())
 
 
-def zoom(material: Material, density: Density) -> Material:
+def zoom(rho0: ReferenceDensity, density: Density) -> ReferenceDensity:
     """The density sampled again on subdivided cells, in and next to its support."""
-    most = min(_FINE_CELLS, _FINER * max(len(material.grid.cells), 1000))
-    most = most if material.grid.dim > 1 else _FINE_CELLS // 20
+    most = min(_FINE_CELLS, _FINER * max(len(rho0.grid.cells), 1000))
+    most = most if rho0.grid.cell_dim > 1 else _FINE_CELLS // 20
     for _ in range(4):  # a support that is small beside the cells takes several rounds
-        grid, means = material.grid, material.profile.means()
-        wet = means > 1e-3 * negligible(means, material.cell_mass, material.exponent)
+        grid, means = rho0.grid, rho0.profile.means()
+        wet = means > 1e-3 * negligible(means, rho0.cell_mass, rho0.exponent)
         touched = (grid.gather(wet * 1.0) > 0) | (density(grid.points) > 1e-9 * means.max())
         part = grid.part(touched[grid.cells].any(axis=1))[0]
         room = most / len(part.cells)
-        times = min(3, int(np.log2(max(room, 1)) / grid.dim))
+        times = min(3, int(np.log2(max(room, 1)) / grid.cell_dim))
         if times == 0:
             break
         mesh = to_skfem(part, {}).refined(times)
@@ -52,11 +52,11 @@ def zoom(material: Material, density: Density) -> Material:
         flipped = simplex.volumes(mesh.p.T.copy(), cells) < 0
         cells[flipped, :2] = cells[flipped, 1::-1]
         fine = Grid(mesh.p.T, cells)
-        profile = Profile.fit(sample(fine, density), grid.dim, material.profile.power)
-        material = replace(material, grid=fine, profile=profile, groups={})
+        profile = Profile.fit(sample(fine, density), grid.cell_dim, rho0.profile.power)
+        rho0 = replace(rho0, grid=fine, profile=profile, groups={})
         if (profile.scale > 0).sum() > most / 10:
             break
-    return material
+    return rho0
 
 
 def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
@@ -70,7 +70,7 @@ def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
     richest = np.empty(len(x), int)
     richest[grid.cells[order]] = order[:, None]
     corners = x[grid.cells[richest[nodes]]]
-    values = density(corners.reshape(-1, grid.dim)).reshape(len(nodes), -1)
+    values = density(corners.reshape(-1, grid.point_dim)).reshape(len(nodes), -1)
     outside, inside = x[nodes], corners[np.arange(len(nodes)), values.argmax(axis=1)]
     inside = np.where(values.max(axis=1, keepdims=True) > level, inside, outside)
     for _ in range(12):
@@ -81,18 +81,18 @@ def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
     return x
 
 
-def flatten_if_singular(material: Material) -> Material:
+def flatten_if_singular(rho0: ReferenceDensity) -> ReferenceDensity:
     """Use one value a cell where the density vanishes at a wall that holds the mesh.
 
     Mass piles up there at once, so the map is singular, and the slope of ρ₀ within a cell would
     outlive the slope of ρ. With it the method is of first order; without it, of second.
     """
-    grid, means = material.grid, material.profile.means()
-    if material.exponent is None or means.min() <= 0:
-        return material
-    cell, vertex = np.divmod(grid.boundary_sides, grid.dim + 1)
-    on_wall = material.profile.at(cell, (1 - np.eye(grid.dim + 1)[vertex]) / grid.dim)
+    grid, means = rho0.grid, rho0.profile.means()
+    if rho0.exponent is None or means.min() <= 0:
+        return rho0
+    cell, vertex = np.divmod(grid.boundary_sides, grid.cell_dim + 1)
+    on_wall = rho0.profile.at(cell, (1 - np.eye(grid.cell_dim + 1)[vertex]) / grid.cell_dim)
     vanishing = (on_wall < 0.2 * means[cell]) & (means[cell] > 1e-7 * means.max())
     if vanishing.mean() < 0.1:
-        return material
-    return replace(material, profile=material.profile.flattened(), flat=True)
+        return rho0
+    return replace(rho0, profile=rho0.profile.flattened(), flat=True)

@@ -1,23 +1,38 @@
-"""A domain as a run sees it."""
+"""A domain with the kinds of its boundary."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .domain import Domain
-from .walls import FREE, Walls
+from .._geometry.domain import Domain
+from .._geometry.walls import FREE, Walls
+from .space import Space
 
 
 @dataclass(frozen=True)
-class Setting:
+class Geometry:
     """The domain, with coordinates measured from ``origin``, and each boundary facet's kind."""
 
     domain: Domain
     origin: Array
     kinds: Array
+
+    @cached_property
+    def space(self) -> Space:
+        """The finite elements on the domain's own mesh."""
+        return Space(self.domain.grid, self.origin)
+
+    @property
+    def is_walled(self) -> bool:
+        """Whether no part of the boundary is free."""
+        return not (self.kinds == FREE).any()
+
+    def __reduce__(self) -> tuple[Any, ...]:  # without what has been worked out from it
+        return Geometry, (self.domain, self.origin, self.kinds)
 
     @cached_property
     def container(self) -> Array:
@@ -26,6 +41,7 @@ class Setting:
         return grid.points[grid.boundary[self.kinds != FREE]]
 
     def walls(self, corner_angle: float | None) -> Walls:
+        """The smooth walls that moving nodes slide on."""
         grid = self.domain.grid
         slack = 8 * float(np.spacing(np.abs(self.origin).max() + np.abs(grid.points).max()))
         return Walls(grid, self.kinds, corner_angle, slack)

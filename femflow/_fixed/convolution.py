@@ -6,8 +6,8 @@ import numpy as np
 from scipy.special import digamma, gamma
 
 from .._compiled import Array
+from .._space.space import Space
 from .._terms.interaction import Interaction
-from .network import Network
 
 _REACH = 6.0  # of the cut-off in the lattice sums, in spacings; their error falls as its 4th power
 
@@ -23,24 +23,25 @@ def lattice_constant(a: float, dim: int) -> float:
     return float(moment * (1 / a if a else np.log(_REACH) + digamma(dim / 4) / 4) - summed)
 
 
-class Pairs:
+class Convolution:
     """Gives W∗ρ at the nodes. Those that share a place, on the two banks of a slit, are one mass.
 
     ``stiffness`` is about how much a node's own density raises W∗ρ there above its neighbours'.
     """
 
-    def __init__(self, network: Network, term: Interaction) -> None:
-        grid, self.weight, self.term = network.grid, network.weight, term
+    def __init__(self, space: Space, term: Interaction) -> None:
+        self.weight, self.term = space.weights, term
         self.lags = term.treatment in ("explicit", "implicit-target")
-        low, unit = grid.points.min(axis=0), float(np.ptp(grid.points, axis=0).max()) / 2
-        points = (grid.points - low) / unit - 1
+        low, unit = space.points.min(axis=0), float(np.ptp(space.points, axis=0).max()) / 2
+        points = (space.points - low) / unit - 1
         _, first, place = np.unique(points.round(10), True, True, axis=0)
         self.points, self.place = np.ascontiguousarray(points[first].T), place.ravel()
-        self.sum = term.summation(grid.dim, unit)
-        spacing = np.bincount(self.place, self.weight) ** (1 / grid.dim)
+        self.sum = term.summation(space.point_dim, unit)
+        self.cost = self.sum.cost(len(first))
+        spacing = np.bincount(self.place, self.weight) ** (1 / space.cell_dim)
         self.own, rise = np.zeros_like(spacing), np.zeros_like(spacing)
-        for a, c in term.kernel._origin.singular.items():
-            constant = lattice_constant(a, grid.dim)
+        for a, c in term.kernel.near_origin.singular.items():
+            constant = lattice_constant(a, space.cell_dim)
             self.own += c * (constant * spacing**a if a else constant + np.log(spacing))
             rise += c * spacing**a * (constant - (1 / a if a else 0))
         self.stiffness = np.maximum(rise, 0)[self.place] * self.weight

@@ -7,23 +7,27 @@ from .._geometry import simplex
 from .._terms.interaction import Interaction
 from .._terms.term import ROUNDING
 from . import assembly
-from .discrete import Discrete, Load
+from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .nearfield import NearField, clouds_of
 
 _TAIL = 10.0  # the extra stiffness of the faintest cells
 
 
-class Pairs(Discrete):
+class InteractionEnergy(DiscreteEnergy):
     """A sum over pairs of the material's particles, corrected where the kernel is singular."""
 
     def __init__(self, flow: FlowMap, term: Interaction) -> None:
         self.flow, self.term, self.treatment = flow, term, term.treatment
         self.unit = flow.radius(flow.grid.points)
-        self.anchor = flow.material.centre(flow.grid.points)[:, None]
-        d, singular = flow.grid.dim, term.kernel._origin.singular
+        self.anchor = flow.rho0.centre(flow.grid.points)[:, None]
+        d, singular = flow.grid.cell_dim, term.kernel.near_origin.singular
         self.sum = term.summation(d, self.unit)
         self.near = [(c, NearField(a, d, self.unit)) for a, c in singular.items()]
+
+    @property
+    def cost(self) -> float:
+        return (1 + len(self.near)) * self.sum.cost(self.flow.cells.size)
 
     def points(self, x: Array) -> Array:
         return (self.flow.particles(x) - self.anchor) / self.unit
@@ -33,12 +37,12 @@ class Pairs(Discrete):
         sums, jitter = self.sum(points, mass)
         energy, force = float(mass @ sums[0]) / 2, mass * sums[1:]
         if self.near and np.isfinite(energy):
-            clouds = clouds_of(points, self.flow.material.cell_mass)
+            clouds = clouds_of(points, self.flow.rho0.cell_mass)
             for c, near in self.near:
                 missed, pull = near(clouds, 0, 0.0)
                 energy, force = energy + c * missed, force + c * pull
         # A fast sum leaves a trace of net force, which would move the centre of mass.
-        force -= force.sum(axis=1, keepdims=True) * mass / self.flow.material.mass
+        force -= force.sum(axis=1, keepdims=True) * mass / self.flow.rho0.mass
         self._add(load, energy, force, sums, jitter)
         load.chemical += self.flow.cell_sums(sums[0])
 
@@ -50,7 +54,7 @@ class Pairs(Discrete):
         sums = sums[:, :count]
         energy, force = float(mass @ sums[0]), mass * sums[1:]
         if self.near and np.isfinite(energy):
-            clouds = clouds_of(both, np.tile(self.flow.material.cell_mass, 2))
+            clouds = clouds_of(both, np.tile(self.flow.rho0.cell_mass, 2))
             for c, near in self.near:
                 missed, pull = near(clouds, len(self.flow.cells), floor)
                 energy, force = energy + c * missed, force + c * pull[:, :count]
@@ -65,29 +69,30 @@ class Pairs(Discrete):
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """Repulsion at short range resists the squeezing of a cell much as a pressure does."""
-        flow, d = self.flow, self.flow.grid.dim
+        flow, d = self.flow, self.flow.grid.cell_dim
         size = simplex.edge_length(at.volume, d)
-        mass = flow.material.cell_mass
+        mass = flow.rho0.cell_mass
         # A cell in a faint tail is also held by its ever heavier neighbours.
         tail = 1 + _TAIL * np.clip(np.log10(0.1 * mass.mean() / np.maximum(mass, 1e-300)) / 2, 0, 1)
         for c, near in self.near:
             if c < 0:
                 stiffness = -c * tail * mass**2 * size**near.rule.a
                 assembly.add_pressure_hessian(
-                    flow.pattern.slot, at.slope, 0 * stiffness, stiffness, blocks, flow.axes
+                    flow.pattern.slot, at.gradients, 0 * stiffness, stiffness, blocks, flow.axes
                 )
 
-    def lagged(self, x: Array) -> Discrete:
+    def lagged(self, x: Array) -> DiscreteEnergy:
         return self if self.treatment == "implicit" else _Lagged(self, x)
 
     def check(self, at: Deformation) -> None:
         self.term.check(at.x, at.volume)
 
 
-class _Lagged(Discrete):
+class _Lagged(DiscreteEnergy):
     """The interaction with its target, its source or both held where the nodes are at ``x``."""
 
-    def __init__(self, pairs: Pairs, x: Array) -> None:
+    def __init__(self, pairs: InteractionEnergy, x: Array) -> None:
+        self.flow = pairs.flow
         self.pairs, self.x, self.points = pairs, x, pairs.points(x)
         self.variational = pairs.treatment != "implicit-source"
         at = pairs.flow.deform(x)

@@ -8,8 +8,12 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._compiled import Array
+from .._stepping.discretisation import EnergyValue
+from .._stepping.work import Price
 from .._terms.term import ROUNDING
 from .flowmap import Deformation, FlowMap
+
+EVALUATION = Price(100, 0.1)  # of one term by the cells, with its share of an iteration
 
 
 @dataclass(slots=True)
@@ -28,12 +32,21 @@ class Load:
     fault: str = "the energy or its gradient was not finite"
     fields: dict[str, Array] = field(default_factory=dict)
 
+    @property
+    def value(self) -> EnergyValue:
+        return EnergyValue(self.energy, self.rounding, self.noise)
 
-class Discrete(ABC):
+
+class DiscreteEnergy(ABC):
     """An energy as a function of one mesh's node positions."""
 
     flow: FlowMap
     variational = True  # whether the force is the gradient of the energy
+
+    @property
+    def cost(self) -> float:
+        """That of ``add_load``, as ``Work`` counts it."""
+        return EVALUATION.of(len(self.flow.cells))
 
     @abstractmethod
     def add_load(self, at: Deformation, load: Load) -> None:
@@ -43,11 +56,11 @@ class Discrete(ABC):
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """Add the Hessian's sparse part, or a positive semidefinite stand-in if ``definite``."""
 
-    def lagged(self, x: Array) -> "Discrete":
+    def lagged(self, x: Array) -> "DiscreteEnergy":
         """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
         return self
 
-    def on(self, flow: FlowMap) -> "Discrete":
+    def on(self, flow: FlowMap) -> "DiscreteEnergy":
         """The same energy, once sources have changed the cells' masses to those of ``flow``."""
         other = copy(self)
         other.flow = flow
@@ -62,10 +75,14 @@ class Discrete(ABC):
         return load
 
 
-class Total(Discrete):
-    def __init__(self, parts: Sequence[Discrete]) -> None:
+class EnergySum(DiscreteEnergy):
+    def __init__(self, parts: Sequence[DiscreteEnergy]) -> None:
         self.parts = parts
         self.variational = all(part.variational for part in parts)
+
+    @property
+    def cost(self) -> float:
+        return sum(part.cost for part in self.parts)
 
     def add_load(self, at: Deformation, load: Load) -> None:
         for part in self.parts:
@@ -79,16 +96,18 @@ class Total(Discrete):
         for part in self.parts:
             part.check(at)
 
-    def on(self, flow: FlowMap) -> Discrete:
-        return Total([part.on(flow) for part in self.parts])
+    def on(self, flow: FlowMap) -> DiscreteEnergy:
+        return EnergySum([part.on(flow) for part in self.parts])
 
-    def lagged(self, x: Array) -> Discrete:
+    def lagged(self, x: Array) -> DiscreteEnergy:
         parts = [part.lagged(x) for part in self.parts]
-        return self if all(a is b for a, b in zip(parts, self.parts)) else Total(parts)
+        return self if all(a is b for a, b in zip(parts, self.parts)) else EnergySum(parts)
 
 
-class Constant(Discrete):
+class ConstantForce(DiscreteEnergy):
     """A force that does not change. Its energy counts from ``x``."""
+
+    cost = 0.0
 
     def __init__(self, gradient: Array, x: Array) -> None:
         self.gradient, self.x = gradient, x
@@ -101,8 +120,10 @@ class Constant(Discrete):
         pass
 
 
-class Spring(Discrete):
+class Spring(DiscreteEnergy):
     """The energy ½ uᵀ K u of a regularizer on the map, with u = x − X."""
+
+    cost = 0.0
 
     def __init__(self, flow: FlowMap, matrix: Array) -> None:
         self.flow, self.matrix = flow, matrix

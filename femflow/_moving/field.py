@@ -8,16 +8,17 @@ only as well as the field is, which is its ``noise``.
 import numpy as np
 
 from .._compiled import Array, Axes, kernel
-from .._stepping.elliptic import Elliptic
-from .._terms.field import Medium
+from .._stepping.field_solver import FieldSolver
+from .._stepping.linear import factorization_cost
+from .._terms.field import FieldEquation
 from .._terms.term import ROUNDING
-from .discrete import Discrete, Load
+from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 
 
 @kernel
-def _bulge(
-    cells: Array, x: Array, volume: Array, slope: Array, values: Array, out: Array, axes: Axes
+def _edge_bubbles(
+    cells: Array, x: Array, volume: Array, gradients: Array, values: Array, out: Array, axes: Axes
 ) -> None:
     """The factors of λ_a λ_b that make a P1 function quadratic, from its recovered gradients."""
     d = len(axes)
@@ -27,7 +28,7 @@ def _bulge(
             patch[cells[c, a]] += volume[c]
             for b in range(d + 1):
                 for i in range(d):
-                    smooth[cells[c, a], i] += volume[c] * values[cells[c, b]] * slope[c, b, i]
+                    smooth[cells[c, a], i] += volume[c] * values[cells[c, b]] * gradients[c, b, i]
     for c in range(len(cells)):
         for a in range(d + 1):
             for b in range(a):
@@ -40,29 +41,29 @@ def _bulge(
 
 
 @kernel
-def _strain(cells: Array, stiffness: Array, bulge: Array, load: Array, axes: Axes) -> float:
-    """The field's form between the bulge and each hat function. Gives that of the bulge itself."""
+def _bubble_forms(cells: Array, stiffness: Array, bubble: Array, load: Array, axes: Axes) -> float:
+    """The field's form between the bubble and each hat function. Gives that of the bubble itself."""
     n, total = len(axes) + 1, 0.0
     for c in range(len(cells)):
         for a in range(n):
             for b in range(n):
                 first = second = both = 0.0
                 for k in range(n):
-                    first, second = first + bulge[c, k, a], second + bulge[c, k, b]
-                    both += bulge[c, k, a] * bulge[c, k, b]
+                    first, second = first + bubble[c, k, a], second + bubble[c, k, b]
+                    both += bubble[c, k, a] * bubble[c, k, b]
                 load[cells[c, a]] += stiffness[c, a, b] * second / n
                 total += stiffness[c, a, b] * (both + first * second) / (n * (n + 1))
     return total
 
 
 @kernel
-def _feel(
+def _add_force(
     cells: Array,
-    slope: Array,
+    gradients: Array,
     particles: Array,
     mass: Array,
     values: Array,
-    bulge: Array,
+    bubble: Array,
     out: Array,
     axes: Axes,
 ) -> None:
@@ -73,49 +74,56 @@ def _feel(
             for b in range(d + 1):
                 rise = values[cells[c, b]]
                 for a in range(d + 1):
-                    rise += bulge[c, a, b] * particles[c, p, a]
+                    rise += bubble[c, a, b] * particles[c, p, a]
                 for a in range(d + 1):
                     pull = mass[c] / (d + 1) * particles[c, p, a] * rise
                     for i in range(d):
-                        out[cells[c, a], i] += pull * slope[c, b, i]
+                        out[cells[c, a], i] += pull * gradients[c, b, i]
 
 
-class Ambient(Discrete):
+class FieldEnergy(DiscreteEnergy):
     variational = False
 
-    def __init__(self, flow: FlowMap, medium: Medium) -> None:
-        self.flow, self.medium, material = flow, medium, flow.material
-        self.field = Elliptic(medium, flow.grid, material.groups, flow.pattern, material.origin)
-        self.production, self.sensitivity = medium.production[0], medium.sensitivity[0]
+    def __init__(self, flow: FlowMap, field_equation: FieldEquation) -> None:
+        self.flow, self.field_equation = flow, field_equation
+        self.field = FieldSolver(field_equation, flow.space, flow.rho0.groups)
+        self.production, self.sensitivity = (
+            field_equation.production[0],
+            field_equation.sensitivity[0],
+        )
+
+    @property
+    def cost(self) -> float:
+        return super().cost + factorization_cost(self.flow.space, 1)
 
     def add_load(self, at: Deformation, load: Load) -> None:
-        """A P1 field attracts too weakly. So it gets a bulge, and the nodes' answer to that."""
+        """A P1 field attracts too weakly. So it gets a bubble, and the nodes' answer to that."""
         flow, field, cells, axes = self.flow, self.field, self.flow.cells, self.flow.axes
         field.move(at.x)
         solved = field.solve(self.production * flow.node_mass, at.t)
-        bulge, strain = np.zeros_like(field.local), np.zeros(len(at.x))
-        _bulge(cells, at.x, at.volume, at.slope, solved.values, bulge, axes)
-        missed = _strain(cells, field.local, bulge, strain, axes)
-        answer = field.response(strain)
-        load.fields[self.medium.name] = values = solved.values - answer
-        particles, mass = flow.material.particles, self.sensitivity * flow.material.cell_mass
-        _feel(cells, at.slope, particles, mass, values, bulge, load.gradient, axes)
+        bubble, coupled = np.zeros_like(field.local), np.zeros(len(at.x))
+        _edge_bubbles(cells, at.x, at.volume, at.gradients, solved.values, bubble, axes)
+        missed = _bubble_forms(cells, field.local, bubble, coupled, axes)
+        response = field.response(coupled)
+        load.fields[self.field_equation.name] = values = solved.values - response
+        particles, mass = flow.rho0.particles, self.sensitivity * flow.rho0.cell_mass
+        _add_force(cells, at.gradients, particles, mass, values, bubble, load.gradient, axes)
         felt = self.sensitivity * flow.node_mass * solved.values
         load.chemical += mass * np.einsum("cpa,ca->c", particles, values[cells]) / cells.shape[1]
         load.energy += float(felt.sum()) + solved.energy
-        load.energy += self.medium.ratio * (missed - float(strain @ answer)) / 2
+        load.energy += self.field_equation.ratio * (missed - float(coupled @ response)) / 2
         load.rounding += ROUNDING * float(np.abs(felt).sum()) + solved.rounding
-        load.noise += abs(self.medium.ratio) * missed
+        load.noise += abs(self.field_equation.ratio) * missed
 
     def _diffusivity(self, at: Deformation) -> Array:
-        values = self.field.diffusivity(at.x)
+        values = self.field.diffusivity()
         return values if values.ndim == 1 else np.einsum("cii->c", values) / at.x.shape[1]
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """Like charges push back at the Debye rate."""
         flow, strength = self.flow, self.production * self.sensitivity
         if strength > 0:
-            rate = strength * flow.material.cell_mass / at.volume / self._diffusivity(at)
+            rate = strength * flow.rho0.cell_mass / at.volume / self._diffusivity(at)
             blocks += flow.pattern.blocks(
                 flow.pattern.assemble(rate[:, None, None] * flow.cell_matrices)
             )

@@ -1,9 +1,9 @@
-"""The sparsity pattern that every matrix on one mesh shares."""
+"""The sparsity pattern that every matrix on one space shares."""
 
 import numpy as np
 
 from .._compiled import Array, Axes, index, kernel
-from .grid import Grid
+from .._geometry.grid import group
 
 
 @kernel
@@ -46,21 +46,23 @@ def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes
         y[node, d - 1], y[node, min(1, d - 1)], y[node, 0] = third, second, first
 
 
-class Pattern:
-    """Compressed rows over the nodes. A matrix is its data: a number or a d × d block an entry.
+class SparsityPattern:
+    """Compressed rows over the unknowns. A matrix is its data: a number or a d × d block an entry.
 
-    ``slot[c, a, b]`` is the entry that couples vertices a and b of cell c.
+    ``cells`` has each cell's unknowns, of ``count`` in all, and d is ``point_dim``.
+    ``slot[c, a, b]`` is the entry that couples the unknowns a and b of cell c.
     """
 
-    def __init__(self, grid: Grid) -> None:
-        n = grid.dim + 1
-        self.axes = grid.axes
-        self.start = np.zeros(len(grid) + 1, np.int32)
-        self.slot = np.empty((len(grid.cells), n, n), np.int32)
-        column = np.empty(grid.cells.size * grid.dim + len(grid), np.int32)
-        self.size = _rows(grid.cells, *grid.stars, self.start, column, self.slot)
+    def __init__(self, cells: Array, count: int, point_dim: int) -> None:
+        n = cells.shape[1]
+        self.axes: Axes = (0,) * point_dim
+        self.start = np.zeros(count + 1, np.int32)
+        self.slot = np.empty((len(cells), n, n), np.int32)
+        column = np.empty(cells.size * (n - 1) + count, np.int32)
+        first, order = group(cells.ravel(), count)
+        self.size = _rows(cells, first, order // np.int32(n), self.start, column, self.slot)
         self.column = column[: self.size].copy()
-        self.row = np.repeat(np.arange(len(grid), dtype=np.int32), np.diff(self.start))
+        self.row = np.repeat(np.arange(count, dtype=np.int32), np.diff(self.start))
         self.diagonal = np.flatnonzero(self.row == self.column)
 
     def assemble(self, cell_matrices: Array) -> Array:

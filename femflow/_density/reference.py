@@ -13,7 +13,7 @@ from .profile import Profile, sampling
 
 
 @dataclass(frozen=True, eq=False)
-class Material:
+class ReferenceDensity:
     """The reference mesh and ρ₀ on it. Coordinates are measured from ``origin``.
 
     ``exponent`` is the m of the diffusion at low density, or None where there is no diffusion.
@@ -35,7 +35,7 @@ class Material:
     def mass(self) -> float:
         return float(self.cell_mass.sum())
 
-    def grown(self, factors: Array) -> "Material":
+    def grown(self, factors: Array) -> "ReferenceDensity":
         """With each cell's mass multiplied by its factor, and its shape within the cell kept."""
         other = replace(self, profile=replace(self.profile, scale=self.profile.scale * factors))
         other.__dict__.update(particles=self.particles)
@@ -53,7 +53,7 @@ class Material:
         They have the mean and covariance of the cell's mass, so they integrate ρ₀ times any
         quadratic exactly. The symmetric square root keeps them independent of node numbering.
         """
-        n = self.grid.dim + 1
+        n = self.grid.cell_dim + 1
         points, weights = simplex.quadrature(n - 1)
         shape = np.maximum(self.profile.shape @ sampling(n - 1)[0], 0)
         share = shape**self.profile.power * weights

@@ -1,0 +1,254 @@
+"""The Eulerian discretisation, w ρ̇ = g(ρ), as the integrator sees it.
+
+Its unknown y is each species' density at the nodes, and then two totals: the mass that sources
+have produced, and the mass that has come in. The scheme integrates those from their own rates.
+"""
+
+import math
+from functools import cached_property, partial
+from itertools import repeat
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Arrays, kernel
+from .._stepping.discretisation import Discretisation, EnergyValue, Step, StepFailed
+from .._stepping.schemes import CONTINUATION, EULER, Scheme
+from .._stepping.work import Work
+from .invariants import conserving
+from .newton import Newton, StepEquation
+from .species import Coefficients, SpeciesOperator
+from .stabilised import StabilisedDiffusion
+from .system import SystemOperator, SystemRates
+
+_FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
+_ROUNDED = 1e-8  # and that it may lose to rounding, in a badly conditioned solve
+_REOPENING_STEPS = 5  # of a continuation, after which obtuse edges only close, and so must settle
+_FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
+_SEED = 1e-20  # the same for a species that can grow back from a trace
+
+
+@kernel
+def _relative_changes(change: Array, rho: Array, weights: Array, least: Array) -> Array:
+    """Each species' ‖change‖₁ over its mass, or over the ``least`` mass that counts."""
+    shares = np.empty(len(rho))
+    for k in range(len(rho)):
+        total = mass = 0.0
+        for i in range(len(weights)):
+            total += weights[i] * abs(change[k, i])
+            mass += weights[i] * rho[k, i]
+        shares[k] = total / max(mass, least[k])
+    return shares
+
+
+class DensityState(NamedTuple):
+    """The densities with their ``rates``, their energy, and the two ``totals`` since t = 0."""
+
+    rates: SystemRates
+    energy: EnergyValue
+    totals: Array
+
+    @property
+    def rho(self) -> Array:
+        return self.rates.rho
+
+
+class EulerianDiscretisation(Discretisation[DensityState]):
+    """For a run that starts from ``rho``. ``most`` is each species' highest mass so far.
+
+    ``masses`` is what each piece of the mesh holds of each species, where that is kept. A species'
+    local error may be ``slack`` times the tolerance.
+    """
+
+    def __init__(
+        self, operator: SystemOperator, scheme: Scheme, rho: Array, most: Array, work: Work
+    ) -> None:
+        self.operator, self.network, self.weights = (
+            operator,
+            operator.network,
+            operator.space.weights,
+        )
+        self.closed, self.work, self.newton = operator.system.closed, work, Newton(operator, work)
+        self.factors, self.slack = self.newton.factors, np.ones(len(rho))
+        self.masses, self.most = np.array([self.network.masses(own) for own in rho]), most
+        scales = [equation.scales for equation in operator.system]
+        self._faint = np.array(
+            [_SEED if s.growth and s.density > s.fed else _FAINT for s in scales]
+        )
+        self.only_diffuses = StabilisedDiffusion.serves(operator)
+        self._guards_rates = scheme.old_force or not self.only_diffuses
+
+    def _evaluate(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
+        self.work.evaluated(self.operator.cost)
+        return self.operator.evaluate(rho, coefficients)
+
+    def rates(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
+        """Those of an instant, at which an empty node gives only what it gets."""
+        rates = self._evaluate(rho, coefficients)
+        if not self._guards_rates or rho.min() > 0:
+            return rates
+        return self.operator.guarded(rates, np.zeros(len(rho)))
+
+    def state(self, rho: Array, coefficients: list[Coefficients], totals: Array) -> DensityState:
+        rates = self.rates(rho, coefficients)
+        return DensityState(rates, self.operator.energy(rates), totals)
+
+    def unknown(self, state: DensityState) -> Array:
+        return np.concatenate((state.rho.ravel(), state.totals))
+
+    def densities(self, unknown: Array) -> Array:
+        """Their part of y, or of a change in it, as (species, nodes)."""
+        return unknown[:-2].reshape(len(self.most), -1)
+
+    def energy(self, state: DensityState) -> EnergyValue:
+        return state.energy
+
+    def velocity(self, state: DensityState) -> Array:
+        """g / w, once the boundaries have their values, to which they jump at the start."""
+        rates, operator = state.rates, self.operator
+        rho = operator.with_dirichlet(state.rho, rates.coefficients)
+        if (rho != state.rho).any():
+            rates = self._evaluate(rho, rates.coefficients)
+        rising = rates.rhs / self.weights
+        rising.flat[operator.dirichlet] = 0
+        return np.append(rising, rates.totals)
+
+    def counted_masses(self, rho: Array) -> Array:
+        """Those that errors are shares of."""
+        return np.maximum(rho @ self.weights, self._faint * self.most)
+
+    def _relative(self, state: DensityState, change: Array) -> Array:
+        least = self._faint * self.most
+        return _relative_changes(self.densities(change), state.rho, self.weights, least)
+
+    def norm(self, state: DensityState, change: Array) -> float:
+        """The largest of the species' relative changes in L¹."""
+        return float(self._relative(state, change).max())
+
+    def error_norm(self, state: DensityState, error: Array) -> float:
+        return float((self._relative(state, error) / self.slack).max())
+
+    def damped(self, state: DensityState, change: Array) -> Array:
+        factor = self.factors.current
+        assert factor is not None
+        load = factor.shift * self.weights * self.densities(change)
+        load.flat[self.operator.dirichlet] = 0
+        return np.append(factor.solve(load)[: len(load)], change[-2:])
+
+    def accept(self, state: DensityState) -> None:
+        self.most = np.maximum(self.most, state.rho @ self.weights)
+
+    @cached_property
+    def _stages(self) -> StabilisedDiffusion:
+        return StabilisedDiffusion(self.operator, self.work)
+
+    def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
+        start = step.start
+        if not self.only_diffuses or (rho := self._stages.step(start.rho[0], step.dt)) is None:
+            return None
+        try:
+            rho = self._admissible(rho[None], self.counted_masses(start.rho))
+        except StepFailed:
+            return None
+        return self.state(rho, [start.rates.coefficients[0]._replace(t=step.end)], start.totals)
+
+    def implicit_step(self, step: Step[DensityState]) -> DensityState:
+        """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
+        start = step.start
+        guess = self.densities(self.unknown(start) + step.predicted_change())
+        guess = np.where(start.rho > 0, guess.clip(0), 0.0)
+        coefficients = self.operator.coefficients(step.end, guess)
+        guess = self.operator.with_dirichlet(guess, coefficients)
+        coefficients = self._for_step(step, coefficients, guess)
+        state = self._solve(step, step.scheme, coefficients, guess)
+        rises = state.energy.energy > start.energy.energy + start.energy.uncertainty
+        obtuse = rises and any(own.conductance.min() < 0 for own in coefficients)
+        if self.closed and obtuse and step.scheme.order == 1:
+            acute = [own._replace(conductance=own.conductance.clip(0)) for own in coefficients]
+            return self._solve(step, step.scheme, acute, guess)
+        return state
+
+    def _for_step(
+        self, step: Step[DensityState], coefficients: list[Coefficients], guess: Array
+    ) -> list[Coefficients]:
+        """With the upwinding of the step's start, and the lagged part of each interaction."""
+        species, reopening = self.operator.species, 0.5
+        if step.scheme is CONTINUATION:
+            reopening = float(step.continuations < _REOPENING_STEPS)
+        starts, lagged = (
+            step.start.rates.species,
+            guess if step.scheme.order == 2 else step.start.rho,
+        )
+        upwinded = map(SpeciesOperator.upwinded, species, coefficients, starts, repeat(reopening))
+        return [
+            own._replace(lagged=operator.lagged_convolution(rho))
+            for own, operator, rho in zip(upwinded, species, lagged)
+        ]
+
+    def _solve(
+        self,
+        step: Step[DensityState],
+        scheme: Scheme,
+        coefficients: list[Coefficients],
+        guess: Array,
+    ) -> DensityState:
+        """If a second-order anchor is negative, nodes may be overdrawn. Euler's never is."""
+        operator, start = self.operator, step.start
+        shift, lead = scheme.shift_and_lead(step.dt, step.past)
+        anchors = self.unknown(start) + lead
+        if scheme.old_force and scheme.implicit:
+            anchors += np.append(start.rates.rhs / self.weights, start.rates.totals) / shift
+        anchor, masses = self.densities(anchors), self.counted_masses(np.maximum(start.rho, guess))
+        evaluate = partial(self._evaluate, coefficients=coefficients)
+        equation = StepEquation(evaluate, shift, anchor, start.rho, masses)
+        if scheme.implicit:
+            solved = self.newton.solve(equation, guess, step.tolerance)
+        else:
+            solved = self.newton.linearised(
+                equation, operator.with_dirichlet(start.rho, coefficients)
+            )
+        if self._is_overdrawn(solved.rho, masses):
+            if scheme.order == 1:
+                raise StepFailed("the density fell below zero")
+            return self._solve(step, EULER, coefficients, guess)
+        totals, rho = anchors[-2:] + solved.totals / shift, self._admissible(solved.rho, masses)
+        reacted = conserving(operator, start.rates, rho, anchor, step.end)
+        totals[0] += ((reacted - rho) @ self.weights).sum()
+        return self.state(reacted, [own._replace(lagged=None) for own in coefficients], totals)
+
+    def _is_overdrawn(self, rho: Array, masses: Array) -> bool:
+        """Whether the negative values are more than the nodes round them should fill."""
+        if rho.min() >= 0:
+            return False
+        debts, held = (np.maximum(sign * rho, 0) @ self.weights for sign in (-1, 1))
+        return bool((debts > np.minimum(_FILLED * masses, held + 1e-14 * masses)).any())
+
+    def _admissible(self, rho: Array, masses: Array) -> Array:
+        """With negative values filled from the nearest nodes, and no kept mass lost to rounding.
+
+        Stabilised stages leave such values, and so do a step's extrapolation and its last iterate.
+        """
+        if not math.isfinite(rho.sum()):
+            raise StepFailed("the density was not finite")
+        network, rho = self.network, rho.copy()
+        for k, species in enumerate(self.operator.species):
+            rho[k] = network.filled(rho[k], species.dirichlet)
+            if species.equation.keeps_mass:
+                rho[k], lost = network.scaled(rho[k], self.masses[k])
+                if not lost <= _ROUNDED * masses[k]:
+                    raise StepFailed("rounding lost mass")
+        return rho
+
+    def pack(self, state: DensityState) -> dict[str, Any]:
+        data = super().pack(state) | {"masses": self.masses, "most": self.most}
+        for k, own in enumerate(state.rates.coefficients):
+            data |= {} if own.openness is None else {f"openness{k}": own.openness}
+        return data
+
+    def unpack(self, state: DensityState, data: Arrays) -> DensityState:
+        self.masses = data["masses"]
+        coefficients = [
+            own.opened(data[f"openness{k}"]) if f"openness{k}" in data else own
+            for k, own in enumerate(state.rates.coefficients)
+        ]
+        return super().unpack(self.state(state.rho, coefficients, state.totals), data)

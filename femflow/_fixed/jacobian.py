@@ -1,0 +1,139 @@
+"""The matrix σ w − g′ of an implicit step on the fixed mesh.
+
+Each species has a block of its own. Where species and fields act on one another slowly beside σ,
+those blocks serve alone, and the iteration makes up for the rest. Otherwise the blocks between
+them are added, and a stiff field joins the unknowns with its own equation.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array
+from .._stepping.field_solver import FieldSolution, FieldSolver
+from . import safeguard
+from .fluxes import MOBILITY, PRESSURE
+from .system import SystemOperator, SystemRates
+
+_MILD = 0.3  # a coupling's rate over σ, which is the iteration's contraction without its block
+_STEP = 1e-6  # of a difference in a field, over its size
+
+
+class Jacobian(NamedTuple):
+    """``values`` is (species, entries) if each species goes alone.
+
+    Otherwise it is (unknowns, unknowns, entries), with the stiff fields after the species.
+    ``totals`` has the derivatives of the total rates of production and of inflow, (unknowns, 2,
+    nodes). ``dry`` marks the nodes whose unknown is what they withhold.
+    """
+
+    values: Array
+    totals: Array
+    dry: Array
+
+    def diagonal(self, places: Array) -> Array:
+        """That of each species' own block, whose entries are at these ``places``."""
+        count, values = len(self.dry), self.values[..., places]
+        return values if values.ndim == 2 else values[range(count), range(count)]
+
+
+def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: Array) -> Jacobian:
+    """By secants over a ``step`` in each density."""
+    pairs, count = [*zip(operator.species, rates.species)], len(step)
+    blocks = [species.own_block(own, shift, h) for (species, own), h in zip(pairs, step)]
+    own, totals = (np.array(part) for part in zip(*blocks))
+    dry = np.array([*map(safeguard.dry_columns, operator.species, rates.species, own, totals)])
+    stiff = [k for k, f in enumerate(operator.fields) if _is_stiff(operator, f, rates, shift)]
+    react = count > 1 and any(own.depends_on & {*operator.names} for own in operator.species)
+    if not (stiff or react):
+        return Jacobian(own, totals, dry)
+    values, crossed = _cross_blocks(operator, rates, step, stiff)
+    if not stiff and _coupling_rate(operator, values, rates.rho) < _MILD * shift:
+        return Jacobian(own, totals, dry)
+    if dry.any():  # a dry node's density does not change, so no other equation feels it
+        values[:, :count] *= ~dry[:, operator.space.pattern.row]
+        crossed[:count] *= ~dry[:, None]
+    values[range(count), range(count)] = own
+    crossed[:count] += totals
+    return Jacobian(values, crossed, dry)
+
+
+def _cross_blocks(
+    operator: SystemOperator, rates: SystemRates, step: Array, stiff: list[int]
+) -> tuple[Array, Array]:
+    """All but the species' own blocks, with the ``stiff`` fields, and their parts of the totals."""
+    count, width = len(step), len(step) + len(stiff)
+    values = np.zeros((width, width, operator.space.pattern.size))
+    totals = np.zeros((width, 2, step.shape[1]))
+    columns = [(k, name, step[k]) for k, name in enumerate(operator.names if count > 1 else [])]
+    for place, k in enumerate(stiff, count):
+        field = operator.fields[k]
+        values[place, [*range(count), place]] = _field_row(operator, field, rates, step)
+        columns.append((place, field.equation.name, _field_step(operator, field, rates.fields[k])))
+    for row, (species, own) in enumerate(zip(operator.species, rates.species)):
+        felt = species.depends_on.union(term.field.name for term in species.equation.couplings)
+        for column, name, change in columns:
+            if name in felt:
+                values[row, column], more = species.cross_block(own, name, change)
+                totals[column] += more
+    return values, totals
+
+
+def _coupling_rate(operator: SystemOperator, between: Array, rho: Array) -> float:
+    """About the highest rate at which the species change one another: a scaled row sum."""
+    space = operator.space
+    rates = np.add.reduceat(np.abs(between), space.pattern.start[:-1], axis=2) / space.weights
+    sizes = np.maximum(rho.max(axis=1), operator.scales[:, 0])
+    return float((rates.max(axis=2) @ sizes / sizes).max())
+
+
+def _is_stiff(
+    operator: SystemOperator, field: FieldSolver, rates: SystemRates, shift: float
+) -> bool:
+    """Whether the Debye rate Σ |production × sensitivity| M ρ / D is more than mild."""
+    equation, ends = field.equation, operator.network.ends.ravel()
+    if equation.source.local or operator.is_named(field):
+        return True
+    answer = sum(
+        strength
+        * own.rho
+        * own.nodes[:, MOBILITY]
+        * np.bincount(ends, own.coefficients.conductance.repeat(2), len(own.rho))
+        for strength, own in zip(np.abs(equation.production * equation.sensitivity), rates.species)
+    )
+    return bool((answer / field.matrix[operator.space.pattern.diagonal]).max() > _MILD * shift)
+
+
+def _field_row(
+    operator: SystemOperator, field: FieldSolver, rates: SystemRates, step: Array
+) -> Array:
+    """The derivatives of a field's equation in each species, and in the field itself."""
+    space, pattern, equation = operator.space, operator.space.pattern, field.equation
+    rows, rho, t = np.zeros((len(step) + 1, pattern.size)), rates.rho, rates.coefficients[0].t
+
+    def source(rho: Array) -> Array:
+        return equation.source(space.x, t, rho.sum(axis=0), dict(zip(operator.names, rho)))
+
+    for k, unit in enumerate(np.eye(len(rho))):
+        secant = (source(rho + unit[:, None] * step) - source(rho)) / step[k]
+        rows[k, pattern.diagonal] = -space.weights * (equation.production[k] + secant)
+    rows[-1] = field.matrix
+    # A faint decay takes the place of the mean that a floating field has removed.
+    faint = 1e-3 * np.median(field.stiffness / space.weights) / len(space) ** 2
+    rows[-1, pattern.diagonal] += field.floats * space.weights * faint
+    rows[:, field.given[pattern.column]] = 0
+    rows[-1, pattern.diagonal[field.given]] = field.stiffness[field.given]
+    return rows
+
+
+def _field_step(operator: SystemOperator, field: FieldSolver, solved: FieldSolution) -> Array:
+    """A step that is small beside the field, and beside one that would balance a pressure."""
+    sizes = [
+        float(own.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / abs(sensitivity)
+        for own, scale, sensitivity in zip(
+            operator.species, operator.scales, field.equation.sensitivity
+        )
+        if sensitivity and own.pressures.exist
+    ]
+    size = max(float(np.abs(solved.values).max()), min(sizes, default=0.0))
+    return np.full(len(solved.values), _STEP * (size or 1.0))

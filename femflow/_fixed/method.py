@@ -1,0 +1,229 @@
+"""The Eulerian method, on the domain's own mesh: its initial data, its steps and its output."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
+from .._density.transfer import hand_over
+from .._space.geometry import Geometry
+from .._stepping import schemes
+from .._stepping.control import StepControl
+from .._stepping.integrator import Integrator
+from .._stepping.method import HistoryRow, Method
+from .._stepping.schemes import SCHEMES, Increment, Scheme
+from .._stepping.work import Price, Work
+from .._terms.system import System
+from . import projection, rounding
+from .collapse import collapsed
+from .discretisation import DensityState, EulerianDiscretisation
+from .network import Network
+from .space_error import SpaceError
+from .system import SystemOperator
+from .velocity import velocity_of_mass
+
+_FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
+
+# A typical step by the nodes, its evaluations, and the count of steps by the solution's change.
+_STABILISED_STEP, _IMPLICIT_STEP = Price(300, 0.3), Price(700, 2.0)
+_EVALUATIONS, _STEPS = 5, Price(20, 20)
+
+History = Mapping[str, Any]  # the columns of a run's history so far
+
+
+class FixedMesh(Method):
+    """``begin``, ``take_over`` or ``unpack`` gives it its mass."""
+
+    moving = False
+    integrator: Integrator[DensityState]
+
+    def __init__(self, geometry: Geometry, system: System, scheme: Scheme, work: Work) -> None:
+        self.geometry, self.system, self.scheme, self.work = geometry, system, scheme, work
+        self.network, self.weights = Network(geometry.space), geometry.space.weights
+
+    @property
+    def rho(self) -> Array:
+        """Each species' density at the nodes."""
+        return self.integrator.state.rho
+
+    def begin(self, densities: Sequence[ReferenceDensity], given: Sequence[Array | None]) -> None:
+        """From each species' density within the cells, and the same as ``given`` at the nodes.
+
+        If the given values are a state of rest, they are used as they are, so that it stays one.
+        """
+        rows, same = [], []
+        for equation, rho0, values in zip(self.system, densities, given):
+            most = min((term.level for term in equation.ceilings), default=np.inf)
+            rows.append(projection.initial(self.network, rho0.profile, values, most))
+            if values is not None and abs(self.weights @ values - rho0.mass) <= 0.1 * rho0.mass:
+                same.append(values)
+        self._start(np.array(rows))
+        if len(same) == len(rows):
+            rates, operator = self.integrator.state.rates, self.operator
+            sides = operator.evaluate(np.array(same), rates.coefficients).rhs, rates.rhs
+            still, moving = (np.abs(np.delete(rhs, operator.dirichlet)).sum() for rhs in sides)
+            if still <= 1e-6 * moving:
+                self._start(np.array(same))
+
+    def _start(self, rho: Array) -> None:
+        """A species that starts with little has its errors measured against what it will get."""
+        volume, most = self.weights.sum(), []
+        for mass, equation in zip(rho @ self.weights, self.system):
+            scales = equation.scales
+            most.append(
+                max(mass, _FED * scales.fed * scales.depth * volume) or scales.density * volume
+            )
+        self._use(0.0, rho, np.zeros(2), np.array(most))
+
+    def take_over(self, t: float, snapshot: Snapshot, history: History) -> None:
+        """Take the mass from a mesh that has moved, as sharply as does not raise the energy.
+
+        The lumped projection never raises ∫ U, and the energy is convex or nearly so. So a blend
+        of the sharp projection with it is low enough.
+        """
+        rho0, energy = snapshot.rho0, history["energy"][-1]
+        old, new = rho0.grid.moved(snapshot.x), self.geometry.space.mesh
+        profile = hand_over(old, snapshot.profile, rho0.cell_mass, new)
+        most = np.array([max(history["mass"][0], rho0.mass)])
+        use = partial(self._use, t, totals=_totals(history), most=most)
+        sharp = projection.sharp(self.network, profile)[None]
+        if (sharp_energy := use(sharp)) <= energy:
+            return
+        lumped = projection.lumped(self.network, profile)[None]
+        above, gained = sharp_energy - energy, sharp_energy - use(lumped)
+        if not gained > 0 and np.isfinite(above):
+            use(sharp)
+        elif gained > above:
+            use(sharp + above / gained * (lumped - sharp))
+
+    def _use(self, t: float, rho: Array, totals: Array, most: Array) -> float:
+        """Start from these densities, and give their energy."""
+        self.operator = SystemOperator(self.network, self.geometry.domain, self.system, t, rho)
+        self.discretisation = EulerianDiscretisation(
+            self.operator, self.scheme, rho, most, self.work
+        )
+        state = self.discretisation.state(rho, self.operator.coefficients(t, rho), totals)
+        self.integrator = Integrator(self.discretisation, self.scheme, t, state, self.work)
+        self.space_error = SpaceError(self.operator, np.zeros_like(rho))
+        return state.energy.energy
+
+    def check(self) -> None:
+        for species, rho in zip(self.operator.species, self.rho):
+            species.check(self.integrator.t, rho)
+
+    def is_finite(self) -> bool:
+        state = self.integrator.state
+        return bool(np.isfinite(state.energy.energy + state.rates.rhs.sum()))
+
+    def advance(self, stop: float, control: StepControl) -> bool:
+        self.integrator.step(stop, control)
+        if not self.discretisation.only_diffuses:
+            self._advance_space_error()
+        return False
+
+    def _advance_space_error(self) -> None:
+        """By BDF2, whatever the run's scheme, with the factor that its step has left."""
+        discretisation, past = self.discretisation, self.integrator.past
+        rates, factor = self.integrator.state.rates, discretisation.factors.current
+        assert factor is not None
+        scheme = SCHEMES["bdf2"].for_step(past[0].dt, past[1:])
+        rising = discretisation.densities(schemes.velocity(past[: scheme.order]))
+
+        def rhs(rho: Array) -> Array:
+            return discretisation.rates(rho, rates.coefficients).rhs
+
+        self.space_error.advance(scheme, past[0].dt, rates, rising, rhs, factor)
+
+    def totals(self) -> tuple[float, float]:
+        produced, inflow = self.integrator.state.totals.tolist()
+        return produced, inflow
+
+    def roughness(self) -> float:
+        """That of the smoothest species, as ``Network.roughness`` has it."""
+        return min(self.network.roughness(rho) for rho in self.rho)
+
+    def space_error_per_step(self) -> Array:
+        """The relative error that the mesh itself adds to each species in a step."""
+        return self.space_error.per_step() / self.discretisation.counted_masses(self.rho)
+
+    def space_errors(self) -> list[tuple[float, Array]]:
+        misplaced = self.space_error.masses(self.rho)
+        shares = misplaced.sum(axis=1) / self.discretisation.counted_masses(self.rho)
+        return [*zip(shares.tolist(), self.geometry.space.points[misplaced.argmax(axis=1)])]
+
+    def masses(self) -> list[float]:
+        return (self.weights * self.rho).sum(axis=1).tolist()
+
+    def history_row(self) -> HistoryRow:
+        energy, peak = self.integrator.energy.energy, self.network.peak(self.rho.sum(axis=0))
+        return HistoryRow(energy, sum(self.masses()), 1.0, peak, self.rho.shape[1])
+
+    def _inflows(self) -> list[Array | None]:
+        """Each species' rate through each facet."""
+        integrator, rising = self.integrator, 0 * self.rho
+        if integrator.past and len(self.operator.dirichlet):
+            rising = self.discretisation.densities(integrator.velocity())
+        return [
+            species.inflow(own, row[species.dirichlet])
+            for species, own, row in zip(
+                self.operator.species, integrator.state.rates.species, rising
+            )
+        ]
+
+    def snapshot(self) -> Snapshot:
+        species, rates = self.operator.species, self.integrator.state.rates
+        parts, inflows = [], self._inflows()
+        for k, (own, through) in enumerate(zip(rates.species, inflows)):
+            error = partial(rounding.of_inflow, species, rates.species, inflows, k)
+            inflow = None if through is None else Inflow(through, error)
+            velocity = partial(velocity_of_mass, species[k], own)
+            parts.append(NodalSnapshot(self.geometry, own.rho, velocity, inflow))
+        names = (equation.name for equation in self.system.field_equations)
+        fields = {name: solved.values for name, solved in zip(names, rates.fields)}
+        return together(parts, self.system.names, fields)
+
+    def peak(self) -> float:
+        return float(self.rho.sum(axis=0).max())
+
+    def collapsed(self) -> bool:
+        return collapsed(self.operator, self.integrator.state.rates)
+
+    def pack(self) -> dict[str, Any]:
+        return self.integrator.pack() | self.space_error.pack()
+
+    def unpack(self, t: float, snapshot: Any, data: Arrays, history: Arrays) -> None:
+        """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
+        rho = np.array([part.values for part in snapshot.parts])
+        self._use(t, rho, _totals(history), data["most"])
+        self.integrator.unpack(data)
+        if "error_nodal" in data:
+            self.space_error.unpack(data)
+        else:
+            self.integrator.past = [*map(self._from_format_2, self.integrator.past)]
+
+    def _from_format_2(self, past: Increment) -> Increment:
+        """A step that has only the mass produced. The rest of its change in mass came in."""
+        densities = past.change[:-1].reshape(self.rho.shape)
+        gained = 0.0 if self.system.keeps_mass else (densities @ self.weights).sum()
+        is_open = any(equation.open_boundaries for equation in self.system)
+        produced = past.change[-1] if is_open else gained
+        return Increment(past.dt, np.append(densities, [produced, gained - produced]))
+
+
+def estimated_cost(geometry: Geometry, system: System, travelled: float) -> float:
+    """What this method would spend, as ``Work`` counts it, while the solution changes so much."""
+    space = geometry.space
+    only_diffuses = system.keeps_mass and not system.first.drifts
+    step = (_STABILISED_STEP if only_diffuses else _IMPLICIT_STEP).of(len(space))
+    sums = sum(
+        term.summation(space.point_dim, 1.0).cost(len(space)) for term in system.first.interactions
+    )
+    return (step + _EVALUATIONS * sums) * _STEPS.of(travelled)
+
+
+def _totals(history: History) -> Array:
+    return np.array([history["produced"][-1], history["inflow"][-1]])

@@ -1,0 +1,329 @@
+"""One species on the fixed mesh: the right-hand side g of w ρ̇ = g(ρ), its Jacobian, and the energy.
+
+At node i, g is the sum of the fluxes in along its edges, of wᵢ s, and of what its share of an open
+boundary lets in. A node of given density is a Dirichlet node. Its g leaves out the boundary's
+reaction, which is whatever holds it at that value.
+"""
+
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .._errors import warn
+from .._functions import ALONE, Undefined
+from .._geometry import simplex
+from .._geometry.domain import Facets
+from .._stepping.discretisation import EnergyValue
+from .._terms.equation import Equation
+from .._terms.potential import Potential
+from .._terms.source import Source
+from .._terms.term import ROUNDING
+from . import fluxes, upwind
+from .convolution import Convolution
+from .edge_coefficients import EdgeCoefficients
+from .fluxes import MOBILITY, POTENTIAL, PRESSURE
+from .narrow import corner_means
+from .network import Network
+from .open_boundaries import OpenBoundaries
+from .pressure import Pressures
+
+
+class Coefficients(NamedTuple):
+    """What stays the same while a step to the time ``t`` is solved."""
+
+    t: float
+    conductance: Array  # of each edge
+    drift: Array  # −∫ M⁻¹ b·dx along each edge, or an empty array if there is no drift
+    potential: Array  # the part of V that depends on no density or field
+    dirichlet_values: Array
+    lagged: Array | None = None  # the part of W∗ρ that is taken from an older density
+    openness: Array | None = None  # the shares of the conductances that ``upwind`` has kept
+
+    def opened(self, shares: Array) -> "Coefficients":
+        """With only these shares of the conductances."""
+        return self._replace(conductance=shares * self.conductance, openness=shares)
+
+
+class SpeciesRates(NamedTuple):
+    """A density, with all that has been evaluated there."""
+
+    rho: Array
+    others: Arrays  # the other species, and the fields
+    coefficients: Coefficients
+    nodes: Array  # the rows that ``fluxes`` takes
+    potential: Array  # V, with the fields' part
+    rhs: Array  # g
+    jitter: float  # the relative error of W∗ρ
+    produced: Array | float  # the sources' part of g
+    entering: Array | None  # the open boundaries' part, by the corners of their facets
+    withholding: Any = None  # what ``safeguard`` has taken out of these rates, if anything
+
+
+class SpeciesOperator:
+    """g, for one ``equation``. ``rho`` is a density that it may have at ``t``, beside ``others``."""
+
+    def __init__(
+        self,
+        network: Network,
+        facets: Facets,
+        equation: Equation,
+        t: float,
+        rho: Array,
+        others: Arrays = ALONE,
+    ) -> None:
+        self.network, self.space, self.equation = network, network.space, equation
+        self.scale, self.drifts = equation.scales.density, equation.drifts
+        self.pressures = Pressures(equation.laws, self.scale)
+        self.convolutions = [Convolution(self.space, term) for term in equation.interactions]
+        self.edge_coefficients = EdgeCoefficients(network, equation, t, rho, others)
+        self.boundaries: OpenBoundaries | None = None
+        self.dirichlet = np.empty(0, int)
+        if equation.open_boundaries:
+            self.boundaries = OpenBoundaries(
+                equation.open_boundaries, facets, self.edge_coefficients, t, rho, others
+            )
+            self.dirichlet = self.boundaries.dirichlet
+        self._sort_potentials(t)
+        self._sources = [self._source(term, t, rho, others) for term in equation.sources]
+        # The names of the densities and fields that its functions depend on.
+        self.depends_on = frozenset().union(*(function.local for function in equation.functions))
+
+    def _sort_potentials(self, t: float) -> None:
+        """Into those that change with each iterate, with each step, and never."""
+        potentials = self.equation.potentials
+        self._local = [term.function for term in potentials if term.function.local]
+        self._external = [term for term in potentials if not term.function.local]
+        self._timed = [term for term in self._external if "t" in term.function.uses]
+        still = (
+            self._at_nodes(term, t) for term in self._external if "t" not in term.function.uses
+        )
+        self._potential = sum(still, np.zeros(len(self.space)))
+
+    def _source(
+        self, term: Source, t: float, rho: Array, others: Arrays
+    ) -> Callable[[float, Array, Arrays], Array]:
+        """s at the nodes. One that changes within a cell is taken by its means, if it can be."""
+        space = self.space
+        means = corner_means(
+            term.function, space.x, space.cell_unknowns, space.measure, t, rho, others
+        )
+        if means is None:
+            return partial(term.function, space.x)
+        values = space.scatter(space.measure[:, None] * means) / space.gather(space.measure)
+        return lambda *_: values
+
+    def _at_nodes(self, term: Potential, t: float) -> Array:
+        """V. Where it is singular right at a node, its mean over the cells round it."""
+        space, values = self.space, term.value(self.space.x, t)
+        if np.isfinite(values).all():
+            return values
+        return np.where(np.isfinite(values), values, space.average(term.function(space.centres, t)))
+
+    def check(self, t: float, rho: Array) -> None:
+        """Raise ``InputError`` if the user's functions cannot be used here."""
+        space = self.space
+        self.pressures.check(rho)
+        for potential in self._external:
+            sizes = simplex.edge_length(space.mesh.volumes, space.cell_dim)
+            step = np.maximum(1e-3 * sizes, 4 * np.spacing(np.abs(space.origin).max()))
+            self._warn_of_jumps(potential, t, potential.check(space.centres, t, step))
+        for interaction in self.equation.interactions:
+            interaction.check(space.points, space.mesh.volumes)
+
+    def _warn_of_jumps(self, potential: Potential, t: float, values: Array) -> None:
+        ends = self.network.ends[:: 1 + len(self.network.ends) // 50_000]
+        a, b = (self.space.x[:, nodes] for nodes in ends.T)
+        with np.errstate(all="ignore"):  # V may be singular at a node
+            jump = potential.find_jump(a, b, t, values)
+        if jump:
+            warn(
+                f"The potential V jumps by {jump.height:.3g} at {jump.place}. The fixed mesh "
+                "spreads that step over a cell, so fluxes across it are of first order and may be "
+                "far out. Refine the mesh towards the step, and smooth it over a few cells there."
+            )
+
+    def coefficients(self, t: float, rho: Array, others: Arrays = ALONE) -> Coefficients:
+        """Those of the time ``t``, for which ``rho`` is the best guess of the density."""
+        conductance, drift = self.edge_coefficients.at(t, rho, others)
+        potential = sum((self._at_nodes(term, t) for term in self._timed), self._potential)
+        values = self.boundaries.dirichlet_values(t) if self.boundaries else np.empty(0)
+        return Coefficients(t, conductance, drift, potential, values)
+
+    def upwinded(
+        self, coefficients: Coefficients, start: SpeciesRates, reopening: float
+    ) -> Coefficients:
+        """With the conductances that ``upwind`` gives for a step from ``start``.
+
+        An edge closes at once, but opens again by only the share ``reopening`` of the way. Long
+        steps could otherwise swing about the steady state for ever.
+        """
+        if not self.drifts or coefficients.conductance.min() >= 0:
+            return coefficients
+        shares = upwind.openness(*self.flux_arguments(start.nodes, coefficients)[:-1])
+        if (before := start.coefficients.openness) is not None:
+            shares = np.minimum(shares, before + reopening * (shares - before))
+        return coefficients.opened(shares)
+
+    def lagged_convolution(self, rho: Array) -> Array | None:
+        """W∗ρ, for the interactions whose treatment is explicit in their source."""
+        parts = [convolution(rho)[0] for convolution in self.convolutions if convolution.lags]
+        return np.sum(parts, axis=0) if parts else None
+
+    def _nodes(self, rho: Array, others: Arrays, coefficients: Coefficients) -> tuple[Array, Array]:
+        """The rows for ``fluxes``, with their column of potentials left empty, and V."""
+        nodes, x, t = self.pressures.nodes(rho, self.drifts), self.space.x, coefficients.t
+        if self.edge_coefficients.nodal and self.equation.mobility:
+            nodes[:, MOBILITY] = self.equation.mobility.at(x, t, rho, others)
+        parts = [function(x, t, rho, others) for function in self._local]
+        parts += [term.sensitivity * others[term.field.name] for term in self.equation.couplings]
+        return nodes, sum(parts, coefficients.potential)
+
+    def sources(self, t: float, rho: Array, others: Arrays) -> Array:
+        """s at the nodes. One such as ρ log ρ has a limit at ρ = 0, but no value."""
+        try:
+            return np.sum([source(t, rho, others) for source in self._sources], axis=0)
+        except Undefined:
+            rho = np.maximum(rho, 1e-100 * self.scale)
+            return np.sum([source(t, rho, others) for source in self._sources], axis=0)
+
+    def _exchange(
+        self, rho: Array, others: Arrays, potential: Array, t: float
+    ) -> tuple[Array | float, Array | None]:
+        """What sources give each node, and what enters at each corner of the facets."""
+        produced: Array | float = 0.0
+        if self.equation.sources:
+            produced = self.space.weights * self.sources(t, rho, others)
+        entering = self.boundaries.rates(t, rho, others, potential) if self.boundaries else None
+        return produced, entering
+
+    def _at_corners(self, entering: Array | None) -> Array | float:
+        if self.boundaries is None or entering is None:
+            return 0.0
+        return self.boundaries.gathered(entering)
+
+    def evaluate(
+        self, rho: Array, coefficients: Coefficients, others: Arrays = ALONE
+    ) -> SpeciesRates:
+        """g(ρ), as the equation states it, before any safeguard."""
+        nodes, potential = self._nodes(rho, others, coefficients)
+        jitter, lagged = 0.0, coefficients.lagged
+        if self.drifts:
+            nodes[:, POTENTIAL] = potential if lagged is None else potential + lagged
+        for convolution in self.convolutions:
+            if lagged is None or not convolution.lags:
+                values, own = convolution(rho)
+                nodes[:, POTENTIAL] += values
+                jitter += own
+        produced, entering = self._exchange(rho, others, nodes[:, POTENTIAL], coefficients.t)
+        rhs = np.zeros(len(rho)) + (produced + self._at_corners(entering))
+        fluxes.add_to_nodes(*self.flux_arguments(nodes, coefficients), rhs)
+        return SpeciesRates(
+            rho, others, coefficients, nodes, potential, rhs, jitter, produced, entering
+        )
+
+    def flux_arguments(
+        self, nodes: Array, coefficients: Coefficients
+    ) -> tuple[Array, Array, Array, Array, float, bool]:
+        """The first arguments of each kernel in ``fluxes``."""
+        ends, nu = self.network.ends, self.pressures.nu
+        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.drifts
+
+    def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
+        """The rate through each facet, when the Dirichlet values are ``rising`` so fast.
+
+        The reaction at a Dirichlet node is w ρ̇ − g.
+        """
+        if self.boundaries is None or rates.entering is None:
+            return None
+        reaction = -rates.rhs
+        reaction[self.dirichlet] += self.space.weights[self.dirichlet] * rising
+        return (rates.entering + self.boundaries.shared_out(reaction)).sum(axis=1)
+
+    def energy(self, rates: SpeciesRates) -> EnergyValue:
+        """Σ w (U(ρ) + V ρ + ½ ρ W∗ρ)"""
+        weights, rho = self.space.weights, rates.rho
+        internal = self.pressures.energy(rho)
+        if not self.drifts:
+            size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE])
+            return EnergyValue(float((weights * internal).sum()), ROUNDING * float(size), 0.0)
+        external = rho * rates.potential
+        interaction = rho * (rates.nodes[:, POTENTIAL] - rates.potential) / 2
+        size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE] + np.abs(external))
+        pairs = float(weights @ np.abs(interaction))
+        energy = float((weights * (internal + external + interaction)).sum())
+        return EnergyValue(energy, ROUNDING * float(size + 8 * pairs), 2 * rates.jitter * pairs)
+
+    def own_block(self, rates: SpeciesRates, shift: float, step: Array) -> tuple[Array, Array]:
+        """σ w − ∂g/∂ρ, by secants over a ``step`` in each node's density.
+
+        With it go the secants of the total rates of production and of inflow, (2, nodes). Of an
+        interaction, only a node's effect on itself is kept.
+        """
+        rho, others, inertia = rates.rho, rates.others, shift * self.space.weights
+        moved, potential = self._nodes(rho + step, others, rates.coefficients)
+        if not np.isfinite(moved.sum()):  # beyond a barrier in U, or too near it
+            step = np.where(np.isfinite(moved).all(axis=1), step, -1e-6 * rho)
+            moved, potential = self._nodes(rho + step, others, rates.coefficients)
+        for convolution in self.convolutions:
+            potential = potential + (0 if convolution.lags else convolution.stiffness * step)
+        totals = self._exchange_secants(rates, rho + step, others, step)
+        if not self.equation.keeps_mass:  # growth that outruns σ would lead to an unstable root
+            totals *= 0.9 * inertia / np.maximum(totals.sum(axis=0), 0.9 * inertia)
+        matrix = self._secant_matrix(rates, moved, potential, step, totals)
+        # A Dirichlet row keeps the size of its column, however long the step.
+        diagonal = np.abs(matrix[self.space.pattern.diagonal[self.dirichlet]])
+        self._clear_dirichlet_rows(matrix, totals)
+        matrix[self.space.pattern.diagonal[self.dirichlet]] = diagonal
+        matrix[self.space.pattern.diagonal] += inertia
+        return matrix, totals
+
+    def cross_block(self, rates: SpeciesRates, name: str, step: Array) -> tuple[Array, Array]:
+        """−∂g/∂u, for the other species or the field u of this ``name``, as in ``own_block``."""
+        others = {**rates.others, name: rates.others[name] + step}
+        moved, potential = self._nodes(rates.rho, others, rates.coefficients)
+        totals = self._exchange_secants(rates, rates.rho, others, step)
+        matrix = self._secant_matrix(rates, moved, potential, step, totals)
+        self._clear_dirichlet_rows(matrix, totals)
+        return matrix, totals
+
+    def _exchange_secants(
+        self, rates: SpeciesRates, rho: Array, others: Arrays, step: Array
+    ) -> Array:
+        """Of each node's production and inflow, from ``rates`` to ``rho`` and ``others``."""
+        totals = np.zeros((2, len(rho)))
+        if not self.equation.keeps_mass:
+            potential, t = rates.nodes[:, POTENTIAL], rates.coefficients.t
+            produced, entering = rates.produced, rates.entering
+            if rates.withholding is not None:
+                produced, entering = self._exchange(rates.rho, rates.others, potential, t)
+            more_produced, more_entering = self._exchange(rho, others, potential, t)
+            totals[0] = (more_produced - produced) / step
+            totals[1] = (self._at_corners(more_entering) - self._at_corners(entering)) / step
+        return totals
+
+    def _secant_matrix(
+        self, rates: SpeciesRates, moved: Array, potential: Array, step: Array, totals: Array
+    ) -> Array:
+        """Minus g's secants, as each node in turn takes its ``moved`` row and its ``potential``."""
+        pattern = self.space.pattern
+        moved[:, POTENTIAL] = rates.nodes[:, POTENTIAL] + (potential - rates.potential)
+        matrix = np.zeros(pattern.size)
+        matrix[pattern.diagonal] = -totals.sum(axis=0)
+        arguments = self.flux_arguments(rates.nodes, rates.coefficients)
+        fluxes.add_secants(*arguments, moved, step, self.network.entries, pattern.diagonal, matrix)
+        return matrix
+
+    def _clear_dirichlet_rows(self, matrix: Array, totals: Array) -> None:
+        """What those rows held is the derivative of the reaction, which counts as inflow."""
+        if len(self.dirichlet):
+            rows = self._dirichlet_rows
+            totals[1] += np.bincount(self.space.pattern.row[rows], matrix[rows], totals.shape[1])
+            matrix[rows] = 0
+
+    @cached_property
+    def _dirichlet_rows(self) -> Array:
+        """Their entries. The matrix is stored by columns, so the pattern's column is its row."""
+        return np.flatnonzero(np.isin(self.space.pattern.column, self.dirichlet))

@@ -1,0 +1,127 @@
+"""All the species on the fixed mesh, with their fields. Densities are (species, nodes).
+
+A field is solved anew for each density, so g depends on the densities alone.
+"""
+
+from itertools import repeat
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .._geometry.domain import Domain
+from .._stepping.discretisation import EnergyValue
+from .._stepping.field_solver import FieldSolution, FieldSolver
+from .._stepping.work import Price
+from .._terms.system import System
+from . import safeguard
+from .network import Network
+from .species import Coefficients, SpeciesOperator, SpeciesRates
+
+_EVALUATION = Price(100, 0.03)  # by the edges, for a species, its drift or a field, with its solve
+
+
+class SystemRates(NamedTuple):
+    """The densities, their right-hand sides g, each species' own rates, and the fields."""
+
+    rho: Array
+    rhs: Array
+    species: list[SpeciesRates]
+    fields: list[FieldSolution]
+
+    @property
+    def coefficients(self) -> list[Coefficients]:
+        return [own.coefficients for own in self.species]
+
+    @property
+    def totals(self) -> Array:
+        """The rates at which sources add mass, and at which it enters where no value is given."""
+        produced = sum(np.sum(own.produced) for own in self.species)
+        entering = sum(own.entering.sum() for own in self.species if own.entering is not None)
+        return np.array([produced, entering], float)
+
+    @property
+    def is_guarded(self) -> bool:
+        """Whether any node withholds, as ``safeguard`` describes."""
+        return any(own.withholding for own in self.species)
+
+    @property
+    def shortfall(self) -> Array:
+        """λ, the rate that each node withholds."""
+        rates = np.zeros_like(self.rho)
+        for row, own in zip(rates, self.species):
+            if own.withholding is not None:
+                row[:] = own.withholding.shortfall
+        return rates
+
+
+class SystemOperator:
+    """g, for all the ``species``. ``dirichlet`` has places in the flattened densities."""
+
+    def __init__(
+        self, network: Network, domain: Domain, system: System, t: float, rho: Array
+    ) -> None:
+        self.network, self.system, self.names = network, system, system.names
+        self.space = space = network.space
+        self.fields = [FieldSolver(own, space, domain.groups) for own in system.field_equations]
+        others = self._by_name(rho, self._solve_fields(rho, t))
+        self.species = [
+            SpeciesOperator(network, domain.facets, equation, t, own, others)
+            for equation, own in zip(system, rho)
+        ]
+        self.dirichlet = np.concatenate(
+            [k * len(space) + own.dirichlet for k, own in enumerate(self.species)]
+        )
+        self.scales = np.array([[own.scale] for own in self.species])
+        parts = len(self.fields) + sum(1 + own.drifts for own in self.species)
+        sums = sum(convolution.cost for own in self.species for convolution in own.convolutions)
+        self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
+
+    def _solve_fields(self, rho: Array, t: float) -> list[FieldSolution]:
+        weights, by_name = self.space.weights, dict(zip(self.names, rho))
+        return [
+            field.solve(weights * (field.equation.production @ rho), t, rho.sum(0), by_name)
+            for field in self.fields
+        ]
+
+    def _by_name(self, rho: Array, fields: list[FieldSolution]) -> Arrays:
+        """The values that users' functions may name."""
+        named = {own.equation.name: solved.values for own, solved in zip(self.fields, fields)}
+        return named | dict(zip(self.names, rho)) if len(rho) > 1 else named
+
+    def is_named(self, field: FieldSolver) -> bool:
+        """Whether any of the user's functions depends on this field."""
+        return any(field.equation.name in own.depends_on for own in self.species)
+
+    def coefficients(self, t: float, rho: Array) -> list[Coefficients]:
+        """Those of the time ``t``, for which ``rho`` is the best guess of the densities."""
+        wanted = any(map(self.is_named, self.fields))
+        others = self._by_name(rho, self._solve_fields(rho, t) if wanted else [])
+        return [own.coefficients(t, values, others) for own, values in zip(self.species, rho)]
+
+    def with_dirichlet(self, rho: Array, coefficients: list[Coefficients]) -> Array:
+        """A copy of ``rho`` with the boundaries' values in it."""
+        rho = rho.copy()
+        rho.flat[self.dirichlet] = np.concatenate([own.dirichlet_values for own in coefficients])
+        return rho
+
+    def evaluate(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
+        """g(ρ), as the equations state it, before any safeguard."""
+        fields = self._solve_fields(rho, coefficients[0].t)
+        others = self._by_name(rho, fields)
+        each = [*map(SpeciesOperator.evaluate, self.species, rho, coefficients, repeat(others))]
+        return SystemRates(rho, np.array([own.rhs for own in each]), each, fields)
+
+    def guarded(self, rates: SystemRates, stock: Array) -> SystemRates:
+        """What is left, if an empty node may give only at the rate ``stock`` beyond what it gets."""
+        shortfall = [*map(safeguard.shortfall, self.species, rates.species, stock)]
+        if not any(own.any() for own in shortfall):
+            return rates
+        each = [*map(safeguard.withheld, self.species, rates.species, shortfall)]
+        return rates._replace(rhs=np.array([own.rhs for own in each]), species=each)
+
+    def energy(self, rates: SystemRates) -> EnergyValue:
+        """The species' energies and the fields'."""
+        parts = [operator.energy(own) for operator, own in zip(self.species, rates.species)]
+        parts += [EnergyValue(field.energy, field.rounding, 0.0) for field in rates.fields]
+        return EnergyValue(*map(sum, zip(*parts)))

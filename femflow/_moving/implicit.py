@@ -1,0 +1,184 @@
+"""An implicit step of the flow map: the minimum of ½ σ ‖x − a‖²_M + E(x), along the walls.
+
+Three loops stand round Newton's method, from the outermost:
+
+1. Sources, a drift and a varying mobility are taken where the nodes are expected, until that holds.
+2. Costly forces that change slowly are held still, until they hold.
+3. Nodes that reach a wall are put on it, and those that a wall pulls at are let go.
+"""
+
+import numpy as np
+
+from .._compiled import Array
+from .._stepping.discretisation import Step, StepFailed
+from .._terms.equation import Equation
+from .contact import Contact
+from .energy import ConstantForce, DiscreteEnergy, EnergySum
+from .flowmap import Deformation
+from .forecast import SlowForces
+from .growth import Growth
+from .newton import Minimisation, Newton
+from .state import Functionals, MapState, drift_at
+
+_CORRECTIONS = 4  # the most rounds of either outer loop, each of which gains an order in dt
+_SPLIT_GAIN = 10.0  # the least gain in a round, for which holding the slow forces still pays
+_CONTACT_ROUNDS, _RELEASES = 12, 2  # the most rounds of the third, and those that let nodes go
+
+
+class ImplicitSteps:
+    """``springs`` is the regularizer's energy, which even the explicit scheme takes implicitly."""
+
+    def __init__(
+        self, equation: Equation, newton: Newton, springs: DiscreteEnergy, slow: SlowForces
+    ) -> None:
+        self.equation, self.newton, self.springs, self.slow = equation, newton, springs, slow
+        costly = equation.interactions or equation.field_equations
+        self.splits = bool(equation.laws and costly) and not equation.lags
+
+    def releases(self, state: MapState) -> bool:
+        """Whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs it so."""
+        degenerate = (state.rho0.exponent or 2) > 1
+        return self.equation.drifts and degenerate and not self.equation.field_equations
+
+    def step(self, step: Step[MapState], radius: float) -> MapState:
+        """The nodes' moves are measured against ``radius``."""
+        self._radius, functionals = radius, step.start.functionals
+        guess = step.start.at.x + step.predicted_change()
+        if self.equation.velocities or functionals.cell_metric is not None:
+            return self._with_lagged_coefficients(step, guess)
+        if step.scheme.implicit and (state := self._with_slow_forces_held(step, guess)):
+            return state
+        return self._minimise(step, guess, functionals, 0.0)
+
+    def _with_lagged_coefficients(self, step: Step[MapState], guess: Array) -> MapState:
+        """The first loop: a fixed-point iteration on the path that the nodes take."""
+        start, equation = step.start, self.equation
+        growth = Growth(equation, start.rho0) if equation.sources else None
+        state, expected = None, _uncrushed(step, guess, start.at.x, start.contact).x
+        for _ in range(_CORRECTIONS):
+            factors, error = growth.over(start.at, expected, step.end) if growth else (None, 0.0)
+            drift = drift_at(equation, start.flow, expected, step.end)
+            if state is not None and self._holds(step, state, factors, drift):
+                return state._replace(drift=drift)
+            functionals = start.functionals.updated(equation, factors, expected, step.end)
+            state = self._minimise(step, guess, functionals, drift)
+            if factors is not None:
+                produced = float(start.rho0.cell_mass @ (factors - 1))
+                state = state._replace(source_error=error, produced=produced)
+            guess = expected = state.at.x
+        raise StepFailed("the sources or the drift did not settle")
+
+    def _holds(
+        self, step: Step[MapState], state: MapState, factors: Array | None, drift: Array | float
+    ) -> bool:
+        """Whether the growth and the drift along the path to ``state`` are those that it assumed."""
+        missed = 0.0
+        if factors is not None:
+            gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
+            missed += float(np.abs(gap).sum()) / state.rho0.mass
+        if self.equation.velocities:
+            move = step.dt * np.subtract(drift, state.drift)
+            missed += state.flow.change(state.at, move, self._radius)[0]
+        return missed <= max(step.tolerance.absolute, 1e-6) or not step.scheme.implicit
+
+    def _with_slow_forces_held(self, step: Step[MapState], guess: Array) -> MapState | None:
+        """The second loop. None if there are no such forces, or if they prove too stiff."""
+        slow, start = self.slow, step.start
+        if not (self.splits and slow.past):
+            return None
+        if not slow.are_calm(step.past, _SPLIT_GAIN * step.dt, start.flow.node_mass):
+            return None
+        force, missed = slow.extrapolated(step.past, step.dt), np.inf
+        for _ in range(_CORRECTIONS):
+            held = EnergySum([slow.fast, ConstantForce(-force, start.at.x)])
+            state = self._minimise(step, guess, start.functionals, 0.0, held)
+            factor = self.newton.factors.current
+            assert factor is not None and state.frames is not None
+            assumed, force, guess = force, slow.at(state), state.at.x
+            move = factor.solve(state.contact.project(state.frames, force - assumed))
+            missed, before = state.flow.change(state.at, move, self._radius)[0], missed
+            if missed <= step.tolerance.absolute:
+                return state
+            if missed > before / _SPLIT_GAIN:
+                break
+        return None
+
+    def _problem(
+        self,
+        step: Step[MapState],
+        guess: Array,
+        functionals: Functionals,
+        drift: Array | float,
+        energy: DiscreteEnergy | None,
+    ) -> Minimisation:
+        """The scheme's minimisation, with ``energy`` in place of the true one if that is given.
+
+        A drift moves the anchor by b / σ. The trapezoidal rule adds the start's force and drift.
+        """
+        start, scheme, metric = step.start, step.scheme, functionals.metric
+        shift, lead = step.shift_and_lead()
+        force = start.load.gradient if scheme.old_force else None
+        if not scheme.implicit:
+            energy, drift = self.springs, start.drift
+            force = start.load.gradient - self.springs.load(start.at).gradient
+        elif scheme.old_force:
+            drift, metric = drift + start.drift, metric.midway(start.functionals.metric)
+        energy = energy or functionals.energy.lagged(guess if scheme.order == 2 else start.at.x)
+        anchor = start.at.x + lead + drift / shift
+        return Minimisation(
+            functionals.flow,
+            energy,
+            metric,
+            step.end,
+            shift,
+            anchor,
+            force,
+            start.at.x,
+            start.contact,
+            self._radius,
+        )
+
+    def _minimise(
+        self,
+        step: Step[MapState],
+        guess: Array,
+        functionals: Functionals,
+        drift: Array | float,
+        energy: DiscreteEnergy | None = None,
+    ) -> MapState:
+        """The third loop: an active-set method for the contact with the walls."""
+        problem, start = self._problem(step, guess, functionals, drift, energy), step.start
+        contact, safe, found = start.contact, start.at.x, None
+        releases = _RELEASES if self.releases(start) else 0
+        for _ in range(_CONTACT_ROUNDS):
+            if (arrived := contact.arrivals(start.at.x, guess)) is not None:
+                contact, nodes, hits = arrived
+                guess, safe = guess.copy(), safe.copy()
+                guess[nodes] = safe[nodes] = hits
+            elif found is not None:
+                left = contact.released(found.frames, found.residual) if releases else contact
+                if left is contact:
+                    load = found.load
+                    if problem.energy is not functionals.energy:
+                        load = functionals.energy.load(found.at)
+                        self.newton.work.evaluated(functionals.energy.cost)
+                    return MapState(found.at, load, contact, functionals, drift, found.frames)
+                contact, releases = left, releases - 1
+            first = _uncrushed(step, guess, safe, contact)
+            found = self.newton.minimise(problem._replace(contact=contact), first, step.tolerance)
+            guess = found.at.x
+        raise StepFailed("the contact with a wall did not settle")
+
+
+def _uncrushed(step: Step[MapState], guess: Array, safe: Array, contact: Contact) -> Deformation:
+    """A start for Newton: ``guess``, or as much of the way there from ``safe`` as crushes no cell."""
+    for share in (1.0, 0.5, 0.0):
+        x = guess.copy() if share == 1 else safe + share * (guess - safe)
+        if len(contact.nodes):
+            pinned = contact.nodes[contact.fixed]
+            x[pinned] = safe[pinned]
+            contact.settle(x)
+        at = step.start.flow.deform(x, step.end)
+        if (at.volume > 0.3 * share * step.start.at.volume).all():
+            return at
+    raise StepFailed("a cell was crushed against a wall")

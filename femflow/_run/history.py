@@ -1,0 +1,87 @@
+"""The record of a run's steps."""
+
+from bisect import bisect_right
+from collections import deque
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._compiled import Arrays
+from .._density.snapshot import NodalSnapshot, Snapshot
+from .._stepping.method import HistoryRow
+from . import blowup
+
+COLUMNS = ("t", *HistoryRow._fields, "remeshed", "moving", "produced", "inflow")
+
+_HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
+
+
+class Checkpoint(NamedTuple):
+    """The end of a step. ``restart`` has all else that the next step depends on."""
+
+    t: float
+    row: HistoryRow
+    totals: tuple[float, ...]  # produced, come in, and each species' mass
+    remeshed: bool
+    snapshot: Snapshot
+    restart: dict[str, Any]
+    peak: float | None  # where blow-up is possible
+    collapsed: bool
+    steady: bool
+    handover: str  # when and why the mesh became fixed
+    counts: tuple[int, int, int]  # the attempts, evaluations and factorizations so far
+
+
+class History:
+    """The ``columns`` of the steps that the user has seen, up to ``now``, and those still to show.
+
+    A moving mesh runs ahead of ``now``. While there is a doubt that it is locking, its steps are
+    held back, so the run can return to the last good one without the user having seen the others.
+    """
+
+    now: Checkpoint
+
+    def __init__(self, species: Sequence[str]) -> None:
+        names = [*COLUMNS, *(f"mass[{name}]" for name in species)]
+        self.columns: dict[str, list[Any]] = {name: [] for name in names}
+        self.peaks: blowup.Peaks = []
+        self.ready: deque[Checkpoint] = deque()
+        self.held: deque[Checkpoint] = deque()
+
+    def add(self, checkpoint: Checkpoint, doubted: bool) -> None:
+        """A step that is not ``doubted`` clears those before it too."""
+        self.held.append(checkpoint)
+        most = _HELD // checkpoint.row.nodes if doubted else 0
+        while len(self.held) > most:
+            self.ready.append(self.held.popleft())
+
+    def show_next(self) -> None:
+        """Move ``now`` on to the next step that is ready. A handover counts as a remeshing."""
+        new = self.ready.popleft()
+        moving = not isinstance(new.snapshot, NodalSnapshot)
+        changed = self.columns["moving"][-1:] == [not moving]
+        row = (new.t, *new.row, new.remeshed or changed, moving, *new.totals)
+        for column, value in zip(self.columns.values(), row):
+            column.append(value)
+        if new.peak is not None:
+            self.peaks = blowup.extended(self.peaks, new.t, new.peak)
+        self.now = new
+
+    def tidy(self) -> None:
+        """After an interruption: drop any part of a row that ``now`` has not reached."""
+        rows = bisect_right(self.columns["t"], self.now.t)
+        for column in self.columns.values():
+            del column[rows:]
+
+    def has_blown_up(self) -> bool:
+        return self.now.collapsed or (bool(self.peaks) and blowup.has_blown_up(self.peaks))
+
+    def restart(self) -> dict[str, Any]:
+        """All that a run needs to go on from ``now``, beside its snapshot."""
+        return self.now.restart | {"peaks": self.peaks}
+
+    def unpack(self, columns: Arrays, restart: Arrays) -> None:
+        """Format 1 has a peak for each step, with no times."""
+        self.columns = {name: columns[name].tolist() for name in self.columns}
+        peaks = restart["peaks"].tolist()
+        rows = peaks if restart["peaks"].ndim == 2 else zip(self.columns["t"], peaks)
+        self.peaks = [(t, peak) for t, peak in rows]

@@ -1,0 +1,96 @@
+"""The measured quantities that ``policy`` decides by."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.reference import ReferenceDensity
+from .._density.transfer import hand_over
+from .._geometry.walls import Walls
+from .._moving.method import MovingMesh
+from .._moving.remesh.support import has_empty_region
+from .._space.geometry import Geometry
+from .._terms.equation import Equation
+from .._terms.scales import places
+from .resolution import blurring
+
+_FAINT = 1e-3  # of the peak: a tail whose own error is within the default accuracy
+
+
+def has_front(rho0: ReferenceDensity) -> bool:
+    """Whether the support has an edge that stays sharp: diffusion is degenerate, or absent."""
+    return has_empty_region(rho0, walled=True) and (rho0.exponent or 2) > 1
+
+
+def touches_walls(rho0: ReferenceDensity) -> bool:
+    """Whether any cell on the boundary holds mass."""
+    grid, density = rho0.grid, rho0.profile.means()
+    return bool(density[grid.boundary_sides // (grid.cell_dim + 1)].max() > 1e-6 * density.max())
+
+
+def is_rough(walls: Walls) -> bool:
+    """Whether the walls stray from a smooth curve, or have many mild corners that hold nodes."""
+    return walls.is_rough or walls.kinks >= 10 ** (walls.grid.cell_dim - 1)
+
+
+def can_collapse(rho0: ReferenceDensity, equation: Equation) -> bool:
+    """Whether attraction can beat diffusion. A field needs the mass 4π for that, at a flat wall."""
+    if not equation.can_blow_up(rho0.grid.cell_dim, equation.scales.density):
+        return False
+    x, peak = rho0.grid.points + rho0.origin, np.full(1, equation.scales.density)
+    pull = sum(
+        -own.production[0] * own.sensitivity[0] / own.diffusivity.at(x.T, 0.0).max()
+        for own in equation.field_equations
+    )
+    spread = sum(float(law.pressure(peak)[0] / peak[0]) for law in equation.laws)
+    critical = 4 * np.pi * spread * np.ptp(x, axis=0).max() ** (x.shape[1] - 2)
+    return bool(equation.interactions) or pull * rho0.mass > critical
+
+
+def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
+    """The rate at which a reaction reshapes a density that diffuses into a faint tail, or else 0.
+
+    That is the spread of s / ρ, over the domain and from a trace up to the density's own scale.
+    """
+    density, grid = rho0.profile.means(), rho0.grid
+    if not equation.sources or (rho0.exponent or 2) > 1 or density.min() >= _FAINT * density.max():
+        return 0.0
+    x = (grid.points[grid.cells].mean(axis=1) + rho0.origin).T.copy()
+    rho = np.maximum(density, 1e-9 * density.max())
+    growth = sum(term.function.result(x, 0.0, rho) for term in equation.sources) / rho
+    spread = float(np.ptp(growth) - 1e-9 * np.abs(growth).max())
+    return max(spread, 0.0 if equation.scales.linear else equation.scales.growth)
+
+
+def feeds_empty_space(geometry: Geometry, equation: Equation) -> bool:
+    """Whether a source acts at ρ = 0."""
+    x = places(geometry)
+    rates = sum(term.function.result(x, 0.0, np.zeros(x.shape[1])) for term in equation.sources)
+    return bool(np.any(rates != 0) and np.isfinite(rates).all())
+
+
+def ends_between_corners(geometry: Geometry, sides: Array) -> bool:
+    """Whether these facets of the boundary meet the others anywhere but at a corner."""
+    grid = geometry.domain.grid
+    normals, count = grid.boundary_normals(grid.points), len(grid)
+
+    def at_nodes(some: Array) -> Array:
+        nodes, own = grid.boundary[some].ravel(), normals[some].repeat(grid.cell_dim, axis=0)
+        total = np.array([np.bincount(nodes, column, count) for column in own.T])
+        return total / np.maximum(np.linalg.norm(total, axis=0), 1e-300)
+
+    return bool((at_nodes(sides) * at_nodes(~sides)).sum(axis=0).max() > np.cos(np.radians(35)))
+
+
+def blurring_if_fixed(moving: MovingMesh) -> float:
+    """``blurring`` of the present density, were it handed to the domain's own mesh."""
+    state, domain = moving.state, moving.walls.grid
+    rho0 = state.rho0
+    profile = hand_over(rho0.grid.moved(state.at.x), rho0.profile, rho0.cell_mass, domain)
+    return blurring(replace(rho0, grid=domain, profile=profile), domain.points, True)[0]
+
+
+def blurring_if_moving(moving: MovingMesh) -> float:
+    """``blurring`` of the present density on its own mesh."""
+    return blurring(moving.state.rho0, moving.state.at.x, False)[0]

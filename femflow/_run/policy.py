@@ -1,0 +1,226 @@
+"""Which mesh carries the mass. Every rule is here, and ``indicators`` has what they measure.
+
+A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Cost is
+counted work and never the clock, so a run repeats and resumes exactly.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from .._compiled import Arrays
+from .._density.reference import ReferenceDensity
+from .._fixed.method import estimated_cost
+from .._geometry.walls import Walls
+from .._moving import locking
+from .._moving.method import MovingMesh
+from .._moving.remesh.support import has_empty_region
+from .._space.geometry import Geometry
+from .._terms.equation import Equation
+from .._terms.system import System
+from . import indicators
+
+
+class Case(NamedTuple):
+    """A problem, with its first species' density on the domain's mesh or on a moving one."""
+
+    system: System
+    geometry: Geometry
+    rho0: ReferenceDensity
+    t_end: float
+
+    @property
+    def equation(self) -> Equation:
+        return self.system.first
+
+
+def needs_fixed(case: Case) -> str | None:
+    """Rule 1: the problem has something that one flow map cannot carry."""
+    equation, mobility = case.equation, case.equation.mobility
+    if len(case.system) > 1:
+        return "there are several species"
+    if nonlinear := equation.nonlinear_transport():
+        return nonlinear
+    if equation.open_boundaries:
+        return f"mass crosses the boundary {equation.open_boundaries[0].condition!r}"
+    if mobility and mobility.by_cells:
+        return "the mobility is given cell by cell"
+    if not case.rho0.mass > 0:
+        return "the density starts at zero"
+    if case.geometry.is_walled and equation.scales.fed > 0 and has_empty_region(case.rho0, True):
+        return "a source acts where there is no mass"
+    return _field_needs_fixed(case) if equation.field_equations else None
+
+
+def _field_needs_fixed(case: Case) -> str | None:
+    """A field is solved on the mesh that moves, which must keep its domain and its data."""
+    outer, equations = case.geometry.domain.facets.outer, case.equation.field_equations
+    sides = [condition.sides for own in equations for condition in own.conditions]
+    if has_empty_region(case.rho0, False):
+        return "a field needs the whole domain, and the density does not fill it"
+    if any(own.diffusivity.by_cells for own in equations):
+        return "a field's diffusivity is given cell by cell"
+    if any(own[~outer].any() for own in sides):
+        return "a field has a condition inside the domain, which nodes would move past"
+    if any(indicators.ends_between_corners(case.geometry, own[outer]) for own in sides):
+        return "a field's boundary condition changes where nodes would slide past"
+    return None
+
+
+def empty_space_matters(case: Case) -> str | None:
+    """Rule 2: the answer depends on places with next to no mass, where a moving mesh has no nodes."""
+    equation, exponent = case.equation, case.rho0.exponent
+    if (exponent or 1) < 1 and has_empty_region(case.rho0, True):
+        return "fast diffusion fills the domain at once"
+    if equation.field_equations and (exponent or 2) > 1:
+        return "a field needs the whole domain, and the density may leave part of it"
+    return tail_pulls_the_front(case)
+
+
+def tail_pulls_the_front(case: Case) -> str | None:
+    """As in Fisher's wave: a reaction changes the tail's share by more than e³ within the run."""
+    if indicators.tail_growth(case.rho0, case.equation) > 3 / case.t_end:
+        return "growth in a faint tail pulls the front"
+    return None
+
+
+def mass_flows_through(case: Case) -> str | None:
+    """Rule 3: the mass keeps moving where the density does not, which only wears a mesh out."""
+    equation = case.equation
+    if case.t_end == math.inf and not equation.closed:
+        return "a steady flow would move the mesh for ever"
+    if equation.sources and indicators.feeds_empty_space(case.geometry, equation):
+        return "a source acts whatever the density, which would wear the mesh out"
+    return None
+
+
+def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
+    """Rule 4: the flow must pass a part of the walls that sliding nodes cannot."""
+    if walls.grid.cell_dim == 3 and indicators.has_front(case.rho0):
+        return "in 3D a moving front cannot follow a wall"
+    if walls.slits.any():
+        return "the domain has a slit"
+    if walls.grid.cell_dim == 3 and walls.reentrant:
+        return "the domain has a re-entrant edge"
+    return None
+
+
+def lock_would_go_unseen(case: Case, walls: Walls) -> str | None:
+    """Rule 5: the walls could lock the mesh, and with these terms ``locking`` cannot tell."""
+    equation = case.equation
+    if walls.nonconvex and (equation.velocities or equation.mobility or equation.ceilings):
+        return "the flow must bend round a corner or an obstacle"
+    return None
+
+
+def nothing_to_follow(case: Case, walls: Walls) -> str | None:
+    """Rule 6: the walls would hinder the mesh, and there is no front, peak or blob to repay that."""
+    equation, rho0 = case.equation, case.rho0
+    gathers = equation.drifts and not equation.field_equations
+    if has_empty_region(rho0, True) or indicators.can_collapse(rho0, equation):
+        return None
+    if indicators.is_rough(walls):
+        return "the walls are rough"
+    if walls.nonconvex and not gathers:
+        return "there is no front to follow, and the flow must bend round a corner or an obstacle"
+    return None
+
+
+AT_THE_START = [empty_space_matters, mass_flows_through]
+ON_THE_WALLS = [nodes_cannot_slide, lock_would_go_unseen, nothing_to_follow]
+
+
+def at_start(case: Case, walls: Walls) -> str | None:
+    """For a run that may use either mesh. A blob that is clear of the walls may never meet them."""
+    if cause := next(filter(None, (rule(case) for rule in AT_THE_START)), None):
+        return cause
+    contained = case.equation.drifts or indicators.has_front(case.rho0)
+    if contained and has_empty_region(case.rho0, True) and not indicators.touches_walls(case.rho0):
+        return None
+    return on_the_walls(case, walls)
+
+
+def on_the_walls(case: Case, walls: Walls) -> str | None:
+    """Only a pressure ties cells together, and only in more than one dimension."""
+    if walls.grid.cell_dim == 1 or case.rho0.exponent is None:
+        return None
+    return next(filter(None, (rule(case, walls) for rule in ON_THE_WALLS)), None)
+
+
+@dataclass
+class Watch:
+    """The rules that apply while the mesh moves, with what they remember from step to step.
+
+    The last rule needs no measure: a mesh on which no step can be taken is handed over.
+    """
+
+    adrift: bool = False  # whether the mass has yet to meet a wall
+    misplaced: float = 0.0  # the share of the mass that a lock has misplaced
+    looked: float = 0.0  # the time at which that was estimated
+    weighed: float = 0.0  # the cost at which the two meshes were last compared
+    warned: bool = False
+
+    lock_limit = 0.01  # of the mass: half of the 2% that a default run should be within
+    lock_warning = 0.015  # the same for a mesh that must stay, whose user has no cheap cure
+    doubt = 0.003  # from which steps are held back; noise on a coarse mesh reaches this
+    look_growth = 1.08  # the time grows by this factor between estimates, each of which is a solve
+    lock_memory = 0.85  # from one estimate to the next, as a new mesh hides a lock for a while
+    patience = 3e6  # the cost, of about three seconds, up to which nobody waits
+    cost_ratio = 4.0  # the fixed mesh's cost is known to a factor of 2.5, and the promise is 10
+
+    @property
+    def in_doubt(self) -> bool:
+        return self.misplaced > self.doubt
+
+    def landing(self, case: Case, moving: MovingMesh) -> str | None:
+        """Rule 7: a blob that first meets a wall is judged as if it had started there."""
+        if not (self.adrift and len(moving.state.contact.nodes)):
+            return None
+        self.adrift = False
+        return on_the_walls(case, moving.walls)
+
+    def lock(self, moving: MovingMesh) -> str | None:
+        """Rule 8: a lock has misplaced too much mass. A user's own drag holds it back by design."""
+        state, equation, t = moving.state, moving.equation, moving.integrator.t
+        if moving.options.regularizer not in ("auto", None) or t < self.look_growth * self.looked:
+            return None
+        self.misplaced, self.looked = self.lock_memory * self.misplaced, t
+        if not locking.can_lock(state, equation):
+            return None
+        share, where = locking.misplaced_mass(state, moving.integrator.velocity(), equation, t)
+        self.misplaced = max(self.misplaced, share)
+        if share <= self.lock_limit:
+            return None
+        return f"the moving mesh locked near {moving.geometry.place(where)}"
+
+    def outweighs_blur(self, moving: MovingMesh) -> bool:
+        """Whether the lock's error is more than the fixed mesh's, where a drift keeps it blurred."""
+        return not moving.equation.drifts or self.misplaced > 0.3 * indicators.blurring_if_fixed(
+            moving
+        )
+
+    def cost(self, case: Case, moving: MovingMesh, travelled: float) -> str | None:
+        """Rule 9: the moving mesh has cost many times what the fixed would, for the same error.
+
+        The solution has ``travelled`` so far, in the sum of its relative changes.
+        """
+        spent = moving.work.cost
+        if spent < max(self.patience, 1.2 * self.weighed):
+            return None
+        allowed = self.cost_ratio * estimated_cost(case.geometry, case.system, travelled)
+        if spent < allowed:
+            return None
+        self.weighed = spent
+        gain = indicators.blurring_if_fixed(moving) / indicators.blurring_if_moving(moving)
+        if spent < allowed * gain**2:
+            return None
+        return f"the moving mesh crawled, with steps of {moving.integrator.past[0].dt:.2g}"
+
+    def pack(self) -> dict[str, Any]:
+        return dict(vars(self))
+
+    @classmethod
+    def unpack(cls, data: Arrays) -> "Watch":
+        """Format 2 has ``misplaced`` as "harm"."""
+        own: dict[str, Any] = {"misplaced": float(data.get("harm", 0.0))}
+        return cls(**own | {name: data[name].item() for name in vars(cls()) if name in data})

@@ -1,0 +1,1 @@
+"""Finite-element spaces: their unknowns, measure, element matrices and sparsity pattern."""

@@ -1,0 +1,227 @@
+"""The time integrator of either mesh: each step is solved, checked, and retried until it passes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .._functions import Undefined
+from . import schemes
+from .control import StepControl
+from .discretisation import Discretisation, EnergyValue, SolveTolerance, State, Step, StepFailed
+from .schemes import CONTINUATION, EULER, STABILISED, TRAPEZOIDAL, Increment, Scheme
+from .work import Work
+
+
+class Stuck(Exception):
+    """No step can be taken. The message is the cause."""
+
+
+class Unstable(Stuck):
+    """The user's own step is too long for the scheme, so another mesh would not help."""
+
+
+class _Attempt(NamedTuple, Generic[State]):
+    """A step that has been solved, and its estimated local error."""
+
+    state: State
+    error: float
+    order: int
+
+
+@dataclass
+class Integrator(Generic[State]):
+    """Moves ``state`` on from the time ``t``. ``past`` has the last two steps, the latest first.
+
+    A step passes if its local error is within the tolerance and, in a closed flow, it does not
+    raise the energy. Near rest the energy's fall is lost in its own uncertainty. Such a step
+    is ``stationary``: the time moves on, and the state stays as it was.
+    """
+
+    discretisation: Discretisation[State]
+    scheme: Scheme
+    t: float
+    state: State
+    work: Work
+    past: list[Increment] = field(default_factory=list)
+    stationary: bool = False
+    continuations: int = 0  # the steps of pseudo-transient continuation so far
+
+    most_attempts: int = 30  # at one step, which shorten it by a factor of 10²⁰ or more
+    stabilised_attempts: int = 2  # of those; after them, whatever is stiff has to be damped
+    _rate: tuple[list[Increment], float] | None = None
+
+    @property
+    def energy(self) -> EnergyValue:
+        return self.discretisation.energy(self.state)
+
+    def rate_of_change(self) -> float:
+        """Over the last step, in the discretisation's norm. Before any step, it is the present one."""
+        if self._rate is None or self._rate[0] is not self.past:
+            velocity = self._velocity(self.past[:1])
+            self._rate = self.past, self.discretisation.rate_of_change(self.state, velocity)
+        return self._rate[1]
+
+    def last_change(self) -> float:
+        """The size of the last step's change, in that norm."""
+        return self.rate_of_change() * self.past[0].dt
+
+    def velocity(self) -> Array:
+        """ẏ now, to second order once there are two steps."""
+        return self._velocity(self.past)
+
+    def _velocity(self, past: list[Increment]) -> Array:
+        return schemes.velocity(past) if past else self.discretisation.velocity(self.state)
+
+    def raises_energy(self, trial: State) -> bool:
+        """Whether a step of a closed flow to ``trial`` would, by more than rounding."""
+        now = self.energy
+        most = now.energy + now.rounding if self.discretisation.closed else np.inf
+        return not self.discretisation.energy(trial).energy <= most
+
+    def step(
+        self, stop: float, control: StepControl, veto: Callable[[State], str | None] | None = None
+    ) -> None:
+        """Take one step, not past ``stop``, or raise ``Stuck``.
+
+        ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
+        """
+        cause = "its error was too large"
+        for attempt in range(self.most_attempts):
+            end = control.next_time(self.t, stop, self.past[0].dt if self.past else np.inf)
+            dt = end - self.t
+            if dt <= 1e-14 * self.t:  # it is lost in the rounding of the time
+                break
+            self.work.attempts += 1
+            try:
+                trial = self._attempt(end, control, attempt)
+                if not control.passes(trial.error):
+                    control.reject(dt, trial.error, trial.order)
+                    continue
+                if veto is not None and (objection := veto(trial.state)):
+                    cause = objection
+                    control.fail(dt, attempt)
+                    continue
+                self._accept(trial.state, end)
+            except (StepFailed, Undefined) as failure:
+                cause = str(failure).rstrip(".")
+                self._refuse_unstable(cause, control)
+                control.fail(dt, attempt)
+                continue
+            control.accept(dt, trial.error, trial.order, retried=attempt > 0)
+            self.continuations += control.continuation
+            return
+        raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+
+    def _refuse_unstable(self, cause: str, control: StepControl) -> None:
+        """Splitting the user's step would hide that it is past the explicit scheme's limit."""
+        if control.fixed and not self.scheme.implicit:
+            raise Unstable(
+                f"the explicit scheme is unstable with dt = {control.fixed:g}: {cause}. "
+                "Use a smaller dt, dt=None, or an implicit scheme"
+            ) from None
+
+    def _attempt(self, end: float, control: StepControl, attempt: int) -> _Attempt[State]:
+        if control.continuation:
+            return self._continue(end, control)
+        # With no past, the first length is a guess, which may take more attempts to correct.
+        early = attempt < self.stabilised_attempts * (1 if self.past else 3)
+        if early and self.scheme.may_stabilise and not control.fixed:
+            trial = self._stabilised(end, control)
+            if trial is not None:
+                return trial
+        return self._implicit(end, control)
+
+    def _step(self, scheme: Scheme, end: float, tolerance: SolveTolerance) -> Step[State]:
+        return Step(scheme, self.state, self.past, self.t, end, tolerance, self.continuations)
+
+    def _stabilised(self, end: float, control: StepControl) -> _Attempt[State] | None:
+        """None if there is no such step, or if only an implicit one would lower the energy."""
+        step = self._step(STABILISED, end, control.solve_tolerance())
+        if (state := self.discretisation.stabilised_step(step)) is None:
+            return None
+        trial = self._estimated(step, state, control)
+        return None if control.passes(trial.error) and self.raises_energy(state) else trial
+
+    def _implicit(self, end: float, control: StepControl) -> _Attempt[State]:
+        """By the run's scheme. If that raises the energy, by implicit Euler, which cannot."""
+        scheme = self.scheme.for_step(end - self.t, self.past)
+        if control.kinked and self.scheme.order == 2:
+            scheme = TRAPEZOIDAL  # which is exact for data that are linear in time
+        while True:
+            step = self._step(scheme, end, control.solve_tolerance())
+            trial = self._estimated(step, self.discretisation.implicit_step(step), control)
+            if not self.raises_energy(trial.state):
+                return trial
+            if scheme.order == 1:  # a second stationary step in a row makes no error
+                return trial._replace(error=0.0) if self.stationary else trial
+            if not (control.passes(trial.error) or self.stationary):
+                return trial
+            scheme = EULER
+
+    def _continue(self, end: float, control: StepControl) -> _Attempt[State]:
+        """A step towards the steady state. In place of an error it has its damping factor.
+
+        That is 1 / (1 + λ dt) for a mode that decays at the rate λ, so it says whether a longer
+        step would go any further.
+        """
+        discretisation = self.discretisation
+        state = discretisation.implicit_step(
+            self._step(CONTINUATION, end, control.solve_tolerance())
+        )
+        change = discretisation.unknown(state) - discretisation.unknown(self.state)
+        left = discretisation.norm(state, discretisation.damped(state, change))
+        return _Attempt(state, left / (discretisation.norm(state, change) or 1.0), 1)
+
+    def _estimated(self, step: Step[State], state: State, control: StepControl) -> _Attempt[State]:
+        """Milne's estimate of the local error: a share of the distance from an extrapolation.
+
+        An implicit step's estimate is filtered by its own matrix, which removes the stiff modes
+        that the next step damps (Hosea and Shampine, Appl. Numer. Math. 20, 1996).
+        """
+        discretisation, scheme, dt = self.discretisation, step.scheme, step.dt
+        past = self.past[: scheme.order]
+        if control.fixed:
+            return _Attempt(state, 0.0, scheme.order)
+        change = discretisation.unknown(state) - discretisation.unknown(self.state)
+        if past:
+            error = scheme.error_share(dt, past) * (change - schemes.extrapolate(dt, past))
+        else:
+            error = (change - dt * discretisation.velocity(self.state)) / 2
+        if scheme is not STABILISED:
+            error = discretisation.damped(state, error)
+        size = discretisation.error_norm(state, error)
+        if not np.isfinite(size):
+            raise StepFailed("the energy or its gradient was not finite")
+        return _Attempt(state, size, max(1, len(past)))
+
+    def _accept(self, state: State, end: float) -> None:
+        discretisation, stationary = self.discretisation, self.raises_energy(state)
+        if stationary:
+            if (
+                not discretisation.energy(state).energy
+                <= self.energy.energy + self.energy.uncertainty
+            ):
+                raise StepFailed("the energy rose")
+            state = self.state
+        change = discretisation.unknown(state) - discretisation.unknown(self.state)
+        self.past = [Increment(end - self.t, change), *self.past[:1]]
+        self.t, self.state, self.stationary = end, state, stationary
+        discretisation.accept(state)
+
+    def pack(self) -> dict[str, Any]:
+        """All that the next step depends on, beside y. Later steps leave it alone."""
+        return self.discretisation.pack(self.state) | {
+            "rested": self.stationary,
+            "continuations": self.continuations,
+            "past_dt": [increment.dt for increment in self.past],
+            "past_change": [increment.change for increment in self.past],
+        }
+
+    def unpack(self, data: Arrays) -> None:
+        self.state = self.discretisation.unpack(self.state, data)
+        self.stationary = bool(data.get("rested", False))
+        self.continuations = int(data.get("continuations", 0))
+        self.past = [*map(Increment, data["past_dt"].tolist(), data["past_change"])]

@@ -1,0 +1,38 @@
+"""A count of a run's work. Choices that depend on cost use it, and never the clock."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Price(NamedTuple):
+    """The cost of an operation on n items is ``overhead`` + ``per_item`` × n^``power``."""
+
+    overhead: float
+    per_item: float
+    power: float = 1.0
+
+    def of(self, items: float) -> float:
+        return self.overhead + self.per_item * items**self.power
+
+
+@dataclass
+class Work:
+    """The counts of ``Solution.stats``, and their ``cost``.
+
+    ``attempts`` are the steps that were tried. ``evaluations`` are those of the right-hand side, or
+    of the energy and its gradient, and include a stabilised step's stages. The unit of cost is
+    about a microsecond on one core, but only ratios of costs have to be right.
+    """
+
+    attempts: int = 0
+    evaluations: int = 0
+    factorizations: int = 0
+    cost: float = 0.0
+
+    def evaluated(self, cost: float, times: int = 1) -> None:
+        self.evaluations += times
+        self.cost += times * cost
+
+    def factorized(self, cost: float) -> None:
+        self.factorizations += 1
+        self.cost += cost

@@ -1,0 +1,162 @@
+"""One species' equation, as the sum of its terms states it."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from .._functions import Function, Names, bound
+from .boundary import OpenBoundary
+from .ceiling import Ceiling
+from .drift import Drift
+from .field import Coupling, FieldEquation
+from .interaction import Interaction
+from .internal import PressureLaw
+from .mobility import Mobility
+from .potential import Potential
+from .source import Source
+from .term import Energy, Piece, singularities_of
+
+
+class Scales(NamedTuple):
+    """The sizes of a species' quantities, which stand in for units that the user never states."""
+
+    density: float = 1.0
+    fed: float = 0.0  # the density that sources and boundaries bring
+    time: float = 1.0  # the run's length, or if it has no end, that of diffusion across it
+    head: float = 1.0  # the differences in δE/δρ that a ceiling may have to bear
+    growth: float = 0.0  # the highest rate at which a trace grows, if no sink can end it
+    linear: bool = True  # whether the whole density grows as a trace does
+    depth: float = 1.0  # the share of the domain that diffusion crosses by the first saved time
+
+
+@dataclass
+class Equation:
+    """One species' ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
+
+    A run turns its ``ceilings`` into laws, once it knows the pressures that they must bear.
+    """
+
+    laws: list[PressureLaw] = field(default_factory=list)
+    potentials: list[Potential] = field(default_factory=list)
+    interactions: list[Interaction] = field(default_factory=list)
+    couplings: list[Coupling] = field(default_factory=list)
+    velocities: list[Drift] = field(default_factory=list)
+    sources: list[Source] = field(default_factory=list)
+    ceilings: list[Ceiling] = field(default_factory=list)
+    open_boundaries: list[OpenBoundary] = field(default_factory=list)
+    mobility: Mobility | None = None
+    name: str | None = None
+    field_equations: list[FieldEquation] = field(default_factory=list)  # all the run's fields
+    scales: Scales = Scales()
+
+    @classmethod
+    def of(cls, energy: Energy) -> "Equation":
+        equation = cls()
+        energy.on(equation)
+        return equation
+
+    def add(self, piece: Piece) -> None:
+        """Put a piece with the others of its kind."""
+        kinds: dict[type, list[Any]] = {
+            PressureLaw: self.laws,
+            Potential: self.potentials,
+            Interaction: self.interactions,
+            Coupling: self.couplings,
+            Drift: self.velocities,
+            Source: self.sources,
+            Ceiling: self.ceilings,
+        }
+        next(own for kind, own in kinds.items() if isinstance(piece, kind)).append(piece)
+
+    def bound(self, names: Names) -> "Equation":
+        """With its functions as a run with these names calls them."""
+        return replace(
+            self,
+            potentials=[bound(term, names) for term in self.potentials],
+            velocities=[bound(term, names) for term in self.velocities],
+            sources=[bound(term, names) for term in self.sources],
+            open_boundaries=[
+                o._replace(condition=bound(o.condition, names)) for o in self.open_boundaries
+            ],
+            mobility=self.mobility and bound(self.mobility, names),
+        )
+
+    @property
+    def functions(self) -> list[Function]:
+        """All the user's functions in it, but for those of its fields."""
+        parts: list[Any] = [
+            *self.potentials,
+            *self.velocities,
+            *self.sources,
+            *self.open_boundaries,
+        ]
+        return [part.function for part in [*parts, *filter(None, [self.mobility])]]
+
+    @property
+    def drifts(self) -> bool:
+        """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
+        return bool(self.potentials or self.interactions or self.velocities or self.couplings)
+
+    @property
+    def keeps_mass(self) -> bool:
+        """Whether it has neither a source nor an open boundary."""
+        return not (self.sources or self.open_boundaries)
+
+    @cached_property
+    def closed(self) -> bool:
+        """Whether it is a closed gradient flow, whose energy falls."""
+        still = not any(term.function.uses - {"x"} for term in self.potentials)
+        fields = all(field_equation.closed for field_equation in self.field_equations)
+        return self.keeps_mass and still and fields and not self.velocities
+
+    @property
+    def timed(self) -> bool:
+        """Whether any of its functions depends on the time."""
+        fields = (
+            function
+            for field_equation in self.field_equations
+            for function in field_equation.functions
+        )
+        return any("t" in function.uses for function in [*self.functions, *fields])
+
+    @property
+    def lags(self) -> bool:
+        """Whether an implicit step takes a part of any interaction from an older density."""
+        return any(term.treatment != "implicit" for term in self.interactions)
+
+    @property
+    def feeds_itself(self) -> bool:
+        """Whether what is added depends on a density, and so might explode."""
+        parts: list[Any] = [*self.sources, *self.open_boundaries]
+        return any(part.function.local for part in parts)
+
+    def nonlinear_transport(self) -> str | None:
+        """A dependence on a density or a field, other than of a source, flux or mobility on ρ."""
+        transport = [term.function for term in self.potentials]
+        transport += [term.function for term in self.velocities]
+        transport += [own.source for own in self.field_equations]
+        for function in [*transport, *self.functions]:
+            if names := function.local - (set() if function in transport else {"rho"}):
+                return f"{function.called} depends on {min(names)}"
+        return None
+
+    def exponents(self, density: float) -> list[float]:
+        """For each pressure, the m for which it goes as ρ^m near ``density``."""
+        return [m for law in self.laws if (m := law.exponent(density)) is not None]
+
+    def singularities(self) -> dict[float, float]:
+        """``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0. a = 0 is c log r."""
+        return singularities_of(self.interactions)
+
+    def can_blow_up(self, dim: int, peak: float) -> bool:
+        """Whether attraction can beat diffusion on ever smaller scales.
+
+        Shrunk by λ, the energy of a kernel r^a / a goes as λ^(−a), and that of diffusion as
+        λ^(d(m − 1)). Only the most singular part of the kernel and the stiffest pressure count.
+        """
+        parts = self.singularities()
+        if any(term.sensitivity * term.production < 0 for term in self.couplings):
+            parts = {2.0 - dim: 1.0} | parts  # close up, a field is Newton's kernel
+        if not parts or parts[min(parts)] < 0:
+            return False
+        return all(dim * (m - 1) <= 1e-9 - min(parts) for m in self.exponents(1e6 * peak))
