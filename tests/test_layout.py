@@ -56,5 +56,7 @@ def test_no_imports_run_in_a_circle():
 def test_the_core_reaches_into_no_other_module_s_private_attributes(part):
     for path in (ROOT / "femflow" / part).rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text("utf-8"))):
-            if isinstance(node, ast.Attribute) and re.match("_(?!_|replace|asdict|fields)", node.attr):
+            if isinstance(node, ast.Attribute) and re.match(
+                "_(?!_|replace|asdict|fields)", node.attr
+            ):
                 assert ast.unparse(node.value) == "self", f"{path.name}: {ast.unparse(node)}"

@@ -71,7 +71,7 @@ def test_a_lock_in_3d_is_caught(unforeseen):
 
 
 def test_a_crawl_is_handed_over():
-    solution = crawling()
+    solution = crawling(30.0)
     assert handed_over_at(solution) > 0 and "crawled" in repr(solution)
 
 

@@ -28,9 +28,9 @@ from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
 
-# A typical step by the nodes, its evaluations, and the count of steps by the solution's change.
+# A typical step by the nodes, its evaluations, and the count of steps by the cells crossed.
 _STABILISED_STEP, _IMPLICIT_STEP = Price(300, 0.3), Price(700, 2.0)
-_EVALUATIONS, _STEPS = 5, Price(20, 20)
+_EVALUATIONS, _STEPS = 5, Price(20, 0.5)
 
 History = Mapping[str, Any]  # the columns of a run's history so far
 
@@ -222,7 +222,7 @@ def estimated_cost(geometry: Geometry, system: System, travelled: float) -> floa
     sums = sum(
         term.summation(space.point_dim, 1.0).cost(len(space)) for term in system.first.interactions
     )
-    return (step + _EVALUATIONS * sums) * _STEPS.of(travelled)
+    return (step + _EVALUATIONS * sums) * _STEPS.of(travelled * len(space) ** (1 / space.cell_dim))
 
 
 def _totals(history: History) -> Array:

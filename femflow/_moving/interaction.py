@@ -27,7 +27,7 @@ class InteractionEnergy(DiscreteEnergy):
 
     @property
     def cost(self) -> float:
-        return (1 + len(self.near)) * self.sum.cost(self.flow.cells.size)
+        return self.sum.cost(self.flow.cells.size)
 
     def points(self, x: Array) -> Array:
         return (self.flow.particles(x) - self.anchor) / self.unit

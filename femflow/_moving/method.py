@@ -37,7 +37,7 @@ _RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that tak
 _SQUEEZED = 1.007  # the most that a start may be, over its ceiling; the promise is 1%
 _JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
-_CHECKS, _REMESHING = Price(400, 0.1), Price(6000, 10)  # of a step and a new mesh, by the cells
+_CHECKS = Price(400, 0.15)  # of what a step does beside its solve, by the cells
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,7 @@ class MovingMesh(Method):
         self.geometry, self.walls, self.equation = geometry, walls, equation
         self.options, self.work = options, work
         whole = bool(equation.field_equations)
-        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, whole)
+        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, whole, work)
         self.remeshed_at = np.inf
         self.produced = 0.0  # the mass that sources have added since t = 0
         self._finding: Finding | None = None
@@ -232,7 +232,6 @@ class MovingMesh(Method):
             new = self.remesher.remesh(state.rho0, state.at.x, state.contact, smooth)
         except RemeshFailed as failure:
             raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
-        self.work.cost += _REMESHING.of(len(new.rho0.grid.cells))
         newton.factors.current = None  # its memory is wanted for the next
         same_cells = new.rho0.grid.cells is state.flow.cells and dim > 1
         solver = newton.known_solver if same_cells else None

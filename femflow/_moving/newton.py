@@ -127,6 +127,7 @@ class Newton:
         for definite in (True,) if isinstance(self.solver, Iterative) else (False, True):
             blocks = problem.metric.blocks(problem.shift)
             problem.energy.add_hessian(point.at, blocks, definite)
+            self.work.cost += 2 * problem.energy.cost
             reaction = np.zeros_like(point.residual) if definite else point.residual
             problem.contact.restrict(point.frames, self.space.pattern, blocks, reaction)
             if (factor := self.factors.renew({"blocks": blocks}, problem.shift)) is not None:

@@ -21,6 +21,11 @@ class PotentialEnergy(DiscreteEnergy):
         self.origin = flow.rho0.origin[:, None]
         self.spacing = float(np.spacing(np.abs(self.origin).max()))
 
+    @property
+    def cost(self) -> float:
+        """V is evaluated 2d + 1 times at each particle."""
+        return 2 * super().cost
+
     def _points(self, at: Deformation) -> tuple[Array, Array]:
         d = self.flow.grid.cell_dim
         size = simplex.edge_length(np.maximum(at.volume, 1e-3 * self.flow.grid.volumes), d)

@@ -9,83 +9,91 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import Function
-from .._geometry.walls import FREE
 from .._space.geometry import Geometry
-from .._terms.equation import Scales
+from .._terms.equation import Equation, Scales
+from .._terms.field import FieldEquation
 from .._terms.mobility import Mobility
 from .._terms.scales import places
 from .._terms.system import System
 
+_TIMES = 0, 0.137, 0.419, 0.733, 1  # shares of the run, which keep time with no period
+
 
 def fingerprint(system: System, geometry: Geometry) -> dict[str, Array]:
-    """Over the densities, places, times and distances that the run may meet."""
-    grid, x = geometry.domain.grid, places(geometry)
-    if (geometry.kinds == FREE).any():
-        middle, some = x.mean(axis=1, keepdims=True), x[:, :: 1 + x.shape[1] // 200]
-        x = np.hstack([x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
-    distances = np.ptp(grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
-    on_boundary = (geometry.domain.facets.centres() + geometry.origin).T
-    field_equations = sorted(system.field_equations, key=lambda field_equation: field_equation.name)
-    levels = {e.name: e.scales.density for e in system if e.name} | {
-        m.name: 1.0 for m in field_equations
-    }
+    """The values of each part of the equations, by a name that starts with the part's kind."""
+    fields = sorted(system.field_equations, key=lambda own: own.name)
+    sampler, parts = _Sampler(system, fields, geometry), {}
+    for k, equation in enumerate(system):
+        parts |= {f"{name} {k}": values for name, values in sampler.of_species(equation).items()}
+    parts["field names"] = np.array([zlib.crc32(own.name.encode()) for own in fields], float)
+    for k, own in enumerate(fields):
+        each = sampler.of_field(own, system.equations[-1].scales)
+        parts |= {f"field {k} {place}": values for place, values in enumerate(each)}
+    return parts
 
-    def sampled(functions: list[Function], scales: Scales, x: Array = x) -> Array:
+
+class _Sampler:
+    """Samples functions over the densities, places, times and distances that a run may meet."""
+
+    def __init__(self, system: System, fields: list[FieldEquation], geometry: Geometry) -> None:
+        self.grid, self.x = geometry.domain.grid, places(geometry)
+        if not geometry.is_walled:  # the mass may go far beyond the mesh
+            middle = self.x.mean(axis=1, keepdims=True)
+            some = self.x[:, :: 1 + self.x.shape[1] // 200]
+            self.x = np.hstack([self.x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
+        self.on_facets = (geometry.domain.facets.centres() + geometry.origin).T
+        self.levels = {e.name: e.scales.density for e in system if e.name}
+        self.levels |= {own.name: 1.0 for own in fields}
+
+    def _sum(self, functions: list[Function], scales: Scales, x: Array) -> Array:
         """Each of a few times has a fifth of the points, with densities up to the scale."""
         rows = []
-        for part, share in enumerate((0, 0.137, 0.419, 0.733, 1)):
-            some = np.ascontiguousarray(x[:, part % x.shape[1] :: 5])
+        for part, share in enumerate(_TIMES):
+            some = np.ascontiguousarray(x[:, part % x.shape[1] :: len(_TIMES)])
             fall = np.linspace(1, 0.01, some.shape[1])
             others = {
-                name: level * fall ** (k + 2) for k, (name, level) in enumerate(levels.items())
+                n: level * fall ** (k + 2) for k, (n, level) in enumerate(self.levels.items())
             }
             given = share * scales.time, scales.density * fall, others
             rows.append(_total([partial(_result, f, given) for f in functions], some))
         return np.concatenate(rows)
 
-    def coefficient(own: Mobility | None, scales: Scales) -> Array:
+    def _coefficient(self, own: Mobility | None, scales: Scales) -> Array:
         if own is None or own.table is not None:
             return np.ones(1) if own is None else np.ravel(np.asarray(own.table))
-        return sampled([own.function], scales)
+        return self._sum([own.function], scales, self.x)
 
-    parts: dict[str, Array] = {}
-    for k, equation in enumerate(system):
+    def of_species(self, equation: Equation) -> dict[str, Array]:
         scales = equation.scales
-        densities = scales.density * np.geomspace(1e-3, 1e2, 60)
+        distances = np.ptp(self.grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
         laws = [law.specific for law in equation.laws if not law.on_cell_means]
-        edges = (
-            sampled([o.function], scales, on_boundary[:, o.facets])
-            for o in equation.open_boundaries
+        boundaries = (
+            self._sum([own.function], scales, self.on_facets[:, own.facets])
+            for own in equation.open_boundaries
         )
-        own = {
-            "pressure": _total(laws, densities),
+        return {
+            "pressure": _total(laws, scales.density * np.geomspace(1e-3, 1e2, 60)),
             "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
-            "potential": sampled([term.function for term in equation.potentials], scales),
+            "potential": self._sum([term.function for term in equation.potentials], scales, self.x),
             "kernel": _total([term.kernel for term in equation.interactions], distances),
-            "drift": sampled([term.function for term in equation.velocities], scales),
-            "source": sampled([term.function for term in equation.sources], scales),
-            "mobility": coefficient(equation.mobility, scales),
-            "boundary": np.concatenate([[], *edges]),
+            "drift": self._sum([term.function for term in equation.velocities], scales, self.x),
+            "source": self._sum([term.function for term in equation.sources], scales, self.x),
+            "mobility": self._coefficient(equation.mobility, scales),
+            "boundary": np.concatenate([[], *boundaries]),
         }
-        parts |= {f"{name} {k}": values for name, values in own.items()}
-    parts["field names"] = np.array([zlib.crc32(m.name.encode()) for m in field_equations], float)
-    for k, field_equation in enumerate(field_equations):
-        on_sides = np.zeros((2, on_boundary.shape[1]))
-        for condition, t in product(field_equation.conditions, (0, 0.419 * scales.time)):
-            values = _total(
-                [partial(condition.function.result, t=t)], on_boundary[:, condition.sides]
-            )
+
+    def of_field(self, field: FieldEquation, scales: Scales) -> list[Array]:
+        """With each facet's data and its kind of condition."""
+        on_sides, outer = np.zeros((2, self.on_facets.shape[1])), len(self.grid.boundary)
+        for condition, t in product(field.conditions, (0, _TIMES[2] * scales.time)):
+            function = partial(condition.function.result, t=t)
+            values = _total([function], self.on_facets[:, condition.sides])
             on_sides[:, condition.sides] += [values, np.full(len(values), 2 + condition.flux)]
-        if not on_sides[:, len(grid.boundary) :].any():  # as format 2 has it
-            on_sides = on_sides[:, : len(grid.boundary)]
-        inside = [
-            sampled([function], scales)
-            for function in (field_equation.decay, field_equation.source)
-        ]
-        each = [field_equation.production, field_equation.sensitivity, *on_sides, *inside]
-        each.append(coefficient(field_equation.diffusivity, scales))
-        parts |= {f"field {k} {place}": values for place, values in enumerate(each)}
-    return parts
+        if not on_sides[:, outer:].any():  # as format 2 has it
+            on_sides = on_sides[:, :outer]
+        inside = [self._sum([function], scales, self.x) for function in (field.decay, field.source)]
+        diffusivity = self._coefficient(field.diffusivity, scales)
+        return [field.production, field.sensitivity, *on_sides, *inside, diffusivity]
 
 
 def _result(function: Function, given: tuple[float, Array, Arrays], x: Array) -> Array:

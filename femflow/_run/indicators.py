@@ -7,6 +7,8 @@ import numpy as np
 from .._compiled import Array
 from .._density.reference import ReferenceDensity
 from .._density.transfer import hand_over
+from .._geometry import simplex
+from .._geometry.grid import Grid
 from .._geometry.walls import Walls
 from .._moving.method import MovingMesh
 from .._moving.remesh.support import has_empty_region
@@ -16,6 +18,7 @@ from .._terms.scales import places
 from .resolution import blurring
 
 _FAINT = 1e-3  # of the peak: a tail whose own error is within the default accuracy
+_BLURRING_OVER_ERROR = 7.0  # as it is for a Gaussian that spreads
 
 
 def has_front(rho0: ReferenceDensity) -> bool:
@@ -32,6 +35,31 @@ def touches_walls(rho0: ReferenceDensity) -> bool:
 def is_rough(walls: Walls) -> bool:
     """Whether the walls stray from a smooth curve, or have many mild corners that hold nodes."""
     return walls.is_rough or walls.kinks >= 10 ** (walls.grid.cell_dim - 1)
+
+
+def grading(grid: Grid) -> float:
+    """The size of the cell at a typical place, over that of the smallest hundredth."""
+    sizes = simplex.edge_length(grid.volumes, grid.cell_dim)
+    return float(np.average(sizes, weights=grid.volumes) / np.quantile(sizes, 0.01))
+
+
+def front_error(rho0: ReferenceDensity) -> float:
+    """About the relative error with which a fixed mesh holds the front, if there is one.
+
+    At the distance s behind a front, ρ ~ s^(1/(m−1)). So a support of n cells has the share
+    n^(−m/(d(m−1))) of its mass within a cell of the front, and that is what gets blurred.
+    """
+    if not has_front(rho0):
+        return 0.0
+    grid, density, m = rho0.grid, rho0.profile.means(), rho0.exponent
+    volumes = grid.volumes[density > _FAINT * density.max()]
+    cells = volumes.sum() ** 2 / (volumes @ volumes)
+    return float(cells ** (-(1 if m is None else m / (m - 1)) / grid.cell_dim))
+
+
+def smooth_error(rho0: ReferenceDensity, x: Array, fixed: bool) -> float:
+    """About the relative error of P1 elements with nodes at ``x``, away from any front."""
+    return blurring(rho0, x, fixed)[0] / _BLURRING_OVER_ERROR
 
 
 def can_collapse(rho0: ReferenceDensity, equation: Equation) -> bool:
@@ -83,14 +111,13 @@ def ends_between_corners(geometry: Geometry, sides: Array) -> bool:
     return bool((at_nodes(sides) * at_nodes(~sides)).sum(axis=0).max() > np.cos(np.radians(35)))
 
 
-def blurring_if_fixed(moving: MovingMesh) -> float:
-    """``blurring`` of the present density, were it handed to the domain's own mesh."""
-    state, domain = moving.state, moving.walls.grid
-    rho0 = state.rho0
-    profile = hand_over(rho0.grid.moved(state.at.x), rho0.profile, rho0.cell_mass, domain)
-    return blurring(replace(rho0, grid=domain, profile=profile), domain.points, True)[0]
+def on_domain(moving: MovingMesh) -> ReferenceDensity:
+    """The present density, as it would be on the domain's own mesh."""
+    rho0, domain = moving.state.rho0, moving.walls.grid
+    profile = hand_over(rho0.grid.moved(moving.state.at.x), rho0.profile, rho0.cell_mass, domain)
+    return replace(rho0, grid=domain, profile=profile)
 
 
-def blurring_if_moving(moving: MovingMesh) -> float:
-    """``blurring`` of the present density on its own mesh."""
-    return blurring(moving.state.rho0, moving.state.at.x, False)[0]
+def error_if_fixed(moving: MovingMesh) -> float:
+    """``smooth_error`` of the present density, on the domain's own mesh."""
+    return smooth_error(on_domain(moving), moving.walls.grid.points, fixed=True)

@@ -20,9 +20,12 @@ from .._terms.equation import Equation
 from .._terms.system import System
 from . import indicators
 
+_ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
+_GRADED = 30.0  # from here, the smallest cells travel into coarse regions and set every step
+
 
 class Case(NamedTuple):
-    """A problem, with its first species' density on the domain's mesh or on a moving one."""
+    """A problem, with its first species' density on the domain's mesh."""
 
     system: System
     geometry: Geometry
@@ -114,14 +117,23 @@ def lock_would_go_unseen(case: Case, walls: Walls) -> str | None:
 
 
 def nothing_to_follow(case: Case, walls: Walls) -> str | None:
-    """Rule 6: the walls would hinder the mesh, and there is no front, peak or blob to repay that."""
+    """Rule 6: the geometry hinders the mesh, and there is no front, peak or blob to repay that.
+
+    Rough walls and strong grading cost so much that only a feature which the fixed mesh would blur
+    can. At a corner any front will do, or a drift that gathers the mass.
+    """
     equation, rho0 = case.equation, case.rho0
-    gathers = equation.drifts and not equation.field_equations
-    if has_empty_region(rho0, True) or indicators.can_collapse(rho0, equation):
+    if indicators.can_collapse(rho0, equation):
+        return None
+    gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.drifts else 0.0
+    if max(indicators.front_error(rho0), gathered) > _ACCURATE:
         return None
     if indicators.is_rough(walls):
         return "the walls are rough"
-    if walls.nonconvex and not gathers:
+    if not equation.drifts and indicators.grading(walls.grid) > _GRADED:
+        return "the mesh is strongly graded"
+    gathers = equation.drifts and not equation.field_equations
+    if walls.nonconvex and not (gathers or has_empty_region(rho0, True)):
         return "there is no front to follow, and the flow must bend round a corner or an obstacle"
     return None
 
@@ -160,13 +172,14 @@ class Watch:
     weighed: float = 0.0  # the cost at which the two meshes were last compared
     warned: bool = False
 
-    lock_limit = 0.01  # of the mass: half of the 2% that a default run should be within
-    lock_warning = 0.015  # the same for a mesh that must stay, whose user has no cheap cure
+    lock_warning = 0.015  # the misplaced share at which a mesh that must stay gets a warning
     doubt = 0.003  # from which steps are held back; noise on a coarse mesh reaches this
     look_growth = 1.08  # the time grows by this factor between estimates, each of which is a solve
     lock_memory = 0.85  # from one estimate to the next, as a new mesh hides a lock for a while
-    patience = 3e6  # the cost, of about three seconds, up to which nobody waits
+    patience = 4e6  # the cost, of about four seconds, up to which nobody waits
     cost_ratio = 4.0  # the fixed mesh's cost is known to a factor of 2.5, and the promise is 10
+    least_error = 0.005  # that remeshings and walls leave on a moving mesh, however fine
+    free_front_gain = 10.0  # its gain in accuracy where a front only spreads; 10 to 40 is measured
 
     @property
     def in_doubt(self) -> bool:
@@ -177,7 +190,7 @@ class Watch:
         if not (self.adrift and len(moving.state.contact.nodes)):
             return None
         self.adrift = False
-        return on_the_walls(case, moving.walls)
+        return on_the_walls(case._replace(rho0=indicators.on_domain(moving)), moving.walls)
 
     def lock(self, moving: MovingMesh) -> str | None:
         """Rule 8: a lock has misplaced too much mass. A user's own drag holds it back by design."""
@@ -189,32 +202,42 @@ class Watch:
             return None
         share, where = locking.misplaced_mass(state, moving.integrator.velocity(), equation, t)
         self.misplaced = max(self.misplaced, share)
-        if share <= self.lock_limit:
+        if share <= _ACCURATE:
             return None
         return f"the moving mesh locked near {moving.geometry.place(where)}"
 
-    def outweighs_blur(self, moving: MovingMesh) -> bool:
-        """Whether the lock's error is more than the fixed mesh's, where a drift keeps it blurred."""
-        return not moving.equation.drifts or self.misplaced > 0.3 * indicators.blurring_if_fixed(
-            moving
-        )
+    def lock_outweighs(self, moving: MovingMesh) -> bool:
+        """Whether it does more harm than the fixed mesh would, where a drift keeps that blurred."""
+        return not moving.equation.drifts or self.misplaced > 2 * indicators.error_if_fixed(moving)
 
     def cost(self, case: Case, moving: MovingMesh, travelled: float) -> str | None:
-        """Rule 9: the moving mesh has cost many times what the fixed would, for the same error.
+        """Rule 9: a long run has cost many times the fixed mesh's work, for no like gain.
 
-        The solution has ``travelled`` so far, in the sum of its relative changes.
+        The solution has ``travelled`` so far, in the sum of its relative changes. A run is long if
+        it would pass the ``patience`` with each decade of time to come as costly as all so far.
         """
-        spent = moving.work.cost
-        if spent < max(self.patience, 1.2 * self.weighed):
+        spent, integrator = moving.work.cost, moving.integrator
+        end = case.t_end if case.t_end < math.inf else case.equation.scales.time
+        if (
+            spent * max(1, math.log10(end / integrator.t)) < self.patience
+            or spent < 1.2 * self.weighed
+        ):
             return None
+        self.weighed = spent  # weighing costs as much as a remeshing, so it is done seldom
         allowed = self.cost_ratio * estimated_cost(case.geometry, case.system, travelled)
-        if spent < allowed:
+        if spent < allowed or spent < allowed * self._gain(moving):
             return None
-        self.weighed = spent
-        gain = indicators.blurring_if_fixed(moving) / indicators.blurring_if_moving(moving)
-        if spent < allowed * gain**2:
-            return None
-        return f"the moving mesh crawled, with steps of {moving.integrator.past[0].dt:.2g}"
+        return f"the moving mesh crawled, with steps of {integrator.past[0].dt:.2g}"
+
+    def _gain(self, moving: MovingMesh) -> float:
+        """The fixed mesh's error over the moving one's. Past 5% the first is no answer at all."""
+        state, fixed = moving.state, indicators.error_if_fixed(moving)
+        if fixed > 5 * _ACCURATE:
+            return math.inf
+        if not moving.equation.drifts and state.contact.front.mean() > 0.5:
+            return self.free_front_gain
+        gain = fixed / max(indicators.smooth_error(state.rho0, state.at.x, False), self.least_error)
+        return gain if gain >= 2 else 1.0  # the estimates cannot tell less
 
     def pack(self) -> dict[str, Any]:
         return dict(vars(self))

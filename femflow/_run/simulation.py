@@ -273,7 +273,7 @@ class Simulation:
         case = policy.Case(self.system, self.geometry, moving.state.rho0, t_end)
         if cause := watch.landing(case, moving):
             return cause
-        if (cause := watch.lock(moving)) and watch.outweighs_blur(moving):
+        if (cause := watch.lock(moving)) and watch.lock_outweighs(moving):
             return cause
         cause = watch.cost(case, moving, self.travelled)
         if cause and self.system.closed and self.rest.only_slides:

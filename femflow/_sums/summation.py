@@ -21,8 +21,7 @@ class Summation:
 
     def cost(self, count: int) -> float:
         """About the microseconds of a sum over so many points, directly or by a fast method."""
-        dim = self.multipole.dim
-        return 0.004 * count * min(count, FAST_FROM[dim] // (4 if self.gaussians else 1))
+        return count * min(0.004 * count, (1.0, 2.0, 10.0)[self.multipole.dim - 1])
 
     def __call__(self, points: Array, mass: Array, floor: float = 0.0) -> tuple[Array, float]:
         """The sums (1 + d, n), for points in the table's unit, and their relative jitter.

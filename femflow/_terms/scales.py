@@ -63,7 +63,7 @@ def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others:
     x, rng = places(geometry)[:, ::3].copy(), np.random.default_rng(0)
     named = {n: (v + (v == 0)) * 10 ** rng.uniform(-2, 1, len(v)) for n, v in others(x).items()}
     trace, growth, linear = 1e-9 * scales.density, 0.0, True
-    for t in np.linspace(0, scales.time, _TIMES) if equation.timed else [0.0]:
+    for t in _times(equation, scales.time):
         none, faint, full = (
             np.nan_to_num(
                 sum(
@@ -82,6 +82,41 @@ def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others:
     return scales._replace(growth=growth, linear=bool(linear))
 
 
+class _Diffusion:
+    """A typical diffusivity of one species, and the times that follow from it."""
+
+    def __init__(
+        self, equation: Equation, geometry: Geometry, peak: float, t_end: float, others: Others
+    ) -> None:
+        self.laws, self.t_end, self.mobility = equation.laws, t_end, 1.0
+        self.length = float(np.linalg.norm(np.ptp(geometry.domain.grid.points, axis=0)))
+        if equation.mobility:
+            x, values = places(geometry), equation.mobility.table
+            if values is None:
+                half = np.full(x.shape[1], peak / 2)
+                values = equation.mobility.function.result(x, 0.0, half, others(x))
+            self.mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
+
+    def stiffness(self, level: float) -> float:
+        """dp/dρ, at this density."""
+        with np.errstate(all="ignore"):
+            parts = [law.stiffness(np.full(1, level))[0] / level for law in self.laws]
+        return float(np.nan_to_num(np.sum(parts)))
+
+    def crossing(self, level: float) -> float:
+        """L² / (M p′), the time of diffusion across the domain."""
+        diffusivity = self.mobility * self.stiffness(level)
+        return self.length**2 / diffusivity if diffusivity > 0 else np.inf
+
+    def time(self, level: float) -> float:
+        """The run's length, or if it has no end, that time."""
+        return next(span for span in (self.t_end, self.crossing(level), 1.0) if span < np.inf)
+
+
+def _times(equation: Equation, span: float) -> Sequence[float]:
+    return np.linspace(0, span, _TIMES).tolist() if equation.timed else [0.0]
+
+
 def _estimate(
     equation: Equation,
     geometry: Geometry,
@@ -90,56 +125,45 @@ def _estimate(
     stops: Sequence[float],
     others: Others,
 ) -> Scales:
-    length, t_end = float(np.linalg.norm(np.ptp(geometry.domain.grid.points, axis=0))), stops[-1]
-    if equation.keeps_mass and not equation.ceilings and np.isfinite(t_end):
-        return Scales(peak, time=t_end)
-    x, mobility = places(geometry), 1.0
-    if equation.mobility:
-        values = equation.mobility.table
-        if values is None:
-            values = equation.mobility.function.result(
-                x, 0.0, np.full(len(x.T), peak / 2), others(x)
-            )
-        mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
-
-    def stiffness(level: float) -> float:
-        """dp/dρ"""
-        with np.errstate(all="ignore"):
-            parts = [law.stiffness(np.full(1, level))[0] / level for law in equation.laws]
-        return float(np.nan_to_num(np.sum(parts)))
-
-    def spans(level: float) -> tuple[float, float]:
-        """The time of diffusion across the domain at this density, and the run's own."""
-        diffusivity = mobility * stiffness(level)
-        crossing = length**2 / diffusivity if diffusivity > 0 else np.inf
-        return crossing, next(span for span in (t_end, crossing, 1.0) if span < np.inf)
-
-    def times(span: float) -> Sequence[float]:
-        return np.linspace(0, span, _TIMES).tolist() if equation.timed else [0.0]
+    """One species' scales, but for its growth. Its density's is the higher of its start and feed."""
+    if equation.keeps_mass and not equation.ceilings and np.isfinite(stops[-1]):
+        return Scales(peak, time=stops[-1])
+    x, diffusion = places(geometry), _Diffusion(equation, geometry, peak, stops[-1], others)
 
     def feeding(level: float) -> float:
-        fed, (crossing, time) = 0.0, spans(level)
+        fed, span = 0.0, min(diffusion.time(level), diffusion.crossing(level))
         with suppress(Undefined):  # the run says so, if it gets there
-            for t in times(time):
-                fed = max(fed, _feeding(equation, geometry, x, t, min(time, crossing), others))
+            for t in _times(equation, diffusion.time(level)):
+                fed = max(fed, _feeding(equation, geometry, x, t, span, others))
         return fed
 
     level = peak or 1.0
     fed = feeding(level)
-    if fed > peak and stiffness(fed) != stiffness(level):
+    if fed > peak and diffusion.stiffness(fed) != diffusion.stiffness(level):
         level = _fixed_point(feeding, level, fed)
         fed = feeding(level)
-    (crossing, time), growth, head = spans(level), 0.0, 0.0
+    time, crossing = diffusion.time(level), diffusion.crossing(level)
+    head, growth = _load_on_ceilings(equation, x, time, mass, diffusion, others)
+    resistance = diffusion.length**2 / diffusion.mobility  # from a rate of growth to a head
+    head += (growth + fed / (peak or fed or 1.0) / time) * resistance
+    head = head + abs(diffusion.stiffness(level)) or resistance / time
+    depth = min(1.0, (stops[0] / crossing) ** 0.5) if crossing < np.inf else 1.0
+    return Scales(max(peak, fed), fed, time, head, depth=depth)
+
+
+def _load_on_ceilings(
+    equation: Equation, x: Array, time: float, mass: float, diffusion: _Diffusion, others: Others
+) -> tuple[float, float]:
+    """The largest ``_head`` and the highest rate of growth, with the density at a ceiling."""
+    head = growth = 0.0
     with suppress(Undefined):
-        for t, ceiling in product(times(time), equation.ceilings):
+        for t, ceiling in product(_times(equation, time), equation.ceilings):
             full = np.full(x.shape[1], ceiling.level)
             rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
             growth = max(growth, float(sum(rates)) / ceiling.level)
-            head = max(head, _head(equation, x, t, full, others(x), mass, length, mobility))
-    head += (growth + fed / (peak or fed or 1.0) / time) * length**2 / mobility
-    head = head + abs(stiffness(level)) or length**2 / (mobility * time)
-    depth = min(1.0, (stops[0] / crossing) ** 0.5) if crossing < np.inf else 1.0
-    return Scales(max(peak, fed), fed, time, head, depth=depth)
+            own = _head(equation, x, t, full, others(x), mass, diffusion.length, diffusion.mobility)
+            head = max(head, own)
+    return head, growth
 
 
 def _fixed_point(feeding: Callable[[float], float], one: float, other: float) -> float:

@@ -1,6 +1,6 @@
 """The boundary nodes of a new plane mesh: on the walls, at their corners, and along the front."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -85,11 +85,8 @@ class Outliner:
             return None
         following = np.roll(ring, -1, axis=0)
         wall = self._labels(np.stack([ring, following], axis=1), 0.02 * sizes) != _FRONT
-        offset = ring - ring[0]
-        area = offset[:, 0] * np.roll(offset[:, 1], -1) - offset[:, 1] * np.roll(offset[:, 0], -1)
-        small = abs(area.sum()) < (0.5 if area.sum() > 0 else 1.5) * sizes.min() ** 2
-        if small and not wall.all() and (area.sum() > 0 or not wall.any()):
-            return None  # a speck, or a hole about to close
+        if _is_speck(ring, wall, float(sizes.min())):
+            return None
         landmark = self._is_landmark(ring, sizes)
         marks = np.flatnonzero((wall != np.roll(wall, 1)) | (landmark & wall))
         marks = _spaced(marks, length, 0.25 * sizes, landmark)
@@ -98,14 +95,7 @@ class Outliner:
             if wall.all():
                 return nodes
             return _smoothed(np.tile(nodes, (3, 1)))[len(nodes) : -len(nodes)]
-        pieces = []
-        for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
-            index = np.arange(a, b + 1) % len(ring)
-            on_wall = np.average(wall[index[:-1]], weights=length[index[:-1]]) > 0.7
-            least = 3 if len(marks) == 1 else 2 if len(marks) == 2 and not on_wall else 1
-            nodes = curves.divide(ring[index], size, least)
-            pieces.append(nodes if on_wall else _smoothed(np.vstack([nodes, ring[index[-1]]]))[:-1])
-        return np.vstack(pieces)
+        return np.vstack([*_pieces(ring, marks, wall, length, size)])
 
     def _holds(self, points: Array, edges: Array) -> tuple[Array, Array]:
         """Put the nodes that are on a wall, or over it, exactly on it."""
@@ -146,6 +136,25 @@ class Outliner:
         facing = [(side[held[which]] * normal).sum(axis=1) for side in (outward, arriving)]
         used = np.maximum(*facing) > 0.8
         return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
+
+
+def _is_speck(ring: Array, wall: Array, size: float) -> bool:
+    """Whether a ring is too small to mesh: a drop, or a hole about to close, but no obstacle."""
+    offset = ring - ring[0]
+    twice_area = offset[:, 0] @ np.roll(offset[:, 1], -1) - offset[:, 1] @ np.roll(offset[:, 0], -1)
+    if twice_area > 0:
+        return bool(twice_area < 0.5 * size**2 and not wall.all())
+    return bool(-twice_area < 1.5 * size**2 and not wall.any())
+
+
+def _pieces(ring: Array, marks: Array, wall: Array, length: Array, size: Size) -> Iterator[Array]:
+    """The new nodes from each of the ``marks`` up to the next. Those of a front are smoothed."""
+    for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
+        index = np.arange(a, b + 1) % len(ring)
+        on_wall = np.average(wall[index[:-1]], weights=length[index[:-1]]) > 0.7
+        least = 3 if len(marks) == 1 else 2 if len(marks) == 2 and not on_wall else 1
+        nodes = curves.divide(ring[index], size, least)
+        yield nodes if on_wall else _smoothed(np.vstack([nodes, ring[index[-1]]]))[:-1]
 
 
 def _spaced(marks: Array, length: Array, least: Array, landmark: Array) -> Array:

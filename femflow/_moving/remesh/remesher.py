@@ -18,10 +18,14 @@ from ..._geometry.domain import Domain, Groups, find_facets
 from ..._geometry.grid import Grid
 from ..._geometry.triangulate import Size, triangulate
 from ..._geometry.walls import Walls
+from ..._stepping.work import Price, Work
 from ..contact import Contact
 from . import region, support
 from .outline import Outliner
 from .sizing import Sizing, size_field
+
+_ATTEMPTS, _WIDENING = 10, 1.6  # at a mesh, and the ratio between the gaps that they try
+_OUTLINE, _TRANSFER = Price(1000, 130), Price(2000, 7)  # by the boundary's facets, and by the cells
 
 
 class RemeshFailed(Exception):
@@ -35,9 +39,13 @@ class Remeshed(NamedTuple):
 
 
 class Remesher:
-    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool = False) -> None:
-        """Each new mesh fills the ``whole`` domain, or else leaves out what is negligible."""
-        self.domain, self.walls, self.whole = domain, walls, whole
+    """Each new mesh has at most ``limit`` nodes.
+
+    It fills the ``whole`` domain, or else leaves out where the density is negligible.
+    """
+
+    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool, work: Work) -> None:
+        self.domain, self.walls, self.whole, self.work = domain, walls, whole, work
         self.sizing = Sizing(walls, limit)
 
     def fit(
@@ -105,29 +113,46 @@ class Remesher:
     def _mesh(self, wet: Grid, rim: Array, mass: Array, front: Array) -> tuple[Grid, Contact]:
         """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
         sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
-        own = self.domain.grid
-        walled = not len(front) and self.walls.closed
-        filled = walled and wet.volumes.sum() > 0.99 * own.volumes.sum()
-        filled = filled and wet.components.max() == own.components.max()
-        if filled and plain:
+        own, filled = self.domain.grid, self._fills_domain(wet, front)
+        if not (filled and plain):
+            gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
+            if new := self._generate(wet, rim, size_field(wet.points, sizes), gap):
+                return new
+        if filled and len(own) <= self.sizing.limit:
             return own, Contact.filling(self.walls)
-        field, coarsen = size_field(wet.points, sizes), 1.0
-        gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
-        for attempt, widen in enumerate((1.0, 1.0, 1.6, 0.6, 2.5, 0.3, 4.0, 1.2, 0.8, 2.0, 0.4)):
-            size = _scaled(field, coarsen * min(1.0, widen**0.5))
+        raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
+
+    def _fills_domain(self, wet: Grid, front: Array) -> bool:
+        own = self.domain.grid
+        if len(front) or not self.walls.closed or wet.components.max() != own.components.max():
+            return False
+        return bool(wet.volumes.sum() > 0.99 * own.volumes.sum())
+
+    def _generate(
+        self, wet: Grid, rim: Array, sizes: Size, gap: float
+    ) -> tuple[Grid, Contact] | None:
+        """A mesh with these ``sizes``, in which dry gaps narrower than about ``gap`` are filled.
+
+        A film or a gap of just that width can make the outline cross itself. So later attempts
+        thicken the films, and try wider and narrower gaps in turn. One that has too many nodes
+        coarsens the next.
+        """
+        coarsen, limit = 1.0, self.sizing.limit
+        for attempt in range(_ATTEMPTS):
+            widen = _WIDENING ** (attempt // 2 * (-1) ** attempt)
+            size = _scaled(sizes, coarsen * min(1.0, widen**0.5))
+            self.work.cost += _OUTLINE.of(len(wet.boundary))
             new: tuple[Grid, Contact] | None
             if wet.cell_dim == 1:
                 new = self._line(rim[wet.cells], size)
             else:
                 new = self._plane(rim[wet.boundary], size, widen * gap, thicken=attempt > 0)
-            new = None if new and self.whole and len(new[1].front_nodes) else new
-            if new is not None and len(new[0]) <= self.sizing.limit:
+            if new is None or (self.whole and len(new[1].front_nodes)):
+                continue
+            if len(new[0]) <= limit:
                 return new
-            if new is not None:
-                coarsen *= 1.02 * (len(new[0]) / self.sizing.limit) ** (1 / wet.cell_dim)
-        if filled and len(own) <= self.sizing.limit:
-            return own, Contact.filling(self.walls)
-        raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
+            coarsen *= 1.02 * (len(new[0]) / limit) ** (1 / wet.cell_dim)
+        return None
 
     def _line(self, cells: Array, size: Size) -> tuple[Grid, Contact]:
         cells = cells[np.argsort(cells[:, 0, 0]), :, 0]
@@ -220,6 +245,7 @@ class Remesher:
         node, site = contact.pairs()
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)
+        self.work.cost += _TRANSFER.of(len(grid.cells))
         moved = transfer(old, profile, mass, grid, power, curved)
         groups = self._names(rho0, old, grid, contact)
         new = ReferenceDensity(grid, moved.profile, rho0.origin, groups, rho0.exponent)
