@@ -102,6 +102,7 @@ class Function:
         )
 
     def _read(self, names: Names) -> None:
+        """Work out from the function's signature which quantity each parameter gets."""
         lone, _, always = self._rules
         try:
             listed = [] if self.constant else [*inspect.signature(self.given).parameters.values()]

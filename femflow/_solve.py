@@ -134,6 +134,7 @@ def solve(
 def _complete(
     problem: Problem, path: Path | None, callback: Callback | None, progress: bool | None
 ) -> Solution:
+    """Run a problem on its own mesh, from t = 0."""
     simulation = problem.simulation()
     if path is None:
         return Driver(simulation, problem.schedule, None).complete(callback, progress)

@@ -8,7 +8,7 @@ import pytest
 from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, cap, heat_mode, r2
+from demos.cases import L_SHAPE, barenblatt, cap, cell_volumes, centroids, heat_mode, r2
 from demos.reference import domains, plain
 from femflow._run import policy
 
@@ -183,3 +183,33 @@ def test_flat_obtuse_cells_are_not_trusted_when_fixed():
     )
     with pytest.warns(ff.FemflowWarning, match="shape of the cells"):
         solve(mesh, ff.Diffusion(), stripe, 4.5, motion="fixed")
+
+
+@pytest.mark.parametrize(("m", "moves"), [(2, False), (5, True)])
+def test_a_front_on_a_ragged_coast_moves_if_the_fixed_mesh_would_blur_it(m, moves):
+    mesh = domains.coast(0.1, 3)
+    _, density, t_end = plain.problems(mesh)[1]
+    solution = solve(mesh, ff.Diffusion(m), density, t_end)
+    assert solution.history["moving"].all() == moves
+    fine = mesh.refined(2)
+    truth = plain.solve(fine, m, density, t_end, steps=100)[fine.t].mean(axis=0)
+    volume = np.abs(cell_volumes(fine))
+    assert (
+        volume @ np.abs(solution.final.density_at(centroids(fine)) - truth) < 0.015 * volume @ truth
+    )
+
+
+def test_a_front_on_a_strongly_graded_mesh_costs_no_more_than_the_fixed_mesh():
+    mesh = domains.graded(6e-4)
+    m, density, t_end = plain.problems(mesh)[1]
+    solution = solve(mesh, ff.Diffusion(m), density, t_end)
+    assert "strongly graded" in repr(solution) and solution.stats["remeshings"] <= 1
+
+
+def test_a_long_run_goes_on_moving_only_where_that_is_clearly_the_more_accurate(monkeypatch):
+    monkeypatch.setattr(policy.Watch, "patience", 1e5)
+    box = ff.shapes.rectangle((-2, -2), (2, 2), size=0.1)
+    spreading = solve(box, ff.Diffusion(2), cap(0, 0, 0.5), 0.5)
+    flooding = solve(ff.shapes.polygon(L_SHAPE, size=0.07), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3)
+    assert spreading.history["moving"].all()
+    assert handed_over_at(flooding) > 0 and "crawled" in repr(flooding)

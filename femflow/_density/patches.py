@@ -82,6 +82,7 @@ def _fit(
     misfit: Array,
     axes: Axes,
 ) -> None:
+    """For these nodes, a quadratic by least squares from the ``data`` of the cells round each."""
     d = len(axes)
     n = (d + 1) * (d + 2) // 2
     seen, patch = np.full(len(cells), -1, np.int64), np.empty(_MOST, np.int32)

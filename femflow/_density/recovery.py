@@ -92,7 +92,7 @@ def sloped(grid: Grid, means: Array) -> Array:
     edge = np.unique(grid.boundary)  # there the density may go on rising or falling
     spread = (high - low)[edge] + np.median(np.abs(rise))
     low[edge], high[edge] = np.maximum(low[edge] - spread, 0), high[edge] + spread
-    room = np.where(rise > 0, high[grid.cells], low[grid.cells]) - means[:, None]
-    keep = np.divide(room, rise, np.ones_like(rise), where=np.abs(rise) > np.abs(room))
+    margin = np.where(rise > 0, high[grid.cells], low[grid.cells]) - means[:, None]
+    keep = np.divide(margin, rise, np.ones_like(rise), where=np.abs(rise) > np.abs(margin))
     rule = simplex.quadrature(grid.cell_dim)[0]
     return means[:, None] + keep.min(axis=1, keepdims=True) * rise @ rule.T

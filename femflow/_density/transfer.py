@@ -26,6 +26,7 @@ class Transfer(NamedTuple):
 
 @helper
 def _density(shape: Array, cell: int, power: float, local: Array, d: int) -> float:
+    """A cell's profile without its scale, (P2 shape)₊ ^ power, at barycentric coordinates."""
     value, k = 0.0, d + 1
     for a in range(d + 1):
         value += shape[cell, a] * local[a] * (2 * local[a] - 1)
@@ -164,6 +165,11 @@ def _intersect(
 
 
 class _Overlay(NamedTuple):
+    """The old mesh as the new one sees it.
+
+    For each new cell's corners, ``home`` is the old cell that it lies in, and ``place`` where.
+    """
+
     mass: Array  # in each new cell
     samples: Array  # of the old density, at the new cells' quadrature points
     home: Array
@@ -171,6 +177,7 @@ class _Overlay(NamedTuple):
 
 
 def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overlay:
+    """Intersect the cells of the two meshes exactly, and share each old cell's mass out."""
     d, count = new.cell_dim, len(new.cells)
     tree = search.BoxTree(*search.bounds(old.points[old.cells]))
     target, source = tree.meeting(*search.bounds(new.points[new.cells]), expect=(3, 16, 60)[d - 1])
@@ -246,7 +253,7 @@ def transfer(
     mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
     mean *= cell_mass.sum() / (mean @ new.volumes)
     shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
-    return Transfer(shape, *_mixtures(old, new, home, place))
+    return Transfer(shape, *_interpolation(old, new, home, place))
 
 
 def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array, Array]:
@@ -279,7 +286,8 @@ def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
     return np.maximum(density, 1e-14 * density.max())
 
 
-def _mixtures(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:
+def _interpolation(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:
+    """For each new node, the old nodes round it and their barycentric weights."""
     n = new.cell_dim + 1
     place = place.reshape(-1, n + 1)
     best = np.empty(len(new), int)

@@ -129,6 +129,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         return float((self._relative(state, error) / self.slack).max())
 
     def damped(self, state: DensityState, change: Array) -> Array:
+        """The Dirichlet nodes have no error, and the totals' is left as it is."""
         factor = self.factors.current
         assert factor is not None
         load = factor.shift * self.weights * self.densities(change)
@@ -143,6 +144,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         return StabilisedDiffusion(self.operator, self.work)
 
     def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
+        """Only for one species that only diffuses."""
         start = step.start
         if not self.only_diffuses or (rho := self._stages.step(start.rho[0], step.dt)) is None:
             return None

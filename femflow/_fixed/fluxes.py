@@ -50,7 +50,11 @@ def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, dri
 
 @helper
 def _transport(one: Array, i: int, other: Array, j: int, nu: float, drift: float) -> float:
-    """The mean is the one for which pressure alone gives the difference in p, as plain P1 does."""
+    """m (μⱼ − μᵢ + drift), for a unit of conductance and of mobility.
+
+    The mean is m = δp / δU′, for which pressure alone gives pⱼ − pᵢ, as plain P1 does. It is at
+    most twice the density of the node that gives, which upwinds from a cell Péclet number of 1.
+    """
     a, b = one[i, RHO], other[j, RHO]
     low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
     if high <= 0:
@@ -106,9 +110,9 @@ def add_secants(
     diagonal: Array,
     matrix: Array,
 ) -> None:
-    """Minus the secants of those rates, by columns, as each node in turn takes its row of ``moved``,
-    which a ``step`` in one unknown has brought about.
+    """Add minus the secants of those rates to ``matrix``, which is stored by columns.
 
+    Each node in turn takes its row of ``moved``, which a ``step`` in one unknown has brought about.
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
     for e in range(len(ends)):

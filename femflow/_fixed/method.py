@@ -175,6 +175,7 @@ class FixedMesh(Method):
         ]
 
     def snapshot(self) -> Snapshot:
+        """Velocities and rounding errors are worked out only if they are asked for."""
         species, rates = self.operator.species, self.integrator.state.rates
         parts, inflows = [], self._inflows()
         for k, (own, through) in enumerate(zip(rates.species, inflows)):

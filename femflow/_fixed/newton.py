@@ -47,7 +47,10 @@ class Solved(NamedTuple):
 
 
 class Correction(NamedTuple):
-    """A ``move`` of the unknowns, its ``size``, the ``unknown`` that it leads to, and its meaning."""
+    """A ``move`` of the unknowns, its ``size``, and the ``unknown`` that it leads to.
+
+    ``solved`` is what that stands for, with no density at the dry nodes.
+    """
 
     move: Array
     size: float
@@ -91,7 +94,7 @@ class Newton:
         return self._solvers[width, first].factor(values)
 
     def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
-        """A solve that takes each species' load, and gives their moves and then the stiff fields'."""
+        """A solve from each species' load to their moves, and then the stiff fields'."""
         values = matrix["values"]
         if values.ndim == 2:
             parts = [self._factor_block(own, 1, k) for k, own in enumerate(values)]

@@ -71,7 +71,11 @@ class OpenBoundaries:
         return self.gathered(corners * self._held)[self.dirichlet]
 
     def rates(self, t: float, rho: Array, others: Arrays, potential: Array) -> Array:
-        """What enters at each corner, without the Dirichlet nodes' reaction. ``potential`` is V + W∗ρ."""
+        """What enters at each corner, but for the Dirichlet nodes' reaction.
+
+        A flux lets in q times the corner's share of the facet. An outflow lets out ρ (v·n)₊ times
+        that, where v = b − M ∇``potential``, and ``potential`` is V + W∗ρ.
+        """
         corners = np.zeros_like(self.area)
         for part, q in zip(self.fluxes, self._means):
             nodes = self.nodes[part.facets]
@@ -99,5 +103,5 @@ class OpenBoundaries:
         return self.x[:, some], t, rho[some], mapped(others, lambda values: values[some])
 
     def shared_out(self, needed: Array) -> Array:
-        """By corners, each Dirichlet node's reaction, which is the rate that is ``needed`` there."""
+        """The rate that is ``needed`` at each Dirichlet node, shared between its facets."""
         return self._held * needed[self.nodes]

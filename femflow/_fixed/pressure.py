@@ -37,7 +37,7 @@ class Pressures:
         self.linear = not self.others and all(law.m == 1 for law in self.powers)
 
     def nodes(self, rho: Array, drifts: bool) -> Array:
-        """The rows that the fluxes take. Without drift they need only ρ and p."""
+        """The rows that ``fluxes`` takes, with no potential. Without drift, only ρ and p."""
         nodes = np.zeros((6, len(rho))).T
         nodes[:, RHO], nodes[:, MOBILITY] = rho, 1
         if drifts and self.nu:
@@ -57,7 +57,7 @@ class Pressures:
         return nodes
 
     def energy(self, rho: Array) -> Array:
-        """U"""
+        """U(ρ), at each node."""
         total = np.zeros(len(rho))
         for power in self.powers:
             total += rho * power.specific(np.maximum(rho, 1e-300))

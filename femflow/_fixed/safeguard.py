@@ -66,7 +66,7 @@ class Withholding(NamedTuple):
     """λ at each node, and the ``demands`` that share it.
 
     ``debt`` is the part of λ that is more than a node would give. Only the extrapolation in a
-    step of second order can leave one, and the stepper then fills it from the nearest nodes.
+    step of second order can leave one, which is then filled from the nearest nodes.
     """
 
     shortfall: Array

@@ -63,7 +63,7 @@ class SpeciesRates(NamedTuple):
 
 
 class SpeciesOperator:
-    """g, for one ``equation``. ``rho`` is a density that it may have at ``t``, beside ``others``."""
+    """g, for one ``equation``. It is set up at a density ``rho`` that it may have at ``t``."""
 
     def __init__(
         self,
@@ -134,6 +134,7 @@ class SpeciesOperator:
             interaction.check(space.points, space.mesh.volumes)
 
     def _warn_of_jumps(self, potential: Potential, t: float, values: Array) -> None:
+        """Look for a step in V along the edges. A large mesh has a sample of them searched."""
         ends = self.network.ends[:: 1 + len(self.network.ends) // 50_000]
         a, b = (self.space.x[:, nodes] for nodes in ends.T)
         with np.errstate(all="ignore"):  # V may be singular at a node

@@ -78,6 +78,7 @@ class SystemOperator:
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 
     def _solve_fields(self, rho: Array, t: float) -> list[FieldSolution]:
+        """Each field, with Σ production × ρ on its right side."""
         weights, by_name = self.space.weights, dict(zip(self.names, rho))
         return [
             field.solve(weights * (field.equation.production @ rho), t, rho.sum(0), by_name)
@@ -113,7 +114,7 @@ class SystemOperator:
         return SystemRates(rho, np.array([own.rhs for own in each]), each, fields)
 
     def guarded(self, rates: SystemRates, stock: Array) -> SystemRates:
-        """What is left, if an empty node may give only at the rate ``stock`` beyond what it gets."""
+        """The rates left, if an empty node gives only at the rate ``stock`` beyond its gains."""
         shortfall = [*map(safeguard.shortfall, self.species, rates.species, stock)]
         if not any(own.any() for own in shortfall):
             return rates

@@ -9,6 +9,8 @@ from .surface import Surface, level_at
 
 
 class Facets(NamedTuple):
+    """The walls' facets, as the search for crossings takes them."""
+
     site: Array  # of each one's first corner
     gradients: Array  # the gradients of its barycentric coordinates
     least: Array  # those coordinates, at the edges of what it stands for

@@ -138,6 +138,7 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
 
 
 def check_indices(cells: Array, nodes: int) -> None:
+    """Refuse cells that use a node which is not there."""
     if cells.size and (cells.min() < 0 or cells.max() >= nodes):
         bad = cells.min() if cells.min() < 0 else cells.max()
         raise InputError(
@@ -210,6 +211,7 @@ def flatten(points: Array, cells: Array, dim: int) -> Array:
 
 @kernel
 def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None:
+    """Each facet's nodes, in rising order, as scikit-fem lists them."""
     d = len(axes)
     for c in range(len(cells)):
         for k in range(d + 1):

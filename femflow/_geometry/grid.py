@@ -110,6 +110,7 @@ class Grid:
 
     @cached_property
     def _sides(self) -> tuple[Array, Array, int, int]:
+        """Each side's facet and twin, the count of facets, and a side that is folded, or −1."""
         size = self.cells.size
         first, rest = np.empty(size, np.int32), np.empty(size, np.int64)
         side = np.empty(size, np.int8)
@@ -202,6 +203,7 @@ class Grid:
 
 @kernel
 def _join(first: Array, second: Array, label: Array) -> None:
+    """Union–find over the pairs, after which the labels count from 0."""
     for k in range(len(first)):
         a, b = first[k], second[k]
         while label[a] != a:

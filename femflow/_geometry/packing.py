@@ -31,6 +31,7 @@ def _remember(table: Array, chain: Array, k: int, x: float, y: float, size: floa
 
 @helper
 def _is_clear(table: Array, chain: Array, found: Array, x: float, y: float, size: float) -> bool:
+    """Whether a point of this ``size`` keeps its distance from all that have been ``found``."""
     level = math.floor(math.log2(size)) + 1
     side, reach = 2.0**level, _CLEARANCE * size
     for i in range(math.floor((x - reach) / side), math.floor((x + reach) / side) + 1):

@@ -85,6 +85,7 @@ class Refinement:
         return other
 
     def _curved(self, grid: Grid, walls: Walls, first: int) -> Grid:
+        """With the nodes from ``first`` on put on the smooth walls, unless that squashes a cell."""
         d = grid.cell_dim
         node, site = self._facets.ravel(), walls.site_of[self._source, 0].repeat(d)
         key = node.astype(np.int64) * len(walls.node) + walls.stretch[site]

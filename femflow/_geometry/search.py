@@ -93,13 +93,13 @@ class BoxTree:
     def meeting(self, low: Array, high: Array, expect: int = 8) -> tuple[Array, Array]:
         """Indices (query, item) of all query boxes and items that meet, sorted by query."""
         low, high = np.array(low, float, order="C"), np.array(high, float, order="C")
-        room = expect * len(low) + 64
+        capacity = expect * len(low) + 64
         while True:
-            found = np.empty((2, room), np.int32)
+            found = np.empty((2, capacity), np.int32)
             count = _query(self._low, self._high, self._span, self._box, low, high, found)
-            if count <= room:
+            if count <= capacity:
                 return found[0, :count], self._order[found[1, :count]]
-            room = count
+            capacity = count
 
 
 class Locator:
@@ -132,6 +132,7 @@ class Locator:
 def _count_crossings(
     corners: Array, normals: Array, probes: Array, probe: Array, facet: Array, turns: Array
 ) -> None:
+    """Add to each probe's winding number the facets that a ray along x passes through."""
     d = probes.shape[1]
     for k in range(len(probe)):
         p, f = probe[k], facet[k]

@@ -12,6 +12,7 @@ from .._compiled import Array, Axes, index, kernel
 
 @kernel
 def _measure(x: Array, cells: Array, volume: Array, gradients: Array, axes: Axes) -> None:
+    """det(edges) / d! for each cell, and the rows of the edges' inverse if there is space."""
     d = len(axes)
     keep = len(gradients) > 0
     for c in range(len(cells)):
@@ -131,6 +132,7 @@ def quadrature(dim: int) -> tuple[Array, Array]:
 def _pull_back(
     volume: Array, gradients: Array, matrices: Array, out: Array, cell_axes: Axes, axes: Axes
 ) -> None:
+    """As ``pulled_back``."""
     for c in range(len(volume)):
         own = min(c, len(matrices) - 1)
         for a in range(len(cell_axes)):

@@ -31,6 +31,7 @@ class Joints:
 
 
 def find_joints(points: Array, facets: Array, normals: Array) -> Joints:
+    """The pairs of facets that meet, with the angle between their normals."""
     d = facets.shape[1]
     pairs: Array = np.empty((0, 2), int)
     if d > 1:

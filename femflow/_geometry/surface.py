@@ -12,6 +12,8 @@ from .._compiled import Array, Axes, helper, index, kernel
 
 
 class Surface(NamedTuple):
+    """A smooth wall, as a quadric at each of its S sites."""
+
     position: Array  # (S, d)
     normal: Array  # (S, d), out of the domain
     curvature: Array  # (S, d, d)

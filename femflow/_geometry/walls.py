@@ -50,6 +50,7 @@ class Walls:
         return result
 
     def _fit(self) -> surface.Surface:
+        """A quadric at each site. A stretch whose nodes lie in one plane is that plane exactly."""
         points, count = self.grid.points, len(self.node)
         position = points[self.node]
         guess = np.zeros_like(position)
@@ -59,7 +60,6 @@ class Walls:
         reach, corners = np.zeros(count), position[self.site_of]
         lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
         np.maximum.at(reach, self.site_of, lengths.max(axis=2))
-        # A stretch whose nodes lie in one plane is that plane.
         plane = np.zeros((self.stretch.max() + 1, self.grid.cell_dim))
         np.add.at(plane, self.stretch, guess * (1 + reach / max(reach.max(), 1e-300))[:, None])
         plane /= np.maximum(np.linalg.norm(plane, axis=1, keepdims=True), 1e-300)

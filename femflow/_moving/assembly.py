@@ -115,6 +115,7 @@ def extremes(cell_mass: Array, volume: Array, jacobian: Array) -> tuple[float, f
 
 @kernel
 def radius(mass: Array, x: Array, axes: Axes) -> float:
+    """The root mean square distance of the nodes' ``mass`` from its centre."""
     total = square = 0.0
     for n in range(len(x)):
         total += mass[n]

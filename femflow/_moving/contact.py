@@ -22,6 +22,7 @@ class WallFrames(NamedTuple):
 
 @kernel
 def _project(nodes: Array, free: Array, vector: Array, out: Array, axes: Axes) -> None:
+    """Multiply each held node's part of ``vector`` by its projector onto ``free`` directions."""
     for h in range(len(nodes)):
         for i in range(len(axes)):
             total = 0.0
@@ -72,6 +73,7 @@ class Contact:
         return cls.of(walls, walls.grid, node, np.arange(len(node)))
 
     def pairs(self) -> tuple[Array, Array]:
+        """Each hold, as (node, site)."""
         row, rank = np.nonzero(self.sites >= 0)
         return self.nodes[row], self.sites[row, rank]
 
@@ -102,7 +104,7 @@ class Contact:
         return out
 
     def reactions(self, frames: WallFrames, residual: Array) -> Array:
-        """How hard each node presses on each of its walls."""
+        """How hard each node presses on each of its walls: the Lagrange multipliers."""
         gram = frames.normals @ frames.normals.transpose(0, 2, 1) + 1e-12 * np.eye(
             self.grid.cell_dim
         )
@@ -193,8 +195,8 @@ class Contact:
         held = (frames.sites >= 0) & ~self.fixed[:, None]
         pulled = self.reactions(frames, residual) < -1e-9 * np.abs(residual[self.nodes]).max()
         # Flow round a re-entrant corner pulls on one of its walls without leaving it.
-        jutting = (held & (self.walls.partner[frames.sites] >= 0)).sum(axis=1) > 1
-        pulled[jutting] = (pulled | ~held)[jutting].all(axis=1, keepdims=True)
+        at_corner = (held & (self.walls.partner[frames.sites] >= 0)).sum(axis=1) > 1
+        pulled[at_corner] = (pulled | ~held)[at_corner].all(axis=1, keepdims=True)
         if not (pulled & held).any():
             return self
         none = np.empty(0, int)

@@ -152,20 +152,20 @@ class LagrangianDiscretisation(Discretisation[MapState]):
 
         In 1D an implicit step is as cheap, and better at a front.
         """
-        equation, flow = self.equation, self._flow
-        mobility = equation.mobility.table if equation.mobility else np.ones(1)
-        if flow.grid.cell_dim == 1 or mobility is None or mobility.shape != (1,):
+        equation, laws = self.equation, [law for law in self._laws if isinstance(law, PowerLaw)]
+        changing = equation.sources or equation.velocities or equation.timed or equation.lags
+        if changing or not self.scheme.may_stabilise or self._flow.grid.cell_dim == 1:
             return None
-        if equation.sources or equation.velocities or equation.timed or equation.lags:
+        if (mobility := self._plain_mobility()) is None or not len(self._laws) == len(laws) <= 1:
             return None
-        plain = self.regularizer in ("auto", None) and flow.rho0.cell_mass.min() > 0
-        law = self._laws[0] if len(self._laws) == 1 else None
-        if not (self.scheme.may_stabilise and plain) or (
-            self._laws and not isinstance(law, PowerLaw)
-        ):
-            return None
-        assert law is None or isinstance(law, PowerLaw)
-        return StabilisedSteps(self._functionals, law, self._spring, float(mobility[0]), self.work)
+        law = laws[0] if laws else None
+        return StabilisedSteps(self._functionals, law, self._spring, mobility, self.work)
+
+    def _plain_mobility(self) -> float | None:
+        """M, if it is one number and the metric is close to ρ₀'s lumped mass over it."""
+        table = self.equation.mobility.table if self.equation.mobility else np.ones(1)
+        lumps = self.regularizer in ("auto", None) and self._flow.rho0.cell_mass.min() > 0
+        return float(table[0]) if lumps and table is not None and table.shape == (1,) else None
 
     def stabilised_step(self, step: Step[MapState]) -> MapState | None:
         """Its stages cannot let a node leave a wall."""
@@ -180,6 +180,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         return self._stabilised.step(step, velocity, self.slow)
 
     def accept(self, state: MapState) -> None:
+        """Update what follows the accepted steps: the radius, the slow forces, the walls' sites."""
         self.radius, equation = state.flow.radius(state.at.x), self.equation
         if equation.drifts and not equation.sources and (self._implicit.splits or self._stabilised):
             self.slow.remember(state)
@@ -187,6 +188,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             state.contact.sites = state.frames.sites
 
     def pack(self, state: MapState) -> dict[str, Any]:
+        """With the contact, and the springs if sources have changed the ρ₀ that they came from."""
         contact = state.contact
         data: dict[str, Any] = {
             "held": contact.nodes,

@@ -70,12 +70,15 @@ class DiscreteEnergy(ABC):
         """Raise ``InputError`` if the user's functions cannot be used at the start of a run."""
 
     def load(self, at: Deformation) -> Load:
+        """The energy and its gradient, with the nodes ``at`` these places."""
         load = Load(np.zeros(at.x.shape))
         self.add_load(at, load)
         return load
 
 
 class EnergySum(DiscreteEnergy):
+    """The sum of its ``parts``."""
+
     def __init__(self, parts: Sequence[DiscreteEnergy]) -> None:
         self.parts = parts
         self.variational = all(part.variational for part in parts)

@@ -42,7 +42,7 @@ def _edge_bubbles(
 
 @kernel
 def _bubble_forms(cells: Array, stiffness: Array, bubble: Array, load: Array, axes: Axes) -> float:
-    """The field's form between the bubble and each hat function. Gives that of the bubble itself."""
+    """Add ∫ D ∇(bubble)·∇φ_a to ``load``, for each hat function. Gives ∫ D |∇(bubble)|²."""
     n, total = len(axes) + 1, 0.0
     for c in range(len(cells)):
         for a in range(n):
@@ -82,6 +82,8 @@ def _add_force(
 
 
 class FieldEnergy(DiscreteEnergy):
+    """∫ sensitivity ρ φ, and the field's own energy."""
+
     variational = False
 
     def __init__(self, flow: FlowMap, field_equation: FieldEquation) -> None:
@@ -97,7 +99,10 @@ class FieldEnergy(DiscreteEnergy):
         return super().cost + factorization_cost(self.flow.space, 1)
 
     def add_load(self, at: Deformation, load: Load) -> None:
-        """A P1 field attracts too weakly. So it gets a bubble, and the nodes' answer to that."""
+        """A P1 field attracts too weakly, so it is raised to P2 by its recovered gradients.
+
+        One more solve gives the nodal values' response to those edge bubbles.
+        """
         flow, field, cells, axes = self.flow, self.field, self.flow.cells, self.flow.axes
         field.move(at.x)
         solved = field.solve(self.production * flow.node_mass, at.t)
@@ -120,7 +125,7 @@ class FieldEnergy(DiscreteEnergy):
         return values if values.ndim == 1 else np.einsum("cii->c", values) / at.x.shape[1]
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """Like charges push back at the Debye rate."""
+        """Like charges push back at the Debye rate, production × sensitivity × ρ / D."""
         flow, strength = self.flow, self.production * self.sensitivity
         if strength > 0:
             rate = strength * flow.rho0.cell_mass / at.volume / self._diffusivity(at)

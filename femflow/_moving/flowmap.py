@@ -24,7 +24,7 @@ class Deformation(NamedTuple):
 
 
 class FlowMap:
-    """The space of flow maps of one material, with the matrices that do not change as it moves."""
+    """The flow maps of one ρ₀, with the matrices that do not change as it moves."""
 
     def __init__(self, rho0: ReferenceDensity) -> None:
         self.rho0 = rho0
@@ -45,6 +45,7 @@ class FlowMap:
         return other
 
     def deform(self, x: Array, t: float = 0.0) -> Deformation:
+        """The cells' geometry, with the nodes at ``x``."""
         volume, gradients = simplex.volumes_and_gradients(x, self.cells)
         return Deformation(x, volume, volume / self.grid.volumes, gradients, t)
 
@@ -70,7 +71,7 @@ class FlowMap:
         return np.repeat(self.rho0.cell_mass / n, n)
 
     def particles(self, x: Array) -> Array:
-        """The positions of the material's particles, (d, particles)."""
+        """The positions of ρ₀'s particles, (d, particles)."""
         points = np.empty((self.grid.cell_dim, self.cells.size))
         assembly.place_particles(self.cells, self.rho0.particles, x, points, self.axes)
         return points
@@ -81,8 +82,10 @@ class FlowMap:
         return self.rho0.cell_mass * (values.reshape(-1, n) @ np.full(n, 1 / n))
 
     def add_particle_force(self, force: Array, gradient: Array) -> None:
+        """Share each particle's force between its cell's nodes."""
         assembly.add_particle_force(self.cells, self.rho0.particles, force, gradient, self.axes)
 
     def add_particle_hessian(self, hessian: Array, blocks: Array) -> None:
+        """Share each particle's Hessian between its cell's pairs of nodes."""
         local = self.rho0.particles
         assembly.add_particle_hessian(self.pattern.slot, local, hessian, blocks, self.axes)

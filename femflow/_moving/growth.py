@@ -29,6 +29,7 @@ class Growth:
         self.placed = any("x" in source.function.uses for source in sources)
 
     def rates(self, x: Array, t: float, factors: Array) -> Array:
+        """∫ s over each cell, over its first mass, when the masses have grown by ``factors``."""
         grid = self.rho0.grid
         volume = simplex.volumes(x, grid.cells)
         rho = self.samples * (np.maximum(factors, 0) * grid.volumes / volume)[:, None]

@@ -71,7 +71,7 @@ class ImplicitSteps:
     def _holds(
         self, step: Step[MapState], state: MapState, factors: Array | None, drift: Array | float
     ) -> bool:
-        """Whether the growth and the drift along the path to ``state`` are those that it assumed."""
+        """Whether the growth and the drift on the way to ``state`` are those that it assumed."""
         missed = 0.0
         if factors is not None:
             gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
@@ -171,7 +171,7 @@ class ImplicitSteps:
 
 
 def _uncrushed(step: Step[MapState], guess: Array, safe: Array, contact: Contact) -> Deformation:
-    """A start for Newton: ``guess``, or as much of the way there from ``safe`` as crushes no cell."""
+    """A start for Newton: as much of the way from ``safe`` to ``guess`` as crushes no cell."""
     for share in (1.0, 0.5, 0.0):
         x = guess.copy() if share == 1 else safe + share * (guess - safe)
         if len(contact.nodes):

@@ -15,7 +15,7 @@ _TAIL = 10.0  # the extra stiffness of the faintest cells
 
 
 class InteractionEnergy(DiscreteEnergy):
-    """A sum over pairs of the material's particles, corrected where the kernel is singular."""
+    """½ Σ mᵢ mⱼ W(|xᵢ − xⱼ|) over ρ₀'s particles, corrected where the kernel is singular."""
 
     def __init__(self, flow: FlowMap, term: Interaction) -> None:
         self.flow, self.term, self.treatment = flow, term, term.treatment
@@ -30,6 +30,7 @@ class InteractionEnergy(DiscreteEnergy):
         return self.sum.cost(self.flow.cells.size)
 
     def points(self, x: Array) -> Array:
+        """The particles, in the sum's own unit of length."""
         return (self.flow.particles(x) - self.anchor) / self.unit
 
     def add_load(self, at: Deformation, load: Load) -> None:
@@ -61,6 +62,7 @@ class InteractionEnergy(DiscreteEnergy):
         self._add(load, energy, force, sums, jitter + 1e-11)
 
     def _add(self, load: Load, energy: float, force: Array, sums: Array, jitter: float) -> None:
+        """Share the particles' forces between the nodes, and bound the sum's errors."""
         self.flow.add_particle_force(np.ascontiguousarray(force / self.unit), load.gradient)
         size = float((np.abs(sums) @ self.flow.particle_mass).sum())
         load.energy += energy
@@ -102,6 +104,7 @@ class _Lagged(DiscreteEnergy):
         self.floor = 1e-3 * float(np.median(size)) / pairs.unit
 
     def add_load(self, at: Deformation, load: Load) -> None:
+        """An objective whose gradient is the treatment's force, or that force alone."""
         if self.fixed is not None:
             load.gradient += self.fixed.gradient
             load.energy += float(np.vdot(self.fixed.gradient, at.x - self.x))

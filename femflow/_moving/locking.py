@@ -21,6 +21,8 @@ _SLOWED = 0.97  # the ratio below which the mesh lags; a sound one is at 1, or a
 
 
 class Lock(NamedTuple):
+    """The estimated harm of a lock."""
+
     share: float  # of the mass, that is in the wrong place
     where: Array  # the mesh lags most
 
@@ -29,7 +31,7 @@ def can_lock(state: MapState, equation: Equation) -> bool:
     """Only a pressure ties cells together, and only in more than one dimension.
 
     Pinned nodes hold the mass back too, but by the user's own wish. A drift leaves layers at the
-    walls that look like a lock, so with one, the walls must jut out.
+    walls that look like a lock, so with one, the domain must be nonconvex.
     """
     contact = state.contact
     if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):

@@ -40,6 +40,7 @@ class Metric:
         return np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, len(self.pattern.axes))
 
     def norm(self, force: Array) -> float:
+        """√(fᵀ diag(M)⁻¹ f), the size of a force."""
         scaled = force.ravel() * self._scale
         return float(scaled @ scaled) ** 0.5 + 1e-300
 
@@ -70,11 +71,13 @@ class Metric:
         return velocity
 
     def midway(self, other: "Metric") -> "Metric":
+        """The mean of the two, for the trapezoidal rule."""
         if other is self:
             return self
         mean = copy(self)
         mean.data = (self.data + other.data) / 2
         return mean
 
-    def blocks(self, rate: float) -> Array:
-        return self.pattern.blocks(rate * self.data) if self.data.ndim == 1 else rate * self.data
+    def blocks(self, shift: float) -> Array:
+        """σ M, with a d × d block for each entry."""
+        return self.pattern.blocks(shift * self.data) if self.data.ndim == 1 else shift * self.data

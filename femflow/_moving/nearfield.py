@@ -44,6 +44,7 @@ class Clouds(NamedTuple):
 
 @kernel
 def _describe(points: Array, clouds: Clouds, axes: Axes) -> None:
+    """Fill in each cell's particles, their centre and their covariance."""
     d = len(axes)
     for c in range(len(clouds.mass)):
         for i in range(d):
@@ -62,6 +63,7 @@ def _describe(points: Array, clouds: Clouds, axes: Axes) -> None:
 
 
 def clouds_of(points: Array, cell_mass: Array) -> Clouds:
+    """Each cell as a Gaussian cloud, from its particles' ``points``."""
     d, count = len(points), len(cell_mass)
     shapes = (count, d + 1, d), (count, d), (count, d, d)
     clouds = Clouds(np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2]), cell_mass)
@@ -125,6 +127,8 @@ def _entry(i: int, j: int) -> int:
 
 
 class Rule(NamedTuple):
+    """The constants of the formula above for one power ``a``, with a quadrature in v²."""
+
     a: float
     central: float  # I₀
     log_unit: float
@@ -235,18 +239,20 @@ def _correct(
 
 @kernel
 def _select(
-    first: Array, second: Array, centre: Array, room: Array, split: int, pairs: Array
+    first: Array, second: Array, centre: Array, near_square: Array, split: int, pairs: Array
 ) -> int:
-    """Keep each pair whose squared distance is under its cells' ``room``, from the larger cell."""
+    """Keep each pair whose squared distance is under its cells' sum, from the larger cell."""
     count = 0
     for k in range(len(first)):
         one, other, apart = first[k], second[k], 0.0
         for i in range(centre.shape[1]):
             apart += (centre[one, i] - centre[other, i]) ** 2
-        larger = (room[other] < room[one]) | ((room[other] == room[one]) & (other <= one))
+        larger = (near_square[other] < near_square[one]) | (
+            (near_square[other] == near_square[one]) & (other <= one)
+        )
         across = (split == 0) | ((one < split) != (other < split))
         pairs[count, 0], pairs[count, 1] = one, other
-        count += larger & across & (apart < room[one] + room[other])
+        count += larger & across & (apart < near_square[one] + near_square[other])
     return count
 
 
@@ -270,8 +276,8 @@ class NearField:
         With ``split`` > 0, only the pairs of a cell before ``split`` and one from it on count.
         """
         count, d = clouds.centre.shape
-        room = self.rule.outer / d * np.einsum("cii->c", clouds.covariance)
-        reach, axes = np.sqrt(2 * room)[:, None], (0,) * d
+        near_square = self.rule.outer / d * np.einsum("cii->c", clouds.covariance)
+        reach, axes = np.sqrt(2 * near_square)[:, None], (0,) * d
         lookup = self.table.lookup(6 * float(reach.max()), floor)
         tree = BoxTree(clouds.centre, clouds.centre)
         lanes = 1 << min(3, (count * d * d // 8000).bit_length())
@@ -280,6 +286,6 @@ class NearField:
             centre, size = clouds.centre[start : start + _CHUNK], reach[start : start + _CHUNK]
             one, other = tree.meeting(centre - size, centre + size, (6, 48, 400)[d - 1])
             pairs = np.empty((len(one), 2), np.int32)
-            pairs = pairs[: _select(one + start, other, clouds.centre, room, split, pairs)]
+            pairs = pairs[: _select(one + start, other, clouds.centre, near_square, split, pairs)]
             in_threads(_correct, lanes, 1, pairs, clouds, self.rule, lookup, energy, out, axes)
         return float(energy.sum()), out.sum(axis=0).reshape(-1, d).T

@@ -26,7 +26,7 @@ _ROUNDING = 1e-13  # a change this small is round-off
 
 
 class Minimisation(NamedTuple):
-    """Minimise ½ ``shift`` ‖x − ``anchor``‖²_M + E(x) + ``force``·(x − ``start``), along the walls."""
+    """Minimise ½ σ ‖x − ``anchor``‖²_M + E(x) + ``force``·(x − ``start``), along the walls."""
 
     flow: FlowMap
     energy: DiscreteEnergy
@@ -109,6 +109,7 @@ class Newton:
         )
 
     def _evaluate(self, problem: Minimisation, at: Deformation, frames: WallFrames) -> Iterate:
+        """The objective and its gradient, σ M (x − a) + ∇E + force."""
         load = problem.energy.load(at)
         self.work.evaluated(problem.energy.cost)
         offset = at.x - problem.anchor

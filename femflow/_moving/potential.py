@@ -14,7 +14,7 @@ from .flowmap import Deformation, FlowMap
 
 
 class PotentialEnergy(DiscreteEnergy):
-    """V at the material's particles. Differences take steps that are small parts of a cell."""
+    """∫ ρ₀ V(x), by ρ₀'s particles. Differences take steps that are small parts of a cell."""
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:
         self.flow, self.term = flow, term
@@ -47,6 +47,7 @@ class PotentialEnergy(DiscreteEnergy):
         load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(np.abs(force).sum())
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        """∫ ρ₀ φ·∇²V ψ. Its stand-in is shifted by Gershgorin's bound."""
         points, step = self._points(at)
         hessian = gradient(lambda p: self.term.slope(p, at.t, 10 * step), points, 10 * step)
         hessian = np.nan_to_num(hessian + hessian.transpose(1, 0, 2), posinf=0, neginf=0) / 2

@@ -18,6 +18,8 @@ def pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
 
 
 class _Pressure(DiscreteEnergy):
+    """∫ J U(ρ₀ / J). With q = ∫ p over a deformed cell, its gradient at the corner a is −q G_a."""
+
     def __init__(self, flow: FlowMap) -> None:
         self.flow = flow
 
@@ -40,6 +42,7 @@ class _Pressure(DiscreteEnergy):
         load.rounding += ROUNDING * size
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
+        """The stand-in keeps k G_a G_bᵀ alone, with k = ∫ ρ p′, which is positive semidefinite."""
         q = self.energy_and_pressure(at.jacobian)[1]
         k = self.stiffness(at.jacobian, q)
         if definite:
@@ -75,6 +78,8 @@ class PowerLaw(_Pressure):
 
 
 class _General(_Pressure):
+    """Any law, by quadrature within the cells."""
+
     def __init__(self, flow: FlowMap, term: PressureLaw) -> None:
         super().__init__(flow)
         self.term = term

@@ -19,7 +19,7 @@ X, START, FIRST, CHANGES, SLOW, RISE = 0, 1, 2, 3, 5, 6
 
 
 class Cells(NamedTuple):
-    """Each cell's ``nodes``, and a ``table`` of its d! |K| and p / d! at J = 1, where p ~ ρ^``m``."""
+    """Each cell's ``nodes``, and a ``table`` of its d! |K| and p / d! at J = 1. p goes as ρ^m."""
 
     nodes: Array
     table: Array
@@ -170,7 +170,7 @@ def _add_walls(
 def _advance(
     low: int, high: int, j: int, row: Array, dt: float, ease: Array, buffers: Array, forces: Array
 ) -> None:
-    """Stage j of these coordinates, which have the inverse masses ``ease``. It clears the forces."""
+    """Stage j of these coordinates, whose inverse masses are ``ease``. It clears the forces."""
     x, start, first = buffers[X, low:high], buffers[START, low:high], buffers[FIRST, low:high]
     last, change = buffers[CHANGES + j % 2, low:high], buffers[CHANGES + 1 - j % 2, low:high]
     slow, rise = buffers[SLOW, low:high], buffers[RISE, low:high]

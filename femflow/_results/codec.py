@@ -73,7 +73,7 @@ def unpack_reference_density(data: Arrays, origin: Array) -> ReferenceDensity:
 
 
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
-    """Without the material of a moving mesh, which frames share."""
+    """Without the ρ₀ of a moving mesh, which frames share."""
     arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
     for k, part in enumerate(snapshot.parts):
         if isinstance(part, NodalSnapshot):

@@ -41,8 +41,8 @@ class Solution:
     def stats(self) -> dict[str, int]:
         """The run's work: its steps, and what it took to make them.
 
-        ``"rejected"`` steps were tried and not kept. ``"evaluations"`` of the right-hand side include
-        a stabilised step's stages. ``"factorizations"`` are those of the steps' matrices.
+        ``"rejected"`` steps were tried and not kept. ``"evaluations"`` of the right-hand side
+        include a stabilised step's stages. ``"factorizations"`` are those of the steps' matrices.
         """
         attempts, evaluations, factorizations = self._counts
         steps = len(self.history["t"]) - 1

@@ -93,6 +93,7 @@ class State:
     def _sample(
         self, points: Any, within: Callable[[Array, Array], Array], outside: float
     ) -> Array:
+        """Locate the user's ``points``, and evaluate a function ``within`` their cells."""
         points, d = _checks.real_array("points", points), self._x.shape[1]
         if d == 1 and (points.ndim < 2 or len(points) != 1):
             points = points[None]

@@ -21,6 +21,8 @@ class Replaced(InputError):
 
 
 class Frame(NamedTuple):
+    """A frame that is whole."""
+
     number: int
     t: float
     rows: int  # of the history, up to here
@@ -115,6 +117,7 @@ class Store(Sequence[State]):
         )
 
     def read(self, kind: str, number: int | None = None) -> dict[str, Array]:
+        """A file's arrays, if it is this run's own."""
         data = files.read_arrays(self.folder / file_name(kind, number))
         if str(data["run"]) != self.header["run"]:
             raise Replaced(

@@ -51,6 +51,7 @@ class Writer:
         lock.release(self._lock)
 
     def _claim(self, folder: Path, run: str) -> None:
+        """Take the folder's lock, or refuse."""
         self._lock = lock.acquire(folder / ".lock")
         if self._lock is None:
             raise InputError(

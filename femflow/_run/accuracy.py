@@ -29,6 +29,8 @@ _LOOKS = 1.25  # the factor in the count of steps between looks at the unevennes
 
 
 class Run(NamedTuple):
+    """One run on the ladder of meshes, with each cell's share of the density's ``unevenness``."""
+
     problem: Problem
     solution: Solution
     warnings: list[str]
@@ -97,6 +99,7 @@ def _estimate(before: float, apart: float, left: float) -> float:
 
 
 def _apart(run: Run, coarse: Run) -> float:
+    """The relative L¹ distance between two runs, or infinity if that would say nothing."""
     nodes = [own.solution.history["nodes"].max() for own in (run, coarse)]
     if nodes[0] < _GROWN * nodes[1] or run.solution.status == "blow-up":
         return np.inf
@@ -113,6 +116,7 @@ def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
 
 
 def _on(problem: Problem, mesh: Refinement, densities: list[Any], limit: int) -> Problem:
+    """The problem on a refined mesh."""
     own = [d._replace(ancestor=mesh.ancestor) if isinstance(d, Inherited) else d for d in densities]
     options = replace(
         problem.options, max_nodes=max(20, min(default_node_limit(mesh.domain.grid), limit))
@@ -138,6 +142,7 @@ def _seeing(
 
 
 def _run(problem: Problem, progress: bool | None) -> Run:
+    """Run it with its warnings held back, and note where the density is uneven on the way."""
     grid, warnings = problem.domain.grid, list[str]()
     token, seen, steps = HELD.set(warnings), np.zeros(len(grid.cells)), [0, 1.0]
 

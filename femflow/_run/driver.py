@@ -20,6 +20,8 @@ Callback = Callable[[State], Any]
 
 
 class Driver:
+    """With no ``writer``, the frames are ``kept`` in memory."""
+
     def __init__(self, simulation: Simulation, schedule: Schedule, writer: Writer | None) -> None:
         self.simulation, self.schedule, self.writer = simulation, schedule, writer
         self.history = simulation.history
@@ -40,6 +42,7 @@ class Driver:
 
     @contextmanager
     def _writing(self, writer: Writer) -> Iterator[None]:
+        """Turn a failure to write into a ``SolverError`` that has the run so far."""
         try:
             yield
         except OSError as error:
@@ -69,6 +72,7 @@ class Driver:
             writer.append(self.state(), self._record(), self.history.restart() | {"status": status})
 
     def end(self, status: str) -> Solution:
+        """Save the last state, and give the solution with this status."""
         self.save(status)
         if self.writer is not None:
             with self._writing(self.writer):
@@ -134,6 +138,7 @@ class Driver:
 
 
 def _concentration(simulation: Simulation) -> str:
+    """A hint for a run that is stuck because its mass is collecting in a point."""
     peaks = simulation.history.columns["max_density"]
     first, last = peaks[0], peaks[-1]
     if last < 1e6 * first or not simulation.system.keeps_mass:

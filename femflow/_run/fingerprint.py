@@ -22,7 +22,7 @@ _TIMES = 0, 0.137, 0.419, 0.733, 1  # shares of the run, which keep time with no
 def fingerprint(system: System, geometry: Geometry) -> dict[str, Array]:
     """The values of each part of the equations, by a name that starts with the part's kind."""
     fields = sorted(system.field_equations, key=lambda own: own.name)
-    sampler, parts = _Sampler(system, fields, geometry), {}
+    sampler, parts = _Sampler(system, fields, geometry), dict[str, Array]()
     for k, equation in enumerate(system):
         parts |= {f"{name} {k}": values for name, values in sampler.of_species(equation).items()}
     parts["field names"] = np.array([zlib.crc32(own.name.encode()) for own in fields], float)
@@ -64,6 +64,7 @@ class _Sampler:
         return self._sum([own.function], scales, self.x)
 
     def of_species(self, equation: Equation) -> dict[str, Array]:
+        """Each kind of term's sum."""
         scales = equation.scales
         distances = np.ptp(self.grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
         laws = [law.specific for law in equation.laws if not law.on_cell_means]
@@ -101,6 +102,7 @@ def _result(function: Function, given: tuple[float, Array, Arrays], x: Array) ->
 
 
 def _total(functions: Iterable[Callable[[Array], Array]], argument: Array) -> Array:
+    """The functions' sum, which is NaN where one fails."""
     total = np.zeros(argument.shape[-1])
     for function in functions:
         try:

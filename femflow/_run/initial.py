@@ -41,6 +41,7 @@ class Inherited(NamedTuple):
     ancestor: Array
 
     def samples(self, grid: Grid) -> Array:
+        """The density at the quadrature points of the finer ``grid``."""
         coarse, rule = self.rho0.grid, simplex.quadrature(grid.cell_dim)[0]
         gradients = simplex.volumes_and_gradients(coarse.points, coarse.cells)[1][self.ancestor]
         offset = rule @ grid.points[grid.cells] - coarse.points[coarse.cells[self.ancestor, :1]]
@@ -52,6 +53,7 @@ class Inherited(NamedTuple):
 def initial_density(
     domain: Domain, origin: Array, density: Any, equation: Equation
 ) -> ReferenceDensity:
+    """ρ₀ on the domain's mesh, from a function, a number, or values at the nodes or cells."""
     grid, counts = domain.grid, domain.counts
     rule = simplex.quadrature(grid.cell_dim)[0]
     if isinstance(density, Inherited):
@@ -116,6 +118,7 @@ class Start:
 
     @classmethod
     def of(cls, geometry: Geometry, density: Any, equation: Equation) -> "Start":
+        """Values at the nodes are kept, and so is a function, for finding the support's edge."""
         domain, origin = geometry.domain, geometry.origin
         rho0 = initial_density(domain, origin, density, equation)
         if callable(density):

@@ -24,6 +24,8 @@ _FRAMES = 20  # that an output gets when no times are given
 
 @dataclass(frozen=True)
 class Options:
+    """``solve``'s options, as a run stores them."""
+
     scheme: str
     dt: float | None
     tol: float
@@ -89,6 +91,7 @@ class Options:
         return "lagrangian" if self.motion == "auto" and tied else self.motion
 
     def check_span(self, t_end: float) -> None:
+        """Refuse a fixed step that would take too many to reach ``t_end``."""
         if self.dt is not None and MAX_STEPS < t_end / self.dt < math.inf:
             raise InputError(
                 f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
@@ -109,6 +112,7 @@ class Schedule:
 
     @classmethod
     def of(cls, save_at: Any, t_end: float, writing: bool) -> "Schedule":
+        """From the user's ``save_at``."""
         if save_at is None:
             return cls((t_end,), every=t_end / _FRAMES if writing else None)
         if isinstance(save_at, numbers.Integral):

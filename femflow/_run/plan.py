@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._functions import Function
 from .._series import TimeSeries
 from .._space.geometry import Geometry
+from .._terms.boundary import OpenBoundary
 from .._terms.equation import Equation
 from .._terms.mobility import Mobility
 from .._terms.system import System
@@ -21,6 +22,7 @@ from .options import Schedule
 
 
 def pack(system: System, geometry: Geometry, schedule: Schedule) -> dict[str, Any]:
+    """The schedule, the boundaries, the tables, and a fingerprint of the functions."""
     plan: dict[str, Any] = fingerprint(system, geometry)
     plan["schedule"] = json.dumps(asdict(schedule))
     for k, equation in enumerate(system):
@@ -76,28 +78,39 @@ def system_of(
         equations = statement.with_open_boundaries(equations, open_boundaries)
     equations = statement.with_mobility(equations, mobility, geometry.domain)
     for k, equation in enumerate(equations):
-        stored, table = str(plan.get(f"openings{k}", "[]")), plan.get(f"table{k}")
-        order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
-        open_boundaries = sorted(
-            equation.open_boundaries, key=lambda o: order.get(tuple(o.facets), -1)
+        equations[k] = replace(
+            equation,
+            open_boundaries=_open_boundaries(equation, plan, k, given=boundary is not None),
+            mobility=equation.mobility or _stored_mobility(plan, k, geometry),
         )
-        if boundary is None:
-            series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
-            open_boundaries = boundaries.from_json(stored, series)
-        elif boundaries.to_json(open_boundaries) != stored:
-            raise changed("boundary")
-        own = equation.mobility
-        if own is None and (in_time := _stored_series(plan, f"mobility {k}")):
-            own = Mobility.of(in_time, geometry.domain)
-        if table is not None and own is None:
-            if not len(table):
-                raise InputError(
-                    "The run had a function as its mobility, and functions are not stored. Give "
-                    "resume the run's own mobility=."
-                )
-            own = Mobility.stored(table)
-        equations[k] = replace(equation, open_boundaries=open_boundaries, mobility=own)
     return System.of(equations, geometry.domain)
+
+
+def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:
+    """Those of species k, in their stored order: the user's if ``given`` again, or the stored."""
+    stored = str(plan.get(f"openings{k}", "[]"))
+    order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
+    if not given:
+        series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
+        return boundaries.from_json(stored, series)
+    own = sorted(equation.open_boundaries, key=lambda part: order.get(tuple(part.facets), -1))
+    if boundaries.to_json(own) != stored:
+        raise changed("boundary")
+    return own
+
+
+def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | None:
+    """That of species k, if it had one. An empty table stands for a function."""
+    if in_time := _stored_series(plan, f"mobility {k}"):
+        return Mobility.of(in_time, geometry.domain)
+    if (table := plan.get(f"table{k}")) is None:
+        return None
+    if not len(table):
+        raise InputError(
+            "The run had a function as its mobility, and functions are not stored. Give "
+            "resume the run's own mobility=."
+        )
+    return Mobility.stored(table)
 
 
 def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:

@@ -71,7 +71,7 @@ def _field_needs_fixed(case: Case) -> str | None:
 
 
 def empty_space_matters(case: Case) -> str | None:
-    """Rule 2: the answer depends on places with next to no mass, where a moving mesh has no nodes."""
+    """Rule 2: the answer depends on nearly empty places, where a moving mesh has no nodes."""
     equation, exponent = case.equation, case.rho0.exponent
     if (exponent or 1) < 1 and has_empty_region(case.rho0, True):
         return "fast diffusion fills the domain at once"

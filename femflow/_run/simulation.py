@@ -1,4 +1,4 @@
-"""A run in progress: it steps the method that ``policy`` has chosen, and changes it when told to."""
+"""A run in progress: it steps the method that ``policy`` has chosen, and changes it if told to."""
 
 from bisect import bisect_right
 from collections.abc import Sequence
@@ -197,6 +197,7 @@ class Simulation:
                 control.tol = tolerance.while_settling(control.tol, integrator.last_change())
 
     def _choose_first_step(self, saved: float) -> None:
+        """For a method that has no past steps."""
         control = self.control
         self._set_control(saved)
         if control.fixed:
@@ -282,6 +283,7 @@ class Simulation:
         return cause
 
     def _warn_if_locked(self, moving: MovingMesh) -> None:
+        """Once in a run."""
         watch = self.watch
         if (
             not watch.warned
@@ -315,6 +317,7 @@ class Simulation:
         self._choose_first_step(saved)
 
     def _check_progress(self) -> None:
+        """Raise ``Stuck`` if the steps have become too short for the run ever to end."""
         times, t = self.history.columns["t"], self.history.now.t
         if self.control.fixed or len(times) <= _STALLED:
             return
@@ -323,6 +326,7 @@ class Simulation:
             raise Stuck(f"the last {_STALLED} steps gained only {t - times[-_STALLED]:.3g} in time")
 
     def _checkpoint(self, remeshed: bool, with_peak: bool) -> Checkpoint:
+        """The present state, with all that a run needs to go on from it."""
         method, control = self.method, self.control
         restart = method.pack() | self.watch.pack() | self.rest.pack()
         restart |= {"next_dt": control.dt, "continuation": control.continuation}

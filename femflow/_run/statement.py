@@ -16,6 +16,7 @@ Energies = Energy | Mapping[str, Energy]
 
 
 def equations_of(energy: Any) -> list[Equation]:
+    """One for each species, from a sum of terms or a dict of those."""
     several = isinstance(energy, Mapping) and len(energy) > 0
     equations = []
     for name, own in energy.items() if several else [(None, energy)]:
@@ -30,6 +31,7 @@ def equations_of(energy: Any) -> list[Equation]:
 
 
 def densities_of(density: Any, equations: list[Equation]) -> list[Any]:
+    """The initial densities, in the order of the equations."""
     names = [equation.name for equation in equations if equation.name]
     given = list(density) if isinstance(density, Mapping) else []
     if set(given) != set(names):

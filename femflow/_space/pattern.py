@@ -8,6 +8,7 @@ from .._geometry.grid import group
 
 @kernel
 def _rows(cells: Array, first: Array, star: Array, start: Array, column: Array, slot: Array) -> int:
+    """Each row's sorted columns and each cell's slots, from the unknowns' stars. Gives the size."""
     place, count = np.full(len(first) - 1, -1, np.int64), 0
     corners = cells.shape[1]
     for node in range(len(first) - 1):
@@ -35,6 +36,7 @@ def _rows(cells: Array, first: Array, star: Array, start: Array, column: Array, 
 
 @kernel
 def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes: Axes) -> None:
+    """y = A x, for each component."""
     d = len(axes)
     for node in range(len(x)):
         first = second = third = 0.0
@@ -66,6 +68,7 @@ class SparsityPattern:
         self.diagonal = np.flatnonzero(self.row == self.column)
 
     def assemble(self, cell_matrices: Array) -> Array:
+        """The sum of the cells' matrices."""
         return np.bincount(self.slot.ravel(), cell_matrices.ravel(), self.size)
 
     def multiply(self, data: Array, x: Array) -> Array:

@@ -73,6 +73,7 @@ class FieldSolver:
             self._assemble(self.space.moved(nodes.copy()))
 
     def _assemble(self, space: Space) -> None:
+        """Assemble and factor the left side, with the rows of held unknowns made trivial."""
         self.space, pattern, decay = space, self.pattern, self.equation.decay
         rates = decay(space.x, 0.0)
         decay.require(rates >= 0, rates, space.x, 0.0, "It cannot be negative")
@@ -92,6 +93,7 @@ class FieldSolver:
         self._areas = space.facet_weights(self.facets) if self.sides else np.empty(0)
 
     def _refuse_weak_decay(self, rate: float) -> None:
+        """The field's mean is its source over the decay, which can swamp all its variation."""
         space = self.space
         cell = space.mesh.volumes.mean() ** (1 / space.cell_dim)
         size = np.ptp(space.points, axis=0).max()

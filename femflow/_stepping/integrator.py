@@ -58,7 +58,7 @@ class Integrator(Generic[State]):
         return self.discretisation.energy(self.state)
 
     def rate_of_change(self) -> float:
-        """Over the last step, in the discretisation's norm. Before any step, it is the present one."""
+        """Over the last step, in the discretisation's norm. Before any, it is the present one."""
         if self._rate is None or self._rate[0] is not self.past:
             velocity = self._velocity(self.past[:1])
             self._rate = self.past, self.discretisation.rate_of_change(self.state, velocity)
@@ -124,6 +124,7 @@ class Integrator(Generic[State]):
             ) from None
 
     def _attempt(self, end: float, control: StepControl, attempt: int) -> _Attempt[State]:
+        """Solve the step to ``end``, by the cheapest kind that may serve."""
         if control.continuation:
             return self._continue(end, control)
         # With no past, the first length is a guess, which may take more attempts to correct.
@@ -198,6 +199,7 @@ class Integrator(Generic[State]):
         return _Attempt(state, size, max(1, len(past)))
 
     def _accept(self, state: State, end: float) -> None:
+        """Move on. A rise of the energy within its uncertainty makes the step stationary."""
         discretisation, stationary = self.discretisation, self.raises_energy(state)
         if stationary:
             if (

@@ -114,6 +114,7 @@ class Direct:
         return self._with_scipy()
 
     def _with_scipy(self) -> Solve | None:
+        """SuperLU with pivots on the diagonal, whose signs tell if the matrix is definite."""
         from scipy.sparse.linalg import splu
 
         matrix = (self.lower + sp.tril(self.lower, -1).T).tocsc()
@@ -136,6 +137,7 @@ class Iterative:
         self.pattern = pattern
 
     def factor(self, blocks: Array) -> Solve | None:
+        """A rough solve, which the outer iteration corrects. None if a block is not definite."""
         from scipy.sparse.linalg import cg
 
         diagonal = blocks[self.pattern.diagonal]

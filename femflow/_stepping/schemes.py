@@ -33,7 +33,7 @@ class Scheme:
     extrapolates: bool = True  # whether Newton's method starts from an extrapolation, or from yₙ
 
     def for_step(self, dt: float, past: list[Increment]) -> "Scheme":
-        """Itself, or Euler's where a step is so much longer than the last that the past misleads."""
+        """Itself, or Euler's for a step so much longer than the last that the past misleads."""
         return EULER if self.order == 2 and past and dt > 5 * past[0].dt else self
 
     def predict(self, dt: float, past: list[Increment]) -> Array | float:

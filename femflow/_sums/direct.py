@@ -68,6 +68,7 @@ def _sum_blocks(
     out: Array,
     axes: Axes,
 ) -> None:
+    """Sum over the pairs in these lanes' ``blocks``, in batches that the compiler vectorises."""
     d = len(axes)
     batch, source = np.zeros((11, _BATCH + 8)), np.empty(_BATCH, np.int64)
     for lane in range(low, high):
@@ -112,6 +113,7 @@ def sum_blocks(blocks: Array, points: Array, mass: Array, lookup: Lookup) -> Arr
 
 
 def direct_sum(points: Array, mass: Array, lookup: Lookup) -> Array:
+    """Over all pairs, each taken once, in tiles that stay in the cache."""
     first = np.arange(0, len(mass), _TILE)
     end = np.minimum(first + _TILE, len(mass))
     blocks = np.column_stack(

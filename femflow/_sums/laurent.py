@@ -43,6 +43,7 @@ def _tables() -> tuple[Array, Array]:
 def _collect(
     z: Array, mass: Array, boxes: Array, centre: Array, side: Array, shift: Array, moments: Array
 ) -> None:
+    """The upward pass: each leaf's moments Σ m vᵏ / k!, shifted and added to its parents'."""
     for b in range(len(boxes) - 1, 0, -1):
         for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
             term, v = mass[p] + 0j, (z[p] - centre[b]) * (1 / side[b])
@@ -78,6 +79,7 @@ def _translate(boxes: Array, side: Array, far: Array, moments: Array) -> Array:
 def _spread(
     z: Array, boxes: Array, centre: Array, side: Array, shift: Array, field: Array, out: Array
 ) -> None:
+    """The downward pass: shift each local series to its children, and evaluate it in leaves."""
     for b in range(1, len(boxes)):
         for j in range(_TERMS):
             total = 0j

@@ -46,6 +46,7 @@ def _collect(
     moments: Array,
     axes: Axes,
 ) -> None:
+    """Each leaf's moments Σ m Tᵢ Tⱼ Tₖ, in Chebyshev's polynomials on its box."""
     d = len(axes)
     t = np.ones((2, 3, n))
     for b in range(len(boxes)):
@@ -72,6 +73,7 @@ def _spread(
     out: Array,
     axes: Axes,
 ) -> None:
+    """Evaluate each leaf's Chebyshev series, and its gradient, at its points."""
     d = len(axes)
     t = np.ones((2, 3, n))
     for b in range(len(boxes)):
@@ -129,6 +131,7 @@ class Basis(NamedTuple):
 
 @cache
 def _basis(d: int, n: int) -> Basis:
+    """The tables for n Chebyshev nodes along each of d axes."""
     nodes = chebyshev.chebpts1(n)
     fit = np.linalg.inv(chebyshev.chebvander(nodes, n - 1))
     halves = [fit @ chebyshev.chebvander((nodes + s) / 2, n - 1) for s in (-1, 1)]
@@ -198,6 +201,7 @@ class Multipole:
         return field
 
     def _matrix(self, side: float, n: int, kind: int) -> Array:
+        """From one box's moments to another's series: the kernel's Chebyshev coefficients."""
         if (side, n, kind) not in self._matrices:
             basis = _basis(self.dim, n)
             nodes = np.array(list(product(basis.nodes / 2, repeat=self.dim)))

@@ -18,6 +18,7 @@ class Origin(NamedTuple):
 
     @classmethod
     def total(cls, terms: Iterable[tuple[float, "Origin"]]) -> "Origin":
+        """That of a sum of kernels, each with its weight."""
         singular: dict[float, float] = {}
         regular = 0.0
         for weight, origin in terms:

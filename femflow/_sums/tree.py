@@ -113,10 +113,13 @@ def build(points: Array, most: int, least: Array) -> Tree:
     Boxes that are apart are a far pair if they have over ``least[level]`` pairs of points.
     """
     (d, size), (corner, side), count = points.shape, root(points), 0
-    room = 100 + int(8 * size / most**0.5)
+    capacity = 100 + int(8 * size / most**0.5)
     while not count:
-        room *= 2
-        boxes, pairs = np.empty((room, PLACE + d), int), np.empty((3, room * 3**d, 2), np.int32)
+        capacity *= 2
+        boxes, pairs = (
+            np.empty((capacity, PLACE + d), int),
+            np.empty((3, capacity * 3**d, 2), np.int32),
+        )
         order, counts = np.arange(size), np.array([0, 0, 1])
         boxes[0], boxes[0, END], pairs[_SPLIT, 0] = 0, size, 0
         count = _grow(points, order, corner, side, most, least, boxes, pairs, counts, (0,) * d)

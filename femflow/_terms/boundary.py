@@ -67,6 +67,8 @@ class Outflow(Condition):
 
 
 class OpenBoundary(NamedTuple):
+    """A condition, and the facets that it holds on."""
+
     facets: Array  # their places in the domain's ``facets``
     condition: Condition
 

@@ -140,6 +140,7 @@ class FieldEquation:
         ]
 
     def _condition(self, domain: Domain, name: Any, given: Any, names: Names) -> FieldCondition:
+        """From an entry of the user's ``boundary``."""
         sides = domain.facets.outer if name is None else domain.named(name)
         flux = isinstance(given, Flux)
         what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"

@@ -75,6 +75,7 @@ class Interaction(Piece):
 
 
 def _check_radial(kernel: Radial, r: Array, value: Array, slope: Array) -> None:
+    """Refuse a kernel whose rise between samples is not the integral of its derivative."""
     _checks.pointwise(f"The kernel {kernel!r}, which takes distances,", kernel.w, r)
     rise, expected = np.diff(value), np.diff(r) * (slope[1:] + slope[:-1]) / 2
     missed = np.abs(rise - expected)

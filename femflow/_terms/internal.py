@@ -24,7 +24,7 @@ class PressureLaw(Piece):
 
     @abstractmethod
     def specific(self, rho: Array) -> Array:
-        """U / ρ"""
+        """U / ρ, the energy per unit of mass."""
 
     @abstractmethod
     def pressure(self, rho: Array) -> Array:
@@ -117,6 +117,7 @@ class InternalEnergy(PressureLaw):
         return rho * log_slope(self.specific, rho, 3e-4)
 
     def stiffness(self, rho: Array) -> Array:
+        """ρ² U″. With f = U / ρ as a function of log ρ, that is ρ (f′ + f″)."""
         if self.second_derivative is not None:
             return rho**2 * _checks.call(
                 "second_derivative", self.second_derivative, rho, rho.shape

@@ -75,6 +75,7 @@ _WORDS = {1: "has the value", 3: "is not symmetric, or has the eigenvalue"}
 
 
 def _table(name: str, values: Array, dim: int, count: int) -> Array:
+    """The user's values as (n,), or matrices as (n, d, d), where n is 1 or ``count``."""
     if values.shape in ((), (count,), (1, count)):
         return values.reshape(-1)
     if values.shape in ((dim, dim), (dim, dim, 1), (dim, dim, count)):

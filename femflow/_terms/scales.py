@@ -125,7 +125,7 @@ def _estimate(
     stops: Sequence[float],
     others: Others,
 ) -> Scales:
-    """One species' scales, but for its growth. Its density's is the higher of its start and feed."""
+    """One species' scales, but for its growth. Its density is what it starts with or is fed."""
     if equation.keeps_mass and not equation.ceilings and np.isfinite(stops[-1]):
         return Scales(peak, time=stops[-1])
     x, diffusion = places(geometry), _Diffusion(equation, geometry, peak, stops[-1], others)
@@ -231,6 +231,7 @@ def _head(
     length: float,
     mobility: float,
 ) -> float:
+    """A bound on the differences in δE/δρ that potentials, drifts, kernels and fields make."""
     head = 0.0
     for potential in equation.potentials:
         values = potential.function(x, t, rho, others)

@@ -18,6 +18,7 @@ class System:
 
     @classmethod
     def of(cls, equations: list[Equation], domain: Domain) -> "System":
+        """With each field made once, and each function bound to the names that it may use."""
         species = [equation.name for equation in equations if equation.name]
         fields: dict[str, Field] = {}
         for field in (term.field for equation in equations for term in equation.couplings):

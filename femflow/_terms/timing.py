@@ -106,6 +106,7 @@ def _functions(system: System, geometry: Geometry) -> Iterator[tuple[Function, A
 
 
 def _sampled(system: System, geometry: Geometry, times: Array) -> Iterator[Samples]:
+    """Each function of time at these ``times``, with random densities and fields."""
     levels = {e.name: e.scales.density for e in system if e.name}
     levels |= {field_equation.name: 1.0 for field_equation in system.field_equations}
     for function, nodes, level in _functions(system, geometry):
@@ -139,14 +140,14 @@ def _corners(series: TimeSeries, times: Array, given: Array) -> Array:
     """When a series meets its corners, if at the ``times`` it is ``given`` those of its own.
 
     They are the same, unless the user's function shifts, scales or wraps the time. Across a wrap
-    the time goes on at the pace that it had.
+    the time goes on at the rate that it had.
     """
     corners, found = series.corners(), [np.empty(0)]
-    paces = np.diff(given) / np.diff(times)
-    usual = float(np.median(paces)) if len(paces) else 0.0
-    for before, after, first, last, pace in zip(times, times[1:], given, given[1:], paces):
-        lines = [(before, first, pace)]
-        if pace * usual < 0:
+    rates = np.diff(given) / np.diff(times)
+    usual = float(np.median(rates)) if len(rates) else 0.0
+    for before, after, first, last, rate in zip(times, times[1:], given, given[1:], rates):
+        lines = [(before, first, rate)]
+        if rate * usual < 0:
             lines = [(before, first, usual), (after, last, usual)]
             ends = series.times[[0, -1]]
             corners = np.union1d(corners, ends)

@@ -1,5 +1,6 @@
 """Watching a moving mesh for the faults that make it unfit to go on with."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,32 @@ BLUNT = "the front has grown a slope that its cells lack"
 CROWDED = "cells with next to no mass have crowded together"
 
 TOO_FAR = 2.5  # a step that takes a fault past this is shortened
-_FEW = 0.01  # of the mass; a tail's large cells that hold less are not worth a new mesh so soon
+
+
+@dataclass(frozen=True)
+class Limits:
+    """The faults at which a mesh is replaced.
+
+    Lower limits give better cells, and more transfers, each of which costs time and blurs a little.
+    """
+
+    kink: float  # of the map across a facet, in barycentric coordinates
+    shape: float  # the relative growth of a cell's Σ |G|² |K|^(2/d)
+    size: float  # of a cell, over the user's size there
+    light: float = 0.03  # of the mean mass; each decade under it adds a limit's worth, up to three
+    few: float = 0.01  # of the mass; a tail's large cells that hold less can wait
+    squeeze: float = 3e-3  # J in a tail, over its mean, where no pressure resists it
+    blunt: float = 0.55  # a front cell's density at the front, over its peak, if the data jump
+    swelling: float = 1.5  # J in such cells, over its mean, by when the front has a slope
+
+    @classmethod
+    def of(cls, dim: int, has_pressure: bool) -> "Limits":
+        """With no pressure, cells do not hold one another back, and thin ones do no harm.
+
+        In 3D corners get no finer cells, so kinks count sooner. In 1D cells have no shape to lose.
+        """
+        size = 8.0 if dim == 1 else 2.2
+        return cls(1.0 if dim == 3 else 1.5, 6.0, size) if has_pressure else cls(3.0, 150.0, size)
 
 
 class Finding(NamedTuple):
@@ -69,7 +95,7 @@ def _sharpest(
 
 @kernel
 def _thinnest(before: Array, at: Deformation, allowance: Array, axes: Axes) -> tuple[float, int]:
-    """The largest loss of shape, over the ``allowance``, and its cell. ``before`` is Σ |G|² at J = 1."""
+    """The largest loss of shape over the ``allowance``, and its cell. ``before`` is Σ |G|²."""
     d, most, worst = len(axes), 0.0, 0
     for c in range(len(before)):
         after = at.jacobian[c] if d == 2 else at.jacobian[c] ** (2 / d)
@@ -102,32 +128,37 @@ def _is_starred(sides: Array, rim: Array, at: Deformation, axes: Axes) -> bool:
 
 
 class MeshMonitor:
-    """Judges the deformations of one material. Light cells, which matter less, get more rope."""
+    """Judges the deformations of one ρ₀'s mesh against its ``limits``.
+
+    Light cells matter less, so each limit is multiplied by a cell's ``allowance``, from 1 to 4.
+    """
 
     def __init__(self, rho0: ReferenceDensity, sizing: Sizing) -> None:
         self.grid, self.sizing = rho0.grid, sizing
         self.gradients = simplex.volumes_and_gradients(self.grid.points, self.grid.cells)[1]
         self.steepness = np.einsum("cai,cai->c", self.gradients, self.gradients)
         mass = rho0.cell_mass
-        self.allowance = 1 + np.clip(np.log10(0.03 * mass.mean() / np.maximum(mass, 1e-300)), 0, 3)
-        # With no pressure, neighbours do not hold one another back, and thin cells do no harm.
-        self.kink, self.shape = (1.5, 6.0) if rho0.exponent else (3.0, 150.0)
-        if rho0.exponent and self.grid.cell_dim == 3:  # there, corners get no finer cells
-            self.kink = 1.0
+        self.limits = limits = Limits.of(self.grid.cell_dim, bool(rho0.exponent))
+        lightness = np.log10(limits.light * mass.mean() / np.maximum(mass, 1e-300))
+        self.allowance = 1 + np.clip(lightness, 0, 3)
         self.share, self.tailed = mass / mass.sum(), rho0.exponent == 1
         self.faint = np.flatnonzero((self.allowance > 3) & (rho0.exponent is None))
         cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.cell_dim + 1)
         shape = rho0.profile.shape[cell, : self.grid.cell_dim + 1]
         edge = (shape.sum(axis=1) - shape[np.arange(len(cell)), vertex]) / self.grid.cell_dim
-        self.blunt = (edge > 0.55) & (self.allowance[cell] == 1) & ((rho0.exponent or 1) > 1)
+        self.blunt = (
+            (edge > limits.blunt) & (self.allowance[cell] == 1) & ((rho0.exponent or 1) > 1)
+        )
         self.pieces = self.grid.components.max() + 1
 
     def inspect(self, at: Deformation, contact: Contact) -> Finding:
+        """The worst of all the faults."""
         findings = [self.collision(at, contact), self.distortion(at), self.stretch(at)]
         findings += [self.crowding(at), self.bluntness(at, contact)]
         return max(findings, key=lambda finding: finding.severity)
 
     def distortion(self, at: Deformation) -> Finding:
+        """A kink in the map, or a cell that has lost its shape."""
         grid = self.grid
         if grid.cell_dim == 1:
             return Finding(0.0, DISTORTED, at.x[0])
@@ -135,14 +166,16 @@ class MeshMonitor:
             grid.cells, grid.twin, grid.points, self.gradients, at, self.allowance, grid.axes
         )
         loss, thin = _thinnest(self.steepness, at, self.allowance, grid.axes)
-        severity, worst = max((kink / self.kink, bent), (loss / self.shape, thin))
+        severity, worst = max((kink / self.limits.kink, bent), (loss / self.limits.shape, thin))
         return Finding(severity, DISTORTED, at.x[grid.cells[worst, 0]])
 
     def stretch(self, at: Deformation) -> Finding:
+        """A cell that is far larger than the user's. In the open, those grow with the support."""
         grid, d = self.grid, self.grid.cell_dim
-        limit = 8.0 if d == 1 else 2.2  # on a cell's size, over the user's
         growth = 1.0 if self.sizing.closed else at.volume.sum() / grid.volumes.sum()
-        limit /= min(growth, 1.0) ** (1 / d)  # a cell need not shrink because the support does
+        limit = self.limits.size / min(growth, 1.0) ** (
+            1 / d
+        )  # a cell need not shrink because the support does
         if at.jacobian.max() > growth * limit**d / 2:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.allowance) ** d / 2)
             if len(grown):
@@ -151,7 +184,9 @@ class MeshMonitor:
                 allowed = limit * self.allowance[grown] * users
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 if self.tailed:
-                    severity *= np.clip(self.share[grown[severity > 1]].sum() / _FEW, 0.6, 1.0)
+                    severity *= np.clip(
+                        self.share[grown[severity > 1]].sum() / self.limits.few, 0.6, 1.0
+                    )
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
 
@@ -161,7 +196,9 @@ class MeshMonitor:
             return Finding(0.0, CROWDED, at.x[0])
         worst = self.faint[at.jacobian[self.faint].argmin()]
         squeeze = np.log(at.jacobian[worst]) - self.share @ np.log(at.jacobian)
-        return Finding(float(squeeze / np.log(3e-3)), CROWDED, at.x[self.grid.cells[worst, 0]])
+        return Finding(
+            float(squeeze / np.log(self.limits.squeeze)), CROWDED, at.x[self.grid.cells[worst, 0]]
+        )
 
     def bluntness(self, at: Deformation, contact: Contact) -> Finding:
         """Data that jump to zero fall to it smoothly at once, and need a new profile there."""
@@ -170,7 +207,9 @@ class MeshMonitor:
             return Finding(0.0, BLUNT, at.x[0])
         cells = self.grid.boundary_sides[blunt] // (self.grid.cell_dim + 1)
         growth = np.log(at.jacobian[cells]).mean() - self.share @ np.log(at.jacobian)
-        return Finding(float(growth / np.log(1.5)), BLUNT, at.x[self.grid.cells[cells[0], 0]])
+        return Finding(
+            float(growth / np.log(self.limits.swelling)), BLUNT, at.x[self.grid.cells[cells[0], 0]]
+        )
 
     def collision(self, at: Deformation, contact: Contact) -> Finding:
         """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""

@@ -17,6 +17,8 @@ _PARTED = 0.05  # of a cell: more than the chords of a curved slit's two banks d
 
 
 class Outline(NamedTuple):
+    """The boundary of a new plane mesh."""
+
     rings: list[Array]  # for triangulating, with the banks of slits drawn apart
     points: Array  # the rings' nodes, where they belong
     node: Array  # the pairs (node, site) of those on walls
@@ -77,6 +79,10 @@ class Outliner:
         return self.landmarks.query(points)[0] <= 1e-7 * size + self.walls.slack
 
     def _resample(self, ring: Array, size: Size) -> Array | None:
+        """New nodes along a ring, or None if it is too small to keep.
+
+        It is cut at landmarks and where a front meets a wall, and each piece is divided evenly.
+        """
         sizes = size(ring)
         ring_length = np.linalg.norm(np.roll(ring, -1, axis=0) - ring, axis=1)
         distinct = ring_length > 1e-7 * sizes

@@ -38,7 +38,7 @@ def wall_edges(walls: Walls, chosen: Array | slice = np.s_[:]) -> Array:
 
 
 def open_container(walls: Walls, support: Region, margin: float) -> Region:
-    """The room round ``support`` that is left by walls that do not enclose it."""
+    """The space round ``support`` that is left by walls that do not enclose it."""
     box = shapely.box(*(np.array(support.bounds) + margin * np.array([-1, -1, 1, 1])))
     if not walls.exist:
         return box

@@ -33,6 +33,8 @@ class RemeshFailed(Exception):
 
 
 class Remeshed(NamedTuple):
+    """The density on a new mesh, its contact with the walls, and the way from the old one."""
+
     rho0: ReferenceDensity
     contact: Contact
     transfer: Transfer
@@ -90,6 +92,7 @@ class Remesher:
         return self._move(rho0, old, profile, mass, *new)
 
     def _off_walls(self, grid: Grid) -> Array:
+        """The boundary's nodes that are on no wall."""
         nodes = np.unique(grid.boundary)
         if not self.walls.exist:
             return nodes
@@ -155,6 +158,7 @@ class Remesher:
         return None
 
     def _line(self, cells: Array, size: Size) -> tuple[Grid, Contact]:
+        """A mesh of what these intervals cover. Gaps under a quarter of a cell are closed."""
         cells = cells[np.argsort(cells[:, 0, 0]), :, 0]
         reach = np.maximum.accumulate(cells[:, 1])
         gap = cells[1:, 0] - reach[:-1]
@@ -196,6 +200,7 @@ class Remesher:
 
     @cached_property
     def _outliner(self) -> Outliner:
+        """Every mesh keeps the corners, and the nodes where a boundary's name changes."""
         walls = self.walls
         if not walls.exist:
             return Outliner(walls, np.empty(0, int))
@@ -207,6 +212,11 @@ class Remesher:
     def _plane(
         self, edges: Array, size: Size, gap: float, thicken: bool
     ) -> tuple[Grid, Contact] | None:
+        """A mesh of what a boundary with these ``edges`` encloses, or None if this attempt fails.
+
+        Shapely merges what overlaps and cuts it to the container. The outline is then resampled
+        and triangulated.
+        """
         try:
             wet = region.covered(edges)
             closed = self.walls.closed
@@ -242,6 +252,7 @@ class Remesher:
         grid: Grid,
         contact: Contact,
     ) -> Remeshed:
+        """Transfer the ``old`` cells' ``mass``, spread as ``profile`` is, to the new ``grid``."""
         node, site = contact.pairs()
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)

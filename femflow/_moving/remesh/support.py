@@ -43,8 +43,8 @@ def zoom(rho0: ReferenceDensity, density: Density) -> ReferenceDensity:
         wet = means > 1e-3 * negligible(means, rho0.cell_mass, rho0.exponent)
         touched = (grid.gather(wet * 1.0) > 0) | (density(grid.points) > 1e-9 * means.max())
         part = grid.part(touched[grid.cells].any(axis=1))[0]
-        room = most / len(part.cells)
-        times = min(3, int(np.log2(max(room, 1)) / grid.cell_dim))
+        spare = most / len(part.cells)
+        times = min(3, int(np.log2(max(spare, 1)) / grid.cell_dim))
         if times == 0:
             break
         mesh = to_skfem(part, {}).refined(times)
