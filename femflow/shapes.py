@@ -20,7 +20,7 @@ from ._geometry.triangulate import Size, limit_cells, triangulate
 
 __all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle"]
 
-SpeciesRates = Sequence[float] | Array
+Point = Sequence[float] | Array
 Outline = Sequence[Sequence[float]] | Array
 SizeLike = float | Callable[[Array], Any]
 
@@ -61,7 +61,7 @@ def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) 
     return _filled(curves.even_out(nodes, gaps=True), names, sizes, origin)
 
 
-def rectangle(lower: SpeciesRates, upper: SpeciesRates, *, size: SizeLike) -> Mesh:
+def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
     """An unstructured rectangle. Boundaries: ``left``, ``right``, ``bottom``, ``top``."""
     low, high = _corners(lower, upper, 2)
     (a, b), (c, d) = low, high
@@ -73,16 +73,14 @@ def rectangle(lower: SpeciesRates, upper: SpeciesRates, *, size: SizeLike) -> Me
     return _with_sides(Grid(points, mesh.t.T))
 
 
-def disc(radius: float, *, size: SizeLike, center: SpeciesRates = (0.0, 0.0)) -> Mesh:
+def disc(radius: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
     """A disc. Boundary: ``outer``."""
     radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 2)
     sizes = _sizes(size, origin, np.pi * radius**2)
     return _filled([_circle(radius, sizes)], ["outer"], sizes, origin)
 
 
-def annulus(
-    inner: float, outer: float, *, size: SizeLike, center: SpeciesRates = (0.0, 0.0)
-) -> Mesh:
+def annulus(inner: float, outer: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
     """The ring between two radii. Boundaries: ``inner``, ``outer``."""
     inner, origin = _checks.number("inner", inner, above=0), _point("center", center, 2)
     outer = _checks.number("outer", outer, above=inner)
@@ -91,7 +89,7 @@ def annulus(
     return _filled(rings, ["outer", "inner"], sizes, origin)
 
 
-def box(lower: SpeciesRates, upper: SpeciesRates, *, size: float) -> Mesh:
+def box(lower: Point, upper: Point, *, size: float) -> Mesh:
     """A box. Boundaries: ``left``, ``right`` (x), ``front``, ``back`` (y), ``bottom``, ``top``."""
     low, high = _corners(lower, upper, 3)
     counts = np.maximum(1, np.round((high - low) / _checks.number("size", size, above=0)))
@@ -100,7 +98,7 @@ def box(lower: SpeciesRates, upper: SpeciesRates, *, size: float) -> Mesh:
     return _with_sides(clean(low * (1 - points) / 2 + high * (1 + points) / 2, cells, {}).grid)
 
 
-def ball(radius: float, *, size: float, center: SpeciesRates = (0.0, 0.0, 0.0)) -> Mesh:
+def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
     """A ball. Boundary: ``outer``."""
     radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
     shells = max(2.0, np.round(0.95 * radius / _checks.number("size", size, above=0)))

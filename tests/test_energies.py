@@ -143,3 +143,26 @@ def test_a_constant_in_u_does_not_move_a_front():
         boundary="free",
     ).final
     assert final.mesh.p.max() == pytest.approx(barenblatt(2, 1, 1, 0.5)[1], rel=1e-4)
+
+
+def test_a_law_that_is_linear_when_faint_keeps_its_tail():
+    """p = ρ + ρ². The tail e^(−x/2) pulls Fisher's front at the speed ½ + 2."""
+    terms = ff.InternalEnergy(lambda rho: rho * np.log(rho) + rho**2)
+    terms += ff.Source(lambda rho: rho * (1 - rho))
+    mesh = ff.shapes.interval(0, 70, 400)
+    run = ff.solve(mesh, terms, lambda x: np.exp(-x[0] / 2), 20, save_at=[15])
+    assert (run.final.mass - run.at(15).mass) / 5 == pytest.approx(2.5, rel=0.02)
+
+
+@pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
+def test_a_subclass_of_diffusion_has_its_own_pressure(motion):
+    class Fivefold(ff.Diffusion):
+        def specific(self, rho):
+            return 5 * np.log(rho)
+
+        def pressure(self, rho):
+            return 5 * rho
+
+    mesh = ff.shapes.interval(0, 1, 50)
+    run = ff.solve(mesh, Fivefold(), lambda x: 1 + np.cos(np.pi * x[0]) / 2, 0.02, motion=motion)
+    assert run.final.density_at(0.0) == pytest.approx(1 + np.exp(-0.1 * np.pi**2) / 2, rel=2e-3)

@@ -29,6 +29,7 @@ from femflow._fixed.species import SpeciesOperator
 from femflow._geometry.domain import from_skfem
 from femflow._space import elements
 from femflow._space.geometry import Geometry
+from femflow._space.space import Space
 from femflow._stepping import linear
 from femflow._terms.equation import Equation
 from femflow._terms.mobility import Mobility
@@ -129,7 +130,7 @@ def slivers():
 @pytest.mark.parametrize("pull", [0, 30])
 def test_obtuse_tetrahedra_keep_the_promises(m, pull):
     mesh, lowest = slivers(), []
-    assert (Network(from_skfem(mesh).grid).conductance < 0).mean() > 0.3
+    assert (Network(Space(from_skfem(mesh).grid, np.zeros(3))).conductance < 0).mean() > 0.3
     energy = ff.Diffusion(m) + ff.Potential(lambda x: pull * x[0] / 10)
     solve(
         mesh,
@@ -170,8 +171,8 @@ def test_pieces_keep_their_own_mass_and_none_jumps_ahead_of_a_front():
 
 
 def test_a_negative_value_is_filled_from_its_neighbours():
-    network = Network(from_skfem(unit_mesh(1, 0.125)).grid)
-    filled = network.filled(np.array([2, 2, 3, 1, -4, 1, 1, 2, 2.0]), pinned=np.empty(0, int))
+    network = Network(Space(from_skfem(unit_mesh(1, 0.125)).grid, np.zeros(1)))
+    filled = network.filled(np.array([2, 2, 3, 1, -4, 1, 1, 2, 2.0]), dirichlet=np.empty(0, int))
     assert filled == pytest.approx([2, 2, 1.5, 0, 0, 0, 0.5, 2, 2])
 
 

@@ -62,7 +62,7 @@ def test_a_radial_measure_gives_the_ball_s_slowest_mode():
     """It is sin(kr) / kr, with tan k = k."""
     grid, k = from_skfem(unit_mesh(1, 0.01)).grid, 4.493409
     space = Space(
-        grid, np.zeros(1), factor=4 * np.pi * grid.points[grid.cells, 0].mean(axis=1) ** 2
+        grid, np.zeros(1), measure_factor=4 * np.pi * grid.points[grid.cells, 0].mean(axis=1) ** 2
     )
     mode = np.sinc(k * space.x[0] / np.pi)
     final = evolved(space, ff.Diffusion(), 1 + mode, 0.05)

@@ -17,7 +17,7 @@ from demos.soak import warned
     ("name", "coarse", "fine"),
     [
         ("carried", 0.35, 0.04),
-        ("Fisher", 1.4, 0.1),
+        ("breakthrough", 2.0, 0.1),
         ("Nagumo", 1.0, 0.15),
         ("draining", 1.0, 0.15),
         ("growing", 2.0, 0.15),

@@ -27,6 +27,11 @@ class ReferenceDensity:
     exponent: float | None
     flat: bool = False
 
+    @property
+    def keeps_fronts(self) -> bool:
+        """Whether a support's edge stays sharp, as diffusion is degenerate or absent."""
+        return self.exponent is None or self.exponent > 1
+
     @cached_property
     def cell_mass(self) -> Array:
         return self.profile.means() * self.grid.volumes

@@ -60,6 +60,8 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     local error may be ``slack`` times the tolerance.
     """
 
+    has_step_limit = False
+
     def __init__(
         self, operator: SystemOperator, scheme: Scheme, rho: Array, most: Array, work: Work
     ) -> None:
@@ -194,7 +196,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         coefficients: list[Coefficients],
         guess: Array,
     ) -> DensityState:
-        """If a second-order anchor is negative, nodes may be overdrawn. Euler's never is."""
+        """A second-order anchor may be negative. If that overdraws nodes, Euler's is used."""
         operator, start = self.operator, step.start
         shift, lead = scheme.shift_and_lead(step.dt, step.past)
         anchors = self.unknown(start) + lead

@@ -23,7 +23,7 @@ class EdgeCoefficients:
         self, network: Network, equation: Equation, t: float, rho: Array, others: Arrays
     ) -> None:
         self.network, self.space = network, network.space
-        self.mobility, self.velocities = equation.mobility, equation.velocities
+        self.mobility, self.drift_terms = equation.mobility, equation.drift_terms
         uses = self.mobility.function.uses if self.mobility else frozenset()
         self.nodal = bool(
             self.mobility
@@ -31,7 +31,7 @@ class EdgeCoefficients:
             and self.mobility.at(self.space.x, t, rho, others).ndim == 1
         )
         self._changes = not self.nodal and bool(uses - {"x"})
-        self._timed = any(term.function.uses - {"x"} for term in self.velocities)
+        self._timed = any(term.function.uses - {"x"} for term in self.drift_terms)
         self._edges: tuple[Array, Array] | None = None
         self._drift: Array | None = None
 
@@ -52,10 +52,10 @@ class EdgeCoefficients:
         conductance, reach = self._edges
         if self._drift is None or self._timed:
             self._drift = np.empty(0)
-            if self.velocities:
+            if self.drift_terms:
                 middle = partial(_means, self.network.ends)
                 points = self.space.x.T[self.network.ends[:, 0]] + self._along / 2
-                speed = velocity(self.velocities, points, t, middle(rho), mapped(others, middle))
+                speed = velocity(self.drift_terms, points, t, middle(rho), mapped(others, middle))
                 self._drift = -np.einsum("ei,ei->e", speed, reach)
         return conductance, self._drift
 
@@ -79,9 +79,9 @@ class EdgeCoefficients:
         """The conductances, and each edge's M⁻¹ δx as a mean by its cells' shares of that."""
         network, space = self.network, self.space
         if self.mobility is None or self.nodal:
-            return network.conductance, self._along if self.velocities else np.empty(0)
+            return network.conductance, self._along if self.drift_terms else np.empty(0)
         matrices = self.in_cells(t, rho, others)
-        if self.velocities:  # the drift goes on where the mobility is zero, so it needs a trace
+        if self.drift_terms:  # the drift goes on where the mobility is zero, so it needs a trace
             sizes = np.trace(matrices, axis1=1, axis2=2)
             least = sizes[sizes > 0].min() if sizes.any() else 1.0
             trace = max(1e-9 * least, 1e-30 * sizes.max())
@@ -90,7 +90,7 @@ class EdgeCoefficients:
             )
         local = space.gradient_matrices(forms.stiffness, matrices)
         conductance = network.conductances(local)
-        if not self.velocities:
+        if not self.drift_terms:
             return conductance, np.empty(0)
         pulled = space.mesh.points[space.mesh.cells] @ np.linalg.inv(matrices)
         sums = [

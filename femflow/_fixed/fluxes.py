@@ -30,13 +30,15 @@ def _bernoulli(z: float) -> float:
 
 
 @helper
-def _flux(one: Array, i: int, other: Array, j: int, nu: float, drifts: bool, drift: float) -> float:
+def _flux(
+    one: Array, i: int, other: Array, j: int, nu: float, transports: bool, drift: float
+) -> float:
     """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
 
     Where the mobility falls as a node fills, a drift into that node vanishes with it.
     """
     mobility = (one[i, MOBILITY] + other[j, MOBILITY]) / 2
-    if not drifts:
+    if not transports:
         return mobility * (other[j, PRESSURE] - one[i, PRESSURE])
     if drift != 0:
         mobility = max(mobility, 1e-200)
@@ -75,23 +77,35 @@ def _transport(one: Array, i: int, other: Array, j: int, nu: float, drift: float
 
 @kernel
 def along_edges(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, drifts: bool, out: Array
+    ends: Array,
+    conductance: Array,
+    drift: Array,
+    nodes: Array,
+    nu: float,
+    transports: bool,
+    out: Array,
 ) -> None:
     """The flux along each edge into its first end."""
     for e in range(len(ends)):
         i, j, c = index(ends[e, 0]), index(ends[e, 1]), drift[e] if len(drift) else 0.0
-        out[e] = conductance[e] * _flux(nodes, i, nodes, j, nu, drifts, c)
+        out[e] = conductance[e] * _flux(nodes, i, nodes, j, nu, transports, c)
 
 
 @kernel
 def add_to_nodes(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, drifts: bool, rhs: Array
+    ends: Array,
+    conductance: Array,
+    drift: Array,
+    nodes: Array,
+    nu: float,
+    transports: bool,
+    rhs: Array,
 ) -> None:
     """Add to ``rhs`` the rate at which each node gains mass along its edges."""
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         a, c = conductance[e], drift[e] if len(drift) else 0.0
-        flow = a * _flux(nodes, i, nodes, j, nu, drifts, c) if a != 0 else 0.0
+        flow = a * _flux(nodes, i, nodes, j, nu, transports, c) if a != 0 else 0.0
         rhs[i] += flow
         rhs[j] -= flow
 
@@ -103,7 +117,7 @@ def add_secants(
     drift: Array,
     nodes: Array,
     nu: float,
-    drifts: bool,
+    transports: bool,
     moved: Array,
     step: Array,
     entries: Array,
@@ -120,12 +134,12 @@ def add_secants(
         a, c = conductance[e], drift[e] if len(drift) else 0.0
         if a == 0:
             continue
-        flow = _flux(nodes, i, nodes, j, nu, drifts, c)
-        secant = a * (_flux(moved, i, nodes, j, nu, drifts, c) - flow)
+        flow = _flux(nodes, i, nodes, j, nu, transports, c)
+        secant = a * (_flux(moved, i, nodes, j, nu, transports, c) - flow)
         secant /= step[i]
         matrix[diagonal[i]] -= secant
         matrix[entries[e, 0]] += secant
-        secant = a * (_flux(nodes, i, moved, j, nu, drifts, c) - flow)
+        secant = a * (_flux(nodes, i, moved, j, nu, transports, c) - flow)
         secant /= step[j]
         matrix[diagonal[j]] += secant
         matrix[entries[e, 1]] -= secant

@@ -30,6 +30,7 @@ class Jacobian(NamedTuple):
     values: Array
     totals: Array
     dry: Array
+    field_sizes: Array = np.empty(0)  # that the stiff fields' corrections are measured against
 
     def diagonal(self, places: Array) -> Array:
         """That of each species' own block, whose entries are at these ``places``."""
@@ -55,7 +56,8 @@ def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: A
         crossed[:count] *= ~dry[:, None]
     values[range(count), range(count)] = own
     crossed[:count] += totals
-    return Jacobian(values, crossed, dry)
+    sizes = [_field_size(operator, operator.fields[k], rates.fields[k]) for k in stiff]
+    return Jacobian(values, crossed, dry, np.array(sizes))
 
 
 def _cross_blocks(
@@ -69,7 +71,8 @@ def _cross_blocks(
     for place, k in enumerate(stiff, count):
         field = operator.fields[k]
         values[place, [*range(count), place]] = _field_row(operator, field, rates, step)
-        columns.append((place, field.equation.name, _field_step(operator, field, rates.fields[k])))
+        size = _field_size(operator, field, rates.fields[k])
+        columns.append((place, field.equation.name, np.full(step.shape[1], _STEP * size)))
     for row, (species, own) in enumerate(zip(operator.species, rates.species)):
         felt = species.depends_on.union(term.field.name for term in species.equation.couplings)
         for column, name, change in columns:
@@ -126,8 +129,8 @@ def _field_row(
     return rows
 
 
-def _field_step(operator: SystemOperator, field: FieldSolver, solved: FieldSolution) -> Array:
-    """A step that is small beside the field, and beside one that would balance a pressure."""
+def _field_size(operator: SystemOperator, field: FieldSolver, solved: FieldSolution) -> float:
+    """Its largest value, or if that is less, the one that would balance a species' pressure."""
     sizes = [
         float(own.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / abs(sensitivity)
         for own, scale, sensitivity in zip(
@@ -135,5 +138,4 @@ def _field_step(operator: SystemOperator, field: FieldSolver, solved: FieldSolut
         )
         if sensitivity and own.pressures.exist
     ]
-    size = max(float(np.abs(solved.values).max()), min(sizes, default=0.0))
-    return np.full(len(solved.values), _STEP * (size or 1.0))
+    return max(float(np.abs(solved.values).max()), min(sizes, default=0.0)) or 1.0

@@ -218,7 +218,7 @@ class FixedMesh(Method):
 def estimated_cost(geometry: Geometry, system: System, travelled: float) -> float:
     """What this method would spend, as ``Work`` counts it, while the solution changes so much."""
     space = geometry.space
-    only_diffuses = system.keeps_mass and not system.first.drifts
+    only_diffuses = system.keeps_mass and not system.first.transports
     step = (_STABILISED_STEP if only_diffuses else _IMPLICIT_STEP).of(len(space))
     sums = sum(
         term.summation(space.point_dim, 1.0).cost(len(space)) for term in system.first.interactions

@@ -56,6 +56,7 @@ class Correction(NamedTuple):
     size: float
     unknown: Array
     solved: Solved
+    in_fields: float  # the largest relative change of a stiff field, which magnifies the densities'
 
 
 @dataclass
@@ -159,7 +160,9 @@ class Newton:
         if not self.operator.system.keeps_mass:
             totals += np.einsum("ktn,kn->t", matrix.totals, moves) / scaling
         size = self._size(equation, move)
-        return Correction(move, size, unknown + move, Solved(rho + move * ~matrix.dry, totals))
+        in_fields = (np.abs(moves[len(rho) :]).max(axis=1) / matrix.field_sizes).max(initial=0)
+        solved = Solved(rho + move * ~matrix.dry, totals)
+        return Correction(move, size, unknown + move, solved, float(in_fields))
 
     def _size(self, equation: StepEquation, change: Array) -> float:
         """Σ ‖change‖₁ / mass, over the species."""
@@ -241,10 +244,10 @@ class Newton:
 
         Noise in g can stop the iteration short of a relative goal, and harmlessly.
         """
-        size = iteration.corrections[-1].size
+        size, in_fields = iteration.corrections[-1].size, iteration.corrections[-1].in_fields
         if size < _ROUNDING:
             return True
-        if local >= self.local or previous == np.inf:
+        if max(local, in_fields) >= self.local or previous == np.inf:
             return False
         contraction = min(size / previous, 0.9) if iteration.count else 0.5
         stalled = iteration.count >= 3 and contraction > 0.8 and size <= absolute / 10

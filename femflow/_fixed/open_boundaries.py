@@ -89,9 +89,9 @@ class OpenBoundaries:
             )
             mobility = edge_coefficients.in_cells(t, rho, others, self._cell)
             speed = np.einsum("fij,fj->fi", mobility, fall)[:, None]
-            if edge_coefficients.velocities:
+            if edge_coefficients.drift_terms:
                 x, *rest = self._at(nodes, t, rho, others)
-                drift = velocity(edge_coefficients.velocities, x.T, *rest)
+                drift = velocity(edge_coefficients.drift_terms, x.T, *rest)
                 speed = speed + drift.reshape(*nodes.shape, -1)
             outward = (speed * self._outward[:, None]).sum(axis=2)
             corners[self._out] = -rho[nodes] * np.maximum(outward, 0)

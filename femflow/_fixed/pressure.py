@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compiled import Array
-from .._terms.internal import Diffusion, PressureLaw
+from .._terms.internal import PressureLaw, is_power_law
 from .fluxes import ENTHALPY, LOG, MOBILITY, PRESSURE, RHO
 
 _DRY = 1e-14  # of the scale; below it fast diffusion is linear, or its slope would be infinite
@@ -19,16 +19,16 @@ class Pressures:
     """
 
     def __init__(self, laws: Sequence[PressureLaw], scale: float) -> None:
-        self.powers = [law for law in laws if isinstance(law, Diffusion) and law.nu]
+        self.powers = [law for law in laws if is_power_law(law) and law.nu]
         self.dry = _DRY * scale
         self.nu = sum((law.nu for law in self.powers if law.m == 1), 0.0)
         self.others: list[
             tuple[PressureLaw, float, float]
         ] = []  # each with its floor and its share of nu
         for law in laws:
-            if not isinstance(law, Diffusion):
+            if not is_power_law(law):
                 floor = law.faintest * scale
-                linear = abs((law.exponent(floor) or 0) - 1) <= 0.01
+                linear = law.is_linear_when_faint(scale)
                 nu = float(law.pressure(np.array([floor]))[0]) / floor if linear else 0.0
                 self.others.append((law, floor, nu))
                 self.nu += nu
@@ -36,23 +36,23 @@ class Pressures:
         self.spreads = self.nu > 0 or any(law.m < 1 for law in self.powers)  # to all nodes at once
         self.linear = not self.others and all(law.m == 1 for law in self.powers)
 
-    def nodes(self, rho: Array, drifts: bool) -> Array:
+    def nodes(self, rho: Array, transports: bool) -> Array:
         """The rows that ``fluxes`` takes, with no potential. Without drift, only ρ and p."""
         nodes = np.zeros((6, len(rho))).T
         nodes[:, RHO], nodes[:, MOBILITY] = rho, 1
-        if drifts and self.nu:
+        if transports and self.nu:
             nodes[:, LOG] = np.log(np.maximum(rho, 1e-300))
         for power in self.powers:
             wet = rho if power.m >= 1 else np.maximum(rho, self.dry)
             specific = power.nu * wet ** (power.m - 1) if power.m != 1 else power.nu
             nodes[:, PRESSURE] += specific * rho
-            if drifts and power.m != 1:
+            if transports and power.m != 1:
                 nodes[:, ENTHALPY] += power.m / (power.m - 1) * specific
         for law, floor, nu in self.others:
             wet = np.maximum(rho, floor)
             specific = law.pressure(wet) / wet
             nodes[:, PRESSURE] += specific * rho
-            if drifts:
+            if transports:
                 nodes[:, ENTHALPY] += law.specific(wet) + specific - nu * np.log(wet)
         return nodes
 

@@ -53,4 +53,4 @@ def of_inflow(
             facets[k] = np.abs(inflow), operator.boundaries.shared_out(at_nodes).sum(axis=1)
     driven = _largest_clear([*facets.values()]) or _largest_clear(edges) or np.inf
     error = facets[species][1]
-    return np.where(operators[species].drifts & (_CLEAR * error > driven), error, 0.0)
+    return np.where(operators[species].transports & (_CLEAR * error > driven), error, 0.0)

@@ -38,7 +38,7 @@ class Demands(NamedTuple):
     @classmethod
     def at(cls, species: SpeciesOperator, rates: SpeciesRates, dry: Array) -> "Demands":
         """A Dirichlet node's edges are its boundary's to feed, so only its sinks count."""
-        ends, conductance, drift, nodes, nu, drifts = species.flux_arguments(
+        ends, conductance, drift, nodes, nu, transports = species.flux_arguments(
             rates.nodes, rates.coefficients
         )
         free = dry.copy()
@@ -46,7 +46,7 @@ class Demands(NamedTuple):
         edges = np.flatnonzero(conductance < 0)
         edges = edges[free[ends[edges, 0]] | free[ends[edges, 1]]]
         flux, own_drift = np.empty(len(edges)), drift[edges] if len(drift) else drift
-        fluxes.along_edges(ends[edges], conductance[edges], own_drift, nodes, nu, drifts, flux)
+        fluxes.along_edges(ends[edges], conductance[edges], own_drift, nodes, nu, transports, flux)
         taker, giver = np.where(flux > 0, ends[edges].T, ends[edges].T[::-1])
         leaves = free[giver] & (flux != 0)
         sinks, boundary = dry * np.maximum(-rates.produced, 0), np.zeros(len(dry))

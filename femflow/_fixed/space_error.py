@@ -85,9 +85,9 @@ class SpaceError:
         """τ, where the densities are ``rising`` at these rates."""
         network, defect = self.network, np.zeros_like(rates.rho)
         for species, own, rate, out in zip(self.operator.species, rates.species, rising, defect):
-            carried = (rate - own.produced / network.weight) * (1.0 if species.drifts else 0.5)
+            carried = (rate - own.produced / network.weight) * (1.0 if species.transports else 0.5)
             _add_lumping(network.ends, network.coupling, carried, own.rho, out)
-            if species.drifts:
+            if species.transports:
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
                 whole, nu = species.edge_coefficients.conductance, species.pressures.nu
@@ -169,6 +169,6 @@ def interpolation(network: Network, rho: Array) -> Array:
     in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), space.basis_gradients()) * space.measure
     bend = network.net(network.coupling * (rho[first] - rho[second]))
     for along, part in zip(space.edge_vectors(network.entries[:, 0]).T, in_cells):
-        gradient = space.gather(part) / space.gather(space.measure)
+        gradient = space.sum_over_patches(part) / space.sum_over_patches(space.measure)
         bend += gradient * network.net(network.coupling * along)
     return bend / network.weight / 2

@@ -75,7 +75,7 @@ class SpeciesOperator:
         others: Arrays = ALONE,
     ) -> None:
         self.network, self.space, self.equation = network, network.space, equation
-        self.scale, self.drifts = equation.scales.density, equation.drifts
+        self.scale, self.transports = equation.scales.density, equation.transports
         self.pressures = Pressures(equation.laws, self.scale)
         self.convolutions = [Convolution(self.space, term) for term in equation.interactions]
         self.edge_coefficients = EdgeCoefficients(network, equation, t, rho, others)
@@ -112,7 +112,9 @@ class SpeciesOperator:
         )
         if means is None:
             return partial(term.function, space.x)
-        values = space.scatter(space.measure[:, None] * means) / space.gather(space.measure)
+        values = space.assemble_vector(space.measure[:, None] * means) / space.sum_over_patches(
+            space.measure
+        )
         return lambda *_: values
 
     def _at_nodes(self, term: Potential, t: float) -> Array:
@@ -161,7 +163,7 @@ class SpeciesOperator:
         An edge closes at once, but opens again by only the share ``reopening`` of the way. Long
         steps could otherwise swing about the steady state for ever.
         """
-        if not self.drifts or coefficients.conductance.min() >= 0:
+        if not self.transports or coefficients.conductance.min() >= 0:
             return coefficients
         shares = upwind.openness(*self.flux_arguments(start.nodes, coefficients)[:-1])
         if (before := start.coefficients.openness) is not None:
@@ -175,7 +177,7 @@ class SpeciesOperator:
 
     def _nodes(self, rho: Array, others: Arrays, coefficients: Coefficients) -> tuple[Array, Array]:
         """The rows for ``fluxes``, with their column of potentials left empty, and V."""
-        nodes, x, t = self.pressures.nodes(rho, self.drifts), self.space.x, coefficients.t
+        nodes, x, t = self.pressures.nodes(rho, self.transports), self.space.x, coefficients.t
         if self.edge_coefficients.nodal and self.equation.mobility:
             nodes[:, MOBILITY] = self.equation.mobility.at(x, t, rho, others)
         parts = [function(x, t, rho, others) for function in self._local]
@@ -211,7 +213,7 @@ class SpeciesOperator:
         """g(ρ), as the equation states it, before any safeguard."""
         nodes, potential = self._nodes(rho, others, coefficients)
         jitter, lagged = 0.0, coefficients.lagged
-        if self.drifts:
+        if self.transports:
             nodes[:, POTENTIAL] = potential if lagged is None else potential + lagged
         for convolution in self.convolutions:
             if lagged is None or not convolution.lags:
@@ -230,7 +232,7 @@ class SpeciesOperator:
     ) -> tuple[Array, Array, Array, Array, float, bool]:
         """The first arguments of each kernel in ``fluxes``."""
         ends, nu = self.network.ends, self.pressures.nu
-        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.drifts
+        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.transports
 
     def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
         """The rate through each facet, when the Dirichlet values are ``rising`` so fast.
@@ -247,7 +249,7 @@ class SpeciesOperator:
         """Σ w (U(ρ) + V ρ + ½ ρ W∗ρ)"""
         weights, rho = self.space.weights, rates.rho
         internal = self.pressures.energy(rho)
-        if not self.drifts:
+        if not self.transports:
             size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE])
             return EnergyValue(float((weights * internal).sum()), ROUNDING * float(size), 0.0)
         external = rho * rates.potential

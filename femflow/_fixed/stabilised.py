@@ -106,7 +106,7 @@ class StabilisedDiffusion:
         """Whether there is one species, with ρ̇ = div(M ∇ ν ρ^m), m ≥ 1, and M constant in time."""
         species = operator.species[0]
         equation, pressures = species.equation, species.pressures
-        alone = len(operator.species) == 1 and equation.keeps_mass and not equation.drifts
+        alone = len(operator.species) == 1 and equation.keeps_mass and not equation.transports
         steady = not any(function.uses - {"x"} for function in equation.functions)
         plain = len(pressures.powers) == 1 and not pressures.others
         return alone and steady and plain and pressures.powers[0].m >= 1

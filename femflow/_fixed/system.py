@@ -73,7 +73,7 @@ class SystemOperator:
             [k * len(space) + own.dirichlet for k, own in enumerate(self.species)]
         )
         self.scales = np.array([[own.scale] for own in self.species])
-        parts = len(self.fields) + sum(1 + own.drifts for own in self.species)
+        parts = len(self.fields) + sum(1 + own.transports for own in self.species)
         sums = sum(convolution.cost for own in self.species for convolution in own.convolutions)
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 

@@ -31,8 +31,8 @@ def velocity_of_mass(species: SpeciesOperator, rates: SpeciesRates) -> Array:
         matrices = edge_coefficients.in_cells(rates.coefficients.t, rates.rho, rates.others)
         means = np.array([space.average(entry) for entry in matrices.reshape(len(matrices), -1).T])
         speed = means.T.reshape(matrix.shape) @ speed
-    if edge_coefficients.velocities:
+    if edge_coefficients.drift_terms:
         return speed[:, :, 0] + velocity(
-            edge_coefficients.velocities, space.x.T, rates.coefficients.t, rates.rho, rates.others
+            edge_coefficients.drift_terms, space.x.T, rates.coefficients.t, rates.rho, rates.others
         )
     return speed[:, :, 0]

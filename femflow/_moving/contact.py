@@ -34,12 +34,12 @@ def _project(nodes: Array, free: Array, vector: Array, out: Array, axes: Axes) -
 class Contact:
     """Node ``nodes[h]`` lies on the stretches of ``sites[h]``, where -1 is none.
 
-    A ``fixed`` node does not move at all. A change of contact makes a new object.
+    A ``pinned`` node does not move at all. A change of contact makes a new object.
     """
 
-    def __init__(self, walls: Walls, grid: Grid, nodes: Array, sites: Array, fixed: Array) -> None:
+    def __init__(self, walls: Walls, grid: Grid, nodes: Array, sites: Array, pinned: Array) -> None:
         self.walls, self.grid = walls, grid
-        self.nodes, self.sites, self.fixed = nodes, sites, fixed
+        self.nodes, self.sites, self.pinned = nodes, sites, pinned
         self.curved = bool(len(nodes)) and bool(walls.surface.reach[sites[sites >= 0]].any())
         self._frames: WallFrames | None = None
 
@@ -59,12 +59,12 @@ class Contact:
         rank = np.arange(len(node)) - start[row]
         sites = np.full((len(nodes), d), -1)
         sites[row[rank < d], rank[rank < d]] = site[rank < d]
-        fixed = np.bincount(row, walls.pinned[site] | (rank >= d)) > 0
+        pinned = np.bincount(row, walls.pinned[site] | (rank >= d)) > 0
         if d == 2:  # the tip of a slit
             normals = walls.surface.normal[sites]
             opposed = np.einsum("hi,hi->h", normals[:, 0], normals[:, 1]) < -1 + 1e-9
-            fixed |= opposed & (sites[:, 1] >= 0)
-        return cls(walls, grid, nodes, sites, fixed)
+            pinned |= opposed & (sites[:, 1] >= 0)
+        return cls(walls, grid, nodes, sites, pinned)
 
     @classmethod
     def filling(cls, walls: Walls) -> "Contact":
@@ -81,12 +81,12 @@ class Contact:
         """Put the held nodes of ``x`` on their walls, in place."""
         count, d = self.sites.shape
         frames = WallFrames(
-            np.where(self.fixed[:, None], -1, self.sites), *np.empty((2, count, d, d))
+            np.where(self.pinned[:, None], -1, self.sites), *np.empty((2, count, d, d))
         )
         if count:
             surface.settle(self.walls.surface, x, self.nodes, *frames, np.empty(count), (0,) * d)
-            frames.free[self.fixed] = 0
-            frames.sites[self.fixed] = self.sites[self.fixed]
+            frames.free[self.pinned] = 0
+            frames.sites[self.pinned] = self.sites[self.pinned]
         return frames
 
     def follow(self, x: Array) -> WallFrames:
@@ -143,7 +143,7 @@ class Contact:
             row = row[~front]
             stretch = np.where(self.sites >= 0, self.walls.stretch[self.sites], -1)[row]
             candidates = stretch.reshape(len(row), 1, -1, 1)
-            shared = (candidates == stretch[:, :, None]).any(axis=3) | self.fixed[row][:, :, None]
+            shared = (candidates == stretch[:, :, None]).any(axis=3) | self.pinned[row][:, :, None]
             front[~front] = ~(shared.all(axis=1) & (candidates[:, 0, :, 0] >= 0)).any(axis=1)
         return front
 
@@ -192,7 +192,7 @@ class Contact:
         """Without the holds that ``residual`` pulls on: a wall can only push."""
         if not len(self.nodes):
             return self
-        held = (frames.sites >= 0) & ~self.fixed[:, None]
+        held = (frames.sites >= 0) & ~self.pinned[:, None]
         pulled = self.reactions(frames, residual) < -1e-9 * np.abs(residual[self.nodes]).max()
         # Flow round a re-entrant corner pulls on one of its walls without leaving it.
         at_corner = (held & (self.walls.partner[frames.sites] >= 0)).sum(axis=1) > 1
@@ -206,11 +206,11 @@ class Contact:
         """These ``sites`` in place of the present ones, and one more hold on each ``node``."""
         d = self.grid.cell_dim
         nodes = np.union1d(self.nodes, node)
-        table, fixed = np.full((len(nodes), d), -1), np.zeros(len(nodes), bool)
+        table, pinned = np.full((len(nodes), d), -1), np.zeros(len(nodes), bool)
         old, new = np.searchsorted(nodes, self.nodes), np.searchsorted(nodes, node)
-        table[old], fixed[old] = sites, self.fixed
+        table[old], pinned[old] = sites, self.pinned
         table[new, -1] = site
-        fixed[new] |= self.walls.pinned[site]
+        pinned[new] |= self.walls.pinned[site]
         table = -np.sort(-table, axis=1)
         held = table[:, 0] >= 0
-        return Contact(self.walls, self.grid, nodes[held], table[held], fixed[held])
+        return Contact(self.walls, self.grid, nodes[held], table[held], pinned[held])

@@ -52,6 +52,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
     the nodes' moves are measured against.
     """
 
+    has_step_limit = True
+
     def __init__(
         self,
         rho0: ReferenceDensity,
@@ -153,7 +155,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         In 1D an implicit step is as cheap, and better at a front.
         """
         equation, laws = self.equation, [law for law in self._laws if isinstance(law, PowerLaw)]
-        changing = equation.sources or equation.velocities or equation.timed or equation.lags
+        changing = equation.sources or equation.drift_terms or equation.timed or equation.lags
         if changing or not self.scheme.may_stabilise or self._flow.grid.cell_dim == 1:
             return None
         if (mobility := self._plain_mobility()) is None or not len(self._laws) == len(laws) <= 1:
@@ -182,7 +184,11 @@ class LagrangianDiscretisation(Discretisation[MapState]):
     def accept(self, state: MapState) -> None:
         """Update what follows the accepted steps: the radius, the slow forces, the walls' sites."""
         self.radius, equation = state.flow.radius(state.at.x), self.equation
-        if equation.drifts and not equation.sources and (self._implicit.splits or self._stabilised):
+        if (
+            equation.transports
+            and not equation.sources
+            and (self._implicit.splits or self._stabilised)
+        ):
             self.slow.remember(state)
         if state.contact.curved and state.frames is not None:
             state.contact.sites = state.frames.sites
@@ -193,7 +199,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         data: dict[str, Any] = {
             "held": contact.nodes,
             "sites": contact.sites,
-            "fixed": contact.fixed,
+            "fixed": contact.pinned,
         }
         data["slow"] = self.slow.past
         if self._spring is not None and not self.closed:

@@ -60,7 +60,7 @@ class DiscreteEnergy(ABC):
         """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
         return self
 
-    def on(self, flow: FlowMap) -> "DiscreteEnergy":
+    def regrown(self, flow: FlowMap) -> "DiscreteEnergy":
         """The same energy, once sources have changed the cells' masses to those of ``flow``."""
         other = copy(self)
         other.flow = flow
@@ -99,8 +99,8 @@ class EnergySum(DiscreteEnergy):
         for part in self.parts:
             part.check(at)
 
-    def on(self, flow: FlowMap) -> DiscreteEnergy:
-        return EnergySum([part.on(flow) for part in self.parts])
+    def regrown(self, flow: FlowMap) -> DiscreteEnergy:
+        return EnergySum([part.regrown(flow) for part in self.parts])
 
     def lagged(self, x: Array) -> DiscreteEnergy:
         parts = [part.lagged(x) for part in self.parts]

@@ -33,7 +33,7 @@ class FlowMap:
         self.space = Space(grid, rho0.origin)
         self.pattern = self.space.pattern
         self.cell_matrices = self.space.value_matrices(forms.mass, rho0.profile.samples())
-        self.node_mass = self.space.scatter(self.cell_matrices.sum(axis=2))
+        self.node_mass = self.space.assemble_vector(self.cell_matrices.sum(axis=2))
 
     def grown(self, factors: Array) -> "FlowMap":
         """With each cell's mass multiplied by its factor."""
@@ -41,7 +41,7 @@ class FlowMap:
         other.__dict__.pop("particle_mass", None)
         other.rho0 = self.rho0.grown(factors)
         other.cell_matrices = self.cell_matrices * factors[:, None, None]
-        other.node_mass = self.space.scatter(other.cell_matrices.sum(axis=2))
+        other.node_mass = self.space.assemble_vector(other.cell_matrices.sum(axis=2))
         return other
 
     def deform(self, x: Array, t: float = 0.0) -> Deformation:

@@ -37,14 +37,14 @@ class ImplicitSteps:
 
     def releases(self, state: MapState) -> bool:
         """Whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs it so."""
-        degenerate = (state.rho0.exponent or 2) > 1
-        return self.equation.drifts and degenerate and not self.equation.field_equations
+        degenerate = state.rho0.keeps_fronts
+        return self.equation.transports and degenerate and not self.equation.field_equations
 
     def step(self, step: Step[MapState], radius: float) -> MapState:
         """The nodes' moves are measured against ``radius``."""
         self._radius, functionals = radius, step.start.functionals
         guess = step.start.at.x + step.predicted_change()
-        if self.equation.velocities or functionals.cell_metric is not None:
+        if self.equation.drift_terms or functionals.cell_metric is not None:
             return self._with_lagged_coefficients(step, guess)
         if step.scheme.implicit and (state := self._with_slow_forces_held(step, guess)):
             return state
@@ -76,7 +76,7 @@ class ImplicitSteps:
         if factors is not None:
             gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
             missed += float(np.abs(gap).sum()) / state.rho0.mass
-        if self.equation.velocities:
+        if self.equation.drift_terms:
             move = step.dt * np.subtract(drift, state.drift)
             missed += state.flow.change(state.at, move, self._radius)[0]
         return missed <= max(step.tolerance.absolute, 1e-6) or not step.scheme.implicit
@@ -175,7 +175,7 @@ def _uncrushed(step: Step[MapState], guess: Array, safe: Array, contact: Contact
     for share in (1.0, 0.5, 0.0):
         x = guess.copy() if share == 1 else safe + share * (guess - safe)
         if len(contact.nodes):
-            pinned = contact.nodes[contact.fixed]
+            pinned = contact.nodes[contact.pinned]
             x[pinned] = safe[pinned]
             contact.settle(x)
         at = step.start.flow.deform(x, step.end)

@@ -98,22 +98,22 @@ class _Lagged(DiscreteEnergy):
         self.pairs, self.x, self.points = pairs, x, pairs.points(x)
         self.variational = pairs.treatment != "implicit-source"
         at = pairs.flow.deform(x)
-        self.fixed = pairs.load(at) if pairs.treatment == "explicit" else None
+        self.at_start = pairs.load(at) if pairs.treatment == "explicit" else None
         # A particle starts on top of its own lagged image. Within this distance they count as one.
         size = simplex.edge_length(pairs.flow.grid.volumes * np.abs(at.jacobian), len(self.points))
         self.floor = 1e-3 * float(np.median(size)) / pairs.unit
 
     def add_load(self, at: Deformation, load: Load) -> None:
         """An objective whose gradient is the treatment's force, or that force alone."""
-        if self.fixed is not None:
-            load.gradient += self.fixed.gradient
-            load.energy += float(np.vdot(self.fixed.gradient, at.x - self.x))
-            load.rounding += self.fixed.rounding
+        if self.at_start is not None:
+            load.gradient += self.at_start.gradient
+            load.energy += float(np.vdot(self.at_start.gradient, at.x - self.x))
+            load.rounding += self.at_start.rounding
         elif self.variational:
             self.pairs.add_between(self.pairs.points(at.x), self.points, self.floor, load)
         else:
             self.pairs.add_between(self.points, self.pairs.points(at.x), self.floor, load)
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        if self.fixed is None:
+        if self.at_start is None:
             self.pairs.add_hessian(at, blocks, definite)

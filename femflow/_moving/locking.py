@@ -37,10 +37,10 @@ def can_lock(state: MapState, equation: Equation) -> bool:
     if not len(contact.nodes) or (contact.walls.pinned.any() and not contact.walls.reentrant):
         return False
     if (
-        equation.velocities or equation.mobility
+        equation.drift_terms or equation.mobility
     ):  # the sign does not hold, and the policy allows for that
         return False
-    if equation.drifts and not contact.walls.nonconvex:
+    if equation.transports and not contact.walls.nonconvex:
         return False
     return state.flow.grid.cell_dim > 1 and state.rho0.exponent is not None
 

@@ -226,7 +226,7 @@ class MovingMesh(Method):
         """Start a new flow map on a new mesh. ``smooth`` takes the noise out of the density."""
         old, newton, state = self.integrator, self.discretisation.newton, self.state
         dim = state.flow.grid.cell_dim
-        if self.options.replaceable and dim == 3 and not self.equation.drifts:
+        if self.options.replaceable and dim == 3 and not self.equation.transports:
             raise Stuck(cause)  # the new mesh would be the domain's own, which does better fixed
         try:
             new = self.remesher.remesh(state.rho0, state.at.x, state.contact, smooth)

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
-from .._terms.internal import Diffusion, Pointwise, PressureLaw
+from .._terms.internal import Pointwise, PressureLaw, is_power_law
 from .._terms.term import ROUNDING
 from . import assembly
 from .energy import DiscreteEnergy, Load
@@ -14,7 +14,7 @@ from .flowmap import Deformation, FlowMap
 
 
 def pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
-    return PowerLaw(flow, law.m, law.nu) if isinstance(law, Diffusion) else _General(flow, law)
+    return PowerLaw(flow, law.m, law.nu) if is_power_law(law) else _General(flow, law)
 
 
 class _Pressure(DiscreteEnergy):
@@ -64,7 +64,7 @@ class PowerLaw(_Pressure):
             entropy = rho * np.log(np.where(rho > 0, rho, 1))
             self.entropy = nu * flow.grid.volumes * (entropy @ weights)
 
-    def on(self, flow: FlowMap) -> DiscreteEnergy:
+    def regrown(self, flow: FlowMap) -> DiscreteEnergy:
         return PowerLaw(flow, self.m, self.nu)
 
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
@@ -89,7 +89,7 @@ class _General(_Pressure):
         self.cell, point = np.nonzero(rho > 1e-100 * rho.max())
         self.rho, self.weight = rho[self.cell, point], flow.grid.volumes[self.cell] * weights[point]
 
-    def on(self, flow: FlowMap) -> DiscreteEnergy:
+    def regrown(self, flow: FlowMap) -> DiscreteEnergy:
         return _General(flow, self.term)
 
     def _integrate(self, function: Pointwise, jacobian: Array) -> Array:

@@ -106,7 +106,7 @@ class StabilisedSteps:
             self.flow.grid.points,
         )
         inverse_mass = np.repeat(1 / self.mass, d).reshape(x.shape)
-        inverse_mass[contact.nodes[contact.fixed]] = 0
+        inverse_mass[contact.nodes[contact.pinned]] = 0
         self.work.evaluated((d - 1) * _STAGE.of(len(self.flow.cells)), count)
         table = chebyshev.coefficients(count)
         return stages.run(table, dt, x, self._cells, walls, inverse_mass.ravel(), *slow)

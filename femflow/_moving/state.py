@@ -34,7 +34,7 @@ class Functionals(NamedTuple):
             return self
         if factors is not None:
             flow, cell_metric = flow.grown(factors), cell_metric * factors[:, None, None]
-            energy = energy.on(flow)
+            energy = energy.regrown(flow)
         return Functionals(flow, energy, metric_at(equation, flow, cell_metric, x, t), cell_metric)
 
 
@@ -70,6 +70,6 @@ def metric_at(equation: Equation, flow: FlowMap, cell_metric: Array, x: Array, t
 
 def drift_at(equation: Equation, flow: FlowMap, x: Array, t: float) -> Array | float:
     """b, at nodes that are at ``x``."""
-    if not equation.velocities:
+    if not equation.drift_terms:
         return 0.0
-    return velocity(equation.velocities, x + flow.rho0.origin, t)
+    return velocity(equation.drift_terms, x + flow.rho0.origin, t)

@@ -10,6 +10,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._functions import Function
 from .._space.geometry import Geometry
+from .._terms.ceiling import Penalty
 from .._terms.equation import Equation, Scales
 from .._terms.field import FieldEquation
 from .._terms.mobility import Mobility
@@ -67,7 +68,7 @@ class _Sampler:
         """Each kind of term's sum."""
         scales = equation.scales
         distances = np.ptp(self.grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
-        laws = [law.specific for law in equation.laws if not law.on_cell_means]
+        laws = [law.specific for law in equation.laws if not isinstance(law, Penalty)]
         boundaries = (
             self._sum([own.function], scales, self.on_facets[:, own.facets])
             for own in equation.open_boundaries
@@ -77,7 +78,7 @@ class _Sampler:
             "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
             "potential": self._sum([term.function for term in equation.potentials], scales, self.x),
             "kernel": _total([term.kernel for term in equation.interactions], distances),
-            "drift": self._sum([term.function for term in equation.velocities], scales, self.x),
+            "drift": self._sum([term.function for term in equation.drift_terms], scales, self.x),
             "source": self._sum([term.function for term in equation.sources], scales, self.x),
             "mobility": self._coefficient(equation.mobility, scales),
             "boundary": np.concatenate([[], *boundaries]),

@@ -45,14 +45,14 @@ class History:
         self.columns: dict[str, list[Any]] = {name: [] for name in names}
         self.peaks: blowup.Peaks = []
         self.ready: deque[Checkpoint] = deque()
-        self.held: deque[Checkpoint] = deque()
+        self.pending: deque[Checkpoint] = deque()
 
     def add(self, checkpoint: Checkpoint, doubted: bool) -> None:
         """A step that is not ``doubted`` clears those before it too."""
-        self.held.append(checkpoint)
+        self.pending.append(checkpoint)
         most = _HELD // checkpoint.row.nodes if doubted else 0
-        while len(self.held) > most:
-            self.ready.append(self.held.popleft())
+        while len(self.pending) > most:
+            self.ready.append(self.pending.popleft())
 
     def show_next(self) -> None:
         """Move ``now`` on to the next step that is ready. A handover counts as a remeshing."""

@@ -23,7 +23,7 @@ _BLURRING_OVER_ERROR = 7.0  # as it is for a Gaussian that spreads
 
 def has_front(rho0: ReferenceDensity) -> bool:
     """Whether the support has an edge that stays sharp: diffusion is degenerate, or absent."""
-    return has_empty_region(rho0, walled=True) and (rho0.exponent or 2) > 1
+    return has_empty_region(rho0, walled=True) and rho0.keeps_fronts
 
 
 def touches_walls(rho0: ReferenceDensity) -> bool:
@@ -82,7 +82,7 @@ def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
     That is the spread of s / ρ, over the domain and from a trace up to the density's own scale.
     """
     density, grid = rho0.profile.means(), rho0.grid
-    if not equation.sources or (rho0.exponent or 2) > 1 or density.min() >= _FAINT * density.max():
+    if not equation.sources or rho0.keeps_fronts or density.min() >= _FAINT * density.max():
         return 0.0
     x = (grid.points[grid.cells].mean(axis=1) + rho0.origin).T.copy()
     rho = np.maximum(density, 1e-9 * density.max())

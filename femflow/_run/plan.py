@@ -44,7 +44,9 @@ def _series(system: System) -> dict[str, TimeSeries]:
         }
         functions |= {f"mobility {k}": equation.mobility.function} if equation.mobility else {}
         functions |= {f"source {k} {n}": term.function for n, term in enumerate(equation.sources)}
-        functions |= {f"drift {k} {n}": term.function for n, term in enumerate(equation.velocities)}
+        functions |= {
+            f"drift {k} {n}": term.function for n, term in enumerate(equation.drift_terms)
+        }
     for k, field_equation in enumerate(system.field_equations):
         functions |= {
             f"field {k} {n}": function for n, function in enumerate(field_equation.functions)

@@ -1,12 +1,15 @@
-"""Which mesh carries the mass. Every rule is here, and ``indicators`` has what they measure.
+"""Which mesh carries the mass. ``indicators`` has what these rules measure.
 
-A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Cost is
+A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Rule 10
+needs no measure: a moving mesh that cannot be built, or that raises ``Stuck``, is handed over.
+
+A mesh *locks* when its cells stiffen against a wall, so that the mass spreads too slowly. Cost is
 counted work and never the clock, so a run repeats and resumes exactly.
 """
 
 import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 from .._compiled import Arrays
 from .._density.reference import ReferenceDensity
@@ -21,6 +24,8 @@ from .._terms.system import System
 from . import indicators
 
 _ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
+_UNRESOLVED = 0.05  # an error at which the fixed mesh would be no answer at all
+_E_FOLDS = 3.0  # of a tail's share of the mass, by when it has come to matter
 _GRADED = 30.0  # from here, the smallest cells travel into coarse regions and set every step
 
 
@@ -50,7 +55,11 @@ def needs_fixed(case: Case) -> str | None:
         return "the mobility is given cell by cell"
     if not case.rho0.mass > 0:
         return "the density starts at zero"
-    if case.geometry.is_walled and equation.scales.fed > 0 and has_empty_region(case.rho0, True):
+    if (
+        case.geometry.is_walled
+        and equation.scales.fed > 0
+        and has_empty_region(case.rho0, walled=True)
+    ):
         return "a source acts where there is no mass"
     return _field_needs_fixed(case) if equation.field_equations else None
 
@@ -59,7 +68,7 @@ def _field_needs_fixed(case: Case) -> str | None:
     """A field is solved on the mesh that moves, which must keep its domain and its data."""
     outer, equations = case.geometry.domain.facets.outer, case.equation.field_equations
     sides = [condition.sides for own in equations for condition in own.conditions]
-    if has_empty_region(case.rho0, False):
+    if has_empty_region(case.rho0, walled=False):
         return "a field needs the whole domain, and the density does not fill it"
     if any(own.diffusivity.by_cells for own in equations):
         return "a field's diffusivity is given cell by cell"
@@ -73,25 +82,28 @@ def _field_needs_fixed(case: Case) -> str | None:
 def empty_space_matters(case: Case) -> str | None:
     """Rule 2: the answer depends on nearly empty places, where a moving mesh has no nodes."""
     equation, exponent = case.equation, case.rho0.exponent
-    if (exponent or 1) < 1 and has_empty_region(case.rho0, True):
+    if (exponent or 1) < 1 and has_empty_region(case.rho0, walled=True):
         return "fast diffusion fills the domain at once"
-    if equation.field_equations and (exponent or 2) > 1:
+    if equation.field_equations and case.rho0.keeps_fronts:
         return "a field needs the whole domain, and the density may leave part of it"
     return tail_pulls_the_front(case)
 
 
 def tail_pulls_the_front(case: Case) -> str | None:
-    """As in Fisher's wave: a reaction changes the tail's share by more than e³ within the run."""
-    if indicators.tail_growth(case.rho0, case.equation) > 3 / case.t_end:
+    """As in Fisher's wave: a reaction changes the tail's share by many e-folds within the run."""
+    if indicators.tail_growth(case.rho0, case.equation) > _E_FOLDS / case.t_end:
         return "growth in a faint tail pulls the front"
     return None
 
 
 def mass_flows_through(case: Case) -> str | None:
-    """Rule 3: the mass keeps moving where the density does not, which only wears a mesh out."""
-    equation = case.equation
+    """Rule 3: the mass moves or shears far more than the density changes, which wears a mesh out."""
+    equation, mobility = case.equation, case.equation.mobility
     if case.t_end == math.inf and not equation.closed:
         return "a steady flow would move the mesh for ever"
+    compact = has_empty_region(case.rho0, walled=True)
+    if mobility and not mobility.uniform and (mobility.function.local or not compact):
+        return "the mobility varies"
     if equation.sources and indicators.feeds_empty_space(case.geometry, equation):
         return "a source acts whatever the density, which would wear the mesh out"
     return None
@@ -111,7 +123,7 @@ def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
 def lock_would_go_unseen(case: Case, walls: Walls) -> str | None:
     """Rule 5: the walls could lock the mesh, and with these terms ``locking`` cannot tell."""
     equation = case.equation
-    if walls.nonconvex and (equation.velocities or equation.mobility or equation.ceilings):
+    if walls.nonconvex and (equation.drift_terms or equation.mobility or equation.ceilings):
         return "the flow must bend round a corner or an obstacle"
     return None
 
@@ -125,15 +137,15 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
     equation, rho0 = case.equation, case.rho0
     if indicators.can_collapse(rho0, equation):
         return None
-    gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.drifts else 0.0
+    gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
     if max(indicators.front_error(rho0), gathered) > _ACCURATE:
         return None
     if indicators.is_rough(walls):
         return "the walls are rough"
-    if not equation.drifts and indicators.grading(walls.grid) > _GRADED:
+    if not equation.transports and indicators.grading(walls.grid) > _GRADED:
         return "the mesh is strongly graded"
-    gathers = equation.drifts and not equation.field_equations
-    if walls.nonconvex and not (gathers or has_empty_region(rho0, True)):
+    gathers = equation.transports and not equation.field_equations
+    if walls.nonconvex and not (gathers or has_empty_region(rho0, walled=True)):
         return "there is no front to follow, and the flow must bend round a corner or an obstacle"
     return None
 
@@ -143,17 +155,24 @@ ON_THE_WALLS = [nodes_cannot_slide, lock_would_go_unseen, nothing_to_follow]
 
 
 def at_start(case: Case, walls: Walls) -> str | None:
-    """For a run that may use either mesh. A blob that is clear of the walls may never meet them."""
+    """The cause to start on the fixed mesh under rules 2 to 6, or None.
+
+    A blob that is clear of the walls may never meet them, so rules 4 to 6 wait until it does.
+    """
     if cause := next(filter(None, (rule(case) for rule in AT_THE_START)), None):
         return cause
-    contained = case.equation.drifts or indicators.has_front(case.rho0)
-    if contained and has_empty_region(case.rho0, True) and not indicators.touches_walls(case.rho0):
+    contained = case.equation.transports or indicators.has_front(case.rho0)
+    if (
+        contained
+        and has_empty_region(case.rho0, walled=True)
+        and not indicators.touches_walls(case.rho0)
+    ):
         return None
     return on_the_walls(case, walls)
 
 
 def on_the_walls(case: Case, walls: Walls) -> str | None:
-    """Only a pressure ties cells together, and only in more than one dimension."""
+    """Rules 4 to 6. Only a pressure ties cells together, and only in 2D and 3D."""
     if walls.grid.cell_dim == 1 or case.rho0.exponent is None:
         return None
     return next(filter(None, (rule(case, walls) for rule in ON_THE_WALLS)), None)
@@ -161,25 +180,24 @@ def on_the_walls(case: Case, walls: Walls) -> str | None:
 
 @dataclass
 class Watch:
-    """The rules that apply while the mesh moves, with what they remember from step to step.
+    """The rules that apply while the mesh moves, with what they remember from step to step."""
 
-    The last rule needs no measure: a mesh on which no step can be taken is handed over.
-    """
-
-    adrift: bool = False  # whether the mass has yet to meet a wall
+    clear_of_walls: bool = False  # whether the mass has yet to meet a wall
     misplaced: float = 0.0  # the share of the mass that a lock has misplaced
-    looked: float = 0.0  # the time at which that was estimated
-    weighed: float = 0.0  # the cost at which the two meshes were last compared
+    last_lock_check: float = 0.0  # the time at which that was estimated
+    last_comparison: float = 0.0  # the cost at which the two meshes were last compared
     warned: bool = False
 
-    lock_warning = 0.015  # the misplaced share at which a mesh that must stay gets a warning
-    doubt = 0.003  # from which steps are held back; noise on a coarse mesh reaches this
-    look_growth = 1.08  # the time grows by this factor between estimates, each of which is a solve
-    lock_memory = 0.85  # from one estimate to the next, as a new mesh hides a lock for a while
-    patience = 4e6  # the cost, of about four seconds, up to which nobody waits
-    cost_ratio = 4.0  # the fixed mesh's cost is known to a factor of 2.5, and the promise is 10
-    least_error = 0.005  # that remeshings and walls leave on a moving mesh, however fine
-    free_front_gain = 10.0  # its gain in accuracy where a front only spreads; 10 to 40 is measured
+    doubt: ClassVar = 0.003  # the misplaced share from which steps are held back; noise reaches it
+    lock_warning: ClassVar = 0.015  # and at which a mesh that must stay gets a warning
+    lock_interval: ClassVar = 1.08  # the growth of the time between estimates, each of them a solve
+    lock_memory: ClassVar = 0.85  # from one to the next, as a new mesh hides a lock for a while
+    patience: ClassVar = 4e6  # about four seconds; under this cost the meshes are not compared
+    cost_interval: ClassVar = 1.2  # the growth of the cost between comparisons, each a transfer
+    cost_ratio: ClassVar = 4.0  # the promise is 10, and the fixed mesh's cost is known to 2.5 times
+    least_error: ClassVar = 0.005  # that remeshings and walls leave on a moving mesh, however fine
+    free_front_gain: ClassVar = 10.0  # in accuracy, where a front only spreads
+    clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
 
     @property
     def in_doubt(self) -> bool:
@@ -187,28 +205,39 @@ class Watch:
 
     def landing(self, case: Case, moving: MovingMesh) -> str | None:
         """Rule 7: a blob that first meets a wall is judged as if it had started there."""
-        if not (self.adrift and len(moving.state.contact.nodes)):
+        if not (self.clear_of_walls and len(moving.state.contact.nodes)):
             return None
-        self.adrift = False
+        self.clear_of_walls = False
         return on_the_walls(case._replace(rho0=indicators.on_domain(moving)), moving.walls)
 
     def lock(self, moving: MovingMesh) -> str | None:
-        """Rule 8: a lock has misplaced too much mass. A user's own drag holds it back by design."""
-        state, equation, t = moving.state, moving.equation, moving.integrator.t
-        if moving.options.regularizer not in ("auto", None) or t < self.look_growth * self.looked:
+        """Rule 8: a lock has misplaced too much mass, or has stopped a field's energy falling."""
+        if moving.integrator.stationary and moving.equation.field_equations:
+            return "the field's energy can fall no further on this mesh"
+        if not (cause := self.estimate_lock(moving)):
             return None
-        self.misplaced, self.looked = self.lock_memory * self.misplaced, t
+        fixed = indicators.error_if_fixed(moving)
+        fades = not moving.equation.transports and fixed <= _UNRESOLVED  # as diffusion smooths it
+        return cause if fades or self.misplaced > self.clearly * fixed else None
+
+    def estimate_lock(self, moving: MovingMesh) -> str | None:
+        """Where the mesh has locked, if it has. A user's own drag holds it back by design.
+
+        With no front to blur, half the harm is too much at bent walls, where new meshes add to it.
+        """
+        state, equation, t = moving.state, moving.equation, moving.integrator.t
+        due = t >= self.lock_interval * self.last_lock_check
+        if not due or moving.options.regularizer not in ("auto", None):
+            return None
+        self.misplaced, self.last_lock_check = self.lock_memory * self.misplaced, t
         if not locking.can_lock(state, equation):
             return None
         share, where = locking.misplaced_mass(state, moving.integrator.velocity(), equation, t)
         self.misplaced = max(self.misplaced, share)
-        if share <= _ACCURATE:
+        bent = state.contact.curved or moving.walls.nonconvex
+        if share <= (_ACCURATE / 2 if bent and not state.rho0.keeps_fronts else _ACCURATE):
             return None
         return f"the moving mesh locked near {moving.geometry.place(where)}"
-
-    def lock_outweighs(self, moving: MovingMesh) -> bool:
-        """Whether it does more harm than the fixed mesh would, where a drift keeps that blurred."""
-        return not moving.equation.drifts or self.misplaced > 2 * indicators.error_if_fixed(moving)
 
     def cost(self, case: Case, moving: MovingMesh, travelled: float) -> str | None:
         """Rule 9: a long run has cost many times the fixed mesh's work, for no like gain.
@@ -218,32 +247,31 @@ class Watch:
         """
         spent, integrator = moving.work.cost, moving.integrator
         end = case.t_end if case.t_end < math.inf else case.equation.scales.time
-        if (
-            spent * max(1, math.log10(end / integrator.t)) < self.patience
-            or spent < 1.2 * self.weighed
-        ):
+        long = spent * max(1, math.log10(end / integrator.t)) >= self.patience
+        if not long or spent < self.cost_interval * self.last_comparison:
             return None
-        self.weighed = spent  # weighing costs as much as a remeshing, so it is done seldom
+        self.last_comparison = spent
         allowed = self.cost_ratio * estimated_cost(case.geometry, case.system, travelled)
         if spent < allowed or spent < allowed * self._gain(moving):
             return None
         return f"the moving mesh crawled, with steps of {integrator.past[0].dt:.2g}"
 
     def _gain(self, moving: MovingMesh) -> float:
-        """The fixed mesh's error over the moving one's. Past 5% the first is no answer at all."""
+        """The fixed mesh's error over the moving one's, where it is clearly the larger."""
         state, fixed = moving.state, indicators.error_if_fixed(moving)
-        if fixed > 5 * _ACCURATE:
+        if fixed > _UNRESOLVED:
             return math.inf
-        if not moving.equation.drifts and state.contact.front.mean() > 0.5:
+        if not moving.equation.transports and state.contact.front.mean() > 0.5:
             return self.free_front_gain
         gain = fixed / max(indicators.smooth_error(state.rho0, state.at.x, False), self.least_error)
-        return gain if gain >= 2 else 1.0  # the estimates cannot tell less
+        return gain if gain >= self.clearly else 1.0
 
     def pack(self) -> dict[str, Any]:
         return dict(vars(self))
 
     @classmethod
     def unpack(cls, data: Arrays) -> "Watch":
-        """Format 2 has ``misplaced`` as "harm"."""
-        own: dict[str, Any] = {"misplaced": float(data.get("harm", 0.0))}
-        return cls(**own | {name: data[name].item() for name in vars(cls()) if name in data})
+        """Format 2 has other names for some of it."""
+        old = {"misplaced": "harm", "clear_of_walls": "adrift", "last_lock_check": "looked"}
+        stored = {name: data.get(name, data.get(old.get(name, ""))) for name in vars(cls())}
+        return cls(**{name: value.item() for name, value in stored.items() if value is not None})

@@ -108,7 +108,7 @@ class Simulation:
         if not self.method.is_finite():
             raise InputError("The energy overflows at the start. Rescale the units.")
         self._choose_first_step(stops[0])
-        growing = any(equation.feeds_itself for equation in self.system)
+        growing = any(equation.has_density_dependent_source for equation in self.system)
         self.history.add(self._checkpoint(False, self._can_blow_up or growing), doubted=False)
         self.history.show_next()
 
@@ -121,7 +121,7 @@ class Simulation:
             if self.motion == "auto":
                 return f"the density cannot be meshed: {failure}"
             raise InputError(f"The density cannot be meshed: {failure}. Raise max_nodes.") from None
-        self.watch.adrift = not len(moving.state.contact.nodes)
+        self.watch.clear_of_walls = not len(moving.state.contact.nodes)
         return ""
 
     def resume(
@@ -173,35 +173,45 @@ class Simulation:
         empty = self.history.columns["mass"][0] == 0
         return has_one_steady_state(self.system, self.geometry, self.method.integrator.t, empty)
 
-    def _set_control(self, saved: float) -> None:
-        """For a step towards the next ``saved`` time, which is infinite for the steady state."""
-        control, integrator, options = self.control, self.method.integrator, self.options
+    def _set_control(self, next_save: float) -> None:
+        """For a step towards the next saved time, which is infinite for the steady state."""
+        control = self.control
         control.longest = self._timetable.longest
-        if control.fixed:
-            control.kinked = self._timetable.cuts(integrator.t, control.fixed)
+        if control.fixed_dt:
+            control.kinked = self._timetable.cuts(self.method.integrator.t, control.fixed_dt)
             return
-        settling = saved == np.inf and self._timetable.end == np.inf
-        may_continue = settling and integrator.scheme.implicit and bool(self.history.columns["t"])
-        was, control.continuation = (
-            control.continuation,
-            may_continue and self._has_one_steady_state,
-        )
-        if control.continuation and not was:
-            control.dt = max(integrator.t, self._span)
-        if options.fixed_tol:  # and so the tolerance is not the user's
-            defaults = tolerance.Defaults(options.tol, options.fixed_tol)
-            control.tol = tolerance.for_step(
-                self.method, defaults, saved, self._span, self.travelled
-            )
-            if settling and integrator.past:
-                control.tol = tolerance.while_settling(control.tol, integrator.last_change())
+        settling = next_save == np.inf and self._timetable.end == np.inf
+        self._set_continuation(settling)
+        self._set_tolerance(next_save, settling)
 
-    def _choose_first_step(self, saved: float) -> None:
+    def _set_continuation(self, settling: bool) -> None:
+        """Once only the steady state is left and the way does not matter, take long steps to it."""
+        control, integrator = self.control, self.method.integrator
+        has_begun = bool(self.history.columns["t"])
+        wanted = (
+            settling and integrator.scheme.implicit and has_begun and self._has_one_steady_state
+        )
+        if wanted and not control.continuation:
+            control.dt = max(integrator.t, self._span)
+        control.continuation = wanted
+
+    def _set_tolerance(self, next_save: float, settling: bool) -> None:
+        """Unless the user has given one, which leaves ``options.fixed_tol`` None."""
+        options, integrator = self.options, self.method.integrator
+        if options.fixed_tol is None:
+            return
+        defaults = tolerance.Defaults(options.tol, options.fixed_tol)
+        tol = tolerance.for_step(self.method, defaults, next_save, self._span, self.travelled)
+        if settling and integrator.past:
+            tol = tolerance.while_settling(tol, integrator.last_change())
+        self.control.tol = tol
+
+    def _choose_first_step(self, next_save: float) -> None:
         """For a method that has no past steps."""
         control = self.control
-        self._set_control(saved)
-        if control.fixed:
-            control.dt = control.fixed
+        self._set_control(next_save)
+        if control.fixed_dt:
+            control.dt = control.fixed_dt
         elif not control.continuation:
             first = control.first_step(self.method.integrator.rate_of_change())
             control.dt = min(first, self._span, control.longest / 10)
@@ -221,42 +231,42 @@ class Simulation:
         method, t = self.method, self.method.integrator.t
         if t >= self._timetable.end:
             self.plan(stops, t)
-        saved = stops[bisect_right(stops, t)]
-        if isinstance(method, MovingMesh) and self.rest.held and saved < np.inf:
-            method.hold(saved)
+        next_save = stops[bisect_right(stops, t)]
+        if isinstance(method, MovingMesh) and self.rest.frozen and next_save < np.inf:
+            method.hold(next_save)
             return self.history.add(self._checkpoint(False, bool(self.history.peaks)), False)
         try:
             self._check_progress()
-            self._set_control(saved)
-            stop = self._timetable.next_stop(t, min(saved, self._timetable.end))
+            self._set_control(next_save)
+            stop = self._timetable.next_stop(t, min(next_save, self._timetable.end))
             remeshed = method.advance(stop, self.control)
         except Stuck as stuck:
             if self.motion != "auto" or not method.moving or isinstance(stuck, Unstable):
                 raise
-            return self._hand_over(str(stuck).partition(". ")[0], saved)
-        self._measure_step(saved)
+            return self._hand_over(str(stuck).partition(". ")[0], next_save)
+        self._measure_step(next_save)
         if isinstance(method, MovingMesh) and (
             cause := self._cause_to_hand_over(method, stops[-1])
         ):
-            return self._hand_over(cause, saved)
+            return self._hand_over(cause, next_save)
         checkpoint = self._checkpoint(remeshed, bool(self.history.peaks))
-        ends = checkpoint.t >= stops[-1] or (saved == np.inf and checkpoint.steady)
+        ends = checkpoint.t >= stops[-1] or (next_save == np.inf and checkpoint.steady)
         self.history.add(checkpoint, self._is_watched() and self.watch.in_doubt and not ends)
 
-    def _measure_step(self, saved: float) -> None:
+    def _measure_step(self, next_save: float) -> None:
         """Add the step's change to ``travelled``, and show it to the test for rest."""
-        method, either = self.method, self.motion == "auto" and self.method.moving
-        if self.travelled < 1 or either:
+        method, may_hand_over = self.method, self.motion == "auto" and self.method.moving
+        if self.travelled < 1 or may_hand_over:
             self.travelled += method.integrator.last_change()
-        progress = steady.Progress(self._span, self.travelled, not self.control.fixed)
+        progress = steady.Progress(self._span, self.travelled, not self.control.fixed_dt)
         if isinstance(method, MovingMesh):
-            if saved == np.inf or (either and self.system.closed):
+            if next_save == np.inf or (may_hand_over and self.system.closed):
                 self.rest.see_moving_step(method, progress)
-        elif saved == np.inf:
+        elif next_save == np.inf:
             self.rest.see_fixed_step(method.integrator, progress)
 
     def _is_running_away(self) -> bool:
-        """Only a moving mesh can follow such a peak, whatever it costs."""
+        """Whether the peak seems to be blowing up. Only a moving mesh can follow that."""
         return blowup.is_under_way(self.history.peaks) and self._can_blow_up
 
     def _is_watched(self) -> bool:
@@ -265,20 +275,16 @@ class Simulation:
     def _cause_to_hand_over(self, moving: MovingMesh, t_end: float) -> str | None:
         """By the policy's rules. A mesh that must go on moving gets a warning of a lock instead."""
         watch = self.watch
-        if self.motion == "auto" and moving.integrator.stationary and self.system.field_equations:
-            return "the field's energy can fall no further on this mesh"
         if not self._is_watched():
             if self.motion != "auto" and not self._is_running_away():
                 self._warn_if_locked(moving)
             return None
         case = policy.Case(self.system, self.geometry, moving.state.rho0, t_end)
-        if cause := watch.landing(case, moving):
-            return cause
-        if (cause := watch.lock(moving)) and watch.lock_outweighs(moving):
+        if cause := watch.landing(case, moving) or watch.lock(moving):
             return cause
         cause = watch.cost(case, moving, self.travelled)
         if cause and self.system.closed and self.rest.only_slides:
-            self.rest.held = True  # the density has settled, so there is nothing left to pay for
+            self.rest.frozen = True  # the density has settled, so there is nothing left to pay for
             return None
         return cause
 
@@ -287,7 +293,7 @@ class Simulation:
         watch = self.watch
         if (
             not watch.warned
-            and (cause := watch.lock(moving))
+            and (cause := watch.estimate_lock(moving))
             and watch.misplaced > watch.lock_warning
         ):
             watch.warned = True
@@ -297,29 +303,32 @@ class Simulation:
             )
 
     def _is_steady(self) -> bool:
-        """A mesh that has locked only slides too. It takes a time of diffusion to tell that."""
+        """Whether the run is steady. Nodes that only slide count once a lock is ruled out.
+
+        A mesh that has locked only slides too, and it takes a time of diffusion to tell that.
+        """
         method, rest = self.method, self.rest
         if self._timetable.end < np.inf:
             return False
-        if isinstance(method, MovingMesh) and rest.only_slides and not rest.held:
+        if isinstance(method, MovingMesh) and rest.only_slides and not rest.frozen:
             late = method.integrator.t > self._span
             return late or not locking.can_lock(method.state, method.equation)
-        return rest.still or rest.held
+        return rest.still or rest.frozen
 
-    def _hand_over(self, cause: str, saved: float) -> None:
+    def _hand_over(self, cause: str, next_save: float) -> None:
         """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them."""
         now = self.history.now
-        self.history.held.clear()
+        self.history.pending.clear()
         self.method = fixed = self._fixed()
         fixed.take_over(now.t, now.snapshot, self.history.columns)
         self._handover = f"a fixed mesh from t={now.t:.6g}, because {cause}"
         self.rest, self.control.continuation = steady.SteadyStateTest(now.t), False
-        self._choose_first_step(saved)
+        self._choose_first_step(next_save)
 
     def _check_progress(self) -> None:
         """Raise ``Stuck`` if the steps have become too short for the run ever to end."""
         times, t = self.history.columns["t"], self.history.now.t
-        if self.control.fixed or len(times) <= _STALLED:
+        if self.control.fixed_dt or len(times) <= _STALLED:
             return
         same_mesh = self.history.columns["moving"][-_STALLED] == self.method.moving
         if same_mesh and times[-_STALLED] > (1 - 1e-4) * t:
@@ -333,15 +342,15 @@ class Simulation:
         restart |= {"travelled": self.travelled, "cost": self.work.cost}
         fed = max(scales.fed for scales in self.options.scales)
         return Checkpoint(
-            method.integrator.t,
-            method.history_row(),
-            (*method.totals(), *(method.masses() if self.system.names else [])),
-            remeshed,
-            method.snapshot(),
-            restart,
-            max(method.peak(), fed, 1e-300) if with_peak else None,
-            method.collapsed(),
-            self._is_steady(),
-            self._handover,
-            (self.work.attempts, self.work.evaluations, self.work.factorizations),
+            t=method.integrator.t,
+            row=method.history_row(),
+            totals=(*method.totals(), *(method.masses() if self.system.names else [])),
+            remeshed=remeshed,
+            snapshot=method.snapshot(),
+            restart=restart,
+            peak=max(method.peak(), fed, 1e-300) if with_peak else None,
+            collapsed=method.collapsed(),
+            steady=self._is_steady(),
+            handover=self._handover,
+            counts=(self.work.attempts, self.work.evaluations, self.work.factorizations),
         )

@@ -45,7 +45,7 @@ class SteadyStateTest:
     rate: float = np.inf  # of the change in the last window
     still: bool = False  # whether the density has stopped changing
     sliding: int = 0  # the windows in a row in which the nodes have only slid
-    held: bool = False  # whether a mesh that only slides has been stopped
+    frozen: bool = False  # whether a mesh that only slides has been stopped
     energy: float = np.inf
     moved: float = 0.0  # the sum of the nodes' changes in this window
     radius: float = 1.0  # of the support, which the modes' lengths follow

@@ -86,6 +86,6 @@ def _on_fixed_mesh(method: FixedMesh, tol: float, progress: float) -> float:
     allowed = np.maximum(tol, np.minimum(_IN_TIME * method.space_error_per_step(), _LOOSEST))
     tol = float(allowed.min())
     method.discretisation.slack = allowed / tol
-    if any(equation.drifts or not equation.closed for equation in method.system):
+    if any(equation.transports or not equation.closed for equation in method.system):
         return tol
     return min(10 * _LOOSEST, _DAMPED * tol / min(1.0, max(4 * progress, 1 / _EARLY)))

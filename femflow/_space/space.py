@@ -27,8 +27,8 @@ class Space:
     """P1 elements on ``mesh``, whose coordinates are measured from ``origin``.
 
     ``unknown_of_node`` numbers the unknowns from 0; by default each node has its own. The measure
-    is dμ = ``factor`` dx, with one factor for all cells or one for each. A function in the space is
-    the array of its ``len(space)`` values.
+    is dμ = ``measure_factor`` dx, with one factor for all cells or one for each. A function in the
+    space is the array of its ``len(space)`` values.
     """
 
     degree = 1
@@ -38,9 +38,9 @@ class Space:
         mesh: Grid,
         origin: Array,
         unknown_of_node: Array | None = None,
-        factor: Array | float = 1.0,
+        measure_factor: Array | float = 1.0,
     ) -> None:
-        self.mesh, self.origin, self.factor = mesh, origin, factor
+        self.mesh, self.origin, self.measure_factor = mesh, origin, measure_factor
         self.cell_dim, self.point_dim = mesh.cell_dim, mesh.point_dim
         self.joined = unknown_of_node is not None
         if unknown_of_node is None:
@@ -59,7 +59,7 @@ class Space:
         other = copy(self)
         for name in ("points", "x", "centres", "measure", "weights"):
             vars(other).pop(name, None)
-        other.mesh = self.mesh.moved(nodes)
+        other.mesh, other.pattern = self.mesh.moved(nodes), self.pattern
         return other
 
     @cached_property
@@ -97,19 +97,19 @@ class Space:
     @cached_property
     def measure(self) -> Array:
         """∫ dμ over each cell."""
-        return self.factor * self.mesh.volumes
+        return self.measure_factor * self.mesh.volumes
 
     @cached_property
     def weights(self) -> Array:
         """wᵢ = ∫ φᵢ dμ, the diagonal of the lumped mass matrix."""
-        return self.gather(self.measure) / self.cell_unknowns.shape[1]
+        return self.sum_over_patches(self.measure) / self.cell_unknowns.shape[1]
 
     def facet_weights(self, facets: Facets) -> Array:
         """∮ φᵢ dμ over each facet, for each of its corners, (facets, corners)."""
         cells = facets.sides // (self.cell_dim + 1)
-        factor = np.broadcast_to(self.factor, len(self.mesh.cells))[cells]
+        measure_factor = np.broadcast_to(self.measure_factor, len(self.mesh.cells))[cells]
         return np.repeat(
-            (factor * facets.corner_areas(self.mesh.points))[:, None], self.cell_dim, 1
+            (measure_factor * facets.corner_areas(self.mesh.points))[:, None], self.cell_dim, 1
         )
 
     def basis_gradients(self, cells: Array | slice = np.s_[:]) -> Array:
@@ -130,20 +130,20 @@ class Space:
     def load(self, samples: Array) -> Array:
         """∫ f φᵢ dμ, from f at each cell's quadrature points."""
         rule, weights = simplex.quadrature(self.cell_dim)
-        return self.scatter(samples @ (weights[:, None] * rule) * self.measure[:, None])
+        return self.assemble_vector(samples @ (weights[:, None] * rule) * self.measure[:, None])
 
-    def scatter(self, local: Array) -> Array:
+    def assemble_vector(self, local: Array) -> Array:
         """At each unknown, the sum of its entries in the cells' vectors, (cells, functions)."""
         return np.bincount(self.cell_unknowns.ravel(), local.ravel(), len(self))
 
-    def gather(self, cell_values: Array) -> Array:
+    def sum_over_patches(self, cell_values: Array) -> Array:
         """At each unknown, the sum of the values of the cells round it."""
         at_nodes = self.mesh.gather(cell_values)
         return np.bincount(self.unknown_of_node, at_nodes) if self.joined else at_nodes
 
     def average(self, cell_values: Array) -> Array:
         """At each unknown, the plain mean of the values of the cells round it."""
-        return self.gather(cell_values) / self.gather(np.ones(len(cell_values)))
+        return self.sum_over_patches(cell_values) / self.sum_over_patches(np.ones(len(cell_values)))
 
     def edge_vectors(self, entries: Array) -> Array:
         """xⱼ − xᵢ for these entries (i, j) of the pattern, taken in a cell that has both."""

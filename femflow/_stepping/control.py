@@ -8,7 +8,7 @@ from .discretisation import SolveTolerance
 
 @dataclass
 class StepControl:
-    """Steps of ``fixed`` length, or steps whose local error is ``tol``. ``dt`` is the next one.
+    """Steps of ``fixed_dt`` length, or steps whose local error is ``tol``. ``dt`` is the next one.
 
     This is the elementary controller, dt ← safety × dt × (tol / error)^(1 / (order + 1)), of
     Hairer, Nørsett and Wanner, Solving Ordinary Differential Equations I, section II.4.
@@ -18,7 +18,7 @@ class StepControl:
     Numer. Anal. 35, 1998). ``kinked`` says that the data have a corner within a fixed step.
     """
 
-    fixed: float | None
+    fixed_dt: float | None
     tol: float
     dt: float = math.inf
     longest: float = math.inf
@@ -41,10 +41,10 @@ class StepControl:
     def next_time(self, t: float, stop: float, last: float) -> float:
         """Where the step after one of length ``last`` ends: at ``stop``, or leaving no sliver."""
         dt = self.dt
-        if self.fixed is not None:
-            mark = (math.floor(t / self.fixed + 1e-7) + 1) * self.fixed
-            stop = stop if stop <= mark + 1e-7 * self.fixed else mark
-            if dt >= self.fixed:
+        if self.fixed_dt is not None:
+            mark = (math.floor(t / self.fixed_dt + 1e-7) + 1) * self.fixed_dt
+            stop = stop if stop <= mark + 1e-7 * self.fixed_dt else mark
+            if dt >= self.fixed_dt:
                 return stop
         elif not self.continuation:
             dt = min(dt, self.most_recovery * last, self.longest)
@@ -54,7 +54,7 @@ class StepControl:
 
     def solve_tolerance(self) -> SolveTolerance:
         """A fixed step is solved in full. In a continuation, the next step corrects this one."""
-        if self.fixed:
+        if self.fixed_dt:
             return SolveTolerance(1e-8, 1e-7)
         return SolveTolerance(1e-5 if self.continuation else self.newton_share * self.tol, 1e-2)
 
@@ -66,8 +66,8 @@ class StepControl:
 
     def accept(self, dt: float, error: float, order: int, retried: bool) -> None:
         """Set the next step. One that had to be ``retried`` is not followed by a longer one."""
-        if self.fixed is not None:
-            self.dt = min(self.dt * (1 if retried else self.most_growth), self.fixed)
+        if self.fixed_dt is not None:
+            self.dt = min(self.dt * (1 if retried else self.most_growth), self.fixed_dt)
         elif self.continuation:
             growth = self.most_growth if retried else self.continuation_factor
             self.dt = dt * (1 if error < self.arrived else growth)
@@ -84,4 +84,4 @@ class StepControl:
     def fail(self, dt: float, attempt: int) -> None:
         """Shorten a step that could not be solved. Halves of a fixed step keep to its marks."""
         factor = self.continuation_factor if self.continuation else self.failure_factor
-        self.dt = dt / (2 if self.fixed is not None else factor) / (1 if attempt < 10 else 10)
+        self.dt = dt / (2 if self.fixed_dt is not None else factor) / (1 if attempt < 10 else 10)

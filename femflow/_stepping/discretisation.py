@@ -74,6 +74,7 @@ class Discretisation(ABC, Generic[State]):
 
     closed: bool
     factors: FactorCache
+    has_step_limit: bool  # whether its scheme "explicit" is stable only for short steps
 
     @abstractmethod
     def unknown(self, state: State) -> Array:

@@ -14,6 +14,8 @@ from .discretisation import Discretisation, EnergyValue, SolveTolerance, State, 
 from .schemes import CONTINUATION, EULER, STABILISED, TRAPEZOIDAL, Increment, Scheme
 from .work import Work
 
+_TOO_LARGE, _NOT_FINITE = "its error was too large", "the energy or its gradient was not finite"
+
 
 class Stuck(Exception):
     """No step can be taken. The message is the cause."""
@@ -88,7 +90,7 @@ class Integrator(Generic[State]):
 
         ``veto`` sees each step that is otherwise good, and may give a cause to shorten it.
         """
-        cause = "its error was too large"
+        cause = _TOO_LARGE
         for attempt in range(self.most_attempts):
             end = control.next_time(self.t, stop, self.past[0].dt if self.past else np.inf)
             dt = end - self.t
@@ -98,6 +100,7 @@ class Integrator(Generic[State]):
             try:
                 trial = self._attempt(end, control, attempt)
                 if not control.passes(trial.error):
+                    cause = _TOO_LARGE
                     control.reject(dt, trial.error, trial.order)
                     continue
                 if veto is not None and (objection := veto(trial.state)):
@@ -107,7 +110,7 @@ class Integrator(Generic[State]):
                 self._accept(trial.state, end)
             except (StepFailed, Undefined) as failure:
                 cause = str(failure).rstrip(".")
-                self._refuse_unstable(cause, control)
+                self._refuse_unstable(failure, control)
                 control.fail(dt, attempt)
                 continue
             control.accept(dt, trial.error, trial.order, retried=attempt > 0)
@@ -115,54 +118,63 @@ class Integrator(Generic[State]):
             return
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
 
-    def _refuse_unstable(self, cause: str, control: StepControl) -> None:
+    def _refuse_unstable(self, failure: Exception, control: StepControl) -> None:
         """Splitting the user's step would hide that it is past the explicit scheme's limit."""
-        if control.fixed and not self.scheme.implicit:
-            raise Unstable(
-                f"the explicit scheme is unstable with dt = {control.fixed:g}: {cause}. "
-                "Use a smaller dt, dt=None, or an implicit scheme"
-            ) from None
+        if self.scheme.implicit or not (control.fixed_dt and self.discretisation.has_step_limit):
+            return
+        cause, doubt = (
+            str(failure).rstrip("."),
+            "may be" if isinstance(failure, Undefined) else "is",
+        )
+        raise Unstable(
+            f"the explicit scheme {doubt} unstable with dt = {control.fixed_dt:g}: {cause}. "
+            "Use a smaller dt, dt=None, or an implicit scheme"
+        ) from None
 
     def _attempt(self, end: float, control: StepControl, attempt: int) -> _Attempt[State]:
         """Solve the step to ``end``, by the cheapest kind that may serve."""
         if control.continuation:
-            return self._continue(end, control)
+            return self._continuation_step(end, control)
         # With no past, the first length is a guess, which may take more attempts to correct.
         early = attempt < self.stabilised_attempts * (1 if self.past else 3)
-        if early and self.scheme.may_stabilise and not control.fixed:
+        if early and self.scheme.may_stabilise and not control.fixed_dt:
             trial = self._stabilised(end, control)
             if trial is not None:
                 return trial
         return self._implicit(end, control)
 
-    def _step(self, scheme: Scheme, end: float, tolerance: SolveTolerance) -> Step[State]:
+    def _step_problem(self, scheme: Scheme, end: float, tolerance: SolveTolerance) -> Step[State]:
         return Step(scheme, self.state, self.past, self.t, end, tolerance, self.continuations)
 
     def _stabilised(self, end: float, control: StepControl) -> _Attempt[State] | None:
         """None if there is no such step, or if only an implicit one would lower the energy."""
-        step = self._step(STABILISED, end, control.solve_tolerance())
+        step = self._step_problem(STABILISED, end, control.solve_tolerance())
         if (state := self.discretisation.stabilised_step(step)) is None:
             return None
         trial = self._estimated(step, state, control)
         return None if control.passes(trial.error) and self.raises_energy(state) else trial
 
     def _implicit(self, end: float, control: StepControl) -> _Attempt[State]:
-        """By the run's scheme. If that raises the energy, by implicit Euler, which cannot."""
+        """By the run's scheme. An accurate step that raises the energy is retried by Euler's.
+
+        That can raise it only within its uncertainty, which ``_accept`` judges.
+        """
         scheme = self.scheme.for_step(end - self.t, self.past)
         if control.kinked and self.scheme.order == 2:
             scheme = TRAPEZOIDAL  # which is exact for data that are linear in time
-        while True:
-            step = self._step(scheme, end, control.solve_tolerance())
-            trial = self._estimated(step, self.discretisation.implicit_step(step), control)
-            if not self.raises_energy(trial.state):
-                return trial
-            if scheme.order == 1:  # a second stationary step in a row makes no error
-                return trial._replace(error=0.0) if self.stationary else trial
-            if not (control.passes(trial.error) or self.stationary):
-                return trial
-            scheme = EULER
+        trial = self._solved(scheme, end, control)
+        accurate = control.passes(trial.error) or self.stationary
+        if scheme.order == 2 and accurate and self.raises_energy(trial.state):
+            trial = self._solved(EULER, end, control)
+        if self.stationary and self.raises_energy(trial.state):
+            return trial._replace(error=0.0)  # a second stationary step in a row makes no error
+        return trial
 
-    def _continue(self, end: float, control: StepControl) -> _Attempt[State]:
+    def _solved(self, scheme: Scheme, end: float, control: StepControl) -> _Attempt[State]:
+        step = self._step_problem(scheme, end, control.solve_tolerance())
+        return self._estimated(step, self.discretisation.implicit_step(step), control)
+
+    def _continuation_step(self, end: float, control: StepControl) -> _Attempt[State]:
         """A step towards the steady state. In place of an error it has its damping factor.
 
         That is 1 / (1 + λ dt) for a mode that decays at the rate λ, so it says whether a longer
@@ -170,7 +182,7 @@ class Integrator(Generic[State]):
         """
         discretisation = self.discretisation
         state = discretisation.implicit_step(
-            self._step(CONTINUATION, end, control.solve_tolerance())
+            self._step_problem(CONTINUATION, end, control.solve_tolerance())
         )
         change = discretisation.unknown(state) - discretisation.unknown(self.state)
         left = discretisation.norm(state, discretisation.damped(state, change))
@@ -184,7 +196,7 @@ class Integrator(Generic[State]):
         """
         discretisation, scheme, dt = self.discretisation, step.scheme, step.dt
         past = self.past[: scheme.order]
-        if control.fixed:
+        if control.fixed_dt:
             return _Attempt(state, 0.0, scheme.order)
         change = discretisation.unknown(state) - discretisation.unknown(self.state)
         if past:
@@ -195,12 +207,14 @@ class Integrator(Generic[State]):
             error = discretisation.damped(state, error)
         size = discretisation.error_norm(state, error)
         if not np.isfinite(size):
-            raise StepFailed("the energy or its gradient was not finite")
+            raise StepFailed(_NOT_FINITE)
         return _Attempt(state, size, max(1, len(past)))
 
     def _accept(self, state: State, end: float) -> None:
         """Move on. A rise of the energy within its uncertainty makes the step stationary."""
         discretisation, stationary = self.discretisation, self.raises_energy(state)
+        if not np.isfinite(discretisation.energy(state).energy):
+            raise StepFailed(_NOT_FINITE)
         if stationary:
             if (
                 not discretisation.energy(state).energy

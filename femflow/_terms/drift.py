@@ -27,7 +27,7 @@ class Drift(Piece):
 
 
 def velocity(
-    drifts: Sequence[Drift],
+    terms: Sequence[Drift],
     points: Array,
     t: float,
     rho: Array | None = None,
@@ -36,5 +36,5 @@ def velocity(
     """Their sum, at points (n, d) in the user's coordinates."""
     x = np.ascontiguousarray(points.T)
     return np.ascontiguousarray(
-        np.sum([term.function.vectors(x, t, rho, others) for term in drifts], 0).T
+        np.sum([term.function.vectors(x, t, rho, others) for term in terms], 0).T
     )

@@ -40,7 +40,7 @@ class Equation:
     potentials: list[Potential] = field(default_factory=list)
     interactions: list[Interaction] = field(default_factory=list)
     couplings: list[Coupling] = field(default_factory=list)
-    velocities: list[Drift] = field(default_factory=list)
+    drift_terms: list[Drift] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
     ceilings: list[Ceiling] = field(default_factory=list)
     open_boundaries: list[OpenBoundary] = field(default_factory=list)
@@ -62,18 +62,24 @@ class Equation:
             Potential: self.potentials,
             Interaction: self.interactions,
             Coupling: self.couplings,
-            Drift: self.velocities,
+            Drift: self.drift_terms,
             Source: self.sources,
             Ceiling: self.ceilings,
         }
-        next(own for kind, own in kinds.items() if isinstance(piece, kind)).append(piece)
+        for kind, own in kinds.items():
+            if isinstance(piece, kind):
+                return own.append(piece)
+        raise TypeError(
+            f"{piece!r} is not a known kind of piece. Call its on(equation), or add its kind to "
+            "Equation.add."
+        )
 
     def bound(self, names: Names) -> "Equation":
         """With its functions as a run with these names calls them."""
         return replace(
             self,
             potentials=[bound(term, names) for term in self.potentials],
-            velocities=[bound(term, names) for term in self.velocities],
+            drift_terms=[bound(term, names) for term in self.drift_terms],
             sources=[bound(term, names) for term in self.sources],
             open_boundaries=[
                 o._replace(condition=bound(o.condition, names)) for o in self.open_boundaries
@@ -86,16 +92,16 @@ class Equation:
         """All the user's functions in it, but for those of its fields."""
         parts: list[Any] = [
             *self.potentials,
-            *self.velocities,
+            *self.drift_terms,
             *self.sources,
             *self.open_boundaries,
         ]
         return [part.function for part in [*parts, *filter(None, [self.mobility])]]
 
     @property
-    def drifts(self) -> bool:
+    def transports(self) -> bool:
         """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
-        return bool(self.potentials or self.interactions or self.velocities or self.couplings)
+        return bool(self.potentials or self.interactions or self.drift_terms or self.couplings)
 
     @property
     def keeps_mass(self) -> bool:
@@ -107,7 +113,7 @@ class Equation:
         """Whether it is a closed gradient flow, whose energy falls."""
         still = not any(term.function.uses - {"x"} for term in self.potentials)
         fields = all(field_equation.closed for field_equation in self.field_equations)
-        return self.keeps_mass and still and fields and not self.velocities
+        return self.keeps_mass and still and fields and not self.drift_terms
 
     @property
     def timed(self) -> bool:
@@ -125,7 +131,7 @@ class Equation:
         return any(term.treatment != "implicit" for term in self.interactions)
 
     @property
-    def feeds_itself(self) -> bool:
+    def has_density_dependent_source(self) -> bool:
         """Whether what is added depends on a density, and so might explode."""
         parts: list[Any] = [*self.sources, *self.open_boundaries]
         return any(part.function.local for part in parts)
@@ -133,7 +139,7 @@ class Equation:
     def nonlinear_transport(self) -> str | None:
         """A dependence on a density or a field, other than of a source, flux or mobility on ρ."""
         transport = [term.function for term in self.potentials]
-        transport += [term.function for term in self.velocities]
+        transport += [term.function for term in self.drift_terms]
         transport += [own.source for own in self.field_equations]
         for function in [*transport, *self.functions]:
             if names := function.local - (set() if function in transport else {"rho"}):

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -34,9 +34,20 @@ class PressureLaw(Piece):
     def stiffness(self, rho: Array) -> Array:
         """ρ p′ = ρ² U″"""
 
-    @abstractmethod
     def exponent(self, density: float) -> float | None:
-        """The m for which p goes as ρ^m near ``density``. None if there is no pressure at all."""
+        """ρ p′ / p, the m for which p goes as ρ^m near ``density``. None if there is no pressure.
+
+        It is asked far outside the run's range. Past a barrier it is large.
+        """
+        rho = np.array([density])
+        with np.errstate(all="ignore"):
+            pressure, stiffness = self.pressure(rho)[0], self.stiffness(rho)[0]
+            m = float(stiffness / pressure)
+        return round(m, 2) if np.isfinite(m) and pressure > 0 else 10.0
+
+    def is_linear_when_faint(self, scale: float) -> bool:
+        """Whether p goes as ρ far below densities of this ``scale``, so that no front is sharp."""
+        return abs((self.exponent(self.faintest * scale) or 0) - 1) <= 0.01
 
     def check(self, rho: Array) -> None:
         """Raise ``InputError`` if the law cannot be used at these densities."""
@@ -73,6 +84,11 @@ class Diffusion(PressureLaw):
 
     def exponent(self, density: float) -> float | None:
         return self.m if self.nu else None
+
+
+def is_power_law(law: PressureLaw) -> TypeGuard[Diffusion]:
+    """Whether the meshes' short cuts for ν ρ^m hold. A subclass may have another pressure."""
+    return isinstance(law, Diffusion) and type(law).pressure is Diffusion.pressure
 
 
 @dataclass(frozen=True)
@@ -125,12 +141,6 @@ class InternalEnergy(PressureLaw):
         step = 3e-4
         a, b, c = (self.specific(rho * np.exp(k * step)) for k in (-1, 0, 1))
         return rho * ((c - a) / (2 * step) + (c - 2 * b + a) / step**2)
-
-    def exponent(self, density: float) -> float:
-        rho = np.array([density])
-        with np.errstate(all="ignore"):
-            m = float((self.stiffness(rho) / self.pressure(rho))[0])
-        return round(m, 2) if np.isfinite(m) else 10.0  # no pressure here, or a barrier
 
     def check(self, rho: Array) -> None:
         """Refuse a U that is not finite or not convex here, or derivatives that are not its own."""

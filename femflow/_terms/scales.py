@@ -236,8 +236,8 @@ def _head(
     for potential in equation.potentials:
         values = potential.function(x, t, rho, others)
         head += float(np.abs(values).max() if potential.function.local else np.ptp(values))
-    if equation.velocities:
-        speed = np.linalg.norm(velocity(equation.velocities, x.T, t, rho, others), axis=1)
+    if equation.drift_terms:
+        speed = np.linalg.norm(velocity(equation.drift_terms, x.T, t, rho, others), axis=1)
         head += float(speed.max()) * length / mobility
     r = length * np.geomspace(0.02, 1, 30)
     head += mass * sum(float(np.ptp(term.kernel(r))) for term in equation.interactions)

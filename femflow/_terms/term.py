@@ -36,6 +36,8 @@ class Energy(ABC):
         self.on(pieces := _Pieces())
         return pieces
 
+    # These three are for users. A run asks its ``Equation``.
+
     @property
     def drifts(self) -> bool:
         """Whether it can pull mass away from a wall."""

@@ -42,7 +42,7 @@ def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bo
 def _is_local(equation: Equation) -> bool:
     """Whether the density acts on itself only through pressure, mobility and its own exchange."""
     moving = [term.function for term in equation.potentials]
-    moving += [term.function for term in equation.velocities]
+    moving += [term.function for term in equation.drift_terms]
     return not (
         equation.interactions
         or equation.ceilings
@@ -64,7 +64,7 @@ def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> 
     table = mobility.table if mobility else None
     if table is not None and table.ndim == 1 and table.min() == 0:
         return False
-    return not equation.drifts or empty or min(equation.exponents(levels[0])) <= 1
+    return not equation.transports or empty or min(equation.exponents(levels[0])) <= 1
 
 
 def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool:
