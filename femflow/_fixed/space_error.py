@@ -124,9 +124,7 @@ class SpaceError:
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
             load = defect * (factor.shift / shift) + factor.shift * weight * (self.nodal + lead)
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
-        for species, own, density in zip(self.operator.species, error, rho):
-            # The true density, ρ + e, is not negative. A front would leave such a debt behind.
-            own[:] = self.network.filled(density + own, species.dirichlet) - density
+        error = _within_density(error, rho, weight)
         self.past, self.nodal = [Increment(dt, error - self.nodal)], error
         self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
 
@@ -157,6 +155,17 @@ class SpaceError:
         self.nodal, self.added = data["error_nodal"], data["error_added"]
         self.steps = int(data["error_steps"])
         self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
+
+
+def _within_density(error: Array, rho: Array, weight: Array) -> Array:
+    """``error``, with ρ + e not negative, and the same mass.
+
+    A front that recedes would leave such a debt behind, where no flux can reach it.
+    """
+    clipped = np.maximum(error, -rho)
+    excess = np.maximum(clipped, 0)
+    share = (clipped - error) @ weight / np.maximum(excess @ weight, 1e-300)
+    return clipped - np.minimum(share, 1)[:, None] * excess
 
 
 def interpolation(network: Network, rho: Array) -> Array:

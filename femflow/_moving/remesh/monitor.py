@@ -243,10 +243,13 @@ class MeshMonitor:
 
 
 def noise_dominates(flow: FlowMap, at: Deformation, dt: float, change: Array, t: float) -> bool:
-    """Whether cells differ from their surroundings by more than those will change in a time t."""
+    """Whether cells differ from their surroundings by more than those will change in a time t.
+
+    The first is a root mean square over the mass, so that a few bad cells count.
+    """
     grid, mass = flow.grid, flow.rho0.cell_mass
     patch_mass, now = grid.gather(mass), grid.gather(at.volume)
     before = grid.gather(simplex.volumes(at.x - change, grid.cells))
     to_come = patch_mass @ np.abs(before / now - 1) / patch_mass.sum() * t / dt
-    noise = np.abs(mass - (patch_mass / now)[grid.cells].mean(axis=1) * at.volume).sum()
-    return bool(noise > max(1e-3, to_come) * mass.sum())
+    noise = (patch_mass / now)[grid.cells].mean(axis=1) * at.volume / np.maximum(mass, 1e-300) - 1
+    return bool(np.sqrt(mass @ np.minimum(noise**2, 1) / mass.sum()) > max(1e-3, to_come))
