@@ -109,7 +109,7 @@ def test_frames_and_pictures_cross_a_handover(tmp_path):
     assert solution.final.plot(tmp_path / "final.png").axes[0].get_title() == "t = 3"
 
 
-@pytest.mark.parametrize("thickness", [1, 3])
+@pytest.mark.parametrize("thickness", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_a_lagrangian_lock_gets_one_warning(thickness):
     mesh = domains.angle(thickness)
     with pytest.warns(ff.FemflowWarning, match=r'locked near \(.*motion="fixed"') as caught:

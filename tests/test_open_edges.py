@@ -80,6 +80,7 @@ class Slope:
         lambda t, x: 3 * x[0] + t,
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*is getting the position")
 def test_a_potential_s_lone_parameter_is_the_position(V):
     final = run(HEAT + ff.Potential(V), t_end=3, mesh=lattice_mesh(1, 50)).final
     assert final.density_at(0.5) == pytest.approx(3 * np.exp(-1.5) / (1 - np.exp(-3)), rel=2e-3)

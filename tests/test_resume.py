@@ -10,7 +10,7 @@ import time
 
 import numpy as np
 import pytest
-from support import ROOT, imbalance, unit_mesh
+from support import ROOT, imbalance, keeps_promises, unit_mesh
 
 import femflow as ff
 from demos.cases import L_SHAPE, cap, heat_mode
@@ -122,7 +122,10 @@ def test_a_finished_run_goes_further_with_its_own_energy_alone(tmp_path):
     )
 
 
-@pytest.mark.parametrize("stored", ["format-1", "format-2/lagrangian", "format-2/fixed"])
+@pytest.mark.parametrize(
+    "stored",
+    ["format-1", "format-2/lagrangian", "format-2/fixed", "format-3/lagrangian", "format-3/fixed"],
+)
 def test_every_stored_format_opens_and_resumes(stored, tmp_path):
     """The stored run is the heat equation's slowest mode on the unit square, to t = 0.02."""
     path = shutil.copytree(ROOT / "tests" / "data" / stored, tmp_path / "old") / "run.pvd"
@@ -139,6 +142,14 @@ def test_an_open_run_of_format_2_resumes_with_its_balance(tmp_path):
     solution = ff.resume(path, ff.Diffusion() + ff.Source(lambda rho: -rho), 20)
     assert imbalance(solution) < 1e-12
     assert solution.final.density_at(1.0) == pytest.approx((2 + np.sinh(1) / 2) / np.cosh(1), 1e-3)
+
+
+def test_a_run_of_format_2_keeps_its_own_springs_on_a_curved_wall(tmp_path):
+    """It is the heat equation from 2 + x in the unit disc, to t = 0.1."""
+    path = shutil.copytree(ROOT / "tests" / "data" / "format-2-curved", tmp_path / "a") / "run.pvd"
+    solution = keeps_promises(ff.resume(path, ff.Diffusion(), 3))
+    assert solution.history["moving"].all()
+    assert solution.final.density == pytest.approx(2, rel=0.05)
 
 
 def test_resume_takes_new_times(tmp_path):

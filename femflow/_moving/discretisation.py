@@ -31,7 +31,7 @@ from .interaction import InteractionEnergy
 from .newton import Newton
 from .potential import PotentialEnergy
 from .pressure import PowerLaw, pressure
-from .regularizer import Regularizer, regularize, wall_curvature, wall_springs
+from .regularizer import SPRING_MARGIN, Regularizer, regularize, wall_curvature, wall_springs
 from .stabilised import StabilisedSteps
 from .state import Functionals, MapState, drift_at, metric_at
 
@@ -74,13 +74,17 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         self.factors = self.newton.factors
         self._velocity: tuple[MapState, Array] | None = None
 
-    def begin(self, contact: Contact, t: float, x: Array, spring: Array | None = None) -> MapState:
-        """``spring`` is that of a stored run, whose ρ₀ may have changed since it was made."""
+    def begin(self, contact: Contact, t: float, x: Array, stored: Arrays | None = None) -> MapState:
+        """The state with the nodes at ``x``. A run that is resumed has its ``stored`` springs.
+
+        Formats 1 and 2 leave out those of a closed flow, which had no margin.
+        """
         flow, equation = self._flow, self.equation
         terms = discrete_energy(equation, flow)
         drag, on_map = regularize(flow, self.regularizer)
-        if spring is None:
-            spring = self._wall_springs(terms, contact, t) if on_map is None else on_map
+        spring = on_map if stored is None else stored.get("spring", on_map)
+        if spring is None and (spring := self._wall_springs(terms, contact, t)) is not None:
+            spring *= SPRING_MARGIN if stored is None else 1
         springs = [] if spring is None else [Spring(flow, spring)]
         self._spring, self._laws = spring, terms.parts[: len(equation.laws)]
         cell_metric = flow.cell_matrices
@@ -194,7 +198,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             state.contact.sites = state.frames.sites
 
     def pack(self, state: MapState) -> dict[str, Any]:
-        """With the contact, and the springs if sources have changed the ρ₀ that they came from."""
+        """With the contact, the slow forces and the springs."""
         contact = state.contact
         data: dict[str, Any] = {
             "held": contact.nodes,
@@ -202,7 +206,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             "fixed": contact.pinned,
         }
         data["slow"] = self.slow.past
-        if self._spring is not None and not self.closed:
+        if self._spring is not None:
             data["spring"] = self._spring
         return data | (self.factors.pack() if self.newton.keeps_factor(contact) else {})
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._stepping.discretisation import Step, StepFailed
+from .._stepping.work import Price
 from .._terms.equation import Equation
 from .contact import Contact
 from .energy import ConstantForce, DiscreteEnergy, EnergySum
@@ -23,6 +24,7 @@ from .state import Functionals, MapState, drift_at
 _CORRECTIONS = 4  # the most rounds of either outer loop, each of which gains an order in dt
 _SPLIT_GAIN = 10.0  # the least gain in a round, for which holding the slow forces still pays
 _CONTACT_ROUNDS, _RELEASES = 12, 2  # the most rounds of the third, and those that let nodes go
+_GROWTH = Price(1000, 2.0)  # of integrating the sources over a step, by the cells
 
 
 class ImplicitSteps:
@@ -57,6 +59,7 @@ class ImplicitSteps:
         state, expected = None, _uncrushed(step, guess, start.at.x, start.contact).x
         for _ in range(_CORRECTIONS):
             factors, error = growth.over(start.at, expected, step.end) if growth else (None, 0.0)
+            self.newton.work.cost += _GROWTH.of(len(growth.mass)) if growth else 0.0
             drift = drift_at(equation, start.flow, expected, step.end)
             if state is not None and self._holds(step, state, factors, drift):
                 return state._replace(drift=drift)

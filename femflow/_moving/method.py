@@ -115,14 +115,14 @@ class MovingMesh(Method):
         t: float,
         x: Array,
         solver: Solver | None = None,
-        spring: Array | None = None,
+        stored: Arrays | None = None,
     ) -> None:
         """Go on from the time ``t`` on this reference mesh, with its nodes at ``x``."""
         scheme, regularizer = self.options.scheme, self.options.regularizer
         self.discretisation = LagrangianDiscretisation(
             rho0, self.equation, regularizer, scheme, self.work, solver
         )
-        state = self.discretisation.begin(contact, t, x, spring)
+        state = self.discretisation.begin(contact, t, x, stored)
         self.integrator = Integrator(self.discretisation, scheme, t, state, self.work)
         self.monitor = MeshMonitor(rho0, self.remesher.sizing)
 
@@ -306,7 +306,7 @@ class MovingMesh(Method):
         """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
         rho0 = snapshot.rho0
         contact = Contact(self.walls, rho0.grid, data["held"], data["sites"], data["fixed"])
-        self._use(rho0, contact, t, snapshot.x, spring=data.get("spring"))
+        self._use(rho0, contact, t, snapshot.x, stored=data)
         self.integrator.unpack(data)
         self.first_energy, self.first_mass = float(history["energy"][0]), float(history["mass"][0])
         self.produced = float(history["produced"][-1])

@@ -16,13 +16,14 @@ from .._space.space import Space
 from .._stepping.discretisation import SolveTolerance, StepFailed
 from .._stepping.factors import Factor, FactorCache
 from .._stepping.linear import Iterative, Solve, Solver, factorization_cost, symmetric_solver
-from .._stepping.work import Work
+from .._stepping.work import Price, Work
 from .contact import Contact, WallFrames
 from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .metric import Metric
 
 _ROUNDING = 1e-13  # a change this small is round-off
+_SOLVE = Price(50, 0.25)  # by the unknowns
 
 
 class Minimisation(NamedTuple):
@@ -86,7 +87,7 @@ class Newton:
     most_iterations: int = 50  # after which a shorter step is the cheaper way on
     memory: int = 12  # the updates that are kept
     slow: float = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
-    outdated: tuple[float, float] = 0.02, 0.3  # the distances from which it may and must be renewed
+    outdated: float = 0.02  # the distance under which a new factor would be much the same
     local: float = 3e-3  # the largest last correction of any one cell, however light
 
     def __post_init__(self) -> None:
@@ -142,11 +143,9 @@ class Newton:
 
     def _is_outdated(self, hessian: _Hessian, slow: bool) -> bool:
         """A stand-in converges slowly however fresh it is, so it gets twice the iterations."""
-        may, must = self.outdated
         lagging = slow or hessian.count >= self.memory // 2
         lagging = lagging and (hessian.exact or hessian.count >= self.memory)
-        far = must < hessian.distance < np.inf
-        return hessian.count > 0 and (far or (hessian.distance > may and lagging))
+        return lagging and hessian.count > 0 and hessian.distance > self.outdated
 
     def minimise(
         self, problem: Minimisation, first: Deformation, tolerance: SolveTolerance
@@ -208,6 +207,7 @@ class Newton:
             shares.append(np.vdot(taken, move) / curvature)
             move -= shares[-1] * changed
         move = factor.solve(move) * (factor.shift / problem.shift)
+        self.work.cost += _SOLVE.of(move.size)
         for (taken, changed, curvature), share in zip(hessian.updates, reversed(shares)):
             move += (share - np.vdot(changed, move) / curvature) * taken
         move = problem.contact.project(point.frames, move)

@@ -15,10 +15,9 @@ from .flowmap import FlowMap
 
 _AUTO = 0.02  # ε over |K|^(2/d)
 _EMPTY = 2.0  # the least weight, over the peak density, on a mesh with empty cells
-_WALL_SPRING = {
-    2: 0.5,
-    3: 0.15,
-}  # an edge's stiffness, over the wall's curvature times the force on it
+# An edge's stiffness, over the wall's curvature times the force on it, that just stops bunching.
+_WALL_SPRING = {2: 0.5, 3: 0.15}
+SPRING_MARGIN = 1.4  # on that, as the force may grow after the springs are made
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class StepControl:
     safety: float = 0.85  # lower takes more steps, and higher has more of them rejected
     most_growth: float = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2
     most_recovery: float = 4.0  # the same after a step that was cut short, which happens only once
-    rejection_range: tuple[float, float] = 0.1, 0.7  # of the factor after too large an error
+    least_factor: float = 0.1  # after too large an error, which may be far from its asymptote
     failure_factor: float = 3.0  # by which a step is cut when it cannot be solved
     continuation_factor: float = 10.0  # by which those steps grow, and are cut
     arrived: float = 1e-2  # the damping factor at which a longer one would only magnify rounding
@@ -78,8 +78,7 @@ class StepControl:
 
     def reject(self, dt: float, error: float, order: int) -> None:
         """Shorten a step whose error was too large."""
-        least, most = self.rejection_range
-        self.dt = dt * min(most, max(least, self._factor(error, order)))
+        self.dt = dt * max(self.least_factor, self._factor(error, order))
 
     def fail(self, dt: float, attempt: int) -> None:
         """Shorten a step that could not be solved. Halves of a fixed step keep to its marks."""
