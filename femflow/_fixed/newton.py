@@ -61,9 +61,13 @@ class Correction(NamedTuple):
 
 @dataclass
 class _Iteration:
-    """The iterations with one ``factor``: their ``count``, and the last few ``corrections``."""
+    """The iterations with one ``factor``: their ``count``, and the last few ``corrections``.
+
+    ``distance`` is how far the pressure has changed, relatively, since the matrix was made.
+    """
 
     factor: Factor
+    distance: float = 0.0
     count: int = 0
     corrections: list[Correction] = field(default_factory=list)
 
@@ -77,6 +81,7 @@ class Newton:
     most_iterations: int = 40  # after which a shorter step is the cheaper way on
     memory: int = 6  # the iterates that are mixed; more make the least squares ill-conditioned
     slow: float = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
+    outdated: float = 0.01  # the distance under which a new factor would be much the same
     local: float = 1e-3  # the largest last correction at any one node, however small, over the peak
 
     def __post_init__(self) -> None:
@@ -189,11 +194,13 @@ class Newton:
         exponents = [own.pressures.exponent(p) for own, p in zip(self.operator.species, peaks)]
         rates = self._damped_move(equation, equation.start, guess, exponents)
         inherited = self._inherited(equation.shift)
-        iteration, previous = inherited and _Iteration(inherited), np.inf
+        iteration, previous = inherited and _Iteration(inherited, np.inf), np.inf
         for _ in range(self.most_iterations):
             rates = self._guarded(equation, rates)
             latest = iteration and self._correction(equation, rates, iteration.factor)
-            if not (iteration and latest and self._contracts(latest, previous)):
+            if not (
+                iteration and latest and self._still_serves(iteration, latest, rates, previous)
+            ):
                 iteration = None  # its memory is wanted for the next
                 iteration = _Iteration(self._refactor(equation, rates))
                 latest = self._correction(equation, rates, iteration.factor)
@@ -216,13 +223,22 @@ class Newton:
                 return self._emptied(equation, rates, solved, mixed)
             rates, previous = self._damped_move(equation, rates.rho, mixed, exponents), latest.size
             iteration.count += 1
+            iteration.distance += max(exponents) * float(local)
         raise StepFailed("Newton's method did not converge")
 
-    def _contracts(self, latest: Correction, previous: float) -> bool:
-        """Whether the iteration is fast enough to go on with the same factor."""
-        return bool(np.isfinite(latest.size)) and latest.size <= max(
-            self.slow * previous, _ROUNDING
-        )
+    def _still_serves(
+        self, iteration: _Iteration, latest: Correction, rates: SystemRates, previous: float
+    ) -> bool:
+        """A factor does, unless the iteration is slow and a new matrix would be different.
+
+        Where noise or an interaction's dense part slows it, a new one would only reset the mixing.
+        """
+        if not np.isfinite(latest.size):
+            return False
+        if latest.size <= max(self.slow * previous, _ROUNDING):
+            return True
+        same_nodes_dry = (iteration.factor.matrix["dry"] == (rates.shortfall > 0)).all()
+        return bool(iteration.distance <= self.outdated and same_nodes_dry)
 
     def _has_converged(
         self, iteration: _Iteration, previous: float, local: float, goal: float, absolute: float

@@ -97,7 +97,7 @@ def tail_pulls_the_front(case: Case) -> str | None:
 
 
 def mass_flows_through(case: Case) -> str | None:
-    """Rule 3: the mass moves or shears far more than the density changes, which wears a mesh out."""
+    """Rule 3: the mass moves far more than the density changes, which wears a mesh out."""
     equation, mobility = case.equation, case.equation.mobility
     if case.t_end == math.inf and not equation.closed:
         return "a steady flow would move the mesh for ever"
