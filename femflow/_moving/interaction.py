@@ -11,6 +11,8 @@ from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .nearfield import NearField, clouds_of
 
+_TAIL = 10.0  # the extra stiffness of the faintest cells, without which Newton crawls in a tail
+
 
 class InteractionEnergy(DiscreteEnergy):
     """½ Σ mᵢ mⱼ W(|xᵢ − xⱼ|) over ρ₀'s particles, corrected where the kernel is singular."""
@@ -72,9 +74,11 @@ class InteractionEnergy(DiscreteEnergy):
         flow, d = self.flow, self.flow.grid.cell_dim
         size = simplex.edge_length(at.volume, d)
         mass = flow.rho0.cell_mass
+        # A cell in a faint tail is also held by its ever heavier neighbours.
+        tail = 1 + _TAIL * np.clip(np.log10(0.1 * mass.mean() / np.maximum(mass, 1e-300)) / 2, 0, 1)
         for c, near in self.near:
             if c < 0:
-                stiffness = -c * mass**2 * size**near.rule.a
+                stiffness = -c * tail * mass**2 * size**near.rule.a
                 assembly.add_pressure_hessian(
                     flow.pattern.slot, at.gradients, 0 * stiffness, stiffness, blocks, flow.axes
                 )
