@@ -88,6 +88,7 @@ class Newton:
     memory: int = 12  # the updates that are kept
     slow: float = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
     outdated: float = 0.02  # the distance under which a new factor would be much the same
+    obsolete: float = 0.3  # and past which the old one misleads, even if it still contracts
     local: float = 3e-3  # the largest last correction of any one cell, however light
 
     def __post_init__(self) -> None:
@@ -145,6 +146,8 @@ class Newton:
         """A stand-in converges slowly however fresh it is, so it gets twice the iterations."""
         lagging = slow or hessian.count >= self.memory // 2
         lagging = lagging and (hessian.exact or hessian.count >= self.memory)
+        if self.obsolete < hessian.distance < np.inf:
+            return True
         return lagging and hessian.count > 0 and hessian.distance > self.outdated
 
     def minimise(

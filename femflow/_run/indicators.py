@@ -62,6 +62,13 @@ def smooth_error(rho0: ReferenceDensity, x: Array, fixed: bool) -> float:
     return blurring(rho0, x, fixed)[0] / _BLURRING_OVER_ERROR
 
 
+def has_unresolved_peak(rho0: ReferenceDensity) -> bool:
+    """Whether, in 2D or 3D, the density varies thirtyfold within so few cells that it is 1% out."""
+    density, grid = rho0.profile.means(), rho0.grid
+    uneven = grid.cell_dim > 1 and density.max() > 30 * density.min()
+    return bool(uneven and smooth_error(rho0, grid.points, fixed=False) > 0.01)
+
+
 def can_collapse(rho0: ReferenceDensity, equation: Equation) -> bool:
     """Whether attraction can beat diffusion. A field needs the mass 4π for that, at a flat wall."""
     if not equation.can_blow_up(rho0.grid.cell_dim, equation.scales.density):
@@ -116,8 +123,3 @@ def on_domain(moving: MovingMesh) -> ReferenceDensity:
     rho0, domain = moving.state.rho0, moving.walls.grid
     profile = hand_over(rho0.grid.moved(moving.state.at.x), rho0.profile, rho0.cell_mass, domain)
     return replace(rho0, grid=domain, profile=profile)
-
-
-def error_if_fixed(moving: MovingMesh) -> float:
-    """``smooth_error`` of the present density, on the domain's own mesh."""
-    return smooth_error(on_domain(moving), moving.walls.grid.points, fixed=True)

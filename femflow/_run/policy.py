@@ -96,14 +96,16 @@ def tail_pulls_the_front(case: Case) -> str | None:
     return None
 
 
-def mass_flows_through(case: Case) -> str | None:
-    """Rule 3: the mass moves far more than the density changes, which wears a mesh out."""
+def flow_wears_the_mesh(case: Case) -> str | None:
+    """Rule 3: the flow would wear a mesh out again and again, with no front to gain by it."""
     equation, mobility = case.equation, case.equation.mobility
     if case.t_end == math.inf and not equation.closed:
         return "a steady flow would move the mesh for ever"
     compact = has_empty_region(case.rho0, walled=True)
     if mobility and not mobility.uniform and (mobility.function.local or not compact):
         return "the mobility varies"
+    if not (compact or equation.transports) and indicators.has_unresolved_peak(case.rho0):
+        return "the mesh is too coarse to follow so uneven a density"
     if equation.sources and indicators.feeds_empty_space(case.geometry, equation):
         return "a source acts whatever the density, which would wear the mesh out"
     return None
@@ -150,7 +152,7 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
     return None
 
 
-AT_THE_START = [empty_space_matters, mass_flows_through]
+AT_THE_START = [empty_space_matters, flow_wears_the_mesh]
 ON_THE_WALLS = [nodes_cannot_slide, lock_would_go_unseen, nothing_to_follow]
 
 
@@ -211,14 +213,19 @@ class Watch:
         return on_the_walls(case._replace(rho0=indicators.on_domain(moving)), moving.walls)
 
     def lock(self, moving: MovingMesh) -> str | None:
-        """Rule 8: a lock has misplaced too much mass, or has stopped a field's energy falling."""
+        """Rule 8: a lock has misplaced more mass than the fixed mesh would.
+
+        A field's energy that has stopped falling is a lock too.
+        """
         if moving.integrator.stationary and moving.equation.field_equations:
             return "the field's energy can fall no further on this mesh"
         if not (cause := self.estimate_lock(moving)):
             return None
-        fixed = indicators.error_if_fixed(moving)
+        rho0 = indicators.on_domain(moving)
+        fixed = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         fades = not moving.equation.transports and fixed <= _UNRESOLVED  # as diffusion smooths it
-        return cause if fades or self.misplaced > self.clearly * fixed else None
+        lasting = max(indicators.front_error(rho0), 0.0 if fades else self.clearly * fixed)
+        return cause if self.misplaced > lasting else None
 
     def estimate_lock(self, moving: MovingMesh) -> str | None:
         """Where the mesh has locked, if it has. A user's own drag holds it back by design.
@@ -258,7 +265,8 @@ class Watch:
 
     def _gain(self, moving: MovingMesh) -> float:
         """The fixed mesh's error over the moving one's, where it is clearly the larger."""
-        state, fixed = moving.state, indicators.error_if_fixed(moving)
+        state, rho0 = moving.state, indicators.on_domain(moving)
+        fixed = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         if fixed > _UNRESOLVED:
             return math.inf
         if not moving.equation.transports and state.contact.front.mean() > 0.5:

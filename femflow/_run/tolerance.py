@@ -16,6 +16,7 @@ from .._moving.method import MovingMesh
 _FINEST = 1e-10  # a tolerance that noise in the forces still allows
 _LOOSEST = 1e-3  # on however coarse a mesh
 _FULL = 0.1  # a change in the solution that is no longer a small disturbance
+_JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 _IN_TIME = 0.25  # the error in time over an estimated one in space; they often have the same sign
 _DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 _REMESHED = 30.0, 1e-5  # how much looser it is once transfers add their own errors, and up to what
@@ -72,8 +73,8 @@ def while_settling(tol: float, last_change: float) -> float:
 
 
 def _of_roughness(roughness: float) -> float:
-    """A fixed mesh errs by about a fourteenth of the density's roughness."""
-    return _LOOSEST * min(1.0, roughness**1.5)
+    """A fixed mesh errs by about a fourteenth of the density's roughness, and by more at jumps."""
+    return _LOOSEST * min(1.0, roughness**1.5 * (1 + (roughness / _JUMPS) ** 2))
 
 
 def _on_fixed_mesh(method: FixedMesh, tol: float, progress: float) -> float:

@@ -33,6 +33,7 @@ class Limits:
     shape: float  # the relative growth of a cell's Σ |G|² |K|^(2/d)
     size: float  # of a cell, over the user's size there
     light: float = 0.03  # of the mean mass; each decade under it adds a limit's worth, up to three
+    few: float = 0.01  # of the mass; a tail's large cells that hold less can wait
     squeeze: float = 3e-3  # J in a tail, over its mean, where no pressure resists it
     blunt: float = 0.55  # a front cell's density at the front, over its peak, if the data jump
     swelling: float = 1.5  # J in such cells, over its mean, by when the front has a slope
@@ -140,7 +141,7 @@ class MeshMonitor:
         self.limits = limits = Limits.of(self.grid.cell_dim, bool(rho0.exponent))
         lightness = np.log10(limits.light * mass.mean() / np.maximum(mass, 1e-300))
         self.allowance = 1 + np.clip(lightness, 0, 3)
-        self.share = mass / mass.sum()
+        self.share, self.tailed = mass / mass.sum(), rho0.exponent == 1
         self.faint = np.flatnonzero((self.allowance > 3) & (rho0.exponent is None))
         cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.cell_dim + 1)
         shape = rho0.profile.shape[cell, : self.grid.cell_dim + 1]
@@ -182,6 +183,10 @@ class MeshMonitor:
                 users = self.sizing.users(centres, grid, at.x, at.volume)
                 allowed = limit * self.allowance[grown] * users
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
+                if self.tailed:
+                    severity *= np.clip(
+                        self.share[grown[severity > 1]].sum() / self.limits.few, 0.6, 1.0
+                    )
                 return Finding(float(severity.max()), STRETCHED, centres[severity.argmax()])
         return Finding(0.0, STRETCHED, at.x[0])
 
