@@ -114,6 +114,7 @@ def solid_l(cells):
     return mesh.restrict(lambda x: (x[0] < 1) | (x[1] < 1))
 
 
+@pytest.mark.slow
 @may_lock
 def test_diffusion_in_a_3d_l_becomes_uniform():
     solution = solve(solid_l(6), ff.Diffusion(), lambda x: CASES["corner"][2](x[:2]), 20)

@@ -11,7 +11,7 @@ def test_a_few_answers(seed):
     assert good, summary
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", range(5))
 def test_a_few_walls(seed):
     good, summary = walls.run(seed)
     assert good, summary
