@@ -2,15 +2,13 @@
 
     a M m (μⱼ − μᵢ),    μ = U′(ρ) + V + W∗ρ,
 
-with the edge's conductance a, and a mean m of the two densities.
-So a state of constant μ is still. The mean vanishes with the density at the
-end where μ is higher, so only an edge of negative conductance can drain an empty node, and
-``safeguard`` sees to that.
+with the edge's conductance a, and a mean m of the two densities. So a state of constant μ is still.
+The mean vanishes with the density at the end where μ is higher, so only an edge of negative
+conductance can drain an empty node, and ``safeguard`` sees to that.
 
 A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ, and the
-enthalpy h is the rest of U′. M is a
-mobility that depends on the density, or else 1; any other is in the conductances. A drift adds
-an edge's ``drift`` to the difference in μ. That array is empty if there is none.
+enthalpy h is the rest of U′. M is a mobility that depends on the density, or else 1; any other is
+in the conductances. An edge's ``drift`` adds to the difference in μ, and is empty if there is none.
 """
 
 import numpy as np
