@@ -57,6 +57,7 @@ def solve(
     motion: str = "auto",
     mobility: Any = None,
     accuracy: float | None = None,
+    degree: int | None = None,
 ) -> Solution:
     """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -92,6 +93,9 @@ def solve(
             It may also be a dict of these by species.
         accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
             The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
+        degree: That of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh is
+            fixed, and smooth solutions need far fewer cells. By default it is 1, but with
+            ``accuracy`` it suits the solution.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -113,7 +117,9 @@ def solve(
         default_node_limit(domain.grid) if max_nodes is None else max_nodes,
         corner_angle,
         motion,
+        1 if degree is None else degree,
     )
+    options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)
     densities = statement.densities_of(density, equations)
     problem = Problem(
@@ -121,7 +127,8 @@ def solve(
     )
     if accuracy is None:
         return _complete(problem, path, callback, progress)
-    last = meet(problem, _checks.number("accuracy", accuracy, above=0), max_nodes, progress)
+    accuracy = _checks.number("accuracy", accuracy, above=0)
+    last = meet(problem, accuracy, degree is not None, max_nodes, progress)
     if path is None and callback is None:
         for message in last.warnings:
             warn(message)

@@ -23,8 +23,8 @@ from demos.cases import (
 )
 from demos.reference import domains
 from femflow._fixed import forms
-from femflow._fixed.convolution import lattice_constant
 from femflow._fixed.network import Network
+from femflow._fixed.self_term import lattice_constant
 from femflow._fixed.species import SpeciesOperator
 from femflow._geometry.domain import from_skfem
 from femflow._space import elements

@@ -105,6 +105,11 @@ class Profile:
         values = np.einsum("pk,pk->p", self.shape[cells], quadratic_basis(local))
         return self.scale[cells] * np.maximum(values, 0) ** self.power
 
+    def at_each(self, local: Array) -> Array:
+        """The values at the same barycentric points of every cell, (C, points)."""
+        values = self.shape @ quadratic_basis(local).T
+        return self.scale[:, None] * np.maximum(values, 0) ** self.power
+
     def flattened(self) -> "Profile":
         """One value a cell, with the same means."""
         return Profile(self.means(), np.ones_like(self.shape), 1.0)

@@ -8,23 +8,33 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._geometry import simplex
+from .._geometry.domain import Domain, Groups
+from .._geometry.grid import Grid
+from .._geometry.walls import WALL
 from .._space.geometry import Geometry
 from .._space.space import Space
+from .._space.subdivision import Subdivision
 from .profile import Profile
 from .recovery import recover
 from .reference import ReferenceDensity
 
-Velocity = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
+Lazy = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
 
 
 class Inflow:
     """The ``rates`` at which mass enters through each of a domain's facets.
 
-    ``rounding`` has their rounding errors where those matter, or works them out when asked.
+    ``rounding`` has their rounding errors where those matter. Either may be worked out when asked.
     """
 
-    def __init__(self, rates: Array, rounding: Array | Callable[[], Array]) -> None:
-        self.rates, self._rounding = rates, rounding
+    def __init__(self, rates: Lazy, rounding: Lazy) -> None:
+        self._rates, self._rounding = rates, rounding
+
+    @property
+    def rates(self) -> Array:
+        if callable(self._rates):
+            self._rates = self._rates()
+        return self._rates
 
     @property
     def rounding(self) -> Array:
@@ -34,8 +44,10 @@ class Inflow:
 
     @classmethod
     def total(cls, parts: Sequence["Inflow"]) -> "Inflow":
-        rates = np.sum([part.rates for part in parts], axis=0)
-        return cls(rates, lambda: np.sum([part.rounding for part in parts], axis=0))
+        return cls(
+            lambda: np.sum([part.rates for part in parts], axis=0),
+            lambda: np.sum([part.rounding for part in parts], axis=0),
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Inflow, (self.rates, self.rounding)
@@ -52,9 +64,7 @@ class Snapshot:
     fields: Arrays = {}
     _parts: Sequence["Snapshot"] = ()
 
-    def __init__(
-        self, rho0: ReferenceDensity, x: Array, velocity: Velocity, container: Array
-    ) -> None:
+    def __init__(self, rho0: ReferenceDensity, x: Array, velocity: Lazy, container: Array) -> None:
         self.rho0, self.x, self._velocity, self.container = rho0, x, velocity, container
 
     @property
@@ -70,6 +80,19 @@ class Snapshot:
 
     def _labels(self) -> dict[str, Any]:
         return {"names": self.names, "fields": self.fields, "_parts": self._parts}
+
+    @property
+    def grid(self) -> Grid:
+        """The reference mesh."""
+        return self.rho0.grid
+
+    @property
+    def origin(self) -> Array:
+        return self.rho0.origin
+
+    @property
+    def groups(self) -> Groups:
+        return self.rho0.groups
 
     @cached_property
     def space(self) -> Space:
@@ -90,30 +113,89 @@ class Snapshot:
         """The best estimate of the density within the cells."""
         return recover(self.rho0, self.x)
 
+    def density_in(self, cells: Array, local: Array) -> Array:
+        """That estimate at one barycentric point for each of these cells."""
+        return self.profile.at(cells, local)
+
+    def particles(self) -> tuple[Array, Array]:
+        """Points and masses for integrals against the density, (cells, points, ...)."""
+        local, shares = simplex.quadrature(self.grid.cell_dim)
+        mass = self.rho0.profile.samples() * shares * self.grid.volumes[:, None]
+        return local @ self.x[self.grid.cells], mass
+
+    def shown(self) -> "Snapshot":
+        """The same on straight cells that have all its detail, for frames and pictures."""
+        return self
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Snapshot, (self.rho0, self.x, self.velocity, self.container), self._labels()
 
 
 class NodalSnapshot(Snapshot):
-    """A P1 density on the domain's own mesh."""
+    """A density in the space of the domain's own mesh. Its velocity is in that space too."""
 
     def __init__(
-        self, geometry: Geometry, values: Array, velocity: Velocity, inflow: Inflow | None
+        self, geometry: Geometry, values: Array, velocity: Lazy, inflow: Inflow | None
     ) -> None:
         self.inflow, self.space = inflow, geometry.space
         self.geometry, self.values, self._velocity = geometry, values, velocity
         self.x, self.container = geometry.domain.grid.points, geometry.container
 
+    @property
+    def grid(self) -> Grid:
+        return self.geometry.domain.grid
+
+    @property
+    def origin(self) -> Array:
+        return self.geometry.origin
+
+    @property
+    def groups(self) -> Groups:
+        return self.geometry.domain.groups
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.space.measure
+
+    @property
+    def density(self) -> Array:
+        return self.space.cell_means(self.values)
+
     @cached_property
     def profile(self) -> Profile:
-        return Profile.linear(self.geometry.space.in_cells(self.values))
+        """At degree 1, where the mass can be compared with a moving mesh's."""
+        assert self.space.degree == 1
+        return Profile.linear(self.space.in_cells(self.values))
 
     @cached_property
     def rho0(self) -> ReferenceDensity:  # type: ignore[override]
-        domain = self.geometry.domain
-        return ReferenceDensity(
-            domain.grid, self.profile, self.geometry.origin, domain.groups, None
-        )
+        return ReferenceDensity(self.grid, self.profile, self.origin, self.groups, None)
+
+    def density_in(self, cells: Array, local: Array) -> Array:
+        """A polynomial may dip below zero between nodes at a front, and is cut off there."""
+        return np.maximum(self.space.evaluate(self.values, cells, local), 0)
+
+    def particles(self) -> tuple[Array, Array]:
+        """At a higher degree they are the nodes, whose rule has that order and the exact mass."""
+        space = self.space
+        if space.degree == 1:
+            return super().particles()
+        return space.in_cells(space.points), space.cell_weights * space.in_cells(self.values)
+
+    def shown(self) -> Snapshot:
+        if self.space.degree == 1:
+            return self
+        pieces = Subdivision(self.space)
+        mesh, counts = pieces.mesh, (len(pieces.mesh), len(pieces.mesh.cells))
+        domain = Domain(mesh, {}, np.arange(counts[0]), np.arange(counts[1]), counts)
+        geometry = Geometry(domain, self.origin, np.full(len(mesh.boundary), WALL))
+        parts = [SubdividedSnapshot(geometry, pieces, part) for part in self.parts]
+        fields = {name: pieces.at_nodes(values) for name, values in self.fields.items()}
+        whole = SubdividedSnapshot(geometry, pieces, self) if len(parts) > 1 else parts[0]
+        for own, source in zip([*parts, whole], [*self.parts, self]):
+            own.names, own.fields = source.names, fields
+        whole._parts = parts if len(parts) > 1 else ()
+        return whole
 
     def __reduce__(self) -> tuple[Any, ...]:
         return (
@@ -121,6 +203,19 @@ class NodalSnapshot(Snapshot):
             (self.geometry, self.values, self.velocity, self.inflow),
             self._labels(),
         )
+
+
+class SubdividedSnapshot(NodalSnapshot):
+    """A ``source`` of higher degree on the ``pieces`` of its cells, whose masses add up to its."""
+
+    def __init__(self, geometry: Geometry, pieces: Subdivision, source: Any) -> None:
+        values = np.maximum(pieces.at_nodes(source.values), 0)
+        super().__init__(geometry, values, lambda: pieces.at_nodes(source.velocity), None)
+        self._pieces, self._source = pieces, source
+
+    @property
+    def density(self) -> Array:
+        return self._pieces.in_pieces(self._source.values)
 
 
 def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snapshot:

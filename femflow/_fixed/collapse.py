@@ -20,8 +20,7 @@ def collapsed(operator: SystemOperator, rates: SystemRates) -> bool:
     weight, d = network.weight, network.space.cell_dim
     for k, (species, own) in enumerate(zip(operator.species, rates.species)):
         equation, rho = species.equation, own.rho
-        drawn = equation.potentials or equation.interactions or equation.couplings
-        if not drawn or rho.max() < _GROWN * species.scale:
+        if not equation.is_pulled or rho.max() < _GROWN * species.scale:
             continue
         mass = weight * rho
         near = network.around(mass)

@@ -1,26 +1,11 @@
 """An interaction on a fixed mesh: a sum over the nodes, as point masses."""
 
-from functools import cache
-
 import numpy as np
-from scipy.special import digamma, gamma
 
 from .._compiled import Array
 from .._space.space import Space
 from .._terms.interaction import Interaction
-
-_REACH = 6.0  # of the cut-off in the lattice sums, in spacings; their error falls as its 4th power
-
-
-@cache
-def lattice_constant(a: float, dim: int) -> float:
-    """The value at r = 0 with which a unit lattice's sum of r^a / a, or log r, is its integral."""
-    axis = np.arange(-2.5 * _REACH, 2.5 * _REACH + 1)
-    r = np.sqrt(sum(x**2 for x in np.meshgrid(*[axis] * dim))).ravel()
-    r = r[r > 0]
-    summed = (r**a / a if a else np.log(r)) @ np.exp(-((r / _REACH) ** 4))
-    moment = (2, 2 * np.pi, 4 * np.pi)[dim - 1] * _REACH ** (a + dim) * gamma((a + dim) / 4) / 4
-    return float(moment * (1 / a if a else np.log(_REACH) + digamma(dim / 4) / 4) - summed)
+from . import self_term
 
 
 class Convolution:
@@ -38,12 +23,16 @@ class Convolution:
         self.points, self.place = np.ascontiguousarray(points[first].T), place.ravel()
         self.sum = term.summation(space.point_dim, unit)
         self.cost = self.sum.cost(len(first))
-        spacing = np.bincount(self.place, self.weight) ** (1 / space.cell_dim)
+        measure = np.bincount(self.place, self.weight)
+        spacing = measure ** (1 / space.cell_dim)
         self.own, rise = np.zeros_like(spacing), np.zeros_like(spacing)
         for a, c in term.kernel.near_origin.singular.items():
-            constant = lattice_constant(a, space.cell_dim)
-            self.own += c * (constant * spacing**a if a else constant + np.log(spacing))
-            rise += c * spacing**a * (constant - (1 / a if a else 0))
+            if space.degree == 1:
+                own = self_term.on_lattice(spacing, a, space.cell_dim)
+            else:
+                own = (self_term.by_integrals(space, a) * self.weight)[first] / measure
+            self.own += c * own
+            rise += c * (own - self_term.power_kernel(spacing, a))
         self.stiffness = np.maximum(rise, 0)[self.place] * self.weight
 
     def __call__(self, rho: Array) -> tuple[Array, float]:

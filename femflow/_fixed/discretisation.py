@@ -5,9 +5,11 @@ have produced, and the mass that has come in. The scheme integrates those from t
 """
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, partial
 from itertools import repeat
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -15,8 +17,9 @@ from .._compiled import Array, Arrays, kernel
 from .._stepping.discretisation import Discretisation, EnergyValue, Step, StepFailed
 from .._stepping.schemes import CONTINUATION, EULER, Scheme
 from .._stepping.work import Work
+from .correction import Fields, Solved, StepEquation
 from .invariants import conserving
-from .newton import Newton, StepEquation
+from .newton import Newton
 from .species import Coefficients, SpeciesOperator
 from .stabilised import StabilisedDiffusion
 from .system import SystemOperator, SystemRates
@@ -41,16 +44,30 @@ def _relative_changes(change: Array, rho: Array, weights: Array, least: Array) -
     return shares
 
 
-class DensityState(NamedTuple):
-    """The densities with their ``rates``, their energy, and the two ``totals`` since t = 0."""
+@dataclass(frozen=True)
+class DensityState:
+    """The densities with their energy, and the two ``totals`` since t = 0.
 
-    rates: SystemRates
+    ``stated`` are the rates before any safeguard, which ``guard`` adds if they are wanted.
+    """
+
+    stated: SystemRates
     energy: EnergyValue
     totals: Array
+    guard: Callable[[SystemRates], SystemRates]
 
     @property
     def rho(self) -> Array:
-        return self.rates.rho
+        return self.stated.rho
+
+    @cached_property
+    def rates(self) -> SystemRates:
+        """Those of an instant, at which an empty node gives only what it gets."""
+        return self.guard(self.stated)
+
+    @cached_property
+    def unknown(self) -> Array:
+        return np.concatenate((self.rho.ravel(), self.totals))
 
 
 class EulerianDiscretisation(Discretisation[DensityState]):
@@ -60,7 +77,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     local error may be ``slack`` times the tolerance.
     """
 
-    has_step_limit = False
+    has_step_limit, keeps_factors = False, True
 
     def __init__(
         self, operator: SystemOperator, scheme: Scheme, rho: Array, most: Array, work: Work
@@ -80,23 +97,33 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         self.only_diffuses = StabilisedDiffusion.serves(operator)
         self._guards_rates = scheme.old_force or not self.only_diffuses
 
-    def _evaluate(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
+    @property
+    def solved_at_once(self) -> bool:  # type: ignore[override]
+        return self.newton.at_once
+
+    def _evaluate(
+        self, coefficients: list[Coefficients], rho: Array, fields: Fields | None = None
+    ) -> SystemRates:
         self.work.evaluated(self.operator.cost)
-        return self.operator.evaluate(rho, coefficients)
+        return self.operator.evaluate(rho, coefficients, fields or {})
 
     def rates(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
-        """Those of an instant, at which an empty node gives only what it gets."""
-        rates = self._evaluate(rho, coefficients)
-        if not self._guards_rates or rho.min() > 0:
+        """As ``DensityState`` has them."""
+        return self._guarded(self._evaluate(coefficients, rho))
+
+    def _guarded(self, rates: SystemRates) -> SystemRates:
+        if not self._guards_rates or rates.rho.min() > 0:
             return rates
-        return self.operator.guarded(rates, np.zeros(len(rho)))
+        return self.operator.guarded(rates, np.zeros(len(rates.rho)))
 
     def state(self, rho: Array, coefficients: list[Coefficients], totals: Array) -> DensityState:
-        rates = self.rates(rho, coefficients)
-        return DensityState(rates, self.operator.energy(rates), totals)
+        return self._state(self._evaluate(coefficients, rho), totals)
+
+    def _state(self, rates: SystemRates, totals: Array) -> DensityState:
+        return DensityState(rates, self.operator.energy(rates), totals, self._guarded)
 
     def unknown(self, state: DensityState) -> Array:
-        return np.concatenate((state.rho.ravel(), state.totals))
+        return state.unknown
 
     def densities(self, unknown: Array) -> Array:
         """Their part of y, or of a change in it, as (species, nodes)."""
@@ -110,7 +137,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         rates, operator = state.rates, self.operator
         rho = operator.with_dirichlet(state.rho, rates.coefficients)
         if (rho != state.rho).any():
-            rates = self._evaluate(rho, rates.coefficients)
+            rates = self._evaluate(rates.coefficients, rho)
         rising = rates.rhs / self.weights
         rising.flat[operator.dirichlet] = 0
         return np.append(rising, rates.totals)
@@ -128,6 +155,10 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         return float(self._relative(state, change).max())
 
     def error_norm(self, state: DensityState, error: Array) -> float:
+        """The Dirichlet nodes have none."""
+        if len(self.operator.dirichlet):
+            error = error.copy()
+            error[self.operator.dirichlet] = 0
         return float((self._relative(state, error) / self.slack).max())
 
     def damped(self, state: DensityState, change: Array) -> Array:
@@ -154,7 +185,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             rho = self._admissible(rho[None], self.counted_masses(start.rho))
         except StepFailed:
             return None
-        return self.state(rho, [start.rates.coefficients[0]._replace(t=step.end)], start.totals)
+        return self.state(rho, [start.stated.coefficients[0]._replace(t=step.end)], start.totals)
 
     def implicit_step(self, step: Step[DensityState]) -> DensityState:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
@@ -180,8 +211,8 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         if step.scheme is CONTINUATION:
             reopening = float(step.continuations < _REOPENING_STEPS)
         starts, lagged = (
-            step.start.rates.species,
-            guess if step.scheme.order == 2 else step.start.rho,
+            step.start.stated.species,
+            guess if step.scheme.order >= 2 else step.start.rho,
         )
         upwinded = map(SpeciesOperator.upwinded, species, coefficients, starts, repeat(reopening))
         return [
@@ -203,22 +234,47 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         if scheme.old_force and scheme.implicit:
             anchors += np.append(start.rates.rhs / self.weights, start.rates.totals) / shift
         anchor, masses = self.densities(anchors), self.counted_masses(np.maximum(start.rho, guess))
-        evaluate = partial(self._evaluate, coefficients=coefficients)
-        equation = StepEquation(evaluate, shift, anchor, start.rho, masses)
+        coefficients = [
+            own._replace(inertia=(shift, row) if species.edge_coefficients.upwinds else None)
+            for species, own, row in zip(operator.species, coefficients, anchor)
+        ]
+
+        def settle(solved: Solved) -> Solved | None:
+            if self._is_overdrawn(solved.rho, masses):
+                return None
+            rho = self._admissible(solved.rho, masses)
+            if len(rho) == 1:
+                return Solved(rho, solved.totals)
+            reacted = conserving(operator, start.rates, rho, anchor, step.end)
+            produced = shift * ((reacted - rho) @ self.weights).sum()
+            return Solved(reacted, solved.totals + (produced, 0))
+
+        evaluate = partial(self._evaluate, coefficients)
+        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle)
         if scheme.implicit:
-            solved = self.newton.solve(equation, guess, step.tolerance)
+            solved = self.newton.solve(equation, guess, self._first_fields(step), step.tolerance)
         else:
-            solved = self.newton.linearised(
-                equation, operator.with_dirichlet(start.rho, coefficients)
-            )
-        if self._is_overdrawn(solved.rho, masses):
+            about = operator.with_dirichlet(start.rho, coefficients)
+            solved = self.newton.linearised(equation, about)
+        if (settled := solved if solved.rates else settle(solved)) is None:
             if scheme.order == 1:
                 raise StepFailed("the density fell below zero")
             return self._solve(step, EULER, coefficients, guess)
-        totals, rho = anchors[-2:] + solved.totals / shift, self._admissible(solved.rho, masses)
-        reacted = conserving(operator, start.rates, rho, anchor, step.end)
-        totals[0] += ((reacted - rho) @ self.weights).sum()
-        return self.state(reacted, [own._replace(lagged=None) for own in coefficients], totals)
+        rates, totals = settled.rates, anchors[-2:] + settled.totals / shift
+        if rates is None or any(own.lagged is not None for own in coefficients):
+            rates = self._evaluate([own._replace(lagged=None) for own in coefficients], settled.rho)
+        return self._state(rates, totals)
+
+    def _first_fields(self, step: Step[DensityState]) -> Fields:
+        """A long first step starts with no fields, so that its first solve is Debye and Hückel's.
+
+        Those of the initial densities are not yet screened, and may be a thousand times too strong.
+        """
+        operator = self.operator
+        if step.scheme is not CONTINUATION or step.past:
+            return {}
+        own = enumerate(operator.fields)
+        return {k: np.zeros(len(self.weights)) for k, field in own if not operator.is_named(field)}
 
     def _is_overdrawn(self, rho: Array, masses: Array) -> bool:
         """Whether the negative values are more than the nodes round them should fill."""
@@ -245,14 +301,21 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     def pack(self, state: DensityState) -> dict[str, Any]:
         data = super().pack(state) | {"masses": self.masses, "most": self.most}
-        for k, own in enumerate(state.rates.coefficients):
+        data["at_once"] = self.newton.at_once
+        for k, own in enumerate(state.stated.coefficients):
             data |= {} if own.openness is None else {f"openness{k}": own.openness}
+            data |= dict(zip((f"shift{k}", f"anchor{k}"), own.inertia or ()))
         return data
 
     def unpack(self, state: DensityState, data: Arrays) -> DensityState:
-        self.masses = data["masses"]
+        self.masses, self.newton.at_once = data["masses"], bool(data.get("at_once", False))
         coefficients = [
             own.opened(data[f"openness{k}"]) if f"openness{k}" in data else own
             for k, own in enumerate(state.rates.coefficients)
         ]
+        for k, own in enumerate(coefficients):
+            if f"anchor{k}" in data:
+                coefficients[k] = own._replace(
+                    inertia=(float(data[f"shift{k}"]), data[f"anchor{k}"])
+                )
         return super().unpack(self.state(state.rho, coefficients, state.totals), data)

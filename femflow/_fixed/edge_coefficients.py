@@ -6,6 +6,8 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import mapped
+from .._geometry import simplex
+from .._space.space import Space
 from .._terms.drift import velocity
 from .._terms.equation import Equation
 from . import forms
@@ -13,10 +15,11 @@ from .network import Network
 
 
 class EdgeCoefficients:
-    """Each edge's conductance −∫ M ∇φᵢ·∇φⱼ, and its drift −∫ M⁻¹ b·dx along it.
+    """Each edge's conductance −∫ M ∇φᵢ·∇φⱼ, and its row of the ``drift`` that ``fluxes`` takes.
 
     A scalar mobility that depends on a density is ``nodal``: it multiplies the fluxes, and is
-    implicit. Any other is taken by cells, in the conductances, and held still within a step.
+    implicit. Any other is in the conductances. Those and the drift are held still within a step,
+    and are worked out only once if they depend on place alone.
     """
 
     def __init__(
@@ -31,75 +34,73 @@ class EdgeCoefficients:
             and self.mobility.at(self.space.x, t, rho, others).ndim == 1
         )
         self._changes = not self.nodal and bool(uses - {"x"})
-        self._timed = any(term.function.uses - {"x"} for term in self.drift_terms)
-        self._edges: tuple[Array, Array] | None = None
+        self.drift_changes = any(term.function.uses - {"x"} for term in self.drift_terms)
+        self.upwinds = bool(self.drift_terms) and self.space.degree == 1
+        self.dirichlet = np.empty(0, int)  # which the boundaries name
+        self.conductance = self._conduct(t, rho, others)  # as it was last worked out
         self._drift: Array | None = None
-
-    @cached_property
-    def _along(self) -> Array:
-        return self.space.edge_vectors(self.network.entries[:, 0])
-
-    @property
-    def conductance(self) -> Array:
-        """The edges' own, as they were last worked out."""
-        assert self._edges is not None
-        return self._edges[0]
 
     def at(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
         """Each edge's conductance, and its drift."""
-        if self._edges is None or self._changes:
-            self._edges, self._drift = self._conduct(t, rho, others), None
-        conductance, reach = self._edges
-        if self._drift is None or self._timed:
-            self._drift = np.empty(0)
-            if self.drift_terms:
-                middle = partial(_means, self.network.ends)
-                points = self.space.x.T[self.network.ends[:, 0]] + self._along / 2
-                speed = velocity(self.drift_terms, points, t, middle(rho), mapped(others, middle))
-                self._drift = -np.einsum("ei,ei->e", speed, reach)
-        return conductance, self._drift
+        if self._changes:
+            self.conductance = self._conduct(t, rho, others)
+        if self._drift is None or self.drift_changes or (self._changes and self.upwinds):
+            self._drift = self._drift_rows(t, rho, others)
+        return self.conductance, self._drift
+
+    def _drift_rows(self, t: float, rho: Array, others: Arrays) -> Array:
+        space, network = self.space, self.network
+        if not self.drift_terms:
+            return np.empty((len(network.ends), 0))
+        local = space.drift_points
+        sample = partial(_sampled, space, local)
+        points = space.places(local).reshape(-1, space.point_dim) + space.origin
+        speed = velocity(self.drift_terms, points, t, sample(rho).clip(0), mapped(others, sample))
+        matrices = space.drift_matrices(forms.drift, speed.reshape(-1, len(local), space.point_dim))
+        galerkin = network.pattern.assemble(matrices)[network.entries]
+        if not self.upwinds:
+            return galerkin
+        return np.column_stack([galerkin, self._work(galerkin), self._coupling])
+
+    def _work(self, galerkin: Array) -> Array:
+        """About −∫ M⁻¹ b·dx along each edge. One that hardly conducts counts as a typical one."""
+        ends, sizes = self.network.ends, np.abs(self.conductance)
+        typical = np.bincount(ends.ravel(), sizes.repeat(2)) / np.bincount(ends.ravel())
+        conductance = np.maximum(sizes, typical[ends].min(axis=1))
+        return (galerkin[:, 0] - galerkin[:, 1]) / np.maximum(conductance, 1e-100)
+
+    @cached_property
+    def _coupling(self) -> Array:
+        """The true mass matrix, but lumped at the Dirichlet nodes, whose values may jump."""
+        return self.network.coupling * ~np.isin(self.network.ends, self.dirichlet).any(axis=1)
 
     def in_cells(
-        self, t: float, rho: Array, others: Arrays, cells: Array | slice = np.s_[:]
+        self,
+        t: float,
+        rho: Array,
+        others: Arrays,
+        cells: Array | slice = np.s_[:],
+        local: Array | None = None,
     ) -> Array:
-        """The mobility as a matrix in each of these cells."""
+        """The mobility as matrices: a function's at the points ``local``, or else one a cell."""
         space = self.space
         if self.mobility is None:
             values = np.ones(len(space.measure))[cells]
         elif self.mobility.table is not None:
             values = self.mobility.at(self.space.centres, t, rho)[cells]
         else:
-            mean = partial(_means, space.cell_unknowns[cells])
-            values = self.mobility.at(
-                self.space.centres[:, cells], t, mean(rho), mapped(others, mean)
-            )
+            local = simplex.gauss_rule(space.cell_dim, 1)[0] if local is None else local
+            sample = partial(_sampled, space, local, cells=cells)
+            x = space.as_given(space.places(local, cells))
+            values = self.mobility.at(x, t, sample(rho).clip(0), mapped(others, sample))
         return values if values.ndim == 3 else values[:, None, None] * np.eye(space.point_dim)
 
-    def _conduct(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
-        """The conductances, and each edge's M⁻¹ δx as a mean by its cells' shares of that."""
-        network, space = self.network, self.space
+    def _conduct(self, t: float, rho: Array, others: Arrays) -> Array:
         if self.mobility is None or self.nodal:
-            return network.conductance, self._along if self.drift_terms else np.empty(0)
-        matrices = self.in_cells(t, rho, others)
-        if self.drift_terms:  # the drift goes on where the mobility is zero, so it needs a trace
-            sizes = np.trace(matrices, axis1=1, axis2=2)
-            least = sizes[sizes > 0].min() if sizes.any() else 1.0
-            trace = max(1e-9 * least, 1e-30 * sizes.max())
-            matrices = np.where(
-                sizes[:, None, None] < trace, trace * np.eye(space.point_dim), matrices
-            )
-        local = space.gradient_matrices(forms.stiffness, matrices)
-        conductance = network.conductances(local)
-        if not self.drift_terms:
-            return conductance, np.empty(0)
-        pulled = space.mesh.points[space.mesh.cells] @ np.linalg.inv(matrices)
-        sums = [
-            network.pattern.assemble(local * (x[:, :, None] - x[:, None, :]))
-            for x in np.moveaxis(pulled, 2, 0)
-        ]
-        reach = np.array(sums).T[network.entries[:, 0]]
-        return conductance, reach / np.where(conductance == 0, np.inf, conductance)[:, None]
+            return self.network.conductance
+        matrices = self.in_cells(t, rho, others, local=self.space.gradient_points)
+        return self.network.conductances(self.space.gradient_matrices(forms.stiffness, matrices))
 
 
-def _means(corners: Array, values: Array) -> Array:
-    return values[corners].mean(axis=1)
+def _sampled(space: Space, local: Array, values: Array, cells: Array | slice = np.s_[:]) -> Array:
+    return space.sampled(values, local, cells).ravel()

@@ -1,24 +1,33 @@
 """The flux along an edge into node i, and its derivatives:
 
-    a M m (μⱼ − μᵢ),    μ = U′(ρ) + V + W∗ρ,
+    a M m (μⱼ − μᵢ)  +  Cᵢⱼ ρⱼ − Cⱼᵢ ρᵢ,        μ = U′(ρ) + V + W∗ρ,
 
-with the edge's conductance a, and a mean m of the two densities. So a state of constant μ is still.
-The mean vanishes with the density at the end where μ is higher, so only an edge of negative
-conductance can drain an empty node, and ``safeguard`` sees to that.
+with the edge's conductance a, a mean m of the two densities, and the drift's Galerkin matrix
+Cᵢⱼ = ∫ φⱼ b·∇φᵢ. So with no drift, a state of constant μ is still. Where such a flux would drain an
+empty node, ``safeguard`` sees to that.
 
-A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M), where μ = ``nu`` log ρ + h + V + W∗ρ, and the
+At degree 1 a drift has two more parts. Lumping would cause most of its error, so the true mass
+matrix M is put back, as the flux Mᵢⱼ (vᵢ − vⱼ) with v = ρ̇ − s. And where the density is steep, all
+of this gives way to an upwinded flux, in which the drift adds to μⱼ − μᵢ.
+
+A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M, v), where μ = ``nu`` log ρ + h + V + W∗ρ, and the
 enthalpy h is the rest of U′. M is a mobility that depends on the density, or else 1; any other is
-in the conductances. An edge's ``drift`` adds to the difference in μ, and is empty if there is none.
+in the conductances. Unless ``in_mu``, only the pressure is used. A row of ``drift`` is (Cᵢⱼ, Cⱼᵢ),
+and at degree 1 also about what it adds to μⱼ − μᵢ, and Mᵢⱼ. With no drift the rows are empty.
 """
 
 import numpy as np
 
 from .._compiled import Array, helper, index, kernel
 
-RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY = range(6)
+RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY, RISE = range(7)
+INTO, OUT_OF, WORK, COUPLING = range(4)
+Row = tuple[float, ...]
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
 _SMOOTH, _STEEP = 1.0, 2.5  # the steps in log ρ between which the flux turns from central to fitted
+_SMOOTH_RATIO, _STEEP_RATIO = np.exp([-_SMOOTH, -_STEEP])
+_TRACE = 1e-100  # of a conductance or a mobility, so that a drift goes on where there is none
 
 
 @helper
@@ -28,39 +37,85 @@ def _bernoulli(z: float) -> float:
 
 
 @helper
-def _flux(
-    one: Array, i: int, other: Array, j: int, nu: float, transports: bool, drift: float
-) -> float:
-    """Into node ``one[i]`` from ``other[j]``, for a unit of conductance.
+def smoothness(a: float, b: float) -> float:
+    """The share of Galerkin's flux of a drift at degree 1, between two densities."""
+    low, high = min(a, b), max(a, b)
+    if low <= _STEEP_RATIO * high:
+        return 0.0
+    if low >= _SMOOTH_RATIO * high:
+        return 1.0
+    share = (low / high - _STEEP_RATIO) / (_SMOOTH_RATIO - _STEEP_RATIO)
+    return share * share * (3 - 2 * share)
 
-    Where the mobility falls as a node fills, a drift into that node vanishes with it.
+
+@helper
+def _node(nodes: Array, i: int) -> Row:
+    """Rows are passed as numbers, as handing arrays on would count references at every edge."""
+    return nodes[i, 0], nodes[i, 1], nodes[i, 2], nodes[i, 3], nodes[i, 4], nodes[i, 5], nodes[i, 6]
+
+
+@helper
+def _edge(conductance: Array, drift: Array, e: int) -> Row:
+    """(a, Cᵢⱼ, Cⱼᵢ, Mᵢⱼ), with zeros for what there is none of."""
+    width = drift.shape[1]
+    into, out_of = (drift[e, INTO], drift[e, OUT_OF]) if width else (0.0, 0.0)
+    return conductance[e], into, out_of, drift[e, COUPLING] if width > COUPLING else 0.0
+
+
+@helper
+def _flux(one: Row, other: Row, edge: Row, nu: float, in_mu: bool, upwinds: bool) -> float:
+    """Into the node ``one`` from the ``other``."""
+    a, into, out_of, coupling = edge
+    galerkin = into * other[RHO] - out_of * one[RHO]
+    if not in_mu:
+        return galerkin + a * (one[MOBILITY] + other[MOBILITY]) / 2 * (
+            other[PRESSURE] - one[PRESSURE]
+        )
+    share, flux = smoothness(one[RHO], other[RHO]) if upwinds else 1.0, 0.0
+    if share > 0:
+        galerkin += coupling * (one[RISE] - other[RISE])
+        flux = share * (galerkin + (a * _conducted(one, other, nu, 0.0) if a != 0 else 0.0))
+    if share < 1:
+        flux += (1 - share) * _upwinded(one, other, nu, a, into - out_of)
+    return flux
+
+
+@helper
+def _upwinded(one: Row, other: Row, nu: float, a: float, u: float) -> float:
+    """The drift's rate of volume u = Cᵢⱼ − Cⱼᵢ counts as the difference u / a in μ.
+
+    On an edge that does not conduct, or does so backwards, that is taken in the limit a → 0.
     """
-    mobility = (one[i, MOBILITY] + other[j, MOBILITY]) / 2
-    if not transports:
-        return mobility * (other[j, PRESSURE] - one[i, PRESSURE])
-    if drift != 0:
-        mobility = max(mobility, 1e-200)
-        return mobility * _transport(one, i, other, j, nu, drift / mobility)
-    flux = _transport(one, i, other, j, nu, 0.0)
-    if (flux > 0) == (one[i, RHO] > other[j, RHO]):
-        fuller = one[i, MOBILITY] if one[i, RHO] > other[j, RHO] else other[j, MOBILITY]
-        mobility = min(mobility, 2 * fuller)
+    flux = max(a, _TRACE) * _conducted(one, other, nu, u / max(a, _TRACE))
+    return flux + a * _conducted(one, other, nu, 0.0) if a < 0 else flux
+
+
+@helper
+def _conducted(one: Row, other: Row, nu: float, drift: float) -> float:
+    """M m (μⱼ − μᵢ) + m ``drift``, for a unit of conductance.
+
+    Where the mobility falls as a node fills, a pull into that node vanishes with it.
+    """
+    mobility = max((one[MOBILITY] + other[MOBILITY]) / 2, _TRACE)
+    flux = _transport(one, other, nu, drift / mobility if drift != 0 else 0.0)
+    if drift == 0 and (flux > 0) == (one[RHO] > other[RHO]):
+        mobility = min(mobility, 2 * (one[MOBILITY] if one[RHO] > other[RHO] else other[MOBILITY]))
     return mobility * flux
 
 
 @helper
-def _transport(one: Array, i: int, other: Array, j: int, nu: float, drift: float) -> float:
+def _transport(one: Row, other: Row, nu: float, drift: float) -> float:
     """m (μⱼ − μᵢ + drift), for a unit of conductance and of mobility.
 
-    The mean is m = δp / δU′, for which pressure alone gives pⱼ − pᵢ, as plain P1 does. It is at
-    most twice the density of the node that gives, which upwinds from a cell Péclet number of 1.
+    The mean is m = δp / δU′, for which pressure alone gives pⱼ − pᵢ, as plain Galerkin does. It is
+    at most twice the density of the node that gives, which upwinds from a cell Péclet number of 1.
     """
-    a, b = one[i, RHO], other[j, RHO]
-    low, high, push = min(a, b), max(a, b), other[j, PRESSURE] - one[i, PRESSURE]
+    a, b = one[RHO], other[RHO]
+    low, high, push = min(a, b), max(a, b), other[PRESSURE] - one[PRESSURE]
     if high <= 0:
         return 0.0
-    steepness, rest = other[j, LOG] - one[i, LOG], other[j, ENTHALPY] - one[i, ENTHALPY]
-    own, work = nu * steepness + rest, other[j, POTENTIAL] - one[i, POTENTIAL] + drift
+    steepness, rest = other[LOG] - one[LOG], other[ENTHALPY] - one[ENTHALPY]
+    own, work = nu * steepness + rest, other[POTENTIAL] - one[POTENTIAL] + drift
     drop, rest, mean = own + work, rest + work, (a + b) / 2
     if high - low > _ALIKE * high and push * own > 0:
         mean = min(max(push / own, low), high)
@@ -75,37 +130,52 @@ def _transport(one: Array, i: int, other: Array, j: int, nu: float, drift: float
 
 @kernel
 def along_edges(
-    ends: Array,
-    conductance: Array,
-    drift: Array,
-    nodes: Array,
-    nu: float,
-    transports: bool,
-    out: Array,
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool, out: Array
 ) -> None:
     """The flux along each edge into its first end."""
+    upwinds = drift.shape[1] > COUPLING
     for e in range(len(ends)):
-        i, j, c = index(ends[e, 0]), index(ends[e, 1]), drift[e] if len(drift) else 0.0
-        out[e] = conductance[e] * _flux(nodes, i, nodes, j, nu, transports, c)
+        one, other = _node(nodes, index(ends[e, 0])), _node(nodes, index(ends[e, 1]))
+        out[e] = _flux(one, other, _edge(conductance, drift, e), nu, in_mu, upwinds)
 
 
 @kernel
 def add_to_nodes(
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool, rhs: Array
+) -> None:
+    """Add to ``rhs`` the rate at which each node gains mass along its edges."""
+    upwinds = drift.shape[1] > COUPLING
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        edge = _edge(conductance, drift, e)
+        flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, in_mu, upwinds)
+        rhs[i] += flow
+        rhs[j] -= flow
+
+
+@kernel
+def out_of(
     ends: Array,
     conductance: Array,
     drift: Array,
     nodes: Array,
     nu: float,
-    transports: bool,
-    rhs: Array,
-) -> None:
-    """Add to ``rhs`` the rate at which each node gains mass along its edges."""
+    in_mu: bool,
+    marked: Array,
+) -> tuple[Array, Array, Array, Array]:
+    """The edges along which mass leaves the ``marked`` nodes, their givers, takers and rates."""
+    found, rates, count = np.empty((3, len(ends)), np.int32), np.empty(len(ends)), 0
+    upwinds = drift.shape[1] > COUPLING
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        a, c = conductance[e], drift[e] if len(drift) else 0.0
-        flow = a * _flux(nodes, i, nodes, j, nu, transports, c) if a != 0 else 0.0
-        rhs[i] += flow
-        rhs[j] -= flow
+        if marked[i] or marked[j]:
+            edge = _edge(conductance, drift, e)
+            flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, in_mu, upwinds)
+            giver, taker = (j, i) if flow > 0 else (i, j)
+            if flow != 0 and marked[giver]:
+                found[0, count], found[1, count], found[2, count] = e, giver, taker
+                rates[count], count = abs(flow), count + 1
+    return found[0, :count], found[1, :count], found[2, :count], rates[:count]
 
 
 @kernel
@@ -115,7 +185,7 @@ def add_secants(
     drift: Array,
     nodes: Array,
     nu: float,
-    transports: bool,
+    in_mu: bool,
     moved: Array,
     step: Array,
     entries: Array,
@@ -127,17 +197,14 @@ def add_secants(
     Each node in turn takes its row of ``moved``, which a ``step`` in one unknown has brought about.
     Each column sums to zero, so a correction that is solved with them keeps the mass.
     """
+    upwinds = drift.shape[1] > COUPLING
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        a, c = conductance[e], drift[e] if len(drift) else 0.0
-        if a == 0:
-            continue
-        flow = _flux(nodes, i, nodes, j, nu, transports, c)
-        secant = a * (_flux(moved, i, nodes, j, nu, transports, c) - flow)
-        secant /= step[i]
+        one, other, edge = _node(nodes, i), _node(nodes, j), _edge(conductance, drift, e)
+        flow = _flux(one, other, edge, nu, in_mu, upwinds)
+        secant = (_flux(_node(moved, i), other, edge, nu, in_mu, upwinds) - flow) / step[i]
         matrix[diagonal[i]] -= secant
         matrix[entries[e, 0]] += secant
-        secant = a * (_flux(nodes, i, moved, j, nu, transports, c) - flow)
-        secant /= step[j]
+        secant = (_flux(one, _node(moved, j), edge, nu, in_mu, upwinds) - flow) / step[j]
         matrix[diagonal[j]] += secant
         matrix[entries[e, 1]] -= secant

@@ -2,9 +2,9 @@
 
     ∫ ρ̇ φ  +  ∫ (M ∇p(ρ) + ρ M ∇(V + W∗ρ) − ρ b)·∇φ  =  ∫ s φ  +  ∮ q φ.
 
-ρ, p and V + W∗ρ are P1 functions, and the other three terms are lumped. The second is then a sum
-of fluxes along edges, whose weights come from ``stiffness``. ``fluxes`` has that short cut, which
-the tests hold to ``transport``.
+ρ, p and V + W∗ρ are functions of the space, and the other three terms are lumped. The second is
+then a sum of fluxes along edges, whose weights come from ``stiffness`` and ``drift``. ``fluxes``
+has that short cut, which the tests hold to ``transport``.
 """
 
 from typing import Any
@@ -25,6 +25,12 @@ def mass(u: Any, phi: Any, w: Any) -> Array:
 def stiffness(u: Any, phi: Any, w: Any) -> Array:
     """∫ M ∇u·∇φ"""
     return dot(mul(w.weight, grad(u)), grad(phi))
+
+
+@skfem.BilinearForm
+def drift(u: Any, phi: Any, w: Any) -> Array:
+    """∫ ρ b·∇φ"""
+    return u * dot(w.weight, grad(phi))
 
 
 @skfem.LinearForm

@@ -21,6 +21,9 @@ def conserving(
     some = [k for k, own in enumerate(species) if own.equation.sources and not own.boundaries]
     if len(some) < 2:
         return rho
+    limited = np.array([before.species[k].produced / network.weight for k in some])
+    if _are_independent(limited):
+        return rho
     # Near a balance the rates are all rounding. Those of a shaken state have their true size.
     shaken = rho * np.random.default_rng(0).uniform(0.5, 1, rho.shape)
     try:
@@ -29,7 +32,6 @@ def conserving(
         )
     except Undefined:
         return rho
-    limited = [before.species[k].produced / network.weight for k in some]
     reactions = np.hstack([reactions, limited])
     sizes = np.linalg.norm(reactions, axis=1)
     sizes[sizes == 0] = sizes.max() or 1.0
@@ -45,6 +47,12 @@ def conserving(
     rho = rho.copy()
     rho[some] *= np.clip(factors, 0.5, 2)[:, network.space.components]
     return rho
+
+
+def _are_independent(rates: Array) -> bool:
+    """Whether clearly no sum of them vanishes."""
+    gram = rates @ rates.T
+    return bool(np.linalg.det(gram) > 1e-8 * gram.diagonal().prod() > 0)
 
 
 def _reactions(

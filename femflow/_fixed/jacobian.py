@@ -30,7 +30,8 @@ class Jacobian(NamedTuple):
     values: Array
     totals: Array
     dry: Array
-    field_sizes: Array = np.empty(0)  # that the stiff fields' corrections are measured against
+    stiff: Array = np.empty(0, int)  # those fields' places in the system
+    field_sizes: Array = np.empty(0)  # that their corrections are measured against
 
     def diagonal(self, places: Array) -> Array:
         """That of each species' own block, whose entries are at these ``places``."""
@@ -43,7 +44,9 @@ def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: A
     pairs, count = [*zip(operator.species, rates.species)], len(step)
     blocks = [species.own_block(own, shift, h) for (species, own), h in zip(pairs, step)]
     own, totals = (np.array(part) for part in zip(*blocks))
-    dry = np.array([*map(safeguard.dry_columns, operator.species, rates.species, own, totals)])
+    dry = np.array(
+        [safeguard.dry_columns(*pair, shift, *block) for pair, *block in zip(pairs, own, totals)]
+    )
     stiff = [k for k, f in enumerate(operator.fields) if _is_stiff(operator, f, rates, shift)]
     react = count > 1 and any(own.depends_on & {*operator.names} for own in operator.species)
     if not (stiff or react):
@@ -57,7 +60,7 @@ def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: A
     values[range(count), range(count)] = own
     crossed[:count] += totals
     sizes = [_field_size(operator, operator.fields[k], rates.fields[k]) for k in stiff]
-    return Jacobian(values, crossed, dry, np.array(sizes))
+    return Jacobian(values, crossed, dry, np.array(stiff, int), np.array(sizes))
 
 
 def _cross_blocks(

@@ -1,24 +1,24 @@
 """The Eulerian method, on the domain's own mesh: its initial data, its steps and its output."""
 
-from collections.abc import Mapping, Sequence
-from functools import partial
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._density.reference import ReferenceDensity
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
+from .._density.start import Start
 from .._density.transfer import hand_over
 from .._space.geometry import Geometry
 from .._stepping import schemes
 from .._stepping.control import StepControl
 from .._stepping.integrator import Integrator
 from .._stepping.method import HistoryRow, Method
-from .._stepping.schemes import SCHEMES, Increment, Scheme
+from .._stepping.schemes import EULER, SCHEMES, Increment, Scheme
 from .._stepping.work import Price, Work
 from .._terms.system import System
-from . import projection, rounding
+from . import modes, projection, rounding
 from .collapse import collapsed
 from .discretisation import DensityState, EulerianDiscretisation
 from .network import Network
@@ -50,16 +50,17 @@ class FixedMesh(Method):
         """Each species' density at the nodes."""
         return self.integrator.state.rho
 
-    def begin(self, densities: Sequence[ReferenceDensity], given: Sequence[Array | None]) -> None:
-        """From each species' density within the cells, and the same as ``given`` at the nodes.
-
-        If the given values are a state of rest, they are used as they are, so that it stays one.
-        """
-        rows, same = [], []
-        for equation, rho0, values in zip(self.system, densities, given):
+    def begin(self, starts: Sequence[Start]) -> None:
+        """If the values that are given at the nodes are a state of rest, it stays one."""
+        rows, same, space = [], [], self.geometry.space
+        for equation, start in zip(self.system, starts):
             most = min((term.level for term in equation.ceilings), default=np.inf)
-            rows.append(projection.initial(self.network, rho0.profile, values, most))
-            if values is not None and abs(self.weights @ values - rho0.mass) <= 0.1 * rho0.mass:
+            values, mass = start.at_nodes(space), start.rho0.mass
+            if space.degree == 1:
+                rows.append(projection.initial(self.network, start.rho0.profile, values, most))
+            else:
+                rows.append(projection.interpolated(space, partial(start.in_cells, space)))
+            if values is not None and abs(self.weights @ values - mass) <= 0.1 * mass:
                 same.append(values)
         self._start(np.array(rows))
         if len(same) == len(rows):
@@ -121,22 +122,18 @@ class FixedMesh(Method):
 
     def advance(self, stop: float, control: StepControl) -> bool:
         self.integrator.step(stop, control)
-        if not self.discretisation.only_diffuses:
-            self._advance_space_error()
+        if self.geometry.degree == 1 and not self.discretisation.only_diffuses:
+            self._advance_space_error(control.continuation)
         return False
 
-    def _advance_space_error(self) -> None:
-        """By BDF2, whatever the run's scheme, with the factor that its step has left."""
+    def _advance_space_error(self, settling: bool) -> None:
+        """With the factor that the run's step has left: by BDF2, or Euler's while ``settling``."""
         discretisation, past = self.discretisation, self.integrator.past
         rates, factor = self.integrator.state.rates, discretisation.factors.current
         assert factor is not None
-        scheme = SCHEMES["bdf2"].for_step(past[0].dt, past[1:])
+        scheme = EULER if settling else SCHEMES["bdf2"].for_step(past[0].dt, past[1:2])
         rising = discretisation.densities(schemes.velocity(past[: scheme.order]))
-
-        def rhs(rho: Array) -> Array:
-            return discretisation.rates(rho, rates.coefficients).rhs
-
-        self.space_error.advance(scheme, past[0].dt, rates, rising, rhs, factor)
+        self.space_error.advance(scheme, past[0].dt, rates, rising, discretisation.rates, factor)
 
     def totals(self) -> tuple[float, float]:
         produced, inflow = self.integrator.state.totals.tolist()
@@ -151,9 +148,15 @@ class FixedMesh(Method):
         return self.space_error.per_step() / self.discretisation.counted_masses(self.rho)
 
     def space_errors(self) -> list[tuple[float, Array]]:
-        misplaced = self.space_error.masses(self.rho)
+        space = self.geometry.space
+        if space.degree == 1:
+            misplaced = self.space_error.masses(self.rho)
+            places = misplaced.argmax(axis=1)
+        else:
+            misplaced = np.array([modes.missed(space, rho) for rho in self.rho])
+            places = space.cell_unknowns[misplaced.argmax(axis=1), -1]
         shares = misplaced.sum(axis=1) / self.discretisation.counted_masses(self.rho)
-        return [*zip(shares.tolist(), self.geometry.space.points[misplaced.argmax(axis=1)])]
+        return [*zip(shares.tolist(), space.points[places])]
 
     def masses(self) -> list[float]:
         return (self.weights * self.rho).sum(axis=1).tolist()
@@ -162,36 +165,36 @@ class FixedMesh(Method):
         energy, peak = self.integrator.energy.energy, self.network.peak(self.rho.sum(axis=0))
         return HistoryRow(energy, sum(self.masses()), 1.0, peak, self.rho.shape[1])
 
-    def _inflows(self) -> list[Array | None]:
-        """Each species' rate through each facet."""
-        integrator, rising = self.integrator, 0 * self.rho
-        if integrator.past and len(self.operator.dirichlet):
-            rising = self.discretisation.densities(integrator.velocity())
+    def snapshot(self) -> Snapshot:
+        """Velocities and inflows are worked out only if they are asked for."""
+        integrator, species = self.integrator, self.operator.species
+        state, past = integrator.state, integrator.past[: integrator.orders.order]
+        inflows, parts = cache(partial(self._inflows, state, past)), []
+        for k, own in enumerate(state.stated.species):
+            inflow = Inflow(partial(_part, inflows, k), partial(self._rounding, state, inflows, k))
+            velocity = partial(velocity_of_mass, species[k], own)
+            inflow_if_open = inflow if species[k].boundaries else None
+            parts.append(NodalSnapshot(self.geometry, own.rho, velocity, inflow_if_open))
+        names = (equation.name for equation in self.system.field_equations)
+        fields = {name: solved.values for name, solved in zip(names, state.stated.fields)}
+        return together(parts, self.system.names, fields)
+
+    def _inflows(self, state: DensityState, past: list[Increment]) -> list[Any]:
+        """Each species' rate through each facet, or None if it has no open boundary."""
+        rising = self.discretisation.densities(schemes.velocity(past)) if past else 0 * state.rho
         return [
             species.inflow(own, row[species.dirichlet])
-            for species, own, row in zip(
-                self.operator.species, integrator.state.rates.species, rising
-            )
+            for species, own, row in zip(self.operator.species, state.rates.species, rising)
         ]
 
-    def snapshot(self) -> Snapshot:
-        """Velocities and rounding errors are worked out only if they are asked for."""
-        species, rates = self.operator.species, self.integrator.state.rates
-        parts, inflows = [], self._inflows()
-        for k, (own, through) in enumerate(zip(rates.species, inflows)):
-            error = partial(rounding.of_inflow, species, rates.species, inflows, k)
-            inflow = None if through is None else Inflow(through, error)
-            velocity = partial(velocity_of_mass, species[k], own)
-            parts.append(NodalSnapshot(self.geometry, own.rho, velocity, inflow))
-        names = (equation.name for equation in self.system.field_equations)
-        fields = {name: solved.values for name, solved in zip(names, rates.fields)}
-        return together(parts, self.system.names, fields)
+    def _rounding(self, state: DensityState, inflows: Callable[[], list[Any]], k: int) -> Array:
+        return rounding.of_inflow(self.operator.species, state.rates.species, inflows(), k)
 
     def peak(self) -> float:
         return float(self.rho.sum(axis=0).max())
 
     def collapsed(self) -> bool:
-        return collapsed(self.operator, self.integrator.state.rates)
+        return collapsed(self.operator, self.integrator.state.stated)
 
     def pack(self) -> dict[str, Any]:
         return self.integrator.pack() | self.space_error.pack()
@@ -224,6 +227,10 @@ def estimated_cost(geometry: Geometry, system: System, travelled: float) -> floa
         term.summation(space.point_dim, 1.0).cost(len(space)) for term in system.first.interactions
     )
     return (step + _EVALUATIONS * sums) * _STEPS.of(travelled * len(space) ** (1 / space.cell_dim))
+
+
+def _part(parts: Callable[[], list[Array]], k: int) -> Array:
+    return parts()[k]
 
 
 def _totals(history: History) -> Array:

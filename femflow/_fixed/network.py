@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled import Array, index, kernel
-from .._geometry import simplex
 from .._space.space import Space
 from . import forms
 
@@ -64,22 +63,24 @@ def _roughness(ends: Array, conductance: Array, share: Array, rho: Array) -> flo
 
 
 @kernel
-def _peak(cells: Array, rho: Array) -> float:
-    """The highest of the cells' means."""
+def _peak(cells: Array, weights: Array, rho: Array) -> float:
+    """The highest of the cells' means, by the ``weights`` of each cell, or of the first for all."""
     most = 0.0
     for c in range(len(cells)):
-        total = 0.0
+        own, mass, measure = min(c, len(weights) - 1), 0.0, 0.0
         for a in range(cells.shape[1]):
-            total += rho[index(cells[c, a])]
-        most = max(most, total)
-    return most / cells.shape[1]
+            mass += weights[own, a] * rho[index(cells[c, a])]
+            measure += weights[own, a]
+        most = max(most, mass / measure)
+    return most
 
 
 class Network:
     """Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
 
-    An edge's ``conductance`` is minus its entry in the stiffness matrix. Opposite obtuse angles
-    it is negative. ``entries[e]`` are the edge's two places in the pattern: in the rows of its
+    An edge's ``conductance`` is minus its entry in the stiffness matrix. It is negative opposite
+    obtuse angles, and for up to half of the edges at a higher degree, where an edge joins any two
+    nodes of one cell. ``entries[e]`` are the edge's two places in the pattern: in the rows of its
     first and of its second end.
     """
 
@@ -96,9 +97,8 @@ class Network:
     @cached_property
     def coupling(self) -> Array:
         """Each edge's entry in the true mass matrix."""
-        space = self.space
-        ones = np.ones((len(space.measure), len(simplex.quadrature(space.cell_dim)[1])))
-        return self.pattern.assemble(space.value_matrices(forms.mass, ones))[self.entries[:, 0]]
+        matrices = self.space.value_matrices(forms.mass, np.ones((1, 1)))
+        return self.pattern.assemble(matrices)[self.entries[:, 0]]
 
     def conductances(self, local: Array) -> Array:
         """Each edge's, from the cells' stiffness matrices."""
@@ -145,7 +145,9 @@ class Network:
 
     def peak(self, rho: Array) -> float:
         """The highest of the cells' means."""
-        return _peak(self.space.cell_unknowns, rho)
+        space = self.space
+        weights = space.element.shares[None] if space.shifts is None else space.cell_weights
+        return _peak(space.cell_unknowns, weights, rho)
 
     def roughness(self, rho: Array) -> float:
         """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""

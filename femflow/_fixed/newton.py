@@ -1,62 +1,29 @@
 """Newton's method for one step on the fixed mesh: σ w (ρ − a) = g(ρ).
 
-It is semismooth: a node that ``safeguard`` finds dry has what it withholds as its unknown. A
-factor is kept for as long as it serves, from step to step. Anderson's mixing (J. ACM 12, 1965)
-makes up for its age, and for the dense part that an interaction adds.
+The first iterate is the past's extrapolation. So one solve is exact for a linear problem, and for a
+mild reaction or field it is the semi-implicit step with that term extrapolated. Its residual tells
+whether that is enough, and the rates there serve the next step.
 
-The total rates of production and of inflow are evaluated at each iterate, and take the same linear
-correction as the density. What an edge takes from one node it gives to another, in the residual
-and in the matrix alike. So every corrected iterate balances its mass to rounding, however far it
-is from convergence, and so does any mixture of them.
+Otherwise it iterates. It is semismooth: a node that ``safeguard`` finds dry has what it withholds
+as its unknown. A stiff field is an unknown too, as solving for it anew would magnify each damping
+of the densities. A factor is kept for as long as it serves, from step to step. Anderson's mixing
+(J. ACM 12, 1965) makes up for its age, and for the dense part that an interaction adds.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array
 from .._stepping.discretisation import SolveTolerance, StepFailed
-from .._stepping.factors import Factor, FactorCache
-from .._stepping.linear import Solve, Unsymmetric, factorization_cost
+from .._stepping.factors import Factor
 from .._stepping.work import Work
 from . import safeguard
-from .jacobian import Jacobian, jacobian
+from .correction import Correction, Corrector, Fields, Solved, StepEquation, is_exact
 from .system import SystemOperator, SystemRates
 
-_STEP = 1e-6  # of a difference, over the densities round the node
 _ROUNDING = 1e-14  # a relative correction this small is round-off
-
-
-class StepEquation(NamedTuple):
-    """σ w (ρ − a) = g(ρ), from the densities ``start``. Errors are shares of the ``masses``."""
-
-    evaluate: Callable[[Array], SystemRates]
-    shift: float
-    anchor: Array
-    start: Array
-    masses: Array
-
-
-class Solved(NamedTuple):
-    """The densities at the end of a step, and the total rates of production and of inflow there."""
-
-    rho: Array
-    totals: Array
-
-
-class Correction(NamedTuple):
-    """A ``move`` of the unknowns, its ``size``, and the ``unknown`` that it leads to.
-
-    ``solved`` is what that stands for, with no density at the dry nodes.
-    """
-
-    move: Array
-    size: float
-    unknown: Array
-    solved: Solved
-    in_fields: float  # the largest relative change of a stiff field, which magnifies the densities'
 
 
 @dataclass
@@ -74,105 +41,30 @@ class _Iteration:
 
 @dataclass
 class Newton:
-    """The iteration's settings, and the ``factors`` that it keeps."""
+    """The iteration's settings. ``at_once`` says that the last step took only one solve."""
 
     operator: SystemOperator
     work: Work
+    at_once: bool = False
+
     most_iterations: int = 40  # after which a shorter step is the cheaper way on
     memory: int = 6  # the iterates that are mixed; more make the least squares ill-conditioned
     slow: float = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
     outdated: float = 0.01  # the distance under which a new factor would be much the same
     local: float = 1e-3  # the largest last correction at any one node, however small, over the peak
+    near: float = 0.1  # the same for a correction within the reach of the linearisation
+    diverged: float = 1e3  # a correction over the first, from which there is no way back
 
     def __post_init__(self) -> None:
-        self.space, self.factors = self.operator.space, FactorCache(self._factorize)
-        self._solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
-
-    def _factor_block(self, values: Array, width: int, first: int) -> Solve | None:
-        if (width, first) not in self._solvers:
-            self._solvers[width, first] = Unsymmetric(self.space, width)
-        self.work.factorized(factorization_cost(self.space, width))
-        return self._solvers[width, first].factor(values)
-
-    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
-        """A solve from each species' load to their moves, and then the stiff fields'."""
-        values = matrix["values"]
-        if values.ndim == 2:
-            parts = [self._factor_block(own, 1, k) for k, own in enumerate(values)]
-            if len(solves := [part for part in parts if part is not None]) < len(parts):
-                return None
-            return lambda load: np.array([solve(row) for solve, row in zip(solves, load)])
-        if (coupled := self._factor_block(values, len(values), 0)) is None:
-            return None
-        return lambda load: coupled(np.pad(load, ((0, len(values) - len(load)), (0, 0))))
-
-    def _refactor(self, equation: StepEquation, rates: SystemRates) -> Factor:
-        """Under degenerate diffusion p′(0) = 0, so an empty node's secant runs to its neighbours'.
-
-        It stops short of that at the rise that would make up the node's own residual.
-        """
-        self.factors.current, operator, shift = None, self.operator, equation.shift
-        highest = np.array([operator.network.highest(own) for own in rates.rho])
-        # A smaller step would be lost in the rounding of what the other terms add.
-        alone = len(highest) == 1 and operator.system.keeps_mass and not operator.fields
-        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * operator.scales)
-        rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
-        rise = np.minimum(rise, highest - rates.rho)
-        degenerate = [[not own.pressures.linear] for own in operator.species]
-        matrix = jacobian(operator, rates, shift, np.maximum(step, rise * degenerate))
-        if (factor := self.factors.renew(matrix._asdict(), shift)) is None:
-            raise StepFailed("the step's matrix was singular")
-        return factor
-
-    def _inherited(self, shift: float) -> Factor | None:
-        """The last step's factor, unless a new one costs next to nothing."""
-        factor = self.factors.reusable(shift)
-        if factor is None or self.space.cell_dim == 1:
-            return None
-        iterative = factor.matrix["values"].ndim == 2 and self._solvers[1, 0].iterative
-        return None if iterative else factor
+        self.space, self.corrector = self.operator.space, Corrector(self.operator, self.work)
+        self.factors = self.corrector.factors
+        self._has_sinks = any(own.may_sink for own in self.operator.species)
 
     def _guarded(self, equation: StepEquation, rates: SystemRates) -> SystemRates:
         """The rates that are left, once the nodes that would go negative have withheld."""
         if rates.rho.min() > 0:
             return rates
         return self.operator.guarded(rates, equation.shift * self.space.weights * equation.anchor)
-
-    def _correction(self, equation: StepEquation, rates: SystemRates, factor: Factor) -> Correction:
-        """A factor of another shift stands for its matrix, scaled by the ratio of the shifts."""
-        inertia, scaling = equation.shift * self.space.weights, factor.shift / equation.shift
-        matrix, dirichlet = Jacobian(**factor.matrix), self.operator.dirichlet
-        rho = unknown = rates.rho
-        if rates.is_guarded:
-            debts = [
-                own.withholding.debt if own.withholding else 0 * inertia for own in rates.species
-            ]
-            diagonal = np.abs(matrix.diagonal(self.space.pattern.diagonal))
-            unknown = rho - rates.shortfall * scaling / diagonal
-            unknown.flat[dirichlet] = rho.flat[dirichlet]
-            rho = rho - np.array(debts) / inertia
-        residual, totals = rates.rhs - inertia * (rho - equation.anchor), rates.totals
-        totals[1] -= residual.flat[dirichlet].sum()  # the boundary makes that up
-        residual.flat[dirichlet] = 0
-        moves = factor.solve(residual * scaling)
-        move = moves[: len(rho)]
-        move.flat[dirichlet] = 0
-        if not self.operator.system.keeps_mass:
-            totals += np.einsum("ktn,kn->t", matrix.totals, moves) / scaling
-        size = self._size(equation, move)
-        in_fields = (np.abs(moves[len(rho) :]).max(axis=1) / matrix.field_sizes).max(initial=0)
-        solved = Solved(rho + move * ~matrix.dry, totals)
-        return Correction(move, size, unknown + move, solved, float(in_fields))
-
-    def _size(self, equation: StepEquation, change: Array) -> float:
-        """Σ ‖change‖₁ / mass, over the species."""
-        return float((np.abs(change) @ self.space.weights / equation.masses).sum())
-
-    def linearised(self, equation: StepEquation, about: Array) -> Solved:
-        """The result of one linear solve, about these densities."""
-        rates = self._guarded(equation, equation.evaluate(about))
-        correction = self._correction(equation, rates, self._refactor(equation, rates))
-        return self._emptied(equation, rates, correction.solved, correction.unknown)
 
     def _emptied(
         self, equation: StepEquation, rates: SystemRates, solved: Solved, unknown: Array
@@ -186,85 +78,154 @@ class Newton:
         rho, masses = (np.array(part) for part in zip(*parts))
         return Solved(rho, solved.totals + equation.shift * masses.sum(axis=0))
 
-    def solve(self, equation: StepEquation, guess: Array, tolerance: SolveTolerance) -> Solved:
-        """Iterate from ``guess``, which has the Dirichlet values."""
-        weights = self.space.weights
-        means, root = equation.masses / weights.sum(), np.sqrt(weights / equation.masses[:, None])
-        peaks = np.maximum(equation.start.max(axis=1), means).tolist()
-        exponents = [own.pressures.exponent(p) for own, p in zip(self.operator.species, peaks)]
-        rates = self._damped_move(equation, equation.start, guess, exponents)
-        inherited = self._inherited(equation.shift)
-        iteration, previous = inherited and _Iteration(inherited, np.inf), np.inf
-        for _ in range(self.most_iterations):
-            rates = self._guarded(equation, rates)
-            latest = iteration and self._correction(equation, rates, iteration.factor)
-            if not (
-                iteration and latest and self._still_serves(iteration, latest, rates, previous)
-            ):
-                iteration = None  # its memory is wanted for the next
-                iteration = _Iteration(self._refactor(equation, rates))
-                latest = self._correction(equation, rates, iteration.factor)
-            corrections = iteration.corrections = [
-                *iteration.corrections[1 - self.memory :],
-                latest,
-            ]
-            shares = _anderson_shares([(own.move * root).ravel() for own in corrections])
-            mixed = _mixed([own.unknown for own in corrections], shares)
-            local = (
-                np.abs(latest.move).max(axis=1) / np.maximum(rates.rho.max(axis=1), means)
-            ).max()
-            change = self._size(equation, np.maximum(mixed, 0) - equation.start)
-            goal = min(tolerance.absolute, tolerance.relative * change)
-            if self._has_converged(iteration, previous, local, goal, tolerance.absolute):
-                if iteration.factor is inherited:
-                    iteration.factor.wasted += max(0, iteration.count - 1)
-                parts = zip(*(own.solved for own in corrections))
-                solved = Solved(*(_mixed(part, shares) for part in parts))
-                return self._emptied(equation, rates, solved, mixed)
-            rates, previous = self._damped_move(equation, rates.rho, mixed, exponents), latest.size
-            iteration.count += 1
-            iteration.distance += max(exponents) * float(local)
-        raise StepFailed("Newton's method did not converge")
+    def linearised(self, equation: StepEquation, about: Array) -> Solved:
+        """The result of one linear solve, about these densities."""
+        rates = self._guarded(equation, equation.evaluate(about, {}))
+        latest = self.corrector.correction(
+            equation, rates, self.corrector.refactor(equation, rates)
+        )
+        return self._emptied(equation, rates, latest.solved, latest.unknown)
 
-    def _still_serves(
-        self, iteration: _Iteration, latest: Correction, rates: SystemRates, previous: float
-    ) -> bool:
-        """A factor does, unless the iteration is slow and a new matrix would be different.
+    def solve(
+        self, equation: StepEquation, guess: Array, fields: Fields, tolerance: SolveTolerance
+    ) -> Solved:
+        """From ``guess``, which has the Dirichlet values, and from a guess of some ``fields``."""
+        factor = self.corrector.inherited(equation.shift)
+        iteration = None if factor is None else _Iteration(factor, np.inf)
+        exponents = self._exponents(equation)
+        if self.at_once and factor and not (self._has_sinks or factor.matrix["dry"].any()):
+            # Galerkin's own step. What its edges overdraw is filled, if that is within tolerance.
+            rates, guard = equation.evaluate(guess, fields), False
+        else:
+            rates, guard = self._moved(equation, equation.start, guess, fields, exponents), True
+        rates = self._guarded(equation, rates) if guard else rates
+        iteration, first = self._corrected(equation, rates, iteration, np.inf)
+        goal, self.at_once = self._goal(equation, first.unknown, tolerance), False
+        settled = None
+        if first.size.local < self.near:
+            settled = equation.settle(self._emptied(equation, rates, first.solved, first.unknown))
+        if settled is None:
+            rates = self._moved(equation, rates.rho, first.unknown, first.fields, exponents)
+        else:
+            rates = equation.evaluate(settled.rho, {})
+            if self._is_solved(equation, self._guarded(equation, rates) if guard else rates, goal):
+                self.at_once = True
+                return settled._replace(rates=rates)
+            if not np.isfinite(rates.rhs.sum()):
+                rates = self._moved(equation, guess, settled.rho, {}, exponents)
+        iteration.corrections = [first] if guard else []
+        return self._iterate(equation, rates, iteration, first, tolerance, exponents)
+
+    def _exponents(self, equation: StepEquation) -> list[float]:
+        """For each species, the m for which its pressure goes as ρ^m near its peak."""
+        peaks = np.maximum(equation.start.max(axis=1), equation.masses / self.corrector.volume)
+        return [own.pressures.exponent(p) for own, p in zip(self.operator.species, peaks.tolist())]
+
+    def _goal(self, equation: StepEquation, unknown: Array, tolerance: SolveTolerance) -> float:
+        change = self.corrector.size(equation, np.maximum(unknown, 0) - equation.start, unknown)
+        return min(tolerance.absolute, tolerance.relative * change.total)
+
+    def _is_solved(self, equation: StepEquation, rates: SystemRates, goal: float) -> bool:
+        """The residual over σ w bounds the next correction: the rest of the matrix only damps."""
+        left = rates.rhs / (equation.shift * self.space.weights) - (rates.rho - equation.anchor)
+        left.flat[self.operator.dirichlet] = 0
+        size = self.corrector.size(equation, left, rates.rho)
+        return size.total <= max(goal, _ROUNDING) and size.local < self.local
+
+    def _corrected(
+        self, equation: StepEquation, rates: SystemRates, iteration: _Iteration | None, last: float
+    ) -> tuple[_Iteration, Correction]:
+        """A factor serves unless the iteration is slow and a new matrix would be different.
 
         Where noise or an interaction's dense part slows it, a new one would only reset the mixing.
         """
-        if not np.isfinite(latest.size):
-            return False
-        if latest.size <= max(self.slow * previous, _ROUNDING):
-            return True
-        same_nodes_dry = (iteration.factor.matrix["dry"] == (rates.shortfall > 0)).all()
-        return bool(iteration.distance <= self.outdated and same_nodes_dry)
+        corrector = self.corrector
+        if iteration is not None:
+            latest = corrector.correction(equation, rates, iteration.factor)
+            fast = latest.size.total <= max(self.slow * last, _ROUNDING)
+            alike = iteration.distance <= self.outdated
+            if np.isfinite(latest.size.total) and (
+                fast or (alike and corrector.fits_dry_nodes(iteration.factor, rates))
+            ):
+                return iteration, latest
+            del latest, iteration.factor  # its memory is wanted for the next
+        iteration = _Iteration(corrector.refactor(equation, rates))
+        return iteration, corrector.correction(equation, rates, iteration.factor)
+
+    def _iterate(
+        self,
+        equation: StepEquation,
+        rates: SystemRates,
+        iteration: _Iteration,
+        first: Correction,
+        tolerance: SolveTolerance,
+        exponents: list[float],
+    ) -> Solved:
+        """On from the ``rates`` that the ``first`` correction has led to."""
+        root, latest = np.sqrt(self.space.weights / equation.masses[:, None]), first
+        for _ in range(self.most_iterations):
+            iteration.count += 1
+            iteration.distance += max(exponents) * latest.size.local
+            rates, previous = self._guarded(equation, rates), latest.size.total
+            iteration, latest = self._corrected(equation, rates, iteration, previous)
+            if latest.size.total > self.diverged * max(first.size.total, 1.0):
+                break
+            kept = iteration.corrections = [*iteration.corrections[1 - self.memory :], latest]
+            shares = _anderson_shares([(own.move * root).ravel() for own in kept])
+            mixed = _mixed([own.unknown for own in kept], shares)
+            goal = self._goal(equation, mixed, tolerance)
+            if self._has_converged(iteration, previous, goal, tolerance.absolute):
+                self._count_waste(iteration, equation.shift)
+                rho = _mixed([own.solved.rho for own in kept], shares)
+                totals = _mixed([own.solved.totals for own in kept], shares)
+                return self._emptied(equation, rates, Solved(rho, totals), mixed)
+            fields = {k: _mixed([own.fields[k] for own in kept], shares) for k in latest.fields}
+            rates = self._moved(equation, rates.rho, mixed, fields, exponents)
+        raise StepFailed("Newton's method did not converge")
 
     def _has_converged(
-        self, iteration: _Iteration, previous: float, local: float, goal: float, absolute: float
+        self, iteration: _Iteration, previous: float, goal: float, absolute: float
     ) -> bool:
         """With the contraction θ, the error that is left is about θ / (1 − θ) of the correction.
 
         Noise in g can stop the iteration short of a relative goal, and harmlessly.
         """
-        size, in_fields = iteration.corrections[-1].size, iteration.corrections[-1].in_fields
+        (size, local), in_fields = (
+            iteration.corrections[-1].size,
+            iteration.corrections[-1].in_fields,
+        )
         if size < _ROUNDING:
             return True
-        if max(local, in_fields) >= self.local or previous == np.inf:
+        if max(local, in_fields) >= self.local:
             return False
-        contraction = min(size / previous, 0.9) if iteration.count else 0.5
+        contraction = min(size / max(previous, 1e-300), 0.9) if iteration.count else 0.5
         stalled = iteration.count >= 3 and contraction > 0.8 and size <= absolute / 10
         return stalled or size * max(contraction / (1 - contraction), 0.1) <= goal
 
-    def _damped_move(
-        self, equation: StepEquation, rho: Array, wanted: Array, exponents: list[float]
+    def _count_waste(self, iteration: _Iteration, shift: float) -> None:
+        """A new factor would have needed two solves, or perhaps one if this has another shift."""
+        factor = iteration.factor
+        if self.corrector.is_cheap(factor):
+            factor.wasted += 1
+        elif iteration.distance == np.inf:  # it is from an earlier step
+            factor.wasted += iteration.count - is_exact(factor, shift)
+
+    def _moved(
+        self,
+        equation: StepEquation,
+        rho: Array,
+        wanted: Array,
+        fields: Fields,
+        exponents: list[float],
     ) -> SystemRates:
-        """The rates at as much of the way to what is ``wanted`` as the pressure allows.
+        """The rates at as much of the way from ``rho`` to what is ``wanted`` as can be trusted.
 
         Under p ~ ρ^m a density may rise by the factor 1 + 2/m above those that could feed it,
         which raises the pressure by under e². Nodes past a barrier in U go half the way back.
         """
-        target, means = np.maximum(wanted, 0), equation.masses / self.space.weights.sum()
+        target, means = np.maximum(wanted, 0), equation.masses / self.corrector.volume
+        if fields:
+            target = self._boltzmann(rho, wanted, target)
         for species, own, aim, m, mean in zip(self.operator.species, rho, target, exponents, means):
             pressures, peak, given = species.pressures, max(own.max(), mean), aim[species.dirichlet]
             anywhere = pressures.spreads or not pressures.exist or species.equation.sources
@@ -272,12 +233,23 @@ class Newton:
             np.minimum(aim, reach * (1 + 2 / m), out=aim)
             aim[species.dirichlet] = given
         for _ in range(12):
-            rates = equation.evaluate(target)
+            rates = equation.evaluate(target, fields)
             if np.isfinite(rates.rhs.sum()):
                 return rates
             good = [np.isfinite(own.nodes).all(axis=1) for own in rates.species]
             target = np.where(good, target, (rho + target) / 2)
         raise StepFailed("the energy or its gradient was not finite")
+
+    def _boltzmann(self, rho: Array, wanted: Array, target: Array) -> Array:
+        """Under linear diffusion a field depletes a species exponentially, and never empties it.
+
+        So a large fall δ < 0 is taken as the factor exp(δ / ρ).
+        """
+        linear = np.array([[own.pressures.nu > 0] for own in self.operator.species])
+        far = linear & (wanted < (1 - self.near) * rho) & (rho > 0)
+        far.flat[self.operator.dirichlet] = False
+        target[far] = rho[far] * np.exp(wanted[far] / rho[far] - 1)
+        return target
 
 
 def _anderson_shares(moves: list[Array]) -> Array:

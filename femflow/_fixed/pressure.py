@@ -36,23 +36,23 @@ class Pressures:
         self.spreads = self.nu > 0 or any(law.m < 1 for law in self.powers)  # to all nodes at once
         self.linear = not self.others and all(law.m == 1 for law in self.powers)
 
-    def nodes(self, rho: Array, transports: bool) -> Array:
-        """The rows that ``fluxes`` takes, with no potential. Without drift, only ρ and p."""
-        nodes = np.zeros((6, len(rho))).T
+    def nodes(self, rho: Array, in_mu: bool) -> Array:
+        """The rows that ``fluxes`` takes, with no potential. Unless ``in_mu``, only ρ and p."""
+        nodes = np.zeros((7, len(rho))).T
         nodes[:, RHO], nodes[:, MOBILITY] = rho, 1
-        if transports and self.nu:
+        if in_mu and self.nu:
             nodes[:, LOG] = np.log(np.maximum(rho, 1e-300))
         for power in self.powers:
             wet = rho if power.m >= 1 else np.maximum(rho, self.dry)
             specific = power.nu * wet ** (power.m - 1) if power.m != 1 else power.nu
             nodes[:, PRESSURE] += specific * rho
-            if transports and power.m != 1:
+            if in_mu and power.m != 1:
                 nodes[:, ENTHALPY] += power.m / (power.m - 1) * specific
         for law, floor, nu in self.others:
             wet = np.maximum(rho, floor)
             specific = law.pressure(wet) / wet
             nodes[:, PRESSURE] += specific * rho
-            if transports:
+            if in_mu:
                 nodes[:, ENTHALPY] += law.specific(wet) + specific - nu * np.log(wet)
         return nodes
 

@@ -1,14 +1,19 @@
 """From a density within cells to values at the nodes, with the same mass in the same place."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .._compiled import Array
 from .._density.profile import Profile
+from .._geometry import simplex
+from .._space.space import Space
 from .network import Network
 
 _SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
 _PASSES = 3  # of the limiter
 _FAITHFUL = 0.02  # the share of the mass that interpolation may put at the wrong nodes
+_EXACTNESS = {1: 15, 2: 10, 3: 5}  # of a rule that sees more than the nodes of any degree do
 
 
 def lumped(network: Network, profile: Profile) -> Array:
@@ -57,3 +62,28 @@ def initial(network: Network, profile: Profile, given: Array | None, most: float
         scaled = network.scaled(given, masses)[0]
         return scaled if scaled.max() <= most else blurred
     return blurred
+
+
+def with_means(nodal: Array, weights: Array, samples: Array, means: Array) -> Array:
+    """Each cell's ``nodal`` values, moved so that by their ``weights`` they have its mean.
+
+    They all go the same share of the way to the highest or the lowest value that the cell has seen,
+    at its nodes or in its ``samples``. So there is no new extremum, and for a smooth function the
+    move is the O(h²ᵏ) error of the nodes' rule.
+    """
+    own, seen = (weights * nodal).sum(axis=1) / weights.sum(axis=1), np.hstack([nodal, samples])
+    bound = np.where(means > own, seen.max(axis=1), seen.min(axis=1))
+    share = np.divide(means - own, bound - own, np.zeros_like(own), where=bound != own).clip(0, 1)
+    return nodal + share[:, None] * (bound[:, None] - nodal)
+
+
+def interpolated(space: Space, density: Callable[[Array], Array]) -> Array:
+    """For a higher degree: the values at the nodes, corrected so that each cell has its mass.
+
+    ``density`` gives the values at barycentric points of every cell, and may jump between cells.
+    """
+    local, shares = simplex.gauss_rule(space.cell_dim, _EXACTNESS[space.cell_dim])
+    samples = density(local)
+    means = (samples * space.rule_weights(local, shares)).sum(axis=1) / space.measure
+    values = with_means(density(space.element.nodes), space.cell_weights, samples, means)
+    return space.assemble_vector(space.cell_weights * values) / space.weights

@@ -1,8 +1,8 @@
 """The fixed mesh's one safeguard: a node that is empty gives only what it has.
 
 Three things can take mass from a node whose density is zero: a sink that does not vanish with
-the density, a boundary flux of the same kind, and an edge of negative conductance, which lies
-opposite obtuse angles. Let G be the rate at which they would take it. If the step's equation
+the density, a boundary flux of the same kind, and an edge: one of negative conductance, or one with
+Galerkin's flux of a drift. Let G be the rate at which they would take it. If the step's equation
 would then leave the node short at the rate λ, the node is *dry*, and each of them gets the share
 1 − λ / G of what it asks. So at every node
 
@@ -20,12 +20,14 @@ from .._compiled import Array
 from . import fluxes
 from .species import SpeciesOperator, SpeciesRates
 
+_STIFF = 2.0  # a diagonal over its inertia, up to which each iteration halves the error or better
+
 
 class Demands(NamedTuple):
     """The rates at which mass would leave the dry nodes.
 
     Each of the ``edges`` would carry the rate ``along`` from its ``giver`` to its ``taker``. The
-    last two are by nodes.
+    rest are by nodes, and the ``total`` is G.
     """
 
     edges: Array
@@ -34,32 +36,19 @@ class Demands(NamedTuple):
     along: Array
     sinks: Array
     boundary: Array
+    total: Array
 
     @classmethod
     def at(cls, species: SpeciesOperator, rates: SpeciesRates, dry: Array) -> "Demands":
         """A Dirichlet node's edges are its boundary's to feed, so only its sinks count."""
-        ends, conductance, drift, nodes, nu, transports = species.flux_arguments(
-            rates.nodes, rates.coefficients
-        )
         free = dry.copy()
         free[species.dirichlet] = False
-        edges = np.flatnonzero(conductance < 0)
-        edges = edges[free[ends[edges, 0]] | free[ends[edges, 1]]]
-        flux, own_drift = np.empty(len(edges)), drift[edges] if len(drift) else drift
-        fluxes.along_edges(ends[edges], conductance[edges], own_drift, nodes, nu, transports, flux)
-        taker, giver = np.where(flux > 0, ends[edges].T, ends[edges].T[::-1])
-        leaves = free[giver] & (flux != 0)
+        edges = fluxes.out_of(*species.flux_arguments(rates.nodes, rates.coefficients), free)
         sinks, boundary = dry * np.maximum(-rates.produced, 0), np.zeros(len(dry))
         if species.boundaries and rates.entering is not None:
             boundary = dry * species.boundaries.gathered(np.maximum(-rates.entering, 0))
-        return cls(
-            edges[leaves], giver[leaves], taker[leaves], np.abs(flux[leaves]), sinks, boundary
-        )
-
-    @property
-    def total(self) -> Array:
-        """G"""
-        return np.bincount(self.giver, self.along, len(self.sinks)) + self.sinks + self.boundary
+        total = np.bincount(edges[1], edges[3], len(dry)) + sinks + boundary
+        return cls(*edges, sinks, boundary, total)
 
 
 class Withholding(NamedTuple):
@@ -105,30 +94,38 @@ def withheld(species: SpeciesOperator, rates: SpeciesRates, missing: Array) -> S
     )
 
 
+def is_stiff(diagonal: Array, inertia: Array) -> Array:
+    """Whether each node needs a column of its own when it is dry."""
+    return np.abs(diagonal) > _STIFF * inertia
+
+
 def dry_columns(
-    species: SpeciesOperator, rates: SpeciesRates, matrix: Array, totals: Array
+    species: SpeciesOperator, rates: SpeciesRates, shift: float, matrix: Array, totals: Array
 ) -> Array:
     """Make −λ / D the unknown of each dry node, in a step's ``matrix`` and its ``totals``.
 
     D is the column's diagonal. It is as large as a wet node's, so that the unknown has the size of
     a density and passes smoothly through zero. The shares of λ are held still. Gives a mask of
-    these nodes.
+    these nodes. One whose column is mostly its inertia σ w is left as it is, as the iteration
+    converges without, and the factor then serves however such nodes come and go.
     """
     network, pattern = species.network, species.network.pattern
     if rates.withholding is None:
         return np.zeros(len(rates.rho), bool)
     demands = rates.withholding.demands
     giver, taker, total = demands.giver, demands.taker, demands.total
-    dry = total > 0
+    dry = (total > 0) & is_stiff(matrix[pattern.diagonal], shift * network.weight)
     dry[species.dirichlet] = False
-    secant = np.bincount(giver, demands.along / rates.rho[taker], len(dry))
+    own = dry[giver]
+    edges, giver, taker, along = demands.edges[own], giver[own], taker[own], demands.along[own]
+    secant = np.bincount(giver, along / rates.rho[taker], len(dry))
     secant = secant + (demands.sinks + demands.boundary) / species.scale
     diagonal = np.abs(matrix[pattern.diagonal]) + secant
     matrix[dry[pattern.row]] = 0
     matrix[pattern.diagonal[dry]] = diagonal[dry]
-    places = network.entries[demands.edges, (network.ends[demands.edges, 1] == giver).astype(int)]
+    places = network.entries[edges, (network.ends[edges, 1] == giver).astype(int)]
     fed, to_dirichlet = (
-        diagonal[giver] * (demands.along / total[giver]),
+        diagonal[giver] * (along / total[giver]),
         np.isin(taker, species.dirichlet),
     )
     matrix[places] = np.where(to_dirichlet, 0, -fed)

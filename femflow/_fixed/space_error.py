@@ -1,4 +1,4 @@
-"""An estimate of the fixed mesh's error in space, carried along as the run goes.
+"""An estimate of the error in space at degree 1, carried along as the run goes.
 
 Write the scheme as w ρ̇ = g(ρ), with the lumped masses w. It falls short of a more accurate one by
 the defect
@@ -24,8 +24,22 @@ from .._compiled import Array, Arrays, index, kernel
 from .._stepping.factors import Factor
 from .._stepping.schemes import Increment, Scheme
 from . import fluxes
-from .fluxes import ENTHALPY, LOG, MOBILITY, POTENTIAL, PRESSURE, RHO
+from .fluxes import (
+    COUPLING,
+    ENTHALPY,
+    INTO,
+    LOG,
+    MOBILITY,
+    OUT_OF,
+    POTENTIAL,
+    PRESSURE,
+    RHO,
+    RISE,
+    WORK,
+    smoothness,
+)
 from .network import Network
+from .species import Coefficients
 from .system import SystemOperator, SystemRates
 
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
@@ -33,12 +47,15 @@ _SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most t
 
 
 @kernel
-def _add_lumping(ends: Array, coupling: Array, values: Array, rho: Array, out: Array) -> None:
-    """(M_lumped − M) ``values``, within the support of ``rho``."""
+def _add_lumping(
+    ends: Array, coupling: Array, drift: Array, values: Array, rho: Array, out: Array
+) -> None:
+    """(M_lumped − M) ``values``, within the support of ``rho``, where the fluxes leave that out."""
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         if rho[i] > 0 and rho[j] > 0:
-            flow = coupling[e] * (values[i] - values[j])
+            kept = drift[e, COUPLING] * smoothness(rho[i], rho[j]) if drift.shape[1] else 0.0
+            flow = (coupling[e] - kept) * (values[i] - values[j])
             out[i] += flow
             out[j] -= flow
 
@@ -54,18 +71,21 @@ def _add_upwinding(
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        if nodes[i, RHO] > 0 and nodes[j, RHO] > 0:
-            mean = (nodes[i, RHO] + nodes[j, RHO]) / 2
+        a, b = nodes[i, RHO], nodes[j, RHO]
+        if a > 0 and b > 0:
             mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
             own = mobility * (
                 nu * (nodes[j, LOG] - nodes[i, LOG]) + nodes[j, ENTHALPY] - nodes[i, ENTHALPY]
             )
-            work = mobility * (nodes[j, POTENTIAL] - nodes[i, POTENTIAL]) + (
-                drift[e] if len(drift) else 0.0
-            )
-            central = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE]) + mean * work
+            work = mobility * (nodes[j, POTENTIAL] - nodes[i, POTENTIAL])
+            central = mobility * (nodes[j, PRESSURE] - nodes[i, PRESSURE]) + work * (a + b) / 2
+            central *= conductance[e]
+            if drift.shape[1]:
+                work += drift[e, WORK]
+                central += drift[e, INTO] * b - drift[e, OUT_OF] * a
+                central += drift[e, COUPLING] * smoothness(a, b) * (nodes[i, RISE] - nodes[j, RISE])
             unbalanced = abs(own + work) / (abs(own) + abs(work) + 1e-300)
-            flow = unbalanced * (conductance[e] * central - taken[e])
+            flow = unbalanced * (central - taken[e])
             out[i] += flow
             out[j] -= flow
 
@@ -86,14 +106,13 @@ class SpaceError:
         network, defect = self.network, np.zeros_like(rates.rho)
         for species, own, rate, out in zip(self.operator.species, rates.species, rising, defect):
             carried = (rate - own.produced / network.weight) * (1.0 if species.transports else 0.5)
-            _add_lumping(network.ends, network.coupling, carried, own.rho, out)
+            drift = own.coefficients.drift
+            _add_lumping(network.ends, network.coupling, drift, carried, own.rho, out)
             if species.transports:
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
                 whole, nu = species.edge_coefficients.conductance, species.pressures.nu
-                _add_upwinding(
-                    network.ends, whole, own.coefficients.drift, own.nodes, nu, taken, out
-                )
+                _add_upwinding(network.ends, whole, drift, own.nodes, nu, taken, out)
         return defect
 
     def advance(
@@ -102,24 +121,30 @@ class SpaceError:
         dt: float,
         rates: SystemRates,
         rising: Array,
-        rhs: Callable[[Array], Array],
+        evaluate: Callable[[Array, list[Coefficients]], SystemRates],
         factor: Factor,
     ) -> None:
-        """Over a step of the run that has ended at ``rates``. ``rhs`` is g."""
+        """Over a step of the run that has ended at ``rates``."""
         weight, rho = self.network.weight, rates.rho
         shift, lead = scheme.shift_and_lead(dt, self.past)
         defect, free = self._defect(rates, rising), rho > 0
         free.flat[self.operator.dirichlet] = False
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
         error = (self.nodal + scheme.predict(dt, self.past)) * free
+        before = np.abs(self.nodal) @ weight
         for _ in range(_ITERATIONS):
-            residual = defect - shift * weight * (error - self.nodal - lead)
+            growing = shift * (error - self.nodal - lead)
+            residual = defect - weight * growing
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
-                residual += (rhs(np.maximum(rho + probe * error, 0)) - rates.rhs) / probe
+                probed = np.maximum(rho + probe * error, 0)
+                held = [*map(_with_rise, rates.coefficients, probed - rho, probe * growing)]
+                residual += (evaluate(probed, held).rhs - rates.rhs) / probe
             move = factor.solve(residual * free * (factor.shift / shift))[: len(rho)] * free
             error = error + move
-            if (np.abs(move) @ weight <= _SOLVED * (np.abs(error) @ weight)).all():
+            if (
+                np.abs(move) @ weight <= _SOLVED * np.maximum(np.abs(error) @ weight, before)
+            ).all():
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
             load = defect * (factor.shift / shift) + factor.shift * weight * (self.nodal + lead)
@@ -157,6 +182,14 @@ class SpaceError:
         self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
 
 
+def _with_rise(coefficients: Coefficients, change: Array, faster: Array) -> Coefficients:
+    """Those with which ρ̇ is ``faster`` by so much, once ρ has had this ``change``."""
+    if coefficients.inertia is None:
+        return coefficients
+    shift, anchor = coefficients.inertia
+    return coefficients._replace(inertia=(shift, anchor + change - faster / shift))
+
+
 def _within_density(error: Array, rho: Array, weight: Array) -> Array:
     """``error``, with ρ + e not negative, and the same mass.
 
@@ -175,7 +208,8 @@ def interpolation(network: Network, rho: Array) -> Array:
     linear ρ on any mesh.
     """
     space, (first, second) = network.space, network.ends.T
-    in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), space.basis_gradients()) * space.measure
+    gradients = space.basis_gradients(space.gradient_points)[:, 0]
+    in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), gradients) * space.measure
     bend = network.net(network.coupling * (rho[first] - rho[second]))
     for along, part in zip(space.edge_vectors(network.entries[:, 0]).T, in_cells):
         gradient = space.sum_over_patches(part) / space.sum_over_patches(space.measure)

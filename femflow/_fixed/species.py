@@ -24,8 +24,8 @@ from .._terms.term import ROUNDING
 from . import fluxes, upwind
 from .convolution import Convolution
 from .edge_coefficients import EdgeCoefficients
-from .fluxes import MOBILITY, POTENTIAL, PRESSURE
-from .narrow import corner_means
+from .fluxes import MOBILITY, POTENTIAL, PRESSURE, RISE
+from .narrow import Simplices, local_means
 from .network import Network
 from .open_boundaries import OpenBoundaries
 from .pressure import Pressures
@@ -36,11 +36,12 @@ class Coefficients(NamedTuple):
 
     t: float
     conductance: Array  # of each edge
-    drift: Array  # −∫ M⁻¹ b·dx along each edge, or an empty array if there is no drift
+    drift: Array  # a row for each edge, as ``fluxes`` takes it
     potential: Array  # the part of V that depends on no density or field
     dirichlet_values: Array
     lagged: Array | None = None  # the part of W∗ρ that is taken from an older density
     openness: Array | None = None  # the shares of the conductances that ``upwind`` has kept
+    inertia: tuple[float, Array] | None = None  # σ and a, where the fluxes want ρ̇ = σ (ρ − a)
 
     def opened(self, shares: Array) -> "Coefficients":
         """With only these shares of the conductances."""
@@ -58,7 +59,7 @@ class SpeciesRates(NamedTuple):
     rhs: Array  # g
     jitter: float  # the relative error of W∗ρ
     produced: Array | float  # the sources' part of g
-    entering: Array | None  # the open boundaries' part, by the corners of their facets
+    entering: Array | None  # the open boundaries' part, by the nodes of their facets
     withholding: Any = None  # what ``safeguard`` has taken out of these rates, if anything
 
 
@@ -79,13 +80,16 @@ class SpeciesOperator:
         self.pressures = Pressures(equation.laws, self.scale)
         self.convolutions = [Convolution(self.space, term) for term in equation.interactions]
         self.edge_coefficients = EdgeCoefficients(network, equation, t, rho, others)
+        self.is_pulled = equation.is_pulled
+        self.in_mu = self.is_pulled or self.edge_coefficients.upwinds
         self.boundaries: OpenBoundaries | None = None
         self.dirichlet = np.empty(0, int)
         if equation.open_boundaries:
             self.boundaries = OpenBoundaries(
                 equation.open_boundaries, facets, self.edge_coefficients, t, rho, others
             )
-            self.dirichlet = self.boundaries.dirichlet
+            self.dirichlet = self.edge_coefficients.dirichlet = self.boundaries.dirichlet
+        self.may_sink = bool(equation.sources or (self.boundaries and self.boundaries.fluxes))
         self._sort_potentials(t)
         self._sources = [self._source(term, t, rho, others) for term in equation.sources]
         # The names of the densities and fields that its functions depend on.
@@ -107,14 +111,10 @@ class SpeciesOperator:
     ) -> Callable[[float, Array, Arrays], Array]:
         """s at the nodes. One that changes within a cell is taken by its means, if it can be."""
         space = self.space
-        means = corner_means(
-            term.function, space.x, space.cell_unknowns, space.measure, t, rho, others
-        )
+        means = local_means(term.function, Simplices.of_cells(space), t, rho, others)
         if means is None:
             return partial(term.function, space.x)
-        values = space.assemble_vector(space.measure[:, None] * means) / space.sum_over_patches(
-            space.measure
-        )
+        values = space.assemble_vector(space.cell_weights * means) / space.weights
         return lambda *_: values
 
     def _at_nodes(self, term: Potential, t: float) -> Array:
@@ -163,7 +163,7 @@ class SpeciesOperator:
         An edge closes at once, but opens again by only the share ``reopening`` of the way. Long
         steps could otherwise swing about the steady state for ever.
         """
-        if not self.transports or coefficients.conductance.min() >= 0:
+        if not self.in_mu or coefficients.conductance.min() >= 0:
             return coefficients
         shares = upwind.openness(*self.flux_arguments(start.nodes, coefficients)[:-1])
         if (before := start.coefficients.openness) is not None:
@@ -177,7 +177,7 @@ class SpeciesOperator:
 
     def _nodes(self, rho: Array, others: Arrays, coefficients: Coefficients) -> tuple[Array, Array]:
         """The rows for ``fluxes``, with their column of potentials left empty, and V."""
-        nodes, x, t = self.pressures.nodes(rho, self.transports), self.space.x, coefficients.t
+        nodes, x, t = self.pressures.nodes(rho, self.in_mu), self.space.x, coefficients.t
         if self.edge_coefficients.nodal and self.equation.mobility:
             nodes[:, MOBILITY] = self.equation.mobility.at(x, t, rho, others)
         parts = [function(x, t, rho, others) for function in self._local]
@@ -195,14 +195,15 @@ class SpeciesOperator:
     def _exchange(
         self, rho: Array, others: Arrays, potential: Array, t: float
     ) -> tuple[Array | float, Array | None]:
-        """What sources give each node, and what enters at each corner of the facets."""
+        """What sources give each node, and what enters at each node of each facet."""
         produced: Array | float = 0.0
         if self.equation.sources:
             produced = self.space.weights * self.sources(t, rho, others)
-        entering = self.boundaries.rates(t, rho, others, potential) if self.boundaries else None
+        pull = potential if self.is_pulled else None
+        entering = self.boundaries.rates(t, rho, others, pull) if self.boundaries else None
         return produced, entering
 
-    def _at_corners(self, entering: Array | None) -> Array | float:
+    def _on_boundary(self, entering: Array | None) -> Array | float:
         if self.boundaries is None or entering is None:
             return 0.0
         return self.boundaries.gathered(entering)
@@ -213,7 +214,7 @@ class SpeciesOperator:
         """g(ρ), as the equation states it, before any safeguard."""
         nodes, potential = self._nodes(rho, others, coefficients)
         jitter, lagged = 0.0, coefficients.lagged
-        if self.transports:
+        if self.is_pulled:
             nodes[:, POTENTIAL] = potential if lagged is None else potential + lagged
         for convolution in self.convolutions:
             if lagged is None or not convolution.lags:
@@ -221,7 +222,10 @@ class SpeciesOperator:
                 nodes[:, POTENTIAL] += values
                 jitter += own
         produced, entering = self._exchange(rho, others, nodes[:, POTENTIAL], coefficients.t)
-        rhs = np.zeros(len(rho)) + (produced + self._at_corners(entering))
+        if coefficients.inertia is not None:
+            shift, anchor = coefficients.inertia
+            nodes[:, RISE] = shift * (rho - anchor) - produced / self.space.weights
+        rhs = np.zeros(len(rho)) + (produced + self._on_boundary(entering))
         fluxes.add_to_nodes(*self.flux_arguments(nodes, coefficients), rhs)
         return SpeciesRates(
             rho, others, coefficients, nodes, potential, rhs, jitter, produced, entering
@@ -232,7 +236,7 @@ class SpeciesOperator:
     ) -> tuple[Array, Array, Array, Array, float, bool]:
         """The first arguments of each kernel in ``fluxes``."""
         ends, nu = self.network.ends, self.pressures.nu
-        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.transports
+        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.in_mu
 
     def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
         """The rate through each facet, when the Dirichlet values are ``rising`` so fast.
@@ -249,7 +253,7 @@ class SpeciesOperator:
         """Σ w (U(ρ) + V ρ + ½ ρ W∗ρ)"""
         weights, rho = self.space.weights, rates.rho
         internal = self.pressures.energy(rho)
-        if not self.transports:
+        if not self.is_pulled:
             size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE])
             return EnergyValue(float((weights * internal).sum()), ROUNDING * float(size), 0.0)
         external = rho * rates.potential
@@ -272,10 +276,11 @@ class SpeciesOperator:
             moved, potential = self._nodes(rho + step, others, rates.coefficients)
         for convolution in self.convolutions:
             potential = potential + (0 if convolution.lags else convolution.stiffness * step)
-        totals = self._exchange_secants(rates, rho + step, others, step)
+        totals, passed_on = self._exchange_secants(rates, rho + step, others, step)
         if not self.equation.keeps_mass:  # growth that outruns σ would lead to an unstable root
             totals *= 0.9 * inertia / np.maximum(totals.sum(axis=0), 0.9 * inertia)
-        matrix = self._secant_matrix(rates, moved, potential, step, totals)
+        moved[:, RISE] = shift * step
+        matrix = self._secant_matrix(rates, moved, potential, step, totals) - passed_on
         # A Dirichlet row keeps the size of its column, however long the step.
         diagonal = np.abs(matrix[self.space.pattern.diagonal[self.dirichlet]])
         self._clear_dirichlet_rows(matrix, totals)
@@ -287,25 +292,33 @@ class SpeciesOperator:
         """−∂g/∂u, for the other species or the field u of this ``name``, as in ``own_block``."""
         others = {**rates.others, name: rates.others[name] + step}
         moved, potential = self._nodes(rates.rho, others, rates.coefficients)
-        totals = self._exchange_secants(rates, rates.rho, others, step)
-        matrix = self._secant_matrix(rates, moved, potential, step, totals)
+        totals, passed_on = self._exchange_secants(rates, rates.rho, others, step)
+        matrix = self._secant_matrix(rates, moved, potential, step, totals) - passed_on
         self._clear_dirichlet_rows(matrix, totals)
         return matrix, totals
 
     def _exchange_secants(
         self, rates: SpeciesRates, rho: Array, others: Arrays, step: Array
-    ) -> Array:
-        """Of each node's production and inflow, from ``rates`` to ``rho`` and ``others``."""
+    ) -> tuple[Array, Array | float]:
+        """Of each node's production and inflow, from ``rates`` to ``rho`` and ``others``.
+
+        With them goes the matrix of the inflow that a facet passes on to its other nodes.
+        """
         totals = np.zeros((2, len(rho)))
-        if not self.equation.keeps_mass:
-            potential, t = rates.nodes[:, POTENTIAL], rates.coefficients.t
-            produced, entering = rates.produced, rates.entering
-            if rates.withholding is not None:
-                produced, entering = self._exchange(rates.rho, rates.others, potential, t)
-            more_produced, more_entering = self._exchange(rho, others, potential, t)
-            totals[0] = (more_produced - produced) / step
-            totals[1] = (self._at_corners(more_entering) - self._at_corners(entering)) / step
-        return totals
+        if self.equation.keeps_mass:
+            return totals, 0.0
+        potential, t = rates.nodes[:, POTENTIAL], rates.coefficients.t
+        produced, entering = rates.produced, rates.entering
+        if rates.withholding is not None:
+            produced, entering = self._exchange(rates.rho, rates.others, potential, t)
+        more_produced, more_entering = self._exchange(rho, others, potential, t)
+        totals[0] = (more_produced - produced) / step
+        if self.boundaries is None or entering is None or more_entering is None:
+            return totals, 0.0
+        facets = self.boundaries.facets
+        slopes = facets.amounts(more_entering - entering) / step[facets.unknowns]
+        totals[1] = facets.gathered(slopes)
+        return totals, facets.spreading(slopes)
 
     def _secant_matrix(
         self, rates: SpeciesRates, moved: Array, potential: Array, step: Array, totals: Array
@@ -313,6 +326,7 @@ class SpeciesOperator:
         """Minus g's secants, as each node in turn takes its ``moved`` row and its ``potential``."""
         pattern = self.space.pattern
         moved[:, POTENTIAL] = rates.nodes[:, POTENTIAL] + (potential - rates.potential)
+        moved[:, RISE] += rates.nodes[:, RISE] - step * totals[0] / self.space.weights
         matrix = np.zeros(pattern.size)
         matrix[pattern.diagonal] = -totals.sum(axis=0)
         arguments = self.flux_arguments(rates.nodes, rates.coefficients)

@@ -3,6 +3,7 @@
 A field is solved anew for each density, so g depends on the densities alone.
 """
 
+from collections.abc import Mapping
 from itertools import repeat
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ from .network import Network
 from .species import Coefficients, SpeciesOperator, SpeciesRates
 
 _EVALUATION = Price(100, 0.03)  # by the edges, for a species, its drift or a field, with its solve
+_NONE: Mapping[int, Array] = {}
 
 
 class SystemRates(NamedTuple):
@@ -36,7 +38,9 @@ class SystemRates(NamedTuple):
     @property
     def totals(self) -> Array:
         """The rates at which sources add mass, and at which it enters where no value is given."""
-        produced = sum(np.sum(own.produced) for own in self.species)
+        produced = sum(
+            own.produced.sum() for own in self.species if not isinstance(own.produced, float)
+        )
         entering = sum(own.entering.sum() for own in self.species if own.entering is not None)
         return np.array([produced, entering], float)
 
@@ -53,6 +57,12 @@ class SystemRates(NamedTuple):
             if own.withholding is not None:
                 row[:] = own.withholding.shortfall
         return rates
+
+    @property
+    def debts(self) -> Array:
+        """The part of λ that is more than each node would give."""
+        none = np.zeros(self.rho.shape[1])
+        return np.array([own.withholding.debt if own.withholding else none for own in self.species])
 
 
 class SystemOperator:
@@ -77,12 +87,16 @@ class SystemOperator:
         sums = sum(convolution.cost for own in self.species for convolution in own.convolutions)
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 
-    def _solve_fields(self, rho: Array, t: float) -> list[FieldSolution]:
+    def _solve_fields(
+        self, rho: Array, t: float, guesses: Mapping[int, Array] = _NONE
+    ) -> list[FieldSolution]:
         """Each field, with Σ production × ρ on its right side."""
-        weights, by_name = self.space.weights, dict(zip(self.names, rho))
+        if not self.fields:
+            return []
+        weights, named = self.space.weights, (t, rho.sum(axis=0), dict(zip(self.names, rho)))
         return [
-            field.solve(weights * (field.equation.production @ rho), t, rho.sum(0), by_name)
-            for field in self.fields
+            field.solve(weights * (field.equation.production @ rho), *named, guesses.get(k))
+            for k, field in enumerate(self.fields)
         ]
 
     def _by_name(self, rho: Array, fields: list[FieldSolution]) -> Arrays:
@@ -106,9 +120,11 @@ class SystemOperator:
         rho.flat[self.dirichlet] = np.concatenate([own.dirichlet_values for own in coefficients])
         return rho
 
-    def evaluate(self, rho: Array, coefficients: list[Coefficients]) -> SystemRates:
-        """g(ρ), as the equations state it, before any safeguard."""
-        fields = self._solve_fields(rho, coefficients[0].t)
+    def evaluate(
+        self, rho: Array, coefficients: list[Coefficients], guesses: Mapping[int, Array] = _NONE
+    ) -> SystemRates:
+        """g(ρ), before any safeguard. The fields that have ``guesses`` are not solved for."""
+        fields = self._solve_fields(rho, coefficients[0].t, guesses)
         others = self._by_name(rho, fields)
         each = [*map(SpeciesOperator.evaluate, self.species, rho, coefficients, repeat(others))]
         return SystemRates(rho, np.array([own.rhs for own in each]), each, fields)

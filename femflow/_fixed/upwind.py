@@ -9,7 +9,7 @@ so it closes with them. Under a drift that the mesh resolves it stays open, what
 import numpy as np
 
 from .._compiled import Array, index, kernel
-from .fluxes import ENTHALPY, LOG, POTENTIAL, PRESSURE, RHO
+from .fluxes import ENTHALPY, LOG, POTENTIAL, PRESSURE, RHO, WORK
 
 # The ratio of densities from which the paths round an edge count as closing. It is about e², the
 # ratio that a drift holds up against linear diffusion at a cell Péclet number of 1.
@@ -24,7 +24,8 @@ def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
-        work = nodes[j, POTENTIAL] - nodes[i, POTENTIAL] + (drift[e] if len(drift) else 0.0)
+        work = nodes[j, POTENTIAL] - nodes[i, POTENTIAL]
+        work += drift[e, WORK] if drift.shape[1] > WORK else 0.0
         high, low, work = (i, j, work) if nodes[i, RHO] > nodes[j, RHO] else (j, i, -work)
         if work <= 0:  # the drift runs down the density, so it drains no empty node
             continue

@@ -13,7 +13,9 @@ def velocity_of_mass(species: SpeciesOperator, rates: SpeciesRates) -> Array:
     """At each node, the least-squares fit to the mass's speeds along the edges there."""
     network, space = species.network, species.space
     flux, edge_coefficients = np.empty(len(network.ends)), species.edge_coefficients
-    plain = rates.coefficients._replace(conductance=np.ones_like(flux), drift=np.empty(0))
+    plain = rates.coefficients._replace(
+        conductance=np.ones_like(flux), drift=np.empty((len(flux), 0))
+    )
     fluxes.along_edges(*species.flux_arguments(rates.nodes, plain), flux)
     along = space.edge_vectors(network.entries[:, 0])
     direction = along / np.einsum("ei,ei->e", along, along)[:, None]

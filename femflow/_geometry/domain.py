@@ -79,10 +79,6 @@ class Facets:
     def centres(self) -> Array:
         return self.grid.points[self.nodes].mean(axis=1)
 
-    def corner_areas(self, x: Array) -> Array:
-        """Each one's measure over its number of corners, with the nodes at ``x``."""
-        return np.linalg.norm(self.grid.normal_shares(x, self.sides), axis=1)
-
 
 @kernel
 def _orient(x: Array, cells: Array, volume: Array, axes: Axes) -> int:

@@ -86,16 +86,8 @@ class Refinement:
 
     def _curved(self, grid: Grid, walls: Walls, first: int) -> Grid:
         """With the nodes from ``first`` on put on the smooth walls, unless that squashes a cell."""
-        d = grid.cell_dim
-        node, site = self._facets.ravel(), walls.site_of[self._source, 0].repeat(d)
-        key = node.astype(np.int64) * len(walls.node) + walls.stretch[site]
-        some = np.unique(key, return_index=True)[1]
-        node, site = (array[some[node[some] >= first]] for array in (node, site))
-        nodes, start, row = np.unique(node, return_index=True, return_inverse=True)
-        rank, sites = np.arange(len(node)) - start[row], np.full((len(nodes), d), -1)
-        sites[row[rank < d], rank[rank < d]] = site[rank < d]
-        x = grid.points.copy()
-        x[nodes] = walls.place(x[nodes], sites)[0]
+        node, site = self._facets.ravel(), walls.site_of[self._source, 0].repeat(grid.cell_dim)
+        x = walls.placed(grid.points, node[node >= first], site[node >= first])
         while (bad := ~(simplex.volumes(x, grid.cells) >= _SQUASHED * grid.volumes)).any():
             x[grid.cells[bad]] = grid.points[grid.cells[bad]]
         return grid.moved(x)

@@ -5,9 +5,12 @@ from functools import cache
 from itertools import combinations
 
 import numpy as np
+from scipy.special import roots_jacobi
 from skfem.quadrature import get_quadrature_tri
 
 from .._compiled import Array, Axes, index, kernel
+
+EXACTNESS = {1: 11, 2: 6, 3: 5}  # the degree of ``quadrature``, by dimension
 
 
 @kernel
@@ -86,6 +89,16 @@ def volumes_and_gradients(x: Array, cells: Array) -> tuple[Array, Array]:
     return volume, gradients
 
 
+def frames(edges: Array) -> tuple[Array, Array]:
+    """The same for simplices with these ``edges`` from their first vertex, (..., d, d)."""
+    shape, (d, point_dim) = edges.shape[:-2], edges.shape[-2:]
+    corners = np.zeros((math.prod(shape), d + 1, point_dim))
+    corners[:, 1:] = edges.reshape(-1, d, point_dim)
+    cells = np.arange(len(corners) * (d + 1), dtype=np.int32).reshape(-1, d + 1)
+    volume, gradients = volumes_and_gradients(corners.reshape(-1, point_dim), cells)
+    return volume.reshape(shape), gradients.reshape(*shape, d + 1, point_dim)
+
+
 def edge_length(volume: Array, dim: int) -> Array:
     """The edge of a regular simplex with this volume."""
     return (volume / (1.0, np.sqrt(3) / 4, np.sqrt(2) / 12)[dim - 1]) ** (1 / dim)
@@ -103,29 +116,50 @@ def edge_pairs(dim: int) -> Array:
     return np.array(list(combinations(range(dim + 1), 2)))
 
 
-@cache
 def quadrature(dim: int) -> tuple[Array, Array]:
-    """Barycentric points (Q, d + 1) and weights that sum to one; exact to degree five or more.
+    """The ``gauss_rule`` on which densities are sampled. It is exact to degree five or more."""
+    return gauss_rule(dim, EXACTNESS[dim])
 
-    The points are interior, the weights positive, and the rule is the same under any renumbering
-    of the vertices. scikit-fem's tetrahedral rules have negative weights, so 3D has Walkington's.
+
+@cache
+def gauss_rule(dim: int, degree: int) -> tuple[Array, Array]:
+    """Barycentric points (Q, d + 1), and weights that sum to one, which are exact to ``degree``.
+
+    The points are interior and the weights positive. But for tetrahedra above degree 5, the rule is
+    the same under any renumbering of the vertices.
     """
-    if dim == 1:
-        t, weights = np.polynomial.legendre.leggauss(6)
-        points = np.column_stack([1 - t, 1 + t]) / 2
+    if degree <= 1:
+        points, weights = np.full((1, dim + 1), 1 / (dim + 1)), np.ones(1)
     elif dim == 2:
-        t, weights = get_quadrature_tri(6)
+        t, weights = get_quadrature_tri(degree + degree % 2)
         points = np.column_stack([1 - t.sum(axis=0), *t])
+    elif dim == 3 and degree <= 5:
+        points, weights = _symmetric_in_tetrahedra(degree)
     else:
-        a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
-        on_edge = np.eye(4)[edge_pairs(3)].sum(axis=1)
-        points = np.vstack(
-            [a + (1 - 4 * a) * np.eye(4), b + (1 - 4 * b) * np.eye(4), c + (0.5 - 2 * c) * on_edge]
-        )
-        weights = np.repeat(
-            [0.01878132095300264, 0.01224884051939366, 0.007091003462846911], [4, 4, 6]
-        )
+        points, weights = _conical_product(dim, degree // 2 + 1)
     return points, weights / weights.sum()
+
+
+def _symmetric_in_tetrahedra(degree: int) -> tuple[Array, Array]:
+    """Hammer and Stroud's 4 points, or Walkington's 14. scikit-fem's has negative weights."""
+    if degree == 2:
+        return (1 - 5**-0.5) / 4 + 5**-0.5 * np.eye(4), np.ones(4)
+    a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
+    on_edge = np.eye(4)[edge_pairs(3)].sum(axis=1)
+    points = [a + (1 - 4 * a) * np.eye(4), b + (1 - 4 * b) * np.eye(4), c + (0.5 - 2 * c) * on_edge]
+    weights = [0.01878132095300264, 0.01224884051939366, 0.007091003462846911]
+    return np.vstack(points), np.repeat(weights, [4, 4, 6])
+
+
+def _conical_product(dim: int, count: int) -> tuple[Array, Array]:
+    """Stroud's rule: ``count`` Gauss–Jacobi points from each of a facet's to the last vertex."""
+    if dim == 0:
+        return np.ones((1, 1)), np.ones(1)
+    base, base_weights = _conical_product(dim - 1, count)
+    t, weights = roots_jacobi(count, dim - 1, 0)
+    height = ((1 + t) / 2).repeat(len(base))[:, None]
+    points = np.hstack([(1 - height) * np.tile(base, (count, 1)), height])
+    return points, np.outer(weights, base_weights).ravel()
 
 
 @kernel

@@ -164,6 +164,17 @@ class Walls:
         )
         return points, levels
 
+    def placed(self, points: Array, some: Array, sites: Array) -> Array:
+        """With ``points[some[k]]`` on the stretch of ``sites[k]``. A point may be on several."""
+        d, key = self.grid.cell_dim, some.astype(np.int64) * len(self.node) + self.stretch[sites]
+        first = np.unique(key, return_index=True)[1]
+        moved, start, row = np.unique(some[first], return_index=True, return_inverse=True)
+        rank, on = np.arange(len(first)) - start[row], np.full((len(moved), d), -1)
+        on[row[rank < d], rank[rank < d]] = sites[first][rank < d]
+        points = points.copy()
+        points[moved] = self.place(points[moved], on)[0]
+        return points
+
     @cached_property
     def _facets(self) -> crossing.Facets:
         margin = 1e-7 + (self.slack + 2 * self.bulge) / self.sizes

@@ -160,7 +160,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         """
         equation, laws = self.equation, [law for law in self._laws if isinstance(law, PowerLaw)]
         changing = equation.sources or equation.drift_terms or equation.timed or equation.lags
-        if changing or not self.scheme.may_stabilise or self._flow.grid.cell_dim == 1:
+        if changing or not self.scheme.adapts or self._flow.grid.cell_dim == 1:
             return None
         if (mobility := self._plain_mobility()) is None or not len(self._laws) == len(laws) <= 1:
             return None

@@ -40,7 +40,8 @@ def _unpack_named(kind: str, data: Arrays) -> dict[str, Array]:
 def pack_geometry(geometry: Geometry) -> dict[str, Any]:
     domain = geometry.domain
     arrays = _pack_mesh(domain.grid, domain.groups) | _pack_named("region", domain.regions)
-    arrays |= {"kept": domain.cells, "counts": domain.counts}
+    arrays |= {"kept": domain.cells, "counts": domain.counts, "degree": geometry.degree}
+    arrays |= {} if geometry.shifts is None else {"shifts": geometry.shifts}
     return arrays | {"origin": geometry.origin, "kinds": geometry.kinds}
 
 
@@ -50,7 +51,9 @@ def unpack_geometry(data: Arrays) -> Geometry:
     nodes, cells = map(int, data.get("counts", (len(grid), len(kept))))
     regions = _unpack_named("region", data)
     domain = Domain(grid, groups, np.arange(len(grid)), kept, (nodes, cells), regions)
-    return Geometry(domain, data["origin"], data["kinds"])
+    return Geometry(
+        domain, data["origin"], data["kinds"], int(data.get("degree", 1)), data.get("shifts")
+    )
 
 
 def pack_reference_density(rho0: ReferenceDensity) -> dict[str, Any]:

@@ -83,9 +83,13 @@ def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
 
 
 class Layer(NamedTuple):
-    """What a panel shows: the density of ``state``, or else a ``field`` at its nodes."""
+    """What a panel shows: the density of ``state``, or else a ``field`` at its nodes.
+
+    ``whole`` is the snapshot that it is drawn from, whose cells may have been cut up for it.
+    """
 
     label: str
+    whole: Snapshot
     state: Snapshot
     field: Array | None = None
 
@@ -94,9 +98,27 @@ class Layer(NamedTuple):
         return _node_density(self.state) if self.field is None else self.field
 
 
-def _layers(state: Snapshot) -> list[Layer]:
-    species = map(Layer, state.names or ["density"], state.parts)
-    return [*species, *(Layer(name, state, values) for name, values in state.fields.items())]
+def _layers(whole: Snapshot, field: str | None = None, summed: bool = False) -> list[Layer]:
+    """One ``field``, or the species ``summed``, or else each species and each field."""
+    state = whole.shown()
+    if field is not None:
+        return [
+            Layer(field, whole, state, state.fields[_checks.choice("field", field, state.fields)])
+        ]
+    if summed and len(state.names) > 1:
+        return [Layer("density", whole, state)]
+    species = [
+        Layer(name, whole, own) for name, own in zip(state.names or ["density"], state.parts)
+    ]
+    return species + [Layer(name, whole, state, values) for name, values in state.fields.items()]
+
+
+def _cell_edges(state: Snapshot) -> Array:
+    """Each side of each triangle as a path, which is curved if the cell is bent."""
+    share = np.linspace(0, 1, 2 if state.space.shifts is None else 6)[:, None]
+    sides = [(1 - share) * a + share * b for a, b in np.eye(3)[[[1, 2], [2, 0], [0, 1]]]]
+    paths = state.space.places(np.vstack(sides)).reshape(-1, len(share), 2) + state.origin
+    return paths[state.grid.twin < np.arange(len(paths))]
 
 
 def _text(label: str) -> str:
@@ -114,7 +136,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
     if grid.cell_dim == 1:
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
-            ax.plot(x[:, 0], np.zeros(len(x)), "k|")
+            ax.plot(layer.whole.x[:, 0] + rho0.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
         ax.set(xlabel="x", ylabel=_text(layer.label))
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
@@ -124,7 +146,8 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         triangles = Triangulation(*x.T, grid.cells)
         image = ax.tripcolor(triangles, values, shading="gouraud", vmin=low, vmax=top)
         if mesh:
-            ax.triplot(triangles, color="white", linewidth=0.25, alpha=0.6)
+            edges = list(_cell_edges(layer.whole))
+            ax.add_collection(LineCollection(edges, colors="white", linewidths=0.25, alpha=0.6))
         ax.add_collection(
             LineCollection(list(state.container + rho0.origin), colors="k", linewidths=1)
         )
@@ -166,11 +189,7 @@ def plot_snapshot(
     axis, (low, top) = "xyz".index(_checks.choice("normal", normal, "xyz")), scale
     low = low and _checks.number("vmin", low)
     top = top and _checks.number("vmax", top, above=None if field else low or 0)
-    layers, axes = _layers(state), [ax]
-    if field is not None:
-        layers = [Layer(field, state, state.fields[_checks.choice("field", field, state.fields)])]
-    elif ax is not None and len(state.names) > 1:
-        layers = [Layer("density", state)]
+    layers, axes = _layers(state, field, summed=ax is not None), [ax]
     if ax is None:
         rows, columns = _grid_of(len(layers))
         figure = _figure((6 * columns, 4.5 * rows), shown=path is None)
@@ -224,8 +243,8 @@ def animate(
     if target.suffix.lower() != ".gif":
         raise InputError(f"path is {str(target)!r}. An animation is a GIF: end the name in .gif.")
     peaks, corners = [], []
-    for state in map(frame, range(len(times))):
-        x = np.vstack([state.x, *state.container]) + state.rho0.origin
+    for state in (frame(k).shown() for k in range(len(times))):
+        x = np.vstack([state.x, *state.container]) + state.origin
         peaks.append([part.density.max() for part in state.parts])
         corners += [x.min(axis=0), x.max(axis=0)]
     low, high = np.min(corners, axis=0), np.max(corners, axis=0)

@@ -8,12 +8,10 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density.reference import ReferenceDensity
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import InputError, warn
-from .._geometry import simplex
 from .._geometry.domain import Mesh, to_skfem
-from .._geometry.search import Locator
+from .._space.location import SpaceLocator
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 
@@ -23,7 +21,8 @@ class State:
 
     A remeshing starts a new flow map: ``reference`` and ``jacobian`` count from the latest one.
     On a fixed mesh the nodes are at ``reference``, and ``jacobian`` is 1. With several species,
-    the density is their sum, and ``state[name]`` is one of them.
+    the density is their sum, and ``state[name]`` is one of them. At a higher degree ``mesh`` is
+    still the user's, and arrays are for its nodes and cells.
     """
 
     def __init__(self, t: float, energy: float, snapshot: Snapshot) -> None:
@@ -31,15 +30,11 @@ class State:
         self.energy = energy
         self._snapshot, self._x = snapshot, snapshot.x
 
-    @property
-    def _rho0(self) -> ReferenceDensity:
-        return self._snapshot.rho0
-
     @cached_property
     def mesh(self) -> Mesh:
         """The deformed mesh, as a scikit-fem mesh with its named boundaries."""
-        rho0 = self._rho0
-        return to_skfem(rho0.grid, rho0.groups, self._x + rho0.origin)
+        snapshot = self._snapshot
+        return to_skfem(snapshot.grid, snapshot.groups, self._x + snapshot.origin)
 
     @property
     def density(self) -> Array:
@@ -49,26 +44,25 @@ class State:
     @property
     def jacobian(self) -> Array:
         """Each cell's volume over its reference volume."""
-        return self._snapshot.volumes / self._rho0.grid.volumes
+        return _jacobian(self._snapshot)
 
     @property
     def reference(self) -> Array:
         """Where the nodes started, X."""
-        return (self._rho0.grid.points + self._rho0.origin).T
+        return (self._snapshot.grid.points + self._snapshot.origin).T
 
     @property
     def velocity(self) -> Array:
         """The velocity of the mass at the nodes. A moving mesh's nodes have it too."""
-        return self._snapshot.velocity.T.copy()
+        return self._snapshot.velocity[: len(self._x)].T.copy()
 
     @property
     def mass(self) -> float:
         return float(self.density @ self._snapshot.volumes)
 
     @cached_property
-    def _locate(self) -> Locator:
-        slack = 2 * float(np.spacing(np.abs(self._rho0.origin).max()))
-        return Locator(self._x, self._rho0.grid.cells, slack)
+    def _locate(self) -> SpaceLocator:
+        return SpaceLocator(self._snapshot.space)
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -81,8 +75,8 @@ class State:
         return State(self.t, self.energy, self._snapshot.parts[place])
 
     def density_at(self, points: Any) -> Array:
-        """The density at ``points`` (d, ...): of second order, sharp at fronts, and 0 outside."""
-        return self._sample(points, self._snapshot.profile.at, 0.0)
+        """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside."""
+        return self._sample(points, self._snapshot.density_in, 0.0)
 
     def field_at(self, name: str, points: Any) -> Array:
         """A field at ``points`` (d, ...). It is NaN outside the mesh."""
@@ -102,17 +96,14 @@ class State:
                 f"points has shape {points.shape} or is not finite. Give finite points of shape "
                 f"({d}, ...), with the coordinates along the first axis."
             )
-        cell, local = self._locate(points.reshape(d, -1).T - self._rho0.origin)
+        cell, local = self._locate(points.reshape(d, -1).T - self._snapshot.origin)
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
         """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
         _checks.function("f", f)
-        rho0 = self._rho0
-        grid = rho0.grid
-        rule, weights = simplex.quadrature(grid.cell_dim)
-        points = (rule @ self._x[grid.cells] + rho0.origin).reshape(-1, grid.point_dim).T.copy()
-        mass = (rho0.profile.samples() * weights * grid.volumes[:, None]).ravel()
+        places, masses = self._snapshot.particles()
+        points, mass = self._snapshot.space.as_given(places), masses.ravel()
         values = _checks.real_array("The result of f", f(points))
         if values.ndim and values.shape[-1] != len(mass):
             raise InputError(
@@ -126,7 +117,7 @@ class State:
         """The rate at which mass enters through the named boundary, or else through all of it."""
         snapshot = self._snapshot
         if name is not None:
-            name = _checks.choice("boundary name", str(name), self._rho0.groups)
+            name = _checks.choice("boundary name", str(name), snapshot.groups)
         if not isinstance(snapshot, NodalSnapshot) or snapshot.inflow is None:
             return 0.0
         facets = np.s_[:] if name is None else snapshot.geometry.domain.facets.members[name]
@@ -140,27 +131,11 @@ class State:
             )
         return rate
 
-    def _fields(self) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
-        """Points, cells, point fields and cell fields as VTK wants them, with three components."""
-        rho0 = self._rho0
-
-        def padded(vectors: Array) -> Array:
-            return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
-
-        point_data = {
-            "velocity": padded(self._snapshot.velocity),
-            "displacement": padded(self._x - rho0.grid.points),
-            **self._snapshot.fields,
-        }
-        cell_data = {"density": self.density, "jacobian": self.jacobian}
-        cell_data |= {name: part.density for name, part in zip(self.species, self._snapshot.parts)}
-        return padded(self._x + rho0.origin), rho0.grid.cells, point_data, cell_data
-
     def to_pyvista(self) -> Any:
         """A ``pyvista.UnstructuredGrid`` with the fields of a frame."""
         import pyvista
 
-        points, cells, point_data, cell_data = self._fields()
+        points, cells, point_data, cell_data = frame_arrays(self._snapshot)
         kind = pyvista.CellType[CELL_TYPES[self._x.shape[1]].upper()]
         grid = pyvista.UnstructuredGrid({kind: cells.astype(np.int64)}, points)
         grid.point_data.update(point_data)
@@ -199,6 +174,30 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.t, self.energy, self._snapshot)
+
+
+def _jacobian(snapshot: Snapshot) -> Array:
+    fixed = isinstance(snapshot, NodalSnapshot)
+    return np.ones(len(snapshot.volumes)) if fixed else snapshot.volumes / snapshot.grid.volumes
+
+
+def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
+    """Points, cells, point fields and cell fields as VTK wants them, with three components."""
+    shown = snapshot.shown()
+
+    def padded(vectors: Array) -> Array:
+        return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
+
+    densities: dict[str, Any] = {"density": shown} | dict(zip(shown.names, shown.parts))
+    cell_data = {"density": shown.density, "jacobian": _jacobian(shown)}
+    cell_data |= {name: part.density for name, part in zip(shown.names, shown.parts)}
+    point_data = {} if shown is snapshot else {name: own.values for name, own in densities.items()}
+    point_data |= {
+        "velocity": padded(shown.velocity),
+        "displacement": padded(shown.x - shown.grid.points),
+        **shown.fields,
+    }
+    return padded(shown.x + shown.origin), shown.grid.cells, point_data, cell_data
 
 
 def snapshot_of(state: State) -> Snapshot:

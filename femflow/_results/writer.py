@@ -21,7 +21,7 @@ from .._density.snapshot import NodalSnapshot
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
 from . import codec, files, index, lock
-from .state import CELL_TYPES, State, snapshot_of
+from .state import CELL_TYPES, State, frame_arrays, snapshot_of
 from .store import Frame, Record, Replaced, Store, file_name
 
 History = Mapping[str, list[Any]]
@@ -208,7 +208,7 @@ class Writer:
 def _write_vtu(path: Path, state: State) -> None:
     import meshio
 
-    points, cells, point_data, cell_data = state._fields()
+    points, cells, point_data, cell_data = frame_arrays(snapshot_of(state))
     blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
     at_points = {_attribute(name): values for name, values in point_data.items()}
     in_cells = {_attribute(name): [values] for name, values in cell_data.items()}

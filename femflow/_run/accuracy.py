@@ -1,127 +1,162 @@
-"""Refining the mesh and the steps until the estimated error is under the user's ``accuracy``."""
+"""Raising the degree, and refining mesh and steps, until the error is under ``accuracy``."""
 
-from dataclasses import replace
-from typing import Any, NamedTuple
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
-from .._compiled import Array
-from .._errors import HELD, warn
+from .._errors import HELD, SolverError, warn
+from .._geometry.grid import Grid
 from .._geometry.refine import Refinement
-from .._geometry.search import Locator
-from .._geometry.walls import FREE, WALL
+from .._geometry.walls import WALL
 from .._moving.remesh.sizing import default_node_limit
-from .._results.solution import Solution
-from .._results.state import State
 from .._space.geometry import Geometry
-from . import comparison
-from .driver import Driver
-from .initial import Inherited, Start, as_function
+from .._space.lumped import HIGHEST_DEGREE
+from .._space.space import Space
+from . import comparison, policy
+from .initial import Inherited, as_function, start_of
+from .ladder import Gap, Run, estimate
 from .problem import Problem
 
 NODE_LIMITS = {1: 20_000, 2: 300_000, 3: 150_000}  # by dimension, unless max_nodes is given
 
-_COVERED = 0.95  # the share of the unevenness that lies in the cells that are refined
-_LEAST = 0.3  # the share of the cells that are, so that all runs together cost a few of the last
-_RATIOS = 1.6, 2.5, 4.0  # of successive errors: the least, a first guess, and second order's
-_GROWN = 1.25  # a run with fewer nodes than this, over the last, says nothing new
-_LOOKS = 1.25  # the factor in the count of steps between looks at the unevenness
+_SMALL = 5000  # cells, under which a run at degree 1 costs much the same as one at degree 2
+_MARGIN = 3.0  # under accuracy, of an estimate from two runs, whose order is a guess
 
 
-class Run(NamedTuple):
-    """One run on the ladder of meshes, with each cell's share of the density's ``unevenness``."""
+def meet(
+    problem: Problem,
+    accuracy: float,
+    own_degree: bool,
+    max_nodes: int | None,
+    progress: bool | None,
+) -> Run:
+    """The last run, whose solution has the estimate. Its warnings have not been given.
 
-    problem: Problem
-    solution: Solution
-    warnings: list[str]
-    unevenness: Array
-    free: bool
-    tol: float
-
-
-def meet(problem: Problem, accuracy: float, max_nodes: int | None, progress: bool | None) -> Run:
-    """The last run, whose solution has the estimate. Its warnings have not been given."""
+    A degree that femflow has chosen gives way to degree 1, if the density turns out not to suit it.
+    """
     grid = problem.domain.grid
     limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
     geometry = Geometry(problem.domain, problem.origin, np.full(len(grid.boundary), WALL))
     walls = geometry.walls(problem.options.corner_angle)
-    mesh = Refinement(problem.domain, None if walls.is_rough else walls)
     densities = [
         _kept(geometry, density, e) for density, e in zip(problem.densities, problem.equations)
     ]
-    mesh, hidden = _seeing(problem, mesh, accuracy, limit)
-    run = _run(_on(problem, mesh, densities, limit), progress)
-    apart = before = error = np.inf
-    while run.solution.status != "blow-up":
-        if max(error, hidden) <= (accuracy if before < np.inf else accuracy / 3):
-            break  # with two runs the order is a guess, which needs the margin
-        marked, left = _marked(run)
-        if len((finer := mesh.refined(marked)).domain.grid) > limit:
-            if max(error, hidden) <= accuracy:
-                break
-            reached = f"is {max(error, hidden):.2g}" if error < np.inf else "cannot be made"
-            warn(
-                f"accuracy = {accuracy:g} is out of reach within {limit:,} nodes: the estimate of "
-                f"the error {reached}. Raise max_nodes, or ask for less."
-            )
-            break
-        dt = run.problem.options.dt
-        options = replace(problem.options, tol=max(run.tol / 8, 1e-12), dt=dt and dt / 2)
-        coarse, mesh, before = run, finer, apart
-        problem = replace(problem, options=options, known=_cause_to_stay_fixed(run))
-        run = _run(_on(problem, mesh, densities, limit), progress)
-        apart = _apart(run, coarse)
-        error = _estimate(before, apart, left)
-    if run.solution.status == "blow-up":
+    first = Refinement(problem.domain, None if walls.is_rough else walls)
+    mesh, hidden = _seeing(problem, first, accuracy, limit)
+    ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, walls.is_rough)
+    degrees = [problem.options.degree] if own_degree else ladder.degrees(mesh)
+    if not own_degree and degrees != [1]:
+        with suppress(SolverError):
+            if (run := ladder.climb(mesh, degrees, progress)).solution.status != "blow-up":
+                return run
+        degrees = [1]
+    if (run := ladder.climb(mesh, degrees, progress)).solution.status == "blow-up":
         warn(
             f"The run blows up at t = {run.solution.final.t:.6g}, so it has no error at t_end, and "
             "accuracy is not met. End it before then, or leave accuracy out."
         )
-    else:
-        run.solution.error = float(max(error, hidden))
     return run
 
 
-def _cause_to_stay_fixed(run: Run) -> str:
-    """An order can only be measured on one method, and a finer moving mesh would be the slower."""
-    mostly = run.problem.options.motion == "auto" and run.solution.history["moving"].mean() < 0.5
-    return "a coarser run needed one" if mostly else ""
+@dataclass(frozen=True)
+class _Ladder:
+    """Runs of a ``problem`` on up to ``limit`` nodes. All miss a ``hidden`` share of its data.
+
+    ``rough`` walls stay the polygon that they are.
+    """
+
+    problem: Problem
+    accuracy: float
+    hidden: float
+    limit: int
+    rough: bool
+
+    def degrees(self, mesh: Refinement) -> list[int]:
+        """Those to try in turn on the first mesh. The last serves on the finer ones too."""
+        grid, problem = mesh.domain.grid, self._on(self.problem, mesh, 1)
+        token = HELD.set([])  # the runs will give any warning again
+        try:
+            geometry, system, starts, scales = problem.stated()
+        finally:
+            HELD.reset(token)
+        tied = problem.options.tie_to_moving_mesh(geometry.kinds) or not geometry.is_walled
+        if tied or not policy.is_smooth(system.scaled(scales), [own.rho0 for own in starts]):
+            return [1]
+        degrees = [k for k in range(2, HIGHEST_DEGREE[grid.cell_dim] + 1) if self._fits(grid, k)]
+        return degrees if len(degrees) > 1 and len(grid.cells) < _SMALL else [1, *degrees]
+
+    def _fits(self, grid: Grid, degree: int) -> bool:
+        return len(Space(grid, self.problem.origin, degree=degree)) <= self.limit
+
+    def climb(self, mesh: Refinement, degrees: list[int], progress: bool | None) -> Run:
+        """Until the estimate is under the accuracy, the run blows up, or the limit is reached."""
+        (degree, *higher), problem = degrees, self.problem
+        if higher:
+            problem = replace(problem, known="a higher degree is to follow")
+        run, before, last, error = (
+            Run.of(self._on(problem, mesh, degree), progress),
+            Gap(),
+            Gap(),
+            np.inf,
+        )
+        while run.solution.status != "blow-up":
+            goal, left = self.accuracy / (1 if before.apart < np.inf else _MARGIN), 0.0
+            run.solution.error = error = float(max(error, self.hidden))
+            if error <= goal:
+                break
+            if higher:
+                degree = higher.pop(0)
+            else:
+                marked, left = run.marked(error / self.accuracy)
+                if not self._fits((mesh := mesh.refined(marked)).domain.grid, degree):
+                    self._warn_if_out_of_reach(error)
+                    break
+            coarse, before, problem = run, last, _with_shorter_steps(problem, run)
+            run = Run.of(self._on(problem, mesh, degree), progress)
+            last = Gap.between(run, coarse)
+            error = estimate(before, last, left)
+        return run
+
+    def _warn_if_out_of_reach(self, error: float) -> None:
+        if error > self.accuracy:
+            reached = f"is {error:.2g}" if error < np.inf else "cannot be made"
+            warn(
+                f"accuracy = {self.accuracy:g} is out of reach within {self.limit:,} nodes: the "
+                f"estimate of the error {reached}. Raise max_nodes, or ask for less."
+            )
+
+    def _on(self, problem: Problem, mesh: Refinement, degree: int) -> Problem:
+        """The problem on a refined mesh."""
+        densities = [
+            own._replace(ancestor=mesh.ancestor) if isinstance(own, Inherited) else own
+            for own in problem.densities
+        ]
+        most = max(20, min(default_node_limit(mesh.domain.grid), self.limit))
+        options = replace(problem.options, max_nodes=most, degree=degree)
+        if self.rough and degree > 1:
+            options = replace(options, corner_angle=0)
+        return replace(problem, domain=mesh.domain, densities=densities, options=options)
 
 
-def _estimate(before: float, apart: float, left: float) -> float:
-    """From the last two distances between runs, and the share of the error that was ``left``."""
-    least, guess, most = _RATIOS
-    measured = np.inf not in (before, apart)
-    ratio = np.clip(before / (apart or 1e-300), least, most) if measured else guess
-    if before < np.inf and apart < before / most**2:  # two runs that agree so well do so by chance
-        apart = before / most**2
-    return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))
+def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
+    """For the run after this one. At a higher degree, the default tolerance follows by itself.
 
-
-def _apart(run: Run, coarse: Run) -> float:
-    """The relative L¹ distance between two runs, or infinity if that would say nothing."""
-    nodes = [own.solution.history["nodes"].max() for own in (run, coarse)]
-    if nodes[0] < _GROWN * nodes[1] or run.solution.status == "blow-up":
-        return np.inf
-    grid = coarse.problem.domain.grid
-    container = None if run.free else Locator(grid.points, grid.cells)
-    return comparison.distance(run.solution, coarse.solution, container)
+    An order can only be measured on one method, and a finer moving mesh would be the slower.
+    """
+    options, dt = problem.options, run.problem.options.dt
+    tol = max(run.tol / 8, 1e-12) if problem.own_tol or run.degree == 1 else options.tol
+    mostly_fixed = options.motion == "auto" and run.solution.history["moving"].mean() < 0.5
+    known = "a coarser run needed one" if mostly_fixed else ""
+    return replace(problem, options=replace(options, tol=tol, dt=dt and dt / 2), known=known)
 
 
 def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
     """Values at the first mesh's nodes or cells become the density that they mean there."""
     if callable(density) or np.ndim(density) == 0:
         return density
-    return Inherited(Start.of(geometry, density, equation).rho0, np.empty(0, int))
-
-
-def _on(problem: Problem, mesh: Refinement, densities: list[Any], limit: int) -> Problem:
-    """The problem on a refined mesh."""
-    own = [d._replace(ancestor=mesh.ancestor) if isinstance(d, Inherited) else d for d in densities]
-    options = replace(
-        problem.options, max_nodes=max(20, min(default_node_limit(mesh.domain.grid), limit))
-    )
-    return replace(problem, domain=mesh.domain, densities=own, options=options)
+    return Inherited(start_of(geometry, density, equation).rho0, np.empty(0, int))
 
 
 def _seeing(
@@ -139,39 +174,3 @@ def _seeing(
             break
         mesh = finer
     return mesh, float(missed.sum())
-
-
-def _run(problem: Problem, progress: bool | None) -> Run:
-    """Run it with its warnings held back, and note where the density is uneven on the way."""
-    grid, warnings = problem.domain.grid, list[str]()
-    token, seen, steps = HELD.set(warnings), np.zeros(len(grid.cells)), [0, 1.0]
-
-    def look(state: State) -> None:
-        steps[0] += 1
-        if steps[0] >= steps[1] and not free:
-            weight, steps[1] = steps[1] * (_LOOKS - 1), max(steps[1] * _LOOKS, steps[0] + 3)
-            seen[:] += weight * comparison.unevenness(state, grid, problem.origin)
-
-    try:
-        simulation = problem.simulation()
-        free = bool((simulation.geometry.kinds == FREE).any())
-        solution = Driver(simulation, problem.schedule, None).complete(look, progress)
-    finally:
-        HELD.reset(token)
-    last = seen if free else comparison.unevenness(solution.final, grid, problem.origin)
-    shares = seen / (seen.sum() or 1.0) + last / (last.sum() or 1.0)
-    return Run(problem, solution, warnings, shares, free, simulation.options.tol)
-
-
-def _marked(run: Run) -> tuple[Array, float]:
-    """The cells to refine, and the share of the unevenness in the rest. In the open it is all."""
-    grid, shares = run.problem.domain.grid, run.unevenness
-    if not shares.sum() > 0:
-        return np.ones(len(shares), bool), 0.0
-    order = np.argsort(-shares, kind="stable")
-    count = np.searchsorted(np.cumsum(shares[order]), _COVERED * shares.sum()) + 1
-    marked = np.zeros(len(shares), bool)
-    marked[order[: max(int(count), int(_LEAST * len(shares)))]] = True
-    marked = grid.gather(marked)[grid.cells].all(axis=1)  # lone cells between them go too
-    marked |= marked.mean() > 0.8  # an even mesh is worth more than the few cells that are saved
-    return marked, float(shares[~marked].sum() / shares.sum())

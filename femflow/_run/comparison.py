@@ -1,11 +1,13 @@
 """Where a run's error is, and how far two runs are apart."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from .._compiled import Array
 from .._density.sampling import sample
+from .._fixed import modes
 from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._geometry.search import Locator
@@ -43,20 +45,26 @@ def unevenness(state: State, grid: Grid, origin: Array) -> Array:
     return total
 
 
+def unresolved(state: State) -> Array:
+    """At a higher degree: the share of the densities and fields that each cell's elements miss."""
+    snapshot: Any = snapshot_of(state)
+    space, total = snapshot.space, np.zeros(len(snapshot.volumes))
+    for values in [*(part.values for part in snapshot.parts), *snapshot.fields.values()]:
+        total += modes.missed(space, values) / (np.abs(values) @ space.weights or 1.0)
+    return total
+
+
 def distance(fine: Solution, coarse: Solution, container: Locator | None) -> float:
     """The largest relative L¹ distance of a species, within the coarse ``container`` if any."""
-    snapshot, worst = snapshot_of(fine.final), 0.0
-    cells, d = snapshot.rho0.grid.cells, snapshot.x.shape[1]
+    space, worst = snapshot_of(fine.final).space, 0.0
+    count, d = len(space.measure), space.cell_dim
     rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
-    points = (rule @ snapshot.x[cells]).reshape(-1, d)
-    weight = (snapshot.volumes / (d + 1)).repeat(d + 1)
-    where = (points + snapshot.rho0.origin).T
+    points = space.places(rule).reshape(-1, d)
+    weight, where = (space.measure / (d + 1)).repeat(d + 1), space.as_given(points)
     if container is not None:
         weight = weight * (container(points)[0] >= 0)
     for one, other in zip(species_of(fine.final), species_of(coarse.final)):
-        own = snapshot_of(one).profile.at(
-            np.arange(len(cells)).repeat(d + 1), np.tile(rule, (len(cells), 1))
-        )
+        own = snapshot_of(one).density_in(np.arange(count).repeat(d + 1), np.tile(rule, (count, 1)))
         apart = own - other.density_at(where)
         total = weight @ np.abs(apart)
         if container is None:  # the mass tells of what lies outside the fine support

@@ -1,6 +1,5 @@
 """The initial density, from a function, a number or an array."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from .._density.profile import Profile, pressure_power
 from .._density.recovery import sloped
 from .._density.reference import ReferenceDensity
 from .._density.sampling import Density, sample
+from .._density.start import Start
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
@@ -117,31 +117,19 @@ def _refuse_negative(values: Array, places: Array) -> None:
         )
 
 
-@dataclass(frozen=True)
-class Start:
-    """The initial density on the domain's mesh, and what else the user's form of it tells."""
-
-    rho0: ReferenceDensity
-    function: Density | None
-    nodal: Array | None
-
-    @classmethod
-    def of(cls, geometry: Geometry, density: Any, equation: Equation) -> "Start":
-        """Values at the nodes are kept, and so is a function, for finding the support's edge."""
-        domain, origin = geometry.domain, geometry.origin
-        rho0 = initial_density(domain, origin, density, equation)
-        if callable(density):
-            return cls(rho0, as_function(density, origin), None)
-        if isinstance(density, Inherited):
-            return cls(rho0, None, None)
-        values = _checks.real_array("density", density)
-        if values.ndim == 0:
-            return cls(rho0, None, np.full(len(domain.grid), values))
-        nodal = np.maximum(values[domain.nodes], 0) if len(values) == domain.counts[0] else None
-        return cls(rho0, None, nodal)
-
-    def at_nodes(self) -> Array | None:
-        return self.nodal if self.function is None else self.function(self.rho0.grid.points)
+def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
+    """Values at the nodes are kept, and so is a function, for finding the support's edge."""
+    domain, origin = geometry.domain, geometry.origin
+    rho0 = initial_density(domain, origin, density, equation)
+    if callable(density):
+        return Start(rho0, as_function(density, origin), None)
+    if isinstance(density, Inherited):
+        return Start(rho0, None, None)
+    values = _checks.real_array("density", density)
+    if values.ndim == 0:
+        return Start(rho0, None, np.full(len(domain.grid), values))
+    nodal = np.maximum(values[domain.nodes], 0) if len(values) == domain.counts[0] else None
+    return Start(rho0, None, nodal)
 
 
 def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[Start]:
@@ -149,7 +137,7 @@ def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[
     starts = []
     for density, equation in zip(densities, system):
         try:
-            starts.append(start := Start.of(geometry, density, equation))
+            starts.append(start := start_of(geometry, density, equation))
             meant = not equation.keeps_mass or (len(system) > 1 and not callable(density))
             if not (start.rho0.mass > 0 or meant):
                 x = geometry.domain.grid.points

@@ -13,6 +13,7 @@ from .._compiled import Array
 from .._errors import InputError
 from .._geometry.walls import FREE, WALL
 from .._moving.regularizer import Laplacian, Regularizer
+from .._space.lumped import HIGHEST_DEGREE
 from .._stepping.schemes import SCHEMES
 from .._terms.equation import Scales
 
@@ -34,12 +35,23 @@ class Options:
     max_nodes: int
     corner_angle: float | None
     motion: str = "auto"
+    degree: int = 1
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
     scales: tuple[Scales, ...] = ()  # of each species
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
         _checks.choice("scheme", self.scheme, SCHEMES)
+        degree = self.degree
+        if (
+            isinstance(degree, bool)
+            or not isinstance(degree, numbers.Integral)
+            or not 0 < degree < 4
+        ):
+            raise InputError(
+                f"degree is {degree!r}, and femflow has no such elements. Give 1, 2 or 3."
+            )
+        self._set("degree", int(degree))
         self._set("tol", _checks.number("tol", self.tol, least=1e-12))
         if self.tol >= 1:
             raise InputError(f"tol is {self.tol:g}, but it is relative. Give a number under 1.")
@@ -87,8 +99,32 @@ class Options:
                 'motion is "fixed", but a boundary is "free", which leaves no domain to fix the '
                 'mesh in. Mesh the whole container and give it walls, or use motion="auto".'
             )
-        tied = (kinds != WALL).any() or not self.remesh or self.regularizer != "auto"
-        return "lagrangian" if self.motion == "auto" and tied else self.motion
+        tie = self.tie_to_moving_mesh(kinds)
+        if tie and self.degree > 1:
+            raise InputError(
+                f"degree is {self.degree}, which needs the fixed mesh, but {tie}, which needs the "
+                "moving one. Give degree=1, or else mesh the whole container with walls or open "
+                "boundaries, and leave motion, remesh and regularizer at their defaults."
+            )
+        return "lagrangian" if tie else self.motion
+
+    def tie_to_moving_mesh(self, kinds: Array) -> str | None:
+        """Whatever the user has asked for that only a moving mesh has."""
+        if self.motion != "auto":
+            return 'motion is "lagrangian"' if self.motion == "lagrangian" else None
+        if (kinds != WALL).any():
+            return f'a boundary is "{"free" if (kinds == FREE).any() else "pinned"}"'
+        if not self.remesh:
+            return "remesh is False"
+        return None if self.regularizer == "auto" else f"regularizer is {self.regularizer!r}"
+
+    def check_degree(self, cell_dim: int) -> None:
+        """Refuse one that these cells have no element for."""
+        if self.degree > (most := HIGHEST_DEGREE[cell_dim]):
+            raise InputError(
+                f"degree is {self.degree}, but femflow's tetrahedra go up to {most}. Give "
+                f"degree={most}, and refine the mesh."
+            )
 
     def check_span(self, t_end: float) -> None:
         """Refuse a fixed step that would take too many to reach ``t_end``."""

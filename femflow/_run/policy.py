@@ -8,6 +8,7 @@ counted work and never the clock, so a run repeats and resumes exactly.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
@@ -45,6 +46,8 @@ class Case(NamedTuple):
 def needs_fixed(case: Case) -> str | None:
     """Rule 1: the problem has something that one flow map cannot carry."""
     equation, mobility = case.equation, case.equation.mobility
+    if case.geometry.degree > 1:
+        return f"the degree is {case.geometry.degree}"
     if len(case.system) > 1:
         return "there are several species"
     if nonlinear := equation.nonlinear_transport():
@@ -178,6 +181,20 @@ def on_the_walls(case: Case, walls: Walls) -> str | None:
     if walls.grid.cell_dim == 1 or case.rho0.exponent is None:
         return None
     return next(filter(None, (rule(case, walls) for rule in ON_THE_WALLS)), None)
+
+
+def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
+    """Whether a higher degree will gain more than a moving mesh would, where both are open.
+
+    It will not at a front, at a ceiling, or where the mass can gather with nothing to stop it.
+    """
+    for equation, rho0 in zip(system, densities):
+        front = rho0.keeps_fronts and (not rho0.mass > 0 or has_empty_region(rho0, walled=True))
+        if equation.ceilings or (front and (equation.laws or equation.transports)):
+            return False
+        if equation.is_pulled and not equation.laws:
+            return False
+    return True
 
 
 @dataclass

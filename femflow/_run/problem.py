@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array
+from .._density.start import Start
 from .._geometry.domain import Domain
-from .._geometry.walls import FREE
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
-from .._terms.equation import Equation
+from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
 from . import boundaries, statement, tolerance
@@ -37,24 +37,39 @@ class Problem:
     origin: Array
     known: str = ""
 
-    def simulation(self) -> Simulation:
-        """At t = 0."""
-        domain, options, stops = self.domain, self.options, self.schedule.times
+    def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
+        """The problem on its mesh: with each species' initial density, and its scales."""
+        domain, options = self.domain, self.options
         kinds, open_boundaries = boundaries.interpret(domain, self.boundary)
         equations = statement.with_open_boundaries(self.equations, open_boundaries)
         system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
-        geometry = Geometry(domain, self.origin, kinds)
+        options.motion_within(kinds)
+        geometry = Geometry(domain, self.origin, kinds).of_degree(
+            options.degree, options.corner_angle
+        )
         starts = starts_of(geometry, self.densities, system)
         peaks = [float(start.rho0.profile.means().max()) for start in starts]
-        scales = estimate(system, geometry, peaks, [s.rho0.mass for s in starts], stops)
-        options = replace(options, scales=scales)
-        if not self.own_tol:
+        masses = [start.rho0.mass for start in starts]
+        return (
+            geometry,
+            system,
+            starts,
+            estimate(system, geometry, peaks, masses, self.schedule.times),
+        )
+
+    def simulation(self) -> Simulation:
+        """At t = 0."""
+        geometry, system, starts, scales = self.stated()
+        options = replace(self.options, scales=scales)
+        if not self.own_tol and options.degree > 1:
+            options = replace(options, fixed_tol=options.tol)
+        elif not self.own_tol:
             first = starts[0].rho0
-            front = bool((kinds == FREE).any()) or has_empty_region(first, walled=True)
-            tols = tolerance.of_mesh(domain.grid, first.cell_mass, front, system.closed)
+            front = not geometry.is_walled or has_empty_region(first, walled=True)
+            tols = tolerance.of_mesh(self.domain.grid, first.cell_mass, front, system.closed)
             moving, fixed = np.minimum(tols, options.tol).tolist()
             options = replace(options, tol=moving, fixed_tol=fixed)
         simulation = Simulation(geometry, options, system)
         with np.errstate(all="ignore"):
-            simulation.begin(starts, stops, self.known)
+            simulation.begin(starts, self.schedule.times, self.known)
         return simulation

@@ -92,6 +92,9 @@ def _warn_if_above(level: float, peak: float) -> None:
 
 
 def _unresolved_at(snapshot: Snapshot) -> str | None:
+    """At a higher degree the cells' means say nothing of that, and the estimated error does."""
+    if snapshot.space.degree > 1:
+        return None
     rho0 = snapshot.rho0
     change, cell = blurring(rho0, snapshot.x, isinstance(snapshot, NodalSnapshot))
     centre = snapshot.x[rho0.grid.cells[cell]].mean(axis=0) + rho0.origin

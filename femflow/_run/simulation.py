@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compiled import Arrays
 from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.start import Start
 from .._errors import InputError, warn
 from .._fixed.method import FixedMesh
 from .._geometry.walls import Walls
@@ -25,7 +26,6 @@ from .._terms.system import System
 from .._terms.uniqueness import has_one_steady_state
 from . import blowup, policy, steady, tolerance
 from .history import Checkpoint, History
-from .initial import Start
 from .options import Options
 
 _STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
@@ -102,7 +102,7 @@ class Simulation:
             cause = self._begin_moving(starts[0])
         if self.motion == "fixed" or cause:
             self.method = fixed = self._fixed()
-            fixed.begin([own.rho0 for own in starts], [own.at_nodes() for own in starts])
+            fixed.begin(starts)
             self._handover = f"a fixed mesh from the start, because {cause}" if cause else ""
         self.method.check()
         if not self.method.is_finite():

@@ -59,12 +59,30 @@ def for_step(
     if travelled < _FULL:
         travelled += integrator.rate_of_change() * (span if endless else stop - integrator.t)
     smallness, least = min(1.0, max(travelled / _FULL, 1e-4)), _SETTLING if endless else 0.0
+    if isinstance(method, FixedMesh) and method.geometry.degree > 1:
+        return max(_at_higher_degree(method, span if endless else stop), smallness * least)
     if isinstance(method, FixedMesh):
         tol = smallness * max(defaults.fixed, least, _of_roughness(method.roughness()))
         return _on_fixed_mesh(method, max(tol, _FINEST), 1.0 if endless else integrator.t / stop)
     if method.remeshed_at < np.inf:
         least = max(least, min(_REMESHED[0] * defaults.moving, _REMESHED[1]))
     return max(smallness * max(defaults.moving, least), _FINEST)
+
+
+def _at_higher_degree(method: FixedMesh, span: float) -> float:
+    """Each step of a run over ``span`` may add its share of the estimated error in space, E.
+
+    Short steps belong to a fast start, whose errors die away. They may add E^(3/2), with which a
+    scheme of second order still has a global error of about E.
+    """
+    past, errors = method.integrator.past, np.array([e for e, _ in method.space_errors()])
+    share = np.clip(past[0].dt / span if past else 0.0, _A * np.sqrt(errors), _B)
+    allowed = np.clip(_C * errors * share, _FINEST, _LOOSEST)
+    method.discretisation.slack = allowed / allowed.min()
+    return float(allowed.min())
+
+
+_A, _B, _C = 1.0, 0.05, 1.0
 
 
 def while_settling(tol: float, last_change: float) -> float:

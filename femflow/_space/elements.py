@@ -1,8 +1,11 @@
-"""The cell matrices of scikit-fem forms in P1 elements.
+"""The cell matrices of scikit-fem forms.
 
-scikit-fem assembles a form on the reference cell, once. Every other cell is an affine image of it.
+Each form has one coefficient, ``w.weight``, in which it is linear. scikit-fem assembles it on the
+reference cell, once for a unit in each entry of the coefficient at each quadrature point. A cell's
+matrix is then the sum of those, times its own coefficient pulled back to the reference cell.
 """
 
+import math
 from functools import cache
 from typing import Any
 
@@ -13,38 +16,45 @@ from .._compiled import Array
 from .._geometry import simplex
 from .._geometry.domain import to_skfem
 from .._geometry.grid import Grid
+from .lumped import MassLumpedElement
+
+
+def _cell_basis(grid: Grid, element: Any, rule: tuple[Array, Array]) -> Any:
+    points, weights = rule
+    quadrature = points[:, 1:].T, weights / math.factorial(grid.cell_dim)
+    return skfem.CellBasis(to_skfem(grid, {}), element, quadrature=quadrature, disable_doflocs=True)
 
 
 def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
     """The P1 space with femflow's quadrature or the midpoint rule."""
-    mesh, n = to_skfem(grid, {}), grid.cell_dim + 1
-    centre = np.full((1, n), 1 / n), np.ones(1)
-    points, weights = centre if midpoint else simplex.quadrature(n - 1)
-    element = skfem.ElementVector(mesh.elem()) if vector else mesh.elem()
-    rule = (points[:, 1:].T, weights / (1, 2, 6)[grid.cell_dim - 1])
-    return skfem.CellBasis(mesh, element, quadrature=rule, disable_doflocs=True)
+    d = grid.cell_dim
+    element = (skfem.ElementLineP1, skfem.ElementTriP1, skfem.ElementTetP1)[d - 1]()
+    rule = simplex.gauss_rule(d, 1) if midpoint else simplex.quadrature(d)
+    return _cell_basis(grid, skfem.ElementVector(element) if vector else element, rule)
 
 
 @cache
-def _reference(form: Any, dim: int, gradients: bool) -> Array:
-    """Per volume, a row for each unit weight: at a quadrature point, or in a matrix's entry."""
-    cell = Grid(np.eye(dim + 1, dim, -1), np.arange(dim + 1)[None])
-    space, count = basis(cell, midpoint=gradients), len(simplex.quadrature(dim)[1])
-    units = np.eye(dim * dim).reshape(-1, dim, dim, 1, 1) if gradients else np.eye(count)[:, None]
-    rows = [form.elemental(space, weight=unit).tolocal().ravel() for unit in units]
-    return np.array(rows) / cell.volumes[0]
+def unit_matrices(form: Any, element: MassLumpedElement, exactness: int, rank: int) -> Array:
+    """Per volume, (quadrature points, d ** ``rank``, test functions × trial functions).
+
+    The rule is ``simplex.gauss_rule``'s, and the coefficient is a number, a vector or a matrix.
+    """
+    d = element.nodes.shape[1] - 1
+    rule = simplex.gauss_rule(d, exactness)
+    points, entries = len(rule[1]), d**rank
+    count = points * entries
+    copies = Grid(np.eye(d + 1, d, -1), np.tile(np.arange(d + 1), (count, 1)))
+    units = np.eye(count).reshape(count, points, entries).transpose(2, 0, 1)
+    weight = units.reshape(*[d] * rank, count, points)
+    matrices = form.elemental(_cell_basis(copies, element, rule), weight=weight).tolocal()
+    return matrices.transpose(0, 2, 1).reshape(points, entries, -1) * math.factorial(d)
 
 
-def value_matrices(form: Any, cell_dim: int, measure: Array, weight: Array) -> Array:
-    """Of a form in two functions' values, with a ``weight`` at the quadrature points, (C, Q)."""
-    local = weight @ _reference(form, cell_dim, False)
-    return (local * measure[:, None]).reshape(-1, cell_dim + 1, cell_dim + 1)
+def cell_matrices(units: Array, pulled_back: Array) -> Array:
+    """From the coefficient times the measure, (cells, points, ...), as (cells, test, trial).
 
-
-def gradient_matrices(form: Any, measure: Array, gradients: Array, weight: Array | float) -> Array:
-    """Of a form in their gradients, with a number or a matrix as the ``weight`` in each cell."""
-    d, matrices = gradients.shape[1] - 1, np.asarray(weight, float)
-    if matrices.ndim < 3:
-        matrices = matrices.reshape(-1, 1, 1) * np.eye(gradients.shape[2])
-    pulled = simplex.pulled_back(measure, gradients, matrices)
-    return (pulled.reshape(-1, d * d) @ _reference(form, d, True)).reshape(-1, d + 1, d + 1)
+    One point stands for a coefficient that is constant within each cell.
+    """
+    units = units.sum(axis=0) if pulled_back.shape[1] == 1 else units.reshape(-1, units.shape[2])
+    n = math.isqrt(units.shape[1])
+    return (pulled_back.reshape(-1, len(units)) @ units).reshape(-1, n, n)

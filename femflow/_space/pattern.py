@@ -77,6 +77,12 @@ class SparsityPattern:
         _multiply(self.start, self.column, data, x, y, self.axes)
         return y
 
+    def apply(self, data: Array, values: Array) -> Array:
+        """Apply a scalar matrix to one function."""
+        y = np.empty((len(values), 1))
+        _multiply(self.start, self.column, data, np.ascontiguousarray(values)[:, None], y, (0,))
+        return y[:, 0]
+
     def blocks(self, data: Array) -> Array:
         """The block matrix that acts on each component as the scalar matrix does."""
         d = len(self.axes)

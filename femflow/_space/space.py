@@ -1,10 +1,11 @@
-"""A space of continuous finite elements on a simplex mesh.
+"""A space of continuous, mass-lumped finite elements on a simplex mesh.
 
-It keeps apart three pairs of things that are equal on a plain mesh:
+It keeps apart three pairs of things that are equal for P1 elements on a plain mesh:
 
-- a *node* of the mesh and an *unknown*, which several nodes share where sides are joined;
+- a *node* of the mesh and an *unknown*: a higher degree has more unknowns, and nodes share one
+  where sides are joined;
 - the dimension of a *cell* and that of a *point*, which differ on a surface;
-- a cell's *volume* and its *measure*, which has any factor such as 2πr or a porosity.
+- a cell's *volume* and its *measure*, which has any bend, and any factor such as 2πr or a porosity.
 
 Discretisations take these from the space and not from its mesh.
 """
@@ -17,21 +18,26 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
-from .._geometry.domain import Facets
 from .._geometry.grid import Grid, connect
-from . import elements
+from . import elements, lumped
+from .numbering import number_points
 from .pattern import SparsityPattern
+
+Cells = Array | slice
+ALL = np.s_[:]
 
 
 class Space:
-    """P1 elements on ``mesh``, whose coordinates are measured from ``origin``.
+    """Elements of some ``degree`` on ``mesh``, whose coordinates are measured from ``origin``.
 
-    ``unknown_of_node`` numbers the unknowns from 0; by default each node has its own. The measure
-    is dμ = ``measure_factor`` dx, with one factor for all cells or one for each. A function in the
-    space is the array of its ``len(space)`` values.
+    ``unknown_of_node`` numbers the vertices' unknowns from 0; by default each has its own. The
+    other unknowns follow. The measure is dμ = ``measure_factor`` dx, with one factor for all cells
+    or one for each. ``shifts`` moves the unknowns from their places in the straight cells, and the
+    cells that it bends are isoparametric.
+
+    A function in the space is the array of its ``len(space)`` values. A place within a cell is
+    ``local``, in barycentric coordinates.
     """
-
-    degree = 1
 
     def __init__(
         self,
@@ -39,27 +45,43 @@ class Space:
         origin: Array,
         unknown_of_node: Array | None = None,
         measure_factor: Array | float = 1.0,
+        degree: int = 1,
+        shifts: Array | None = None,
     ) -> None:
         self.mesh, self.origin, self.measure_factor = mesh, origin, measure_factor
         self.cell_dim, self.point_dim = mesh.cell_dim, mesh.point_dim
-        self.joined = unknown_of_node is not None
+        self.degree, self.element = degree, lumped.element(mesh.cell_dim, degree)
+        self.joined, self.shifts = unknown_of_node is not None, shifts
         if unknown_of_node is None:
             self.unknown_of_node, self.cell_unknowns = np.arange(len(mesh)), mesh.cells
-            self._node_of_unknown = self.unknown_of_node
         else:
             self.unknown_of_node = unknown_of_node
             self.cell_unknowns = unknown_of_node[mesh.cells].astype(np.int32)
-            self._node_of_unknown = np.unique(unknown_of_node, return_index=True)[1]
+        if degree > 1:
+            self.cell_unknowns = number_points(mesh, self.cell_unknowns, self.element.nodes)
+        self._is_mesh = degree == 1 and not self.joined  # whether the unknowns are its nodes
+        self._count = len(mesh) if self._is_mesh else int(self.cell_unknowns.max()) + 1
 
     def __len__(self) -> int:
-        return len(self._node_of_unknown)
+        return self._count
+
+    def _copy(self) -> "Space":
+        """With the same numbering, and without what depends on the points."""
+        other = copy(self)
+        for name in ("points", "x", "centres", "is_bent", "cell_weights", "measure", "weights"):
+            vars(other).pop(name, None)
+        return other
 
     def moved(self, nodes: Array) -> "Space":
         """The same space with its mesh's nodes at these places. It shares the sparsity pattern."""
-        other = copy(self)
-        for name in ("points", "x", "centres", "measure", "weights"):
-            vars(other).pop(name, None)
+        other = self._copy()
         other.mesh, other.pattern = self.mesh.moved(nodes), self.pattern
+        return other
+
+    def shifted(self, shifts: Array | None) -> "Space":
+        """The same space with its cells bent by these ``shifts``."""
+        other = self._copy()
+        other.shifts = shifts
         return other
 
     @cached_property
@@ -69,68 +91,160 @@ class Space:
     @cached_property
     def components(self) -> Array:
         """For each unknown, the number of the connected piece that it lies in."""
-        if not self.joined:
+        if self._is_mesh:
             return self.mesh.components
-        cells = self.cell_unknowns
-        return connect(len(self), cells[:, 0].repeat(self.cell_dim), cells[:, 1:].ravel())
+        first, others = self.cell_unknowns[:, 0], self.cell_unknowns[:, 1:]
+        return connect(len(self), first.repeat(others.shape[1]), others.ravel())
 
     @property
     def is_interval(self) -> bool:
         """Whether the unknowns lie in a row, so that its matrices are tridiagonal."""
-        return self.point_dim == 1 and not self.joined
+        return self.point_dim == 1 and self._is_mesh
+
+    @cached_property
+    def is_bent(self) -> Array:
+        """A mask over the cells."""
+        if self.shifts is None:
+            return np.zeros(len(self.mesh.cells), bool)
+        return self.in_cells(np.abs(self.shifts).sum(axis=1)).sum(axis=1) > 0
 
     @cached_property
     def points(self) -> Array:
         """Where each unknown is, (unknowns, ``point_dim``), measured from the origin."""
-        return self.mesh.points[self._node_of_unknown] if self.joined else self.mesh.points
+        if self._is_mesh:
+            return self.mesh.points
+        points = np.empty((len(self), self.point_dim))
+        points[self.cell_unknowns] = self.element.nodes @ self.mesh.points[self.mesh.cells]
+        return points if self.shifts is None else points + self.shifts
+
+    def as_given(self, points: Array) -> Array:
+        """Points (..., ``point_dim``) as users' functions take them: (``point_dim``, n), from 0."""
+        return (points.reshape(-1, self.point_dim) + self.origin).T.copy()
 
     @cached_property
     def x(self) -> Array:
-        """The same as users' functions take it: (``point_dim``, unknowns), in their coordinates."""
-        return (self.points + self.origin).T.copy()
+        """The unknowns' points, as users' functions take them."""
+        return self.as_given(self.points)
 
     @cached_property
     def centres(self) -> Array:
         """The cells' centres, in the form of ``x``."""
-        return (self.mesh.points[self.mesh.cells].mean(axis=1) + self.origin).T.copy()
+        return self.as_given(self.mesh.points[self.mesh.cells].mean(axis=1))
+
+    def places(self, local: Array, cells: Cells = ALL) -> Array:
+        """Where the points ``local`` are in each of these cells, (cells, points, ``point_dim``)."""
+        places = local @ self.mesh.points[self.mesh.cells[cells]]
+        if self.shifts is not None:
+            bent = self.is_bent[cells]
+            places[bent] += self.element.values(local) @ self.in_cells(self.shifts, cells)[bent]
+        return places
+
+    def frames(self, local: Array, cells: Cells = ALL) -> tuple[Array, Array]:
+        """At those points: the measure of a cell that was everywhere as it is there, and ∇λₐ.
+
+        They are (cells, points) and (cells, points, d + 1, ``point_dim``).
+        """
+        volumes, gradients = simplex.volumes_and_gradients(self.mesh.points, self.mesh.cells[cells])
+        volumes, gradients = (own[:, None].repeat(len(local), 1) for own in (volumes, gradients))
+        if self.shifts is not None:
+            bent = self.is_bent[cells]
+            nodes = self.points[self.cell_unknowns[cells][bent]]
+            edges = self.element.gradients(local) @ nodes[:, None]
+            volumes[bent], gradients[bent] = simplex.frames(edges)
+        factor = np.broadcast_to(self.measure_factor, len(self.mesh.cells))[cells]
+        return factor[:, None] * volumes, gradients
+
+    def rule_weights(self, local: Array, shares: Array) -> Array:
+        """The weights in each cell, (cells, points), of a rule whose ``shares`` sum to 1."""
+        weights = np.outer(self.measure_factor * self.mesh.volumes, shares)
+        if self.shifts is not None:
+            weights[self.is_bent] = shares * self.frames(local, self.is_bent)[0]
+        return weights
+
+    @cached_property
+    def cell_weights(self) -> Array:
+        """Those of the element's own rule, whose points are the unknowns."""
+        return self.rule_weights(self.element.nodes, self.element.shares)
 
     @cached_property
     def measure(self) -> Array:
         """∫ dμ over each cell."""
-        return self.measure_factor * self.mesh.volumes
+        if self.shifts is None:
+            return self.measure_factor * self.mesh.volumes
+        return self.cell_weights.sum(axis=1)
 
     @cached_property
     def weights(self) -> Array:
-        """wᵢ = ∫ φᵢ dμ, the diagonal of the lumped mass matrix."""
-        return self.sum_over_patches(self.measure) / self.cell_unknowns.shape[1]
+        """wᵢ, the diagonal of the lumped mass matrix. On straight cells it is ∫ φᵢ dμ."""
+        if self._is_mesh:
+            return self.sum_over_patches(self.measure) / (self.cell_dim + 1)
+        return self.assemble_vector(self.cell_weights)
 
-    def facet_weights(self, facets: Facets) -> Array:
-        """∮ φᵢ dμ over each facet, for each of its corners, (facets, corners)."""
-        cells = facets.sides // (self.cell_dim + 1)
-        measure_factor = np.broadcast_to(self.measure_factor, len(self.mesh.cells))[cells]
-        return np.repeat(
-            (measure_factor * facets.corner_areas(self.mesh.points))[:, None], self.cell_dim, 1
-        )
+    def basis_gradients(self, local: Array, cells: Cells = ALL) -> Array:
+        """∇φ at the points ``local`` of these cells, (cells, points, functions, ``point_dim``)."""
+        reference = self.element.gradients(local).transpose(0, 2, 1)
+        return reference @ self.frames(local, cells)[1][:, :, 1:]
 
-    def basis_gradients(self, cells: Array | slice = np.s_[:]) -> Array:
-        """∇φ of each basis function of these cells, (cells, functions, ``point_dim``)."""
-        return simplex.volumes_and_gradients(self.mesh.points, self.mesh.cells[cells])[1]
+    @property
+    def gradient_points(self) -> Array:
+        """Those of the rule that is exact for a product of two gradients. P1's is the centre."""
+        return simplex.gauss_rule(self.cell_dim, 2 * self.element.maxdeg - 2)[0]
+
+    @property
+    def drift_points(self) -> Array:
+        """Those of the rule that is exact for a function, a gradient and a linear velocity."""
+        return simplex.gauss_rule(self.cell_dim, 2 * self.element.maxdeg)[0]
 
     def value_matrices(self, form: Any, weight: Array) -> Array:
-        """Each cell's matrix of a form such as ∫ c u v dμ, with c at the quadrature points."""
-        return elements.value_matrices(form, self.cell_dim, self.measure, weight)
+        """Each straight cell's matrix of a form such as ∫ c u v dμ.
+
+        c is at the points of ``simplex.quadrature``, (cells, points), or constant, (cells, 1).
+        """
+        units = elements.unit_matrices(form, self.element, simplex.EXACTNESS[self.cell_dim], 0)
+        return elements.cell_matrices(units, weight * self.measure[:, None])
+
+    def drift_matrices(self, form: Any, velocity: Array) -> Array:
+        """Each cell's matrix of a form such as ∫ u b·∇v dμ, with b at the ``drift_points``."""
+        units = elements.unit_matrices(form, self.element, 2 * self.element.maxdeg, 1)
+        measure, gradients = self.frames(self.drift_points[:1])
+        across = velocity @ (measure[:, :, None] * gradients[:, 0, 1:]).transpose(0, 2, 1)
+        if self.shifts is not None:
+            bent = self.is_bent
+            measure, gradients = self.frames(self.drift_points, bent)
+            across[bent] = np.einsum(
+                "cq,cqai,cqi->cqa", measure, gradients[:, :, 1:], velocity[bent]
+            )
+        return elements.cell_matrices(units, across)
 
     def gradient_matrices(self, form: Any, weight: Array | float = 1.0) -> Array:
         """Each cell's matrix of a form such as ∫ C ∇u·∇v dμ.
 
-        C is a number or a matrix, for all cells or for each.
+        C is a number or a matrix: for all cells, for each, or for each ``gradient_points`` of each.
         """
-        return elements.gradient_matrices(form, self.measure, self.basis_gradients(), weight)
+        units = elements.unit_matrices(form, self.element, 2 * self.element.maxdeg - 2, 2)
+        local, count, weight = self.gradient_points, len(self.mesh.cells), np.asarray(weight, float)
+        if weight.ndim < 3:
+            weight = weight.reshape(-1, 1, 1) * np.eye(self.point_dim)
+
+        def of_cells(cells: Cells, local: Array, weight: Array) -> Array:
+            measure, gradients = self.frames(local, cells)
+            flat = gradients.reshape(-1, *gradients.shape[2:])
+            pulled = simplex.pulled_back(measure.ravel(), flat, weight)
+            return elements.cell_matrices(units, pulled.reshape(*measure.shape, -1))
+
+        if len(weight) > count:
+            return of_cells(ALL, local, weight)
+        matrices = of_cells(ALL, local[:1], weight)
+        if self.shifts is not None:
+            own = weight if len(weight) == 1 else weight[self.is_bent].repeat(len(local), 0)
+            matrices[self.is_bent] = of_cells(self.is_bent, local, own)
+        return matrices
 
     def load(self, samples: Array) -> Array:
-        """∫ f φᵢ dμ, from f at each cell's quadrature points."""
-        rule, weights = simplex.quadrature(self.cell_dim)
-        return self.assemble_vector(samples @ (weights[:, None] * rule) * self.measure[:, None])
+        """∫ f φᵢ dμ, from f at the points of ``simplex.quadrature`` in each cell."""
+        local, shares = simplex.quadrature(self.cell_dim)
+        weighted = samples * self.rule_weights(local, shares)
+        return self.assemble_vector(weighted @ self.element.values(local))
 
     def assemble_vector(self, local: Array) -> Array:
         """At each unknown, the sum of its entries in the cells' vectors, (cells, functions)."""
@@ -138,8 +252,9 @@ class Space:
 
     def sum_over_patches(self, cell_values: Array) -> Array:
         """At each unknown, the sum of the values of the cells round it."""
-        at_nodes = self.mesh.gather(cell_values)
-        return np.bincount(self.unknown_of_node, at_nodes) if self.joined else at_nodes
+        if self._is_mesh:
+            return self.mesh.gather(cell_values)
+        return self.assemble_vector(cell_values.repeat(self.cell_unknowns.shape[1]))
 
     def average(self, cell_values: Array) -> Array:
         """At each unknown, the plain mean of the values of the cells round it."""
@@ -147,16 +262,28 @@ class Space:
 
     def edge_vectors(self, entries: Array) -> Array:
         """xⱼ − xᵢ for these entries (i, j) of the pattern, taken in a cell that has both."""
+        if not self.joined:
+            return (
+                self.points[self.pattern.column[entries]] - self.points[self.pattern.row[entries]]
+            )
         place = np.empty(self.pattern.size, int)
         place[self.pattern.slot.ravel()] = np.arange(self.pattern.slot.size)
         cell, first, second = np.unravel_index(place[entries], self.pattern.slot.shape)
-        points, cells = self.mesh.points, self.mesh.cells
-        return points[cells[cell, second]] - points[cells[cell, first]]
+        nodes = self.places(self.element.nodes)
+        return nodes[cell, second] - nodes[cell, first]
 
-    def in_cells(self, values: Array, cells: Array | slice = np.s_[:]) -> Array:
+    def in_cells(self, values: Array, cells: Cells = ALL) -> Array:
         """A function's values at the unknowns of these cells, (cells, functions)."""
         return values[self.cell_unknowns[cells]]
 
+    def cell_means(self, values: Array) -> Array:
+        """By the element's own rule, so that they add up to Σ wᵢ ρᵢ."""
+        return np.einsum("ca,ca->c", self.cell_weights, self.in_cells(values)) / self.measure
+
+    def sampled(self, values: Array, local: Array, cells: Cells = ALL) -> Array:
+        """A function at the points ``local`` of each of these cells, (cells, points)."""
+        return self.in_cells(values, cells) @ self.element.values(local).T
+
     def evaluate(self, values: Array, cells: Array, local: Array) -> Array:
-        """A function at points that have the barycentric coordinates ``local`` in these cells."""
-        return (self.in_cells(values, cells) * local).sum(axis=1)
+        """A function at one point ``local`` for each of these cells."""
+        return np.einsum("pa,pa->p", self.in_cells(values, cells), self.element.values(local))

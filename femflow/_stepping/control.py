@@ -32,14 +32,18 @@ class StepControl:
     failure_factor: float = 3.0  # by which a step is cut when it cannot be solved
     continuation_factor: float = 10.0  # by which those steps grow, and are cut
     arrived: float = 1e-2  # the damping factor at which a longer one would only magnify rounding
+    even_steps: float = 1e6  # from a stop, within which they are; further off, rounding would tell
     newton_share: float = 0.2  # of tol, that an unfinished iteration may add to a step's error
 
     def first_step(self, rate_of_change: float) -> float:
         """A step over which the solution changes by under √tol, so that Euler's error is tol."""
         return 0.3 * self.tol**0.5 / rate_of_change if rate_of_change > 0 else math.inf
 
-    def next_time(self, t: float, stop: float, last: float) -> float:
-        """Where the step after one of length ``last`` ends: at ``stop``, or leaving no sliver."""
+    def next_time(self, t: float, stop: float, last: float, even: bool = False) -> float:
+        """Where the step after one of length ``last`` ends: at ``stop``, or leaving no sliver.
+
+        If ``even``, all the steps that are left can have the same length, and share a factor.
+        """
         dt = self.dt
         if self.fixed_dt is not None:
             mark = (math.floor(t / self.fixed_dt + 1e-7) + 1) * self.fixed_dt
@@ -50,6 +54,8 @@ class StepControl:
             dt = min(dt, self.most_recovery * last, self.longest)
         if stop - t <= 1.05 * dt:
             return stop
+        if even and stop - t < self.even_steps * dt:
+            return t + (stop - t) / math.ceil((stop - t) / dt - 0.05)
         return t + min(dt, (stop - t) / 2)
 
     def solve_tolerance(self) -> SolveTolerance:
@@ -61,7 +67,8 @@ class StepControl:
     def passes(self, error: float) -> bool:
         return self.continuation or error <= self.tol
 
-    def _factor(self, error: float, order: int) -> float:
+    def growth(self, error: float, order: int) -> float:
+        """The factor in a step's length that would bring this error to a safe share of tol."""
         return self.safety * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
 
     def accept(self, dt: float, error: float, order: int, retried: bool) -> None:
@@ -72,13 +79,13 @@ class StepControl:
             growth = self.most_growth if retried else self.continuation_factor
             self.dt = dt * (1 if error < self.arrived else growth)
         elif retried:
-            self.dt = dt * min(self._factor(error, order), 1.0)
+            self.dt = dt * min(self.growth(error, order), 1.0)
         else:  # a step that was cut short to land on a time says little about the next
-            self.dt = min(dt * self._factor(error, order), max(self.most_growth * dt, self.dt))
+            self.dt = min(dt * self.growth(error, order), max(self.most_growth * dt, self.dt))
 
     def reject(self, dt: float, error: float, order: int) -> None:
         """Shorten a step whose error was too large."""
-        self.dt = dt * max(self.least_factor, self._factor(error, order))
+        self.dt = dt * max(self.least_factor, self.growth(error, order))
 
     def fail(self, dt: float, attempt: int) -> None:
         """Shorten a step that could not be solved. Halves of a fixed step keep to its marks."""

@@ -75,6 +75,8 @@ class Discretisation(ABC, Generic[State]):
     closed: bool
     factors: FactorCache
     has_step_limit: bool  # whether its scheme "explicit" is stable only for short steps
+    keeps_factors = False  # whether steps of one length are much cheaper, as they share a factor
+    solved_at_once = False  # whether the last implicit step took only one solve
 
     @abstractmethod
     def unknown(self, state: State) -> Array:

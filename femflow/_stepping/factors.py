@@ -56,7 +56,9 @@ class FactorCache:
         return arrays | {"factor_shift": factor.shift, "factor_wasted": factor.wasted}
 
     def unpack(self, data: Arrays) -> None:
-        """A run of format 1 or 2 goes on with a fresh factor."""
+        """A run of an earlier format may go on with a fresh factor."""
         matrix = {name[7:]: values for name, values in data.items() if name.startswith("matrix_")}
+        if "field_sizes" in matrix and "stiff" not in matrix:  # format 3 does not name its fields
+            return
         if matrix and (factor := self.renew(matrix, float(data["factor_shift"]))):
             factor.wasted = int(data["factor_wasted"])

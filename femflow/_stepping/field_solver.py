@@ -15,6 +15,7 @@ from .._compiled import Array, Arrays
 from .._errors import InputError
 from .._functions import ALONE
 from .._geometry.domain import Facets, Groups
+from .._space.facets import FacetSpace
 from .._space.space import Space
 from .._terms.field import FieldEquation
 from .._terms.term import ROUNDING
@@ -31,11 +32,26 @@ def diffusion(phi: Any, psi: Any, w: Any) -> Array:
 
 
 class FieldSolution(NamedTuple):
-    """``energy`` is the field's, but for the species' own ∫ sensitivity ρ φ."""
+    """``energy`` is the field's, but for the species' own ∫ sensitivity ρ φ.
+
+    Values that do not solve the equation have its ``residual``, and no energy.
+    """
 
     values: Array
     energy: float
     rounding: float
+    residual: Array
+
+
+class _Data(NamedTuple):
+    """What the source and the boundary put into the equation, beside the species' production.
+
+    ``given`` is φ where that is given and 0 elsewhere, and ``lift`` is the matrix times that.
+    """
+
+    load: Array
+    given: Array
+    lift: Array
 
 
 class FieldSolver:
@@ -49,22 +65,21 @@ class FieldSolver:
     def __init__(self, equation: FieldEquation, space: Space, groups: Groups) -> None:
         self.equation, self.pattern, self.piece = equation, space.pattern, space.components
         self.solver = symmetric_solver(space, 1)
+        self._changes = any(function.uses - {"x"} for function in equation.functions)
+        self._data: _Data | None = None
         self.facets = facets = Facets(space.mesh, groups if equation.conditions else {})
-        self._corners = space.unknown_of_node[facets.nodes]
         self.sides = [
             facets.outer if condition.name is None else facets.members[condition.name]
             for condition in equation.conditions
         ]
-        self.given = np.zeros(len(space), bool)
-        for condition, sides in zip(equation.conditions, self.sides):
-            self.given[self._corners[sides]] |= not condition.flux
         self._assemble(space)
 
     def diffusivity(self) -> Array:
-        """A number or a matrix, for all cells or for each."""
+        """A number or a matrix, for all cells, for each, or for each of their Gauss points."""
         diffusivity = self.equation.diffusivity
         if diffusivity.table is None:
-            return diffusivity.at(self.space.centres, 0.0)
+            space = self.space
+            return diffusivity.at(space.as_given(space.places(space.gradient_points)), 0.0)
         return diffusivity.table
 
     def move(self, nodes: Array) -> None:
@@ -75,6 +90,11 @@ class FieldSolver:
     def _assemble(self, space: Space) -> None:
         """Assemble and factor the left side, with the rows of held unknowns made trivial."""
         self.space, pattern, decay = space, self.pattern, self.equation.decay
+        self.given, self._data = np.zeros(len(space), bool), None
+        if self.sides:
+            self._on_facets = FacetSpace(space, self.facets)
+        for condition, sides in zip(self.equation.conditions, self.sides):
+            self.given[self._on_facets.unknowns[sides]] |= not condition.flux
         rates = decay(space.x, 0.0)
         decay.require(rates >= 0, rates, space.x, 0.0, "It cannot be negative")
         self.local = space.gradient_matrices(diffusion, self.diffusivity())
@@ -82,6 +102,7 @@ class FieldSolver:
         self.stiffness = self.matrix[pattern.diagonal]
         self.matrix[pattern.diagonal] += rates * space.weights
         self.floats = np.bincount(self.piece, self.given | (rates > 0))[self.piece] == 0
+        self._any_floats = bool(self.floats.any())
         if rates.max() > 0 and not self.given.any():
             self._refuse_weak_decay(float(rates.max()))
         self._held = self.given.copy()  # and one unknown of each piece that floats
@@ -90,7 +111,6 @@ class FieldSolver:
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
         matrix[pattern.diagonal[self._held]] = 1
         self._solve = self.solver.factor(matrix[:, None, None])
-        self._areas = space.facet_weights(self.facets) if self.sides else np.empty(0)
 
     def _refuse_weak_decay(self, rate: float) -> None:
         """The field's mean is its source over the decay, which can swamp all its variation."""
@@ -108,42 +128,63 @@ class FieldSolver:
         piece, weights = self.piece, self.space.weights
         return self.floats * (np.bincount(piece, load) / np.bincount(piece, weights))[piece]
 
-    def _apply(self, matrix: Array, values: Array) -> Array:
-        return np.add.reduceat(matrix * values[self.pattern.column], self.pattern.start[:-1])
-
     def response(self, load: Array) -> Array:
         """The field that a load makes, when its boundary values are zero."""
         if self._solve is None:
             raise StepFailed(f"the matrix of the field {self.equation.name!r} was singular")
-        if not self.floats.any():
+        if not self._any_floats:
             return self._solve((load * ~self._held)[:, None])[:, 0]
         values = self._solve(
             ((load - self.space.weights * self._mean(load)) * ~self._held)[:, None]
         )[:, 0]
         return values - self._mean(self.space.weights * values)
 
-    def solve(
-        self, produced: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
-    ) -> FieldSolution:
-        """``produced`` is the species' part of the right side, times each hat function."""
-        space, count = self.space, len(self.space)
-        outer = space.weights * self.equation.source(space.x, t, rho, others)
-        values, shares = np.zeros(count), np.zeros(count)
+    def _data_at(self, t: float, rho: Array | None, others: Arrays) -> _Data:
+        """Where two boundary values meet, a node has their mean."""
+        space = self.space
+        load = space.weights * self.equation.source(space.x, t, rho, others)
+        values, areas = np.zeros((2, len(space)))
         for condition, sides in zip(self.equation.conditions, self.sides):
-            corners, area = self._corners[sides].ravel(), self._areas[sides].ravel()
-            amounts = np.bincount(corners, area * condition.function(space.x[:, corners], t), count)
+            facets = self._on_facets
+            area, x = facets.area[sides], space.x[:, facets.unknowns[sides].ravel()]
+            amounts = area * condition.function(x, t).reshape(area.shape)
             if condition.flux:
-                outer += amounts
-            else:  # where two values meet, a node has their mean
-                values, shares = values + amounts, shares + np.bincount(corners, area, count)
-        load = outer + produced
-        if self.given.any():
-            values[self.given] /= shares[self.given]
-            load -= self._apply(self.matrix, values)
-        values += self.response(load)
-        energy = values @ (outer - self._apply(self.matrix, values) / 2)
-        size = np.abs(values) @ (
-            np.abs(outer) + np.abs(values) * self.matrix[self.pattern.diagonal]
-        )
+                load += facets.gathered(facets.load(amounts), sides)
+            else:
+                values += facets.gathered(amounts, sides)
+                areas += facets.gathered(area, sides)
+        values[self.given] /= areas[self.given]
+        return _Data(load, values, self.pattern.apply(self.matrix, values))
+
+    def solve(
+        self,
+        produced: Array,
+        t: float,
+        rho: Array | None = None,
+        others: Arrays = ALONE,
+        guess: Array | None = None,
+    ) -> FieldSolution:
+        """``produced`` is the species' part of the right side, times each basis function.
+
+        With a ``guess``, nothing is solved, and that has its residual.
+        """
+        if self._data is None or self._changes:
+            self._data = self._data_at(t, rho, others)
+        load, given, lift = self._data
+        if guess is not None:
+            return self._with_residual(guess, load + produced, given)
+        values = given + self.response(load + produced - lift)
+        energy = values @ (load - self.pattern.apply(self.matrix, values) / 2)
+        size = np.abs(values) @ np.abs(load) + values**2 @ self.matrix[self.pattern.diagonal]
         ratio = self.equation.ratio
-        return FieldSolution(values, ratio * float(energy), abs(ratio) * ROUNDING * float(size))
+        rounding = abs(ratio) * ROUNDING * float(size)
+        return FieldSolution(values, ratio * float(energy), rounding, np.zeros(len(values)))
+
+    def _with_residual(self, values: Array, load: Array, given: Array) -> FieldSolution:
+        """Where φ is given, the equation is ``stiffness`` × φ = ``stiffness`` × that value."""
+        residual = load - self.pattern.apply(self.matrix, values)
+        if self._any_floats:
+            values = values - self._mean(self.space.weights * values)
+            residual -= self.space.weights * self._mean(residual)
+        residual[self.given] = (self.stiffness * (given - values))[self.given]
+        return FieldSolution(values, np.nan, np.nan, residual)

@@ -11,7 +11,8 @@ from .._functions import Undefined
 from . import schemes
 from .control import StepControl
 from .discretisation import Discretisation, EnergyValue, SolveTolerance, State, Step, StepFailed
-from .schemes import CONTINUATION, EULER, STABILISED, TRAPEZOIDAL, Increment, Scheme
+from .order import HIGHEST, LOWEST, OrderControl
+from .schemes import BDF, CONTINUATION, EULER, STABILISED, TRAPEZOIDAL, Increment, Scheme
 from .work import Work
 
 _TOO_LARGE, _NOT_FINITE = "its error was too large", "the energy or its gradient was not finite"
@@ -26,16 +27,20 @@ class Unstable(Stuck):
 
 
 class _Attempt(NamedTuple, Generic[State]):
-    """A step that has been solved, and its estimated local error."""
+    """A step that has been solved, and its estimated local error.
+
+    If it is one of ``BDF``, ``error_at`` gives what that would have been at another order.
+    """
 
     state: State
     error: float
     order: int
+    error_at: Callable[[int], float] | None = None
 
 
 @dataclass
 class Integrator(Generic[State]):
-    """Moves ``state`` on from the time ``t``. ``past`` has the last two steps, the latest first.
+    """Moves ``state`` on from the time ``t``. ``past`` has the last few steps, the latest first.
 
     A step passes if its local error is within the tolerance and, in a closed flow, it does not
     raise the energy. Near rest the energy's fall is lost in its own uncertainty. Such a step
@@ -50,6 +55,7 @@ class Integrator(Generic[State]):
     past: list[Increment] = field(default_factory=list)
     stationary: bool = False
     continuations: int = 0  # the steps of pseudo-transient continuation so far
+    orders: OrderControl = field(default_factory=OrderControl)
 
     most_attempts: int = 30  # at one step, which shorten it by a factor of 10²⁰ or more
     stabilised_attempts: int = 2  # of those; after them, whatever is stiff has to be damped
@@ -71,8 +77,8 @@ class Integrator(Generic[State]):
         return self.rate_of_change() * self.past[0].dt
 
     def velocity(self) -> Array:
-        """ẏ now, to second order once there are two steps."""
-        return self._velocity(self.past)
+        """ẏ now, to the order of the steps once there are enough of them."""
+        return self._velocity(self.past[: self.orders.order])
 
     def _velocity(self, past: list[Increment]) -> Array:
         return schemes.velocity(past) if past else self.discretisation.velocity(self.state)
@@ -92,11 +98,14 @@ class Integrator(Generic[State]):
         """
         cause = _TOO_LARGE
         for attempt in range(self.most_attempts):
-            end = control.next_time(self.t, stop, self.past[0].dt if self.past else np.inf)
+            last = self.past[0].dt if self.past else np.inf
+            end = control.next_time(self.t, stop, last, even=self._varies_order(control))
             dt = end - self.t
             if dt <= 1e-14 * self.t:  # it is lost in the rounding of the time
                 break
             self.work.attempts += 1
+            if attempt:
+                self.orders.retreat(attempt - 1)
             try:
                 trial = self._attempt(end, control, attempt)
                 if not control.passes(trial.error):
@@ -113,10 +122,23 @@ class Integrator(Generic[State]):
                 self._refuse_unstable(failure, control)
                 control.fail(dt, attempt)
                 continue
-            control.accept(dt, trial.error, trial.order, retried=attempt > 0)
-            self.continuations += control.continuation
-            return
+            return self._plan_next(dt, trial, control, retried=attempt > 0)
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+
+    def _varies_order(self, control: StepControl) -> bool:
+        adaptive = not (control.fixed_dt or control.continuation)
+        return adaptive and self.scheme.adapts and self.discretisation.keeps_factors
+
+    def _plan_next(
+        self, dt: float, trial: _Attempt[State], control: StepControl, retried: bool
+    ) -> None:
+        """A step that was cut short to land on a time says little about the next."""
+        self.continuations += control.continuation
+        if trial.error_at is None or self.stationary:
+            self.orders = OrderControl()
+        elif not retried and dt > control.dt / control.most_growth:
+            return self.orders.accept(dt, trial.error_at, len(self.past) - 1, control)
+        control.accept(dt, trial.error, trial.order, retried)
 
     def _refuse_unstable(self, failure: Exception, control: StepControl) -> None:
         """Splitting the user's step would hide that it is past the explicit scheme's limit."""
@@ -137,7 +159,7 @@ class Integrator(Generic[State]):
             return self._continuation_step(end, control)
         # With no past, the first length is a guess, which may take more attempts to correct.
         early = attempt < self.stabilised_attempts * (1 if self.past else 3)
-        if early and self.scheme.may_stabilise and not control.fixed_dt:
+        if early and self.scheme.adapts and not control.fixed_dt:
             trial = self._stabilised(end, control)
             if trial is not None:
                 return trial
@@ -159,12 +181,15 @@ class Integrator(Generic[State]):
 
         That can raise it only within its uncertainty, which ``_accept`` judges.
         """
-        scheme = self.scheme.for_step(end - self.t, self.past)
+        scheme = self.scheme
+        if self._varies_order(control) and len(self.past) >= LOWEST:
+            scheme = BDF(self.orders.order)
+        scheme = scheme.for_step(end - self.t, self.past)
         if control.kinked and self.scheme.order == 2:
             scheme = TRAPEZOIDAL  # which is exact for data that are linear in time
         trial = self._solved(scheme, end, control)
         accurate = control.passes(trial.error) or self.stationary
-        if scheme.order == 2 and accurate and self.raises_energy(trial.state):
+        if scheme.order >= 2 and accurate and self.raises_energy(trial.state):
             trial = self._solved(EULER, end, control)
         if self.stationary and self.raises_energy(trial.state):
             return trial._replace(error=0.0)  # a second stationary step in a row makes no error
@@ -203,12 +228,24 @@ class Integrator(Generic[State]):
             error = scheme.error_share(dt, past) * (change - schemes.extrapolate(dt, past))
         else:
             error = (change - dt * discretisation.velocity(self.state)) / 2
-        if scheme is not STABILISED:
-            error = discretisation.damped(state, error)
-        size = discretisation.error_norm(state, error)
+        size = raw = discretisation.error_norm(state, error)
+        plain = isinstance(scheme, BDF) and discretisation.solved_at_once
+        if scheme is not STABILISED and (not plain or self.orders.is_doubtful(raw, control)):
+            size = discretisation.error_norm(state, discretisation.damped(state, error))
         if not np.isfinite(size):
             raise StepFailed(_NOT_FINITE)
-        return _Attempt(state, size, max(1, len(past)))
+
+        def error_at(order: int) -> float:
+            """The filter is taken to remove the same share at each order."""
+            if order == scheme.order:
+                return size
+            own = step.past[:order]
+            error = BDF(order).error_share(dt, own) * (change - schemes.extrapolate(dt, own))
+            return discretisation.error_norm(state, error) * size / (raw or 1.0)
+
+        return _Attempt(
+            state, size, max(1, len(past)), error_at if isinstance(scheme, BDF) else None
+        )
 
     def _accept(self, state: State, end: float) -> None:
         """Move on. A rise of the energy within its uncertainty makes the step stationary."""
@@ -223,7 +260,8 @@ class Integrator(Generic[State]):
                 raise StepFailed("the energy rose")
             state = self.state
         change = discretisation.unknown(state) - discretisation.unknown(self.state)
-        self.past = [Increment(end - self.t, change), *self.past[:1]]
+        older = min(self.orders.order + 1, HIGHEST) if discretisation.keeps_factors else 1
+        self.past = [Increment(end - self.t, change), *self.past[:older]]
         self.t, self.state, self.stationary = end, state, stationary
         discretisation.accept(state)
 
@@ -232,6 +270,7 @@ class Integrator(Generic[State]):
         return self.discretisation.pack(self.state) | {
             "rested": self.stationary,
             "continuations": self.continuations,
+            "order": (self.orders.order, self.orders.held),
             "past_dt": [increment.dt for increment in self.past],
             "past_change": [increment.change for increment in self.past],
         }
@@ -240,4 +279,5 @@ class Integrator(Generic[State]):
         self.state = self.discretisation.unpack(self.state, data)
         self.stationary = bool(data.get("rested", False))
         self.continuations = int(data.get("continuations", 0))
+        self.orders = OrderControl(*map(int, data.get("order", ())))
         self.past = [*map(Increment, data["past_dt"].tolist(), data["past_change"])]

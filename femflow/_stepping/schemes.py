@@ -7,7 +7,11 @@ with a shift σ of the order of 1 / dt, and an anchor a. Where F = −∇E, that
 """
 
 from dataclasses import dataclass
+from functools import lru_cache
+from itertools import accumulate
 from typing import NamedTuple
+
+import numpy as np
 
 from .._compiled import Array
 
@@ -29,16 +33,18 @@ class Scheme:
     order: int = 1
     implicit: bool = True  # whether F(y) is in the equation
     old_force: bool = False
-    may_stabilise: bool = False  # whether a cheaper stabilised step may take its place
+    adapts: bool = (
+        False  # whether a cheaper step may take its place: stabilised, or of higher order
+    )
     extrapolates: bool = True  # whether Newton's method starts from an extrapolation, or from yₙ
 
     def for_step(self, dt: float, past: list[Increment]) -> "Scheme":
         """Itself, or Euler's for a step so much longer than the last that the past misleads."""
-        return EULER if self.order == 2 and past and dt > 5 * past[0].dt else self
+        return EULER if self.order >= 2 and past and dt > 5 * past[0].dt else self
 
     def predict(self, dt: float, past: list[Increment]) -> Array | float:
         """The change that a step is expected to make."""
-        return extrapolate(dt, past) if self.extrapolates else 0.0
+        return extrapolate(dt, past[: max(self.order, 2)]) if self.extrapolates else 0.0
 
     def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         """σ, and a − yₙ."""
@@ -67,6 +73,28 @@ class BDF2(Scheme):
         if len(past) < 2:
             return super().error_share(dt, past)
         return dt * (dt + past[0].dt) / (2 * dt + past[0].dt) / (dt + past[0].dt + past[1].dt)
+
+
+class BDF(Scheme):
+    """The backward difference formula of order k, with a fixed leading coefficient.
+
+    With the polynomial P through the last k + 1 values of y, and everything at the step's end,
+
+        ẏ = Ṗ + σ (y − P),    σ = (1 + 1/2 + … + 1/k) / dt.
+
+    So σ does not depend on the earlier steps' lengths (Jackson and Sacks-Davis, ACM TOMS 6, 1980).
+    """
+
+    @property
+    def _leading(self) -> float:
+        return sum(1 / j for j in range(1, self.order + 1))
+
+    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+        shift, (values, slopes) = self._leading / dt, _lagrange_weights(dt, past[: self.order])
+        return shift, _combined(values - slopes / shift, past)
+
+    def error_share(self, dt: float, past: list[Increment]) -> float:
+        return dt / (dt + sum(increment.dt for increment in past)) / self._leading
 
 
 class CrankNicolson(Scheme):
@@ -105,7 +133,7 @@ EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
 CONTINUATION = Scheme(extrapolates=False)  # a long step towards a steady state
 TRAPEZOIDAL = CrankNicolson(order=2, old_force=True)
 SCHEMES = {
-    "auto": BDF2(order=2, may_stabilise=True),
+    "auto": BDF2(order=2, adapts=True),
     "bdf2": BDF2(order=2),
     "euler": EULER,
     "crank-nicolson": TRAPEZOIDAL,
@@ -113,21 +141,38 @@ SCHEMES = {
 }
 
 
+def _lagrange_weights(dt: float, past: list[Increment]) -> tuple[Array, Array]:
+    """What each past change adds to y, and to ẏ, ``dt`` later on the polynomial through them."""
+    return _weights_of(dt, tuple(increment.dt for increment in past))
+
+
+@lru_cache(32)
+def _weights_of(dt: float, lengths: tuple[float, ...]) -> tuple[Array, Array]:
+    times, values, slopes = [0.0, *(-total for total in accumulate(lengths))], [], []
+    for own in times[1:]:
+        value, slope = 1.0, 0.0
+        for other in times:
+            if other != own:
+                slope = (slope * (dt - other) + value) / (own - other)
+                value *= (dt - other) / (own - other)
+        values.append(value)
+        slopes.append(slope)
+    # The value of y that is i steps back is yₙ less the last i changes.
+    return -np.cumsum(values[::-1])[::-1], -np.cumsum(slopes[::-1])[::-1]
+
+
+def _combined(weights: Array, past: list[Increment]) -> Array:
+    total = weights[0] * past[0].change
+    for weight, increment in zip(weights[1:].tolist(), past[1:]):
+        total += weight * increment.change
+    return total
+
+
 def extrapolate(dt: float, past: list[Increment]) -> Array | float:
     """The change over the next ``dt``, along the polynomial through the past values of y."""
-    if not past:
-        return 0.0
-    last = past[0]
-    if len(past) == 1:
-        return dt / last.dt * last.change
-    bend = dt * (dt + last.dt) / (last.dt + past[1].dt)
-    return (dt + bend) / last.dt * last.change - bend / past[1].dt * past[1].change
+    return _combined(_lagrange_weights(dt, past)[0], past) if past else 0.0
 
 
 def velocity(past: list[Increment]) -> Array:
     """That polynomial's derivative, at the end of the latest step."""
-    last = past[0]
-    if len(past) == 1:
-        return last.change / last.dt
-    bend = last.dt / (last.dt + past[1].dt)
-    return (1 + bend) / last.dt * last.change - bend / past[1].dt * past[1].change
+    return _combined(_lagrange_weights(0.0, past)[1], past)

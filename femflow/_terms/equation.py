@@ -99,9 +99,14 @@ class Equation:
         return [part.function for part in [*parts, *filter(None, [self.mobility])]]
 
     @property
+    def is_pulled(self) -> bool:
+        """Whether δE/δρ has a part beside the pressure's."""
+        return bool(self.potentials or self.interactions or self.couplings)
+
+    @property
     def transports(self) -> bool:
         """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
-        return bool(self.potentials or self.interactions or self.drift_terms or self.couplings)
+        return self.is_pulled or bool(self.drift_terms)
 
     @property
     def keeps_mass(self) -> bool:

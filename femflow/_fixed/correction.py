@@ -1,0 +1,187 @@
+"""One correction of Newton's method on the fixed mesh, and the factors that it is solved with.
+
+The total rates of production and of inflow are evaluated at each iterate, and take the same linear
+correction as the density. What an edge takes from one node it gives to another, in the residual
+and in the matrix alike. So every corrected iterate balances its mass to rounding, however far it
+is from convergence, and so does any mixture of them.
+"""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array, kernel
+from .._stepping.discretisation import StepFailed
+from .._stepping.factors import Factor, FactorCache
+from .._stepping.linear import Solve, Unsymmetric, factorization_cost
+from .._stepping.work import Work
+from . import safeguard
+from .jacobian import Jacobian, jacobian
+from .system import SystemOperator, SystemRates
+
+Fields = Mapping[int, Array]  # the values of some fields, by their places in the system
+
+_STEP = 1e-6  # of a difference, over the densities round the node
+_SAME = 1e-6  # two shifts this close come from steps of one length
+
+
+class Solved(NamedTuple):
+    """The densities at the end of a step, and the total rates of production and of inflow there.
+
+    If it has been settled and evaluated already, it has its ``rates``.
+    """
+
+    rho: Array
+    totals: Array
+    rates: SystemRates | None = None
+
+
+class StepEquation(NamedTuple):
+    """σ w (ρ − a) = g(ρ), from the densities ``start``. Errors are shares of the ``masses``.
+
+    ``evaluate`` solves for the fields that it is not given. ``settle`` makes a solution admissible,
+    or gives None if it is too far from that.
+    """
+
+    evaluate: Callable[[Array, Fields], SystemRates]
+    shift: float
+    anchor: Array
+    start: Array
+    masses: Array
+    settle: Callable[[Solved], Solved | None]
+
+
+class Size(NamedTuple):
+    """Of a change: Σ ‖change‖₁ / mass over the species, and its most at a node over the peak."""
+
+    total: float
+    local: float
+
+
+class Correction(NamedTuple):
+    """A ``move`` of the unknowns, its ``size``, and the ``unknown`` and ``fields`` that it gives.
+
+    ``solved`` is what that stands for, with no density at the dry nodes.
+    """
+
+    move: Array
+    size: Size
+    unknown: Array
+    fields: Fields
+    solved: Solved
+    in_fields: float  # the largest relative change of a stiff field, which magnifies the densities'
+
+
+@kernel
+def _size(change: Array, rho: Array, weights: Array, masses: Array, volume: float) -> Array:
+    total = local = 0.0
+    for k in range(len(rho)):
+        own, most, peak = 0.0, 0.0, masses[k] / volume
+        for i in range(len(weights)):
+            own += weights[i] * abs(change[k, i])
+            most, peak = max(most, abs(change[k, i])), max(peak, rho[k, i])
+        total, local = total + own / masses[k], max(local, most / peak)
+    return np.array([total, local])
+
+
+def is_exact(factor: Factor, shift: float) -> bool:
+    """Whether it was made for a step of this length and order."""
+    return math.isclose(shift, factor.shift, rel_tol=_SAME)
+
+
+class Corrector:
+    """Keeps the ``factors`` of σ w − g′."""
+
+    def __init__(self, operator: SystemOperator, work: Work) -> None:
+        self.operator, self.space, self.work = operator, operator.space, work
+        self.factors, self.volume = FactorCache(self._factorize), float(self.space.weights.sum())
+        self._solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
+
+    def _factor_block(self, values: Array, width: int, first: int) -> Solve | None:
+        if (width, first) not in self._solvers:
+            self._solvers[width, first] = Unsymmetric(self.space, width)
+        self.work.factorized(factorization_cost(self.space, width))
+        return self._solvers[width, first].factor(values)
+
+    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
+        """A solve from each species' load to their moves, and then from any stiff fields'."""
+        values = matrix["values"]
+        if values.ndim == 2:
+            parts = [self._factor_block(own, 1, k) for k, own in enumerate(values)]
+            if len(solves := [part for part in parts if part is not None]) < len(parts):
+                return None
+            return lambda load: np.array([solve(row) for solve, row in zip(solves, load)])
+        if (coupled := self._factor_block(values, len(values), 0)) is None:
+            return None
+        return lambda load: coupled(np.pad(load, ((0, len(values) - len(load)), (0, 0))))
+
+    def refactor(self, equation: StepEquation, rates: SystemRates) -> Factor:
+        """Under degenerate diffusion p′(0) = 0, so an empty node's secant runs to its neighbours'.
+
+        It stops short of that at the rise that would make up the node's own residual.
+        """
+        self.factors.current, operator, shift = None, self.operator, equation.shift
+        highest = np.array([operator.network.highest(own) for own in rates.rho])
+        # A smaller step would be lost in the rounding of what the other terms add.
+        alone = len(highest) == 1 and operator.system.keeps_mass and not operator.fields
+        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * operator.scales)
+        rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
+        rise = np.minimum(rise, highest - rates.rho)
+        degenerate = [[not own.pressures.linear] for own in operator.species]
+        matrix = jacobian(operator, rates, shift, np.maximum(step, rise * degenerate))
+        if (factor := self.factors.renew(matrix._asdict(), shift)) is None:
+            raise StepFailed("the step's matrix was singular")
+        return factor
+
+    def is_cheap(self, factor: Factor) -> bool:
+        """Whether a new one would cost no more than an iteration."""
+        iterative = factor.matrix["values"].ndim == 2 and self._solvers[1, 0].iterative
+        return iterative or self.space.cell_dim == 1
+
+    def inherited(self, shift: float) -> Factor | None:
+        """The last step's factor. If a new one is cheap, only for as long as it is exact."""
+        if (factor := self.factors.reusable(shift)) is None:
+            return None
+        stale = factor.wasted or not is_exact(factor, shift)
+        return None if stale and self.is_cheap(factor) else factor
+
+    def fits_dry_nodes(self, factor: Factor, rates: SystemRates) -> bool:
+        """Whether a new factor would have the same dry columns."""
+        matrix = Jacobian(**factor.matrix)
+        diagonal = matrix.diagonal(self.space.pattern.diagonal)
+        stiff = safeguard.is_stiff(diagonal, factor.shift * self.space.weights)
+        return bool((matrix.dry == (rates.shortfall > 0) & stiff).all())
+
+    def size(self, equation: StepEquation, change: Array, rho: Array) -> Size:
+        return Size(*_size(change, rho, self.space.weights, equation.masses, self.volume).tolist())
+
+    def correction(self, equation: StepEquation, rates: SystemRates, factor: Factor) -> Correction:
+        """A factor of another shift stands for its matrix, scaled by the ratio of the shifts."""
+        inertia, scaling = equation.shift * self.space.weights, factor.shift / equation.shift
+        matrix, dirichlet = Jacobian(**factor.matrix), self.operator.dirichlet
+        rho = unknown = rates.rho
+        if rates.is_guarded:
+            diagonal = np.abs(matrix.diagonal(self.space.pattern.diagonal))
+            unknown = rho - rates.shortfall * scaling / diagonal
+            unknown.flat[dirichlet] = rho.flat[dirichlet]
+            rho = rho - rates.debts / inertia
+        residual, totals = rates.rhs - inertia * (rho - equation.anchor), rates.totals
+        if len(dirichlet):
+            totals[1] -= residual.flat[dirichlet].sum()  # the boundary makes that up
+            residual.flat[dirichlet] = 0
+        stiff = [(k, rates.fields[k]) for k in matrix.stiff.tolist()]
+        load = residual * scaling
+        moves = factor.solve(np.vstack([load, *(f.residual for _, f in stiff)]) if stiff else load)
+        move, of_fields = moves[: len(rho)], moves[len(rho) :]
+        move.flat[dirichlet] = 0
+        if not self.operator.system.keeps_mass:
+            totals += (matrix.totals @ moves[:, :, None]).sum(axis=0)[:, 0] / scaling
+        fields = {k: own.values + change for (k, own), change in zip(stiff, of_fields)}
+        in_fields = max(np.abs(of_fields).max(axis=1) / matrix.field_sizes) if stiff else 0.0
+        solved, size = (
+            Solved(rho + move * ~matrix.dry, totals),
+            self.size(equation, move, rates.rho),
+        )
+        return Correction(move, size, unknown + move, fields, solved, float(in_fields))

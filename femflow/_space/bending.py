@@ -1,0 +1,61 @@
+"""Bending the cells on curved walls, so that the walls' error keeps the order of the elements.
+
+The nodes on a wall's edges move onto the smooth wall. Within a cell, the shift along the edge from
+vertex a to b goes on as λₐ λ_b q(λ_b − λₐ), with a polynomial q of degree k − 2. Its j-th
+derivatives are O(hʲ), which an isoparametric element needs (Lenoir, SIAM J. Numer. Anal. 23, 1986).
+"""
+
+from functools import cache
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.walls import Walls
+from .lumped import MassLumpedElement
+from .space import Space
+
+_SQUASHED = 0.3  # of the straight cell's, the least volume element that a bent one may have
+
+
+@cache
+def _extension(element: MassLumpedElement) -> tuple[Array, Array]:
+    """The nodes on edges, and the matrix from their shifts to those of all the nodes."""
+    nodes, powers = element.nodes, range(element.degree - 1)
+    pairs = [nodes[:, pair].T for pair in simplex.edge_pairs(nodes.shape[1] - 1)]
+    modes = np.array([a * b * (b - a) ** power for a, b in pairs for power in powers]).T
+    on_edges = np.flatnonzero(np.count_nonzero(nodes, axis=1) == 2)
+    return on_edges, modes @ np.linalg.inv(modes[on_edges])
+
+
+def _onto_walls(straight: Space, walls: Walls) -> Array:
+    """The shift that puts each node of a wall's edges onto the smooth wall. Others have none."""
+    mesh, element = straight.mesh, straight.element
+    cells, opposite = np.divmod(mesh.boundary_sides[walls.source], mesh.cell_dim + 1)
+    on_edges = np.count_nonzero(element.nodes, axis=1) == 2
+    local = np.array([own[on_edges[own]] for own in element.on_facets])[opposite]
+    nodes = straight.cell_unknowns[cells[:, None], local]
+    sites = walls.site_of[:, 0].repeat(nodes.shape[1])
+    return walls.placed(straight.points, nodes.ravel(), sites) - straight.points
+
+
+def bent(straight: Space, walls: Walls) -> Array | None:
+    """How far each unknown moves from its place in the ``straight`` cells, or None if none does.
+
+    A cell that is too thin for the wall's bulge stays straight.
+    """
+    if straight.degree == 1 or straight.cell_dim == 1 or not walls.surface.reach.any():
+        return None
+    shifts, (on_edges, extension) = _onto_walls(straight, walls), _extension(straight.element)
+    shifts[np.abs(shifts).max(axis=1) <= 4 * walls.slack] = 0
+    cells = np.flatnonzero(straight.shifted(shifts).is_bent)
+    unknowns, element = straight.cell_unknowns[cells], straight.element
+    probes = np.vstack([element.nodes, simplex.quadrature(straight.cell_dim)[0]])
+    while True:
+        shifts[unknowns] = extension @ shifts[unknowns[:, on_edges]]
+        edges = element.gradients(probes) @ (straight.points + shifts)[unknowns][:, None]
+        volumes = simplex.frames(edges)[0].min(axis=1)
+        squashed = ~(volumes >= _SQUASHED * straight.mesh.volumes[cells])
+        if not squashed.any():
+            return shifts if shifts.any() else None
+        shifts[unknowns[squashed]] = 0
