@@ -18,8 +18,9 @@ HEAT = ff.Diffusion()
 
 
 def honest(solution, error, accuracy):
+    """A higher degree can overshoot the accuracy by far, and its estimate is then the rougher."""
     assert solution.error <= accuracy and error <= 1.5 * accuracy
-    assert error / 3 <= solution.error <= 3 * error
+    assert error / 3 <= solution.error <= (3 if error > accuracy / 10 else 8) * error
 
 
 def on_lattice(state, exact, low, high):

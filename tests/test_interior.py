@@ -48,7 +48,7 @@ def test_an_electrode_holds_its_potential(dim):
 
 def test_it_holds_when_the_mesh_is_refined():
     terms = ff.Diffusion() + ff.Source(lambda rho: -25 * rho)
-    final = steady(cut(2), {"drain": ff.Value(1)}, terms, accuracy=3e-3)
+    final = steady(cut(2), {"drain": ff.Value(1)}, terms, accuracy=3e-3, degree=1)
     assert final.mesh.nvertices > 81
     assert final.flux("drain") == pytest.approx(5 * (math.tanh(3.75) + math.tanh(1.25)), rel=1e-2)
 

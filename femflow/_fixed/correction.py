@@ -125,8 +125,8 @@ class Corrector:
         self.factors.current, operator, shift = None, self.operator, equation.shift
         highest = np.array([operator.network.highest(own) for own in rates.rho])
         # A smaller step would be lost in the rounding of what the other terms add.
-        alone = len(highest) == 1 and operator.system.keeps_mass and not operator.fields
-        step = _STEP * np.maximum(highest, (1e-100 if alone else 1e-5) * operator.scales)
+        added = any(own.may_sink or own.depends_on - {"rho"} for own in operator.species)
+        step = _STEP * np.maximum(highest, (1e-5 if added else 1e-100) * operator.scales)
         rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
         rise = np.minimum(rise, highest - rates.rho)
         degenerate = [[not own.pressures.linear] for own in operator.species]

@@ -95,6 +95,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             [_SEED if s.growth and s.density > s.fed else _FAINT for s in scales]
         )
         self.only_diffuses = StabilisedDiffusion.serves(operator)
+        self.has_exact_stages = self.only_diffuses and operator.species[0].pressures.linear
         self._guards_rates = scheme.old_force or not self.only_diffuses
 
     @property
@@ -178,8 +179,11 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
         """Only for one species that only diffuses."""
-        start = step.start
-        if not self.only_diffuses or (rho := self._stages.step(start.rho[0], step.dt)) is None:
+        if not self.only_diffuses:
+            return None
+        start, error = step.start, step.tolerance.absolute if self.has_exact_stages else None
+        if (rho := self._stages.step(start.rho[0], step.dt, error, step.stands_for)) is None:
+            self.has_exact_stages = False  # later steps are longer, and so cost more still
             return None
         try:
             rho = self._admissible(rho[None], self.counted_masses(start.rho))
@@ -301,7 +305,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     def pack(self, state: DensityState) -> dict[str, Any]:
         data = super().pack(state) | {"masses": self.masses, "most": self.most}
-        data["at_once"] = self.newton.at_once
+        data |= {"at_once": self.newton.at_once, "exact_stages": self.has_exact_stages}
         for k, own in enumerate(state.stated.coefficients):
             data |= {} if own.openness is None else {f"openness{k}": own.openness}
             data |= dict(zip((f"shift{k}", f"anchor{k}"), own.inertia or ()))
@@ -309,6 +313,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     def unpack(self, state: DensityState, data: Arrays) -> DensityState:
         self.masses, self.newton.at_once = data["masses"], bool(data.get("at_once", False))
+        self.has_exact_stages &= bool(data.get("exact_stages", True))
         coefficients = [
             own.opened(data[f"openness{k}"]) if f"openness{k}" in data else own
             for k, own in enumerate(state.rates.coefficients)

@@ -147,6 +147,12 @@ class FixedMesh(Method):
         """The relative error that the mesh itself adds to each species in a step."""
         return self.space_error.per_step() / self.discretisation.counted_masses(self.rho)
 
+    def unresolved_shares(self) -> Array:
+        """At a higher degree, of each species' present mass. What is yet to come counts in full."""
+        missed = np.array([modes.missed(self.geometry.space, rho).sum() for rho in self.rho])
+        masses = self.rho @ self.weights
+        return np.divide(missed, masses, np.ones(len(masses)), where=masses > 0)
+
     def space_errors(self) -> list[tuple[float, Array]]:
         space = self.geometry.space
         if space.degree == 1:

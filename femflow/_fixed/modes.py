@@ -3,9 +3,10 @@
 Let eⱼ be the root mean square of ρ less its projection on the polynomials of degree j − 1, in one
 cell. Where ρ is smooth these fall geometrically, so the first that the elements miss is about
 
-    e_(k+1) = e_k² / e_(k−1).
+    e_(k+1) = q e_k² / e_(k−1),
 
-Where they do not fall, ρ is not resolved, and the estimate is e_k itself (Mavriplis, 1990).
+where q < 1 because Taylor's terms fall the faster for their factorials. Where they do not fall, ρ
+is not resolved, and the estimate is q e_k (Mavriplis, 1990).
 """
 
 from functools import cache
@@ -17,6 +18,7 @@ from .._space import lumped
 from .._space.lumped import MassLumpedElement
 from .._space.space import Space
 
+_DECAY = 0.4  # q, in L¹; with it the estimate is within a factor of 2 on diffusing waves and peaks
 _SHARED = 20_000  # cells that are worth a thread
 
 
@@ -56,4 +58,4 @@ def missed(space: Space, values: Array) -> Array:
     """∫ |the part of a function that the elements miss|, over each cell."""
     out, cells = np.empty(len(space.measure)), space.cell_unknowns
     in_threads(_estimate, len(out), _SHARED, cells, *_modes(space.element), values, out)
-    return out * space.measure
+    return _DECAY * out * space.measure

@@ -6,7 +6,8 @@ the defect
     τ = θ (M_lumped − M)(ρ̇ − s)  +  (g with central fluxes − g with upwinded ones),
 
 where M is the true mass matrix. On an even mesh θ = 1 raises the order of a drift to four, and
-θ = ½ that of diffusion, as in Numerov's method. The error e at the nodes obeys
+θ = ½ that of diffusion, as in Numerov's method. Where a drift's fluxes have M already, the next
+term is left: (M_lumped − M) w⁻¹ (M_lumped − M)(ρ̇ − s) / 5. The error e at the nodes obeys
 
     w ė = g′(ρ) e + τ.
 
@@ -48,14 +49,20 @@ _SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most t
 
 @kernel
 def _add_lumping(
-    ends: Array, coupling: Array, drift: Array, values: Array, rho: Array, out: Array
+    ends: Array, coupling: Array, weight: Array, drift: Array, values: Array, rho: Array, out: Array
 ) -> None:
-    """(M_lumped − M) ``values``, within the support of ``rho``, where the fluxes leave that out."""
+    """(M_lumped − M) ``values``, within the support of ``rho``, or else its next term."""
+    bend = np.zeros(len(rho))
+    for e in range(len(ends) if drift.shape[1] else 0):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        flow = coupling[e] * (values[i] - values[j]) if rho[i] > 0 and rho[j] > 0 else 0.0
+        bend[i] += flow / weight[i]
+        bend[j] -= flow / weight[j]
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         if rho[i] > 0 and rho[j] > 0:
             kept = drift[e, COUPLING] * smoothness(rho[i], rho[j]) if drift.shape[1] else 0.0
-            flow = (coupling[e] - kept) * (values[i] - values[j])
+            flow = (coupling[e] - kept) * (values[i] - values[j]) + kept * (bend[i] - bend[j]) / 5
             out[i] += flow
             out[j] -= flow
 
@@ -106,8 +113,8 @@ class SpaceError:
         network, defect = self.network, np.zeros_like(rates.rho)
         for species, own, rate, out in zip(self.operator.species, rates.species, rising, defect):
             carried = (rate - own.produced / network.weight) * (1.0 if species.transports else 0.5)
-            drift = own.coefficients.drift
-            _add_lumping(network.ends, network.coupling, drift, carried, own.rho, out)
+            drift, weight = own.coefficients.drift, network.weight
+            _add_lumping(network.ends, network.coupling, weight, drift, carried, own.rho, out)
             if species.transports:
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)

@@ -16,6 +16,7 @@ from .system import SystemOperator
 
 _SHARED = 25_000  # nodes that are worth a thread
 _STAGE = Price(0.1, 0.0008)  # by the entries of the matrix
+_SWEEPS = 3  # of the power method, which take the bound from twice the true rate to 1.3 times
 _FAINT = 1e-100  # of the peak; ahead of a front the stages decay to subnormals, which are slow
 
 
@@ -25,7 +26,7 @@ class Rows(NamedTuple):
     start: Array
     column: Array
     rate: Array
-    total: Array  # of each node's rates, without their signs
+    fastest: Array  # each node's bound on the rates of decay, for a unit diffusivity
 
 
 @kernel
@@ -36,25 +37,36 @@ def _arrange(start: Array, column: Array, values: Array, weight: Array, rows: Ro
         for k in range(start[i], start[i + 1]):
             if values[k] != 0:
                 rows.column[count], rows.rate[count] = column[k], values[k] / weight[i]
-                rows.total[i] += abs(rows.rate[count])
                 count += 1
         rows.start[i + 1] = count
 
 
 @kernel
+def _bound(low: int, high: int, rows: Rows, vector: Array, image: Array) -> None:
+    """|A| v, and (|A| v)ᵢ / vᵢ, whose largest bounds the eigenvalues (Collatz and Wielandt)."""
+    for i in range(index(low), index(high)):
+        diagonal = others = 0.0
+        for k in range(rows.start[i], rows.start[i + index(1)]):
+            diagonal += rows.rate[k]
+            others += abs(rows.rate[k]) * vector[rows.column[k]]
+        rows.fastest[i] = abs(diagonal) + others / vector[i]
+        image[i] = max(rows.fastest[i] * vector[i], _FAINT)
+
+
+@kernel
 def _radius(rows: Rows, rho: Array, m: float) -> float:
-    """Gershgorin's bound, with each node's diffusivity at the highest density next to it.
+    """The largest bound, with each node's diffusivity at the highest density next to it.
 
     The densities are at most 1, so most nodes need no look at their neighbours.
     """
     most = 0.0
     for i in range(len(rho)):
-        if rows.total[i] > most:
+        if rows.fastest[i] > most:
             high = rho[i]
             for k in range(rows.start[i], rows.start[i + 1]):
                 high = max(high, rho[rows.column[k]])
-            most = max(most, rows.total[i] * power(high, m - 1))
-    return 2 * m * most
+            most = max(most, rows.fastest[i] * power(high, m - 1))
+    return m * most
 
 
 @kernel
@@ -98,8 +110,12 @@ class StabilisedDiffusion:
         start, column = np.zeros(count + 1, np.uint32), np.zeros(pattern.size, np.uint32)
         self.rows = Rows(start, column, np.zeros(pattern.size), np.zeros(count))
         _arrange(pattern.start, pattern.column, values, network.weight, self.rows)
+        vector = np.ones(count)
+        for _ in range(_SWEEPS):
+            in_threads(_bound, count, _SHARED, self.rows, vector, image := np.empty(count))
+            vector = image / image.max()
         self.worth = chebyshev.implicit_worth(network.space.cell_dim, count)
-        self.work, self._cost = work, _STAGE.of(pattern.size)
+        self.weights, self.work, self._cost = network.weight, work, _STAGE.of(pattern.size)
 
     @staticmethod
     def serves(operator: SystemOperator) -> bool:
@@ -111,15 +127,27 @@ class StabilisedDiffusion:
         plain = len(pressures.powers) == 1 and not pressures.others
         return alone and steady and plain and pressures.powers[0].m >= 1
 
-    def step(self, rho: Array, dt: float) -> Array | None:
-        """The density after ``dt``, or None if an implicit step would be the cheaper."""
+    def _table(self, rho: Array, dt: float, error: float | None, worth: float) -> Array | None:
+        """Under linear diffusion, only the departure from a constant can be in error."""
+        radius = _radius(self.rows, rho, self.m)
+        if error is None:
+            count = chebyshev.stages(dt, radius, worth)
+            return None if count is None else chebyshev.coefficients(count)
+        mass = self.weights @ rho
+        spread = self.weights @ np.abs(rho - mass / self.weights.sum()) / mass
+        return chebyshev.exponential(max(dt * radius, 1e-3), error / max(spread, 10 * error), worth)
+
+    def step(self, rho: Array, dt: float, error: float | None, steps: float) -> Array | None:
+        """The density after ``dt``, or None if so many implicit ``steps`` would be the cheaper.
+
+        If it is linear, the step can be exact to within a relative ``error``.
+        """
         peak, buffers = float(rho.max()), np.zeros((6, len(rho)))
         buffers[0], dt = rho / peak, dt * self.nu * peak ** (self.m - 1)
-        count = chebyshev.stages(dt, _radius(self.rows, buffers[0], self.m), self.worth)
-        if count is None:
+        if (table := self._table(buffers[0], dt, error, steps * self.worth)) is None:
             return None
-        self.work.evaluated(self._cost, count)
-        buffers[4], table = buffers[0] ** self.m, chebyshev.coefficients(count)
+        self.work.evaluated(self._cost, count := len(table))
+        buffers[4] = buffers[0] ** self.m
         if len(rho) < 2 * _SHARED:
             _stages(self.rows, table, dt, self.m, buffers)
         else:

@@ -95,12 +95,8 @@ class _Ladder:
         (degree, *higher), problem = degrees, self.problem
         if higher:
             problem = replace(problem, known="a higher degree is to follow")
-        run, before, last, error = (
-            Run.of(self._on(problem, mesh, degree), progress),
-            Gap(),
-            Gap(),
-            np.inf,
-        )
+        run = Run.of(self._on(problem, mesh, degree), progress)
+        before, last, error = Gap(), Gap(), np.inf
         while run.solution.status != "blow-up":
             goal, left = self.accuracy / (1 if before.apart < np.inf else _MARGIN), 0.0
             run.solution.error = error = float(max(error, self.hidden))

@@ -17,8 +17,8 @@ from .problem import Problem
 _COVERED = 0.95  # the most of the indicator that lies in the cells that are refined
 _LEAST = 0.3  # the share of the cells that are at degree 1, so that all runs cost a few of the last
 _RATIOS = 1.6, 2.5, 4.0  # of successive errors: the least, a first guess, and second order's
-_TRUST = 0.3, 0.6, 1.0  # the power of a forecast ratio that is believed: least, untested, and most
-_AIMED = 1.5, 3.0  # the fall in error that is aimed at, over the one needed; and the least fall
+_GAINS = 8, 32  # the most that the error is believed to fall from degree 1, and from a higher one
+_AIMED = 1.8, 3.0  # the fall in error that is aimed at, over the one needed; and the least fall
 _GROWN = 1.25  # a run with fewer nodes than this, over the last, says nothing new at degree 1
 _LOOKS = 1.25  # the factor in the count of steps between looks at the indicator
 
@@ -92,10 +92,16 @@ class Run(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """The relative L¹ distance between two runs, and the ``forecast`` ratio of their errors."""
+    """The relative L¹ distance between two runs.
+
+    If the finer has a higher degree, its indicator has ``fallen`` by so much to what is ``left``,
+    and its error is at least the ``least`` share of the distance.
+    """
 
     apart: float = np.inf
-    forecast: float | None = None
+    fallen: float | None = None
+    left: float = 0.0
+    least: float = 0.0
 
     @classmethod
     def between(cls, run: Run, coarse: Run) -> "Gap":
@@ -106,30 +112,43 @@ class Gap(NamedTuple):
         grid, options = coarse.problem.domain.grid, run.problem.options
         container = None if run.free else Locator(grid.points, grid.cells)
         apart = comparison.distance(run.solution, coarse.solution, container)
-        if coarse.degree == 1:
+        if run.degree == 1:
             return cls(apart)
-        most = 2.0 ** (SCHEMES[options.scheme].order if options.dt or run.problem.own_tol else 5)
-        forecast = coarse.indicator.sum() / (run.indicator.sum() or 1e-300)
-        return cls(apart, float(np.clip(forecast, _RATIOS[0], most)))
+        left, own_steps = float(run.indicator.sum()), options.dt or run.problem.own_tol
+        fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
+        most = 2**SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
+        return cls(apart, fallen, left, 1 / (most - 1))
+
+    @property
+    def amplification(self) -> float:
+        """The fall in the error, over that in the indicator."""
+        return self.apart / max(self.fallen or 0.0, 1e-3 * self.left, 1e-100)
 
 
 def estimate(before: Gap, last: Gap, left: float) -> float:
-    """The last run's error, e / (r − 1), from its distance e and the ratio r of the two errors.
+    """The last run's error at degree 1: e / (r − 1), from its distance e.
 
-    At degree 1, r is that of the last two distances, and a share of the error was ``left`` in cells
-    that were not refined. At a higher degree the indicator forecasts r. It is believed as far as
-    its last forecast came true, as a corner's error spreads where the indicator cannot see it.
+    r is the ratio of the last two distances, and a share of the error was ``left`` in cells that
+    were not refined.
     """
+    if last.fallen is not None:
+        return _from_indicator(before, last)
     least, guess, most = _RATIOS
     apart, measured = last.apart, np.inf not in (before.apart, last.apart)
     fall = before.apart / (apart or 1e-300)
-    if last.forecast is not None:
-        trust = _TRUST[1]
-        if measured and before.forecast is not None:
-            trust = np.clip(np.log(fall or 1) / np.log(before.forecast), _TRUST[0], _TRUST[2])
-            apart = max(apart, before.apart / before.forecast**2)
-        return float(apart / (max(last.forecast**trust, least) - 1))
     if before.apart < np.inf:  # two runs that agree better than this do so by chance
         apart = max(apart, before.apart / most**2)
     ratio = np.clip(fall, least, most) if measured else guess
     return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))
+
+
+def _from_indicator(before: Gap, last: Gap) -> float:
+    """At a higher degree: what is left of the indicator, times its measured amplification.
+
+    That is about 1 under diffusion, and more where the flow magnifies errors. At a corner, whose
+    error spreads unseen, it grows from run to run, and is taken to grow as much again.
+    """
+    factor = last.amplification
+    growth = np.sqrt(factor) if before.fallen is None else factor / max(before.amplification, 1)
+    error = max(factor, np.sqrt(factor)) * max(growth, 1) * last.left
+    return float(np.clip(error, last.least * last.apart, last.apart / (_RATIOS[0] - 1)))

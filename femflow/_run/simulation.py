@@ -213,7 +213,8 @@ class Simulation:
         if control.fixed_dt:
             control.dt = control.fixed_dt
         elif not control.continuation:
-            first = control.first_step(self.method.integrator.rate_of_change())
+            integrator = self.method.integrator
+            first = control.first_step(integrator.rate_of_change(), integrator.is_exact)
             control.dt = min(first, self._span, control.longest / 10)
 
     def advance(self, stops: Sequence[float]) -> None:
@@ -263,7 +264,7 @@ class Simulation:
             if next_save == np.inf or (may_hand_over and self.system.closed):
                 self.rest.see_moving_step(method, progress)
         elif next_save == np.inf:
-            self.rest.see_fixed_step(method.integrator, progress)
+            self.rest.see_fixed_step(method, progress)
 
     def _is_running_away(self) -> bool:
         """Whether the peak seems to be blowing up. Only a moving mesh can follow that."""

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled import Array, Arrays
+from .._fixed.method import FixedMesh
 from .._moving.method import MovingMesh
 from .._moving.state import MapState
-from .._stepping.integrator import Integrator, Stuck
+from .._stepping.integrator import Stuck
 
 _STILL = 1e-6  # the relative change, at the present rate, over as long again
 _SLOWEST = 1e-10  # and over a time of diffusion: a slower process hides behind a faster one's end
@@ -43,6 +44,7 @@ class SteadyStateTest:
 
     since: float = 0.0
     rate: float = np.inf  # of the change in the last window
+    scarce: float = np.inf  # the largest change of a value that is far from rest, over the mean
     still: bool = False  # whether the density has stopped changing
     sliding: int = 0  # the windows in a row in which the nodes have only slid
     frozen: bool = False  # whether a mesh that only slides has been stopped
@@ -56,10 +58,21 @@ class SteadyStateTest:
         """Whether the nodes have moved for two windows without changing the density."""
         return self.sliding >= 2
 
-    def see_fixed_step(self, integrator: Integrator[Any], progress: Progress) -> None:
-        """After a step of the fixed mesh."""
+    def see_fixed_step(self, fixed: FixedMesh, progress: Progress) -> None:
+        """After a step of the fixed mesh.
+
+        A species may carry its whole flux where it is too scarce to count in the mass. So long
+        steps through an open domain go on while such values still change, by less and less.
+        """
+        integrator = fixed.integrator
         self.since = integrator.t - integrator.past[0].dt
         self._end_window(integrator.last_change(), integrator.t, progress)
+        if integrator.continuations and any(own.open_boundaries for own in fixed.system):
+            change = np.abs(fixed.discretisation.densities(integrator.past[0].change))
+            shares = change / np.maximum(fixed.discretisation.most, 1e-300)[:, None]
+            scarce = fixed.weights.sum() * shares[change > _SETTLED * fixed.rho].max(initial=0)
+            self.still &= not _ROUNDING / 100 < scarce < self.scarce / 2
+            self.scarce = float(scarce)
 
     def _end_window(self, change: float, t: float, progress: Progress) -> None:
         """A run that has hardly travelled may only be starting to.

@@ -1,7 +1,7 @@
 """The default tolerance, which keeps the error in time somewhat under the error in space.
 
-A scheme of second order with the local error tol has a global error of about tol^(2/3). The mesh's
-is O(h²), so tol goes as h³.
+A scheme of second order with the local error tol has a global error of about tol^(2/3). At degree 1
+the mesh's is O(h²), so tol goes as h³. At a higher degree, tol follows an estimate of that error.
 """
 
 from typing import NamedTuple
@@ -20,6 +20,8 @@ _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the s
 _IN_TIME = 0.25  # the error in time over an estimated one in space; they often have the same sign
 _DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 _REMESHED = 30.0, 1e-5  # how much looser it is once transfers add their own errors, and up to what
+_FORGOTTEN = 1.6  # the sum of the steps' errors over what is left of them, at a higher degree
+_SHARES = 2.5, 0.08  # of the error in space E that one step may add there: at least this √E; at most
 _SETTLING = 3e-5  # on the way to one of several steady states
 _OF_THE_CHANGE = 0.05  # and the most that it is of a step's change, so that a growing mode is seen
 
@@ -72,17 +74,15 @@ def for_step(
 def _at_higher_degree(method: FixedMesh, span: float) -> float:
     """Each step of a run over ``span`` may add its share of the estimated error in space, E.
 
-    Short steps belong to a fast start, whose errors die away. They may add E^(3/2), with which a
-    scheme of second order still has a global error of about E.
+    Short steps belong to a fast start, whose errors die away. They may add about E^(3/2), with
+    which a scheme of second order still has a global error of about E.
     """
-    past, errors = method.integrator.past, np.array([e for e, _ in method.space_errors()])
-    share = np.clip(past[0].dt / span if past else 0.0, _A * np.sqrt(errors), _B)
-    allowed = np.clip(_C * errors * share, _FINEST, _LOOSEST)
+    past, errors = method.integrator.past, method.unresolved_shares()
+    least, most = _SHARES
+    share = np.clip(_FORGOTTEN * past[0].dt / span if past else 0.0, least * np.sqrt(errors), most)
+    allowed = np.clip(errors * share, _FINEST, _LOOSEST)
     method.discretisation.slack = allowed / allowed.min()
     return float(allowed.min())
-
-
-_A, _B, _C = 1.0, 0.05, 1.0
 
 
 def while_settling(tol: float, last_change: float) -> float:

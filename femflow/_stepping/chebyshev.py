@@ -4,19 +4,23 @@ They are of second order, and s stages are stable for decay rates up to 0.65 s²
 rate at y + D_(j−1), and F₀ that at y, the change at stage j is
 
     D_j = μ D_(j−1) + ν D_(j−2) + dt (κ F + γ F₀).
+
+For a linear F = A y, other weights in the same recurrence sum Chebyshev's series of exp(dt A)
+(Tal-Ezer, SIAM J. Numer. Anal. 26, 1989). That step is as exact as is asked, however long it is.
 """
 
 import math
 from functools import cache
 
 import numpy as np
+from scipy.special import ive
 
 from .._compiled import Array, helper
 
 TIME = 4  # the column of a stage's row that has the time of F, as a share of the step
 
 _DAMPING = 2 / 13  # theirs, which keeps the stability polynomial under 0.95 in size
-_MOST_STAGES = 600  # rounding grows as their square
+_MOST_STAGES, _MOST_TERMS = 600, 2000  # rounding grows as their square, and the series' more slowly
 
 
 @helper
@@ -64,4 +68,24 @@ def coefficients(count: int) -> Array:
     kappa[1:] = 2 * w1 * b[2:] / b[1:-1]
     gamma[1:] = -(1 - b * value)[1:-1] * kappa[1:]
     time[:] = (w1 * b * first)[:-1]
+    return rows
+
+
+def exponential(reach: float, error: float, worth: float) -> Array | None:
+    """The rows for decay rates up to ``reach`` / dt, with this ``error`` in each mode's factor.
+
+    With x = 1 + 2 dt A / reach, exp(dt A) = 1 + Σ aₖ (Tₖ(x) − 1), where aₖ = 2 e^(−z) Iₖ(z) and
+    z = reach / 2. So a shorter sum is still stable and keeps the mass. Divided by dt A it is
+    Σ cⱼ Tⱼ(x), which Clenshaw's recurrence applies to dt F₀.
+    """
+    most = 8 + math.sqrt(reach * math.log(4 / error))
+    if most > min(worth, _MOST_TERMS):
+        return None
+    a = 2 * ive(np.arange(int(1.5 * most), 0, -1), reach / 2)  # from the last term to the first
+    a = a[min(np.searchsorted(2 * a.cumsum(), error), len(a) - 2) :]
+    rows = np.zeros((len(a), 5))
+    mu, nu, kappa, gamma, _ = rows.T
+    mu[:], nu[:], kappa[:] = 2, -1, 4 / reach
+    gamma[:] = kappa * (a.cumsum().cumsum() - 1)
+    rows[-1] *= 0.5, 1, 0.5, 0.5, 0
     return rows

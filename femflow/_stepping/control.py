@@ -34,10 +34,17 @@ class StepControl:
     arrived: float = 1e-2  # the damping factor at which a longer one would only magnify rounding
     even_steps: float = 1e6  # from a stop, within which they are; further off, rounding would tell
     newton_share: float = 0.2  # of tol, that an unfinished iteration may add to a step's error
+    outline: float = 4e-3  # the estimate allowed of an exact step, so the history shows the run
 
-    def first_step(self, rate_of_change: float) -> float:
+    @property
+    def leeway(self) -> float:
+        """By how much the estimate of an exact step's error may exceed the tolerance."""
+        return max(1.0, self.outline / self.tol)
+
+    def first_step(self, rate_of_change: float, exact: bool = False) -> float:
         """A step over which the solution changes by under √tol, so that Euler's error is tol."""
-        return 0.3 * self.tol**0.5 / rate_of_change if rate_of_change > 0 else math.inf
+        tol = self.tol * (self.leeway if exact else 1)
+        return 0.3 * tol**0.5 / rate_of_change if rate_of_change > 0 else math.inf
 
     def next_time(self, t: float, stop: float, last: float, even: bool = False) -> float:
         """Where the step after one of length ``last`` ends: at ``stop``, or leaving no sliver.

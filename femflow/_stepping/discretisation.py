@@ -46,7 +46,7 @@ class Step(Generic[State]):
     """A step to be solved, from ``start`` at the time ``t`` to the time ``end``.
 
     ``past`` has the last steps, the latest first, and ``continuations`` counts the steps of
-    pseudo-transient continuation so far.
+    pseudo-transient continuation so far. An exact step ``stands_for`` several ordinary ones.
     """
 
     scheme: Scheme
@@ -56,6 +56,7 @@ class Step(Generic[State]):
     end: float
     tolerance: SolveTolerance
     continuations: int
+    stands_for: float = 1.0
 
     @property
     def dt(self) -> float:
@@ -76,6 +77,7 @@ class Discretisation(ABC, Generic[State]):
     factors: FactorCache
     has_step_limit: bool  # whether its scheme "explicit" is stable only for short steps
     keeps_factors = False  # whether steps of one length are much cheaper, as they share a factor
+    has_exact_stages = False  # whether a stabilised step meets its tolerance at any length
     solved_at_once = False  # whether the last implicit step took only one solve
 
     @abstractmethod

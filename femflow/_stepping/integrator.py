@@ -1,7 +1,7 @@
 """The time integrator of either mesh: each step is solved, checked, and retried until it passes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Generic, NamedTuple
 
 import numpy as np
@@ -64,6 +64,11 @@ class Integrator(Generic[State]):
     @property
     def energy(self) -> EnergyValue:
         return self.discretisation.energy(self.state)
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether its stabilised steps are, so that their length is not a matter of accuracy."""
+        return self.scheme.adapts and self.discretisation.has_exact_stages
 
     def rate_of_change(self) -> float:
         """Over the last step, in the discretisation's norm. Before any, it is the present one."""
@@ -170,10 +175,14 @@ class Integrator(Generic[State]):
 
     def _stabilised(self, end: float, control: StepControl) -> _Attempt[State] | None:
         """None if there is no such step, or if only an implicit one would lower the energy."""
+        leeway = control.leeway if self.is_exact else 1.0
         step = self._step_problem(STABILISED, end, control.solve_tolerance())
+        step = replace(step, stands_for=leeway ** (1 / HIGHEST))
         if (state := self.discretisation.stabilised_step(step)) is None:
             return None
         trial = self._estimated(step, state, control)
+        if self.is_exact:  # the estimate only guides the next step's length
+            trial = trial._replace(error=min(trial.error / leeway, control.tol))
         return None if control.passes(trial.error) and self.raises_energy(state) else trial
 
     def _implicit(self, end: float, control: StepControl) -> _Attempt[State]:
