@@ -80,6 +80,22 @@ def test_each_works_or_is_refused_with_the_reason(seed):
         assert fine < coarse / 2.5 and coarse < 0.1
 
 
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[] if k < 10 else pytest.mark.slow) for k in range(100)]
+)
+def test_each_works_at_a_higher_degree(seed):
+    dim, case, terms, options = draw(seed)
+    options |= {"motion": "auto", "degree": 2 if dim == 3 else 2 + seed % 2}
+    first_order, cells = options["scheme"] in ("euler", "explicit"), [12, 6, 3][dim - 1]
+
+    def run(finer):
+        steps = {"dt": T / 60 / finer**2} if first_order else {}
+        return error(case, terms, lattice_mesh(dim, finer * cells), **options | steps)
+
+    if (coarse := run(1)) > max([2e-4, 1.5e-3, 1e-2][dim - 1], 3e-3 * first_order):
+        assert run(2) < coarse / 3.5 and coarse < 0.02
+
+
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
 def test_second_order_in_time(motion):
     case = Manufactured(exact, 2, 0.1, lambda x, t: t * wave(x), lambda x, t: t * np.sin(np.pi * x))

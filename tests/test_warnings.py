@@ -30,7 +30,9 @@ def test_a_large_error_warns_and_a_small_one_does_not(name, coarse, fine):
 
 def test_the_warning_gives_the_size_the_place_and_the_fix():
     case = formulas.carried(0.8)
-    with pytest.warns(ff.FemflowWarning, match=r"at t = 30 .*near \((2[789]|3[012]).*Refine") as said:
+    with pytest.warns(
+        ff.FemflowWarning, match=r"at t = 30 .*near \((2[789]|3[012]).*Refine"
+    ) as said:
         final = case.solve(motion="fixed").final
     estimate = float(str(said[0].message).partition("%")[0].split()[-1]) / 100
     assert len(said) == 1 and estimate == pytest.approx(case.error(final), rel=0.3)

@@ -6,7 +6,7 @@ cell. Where ρ is smooth these fall geometrically, so the first that the element
     e_(k+1) = q e_k² / e_(k−1),
 
 where q < 1 because Taylor's terms fall the faster for their factorials. Where they do not fall, ρ
-is not resolved, and the estimate is q e_k (Mavriplis, 1990).
+is not resolved: q rises to 1, and the estimate is e_k itself (Mavriplis, 1990).
 """
 
 from functools import cache
@@ -51,11 +51,12 @@ def _estimate(
                 amplitude += modes[m, a] * values[a]
             lower += amplitude**2 if m < count else 0.0
             top += amplitude**2 if m >= count else 0.0
-        out[c] = top / np.sqrt(lower + top) if top > 0 else 0.0
+        stalled = top / (lower + top) if top > 0 else 0.0
+        out[c] = np.sqrt(top * stalled) * (_DECAY + (1 - _DECAY) * stalled)
 
 
 def missed(space: Space, values: Array) -> Array:
     """∫ |the part of a function that the elements miss|, over each cell."""
     out, cells = np.empty(len(space.measure)), space.cell_unknowns
     in_threads(_estimate, len(out), _SHARED, cells, *_modes(space.element), values, out)
-    return _DECAY * out * space.measure
+    return out * space.measure

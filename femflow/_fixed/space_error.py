@@ -68,6 +68,15 @@ def _add_lumping(
 
 
 @kernel
+def _subtract_lumping(ends: Array, drift: Array, values: Array, out: Array) -> None:
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        flow = drift[e, COUPLING] * (values[i] - values[j])
+        out[i] -= flow
+        out[j] += flow
+
+
+@kernel
 def _add_upwinding(
     ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, taken: Array, out: Array
 ) -> None:
@@ -122,6 +131,17 @@ class SpaceError:
                 _add_upwinding(network.ends, whole, drift, own.nodes, nu, taken, out)
         return defect
 
+    def _inertia(self, rates: SystemRates, values: Array) -> Array:
+        """w ``values``, or M ``values`` where a drift has that on any edge.
+
+        The factor's own mass matrix lies between the two, so an iteration with M is stable.
+        """
+        inertia = self.network.weight * values
+        for own, row, out in zip(rates.coefficients, values, inertia):
+            if own.inertia is not None:
+                _subtract_lumping(self.network.ends, own.drift, row, out)
+        return inertia
+
     def advance(
         self,
         scheme: Scheme,
@@ -140,12 +160,11 @@ class SpaceError:
         error = (self.nodal + scheme.predict(dt, self.past)) * free
         before = np.abs(self.nodal) @ weight
         for _ in range(_ITERATIONS):
-            growing = shift * (error - self.nodal - lead)
-            residual = defect - weight * growing
+            residual = defect - shift * self._inertia(rates, error - self.nodal - lead)
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
                 probed = np.maximum(rho + probe * error, 0)
-                held = [*map(_with_rise, rates.coefficients, probed - rho, probe * growing)]
+                held = [*map(_with_same_rise, rates.coefficients, probed - rho)]
                 residual += (evaluate(probed, held).rhs - rates.rhs) / probe
             move = factor.solve(residual * free * (factor.shift / shift))[: len(rho)] * free
             error = error + move
@@ -154,7 +173,7 @@ class SpaceError:
             ).all():
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
-            load = defect * (factor.shift / shift) + factor.shift * weight * (self.nodal + lead)
+            load = factor.shift * (defect / shift + self._inertia(rates, self.nodal + lead))
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
         self.past, self.nodal = [Increment(dt, error - self.nodal)], error
@@ -189,12 +208,12 @@ class SpaceError:
         self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
 
 
-def _with_rise(coefficients: Coefficients, change: Array, faster: Array) -> Coefficients:
-    """Those with which ρ̇ is ``faster`` by so much, once ρ has had this ``change``."""
+def _with_same_rise(coefficients: Coefficients, change: Array) -> Coefficients:
+    """Those with which ρ̇ is as it was, once ρ has had this ``change``."""
     if coefficients.inertia is None:
         return coefficients
     shift, anchor = coefficients.inertia
-    return coefficients._replace(inertia=(shift, anchor + change - faster / shift))
+    return coefficients._replace(inertia=(shift, anchor + change))
 
 
 def _within_density(error: Array, rho: Array, weight: Array) -> Array:
