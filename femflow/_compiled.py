@@ -22,9 +22,11 @@ Array = npt.NDArray[Any]
 Arrays = Mapping[str, Array]
 Axes = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 THREAD_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)  # set within a sweep
 
+_WIDE = 32  # times the least range, from which the cost of four lanes' own sums is slight
 _PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -90,6 +92,24 @@ def in_threads(work: Callable[..., None], count: int, least: int, *arguments: An
     finally:
         for other in others:
             other.result()
+
+
+def in_lanes(work: Callable[[slice], Result], count: int, least: int) -> list[Result]:
+    """``work`` of each of a few ranges that cover ``count`` items, with ``least`` or more in each.
+
+    The ranges do not depend on the number of threads, so neither does a sum of the results.
+    """
+    if count < 2 * least:
+        return [work(slice(0, count))]
+    lanes = 2 if count < _WIDE * least else 4
+    results: dict[int, Result] = {}
+
+    def some(start: int, stop: int) -> None:
+        for k in range(start, stop):
+            results[k] = work(slice(count * k // lanes, count * (k + 1) // lanes))
+
+    in_threads(some, lanes, 1)
+    return [results[k] for k in range(lanes)]
 
 
 @cache

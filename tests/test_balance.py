@@ -33,14 +33,14 @@ def test_the_totals_are_the_integrals_of_their_rates():
 
 
 def test_a_leak_between_nodes_shows_on_the_fixed_mesh(monkeypatch):
-    add_to_nodes = fluxes.add_to_nodes
+    into_nodes = fluxes.into_nodes
 
-    def leaky(ends, conductance, drift, nodes, nu, drifts, rhs):
-        add_to_nodes(ends, conductance, drift, nodes, nu, drifts, rhs)
-        rhs -= 1e-6 * nodes[:, fluxes.RHO] / len(rhs)
+    def leaky(ends, conductance, drift, nodes, nu, in_mu):
+        rates = into_nodes(ends, conductance, drift, nodes, nu, in_mu)
+        return rates - 1e-6 * nodes[:, fluxes.RHO] / len(rates)
 
     assert imbalance(open_run()) < 1e-12
-    monkeypatch.setattr(fluxes, "add_to_nodes", leaky)
+    monkeypatch.setattr(fluxes, "into_nodes", leaky)
     assert imbalance(open_run()) > 1e-8
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 BENCHMARKS = {
+    "races": "races.run.main",
     "accuracy": "accuracy.main",
     "pond": "domains.ponds",
     "real": "domains.real",
@@ -27,8 +28,9 @@ BENCHMARKS = {
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(BENCHMARKS):
         sys.exit(f"Unknown benchmarks {sorted(unknown)}. Use any of: {' '.join(BENCHMARKS)}")
-    print("| Measure | Result | Target |\n| --- | --- | --- |", flush=True)
+    print("| Measure | Result |\n| --- | --- |", flush=True)
     for name in sys.argv[1:] or BENCHMARKS:
-        code = f"from demos.bench import {BENCHMARKS[name].partition('.')[0]}; {BENCHMARKS[name]}()"
+        module, _, function = BENCHMARKS[name].rpartition(".")
+        code = f"from demos.bench.{module} import {function}; {function}()"
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
         subprocess.run([sys.executable, "-c", code], env=os.environ | threads, check=True)

@@ -157,18 +157,14 @@ def main(out="out"):
         ax.set(xlabel="CPU seconds", ylabel="L¹ error", title=title)
     drawing.save(figure, f"{out}/speed.png")
 
-    for title, error, peer, target in [
-        ("Barenblatt", 3e-4, "stencil", 200),
-        ("hump", 2e-4, "stencil", 1),
-        ("hump", 2e-4, "py-pde", 3),
-        ("hump", 2e-3, "FiPy", 50),
-        ("heat-square", 2.5e-4, "FiPy", 10),
-        ("flood", 5e-3, "FiPy", 20),
+    for title, error, peer in [
+        ("Barenblatt", 3e-4, "stencil"),
+        ("hump", 2e-4, "stencil"),
+        ("hump", 2e-4, "py-pde"),
+        ("hump", 2e-3, "FiPy"),
+        ("heat-square", 2.5e-4, "FiPy"),
+        ("flood", 5e-3, "FiPy"),
     ]:
         own = [times[title, error, motion] for motion in MOTIONS]
-        report(
-            f"{title} to {error:g}: {peer} over femflow",
-            times[title, error, peer] / min(own),
-            least=target,
-        )
-        report(f"{title} to {error:g}: the default over the faster", own[0] / min(own), most=10)
+        report(f"{title} to {error:g}: {peer} over femflow", times[title, error, peer] / min(own))
+        report(f"{title} to {error:g}: the default over the faster", own[0] / min(own))

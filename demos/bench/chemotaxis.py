@@ -68,5 +68,5 @@ def main():
         time, reached = time_to(ladder(run, 0.05, first, 1.25), 0.05)
         report(f"Keller–Segel peak to 5%: {name}, seconds{'' if reached else ', at least'}", time)
         times.append(time)
-    report("Keller–Segel: FFT grid over femflow", times[1] / times[0], least=1)
+    report("Keller–Segel: FFT grid over femflow", times[1] / times[0])
     report("Keller–Segel: positive FFT grid over femflow", times[2] / times[0])

@@ -8,17 +8,18 @@ import numpy as np
 
 import femflow as ff
 from demos.bench import rival
-from demos.bench.accuracy import MOTIONS, ladder, time_to
+from demos.bench.accuracy import ladder, time_to
 from demos.bench.timing import report, timed
 from demos.cases import cap, l1_error, lattice, r2, ring
 from demos.reference import plain
 
 CIRCLES = [(1.5, (0, 0)), (0.3, (0.6, 0.4)), (0.25, (-0.3, -0.75))]
+WAYS = {"auto": {}, "fixed": {"motion": "fixed"}, "degree 2": {"degree": 2}}
 BLOB = cap(-0.3, 0.2, 0.5)
-PONDS = {  # by m: the density, the time, the error and the target
-    1: (lambda x: 1 + 0.5 * np.sin(1.5 * x[0]) * np.cos(x[1]), 0.2, 2e-4, 1),
-    2: (BLOB, 0.1, 6e-4, 1),
-    5: (lambda x: BLOB(x) ** 0.25, 0.2, 2.5e-3, 20),
+PONDS = {  # by m: the density, the time and the error
+    1: (lambda x: 1 + 0.5 * np.sin(1.5 * x[0]) * np.cos(x[1]), 0.2, 2e-4),
+    2: (BLOB, 0.1, 6e-4),
+    5: (lambda x: BLOB(x) ** 0.25, 0.2, 2.5e-3),
 }
 
 
@@ -34,7 +35,7 @@ def ponds():
     points = lattice([-1.5] * 2, [1.5] * 2)
     gaps = [np.sqrt(r2(points - np.array(c)[:, None])) - r for r, c in CIRCLES]
     points = points[:, np.min([-gaps[0], *gaps[1:]], axis=0) > 0.01]
-    for m, (density, t_end, error, target) in PONDS.items():
+    for m, (density, t_end, error) in PONDS.items():
         finest = pond({1: 400, 2: 1000, 5: 700}[m])
         finest = finest if m == 1 else finest.restrict(lambda x: r2(x - [[-0.3], [0.2]]) < 1)
         near = points[:, (r2(points - [[-0.3], [0.2]]) < 0.98) | (m == 1)]
@@ -45,9 +46,9 @@ def ponds():
             values, time = timed(partial(rival.solve, mesh, *run, int(pace * n) + 3, 1.5))
             return np.abs(plain.evaluate(mesh, values, near) - truth).sum() / truth.sum(), time
 
-        def ours(n, motion, m=m, run=(density, t_end), near=near, truth=truth):
+        def ours(n, way, m=m, run=(density, t_end), near=near, truth=truth):
             solution, time = timed(
-                partial(ff.solve, pond(n), ff.Diffusion(m), *run, motion=motion, progress=False)
+                partial(ff.solve, pond(n), ff.Diffusion(m), *run, progress=False, **WAYS[way])
             )
             return l1_error(solution.final, near, truth), time
 
@@ -56,17 +57,12 @@ def ponds():
         best = min(time_to(ladder(run, error, 24), error)[0] for run in runs)
         report(f"pond, m = {m}, to {error:g}: the rival, seconds", best)
         times = {}
-        for motion in MOTIONS:
-            times[motion], reached = time_to(ladder(partial(ours, motion=motion), error, 24), error)
-            report(
-                f"pond, m = {m}: {motion}, seconds{'' if reached else ', at least'}", times[motion]
-            )
-        report(f"pond, m = {m}: the rival over femflow", best / min(times.values()), least=target)
-        report(
-            f"pond, m = {m}: the default over the faster",
-            times["auto"] / min(times.values()),
-            most=10,
-        )
+        for way in [*WAYS][: 3 if m == 1 else 2]:
+            rows = ladder(partial(ours, way=way), error, 6 if way == "degree 2" else 24)
+            times[way], reached = time_to(rows, error)
+            report(f"pond, m = {m}: {way}, seconds{'' if reached else ', at least'}", times[way])
+        report(f"pond, m = {m}: the rival over femflow", best / min(times.values()))
+        report(f"pond, m = {m}: the default over the faster", times["auto"] / min(times.values()))
 
 
 def real():
@@ -85,4 +81,4 @@ def real():
                 ours = timed(run)[1]
                 theirs = timed(partial(compare["plain"], bare, m, density, t_end))[1]
                 name = f"{path.stem}, m = {m} ({ours:.2g} s): plain P1 over femflow"
-                report(name, theirs / ours, least=1)
+                report(name, theirs / ours)

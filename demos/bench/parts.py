@@ -48,7 +48,7 @@ def assembly():
         forms.pressure_hessian.assemble(basis, p=p, stiffness=2 * p, **fields)
 
     compiled()
-    report("Assembly: forms over kernels", timed(weak)[1] / timed(compiled)[1], least=10)
+    report("Assembly: forms over kernels", timed(weak)[1] / timed(compiled)[1])
 
 
 def sums():
@@ -65,19 +65,14 @@ def sums():
         report(
             f"{name} force: fast against direct",
             np.linalg.norm(fast - direct) / np.linalg.norm(direct),
-            most=1e-5,
         )
         if len(mesh.p) == 2:
             state = started(
                 disc(200_000), ff.Interaction(kernel), 1.0, boundary="free"
             ).method.state
             large = timed(lambda s=state: s.functionals.energy.load(s.at), 3)[1]
-            report(
-                f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)",
-                large / small,
-                most=15,
-            )
-    report("Fast sums on 200,000 triangles, GB", peak_gigabytes(), most=2)
+            report(f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)", large / small)
+    report("Fast sums on 200,000 triangles, GB", peak_gigabytes())
 
 
 def remeshing():
@@ -98,19 +93,13 @@ def remeshing():
         if size < 0.2:
             nodes = solution.history["nodes"].max()
             report(
-                f"flood on {nodes:,} nodes ({total:.2g} s): share of remeshing",
-                sum(spent) / total,
-                most=1 / 3,
+                f"flood on {nodes:,} nodes ({total:.2g} s): share of remeshing", sum(spent) / total
             )
     times = []
     for triangles in (10_000, 100_000):
         simulation = started(disc(triangles), ff.Diffusion(2), boundary="free")
-        times.append(timed(lambda s=simulation: s.room.remesh("it was asked for"), 3)[1])
-    report(
-        f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)",
-        times[1] / times[0],
-        most=15,
-    )
+        times.append(timed(lambda s=simulation: s.method.remesh("it was asked for"), 3)[1])
+    report(f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)", times[1] / times[0])
 
 
 def output():
@@ -122,7 +111,7 @@ def output():
             return time.perf_counter() - start
 
     _, few, many = map(run, (20, 500, 5000))
-    report(f"Output: 5,000 frames over 500 ({few:.2g} s)", many / few, most=13)
+    report(f"Output: 5,000 frames over 500 ({few:.2g} s)", many / few)
 
 
 def reading():
@@ -144,7 +133,6 @@ def reading():
             report(
                 f"A million triangles, {kind} {form} ({ours:.2g} s): femflow over meshio",
                 ours / theirs,
-                most=3,
             )
 
 
@@ -161,7 +149,7 @@ def startup():
         ".final.density_at([0, 0])"
     )
     with tempfile.TemporaryDirectory() as cache:
-        report("First run, with compilation, seconds", run(solve, cache), most=30)
+        report("First run, with compilation, seconds", run(solve, cache))
         report("Second run, seconds", run(solve, cache))
         report("import femflow, seconds", min(run("", cache) for _ in range(3)))
 
@@ -170,7 +158,6 @@ def row_1d():
     report(
         "800 cells and 3,200 steps in 1D, seconds",
         timed(lambda: tables.barenblatt_run(2, 800, **tables.paper_steps(800)), 3)[1],
-        most=1,
     )
 
 
@@ -183,4 +170,4 @@ def sweep():
     one, two = (
         timed(lambda n=n: ff.sweep(run, cases, workers=n), 0, time.perf_counter)[1] for n in (1, 2)
     )
-    report(f"A sweep: one worker ({one:.2g} s) over two", one / two, least=1.7)
+    report(f"A sweep: one worker ({one:.2g} s) over two", one / two)

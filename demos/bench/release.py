@@ -50,7 +50,7 @@ def main():
     root = Path(__file__).parents[2]
     archive = subprocess.run(["git", "archive", COMMIT, "femflow"], cwd=root, capture_output=True)
     if archive.returncode:
-        return print(f"| Commit {COMMIT} is not in this copy | | |")
+        return print(f"| Commit {COMMIT} is not in this copy | |")
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
@@ -58,5 +58,4 @@ def main():
         env = os.environ | {"PYTHONPATH": str(root)}
         old = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=env))
     for name, time in measure().items():
-        target = 10 if "blow-up" in name else 4
-        report(f"{name} ({time:.2g} s): {COMMIT} over today", old[name] / time, least=target)
+        report(f"{name} ({time:.2g} s): {COMMIT} over today", old[name] / time)

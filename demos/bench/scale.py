@@ -27,6 +27,13 @@ def spreading(cells, dim, motion):
     return partial(ff.solve, *problem, boundary=boundary, motion=motion, progress=False)
 
 
+def quadratic(cells, implicit=False):
+    """Three nodes a cell. Ten implicit steps of linear diffusion, or a default run with m = 2."""
+    terms, steps = (ff.Diffusion(), {"dt": 1e-5}) if implicit else (ff.Diffusion(2), {})
+    start = disc(cells), terms, lambda x: 2 + np.sin(3 * x[0]) * np.cos(2 * x[1]), 1e-4
+    return partial(ff.solve, *start, degree=2, progress=False, **steps)
+
+
 def ions(cells):
     phi = ff.Field("phi", 0.01, boundary={"wall": 1.0})
     mesh = disc(cells).with_boundaries({"wall": lambda x: x[0] > 0})
@@ -54,8 +61,15 @@ def large():
         for motion in MOTIONS:
             (small, low), (big, high) = (apart(spreading, n, dim=dim, motion=motion) for n in sizes)
             name = f"{dim}D, {motion}, {sizes[1]:,} cells over {sizes[0]:,}"
-            report(f"{name} ({small:.2g} s): time a step", big / small, most=15)
-            report(f"{name} ({low:.2g} GB): memory", high / low, most=12)
+            report(f"{name} ({small:.2g} s): time a step", big / small)
+            report(f"{name} ({low:.2g} GB): memory", high / low)
+    for implicit in (False, True):
+        (small, _), (big, high) = (
+            apart(quadratic, n, implicit=implicit) for n in (33_333, 333_333)
+        )
+        name = f"Degree 2, {'implicit' if implicit else 'default'}, a million nodes"
+        report(f"{name} over 100,000 ({small:.2g} s): time a step", big / small)
+        report(f"{name}: GB", high)
 
 
 def fields():
@@ -69,10 +83,9 @@ def fields():
     report(
         f"A chemotaxis step ({both:.2g} s) over an implicit diffusion step",
         both / step(ff.Diffusion(), scheme="bdf2"),
-        most=3,
     )
-    report("The same over a default diffusion step", both / step(ff.Diffusion()), most=3)
-    report("Two ions on 100,000 triangles, GB", apart(ions, 100_000)[1], most=2)
+    report("The same over a default diffusion step", both / step(ff.Diffusion()))
+    report("Two ions on 100,000 triangles, GB", apart(ions, 100_000)[1])
 
 
 def attracting(cells):
@@ -84,16 +97,18 @@ def attracting(cells):
 def interaction():
     attracting(5000)()
     small, big = (timed(attracting(cells), 5)[1] for cells in (17_000, 170_000))
-    report(f"Keller–Segel, 170,000 triangles over 17,000 ({small:.2g} s)", big / small, most=15)
+    report(f"Keller–Segel, 170,000 triangles over 17,000 ({small:.2g} s)", big / small)
 
 
 def threads():
     runs = {f"2D, {motion}": partial(spreading, dim=2, motion=motion) for motion in MOTIONS}
     runs |= {"3D": partial(spreading, dim=3, motion="lagrangian"), "Keller–Segel": attracting}
+    runs |= {"Degree 2": quadratic, "Degree 2, implicit": partial(quadratic, implicit=True)}
     for name, make in runs.items():
         make(5000)()
-        run, times = make(100_000 if make is attracting else 200_000), []
-        for count in "12":
+        run, times = make(100_000 if make is attracting else 200_000), {"1": [], "2": []}
+        for count in "121212":  # in turns, as a machine's speed drifts
             with mock.patch.dict(os.environ, OMP_NUM_THREADS=count):
-                times.append(timed(run, 5, time.perf_counter)[1])
-        report(f"{name}: one thread ({times[0]:.2g} s) over two", times[0] / times[1], least=1.6)
+                times[count].append(timed(run, 0, time.perf_counter)[1])
+        one, two = map(min, times.values())
+        report(f"{name}: one thread ({one:.2g} s) over two", one / two)

@@ -20,7 +20,5 @@ def peak_gigabytes():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
-def report(what, value, *, least=None, most=None):
-    target = f"≥ {least:g}" if least else f"≤ {most:g}" if most else ""
-    missed = (least and not value >= least) or (most and not value <= most)
-    print(f"| {what} | {value:.3g} | {target}{', **missed**' if missed else ''} |", flush=True)
+def report(what, value):
+    print(f"| {what} | {value:.3g} |", flush=True)

@@ -140,17 +140,18 @@ def along_edges(
 
 
 @kernel
-def add_to_nodes(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool, rhs: Array
-) -> None:
-    """Add to ``rhs`` the rate at which each node gains mass along its edges."""
-    upwinds = drift.shape[1] > COUPLING
+def into_nodes(
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool
+) -> Array:
+    """The rate at which each node gains mass along these edges."""
+    rhs, upwinds = np.zeros(len(nodes)), drift.shape[1] > COUPLING
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         edge = _edge(conductance, drift, e)
         flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, in_mu, upwinds)
         rhs[i] += flow
         rhs[j] -= flow
+    return rhs
 
 
 @kernel

@@ -1,13 +1,15 @@
 """A mesh as a network: nodes that hold mass, and edges that conduct it."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from .._compiled import Array, index, kernel
+from .._compiled import Array, in_lanes, in_threads, index, kernel
 from .._space.space import Space
 from . import forms
 
+_SHARED = 100_000  # edges that are worth a thread
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
 
 
@@ -49,17 +51,35 @@ def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def _roughness(ends: Array, conductance: Array, share: Array, rho: Array) -> float:
-    """Σ shareᵢ |(K ρ)ᵢ|, with the stiffness matrix K."""
-    bend, change = np.zeros(len(rho)), 0.0
+def _edges(start: Array, column: Array, diagonal: Array, ends: Array, entries: Array) -> None:
+    """The entries above the diagonal, with their mirror images, which each row meets in order."""
+    below, e = start[:-1].copy(), 0
+    for i in range(len(diagonal)):
+        for k in range(diagonal[i] + 1, start[i + 1]):
+            j = column[k]
+            ends[e, 0], ends[e, 1], entries[e, 0], entries[e, 1] = i, j, k, below[j]
+            below[j], e = below[j] + 1, e + 1
+
+
+@kernel
+def _conductances(
+    low: int, high: int, ends: Array, entries: Array, matrix: Array, diagonal: Array, out: Array
+) -> None:
+    for e in range(low, high):
+        least = _RIGHT_ANGLE * min(diagonal[ends[e, 0]], diagonal[ends[e, 1]])
+        out[e] = -matrix[entries[e, 0]] if abs(matrix[entries[e, 0]]) > least else 0.0
+
+
+@kernel
+def _laplacian(ends: Array, conductance: Array, rho: Array) -> Array:
+    """−K ρ, with the stiffness matrix K of these edges."""
+    bend = np.zeros(len(rho))
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         flow = conductance[e] * (rho[j] - rho[i])
         bend[i] += flow
         bend[j] -= flow
-    for k in range(len(rho)):
-        change += share[k] * abs(bend[k])
-    return change
+    return bend
 
 
 @kernel
@@ -87,11 +107,8 @@ class Network:
     def __init__(self, space: Space) -> None:
         self.space, self.pattern, self.weight = space, space.pattern, space.weights
         pattern, self._whole = space.pattern, not space.components.any()
-        mirror = np.empty(pattern.size, np.int32)
-        mirror[pattern.slot] = pattern.slot.transpose(0, 2, 1)
-        upper = np.flatnonzero(pattern.row < pattern.column).astype(np.int32)
-        self.entries = np.column_stack([upper, mirror[upper]])
-        self.ends = np.column_stack([pattern.row[upper], pattern.column[upper]])
+        self.ends, self.entries = np.empty((2, (pattern.size - len(space)) // 2, 2), np.int32)
+        _edges(pattern.start, pattern.column, pattern.diagonal, self.ends, self.entries)
         self.conductance = self.conductances(space.gradient_matrices(forms.stiffness))
 
     @cached_property
@@ -102,10 +119,17 @@ class Network:
 
     def conductances(self, local: Array) -> Array:
         """Each edge's, from the cells' stiffness matrices."""
-        stiffness = self.pattern.assemble(local)
-        least = _RIGHT_ANGLE * stiffness[self.pattern.diagonal][self.ends].min(axis=1)
-        entries = stiffness[self.entries[:, 0]]
-        return np.where(np.abs(entries) > least, -entries, 0.0)
+        stiffness, out = self.pattern.assemble(local), np.empty(len(self.ends))
+        arrays = self.ends, self.entries, stiffness, stiffness[self.pattern.diagonal], out
+        in_threads(_conductances, len(out), _SHARED, *arrays)
+        return out
+
+    def over_edges(self, part: Callable[[slice], Array]) -> Array:
+        """The sum of what each ``part`` of the edges gives the nodes, found in threads."""
+        total, *others = in_lanes(part, len(self.ends), _SHARED)
+        for other in others:
+            total += other
+        return total
 
     def masses(self, rho: Array) -> Array:
         """The mass in each piece of the mesh."""
@@ -147,12 +171,19 @@ class Network:
         """The highest of the cells' means."""
         space = self.space
         weights = space.element.shares[None] if space.shifts is None else space.cell_weights
-        return _peak(space.cell_unknowns, weights, rho)
+
+        def of_cells(some: slice) -> float:
+            own = weights if len(weights) == 1 else weights[some]
+            return _peak(space.cell_unknowns[some], own, rho)
+
+        return max(in_lanes(of_cells, len(space.cell_unknowns), _SHARED // 2))
 
     def roughness(self, rho: Array) -> float:
         """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""
-        change = _roughness(self.ends, self.conductance, self._share, rho)
-        return change / (float(self.weight @ rho) + 1e-300)
+        bend = self.over_edges(
+            lambda some: _laplacian(self.ends[some], self.conductance[some], rho)
+        )
+        return float(self._share @ np.abs(bend)) / (float(self.weight @ rho) + 1e-300)
 
     @cached_property
     def _share(self) -> Array:

@@ -225,8 +225,12 @@ class SpeciesOperator:
         if coefficients.inertia is not None:
             shift, anchor = coefficients.inertia
             nodes[:, RISE] = shift * (rho - anchor) - produced / self.space.weights
-        rhs = np.zeros(len(rho)) + (produced + self._on_boundary(entering))
-        fluxes.add_to_nodes(*self.flux_arguments(nodes, coefficients), rhs)
+        ends, conductance, drift, *rest = self.flux_arguments(nodes, coefficients)
+        rhs = self.network.over_edges(
+            lambda some: fluxes.into_nodes(ends[some], conductance[some], drift[some], *rest)
+        )
+        if not self.equation.keeps_mass:
+            rhs += produced + self._on_boundary(entering)
         return SpeciesRates(
             rho, others, coefficients, nodes, potential, rhs, jitter, produced, entering
         )

@@ -114,6 +114,7 @@ class StabilisedDiffusion:
         for _ in range(_SWEEPS):
             in_threads(_bound, count, _SHARED, self.rows, vector, image := np.empty(count))
             vector = image / image.max()
+        self._buffers = np.zeros((6, count))
         self.worth = chebyshev.implicit_worth(network.space.cell_dim, count)
         self.weights, self.work, self._cost = network.weight, work, _STAGE.of(pattern.size)
 
@@ -142,12 +143,13 @@ class StabilisedDiffusion:
 
         If it is linear, the step can be exact to within a relative ``error``.
         """
-        peak, buffers = float(rho.max()), np.zeros((6, len(rho)))
-        buffers[0], dt = rho / peak, dt * self.nu * peak ** (self.m - 1)
+        peak, buffers = float(rho.max()), self._buffers
+        np.divide(rho, peak, out=buffers[0])
+        dt *= self.nu * peak ** (self.m - 1)
         if (table := self._table(buffers[0], dt, error, steps * self.worth)) is None:
             return None
         self.work.evaluated(self._cost, count := len(table))
-        buffers[4] = buffers[0] ** self.m
+        buffers[2:4], buffers[4] = 0, buffers[0] ** self.m
         if len(rho) < 2 * _SHARED:
             _stages(self.rows, table, dt, self.m, buffers)
         else:

@@ -116,7 +116,7 @@ class Gap(NamedTuple):
             return cls(apart)
         left, own_steps = float(run.indicator.sum()), options.dt or run.problem.own_tol
         fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
-        most = 2**SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
+        most = 2 ** SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
         return cls(apart, fallen, left, 1 / (most - 1))
 
     @property

@@ -21,7 +21,10 @@ _IN_TIME = 0.25  # the error in time over an estimated one in space; they often 
 _DAMPED, _EARLY = 6.0, 10.0  # how much looser diffusion allows it to be, and at most again early on
 _REMESHED = 30.0, 1e-5  # how much looser it is once transfers add their own errors, and up to what
 _FORGOTTEN = 1.6  # the sum of the steps' errors over what is left of them, at a higher degree
-_SHARES = 2.5, 0.08  # of the error in space E that one step may add there: at least this √E; at most
+_SHARES = (
+    2.5,
+    0.08,
+)  # of the error in space E that one step may add there: at least this √E; at most
 _SETTLING = 3e-5  # on the way to one of several steady states
 _OF_THE_CHANGE = 0.05  # and the most that it is of a step's change, so that a growing mode is seen
 

@@ -2,36 +2,66 @@
 
 import numpy as np
 
-from .._compiled import Array, Axes, index, kernel
+from .._compiled import Array, Axes, in_threads, index, kernel
 from .._geometry.grid import group
+
+_SHARED = 20_000  # rows that are worth a thread
 
 
 @kernel
-def _rows(cells: Array, first: Array, star: Array, start: Array, column: Array, slot: Array) -> int:
-    """Each row's sorted columns and each cell's slots, from the unknowns' stars. Gives the size."""
-    place, count = np.full(len(first) - 1, -1, np.int64), 0
-    corners = cells.shape[1]
-    for node in range(len(first) - 1):
-        low = count
+def _lengths(low: int, high: int, cells: Array, first: Array, star: Array, start: Array) -> None:
+    """The number of entries in each row, from the unknowns' stars."""
+    seen = np.full(len(first) - 1, -1, np.int32)
+    for node in range(low, high):
+        for k in range(first[node], first[node + 1]):
+            for b in range(cells.shape[1]):
+                other = index(cells[star[k], b])
+                start[node + 1] += seen[other] != node
+                seen[other] = node
+
+
+@kernel
+def _rows(
+    low: int,
+    high: int,
+    cells: Array,
+    first: Array,
+    star: Array,
+    start: Array,
+    out: tuple[Array, ...],
+) -> None:
+    """Each row's sorted columns, its diagonal, and each cell's slots."""
+    row, column, diagonal, slot = out
+    place, corners = np.full(len(first) - 1, -1, np.int32), cells.shape[1]
+    for node in range(low, high):
+        begin = count = start[node]
         for k in range(first[node], first[node + 1]):
             for b in range(corners):
                 other = cells[star[k], b]
-                if place[other] < low:
+                if place[other] < begin:
                     place[other], j = count, count
-                    while j > low and column[j - 1] > other:
+                    while j > begin and column[j - 1] > other:
                         column[j] = column[j - 1]
                         j -= 1
                     column[j] = other
                     count += 1
-        for j in range(low, count):
-            place[column[j]] = j
+        for j in range(begin, count):
+            place[column[j]], row[j] = j, node
+        diagonal[node] = place[node]
         for k in range(first[node], first[node + 1]):
             for a in range(corners):
                 if cells[star[k], a] == node:
                     for b in range(corners):
                         slot[star[k], a, b] = place[cells[star[k], b]]
-        start[node + 1] = count
-    return count
+
+
+@kernel
+def _assemble(low: int, high: int, slot: Array, local: Array, data: Array) -> None:
+    """The entries from ``low`` to ``high``, each summed in the order of the cells."""
+    data[low:high] = 0
+    for k in range(len(slot)):
+        if low <= slot[k] < high:
+            data[index(slot[k])] += local[k]
 
 
 @kernel
@@ -60,16 +90,19 @@ class SparsityPattern:
         self.axes: Axes = (0,) * point_dim
         self.start = np.zeros(count + 1, np.int32)
         self.slot = np.empty((len(cells), n, n), np.int32)
-        column = np.empty(cells.size * (n - 1) + count, np.int32)
         first, order = group(cells.ravel(), count)
-        self.size = _rows(cells, first, order // np.int32(n), self.start, column, self.slot)
-        self.column = column[: self.size].copy()
-        self.row = np.repeat(np.arange(count, dtype=np.int32), np.diff(self.start))
-        self.diagonal = np.flatnonzero(self.row == self.column)
+        stars = cells, first, order // np.int32(n), self.start
+        in_threads(_lengths, count, _SHARED, *stars)
+        self.size = int(np.cumsum(self.start, out=self.start)[-1])
+        self.row, self.column = np.empty((2, self.size), np.int32)
+        self.diagonal = np.empty(count, np.int64)
+        in_threads(_rows, count, _SHARED, *stars, (self.row, self.column, self.diagonal, self.slot))
 
     def assemble(self, cell_matrices: Array) -> Array:
         """The sum of the cells' matrices."""
-        return np.bincount(self.slot.ravel(), cell_matrices.ravel(), self.size)
+        data, local = np.empty(self.size), np.ascontiguousarray(cell_matrices, float).ravel()
+        in_threads(_assemble, self.size, 10 * _SHARED, self.slot.ravel(), local, data)
+        return data
 
     def multiply(self, data: Array, x: Array) -> Array:
         """Apply a scalar matrix to each component of ``x`` (N, d)."""

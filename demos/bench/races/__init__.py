@@ -1,0 +1,1 @@
+"""femflow against NGSolve, in CPU time to a relative L¹ error."""
