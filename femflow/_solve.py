@@ -72,7 +72,7 @@ def solve(
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
             or a dict of these by boundary name. The rest are walls.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
-            BDF2, or a stabilised explicit step wherever that is the cheaper.
+            BDF, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``.
         tol: The relative error allowed in a step. By default it suits the mesh.
         regularizer: ``"auto"``, None or a ``Laplacian``.

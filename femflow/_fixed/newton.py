@@ -90,10 +90,9 @@ class Newton:
         self, equation: StepEquation, guess: Array, fields: Fields, tolerance: SolveTolerance
     ) -> Solved:
         """From ``guess``, which has the Dirichlet values, and from a guess of some ``fields``."""
-        factor = self.corrector.inherited(equation.shift)
-        iteration = None if factor is None else _Iteration(factor, np.inf)
-        exponents = self._exponents(equation)
-        if self.at_once and factor and not (self._has_sinks or factor.matrix["dry"].any()):
+        iteration, exponents = self._inherited(equation.shift), self._exponents(equation)
+        wet = iteration and not (self._has_sinks or iteration.factor.matrix["dry"].any())
+        if self.at_once and wet:
             # Galerkin's own step. What its edges overdraw is filled, if that is within tolerance.
             rates, guard = equation.evaluate(guess, fields), False
         else:
@@ -115,6 +114,10 @@ class Newton:
                 rates = self._moved(equation, guess, settled.rho, {}, exponents)
         iteration.corrections = [first] if guard else []
         return self._iterate(equation, rates, iteration, first, tolerance, exponents)
+
+    def _inherited(self, shift: float) -> _Iteration | None:
+        factor = self.corrector.inherited(shift)
+        return None if factor is None else _Iteration(factor, np.inf)
 
     def _exponents(self, equation: StepEquation) -> list[float]:
         """For each species, the m for which its pressure goes as ρ^m near its peak."""

@@ -197,12 +197,15 @@ class Unsymmetric:
         self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM and width == 1
         self.symbolic: Any = None
         self.numeric: Any = None
-        places = np.arange(1, width * width * pattern.size + 1, dtype=np.int32)
-        self._places = _sparse(pattern, places.reshape(width, width, -1).T).tocsr()
+        self._structure = pattern.column, pattern.start
+        if width > 1:
+            places = np.arange(1, width * width * pattern.size + 1, dtype=np.int32)
+            spread = _sparse(pattern, places.reshape(width, width, -1).T).tocsr()
+            self._places, self._structure = spread.data - 1, (spread.indices, spread.indptr)
 
     def factor(self, values: Array) -> Solve | None:
         """A solve with the matrix, or None if it is singular."""
-        pattern, places, width = self.pattern, self._places, self.width
+        pattern, width = self.pattern, self.width
         values = values.reshape(width, width, -1)
         diagonal = np.abs(values[:, :, pattern.diagonal].diagonal().T)
         if not (diagonal.min() > 0 and np.isfinite(values).all()):
@@ -211,8 +214,8 @@ class Unsymmetric:
         if width > 1:  # each unknown has its own units, which must not decide the pivots
             units = matrix_balance(np.abs(data).max(axis=2), False, separate=True)[1][0][:, None]
             data *= (units.T / units)[:, :, None]
-        data = data.ravel()[places.data - 1] if width > 1 else data.ravel()
-        matrix = sp.csc_matrix((data, places.indices, places.indptr), places.shape)
+        data = data.ravel()[self._places] if width > 1 else data.ravel()
+        matrix = sp.csc_matrix((data, *self._structure), (self.count, self.count))
         if (solve := self._krylov(matrix) if self.iterative else self._direct(matrix)) is None:
             return None
         back = units / diagonal
