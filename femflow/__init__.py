@@ -4,6 +4,7 @@ from . import kernels, shapes
 from ._errors import FemflowError, FemflowWarning, InputError, SolverError
 from ._moving.regularizer import Laplacian
 from ._reading.read import read_mesh
+from ._results.distance import wasserstein
 from ._results.solution import Solution
 from ._results.state import State
 from ._series import TimeSeries
@@ -50,4 +51,5 @@ __all__ = [
     "shapes",
     "solve",
     "sweep",
+    "wasserstein",
 ]

@@ -22,13 +22,15 @@ from ._results.solution import Solution
 from ._results.state import snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import plan, statement
+from ._run import boundaries, plan, statement
 from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
 from ._run.options import Options, Schedule
 from ._run.problem import Problem
+from ._run.seeds import check_inside, seeds_of
 from ._run.simulation import Simulation
 from ._run.statement import Energies
+from ._space.geometry import Geometry
 from ._terms.boundary import Condition
 
 Boundary = str | Condition | Mapping[str, str | Condition]
@@ -58,6 +60,7 @@ def solve(
     mobility: Any = None,
     accuracy: float | None = None,
     degree: int | None = None,
+    tracers: Any = None,
 ) -> Solution:
     """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -96,6 +99,8 @@ def solve(
         degree: That of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh is
             fixed, and smooth solutions need far fewer cells. By default it is 1, but with
             ``accuracy`` it suits the solution.
+        tracers: Points (d, n) or a scikit-fem mesh, for the mass to carry. Each state has them as
+            its ``tracers``. With several species, a dict of these.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -122,9 +127,11 @@ def solve(
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)
     densities = statement.densities_of(density, equations)
-    problem = Problem(
-        equations, densities, boundary, mobility, options, tol is not None, schedule, domain, origin
-    )
+    seeds = seeds_of(tracers, equations, origin)
+    for own in filter(None, seeds):
+        check_inside(own, Geometry(domain, origin, boundaries.interpret(domain, boundary)[0]))
+    given = equations, densities, boundary, mobility, options, tol is not None
+    problem = Problem(*given, schedule, domain, origin, seeds)
     if accuracy is None:
         return _complete(problem, path, callback, progress)
     accuracy = _checks.number("accuracy", accuracy, above=0)
@@ -146,7 +153,7 @@ def _complete(
     if path is None:
         return Driver(simulation, problem.schedule, None).complete(callback, progress)
     with Writer(path) as writer:
-        writer.create(simulation.geometry, simulation.options.to_json())
+        writer.create(simulation.geometry, simulation.options.to_json(), problem.seeds)
         run = Driver(simulation, problem.schedule, writer)
         run.plan(plan.pack(simulation.system, simulation.geometry, problem.schedule))
         return run.complete(callback, progress)

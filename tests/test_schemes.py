@@ -68,18 +68,13 @@ def test_the_error_follows_tol():
 
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
 @pytest.mark.parametrize("dim", [2, 3])
-def test_the_default_takes_steps_with_no_matrix_and_a_named_scheme_does_not(
-    dim, motion, monkeypatch
-):
-    counts, coefficients = [], chebyshev.coefficients
-    monkeypatch.setattr(chebyshev, "coefficients", lambda n: counts.append(n) or coefficients(n))
+def test_the_default_takes_steps_with_no_matrix_and_a_named_scheme_does_not(dim, motion):
     mesh, points = unit_mesh(dim, 0.03 * dim), np.random.default_rng(0).random((dim, 500))
     for scheme in ("bdf2", "auto"):
-        assert not counts
         solution = solve(mesh, ff.Diffusion(), heat_mode(0), 0.05, motion=motion, scheme=scheme)
         error = np.abs(solution.final.density_at(points) - heat_mode(0.05)(points)).mean()
-        assert error < 1e-3 * dim
-    assert len(counts) >= len(solution.history["t"]) - 1 and max(counts) > 2
+        assert error < 1e-3 * dim and (solution.stats["factorizations"] == 0) == (scheme == "auto")
+    assert solution.stats["evaluations"] > 3 * solution.stats["steps"]
 
 
 @pytest.mark.parametrize("count", [2, 7, 90])

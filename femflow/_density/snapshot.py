@@ -17,6 +17,7 @@ from .._space.subdivision import Subdivision
 from .profile import Profile
 from .recovery import recover
 from .reference import ReferenceDensity
+from .tracers import Tracers
 
 Lazy = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
 
@@ -54,18 +55,27 @@ class Inflow:
 
 
 class Snapshot:
-    """A ``rho0`` with its nodes at ``x``. ``container`` has the walls' facets, as corners.
+    """A ``rho0`` with its nodes at ``x``. ``geometry`` is the domain's.
 
-    It is the sum of any species that have ``names``. ``fields`` are at the nodes.
+    It is the sum of any species that have ``names``. ``fields`` are at the nodes. One species alone
+    may have ``tracers``.
     """
 
     rho0: ReferenceDensity
     names: tuple[str, ...] = ()
     fields: Arrays = {}
+    tracers: Tracers | None = None
     _parts: Sequence["Snapshot"] = ()
 
-    def __init__(self, rho0: ReferenceDensity, x: Array, velocity: Lazy, container: Array) -> None:
-        self.rho0, self.x, self._velocity, self.container = rho0, x, velocity, container
+    def __init__(
+        self, rho0: ReferenceDensity, x: Array, velocity: Lazy, geometry: Geometry
+    ) -> None:
+        self.rho0, self.x, self._velocity, self.geometry = rho0, x, velocity, geometry
+
+    @property
+    def container(self) -> Array:
+        """The walls' facets, as corners."""
+        return self.geometry.container
 
     @property
     def velocity(self) -> Array:
@@ -79,7 +89,8 @@ class Snapshot:
         return self._parts or (self,)
 
     def _labels(self) -> dict[str, Any]:
-        return {"names": self.names, "fields": self.fields, "_parts": self._parts}
+        names = "names", "fields", "tracers", "exponent", "_parts"
+        return {name: value for name, value in vars(self).items() if name in names}
 
     @property
     def grid(self) -> Grid:
@@ -128,18 +139,23 @@ class Snapshot:
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.rho0, self.x, self.velocity, self.container), self._labels()
+        return Snapshot, (self.rho0, self.x, self.velocity, self.geometry), self._labels()
 
 
 class NodalSnapshot(Snapshot):
-    """A density in the space of the domain's own mesh. Its velocity is in that space too."""
+    """A density in the space of the domain's own mesh. Its velocity is in that space too.
+
+    Its pressure goes as ρ to the ``exponent``, where it has one and that is known.
+    """
+
+    exponent: float | None = None
 
     def __init__(
         self, geometry: Geometry, values: Array, velocity: Lazy, inflow: Inflow | None
     ) -> None:
         self.inflow, self.space = inflow, geometry.space
         self.geometry, self.values, self._velocity = geometry, values, velocity
-        self.x, self.container = geometry.domain.grid.points, geometry.container
+        self.x = geometry.domain.grid.points
 
     @property
     def grid(self) -> Grid:

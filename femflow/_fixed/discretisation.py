@@ -48,13 +48,16 @@ def _relative_changes(change: Array, rho: Array, weights: Array, least: Array) -
 class DensityState:
     """The densities with their energy, and the two ``totals`` since t = 0.
 
-    ``stated`` are the rates before any safeguard, which ``guard`` adds if they are wanted.
+    ``stated`` are the rates before any safeguard, which ``guard`` adds if they are wanted. The step that
+    has led here was one of a ``scheme``, or else a stabilised one with its ``pressure_integral``.
     """
 
     stated: SystemRates
     energy: EnergyValue
     totals: Array
     guard: Callable[[SystemRates], SystemRates]
+    scheme: Scheme | None = None
+    pressure_integral: Array | None = None
 
     @property
     def rho(self) -> Array:
@@ -78,6 +81,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     """
 
     has_step_limit, keeps_factors = False, True
+    traced = False  # whether tracers follow its steps
 
     def __init__(
         self, operator: SystemOperator, scheme: Scheme, rho: Array, most: Array, work: Work
@@ -120,8 +124,8 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     def state(self, rho: Array, coefficients: list[Coefficients], totals: Array) -> DensityState:
         return self._state(self._evaluate(coefficients, rho), totals)
 
-    def _state(self, rates: SystemRates, totals: Array) -> DensityState:
-        return DensityState(rates, self.operator.energy(rates), totals, self._guarded)
+    def _state(self, rates: SystemRates, totals: Array, *way: Any) -> DensityState:
+        return DensityState(rates, self.operator.energy(rates), totals, self._guarded, *way)
 
     def unknown(self, state: DensityState) -> Array:
         return state.unknown
@@ -175,21 +179,22 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     @cached_property
     def _stages(self) -> StabilisedDiffusion:
-        return StabilisedDiffusion(self.operator, self.work)
+        return StabilisedDiffusion(self.operator, self.work, self.traced)
 
     def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
         """Only for one species that only diffuses."""
         if not self.only_diffuses:
             return None
         start, error = step.start, step.tolerance.absolute if self.has_exact_stages else None
-        if (rho := self._stages.step(start.rho[0], step.dt, error, step.stands_for)) is None:
+        if (new := self._stages.step(start.rho[0], step.dt, error, step.stands_for)) is None:
             self.has_exact_stages = False  # later steps are longer, and so cost more still
             return None
         try:
-            rho = self._admissible(rho[None], self.counted_masses(start.rho))
+            rho = self._admissible(new.rho[None], self.counted_masses(start.rho))
         except StepFailed:
             return None
-        return self.state(rho, [start.stated.coefficients[0]._replace(t=step.end)], start.totals)
+        rates = self._evaluate([start.stated.coefficients[0]._replace(t=step.end)], rho)
+        return self._state(rates, start.totals, None, new.pressure_integral)
 
     def implicit_step(self, step: Step[DensityState]) -> DensityState:
         """Obtuse edges can raise the energy. If Euler's step does, it is taken without them."""
@@ -267,7 +272,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         rates, totals = settled.rates, anchors[-2:] + settled.totals / shift
         if rates is None or any(own.lagged is not None for own in coefficients):
             rates = self._evaluate([own._replace(lagged=None) for own in coefficients], settled.rho)
-        return self._state(rates, totals)
+        return self._state(rates, totals, scheme)
 
     def _first_fields(self, step: Step[DensityState]) -> Fields:
         """A long first step starts with no fields, so that its first solve is Debye and Hückel's.

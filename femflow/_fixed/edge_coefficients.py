@@ -33,7 +33,7 @@ class EdgeCoefficients:
             and uses - {"x", "t"}
             and self.mobility.at(self.space.x, t, rho, others).ndim == 1
         )
-        self._changes = not self.nodal and bool(uses - {"x"})
+        self.conductance_changes = not self.nodal and bool(uses - {"x"})
         self.drift_changes = any(term.function.uses - {"x"} for term in self.drift_terms)
         self.upwinds = bool(self.drift_terms) and self.space.degree == 1
         self.dirichlet = np.empty(0, int)  # which the boundaries name
@@ -42,9 +42,9 @@ class EdgeCoefficients:
 
     def at(self, t: float, rho: Array, others: Arrays) -> tuple[Array, Array]:
         """Each edge's conductance, and its drift."""
-        if self._changes:
+        if self.conductance_changes:
             self.conductance = self._conduct(t, rho, others)
-        if self._drift is None or self.drift_changes or (self._changes and self.upwinds):
+        if self._drift is None or self.drift_changes or (self.conductance_changes and self.upwinds):
             self._drift = self._drift_rows(t, rho, others)
         return self.conductance, self._drift
 

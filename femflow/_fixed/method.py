@@ -9,6 +9,7 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.start import Start
+from .._density.tracers import Tracers
 from .._density.transfer import hand_over
 from .._space.geometry import Geometry
 from .._stepping import schemes
@@ -21,9 +22,12 @@ from .._terms.system import System
 from . import modes, projection, rounding
 from .collapse import collapsed
 from .discretisation import DensityState, EulerianDiscretisation
+from .dissipation import Dissipation
+from .mass_flux import MassFlux
 from .network import Network
 from .space_error import SpaceError
 from .system import SystemOperator
+from .tracers import FixedTracers
 from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
@@ -44,6 +48,8 @@ class FixedMesh(Method):
     def __init__(self, geometry: Geometry, system: System, scheme: Scheme, work: Work) -> None:
         self.geometry, self.system, self.scheme, self.work = geometry, system, scheme, work
         self.network, self.weights = Network(geometry.space), geometry.space.weights
+        self._exponents = [own.exponent_at_low_density(own.scales.density) for own in system]
+        self._tracers: dict[int, FixedTracers] = {}  # by the species' places
 
     @property
     def rho(self) -> Array:
@@ -110,7 +116,16 @@ class FixedMesh(Method):
         state = self.discretisation.state(rho, self.operator.coefficients(t, rho), totals)
         self.integrator = Integrator(self.discretisation, self.scheme, t, state, self.work)
         self.space_error = SpaceError(self.operator, np.zeros_like(rho))
+        self._dissipations = [*map(Dissipation, self.operator.species)]
+        self._fluxes = [MassFlux(own, self.geometry.domain.facets) for own in self.operator.species]
         return state.energy.energy
+
+    def carry(self, tracers: Sequence[Tracers | None]) -> None:
+        for k, own in enumerate(tracers):
+            if own is not None:
+                self._tracers[k] = FixedTracers(own.seeds, self._fluxes[k], k)
+                self._tracers[k].attach(own, self.geometry.is_walled)
+                self.discretisation.traced = True
 
     def check(self) -> None:
         for species, rho in zip(self.operator.species, self.rho):
@@ -121,7 +136,10 @@ class FixedMesh(Method):
         return bool(np.isfinite(state.energy.energy + state.rates.rhs.sum()))
 
     def advance(self, stop: float, control: StepControl) -> bool:
-        self.integrator.step(stop, control)
+        old, integrator = self.integrator.state, self.integrator
+        integrator.step(stop, control)
+        for tracers in self._tracers.values():
+            tracers.follow(old, integrator.state, integrator.past)
         if self.geometry.degree == 1 and not self.discretisation.only_diffuses:
             self._advance_space_error(control.continuation)
         return False
@@ -169,7 +187,9 @@ class FixedMesh(Method):
 
     def history_row(self) -> HistoryRow:
         energy, peak = self.integrator.energy.energy, self.network.peak(self.rho.sum(axis=0))
-        return HistoryRow(energy, sum(self.masses()), 1.0, peak, self.rho.shape[1])
+        each = zip(self._dissipations, self.integrator.state.stated.species)
+        dissipation = sum(of(rates) for of, rates in each)
+        return HistoryRow(energy, sum(self.masses()), 1.0, peak, self.rho.shape[1], dissipation)
 
     def snapshot(self) -> Snapshot:
         """Velocities and inflows are worked out only if they are asked for."""
@@ -178,9 +198,11 @@ class FixedMesh(Method):
         inflows, parts = cache(partial(self._inflows, state, past)), []
         for k, own in enumerate(state.stated.species):
             inflow = Inflow(partial(_part, inflows, k), partial(self._rounding, state, inflows, k))
-            velocity = partial(velocity_of_mass, species[k], own)
+            velocity = partial(velocity_of_mass, self._fluxes[k], own)
             inflow_if_open = inflow if species[k].boundaries else None
             parts.append(NodalSnapshot(self.geometry, own.rho, velocity, inflow_if_open))
+            parts[k].exponent = self._exponents[k]
+            parts[k].tracers = self._tracers[k].now() if k in self._tracers else None
         names = (equation.name for equation in self.system.field_equations)
         fields = {name: solved.values for name, solved in zip(names, state.stated.fields)}
         return together(parts, self.system.names, fields)
@@ -203,13 +225,19 @@ class FixedMesh(Method):
         return collapsed(self.operator, self.integrator.state.stated)
 
     def pack(self) -> dict[str, Any]:
-        return self.integrator.pack() | self.space_error.pack()
+        data = self.integrator.pack() | self.space_error.pack()
+        for tracers in self._tracers.values():
+            data |= tracers.pack()
+        return data
 
     def unpack(self, t: float, snapshot: Any, data: Arrays, history: Arrays) -> None:
         """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
         rho = np.array([part.values for part in snapshot.parts])
         self._use(t, rho, _totals(history), data["most"])
         self.integrator.unpack(data)
+        self.carry([part.tracers for part in snapshot.parts])
+        for tracers in self._tracers.values():
+            tracers.unpack(data)
         if "error_nodal" in data:
             self.space_error.unpack(data)
         else:

@@ -235,6 +235,12 @@ class SpeciesOperator:
             rho, others, coefficients, nodes, potential, rhs, jitter, produced, entering
         )
 
+    def along_edges(self, rates: SpeciesRates) -> Array:
+        """The edges' part of g."""
+        if self.equation.keeps_mass:
+            return rates.rhs
+        return rates.rhs - rates.produced - self._on_boundary(rates.entering)
+
     def flux_arguments(
         self, nodes: Array, coefficients: Coefficients
     ) -> tuple[Array, Array, Array, Array, float, bool]:

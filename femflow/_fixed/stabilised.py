@@ -29,6 +29,13 @@ class Rows(NamedTuple):
     fastest: Array  # each node's bound on the rates of decay, for a unit diffusivity
 
 
+class Stepped(NamedTuple):
+    """The density after a step, and ∫ p dt over it if that is wanted."""
+
+    rho: Array
+    pressure_integral: Array | None
+
+
 @kernel
 def _arrange(start: Array, column: Array, values: Array, weight: Array, rows: Rows) -> None:
     """Fill ``rows`` with the matrix's nonzero ``values``, each over its row's ``weight``."""
@@ -73,10 +80,18 @@ def _radius(rows: Rows, rho: Array, m: float) -> float:
 def _stage(
     low: int, high: int, j: int, rows: Rows, row: Array, dt: float, m: float, buffers: Array
 ) -> None:
-    """``buffers`` has ρ, its rate, the last two changes, and the last two pressures."""
+    """``buffers`` has ρ, its rate, the last two changes, and the last two pressures.
+
+    Any further rows have the first pressure, and the last two values of ∫ p dt. That obeys the same
+    recurrence, so its Laplacian is the change of ρ.
+    """
     rho, first, last, change = buffers[0], buffers[1], buffers[2 + j % 2], buffers[3 - j % 2]
     pressure, following = buffers[4 + j % 2], buffers[5 - j % 2]
     weights = stage_weights(row, dt)
+    if len(buffers) > 6:
+        start, latest, integral = buffers[6], buffers[7 + j % 2], buffers[8 - j % 2]
+        for i in range(index(low), index(high)):
+            integral[i] = stage_change(weights, latest[i], integral[i], pressure[i], start[i])
     for i in range(index(low), index(high)):
         own, rate = pressure[i], 0.0
         for k in range(rows.start[i], rows.start[i + index(1)]):
@@ -99,9 +114,12 @@ def _stages(rows: Rows, table: Array, dt: float, m: float, buffers: Array) -> No
 
 
 class StabilisedDiffusion:
-    """Densities are measured in their peak, so that what is faint does not depend on units."""
+    """Densities are measured in their peak, so that what is faint does not depend on units.
 
-    def __init__(self, operator: SystemOperator, work: Work) -> None:
+    If the run is ``traced``, each step gives ∫ p dt too.
+    """
+
+    def __init__(self, operator: SystemOperator, work: Work, traced: bool) -> None:
         network, species = operator.network, operator.species[0]
         law, conductance = species.pressures.powers[0], species.edge_coefficients.conductance
         self.m, self.nu, pattern, count = law.m, law.nu, network.pattern, len(network.weight)
@@ -114,7 +132,7 @@ class StabilisedDiffusion:
         for _ in range(_SWEEPS):
             in_threads(_bound, count, _SHARED, self.rows, vector, image := np.empty(count))
             vector = image / image.max()
-        self._buffers = np.zeros((6, count))
+        self._buffers = np.zeros((9 if traced else 6, count))
         self.worth = chebyshev.implicit_worth(network.space.cell_dim, count)
         self.weights, self.work, self._cost = network.weight, work, _STAGE.of(pattern.size)
 
@@ -138,8 +156,8 @@ class StabilisedDiffusion:
         spread = self.weights @ np.abs(rho - mass / self.weights.sum()) / mass
         return chebyshev.exponential(max(dt * radius, 1e-3), error / max(spread, 10 * error), worth)
 
-    def step(self, rho: Array, dt: float, error: float | None, steps: float) -> Array | None:
-        """The density after ``dt``, or None if so many implicit ``steps`` would be the cheaper.
+    def step(self, rho: Array, dt: float, error: float | None, steps: float) -> Stepped | None:
+        """The step of length ``dt``, or None if so many implicit ``steps`` would be the cheaper.
 
         If it is linear, the step can be exact to within a relative ``error``.
         """
@@ -150,9 +168,11 @@ class StabilisedDiffusion:
             return None
         self.work.evaluated(self._cost, count := len(table))
         buffers[2:4], buffers[4] = 0, buffers[0] ** self.m
+        buffers[6:7], buffers[7:] = buffers[4], 0
         if len(rho) < 2 * _SHARED:
             _stages(self.rows, table, dt, self.m, buffers)
         else:
             for j, row in enumerate(table):
                 in_threads(_stage, len(rho), _SHARED, j, self.rows, row, dt, self.m, buffers)
-        return rho + peak * buffers[2 + count % 2]
+        integral = peak * buffers[7 + count % 2] if len(buffers) > 6 else None
+        return Stepped(rho + peak * buffers[2 + count % 2], integral)

@@ -6,11 +6,22 @@ from .._compiled import Array
 from .._terms.drift import velocity
 from . import fluxes
 from .fluxes import RHO
+from .mass_flux import MassFlux
 from .species import SpeciesOperator, SpeciesRates
 
+_STEEP = 0.05  # the least ratio of two densities in one cell that its polynomial can follow
 
-def velocity_of_mass(species: SpeciesOperator, rates: SpeciesRates) -> Array:
-    """At each node, the least-squares fit to the mass's speeds along the edges there."""
+
+def velocity_of_mass(flux: MassFlux, rates: SpeciesRates) -> Array:
+    """J / ρ at each node. Beside a front, ρ is taken to be a share of its neighbours'."""
+    if flux.space.degree == 1:
+        return _fitted(flux.species, rates)
+    least = _STEEP * flux.network.highest(rates.rho) + 1e-200 * flux.species.scale
+    return flux.at(rates) / np.maximum(rates.rho, least)[:, None]
+
+
+def _fitted(species: SpeciesOperator, rates: SpeciesRates) -> Array:
+    """The least-squares fit to the mass's speeds along the edges, which holds up to a front."""
     network, space = species.network, species.space
     flux, edge_coefficients = np.empty(len(network.ends)), species.edge_coefficients
     plain = rates.coefficients._replace(

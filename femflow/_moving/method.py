@@ -1,6 +1,6 @@
 """The Lagrangian method: steps of the flow map, and new meshes when they are needed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -12,6 +12,7 @@ from .._compiled import Array, Arrays
 from .._density.reference import ReferenceDensity
 from .._density.sampling import Density
 from .._density.snapshot import Snapshot, together
+from .._density.tracers import Tracers
 from .._errors import InputError, warn
 from .._geometry.walls import WALL, Walls
 from .._space.geometry import Geometry
@@ -31,6 +32,7 @@ from .remesh import monitor, support
 from .remesh.monitor import Finding, MeshMonitor
 from .remesh.remesher import Remesher, RemeshFailed
 from .state import MapState
+from .tracers import MovingTracers
 
 _RISE = 0.008  # of the energy at a remeshing, over its fall so far; the promise is 1%
 _RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
@@ -75,6 +77,7 @@ class MovingMesh(Method):
         self.produced = 0.0  # the mass that sources have added since t = 0
         self._finding: Finding | None = None
         self._warned = False
+        self._tracers: MovingTracers | None = None
 
     @property
     def state(self) -> MapState:
@@ -126,6 +129,11 @@ class MovingMesh(Method):
         self.integrator = Integrator(self.discretisation, scheme, t, state, self.work)
         self.monitor = MeshMonitor(rho0, self.remesher.sizing)
 
+    def carry(self, tracers: Sequence[Tracers | None]) -> None:
+        if tracers[0] is not None:
+            self._tracers = MovingTracers(tracers[0].seeds, self.walls)
+            self._tracers.attach(self.state)
+
     def check(self) -> None:
         self.state.functionals.energy.check(self.state.at)
 
@@ -171,6 +179,8 @@ class MovingMesh(Method):
         self.integrator.step(stop, control, partial(self._veto, control=control))
         self.work.cost += _CHECKS.of(len(self.state.flow.cells))
         self.produced += self.state.produced
+        if self._tracers:
+            self._tracers.follow(self.state)
 
     def _rests_with_noise(self) -> bool:
         """Whether a run that has been remeshed is coming to rest with noise in its cells.
@@ -236,6 +246,8 @@ class MovingMesh(Method):
         same_cells = new.rho0.grid.cells is state.flow.cells and dim > 1
         solver = newton.known_solver if same_cells else None
         self._use(new.rho0, new.contact, old.t, new.rho0.grid.points, solver)
+        if self._tracers:
+            self._tracers.attach(self.state, state)
         if self.equation.closed:
             self._limit_rise(old.energy, 10 * old.past[0].dt if old.past else 0.0, cause)
         self.integrator.past = [Increment(dt, new.transfer.carry(move)) for dt, move in old.past]
@@ -277,19 +289,23 @@ class MovingMesh(Method):
         return found.fault if found.severity > monitor.TOO_FAR else None
 
     def history_row(self) -> HistoryRow:
+        """The dissipation is ẋ·M ẋ, which has the regularizer's drag too."""
         state = self.state
         extremes = assembly.extremes(state.rho0.cell_mass, state.at.volume, state.at.jacobian)
-        return HistoryRow(state.load.energy, *extremes, len(state.at.x))
+        velocity = self.integrator.velocity()
+        dissipation = float(np.vdot(velocity, state.functionals.metric @ velocity))
+        return HistoryRow(state.load.energy, *extremes, len(state.at.x), dissipation)
 
     def totals(self) -> tuple[float, float]:
         return self.produced, 0.0
 
     def masses(self) -> list[float]:
-        return [self.history_row().mass]
+        return [self.state.rho0.mass]
 
     def snapshot(self) -> Snapshot:
         state, name = self.state, self.equation.name
-        own = Snapshot(state.rho0, state.at.x, self.integrator.velocity(), self.geometry.container)
+        own = Snapshot(state.rho0, state.at.x, self.integrator.velocity(), self.geometry)
+        own.tracers = self._tracers.now(state) if self._tracers else None
         return together([own], [name] if name else [], state.load.fields)
 
     def peak(self) -> float:
@@ -300,7 +316,7 @@ class MovingMesh(Method):
         return float((rho0.grid.gather(rho0.cell_mass) / rho0.grid.gather(volume)).max())
 
     def pack(self) -> dict[str, Any]:
-        return self.integrator.pack()
+        return self.integrator.pack() | (self._tracers.pack() if self._tracers else {})
 
     def unpack(self, t: float, snapshot: Snapshot, data: Arrays, history: Arrays) -> None:
         """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
@@ -308,6 +324,9 @@ class MovingMesh(Method):
         contact = Contact(self.walls, rho0.grid, data["held"], data["sites"], data["fixed"])
         self._use(rho0, contact, t, snapshot.x, stored=data)
         self.integrator.unpack(data)
+        if snapshot.tracers:
+            self._tracers = MovingTracers(snapshot.tracers.seeds, self.walls)
+            self._tracers.unpack(data)
         self.first_energy, self.first_mass = float(history["energy"][0]), float(history["mass"][0])
         self.produced = float(history["produced"][-1])
         self.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))

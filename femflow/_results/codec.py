@@ -10,6 +10,7 @@ from .._compiled import Array, Arrays
 from .._density.profile import Profile
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
+from .._density.tracers import Seeds, Tracers
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
 from .._space.geometry import Geometry
@@ -79,7 +80,9 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
     """Without the ρ₀ of a moving mesh, which frames share."""
     arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
     for k, part in enumerate(snapshot.parts):
+        arrays |= {f"tracers{k}": part.tracers.x} if part.tracers else {}
         if isinstance(part, NodalSnapshot):
+            arrays |= {f"exponent{k}": part.exponent} if part.exponent else {}
             arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
             if part.inflow is not None:
                 arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
@@ -97,11 +100,14 @@ def _unpack_inflow(data: Arrays, species: int, geometry: Geometry) -> Inflow | N
 
 
 def unpack_snapshot(
-    data: Arrays, geometry: Geometry, rho0: Callable[[], ReferenceDensity]
+    data: Arrays,
+    geometry: Geometry,
+    rho0: Callable[[], ReferenceDensity],
+    seeds: Mapping[int, Seeds],
 ) -> Snapshot:
     names = json.loads(str(data.get("species", "[]")))
     if "x" in data:
-        parts = [Snapshot(rho0(), data["x"], data["velocity"], geometry.container)]
+        parts = [Snapshot(rho0(), data["x"], data["velocity"], geometry)]
     else:
         parts = [
             NodalSnapshot(
@@ -112,6 +118,10 @@ def unpack_snapshot(
             )
             for k in range(len(names) or 1)
         ]
+    for k, part in enumerate(parts):
+        part.tracers = Tracers(seeds[k], data[f"tracers{k}"]) if k in seeds else None
+        if isinstance(part, NodalSnapshot) and f"exponent{k}" in data:
+            part.exponent = float(data[f"exponent{k}"])
     return together(parts, names, _unpack_named("field", data))
 
 
@@ -121,9 +131,15 @@ def pack_rows(history: Mapping[str, Sequence[Any]], first: int) -> dict[str, Any
 
 
 def unpack_rows(data: Arrays) -> dict[str, Array]:
-    """A frame's rows of the history. In format 1 the mesh always moves, and the mass is kept."""
+    """A frame's rows of the history.
+
+    In format 1 the mesh always moves, and the mass is kept. Before 4 the dissipation is not known.
+    """
     if "columns" in data:
-        return {n: data[f"history_{k}"] for k, n in enumerate(json.loads(str(data["columns"])))}
-    rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
-    still = np.zeros(len(rows["t"]))
-    return rows | {"moving": still == 0, "produced": still, "inflow": still}
+        rows = {n: data[f"history_{k}"] for k, n in enumerate(json.loads(str(data["columns"])))}
+    else:
+        rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
+        still = np.zeros(len(rows["t"]))
+        rows |= {"moving": still == 0, "produced": still, "inflow": still}
+    rows.setdefault("dissipation", np.full(len(rows["t"]), np.nan))
+    return rows

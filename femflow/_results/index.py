@@ -63,8 +63,21 @@ def listing(path: Path, folder: Path, run: str) -> Growing:
     return Growing(path, head, "  </Collection>\n</VTKFile>\n", folder)
 
 
-def entry(folder: Path, number: int, t: float) -> str:
-    file = quoteattr(f"{folder.name}/frame-{number:06d}.vtu")
+def tracers_path(path: Path) -> Path:
+    return path.with_name(f"{path.stem}_tracers{path.suffix}")
+
+
+def lists_tracers(path: Path) -> bool:
+    """Whether it is a ``.pvd`` that femflow has written for the tracers of a run."""
+    try:
+        with path.open("rb") as file:
+            return bool(re.search(rb"(?s)<!-- femflow run .*/tracers-\d{6}\.vtu", file.read(2000)))
+    except OSError:
+        return False
+
+
+def entry(folder: Path, kind: str, number: int, t: float) -> str:
+    file = quoteattr(f"{folder.name}/{kind}-{number:06d}.vtu")
     return f'    <DataSet timestep="{float(t)!r}" part="0" file={file}/>\n'
 
 

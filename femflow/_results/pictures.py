@@ -22,6 +22,8 @@ from .._errors import InputError
 from .._geometry import simplex
 from .files import write_atomically
 
+_TRACERS = "tab:red"  # which the default colour map lacks
+
 Scale = tuple[float | None, float | None]  # its ends, where they are not left to the values
 
 
@@ -171,6 +173,20 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
     ax.figure.colorbar(image, cax=bar, label=_text(layer.label))
 
 
+def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
+    """Those of the layer's species: a plane mesh by its edges, and else points, seen along ``axis``."""
+    for part in layer.whole.parts if layer.field is None else ():
+        if part.tracers is None or not set(part.names) <= set(layer.state.names):
+            continue
+        seeds, x = part.tracers.seeds, part.tracers.x + part.origin
+        if x.shape[1] == 2 and seeds.cells is not None:
+            edges = list(x[seeds.like(seeds.points).facets.T])
+            ax.add_collection(LineCollection(edges, colors=_TRACERS, linewidths=0.4), autolim=False)
+            continue
+        flat = np.delete(x, axis, axis=1) if x.shape[1] == 3 else np.pad(x, ((0, 0), (0, 1)))[:, :2]
+        ax.plot(*flat.T, ".", color=_TRACERS, markersize=2.5, scalex=False, scaley=False)
+
+
 def _grid_of(count: int) -> tuple[int, int]:
     columns = count if count < 4 else int(np.ceil(count**0.5))
     return -(-count // columns), columns
@@ -185,6 +201,7 @@ def plot_snapshot(
     normal: str,
     scale: Scale,
     field: str | None,
+    traced: bool,
 ) -> Any:
     axis, (low, top) = "xyz".index(_checks.choice("normal", normal, "xyz")), scale
     low = low and _checks.number("vmin", low)
@@ -198,6 +215,8 @@ def plot_snapshot(
         _draw(
             t, layer, own, mesh, axis, (low, top) if field or layer.field is None else (None, None)
         )
+        if traced:
+            _draw_tracers(layer, own, axis)
     return _finish(axes[0].figure, path)
 
 
@@ -252,7 +271,9 @@ def animate(
     aspect = 0.7 if len(low) == 1 else float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1))
     colours = colormaps[rcParams["image.cmap"]](np.linspace(0, 1, 64))[:, :3]
     greys, line = np.linspace([0, 0, 0], [1, 1, 1], 8), to_rgb("C0")
-    table = np.vstack([colours, 0.7 * colours[::3] + 0.3, greys, line])  # paler under the mesh
+    table = np.vstack(
+        [colours, 0.7 * colours[::3] + 0.3, greys, line, to_rgb(_TRACERS)]
+    )  # paler under the mesh
     frames, palette = [], Image.new("P", (1, 1))
     palette.putpalette((255 * table).astype(np.uint8).tobytes())
     rows, columns = _grid_of(len(_layers(frame(0))))
@@ -267,6 +288,7 @@ def animate(
             corner = (column + 0.13) / columns, (rows - row - 0.86) / rows
             ax = figure.add_axes((*corner, 0.69 / columns, 0.76 / rows))
             _draw(t, layer, ax, mesh, 2, (None, top))
+            _draw_tracers(layer, ax, 2)
             ax.set_xlim(low[0], high[0])
             if len(low) > 1:
                 ax.set_ylim(low[1], high[1])

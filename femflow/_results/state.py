@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
+from .._density import front
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import InputError, warn
 from .._geometry.domain import Mesh, to_skfem
@@ -25,10 +26,10 @@ class State:
     still the user's, and arrays are for its nodes and cells.
     """
 
-    def __init__(self, t: float, energy: float, snapshot: Snapshot) -> None:
+    def __init__(self, t: float, energy: float, snapshot: Snapshot, alone: bool = False) -> None:
         self.t = t
         self.energy = energy
-        self._snapshot, self._x = snapshot, snapshot.x
+        self._snapshot, self._x, self._alone = snapshot, snapshot.x, alone
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -72,7 +73,25 @@ class State:
     def __getitem__(self, name: str) -> "State":
         """One species. Its ``energy`` is still that of them all."""
         place = self.species.index(_checks.choice("species", name, self.species))
-        return State(self.t, self.energy, self._snapshot.parts[place])
+        return State(self.t, self.energy, self._snapshot.parts[place], alone=True)
+
+    @property
+    def tracers(self) -> Any:
+        """The run's ``tracers``, moved: points, a mesh, or a dict of these. None if it has none."""
+        each = zip(self.species or [""], (part.tracers for part in self._snapshot.parts))
+        carried = {name: own for name, own in each if own is not None}
+        moved = {name: own.seeds.like(own.x) for name, own in carried.items()}
+        if not self._alone and any(own.seeds.by_name for own in carried.values()):
+            return moved
+        return next(iter(moved.values()), None)
+
+    def front(self) -> Array:
+        """Points (d, n) on the edge of the support, without those on walls.
+
+        On a fixed mesh they are placed within the cells, where the pressure would fall to zero.
+        With several species they are those of each.
+        """
+        return (np.vstack([*map(front.points, self._snapshot.parts)]) + self._snapshot.origin).T
 
     def density_at(self, points: Any) -> Array:
         """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside."""
@@ -153,17 +172,19 @@ class State:
         vmax: float | None = None,
         vmin: float | None = None,
         field: str | None = None,
+        tracers: bool = True,
     ) -> Any:
         """Draw the density, and give the matplotlib figure. With ``path``, save it there too.
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
         across the axis ``normal``. ``vmin`` and ``vmax`` are the ends of the scale. Each species
-        and field has a panel, unless ``ax`` is given, or one ``field`` is named.
+        and field has a panel, unless ``ax`` is given, or one ``field`` is named. A run's ``tracers``
+        are drawn over the density.
         """
         from . import pictures
 
         return pictures.plot_snapshot(
-            self.t, self._snapshot, path, mesh, ax, normal, (vmin, vmax), field
+            self.t, self._snapshot, path, mesh, ax, normal, (vmin, vmax), field, tracers
         )
 
     def __repr__(self) -> str:
@@ -173,7 +194,7 @@ class State:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return State, (self.t, self.energy, self._snapshot)
+        return State, (self.t, self.energy, self._snapshot, self._alone)
 
 
 def _jacobian(snapshot: Snapshot) -> Array:

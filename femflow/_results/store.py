@@ -10,9 +10,10 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._density.reference import ReferenceDensity
+from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
-from . import codec, files
+from . import codec, files, tracers
 from .state import State
 
 
@@ -51,6 +52,7 @@ class Store(Sequence[State]):
     ) -> None:
         self.path, self.folder, self.header, self.geometry = path, folder, header, geometry
         self.options = options  # the run's own, as JSON
+        self.seeds: dict[int, Seeds] = {}  # of the tracers, by the species' places
         self.frames: list[Frame] = []
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
         self._mesh: tuple[int, ReferenceDensity] | None = None  # the latest that was read
@@ -58,7 +60,9 @@ class Store(Sequence[State]):
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
         data = files.read_arrays(folder / "domain.npz")
-        return cls(path, folder, header, codec.unpack_geometry(data), str(data["options"]))
+        store = cls(path, folder, header, codec.unpack_geometry(data), str(data["options"]))
+        store.seeds = tracers.unpack_seeds(data)
+        return store
 
     def survey(self, listed: int) -> Record:
         """Find the frames that are whole, and warn of the others.
@@ -152,7 +156,9 @@ class Store(Sequence[State]):
         return self._state(self.read("frame", number))
 
     def _state(self, frame: dict[str, Array]) -> State:
-        snapshot = codec.unpack_snapshot(frame, self.geometry, lambda: self._rho0(frame))
+        snapshot = codec.unpack_snapshot(
+            frame, self.geometry, lambda: self._rho0(frame), self.seeds
+        )
         return State(float(frame["t"]), float(frame["energy"]), snapshot)
 
     def _rho0(self, frame: dict[str, Array]) -> ReferenceDensity:

@@ -10,17 +10,19 @@ import json
 import re
 import time
 import uuid
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from .._compiled import Array
 from .._density.reference import ReferenceDensity
-from .._density.snapshot import NodalSnapshot
+from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
-from . import codec, files, index, lock
+from . import codec, files, index, lock, tracers
 from .state import CELL_TYPES, State, frame_arrays, snapshot_of
 from .store import Frame, Record, Replaced, Store, file_name
 
@@ -28,7 +30,7 @@ History = Mapping[str, list[Any]]
 
 _RESTARTS = 3  # that are kept, so that a damaged one costs little
 _OURS = re.compile(
-    r"\.?(frame-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz|history\.csv)"
+    r"\.?((frame|tracers)-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz|history\.csv)"
     rf"({re.escape(files.PARTIAL)})?"
 )
 
@@ -59,14 +61,22 @@ class Writer:
                 "wait for that one to end."
             )
         self._index = index.listing(self.path, folder, run)
+        self._tracers = index.listing(index.tracers_path(self.path), folder, run)
 
-    def create(self, geometry: Geometry, options: str) -> None:
+    def create(self, geometry: Geometry, options: str, seeds: Sequence[Seeds | None]) -> None:
         """Start a run, in place of any earlier one."""
         folder = index.folder_of(self.path)
         header = {"format": "femflow", "version": index.FORMAT_VERSION, "run": uuid.uuid4().hex}
         self.store = Store(
             self.path, folder, header | {"first_version": header["version"]}, geometry, options
         )
+        self.store.seeds = {k: own for k, own in enumerate(seeds) if own is not None}
+        beside = index.tracers_path(self.path)
+        if self.store.seeds and beside.exists() and not index.lists_tracers(beside):
+            raise InputError(
+                f"The tracers would replace {beside}, which is another file. Move it, or choose "
+                "another output."
+            )
         try:
             folder.mkdir(parents=True, exist_ok=True)
             taken = any(_OURS.fullmatch(f.name) or f.name == "run.json" for f in folder.iterdir())
@@ -78,9 +88,12 @@ class Writer:
             self._claim(folder, str(header["run"]))
             with suppress(PermissionError):
                 self.path.unlink(missing_ok=True)
+                if index.lists_tracers(beside):
+                    beside.unlink()
             files.write_text(folder / "run.json", json.dumps(self.store.header))
             self._clear(0)
-            self.write("domain", None, {**codec.pack_geometry(geometry), "options": options})
+            domain = codec.pack_geometry(geometry) | tracers.pack_seeds(seeds)
+            self.write("domain", None, domain | {"options": options})
         except OSError as error:
             raise InputError(
                 f"Cannot write output to {self.path}: {error}. Choose another path."
@@ -119,7 +132,8 @@ class Writer:
             files.write_text(store.folder / "run.json", json.dumps(store.header))
         self.write("plan", None, arrays)
         if store.frames:
-            self._index.update(len(store), self._entry)
+            for listing, count, entry in self._listings():
+                listing.update(count, entry)
             self._clear(store.frames[-1].number + 1)
 
     def _clear(self, first: int) -> None:
@@ -152,9 +166,9 @@ class Writer:
         done = store.frames[-1].rows if store.frames else 0
         rows = codec.pack_rows(history, done)
         self.write("frame", number, frame | codec.pack_snapshot(snapshot) | rows)
-        files.write_atomically(
-            store.folder / f"frame-{number:06d}.vtu", lambda p: _write_vtu(p, state)
-        )
+        _write_vtu(store.folder / f"frame-{number:06d}.vtu", *_frame_of(snapshot))
+        if store.seeds:
+            _write_vtu(store.folder / f"tracers-{number:06d}.vtu", *tracers.frame_of(snapshot))
         self.write("restart", number, restart)
         files.sync_folder(store.folder)
         store.last = number, state
@@ -162,8 +176,15 @@ class Writer:
         self._publish(history)
         (store.folder / file_name("restart", number - _RESTARTS)).unlink(missing_ok=True)
 
-    def _entry(self, place: int) -> str:
-        return index.entry(self.store.folder, *self.store.frames[place][:2])
+    def _listings(self) -> list[tuple[files.Growing, int, Callable[[int], str]]]:
+        """Each ``.pvd``, with the number of its entries and the way to make them."""
+        store = self.store
+
+        def entry(kind: str, place: int) -> str:
+            return index.entry(store.folder, kind, *store.frames[place][:2])
+
+        each = [(self._index, "frame"), *[(self._tracers, "tracers")] * bool(store.seeds)]
+        return [(listing, len(store), partial(entry, kind)) for listing, kind in each]
 
     def _publish(self, history: History) -> list[Path]:
         """Bring the files for other programs up to date. Gives any that one of those holds."""
@@ -176,7 +197,7 @@ class Writer:
         def row(k: int) -> str:
             return ",".join(repr(column[k] + 0) for column in history.values()) + "\n"
 
-        updates = (self._index, len(store), self._entry), (self._table, store.frames[-1].rows, row)
+        updates = *self._listings(), (self._table, store.frames[-1].rows, row)
         return [file.path for file, count, line in updates if not file.update(count, line)]
 
     def finish(self, history: History, status: str) -> None:
@@ -205,15 +226,19 @@ class Writer:
             store.frames.append(Frame(self._next(), state.t, 0))
 
 
-def _write_vtu(path: Path, state: State) -> None:
+def _frame_of(snapshot: Snapshot) -> tuple[Array, list[Any], dict[str, Array], dict[str, Any]]:
+    points, cells, at_points, in_cells = frame_arrays(snapshot)
+    blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
+    return points, blocks, at_points, {name: [values] for name, values in in_cells.items()}
+
+
+def _write_vtu(path: Path, points: Array, blocks: list[Any], *arrays: Mapping[str, Any]) -> None:
+    """``arrays`` are those at the points, and those in each block's cells."""
     import meshio
 
-    points, cells, point_data, cell_data = frame_arrays(snapshot_of(state))
-    blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
-    at_points = {_attribute(name): values for name, values in point_data.items()}
-    in_cells = {_attribute(name): [values] for name, values in cell_data.items()}
-    mesh = meshio.Mesh(points, blocks, at_points, in_cells)
-    meshio.vtu.write(path, mesh, binary=True, compression=None)
+    named = ({_attribute(name): values for name, values in own.items()} for own in arrays)
+    mesh = meshio.Mesh(points, blocks, *named)
+    files.write_atomically(path, lambda p: meshio.vtu.write(p, mesh, binary=True, compression=None))
 
 
 def _attribute(text: str) -> str:

@@ -10,7 +10,7 @@ from .._density.snapshot import NodalSnapshot, Snapshot
 from .._stepping.method import HistoryRow
 from . import blowup
 
-COLUMNS = ("t", *HistoryRow._fields, "remeshed", "moving", "produced", "inflow")
+COLUMNS = ("t", *HistoryRow._fields[:-1], "remeshed", "moving", "produced", "inflow")
 
 _HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 
@@ -41,7 +41,7 @@ class History:
     now: Checkpoint
 
     def __init__(self, species: Sequence[str]) -> None:
-        names = [*COLUMNS, *(f"mass[{name}]" for name in species)]
+        names = [*COLUMNS, *(f"mass[{name}]" for name in species), "dissipation"]
         self.columns: dict[str, list[Any]] = {name: [] for name in names}
         self.peaks: blowup.Peaks = []
         self.ready: deque[Checkpoint] = deque()
@@ -59,7 +59,7 @@ class History:
         new = self.ready.popleft()
         moving = not isinstance(new.snapshot, NodalSnapshot)
         changed = self.columns["moving"][-1:] == [not moving]
-        row = (new.t, *new.row, new.remeshed or changed, moving, *new.totals)
+        row = (new.t, *new.row[:-1], new.remeshed or changed, moving, *new.totals, new.row[-1])
         for column, value in zip(self.columns.values(), row):
             column.append(value)
         if new.peak is not None:

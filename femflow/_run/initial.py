@@ -89,21 +89,11 @@ def initial_density(
                 f"density is {means.max():g} near {where}, above the ceiling of {ceiling.level:g}. "
                 "Start at or below it; np.minimum cuts off the excess."
             )
-    exponent = _exponent_at_low_density(equation, float(samples.max()) or 100.0)
+    exponent = equation.exponent_at_low_density(float(samples.max()) or 100.0)
     profile = Profile.fit(
         samples, grid.cell_dim, pressure_power(exponent) if callable(density) else 1.0
     )
     return ReferenceDensity(grid, profile, origin, domain.groups, exponent)
-
-
-def _exponent_at_low_density(equation: Equation, peak: float) -> float | None:
-    """The least m of any pressure, at a hundredth of the ``peak``. A ceiling's counts as 2.
-
-    A law such as ρ + ρ² has a little over 1 there, but its tails are those of linear diffusion.
-    """
-    exponents = equation.exponents(1e-2 * peak) + [2.0] * len(equation.ceilings)
-    exponents += [1.0 for law in equation.laws if law.is_linear_when_faint(peak)]
-    return min(exponents, default=None)
 
 
 def _refuse_negative(values: Array, places: Array) -> None:

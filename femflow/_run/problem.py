@@ -7,6 +7,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._density.start import Start
+from .._density.tracers import Seeds
 from .._geometry.domain import Domain
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
@@ -23,7 +24,7 @@ from .simulation import Simulation
 class Problem:
     """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
 
-    ``known`` is a cause to start on the fixed mesh, which an earlier run has found.
+    ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed mesh, which an earlier run has found.
     """
 
     equations: list[Equation]
@@ -35,6 +36,7 @@ class Problem:
     schedule: Schedule
     domain: Domain
     origin: Array
+    seeds: list[Seeds | None]
     known: str = ""
 
     def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
@@ -71,5 +73,5 @@ class Problem:
             options = replace(options, tol=moving, fixed_tol=fixed)
         simulation = Simulation(geometry, options, system)
         with np.errstate(all="ignore"):
-            simulation.begin(starts, self.schedule.times, self.known)
+            simulation.begin(starts, self.seeds, self.schedule.times, self.known)
         return simulation

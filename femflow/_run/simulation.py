@@ -9,6 +9,7 @@ import numpy as np
 from .._compiled import Arrays
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._density.start import Start
+from .._density.tracers import Seeds, Tracers
 from .._errors import InputError, warn
 from .._fixed.method import FixedMesh
 from .._geometry.walls import Walls
@@ -93,7 +94,13 @@ class Simulation:
             )
         return None
 
-    def begin(self, starts: Sequence[Start], stops: Sequence[float], known: str) -> None:
+    def begin(
+        self,
+        starts: Sequence[Start],
+        seeds: Sequence[Seeds | None],
+        stops: Sequence[float],
+        known: str,
+    ) -> None:
         """At t = 0. ``known`` is a cause to start on the fixed mesh, from an earlier run."""
         self.plan(stops, 0.0)
         case = policy.Case(self.system, self.geometry, starts[0].rho0, stops[-1])
@@ -104,6 +111,7 @@ class Simulation:
             self.method = fixed = self._fixed()
             fixed.begin(starts)
             self._handover = f"a fixed mesh from the start, because {cause}" if cause else ""
+        self._carry([None if own is None else Tracers(own, own.points) for own in seeds])
         self.method.check()
         if not self.method.is_finite():
             raise InputError("The energy overflows at the start. Rescale the units.")
@@ -111,6 +119,10 @@ class Simulation:
         growing = any(equation.has_density_dependent_source for equation in self.system)
         self.history.add(self._checkpoint(False, self._can_blow_up or growing), doubted=False)
         self.history.show_next()
+
+    def _carry(self, tracers: Sequence[Tracers | None]) -> None:
+        self.method.carry(tracers)
+        self._is_traced = any(tracers)
 
     def _begin_moving(self, start: Start) -> str:
         """Gives the cause, if the density cannot be meshed and the fixed mesh may take it."""
@@ -130,6 +142,7 @@ class Simulation:
         """Go on from a stored state, whose energy was ``energy``."""
         self.method = self._fixed() if isinstance(snapshot, NodalSnapshot) else self._moving()
         self.method.unpack(t, snapshot, restart, record.history)
+        self._is_traced = any(part.tracers for part in snapshot.parts)
         self.method.check()
         own = self.method.integrator.energy
         if not abs(own.energy - energy) <= 1e6 * own.rounding + 10 * own.noise:
@@ -185,12 +198,14 @@ class Simulation:
         self._set_tolerance(next_save, settling)
 
     def _set_continuation(self, settling: bool) -> None:
-        """Once only the steady state is left and the way does not matter, take long steps to it."""
+        """Once only the steady state is left and the way does not matter, take long steps to it.
+
+        To tracers the way always matters.
+        """
         control, integrator = self.control, self.method.integrator
         has_begun = bool(self.history.columns["t"])
-        wanted = (
-            settling and integrator.scheme.implicit and has_begun and self._has_one_steady_state
-        )
+        free = integrator.scheme.implicit and not self._is_traced
+        wanted = settling and free and has_begun and self._has_one_steady_state
         if wanted and not control.continuation:
             control.dt = max(integrator.t, self._span)
         control.continuation = wanted
@@ -322,6 +337,7 @@ class Simulation:
         self.history.pending.clear()
         self.method = fixed = self._fixed()
         fixed.take_over(now.t, now.snapshot, self.history.columns)
+        self._carry([now.snapshot.tracers])
         self._handover = f"a fixed mesh from t={now.t:.6g}, because {cause}"
         self.rest, self.control.continuation = steady.SteadyStateTest(now.t), False
         self._choose_first_step(next_save)

@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from .._compiled import Array
-from .._geometry import search, simplex
+from .._geometry import nearest, search, simplex
 from .space import Space
 
 _ITERATIONS = 6  # of Newton's method, from the straight cell's coordinates
@@ -45,6 +45,21 @@ class SpaceLocator:
         good = beyond <= _WALL * bulge[near] + self._slack
         holder[outside[point[good]]], local[outside[point[good]]] = cells[near[good]], found[good]
         return holder, local
+
+    def hold(self, points: Array, probes: Array, all_of_them: bool) -> tuple[Array, Array]:
+        """The cells of the ``probes``, and the nearest places in those to the ``points``.
+
+        For ``all_of_them``, those that are off the mesh get the nearest cell.
+        """
+        mesh, cell = self.space.mesh, self(probes)[0]
+        if all_of_them and (off := cell < 0).any():
+            found, points = nearest.on_sides(mesh, mesh.boundary_sides, points[off]), points.copy()
+            cell[off], points[off] = found.side // (mesh.cell_dim + 1), found.point
+        local = nearest.barycentric(mesh, cell, points)
+        if (bent := self.space.is_bent[cell]).any():
+            local[bent] = self._inverse(cell[bent], points[bent])[0]
+        local = np.maximum(local, 0)
+        return cell, local / local.sum(axis=1, keepdims=True)
 
     def _inverse(self, cells: Array, points: Array) -> tuple[Array, Array]:
         """The coordinates of each point in its cell, and about how far it lies outside that."""

@@ -80,7 +80,8 @@ class MassLumpedElement(skfem.ElementH1):
     """``nodes`` has barycentric coordinates, and ``shares`` the rule's weights, which sum to 1.
 
     The nodes are in scikit-fem's order: on the vertices, the edges, the faces, and inside.
-    ``maxdeg`` counts the bubbles, and ``degree`` does not.
+    ``maxdeg`` counts the bubbles, and ``degree`` does not. The basis is the monomials of these
+    ``powers``, times the ``coefficients``.
     """
 
     nodal_dofs = 1
@@ -103,19 +104,19 @@ class MassLumpedElement(skfem.ElementH1):
         self.facet_dofs = counts.get(dim, 0) if dim > 1 else 0
         self.edge_dofs = counts.get(2, 0) if dim == 3 else 0
         self.doflocs, self.dofnames = self.nodes[:, 1:], ["u"] * sum(counts.values())
-        self._powers = np.array([*exponents(dim, degree), *bubbles])
-        self.maxdeg = int(self._powers.sum(axis=1).max())
-        self._coefficients = np.linalg.inv(monomials(self._powers, self.nodes))
+        self.powers = np.array([*exponents(dim, degree), *bubbles])
+        self.maxdeg = int(self.powers.sum(axis=1).max())
+        self.coefficients = np.linalg.inv(monomials(self.powers, self.nodes))
 
     def values(self, local: Array) -> Array:
         """The basis functions at barycentric points, (points, functions)."""
-        return monomials(self._powers, local) @ self._coefficients
+        return monomials(self.powers, local) @ self.coefficients
 
     def gradients(self, local: Array) -> Array:
         """Their derivatives in the reference coordinates λ₁, …, λ_d: (points, d, functions)."""
         partial = [
-            own * monomials(np.maximum(self._powers - unit, 0), local) @ self._coefficients
-            for own, unit in zip(self._powers.T, np.eye(local.shape[1], dtype=int))
+            own * monomials(np.maximum(self.powers - unit, 0), local) @ self.coefficients
+            for own, unit in zip(self.powers.T, np.eye(local.shape[1], dtype=int))
         ]
         return np.stack([own - partial[0] for own in partial[1:]], axis=1)
 

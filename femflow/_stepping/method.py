@@ -1,10 +1,12 @@
 """What a run asks of a method: the Lagrangian one on a moving mesh, or the Eulerian on a fixed."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._compiled import Array
 from .._density.snapshot import Snapshot
+from .._density.tracers import Tracers
 from .control import StepControl
 from .integrator import Integrator
 
@@ -17,6 +19,7 @@ class HistoryRow(NamedTuple):
     min_jacobian: float
     max_density: float
     nodes: int
+    dissipation: float
 
 
 class Method(ABC):
@@ -39,6 +42,10 @@ class Method(ABC):
 
         After ``Stuck`` the method is of no more use.
         """
+
+    @abstractmethod
+    def carry(self, tracers: Sequence[Tracers | None]) -> None:
+        """Take on each species' tracers, if it has any. Its snapshots then have them."""
 
     @abstractmethod
     def history_row(self) -> HistoryRow:

@@ -155,6 +155,15 @@ class Equation:
         """For each pressure, the m for which it goes as ρ^m near ``density``."""
         return [m for law in self.laws if (m := law.exponent(density)) is not None]
 
+    def exponent_at_low_density(self, peak: float) -> float | None:
+        """The least m of any pressure, at a hundredth of the ``peak``. A ceiling's counts as 2.
+
+        A law such as ρ + ρ² has a little over 1 there, but its tails are those of linear diffusion.
+        """
+        exponents = self.exponents(1e-2 * peak) + [2.0] * len(self.ceilings)
+        exponents += [1.0 for law in self.laws if law.is_linear_when_faint(peak)]
+        return min(exponents, default=None)
+
     def singularities(self) -> dict[float, float]:
         """``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0. a = 0 is c log r."""
         return singularities_of(self.interactions)

@@ -1,0 +1,98 @@
+"""Tracers on the fixed mesh. They follow the mass that each step has moved, and change no step.
+
+That mass, Q = ∫ J dt, is integrated by the very scheme that the density was. So it accounts for the
+step's change in density, whatever the step's own error.
+"""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array, Arrays, in_threads
+from .._density.tracers import Seeds, Tracers
+from .._geometry import simplex
+from .._space.location import SpaceLocator
+from .._stepping.schemes import Increment
+from . import paths
+from .discretisation import DensityState
+from .mass_flux import MassFlux
+
+_REACH = 0.3  # of the spacing of the nodes, the longest move of a tracer
+_NEGLIGIBLE = 1e-9  # of the peak; so faint a density is mostly the steps' error
+_AHEAD = 1e-3  # of a neighbour's density: the trace that the scheme spreads ahead of a front
+_SHARED = 5000  # tracers that are worth a thread
+
+
+class FixedTracers:
+    """The ``seeds`` of the k-th species, whose ``flux`` they follow. ``attach`` or ``unpack`` is next.
+
+    Each has a ``cell`` and ``local`` coordinates in it, or else −1 and a place of ``rest`` off the
+    mesh. ``past`` has Q in the last steps.
+    """
+
+    cell: Array
+    local: Array
+    rest: Array
+
+    def __init__(self, seeds: Seeds, flux: MassFlux, k: int) -> None:
+        self.seeds, self.flux, self.k = seeds, flux, k
+        self.past: list[Increment] = []
+        space = self.space = flux.space
+        mesh, element = space.mesh, space.element
+        gradients = simplex.volumes_and_gradients(mesh.points, mesh.cells)[1]
+        frames = gradients[:, None] if space.shifts is None else space.frames(element.nodes)[1]
+        exits, frames = np.zeros(mesh.cells.size, bool), np.ascontiguousarray(frames)
+        on_mesh = mesh.points, mesh.cells, mesh.twin, gradients, exits, frames
+        self._cells = paths.Cells(
+            *on_mesh, space.cell_unknowns, element.powers, element.coefficients
+        )
+
+    def attach(self, tracers: Tracers, walled: bool) -> None:
+        """Between walls, one that lies just off the mesh is put on it."""
+        self.cell, self.local = SpaceLocator(self.space).hold(tracers.x, tracers.probes, walled)
+        self.rest = tracers.x
+
+    def _transported(self, old: DensityState, new: DensityState, dt: float) -> Array:
+        before, after = old.stated.species[self.k], new.stated.species[self.k]
+        if new.pressure_integral is not None:
+            return self.flux.of_pressure(after, new.pressure_integral)
+        assert new.scheme is not None
+        shift, lead = new.scheme.shift_and_lead(dt, self.past)
+        flux = self.flux.at(after)
+        if new.scheme.old_force and new.scheme.implicit:
+            flux += self.flux.at(before)
+        return lead + flux / shift
+
+    def follow(self, old: DensityState, new: DensityState, past: list[Increment]) -> None:
+        """Through the step from ``old`` to ``new``, which is the first of the integrator's ``past``."""
+        dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
+        moved = np.zeros_like(self.space.points) if new is old else self._transported(old, new, dt)
+        self.past = [Increment(dt, moved), *self.past[: len(past) - 1]]
+        if not species.pressures.spreads:
+            moved = moved * (rho > _AHEAD * species.network.highest(rho))[:, None]
+        rising = (rho - old.rho[self.k])[species.dirichlet] / dt
+        if (inflow := species.inflow(new.stated.species[self.k], rising)) is not None:
+            self._cells.exits[self.flux.facets.sides] = inflow < 0
+        flow = paths.Flow(moved, old.rho[self.k], rho, _NEGLIGIBLE * float(rho.max()))
+        self.cell, self.local = self.cell.copy(), self.local.copy()
+        rest = _REACH / self.space.degree, self.cell, self.local, self.space.mesh.axes
+        in_threads(paths.carry, len(self.cell), _SHARED, self._cells, flow, *rest)
+
+    def now(self) -> Tracers:
+        return Tracers(self.seeds, partial(self._points, self.cell, self.local, self.rest))
+
+    def _points(self, cell: Array, local: Array, rest: Array) -> Array:
+        points = np.column_stack([self.space.evaluate(x, cell, local) for x in self.space.points.T])
+        return np.where(cell[:, None] >= 0, points, rest)
+
+    def pack(self) -> dict[str, Any]:
+        own = {"cell": self.cell, "local": self.local, "rest": self.rest}
+        own |= {"past": [increment.change for increment in self.past]}  # type: ignore[dict-item]
+        return {f"tracer{self.k}_{name}": values for name, values in own.items()}
+
+    def unpack(self, data: Arrays) -> None:
+        self.cell, self.local, self.rest, past = (
+            data[f"tracer{self.k}_{name}"] for name in ("cell", "local", "rest", "past")
+        )
+        self.past = [*map(Increment, data["past_dt"].tolist(), past)]

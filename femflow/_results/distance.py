@@ -1,0 +1,119 @@
+"""Wasserstein's distance between two states."""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.snapshot import Snapshot
+from .._errors import InputError
+from .._geometry import simplex
+from .state import State, snapshot_of
+
+_PIECES = 2**16  # of the support in 1D, on each of which the density counts as constant
+_HALVINGS = 11  # of the mass in 2D and 3D, into 2,048 parcels
+_SAMPLES = 2**17  # of the density, from which the parcels' centres are found
+
+
+def wasserstein(a: State, b: State) -> float:
+    """W₂ between two states, each scaled to a mass of 1. Several species count as their sum.
+
+    In 1D it is the L² distance between the quantile functions, with no error beside the states'
+    own. In 2D and 3D each density is cut into 2,048 parcels of equal mass, which POT matches. The
+    cuts are alike for both, so a shift or a dilation is resolved however small. Any other part of
+    the map is resolved down to a parcel's width: about 2% of the support's in 2D, and 8% in 3D.
+    Distances are along straight lines, even where a wall stands between.
+
+    >>> import femflow as ff
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> solution = ff.solve(line, ff.Diffusion(), lambda x: 2 * x[0], 2.0)
+    >>> round(ff.wasserstein(solution.states[0], solution.final), 2)  # 1 / √30
+    0.18
+    """
+    first, second = (_with_mass(name, own) for name, own in (("a", a), ("b", b)))
+    if (d := first.x.shape[1]) != second.x.shape[1]:
+        raise InputError(
+            f"a is in {d}D and b is in {second.x.shape[1]}D. Give states of one dimension."
+        )
+    shift = first.origin - second.origin
+    if d == 1:
+        return _between_quantiles(_quantiles(first), _quantiles(second), float(shift[0]))
+    x, y = _parcels([_samples(first), _samples(second)])
+    shift = shift + x.mean(axis=0) - y.mean(axis=0)
+    return float(np.sqrt(shift @ shift + _matched(x - x.mean(axis=0), y - y.mean(axis=0))))
+
+
+def _with_mass(name: str, state: Any) -> Snapshot:
+    if not isinstance(state, State):
+        raise InputError(f"{name} is {state!r}. Give a State, such as solution.final.")
+    if not state.mass > 0:
+        raise InputError(f"{name} has no mass at t = {state.t:g}. Give a state that has some.")
+    return snapshot_of(state)
+
+
+def _quantiles(snapshot: Snapshot) -> tuple[Array, Array, Array]:
+    """The pieces with mass, from left to right: the share of it before each, and their ends."""
+    ends = snapshot.x[snapshot.grid.cells, 0]
+    cells, cuts = np.argsort(ends[:, 0]), max(8, _PIECES // len(ends))
+    middle = np.tile((np.arange(cuts) + 0.5) / cuts, len(cells))
+    local = np.column_stack([1 - middle, middle])
+    width = np.diff(ends[cells]).repeat(cuts) / cuts
+    mass = snapshot.density_in(cells.repeat(cuts), local) * width
+    left, wet = ends[cells, 0].repeat(cuts) + width * (cuts * middle - 0.5), mass > 0
+    return np.append(0, mass[wet].cumsum()) / mass[wet].sum(), left[wet], (left + width)[wet]
+
+
+def _between_quantiles(a: tuple[Array, ...], b: tuple[Array, ...], shift: float) -> float:
+    """Both are linear between the shares of either, where two Gauss points are exact."""
+    shares = np.union1d(a[0], b[0])
+    at = (shares[:-1] + np.diff(shares) * (0.5 + np.array([[-1], [1]]) / 12**0.5)).ravel()
+
+    def quantile(before: Array, left: Array, right: Array) -> Array:
+        k = np.clip(np.searchsorted(before, at) - 1, 0, len(left) - 1)
+        return left[k] + (right - left)[k] * (at - before[k]) / np.maximum(
+            np.diff(before)[k], 1e-300
+        )
+
+    gaps = (quantile(*a) - quantile(*b) + shift).reshape(2, -1)
+    return float(np.sqrt((gaps**2).mean(axis=0) @ np.diff(shares)))
+
+
+def _samples(snapshot: Snapshot) -> tuple[Array, Array]:
+    """Points that are spread as the cells' masses are, with weights for the shape within each."""
+    mass, n = snapshot.density * snapshot.volumes, snapshot.grid.cell_dim + 1
+    cells = np.searchsorted(mass.cumsum(), mass.sum() * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
+    local, space = simplex.scattered(n, n * _SAMPLES)[:_SAMPLES], snapshot.space
+    points = np.column_stack([space.evaluate(x, cells, local) for x in space.points.T])
+    weights = snapshot.density_in(cells, local) / snapshot.density[cells] + 1e-9
+    return points, weights / weights.sum()
+
+
+def _parcels(clouds: list[tuple[Array, Array]]) -> list[Array]:
+    """The centres of each cloud's parcels. Each is halved across the widest axis of both clouds'."""
+    groups = [np.zeros(_SAMPLES, int) for _ in clouds]
+    for level in range(_HALVINGS):
+        spread = sum(
+            _means(group, weights, (points - _means(group, weights, points)[group]) ** 2, 2**level)
+            for group, (points, weights) in zip(groups, clouds)
+        )
+        for group, (points, weights) in zip(groups, clouds):
+            along = points[np.arange(_SAMPLES), np.argmax(spread, axis=1)[group]]
+            order = np.lexsort((along, group))
+            halves = (weights[order].cumsum() - weights[order] / 2) * 2 ** (level + 1)
+            group[order] = np.clip(halves.astype(int), 2 * group[order], 2 * group[order] + 1)
+    return [_means(group, w, x, 2**_HALVINGS) for group, (x, w) in zip(groups, clouds)]
+
+
+def _means(group: Array, weights: Array, values: Array, count: int = 0) -> Array:
+    sums = np.column_stack([np.bincount(group, weights * own, count) for own in values.T])
+    return sums / np.maximum(np.bincount(group, weights, count), 1e-300)[:, None]
+
+
+def _matched(x: Array, y: Array) -> float:
+    """The least mean square distance between two sets of as many points."""
+    import ot
+    from scipy.spatial.distance import cdist
+
+    costs, even = cdist(x, y, "sqeuclidean"), np.full(len(x), 1 / len(x))
+    scale = float(costs.max()) or 1.0
+    return scale * float(ot.emd2(even, even, costs / scale, numItermax=10**8))

@@ -1,0 +1,84 @@
+"""Checking the user's ``tracers``."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import skfem
+
+from .. import _checks
+from .._compiled import Array
+from .._density.tracers import MESH_KINDS, Seeds
+from .._errors import InputError
+from .._geometry import nearest
+from .._geometry.search import Locator
+from .._space.geometry import Geometry
+from .._terms.equation import Equation
+
+
+def seeds_of(tracers: Any, equations: list[Equation], origin: Array) -> list[Seeds | None]:
+    """Each species' own, if it has any."""
+    names = [equation.name for equation in equations if equation.name]
+    if tracers is None:
+        return [None] * len(equations)
+    if not isinstance(tracers, Mapping):
+        if len(names) > 1:
+            raise InputError(
+                f"tracers is not a dict, but each of the species {names} has its own flow. Give a "
+                f"dict by species, such as {{{names[0]!r}: points}}."
+            )
+        return [_seeds("tracers", tracers, origin)]
+    if not names:
+        raise InputError("tracers is a dict, but energy names no species. Give points or a mesh.")
+    for name in tracers:
+        _checks.choice("species in tracers", name, names)
+    own = {name: _seeds(f"tracers[{name!r}]", given, origin) for name, given in tracers.items()}
+    return [replace(own[name], by_name=True) if name in own else None for name in names]
+
+
+def _seeds(label: str, given: Any, origin: Array) -> Seeds:
+    is_mesh, d = isinstance(given, skfem.Mesh), len(origin)
+    points = _checks.real_array(label, given.p if is_mesh else given)
+    shape = points.shape
+    if d == 1 and points.ndim < 2:
+        points = points.reshape(1, -1)
+    if points.shape[:1] != (d,) or not points.size or not np.isfinite(points).all():
+        raise InputError(
+            f"{label} has shape {shape}, or is not finite. Give finite points of shape ({d}, n), "
+            f"with the coordinates along the first axis, or a scikit-fem mesh in {d}D."
+        )
+    seeds = Seeds(np.ascontiguousarray(points.reshape(d, -1).T - origin), origin, shape, False)
+    if not is_mesh:
+        return seeds
+    kinds = [kind for kind, own in MESH_KINDS.items() if given.elem is own.elem]
+    if not kinds or given.refdom.dim() != d:
+        raise InputError(
+            f"{label} is a {type(given).__name__}. Give a mesh of straight {d}D cells, or its points."
+        )
+    boundaries, subdomains = (
+        {str(name): np.asarray(members) for name, members in (own or {}).items()}
+        for own in (given.boundaries, given.subdomains)
+    )
+    cells = given.t.copy()
+    return replace(seeds, kind=kinds[0], cells=cells, boundaries=boundaries, subdomains=subdomains)
+
+
+def check_inside(seeds: Seeds, geometry: Geometry) -> None:
+    """A point on the smooth wall is inside. In open space any will do, as do unused nodes."""
+    grid = geometry.domain.grid
+    points = seeds.points if seeds.cells is None else seeds.points[np.unique(seeds.cells)]
+    if not geometry.is_walled or np.array_equal(points, grid.points):
+        return
+    outside = points[Locator(grid.points, grid.cells)(points)[0] < 0]
+    if not len(outside):
+        return
+    found, walls = nearest.on_sides(grid, grid.boundary_sides, outside), geometry.walls(None)
+    bulge = walls.bulge[np.searchsorted(grid.boundary_sides, found.side)]
+    distance = np.linalg.norm(outside - found.point, axis=1)
+    beyond = (found.gap > 1e-6) & (distance > 1.5 * bulge)
+    if beyond.any():
+        raise InputError(
+            f"{beyond.sum()} of the tracers lie outside the domain, such as the one at "
+            f"{geometry.place(outside[beyond][0])}. Give points within the mesh."
+        )
