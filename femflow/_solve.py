@@ -61,6 +61,7 @@ def solve(
     accuracy: float | None = None,
     degree: int | None = None,
     tracers: Any = None,
+    assembly: str = "compiled",
 ) -> Solution:
     """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -78,7 +79,8 @@ def solve(
             BDF, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``.
         tol: The relative error allowed in a step. By default it suits the mesh.
-        regularizer: ``"auto"``, None or a ``Laplacian``.
+        regularizer: ``"auto"``, None, a ``Laplacian``, or a drag of your own: a scikit-fem
+            ``BilinearForm`` on vector P1 elements, in which ``w.rho0`` is the reference density.
         remesh: False keeps one connectivity throughout.
         save_at: Times, which are hit exactly, or a number of evenly spaced frames. The start
             and the end are always saved. By default ``output`` also gets up to 20 between.
@@ -101,6 +103,8 @@ def solve(
             ``accuracy`` it suits the solution.
         tracers: Points (d, n) or a scikit-fem mesh, for the mass to carry. Each state has them as
             its ``tracers``. With several species, a dict of these.
+        assembly: ``"forms"`` has scikit-fem assemble the flow-map equation from its weak forms, at
+            every iteration. ``"compiled"`` is the short cut to the same answer.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -123,6 +127,7 @@ def solve(
         corner_angle,
         motion,
         1 if degree is None else degree,
+        assembly,
     )
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)
@@ -184,11 +189,13 @@ def resume(
     progress: bool | None = None,
     boundary: Boundary | None = None,
     mobility: Any = None,
+    regularizer: Any = None,
 ) -> Solution:
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
-    ``energy`` must be the run's own: functions are not stored. So must ``boundary`` and
-    ``mobility``, which are needed only if they held a function. New frames go to the same files.
+    ``energy`` must be the run's own: functions are not stored. So must ``boundary``,
+    ``mobility`` and ``regularizer``, which are needed only if they held a function. New frames go
+    to the same files.
     ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
     """
     equations = statement.equations_of(energy)
@@ -198,7 +205,8 @@ def resume(
         with understood(path):
             record, restart = writer.reopen()
             store, last = writer.store, writer.store[-1]
-            options = Options.from_json(store.options, float(record.history["max_density"][0]))
+            peak = float(record.history["max_density"][0])
+            options = Options.from_json(store.options, peak, regularizer)
             stored = restart if "schedule" in restart else store.read("plan")  # format 1, or later
             schedule = Schedule(**json.loads(str(stored["schedule"])))
             if t_end < last.t:

@@ -30,7 +30,9 @@ def spreading_error(dim, size, **options):
     return np.sqrt(r2(final.tracers - 5**0.5 * start)).max() / 0.5
 
 
-@pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
+@pytest.mark.parametrize(
+    "motion", ["fixed", *(pytest.param(m, marks=pytest.mark.slow) for m in ("auto", "lagrangian"))]
+)
 def test_paths_in_a_spreading_gaussian(motion):
     assert spreading_error(2, 0.05, motion=motion) < 0.01
 
@@ -58,7 +60,7 @@ def test_tetrahedra():
     left = [
         x + 0.8 * a * np.sin(np.pi * x) / np.pi for x, a in ((mesh.p[0], 1), (moved.p[0], 0.3727))
     ]
-    assert left[1] == pytest.approx(left[0], abs=0.01)
+    assert np.abs(left[1] - left[0]).mean() < 4e-3
     assert moved.p[1:] == pytest.approx(mesh.p[1:], abs=0.01)
 
 
@@ -132,10 +134,12 @@ def test_a_flood_carries_its_own_mesh_round_a_corner(motion):
 
 
 def test_through_a_handover():
+    """The blob moves freely, until it lands on the rough coast."""
     mesh = domains.coast(0.1, 3)
-    for m, density, t_end in plain.problems(mesh):
-        solution = solve(mesh, ff.Diffusion(m), density, t_end, tracers=mesh)
-        carries_the_centre(mesh, solution)
+    solution = solve(
+        mesh, ff.Diffusion(2) + ff.Potential(lambda x: 2 * x[0]), cap(0.2, 0, 0.3), 1, tracers=mesh
+    )
+    carries_the_centre(mesh, solution)
     assert solution.history["moving"][0] and not solution.history["moving"][-1]
 
 

@@ -15,6 +15,7 @@ from .._terms.drift import velocity
 from . import fluxes, forms
 from .species import SpeciesOperator, SpeciesRates
 
+_STEEP = np.exp(-2)  # the ratio of the densities on two sides of a node, as ``fluxes`` has it
 _CORNER = 0.1  # tan² of half the turn, of 35°, from which a wall stops the flow in two directions
 
 
@@ -45,14 +46,17 @@ class MassFlux:
     def _recovered(self, rates: SpeciesRates, differences: Array) -> Array:
         """−Σⱼ Gᵢⱼ (uⱼ − uᵢ), from those ``differences`` along the edges.
 
-        At degree 1, a sweep towards the true mass matrix takes out most of the mean's own blur.
+        At degree 1, a sweep towards the true mass matrix takes out most of the mean's own blur,
+        except where the density is steep.
         """
         signed, ends = differences[:, None] * [-1, 1], self.network.ends.ravel()
         parts = (own * signed for own in self._gradient_weights(rates))
         means = np.column_stack([np.bincount(ends, own.ravel(), len(self.space)) for own in parts])
         if self.space.degree > 1:
             return means
-        return 2 * means - self.space.pattern.multiply(self._mass, means) / self.space.weights[:, None]
+        blur = self.space.pattern.multiply(self._mass, means) / self.space.weights[:, None] - means
+        smooth = -self.network.highest(-rates.rho) > _STEEP * self.network.highest(rates.rho)
+        return means - blur * smooth[:, None]
 
     @cached_property
     def _mass(self) -> Array:

@@ -10,16 +10,16 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import skfem
 
 from .._compiled import Array, Arrays
-from .._density.reference import ReferenceDensity
+from .._errors import InputError
 from .._stepping import schemes
 from .._stepping.discretisation import Discretisation, EnergyValue, Step
 from .._stepping.linear import Solver
 from .._stepping.schemes import Scheme
 from .._stepping.work import Work
 from .._terms.equation import Equation
-from . import forms
 from .contact import Contact
 from .energy import DiscreteEnergy, EnergySum, Spring
 from .field import FieldEnergy
@@ -31,22 +31,33 @@ from .interaction import InteractionEnergy
 from .newton import Newton
 from .potential import PotentialEnergy
 from .pressure import PowerLaw, pressure
-from .regularizer import SPRING_MARGIN, Regularizer, regularize, wall_curvature, wall_springs
+from .regularizer import (
+    SPRING_MARGIN,
+    Regularizer,
+    own_drag,
+    regularize,
+    wall_curvature,
+    wall_springs,
+)
 from .stabilised import StabilisedSteps
 from .state import Functionals, MapState, drift_at, metric_at
+from .weak import WeakFlowMap, WeakPotential, weak_pressure
 
 
 def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
     """E(x), with the pressure laws first among its parts."""
-    parts = [pressure(flow, law) for law in equation.laws]
-    parts += [PotentialEnergy(flow, term) for term in equation.potentials]
+    weak = isinstance(flow, WeakFlowMap)
+    parts = [(weak_pressure if weak else pressure)(flow, law) for law in equation.laws]
+    parts += [
+        (WeakPotential if weak else PotentialEnergy)(flow, term) for term in equation.potentials
+    ]
     parts += [FieldEnergy(flow, own) for own in equation.field_equations]
     parts += [InteractionEnergy(flow, term) for term in equation.interactions]
     return EnergySum(parts)
 
 
 class LagrangianDiscretisation(Discretisation[MapState]):
-    """For the density ``rho0`` on its reference mesh. ``begin`` gives its first state.
+    """For one density's ``flow`` maps. ``begin`` gives its first state.
 
     ``solver`` may be one that has analysed the same cells before. ``radius`` is the length that
     the nodes' moves are measured against.
@@ -56,7 +67,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
 
     def __init__(
         self,
-        rho0: ReferenceDensity,
+        flow: FlowMap,
         equation: Equation,
         regularizer: Regularizer,
         scheme: Scheme,
@@ -69,7 +80,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             scheme,
             work,
         )
-        self.closed, self._flow = equation.closed, FlowMap(rho0)
+        self.closed, self._flow = equation.closed, flow
         self.newton = Newton(self._flow.space, work, solver)
         self.factors = self.newton.factors
         self._velocity: tuple[MapState, Array] | None = None
@@ -81,6 +92,13 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         """
         flow, equation = self._flow, self.equation
         terms = discrete_energy(equation, flow)
+        if isinstance(self.regularizer, skfem.BilinearForm):
+            flow.drag = own_drag(flow, self.regularizer)
+            if stored is not None:  # sources have changed ρ₀ since the stored one was assembled
+                gap = np.abs(flow.drag - stored["drag"]).max()
+                if not equation.sources and gap > 1e-9 * np.abs(flow.drag).max():
+                    raise InputError("regularizer is not the run's form. Give the one it had.")
+                flow.drag = stored["drag"]
         drag, on_map = regularize(flow, self.regularizer)
         spring = on_map if stored is None else stored.get("spring", on_map)
         if spring is None and (spring := self._wall_springs(terms, contact, t)) is not None:
@@ -89,7 +107,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         self._spring, self._laws = spring, terms.parts[: len(equation.laws)]
         cell_metric = flow.cell_matrices
         if np.any(drag):
-            cell_metric = cell_metric + flow.space.gradient_matrices(forms.laplacian, drag)
+            cell_metric = cell_metric + flow.laplacian_matrices(drag)
         changes = equation.sources or (equation.mobility and not equation.mobility.uniform)
         energy, metric = (
             EnergySum([*terms.parts, *springs]),
@@ -208,6 +226,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         data["slow"] = self.slow.past
         if self._spring is not None:
             data["spring"] = self._spring
+        if self._flow.drag is not None:
+            data["drag"] = self._flow.drag
         return data | (self.factors.pack() if self.newton.keeps_factor(contact) else {})
 
     def unpack(self, state: MapState, data: Arrays) -> MapState:

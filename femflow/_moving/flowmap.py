@@ -2,7 +2,7 @@
 
 from copy import copy
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,14 +26,33 @@ class Deformation(NamedTuple):
 class FlowMap:
     """The flow maps of one ρ₀, with the matrices that do not change as it moves."""
 
+    drag: Array | None = None  # the blocks of a regularizer that is the user's own form
+
     def __init__(self, rho0: ReferenceDensity) -> None:
         self.rho0 = rho0
         self.grid = grid = rho0.grid
         self.cells, self.axes = grid.cells, grid.axes
         self.space = Space(grid, rho0.origin)
         self.pattern = self.space.pattern
-        self.cell_matrices = self.space.value_matrices(forms.mass, rho0.profile.samples())
+        self.cell_matrices = self.mass_matrices()
         self.node_mass = self.space.assemble_vector(self.cell_matrices.sum(axis=2))
+
+    def mass_matrices(self) -> Array:
+        """Each cell's, of ∫ ρ₀ u φ."""
+        return self.space.value_matrices(forms.mass, self.rho0.profile.samples())
+
+    def laplacian_matrices(self, eps: Array | float) -> Array:
+        """Each cell's, of ∫ ε ∇u·∇φ."""
+        return self.space.gradient_matrices(forms.laplacian, eps)
+
+    def blocks(self, elemental: Any) -> Array:
+        """A form's matrix on vector P1 elements, as a d × d block for each entry of the pattern."""
+        d = self.grid.cell_dim
+        local = elemental.tolocal().reshape(-1, d + 1, d, d + 1, d)  # trial, then test functions
+        parts = [
+            self.pattern.assemble(own) for row in local.transpose(4, 2, 0, 3, 1) for own in row
+        ]
+        return np.column_stack(parts).reshape(-1, d, d)
 
     def grown(self, factors: Array) -> "FlowMap":
         """With each cell's mass multiplied by its factor."""

@@ -3,8 +3,8 @@
     ∫ ρ₀ ẋ·φ  +  ε ∫ ∇ẋ : ∇φ  −  ∫ p(ρ₀/J) cof F : ∇φ  +  ∫ ρ₀ ∇V(x)·φ  =  0
 
 on the reference mesh, with F = ∇x and J = det F. The first two terms act on each component
-alike, so they are assembled as scalar forms. The others change at every Newton iteration and
-take the short cut in ``assembly``, which the tests hold equal to the forms here.
+alike, so they are assembled as scalar forms. The others change at every Newton iteration. By
+default they take the short cut in ``assembly``, and ``weak`` assembles them as they stand here.
 """
 
 from typing import Any
@@ -45,7 +45,13 @@ def pressure_hessian(u: Any, phi: Any, w: Any) -> Array:
 @skfem.LinearForm
 def drift_force(phi: Any, w: Any) -> Array:
     """∫ ρ₀ ∇V(x)·φ"""
-    return w.rho0 * dot(w.gradient, phi)
+    return w.rho0 * dot(w.derivative, phi)
+
+
+@skfem.BilinearForm
+def drift_hessian(u: Any, phi: Any, w: Any) -> Array:
+    """∫ ρ₀ φ·∇²V(x) u"""
+    return w.rho0 * dot(mul(w.derivative, u), phi)
 
 
 def kinematics(deformation_gradient: Array) -> dict[str, Array]:

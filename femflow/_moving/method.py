@@ -27,12 +27,14 @@ from .._terms.equation import Equation
 from . import assembly
 from .contact import Contact
 from .discretisation import LagrangianDiscretisation
-from .regularizer import Regularizer
+from .flowmap import FlowMap
+from .regularizer import Laplacian, Regularizer, check_drag
 from .remesh import monitor, support
 from .remesh.monitor import Finding, MeshMonitor
 from .remesh.remesher import Remesher, RemeshFailed
 from .state import MapState
 from .tracers import MovingTracers
+from .weak import WeakFlowMap
 
 _RISE = 0.008  # of the energy at a remeshing, over its fall so far; the promise is 1%
 _RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
@@ -51,6 +53,7 @@ class MovingOptions:
     remesh: bool
     max_nodes: int
     replaceable: bool
+    weak: bool  # whether scikit-fem assembles every term
 
 
 class MovingMesh(Method):
@@ -93,6 +96,8 @@ class MovingMesh(Method):
             rho0 = support.flatten_if_singular(rho0)
         self._refuse_idle_nodes(rho0)
         self._use(rho0, contact, 0.0, rho0.grid.points)
+        if (drag := self.state.flow.drag) is not None:
+            check_drag(self.state.flow, drag)
         if self.equation.ceilings:  # a mesh of the support may squeeze the cells at its edge
             most = _SQUEEZED * min(term.level for term in self.equation.ceilings)
             self._relax(lambda: self.history_row().max_density <= most, np.inf)
@@ -102,9 +107,9 @@ class MovingMesh(Method):
     def _refuse_idle_nodes(self, rho0: ReferenceDensity) -> None:
         """A node with no mass round it moves only if a regularizer carries it along."""
         regularizer = self.options.regularizer
-        carried = regularizer == "auto" or (
-            regularizer is not None and regularizer.eps > 0 and not regularizer.weighted
-        )
+        carried = regularizer is not None
+        if isinstance(regularizer, Laplacian):
+            carried = regularizer.eps > 0 and not regularizer.weighted
         if not carried and not rho0.grid.gather(rho0.cell_mass).min() > 0:
             raise InputError(
                 "The density is zero round some nodes, and nothing would move them. Use "
@@ -122,8 +127,9 @@ class MovingMesh(Method):
     ) -> None:
         """Go on from the time ``t`` on this reference mesh, with its nodes at ``x``."""
         scheme, regularizer = self.options.scheme, self.options.regularizer
+        flow = (WeakFlowMap if self.options.weak else FlowMap)(rho0)
         self.discretisation = LagrangianDiscretisation(
-            rho0, self.equation, regularizer, scheme, self.work, solver
+            flow, self.equation, regularizer, scheme, self.work, solver
         )
         state = self.discretisation.begin(contact, t, x, stored)
         self.integrator = Integrator(self.discretisation, scheme, t, state, self.work)

@@ -13,9 +13,14 @@ _ITERATIONS, _SOLVED = 2000, 1e-6
 
 
 class Metric:
-    """From each cell's matrix at a mobility of 1, and the ``mobility`` there, if there is one."""
+    """From each cell's matrix at a mobility of 1, and the ``mobility`` there, if there is one.
 
-    def __init__(self, pattern: SparsityPattern, local: Array, mobility: Array | None) -> None:
+    The blocks of a user's own ``drag`` are added as they are.
+    """
+
+    def __init__(
+        self, pattern: SparsityPattern, local: Array, mobility: Array | None, drag: Array | None
+    ) -> None:
         self.pattern = pattern
         if mobility is None:
             self.data = pattern.assemble(local)
@@ -28,6 +33,8 @@ class Metric:
             entries = inverse.reshape(len(local), -1).T[:, :, None, None]
             columns = [pattern.assemble(local * entry) for entry in entries]
             self.data = np.column_stack(columns).reshape(-1, *inverse.shape[1:])
+        if drag is not None:
+            self.data = self.blocks(1.0) + drag
 
     @property
     def diagonal(self) -> Array:

@@ -35,16 +35,23 @@ class PotentialEnergy(DiscreteEnergy):
     def add_load(self, at: Deformation, load: Load) -> None:
         points, step = self._points(at)
         mass = self.flow.particle_mass
-        value, force = self.term.value(points, at.t), mass * self.term.slope(points, at.t, step)
+        value, slope = self.term.value(points, at.t), self.term.slope(points, at.t, step)
         if not np.isfinite(value.sum()):
             bad = np.isfinite(value).argmin()
             where = f"{_checks.place(points[:, bad])} and t = {at.t:.6g}"
             load.fault = f"the potential V is {value[bad]} at {where}"
-        self.flow.add_particle_force(np.ascontiguousarray(force), load.gradient)
+        self.add_gradient(slope, load.gradient)
         load.energy += float(mass @ value)
         load.chemical += self.flow.cell_sums(value)
         load.rounding += ROUNDING * float(mass @ np.abs(value))
-        load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(np.abs(force).sum())
+        load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(
+            (np.abs(slope) @ mass).sum()
+        )
+
+    def add_gradient(self, slope: Array, gradient: Array) -> None:
+        """From ∇V at the particles."""
+        force = np.ascontiguousarray(slope * self.flow.particle_mass)
+        self.flow.add_particle_force(force, gradient)
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """∫ ρ₀ φ·∇²V ψ. Its stand-in is shifted by Gershgorin's bound."""
@@ -55,6 +62,10 @@ class PotentialEnergy(DiscreteEnergy):
             diagonal = np.einsum("iip->ip", hessian)
             lowest = (diagonal + np.abs(diagonal) - np.abs(hessian).sum(axis=1)).min(axis=0)
             diagonal -= np.minimum(lowest, 0)
+        self.add_blocks(hessian, blocks)
+
+    def add_blocks(self, hessian: Array, blocks: Array) -> None:
+        """From ∇²V at the particles."""
         hessian = np.ascontiguousarray(hessian * self.flow.particle_mass)
         self.flow.add_particle_hessian(hessian, blocks)
 

@@ -14,10 +14,10 @@ from .flowmap import Deformation, FlowMap
 
 
 def pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
-    return PowerLaw(flow, law.m, law.nu) if is_power_law(law) else _General(flow, law)
+    return PowerLaw(flow, law.m, law.nu) if is_power_law(law) else GeneralLaw(flow, law)
 
 
-class _Pressure(DiscreteEnergy):
+class PressureEnergy(DiscreteEnergy):
     """∫ J U(ρ₀ / J). With q = ∫ p over a deformed cell, its gradient at the corner a is −q G_a."""
 
     def __init__(self, flow: FlowMap) -> None:
@@ -33,13 +33,15 @@ class _Pressure(DiscreteEnergy):
 
     def add_load(self, at: Deformation, load: Load) -> None:
         energy, q = self.energy_and_pressure(at.jacobian)
-        flow = self.flow
-        size = assembly.add_pressure_force(
-            flow.cells, at.gradients, energy, q, load.gradient, flow.axes
-        )
+        size = self.add_gradient(at, energy, q, load.gradient)
         load.chemical += energy + q
         load.energy += float(energy.sum())
         load.rounding += ROUNDING * size
+
+    def add_gradient(self, at: Deformation, energy: Array, q: Array, gradient: Array) -> float:
+        """Gives Σ |∫U| + |∫p|, which bounds the energy's rounding."""
+        flow = self.flow
+        return assembly.add_pressure_force(flow.cells, at.gradients, energy, q, gradient, flow.axes)
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """The stand-in keeps k G_a G_bᵀ alone, with k = ∫ ρ p′, which is positive semidefinite."""
@@ -47,12 +49,15 @@ class _Pressure(DiscreteEnergy):
         k = self.stiffness(at.jacobian, q)
         if definite:
             q, k = np.zeros_like(q), np.maximum(k, 0)
+        self.add_blocks(at, q, k, blocks)
+
+    def add_blocks(self, at: Deformation, q: Array, k: Array, blocks: Array) -> None:
         assembly.add_pressure_hessian(
             self.flow.pattern.slot, at.gradients, q, k, blocks, self.flow.axes
         )
 
 
-class PowerLaw(_Pressure):
+class PowerLaw(PressureEnergy):
     """J is constant in a cell, so one integral of ρ₀ over it serves for the whole run."""
 
     def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
@@ -65,7 +70,7 @@ class PowerLaw(_Pressure):
             self.entropy = nu * flow.grid.volumes * (entropy @ weights)
 
     def regrown(self, flow: FlowMap) -> DiscreteEnergy:
-        return PowerLaw(flow, self.m, self.nu)
+        return type(self)(flow, self.m, self.nu)
 
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
         if self.m == 1:
@@ -77,7 +82,7 @@ class PowerLaw(_Pressure):
         return self.m * pressure
 
 
-class _General(_Pressure):
+class GeneralLaw(PressureEnergy):
     """Any law, by quadrature within the cells."""
 
     def __init__(self, flow: FlowMap, term: PressureLaw) -> None:
@@ -90,7 +95,7 @@ class _General(_Pressure):
         self.rho, self.weight = rho[self.cell, point], flow.grid.volumes[self.cell] * weights[point]
 
     def regrown(self, flow: FlowMap) -> DiscreteEnergy:
-        return _General(flow, self.term)
+        return type(self)(flow, self.term)
 
     def _integrate(self, function: Pointwise, jacobian: Array) -> Array:
         values = function(self.rho / jacobian[self.cell])

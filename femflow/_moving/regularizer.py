@@ -1,18 +1,21 @@
-"""The Laplacian regularizer."""
+"""The Laplacian regularizer, and a drag of the user's own."""
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
+import skfem
 
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry.walls import Walls
-from . import forms
+from .._space import elements
+from .._stepping.linear import Direct
 from .flowmap import FlowMap
 
+_ROUNDING = 1e-9  # of a form's largest entry
 _AUTO = 0.02  # ε over |K|^(2/d)
 _EMPTY = 2.0  # the least weight, over the peak density, on a mesh with empty cells
 # An edge's stiffness, over the wall's curvature times the force on it, that just stops bunching.
@@ -41,24 +44,54 @@ class Laplacian:
         object.__setattr__(self, "weighted", bool(self.weighted))
 
 
-Regularizer = Laplacian | Literal["auto"] | None
+Regularizer = Laplacian | skfem.BilinearForm | Literal["auto"] | None
 
 
 def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, Array | None]:
     """The weight ε in each cell of the drag, and the matrix, if any, on the displacement."""
     grid = flow.grid
     density = flow.rho0.cell_mass / grid.volumes
-    if regularizer is None:
+    if regularizer is None or isinstance(regularizer, skfem.BilinearForm):
         return 0.0, None
     if isinstance(regularizer, Laplacian):
         weight = regularizer.eps * (density if regularizer.weighted else np.ones_like(density))
         if regularizer.on == "map":
-            return 0.0, flow.pattern.assemble(flow.space.gradient_matrices(forms.laplacian, weight))
+            return 0.0, flow.pattern.assemble(flow.laplacian_matrices(weight))
         return weight, None
     weight = density * (grid.cell_dim > 1)
     if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them
         weight = np.maximum(weight, _EMPTY * density.max())
     return weight * _AUTO * grid.volumes ** (2 / grid.cell_dim), None
+
+
+def own_drag(flow: FlowMap, form: Any) -> Array:
+    """The blocks of the user's ``form``, on the reference mesh and in the user's coordinates."""
+    basis = elements.basis(flow.grid.moved(flow.grid.points + flow.rho0.origin), vector=True)
+    try:
+        blocks = flow.blocks(form.elemental(basis, rho0=flow.rho0.profile.samples()))
+    except (ArithmeticError, AttributeError, LookupError, TypeError, ValueError) as error:
+        raise InputError(
+            f"regularizer failed: {type(error).__name__}: {error}. Give a form of two vector "
+            "fields, such as lambda u, v, w: w.rho0 * ddot(grad(u), grad(v))."
+        ) from error
+    if not np.isfinite(blocks).all():
+        raise InputError("regularizer is not finite on some cell. Mind that w.rho0 may be 0.")
+    return blocks
+
+
+def check_drag(flow: FlowMap, blocks: Array) -> None:
+    """Refuse one that is no metric. It may vanish on some motions, as on a shift."""
+    pattern, size = flow.pattern, np.abs(blocks).max()
+    mirrored = blocks[np.lexsort((pattern.row, pattern.column))].transpose(0, 2, 1)
+    if np.abs(blocks - mirrored).max() > _ROUNDING * size:
+        raise InputError("regularizer is not symmetric in u and v. Give its symmetric part.")
+    shifted = blocks.copy()
+    shifted[pattern.diagonal] += (_ROUNDING * size or 1.0) * np.eye(flow.grid.cell_dim)
+    if Direct(flow.space, flow.grid.cell_dim).factor(shifted) is None:
+        raise InputError(
+            "regularizer is not positive: it is negative for some motion, which it would speed "
+            "up. Check its sign; a drag is like +ddot(grad(u), grad(v))."
+        )
 
 
 def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:

@@ -19,6 +19,7 @@ from .flowmap import Deformation
 from .forecast import Forecast, SlowForces
 from .pressure import PowerLaw
 from .state import Functionals, MapState
+from .weak import WeakPowerLaw
 
 _MARGIN = 1.15  # on the highest rate, which changes within a step
 _STAGE = Price(1.0, 0.005)  # by the cells, for each dimension past the first
@@ -109,4 +110,5 @@ class StabilisedSteps:
         inverse_mass[contact.nodes[contact.pinned]] = 0
         self.work.evaluated((d - 1) * _STAGE.of(len(self.flow.cells)), count)
         table = chebyshev.coefficients(count)
-        return stages.run(table, dt, x, self._cells, walls, inverse_mass.ravel(), *slow)
+        assembled = self.law.force if isinstance(self.law, WeakPowerLaw) else None
+        return stages.run(table, dt, x, self._cells, walls, inverse_mass.ravel(), *slow, assembled)

@@ -5,6 +5,7 @@ A stage adds up the pressure's forces, then the springs' and the walls' reaction
 so that threads need not share one.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -219,21 +220,26 @@ def run(
     inverse_mass: Array,
     slow: Array | float,
     rise: Array | float,
+    assembled: Callable[[Array], Array] | None,
 ) -> Array:
     """The places after the stages in ``table``, with the force ``slow`` + ``rise`` × t / dt added.
 
-    The lanes follow the mesh and not the machine, so that sums keep their order.
+    The lanes follow the mesh and not the machine, so that sums keep their order. The pressure's
+    force may be ``assembled`` from the places by other means.
     """
     count, d = len(cells.nodes), x.shape[1]
     lanes, axes = 1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4, (0,) * d
     buffers, forces = np.zeros((RISE + 1, *x.shape)), np.zeros((lanes, *x.shape))
     buffers[X], buffers[START], buffers[SLOW], buffers[RISE] = x, x, slow, rise
-    if lanes == 1:
+    if lanes == 1 and assembled is None:
         _all_stages(table, dt, cells, walls, inverse_mass, buffers, forces, axes)
         return buffers[X].copy()
     flat, scratch = (buffers.reshape(RISE + 1, -1), forces.reshape(lanes, -1)), np.empty((d + 1, d))
     for j, row in enumerate(table):
-        in_threads(_add_pressure, lanes, 1, *cells, buffers[X], forces, axes)
+        if assembled is None:
+            in_threads(_add_pressure, lanes, 1, *cells, buffers[X], forces, axes)
+        else:
+            forces[0] += assembled(buffers[X])
         _add_walls(walls, row[TIME], buffers, forces, scratch, axes)
         in_threads(_advance, x.size, _SHARED, j, row, dt, inverse_mass, *flat)
     return buffers[X].copy()

@@ -62,10 +62,10 @@ class MapState(NamedTuple):
 def metric_at(equation: Equation, flow: FlowMap, cell_metric: Array, x: Array, t: float) -> Metric:
     """With the mobility at the centres of the cells, when the nodes are at ``x``."""
     if equation.mobility is None:
-        return Metric(flow.pattern, cell_metric, None)
+        return Metric(flow.pattern, cell_metric, None, flow.drag)
     centres = (x[flow.cells].mean(axis=1) + flow.rho0.origin).T.copy()
     rho = flow.rho0.cell_mass / abs(simplex.volumes(x, flow.cells))
-    return Metric(flow.pattern, cell_metric, equation.mobility.at(centres, t, rho))
+    return Metric(flow.pattern, cell_metric, equation.mobility.at(centres, t, rho), flow.drag)
 
 
 def drift_at(equation: Equation, flow: FlowMap, x: Array, t: float) -> Array | float:

@@ -3,10 +3,11 @@
 import json
 import math
 import numbers
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
+import skfem
 
 from .. import _checks
 from .._compiled import Array
@@ -36,12 +37,14 @@ class Options:
     corner_angle: float | None
     motion: str = "auto"
     degree: int = 1
+    assembly: str = "compiled"
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
     scales: tuple[Scales, ...] = ()  # of each species
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
         _checks.choice("scheme", self.scheme, SCHEMES)
+        _checks.choice("assembly", self.assembly, ("compiled", "forms"))
         degree = self.degree
         if (
             isinstance(degree, bool)
@@ -60,11 +63,12 @@ class Options:
         regularizer = self.regularizer
         if not (
             regularizer is None
-            or isinstance(regularizer, Laplacian)
+            or isinstance(regularizer, Laplacian | skfem.BilinearForm)
             or (isinstance(regularizer, str) and regularizer == "auto")
         ):
             raise InputError(
-                f'regularizer is {regularizer!r}. Give "auto", None or ff.Laplacian(eps).'
+                f'regularizer is {regularizer!r}. Give "auto", None, ff.Laplacian(eps), or a '
+                "scikit-fem BilinearForm."
             )
         if not isinstance(self.remesh, bool | np.bool_):
             raise InputError(f"remesh is {self.remesh!r}. Give True or False.")
@@ -80,12 +84,21 @@ class Options:
         object.__setattr__(self, name, value)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        """A user's form is a function, and only the fact of it is stored."""
+        if not isinstance(self.regularizer, skfem.BilinearForm):
+            return json.dumps(asdict(self))
+        return json.dumps(asdict(replace(self, regularizer=None)) | {"regularizer": "form"})
 
     @classmethod
-    def from_json(cls, text: str, peak: float) -> "Options":
+    def from_json(cls, text: str, peak: float, form: Any) -> "Options":
         """Format 1 has no scales, and its first ``peak`` stands in for them."""
         options = json.loads(text)
+        if (options["regularizer"] == "form") != isinstance(form, skfem.BilinearForm):
+            raise InputError(
+                f"regularizer is {form!r}, and the run's is {options['regularizer']!r}. Give it "
+                "again if it was a form, as functions are not stored, and else leave it out."
+            )
+        options["regularizer"] = form or options["regularizer"]
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
         options.pop("longest", None)  # in format 2
@@ -98,6 +111,12 @@ class Options:
             raise InputError(
                 'motion is "fixed", but a boundary is "free", which leaves no domain to fix the '
                 'mesh in. Mesh the whole container and give it walls, or use motion="auto".'
+            )
+        own = self.assembly == "forms" or isinstance(self.regularizer, skfem.BilinearForm)
+        if self.motion == "fixed" and own:
+            raise InputError(
+                'motion is "fixed", but assembly="forms" and a form as the regularizer belong to '
+                'the flow-map equation. Leave them out, or use motion="lagrangian".'
             )
         tie = self.tie_to_moving_mesh(kinds)
         if tie and self.degree > 1:
@@ -114,6 +133,8 @@ class Options:
             return 'motion is "lagrangian"' if self.motion == "lagrangian" else None
         if (kinds != WALL).any():
             return f'a boundary is "{"free" if (kinds == FREE).any() else "pinned"}"'
+        if self.assembly == "forms":
+            return 'assembly is "forms"'
         if not self.remesh:
             return "remesh is False"
         return None if self.regularizer == "auto" else f"regularizer is {self.regularizer!r}"

@@ -60,6 +60,7 @@ class Simulation:
             options.remesh,
             options.max_nodes,
             replaceable,
+            options.assembly == "forms",
         )
         return MovingMesh(self.geometry, self._walls, self.system.first, own, self.work)
 
@@ -79,13 +80,19 @@ class Simulation:
                 f'The field {fields[0].name!r} needs a domain, but a boundary is "free". '
                 "Mesh the container and give it walls; in open space, use ff.Interaction."
             )
+        if self.options.assembly == "forms" and (fields or case.equation.interactions):
+            term = f"the field {fields[0].name!r}" if fields else "an Interaction"
+            raise InputError(
+                f'assembly is "forms", but {term} has no weak form here: its force at a node '
+                'depends on all the others. Use assembly="compiled".'
+            )
         cause = policy.needs_fixed(case)
         if self.motion == "auto":
             return cause or policy.at_start(case, self._walls)
         if self.motion == "lagrangian" and cause:
             raise InputError(
-                f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh and "
-                'regularizer at their defaults, and use no "free" or "pinned" boundary.'
+                f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh, assembly "
+                'and regularizer at their defaults, and use no "free" or "pinned" boundary.'
             )
         if self.motion == "lagrangian" and (doubt := policy.tail_pulls_the_front(case)):
             warn(

@@ -212,7 +212,10 @@ class MeshMonitor:
         )
 
     def collision(self, at: Deformation, contact: Contact) -> Finding:
-        """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep."""
+        """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep.
+
+        The ragged edge of a tail of linear diffusion has too little mass for its overlap to count.
+        """
         grid, d = self.grid, self.grid.cell_dim
         if not len(contact.front_nodes) or (d == 1 and self.pieces == 1):
             return Finding(0.0, OVERLAP, at.x[0])
@@ -223,7 +226,8 @@ class MeshMonitor:
         cell, vertex = np.divmod(grid.boundary_sides, d + 1)
         inward = at.gradients[cell, vertex]
         height = 1 / np.linalg.norm(inward, axis=1)
-        corners, normals, front = at.x[grid.boundary], -inward * height[:, None], contact.front
+        corners, normals = at.x[grid.boundary], -inward * height[:, None]
+        front = contact.front & ~(self.tailed & (self.allowance[cell] > 3))
         outside = search.probes_outside(corners[front], normals[front], height[front])
         weights = np.sqrt([2.0, 3.0, 5.0, 7.0][:d])
         inside = 0.2 * weights @ corners[front] / weights.sum()

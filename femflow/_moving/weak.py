@@ -1,0 +1,110 @@
+"""The flow-map equation with every term assembled by scikit-fem, from the weak ``forms``.
+
+This is ``assembly="forms"``. Each class overrides just the short cut of the compiled term, so the
+two take the same steps to the same answer. To try out a variant of the scheme, change a form.
+"""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import skfem
+
+from .._compiled import Array
+from .._space import elements
+from .._terms.internal import PressureLaw, is_power_law
+from . import forms
+from .energy import DiscreteEnergy
+from .flowmap import Deformation, FlowMap
+from .potential import PotentialEnergy
+from .pressure import GeneralLaw, PowerLaw, PressureEnergy
+
+
+class WeakFlowMap(FlowMap):
+    """With scikit-fem's bases on the reference mesh."""
+
+    def mass_matrices(self) -> Array:
+        samples = self.rho0.profile.samples()
+        return forms.mass.elemental(elements.basis(self.grid), weight=samples).tolocal()
+
+    def laplacian_matrices(self, eps: Array | float) -> Array:
+        weight = np.eye(self.grid.cell_dim)[:, :, None, None] * np.reshape(eps, (-1, 1))
+        basis = elements.basis(self.grid, midpoint=True)
+        return forms.laplacian.elemental(basis, weight=weight).tolocal()
+
+    @cached_property
+    def midpoint_basis(self) -> Any:
+        """F is constant in each cell, so one point will do."""
+        return elements.basis(self.grid, vector=True, midpoint=True)
+
+    @cached_property
+    def particle_basis(self) -> Any:
+        """Its points are ρ₀'s particles, which share each cell's mass equally."""
+        d, basis = self.grid.cell_dim, self.midpoint_basis
+        points = self.rho0.particles[:, :, 1:].transpose(2, 0, 1)
+        rule = np.ascontiguousarray(points), np.full(d + 1, 1 / math.factorial(d + 1))
+        return skfem.CellBasis(basis.mesh, basis.elem, quadrature=rule, disable_doflocs=True)
+
+    def kinematics(self, x: Array) -> dict[str, Array]:
+        return forms.kinematics(self.midpoint_basis.interpolate(x.ravel()).grad)
+
+    def mean(self, integrals: Array, jacobian: Array) -> Array:
+        """The means that these ``integrals`` over the deformed cells stand for."""
+        return integrals[:, None] / (jacobian * self.grid.volumes[:, None])
+
+
+class _WeakPressure(PressureEnergy):
+    flow: WeakFlowMap
+
+    def force(self, x: Array) -> Array:
+        """−∇E, for the stages of a stabilised step."""
+        fields = self.flow.kinematics(x)
+        p = self.flow.mean(self.energy_and_pressure(fields["J"][:, 0])[1], fields["J"])
+        return -forms.pressure_force.assemble(self.flow.midpoint_basis, p=p, **fields).reshape(
+            x.shape
+        )
+
+    def add_gradient(self, at: Deformation, energy: Array, q: Array, gradient: Array) -> float:
+        gradient -= self.force(at.x)
+        return float(np.abs(energy).sum() + np.abs(q).sum())
+
+    def add_blocks(self, at: Deformation, q: Array, k: Array, blocks: Array) -> None:
+        flow, fields = self.flow, self.flow.kinematics(at.x)
+        p, stiffness = (flow.mean(own, fields["J"]) for own in (q, k))
+        form = forms.pressure_hessian
+        blocks += flow.blocks(
+            form.elemental(flow.midpoint_basis, p=p, stiffness=stiffness, **fields)
+        )
+
+
+class WeakPowerLaw(_WeakPressure, PowerLaw):
+    """A power law's force and Hessian, by the forms."""
+
+
+class WeakGeneralLaw(_WeakPressure, GeneralLaw):
+    """Any other law's."""
+
+
+def weak_pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
+    return WeakPowerLaw(flow, law.m, law.nu) if is_power_law(law) else WeakGeneralLaw(flow, law)
+
+
+class WeakPotential(PotentialEnergy):
+    """A potential's force and Hessian, by the forms."""
+
+    flow: WeakFlowMap
+
+    def _at_particles(self, values: Array) -> dict[str, Array]:
+        grid = self.flow.grid
+        shape = len(grid.cells), grid.cell_dim + 1
+        rho0 = np.broadcast_to((self.flow.rho0.cell_mass / grid.volumes)[:, None], shape)
+        return {"rho0": rho0.copy(), "derivative": values.reshape(*values.shape[:-1], *shape)}
+
+    def add_gradient(self, slope: Array, gradient: Array) -> None:
+        force = forms.drift_force.assemble(self.flow.particle_basis, **self._at_particles(slope))
+        gradient += force.reshape(gradient.shape)
+
+    def add_blocks(self, hessian: Array, blocks: Array) -> None:
+        basis, fields = self.flow.particle_basis, self._at_particles(hessian)
+        blocks += self.flow.blocks(forms.drift_hessian.elemental(basis, **fields))
