@@ -88,7 +88,7 @@ def solve(
         callback: Called with the ``State`` after each step. A true result stops the run.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
         max_nodes: The most nodes that a new mesh may have. By default 15% more than ``mesh``
-            has, and at least 2,000 (400 in 1D).
+            has, and at least 400 in 1D, 2,000 in 2D and 12,000 in 3D.
         corner_angle: A wall has a corner where it turns by more than this many degrees, and is
             smooth elsewhere. By default 35, and the milder vertices of a polygon count too.
         motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the

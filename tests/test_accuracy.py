@@ -118,9 +118,9 @@ def test_messages():
     with pytest.warns(ff.FemflowWarning, match="out of reach within 100 nodes.*error is"):
         solution = ff.solve(mesh, HEAT, heat_mode(0), 0.05, accuracy=1e-9, max_nodes=100)
     assert 1e-9 < solution.error < 1e-3 and solution.history["nodes"].max() <= 100
-    with pytest.warns(ff.FemflowWarning, match="blows up at t = 0.99|blows up at t = 1"):
-        solution = ff.solve(mesh, HEAT + ff.Source(lambda rho: rho**2), 1, 2, accuracy=1e-2)
-    assert solution.status == "blow-up" and solution.error is None
+    solution = ff.solve(mesh, HEAT + ff.Source(lambda rho: rho**2), 1, 2, accuracy=1e-2)
+    assert solution.status == "blow-up" and solution.error < 1e-2
+    assert solution.final.t == pytest.approx(1, rel=1e-2)
 
 
 @pytest.mark.parametrize("mesh", [ff.shapes.annulus(0.5, 1, size=0.2), ff.shapes.ball(1, size=0.3)])

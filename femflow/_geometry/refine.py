@@ -84,9 +84,16 @@ class Refinement:
         other.domain = replace(domain, grid=grid, groups=groups, cells=domain.cells[parent])
         return other
 
+    def wall_nodes(self) -> tuple[Array, Array]:
+        """Pairs (node, site) for the new nodes on the boundary, all of which is a wall."""
+        assert self.walls is not None
+        node = self._facets.ravel()
+        site = self.walls.site_of[self._source, 0].repeat(self._facets.shape[1])
+        return node[node >= len(self.walls.grid)], site[node >= len(self.walls.grid)]
+
     def _curved(self, grid: Grid, walls: Walls, first: int) -> Grid:
         """With the nodes from ``first`` on put on the smooth walls, unless that squashes a cell."""
-        node, site = self._facets.ravel(), walls.site_of[self._source, 0].repeat(grid.cell_dim)
+        node, site = self.wall_nodes()
         x = walls.placed(grid.points, node[node >= first], site[node >= first])
         while (bad := ~(simplex.volumes(x, grid.cells) >= _SQUASHED * grid.volumes)).any():
             x[grid.cells[bad]] = grid.points[grid.cells[bad]]

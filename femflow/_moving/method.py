@@ -231,7 +231,7 @@ class MovingMesh(Method):
         if self.options.remesh:
             advice = (
                 "In 3D a moving front cannot follow a wall or merge, because only a filled domain "
-                'is remeshed. Mesh the whole container, give it walls, and use motion="auto"'
+                'is remeshed. Use motion="auto", with walls all round or with none'
             )
         raise Stuck(f"{self._describe(found)}. {advice}")
 

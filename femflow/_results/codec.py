@@ -1,7 +1,7 @@
 """The parts of a run as plain arrays, and back. ``docs/output.md`` describes the format."""
 
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,8 @@ from .._density.tracers import Seeds, Tracers
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
 from .._space.geometry import Geometry
+
+OwnMesh = ReferenceDensity | Geometry  # a frame's: one that moves, or a fixed box in open space
 
 
 def _pack_mesh(grid: Grid, groups: Groups) -> dict[str, Any]:
@@ -57,8 +59,10 @@ def unpack_geometry(data: Arrays) -> Geometry:
     )
 
 
-def pack_reference_density(rho0: ReferenceDensity) -> dict[str, Any]:
-    profile = rho0.profile
+def pack_own_mesh(mesh: OwnMesh) -> dict[str, Any]:
+    if isinstance(mesh, Geometry):
+        return pack_geometry(mesh)
+    rho0, profile = mesh, mesh.profile
     return {
         **_pack_mesh(rho0.grid, rho0.groups),
         "scale": profile.scale,
@@ -69,7 +73,9 @@ def pack_reference_density(rho0: ReferenceDensity) -> dict[str, Any]:
     }
 
 
-def unpack_reference_density(data: Arrays, origin: Array) -> ReferenceDensity:
+def unpack_own_mesh(data: Arrays, origin: Array) -> OwnMesh:
+    if "kinds" in data:
+        return unpack_geometry(data)
     grid, groups = _unpack_mesh(data)
     profile = Profile(data["scale"], data["shape"], float(data["power"]))
     exponent = None if np.isnan(data["exponent"]) else float(data["exponent"])
@@ -77,7 +83,7 @@ def unpack_reference_density(data: Arrays, origin: Array) -> ReferenceDensity:
 
 
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
-    """Without the ρ₀ of a moving mesh, which frames share."""
+    """Without its mesh, which frames share."""
     arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
     for k, part in enumerate(snapshot.parts):
         arrays |= {f"tracers{k}": part.tracers.x} if part.tracers else {}
@@ -100,21 +106,15 @@ def _unpack_inflow(data: Arrays, species: int, geometry: Geometry) -> Inflow | N
 
 
 def unpack_snapshot(
-    data: Arrays,
-    geometry: Geometry,
-    rho0: Callable[[], ReferenceDensity],
-    seeds: Mapping[int, Seeds],
+    data: Arrays, geometry: Geometry, mesh: OwnMesh, seeds: Mapping[int, Seeds]
 ) -> Snapshot:
     names = json.loads(str(data.get("species", "[]")))
-    if "x" in data:
-        parts = [Snapshot(rho0(), data["x"], data["velocity"], geometry)]
+    if isinstance(mesh, ReferenceDensity):
+        parts = [Snapshot(mesh, data["x"], data["velocity"], geometry)]
     else:
         parts = [
             NodalSnapshot(
-                geometry,
-                data[f"values{k}"],
-                data[f"velocity{k}"],
-                _unpack_inflow(data, k, geometry),
+                mesh, data[f"values{k}"], data[f"velocity{k}"], _unpack_inflow(data, k, geometry)
             )
             for k in range(len(names) or 1)
         ]

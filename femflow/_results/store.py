@@ -9,7 +9,6 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._density.reference import ReferenceDensity
 from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
@@ -55,7 +54,7 @@ class Store(Sequence[State]):
         self.seeds: dict[int, Seeds] = {}  # of the tracers, by the species' places
         self.frames: list[Frame] = []
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
-        self._mesh: tuple[int, ReferenceDensity] | None = None  # the latest that was read
+        self._mesh: tuple[int, codec.OwnMesh] | None = None  # the latest that was read
 
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
@@ -156,18 +155,16 @@ class Store(Sequence[State]):
         return self._state(self.read("frame", number))
 
     def _state(self, frame: dict[str, Array]) -> State:
-        snapshot = codec.unpack_snapshot(
-            frame, self.geometry, lambda: self._rho0(frame), self.seeds
-        )
+        snapshot = codec.unpack_snapshot(frame, self.geometry, self._mesh_of(frame), self.seeds)
         return State(float(frame["t"]), float(frame["energy"]), snapshot)
 
-    def _rho0(self, frame: dict[str, Array]) -> ReferenceDensity:
-        mesh = int(frame["mesh"])
-        if self._mesh is None or self._mesh[0] != mesh:
-            self._mesh = (
-                mesh,
-                codec.unpack_reference_density(self.read("mesh", mesh), self.geometry.origin),
-            )
+    def _mesh_of(self, frame: dict[str, Array]) -> codec.OwnMesh:
+        if "mesh" not in frame:
+            return self.geometry
+        number = int(frame["mesh"])
+        if self._mesh is None or self._mesh[0] != number:
+            data = self.read("mesh", number)
+            self._mesh = number, codec.unpack_own_mesh(data, self.geometry.origin)
         return self._mesh[1]
 
     def __repr__(self) -> str:

@@ -34,7 +34,8 @@ def meet(
 ) -> Run:
     """The last run, whose solution has the estimate. Its warnings have not been given.
 
-    A degree that femflow has chosen gives way to degree 1, if the density turns out not to suit it.
+    If it blows up, that is the relative error of the time. A degree that femflow has chosen
+    gives way to degree 1, if the density turns out not to suit it.
     """
     grid = problem.domain.grid
     limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
@@ -49,15 +50,10 @@ def meet(
     degrees = [problem.options.degree] if own_degree else ladder.degrees(mesh)
     if not own_degree and degrees != [1]:
         with suppress(SolverError):
-            if (run := ladder.climb(mesh, degrees, progress)).solution.status != "blow-up":
+            if not (run := ladder.climb(mesh, degrees, progress, past_blow_up=False)).blows_up:
                 return run
         degrees = [1]
-    if (run := ladder.climb(mesh, degrees, progress)).solution.status == "blow-up":
-        warn(
-            f"The run blows up at t = {run.solution.final.t:.6g}, so it has no error at t_end, and "
-            "accuracy is not met. End it before then, or leave accuracy out."
-        )
-    return run
+    return ladder.climb(mesh, degrees, progress, past_blow_up=True)
 
 
 @dataclass(frozen=True)
@@ -90,14 +86,16 @@ class _Ladder:
     def _fits(self, grid: Grid, degree: int) -> bool:
         return len(Space(grid, self.problem.origin, degree=degree)) <= self.limit
 
-    def climb(self, mesh: Refinement, degrees: list[int], progress: bool | None) -> Run:
-        """Until the estimate is under the accuracy, the run blows up, or the limit is reached."""
+    def climb(
+        self, mesh: Refinement, degrees: list[int], progress: bool | None, past_blow_up: bool
+    ) -> Run:
+        """Until the estimate is under the accuracy, or the limit is reached."""
         (degree, *higher), problem = degrees, self.problem
         if higher:
             problem = replace(problem, known="a higher degree is to follow")
         run = Run.of(self._on(problem, mesh, degree), progress)
         before, last, error = Gap(), Gap(), np.inf
-        while run.solution.status != "blow-up":
+        while past_blow_up or not run.blows_up:
             goal, left = self.accuracy / (1 if before.apart < np.inf else _MARGIN), 0.0
             run.solution.error = error = float(max(error, self.hidden))
             if error <= goal:

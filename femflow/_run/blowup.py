@@ -4,6 +4,7 @@ import numpy as np
 
 _GROWTH = 1e3  # of the peak, before a run may end by its own choice
 _RUNAWAY = 3.0  # and before it is taken to be on its way
+_CLIMBING = 1.2  # its growth while the time doubles, from which it is not yet settling
 _SOON = 1e-3  # the time left, over the time gone
 
 Peaks = list[tuple[float, float]]  # times, and peaks in a measure that one bad cell does not raise
@@ -33,3 +34,12 @@ def has_blown_up(peaks: Peaks) -> bool:
 def is_under_way(peaks: Peaks) -> bool:
     """Whether the peak is running away. Only a moving mesh can follow that, whatever it costs."""
     return bool(peaks) and peaks[-1][1] > _RUNAWAY * peaks[0][1]
+
+
+def is_climbing(peaks: Peaks) -> bool:
+    """Whether the peak is at its highest, and has grown markedly in the latter half of the time."""
+    if not peaks:
+        return False
+    t, peak = peaks[-1]
+    before = [level for when, level in peaks if when <= t / 2][-1]
+    return peak > _CLIMBING * max(before, peaks[0][1])

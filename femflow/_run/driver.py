@@ -99,6 +99,8 @@ class Driver:
         solution = self.end(status)
         if status in ("finished", "steady"):
             self.resolution.report(self.history.now.snapshot, solution.history)
+        if status == "blow-up":
+            self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -130,6 +132,8 @@ class Driver:
             self.save("finished" if now.t == t_end else "stopped")
         if now.t == stop or steady:
             self.resolution.note(now.t, self.simulation.method.space_errors())
+        if self.simulation.may_be_blowing_up():
+            self.resolution.note_peak(now.t, now.snapshot)
         if callback is not None and callback(self.state()):
             return "stopped"
         if (now.t < t_end or now.collapsed) and self.history.has_blown_up():

@@ -55,11 +55,10 @@ class History:
             self.ready.append(self.pending.popleft())
 
     def show_next(self) -> None:
-        """Move ``now`` on to the next step that is ready. A handover counts as a remeshing."""
+        """Move ``now`` on to the next step that is ready."""
         new = self.ready.popleft()
         moving = not isinstance(new.snapshot, NodalSnapshot)
-        changed = self.columns["moving"][-1:] == [not moving]
-        row = (new.t, *new.row[:-1], new.remeshed or changed, moving, *new.totals, new.row[-1])
+        row = (new.t, *new.row[:-1], new.remeshed, moving, *new.totals, new.row[-1])
         for column, value in zip(self.columns.values(), row):
             column.append(value)
         if new.peak is not None:

@@ -71,6 +71,10 @@ class Run(NamedTuple):
     def degree(self) -> int:
         return self.problem.options.degree
 
+    @property
+    def blows_up(self) -> bool:
+        return self.solution.status == "blow-up"
+
     def marked(self, needed: float) -> tuple[Array, float]:
         """The cells to refine, and the share of the indicator in the rest. In the open it is all.
 
@@ -92,7 +96,7 @@ class Run(NamedTuple):
 
 
 class Gap(NamedTuple):
-    """The relative L¹ distance between two runs.
+    """The relative L¹ distance between two runs, or that between their times of blow-up.
 
     If the finer has a higher degree, its indicator has ``fallen`` by so much to what is ``left``,
     and its error is at least the ``least`` share of the distance.
@@ -107,7 +111,9 @@ class Gap(NamedTuple):
     def between(cls, run: Run, coarse: Run) -> "Gap":
         """It is infinite if it would say nothing. A user's own steps gain as the scheme does."""
         nodes = [own.solution.history["nodes"].max() for own in (run, coarse)]
-        if run.solution.status == "blow-up" or (run.degree == 1 and nodes[0] < _GROWN * nodes[1]):
+        if run.blows_up and coarse.blows_up:
+            return cls(abs(coarse.solution.final.t / run.solution.final.t - 1))
+        if run.blows_up or coarse.blows_up or (run.degree == 1 and nodes[0] < _GROWN * nodes[1]):
             return cls()
         grid, options = coarse.problem.domain.grid, run.problem.options
         container = None if run.free else Locator(grid.points, grid.cells)

@@ -133,6 +133,13 @@ class Options:
             return 'motion is "lagrangian"' if self.motion == "lagrangian" else None
         if (kinds != WALL).any():
             return f'a boundary is "{"free" if (kinds == FREE).any() else "pinned"}"'
+        return self._tie_by_option()
+
+    def allows_box(self, kinds: Array) -> bool:
+        """Whether a fixed mesh may take over in open space."""
+        return self.motion == "auto" and bool((kinds == FREE).all()) and not self._tie_by_option()
+
+    def _tie_by_option(self) -> str | None:
         if self.assembly == "forms":
             return 'assembly is "forms"'
         if not self.remesh:

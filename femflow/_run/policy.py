@@ -12,6 +12,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
+
 from .._compiled import Arrays
 from .._density.reference import ReferenceDensity
 from .._fixed.method import estimated_cost
@@ -216,6 +218,8 @@ class Watch:
     cost_ratio: ClassVar = 4.0  # the promise is 10, and the fixed mesh's cost is known to 2.5 times
     least_error: ClassVar = 0.005  # that remeshings and walls leave on a moving mesh, however fine
     free_front_gain: ClassVar = 10.0  # in accuracy, where a front only spreads
+    film: ClassVar = 0.01  # of the peak density; a front alone has next to no cells so faint
+    films_share: ClassVar = 0.2  # of the cells
     clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
 
     @property
@@ -279,6 +283,16 @@ class Watch:
         if spent < allowed or spent < allowed * self._gain(moving):
             return None
         return f"the moving mesh crawled, with steps of {integrator.past[0].dt:.2g}"
+
+    def films(self, moving: MovingMesh) -> str | None:
+        """Rule 9 in open space: a long run is spent on the films that a support leaves as it splits."""
+        spent, state = moving.work.cost, moving.state
+        if spent < self.patience or not state.rho0.keeps_fronts or moving.remeshed_at == math.inf:
+            return None
+        density = state.rho0.cell_mass / state.at.volume
+        if np.mean(density < self.film * density.max()) < self.films_share:
+            return None
+        return "the support is splitting, and its mesh is spent on films"
 
     def _gain(self, moving: MovingMesh) -> float:
         """The fixed mesh's error over the moving one's, where it is clearly the larger."""

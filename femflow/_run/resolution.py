@@ -15,6 +15,8 @@ from .._terms.system import System
 
 _BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
 _LARGE = 0.045  # midway between errors that must be said (10%) and that need not be (2%)
+_SHARP = 0.25  # a peak falls by this within a cell when its deviation is about an edge
+_DOUBTFUL = 0.1  # the share of the time to blow-up for which it may do so
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
 
 
@@ -37,6 +39,15 @@ def blurring(rho0: ReferenceDensity, x: Array, fixed: bool) -> tuple[float, int]
     return float(change.sum() / max(mass.sum(), 1e-300)), int(change.argmax())
 
 
+def sharpness(snapshot: Snapshot) -> float:
+    """How far the density falls within a cell of its peak, relatively. It is taken over patches."""
+    grid = snapshot.grid
+    patches = grid.gather(snapshot.density * snapshot.volumes) / grid.gather(snapshot.volumes)
+    (start, star), top = grid.stars, int(patches.argmax())
+    around = patches[grid.cells[star[start[top] : start[top + 1]]]]
+    return float(1 - around.mean() / patches[top]) / snapshot.space.degree**2
+
+
 class Estimate(NamedTuple):
     """A species' relative ``error`` in L¹ at the time ``t``, and the ``place`` of most of it."""
 
@@ -51,11 +62,28 @@ class Resolution:
     def __init__(self, system: System, origin: Array) -> None:
         self.system, self.origin = system, origin
         self.worst = [Estimate(0.0, 0.0, origin)] * len(system)
+        self.blurred_since: float | None = None  # when a growing peak outran the mesh
 
     def note(self, t: float, errors: Sequence[tuple[float, Array]]) -> None:
         for k, (error, where) in enumerate(errors):
             if error > self.worst[k].error:
                 self.worst[k] = Estimate(error, t, where + self.origin)
+
+    def note_peak(self, t: float, snapshot: Snapshot) -> None:
+        """After a step of a run whose peak may be on its way to blow-up."""
+        if self.blurred_since is None and sharpness(snapshot) > _SHARP:
+            self.blurred_since = t
+
+    def report_blow_up(self, t: float, final: Snapshot) -> None:
+        """Every mesh loses the peak in the end. The time since then is in doubt."""
+        since = self.blurred_since
+        if since is not None and since < (1 - _DOUBTFUL) * t:
+            where = final.x[final.grid.cells[final.density.argmax()]].mean(axis=0) + self.origin
+            warn(
+                f"The time of blow-up, {t:.4g}, may be far out: from t = {since:.4g} the peak near "
+                f"{place(where)} was only a few cells wide. Grade the mesh towards it, or give "
+                "accuracy=0.02 to have that done."
+            )
 
     def report(self, final: Snapshot, history: Arrays) -> None:
         """A species that has all but gone is not judged by the shape of what is left."""

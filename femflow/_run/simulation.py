@@ -25,7 +25,7 @@ from .._stepping.work import Work
 from .._terms import timing
 from .._terms.system import System
 from .._terms.uniqueness import has_one_steady_state
-from . import blowup, policy, steady, tolerance
+from . import blowup, open_space, policy, steady, tolerance
 from .history import Checkpoint, History
 from .options import Options
 
@@ -46,7 +46,7 @@ class Simulation:
         self.control, self.work, self.travelled = StepControl(options.dt, options.tol), Work(), 0.0
         self.watch, self.rest = policy.Watch(), steady.SteadyStateTest()
         self._span, self._timetable = options.scales[0].time, timing.FREE_RUNNING
-        self._handover = ""
+        self._handover, self._is_new = "", False
 
     @cached_property
     def _walls(self) -> Walls:
@@ -64,8 +64,8 @@ class Simulation:
         )
         return MovingMesh(self.geometry, self._walls, self.system.first, own, self.work)
 
-    def _fixed(self) -> FixedMesh:
-        return FixedMesh(self.geometry, self.system, SCHEMES[self.options.scheme], self.work)
+    def _fixed(self, box: Geometry | None = None) -> FixedMesh:
+        return FixedMesh(box or self.geometry, self.system, SCHEMES[self.options.scheme], self.work)
 
     @cached_property
     def _can_blow_up(self) -> bool:
@@ -147,7 +147,8 @@ class Simulation:
         self, t: float, energy: float, snapshot: Snapshot, restart: Arrays, record: Record
     ) -> None:
         """Go on from a stored state, whose energy was ``energy``."""
-        self.method = self._fixed() if isinstance(snapshot, NodalSnapshot) else self._moving()
+        fixed = isinstance(snapshot, NodalSnapshot)
+        self.method = self._fixed(snapshot.geometry) if fixed else self._moving()
         self.method.unpack(t, snapshot, restart, record.history)
         self._is_traced = any(part.tracers for part in snapshot.parts)
         self.method.check()
@@ -264,14 +265,19 @@ class Simulation:
             stop = self._timetable.next_stop(t, min(next_save, self._timetable.end))
             remeshed = method.advance(stop, self.control)
         except Stuck as stuck:
-            if self.motion != "auto" or not method.moving or isinstance(stuck, Unstable):
+            replaceable = self.motion == "auto" or self._may_take_a_box()
+            if not (replaceable and method.moving) or isinstance(stuck, Unstable):
                 raise
             return self._hand_over(str(stuck).partition(". ")[0], next_save)
+        boxed = isinstance(method, FixedMesh) and method.geometry is not self.geometry
+        if boxed and open_space.is_felt(method.geometry, method.rho[0]):  # type: ignore[attr-defined]
+            return self._hand_over("", next_save, method.snapshot())
         self._measure_step(next_save)
         if isinstance(method, MovingMesh) and (
             cause := self._cause_to_hand_over(method, stops[-1])
         ):
             return self._hand_over(cause, next_save)
+        remeshed, self._is_new = remeshed or self._is_new, False
         checkpoint = self._checkpoint(remeshed, bool(self.history.peaks))
         ends = checkpoint.t >= stops[-1] or (next_save == np.inf and checkpoint.steady)
         self.history.add(checkpoint, self._is_watched() and self.watch.in_doubt and not ends)
@@ -288,9 +294,18 @@ class Simulation:
         elif next_save == np.inf:
             self.rest.see_fixed_step(method, progress)
 
+    def may_be_blowing_up(self) -> bool:
+        return self._can_blow_up and blowup.is_climbing(self.history.peaks)
+
     def _is_running_away(self) -> bool:
         """Whether the peak seems to be blowing up. Only a moving mesh can follow that."""
         return blowup.is_under_way(self.history.peaks) and self._can_blow_up
+
+    def _may_take_a_box(self) -> bool:
+        """In open space. Only a pressure keeps a density wide enough for a fixed mesh."""
+        if self._is_running_away() or self.geometry.space.cell_dim == 1:
+            return False
+        return bool(self.system.first.laws) and self.options.allows_box(self.geometry.kinds)
 
     def _is_watched(self) -> bool:
         return self.motion == "auto" and self.method.moving and not self._is_running_away()
@@ -301,10 +316,12 @@ class Simulation:
         if not self._is_watched():
             if self.motion != "auto" and not self._is_running_away():
                 self._warn_if_locked(moving)
-            return None
+            return watch.films(moving) if self._may_take_a_box() else None
         case = policy.Case(self.system, self.geometry, moving.state.rho0, t_end)
         if cause := watch.landing(case, moving) or watch.lock(moving):
             return cause
+        if self.may_be_blowing_up():
+            return None
         cause = watch.cost(case, moving, self.travelled)
         if cause and self.system.closed and self.rest.only_slides:
             self.rest.frozen = True  # the density has settled, so there is nothing left to pay for
@@ -338,14 +355,21 @@ class Simulation:
             return late or not locking.can_lock(method.state, method.equation)
         return rest.still or rest.frozen
 
-    def _hand_over(self, cause: str, next_save: float) -> None:
-        """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them."""
-        now = self.history.now
+    def _hand_over(self, cause: str, next_save: float, *ahead: Snapshot) -> None:
+        """Drop the steps in doubt, and give the mass to the fixed mesh as it was before them.
+
+        In open space that is a box, with room for any snapshots ``ahead`` too.
+        """
+        now, box = self.history.now, None
         self.history.pending.clear()
-        self.method = fixed = self._fixed()
+        if not self.geometry.is_walled:
+            box = open_space.box_round([now.snapshot, *ahead], self.options.max_nodes)
+        self.method = fixed = self._fixed(box)
         fixed.take_over(now.t, now.snapshot, self.history.columns)
         self._carry([now.snapshot.tracers])
-        self._handover = f"a fixed mesh from t={now.t:.6g}, because {cause}"
+        if cause:
+            self._handover = f"a fixed mesh from t={now.t:.6g}, because {cause}"
+        self._is_new = True
         self.rest, self.control.continuation = steady.SteadyStateTest(now.t), False
         self._choose_first_step(next_save)
 

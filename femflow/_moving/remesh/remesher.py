@@ -21,6 +21,7 @@ from ..._geometry.walls import Walls
 from ..._stepping.work import Price, Work
 from ..contact import Contact
 from . import region, support
+from .bisection import bisected
 from .outline import Outliner
 from .sizing import Sizing, size_field
 
@@ -72,24 +73,24 @@ class Remesher:
         old, mass = rho0.grid.moved(x), rho0.cell_mass
         level = support.negligible(mass / old.volumes, mass, rho0.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
-        filled = not len(contact.front_nodes)
+        filled, groups = not len(contact.front_nodes), None
         if old.cell_dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
-            new = self.domain.grid, Contact.filling(self.walls)
+            domain, held = bisected(self.domain, self.walls, old, mass, self.sizing.limit)
+            new, groups = (domain.grid, held), domain.groups
         elif keep.all() or self.whole:
             new = self._mesh(old, x, mass, contact.front_nodes)
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
         profile = recover(rho0, x, polish=smooth, smooth=smooth)
-        if (
-            old.cell_dim > 1
-        ):  # the cells' own masses would carry the noise in J over to the new mesh
-            mass = conserved(
-                old, mass, np.maximum(profile.means() * old.volumes, 0.1 * mass), rings=3
-            )
-        return self._move(rho0, old, profile, mass, *new)
+        if old.cell_dim > 1:  # the cells' own masses would carry the noise in J over
+            least = 0.1 * mass
+            if old.cell_dim == 3:  # but a fit over so many cells would cut a narrow peak off
+                least = np.maximum(least, mass * (mass / old.volumes / (mass / old.volumes).max()))
+            mass = conserved(old, mass, np.maximum(profile.means() * old.volumes, least), rings=3)
+        return self._move(rho0, old, profile, mass, *new, groups)
 
     def _off_walls(self, grid: Grid) -> Array:
         """The boundary's nodes that are on no wall."""
@@ -251,6 +252,7 @@ class Remesher:
         mass: Array,
         grid: Grid,
         contact: Contact,
+        groups: Groups | None = None,
     ) -> Remeshed:
         """Transfer the ``old`` cells' ``mass``, spread as ``profile`` is, to the new ``grid``."""
         node, site = contact.pairs()
@@ -258,7 +260,7 @@ class Remesher:
         power = pressure_power(rho0.exponent)
         self.work.cost += _TRANSFER.of(len(grid.cells))
         moved = transfer(old, profile, mass, grid, power, curved)
-        groups = self._names(rho0, old, grid, contact)
+        groups = self._names(rho0, old, grid, contact) if groups is None else groups
         new = ReferenceDensity(grid, moved.profile, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
             grid = grid.moved(grid.points + rho0.centre(old.points) - new.centre(grid.points))

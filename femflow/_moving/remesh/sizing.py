@@ -17,7 +17,7 @@ _HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
 
 
 def default_node_limit(grid: Grid) -> int:
-    return max(int(1.15 * len(grid)), 400 if grid.cell_dim == 1 else 2000)
+    return max(int(1.15 * len(grid)), (400, 2000, 12_000)[grid.cell_dim - 1])
 
 
 def _centroid(x: Array, cells: Array, volume: Array) -> Array:
