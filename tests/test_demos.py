@@ -13,6 +13,7 @@ from demos import (
     barenblatt_2d,
     barenblatt_box,
     blow_up_sweep,
+    coast,
     convergence_1d,
     dish,
     flow_3d,
@@ -58,6 +59,13 @@ def test_mixed_boundaries(tmp_path):
     """Until the pillars are felt, the free front moves at the pressure's slope, 2 × ¼."""
     final = keeps_promises(mixed_boundaries.main(tmp_path, t_end=0.1)).final
     assert final.mesh.p[0].max() == pytest.approx(4.05, abs=1e-3)
+
+
+def test_coast(tmp_path):
+    solution = keeps_promises(coast.main(tmp_path))
+    start, end = (cell_volumes(state.tracers) for state in (solution.states[0], solution.final))
+    held = coast.level(centroids(solution.states[0].tracers)) * start
+    assert np.median(np.abs(end / held * held.sum() / start.sum() - 1)) < 0.01
 
 
 def test_flow_3d(tmp_path):

@@ -32,6 +32,7 @@ PICTURES = {  # the picture of each demo
             "aquifer",
             "dish",
             "pore",
+            "coast",
             "mixed_boundaries",
             "flow_3d",
             "own_energy",

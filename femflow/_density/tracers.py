@@ -22,7 +22,7 @@ INWARD = 1e-7  # the share of the way to a cell's centre that tells a slit's two
 
 @dataclass(frozen=True)
 class Seeds:
-    """The tracers at t = 0: ``points`` (n, d) from the ``origin``, which the user gave in a ``shape``.
+    """The tracers at t = 0: ``points`` (n, d) from the ``origin``, given in some ``shape``.
 
     Those of a mesh have its ``kind`` and ``cells``, as scikit-fem has them, and its names.
     ``by_name`` says that they came in a dict by species.

@@ -48,8 +48,8 @@ def _relative_changes(change: Array, rho: Array, weights: Array, least: Array) -
 class DensityState:
     """The densities with their energy, and the two ``totals`` since t = 0.
 
-    ``stated`` are the rates before any safeguard, which ``guard`` adds if they are wanted. The step that
-    has led here was one of a ``scheme``, or else a stabilised one with its ``pressure_integral``.
+    ``stated`` are the rates before any safeguard, which ``guard`` adds if they are wanted. The last
+    step was one of a ``scheme``, or else a stabilised one with its ``pressure_integral``.
     """
 
     stated: SystemRates

@@ -1,7 +1,7 @@
 """The flux of mass J = ρ v at the nodes of the fixed mesh, recovered from the edges' fluxes.
 
-The mean of M ∇u over the cells round node i is Σⱼ Gᵢⱼ (uⱼ − uᵢ). With an edge's m (μⱼ − μᵢ) in place
-of that difference, J vanishes in a state of rest just as the scheme's own fluxes do.
+The mean of M ∇u over the cells round node i is Σⱼ Gᵢⱼ (uⱼ − uᵢ). With an edge's m (μⱼ − μᵢ) in
+place of that difference, J vanishes in a state of rest just as the scheme's own fluxes do.
 """
 
 from functools import cached_property

@@ -80,7 +80,7 @@ def _rate(cells: Cells, flow: Flow, c: int, s: float, work: Array, row: int, d: 
 
 @helper
 def _walk(cells: Cells, c: int, local: Array, p: int, x: Array, d: int) -> tuple[int, bool]:
-    """The cell of the point ``local[p]`` of c, and whether it has met an exit. It slides on walls."""
+    """The cell of c's point ``local[p]``, which slides on walls, and whether it has met an exit."""
     leaving = False
     for _ in range(_CROSSINGS):
         inner = outer = -1
@@ -145,7 +145,7 @@ def carry(
     d = len(axes)
     work, x = np.empty((4, len(cells.powers))), np.empty(d)
     for p in range(low, high):
-        c, s, ds, leaving = np.int64(cell[p]), 0.0, 1.0, False
+        c, s, ds, leaving = int(cell[p]), 0.0, 1.0, False
         home, moves = c, 0
         while s < 1 and moves < _PATIENCE and not leaving and c >= 0:
             for k in range(d + 1):

@@ -225,9 +225,11 @@ class SpeciesOperator:
         if coefficients.inertia is not None:
             shift, anchor = coefficients.inertia
             nodes[:, RISE] = shift * (rho - anchor) - produced / self.space.weights
-        ends, conductance, drift, *rest = self.flux_arguments(nodes, coefficients)
+        ends, conductance, drift, _, nu, in_mu = self.flux_arguments(nodes, coefficients)
         rhs = self.network.over_edges(
-            lambda some: fluxes.into_nodes(ends[some], conductance[some], drift[some], *rest)
+            lambda some: fluxes.into_nodes(
+                ends[some], conductance[some], drift[some], nodes, nu, in_mu
+            )
         )
         if not self.equation.keeps_mass:
             rhs += produced + self._on_boundary(entering)

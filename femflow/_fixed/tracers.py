@@ -25,7 +25,7 @@ _SHARED = 5000  # tracers that are worth a thread
 
 
 class FixedTracers:
-    """The ``seeds`` of the k-th species, whose ``flux`` they follow. ``attach`` or ``unpack`` is next.
+    """The ``seeds`` of the k-th species, whose ``flux`` they follow, once they are attached.
 
     Each has a ``cell`` and ``local`` coordinates in it, or else −1 and a place of ``rest`` off the
     mesh. ``past`` has Q in the last steps.
@@ -65,7 +65,7 @@ class FixedTracers:
         return lead + flux / shift
 
     def follow(self, old: DensityState, new: DensityState, past: list[Increment]) -> None:
-        """Through the step from ``old`` to ``new``, which is the first of the integrator's ``past``."""
+        """Through the step from ``old`` to ``new``, the first of the integrator's ``past``."""
         dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
         moved = np.zeros_like(self.space.points) if new is old else self._transported(old, new, dt)
         self.past = [Increment(dt, moved), *self.past[: len(past) - 1]]

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import permutations
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import skfem
@@ -44,7 +44,7 @@ class Laplacian:
         object.__setattr__(self, "weighted", bool(self.weighted))
 
 
-Regularizer = Laplacian | skfem.BilinearForm | Literal["auto"] | None
+Regularizer: TypeAlias = Laplacian | skfem.BilinearForm | Literal["auto"] | None
 
 
 def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, Array | None]:

@@ -46,7 +46,8 @@ class MovingTracers:
 
     def attach(self, state: MapState, old: MapState | None = None) -> None:
         """To a new mesh, from the ``old`` one or from the start."""
-        points, probes, carried = self.seeds.points, self.seeds.probes, np.False_
+        points, probes = self.seeds.points, self.seeds.probes
+        carried = np.zeros(len(points), bool)
         if old is not None:
             points, probes = (self.places.at(old.flow.cells, old.at.x, s) for s in (0.0, INWARD))
             carried = self.places.cell >= 0
@@ -56,7 +57,7 @@ class MovingTracers:
         if len(near):
             found = nearest.on_sides(grid, grid.boundary_sides, points[near])
             on_wall = ~state.contact.front[np.searchsorted(grid.boundary_sides, found.side)]
-            reach = np.where(np.broadcast_to(carried, len(cell))[near], _CARRIED, _SLIVER * on_wall)
+            reach = np.where(carried[near], _CARRIED, _SLIVER * on_wall)
             cell[near] = np.where(found.gap <= reach + 1e-6, found.side // (grid.cell_dim + 1), -1)
         self.places = Places(cell, nearest.barycentric(grid, cell, points), points)
 
@@ -67,10 +68,10 @@ class MovingTracers:
         if not front.any() or not len(waiting := waiting[_is_near(grid, rest[waiting])]):
             return
         normals = grid.boundary_normals(grid.points)
-        reached = search.coverings(grid.points[grid.boundary], normals, rest[waiting]) > 0
+        covered = search.coverings(grid.points[grid.boundary], normals, rest[waiting]) > 0
         if self.walls.exist:  # one that is right on a wall may seem to be just outside it
-            reached |= self._passed_on_walls(grid, front, rest[waiting])
-        if len(reached := waiting[reached]):
+            covered |= self._passed_on_walls(grid, front, rest[waiting])
+        if len(reached := waiting[covered]):
             found = nearest.on_sides(grid, grid.boundary_sides[front], rest[reached])
             cell, local = cell.copy(), local.copy()
             cell[reached] = found.side // (grid.cell_dim + 1)

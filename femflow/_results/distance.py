@@ -89,7 +89,7 @@ def _samples(snapshot: Snapshot) -> tuple[Array, Array]:
 
 
 def _parcels(clouds: list[tuple[Array, Array]]) -> list[Array]:
-    """The centres of each cloud's parcels. Each is halved across the widest axis of both clouds'."""
+    """The centres of each cloud's parcels. Each is halved across its widest axis, in both."""
     groups = [np.zeros(_SAMPLES, int) for _ in clouds]
     for level in range(_HALVINGS):
         spread = sum(

@@ -174,7 +174,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
 
 
 def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
-    """Those of the layer's species: a plane mesh by its edges, and else points, seen along ``axis``."""
+    """Those of the layer's species: a plane mesh's edges, or else points seen along ``axis``."""
     for part in layer.whole.parts if layer.field is None else ():
         if part.tracers is None or not set(part.names) <= set(layer.state.names):
             continue

@@ -178,8 +178,8 @@ class State:
 
         ``mesh`` adds the cells' edges. In 3D the picture is a cut through the centre of mass,
         across the axis ``normal``. ``vmin`` and ``vmax`` are the ends of the scale. Each species
-        and field has a panel, unless ``ax`` is given, or one ``field`` is named. A run's ``tracers``
-        are drawn over the density.
+        and field has a panel, unless ``ax`` is given, or one ``field`` is named. A run's
+        ``tracers`` are drawn over the density.
         """
         from . import pictures
 

@@ -52,7 +52,9 @@ def _cells_near(support: Array, size: float) -> Grid:
     return box.grid.part(np.isfinite(gaps)[box.grid.cells].all(axis=1))[0]
 
 
-def is_felt(box: Geometry, rho: Array) -> bool:
-    """Whether the mass, with these values at the nodes, has reached the edge."""
-    mass, rim = box.space.weights * rho, np.unique(box.domain.grid.boundary)
+def is_felt(geometry: Geometry, rho: Array) -> bool:
+    """Whether a fixed mesh is in open space, and these densities have reached its edge."""
+    if geometry.is_walled:
+        return False
+    mass, rim = geometry.space.weights * rho.sum(axis=0), np.unique(geometry.domain.grid.boundary)
     return bool(mass[rim].sum() > _FELT * mass.sum())

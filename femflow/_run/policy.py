@@ -285,7 +285,7 @@ class Watch:
         return f"the moving mesh crawled, with steps of {integrator.past[0].dt:.2g}"
 
     def films(self, moving: MovingMesh) -> str | None:
-        """Rule 9 in open space: a long run is spent on the films that a support leaves as it splits."""
+        """Rule 9 in open space: a long run is spent on the films of a support that splits."""
         spent, state = moving.work.cost, moving.state
         if spent < self.patience or not state.rho0.keeps_fronts or moving.remeshed_at == math.inf:
             return None

@@ -24,7 +24,8 @@ from .simulation import Simulation
 class Problem:
     """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
 
-    ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed mesh, which an earlier run has found.
+    ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed mesh, which an
+    earlier run has found.
     """
 
     equations: list[Equation]

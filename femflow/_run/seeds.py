@@ -54,7 +54,7 @@ def _seeds(label: str, given: Any, origin: Array) -> Seeds:
     kinds = [kind for kind, own in MESH_KINDS.items() if given.elem is own.elem]
     if not kinds or given.refdom.dim() != d:
         raise InputError(
-            f"{label} is a {type(given).__name__}. Give a mesh of straight {d}D cells, or its points."
+            f"{label} is a {type(given).__name__}. Give points, or straight {d}D cells."
         )
     boundaries, subdomains = (
         {str(name): np.asarray(members) for name, members in (own or {}).items()}

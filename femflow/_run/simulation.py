@@ -269,8 +269,7 @@ class Simulation:
             if not (replaceable and method.moving) or isinstance(stuck, Unstable):
                 raise
             return self._hand_over(str(stuck).partition(". ")[0], next_save)
-        boxed = isinstance(method, FixedMesh) and method.geometry is not self.geometry
-        if boxed and open_space.is_felt(method.geometry, method.rho[0]):  # type: ignore[attr-defined]
+        if isinstance(method, FixedMesh) and open_space.is_felt(method.geometry, method.rho):
             return self._hand_over("", next_save, method.snapshot())
         self._measure_step(next_save)
         if isinstance(method, MovingMesh) and (

@@ -41,7 +41,7 @@ class Geometry:
         vars(other)["space"] = straight.space.shifted(shifts)  # which is numbered already
         return other
 
-    @property
+    @cached_property
     def is_walled(self) -> bool:
         """Whether no part of the boundary is free."""
         return not (self.kinds == FREE).any()

@@ -59,6 +59,7 @@ class Integrator(Generic[State]):
 
     most_attempts: int = 30  # at one step, which shorten it by a factor of 10²⁰ or more
     stabilised_attempts: int = 2  # of those; after them, whatever is stiff has to be damped
+    _latest: tuple[list[Increment], Array] | None = None
     _rate: tuple[list[Increment], float] | None = None
 
     @property
@@ -83,7 +84,9 @@ class Integrator(Generic[State]):
 
     def velocity(self) -> Array:
         """ẏ now, to the order of the steps once there are enough of them."""
-        return self._velocity(self.past[: self.orders.order])
+        if self._latest is None or self._latest[0] is not self.past or not self.past:
+            self._latest = self.past, self._velocity(self.past[: self.orders.order])
+        return self._latest[1]
 
     def _velocity(self, past: list[Increment]) -> Array:
         return schemes.velocity(past) if past else self.discretisation.velocity(self.state)
