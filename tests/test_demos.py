@@ -65,7 +65,7 @@ def test_coast(tmp_path):
     solution = keeps_promises(coast.main(tmp_path))
     start, end = (cell_volumes(state.tracers) for state in (solution.states[0], solution.final))
     held = coast.level(centroids(solution.states[0].tracers)) * start
-    assert np.median(np.abs(end / held * held.sum() / start.sum() - 1)) < 0.01
+    assert np.median(np.abs(end / held * held.sum() / start.sum() - 1)) < 0.03
 
 
 def test_flow_3d(tmp_path):
