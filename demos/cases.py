@@ -43,10 +43,12 @@ def partial_ring(x):
 
 
 def cell_volumes(mesh):
-    """Signed, so that an inverted cell shows."""
-    corners = mesh.p[:, mesh.t]
+    """Signed, so that an inverted cell shows, except on a surface or a curve."""
+    corners, dim = mesh.p[:, mesh.t], len(mesh.t) - 1
     edges = (corners[:, 1:] - corners[:, :1]).transpose(2, 0, 1)
-    return np.linalg.det(edges) / (1, 2, 6)[len(mesh.p) - 1]
+    if dim < len(mesh.p):
+        return np.sqrt(np.linalg.det(edges.transpose(0, 2, 1) @ edges)) / dim
+    return np.linalg.det(edges) / (1, 2, 6)[dim - 1]
 
 
 def centroids(mesh):

@@ -10,7 +10,7 @@ from ._results.state import State
 from ._series import TimeSeries
 from ._solve import load, resume, solve
 from ._sweep import sweep
-from ._terms.boundary import Flux, Value
+from ._terms.boundary import Flux, Periodic, Value
 from ._terms.ceiling import Ceiling
 from ._terms.drift import Drift
 from ._terms.field import Charge, Chemotaxis, Field
@@ -18,6 +18,7 @@ from ._terms.interaction import Interaction
 from ._terms.internal import Diffusion, InternalEnergy
 from ._terms.potential import Potential
 from ._terms.source import Source
+from ._terms.tension import SurfaceTension
 from ._terms.term import Energy
 
 __version__ = "0.1.0"
@@ -37,11 +38,13 @@ __all__ = [
     "Interaction",
     "InternalEnergy",
     "Laplacian",
+    "Periodic",
     "Potential",
     "Solution",
     "SolverError",
     "Source",
     "State",
+    "SurfaceTension",
     "TimeSeries",
     "Value",
     "kernels",

@@ -22,7 +22,7 @@ from ._results.solution import Solution
 from ._results.state import snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan, statement
+from ._run import boundaries, plan, spaces, statement
 from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
 from ._run.options import Options, Schedule
@@ -33,7 +33,7 @@ from ._run.statement import Energies
 from ._space.geometry import Geometry
 from ._terms.boundary import Condition
 
-Boundary = str | Condition | Mapping[str, str | Condition]
+Boundary = str | Condition | Mapping[str, Any]
 Density = Callable[[Array], Any] | float | Sequence[float] | Array
 PathLike = str | os.PathLike[str]
 
@@ -62,8 +62,10 @@ def solve(
     degree: int | None = None,
     tracers: Any = None,
     assembly: str = "compiled",
+    symmetry: str | None = None,
+    storage: Any = None,
 ) -> Solution:
-    """Solve ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
+    """Solve S ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
     Args:
         mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
@@ -74,7 +76,8 @@ def solve(
         t_end: The time to reach. With ``math.inf`` it runs to the steady state.
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
-            or a dict of these by boundary name. The rest are walls.
+            ``"periodic"``, or a dict of these by boundary name, where ``Periodic(other)`` joins two
+            and a dict by species gives each its own. The rest are walls.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
             BDF, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``.
@@ -105,6 +108,10 @@ def solve(
             its ``tracers``. With several species, a dict of these.
         assembly: ``"forms"`` has scikit-fem assemble the flow-map equation from its weak forms, at
             every iteration. ``"compiled"`` is the short cut to the same answer.
+        symmetry: ``"axial"`` or ``"spherical"``. Then ``x[0]`` is the radius, and masses, fluxes
+            and energies are the whole body's.
+        storage: S, such as a porosity: a number, a value for each cell, a dict by subdomain, or a
+            function of ``x``. The mass is ∫ S ρ.
 
     Raises:
         InputError: An argument cannot be used. Nothing has been written.
@@ -132,11 +139,12 @@ def solve(
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)
     densities = statement.densities_of(density, equations)
+    spaces.check_symmetry(symmetry, domain, origin)
     seeds = seeds_of(tracers, equations, origin)
     for own in filter(None, seeds):
         check_inside(own, Geometry(domain, origin, boundaries.interpret(domain, boundary)[0]))
     given = equations, densities, boundary, mobility, options, tol is not None
-    problem = Problem(*given, schedule, domain, origin, seeds)
+    problem = Problem(*given, schedule, domain, origin, seeds, symmetry, storage)
     if accuracy is None:
         return _complete(problem, path, callback, progress)
     accuracy = _checks.number("accuracy", accuracy, above=0)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import shapely
+from scipy.spatial import ConvexHull, cKDTree
 
 from . import _checks
 from ._compiled import Array
@@ -18,7 +19,7 @@ from ._geometry.domain import Mesh, clean, to_skfem
 from ._geometry.grid import Grid
 from ._geometry.triangulate import Size, limit_cells, triangulate
 
-__all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle"]
+__all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle", "sphere"]
 
 Point = Sequence[float] | Array
 Outline = Sequence[Sequence[float]] | Array
@@ -106,6 +107,25 @@ def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh
     points, cells = lattice.cubes([2 * int(shells)] * 3)
     grid = clean(origin + radius * lattice.rounded(points), cells, {}).grid
     return to_skfem(grid, {"outer": grid.boundary})
+
+
+def sphere(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
+    """The surface of a ball, as triangles in space, with Fibonacci's nodes. It has no boundary."""
+    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
+    ratio = radius / _checks.number("size", size, above=0)
+    limit_cells(cells := 16 * np.pi / np.sqrt(3) * ratio * ratio)
+    k = np.arange(max(12, int(cells / 2))) + 0.5
+    z, turn = 1 - 2 * k / len(k), np.pi * (3 - np.sqrt(5)) * k
+    points = np.column_stack(
+        [np.sqrt(1 - z * z) * [np.cos(turn), np.sin(turn)][i] for i in (0, 1)] + [z]
+    )
+    points = points[cKDTree(points, 8).indices]  # so that neighbours are numbered together
+    triangles = ConvexHull(points).simplices
+    inward = np.linalg.det(points[triangles]) < 0
+    triangles[inward] = triangles[inward, ::-1]
+    return to_skfem(
+        Grid(origin + radius * points, triangles[np.argsort(triangles.min(axis=1))]), {}
+    )
 
 
 def _point(name: str, value: Any, dim: int) -> Array:

@@ -81,7 +81,7 @@ def test_each_works_or_is_refused_with_the_reason(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(k, marks=[] if k < 10 else pytest.mark.slow) for k in range(100)]
+    "seed", [pytest.param(k, marks=[] if 3 < k < 12 else pytest.mark.slow) for k in range(100)]
 )
 def test_each_works_at_a_higher_degree(seed):
     dim, case, terms, options = draw(seed)

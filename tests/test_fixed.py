@@ -110,7 +110,7 @@ def test_the_fluxes_are_the_weak_form():
 
         def gain(energy, geometry=geometry, network=network, rho=rho):
             equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
-            flow = SpeciesOperator(network, geometry.domain.facets, equation, 0.0, rho)
+            flow = SpeciesOperator(network, geometry, equation, 0.0, rho)
             return flow.evaluate(rho, flow.coefficients(0.0, rho)).rhs
 
         assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)

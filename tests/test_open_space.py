@@ -52,6 +52,7 @@ def test_two_drops_merge(whole, tmp_path):
     assert final.density_at([0, 0, 0]) > 0.1 and final.tracers[0, 1] > 0.55
 
 
+@pytest.mark.slow
 def test_the_box_grows_and_its_run_resumes(tmp_path):
     """Long after they have merged, the drops are one Barenblatt profile, with R ∝ (M t)^(1/5)."""
     arguments, path = (two_balls(0.2), ff.Diffusion(2), drops, 300), tmp_path / "run.pvd"

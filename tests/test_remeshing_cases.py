@@ -190,7 +190,15 @@ def pair_of(mesh, gap):
 )
 def test_overlap_that_cannot_be_mended_raises(mesh, remesh, advice):
     with pytest.raises(ff.SolverError, match=f"overlaps.*{advice}") as caught:
-        ff.solve(pair_of(mesh, 0.2), ff.Diffusion(2), 1.0, 5, boundary="free", remesh=remesh)
+        ff.solve(
+            pair_of(mesh, 0.2),
+            ff.Diffusion(2),
+            1.0,
+            5,
+            boundary="free",
+            remesh=remesh,
+            motion="lagrangian",
+        )
     assert keeps_promises(caught.value.solution).final.t > 0
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._compiled import Array
-from .._geometry import simplex
+from .._geometry import nearest, simplex
 from .._geometry.grid import Grid
 from .._geometry.search import Locator
 from .snapshot import NodalSnapshot, Snapshot
@@ -63,4 +63,6 @@ def _from_pressure(grid: Grid, rho: Array, exponent: float | None) -> Array:
     length = np.maximum(np.linalg.norm(slope, axis=1), 1e-300)
     distance = np.minimum(u[last] / length, _FARTHEST * size)
     edge = grid.points[last] - slope * (distance / length)[:, None]
+    if grid.cell_dim < grid.point_dim:
+        return edge + nearest.among(grid.points[grid.cells], edge)[1]
     return edge[Locator(grid.points, grid.cells)(edge)[0] >= 0]

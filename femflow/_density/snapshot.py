@@ -195,11 +195,13 @@ class NodalSnapshot(Snapshot):
         """At a higher degree they are the nodes, whose rule has that order and the exact mass."""
         space = self.space
         if space.degree == 1:
-            return super().particles()
-        return space.in_cells(space.points), space.cell_weights * space.in_cells(self.values)
+            local, shares = simplex.quadrature(space.cell_dim)
+            masses = space.rule_weights(local, shares) * space.sampled(self.values, local)
+            return space.places(local), masses
+        return space.places(space.element.nodes), space.cell_weights * space.in_cells(self.values)
 
     def shown(self) -> Snapshot:
-        if self.space.degree == 1:
+        if self.space.degree == 1 and not self.space.joined:
             return self
         pieces = Subdivision(self.space)
         mesh, counts = pieces.mesh, (len(pieces.mesh), len(pieces.mesh.cells))

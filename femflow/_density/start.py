@@ -22,7 +22,7 @@ class Start:
         """At a space's unknowns, unless it was given by cells."""
         if self.function is not None:
             return self.function(space.points)
-        if self.nodal is None or space.degree == 1:
+        if self.nodal is None or len(space) == len(self.nodal) and not space.joined:
             return self.nodal
         values = np.empty(len(space))
         values[space.cell_unknowns] = self.in_cells(space, space.element.nodes)

@@ -86,6 +86,7 @@ class Tracers:
 def _determinants(mesh: Any, centre: Array) -> Array:
     element = mesh.elem()
     slopes = np.array([element.lbasis(centre, a)[1][:, 0] for a in range(len(mesh.t))])
-    return np.linalg.det(
-        np.einsum("iac,aj->cij", mesh.p[:, mesh.t] - mesh.p[:, mesh.t[:1]], slopes)
-    )
+    edges = np.einsum("iac,aj->cij", mesh.p[:, mesh.t] - mesh.p[:, mesh.t[:1]], slopes)
+    if edges.shape[1] == edges.shape[2]:
+        return np.linalg.det(edges)
+    return np.sqrt(np.linalg.det(edges.transpose(0, 2, 1) @ edges))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._stepping.field_solver import FieldSolver
 from .fluxes import PRESSURE
 from .system import SystemOperator, SystemRates
 
@@ -17,7 +18,7 @@ def collapsed(operator: SystemOperator, rates: SystemRates) -> bool:
     A peak that is only narrower than the cells is not held together by its own attraction.
     """
     network = operator.network
-    weight, d = network.weight, network.space.cell_dim
+    weight, d = network.weight, operator.geometry.body_dim
     for k, (species, own) in enumerate(zip(operator.species, rates.species)):
         equation, rho = species.equation, own.rho
         if not equation.is_pulled or rho.max() < _GROWN * species.scale:
@@ -29,7 +30,7 @@ def collapsed(operator: SystemOperator, rates: SystemRates) -> bool:
         if spikes.any() and species.pressures.exist:
             singular = equation.singularities()
             pull = sum(c * weight ** (a / d) for a, c in singular.items()) * near**2 / 2
-            for field in operator.fields:
+            for field in (own for own in operator.fields if isinstance(own, FieldSolver)):
                 made = network.around(weight * (field.equation.production @ rates.rho))
                 pull = pull - field.equation.sensitivity[k] * near * made / (
                     _LATTICE * field.stiffness

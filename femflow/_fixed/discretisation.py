@@ -223,9 +223,10 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             step.start.stated.species,
             guess if step.scheme.order >= 2 else step.start.rho,
         )
+        by_name = dict(zip(self.operator.names, lagged))
         upwinded = map(SpeciesOperator.upwinded, species, coefficients, starts, repeat(reopening))
         return [
-            own._replace(lagged=operator.lagged_convolution(rho))
+            own._replace(lagged=operator.lagged_convolution(rho, by_name))
             for own, operator, rho in zip(upwinded, species, lagged)
         ]
 
@@ -296,16 +297,22 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         """With negative values filled from the nearest nodes, and no kept mass lost to rounding.
 
         Stabilised stages leave such values, and so do a step's extrapolation and its last iterate.
+        Values past the one at which the mobility vanishes are shared out likewise.
         """
         if not math.isfinite(rho.sum()):
             raise StepFailed("the density was not finite")
         network, rho = self.network, rho.copy()
         for k, species in enumerate(self.operator.species):
             rho[k] = network.filled(rho[k], species.dirichlet)
+            if species.equation.keeps_mass and rho[k].max() > species.fullest:
+                rho[k] = species.fullest - network.filled(
+                    species.fullest - rho[k], species.dirichlet
+                )
             if species.equation.keeps_mass:
                 rho[k], lost = network.scaled(rho[k], self.masses[k])
                 if not lost <= _ROUNDED * masses[k]:
                     raise StepFailed("rounding lost mass")
+                np.minimum(rho[k], species.fullest, out=rho[k])
         return rho
 
     def pack(self, state: DensityState) -> dict[str, Any]:

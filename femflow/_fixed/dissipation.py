@@ -54,7 +54,7 @@ class Dissipation:
 
     def _friction(self, rates: SpeciesRates) -> Array:
         """∫ b·M⁻¹ b φᵢ"""
-        space, own = self.species.space, self.species.edge_coefficients
+        space, own = self.species.space.without_storage, self.species.edge_coefficients
         there = rates.coefficients.t, rates.rho, rates.others
         drift = velocity(own.drift_terms, space.x.T, *there)
         if own.mobility is None:

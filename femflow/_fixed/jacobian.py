@@ -14,6 +14,7 @@ from .._stepping.field_solver import FieldSolution, FieldSolver
 from . import safeguard
 from .fluxes import MOBILITY, PRESSURE
 from .system import SystemOperator, SystemRates
+from .tension import Tension
 
 _MILD = 0.3  # a coupling's rate over σ, which is the iteration's contraction without its block
 _STEP = 1e-6  # of a difference in a field, over its size
@@ -73,14 +74,19 @@ def _cross_blocks(
     columns = [(k, name, step[k]) for k, name in enumerate(operator.names if count > 1 else [])]
     for place, k in enumerate(stiff, count):
         field = operator.fields[k]
-        values[place, [*range(count), place]] = _field_row(operator, field, rates, step)
+        row = (
+            field.row()
+            if isinstance(field, Tension)
+            else _field_row(operator, field, k, rates, step)
+        )
+        values[place, [*range(count), place]] = row
         size = _field_size(operator, field, rates.fields[k])
         columns.append((place, field.equation.name, np.full(step.shape[1], _STEP * size)))
-    for row, (species, own) in enumerate(zip(operator.species, rates.species)):
-        felt = species.depends_on.union(term.field.name for term in species.equation.couplings)
+    for own_row, (species, own) in enumerate(zip(operator.species, rates.species)):
+        felt = species.depends_on.union(name for name, _ in species.feels)
         for column, name, change in columns:
             if name in felt:
-                values[row, column], more = species.cross_block(own, name, change)
+                values[own_row, column], more = species.cross_block(own, name, change)
                 totals[column] += more
     return values, totals
 
@@ -94,11 +100,13 @@ def _coupling_rate(operator: SystemOperator, between: Array, rho: Array) -> floa
 
 
 def _is_stiff(
-    operator: SystemOperator, field: FieldSolver, rates: SystemRates, shift: float
+    operator: SystemOperator, field: FieldSolver | Tension, rates: SystemRates, shift: float
 ) -> bool:
     """Whether the Debye rate Σ |production × sensitivity| M ρ / D is more than mild."""
+    if isinstance(field, Tension):
+        return True
     equation, ends = field.equation, operator.network.ends.ravel()
-    if equation.source.local or operator.is_named(field):
+    if equation.source.local or equation.decay.local or operator.is_named(field):
         return True
     answer = sum(
         strength
@@ -111,14 +119,15 @@ def _is_stiff(
 
 
 def _field_row(
-    operator: SystemOperator, field: FieldSolver, rates: SystemRates, step: Array
+    operator: SystemOperator, field: FieldSolver, place: int, rates: SystemRates, step: Array
 ) -> Array:
     """The derivatives of a field's equation in each species, and in the field itself."""
-    space, pattern, equation = operator.space, operator.space.pattern, field.equation
+    space, pattern, equation = field.space, operator.space.pattern, field.equation
     rows, rho, t = np.zeros((len(step) + 1, pattern.size)), rates.rho, rates.coefficients[0].t
 
     def source(rho: Array) -> Array:
-        return equation.source(space.x, t, rho.sum(axis=0), dict(zip(operator.names, rho)))
+        there = space.x, t, rho.sum(axis=0), dict(zip(operator.names, rho))
+        return equation.source(*there) - equation.decay(*there) * rates.fields[place].values
 
     for k, unit in enumerate(np.eye(len(rho))):
         secant = (source(rho + unit[:, None] * step) - source(rho)) / step[k]
@@ -132,10 +141,12 @@ def _field_row(
     return rows
 
 
-def _field_size(operator: SystemOperator, field: FieldSolver, solved: FieldSolution) -> float:
+def _field_size(
+    operator: SystemOperator, field: FieldSolver | Tension, solved: FieldSolution
+) -> float:
     """Its largest value, or if that is less, the one that would balance a species' pressure."""
     sizes = [
-        float(own.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / abs(sensitivity)
+        abs(float(own.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / sensitivity)
         for own, scale, sensitivity in zip(
             operator.species, operator.scales, field.equation.sensitivity
         )

@@ -23,8 +23,8 @@ class MassFlux:
     """That of one ``species``, whose domain has these ``facets``. It does not cross a wall."""
 
     def __init__(self, species: SpeciesOperator, facets: Facets) -> None:
-        self.species, self.network, self.space = species, species.network, species.space
-        self.facets = facets
+        self.species, self.network, self.facets = species, species.network, facets
+        self.space = species.space.without_storage
         self._weights: Array | None = None
 
     def _gradient_weights(self, rates: SpeciesRates) -> Array:
@@ -47,16 +47,17 @@ class MassFlux:
         """−Σⱼ Gᵢⱼ (uⱼ − uᵢ), from those ``differences`` along the edges.
 
         At degree 1, a sweep towards the true mass matrix takes out most of the mean's own blur,
-        except where the density is steep.
+        except within two cells of where the density is steep.
         """
         signed, ends = differences[:, None] * [-1, 1], self.network.ends.ravel()
         parts = (own * signed for own in self._gradient_weights(rates))
         means = np.column_stack([np.bincount(ends, own.ravel(), len(self.space)) for own in parts])
-        if self.space.degree > 1:
+        if self.space.degree > 1 or self.space.factor is not None:
             return means
         blur = self.space.pattern.multiply(self._mass, means) / self.space.weights[:, None] - means
-        smooth = -self.network.highest(-rates.rho) > _STEEP * self.network.highest(rates.rho)
-        return means - blur * smooth[:, None]
+        highest = self.network.highest
+        steep = -highest(-rates.rho) <= _STEEP * highest(rates.rho)
+        return means - blur * (1 - highest(highest(1.0 * steep)))[:, None]
 
     @cached_property
     def _mass(self) -> Array:
@@ -91,14 +92,14 @@ class MassFlux:
 
         A convex corner stops the flow across each of its walls. A re-entrant one lets it round.
         """
-        space, walls = self.space, self.facets.outer.copy()
+        space, walls = self.space, self.space.twin[self.facets.sides] < 0
         for boundary in self.species.equation.open_boundaries:
             walls[boundary.facets] = False
         on_facets, d = FacetSpace(space, self.facets), space.point_dim
         unknowns = on_facets.unknowns[walls]
         nodes, row = np.unique(unknowns, return_inverse=True)
-        normals = (on_facets.outward / on_facets.area[:, :, None])[walls].reshape(-1, d)
-        away = space.points[unknowns].mean(axis=1, keepdims=True) - space.points[unknowns]
+        normals = on_facets.normals[walls].reshape(-1, d)
+        away = on_facets.places[walls].mean(axis=1, keepdims=True) - on_facets.places[walls]
         spread, (mean, side) = np.zeros((len(nodes), d, d)), np.zeros((2, len(nodes), d))
         np.add.at(spread, row.ravel(), normals[:, :, None] * normals[:, None])
         np.add.at(mean, row.ravel(), normals)

@@ -61,11 +61,12 @@ class FixedMesh(Method):
         rows, same, space = [], [], self.geometry.space
         for equation, start in zip(self.system, starts):
             most = min((term.level for term in equation.ceilings), default=np.inf)
-            values, mass = start.at_nodes(space), start.rho0.mass
+            values = start.at_nodes(space)
             if space.degree == 1:
                 rows.append(projection.initial(self.network, start.rho0.profile, values, most))
             else:
                 rows.append(projection.interpolated(space, partial(start.in_cells, space)))
+            mass = self.weights @ rows[-1]
             if values is not None and abs(self.weights @ values - mass) <= 0.1 * mass:
                 same.append(values)
         self._start(np.array(rows))
@@ -109,7 +110,7 @@ class FixedMesh(Method):
 
     def _use(self, t: float, rho: Array, totals: Array, most: Array) -> float:
         """Start from these densities, and give their energy."""
-        self.operator = SystemOperator(self.network, self.geometry.domain, self.system, t, rho)
+        self.operator = SystemOperator(self.network, self.geometry, self.system, t, rho)
         self.discretisation = EulerianDiscretisation(
             self.operator, self.scheme, rho, most, self.work
         )

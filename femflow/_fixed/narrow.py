@@ -24,7 +24,7 @@ class Simplices(NamedTuple):
     ``basis`` gives their functions' values at barycentric points.
     """
 
-    x: Array
+    places: Array  # of the nodes of each, as users' functions take them: (d, simplices, nodes)
     corners: int
     nodes: Array
     weights: Array
@@ -33,12 +33,14 @@ class Simplices(NamedTuple):
     @classmethod
     def of_cells(cls, space: Space) -> "Simplices":
         nodes, weights = space.cell_unknowns, space.cell_weights
-        return cls(space.x, space.cell_dim + 1, nodes, weights, space.element.values)
+        x = space.as_given(space.places(space.element.nodes)).reshape(-1, *nodes.shape)
+        return cls(x, space.cell_dim + 1, nodes, weights, space.element.values)
 
     @classmethod
     def of_facets(cls, facets: FacetSpace, some: Array) -> "Simplices":
-        space = facets.space
-        return cls(space.x, space.cell_dim, facets.unknowns[some], facets.area[some], facets.values)
+        space, nodes = facets.space, facets.unknowns[some]
+        x = space.as_given(facets.places[some]).reshape(-1, *nodes.shape)
+        return cls(x, space.cell_dim, nodes, facets.area[some], facets.values)
 
 
 def local_means(
@@ -59,7 +61,7 @@ def local_means(
         def within(nodal: Array) -> Array:
             return (nodal[nodes] @ rule.T).ravel()
 
-        points = np.array([within(row) for row in x])
+        points = (x @ rule.T).reshape(len(x), -1)
         found = function.result(points, t, within(rho).clip(0), mapped(others, within))
         return np.nan_to_num(np.broadcast_to(found.ravel(), points.shape[1:])).reshape(count, -1)
 
@@ -73,7 +75,7 @@ def local_means(
         return None
     if function.uses == {"x"}:
         return means
-    where = place(x[:, nodes[np.abs(missed).argmax(), 0]])
+    where = place(x[:, np.abs(missed).argmax(), 0])
     warn(
         f"{function.name} changes within a cell near {where}, so the result may be wrong. "
         "Refine the mesh there."

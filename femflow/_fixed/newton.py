@@ -122,7 +122,8 @@ class Newton:
     def _exponents(self, equation: StepEquation) -> list[float]:
         """For each species, the m for which its pressure goes as ρ^m near its peak."""
         peaks = np.maximum(equation.start.max(axis=1), equation.masses / self.corrector.volume)
-        return [own.pressures.exponent(p) for own, p in zip(self.operator.species, peaks.tolist())]
+        each = zip(self.operator.species, peaks.tolist())  # beside a tension, p may pass through 0
+        return [1.0 if own.equation.gamma else own.pressures.exponent(p) for own, p in each]
 
     def _goal(self, equation: StepEquation, unknown: Array, tolerance: SolveTolerance) -> float:
         change = self.corrector.size(equation, np.maximum(unknown, 0) - equation.start, unknown)

@@ -65,7 +65,7 @@ def _rate(cells: Cells, flow: Flow, c: int, s: float, work: Array, row: int, d: 
     for a in range(count):
         node, frame = cells.unknowns[c, a], min(a, cells.frames.shape[1] - 1)
         old, new = old + work[3, a] * flow.old[node], new + work[3, a] * flow.new[node]
-        for i in range(d):
+        for i in range(cells.points.shape[1]):
             for k in range(d + 1):
                 work[row, k] += (
                     work[3, a] * cells.frames[c, frame, k, i] * flow.transported[node, i]
@@ -95,22 +95,25 @@ def _walk(cells: Cells, c: int, local: Array, p: int, x: Array, d: int) -> tuple
         if inner < 0:
             leaving = leaving or cells.exits[c * (d + 1) + outer]
             steepness, depth = 0.0, local[p, outer]
-            for i in range(d):
+            for i in range(cells.points.shape[1]):
                 steepness += cells.gradients[c, outer, i] ** 2
             for k in range(d + 1):
-                for i in range(d):
+                for i in range(cells.points.shape[1]):
                     across = cells.gradients[c, k, i] * cells.gradients[c, outer, i]
                     local[p, k] -= depth * across / steepness
             continue
         other = cells.twin[c * (d + 1) + inner] // (d + 1)
-        for i in range(d):
-            x[i], first = 0.0, cells.points[cells.corners[other, 0], i]
+        near, far = (inner + 1) % (d + 1), 0  # a corner that they share, across a seam too
+        while cells.unknowns[other, far] != cells.unknowns[c, near]:
+            far += 1
+        for i in range(cells.points.shape[1]):
+            x[i], first = 0.0, cells.points[cells.corners[c, near], i]
             for k in range(d + 1):
                 x[i] += local[p, k] * (cells.points[cells.corners[c, k], i] - first)
         c = other
         for k in range(d + 1):
-            local[p, k] = 1.0 * (k == 0)
-            for i in range(d):
+            local[p, k] = 1.0 * (k == far)
+            for i in range(cells.points.shape[1]):
                 local[p, k] += cells.gradients[c, k, i] * x[i]
     total = 0.0
     for k in range(d + 1):
@@ -126,7 +129,7 @@ def _share_a_corner(cells: Cells, c: int, other: int, d: int) -> bool:
     shared = False
     for a in range(d + 1):
         for b in range(d + 1):
-            shared |= cells.corners[c, a] == cells.corners[other, b]
+            shared |= cells.unknowns[c, a] == cells.unknowns[other, b]
     return shared
 
 
@@ -143,7 +146,7 @@ def carry(
 ) -> None:
     """Move these points through the step, by at most ``reach`` of a cell at a time."""
     d = len(axes)
-    work, x = np.empty((4, len(cells.powers))), np.empty(d)
+    work, x = np.empty((4, len(cells.powers))), np.empty(3)
     for p in range(low, high):
         c, s, ds, leaving = int(cell[p]), 0.0, 1.0, False
         home, moves = c, 0

@@ -71,6 +71,6 @@ class Pressures:
         laws = [*self.powers, *(law for law, _, _ in self.others)]
         return max([1.0, *(law.exponent(peak) or 1.0 for law in laws)])
 
-    def check(self, rho: Array) -> None:
+    def check(self, rho: Array, convex: bool) -> None:
         for law, floor, _ in self.others:
-            law.check(rho[rho >= floor])
+            law.check(rho[rho >= floor], convex)

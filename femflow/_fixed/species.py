@@ -15,13 +15,13 @@ from .._compiled import Array, Arrays
 from .._errors import warn
 from .._functions import ALONE, Undefined
 from .._geometry import simplex
-from .._geometry.domain import Facets
+from .._space.geometry import Geometry
 from .._stepping.discretisation import EnergyValue
 from .._terms.equation import Equation
 from .._terms.potential import Potential
 from .._terms.source import Source
 from .._terms.term import ROUNDING
-from . import fluxes, upwind
+from . import fluxes, tension, upwind
 from .convolution import Convolution
 from .edge_coefficients import EdgeCoefficients
 from .fluxes import MOBILITY, POTENTIAL, PRESSURE, RISE
@@ -69,7 +69,7 @@ class SpeciesOperator:
     def __init__(
         self,
         network: Network,
-        facets: Facets,
+        geometry: Geometry,
         equation: Equation,
         t: float,
         rho: Array,
@@ -78,15 +78,23 @@ class SpeciesOperator:
         self.network, self.space, self.equation = network, network.space, equation
         self.scale, self.transports = equation.scales.density, equation.transports
         self.pressures = Pressures(equation.laws, self.scale)
-        self.convolutions = [Convolution(self.space, term) for term in equation.interactions]
+        self.convolutions = [Convolution(geometry, term) for term in equation.interactions]
         self.edge_coefficients = EdgeCoefficients(network, equation, t, rho, others)
         self.is_pulled = equation.is_pulled
+        self.feels = [(term.field.name, term.sensitivity) for term in equation.couplings]
+        self.feels += [(tension.name_of(equation.name), 1.0)] if equation.gamma else []
+        self.fullest = self._fullest(t, rho)
         self.in_mu = self.is_pulled or self.edge_coefficients.upwinds
         self.boundaries: OpenBoundaries | None = None
         self.dirichlet = np.empty(0, int)
         if equation.open_boundaries:
             self.boundaries = OpenBoundaries(
-                equation.open_boundaries, facets, self.edge_coefficients, t, rho, others
+                equation.open_boundaries,
+                geometry.domain.facets,
+                self.edge_coefficients,
+                t,
+                rho,
+                others,
             )
             self.dirichlet = self.edge_coefficients.dirichlet = self.boundaries.dirichlet
         self.may_sink = bool(equation.sources or (self.boundaries and self.boundaries.fluxes))
@@ -94,6 +102,22 @@ class SpeciesOperator:
         self._sources = [self._source(term, t, rho, others) for term in equation.sources]
         # The names of the densities and fields that its functions depend on.
         self.depends_on = frozenset().union(*(function.local for function in equation.functions))
+
+    def _fullest(self, t: float, rho: Array) -> float:
+        """The density above ``rho`` at which the mobility vanishes, so that none can pass it."""
+        mobility, x = self.equation.mobility, self.space.x[:, :1]
+        if not (self.edge_coefficients.nodal and mobility and mobility.function.uses == {"rho"}):
+            return np.inf
+
+        def is_open(levels: Array) -> Array:
+            return mobility.function.result(x.repeat(len(levels), 1), t, levels) > 0
+
+        levels = np.geomspace(1, 1e3, 64) * (rho.mean() or self.scale)
+        for _ in range(12):
+            if (open_ := is_open(levels)).all() or not open_[0]:
+                return np.inf
+            levels = np.linspace(levels[open_.argmin() - 1], levels[open_.argmin()], 64)
+        return float(levels[-1]) if rho.max() <= (1 + 1e-9) * levels[-1] else np.inf
 
     def _sort_potentials(self, t: float) -> None:
         """Into those that change with each iterate, with each step, and never."""
@@ -110,7 +134,7 @@ class SpeciesOperator:
         self, term: Source, t: float, rho: Array, others: Arrays
     ) -> Callable[[float, Array, Arrays], Array]:
         """s at the nodes. One that changes within a cell is taken by its means, if it can be."""
-        space = self.space
+        space = self.space.without_storage
         means = local_means(term.function, Simplices.of_cells(space), t, rho, others)
         if means is None:
             return partial(term.function, space.x)
@@ -127,7 +151,7 @@ class SpeciesOperator:
     def check(self, t: float, rho: Array) -> None:
         """Raise ``InputError`` if the user's functions cannot be used here."""
         space = self.space
-        self.pressures.check(rho)
+        self.pressures.check(rho, convex=not self.equation.gamma)
         for potential in self._external:
             sizes = simplex.edge_length(space.mesh.volumes, space.cell_dim)
             step = np.maximum(1e-3 * sizes, 4 * np.spacing(np.abs(space.origin).max()))
@@ -170,9 +194,11 @@ class SpeciesOperator:
             shares = np.minimum(shares, before + reopening * (shares - before))
         return coefficients.opened(shares)
 
-    def lagged_convolution(self, rho: Array) -> Array | None:
+    def lagged_convolution(self, rho: Array, others: Arrays) -> Array | None:
         """W∗ρ, for the interactions whose treatment is explicit in their source."""
-        parts = [convolution(rho)[0] for convolution in self.convolutions if convolution.lags]
+        parts = [
+            convolution(rho, others)[0] for convolution in self.convolutions if convolution.lags
+        ]
         return np.sum(parts, axis=0) if parts else None
 
     def _nodes(self, rho: Array, others: Arrays, coefficients: Coefficients) -> tuple[Array, Array]:
@@ -181,7 +207,7 @@ class SpeciesOperator:
         if self.edge_coefficients.nodal and self.equation.mobility:
             nodes[:, MOBILITY] = self.equation.mobility.at(x, t, rho, others)
         parts = [function(x, t, rho, others) for function in self._local]
-        parts += [term.sensitivity * others[term.field.name] for term in self.equation.couplings]
+        parts += [sensitivity * others[name] for name, sensitivity in self.feels]
         return nodes, sum(parts, coefficients.potential)
 
     def sources(self, t: float, rho: Array, others: Arrays) -> Array:
@@ -198,7 +224,7 @@ class SpeciesOperator:
         """What sources give each node, and what enters at each node of each facet."""
         produced: Array | float = 0.0
         if self.equation.sources:
-            produced = self.space.weights * self.sources(t, rho, others)
+            produced = self.space.without_storage.weights * self.sources(t, rho, others)
         pull = potential if self.is_pulled else None
         entering = self.boundaries.rates(t, rho, others, pull) if self.boundaries else None
         return produced, entering
@@ -218,7 +244,7 @@ class SpeciesOperator:
             nodes[:, POTENTIAL] = potential if lagged is None else potential + lagged
         for convolution in self.convolutions:
             if lagged is None or not convolution.lags:
-                values, own = convolution(rho)
+                values, own = convolution(rho, others)
                 nodes[:, POTENTIAL] += values
                 jitter += own
         produced, entering = self._exchange(rho, others, nodes[:, POTENTIAL], coefficients.t)

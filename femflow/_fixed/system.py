@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._geometry.domain import Domain
+from .._space.geometry import Geometry
 from .._stepping.discretisation import EnergyValue
 from .._stepping.field_solver import FieldSolution, FieldSolver
 from .._stepping.work import Price
@@ -18,6 +18,7 @@ from .._terms.system import System
 from . import safeguard
 from .network import Network
 from .species import Coefficients, SpeciesOperator, SpeciesRates
+from .tension import Tension
 
 _EVALUATION = Price(100, 0.03)  # by the edges, for a species, its drift or a field, with its solve
 _NONE: Mapping[int, Array] = {}
@@ -69,14 +70,22 @@ class SystemOperator:
     """g, for all the ``species``. ``dirichlet`` has places in the flattened densities."""
 
     def __init__(
-        self, network: Network, domain: Domain, system: System, t: float, rho: Array
+        self, network: Network, geometry: Geometry, system: System, t: float, rho: Array
     ) -> None:
         self.network, self.system, self.names = network, system, system.names
-        self.space = space = network.space
-        self.fields = [FieldSolver(own, space, domain.groups) for own in system.field_equations]
+        self.space, self.geometry, domain = network.space, geometry, geometry.domain
+        space = self.space.without_storage
+        self.fields: list[FieldSolver | Tension] = [
+            *(FieldSolver(own, space, domain.groups) for own in system.field_equations),
+            *(
+                Tension(space, equation.gamma, equation.name, unit)
+                for equation, unit in zip(system, np.eye(len(system)))
+                if equation.gamma
+            ),
+        ]
         others = self._by_name(rho, self._solve_fields(rho, t))
         self.species = [
-            SpeciesOperator(network, domain.facets, equation, t, own, others)
+            SpeciesOperator(network, geometry, equation, t, own, others)
             for equation, own in zip(system, rho)
         ]
         self.dirichlet = np.concatenate(
@@ -93,9 +102,12 @@ class SystemOperator:
         """Each field, with Σ production × ρ on its right side."""
         if not self.fields:
             return []
-        weights, named = self.space.weights, (t, rho.sum(axis=0), dict(zip(self.names, rho)))
+        weights, named = (
+            self.fields[0].space.weights,
+            (t, rho.sum(axis=0), dict(zip(self.names, rho))),
+        )
         return [
-            field.solve(weights * (field.equation.production @ rho), *named, guesses.get(k))
+            field.solve(weights * (field.equation.production @ rho), *named, guess=guesses.get(k))
             for k, field in enumerate(self.fields)
         ]
 
@@ -104,7 +116,7 @@ class SystemOperator:
         named = {own.equation.name: solved.values for own, solved in zip(self.fields, fields)}
         return named | dict(zip(self.names, rho)) if len(rho) > 1 else named
 
-    def is_named(self, field: FieldSolver) -> bool:
+    def is_named(self, field: FieldSolver | Tension) -> bool:
         """Whether any of the user's functions depends on this field."""
         return any(field.equation.name in own.depends_on for own in self.species)
 

@@ -42,8 +42,10 @@ class FixedTracers:
         mesh, element = space.mesh, space.element
         gradients = simplex.volumes_and_gradients(mesh.points, mesh.cells)[1]
         frames = gradients[:, None] if space.shifts is None else space.frames(element.nodes)[1]
+        if (storage := flux.species.space.storage) is not None:  # the mass moves at J / (S ρ)
+            frames = frames / storage[:, :, None, None]
         exits, frames = np.zeros(mesh.cells.size, bool), np.ascontiguousarray(frames)
-        on_mesh = mesh.points, mesh.cells, mesh.twin, gradients, exits, frames
+        on_mesh = mesh.points, mesh.cells, space.twin, gradients, exits, frames
         self._cells = paths.Cells(
             *on_mesh, space.cell_unknowns, element.powers, element.coefficients
         )
@@ -83,7 +85,7 @@ class FixedTracers:
         return Tracers(self.seeds, partial(self._points, self.cell, self.local, self.rest))
 
     def _points(self, cell: Array, local: Array, rest: Array) -> Array:
-        points = np.column_stack([self.space.evaluate(x, cell, local) for x in self.space.points.T])
+        points = self.space.places_in(cell, local)
         return np.where(cell[:, None] >= 0, points, rest)
 
     def pack(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from .._compiled import Array, Axes, kernel
 from .._errors import InputError
 from . import search, simplex
 from .grid import Grid
+from .periodic import Motion
 
 Mesh = Any  # a scikit-fem MeshLine, MeshTri or MeshTet
 Groups = dict[str, Array]  # the nodes (n, d) of each named group's facets
@@ -26,6 +27,7 @@ class Domain:
     """A valid mesh, its named facets, and which of the user's nodes and cells it kept.
 
     ``counts`` are the user's numbers of nodes and cells, and ``regions`` their named sets of cells.
+    ``motions`` take its own periodic sides onto each other, and join them if it ``is_periodic``.
     """
 
     grid: Grid
@@ -34,6 +36,8 @@ class Domain:
     cells: Array
     counts: tuple[int, int]
     regions: Groups = field(default_factory=dict)
+    motions: tuple[Motion, ...] = ()
+    is_periodic: bool = False
 
     @cached_property
     def facets(self) -> "Facets":
@@ -114,7 +118,12 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
         bad = points[~np.isfinite(points).all(axis=1)][0]
         raise InputError(f"The mesh has a node at {place(bad)}. Coordinates must be finite.")
     grid = Grid(points, np.array(cells, np.int32, order="C"))
-    flat = _orient(grid.points, grid.cells, simplex.volumes(grid.points, grid.cells), grid.axes)
+    embedded, volumes = grid.cell_dim < grid.point_dim, simplex.volumes(grid.points, grid.cells)
+    if embedded:  # which has no orientation, and may branch
+        widths = np.ptp(grid.points[grid.cells], axis=1).max(axis=1)
+        flat = int(np.append(np.flatnonzero(volumes <= 1e-12 * widths**grid.cell_dim), -1)[0])
+    else:
+        flat = _orient(grid.points, grid.cells, volumes, grid.axes)
     if flat >= 0:
         raise InputError(
             f"The mesh is degenerate: cell {flat}, at {place(points[cells[flat, 0]])}, has no "
@@ -123,6 +132,8 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
     if grid.folded_cell is not None:
         kept = np.sort(np.unique(np.sort(grid.cells, axis=1), axis=0, return_index=True)[1])
         grid = Grid(grid.points, grid.cells[kept])
+    if embedded:
+        return Domain(grid, groups, nodes, kept, (len(used), len(cells)))
     if grid.folded_cell is not None:
         where = grid.points[grid.cells[grid.folded_cell]].mean(axis=0)
         raise InputError(
@@ -164,17 +175,37 @@ def from_skfem(mesh: Mesh) -> Domain:
             "as ff.read_mesh(path) and ff.shapes return. Quadrilaterals and hexahedra split "
             "with .to_meshtri() and .to_meshtet()."
         )
+    if mesh.p.shape[1] == mesh.t.size and mesh.elem is not _CLASSES[len(mesh.t) - 1].elem:
+        return _unwrapped(mesh)
     groups = {
         str(name): mesh.facets[:, np.asarray(facets, int)].T
         for name, facets in (mesh.boundaries or {}).items()
     }
-    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1), mesh.t.T, groups)
+    embedded = getattr(mesh, "_embedded", None)
+    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1, embedded), mesh.t.T, groups)
     regions = {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()}
-    return replace(domain, regions=regions)
+    return replace(domain, regions=regions, motions=getattr(mesh, "_motions", ()))
 
 
-def flatten(points: Array, cells: Array, dim: int) -> Array:
-    """Coordinates in the line or plane that cells of dimension ``dim`` lie in."""
+def _unwrapped(mesh: Mesh) -> Domain:
+    """A periodic scikit-fem mesh has each cell's own points, and numbers its joined nodes alike."""
+    corners, shared = mesh.p.T[mesh.dofs.element_dofs.T.ravel()], mesh.t.T.ravel()
+    extent = np.ptp(corners, axis=0).max()
+    rounded = np.round((corners - corners.min(axis=0)) / extent, 10) + 0.0
+    _, first, nodes = np.unique(rounded, True, True, axis=0)
+    domain = clean(corners[first], nodes.reshape(mesh.t.T.shape), {})
+    pairs = first[np.bincount(shared[first])[shared[first]] == 2]  # a corner's images follow
+    pairs = pairs[np.argsort(shared[pairs], kind="stable")]
+    shifts = np.unique(np.round((corners[pairs[1::2]] - corners[pairs[::2]]) / extent, 9), axis=0)
+    motions = tuple(Motion(np.eye(len(shift)), extent * shift) for shift in shifts)
+    return replace(domain, motions=motions, is_periodic=True)
+
+
+def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False) -> Array:
+    """Coordinates in the line or plane that cells of dimension ``dim`` lie in.
+
+    An ``embedded`` mesh keeps its own, and with None, so does one that is not flat.
+    """
     if points.shape[1] < dim:
         raise InputError(
             f"The cells are {dim}D but the nodes have {points.shape[1]} coordinates. "
@@ -185,6 +216,8 @@ def flatten(points: Array, cells: Array, dim: int) -> Array:
     check_indices(cells, len(points))
     if (points[:, dim:] == points[0, dim:]).all():
         return points[:, :dim]
+    if embedded:
+        return points[:, : np.flatnonzero(np.ptp(points, axis=0)).max() + 1]
     used = points[np.unique(cells)]
     if not np.isfinite(used).all():
         raise InputError("The mesh has a node that is not finite. Save the mesh again.")
@@ -195,11 +228,13 @@ def flatten(points: Array, cells: Array, dim: int) -> Array:
     centre = used.mean(axis=0)
     axes = np.linalg.svd(used - centre, full_matrices=False)[2]
     off = np.abs((used - centre) @ axes[dim:].T).max(initial=0)
+    if off > 10 * tolerance and embedded is None:
+        return points
     if off > 10 * tolerance:
         kind, flat = ("curved surface", "plane") if dim == 2 else ("curve", "line")
         raise InputError(
-            f"The mesh is a {kind}, up to {off:.3g} off any {flat}, and femflow solves in flat "
-            "domains. Mesh the region that it encloses; in Gmsh, give that region a "
+            f"The mesh is a {kind}, up to {off:.3g} off any {flat}. To solve on it, give "
+            "embedded=True. Or else mesh the region that it encloses; in Gmsh, give that region a "
             f"Physical {'Volume' if dim == 2 else 'Surface'}."
         )
     return (points - centre) @ axes[:dim].T

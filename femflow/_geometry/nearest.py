@@ -1,4 +1,4 @@
-"""The nearest place on a mesh's boundary, for points that lie off the mesh."""
+"""The nearest place on a mesh's boundary, or on a surface, for points that lie off the mesh."""
 
 from itertools import combinations
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from . import simplex
 from .grid import Grid
 
 _CANDIDATES = 12  # the facets that are tried for each point, by the distance of their centres
+_CHUNK = 20_000  # points at a time, which bounds memory
 
 
 class Nearest(NamedTuple):
@@ -23,14 +24,23 @@ class Nearest(NamedTuple):
 
 def on_sides(grid: Grid, sides: Array, points: Array) -> Nearest:
     """The nearest place on any of these ``sides``."""
-    corners = grid.points[grid.nodes_of_sides(sides)]
-    ranks = range(1, min(_CANDIDATES, len(sides)) + 1)
-    tried = cKDTree(corners.mean(axis=1)).query(points, list(ranks))[1]
-    offsets = _nearest_to_origin(corners[tried] - points[:, None, None])
-    row = np.arange(len(points)), (offsets**2).sum(axis=2).argmin(axis=1)
-    side, offset = sides[tried[row]], offsets[row]
+    which, offset = among(grid.points[grid.nodes_of_sides(sides)], points)
+    side = sides[which]
     sizes = simplex.edge_length(grid.volumes[side // (grid.cell_dim + 1)], grid.cell_dim)
     return Nearest(side, points + offset, np.linalg.norm(offset, axis=1) / sizes)
+
+
+def among(corners: Array, points: Array) -> tuple[Array, Array]:
+    """The nearest of the simplices with these ``corners`` to each point, and the way to it."""
+    tree, ranks = cKDTree(corners.mean(axis=1)), list(range(1, min(_CANDIDATES, len(corners)) + 1))
+    which, offset = np.empty(len(points), int), np.empty_like(points)
+    for start in range(0, len(points), _CHUNK):
+        some = np.s_[start : start + _CHUNK]
+        tried = tree.query(points[some], ranks)[1]
+        offsets = _nearest_to_origin(corners[tried] - points[some, None, None])
+        row = np.arange(len(tried)), (offsets**2).sum(axis=2).argmin(axis=1)
+        which[some], offset[some] = tried[row], offsets[row]
+    return which, offset
 
 
 def _nearest_to_origin(corners: Array) -> Array:

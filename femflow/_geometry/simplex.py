@@ -61,19 +61,28 @@ def _measure(x: Array, cells: Array, volume: Array, gradients: Array, axes: Axes
                 gradients[c, 0, i] = -total
 
 
-def _embedded(x: Array, cells: Array) -> tuple[Array, Array]:
-    """Of cells in a space of more dimensions, with edges E: √det(E Eᵀ) / d! and (E Eᵀ)⁻¹ E."""
+def _embedded_volumes(x: Array, cells: Array) -> Array:
+    """Of lines or triangles in a space of more dimensions."""
     edges = x[cells[:, 1:]] - x[cells[:, :1]]
-    gram = edges @ edges.transpose(0, 2, 1)
-    gradients = np.linalg.solve(gram, edges)
-    volume = np.sqrt(np.linalg.det(gram)) / math.factorial(edges.shape[1])
+    if edges.shape[1] == 1:
+        return np.linalg.norm(edges[:, 0], axis=1)
+    return np.linalg.norm(np.cross(edges[:, 0], edges[:, 1]), axis=1) / 2
+
+
+def _embedded(x: Array, cells: Array) -> tuple[Array, Array]:
+    """With the edges E, the gradients are (E Eᵀ)⁻¹ E."""
+    edges, volume = x[cells[:, 1:]] - x[cells[:, :1]], _embedded_volumes(x, cells)
+    if edges.shape[1] == 2:
+        normal = np.cross(edges[:, 0], edges[:, 1])
+        edges = np.stack([np.cross(edges[:, 1], normal), np.cross(normal, edges[:, 0])], axis=1) / 4
+    gradients = edges / volume[:, None, None] ** 2
     return volume, np.concatenate([-gradients.sum(axis=1, keepdims=True), gradients], axis=1)
 
 
 def volumes(x: Array, cells: Array) -> Array:
     """Signed volumes of ``cells`` (C, d + 1) with nodes at ``x`` (N, d)."""
     if x.shape[1] >= cells.shape[1]:
-        return _embedded(x, cells)[0]
+        return _embedded_volumes(x, cells)
     volume = np.empty(len(cells))
     _measure(x, cells, volume, np.empty((0, 0, 0)), (0,) * x.shape[1])
     return volume

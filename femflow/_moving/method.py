@@ -306,7 +306,8 @@ class MovingMesh(Method):
         return self.produced, 0.0
 
     def masses(self) -> list[float]:
-        return [self.state.rho0.mass]
+        state = self.state
+        return [assembly.extremes(state.rho0.cell_mass, state.at.volume, state.at.jacobian)[0]]
 
     def snapshot(self) -> Snapshot:
         state, name = self.state, self.equation.name

@@ -10,11 +10,12 @@ from .._errors import InputError, warn
 from .._geometry import search, simplex
 from .._geometry.domain import Domain, Mesh, check_indices, clean, flatten, to_skfem
 from .._geometry.grid import Grid
+from .._geometry.periodic import Motion
 from .raw import MAX_GROUPS, Block, Raw, coincident
 from .split import simplices
 
 
-def build(raw: Raw, join: bool) -> Mesh:
+def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks if not block.alias), default=0)
     if dim == 0:
@@ -32,13 +33,19 @@ def build(raw: Raw, join: bool) -> Mesh:
     if raw.weld or join:
         blocks = [block._replace(nodes=number[block.corners]) for block in blocks]
     top = [block for block in blocks if block.dim == dim and not block.alias]
-    points = flatten(points, np.concatenate([block.corners.ravel() for block in top]), dim)
+    points = flatten(
+        points, np.concatenate([block.corners.ravel() for block in top]), dim, embedded
+    )
     facets, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
     domain = clean(points, np.vstack([simplices(block, points) for block in top]), facets)
     named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
-    _warn_of_seams(domain.grid)
+    if points.shape[1] == dim:
+        _warn_of_seams(domain.grid)
     mesh = to_skfem(domain.grid, domain.groups | named)
     mesh._subdomains = _subdomains(domain, regions, len(points)) or None
+    mesh._embedded, d = points.shape[1] > dim, points.shape[1]
+    if np.array_equal(points, raw.points[:, :d]):
+        mesh._motions = tuple(Motion(own[:d, :d], own[:d, 3]) for own in raw.periodic)
     return mesh
 
 

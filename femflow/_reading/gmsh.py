@@ -10,7 +10,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from .._compiled import Array
-from .._errors import InputError, warn
+from .._errors import InputError
 from .fields import scikit_fem_groups
 from .raw import Block, Raw, damaged, mixed, renumbered, unsupported
 from .stream import Cursor, decode_name
@@ -35,6 +35,34 @@ Entities = dict[tuple[int, int], list[int]]  # the physical groups, by dimension
 
 def read(data: bytes) -> Raw:
     listed = list(_sections(data))
+    raw, sections = _read(listed), dict(listed)
+    if body := sections.get("Periodic", b"").strip(b" \n0\0") and sections["Periodic"]:
+        version, binary = map(float, sections["MeshFormat"].split()[:2])
+        maps = _affine_maps(body, version >= 4.1, bool(binary))
+        raw.periodic = [*np.unique(np.reshape(maps, (-1, 4, 4)).round(12) + 0.0, axis=0)]
+    return raw
+
+
+def _affine_maps(body: bytes, counted: bool, binary: bool) -> list[Array]:
+    """Those of $Periodic. Up to version 4.0 they follow a word, and later the count 16."""
+    if not counted:
+        return [
+            np.array(row.split(), float) for row in re.findall(rb"Affine((?:\s+\S+){16})", body)
+        ]
+    if not binary:
+        return [np.array(row.split(), float) for row in re.findall(rb"(?m)^16((?: \S+){16})", body)]
+    maps, place = [], 8
+    for _ in range(int.from_bytes(body[:8], "little")):
+        count = int.from_bytes(body[place + 12 : place + 20], "little")
+        maps += [np.frombuffer(body, "<f8", 16, place + 20)] if count == 16 else []
+        place += 20 + 8 * count
+        place += 8 + 16 * int.from_bytes(body[place : place + 8], "little")
+        if place >= len(body):
+            break
+    return maps
+
+
+def _read(listed: list[tuple[str, bytes]]) -> Raw:
     sections = dict(listed)
 
     def every(name: str) -> list[bytes]:
@@ -49,11 +77,6 @@ def read(data: bytes) -> Raw:
     for name in ("Nodes", "Elements"):
         if name not in sections:
             raise InputError(f"It has no ${name} section. Mesh the geometry, then save it.")
-    if sections.get("Periodic", b"").strip(b" \n0\0"):
-        warn(
-            "The mesh has a $Periodic section, but femflow has no periodic boundaries, so those "
-            "are walls like any other. To silence this, save the mesh without Periodic."
-        )
     line, _, probe = sections["MeshFormat"].partition(b"\n")
     version, binary, size = (float(word) for word in line.split())
     order = {b"\1\0\0\0": "<", b"\0\0\0\1": ">"}[probe[:4]] if binary else None

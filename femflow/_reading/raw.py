@@ -49,6 +49,7 @@ class Raw:
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and label
     weld: bool = False  # whether the format repeats a point for each cell that uses it
     node_sets: dict[str, Array] = field(default_factory=dict)
+    periodic: list[Array] = field(default_factory=list)  # 4 × 4 affine maps between its sides
 
 
 def damaged(cause: str) -> InputError:

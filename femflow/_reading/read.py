@@ -11,7 +11,7 @@ from .build import build
 from .formats import parse
 
 
-def read_mesh(path: str | os.PathLike[str], *, join: bool = False) -> Mesh:
+def read_mesh(path: str | os.PathLike[str], *, join: bool = False, embedded: bool = False) -> Mesh:
     """Read a 1D, 2D or 3D domain as a scikit-fem mesh of intervals, triangles or tetrahedra.
 
     It reads Gmsh, VTK's formats, XDMF, Exodus, MED, Medit, Abaqus, Nastran, SU2 and many more,
@@ -20,7 +20,8 @@ def read_mesh(path: str | os.PathLike[str], *, join: bool = False) -> Mesh:
     second-order cells keep their corners, unused nodes go, and a flat mesh in any plane becomes 2D.
 
     Pieces that touch without sharing nodes have a wall between them, and get a warning.
-    ``join=True`` merges nodes that coincide.
+    ``join=True`` merges nodes that coincide. ``embedded=True`` keeps a curved surface, or a
+    network of lines, in the space that it lies in.
 
     Raises:
         InputError: The file cannot be read, or is not a valid mesh of a flat domain.
@@ -28,7 +29,7 @@ def read_mesh(path: str | os.PathLike[str], *, join: bool = False) -> Mesh:
     file = as_path("path", path)
     try:
         with np.errstate(all="ignore"):
-            return build(parse(file), join)
+            return build(parse(file), join, embedded)
     except InputError as error:
         cause = str(error)
     except OSError as error:

@@ -13,6 +13,7 @@ from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.tracers import Seeds, Tracers
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
+from .._geometry.periodic import Joins
 from .._space.geometry import Geometry
 
 OwnMesh = ReferenceDensity | Geometry  # a frame's: one that moves, or a fixed box in open space
@@ -44,7 +45,9 @@ def pack_geometry(geometry: Geometry) -> dict[str, Any]:
     domain = geometry.domain
     arrays = _pack_mesh(domain.grid, domain.groups) | _pack_named("region", domain.regions)
     arrays |= {"kept": domain.cells, "counts": domain.counts, "degree": geometry.degree}
-    arrays |= {} if geometry.shifts is None else {"shifts": geometry.shifts}
+    optional = {name: getattr(geometry, name) for name in ("shifts", "symmetry", "storage")}
+    arrays |= {name: value for name, value in optional.items() if value is not None}
+    arrays |= geometry.joins._asdict() if geometry.joins else {}
     return arrays | {"origin": geometry.origin, "kinds": geometry.kinds}
 
 
@@ -54,9 +57,16 @@ def unpack_geometry(data: Arrays) -> Geometry:
     nodes, cells = map(int, data.get("counts", (len(grid), len(kept))))
     regions = _unpack_named("region", data)
     domain = Domain(grid, groups, np.arange(len(grid)), kept, (nodes, cells), regions)
-    return Geometry(
-        domain, data["origin"], data["kinds"], int(data.get("degree", 1)), data.get("shifts")
+    joins = Joins(data["unknown_of_node"], data["periods"]) if "periods" in data else None
+    if joins:
+        check_indices(joins.unknown_of_node, len(grid))
+    shape = (
+        int(data.get("degree", 1)),
+        data.get("shifts"),
+        joins,
+        str(data.get("symmetry", "")) or None,
     )
+    return Geometry(domain, data["origin"], data["kinds"], *shape, data.get("storage"))
 
 
 def pack_own_mesh(mesh: OwnMesh) -> dict[str, Any]:

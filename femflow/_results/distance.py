@@ -48,6 +48,12 @@ def _with_mass(name: str, state: Any) -> Snapshot:
         raise InputError(f"{name} is {state!r}. Give a State, such as solution.final.")
     if not state.mass > 0:
         raise InputError(f"{name} has no mass at t = {state.t:g}. Give a state that has some.")
+    geometry = snapshot_of(state).geometry
+    if geometry.joins or geometry.is_embedded:
+        raise InputError(
+            f"{name} is periodic, or on a surface or a network, where the shortest way is not a "
+            "straight line. Give states of a flat domain."
+        )
     return snapshot_of(state)
 
 
@@ -58,7 +64,9 @@ def _quantiles(snapshot: Snapshot) -> tuple[Array, Array, Array]:
     middle = np.tile((np.arange(cuts) + 0.5) / cuts, len(cells))
     local = np.column_stack([1 - middle, middle])
     width = np.diff(ends[cells]).repeat(cuts) / cuts
-    mass = snapshot.density_in(cells.repeat(cuts), local) * width
+    mass = snapshot.density_in(cells.repeat(cuts), local) * (snapshot.volumes[cells] / cuts).repeat(
+        cuts
+    )
     left, wet = ends[cells, 0].repeat(cuts) + width * (cuts * middle - 0.5), mass > 0
     return np.append(0, mass[wet].cumsum()) / mass[wet].sum(), left[wet], (left + width)[wet]
 
@@ -82,8 +90,8 @@ def _samples(snapshot: Snapshot) -> tuple[Array, Array]:
     """Points that are spread as the cells' masses are, with weights for the shape within each."""
     mass, n = snapshot.density * snapshot.volumes, snapshot.grid.cell_dim + 1
     cells = np.searchsorted(mass.cumsum(), mass.sum() * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
-    local, space = simplex.scattered(n, n * _SAMPLES)[:_SAMPLES], snapshot.space
-    points = np.column_stack([space.evaluate(x, cells, local) for x in space.points.T])
+    local = simplex.scattered(n, n * _SAMPLES)[:_SAMPLES]
+    points = snapshot.space.places_in(cells, local)
     weights = snapshot.density_in(cells, local) / snapshot.density[cells] + 1e-9
     return points, weights / weights.sum()
 

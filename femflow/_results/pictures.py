@@ -128,6 +128,21 @@ def _text(label: str) -> str:
     return label.replace("$", r"\$")
 
 
+def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, axis: int) -> Any:
+    """A surface or a network, seen along ``axis``, with the nearest cells drawn last."""
+    x, axis = (x, axis) if x.shape[1] == 3 else (np.pad(x, ((0, 0), (0, 1))), 2)
+    cells = cells[np.argsort(x[cells, axis].mean(axis=1) * (-1) ** axis)]
+    shapes, means = list(np.delete(x, axis, axis=1)[cells]), values[cells].mean(axis=1)
+    image: Any = LineCollection(shapes, array=means, linewidths=3)
+    if cells.shape[1] == 3:
+        edges = "white" if mesh else "face"
+        image = PolyCollection(shapes, array=means, linewidths=0.25, edgecolors=edges)
+    ax.add_collection(image)
+    ax.autoscale_view()
+    ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
+    return image
+
+
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
     state, rho0, values = layer.state, layer.state.rho0, layer.values
     grid, x = rho0.grid, state.x + rho0.origin
@@ -135,7 +150,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
     low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
-    if grid.cell_dim == 1:
+    if grid.point_dim == 1:
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
             ax.plot(layer.whole.x[:, 0] + rho0.origin, np.zeros(len(layer.whole.x)), "k|")
@@ -144,7 +159,10 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")
-    if grid.cell_dim == 2:
+    if grid.cell_dim < grid.point_dim:
+        image = _draw_embedded(x, grid.cells, values, ax, mesh, axis)
+        image.set_clim(low, top)
+    elif grid.cell_dim == 2:
         triangles = Triangulation(*x.T, grid.cells)
         image = ax.tripcolor(triangles, values, shading="gouraud", vmin=low, vmax=top)
         if mesh:

@@ -35,7 +35,9 @@ class State:
     def mesh(self) -> Mesh:
         """The deformed mesh, as a scikit-fem mesh with its named boundaries."""
         snapshot = self._snapshot
-        return to_skfem(snapshot.grid, snapshot.groups, self._x + snapshot.origin)
+        mesh = to_skfem(snapshot.grid, snapshot.groups, self._x + snapshot.origin)
+        mesh._embedded = snapshot.geometry.is_embedded
+        return mesh
 
     @property
     def density(self) -> Array:
@@ -55,7 +57,7 @@ class State:
     @property
     def velocity(self) -> Array:
         """The velocity of the mass at the nodes. A moving mesh's nodes have it too."""
-        return self._snapshot.velocity[: len(self._x)].T.copy()
+        return self._snapshot.velocity[self._snapshot.space.unknown_of_node].T.copy()
 
     @property
     def mass(self) -> float:
@@ -94,7 +96,10 @@ class State:
         return (np.vstack([*map(front.points, self._snapshot.parts)]) + self._snapshot.origin).T
 
     def density_at(self, points: Any) -> Array:
-        """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside."""
+        """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside.
+
+        On a surface or a network, it is that at the nearest point.
+        """
         return self._sample(points, self._snapshot.density_in, 0.0)
 
     def field_at(self, name: str, points: Any) -> Array:
@@ -155,7 +160,7 @@ class State:
         import pyvista
 
         points, cells, point_data, cell_data = frame_arrays(self._snapshot)
-        kind = pyvista.CellType[CELL_TYPES[self._x.shape[1]].upper()]
+        kind = pyvista.CellType[CELL_TYPES[cells.shape[1] - 1].upper()]
         grid = pyvista.UnstructuredGrid({kind: cells.astype(np.int64)}, points)
         grid.point_data.update(point_data)
         grid.cell_data.update(cell_data)

@@ -14,7 +14,7 @@ from .._moving.remesh.sizing import default_node_limit
 from .._space.geometry import Geometry
 from .._space.lumped import HIGHEST_DEGREE
 from .._space.space import Space
-from . import comparison, policy
+from . import comparison, policy, spaces
 from .initial import Inherited, as_function, start_of
 from .ladder import Gap, Run, estimate
 from .problem import Problem
@@ -40,13 +40,14 @@ def meet(
     grid = problem.domain.grid
     limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
     geometry = Geometry(problem.domain, problem.origin, np.full(len(grid.boundary), WALL))
-    walls = geometry.walls(problem.options.corner_angle)
+    walls = None if geometry.is_embedded else geometry.walls(problem.options.corner_angle)
+    rough = walls is None or walls.is_rough
     densities = [
         _kept(geometry, density, e) for density, e in zip(problem.densities, problem.equations)
     ]
-    first = Refinement(problem.domain, None if walls.is_rough else walls)
+    first = Refinement(problem.domain, None if rough else walls)
     mesh, hidden = _seeing(problem, first, accuracy, limit)
-    ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, walls.is_rough)
+    ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, rough)
     degrees = [problem.options.degree] if own_degree else ladder.degrees(mesh)
     if not own_degree and degrees != [1]:
         with suppress(SolverError):
@@ -78,7 +79,12 @@ class _Ladder:
         finally:
             HELD.reset(token)
         tied = problem.options.tie_to_moving_mesh(geometry.kinds) or not geometry.is_walled
-        if tied or not policy.is_smooth(system.scaled(scales), [own.rho0 for own in starts]):
+        if (
+            tied
+            or geometry.symmetry
+            or geometry.is_embedded
+            or not policy.is_smooth(system.scaled(scales), [own.rho0 for own in starts])
+        ):
             return [1]
         degrees = [k for k in range(2, HIGHEST_DEGREE[grid.cell_dim] + 1) if self._fits(grid, k)]
         return degrees if len(degrees) > 1 and len(grid.cells) < _SMALL else [1, *degrees]
@@ -164,6 +170,7 @@ def _seeing(
         if missed.sum() <= max(accuracy, 1e-2):
             return mesh, 0.0
         near = grid.gather(missed > 0.01 * missed.max())[grid.cells].any(axis=1)
+        near |= spaces.joins_of(mesh.domain, problem.boundary, problem.origin) is not None
         if len((finer := mesh.refined(near)).domain.grid) > limit:
             break
         mesh = finer

@@ -12,7 +12,7 @@ from .._errors import InputError, warn
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
 from .._series import TimeSeries
-from .._terms.boundary import Condition, Flux, OpenBoundary, Outflow, Value
+from .._terms.boundary import BySpecies, Condition, Flux, OpenBoundary, Outflow, Periodic, Value
 
 
 def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[OpenBoundary]]:
@@ -22,15 +22,20 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[OpenBoundary]]
     owner, seen = np.full(len(kinds), -1), []
     for name, given in boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]:
         sides = domain.named(name) if isinstance(boundary, Mapping) else outer
+        if isinstance(given, Periodic) if name is not None else str(given) == "periodic":
+            given = "wall"  # ``spaces`` joins it
+        if isinstance(given, Mapping) and name is not None:
+            given = BySpecies({key: _of_one_species(own) for key, own in given.items()})
         if not isinstance(given, Condition):
             if not isinstance(given, str):
                 raise InputError(
                     f"Unknown boundary {given!r:.80}. Use one of: {', '.join(map(repr, KINDS))}, "
-                    "'outflow', ff.Value(g), ff.Flux(q)."
+                    "'outflow', 'periodic', ff.Value(g), ff.Flux(q), or by name ff.Periodic(other)."
                 )
             if _checks.choice("boundary", given, [*KINDS, "outflow"]) == "outflow":
                 given = Outflow()
-        if not isinstance(given, Value | Flux):
+        each = given.species.values() if isinstance(given, BySpecies) else [given]
+        if name is not None and not all(isinstance(own, Value | Flux | None) for own in each):
             sides = _on_the_boundary(sides, outer, name, given)
         seen.append(repr(given))
         if any(seen[k] != seen[-1] for k in np.unique(owner[sides & (owner >= 0)])):
@@ -44,6 +49,13 @@ def interpret(domain: Domain, boundary: Any) -> tuple[Array, list[OpenBoundary]]
             open_boundaries.append(OpenBoundary(facets, given))
         owner[sides] = len(seen) - 1
     return kinds[outer], open_boundaries
+
+
+def _of_one_species(given: Any) -> Condition | None:
+    if isinstance(given, Condition) and given.species is None:
+        return given
+    kind = _checks.choice("boundary of one species", str(given), ["wall", "outflow"])
+    return Outflow() if kind == "outflow" else None
 
 
 def _on_the_boundary(sides: Array, outer: Array, name: Any, given: Any) -> Array:

@@ -59,7 +59,7 @@ def distance(fine: Solution, coarse: Solution, container: Locator | None) -> flo
     space, worst = snapshot_of(fine.final).space, 0.0
     count, d = len(space.measure), space.cell_dim
     rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
-    points = space.places(rule).reshape(-1, d)
+    points = space.places(rule).reshape(-1, space.point_dim)
     weight, where = (space.measure / (d + 1)).repeat(d + 1), space.as_given(points)
     if container is not None:
         weight = weight * (container(points)[0] >= 0)

@@ -76,6 +76,7 @@ class _Sampler:
         return {
             "pressure": _total(laws, scales.density * np.geomspace(1e-3, 1e2, 60)),
             "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
+            "tension": np.array([equation.gamma]),
             "potential": self._sum([term.function for term in equation.potentials], scales, self.x),
             "kernel": _total([term.kernel for term in equation.interactions], distances),
             "drift": self._sum([term.function for term in equation.drift_terms], scales, self.x),
@@ -88,7 +89,8 @@ class _Sampler:
         """With each facet's data and its kind of condition."""
         on_sides, outer = np.zeros((2, self.on_facets.shape[1])), len(self.grid.boundary)
         for condition, t in product(field.conditions, (0, _TIMES[2] * scales.time)):
-            function = partial(condition.function.result, t=t)
+            level = {field.name: np.full(condition.sides.sum(), 0.37)}
+            function = partial(condition.function.result, t=t, others=level)
             values = _total([function], self.on_facets[:, condition.sides])
             on_sides[:, condition.sides] += [values, np.full(len(values), 2 + condition.flux)]
         if not on_sides[:, outer:].any():  # as format 2 has it

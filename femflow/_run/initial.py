@@ -73,7 +73,8 @@ def initial_density(
             samples = np.maximum(values[domain.nodes], 0)[grid.cells] @ rule.T
         elif values.shape == counts[1:] != counts[:1]:
             _refuse_negative(values[domain.cells, None], grid.points[grid.cells[:, 0]] + origin)
-            samples = sloped(grid, np.maximum(values[domain.cells], 0))
+            means, flat = np.maximum(values[domain.cells], 0), grid.cell_dim == grid.point_dim
+            samples = sloped(grid, means) if flat else means[:, None].repeat(len(rule), 1)
         else:
             raise InputError(
                 f"density has shape {values.shape}, and the mesh has {counts[0]} nodes and "

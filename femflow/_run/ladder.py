@@ -8,7 +8,7 @@ from .._compiled import Array
 from .._errors import HELD
 from .._geometry.search import Locator
 from .._results.solution import Solution
-from .._results.state import State
+from .._results.state import State, snapshot_of
 from .._stepping.schemes import SCHEMES
 from . import comparison
 from .driver import Driver
@@ -81,7 +81,9 @@ class Run(NamedTuple):
         At a higher degree they are just enough for the error to fall by the factor ``needed``.
         """
         grid, shares, covered = self.problem.domain.grid, self.indicator, _COVERED
-        if not shares.sum() > 0:
+        if (
+            not shares.sum() > 0 or snapshot_of(self.solution.final).space.joined
+        ):  # sides must match
             return np.ones(len(shares), bool), 0.0
         if self.degree > 1:
             left = 1 / max(_AIMED[0] * needed, _AIMED[1])
@@ -116,7 +118,9 @@ class Gap(NamedTuple):
         if run.blows_up or coarse.blows_up or (run.degree == 1 and nodes[0] < _GROWN * nodes[1]):
             return cls()
         grid, options = coarse.problem.domain.grid, run.problem.options
-        container = None if run.free else Locator(grid.points, grid.cells)
+        container = (
+            None if run.free or grid.cell_dim < grid.point_dim else Locator(grid.points, grid.cells)
+        )
         apart = comparison.distance(run.solution, coarse.solution, container)
         if run.degree == 1:
             return cls(apart)

@@ -85,7 +85,7 @@ def system_of(
             open_boundaries=_open_boundaries(equation, plan, k, given=boundary is not None),
             mobility=equation.mobility or _stored_mobility(plan, k, geometry),
         )
-    return System.of(equations, geometry.domain)
+    return System.of(equations, geometry.domain).on(geometry)
 
 
 def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:

@@ -48,10 +48,12 @@ class Case(NamedTuple):
 def needs_fixed(case: Case) -> str | None:
     """Rule 1: the problem has something that one flow map cannot carry."""
     equation, mobility = case.equation, case.equation.mobility
-    if case.geometry.degree > 1:
-        return f"the degree is {case.geometry.degree}"
+    if peculiarity := case.geometry.peculiarity():
+        return peculiarity
     if len(case.system) > 1:
         return "there are several species"
+    if equation.gamma:
+        return "there is a surface tension"
     if nonlinear := equation.nonlinear_transport():
         return nonlinear
     if equation.open_boundaries:
@@ -194,7 +196,7 @@ def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
         front = rho0.keeps_fronts and (not rho0.mass > 0 or has_empty_region(rho0, walled=True))
         if equation.ceilings or (front and (equation.laws or equation.transports)):
             return False
-        if equation.is_pulled and not equation.laws:
+        if equation.is_pulled and not (equation.laws or equation.gamma):
             return False
     return True
 

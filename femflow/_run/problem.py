@@ -14,7 +14,7 @@ from .._space.geometry import Geometry
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
-from . import boundaries, statement, tolerance
+from . import boundaries, spaces, statement, tolerance
 from .initial import starts_of
 from .options import Options, Schedule
 from .simulation import Simulation
@@ -38,6 +38,8 @@ class Problem:
     domain: Domain
     origin: Array
     seeds: list[Seeds | None]
+    symmetry: str | None
+    storage: Any
     known: str = ""
 
     def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
@@ -47,9 +49,12 @@ class Problem:
         equations = statement.with_open_boundaries(self.equations, open_boundaries)
         system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
         options.motion_within(kinds)
-        geometry = Geometry(domain, self.origin, kinds).of_degree(
-            options.degree, options.corner_angle
-        )
+        joins = spaces.joins_of(domain, self.boundary, self.origin)
+        geometry = Geometry(domain, self.origin, kinds, joins=joins, symmetry=self.symmetry)
+        geometry = geometry.of_degree(options.degree, options.corner_angle)
+        geometry = spaces.with_storage(geometry, self.storage)
+        spaces.check_terms(geometry, system, any(self.seeds))
+        system = system.on(geometry)
         starts = starts_of(geometry, self.densities, system)
         peaks = [float(start.rho0.profile.means().max()) for start in starts]
         masses = [start.rho0.mass for start in starts]

@@ -52,7 +52,7 @@ def _seeds(label: str, given: Any, origin: Array) -> Seeds:
     if not is_mesh:
         return seeds
     kinds = [kind for kind, own in MESH_KINDS.items() if given.elem is own.elem]
-    if not kinds or given.refdom.dim() != d:
+    if not kinds:
         raise InputError(
             f"{label} is a {type(given).__name__}. Give points, or straight {d}D cells."
         )
@@ -65,10 +65,10 @@ def _seeds(label: str, given: Any, origin: Array) -> Seeds:
 
 
 def check_inside(seeds: Seeds, geometry: Geometry) -> None:
-    """A point on the smooth wall is inside. In open space any will do, as do unused nodes."""
+    """A point on the smooth wall is inside. In open space or off a surface, any will do."""
     grid = geometry.domain.grid
     points = seeds.points if seeds.cells is None else seeds.points[np.unique(seeds.cells)]
-    if not geometry.is_walled or np.array_equal(points, grid.points):
+    if not geometry.is_walled or geometry.is_embedded or np.array_equal(points, grid.points):
         return
     outside = points[Locator(grid.points, grid.cells)(points)[0] < 0]
     if not len(outside):

@@ -69,7 +69,7 @@ class Simulation:
 
     @cached_property
     def _can_blow_up(self) -> bool:
-        dim = self.geometry.space.cell_dim
+        dim = self.geometry.body_dim
         return any(equation.can_blow_up(dim, equation.scales.density) for equation in self.system)
 
     def _cause_to_start_fixed(self, case: policy.Case) -> str | None:

@@ -37,7 +37,7 @@ class FacetSpace:
     """Arrays of shape (facets, nodes) have an entry for each unknown on each of the ``facets``.
 
     ``unknowns`` has their numbers, ``area`` the measure that each stands for, and ``outward`` the
-    normal there times that.
+    ``normals`` times that. ``places`` has their points.
     """
 
     def __init__(self, space: Space, facets: Facets) -> None:
@@ -51,6 +51,9 @@ class FacetSpace:
         own = np.arange(len(self.cells))[:, None], self.in_cell
         inward = gradients[(*own, opposite[:, None])] * measure[own][:, :, None]  # Nanson's formula
         self.outward = -space.cell_dim * self.shares[:, None] * inward
+        self.normals = -gradients[(*own, opposite[:, None])]
+        self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
+        self.places = space.places(element.nodes, self.cells)[own]
         self.area = np.linalg.norm(self.outward, axis=2)
 
     def values(self, local: Array) -> Array:

@@ -1,6 +1,6 @@
 """A domain with the kinds of its boundary."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -8,17 +8,35 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
+from .._errors import InputError
 from .._geometry.domain import Domain
+from .._geometry.periodic import Joins
 from .._geometry.walls import FREE, Walls
 from .bending import bent
 from .space import Space
 
 
 @dataclass(frozen=True)
+class Symmetry:
+    """The measure has the factor ``angle`` × r ** ``power``, on meshes of these ``dims``."""
+
+    angle: float
+    power: int
+    dims: tuple[int, ...]
+
+    def __call__(self, r: Array) -> Array:
+        return self.angle * np.maximum(r, 0) ** self.power
+
+
+SYMMETRIES = {"axial": Symmetry(2 * np.pi, 1, (1, 2)), "spherical": Symmetry(4 * np.pi, 2, (1,))}
+
+
+@dataclass(frozen=True)
 class Geometry:
     """The domain, with coordinates measured from ``origin``, and each boundary facet's kind.
 
-    The fixed mesh's elements have this ``degree``, and ``shifts`` bends its cells as in ``Space``.
+    The fixed mesh's elements have this ``degree``, and ``shifts`` and ``storage`` are as in
+    ``Space``. Sides that ``joins`` has made periodic keep the kind of a wall.
     """
 
     domain: Domain
@@ -26,17 +44,56 @@ class Geometry:
     kinds: Array
     degree: int = 1
     shifts: Array | None = None
+    joins: Joins | None = None
+    symmetry: str | None = None
+    storage: Array | None = None
 
     @cached_property
     def space(self) -> Space:
         """The finite elements on the domain's own mesh."""
-        return Space(self.domain.grid, self.origin, degree=self.degree, shifts=self.shifts)
+        unknowns = self.joins.unknown_of_node if self.joins else None
+        grid, symmetry = self.domain.grid, SYMMETRIES.get(self.symmetry or "")
+        return Space(grid, self.origin, unknowns, symmetry, self.degree, self.shifts, self.storage)
+
+    @property
+    def body_dim(self) -> int:
+        """The dimension of the body that the mesh stands for."""
+        return self.domain.grid.cell_dim + (SYMMETRIES[self.symmetry].power if self.symmetry else 0)
+
+    @property
+    def is_embedded(self) -> bool:
+        return self.domain.grid.cell_dim < self.domain.grid.point_dim
+
+    def peculiarity(self) -> str | None:
+        """What it has that only the fixed mesh can take, if anything."""
+        features = {
+            f"the degree is {self.degree}": self.degree > 1,
+            "the domain is periodic": self.joins is not None,
+            "the mesh is a surface or a network": self.is_embedded,
+            f"the symmetry is {self.symmetry}": self.symmetry is not None,
+            "there is a storage factor": self.storage is not None,
+        }
+        return next((name for name, present in features.items() if present), None)
 
     def of_degree(self, degree: int, corner_angle: float | None) -> "Geometry":
         """With elements of this degree, whose cells follow the smooth walls."""
+        if degree == 1:
+            return self
+        if self.symmetry or self.is_embedded:
+            cause = (
+                "its nodes on the axis would have no mass"
+                if self.symmetry
+                else "its cells are flat"
+            )
+            raise InputError(
+                f"degree is {degree}, but {self.peculiarity()}, and {cause}. Give degree=1."
+            )
         straight = replace(self, degree=degree)
-        if degree == 1 or (shifts := bent(straight.space, self.walls(corner_angle))) is None:
+        apart = replace(straight, joins=None).space if self.joins else straight.space
+        if (shifts := bent(apart, self.walls(corner_angle))) is None:
             return straight
+        if self.joins:
+            shifts = _off_the_seam(shifts, apart, straight.space)
         other = replace(straight, shifts=shifts)
         vars(other)["space"] = straight.space.shifted(shifts)  # which is numbered already
         return other
@@ -47,13 +104,14 @@ class Geometry:
         return not (self.kinds == FREE).any()
 
     def __reduce__(self) -> tuple[Any, ...]:  # without what has been worked out from it
-        return Geometry, (self.domain, self.origin, self.kinds, self.degree, self.shifts)
+        return Geometry, tuple(getattr(self, own.name) for own in fields(self))
 
     @cached_property
     def container(self) -> Array:
         """The corners of the walls' facets, for pictures."""
         grid = self.domain.grid
-        return grid.points[grid.boundary[self.kinds != FREE]]
+        walls = (self.kinds != FREE) & (self.space.twin[grid.boundary_sides] < 0)
+        return grid.points[grid.boundary[walls]]
 
     def walls(self, corner_angle: float | None) -> Walls:
         """The smooth walls that moving nodes slide on."""
@@ -64,3 +122,12 @@ class Geometry:
     def place(self, point: Array) -> str:
         """A point in the user's coordinates, for a message."""
         return _checks.place(point + self.origin)
+
+
+def _off_the_seam(shifts: Array, apart: Space, joined: Space) -> Array:
+    """Those of a space ``apart`` for the ``joined`` one, whose cells at the seam stay straight."""
+    own, unknowns = np.zeros((len(joined), joined.point_dim)), joined.unknown_of_node
+    own[joined.cell_unknowns] = apart.in_cells(shifts)
+    at_seam = (np.bincount(unknowns)[unknowns] > 1)[joined.mesh.cells].any(axis=1)
+    own[joined.cell_unknowns[at_seam]] = 0
+    return own

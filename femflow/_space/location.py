@@ -16,11 +16,15 @@ class SpaceLocator:
     """A point is inside if it is in a bent cell or in the mesh's own, straight one.
 
     So on a concave wall the functions are extended over the sliver that the mesh has beyond it.
+    On a surface or a network, every point has the nearest place.
     """
 
     def __init__(self, space: Space) -> None:
         self.space, self._slack = space, 2 * float(np.spacing(np.abs(space.origin).max()))
-        self._straight = search.Locator(space.mesh.points, space.mesh.cells, self._slack)
+
+    @cached_property
+    def _straight(self) -> search.Locator:
+        return search.Locator(self.space.mesh.points, self.space.mesh.cells, self._slack)
 
     @cached_property
     def _bent(self) -> tuple[Array, Array, search.BoxTree]:
@@ -34,6 +38,9 @@ class SpaceLocator:
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
         """Each point's cell, or −1, and its barycentric coordinates there."""
+        if (mesh := self.space.mesh).cell_dim < mesh.point_dim:
+            holder, offset = nearest.among(mesh.points[mesh.cells], points)
+            return holder, nearest.barycentric(mesh, holder, points + offset)
         holder, local = self._straight(points)
         if self.space.shifts is None:
             return holder, local

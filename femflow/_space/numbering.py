@@ -4,7 +4,6 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
-from .._geometry.grid import Grid
 from .pattern import SparsityPattern
 
 
@@ -15,13 +14,14 @@ def edge_numbers(corners: Array) -> Array:
     return numbers[np.minimum(pattern.slot, pattern.slot.transpose(0, 2, 1))]
 
 
-def number_points(mesh: Grid, corners: Array, local: Array) -> Array:
+def number_points(twin: Array, corners: Array, local: Array) -> Array:
     """For each cell, the numbers of its points ``local``. Cells that share a point agree on it.
 
-    The vertices keep the numbers in ``corners``. Then come the points on edges, on faces, and
+    The vertices keep the numbers in ``corners``, and ``twin`` pairs the sides. Then
+    come the points on edges, on faces, and
     inside. The places must be symmetric, with at most one inside a tetrahedron's face.
     """
-    d, touched = mesh.cell_dim, local > 0
+    d, touched = local.shape[1] - 1, local > 0
     sizes = touched.sum(axis=1)
     numbers = np.empty((len(corners), len(local)), np.int32)
     numbers[:, sizes == 1] = corners[:, local[sizes == 1].argmax(axis=1)]
@@ -36,8 +36,12 @@ def number_points(mesh: Grid, corners: Array, local: Array) -> Array:
         first += len(own) * (int(edges.max()) + 1)
     if d == 3 and (sizes == 3).any():
         opposite = touched[sizes == 3].argmin(axis=1)
-        numbers[:, sizes == 3] = first + mesh.facet_of_side.reshape(-1, 4)[:, opposite]
-        first += mesh.facet_count
+        owns = twin < np.arange(len(twin))
+        faces = np.cumsum(owns) - 1
+        numbers[:, sizes == 3] = (
+            first + np.where(owns, faces, faces[twin]).reshape(-1, 4)[:, opposite]
+        )
+        first += int(owns.sum())
     inside = sizes == d + 1
     numbers[:, inside] = first + np.arange(len(corners) * inside.sum()).reshape(len(corners), -1)
     return numbers

@@ -10,6 +10,7 @@ It keeps apart three pairs of things that are equal for P1 elements on a plain m
 Discretisations take these from the space and not from its mesh.
 """
 
+from collections.abc import Callable
 from copy import copy
 from functools import cached_property
 from typing import Any
@@ -31,9 +32,10 @@ class Space:
     """Elements of some ``degree`` on ``mesh``, whose coordinates are measured from ``origin``.
 
     ``unknown_of_node`` numbers the vertices' unknowns from 0; by default each has its own. The
-    other unknowns follow. The measure is dμ = ``measure_factor`` dx, with one factor for all cells
-    or one for each. ``shifts`` moves the unknowns from their places in the straight cells, and the
-    cells that it bends are isoparametric.
+    other unknowns follow. The measure is dμ = dx, times the ``factor`` of any symmetry. ``shifts``
+    moves the unknowns from their places in the straight cells, and the cells that it bends are
+    isoparametric. ``storage`` is S, for each cell or for each of its nodes. It is in the weights
+    of masses, which are those of S dμ, and in no derivative.
 
     A function in the space is the array of its ``len(space)`` values. A place within a cell is
     ``local``, in barycentric coordinates.
@@ -44,11 +46,12 @@ class Space:
         mesh: Grid,
         origin: Array,
         unknown_of_node: Array | None = None,
-        measure_factor: Array | float = 1.0,
+        factor: Callable[[Array], Array] | None = None,
         degree: int = 1,
         shifts: Array | None = None,
+        storage: Array | None = None,
     ) -> None:
-        self.mesh, self.origin, self.measure_factor = mesh, origin, measure_factor
+        self.mesh, self.origin, self.factor, self.storage = mesh, origin, factor, storage
         self.cell_dim, self.point_dim = mesh.cell_dim, mesh.point_dim
         self.degree, self.element = degree, lumped.element(mesh.cell_dim, degree)
         self.joined, self.shifts = unknown_of_node is not None, shifts
@@ -58,7 +61,7 @@ class Space:
             self.unknown_of_node = unknown_of_node
             self.cell_unknowns = unknown_of_node[mesh.cells].astype(np.int32)
         if degree > 1:
-            self.cell_unknowns = number_points(mesh, self.cell_unknowns, self.element.nodes)
+            self.cell_unknowns = number_points(self.twin, self.cell_unknowns, self.element.nodes)
         self._is_mesh = degree == 1 and not self.joined  # whether the unknowns are its nodes
         self._count = len(mesh) if self._is_mesh else int(self.cell_unknowns.max()) + 1
 
@@ -68,6 +71,7 @@ class Space:
     def _copy(self) -> "Space":
         """With the same numbering, and without what depends on the points."""
         other = copy(self)
+        vars(other).pop("without_storage", None)
         for name in ("points", "x", "centres", "is_bent", "cell_weights", "measure", "weights"):
             vars(other).pop(name, None)
         return other
@@ -83,6 +87,28 @@ class Space:
         other = self._copy()
         other.shifts = shifts
         return other
+
+    @cached_property
+    def without_storage(self) -> "Space":
+        """The space of what acts by volume, as sources and fields do."""
+        if self.storage is None:
+            return self
+        other = self._copy()
+        other.storage, other.pattern = None, self.pattern
+        return other
+
+    @cached_property
+    def twin(self) -> Array:
+        """As the mesh's, with the sides that are joined paired too."""
+        if not self.joined:
+            return self.mesh.twin
+        twin, sides = self.mesh.twin.copy(), self.mesh.boundary_sides
+        keys = np.sort(self.unknown_of_node[self.mesh.boundary], axis=1)
+        order = np.lexsort(keys.T)
+        first = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
+        one, other = sides[order[first]], sides[order[first + 1]]
+        twin[one], twin[other] = other, one
+        return twin
 
     @cached_property
     def pattern(self) -> SparsityPattern:
@@ -151,32 +177,52 @@ class Space:
             nodes = self.points[self.cell_unknowns[cells][bent]]
             edges = self.element.gradients(local) @ nodes[:, None]
             volumes[bent], gradients[bent] = simplex.frames(edges)
-        factor = np.broadcast_to(self.measure_factor, len(self.mesh.cells))[cells]
-        return factor[:, None] * volumes, gradients
+        return volumes if self.factor is None else volumes * self._factors(local, cells), gradients
+
+    def _factors(self, local: Array, cells: Cells = ALL) -> Array:
+        assert self.factor is not None
+        return self.factor(self.places(local, cells)[:, :, 0] + self.origin[0])
+
+    def places_in(self, cells: Array, local: Array) -> Array:
+        """Where one point ``local`` of each of these cells is, (points, ``point_dim``)."""
+        places = np.einsum("pa,pai->pi", local, self.mesh.points[self.mesh.cells[cells]])
+        if self.shifts is not None:
+            places += np.column_stack([self.evaluate(own, cells, local) for own in self.shifts.T])
+        return places
 
     def rule_weights(self, local: Array, shares: Array) -> Array:
         """The weights in each cell, (cells, points), of a rule whose ``shares`` sum to 1."""
-        weights = np.outer(self.measure_factor * self.mesh.volumes, shares)
+        weights = np.outer(self.mesh.volumes, shares)
+        if self.factor is not None:
+            weights *= self._factors(local)
         if self.shifts is not None:
             weights[self.is_bent] = shares * self.frames(local, self.is_bent)[0]
-        return weights
+        if self.storage is None or self.storage.shape[1] == 1:
+            return weights if self.storage is None else weights * self.storage
+        return weights * (self.storage @ self.element.values(local).T)
 
     @cached_property
     def cell_weights(self) -> Array:
-        """Those of the element's own rule, whose points are the unknowns."""
+        """Those of the element's own rule, whose points are the unknowns.
+
+        Under a symmetry that would give the nodes on the axis none, so they are ∫ φ dμ.
+        """
+        if self.factor is not None:
+            local, shares = simplex.quadrature(self.cell_dim)
+            return self.rule_weights(local, shares) @ self.element.values(local)
         return self.rule_weights(self.element.nodes, self.element.shares)
 
     @cached_property
     def measure(self) -> Array:
         """∫ dμ over each cell."""
-        if self.shifts is None:
-            return self.measure_factor * self.mesh.volumes
+        if self.shifts is None and self.factor is None and self.storage is None:
+            return self.mesh.volumes
         return self.cell_weights.sum(axis=1)
 
     @cached_property
     def weights(self) -> Array:
         """wᵢ, the diagonal of the lumped mass matrix. On straight cells it is ∫ φᵢ dμ."""
-        if self._is_mesh:
+        if self._is_mesh and self.factor is None:
             return self.sum_over_patches(self.measure) / (self.cell_dim + 1)
         return self.assemble_vector(self.cell_weights)
 
@@ -207,6 +253,9 @@ class Space:
         """Each cell's matrix of a form such as ∫ u b·∇v dμ, with b at the ``drift_points``."""
         units = elements.unit_matrices(form, self.element, 2 * self.element.maxdeg, 1)
         measure, gradients = self.frames(self.drift_points[:1])
+        if self.factor is not None:
+            factors = self._factors(self.drift_points)
+            velocity = velocity * (factors / factors[:, :1])[:, :, None]
         across = velocity @ (measure[:, :, None] * gradients[:, 0, 1:]).transpose(0, 2, 1)
         if self.shifts is not None:
             bent = self.is_bent

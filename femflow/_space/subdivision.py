@@ -42,8 +42,8 @@ class Subdivision:
     def __init__(self, space: Space) -> None:
         self.space = space
         cuts = 3 * space.degree if space.cell_dim == 1 else space.degree + 1
-        self._local, self._pieces = _lattice(space.cell_dim, cuts)
-        self._numbers = number_points(space.mesh, space.mesh.cells, self._local)
+        self._local, self._pieces = _lattice(space.cell_dim, cuts if space.degree > 1 else 1)
+        self._numbers = number_points(space.mesh.twin, space.mesh.cells, self._local)
 
     def _scattered(self, in_cells: Array) -> Array:
         values = np.empty((self._numbers.max() + 1, *in_cells.shape[2:]))
@@ -67,4 +67,5 @@ class Subdivision:
         values = np.maximum(space.sampled(density, centres), 0)
         values[~values.any(axis=1)] = 1.0
         held = (values * self.mesh.volumes.reshape(values.shape)).sum(axis=1)
-        return (values * (means * space.measure / held)[:, None]).ravel()
+        volumes = space.without_storage.measure if space.factor is None else space.mesh.volumes
+        return (values * (means * volumes / held)[:, None]).ravel()

@@ -2,7 +2,7 @@
 
     ∫ D ∇φ·∇ψ  +  ∫ decay φ ψ  =  ∫ (source + what the species produce) ψ  +  ∮ q ψ.
 
-All terms but the first are lumped.
+All terms but the first are lumped. A Robin condition q = q₀ − h φ adds ∮ h φ ψ on the left.
 """
 
 from typing import Any, NamedTuple
@@ -17,7 +17,7 @@ from .._functions import ALONE
 from .._geometry.domain import Facets, Groups
 from .._space.facets import FacetSpace
 from .._space.space import Space
-from .._terms.field import FieldEquation
+from .._terms.field import FieldCondition, FieldEquation
 from .._terms.term import ROUNDING
 from .discretisation import StepFailed
 from .linear import symmetric_solver
@@ -65,11 +65,13 @@ class FieldSolver:
     def __init__(self, equation: FieldEquation, space: Space, groups: Groups) -> None:
         self.equation, self.pattern, self.piece = equation, space.pattern, space.components
         self.solver = symmetric_solver(space, 1)
-        self._changes = any(function.uses - {"x"} for function in equation.functions)
+        self._changes = any(function.uses - {"x", equation.name} for function in equation.functions)
         self._data: _Data | None = None
         self.facets = facets = Facets(space.mesh, groups if equation.conditions else {})
         self.sides = [
-            facets.outer if condition.name is None else facets.members[condition.name]
+            space.twin[facets.sides] < 0
+            if condition.name is None
+            else facets.members[condition.name]
             for condition in equation.conditions
         ]
         self._assemble(space)
@@ -88,22 +90,31 @@ class FieldSolver:
             self._assemble(self.space.moved(nodes.copy()))
 
     def _assemble(self, space: Space) -> None:
-        """Assemble and factor the left side, with the rows of held unknowns made trivial."""
-        self.space, pattern, decay = space, self.pattern, self.equation.decay
-        self.given, self._data = np.zeros(len(space), bool), None
+        """Assemble the diffusion, and factor it now unless the rest depends on a species."""
+        self.space, self.given, self._data = space, np.zeros(len(space), bool), None
         if self.sides:
             self._on_facets = FacetSpace(space, self.facets)
         for condition, sides in zip(self.equation.conditions, self.sides):
             self.given[self._on_facets.unknowns[sides]] |= not condition.flux
-        rates = decay(space.x, 0.0)
-        decay.require(rates >= 0, rates, space.x, 0.0, "It cannot be negative")
         self.local = space.gradient_matrices(diffusion, self.diffusivity())
-        self.matrix = pattern.assemble(self.local)
-        self.stiffness = self.matrix[pattern.diagonal]
-        self.matrix[pattern.diagonal] += rates * space.weights
-        self.floats = np.bincount(self.piece, self.given | (rates > 0))[self.piece] == 0
+        self.matrix = self.pattern.assemble(self.local)
+        self.stiffness, self._losses = self.matrix[self.pattern.diagonal], np.empty(0)
+        if not self.equation.decay.local:
+            self._factor(0.0, None, ALONE)
+
+    def _factor(self, t: float, rho: Array | None, others: Arrays) -> None:
+        """The left side, if it has changed, with the rows of held unknowns made trivial."""
+        space, pattern, decay = self.space, self.pattern, self.equation.decay
+        rates = decay(space.x, t, rho, others)
+        decay.require(rates >= 0, rates, space.x, t, "It cannot be negative")
+        robin = self._robin(t)
+        if np.array_equal(losses := rates * space.weights + robin, self._losses):
+            return
+        self.matrix, self._losses = self.matrix.copy(), losses
+        self.matrix[pattern.diagonal] = self.stiffness + losses
+        self.floats = np.bincount(self.piece, self.given | (losses > 0))[self.piece] == 0
         self._any_floats = bool(self.floats.any())
-        if rates.max() > 0 and not self.given.any():
+        if rates.max() > 0 and not (self.given.any() or robin.any() or decay.local):
             self._refuse_weak_decay(float(rates.max()))
         self._held = self.given.copy()  # and one unknown of each piece that floats
         first = np.unique(self.piece, return_index=True)[1]
@@ -111,6 +122,28 @@ class FieldSolver:
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
         matrix[pattern.diagonal[self._held]] = 1
         self._solve = self.solver.factor(matrix[:, None, None])
+
+    def _on(self, condition: FieldCondition, sides: Array, t: float, level: float = 0.0) -> Array:
+        """A condition's function at its facets' nodes, where the field is at this ``level``."""
+        nodes = self._on_facets.unknowns[sides]
+        own = {self.equation.name: np.full(nodes.size, level)}
+        return condition.function(self.space.x[:, nodes.ravel()], t, None, own).reshape(nodes.shape)
+
+    def _robin(self, t: float) -> Array:
+        """∮ h ψ"""
+        total = np.zeros(len(self.space))
+        for condition, sides in zip(self.equation.conditions, self.sides):
+            if condition.function.local:
+                below, at, above, far = (self._on(condition, sides, t, v) for v in (-1, 0, 1, 37.0))
+                h, rounding = (below - above) / 2, 1e-9 * np.abs([at, above, far]).max()
+                if h.min() < -rounding or np.abs(far - at + 37 * h).max() > 100 * rounding:
+                    raise InputError(
+                        f"{condition.function.name} rises with the field, or is not linear in it. "
+                        f"Give one such as lambda {self.equation.name}: h * (level - "
+                        f"{self.equation.name}), with h ≥ 0."
+                    )
+                total += self._on_facets.gathered(self._on_facets.area[sides] * h.clip(0), sides)
+        return total
 
     def _refuse_weak_decay(self, rate: float) -> None:
         """The field's mean is its source over the decay, which can swamp all its variation."""
@@ -146,9 +179,11 @@ class FieldSolver:
         values, areas = np.zeros((2, len(space)))
         for condition, sides in zip(self.equation.conditions, self.sides):
             facets = self._on_facets
-            area, x = facets.area[sides], space.x[:, facets.unknowns[sides].ravel()]
-            amounts = area * condition.function(x, t).reshape(area.shape)
-            if condition.flux:
+            area = facets.area[sides] if condition.flux else np.maximum(facets.area[sides], 1e-200)
+            amounts = area * self._on(condition, sides, t)
+            if condition.function.local:  # lumped, as h φ is
+                load += facets.gathered(amounts, sides)
+            elif condition.flux:
                 load += facets.gathered(facets.load(amounts), sides)
             else:
                 values += facets.gathered(amounts, sides)
@@ -169,6 +204,7 @@ class FieldSolver:
         With a ``guess``, nothing is solved, and that has its residual.
         """
         if self._data is None or self._changes:
+            self._factor(t, rho, others)
             self._data = self._data_at(t, rho, others)
         load, given, lift = self._data
         if guess is not None:

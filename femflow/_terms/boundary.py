@@ -1,4 +1,4 @@
-"""Boundaries that mass crosses."""
+"""Boundaries that mass crosses, and periodic ones."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,7 +13,8 @@ class Condition:
     """``species`` has each one's own condition, if the argument is a dict by their names."""
 
     def __init__(self, name: str, given: Any, known: tuple[str, ...] = NAMES) -> None:
-        self.given, self.species = given, None
+        self.given = given
+        self.species: dict[str, Any] | None = None
         if isinstance(given, Mapping):
             kind: Any = type(self)
             self.species, given = {key: kind(value) for key, value in given.items()}, 0.0
@@ -64,6 +65,29 @@ class Outflow(Condition):
 
     def __repr__(self) -> str:
         return "'outflow'"
+
+
+class BySpecies(Condition):
+    """A kind of condition for each species, or None for a wall."""
+
+    species: dict[str, Condition | None]
+
+    def __init__(self, each: dict[str, Condition | None]) -> None:
+        super().__init__("The boundary", 0.0)
+        self.species = each
+
+    def __repr__(self) -> str:
+        return repr(self.species)
+
+
+class Periodic:
+    """Joins a boundary to the one named ``other``, by a shift or a turn. Their nodes must match."""
+
+    def __init__(self, other: str) -> None:
+        self.other = str(other)
+
+    def __repr__(self) -> str:
+        return f"Periodic({self.other!r})"
 
 
 class OpenBoundary(NamedTuple):

@@ -14,6 +14,7 @@ from .internal import PressureLaw
 from .mobility import Mobility
 from .potential import Potential
 from .source import Source
+from .tension import SurfaceTension
 from .term import Energy, Piece, singularities_of
 
 
@@ -43,11 +44,13 @@ class Equation:
     drift_terms: list[Drift] = field(default_factory=list)
     sources: list[Source] = field(default_factory=list)
     ceilings: list[Ceiling] = field(default_factory=list)
+    tensions: list[SurfaceTension] = field(default_factory=list)
     open_boundaries: list[OpenBoundary] = field(default_factory=list)
     mobility: Mobility | None = None
     name: str | None = None
     field_equations: list[FieldEquation] = field(default_factory=list)  # all the run's fields
     scales: Scales = Scales()
+    has_energy: bool = True  # unless its terms and the other species' do not add up to one
 
     @classmethod
     def of(cls, energy: Energy) -> "Equation":
@@ -65,6 +68,7 @@ class Equation:
             Drift: self.drift_terms,
             Source: self.sources,
             Ceiling: self.ceilings,
+            SurfaceTension: self.tensions,
         }
         for kind, own in kinds.items():
             if isinstance(piece, kind):
@@ -99,9 +103,14 @@ class Equation:
         return [part.function for part in [*parts, *filter(None, [self.mobility])]]
 
     @property
+    def gamma(self) -> float:
+        """The surface tension."""
+        return sum(term.gamma for term in self.tensions)
+
+    @property
     def is_pulled(self) -> bool:
         """Whether δE/δρ has a part beside the pressure's."""
-        return bool(self.potentials or self.interactions or self.couplings)
+        return bool(self.potentials or self.interactions or self.couplings or self.gamma)
 
     @property
     def transports(self) -> bool:
@@ -118,7 +127,7 @@ class Equation:
         """Whether it is a closed gradient flow, whose energy falls."""
         still = not any(term.function.uses - {"x"} for term in self.potentials)
         fields = all(field_equation.closed for field_equation in self.field_equations)
-        return self.keeps_mass and still and fields and not self.drift_terms
+        return self.has_energy and self.keeps_mass and still and fields and not self.drift_terms
 
     @property
     def timed(self) -> bool:
@@ -145,7 +154,8 @@ class Equation:
         """A dependence on a density or a field, other than of a source, flux or mobility on ρ."""
         transport = [term.function for term in self.potentials]
         transport += [term.function for term in self.drift_terms]
-        transport += [own.source for own in self.field_equations]
+        transport += [f for own in self.field_equations for f in (own.source, own.decay)]
+        transport += [c.function for own in self.field_equations for c in own.conditions]
         for function in [*transport, *self.functions]:
             if names := function.local - (set() if function in transport else {"rho"}):
                 return f"{function.called} depends on {min(names)}"
@@ -160,6 +170,8 @@ class Equation:
 
         A law such as ρ + ρ² has a little over 1 there, but its tails are those of linear diffusion.
         """
+        if self.gamma:  # a film meets the dry part at no angle, as the square of the distance
+            return 1.5
         exponents = self.exponents(1e-2 * peak) + [2.0] * len(self.ceilings)
         exponents += [1.0 for law in self.laws if law.is_linear_when_faint(peak)]
         return min(exponents, default=None)
@@ -177,6 +189,6 @@ class Equation:
         parts = self.singularities()
         if any(term.sensitivity * term.production < 0 for term in self.couplings):
             parts = {2.0 - dim: 1.0} | parts  # close up, a field is Newton's kernel
-        if not parts or parts[min(parts)] < 0:
+        if not parts or parts[min(parts)] < 0 or self.gamma:
             return False
         return all(dim * (m - 1) <= 1e-9 - min(parts) for m in self.exponents(1e6 * peak))

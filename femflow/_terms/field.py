@@ -18,9 +18,10 @@ from .term import Piece
 class Field:
     """−div(``diffusivity`` ∇φ) + ``decay`` φ = ``source`` + what the species produce.
 
-    ``diffusivity`` takes the forms of a mobility, and ``decay`` may be a function of ``x``.
-    ``boundary`` maps names to values of φ, or to a ``Flux``; elsewhere there is no flux. With no
-    decay and no value, the right side's mean is removed, and φ has mean zero.
+    ``diffusivity`` takes the forms of a mobility, and ``decay`` may be a function of ``x``, ``t``
+    and the species, as uptake is. ``boundary`` maps names to values of φ, or to a ``Flux``, which
+    may be linear in the field, by its name; elsewhere there is no flux. With nothing to set its
+    level, the right side's mean is removed, and φ has mean zero.
     """
 
     def __init__(
@@ -126,13 +127,14 @@ class FieldEquation:
         names = names._replace(others=(*names.others, *sorted(fields)))
         self.diffusivity = Mobility.of(field.diffusivity, domain, f"diffusivity of {name!r}", True)
         self.diffusivity.function = self.diffusivity.function.bound(names)
-        self.decay = Function(f"The decay of {name!r}", field.decay, known=("x",)).bound(names)
+        self.decay = Function(f"The decay of {name!r}", field.decay).bound(names)
         self.source = Function(f"The source of {name!r}", field.source).bound(names)
-        if used := self.source.uses & fields:
-            raise InputError(
-                f"The source of {name!r} depends on the field {min(used)!r}, but a field's "
-                "equation is linear. Use its decay, or state it as a quickly diffusing species."
-            )
+        for function in (self.source, self.decay):
+            if used := function.uses & fields:
+                raise InputError(
+                    f"{function.name} depends on the field {min(used)!r}, but a field's equation "
+                    "is linear. Use its decay, or state it as a quickly diffusing species."
+                )
         given = {} if field.boundary is None else field.boundary
         self.conditions = [
             self._condition(domain, side, value, names)
@@ -146,7 +148,7 @@ class FieldEquation:
         what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"
         given = given.given if isinstance(given, Condition) else given
         given = given if callable(given) else _checks.number(what, given)
-        function = Function(what, given, known=("x", "t")).bound(names)
+        function = Function(what, given, known=("x", "t", *[self.name] * flux)).bound(names)
         return FieldCondition(None if name is None else str(name), sides, function, flux)
 
     @property
@@ -158,5 +160,5 @@ class FieldEquation:
     def closed(self) -> bool:
         """Whether the species flow down an energy that includes the field's."""
         alike = np.allclose(self.sensitivity, self.ratio * self.production, rtol=1e-12, atol=0)
-        still = not any(function.uses - {"x"} for function in self.functions)
+        still = not any(function.uses - {"x", self.name} for function in self.functions)
         return still and (alike or not self.production.any())

@@ -24,10 +24,14 @@ class Interaction(Piece):
     ``treatment`` says which of x (the target) and y (the source) an implicit step takes at its
     new time: ``"implicit"`` (both), ``"implicit-target"``, ``"implicit-source"`` or
     ``"explicit"`` (neither).
+
+    With ``species``, it is that one's density that is convolved. The energy falls if that species
+    feels the same kernel in return.
     """
 
     kernel: Kernel
     treatment: str = "implicit"
+    species: str | None = None
     transports = True
 
     def __post_init__(self) -> None:
@@ -37,18 +41,24 @@ class Interaction(Piece):
                 "a function of r goes inside ff.kernels.Radial."
             )
         _checks.choice("treatment", self.treatment, TREATMENTS)
+        if self.species is not None:
+            _checks.label("An interaction's species", self.species)
 
     def near_origin(self) -> Origin:
         return self.kernel.near_origin
 
-    def summation(self, dim: int, unit: float) -> Summation:
-        """The sum of W over pairs of points that are measured in ``unit``."""
-        kernel, terms = self.kernel, self.kernel.parts
+    def check_integrable(self, dim: int) -> None:
+        kernel = self.kernel
         if (a := min(kernel.near_origin.singular, default=0)) <= -dim:
             raise InputError(
                 f"The kernel {kernel!r} goes as r^{a:g} at r = 0, which is not integrable "
                 f"in {dim}D, so the energy is infinite. Use a power above {-dim}."
             )
+
+    def summation(self, dim: int, unit: float) -> Summation:
+        """The sum of W over pairs of points that are measured in ``unit``."""
+        self.check_integrable(dim)
+        kernel, terms = self.kernel, self.kernel.parts
         powers = [(part.a, c) for c, part in terms if isinstance(part, Power)]
         by_power = {a: sum(c for b, c in powers if b == a) for a, _ in powers}
         gaussians = [(c, part.width) for c, part in terms if isinstance(part, Gaussian)]

@@ -49,7 +49,7 @@ class PressureLaw(Piece):
         """Whether p goes as ρ far below densities of this ``scale``, so that no front is sharp."""
         return abs((self.exponent(self.faintest * scale) or 0) - 1) <= 0.01
 
-    def check(self, rho: Array) -> None:
+    def check(self, rho: Array, convex: bool = True) -> None:
         """Raise ``InputError`` if the law cannot be used at these densities."""
 
     @property
@@ -142,7 +142,7 @@ class InternalEnergy(PressureLaw):
         a, b, c = (self.specific(rho * np.exp(k * step)) for k in (-1, 0, 1))
         return rho * ((c - a) / (2 * step) + (c - 2 * b + a) / step**2)
 
-    def check(self, rho: Array) -> None:
+    def check(self, rho: Array, convex: bool = True) -> None:
         """Refuse a U that is not finite or not convex here, or derivatives that are not its own."""
         with np.errstate(all="ignore"):
             value, pressure = rho * self.specific(rho), self.pressure(rho)
@@ -154,10 +154,10 @@ class InternalEnergy(PressureLaw):
                 "It must be finite and smooth for all the densities in the run."
             )
         scale = np.abs(value) + np.abs(expected) + 1e-3 * abs(self._at_zero)
-        if (bad := stiffness < -1e-4 * scale).any():
+        if convex and (bad := stiffness < -1e-4 * scale).any():
             raise InputError(
                 f"U is concave at the density {rho[bad][0]:g}, which is diffusion backwards in "
-                "time and has no solution. Give a convex U."
+                "time and has no solution. Give a convex U, or add ff.SurfaceTension."
             )
         if np.abs(pressure - expected).sum() > 1e-3 * scale.sum():
             raise InputError("derivative is not the derivative of U. Correct it, or leave it out.")

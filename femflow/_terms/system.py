@@ -3,9 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
 from .._errors import InputError
 from .._functions import Names
 from .._geometry.domain import Domain
+from .._space.geometry import Geometry
 from .equation import Equation, Scales
 from .field import Field, FieldEquation, alike
 
@@ -20,6 +25,7 @@ class System:
     def of(cls, equations: list[Equation], domain: Domain) -> "System":
         """With each field made once, and each function bound to the names that it may use."""
         species = [equation.name for equation in equations if equation.name]
+        equations = _with_kernels_between(equations, species, domain)
         fields: dict[str, Field] = {}
         for field in (term.field for equation in equations for term in equation.couplings):
             if field.name in species:
@@ -40,6 +46,14 @@ class System:
         return cls(
             [replace(e, field_equations=field_equations).bound(names(e.name)) for e in equations]
         )
+
+    def on(self, geometry: Geometry) -> "System":
+        """Kernels, fields and tension act by volume, so with a storage they have no energy."""
+        if geometry.storage is None or not any(
+            e.couplings or e.interactions or e.gamma for e in self
+        ):
+            return self
+        return System([replace(equation, has_energy=False) for equation in self])
 
     def scaled(self, scales: Sequence[Scales]) -> "System":
         """With each species' scales, and the pressures that hold its ceilings."""
@@ -75,3 +89,25 @@ class System:
     @property
     def keeps_mass(self) -> bool:
         return all(equation.keeps_mass for equation in self)
+
+
+def _with_kernels_between(
+    equations: list[Equation], names: list[str], domain: Domain
+) -> list[Equation]:
+    """A species' own name is no other's. Kernels that are not felt in return have no energy."""
+    r = np.ptp(domain.grid.points, axis=0).max() * np.geomspace(1e-3, 2, 60)
+    felt: dict[tuple[str | None, str | None], Array] = {}
+    for equation in equations:
+        for term in (term for term in equation.interactions if term.species is not None):
+            pair = equation.name, _checks.choice("species in an Interaction", term.species, names)
+            felt[pair] = felt.get(pair, 0) + term.kernel(r)
+    mutual = all(np.allclose(w, felt.get((b, a), 0), 1e-12, 0) for (a, b), w in felt.items())
+
+    def settled(equation: Equation) -> Equation:
+        terms = [
+            replace(t, species=None) if t.species == equation.name else t
+            for t in equation.interactions
+        ]
+        return replace(equation, interactions=terms, has_energy=mutual)
+
+    return [*map(settled, equations)] if felt else equations

@@ -1,7 +1,7 @@
 """Terms of the equation, and their sums.
 
 A term states itself as one or more *pieces*: a pressure law, a potential, an interaction, a
-coupling to a field, a drift, a source or a ceiling. Both meshes solve those.
+coupling to a field, a drift, a source, a ceiling or a tension. Both meshes solve those.
 """
 
 from abc import ABC, abstractmethod

@@ -26,8 +26,10 @@ def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bo
         alike = np.allclose(
             field_equation.sensitivity, field_equation.ratio * field_equation.production, 1e-12, 0
         )
-        if field_equation.source.local or (
-            field_equation.production.any() and not (alike and field_equation.ratio >= 0)
+        if (
+            field_equation.source.local
+            or field_equation.decay.local
+            or (field_equation.production.any() and not (alike and field_equation.ratio >= 0))
         ):
             return False
     with np.errstate(all="ignore"):
@@ -46,6 +48,7 @@ def _is_local(equation: Equation) -> bool:
     return not (
         equation.interactions
         or equation.ceilings
+        or equation.gamma
         or any(function.local for function in moving)
         or any(function.local - {"rho"} for function in equation.functions)
     )

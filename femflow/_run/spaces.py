@@ -1,0 +1,144 @@
+"""From ``solve``'s periodic boundaries, ``symmetry`` and ``storage``, the geometry of a run."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._compiled import Array
+from .._errors import InputError
+from .._functions import Names
+from .._geometry import periodic
+from .._geometry.domain import Domain
+from .._geometry.periodic import Joins, Motion
+from .._space.geometry import SYMMETRIES, Geometry
+from .._terms.boundary import Periodic
+from .._terms.mobility import Mobility
+from .._terms.system import System
+
+
+def joins_of(domain: Domain, boundary: Any, origin: Array) -> Joins | None:
+    """A scikit-fem mesh that is periodic is always joined."""
+    grid, wanted = domain.grid, isinstance(boundary, str) and boundary == "periodic"
+    given = boundary if isinstance(boundary, Mapping) else {}
+    named = {name: own.other for name, own in given.items() if isinstance(own, Periodic)}
+    if (wanted or named) and grid.cell_dim < grid.point_dim:
+        raise InputError("boundary is periodic, but the mesh is a surface or a curve. Close it up.")
+    pairs = [_named_pair(domain, given, one, other, origin) for one, other in named.items()]
+    if domain.is_periodic or wanted:
+        pairs += [_own_pair(domain, motion, origin) for motion in domain.motions]
+    if wanted and not domain.motions:
+        pairs += [_opposite_sides(domain, axis, origin) for axis in range(grid.cell_dim)]
+    return periodic.joined(grid, pairs) if pairs else None
+
+
+def _named_pair(
+    domain: Domain, given: Mapping[str, Any], one: str, other: str, origin: Array
+) -> tuple[Motion, Array]:
+    partner = given.get(other, Periodic(one))
+    if str(one) == other or not (isinstance(partner, Periodic) and partner.other == str(one)):
+        raise InputError(
+            f"The boundary {one!r} is joined to {other!r}, which is {partner!r}. Join two "
+            "different sides, and give the second no condition of its own."
+        )
+    sides = [domain.named(name)[domain.facets.outer] for name in (one, other)]
+    return periodic.paired(domain.grid, sides[0], sides[1], f"{one!r} and {other!r}", origin)
+
+
+def _own_pair(domain: Domain, motion: Motion, origin: Array) -> tuple[Motion, Array]:
+    """The facets that one of the mesh's own motions takes onto others."""
+    motion = Motion(motion.turn, motion(origin) - origin)
+    facets, image = periodic.matches(domain.grid, motion)
+    if not facets.any():
+        raise InputError(
+            "The mesh's own periodic pairs match none of its facets. Read it again without moving "
+            'or scaling it, or name the sides: boundary={"left": ff.Periodic("right")}.'
+        )
+    nodes = np.unique(domain.grid.boundary[facets])
+    return motion, np.array([nodes, image[nodes]])
+
+
+def _opposite_sides(domain: Domain, axis: int, origin: Array) -> tuple[Motion, Array]:
+    x = domain.grid.points[domain.grid.boundary, axis]
+    low, high = ((np.abs(x - end) <= 1e-9 * np.ptp(x)).all(axis=1) for end in (x.min(), x.max()))
+    if not (low.any() and high.any()):
+        raise InputError(
+            f'boundary is "periodic", but the mesh has no pairs of its own, and no flat sides '
+            f'across x[{axis}]. Name the sides to join: boundary={{"left": ff.Periodic("right")}}.'
+        )
+    return periodic.paired(domain.grid, low, high, f"across x[{axis}]", origin)
+
+
+def check_symmetry(symmetry: Any, domain: Domain, origin: Array) -> None:
+    if symmetry is None:
+        return
+    grid, dims = domain.grid, SYMMETRIES[_checks.choice("symmetry", symmetry, SYMMETRIES)].dims
+    if grid.cell_dim not in dims or grid.point_dim != grid.cell_dim:
+        raise InputError(
+            f"symmetry is {symmetry!r}, but the mesh has {grid.point_dim} coordinates. Give an "
+            f"interval of radii{', or a mesh in (r, z)' if 2 in dims else ''}."
+        )
+    r = grid.points[:, 0] + origin[0]
+    if r.min() < -1e-12 * np.ptp(r):
+        raise InputError(
+            f"symmetry is {symmetry!r}, so x[0] is a radius, but the mesh reaches {r.min():g}. "
+            "Mesh only the part where it is 0 or more."
+        )
+
+
+def with_storage(geometry: Geometry, storage: Any) -> Geometry:
+    """S in each cell, or at a higher degree, a function's at each cell's nodes."""
+    if storage is None:
+        return geometry
+    if not callable(storage):
+        for value in storage.values() if isinstance(storage, Mapping) else [storage]:
+            _require_positive(_checks.real_array("storage", value))
+    own, space = Mobility.of(storage, geometry.domain, "storage", plain=True), geometry.space
+    if own.table is None:
+        nodes = space.element.nodes  # from just inside each cell, as it may jump
+        centre = np.full((1, nodes.shape[1]), 1 / nodes.shape[1])
+        local = centre if space.degree == 1 else nodes + 1e-9 * (centre - nodes)
+        values = own.function.bound(Names())(space.as_given(space.places(local)), 0.0)
+    else:
+        values = np.broadcast_to(own.table, (len(space.measure), *own.table.shape[1:]))
+    if values.ndim > 1:
+        raise InputError("storage is a matrix. Give one number for each cell or each point.")
+    return replace(geometry, storage=_require_positive(values).reshape(len(space.measure), -1))
+
+
+def _require_positive(values: Array) -> Array:
+    if not (values > 0).all():
+        raise InputError(
+            f"storage has the value {values.min():g}, but it is the room that there is for mass. "
+            "Give positive values, and leave solid parts out of the mesh."
+        )
+    return values.copy()
+
+
+def check_terms(geometry: Geometry, system: System, traced: bool) -> None:
+    """Refuse what this geometry cannot be combined with."""
+    grid, joins = geometry.domain.grid, geometry.joins
+    if any(equation.interactions for equation in system):
+        if geometry.symmetry:
+            raise InputError(
+                f"symmetry is {geometry.symmetry!r}, but an Interaction's kernel would have to be "
+                "averaged round the axis. Mesh the whole body; for Newton's kernel, use a Field."
+            )
+        if joins and not (np.count_nonzero(_cleaned(joins.periods), axis=1) == 1).all():
+            raise InputError(
+                "An Interaction takes the nearest image only where each period lies along an "
+                "axis, and these sides are turned or skewed. Mesh the whole domain, or a box."
+            )
+    if traced and ((joins and joins.turns) or grid.cell_dim == 1 < grid.point_dim):
+        raise InputError(
+            "tracers cannot cross a junction of lines, where the flow divides, or sides that are "
+            "joined by a turn. Leave them out, or mesh the whole ring."
+        )
+
+
+def _cleaned(periods: Array) -> Array:
+    return np.where(
+        np.abs(periods) <= 1e-7 * np.abs(periods).max(axis=1, keepdims=True), 0, periods
+    )

@@ -1,0 +1,21 @@
+"""The energy of an interface, γ/2 ∫ |∇ρ|²."""
+
+from dataclasses import dataclass
+
+from .. import _checks
+from .term import Piece
+
+
+@dataclass(frozen=True)
+class SurfaceTension(Piece):
+    """∂ρ/∂t = −``gamma`` div(ρ M ∇Δρ), with ∇ρ·n = 0 on the boundary.
+
+    Alone it is the thin-film equation. Beside it U need not be convex, and
+    ``mobility=lambda rho: 1 - rho`` gives Cahn and Hilliard's equation.
+    """
+
+    gamma: float
+    transports = True
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "gamma", _checks.number("gamma", self.gamma, least=0))
