@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
-from scipy.special import jvp, yvp
+from scipy.special import eval_legendre, jvp, yvp
 from support import keeps_promises
 
 from demos import (
@@ -21,6 +21,8 @@ from demos import (
     mixed_boundaries,
     own_energy,
     pore,
+    sorting,
+    spots,
     tumour,
 )
 from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
@@ -59,6 +61,35 @@ def test_mixed_boundaries(tmp_path):
     """Until the pillars are felt, the free front moves at the pressure's slope, 2 × ¼."""
     final = keeps_promises(mixed_boundaries.main(tmp_path, t_end=0.1)).final
     assert final.mesh.p[0].max() == pytest.approx(4.05, abs=1e-3)
+
+
+def test_spots(tmp_path):
+    """The pattern's strongest harmonic is the one that grows fastest from the uniform state."""
+    u = spots.main(tmp_path, size=0.075, t_end=2).final["u"]
+    a, b, degrees = spots.A, spots.B, np.arange(1, 13)
+    reaction = [[(b - a) / (a + b), (a + b) ** 2], [-2 * b / (a + b), -((a + b) ** 2)]]
+    matrices = [
+        spots.RATE * np.array(reaction) - n * (n + 1) * np.diag([1, spots.RATIO]) for n in degrees
+    ]
+    fastest = np.linalg.eigvals(matrices).real.max(axis=1).argmax()
+    x, excess = centroids(u.mesh), (u.density - (a + b)) * cell_volumes(u.mesh)
+    x /= np.linalg.norm(x, axis=0)
+    some = slice(None, None, 20)  # of the points at which each harmonic's part is found
+    parts = [(2 * n + 1) * eval_legendre(n, x[:, some].T @ x) @ excess for n in degrees]
+    assert np.linalg.norm(parts, axis=1).argmax() == fastest and np.ptp(u.density) > 0.5
+    assert u.mass == pytest.approx(4 * np.pi * (a + b), rel=0.01)
+
+
+def test_sorting(tmp_path):
+    """A wave k in u − v grows at k² (Ŵ(k) − ν), where Ŵ is the transform of the sticking."""
+    k, width = 4 * np.pi, sorting.FAR
+    wave = lambda x: 1e-3 * np.cos(k * x[0])  # noqa: E731
+    states = keeps_promises(sorting.main(tmp_path, t_end=0.2, seed=wave)).states
+    first, last = (
+        state["u"].integrate(wave) - state["v"].integrate(wave) for state in (states[0], states[-1])
+    )
+    transform = sorting.STICKING * np.pi * width**2 * np.exp(-((k * width) ** 2) / 4)
+    assert np.log(last / first) / 0.2 == pytest.approx(k**2 * (transform - sorting.NOISE), rel=0.02)
 
 
 def test_coast(tmp_path):

@@ -33,6 +33,8 @@ PICTURES = {  # the picture of each demo
             "dish",
             "pore",
             "coast",
+            "spots",
+            "sorting",
             "mixed_boundaries",
             "flow_3d",
             "own_energy",
