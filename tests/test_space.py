@@ -181,7 +181,8 @@ def test_a_junction_from_a_file(tmp_path):
 @pytest.mark.parametrize(("symmetry", "dim"), [("axial", 2), ("spherical", 3)])
 def test_barenblatt_on_a_radius(symmetry, dim):
     start, exact = (barenblatt(2, dim, 0.1, t)[0] for t in (0, 1))
-    final = solve(ff.shapes.interval(0, 2, 400), ff.Diffusion(2), start, 1, symmetry=symmetry).final
+    options = {"symmetry": symmetry, "motion": "fixed"}
+    final = solve(ff.shapes.interval(0, 2, 400), ff.Diffusion(2), start, 1, **options).final
     r = lattice([0], [2], 2000)
     assert (r ** (dim - 1) * abs(final.density_at(r) - exact(r))).sum() < 1e-3 * (
         r ** (dim - 1) * exact(r)
@@ -218,7 +219,8 @@ def test_a_ball_collapses_on_a_radius():
         {"right": lambda x: x[0] > 1}
     )
     terms = HEAT + ff.Chemotaxis(ff.Field("c", boundary={"right": 0}))
-    solution = ff.solve(mesh, terms, lambda x: 30 * np.exp(-2 * r2(x)), 1, symmetry="spherical")
+    options = {"symmetry": "spherical", "motion": "fixed"}
+    solution = ff.solve(mesh, terms, lambda x: 30 * np.exp(-2 * r2(x)), 1, **options)
     assert solution.status == "blow-up" and solution.final.t == pytest.approx(0.118, rel=0.02)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._compiled import Array, Arrays
+from .._density.radial import RadialSnapshot
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.start import Start
 from .._density.tracers import Tracers
@@ -94,8 +95,11 @@ class FixedMesh(Method):
         of the sharp projection with it is low enough.
         """
         rho0, energy = snapshot.rho0, history["energy"][-1]
-        old, new = rho0.grid.moved(snapshot.x), self.geometry.space.mesh
-        profile = hand_over(old, snapshot.profile, rho0.cell_mass, new)
+        if isinstance(snapshot, RadialSnapshot):
+            profile = snapshot.on_domain()
+        else:
+            old, new = rho0.grid.moved(snapshot.x), self.geometry.space.mesh
+            profile = hand_over(old, snapshot.profile, rho0.cell_mass, new)
         most = np.array([max(history["mass"][0], rho0.mass)])
         use = partial(self._use, t, totals=_totals(history), most=most)
         sharp = projection.sharp(self.network, profile)[None]

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._density.profile import Profile
+from .._density.radial import RadialSnapshot
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.tracers import Seeds, Tracers
@@ -103,7 +104,8 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
             if part.inflow is not None:
                 arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
         else:
-            arrays |= {"x": part.x, "velocity": part.velocity}
+            own = part.flat if isinstance(part, RadialSnapshot) else part
+            arrays |= {"x": own.x, "velocity": own.velocity}
     return arrays
 
 
@@ -120,7 +122,8 @@ def unpack_snapshot(
 ) -> Snapshot:
     names = json.loads(str(data.get("species", "[]")))
     if isinstance(mesh, ReferenceDensity):
-        parts = [Snapshot(mesh, data["x"], data["velocity"], geometry)]
+        kind = RadialSnapshot if geometry.symmetry else Snapshot
+        parts = [kind(mesh, data["x"], data["velocity"], geometry)]
     else:
         parts = [
             NodalSnapshot(

@@ -145,7 +145,7 @@ def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, a
 
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
     state, rho0, values = layer.state, layer.state.rho0, layer.values
-    grid, x = rho0.grid, state.x + rho0.origin
+    grid, x = rho0.grid, state.x + state.origin
     low, top = scale
     low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
@@ -153,7 +153,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
     if grid.point_dim == 1:
         ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
         if mesh:
-            ax.plot(layer.whole.x[:, 0] + rho0.origin, np.zeros(len(layer.whole.x)), "k|")
+            ax.plot(layer.whole.x[:, 0] + state.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
         ax.set(xlabel="x", ylabel=_text(layer.label))
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
@@ -169,7 +169,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
             edges = list(_cell_edges(layer.whole))
             ax.add_collection(LineCollection(edges, colors="white", linewidths=0.25, alpha=0.6))
         ax.add_collection(
-            LineCollection(list(state.container + rho0.origin), colors="k", linewidths=1)
+            LineCollection(list(state.container + state.origin), colors="k", linewidths=1)
         )
         ax.use_sticky_edges = False
         ax.margins(0.02)

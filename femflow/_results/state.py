@@ -203,8 +203,9 @@ class State:
 
 
 def _jacobian(snapshot: Snapshot) -> Array:
-    fixed = isinstance(snapshot, NodalSnapshot)
-    return np.ones(len(snapshot.volumes)) if fixed else snapshot.volumes / snapshot.grid.volumes
+    if isinstance(snapshot, NodalSnapshot):
+        return np.ones(len(snapshot.volumes))
+    return snapshot.volumes / snapshot.rho0.grid.volumes
 
 
 def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:

@@ -50,6 +50,8 @@ def needs_fixed(case: Case) -> str | None:
     equation, mobility = case.equation, case.equation.mobility
     if peculiarity := case.geometry.peculiarity():
         return peculiarity
+    if case.geometry.has_free_hole:
+        return "a free inner radius could reach the axis, unless the mesh starts at 0"
     if len(case.system) > 1:
         return "there are several species"
     if equation.gamma:

@@ -46,6 +46,8 @@ class Problem:
         """The problem on its mesh: with each species' initial density, and its scales."""
         domain, options = self.domain, self.options
         kinds, open_boundaries = boundaries.interpret(domain, self.boundary)
+        if self.symmetry:
+            kinds = spaces.with_wall_on_axis(kinds, domain, self.origin)
         equations = statement.with_open_boundaries(self.equations, open_boundaries)
         system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
         options.motion_within(kinds)

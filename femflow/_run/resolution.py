@@ -7,6 +7,7 @@ import numpy as np
 
 from .._checks import place
 from .._compiled import Array, Arrays
+from .._density.radial import RadialSnapshot
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import warn
@@ -124,6 +125,7 @@ def _unresolved_at(snapshot: Snapshot) -> str | None:
     if snapshot.space.degree > 1:
         return None
     rho0 = snapshot.rho0
-    change, cell = blurring(rho0, snapshot.x, isinstance(snapshot, NodalSnapshot))
-    centre = snapshot.x[rho0.grid.cells[cell]].mean(axis=0) + rho0.origin
+    flat = snapshot.flat if isinstance(snapshot, RadialSnapshot) else snapshot
+    change, cell = blurring(rho0, flat.x, isinstance(snapshot, NodalSnapshot))
+    centre = snapshot.x[rho0.grid.cells[cell]].mean(axis=0) + snapshot.origin
     return place(centre) if change > _BLURRED else None

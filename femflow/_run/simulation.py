@@ -15,6 +15,7 @@ from .._fixed.method import FixedMesh
 from .._geometry.walls import Walls
 from .._moving import locking
 from .._moving.method import MovingMesh, MovingOptions
+from .._moving.radial import RadialMesh
 from .._moving.remesh.remesher import RemeshFailed
 from .._results.store import Record
 from .._space.geometry import Geometry
@@ -62,6 +63,8 @@ class Simulation:
             replaceable,
             options.assembly == "forms",
         )
+        if self.geometry.symmetry:
+            return RadialMesh(self.geometry, self.system.first, own, self.work)
         return MovingMesh(self.geometry, self._walls, self.system.first, own, self.work)
 
     def _fixed(self, box: Geometry | None = None) -> FixedMesh:

@@ -13,6 +13,7 @@ from .._functions import Names
 from .._geometry import periodic
 from .._geometry.domain import Domain
 from .._geometry.periodic import Joins, Motion
+from .._geometry.walls import WALL
 from .._space.geometry import SYMMETRIES, Geometry
 from .._terms.boundary import Periodic
 from .._terms.mobility import Mobility
@@ -86,6 +87,12 @@ def check_symmetry(symmetry: Any, domain: Domain, origin: Array) -> None:
             f"symmetry is {symmetry!r}, so x[0] is a radius, but the mesh reaches {r.min():g}. "
             "Mesh only the part where it is 0 or more."
         )
+
+
+def with_wall_on_axis(kinds: Array, domain: Domain, origin: Array) -> Array:
+    """No mass crosses the axis, and the support has no edge there."""
+    r = domain.grid.points[domain.grid.boundary, 0] + origin[0]
+    return np.where(r.max(axis=1) <= 1e-12 * r.max(), WALL, kinds).astype(kinds.dtype)
 
 
 def with_storage(geometry: Geometry, storage: Any) -> Geometry:

@@ -64,13 +64,20 @@ class Geometry:
     def is_embedded(self) -> bool:
         return self.domain.grid.cell_dim < self.domain.grid.point_dim
 
+    @property
+    def has_free_hole(self) -> bool:
+        """Whether, under a symmetry, the boundary that is nearest to the axis is free."""
+        grid = self.domain.grid
+        innermost = grid.points[grid.boundary[:, 0], 0].argmin()
+        return self.symmetry is not None and self.kinds[innermost] == FREE
+
     def peculiarity(self) -> str | None:
         """What it has that only the fixed mesh can take, if anything."""
         features = {
             f"the degree is {self.degree}": self.degree > 1,
             "the domain is periodic": self.joins is not None,
             "the mesh is a surface or a network": self.is_embedded,
-            f"the symmetry is {self.symmetry}": self.symmetry is not None,
+            "the mesh is in (r, z)": self.symmetry is not None and self.domain.grid.cell_dim > 1,
             "there is a storage factor": self.storage is not None,
         }
         return next((name for name, present in features.items() if present), None)
@@ -80,14 +87,10 @@ class Geometry:
         if degree == 1:
             return self
         if self.symmetry or self.is_embedded:
-            cause = (
-                "its nodes on the axis would have no mass"
-                if self.symmetry
-                else "its cells are flat"
-            )
-            raise InputError(
-                f"degree is {degree}, but {self.peculiarity()}, and {cause}. Give degree=1."
-            )
+            cause = "the mesh is a surface or a network, and its cells are flat"
+            if self.symmetry:
+                cause = f"the symmetry is {self.symmetry}, and nodes on the axis would have no mass"
+            raise InputError(f"degree is {degree}, but {cause}. Give degree=1.")
         straight = replace(self, degree=degree)
         apart = replace(straight, joins=None).space if self.joins else straight.space
         if (shifts := bent(apart, self.walls(corner_angle))) is None:

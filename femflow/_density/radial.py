@@ -1,0 +1,117 @@
+"""The volume within a radius, as a coordinate.
+
+With y(r) = ∫ A dr, where A is the area of the shell at r, the mass is ∫ ρ dy. So in y a symmetric
+body is a plain interval, and the moving mesh serves it as it stands.
+"""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._geometry import simplex
+from .._geometry.grid import Grid
+from .._space.geometry import SYMMETRIES, Geometry
+from .._space.space import Space
+from .profile import Profile
+from .reference import ReferenceDensity
+from .snapshot import Snapshot
+from .transfer import hand_over
+
+
+class VolumeCoordinate:
+    """That of a ``geometry`` with a symmetry. Both r and y are measured from its origin."""
+
+    def __init__(self, geometry: Geometry) -> None:
+        assert geometry.symmetry
+        self.geometry, self.symmetry = geometry, SYMMETRIES[geometry.symmetry]
+        self._dim, self.origin = self.symmetry.power + 1, geometry.origin
+
+    def volume(self, r: Array) -> Array:
+        """y = angle × rᵈ / d, less that of the origin."""
+        power = self._odd(r + self.origin) - self._odd(self.origin)
+        return self.symmetry.angle / self._dim * power
+
+    def radius(self, y: Array) -> Array:
+        power = self._dim / self.symmetry.angle * y + self._odd(self.origin)
+        return np.sign(power) * np.abs(power) ** (1 / self._dim) - self.origin
+
+    def area(self, r: Array) -> Array:
+        """A = dy/dr"""
+        return self.symmetry(r + self.origin)
+
+    def _odd(self, r: Array) -> Array:
+        """rᵈ, continued so that a trial step past the axis has a place."""
+        return np.sign(r) * np.abs(r) ** self._dim
+
+    @cached_property
+    def flat(self) -> Geometry:
+        """The domain in y."""
+        domain = self.geometry.domain
+        grid = domain.grid.moved(self.volume(domain.grid.points))
+        return Geometry(replace(domain, grid=grid), np.zeros(1), self.geometry.kinds)
+
+
+def shares_along(ends: Array, points: Array) -> Array:
+    """The barycentric coordinates of points (n, 1) in intervals with these ends, (n, 2, 1)."""
+    share = np.clip((points - ends[:, 0]) / (ends[:, 1] - ends[:, 0]), 0, 1)
+    return np.hstack([1 - share, share])
+
+
+class RadialSnapshot(Snapshot):
+    """A moving mesh's, which is ``flat`` in the volume coordinate, as it is in the radius.
+
+    Its ``rho0`` and ``profile`` stay in y.
+    """
+
+    def __init__(self, rho0: ReferenceDensity, y: Array, rate: Array, geometry: Geometry) -> None:
+        """``rate`` is ẏ."""
+        self.coordinate = own = VolumeCoordinate(geometry)
+        if rho0.origin.any():  # a stored one is given the domain's
+            rho0 = replace(rho0, origin=np.zeros(1))
+        self.flat = Snapshot(rho0, y, rate, geometry)
+        area = own.area(r := own.radius(y))
+        velocity = np.divide(rate, area, out=np.zeros_like(rate), where=area > 0)
+        super().__init__(rho0, r, velocity, geometry)
+
+    @cached_property
+    def grid(self) -> Grid:
+        return self.flat.grid.moved(self.coordinate.radius(self.flat.grid.points))
+
+    @property
+    def origin(self) -> Array:
+        return self.geometry.origin
+
+    @cached_property
+    def space(self) -> Space:
+        return Space(self.grid.moved(self.x), self.origin, factor=self.coordinate.symmetry)
+
+    @cached_property
+    def volumes(self) -> Array:
+        return self.flat.volumes
+
+    @cached_property
+    def profile(self) -> Profile:
+        return self.flat.profile
+
+    def density_in(self, cells: Array, local: Array) -> Array:
+        y, ends = self.coordinate.volume(self.space.places_in(cells, local)), self.grid.cells[cells]
+        return self.flat.density_in(cells, shares_along(self.flat.x[ends], y))
+
+    def particles(self) -> tuple[Array, Array]:
+        y, masses = self.flat.particles()
+        return self.coordinate.radius(y), masses
+
+    def on_domain(self) -> Profile:
+        """The density in the domain's own cells, each of which gets the mass that lies in it."""
+        flat, cells, space = self.flat, self.coordinate.flat.domain.grid, self.geometry.space
+        own = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, cells)
+        held = (space.rule_weights(*simplex.quadrature(1)) * own.samples()).sum(axis=1)
+        factors = own.means() * cells.volumes / np.maximum(held, 1e-300)
+        return replace(own, scale=own.scale * factors)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        flat = self.flat
+        return RadialSnapshot, (flat.rho0, flat.x, flat.velocity, self.geometry), self._labels()
