@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import order, solve
+from support import order, solve, unit_mesh
 
 import femflow as ff
 from demos.cases import cell_volumes, centroids, l1_error
@@ -94,6 +94,46 @@ def test_each_works_at_a_higher_degree(seed):
 
     if (coarse := run(1)) > max([2e-4, 1.5e-3, 1e-2][dim - 1], 3e-3 * first_order):
         assert run(2) < coarse / 3.5 and coarse < 0.02
+
+
+def draw_with_a_space(seed):
+    """A drawn case, with storage, a symmetry, joined sides or a surface tension where they fit."""
+    dim, case, _, options = draw(seed)
+    storage, symmetry, periodic, tension = np.random.default_rng([seed, 1]).random(4) < 0.5
+    walled, more = not options["boundary"], []
+    options |= {"motion": "auto", "degree": 1 + (seed % 3 == 0 and not symmetry)}
+    if storage:
+        case.storage = options["storage"] = lambda x: 2 + wave(x)
+    if symmetry and dim < 3:
+        case.power = 1 + (dim == 1 and seed % 2)
+        options["symmetry"] = ["axial", "spherical"][case.power - 1]
+    elif periodic and walled and dim < 3 and not callable(options["mobility"]):
+        options["boundary"] = "periodic"
+    if tension and walled and not case.power:  # −γ Δρ
+        case.rest = lambda x, t: 0.01 * dim * np.pi**2 * 0.7 * np.cos(3 * t) * wave(x)
+        more = [ff.SurfaceTension(0.01)]
+    return dim, case, sum(more, case.terms(relative=seed % 2)), options
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(k, marks=[] if 7 < k < 24 else pytest.mark.slow) for k in range(120)]
+)
+def test_each_works_in_each_space(seed):
+    dim, case, terms, options = draw_with_a_space(seed)
+    if options["scheme"] == "explicit" and case.rest:  # its steps would go as h⁴
+        options["scheme"] = "auto"
+
+    def run(cells):
+        mesh = lattice_mesh(dim, cells)
+        if options["boundary"] == "periodic":
+            mesh = unit_mesh(dim, 0.5 / cells).scaled([2] * dim)
+        elif case.power:
+            mesh = mesh.translated(np.eye(dim)[0])
+        return error(case, terms, mesh, **options)
+
+    cells = [40, 14, 5][dim - 1] // options["degree"]
+    if (coarse := run(cells)) > [1e-3, 5e-3, 3e-2][dim - 1]:
+        assert run(2 * cells) < coarse / 2.5 and coarse < 0.1
 
 
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])

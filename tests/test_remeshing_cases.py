@@ -260,7 +260,7 @@ def test_data_that_jump_to_zero_converge_faster_than_first_order():
 
 
 @may_lock
-@pytest.mark.parametrize("seed", [45, 107])
+@pytest.mark.parametrize("seed", [45, pytest.param(107, marks=pytest.mark.slow)])
 def test_a_film_drains_round_a_corner(seed):
     assert soak.run(seed, "lagrangian")[:2] == (None, [])
 

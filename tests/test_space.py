@@ -7,7 +7,9 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
+import scipy.sparse as sp
 import skfem
+from scipy.integrate import solve_ivp
 from scipy.special import i0, i1, j0
 from support import order, shared, solve, unit_mesh
 
@@ -162,6 +164,41 @@ def test_public_surfaces(name):
         start = lambda x: np.maximum((x[0] - low) / width - 0.3, 0)  # noqa: E731
         final = solve(mesh, ff.Diffusion(m), start, 1e3 * np.ptp(mesh.p) ** 2).final
         assert np.ptp(final.density) < 1e-3 * final.density.mean()
+
+
+def cotangent_flow(mesh, m, start, t_end):
+    """Lumped P1 from the cotangent formula, by SciPy's BDF. Gives the weights and the values."""
+    points, cells, n = mesh.p.T, mesh.t.T, mesh.nvertices
+    stiffness, weights = sp.csr_array((n, n)), np.zeros(n)
+    for k in range(3):
+        a, b, c = np.roll(cells, k, axis=1).T
+        u, v = points[a] - points[c], points[b] - points[c]
+        twice_area = np.linalg.norm(np.cross(u, v), axis=1)
+        stiffness += sp.csr_array(((u * v).sum(axis=1) / twice_area / 2, (a, b)), (n, n))
+        weights += np.bincount(c, twice_area / 6, n)
+    stiffness += stiffness.T
+    rates = sp.diags_array(1 / weights) @ (stiffness - sp.diags_array(stiffness.sum(axis=1)))
+    flow = solve_ivp(
+        lambda t, u: rates @ (u * abs(u) ** (m - 1)),
+        (0, t_end),
+        start,
+        "BDF",
+        [t_end],
+        jac=lambda t, u: rates @ sp.diags_array(m * abs(u) ** (m - 1)),
+        rtol=1e-4,
+    )
+    return weights, flow.y[:, 0]
+
+
+@pytest.mark.parametrize("m", [1, 2])
+@pytest.mark.parametrize("name", ["octocat-coarse.ply", "mat_target.obj", "surfacesphere_bin.msh"])
+def test_public_surfaces_against_cotangent_weights(name, m):
+    mesh = ff.read_mesh(shared(f"curved/{name}"), embedded=True)
+    width = np.ptp(mesh.p[0])
+    start, t_end = np.maximum((mesh.p[0] - mesh.p[0].min()) / width - 0.5, 0), 0.02 * width**2
+    weights, expected = cotangent_flow(mesh, m, start, t_end)
+    final = solve(mesh, ff.Diffusion(m), start, t_end).final
+    assert weights @ abs(final.density_at(mesh.p) - expected) < 0.01 * weights @ expected
 
 
 def test_a_junction_from_a_file(tmp_path):

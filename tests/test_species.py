@@ -44,7 +44,7 @@ def feeling(**field):
         (lambda: run(feeling(diffusivity=lambda x: x[0] - 1), 1), "diffusivity of 'c' is -"),
         (lambda: run(feeling(diffusivity={"clay": 1}), 1), "Unknown subdomain 'clay'"),
         (lambda: run(feeling(source=lambda c: 1 - c), 1), "depends on the field 'c'"),
-        (lambda: run(feeling(boundary=ff.Flux(lambda c: -c)), 1), "parameter 'c'"),
+        (lambda: run(feeling(boundary=ff.Value(lambda c: -c)), 1), "parameter 'c'"),
         (lambda: run(feeling(decay=1e-16), 1), "decay of 'c' is 1e-16.*Give 0"),
         (lambda: feeling(decay=-1), "decay of 'c' is -1"),
         (lambda: run(feeling(), 1, boundary="free"), "field 'c' needs a domain"),

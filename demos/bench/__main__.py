@@ -20,6 +20,7 @@ BENCHMARKS = {
     "release": "release.main",
     "interaction": "scale.interaction",
     "fields": "scale.fields",
+    "spaces": "scale.spaces",
     "threads": "scale.threads",
     "large": "scale.large",
     "sweep": "parts.sweep",

@@ -41,6 +41,25 @@ def ions(cells):
     return partial(ff.solve, mesh, energy, {"p": 1.0, "n": 1.0}, 1e-3, tol=1e-3, progress=False)
 
 
+def spotted(cells, space):
+    """Twenty implicit steps on this many triangles, from a smooth density."""
+    if space == "sphere":
+        mesh = ff.shapes.sphere(1, size=(16 * np.pi / 3**0.5 / cells) ** 0.5)
+    else:
+        mesh = ff.shapes.rectangle((-1, -1), (1, 1), size=(8 / cells) ** 0.5)
+    start = mesh, ff.Diffusion(2), lambda x: 2 + np.prod(np.cos(np.pi * x[:2]), axis=0), 0.02
+    boundary = "periodic" if space == "torus" else "wall"
+    return partial(ff.solve, *start, boundary=boundary, motion="fixed", dt=1e-3, progress=False)
+
+
+def phases(cells):
+    """Cahn and Hilliard's equation, from a rough mixture."""
+    mesh, wells = disc(cells), ff.InternalEnergy(lambda rho: rho**2 * (1 - rho) ** 2)
+    start = 0.5 + 0.05 * np.prod(np.sin(20 * mesh.p), axis=0)
+    problem = mesh, wells + ff.SurfaceTension(1e-3), start, 0.01
+    return partial(ff.solve, *problem, mobility=lambda rho: 1 - rho, progress=False)
+
+
 def a_step(run, enough=0):
     solution, total = timed(run, enough)
     return total / (len(solution.history["t"]) - 1)
@@ -70,6 +89,17 @@ def large():
         name = f"Degree 2, {'implicit' if implicit else 'default'}, a million nodes"
         report(f"{name} over 100,000 ({small:.2g} s): time a step", big / small)
         report(f"{name}: GB", high)
+
+
+def spaces():
+    seconds, gigabytes = apart(spotted, 200_000, space="square")
+    for space in ("torus", "sphere"):
+        own = apart(spotted, 200_000, space=space)
+        report(
+            f"A {space} over a square, on 100,000 nodes ({seconds:.2g} s): a step", own[0] / seconds
+        )
+        report(f"The same ({gigabytes:.2g} GB): memory", own[1] / gigabytes)
+    report("Cahn–Hilliard on 100,000 nodes, GB", apart(phases, 200_000)[1])
 
 
 def fields():

@@ -4,6 +4,7 @@ Derivatives are central differences of the formulas, so nothing here shares code
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -24,10 +25,11 @@ def divergence(f, x):
 
 @dataclass
 class Manufactured:
-    """∂ρ/∂t = div(M (ν ∇ρ^m + ρ ∇V) − ρ b) + s, with the solution `exact(x, t)`.
+    """S ∂ρ/∂t = div(M (ν ∇ρ^m + ρ ∇V) − ρ b) + s, with the solution `exact(x, t)`.
 
     `V(x, t)`, `b(x, t)` and `mobility(x, rho)` may be None. A `mobility` gives values, or one
-    matrix.
+    matrix. The divergence has the measure r^`power`. `rest(x, t)` is the part of δE/δρ that comes
+    from terms which the caller adds.
     """
 
     exact: object
@@ -36,12 +38,15 @@ class Manufactured:
     V: object = None
     b: object = None
     mobility: object = None
+    storage: object = None
+    power: int = 0
+    rest: object = None
 
     def flux(self, x, t):
         rho = self.exact(x, t)
         flux = -self.nu * gradient(lambda y: self.exact(y, t) ** self.m, x)
-        if self.V:
-            flux -= rho * gradient(lambda y: self.V(y, t), x)
+        for potential in filter(None, (self.V, self.rest)):
+            flux -= rho * gradient(partial(potential, t=t), x)
         if self.mobility:
             mobility = np.asarray(self.mobility(x, rho))
             flux = mobility @ flux if mobility.ndim == 2 else mobility * flux
@@ -49,7 +54,9 @@ class Manufactured:
 
     def source(self, x, t):
         rate = (self.exact(x, t + STEP) - self.exact(x, t - STEP)) / (2 * STEP)
-        return rate + divergence(lambda y: self.flux(y, t), x)
+        spreading = self.power * self.flux(x, t)[0] / x[0] if self.power else 0
+        rate *= self.storage(x) if self.storage else 1
+        return rate + divergence(lambda y: self.flux(y, t), x) + spreading
 
     def terms(self, relative=False):
         """A `relative` source is in proportion to the density, as growth is."""
