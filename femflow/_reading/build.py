@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+import scipy.sparse as sp
 
 from .._checks import place
 from .._compiled import Array
@@ -38,6 +39,7 @@ def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
     )
     facets, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
     domain = clean(points, np.vstack([simplices(block, points) for block in top]), facets)
+    _warn_of_loose_cells(raw, number, top, dim)
     named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
     if points.shape[1] == dim:
         _warn_of_seams(domain.grid)
@@ -89,6 +91,40 @@ def _subdomains(domain: Domain, regions: dict[str, Array], count: int) -> dict[s
         own = keys[domain.nodes][domain.grid.cells].sum(axis=1) if own is None else own
         found[name] = np.flatnonzero(np.isin(own, keys[cells].sum(axis=1))).astype(np.int32)
     return found
+
+
+def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) -> None:
+    """Lines and faces that lie on none of the ``top`` cells. ``number`` gives the joined nodes."""
+    lower = [own for own in raw.blocks if 0 < own.dim < dim and len(own.nodes) and not own.alias]
+    lower = [own for own in lower if 0 <= own.corners.min() <= own.corners.max() < len(number)]
+    if not lower:
+        return
+    near = np.zeros(len(number), bool)
+    for block in lower:
+        near[number[block.corners]] = True
+    touching = [block.corners[near[block.corners].sum(axis=1) > 1] for block in top]
+    cells_of_node = sp.vstack([_incidence(rows, len(number)) for rows in touching]).T.tocsr()
+    names: set[str] = set()
+    for block in lower:
+        shared = _incidence(number[block.corners], len(number)) @ cells_of_node
+        held = np.zeros(len(block.nodes), bool)
+        held[(shared >= block.corners.shape[1]).nonzero()[0]] = True
+        labels = [] if block.labels is None else np.unique(block.labels[~held]).tolist()
+        own = [raw.names.get((block.dim, label), str(label)) for label in labels if label]
+        if not held.all():
+            names.update([*map(repr, [*block.groups, *own])] or ["no group"])
+    if names:
+        warn(
+            f"Cells of lower dimension, in {', '.join(sorted(names)[:10])}, lie on none of the "
+            f"{dim}D cells, and are left out: no mass flows along them. For a channel or a plate, "
+            "give it a width and mesh it with the rest."
+        )
+
+
+def _incidence(rows: Array, count: int) -> sp.csr_array:
+    """1 for each of a row's nodes, (rows, count)."""
+    starts = rows.shape[1] * np.arange(len(rows) + 1)
+    return sp.csr_array((np.ones(rows.size), rows.ravel(), starts), (len(rows), count))
 
 
 def _warn_of_seams(grid: Grid) -> None:

@@ -75,7 +75,8 @@ def read(path: Path, data: bytes, name: str) -> Raw:
             kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
         raw.blocks.append(Block(kind, nodes, groups=(title("eb", key),)))
         sides = _SIDES.get(kind, [])
-        if raw.blocks[-1].dim == 2 and ("SHELL" in types[key] or len(columns) == 3):
+        in_space = types[key].startswith("TRI") and len(columns) == 3  # a QUAD is never a shell
+        if raw.blocks[-1].dim == 2 and ("SHELL" in types[key] or in_space):
             sides = ["".join(map(str, range(len(sides))))] * 2 + sides  # its two faces come first
         for side_set in (key for key in tables if key.startswith("elem_ss")):
             element, side = tables[side_set] - first, tables[side_set.replace("elem", "side")]

@@ -54,9 +54,14 @@ def labelled(kind: str, nodes: Array, fields: Mapping[str, Array]) -> list[Block
     keys = [key for key in _LABELS if key in fields][:1] or whole
     block = Block(kind, nodes, fields[keys[0]] if len(keys) == 1 else None)
     blocks = [block, *scikit_fem_groups(block, fields)]
+    from_zero = [key for key in keys if "material" in key.lower()]  # elsewhere 0 is no label
+    if keys == from_zero and block.labels is not None:
+        blocks.append(Block(kind, nodes[block.labels == 0], groups=("0",), alias=True))
     for key in keys if len(keys) > 1 else []:
         values = np.unique(fields[key])
-        for value in values[values != 0] if len(values) <= MAX_GROUPS else []:
+        for value in (
+            values[(values != 0) | (key in from_zero)] if len(values) <= MAX_GROUPS else []
+        ):
             chosen = nodes[fields[key] == value]
             blocks.append(Block(kind, chosen, groups=(f"{key}={value}",), alias=True))
     return blocks

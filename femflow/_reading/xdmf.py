@@ -7,6 +7,7 @@ from xml.etree.ElementTree import Element
 
 import meshio
 
+from .._compiled import Array
 from .._errors import InputError
 from .library import converted
 from .raw import Raw, damaged, joined, unsupported
@@ -28,13 +29,42 @@ def _grids(parent: Element) -> Iterator[Element]:
             raise unsupported("an XDMF xi:include of other grids", "Save it as one grid")
 
 
+def _resolve(root: Element) -> None:
+    """Put in the data that a DataItem refers to, as PETSc's do."""
+    for item in list(root.iter("DataItem")):
+        if reference := item.get("Reference"):
+            query = ((item.text or "") if reference == "XML" else reference).strip()
+            target = root.find("." + query.removeprefix("/Xdmf"))
+            if target is None or "Reference" in target.attrib:
+                raise damaged(f"it refers to {query[:80]}, which has no data")
+            item.attrib, item.text = dict(target.attrib), target.text
+
+
+def _read_selection(item: Element, folder: Path) -> Array:
+    """OpenGeoSys' ``file:table|starts:strides:counts``."""
+    import h5py
+
+    place, _, selection = (item.text or "").strip().partition("|")
+    file, _, table = place.rpartition(":")
+    with h5py.File(folder / file) as tables:
+        starts, strides, counts = (map(int, part.split()) for part in selection.split(":")[:3])
+        cuts = tuple(slice(a, a + step * n, step) for a, step, n in zip(starts, strides, counts))
+        values = tables[table][cuts[: tables[table].ndim]]
+    return values.reshape([int(n) for n in item.attrib["Dimensions"].split()])
+
+
+class _Reader(meshio.xdmf.main.XdmfReader):
+    def _read_data_item(self, item: Element, root: Element | None = None) -> Array:
+        if item.get("Format") == "HDF" and "|" in (item.text or ""):
+            return _read_selection(item, Path(self.filename).parent)
+        return super()._read_data_item(item, root)
+
+
 def _prepare(root: Element, size: int) -> None:
     """Spell things as meshio expects, and refuse what it would misread."""
     for item in root.iter("DataItem"):
         if item.get("ItemType", "Uniform") != "Uniform":
             raise unsupported(f"an XDMF DataItem of the type {item.attrib['ItemType'][:40]}")
-        if "Reference" in item.attrib:
-            continue
         item.attrib.setdefault("Format", "XML")
         if item.attrib["Format"] == "XML":
             item.set("Precision", "8")
@@ -56,11 +86,12 @@ def _prepare(root: Element, size: int) -> None:
 
 def read(path: Path, data: bytes, name: str) -> Raw:
     root = ElementTree.fromstring(data)
+    _resolve(root)
     grids = [grid for domain in root.iter("Domain") for grid in _grids(domain)]
     shared = next(root.iter("Geometry"), None)  # DOLFINx's grids of tags refer to the first
     if not grids or shared is None:
         raise InputError("It has no Topology or no Geometry. Save the mesh with its data.")
-    reader, pieces = meshio.xdmf.main.XdmfReader(path), []
+    reader, pieces = _Reader(path), []
     for grid in grids:
         single = Element("Xdmf")
         alone = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")

@@ -208,6 +208,15 @@ def _jacobian(snapshot: Snapshot) -> Array:
     return snapshot.volumes / snapshot.rho0.grid.volumes
 
 
+def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
+    """For each of the cells' ``pieces``, its subdomain's place among the mesh's, or −1."""
+    domain = snapshot.geometry.domain
+    numbers = np.full(domain.counts[1], -1, np.int32)
+    for number, cells in enumerate(domain.regions.values()):
+        numbers[cells] = number
+    return numbers[domain.cells].repeat(pieces // len(domain.cells))
+
+
 def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
     """Points, cells, point fields and cell fields as VTK wants them, with three components."""
     shown = snapshot.shown()
@@ -218,7 +227,10 @@ def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], di
     densities: dict[str, Any] = {"density": shown} | dict(zip(shown.names, shown.parts))
     cell_data = {"density": shown.density, "jacobian": _jacobian(shown)}
     cell_data |= {name: part.density for name, part in zip(shown.names, shown.parts)}
-    point_data = {} if shown is snapshot else {name: own.values for name, own in densities.items()}
+    fixed = isinstance(shown, NodalSnapshot)
+    point_data = {name: own.values for name, own in densities.items()} if fixed else {}
+    if fixed and snapshot.geometry.domain.regions and "subdomain" not in densities:
+        cell_data["subdomain"] = _subdomain_numbers(snapshot, len(shown.grid.cells))
     point_data |= {
         "velocity": padded(shown.velocity),
         "displacement": padded(shown.x - shown.grid.points),

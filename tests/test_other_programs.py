@@ -1,0 +1,76 @@
+"""Mesh files as other programs write them, and frames as ParaView reads them."""
+
+import h5py
+import meshio
+import numpy as np
+import pytest
+import pyvista
+from scipy.io import netcdf_file
+
+import femflow as ff
+from demos.cases import centroids
+
+HEAT = ff.Diffusion()
+SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
+HALVES = np.array([[0, 1, 2], [0, 2, 3]])
+
+
+@pytest.mark.parametrize(
+    ("kind", "dim", "first"), [("QUAD4", 2, 1), ("QUAD4", 3, 1), ("SHELL4", 3, 3)]
+)
+def test_exodus_numbers_a_quad_s_edges_from_1_and_a_shell_s_from_3(kind, dim, first, tmp_path):
+    with netcdf_file(tmp_path / "a.e", "w") as file:
+        for name, size in {"one": 1, "four": 4}.items():
+            file.createDimension(name, size)
+        tables = {f"coord{axis}": SQUARE[:, k] for k, axis in enumerate("xyz"[:dim])}
+        tables |= {"connect1": [[1, 2, 3, 4]], "eb_prop1": [1], "ss_prop1": [1, 2, 3, 4]}
+        for k in range(4):
+            tables |= {f"elem_ss{k + 1}": [1], f"side_ss{k + 1}": [first + k]}
+        for name, values in tables.items():
+            shape = [{1: "one", 4: "four"}[n] for n in np.shape(values)]
+            file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
+        file.variables["connect1"].elem_type = kind
+    mesh = ff.read_mesh(tmp_path / "a.e")
+    middles = [mesh.p[:, mesh.facets[:, mesh.boundaries[k][0]]].mean(axis=1) for k in "1234"]
+    assert np.array_equal(middles, [[0.5, 0], [1, 0.5], [0.5, 1], [0, 0.5]])
+
+
+def test_material_0_is_a_subdomain(tmp_path):
+    fields = {"MaterialIDs": [np.array([0, 1], "i4")]}
+    meshio.write_points_cells(tmp_path / "a.vtu", SQUARE, [("triangle", HALVES)], cell_data=fields)
+    mesh = ff.read_mesh(tmp_path / "a.vtu")
+    assert centroids(mesh)[:, mesh.subdomains["0"]].ravel() == pytest.approx([2 / 3, 1 / 3])
+
+
+def test_a_line_that_is_no_edge_is_named(tmp_path):
+    cells, tags = [("line", [[0, 1], [1, 3]]), ("triangle", HALVES)], [[1, 2], [3, 3]]
+    names = {"shore": [1, 1], "channel": [2, 1], "lake": [3, 2]}
+    fields = {"gmsh:physical": tags, "gmsh:geometrical": tags}
+    mesh = meshio.Mesh(SQUARE, cells, cell_data=fields, field_data=names)
+    meshio.write(tmp_path / "a.msh", mesh, "gmsh22")
+    with pytest.warns(ff.FemflowWarning, match="in 'channel', lie on none"):
+        ff.read_mesh(tmp_path / "a.msh")
+
+
+def test_xdmf_with_a_reference_and_a_selection(tmp_path):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["cells"], file["points"] = HALVES, [SQUARE, 2 * SQUARE]
+    (tmp_path / "a.xdmf").write_text("""<Xdmf Version="3.0"><Domain>
+      <DataItem Name="c" Format="HDF" NumberType="Int" Dimensions="2 3">a.h5:/cells</DataItem>
+      <Grid><Topology TopologyType="Triangle">
+        <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="c"]</DataItem></Topology>
+      <Geometry Type="XYZ"><DataItem Format="HDF" Precision="8" Dimensions="4 3">
+        a.h5:/points|1 0 0:1 1 1:1 4 3:2 4 3</DataItem></Geometry></Grid></Domain></Xdmf>""")
+    mesh = ff.read_mesh(tmp_path / "a.xdmf")
+    assert mesh.nelements == 2 and np.array_equal(mesh.p.T, 2 * SQUARE[:, :2])
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_a_fixed_frame_has_nodal_densities_and_subdomains(degree, tmp_path):
+    mesh = ff.shapes.interval(0, 1, 10).with_subdomains({"clay": lambda x: x[0] > 0.5})
+    terms, start = {"a": HEAT, "b": HEAT}, {"a": lambda x: 1 + x[0], "b": 1}
+    ff.solve(mesh, terms, start, 1e-6, degree=degree, output=tmp_path / "a.pvd")
+    frame = pyvista.read(tmp_path / "a_frames" / "frame-000000.vtu")
+    assert frame.point_data.active_scalars_name == frame.cell_data.active_scalars_name == "density"
+    assert frame.point_data["a"] == pytest.approx(1 + frame.points[:, 0], abs=0.02)
+    assert np.array_equal(frame["subdomain"] == 0, frame.cell_centers().points[:, 0] > 0.5)
