@@ -6,17 +6,17 @@ compiled when a run needs it.
 """
 
 import os
-import zlib
 from collections.abc import Callable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cache
-from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
 import numpy as np
 import numpy.typing as npt
+
+from ._cache import cache_for
 
 Array = npt.NDArray[Any]
 Arrays = Mapping[str, Array]
@@ -31,25 +31,10 @@ _PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
-@cache
-def _sources() -> int:
-    """A checksum of every file that has compiled code."""
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return zlib.crc32(b"".join(text for text in texts if b"@kernel" in text or b"@helper" in text))
-
-
 def kernel(function: Function) -> Function:
     """Compile on first use, and keep the machine code on disk where that is possible."""
-    options = {**_OPTIONS, "fastmath": {"contract", "reassoc", "arcp", "nsz"}}
-    try:
-        compiled = numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder for the cache is writable
-        return numba.njit(**options)(function)
-    try:  # numba watches a kernel's own file, but not those of the kernels that it calls
-        index = compiled._cache._cache_file
-        index._source_stamp = index._source_stamp, _sources()
-    except AttributeError:  # a numba that keeps it elsewhere: slow to start, but never stale
-        return numba.njit(**options)(function)
+    compiled = numba.njit(fastmath={"contract", "reassoc", "arcp", "nsz"}, **_OPTIONS)(function)
+    compiled._cache = cache_for(function)
     return compiled
 
 
@@ -85,9 +70,13 @@ def in_threads(work: Callable[..., None], count: int, least: int, *arguments: An
         work(0, count, *arguments)
         return
     cuts = [count * k // threads for k in range(threads + 1)]
-    pool = _pool(threads - 1)
-    others = [pool.submit(work, a, b, *arguments) for a, b in zip(cuts[1:], cuts[2:])]
+    others = []
     try:
+        for start, stop in zip(cuts[1:], cuts[2:]):
+            try:
+                others.append(_pool(threads - 1).submit(work, start, stop, *arguments))
+            except RuntimeError:  # pools shut down when the main thread ends, though others go on
+                work(start, stop, *arguments)
         work(0, cuts[1], *arguments)
     finally:
         for other in others:

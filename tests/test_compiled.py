@@ -47,20 +47,81 @@ def test_two_threads_give_the_answer_of_one(monkeypatch):
     assert {"_correct", "_intersect", "_add_pressure", "_stage"} <= users
 
 
-def test_a_kernel_is_compiled_again_when_one_that_it_calls_changes(tmp_path):
-    package = tmp_path / "package"
-    package.mkdir()
-    shutil.copy(ROOT / "femflow" / "_compiled.py", package)
-    head = "from ._compiled import kernel\n"
-    (package / "outer.py").write_text(f"{head}from .inner import f\n@kernel\ndef g(): return f()\n")
-    script = "from package.outer import g; print(g(), sum(g.stats.cache_hits.values()))"
+class Package:
+    """A kernel calls another, which adds a constant from a file that has no kernel."""
 
-    def printed(value):
-        (package / "inner.py").write_text(f"{head}@kernel\ndef f(): return {value}\n")
-        environment = os.environ | {"PYTHONDONTWRITEBYTECODE": "1"}
-        output = subprocess.check_output(
-            [sys.executable, "-c", script], cwd=tmp_path, env=environment
+    HEAD = "from ._compiled import kernel\n"
+
+    def __init__(self, folder):
+        self.folder = folder / "package"
+        self.folder.mkdir()
+        for name in ("_compiled.py", "_cache.py"):
+            shutil.copy(ROOT / "femflow" / name, self.folder)
+        self.write("outer", self.HEAD + "from .inner import f\n@kernel\ndef g(): return f()")
+        self.returns(1)
+        self.write("plain", "MORE = 0")
+
+    def write(self, name, text):
+        (self.folder / f"{name}.py").write_text(text)
+
+    def returns(self, value):
+        self.write(
+            "inner",
+            f"{self.HEAD}from . import plain\n@kernel\ndef f(): return {value} + plain.MORE",
         )
-        return list(map(int, output.split()))
 
-    assert [printed(1), printed(1), printed(2)] == [[1, 0], [1, 1], [2, 0]]
+    def run(self, before=""):
+        """Its result, and whether that came from the cache."""
+        script = "from package.outer import g; print(g(), sum(g.stats.cache_hits.values()))"
+        done = subprocess.run(
+            [sys.executable, "-B", "-c", f"{before}\n{script}"],
+            cwd=self.folder.parent,
+            env={name: own for name, own in os.environ.items() if name != "NUMBA_CACHE_DIR"},
+            capture_output=True,
+            text=True,
+        )
+        self.said = done.stderr
+        assert done.returncode == 0, self.said
+        return list(map(int, done.stdout.split()))
+
+
+FULL_DISK = """
+import numba.core.caching
+def fail(*_): raise OSError(28, "No space left on device")
+numba.core.caching.IndexDataCacheFile._save_data = fail
+"""
+
+
+def test_the_cache_is_never_stale_and_never_ends_a_run(tmp_path):
+    package = Package(tmp_path)
+    assert [package.run(), package.run(), package.said] == [[1, 0], [1, 1], ""]
+    package.write("plain", "MORE = 10")
+    assert package.run() == [11, 0]
+    package.write("plain", "MORE = 0")
+    package.returns(2)
+    assert package.run(FULL_DISK) == [2, 0] and package.said.count("NUMBA_CACHE_DIR") == 1
+    assert package.run() == [2, 0]  # though the new index points to the old code
+    for index in package.folder.rglob("*.nbi"):
+        index.write_bytes(index.read_bytes()[:20])
+    assert [package.run(), package.run()] == [[2, 0], [2, 1]]
+
+
+def test_nowhere_to_write_is_explained(tmp_path):
+    (package := Package(tmp_path)).folder.joinpath("__pycache__").touch()
+    nowhere = f"import os; os.environ['XDG_CACHE_HOME'] = {str(package.folder / 'plain.py')!r}"
+    assert package.run(nowhere) == [1, 0] and "NUMBA_CACHE_DIR" in package.said
+
+
+def test_a_thread_s_work_outlasts_the_main_thread():
+    script = """
+import threading
+from femflow._compiled import in_lanes
+def late():
+    threading.main_thread().join()
+    print(sum(in_lanes(lambda some: some.stop - some.start, 100, 10)))
+threading.Thread(target=late).start()
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"100"
+    )

@@ -8,7 +8,7 @@ import pytest
 from support import ROOT
 
 LAYERS = [
-    {"_errors", "_compiled", "_checks", "_differences", "_progress", "_series"},
+    {"_errors", "_cache", "_compiled", "_checks", "_differences", "_progress", "_series"},
     {"_functions", "_geometry"},
     {"_space"},
     {"_reading", "shapes", "_density", "_sums"},

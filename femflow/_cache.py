@@ -1,0 +1,110 @@
+"""Machine code on disk. A fault of the disk may cost time, but never a run or an answer.
+
+numba's own cache watches only a kernel's file, trusts its index, and raises what the disk does.
+"""
+
+import logging
+import zlib
+from collections.abc import Callable, Iterator
+from functools import cache
+from pathlib import Path
+from types import CodeType, ModuleType
+from typing import Any
+
+import numpy as np
+from numba.core.caching import FunctionCache, NullCache
+
+
+@cache
+def _sources() -> int:
+    """A checksum of every file that has compiled code."""
+    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
+    return zlib.crc32(b"".join(text for text in texts if b"@kernel" in text or b"@helper" in text))
+
+
+def _names(code: CodeType) -> Iterator[str]:
+    yield from code.co_names
+    for inner in code.co_consts:
+        yield from _names(inner) if isinstance(inner, CodeType) else ()
+
+
+def _frozen(function: Any, seen: set[Any]) -> Iterator[bytes]:
+    """The global values that compiling would freeze in a function, and in those that it calls."""
+    names = list(_names(function.__code__))
+    values = [function.__globals__.get(name) for name in names]
+    for module in [value for value in values if isinstance(value, ModuleType)]:
+        values += [vars(module).get(name) for name in names]
+    for value in values:
+        if isinstance(value, int | float | complex | str | tuple | np.generic):
+            yield repr(value).encode()
+        elif isinstance(value, np.ndarray):
+            yield value.tobytes()
+        elif hasattr(value, "py_func") and value not in seen:
+            seen.add(value)
+            yield from _frozen(value.py_func, seen)
+
+
+@cache
+def _explain() -> None:
+    """Once, and in the log, as a warning might have been made an error."""
+    logging.getLogger(__package__).warning(
+        "femflow cannot keep its compiled code on disk, so it will compile again at each start. "
+        "Make room there, or set NUMBA_CACHE_DIR to a folder that you can write to."
+    )
+
+
+class _LabelledFiles:
+    """numba's ``files``, with each entry's key stored beside its code.
+
+    After a failed save, the index may point to code that was compiled from other sources.
+    """
+
+    def __init__(self, files: Any) -> None:
+        self.files, self.flush = files, files.flush
+        self.stamp = files._source_stamp = files._source_stamp, _sources()
+
+    def load(self, key: Any) -> Any:
+        stored = self.files.load(key)
+        return stored[1] if stored and stored[0] == (self.stamp, key) else None
+
+    def save(self, key: Any, code: Any) -> None:
+        self.files.save(key, ((self.stamp, key), code))
+
+
+class _OnDisk(FunctionCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._cache_file: Any = _LabelledFiles(self._cache_file)
+
+    def _index_key(self, signature: Any, codegen: Any) -> Any:
+        frozen = zlib.crc32(b"\0".join(_frozen(self._py_func, set())))
+        return super()._index_key(signature, codegen), frozen
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        try:
+            return super().load_overload(signature, context)
+        except Exception:  # a damaged file shows as any error at all
+            return None
+
+    def save_overload(self, signature: Any, code: Any) -> None:
+        try:
+            super().save_overload(signature, code)
+        except Exception:
+            try:  # with a new index, in case that was damaged
+                self.flush()
+                super().save_overload(signature, code)
+            except Exception:
+                _explain()
+
+
+class _Nowhere(NullCache):
+    def save_overload(self, *_: Any) -> None:
+        _explain()
+
+
+def cache_for(function: Callable[..., Any]) -> Any:
+    """What numba is to keep this kernel's machine code in."""
+    try:
+        return _OnDisk(function)
+    except (RuntimeError, AttributeError):  # no folder is writable, or numba's cache has changed
+        return _Nowhere()
