@@ -2,7 +2,8 @@
 
 import inspect
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
@@ -30,9 +31,30 @@ class FemflowWarning(UserWarning):
 HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)  # kept, and not given
 
 
+class _Recording(list[str]):
+    """Messages that are kept, and also passed on to whatever holds the ``outer`` ones."""
+
+    outer: list[str] | None
+
+
+@contextmanager
+def recording() -> Iterator[list[str]]:
+    """The warnings that are given within it."""
+    messages = _Recording()
+    messages.outer, token = HELD.get(), HELD.set(messages)
+    try:
+        yield messages
+    finally:
+        HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line."""
-    if (held := HELD.get()) is not None:
+    held = HELD.get()
+    while isinstance(held, _Recording):
+        held += [message] * (message not in held)
+        held = held.outer
+    if held is not None:
         return held.append(message)
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):

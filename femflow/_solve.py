@@ -13,7 +13,7 @@ import numpy as np
 from . import _checks
 from ._checks import as_path
 from ._compiled import Array
-from ._errors import InputError, warn
+from ._errors import InputError, recording, warn
 from ._geometry.domain import Domain, Mesh, from_skfem
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
@@ -148,28 +148,36 @@ def solve(
     if accuracy is None:
         return _complete(problem, path, callback, progress)
     accuracy = _checks.number("accuracy", accuracy, above=0)
-    last = meet(problem, accuracy, degree is not None, max_nodes, progress)
+    with recording() as noted:
+        last = meet(problem, accuracy, degree is not None, max_nodes, progress)
     if path is None and callback is None:
         for message in last.warnings:
             warn(message)
+        last.solution.warnings = list(dict.fromkeys([*noted, *last.warnings]))
         return last.solution
-    solution = _complete(last.problem, path, callback, progress)  # once more, now to be seen
+    solution = _complete(last.problem, path, callback, progress, noted)  # once more, to be seen
     solution.error = last.solution.error if solution.status == last.solution.status else None
     return solution
 
 
 def _complete(
-    problem: Problem, path: Path | None, callback: Callback | None, progress: bool | None
+    problem: Problem,
+    path: Path | None,
+    callback: Callback | None,
+    progress: bool | None,
+    noted: Sequence[str] = (),
 ) -> Solution:
-    """Run a problem on its own mesh, from t = 0."""
-    simulation = problem.simulation()
-    if path is None:
-        return Driver(simulation, problem.schedule, None).complete(callback, progress)
-    with Writer(path) as writer:
-        writer.create(simulation.geometry, simulation.options.to_json(), problem.seeds)
-        run = Driver(simulation, problem.schedule, writer)
-        run.plan(plan.pack(simulation.system, simulation.geometry, problem.schedule))
-        return run.complete(callback, progress)
+    """Run a problem on its own mesh, from t = 0. The ``noted`` warnings have been given already."""
+    with recording() as warnings:
+        warnings += noted
+        simulation, schedule = problem.simulation(), problem.schedule
+        if path is None:
+            return Driver(simulation, schedule, None, warnings).complete(callback, progress)
+        with Writer(path) as writer:
+            writer.create(simulation.geometry, simulation.options.to_json(), problem.seeds)
+            run = Driver(simulation, schedule, writer, warnings)
+            run.plan(plan.pack(simulation.system, simulation.geometry, schedule))
+            return run.complete(callback, progress)
 
 
 def _end(t_end: Any) -> float:
@@ -184,7 +192,9 @@ def load(path: PathLike) -> Solution:
         folder, header, listed = find(path)
         store = Store.open(path, folder, header)
         record = store.survey(listed)
-        return Solution(store.status(), list(store), store.times, *record)
+        solution = Solution(store.status(), list(store), store.times, *record)
+        solution.warnings = store.warnings
+        return solution
 
 
 def resume(
@@ -209,7 +219,7 @@ def resume(
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)
     path, t_end = as_path("path", path), _end(t_end)
-    with Writer(path) as writer:
+    with recording() as warnings, Writer(path) as writer:
         with understood(path):
             record, restart = writer.reopen()
             store, last = writer.store, writer.store[-1]
@@ -232,7 +242,7 @@ def resume(
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
         plan.check(simulation.system, store.geometry, stored, last.t)
-        run, status = Driver(simulation, schedule, writer), str(restart["status"])
+        run, status = Driver(simulation, schedule, writer, warnings), str(restart["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return run.end(status)
         if t_end == last.t:

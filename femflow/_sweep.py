@@ -6,11 +6,11 @@ import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from concurrent import futures
 from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 from . import _checks
 from ._compiled import THREAD_LIMIT, thread_count
-from ._errors import FemflowError, InputError, attach
+from ._errors import FemflowError, InputError, attach, recording, warn
 from ._progress import progress_bar
 
 _LIBRARY_LIMITS = (
@@ -26,6 +26,13 @@ Task = tuple[bytes, bytes]  # the function and its arguments, packed
 Results = Iterator[tuple[int, Any]]  # as they come, each with its place in the list
 
 
+class _Warned(NamedTuple):
+    """A run's result from another process, with the warnings that it gave there."""
+
+    result: Any
+    messages: list[str]
+
+
 def sweep(
     function: Callable[..., Any],
     parameters: Iterable[Mapping[str, Any]],
@@ -38,6 +45,7 @@ def sweep(
 
     A run that raises, or whose process dies, has the exception in place of its result. If the
     sweep itself is interrupted, the exception has ``results``, with None for each unfinished run.
+    The runs' ``FemflowWarning``s are given again here, at the end.
 
     Args:
         function: Any function, a lambda or one from a notebook included.
@@ -68,12 +76,18 @@ def sweep(
         else:
             source = _on_executor(executor, tasks)
     results: list[Any] = [None] * len(cases)
+    messages: dict[int, list[str]] = {}
     bar = progress_bar(progress, total=len(cases), unit="run")
     try:
         with bar, threadpool_limits(1), closing(source):  # type: ignore[type-var]
             for index, result in source:
+                if isinstance(result, _Warned):
+                    result, messages[index] = result
                 results[index] = result
                 bar.update()
+        for index in sorted(messages):
+            for message in messages[index]:
+                warn(f"In run {index}, with {cases[index]!r:.80}: {message}")
     except BaseException as error:
         attach(error, "results", results)
         raise
@@ -118,7 +132,9 @@ def _attempt(function: Callable[..., Any], arguments: dict[str, Any], threads: i
 
 def _work(task: Task, threads: int = 1) -> bytes:
     """What a worker runs. Only this sweep's own messages are unpickled, never a file."""
-    return _pack("The result", _attempt(pickle.loads(task[0]), pickle.loads(task[1]), threads))
+    with recording() as messages:
+        result = _attempt(pickle.loads(task[0]), pickle.loads(task[1]), threads)
+    return _pack("The result", _Warned(result, list(messages)))
 
 
 def _outcome(future: Any) -> Any:

@@ -5,6 +5,8 @@ import os
 import sys
 from pathlib import Path
 
+from .._errors import warn
+
 _HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)  # any other error: this disk has no locks
 _OPEN: set[int] = set()
 
@@ -25,6 +27,10 @@ def acquire(path: Path) -> int | None:
         if error.errno in _HELD:
             os.close(handle)
             return None
+        warn(
+            f"The file system at {path.parent} has no locks ({error.strerror}), so a second run "
+            "with this output would not be refused. Give each run its own output."
+        )
     _OPEN.add(handle)
     return handle
 

@@ -17,6 +17,7 @@ class Solution:
     ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed,
     or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
     why the run turned to a fixed mesh, if it did. ``error`` is the estimate for ``accuracy``.
+    ``warnings`` has the messages of the run's ``FemflowWarning``s.
     """
 
     error: float | None = None
@@ -31,6 +32,7 @@ class Solution:
         counts: tuple[int, int, int] = (0, 0, 0),
     ) -> None:
         self.status = status
+        self.warnings: list[str] = []
         self._handover, self._counts = handover, counts
         self.states = states
         self.final: State = states[-1]
@@ -97,4 +99,4 @@ class Solution:
             self._handover,
             self._counts,
         )
-        return Solution, parts, {"error": self.error}
+        return Solution, parts, {"error": self.error, "warnings": self.warnings}

@@ -56,6 +56,10 @@ class Store(Sequence[State]):
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
         self._mesh: tuple[int, codec.OwnMesh] | None = None  # the latest that was read
 
+    @property
+    def warnings(self) -> list[str]:
+        return [str(message) for message in self.header.get("warnings", [])]
+
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
         data = files.read_arrays(folder / "domain.npz")

@@ -173,7 +173,8 @@ class Writer:
         store.last = number, state
         store.frames.append(Frame(number, state.t, len(history["t"])))
         self._publish(history)
-        (store.folder / file_name("restart", number - _RESTARTS)).unlink(missing_ok=True)
+        with suppress(OSError):  # another program may hold it, and it does no harm
+            (store.folder / file_name("restart", number - _RESTARTS)).unlink()
 
     def _listings(self) -> list[tuple[files.Growing, int, Callable[[int], str]]]:
         """Each ``.pvd``, with the number of its entries and the way to make them."""
@@ -217,6 +218,15 @@ class Writer:
                 "has them all. Close it, and ff.resume to the same t_end brings it up to date."
             )
 
+    def keep_warnings(self, messages: Sequence[str]) -> list[str]:
+        """Add these to the run's own, and give them all. A full disk has been reported already."""
+        store = self.store
+        if new := [message for message in messages if message not in store.warnings]:
+            store.header |= {"warnings": store.warnings + new}
+            with suppress(OSError):
+                files.write_text(store.folder / "run.json", json.dumps(store.header))
+        return store.warnings
+
     def keep_unwritten(self, state: State) -> None:
         """End the sequence, in memory alone, with a state that the disk would not take."""
         store = self.store
@@ -243,7 +253,16 @@ def _write_vtu(path: Path, points: Array, blocks: list[Any], *arrays: Mapping[st
 
     named = ({_attribute(name): values for name, values in own.items()} for own in arrays)
     mesh = meshio.Mesh(points, blocks, *named)
-    files.write_atomically(path, lambda p: meshio.vtu.write(p, mesh, binary=True, compression=None))
+
+    def write(partial: Path) -> None:
+        meshio.vtu.write(partial, mesh, binary=True, compression=None)
+        text = partial.read_bytes()
+        for tag, own in zip((b"<PointData", b"<CellData"), arrays):
+            if "density" in own:  # as the active scalars, by which ParaView colours it
+                text = text.replace(tag + b">", tag + b' Scalars="density">', 1)
+        partial.write_bytes(text)
+
+    files.write_atomically(path, write)
 
 
 def _attribute(text: str) -> str:

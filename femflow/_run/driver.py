@@ -20,10 +20,13 @@ Callback = Callable[[State], Any]
 
 
 class Driver:
-    """With no ``writer``, the frames are ``kept`` in memory."""
+    """With no ``writer``, the frames are ``kept`` in memory. ``warnings`` is the run's list."""
 
-    def __init__(self, simulation: Simulation, schedule: Schedule, writer: Writer | None) -> None:
+    def __init__(
+        self, simulation: Simulation, schedule: Schedule, writer: Writer | None, warnings: list[str]
+    ) -> None:
         self.simulation, self.schedule, self.writer = simulation, schedule, writer
+        self.warnings = warnings
         self.history = simulation.history
         self.kept: list[State] = []
         self.resolution = Resolution(simulation.system, simulation.geometry.origin)
@@ -37,8 +40,14 @@ class Driver:
 
     def _solution(self, status: str) -> Solution:
         if self.writer is None:
-            return Solution(status, self.kept, [state.t for state in self.kept], *self._record())
-        return Solution(status, self.writer.store, self.writer.store.times, *self._record())
+            solution = Solution(status, self.kept, [own.t for own in self.kept], *self._record())
+        else:
+            solution = Solution(status, self.writer.store, self.writer.store.times, *self._record())
+        solution.warnings = self._kept_warnings()
+        return solution
+
+    def _kept_warnings(self) -> list[str]:
+        return self.writer.keep_warnings(self.warnings) if self.writer else list(self.warnings)
 
     @contextmanager
     def _writing(self, writer: Writer) -> Iterator[None]:
@@ -97,10 +106,13 @@ class Driver:
                     attach(error, "solution", failure.solution)
             raise
         solution = self.end(status)
-        if status in ("finished", "steady"):
-            self.resolution.report(self.history.now.snapshot, solution.history)
-        if status == "blow-up":
-            self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
+        try:
+            if status in ("finished", "steady"):
+                self.resolution.report(self.history.now.snapshot, solution.history)
+            if status == "blow-up":
+                self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
+        finally:  # the user may have made a warning an error
+            solution.warnings = self._kept_warnings()
         return solution
 
     def _is_unwritten(self, error: BaseException) -> bool:

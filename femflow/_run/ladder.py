@@ -57,7 +57,7 @@ class Run(NamedTuple):
         try:
             simulation = problem.simulation()
             free = not simulation.geometry.is_walled
-            solution = Driver(simulation, problem.schedule, None).complete(look, progress)
+            solution = Driver(simulation, problem.schedule, None, warnings).complete(look, progress)
         finally:
             HELD.reset(token)
         last = seen if free else indicator(solution.final)

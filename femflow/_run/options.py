@@ -156,7 +156,7 @@ class Options:
 
     def check_span(self, t_end: float) -> None:
         """Refuse a fixed step that would take too many to reach ``t_end``."""
-        if self.dt is not None and MAX_STEPS < t_end / self.dt < math.inf:
+        if self.dt is not None and t_end < math.inf and t_end > MAX_STEPS * self.dt:
             raise InputError(
                 f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
                 f"and the limit is {MAX_STEPS:,}. Use a larger dt, or dt=None."
@@ -188,6 +188,8 @@ class Schedule:
             _limit_frames(count)
             times = np.linspace(0, t_end, max(count, 2))[1:]
             return cls(tuple(times.tolist()), spacing=float(times[0]))
+        if isinstance(save_at, range):  # before it is made an array
+            _limit_frames((save_at.stop - save_at.start) // save_at.step)
         times = _checks.real_array("save_at", save_at)
         if times.ndim != 1:
             raise InputError(f"save_at is {save_at!r}. Give a list of times, or a whole number.")
