@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import pyvista
 from scipy.io import netcdf_file
+from support import unit_mesh
 
 import femflow as ff
 from demos.cases import centroids
+from femflow._reading import helper
 
 HEAT = ff.Diffusion()
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
@@ -74,3 +76,42 @@ def test_a_fixed_frame_has_nodal_densities_and_subdomains(degree, tmp_path):
     assert frame.point_data.active_scalars_name == frame.cell_data.active_scalars_name == "density"
     assert frame.point_data["a"] == pytest.approx(1 + frame.points[:, 0], abs=0.02)
     assert np.array_equal(frame["subdomain"] == 0, frame.cell_centers().points[:, 0] > 0.5)
+
+
+def test_a_moving_support_has_its_walls_and_subdomains_beside_it(tmp_path):
+    mesh = unit_mesh(2, 0.1).with_subdomains({"clay": lambda x: x[0] > 0.5})
+    blob = lambda x: np.maximum(0.09 - ((x - 0.5) ** 2).sum(axis=0), 0)  # noqa: E731
+    assert ff.solve(mesh, ff.Diffusion(2), blob, 0.01, output=tmp_path / "a.pvd").history["moving"][
+        -1
+    ]
+    walls = pyvista.read(tmp_path / "a_frames" / "boundary.vtp").compute_cell_sizes()
+    assert walls["Length"].sum() == pytest.approx(4) and walls["Length"] @ walls[
+        "top"
+    ] == pytest.approx(1)
+    assert (walls.cell_centers().points[walls["top"] == 1, 1] == 1).all()
+    frame = pyvista.read(tmp_path / "a_frames" / "frame-000001.vtu")
+    x = frame.cell_centers().points[:, 0]
+    assert set(frame["subdomain"][x > 0.6]) == {0} and set(frame["subdomain"][x < 0.4]) == {-1}
+
+
+def test_a_reading_process_may_print_a_banner_and_is_blamed_if_it_fails(tmp_path, monkeypatch):
+    meshio.write_points_cells(path := tmp_path / "a.vtu", SQUARE, [("triangle", HALVES)])
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    (tmp_path / "sitecustomize.py").write_text("print('Welcome', end='', flush=True)")
+    helper._helper.stop()
+    assert ff.read_mesh(path).nelements == 2
+    helper._helper.stop()
+    (tmp_path / "sitecustomize.py").write_text(
+        "import os; print('No licence', flush=True); os._exit(1)"
+    )
+    with pytest.raises(ff.InputError, match="may be sound.*No licence"):
+        ff.read_mesh(path)
+    monkeypatch.setattr("sys.executable", str(tmp_path / "none"))
+    with pytest.raises(ff.InputError, match="may be sound.*did not start"):
+        ff.read_mesh(path)
+
+
+def test_cgns_in_adf_is_named(tmp_path):
+    (tmp_path / "a.cgns").write_bytes(b"\xc0\xa8\xa3\xa9ADF Database Version B02012>" + bytes(99))
+    with pytest.raises(ff.InputError, match="CGNS in the ADF format"):
+        ff.read_mesh(tmp_path / "a.cgns")

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from .._errors import InputError
 from . import abaqus, gmsh, helper, nastran, solvers, surfaces, tables
-from .raw import Raw
+from .raw import Raw, unsupported
 from .stream import contents
 
 _OWN: dict[str, Callable[[bytes], Raw]] = {
@@ -68,6 +68,8 @@ def parse(path: Path) -> Raw:
     if suffix in (".node", ".ele"):
         return tables.read_triangle(path)
     start = data[:200_000]
+    if b"ADF Database" in start[:32]:
+        raise unsupported("CGNS in the ADF format", "Export the mesh as .vtu or .msh")
     if start.startswith(b"<") and (
         xml := re.search(rb"<VTKFile[^>]*?\stype=[\"'](\w+)", start[:4000])
     ):

@@ -20,6 +20,7 @@ from .._errors import FemflowWarning, InputError, warn
 from .raw import Raw
 
 _PATIENCE = 60.0, 2e-6  # seconds for any file, and for each of its bytes
+_READY = b"femflow is ready to read\n"
 _LARGE = 20_000_000  # bytes in a file, after which the process ends to give its memory back
 
 # The package is stood in for by an empty one, so that the solver is not imported there.
@@ -33,6 +34,37 @@ serve()
 """
 
 
+def _started() -> "subprocess.Popen[bytes]":
+    """A process that is ready. Whatever its Python prints before that is passed over."""
+    command = [sys.executable, "-c", _START, str(Path(__file__).parents[1]), *sys.path]
+    pipe, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
+    try:
+        process = subprocess.Popen(
+            command, stdin=pipe, stdout=pipe, stderr=subprocess.STDOUT, env=environment
+        )
+    except OSError as error:
+        raise _cannot_start(str(error)) from None
+    assert process.stdout
+    timer, line = threading.Timer(_PATIENCE[0], process.kill), b"it printed nothing"
+    timer.start()
+    try:
+        for line in process.stdout:
+            if line.endswith(_READY):
+                return process
+    finally:
+        timer.cancel()
+    process.communicate()
+    raise _cannot_start(line.decode(errors="replace").strip())
+
+
+def _cannot_start(cause: str) -> InputError:
+    return InputError(
+        f"The file may be sound, but its format is read in a second process, and "
+        f"{sys.executable!r} did not start as one ({cause:.200}). Mend that, or convert the mesh "
+        "to Gmsh's .msh."
+    )
+
+
 class _Helper:
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -42,15 +74,7 @@ class _Helper:
         with self.lock:
             if self.process is None or self.process.poll() is not None:
                 self.stop()
-                command = [sys.executable, "-c", _START, str(Path(__file__).parents[1]), *sys.path]
-                pipe, threads = subprocess.PIPE, {"OPENBLAS_NUM_THREADS": "1"}
-                self.process = subprocess.Popen(
-                    command,
-                    stdin=pipe,
-                    stdout=pipe,
-                    stderr=subprocess.DEVNULL,
-                    env=os.environ | threads,
-                )
+                self.process = _started()
             process, answer = self.process, None
             assert process.stdin and process.stdout
             timer = threading.Timer(_PATIENCE[0] + _PATIENCE[1] * size, process.kill)
@@ -102,8 +126,12 @@ def _failure(name: str, cause: str) -> InputError:
 def serve() -> None:
     """Answer requests until the other end closes. What libraries print goes nowhere."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    answers = os.fdopen(os.dup(1), "wb")
-    os.dup2(2, 1)
+    sys.stdout.flush()
+    answers, nowhere = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
+    for stream in (1, 2):
+        os.dup2(nowhere, stream)
+    answers.write(_READY)
+    answers.flush()
     while True:
         module, path, data, name = pickle.load(sys.stdin.buffer)
         with warnings.catch_warnings(record=True, action="always") as caught:

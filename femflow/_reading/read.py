@@ -25,6 +25,10 @@ def read_mesh(path: str | os.PathLike[str], *, join: bool = False, embedded: boo
 
     Raises:
         InputError: The file cannot be read, or is not a valid mesh of a flat domain.
+
+    >>> ff.shapes.rectangle((0, 0), (2, 1), size=0.5).save("plate.vtu")
+    >>> sorted(ff.read_mesh("plate.vtu").boundaries)
+    ['bottom', 'left', 'right', 'top']
     """
     file = as_path("path", path)
     try:

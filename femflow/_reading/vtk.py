@@ -39,6 +39,14 @@ _LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # pixel, voxel
 _HIDDEN = 32  # a bit of vtkGhostType
 
 
+def _limit_lattice(points: int) -> None:
+    if points > MAX_LATTICE:
+        raise InputError(
+            f"Its header (DIMENSIONS or Extent) claims {points:,} points, and the limit for a "
+            f"structured grid is {MAX_LATTICE:,}. Save a coarser one."
+        )
+
+
 def _check_headers(data: bytes, legacy: bool) -> None:
     if legacy:
         words = (
@@ -55,11 +63,7 @@ def _check_headers(data: bytes, legacy: bool) -> None:
         extents = [list(map(int, e.split())) for e in re.findall(rb"Extent=[\"']([-\d\s]+)", data)]
         lattices = [math.prod(b - a + 1 for a, b in zip(e[::2], e[1::2])) for e in extents]
         room = len(data) * (_PACKING if b"compressor" in data[:2000] else 1)
-    if (most := max(lattices, default=0)) > MAX_LATTICE:
-        raise InputError(
-            f"Its header (DIMENSIONS or Extent) claims {most:,} points, and the limit for a "
-            f"structured grid is {MAX_LATTICE:,}. Save a coarser one."
-        )
+    _limit_lattice(max(lattices, default=0))
     if (most := max((int(n) for pair in counts for n in pair if n), default=0)) > room:
         raise damaged(f"a header claims {most:,} entries, more than the file holds")
 
@@ -134,6 +138,8 @@ def _leaves(tree: Any, title: str) -> Iterator[tuple[Any, str]]:
 def _piece(data_set: Any, title: str) -> Raw:
     grid = data_set
     if not grid.IsA("vtkUnstructuredGrid"):
+        if not grid.IsA("vtkPolyData"):  # within another file, its header has not been seen
+            _limit_lattice(grid.GetNumberOfPoints())
         append = vtkAppendFilter()
         append.SetOutputPointsPrecision(append.DOUBLE_PRECISION)
         append.AddInputData(data_set)

@@ -21,7 +21,7 @@ from .._density.snapshot import NodalSnapshot, Snapshot
 from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
-from . import codec, files, index, lock, tracers
+from . import boundary, codec, files, index, lock, tracers
 from .state import CELL_TYPES, State, frame_arrays, snapshot_of
 from .store import Frame, Record, Replaced, Store, file_name
 
@@ -29,7 +29,8 @@ History = Mapping[str, list[Any]]
 
 _RESTARTS = 3  # that are kept, so that a damaged one costs little
 _OURS = re.compile(
-    r"\.?((frame|tracers)-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz|history\.csv)"
+    r"\.?((frame|tracers)-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz"
+    r"|history\.csv|boundary\.vtp)"
     rf"({re.escape(files.PARTIAL)})?"
 )
 
@@ -93,6 +94,8 @@ class Writer:
             self._clear(0)
             domain = codec.pack_geometry(geometry) | tracers.pack_seeds(seeds)
             self.write("domain", None, domain | {"options": options})
+            if walls := boundary.polydata(geometry):
+                files.write_text(folder / "boundary.vtp", walls)
         except OSError as error:
             raise InputError(
                 f"Cannot write output to {self.path}: {error}. Choose another path."
