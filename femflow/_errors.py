@@ -9,15 +9,33 @@ from typing import Any
 
 
 class FemflowError(Exception):
-    """The base of every femflow error."""
+    """The base of every femflow error.
+
+    >>> issubclass(ff.InputError, ff.FemflowError)
+    True
+    """
 
 
 class InputError(FemflowError, ValueError):
-    """An argument or a file cannot be used. The message gives the value, cause and fix."""
+    """An argument or a file cannot be used. The message gives the value, cause and fix.
+
+    >>> ff.Diffusion(m=-1)
+    Traceback (most recent call last):
+    femflow._errors.InputError: m is -1...
+    """
 
 
 class SolverError(FemflowError):
-    """A run cannot go on. ``solution`` holds it up to its last good state."""
+    """A run cannot go on. ``solution`` holds it up to its last good state.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> try:
+    ...     ff.solve(line, ff.Diffusion(), lambda x: 1 + x[0], 1, scheme="explicit", dt=0.1)
+    ... except ff.SolverError as error:
+    ...     status = error.solution.status
+    >>> status
+    'stopped'
+    """
 
     def __init__(self, message: str, solution: Any = None) -> None:
         super().__init__(message)
@@ -25,7 +43,11 @@ class SolverError(FemflowError):
 
 
 class FemflowWarning(UserWarning):
-    """A result may be wrong. The message gives the place and the fix."""
+    """A result may be wrong. The message gives the place and the fix.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", ff.FemflowWarning)  # to stop at any doubt
+    """
 
 
 HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)  # kept, and not given

@@ -23,6 +23,9 @@ class TimeSeries:
     ``times`` must rise, and cover the run. ``values`` has a number for each, or a vector or a
     matrix along its later axes. A series may stand wherever a function of ``t`` may, or be called
     within one, as in ``lambda x, t: rain(t) * x[0]``.
+
+    >>> float(ff.TimeSeries([0, 2], [1, 5])(0.5))
+    2.0
     """
 
     def __init__(self, times: Any, values: Any) -> None:

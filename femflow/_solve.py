@@ -117,6 +117,11 @@ def solve(
         InputError: An argument cannot be used. Nothing has been written.
         SolverError: The run cannot go on. Its ``solution`` is the run so far, and so is that of
             any other exception that ends it, Ctrl-C included.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion(), lambda x: 2 + np.cos(np.pi * x[0]), 0.1).final
+    >>> round(float(final.density_at(0.0)), 2)  # 2 + exp(−π²t)
+    2.37
     """
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)
@@ -186,7 +191,13 @@ def _end(t_end: Any) -> float:
 
 
 def load(path: PathLike) -> Solution:
-    """Read the run stored at a ``.pvd``, whole, into memory. Damaged frames get a warning."""
+    """Read the run stored at a ``.pvd``, whole, into memory. Damaged frames get a warning.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> _ = ff.solve(line, ff.Diffusion(), 1, 2.0, output="run.pvd")
+    >>> ff.load("run.pvd").final.t
+    2.0
+    """
     path = as_path("path", path)
     with understood(path):
         folder, header, listed = find(path)
@@ -215,6 +226,11 @@ def resume(
     ``mobility`` and ``regularizer``, which are needed only if they held a function. New frames go
     to the same files.
     ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> _ = ff.solve(line, ff.Diffusion(), 1, 2.0, output="run.pvd")
+    >>> ff.resume("run.pvd", ff.Diffusion(), 3.0).final.t
+    3.0
     """
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)

@@ -53,6 +53,9 @@ def sweep(
         executor: A ``concurrent.futures`` executor or a Dask client. By default, local processes.
         workers: How many local processes. By default, one for each core.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
+
+    >>> ff.sweep(lambda m: m**2, [{"m": 2}, {"m": 3}], workers=1)
+    [4, 9]
     """
     from threadpoolctl import threadpool_limits
 

@@ -22,7 +22,12 @@ __all__ = ["Exponential", "Gaussian", "Kernel", "Log", "Power", "Radial"]
 
 
 class Kernel(ABC):
-    """A function of the distance r. Call it on an array of distances to get W."""
+    """A function of the distance r. Call it on an array of distances to get W.
+
+    >>> W = ff.kernels.Power(2) - 2 * ff.kernels.Log()
+    >>> W(np.array([1.0])).tolist()
+    [0.5]
+    """
 
     __array_ufunc__ = None  # a NumPy number times a kernel is a kernel
 
@@ -73,7 +78,11 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class Power(Kernel):
-    """r^a / a, which attracts for every a, and is log r at a = 0. In d dimensions, a > −d."""
+    """r^a / a, which attracts for every a, and is log r at a = 0. In d dimensions, a > −d.
+
+    >>> ff.kernels.Power(2)(np.array([1.0, 2.0])).round(3).tolist()
+    [0.5, 2.0]
+    """
 
     a: float
 
@@ -92,7 +101,11 @@ class Power(Kernel):
 
 
 class Log(Power):
-    """log r, which attracts. Over 2π it is the Keller–Segel kernel."""
+    """log r, which attracts. Over 2π it is the Keller–Segel kernel.
+
+    >>> ff.kernels.Log()(np.array([1.0, 2.0])).round(3).tolist()
+    [0.0, 0.693]
+    """
 
     def __init__(self) -> None:
         super().__init__(0.0)
@@ -103,7 +116,11 @@ class Log(Power):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """exp(−r² / width²), which repels."""
+    """exp(−r² / width²), which repels.
+
+    >>> ff.kernels.Gaussian()(np.array([1.0, 2.0])).round(3).tolist()
+    [0.368, 0.018]
+    """
 
     width: float = 1.0
 
@@ -123,7 +140,11 @@ class Gaussian(Kernel):
 
 @dataclass(frozen=True)
 class Exponential(Kernel):
-    """exp(−r / length), which repels."""
+    """exp(−r / length), which repels.
+
+    >>> ff.kernels.Exponential()(np.array([1.0, 2.0])).round(3).tolist()
+    [0.368, 0.135]
+    """
 
     length: float = 1.0
 
@@ -147,6 +168,9 @@ class Radial(Kernel):
 
     ``derivative`` is worked out if it is not given. A singularity at r = 0 that goes as a power
     or a logarithm is found, and integrated as for ``Power``.
+
+    >>> ff.kernels.Radial(lambda r: 1 / (1 + r))(np.array([1.0, 2.0])).round(3).tolist()
+    [0.5, 0.333]
     """
 
     w: Callable[[Array], Any]

@@ -33,7 +33,11 @@ _SIDES = {
 
 
 def interval(a: float, b: float, cells: int) -> Mesh:
-    """[a, b] in equal cells. Boundaries: ``left``, ``right``."""
+    """[a, b] in equal cells. Boundaries: ``left``, ``right``.
+
+    >>> ff.shapes.interval(0, 1, 2).p.tolist()
+    [[0.0, 0.5, 1.0]]
+    """
     a = _checks.number("a", a)
     b = _checks.number("b", b, above=a)
     cells = _checks.whole_number("cells", cells, 1)
@@ -43,7 +47,11 @@ def interval(a: float, b: float, cells: int) -> Mesh:
 
 
 def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) -> Mesh:
-    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``…"""
+    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``…
+
+    >>> sorted(ff.shapes.polygon([(0, 0), (1, 0), (0, 1)], size=0.2).boundaries)
+    ['outline']
+    """
     rings = [_ring("outline", outline), *(_ring(f"hole {k}", h) for k, h in enumerate(holes))]
     shape = shapely.Polygon(rings[0], rings[1:])
     if not shape.is_valid or not shapely.MultiLineString(list(shapely.get_rings(shape))).is_simple:
@@ -53,7 +61,7 @@ def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) 
             "must lie inside it and apart. List each ring's points in order round it."
         )
     origin = rings[0].mean(axis=0)
-    sizes = _sizes(size, origin, shape.area)
+    sizes = _sizes(size, origin, shape)
     nodes = [
         np.vstack([curves.divide(side, sizes) for side in np.stack([r, np.roll(r, -1, 0)], axis=1)])
         for r in (ring - origin for ring in rings)
@@ -63,7 +71,11 @@ def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) 
 
 
 def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
-    """An unstructured rectangle. Boundaries: ``left``, ``right``, ``bottom``, ``top``."""
+    """An unstructured rectangle. Boundaries: ``left``, ``right``, ``bottom``, ``top``.
+
+    >>> sorted(ff.shapes.rectangle((0, 0), (2, 1), size=0.5).boundaries)
+    ['bottom', 'left', 'right', 'top']
+    """
     low, high = _corners(lower, upper, 2)
     (a, b), (c, d) = low, high
     mesh = polygon([(a, b), (c, b), (c, d), (a, d)], size=size)
@@ -75,23 +87,36 @@ def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
 
 
 def disc(radius: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
-    """A disc. Boundary: ``outer``."""
+    """A disc. Boundary: ``outer``.
+
+    >>> sorted(ff.shapes.disc(1, size=lambda x: 0.2 + x[0] ** 2 / 5).boundaries)
+    ['outer']
+    """
     radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 2)
-    sizes = _sizes(size, origin, np.pi * radius**2)
+    sizes = _sizes(size, origin, shapely.Point(origin).buffer(radius))
     return _filled([_circle(radius, sizes)], ["outer"], sizes, origin)
 
 
 def annulus(inner: float, outer: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
-    """The ring between two radii. Boundaries: ``inner``, ``outer``."""
+    """The ring between two radii. Boundaries: ``inner``, ``outer``.
+
+    >>> sorted(ff.shapes.annulus(1, 2, size=0.5).boundaries)
+    ['inner', 'outer']
+    """
     inner, origin = _checks.number("inner", inner, above=0), _point("center", center, 2)
     outer = _checks.number("outer", outer, above=inner)
-    sizes = _sizes(size, origin, np.pi * (outer**2 - inner**2))
+    centre = shapely.Point(origin)
+    sizes = _sizes(size, origin, centre.buffer(outer) - centre.buffer(inner))
     rings = [_circle(r, lambda p: np.minimum(sizes(p), outer - inner)) for r in (outer, inner)]
     return _filled(rings, ["outer", "inner"], sizes, origin)
 
 
 def box(lower: Point, upper: Point, *, size: float) -> Mesh:
-    """A box. Boundaries: ``left``, ``right`` (x), ``front``, ``back`` (y), ``bottom``, ``top``."""
+    """A box. Boundaries: ``left``, ``right`` (x), ``front``, ``back`` (y), ``bottom``, ``top``.
+
+    >>> ff.shapes.box((0, 0, 0), (1, 1, 1), size=0.5).p.shape
+    (3, 27)
+    """
     low, high = _corners(lower, upper, 3)
     counts = np.maximum(1, np.round((high - low) / _checks.number("size", size, above=0)))
     limit_cells(6 * counts.prod())
@@ -100,7 +125,11 @@ def box(lower: Point, upper: Point, *, size: float) -> Mesh:
 
 
 def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
-    """A ball. Boundary: ``outer``."""
+    """A ball. Boundary: ``outer``.
+
+    >>> sorted(ff.shapes.ball(1, size=0.5).boundaries)
+    ['outer']
+    """
     radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
     shells = max(2.0, np.round(0.95 * radius / _checks.number("size", size, above=0)))
     limit_cells(48 * shells * shells * shells)
@@ -110,7 +139,11 @@ def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh
 
 
 def sphere(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
-    """The surface of a ball, as triangles in space, with Fibonacci's nodes. It has no boundary."""
+    """The surface of a ball, as triangles in space, with Fibonacci's nodes. It has no boundary.
+
+    >>> np.allclose(np.linalg.norm(ff.shapes.sphere(2, size=0.5).p, axis=0), 2)
+    True
+    """
     radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
     ratio = radius / _checks.number("size", size, above=0)
     limit_cells(cells := 16 * np.pi / np.sqrt(3) * ratio * ratio)
@@ -160,11 +193,11 @@ def _ring(name: str, value: Any) -> Array:
     return ring
 
 
-def _sizes(size: SizeLike, origin: Array, area: float) -> Size:
+def _sizes(size: SizeLike, origin: Array, shape: shapely.Geometry) -> Size:
     """The user's size, as a checked function of points that are measured from ``origin``."""
     if not callable(size):
         length = _checks.number("size", size, above=0)
-        limit_cells(area / (np.sqrt(3) / 4) / length / length)
+        limit_cells(shape.area / (np.sqrt(3) / 4) / length / length)
         return lambda points: np.full(len(points), length)
 
     def checked(points: Array) -> Array:
@@ -174,6 +207,12 @@ def _sizes(size: SizeLike, origin: Array, area: float) -> Size:
             raise InputError(f"size is {values.min():g} at {where}. It must be positive.")
         return values
 
+    (left, low), (right, high) = np.reshape(shape.bounds, (2, 2))
+    x, y = np.meshgrid(np.linspace(left, right, 40), np.linspace(low, high, 40))
+    inside = np.column_stack([x.ravel(), y.ravel()])[shapely.contains_xy(shape, x, y).ravel()]
+    if len(inside):  # half of the shape has cells no larger than the median
+        length = np.median(checked(inside - origin))
+        limit_cells(shape.area / 2 / (np.sqrt(3) / 4) / length / length)
     return checked
 
 

@@ -1,5 +1,6 @@
 """What several test files share: the promises that every run keeps, and reference data."""
 
+import gzip
 from pathlib import Path
 
 import numpy as np
@@ -58,11 +59,17 @@ def shared(name):
     return SHARED / name
 
 
+def stored_solution(name):
+    """The columns' names, and the columns. Two grids agreed to 8e-4 in L¹, but for `wells` (5e-3)
+    and `bumps` (1e-2)."""
+    with gzip.open(ROOT / "tests" / "data" / "reference" / f"{name}.csv.gz", "rt") as file:
+        return file.readline().split(","), np.loadtxt(file, delimiter=",").T
+
+
 def reference(name):
     """The times of a fixed-grid reference, and a function that gives a run's L¹ errors at them."""
-    path = shared(f"reference/{name}.csv")
-    times = [float(word[2:]) for word in path.read_text().partition("\n")[0].split(",")[2:]]
-    table = np.loadtxt(path, delimiter=",", skiprows=1).T
+    header, table = stored_solution(name)
+    times = [float(word[2:]) for word in header[2:]]
     return times, lambda solution: np.array(
         [l1_error(solution.at(t), table[:2], column) for t, column in zip(times, table[2:])]
     )

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from scipy.special import j1, spherical_jn
-from support import order, shared, solve, unit_mesh
+from support import order, solve, stored_solution, unit_mesh
 
 import femflow as ff
 from demos import cases
@@ -58,7 +58,7 @@ def test_hump():
 
 
 def test_radial_reference_agrees_with_the_shared_one():
-    r, expected = np.loadtxt(shared("reference/hump.csv"), delimiter=",", skiprows=1).T
+    r, expected = stored_solution("hump")[1]
     assert r @ np.abs(fixed_grid.hump_reference([r, 0 * r]) - expected) < 1e-5 * r @ expected
 
 

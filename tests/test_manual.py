@@ -1,7 +1,9 @@
 """The Python in the README and the manual runs as written, and their links lead somewhere."""
 
+import doctest
 import re
 
+import numpy as np
 import pytest
 from support import ROOT, keeps_promises
 
@@ -34,3 +36,21 @@ def test_the_links(page):
 def test_the_interface_page_has_every_public_name():
     text = (ROOT / "docs" / "interface.md").read_text("utf-8")
     assert [name for name in ff.__all__ if f"`{name}" not in text] == []
+
+
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (ff, ff.shapes, ff.kernels)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_each_public_name_has_an_example_that_runs(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    test = doctest.DocTestParser().get_doctest(
+        PUBLIC[name].__doc__, {"ff": ff, "np": np}, name, None, 0
+    )
+    failed, attempted = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS).run(test)
+    assert attempted and not failed

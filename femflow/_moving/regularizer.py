@@ -30,6 +30,12 @@ class Laplacian:
     With ``on="velocity"``, u = ẋ: a drag, which leaves steady states alone. With ``on="map"``,
     u = x − X: a spring, whose energy ½ ε ∫ |∇u|² is counted in the run's energy.
     ``weighted`` puts ρ₀ under the integral.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> drag = ff.Laplacian(1e-3)
+    >>> final = ff.solve(line, ff.Diffusion(), lambda x: 1 + x[0], 5, regularizer=drag).final
+    >>> round(float(final.density_at(0.0)), 2)
+    1.5
     """
 
     eps: float

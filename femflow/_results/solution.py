@@ -18,6 +18,11 @@ class Solution:
     or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
     why the run turned to a fixed mesh, if it did. ``error`` is the estimate for ``accuracy``.
     ``warnings`` has the messages of the run's ``FemflowWarning``s.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
+    >>> solution.status, [float(state.t) for state in solution.states]
+    ('finished', [0.0, 1.0, 2.0])
     """
 
     error: float | None = None

@@ -12,6 +12,7 @@ from .._density import front
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import InputError, warn
 from .._geometry.domain import Mesh, to_skfem
+from .._geometry.search import Locator
 from .._space.location import SpaceLocator
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
@@ -24,6 +25,11 @@ class State:
     On a fixed mesh the nodes are at ``reference``, and ``jacobian`` is 1. With several species,
     the density is their sum, and ``state[name]`` is one of them. At a higher degree ``mesh`` is
     still the user's, and arrays are for its nodes and cells.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion(), 2, 1).final
+    >>> round(final.mass, 9), round(final.integrate(lambda x: x[0]), 9)
+    (2.0, 1.0)
     """
 
     def __init__(self, t: float, energy: float, snapshot: Snapshot, alone: bool = False) -> None:
@@ -209,12 +215,19 @@ def _jacobian(snapshot: Snapshot) -> Array:
 
 
 def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
-    """For each of the cells' ``pieces``, its subdomain's place among the mesh's, or −1."""
+    """For each of the cells' ``pieces``, its subdomain's place among the mesh's, or −1.
+
+    A cell that has moved is in the subdomain where its centre is.
+    """
     domain = snapshot.geometry.domain
     numbers = np.full(domain.counts[1], -1, np.int32)
     for number, cells in enumerate(domain.regions.values()):
         numbers[cells] = number
-    return numbers[domain.cells].repeat(pieces // len(domain.cells))
+    if isinstance(snapshot, NodalSnapshot):
+        return numbers[domain.cells].repeat(pieces // len(domain.cells))
+    centres = snapshot.x[snapshot.grid.cells].mean(axis=1)
+    within = Locator(domain.grid.points, domain.grid.cells)(centres)[0]
+    return np.where(within >= 0, numbers[domain.cells[within]], -1)
 
 
 def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
@@ -229,7 +242,7 @@ def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], di
     cell_data |= {name: part.density for name, part in zip(shown.names, shown.parts)}
     fixed = isinstance(shown, NodalSnapshot)
     point_data = {name: own.values for name, own in densities.items()} if fixed else {}
-    if fixed and snapshot.geometry.domain.regions and "subdomain" not in densities:
+    if snapshot.geometry.domain.regions and "subdomain" not in densities:
         cell_data["subdomain"] = _subdomain_numbers(snapshot, len(shown.grid.cells))
     point_data |= {
         "velocity": padded(shown.velocity),

@@ -33,7 +33,13 @@ class Condition:
 
 
 class Value(Condition):
-    """A boundary where ρ = ``g``: a number, a function of ``x`` and ``t``, or a dict by species."""
+    """A boundary where ρ = ``g``: a number, a function of ``x`` and ``t``, or a dict by species.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion(), 0, np.inf, boundary={"left": ff.Value(2)}).final
+    >>> round(final.mass, 2)
+    2.0
+    """
 
     def __init__(self, g: Any) -> None:
         super().__init__("The boundary's value", g, ("x", "t"))
@@ -51,6 +57,11 @@ class Flux(Condition):
 
     ``q`` is a number, a function of any of ``x``, ``t`` and ``rho``, or a dict by species. With
     ``rho`` it is a Robin condition. A negative ``q`` never takes more than is there.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion(), 0, 3, boundary={"left": ff.Flux(2)}).final
+    >>> round(final.mass, 2)
+    6.0
     """
 
     def __init__(self, q: Any) -> None:
@@ -81,7 +92,14 @@ class BySpecies(Condition):
 
 
 class Periodic:
-    """Joins a boundary to the one named ``other``, by a shift or a turn. Their nodes must match."""
+    """Joins a boundary to the one named ``other``, by a shift or a turn. Their nodes must match.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> ends = {"left": ff.Periodic("right")}
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Drift([1.0]), 1, 1, boundary=ends).final
+    >>> round(float(final.density_at(1.0)), 2)  # no wall holds the mass up
+    1.0
+    """
 
     def __init__(self, other: str) -> None:
         self.other = str(other)

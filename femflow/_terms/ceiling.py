@@ -14,7 +14,14 @@ _GIVE = 0.007  # how far the density passes the level, under the most pressure t
 
 @dataclass(frozen=True)
 class Ceiling(Piece):
-    """ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow. A pressure acts where ρ reaches it."""
+    """ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow. A pressure acts where ρ reaches it.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> terms = ff.Ceiling(1) + ff.Potential(lambda x: x[0])
+    >>> final = ff.solve(line, terms, 0.5, 2).final
+    >>> round(float(final.density_at(0.2)), 1)  # packed on the left
+    1.0
+    """
 
     level: float
 

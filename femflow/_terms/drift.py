@@ -15,6 +15,11 @@ class Drift(Piece):
 
     ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n). On a fixed
     mesh it may also depend on densities and fields.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Drift([1.0]), 1, 5).final
+    >>> round(float(final.density_at(1.0)), 2)  # 1 / (1 − 1/e)
+    1.58
     """
 
     transports = True

@@ -22,6 +22,12 @@ class Field:
     and the species, as uptake is. ``boundary`` maps names to values of φ, or to a ``Flux``, which
     may be linear in the field, by its name; elsewhere there is no flux. With nothing to set its
     level, the right side's mean is removed, and φ has mean zero.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> terms = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=2))
+    >>> final = ff.solve(line, terms, 1, 1).final
+    >>> round(float(final.field_at("c", 0.3)), 2)  # ρ / decay
+    0.5
     """
 
     def __init__(
@@ -69,7 +75,14 @@ class Coupling(Piece):
 
 
 class Chemotaxis(Coupling):
-    """∂ρ/∂t = −div(``chi`` ρ ∇φ), where the species produces ``production`` × ρ."""
+    """∂ρ/∂t = −div(``chi`` ρ ∇φ), where the species produces ``production`` × ρ.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> signal = ff.Field("c", boundary={"left": 0, "right": 1})
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Chemotaxis(signal, production=0), 1, 5).final
+    >>> round(float(final.density_at(1.0)), 2)  # 1 / (1 − 1/e)
+    1.58
+    """
 
     def __init__(self, field: Field, chi: float = 1.0, production: float = 1.0) -> None:
         self.chi = _checks.number("chi", chi)
@@ -80,7 +93,14 @@ class Chemotaxis(Coupling):
 
 
 class Charge(Coupling):
-    """∂ρ/∂t = div(``z`` ρ ∇φ), where the species produces ``z`` ρ."""
+    """∂ρ/∂t = div(``z`` ρ ∇φ), where the species produces ``z`` ρ.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> phi = ff.Field("phi", diffusivity=1e3, boundary={"left": 0, "right": 1})
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Charge(phi, +1), 1, 5).final
+    >>> round(float(final.density_at(0.0)), 2)  # 1 / (1 − 1/e)
+    1.58
+    """
 
     def __init__(self, field: Field, z: float) -> None:
         self.z = _checks.number("z", z)

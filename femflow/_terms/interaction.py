@@ -27,6 +27,12 @@ class Interaction(Piece):
 
     With ``species``, it is that one's density that is convolved. The energy falls if that species
     feels the same kernel in return.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> springs = ff.Interaction(ff.kernels.Power(2))
+    >>> final = ff.solve(line, springs, 1, np.log(2), boundary="free").final
+    >>> final.front().round(2).tolist()  # half as wide
+    [[0.25, 0.75]]
     """
 
     kernel: Kernel

@@ -64,7 +64,13 @@ class PressureLaw(Piece):
 
 @dataclass(frozen=True)
 class Diffusion(PressureLaw):
-    """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) otherwise."""
+    """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) otherwise.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion(m=2), lambda x: 2 * x[0], 5).final
+    >>> round(float(final.density_at(0.1)), 2)
+    1.0
+    """
 
     m: float = 1.0
     nu: float = 1.0
@@ -96,6 +102,11 @@ class InternalEnergy(PressureLaw):
     """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
 
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.InternalEnergy(lambda rho: rho**2), lambda x: 2 * x[0], 5).final
+    >>> round(float(final.density_at(0.1)), 2)
+    1.0
     """
 
     U: Pointwise

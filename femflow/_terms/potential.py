@@ -30,6 +30,11 @@ class Potential(Piece):
     ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
     shape (d, n), and is worked out by differences if it is not given. On a fixed mesh ``V`` may
     also name species and fields, for cross-diffusion.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Potential(lambda x: x[0]), 1, 5).final
+    >>> round(float(final.density_at(0.0)), 2)  # 1 / (1 − 1/e)
+    1.58
     """
 
     V: Any

@@ -11,6 +11,11 @@ class Source(Piece):
     """∂ρ/∂t = s, where ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``.
 
     A reaction names the species and fields that it uses. A sink never takes more than is there.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.Diffusion() + ff.Source(lambda rho: -rho), 1, 1).final
+    >>> round(final.mass, 2)  # 1/e
+    0.37
     """
 
     def __init__(self, s: Any) -> None:

@@ -12,6 +12,11 @@ class SurfaceTension(Piece):
 
     Alone it is the thin-film equation. Beside it U need not be convex, and
     ``mobility=lambda rho: 1 - rho`` gives Cahn and Hilliard's equation.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> final = ff.solve(line, ff.SurfaceTension(1), lambda x: 0.5 + x[0], 1).final
+    >>> round(float(final.density_at(0.0)), 2)  # the film has levelled
+    1.0
     """
 
     gamma: float

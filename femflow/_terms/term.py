@@ -26,7 +26,11 @@ class _Pieces(list["Piece"]):
 
 
 class Energy(ABC):
-    """A free energy E(ρ), or another term of the equation. They add with ``+``."""
+    """A free energy E(ρ), or another term of the equation. They add with ``+``.
+
+    >>> isinstance(ff.Diffusion() + ff.Source(1), ff.Energy)
+    True
+    """
 
     @abstractmethod
     def on(self, equation: Collector) -> None:
