@@ -12,6 +12,7 @@ from demos.cases import barenblatt, cell_volumes, centroids, heat_mode, hump, l1
 from demos.reference import domains, fixed_grid, plain
 from femflow._geometry.domain import clean, from_skfem, to_skfem
 from femflow._geometry.refine import Refinement
+from femflow._run import comparison
 from femflow._space.geometry import Geometry
 
 HEAT = ff.Diffusion()
@@ -134,3 +135,16 @@ def test_refinement_keeps_a_mesh_whole_named_and_round(mesh):
     assert cell_volumes(to_skfem(grid, {})).min() > 0
     assert len(clean(grid.points, grid.cells, {}).grid.boundary) == sum(map(len, groups.values()))
     assert r2(grid.points[groups["outer"].ravel()].T) == pytest.approx(1)
+
+
+def test_the_distance_sees_the_sliver_between_two_free_fronts():
+    """At m = 5 nearly all of it lies within the last cell."""
+    runs = []
+    for level in (0.1, 0.1001):
+        start, radius = barenblatt(5, 1, level, 0)
+        mesh = ff.shapes.interval(-radius, radius, 40)
+        runs.append(ff.solve(mesh, ff.Diffusion(5), start, 1e-9, boundary="free"))
+    x = lattice([-radius], [radius], 200_000)
+    small, large = (barenblatt(5, 1, level, 0)[0](x) for level in (0.1, 0.1001))
+    expected = abs(large - small).sum() / large.sum()
+    assert comparison.distance(*runs[::-1], None) == pytest.approx(expected, rel=0.1)

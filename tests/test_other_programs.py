@@ -17,24 +17,62 @@ SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
 
 
+def write_exodus(path, kind, points, dim, sides):
+    """One element, with a side set for each of these sides."""
+    sizes = {"time_step": None, "len_string": 33, "len_name": 33, "num_dim": dim, "num_elem": 1}
+    sizes |= {"num_nodes": len(points), "num_nod_per_el1": len(points), "num_el_in_blk1": 1}
+    sizes |= {"num_el_blk": 1, "num_side_sets": len(sides)}
+    tables = {f"coord{'xyz'[k]}": (["num_nodes"], points[:, k]) for k in range(dim)}
+    tables["connect1"] = ["num_el_in_blk1", "num_nod_per_el1"], 1 + np.arange(len(points))
+    tables |= {"eb_prop1": (["num_el_blk"], 1), "eb_status": (["num_el_blk"], 1)}
+    tables["ss_prop1"] = ["num_side_sets"], 1 + np.arange(len(sides))
+    tables["ss_status"] = ["num_side_sets"], 1
+    for k, side in enumerate(sides, 1):
+        sizes[count := f"num_side_ss{k}"] = 1
+        tables |= {f"elem_ss{k}": ([count], 1), f"side_ss{k}": ([count], side)}
+    with netcdf_file(path, "w") as file:
+        file.api_version = file.version = np.float32(5.22)
+        file.floating_point_word_size, file.file_size, file.title = 8, 1, "one element"
+        for name, size in sizes.items():
+            file.createDimension(name, size)
+        for name, (shape, values) in tables.items():
+            file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
+        file.variables["connect1"].elem_type = kind
+
+
 @pytest.mark.parametrize(
     ("kind", "dim", "first"), [("QUAD4", 2, 1), ("QUAD4", 3, 1), ("SHELL4", 3, 3)]
 )
 def test_exodus_numbers_a_quad_s_edges_from_1_and_a_shell_s_from_3(kind, dim, first, tmp_path):
-    with netcdf_file(tmp_path / "a.e", "w") as file:
-        for name, size in {"one": 1, "four": 4}.items():
-            file.createDimension(name, size)
-        tables = {f"coord{axis}": SQUARE[:, k] for k, axis in enumerate("xyz"[:dim])}
-        tables |= {"connect1": [[1, 2, 3, 4]], "eb_prop1": [1], "ss_prop1": [1, 2, 3, 4]}
-        for k in range(4):
-            tables |= {f"elem_ss{k + 1}": [1], f"side_ss{k + 1}": [first + k]}
-        for name, values in tables.items():
-            shape = [{1: "one", 4: "four"}[n] for n in np.shape(values)]
-            file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
-        file.variables["connect1"].elem_type = kind
+    write_exodus(tmp_path / "a.e", kind, SQUARE, dim, range(first, first + 4))
     mesh = ff.read_mesh(tmp_path / "a.e")
     middles = [mesh.p[:, mesh.facets[:, mesh.boundaries[k][0]]].mean(axis=1) for k in "1234"]
     assert np.array_equal(middles, [[0.5, 0], [1, 0.5], [0.5, 1], [0, 0.5]])
+
+
+EXODUS = {  # each type's nodes, its coordinates, and the numbers of the sides that are facets
+    "TRI3": (SQUARE[:3], 2, range(1, 4)),
+    "TRI": (SQUARE[:3], 3, range(3, 6)),
+    "TETRA": ([*SQUARE[:3], [0, 0, 1]], 3, range(1, 5)),
+    "PYRAMID5": ([*SQUARE, [0.5, 0.5, 1]], 3, range(1, 6)),
+    "WEDGE6": ([*SQUARE[:3], *(SQUARE[:3] + [0, 0, 1])], 3, range(1, 6)),
+    "HEX8": ([*SQUARE, *(SQUARE + [0, 0, 1])], 3, range(1, 7)),
+}
+
+
+@pytest.mark.parametrize("kind", EXODUS)
+def test_exodus_sides_are_those_that_vtk_reads(kind, tmp_path):
+    points, dim, sides = np.array(EXODUS[kind][0], float), *EXODUS[kind][1:]
+    write_exodus(tmp_path / "a.e", kind, points, dim, sides)
+    mesh, reader = ff.read_mesh(tmp_path / "a.e"), pyvista.ExodusIIReader(tmp_path / "a.e").reader
+    for k in range(len(sides)):
+        reader.SetSideSetArrayStatus(reader.GetSideSetArrayName(k), 1)
+    reader.Update()
+    for k, side in enumerate(pyvista.wrap(reader.GetOutput())["Side Sets"]):
+        own = mesh.p[:, mesh.facets[:, mesh.boundaries[str(k + 1)]].ravel()].T
+        assert np.array_equal(
+            np.unique(own, axis=0), np.unique(side.points[:, : len(mesh.p)], axis=0)
+        )
 
 
 def test_material_0_is_a_subdomain(tmp_path):

@@ -155,7 +155,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         if mesh:
             ax.plot(layer.whole.x[:, 0] + state.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
-        ax.set(xlabel="x", ylabel=_text(layer.label))
+        ax.set(xlabel="r" if state.geometry.symmetry else "x", ylabel=_text(layer.label))
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")

@@ -15,6 +15,7 @@ from .._results.solution import Solution
 from .._results.state import State, snapshot_of
 
 _PROBES = 1_000_000  # points at which the data are searched for what a mesh misses
+_SLIVER_PROBES = 50_000  # points at which two runs in open space are compared, at the least
 _UNSEEN = 0.3  # of a cell's mass, by which its own quadrature has then failed
 _GONE = 1e-6  # of a species' highest mass, below which errors are not shares of what is left
 
@@ -59,12 +60,15 @@ def distance(fine: Solution, coarse: Solution, container: Locator | None) -> flo
     space, worst = snapshot_of(fine.final).space, 0.0
     count, d = len(space.measure), space.cell_dim
     rule = (1 + d * np.eye(d + 1)) / (2 * d + 1)
+    if not snapshot_of(fine.final).geometry.is_walled:  # two free fronts differ within a sliver
+        rule = simplex.scattered(d + 1, max(d + 1, _SLIVER_PROBES // count))
     points = space.places(rule).reshape(-1, space.point_dim)
-    weight, where = (space.measure / (d + 1)).repeat(d + 1), space.as_given(points)
+    weight, where = (space.measure / len(rule)).repeat(len(rule)), space.as_given(points)
     if container is not None:
         weight = weight * (container(points)[0] >= 0)
     for one, other in zip(species_of(fine.final), species_of(coarse.final)):
-        own = snapshot_of(one).density_in(np.arange(count).repeat(d + 1), np.tile(rule, (count, 1)))
+        cells = np.arange(count).repeat(len(rule))
+        own = snapshot_of(one).density_in(cells, np.tile(rule, (count, 1)))
         apart = own - other.density_at(where)
         total = weight @ np.abs(apart)
         if container is None:  # the mass tells of what lies outside the fine support
