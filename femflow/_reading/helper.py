@@ -20,6 +20,7 @@ from .._errors import FemflowWarning, InputError, warn
 from .raw import Raw
 
 _PATIENCE = 60.0, 2e-6  # seconds for any file, and for each of its bytes
+_STARTING = 120.0  # seconds for the process to start, which a network's disk may need
 _READY = b"femflow is ready to read\n"
 _LARGE = 20_000_000  # bytes in a file, after which the process ends to give its memory back
 
@@ -45,7 +46,7 @@ def _started() -> "subprocess.Popen[bytes]":
     except OSError as error:
         raise _cannot_start(str(error)) from None
     assert process.stdout
-    timer, line = threading.Timer(_PATIENCE[0], process.kill), b"it printed nothing"
+    timer, line = threading.Timer(_STARTING, process.kill), b"it printed nothing"
     timer.start()
     try:
         for line in process.stdout:
