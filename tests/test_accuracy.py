@@ -43,6 +43,19 @@ def test_a_free_front():
     honest(solution, on_lattice(solution.final, fixed_grid.hump_reference, (-2, -2), (2, 2)), 1e-3)
 
 
+@pytest.mark.parametrize(("cells", "accuracy"), [(20, 1e-3), (30, 1e-4)])
+def test_a_drop_that_starts_with_a_jump(cells, accuracy):
+    """A viscous drop of volume π forgets its start, and tends to Huppert's similarity solution."""
+    t, options = 1e5, {"symmetry": "axial", "boundary": "free", "accuracy": accuracy}
+    solution = ff.solve(ff.shapes.interval(0, 1, cells), ff.Diffusion(4, 1 / 12), 1, t, **options)
+    front = (2**10 / 3**5 * t) ** (1 / 8)
+    r = np.linspace(0, 1.05 * front, 200_001)
+    exact = 4 / 3 / front**2 * np.maximum(1 - (r / front) ** 2, 0) ** (1 / 3)
+    error = np.abs(solution.final.density_at(r[None]) - exact) @ r / (exact @ r)
+    honest(solution, error, accuracy)
+    assert solution.error > error / 2
+
+
 @pytest.mark.parametrize("motion", ["auto", "fixed"])
 def test_a_steep_front_is_refined_where_it_is(motion):
     start, exact = (barenblatt(4, 2, 0.02, t)[0] for t in (0, 2))

@@ -101,13 +101,15 @@ class Gap(NamedTuple):
     """The relative L¹ distance between two runs, or that between their times of blow-up.
 
     If the finer has a higher degree, its indicator has ``fallen`` by so much to what is ``left``,
-    and its error is at least the ``least`` share of the distance.
+    and its error is at least the ``least`` share of the distance. ``remeshed`` is whether a run
+    of degree 1 was.
     """
 
     apart: float = np.inf
     fallen: float | None = None
     left: float = 0.0
     least: float = 0.0
+    remeshed: bool = False
 
     @classmethod
     def between(cls, run: Run, coarse: Run) -> "Gap":
@@ -123,7 +125,7 @@ class Gap(NamedTuple):
         )
         apart = comparison.distance(run.solution, coarse.solution, container)
         if run.degree == 1:
-            return cls(apart)
+            return cls(apart, remeshed=bool(run.solution.history["remeshed"].any()))
         left, own_steps = float(run.indicator.sum()), options.dt or run.problem.own_tol
         fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
         most = 2 ** SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
@@ -139,16 +141,19 @@ def estimate(before: Gap, last: Gap, left: float) -> float:
     """The last run's error at degree 1: e / (r − 1), from its distance e.
 
     r is the ratio of the last two distances, and a share of the error was ``left`` in cells that
-    were not refined.
+    were not refined. Runs are remeshed at times of their own, so their errors fall unevenly, and
+    an r above the first guess is then put down to chance.
     """
     if last.fallen is not None:
         return _from_indicator(before, last)
     least, guess, most = _RATIOS
+    if last.remeshed:
+        most = guess
     apart, measured = last.apart, np.inf not in (before.apart, last.apart)
     fall = before.apart / (apart or 1e-300)
     if before.apart < np.inf:  # two runs that agree better than this do so by chance
         apart = max(apart, before.apart / most**2)
-    ratio = np.clip(fall, least, most) if measured else guess
+    ratio = np.clip(fall if measured else guess, least, most)
     return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))
 
 
