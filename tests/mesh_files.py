@@ -4,11 +4,14 @@ import shutil
 
 import meshio
 import numpy as np
+from scipy.io import netcdf_file
 from support import ROOT
 
 import femflow as ff
 
 DATA = ROOT / "tests" / "data" / "meshes"
+SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
+HALVES = np.array([[0, 1, 2], [0, 2, 3]])
 _PLATE = ff.shapes.rectangle((0, 0), (2, 1), size=0.6)
 POINTS, CELLS = np.pad(_PLATE.p.T, ((0, 0), (0, 1))), _PLATE.t.T
 
@@ -48,3 +51,34 @@ def write(folder, name):
     else:
         shutil.copy(DATA / name, path)
     return path
+
+
+def read(tmp_path, name, text, **options):
+    (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
+    return ff.read_mesh(tmp_path / name, **options)
+
+
+def write_exodus(path, kind, points, dim, sides, nodes=()):
+    """One element, with a side set for each of these sides, and one set of ``nodes``."""
+    sizes = {"time_step": None, "len_string": 33, "len_name": 33, "num_dim": dim, "num_elem": 1}
+    sizes |= {"num_nodes": len(points), "num_nod_per_el1": len(points), "num_el_in_blk1": 1}
+    sizes |= {"num_el_blk": 1, "num_side_sets": len(sides)}
+    tables = {f"coord{'xyz'[k]}": (["num_nodes"], points[:, k]) for k in range(dim)}
+    tables["connect1"] = ["num_el_in_blk1", "num_nod_per_el1"], 1 + np.arange(len(points))
+    tables |= {"eb_prop1": (["num_el_blk"], 1), "eb_status": (["num_el_blk"], 1)}
+    tables["ss_prop1"] = ["num_side_sets"], 1 + np.arange(len(sides))
+    tables["ss_status"] = ["num_side_sets"], 1
+    for k, side in enumerate(sides, 1):
+        sizes[count := f"num_side_ss{k}"] = 1
+        tables |= {f"elem_ss{k}": ([count], 1), f"side_ss{k}": ([count], side)}
+    if nodes:
+        sizes |= {"num_node_sets": 1, "num_nod_ns1": len(nodes)}
+        tables |= {"ns_prop1": (["num_node_sets"], 1), "node_ns1": (["num_nod_ns1"], nodes)}
+    with netcdf_file(path, "w") as file:
+        file.api_version = file.version = np.float32(5.22)
+        file.floating_point_word_size, file.file_size, file.title = 8, 1, "one element"
+        for name, size in sizes.items():
+            file.createDimension(name, size)
+        for name, (shape, values) in tables.items():
+            file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
+        file.variables["connect1"].elem_type = kind

@@ -5,7 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-from scipy.io import netcdf_file
+from mesh_files import HALVES, SQUARE, write_exodus
 from support import unit_mesh
 
 import femflow as ff
@@ -13,31 +13,6 @@ from demos.cases import centroids
 from femflow._reading import helper
 
 HEAT = ff.Diffusion()
-SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
-HALVES = np.array([[0, 1, 2], [0, 2, 3]])
-
-
-def write_exodus(path, kind, points, dim, sides):
-    """One element, with a side set for each of these sides."""
-    sizes = {"time_step": None, "len_string": 33, "len_name": 33, "num_dim": dim, "num_elem": 1}
-    sizes |= {"num_nodes": len(points), "num_nod_per_el1": len(points), "num_el_in_blk1": 1}
-    sizes |= {"num_el_blk": 1, "num_side_sets": len(sides)}
-    tables = {f"coord{'xyz'[k]}": (["num_nodes"], points[:, k]) for k in range(dim)}
-    tables["connect1"] = ["num_el_in_blk1", "num_nod_per_el1"], 1 + np.arange(len(points))
-    tables |= {"eb_prop1": (["num_el_blk"], 1), "eb_status": (["num_el_blk"], 1)}
-    tables["ss_prop1"] = ["num_side_sets"], 1 + np.arange(len(sides))
-    tables["ss_status"] = ["num_side_sets"], 1
-    for k, side in enumerate(sides, 1):
-        sizes[count := f"num_side_ss{k}"] = 1
-        tables |= {f"elem_ss{k}": ([count], 1), f"side_ss{k}": ([count], side)}
-    with netcdf_file(path, "w") as file:
-        file.api_version = file.version = np.float32(5.22)
-        file.floating_point_word_size, file.file_size, file.title = 8, 1, "one element"
-        for name, size in sizes.items():
-            file.createDimension(name, size)
-        for name, (shape, values) in tables.items():
-            file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
-        file.variables["connect1"].elem_type = kind
 
 
 @pytest.mark.parametrize(
@@ -89,7 +64,7 @@ def test_a_line_that_is_no_edge_is_named(tmp_path):
     mesh = meshio.Mesh(SQUARE, cells, cell_data=fields, field_data=names)
     meshio.write(tmp_path / "a.msh", mesh, "gmsh22")
     with pytest.warns(ff.FemflowWarning, match="in 'channel', lie on none"):
-        ff.read_mesh(tmp_path / "a.msh")
+        assert set(ff.read_mesh(tmp_path / "a.msh").boundaries) == {"shore"}
 
 
 def test_xdmf_with_a_reference_and_a_selection(tmp_path):

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 import pyvista
 import skfem
-from mesh_files import DATA, write
+from mesh_files import DATA, read, write
 from scipy.io import netcdf_file
 from support import ROOT
 
@@ -35,11 +35,6 @@ def summary(mesh):
     """The measure of the mesh, of its whole boundary, and of each named part of that."""
     named = {name: size(mesh, facets) for name, facets in (mesh.boundaries or {}).items()}
     return {"": cell_volumes(mesh).sum(), "all": size(mesh, mesh.boundary_facets()), **named}
-
-
-def read(tmp_path, name, text, **options):
-    (tmp_path / name).write_bytes(text.encode() if isinstance(text, str) else text)
-    return ff.read_mesh(tmp_path / name, **options)
 
 
 def changed(name, old, new):

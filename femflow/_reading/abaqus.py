@@ -1,13 +1,17 @@
 """Abaqus input files. meshio knows neither the plane elements nor parts and local systems."""
 
 import re
+from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array
-from .abaqus_words import FACES, HARMLESS, POINT_ELEMENTS, cell_type
+from .._errors import warn
+from .abaqus_words import FACES, HARMLESS, POINT_ELEMENTS, SHELLS, cell_type, faces_called
 from .frames import axes, cartesian
 from .raw import Block, Raw, damaged, face_of, joined, renumbered, unsupported
 from .stream import decode_name, numbers
@@ -16,32 +20,57 @@ Options = dict[str, bytes]
 Sets = dict[str, Array]  # the numbers in each, by its name as it was first spelt
 
 
+class _Elements(NamedTuple):
+    kind: str
+    rows: Array  # of a number and the nodes
+    shell: bool
+
+
 @dataclass
 class _Part:
     """Nodes and elements that share one numbering: a part, an instance, or the top level."""
 
     nodes: list[Array] = field(default_factory=list)  # rows of a number and three coordinates
-    elements: list[tuple[str, Array]] = field(default_factory=list)
+    elements: list[_Elements] = field(default_factory=list)
     elset: Sets = field(default_factory=dict)
     nset: Sets = field(default_factory=dict)
-    faces: list[tuple[str, Array, int]] = field(default_factory=list)  # name, elements, face
+    faces: list[tuple[str, Array, str]] = field(default_factory=list)  # name, elements, label
 
-    def chosen(self, wanted: Array) -> Iterator[Block]:
-        for kind, rows in self.elements:
-            if (chosen := np.isin(rows[:, 0], wanted)).any():
-                yield Block(kind, rows[chosen, 1:])
+    def chosen(self, name: str, wanted: Array, label: str = "all") -> Iterator[Block]:
+        """The ``wanted`` elements, or their faces with a ``label``. Blank is all exposed ones."""
+        for kind, rows, shell in self.elements:
+            if not (chosen := np.isin(rows[:, 0], wanted)).any():
+                continue
+            block = Block(kind, rows[chosen, 1:], groups=(name,), alias=True)
+            if (faces := faces_called(label, kind, shell)) is None:
+                yield block
+            for corners in faces or []:
+                face = face_of(block, [int(k) for k in corners], name)
+                if not label:
+                    exposed = [
+                        self._face_counts[frozenset(row)] == 1 for row in face.nodes.tolist()
+                    ]
+                    face = face._replace(nodes=face.nodes[exposed])
+                yield face
+
+    @cached_property
+    def _face_counts(self) -> Counter[frozenset[int]]:
+        """How many elements each face belongs to."""
+        tables = (
+            rows[:, [1 + int(k) for k in corners]]
+            for kind, rows, _ in self.elements
+            for corners in FACES[kind]
+        )
+        return Counter(frozenset(row) for table in tables for row in table.tolist())
 
     def raw(self) -> Raw:
         table = np.vstack([np.empty((0, 4)), *self.nodes])
-        blocks = [Block(kind, rows[:, 1:]) for kind, rows in self.elements]
+        blocks = [Block(kind, rows[:, 1:]) for kind, rows, _ in self.elements]
         for name, members in self.elset.items():
             if not name.startswith("_"):  # Abaqus's own, for a surface
-                blocks += [b._replace(groups=(name,), alias=True) for b in self.chosen(members)]
-        for name, members, face in self.faces:
-            for block in self.chosen(members):
-                whole = block._replace(groups=(name,), alias=True)
-                corners = [int(k) for k in FACES[block.kind][face - 1]]
-                blocks.append(face_of(block, corners, name) if face else whole)
+                blocks += self.chosen(name, members)
+        for name, members, label in self.faces:
+            blocks += self.chosen(name, members, label)
         sets = {name: np.flatnonzero(np.isin(table[:, 0], v)) for name, v in self.nset.items()}
         sets = {name: nodes for name, nodes in sets.items() if not name.startswith("_")}
         return Raw(table[:, 1:], renumbered(table[:, 0], blocks), node_sets=sets)
@@ -166,13 +195,14 @@ class _Model:
         if re.fullmatch(POINT_ELEMENTS, name):
             return
         kind, count = cell_type(name)
-        if kind == "line" and name.startswith("B"):  # a node that orients the beam may follow
+        spare = len(_values(body.lstrip().partition(b"\n")[0])) > 1 + count  # CalculiX allows it
+        if spare or (kind == "line" and name.startswith("B")):  # a node may orient the beam
             rows = _rows(body, 1 + count).astype(int)
         else:
             rows = _values(body, int).reshape(-1, 1 + count)
         if kind == "line" and count == 3:
             rows = self._ends_first(rows)
-        self.part.elements.append((kind, rows))
+        self.part.elements.append(_Elements(kind, rows, bool(re.fullmatch(SHELLS, name))))
         _add(self.part.elset, options.get("elset"), rows[:, 0])
 
     def _ends_first(self, rows: Array) -> Array:
@@ -188,19 +218,21 @@ class _Model:
         """Rows, layers and blocks of copies of a master element."""
         for master, *steps in _rows(body, 10).astype(int):
             found = [
-                (k, row) for k, rows in self.part.elements for row in rows[rows[:, 0] == master]
+                (own, row)
+                for own in self.part.elements
+                for row in own.rows[own.rows[:, 0] == master]
             ]
             if not found:
                 raise damaged(f"*ELGEN copies element {master}, which it does not list")
             counts, node_steps, own_steps = np.array([s or 1 for s in steps]).reshape(3, 3).T
-            made = sum(len(rows) for _, rows in self.part.elements) + counts.prod(dtype=float)
+            made = sum(len(own.rows) for own in self.part.elements) + counts.prod(dtype=float)
             if counts.min() < 1 or made > sum(map(len, self.part.nodes)) * 10 + self.size:
                 raise damaged(f"*ELGEN claims {made:,.0f} elements, more than its nodes allow")
-            (kind, row), copies = found[0], np.indices(counts).reshape(3, -1).T
+            (like, row), copies = found[0], np.indices(counts).reshape(3, -1).T
             rows = np.column_stack(
                 [row[0] + copies @ own_steps, row[1:] + (copies @ node_steps)[:, None]]
             )
-            self.part.elements.append((kind, rows[1:]))
+            self.part.elements.append(like._replace(rows=rows[1:]))
             _add(self.part.elset, options.get("elset"), rows[:, 0])
 
     def _members(self, kind: str, words: list[bytes], part: _Part) -> Iterator[tuple[_Part, Array]]:
@@ -237,18 +269,35 @@ class _Model:
 
     def _surface(self, options: Options, body: bytes) -> None:
         kind, name = options.get("type", b"element").lower(), options["name"]
+        if "combine" in options or "crop" in options:
+            self._combine(name, options.get("combine", b"crop").upper(), body)
+            return
         for line in body.split(b"\n") if kind in (b"element", b"node") else []:
             where, _, face = (word.strip(b' \t"') for word in line.partition(b","))
-            number = re.fullmatch(rb"[SE](\d)\s*,?", face, re.I)
+            label = face.partition(b",")[0].strip().decode("latin-1").upper()
             for owner, members in list(
                 self._members("nset" if kind == b"node" else "elset", [where], self.part)
             ):
                 if kind == b"node":
                     _add(owner.nset, name, members)
                 else:
-                    owner.faces.append(
-                        (decode_name(name), members, int(number[1]) if number else 0)
-                    )
+                    owner.faces.append((decode_name(name), members, label))
+
+    def _combine(self, name: bytes, how: bytes, body: bytes) -> None:
+        """A surface that is made of others."""
+        title = decode_name(name)
+        if how != b"UNION":
+            warn(
+                f"The surface {title!r} is left out: of those made from others, only unions count."
+            )
+            return
+        words = [word.strip(b' \t"') for word in re.split(rb"[,\n]", body)]
+        wanted = {decode_name(word.rpartition(b".")[2]).lower() for word in words}
+        instances = (part for part, _ in self.instances.values() if self.part is self.top)
+        for owner in (self.part, *instances):
+            owner.faces += [(title, *own[1:]) for own in owner.faces if own[0].lower() in wanted]
+        for owner, members in list(self._members("nset", words, self.part)):
+            _add(owner.nset, name, members)
 
     def raw(self) -> Raw:
         """The instances, or with no assembly the parts, and whatever is outside both."""

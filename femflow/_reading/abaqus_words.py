@@ -2,11 +2,11 @@
 
 import re
 
-from .raw import unsupported
+from .raw import damaged, unsupported
 
 _FAMILIES = [
     (
-        r"(?:[A-Z]*C|EMC)3D(\d+)",
+        r"(?:[A-Z]*C|F)3D(\d+)",
         {
             4: "tetra",
             10: "tetra",
@@ -33,6 +33,7 @@ FACES = {  # the corners of faces S1, S2, ...
     "wedge": ["012", "354", "0341", "1452", "2530"],
     "hexahedron": ["0123", "4765", "0451", "1562", "2673", "3740"],
 }
+SHELLS = r"(?:[MR]3D|SFM3D|STRI|D?S)\d\w*"
 POINT_ELEMENTS = r"MASS|ROTARYI|HEATCAP|SPRING\w|DASHPOT\w|CONN[23]D2|GAP\w+|D?COUP[23]D|JOINT\w+"
 
 # Keywords for materials, sections, loads, contact and output, by their first words. Between *STEP
@@ -41,21 +42,37 @@ _HARMLESS = """
     acoustic adaptive adjust amplitude annealtemperature anisotropic axial beam biaxial bond
     boundary brittle cap castiron cavity centroid change clay clearance cohesive combinedtest
     concrete conductivity connector constraintcontrols contact coupling creep crushable cyclic
-    damage damping dashpot deformationplasticity density depvar dielectric diffusivity displaybody
-    distribut drucker eigen elastic electrical elementprogressive elfile elprint embedded end
-    enrichment eos equation expansion fabric fail fastener field film filter fluid foundation
-    fracture frame friction gap gasket gel heading heat hourglass hydrostatic hyper hypoelastic
-    hysteresis impedance inelastic initialconditions integratedoutput joint joule kinematic
-    latentheat loadcase lowdensity m1 m2 magnetic mass material membrane mohr moisture mpc mullins
-    nodalthickness nodefile nodeprint nonstructural normal orientation ornl output permeability
-    physicalconstants piezo planartest plastic porous potential preprint pre-tension radiation
-    ratedependent ratios rebar release restart rigid rotary section shear shell simplesheartest
-    slideline solidsection solubility sorption specificheat spring surfacebehavior
-    surfaceinteraction surfaceproperty surfacesection surfacesmoothing swelling tensile
-    tensioncutoff tensionstiffening thermal timepoints torque transform transverseshear trs uniaxial
-    usermaterial userdefinedfield useroutput viscoelastic viscosity viscous volumetrictest
+    damage damping dashpot deformationplasticity density depvar designvariables dielectric
+    diffusivity displaybody distribut drucker eigen elastic electrical elementprogressive elfile
+    elprint embedded end enrichment eos equation expansion fabric fail fastener field film filter
+    fluid foundation fracture frame friction gap gasket gel heading heat hourglass hydrostatic hyper
+    hypoelastic hysteresis impedance inelastic initialconditions integratedoutput joint joule
+    kinematic latentheat loadcase lowdensity m1 m2 magnetic mass material membrane mohr moisture mpc
+    mullins nodalthickness nodefile nodeprint nonstructural normal orientation ornl output
+    permeability physicalconstants piezo planartest plastic porous potential preprint pre-tension
+    radiation ratedependent ratios rebar release restart rigid rotary section shear shell
+    simplesheartest slideline solidsection solubility sorption specificheat spring static submodel
+    surfacebehavior surfaceinteraction surfaceproperty surfacesection surfacesmoothing swelling
+    tensile tensioncutoff tensionstiffening thermal timepoints torque transform transverseshear trs
+    uniaxial usermaterial userdefinedfield useroutput viscoelastic viscosity viscous volumetrictest
 """
 HARMLESS = tuple(_HARMLESS.split())
+
+
+def faces_called(label: str, kind: str, shell: bool) -> list[str] | None:
+    """The corners of the face with this label, or of all if it is blank. None is the whole cell.
+
+    Abaqus calls a shell's sides SNEG and SPOS, and its edges E1, E2... CalculiX also calls the
+    sides S1 and S2, and the edges S3, S4...
+    """
+    if not label and not shell and kind != "line":
+        return FACES[kind]
+    if not (match := re.fullmatch(r"(S|E|END)(\d)", label)):
+        return None
+    number = int(match[2]) - 2 * (shell and match[1] == "S")
+    if number > len(FACES[kind]):
+        raise damaged(f"a surface names the face {label} of a {kind}")
+    return [FACES[kind][number - 1]] if number > 0 else None
 
 
 def cell_type(name: str) -> tuple[str, int]:

@@ -13,7 +13,7 @@ from .._geometry.domain import Domain, Mesh, check_indices, clean, flatten, to_s
 from .._geometry.grid import Grid
 from .._geometry.periodic import Motion
 from .raw import MAX_GROUPS, Block, Raw, coincident
-from .split import simplices
+from .split import facets, simplices
 
 
 def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
@@ -37,13 +37,14 @@ def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
     points = flatten(
         points, np.concatenate([block.corners.ravel() for block in top]), dim, embedded
     )
-    facets, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
-    domain = clean(points, np.vstack([simplices(block, points) for block in top]), facets)
+    sides, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
+    domain = clean(points, np.vstack([simplices(block, points) for block in top]), sides)
     _warn_of_loose_cells(raw, number, top, dim)
     named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
     if points.shape[1] == dim:
         _warn_of_seams(domain.grid)
     mesh = to_skfem(domain.grid, domain.groups | named)
+    mesh._boundaries = {k: own for k, own in (mesh.boundaries or {}).items() if len(own)} or None
     mesh._subdomains = _subdomains(domain, regions, len(points)) or None
     mesh._embedded, d = points.shape[1] > dim, points.shape[1]
     if np.array_equal(points, raw.points[:, :d]):
@@ -52,20 +53,25 @@ def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
 
 
 def _groups(
-    raw: Raw, blocks: list[Block], points: Array, dim: int, facets: bool
+    raw: Raw, blocks: list[Block], points: Array, dim: int, of_facets: bool
 ) -> dict[str, Array]:
-    """The simplices in each named group of this dimension."""
+    """The simplices in each named group of this dimension.
+
+    The label 0 marks no facet. Beside other labels of cells, it is a material as they are.
+    """
     parts: dict[str, list[Array]] = {}
-    for block in (block for block in blocks if block.dim == dim):
+    split, blocks = facets if of_facets else simplices, [own for own in blocks if own.dim == dim]
+    zero_counts = not of_facets and any(np.any(block.labels) for block in blocks)
+    for block in blocks:
         for name in block.groups:
-            parts.setdefault(name, []).append(simplices(block, points))
+            parts.setdefault(name, []).append(split(block, points))
         if block.labels is None:
             continue
-        labels = np.unique(block.labels[block.labels != 0])
-        for label in labels if facets or len(labels) <= MAX_GROUPS else []:
+        labels = np.unique(block.labels[(block.labels != 0) | zero_counts])
+        for label in labels if of_facets or len(labels) <= MAX_GROUPS else []:
             some = block._replace(nodes=block.nodes[block.labels == label])
             name = raw.names.get((dim, int(label)), str(int(label)))
-            parts.setdefault(name, []).append(simplices(some, points))
+            parts.setdefault(name, []).append(split(some, points))
     return {name: np.vstack(rows) for name, rows in parts.items()}
 
 
@@ -95,7 +101,7 @@ def _subdomains(domain: Domain, regions: dict[str, Array], count: int) -> dict[s
 
 def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) -> None:
     """Lines and faces that lie on none of the ``top`` cells. ``number`` gives the joined nodes."""
-    lower = [own for own in raw.blocks if 0 < own.dim < dim and len(own.nodes) and not own.alias]
+    lower = [own for own in raw.blocks if 0 < own.dim < dim and len(own.nodes)]
     lower = [own for own in lower if 0 <= own.corners.min() <= own.corners.max() < len(number)]
     if not lower:
         return
@@ -104,7 +110,7 @@ def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) ->
         near[number[block.corners]] = True
     touching = [block.corners[near[block.corners].sum(axis=1) > 1] for block in top]
     cells_of_node = sp.vstack([_incidence(rows, len(number)) for rows in touching]).T.tocsr()
-    names: set[str] = set()
+    names, loose = set[str](), False
     for block in lower:
         shared = _incidence(number[block.corners], len(number)) @ cells_of_node
         held = np.zeros(len(block.nodes), bool)
@@ -112,10 +118,11 @@ def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) ->
         labels = [] if block.labels is None else np.unique(block.labels[~held]).tolist()
         own = [raw.names.get((block.dim, label), str(label)) for label in labels if label]
         if not held.all():
-            names.update([*map(repr, [*block.groups, *own])] or ["no group"])
-    if names:
+            names, loose = names | {*map(repr, [*block.groups, *own])}, True
+    if loose:
+        listed = ", ".join(sorted(names)[:10]) or "no group"
         warn(
-            f"Cells of lower dimension, in {', '.join(sorted(names)[:10])}, lie on none of the "
+            f"Cells of lower dimension, in {listed}, lie on none of the "
             f"{dim}D cells, and are left out: no mass flows along them. For a channel or a plate, "
             "give it a width and mesh it with the rest."
         )

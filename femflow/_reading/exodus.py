@@ -88,7 +88,8 @@ def read(path: Path, data: bytes, name: str) -> Raw:
                     face_of(marked, corners, title("ss", side_set))._replace(alias=True)
                 )
         first += len(nodes)
-    raw.node_sets = {
-        title("ns", key): tables[key] - 1 for key in tables if key.startswith("node_ns")
-    }
+    taken = {title("ss", key) for key in tables if key.startswith("elem_ss")}
+    for key in (key for key in tables if key.startswith("node_ns")):
+        clashes = (name := title("ns", key)) in taken and name.isdigit()  # each sort counts from 1
+        raw.node_sets[f"nodeset={name}" if clashes else name] = tables[key] - 1
     return raw

@@ -7,16 +7,8 @@ import numpy as np
 from .._compiled import Array
 from .raw import MAX_GROUPS, Block, face_of
 
-_LABELS = (
-    "gmsh:physical",
-    "medit:ref",
-    "CellEntityIds",
-    "name_to_read",
-    "su2:tag",
-    "netgen:index",
-    "cell_tags",
-)
-_BOOKKEEPING = ("skfem:", "vtk", "gmsh:geometrical")
+_LABELS = ("gmsh:physical", "medit:ref", "CellEntityIds", "name_to_read", "su2:tag", "cell_tags")
+_BOOKKEEPING = ("skfem:", "vtk", "gmsh:geometrical", "partition_rank")
 _SCIKIT_FEM_FACES = {  # the corners, in VTK's order, of the facet that each bit stands for
     "line": ["0", "1"],
     "triangle": ["01", "12", "02"],
@@ -42,26 +34,39 @@ def scikit_fem_groups(block: Block, fields: Mapping[str, Array]) -> list[Block]:
     return groups
 
 
+def _labels_in_floats(fields: Mapping[str, Array]) -> list[str]:
+    """A field of materials, or the only field, if its numbers are whole. DOLFIN writes them so."""
+    return [
+        key
+        for key, values in fields.items()
+        if values.dtype.kind == "f"
+        and ("material" in key.lower() or len(fields) == 1 and not key.startswith(_BOOKKEEPING))
+        and (values % 1 == 0).all()
+    ]
+
+
 def labelled(kind: str, nodes: Array, fields: Mapping[str, Array]) -> list[Block]:
     """Cells, in the groups that their fields give.
 
     Of several integer fields with no known meaning, each gives groups named ``field=value``.
+    OpenGeoSys' ``bulk_`` fields number the cells of another mesh, and give none.
     """
     fields = {key: v.reshape(len(nodes), -1)[:, 0] for key, v in fields.items() if len(nodes)}
     whole = [
         k for k, v in fields.items() if v.dtype.kind in "iu" and not k.startswith(_BOOKKEEPING)
     ]
-    keys = [key for key in _LABELS if key in fields][:1] or whole
-    block = Block(kind, nodes, fields[keys[0]] if len(keys) == 1 else None)
+    keys = [key for key in _LABELS if key in fields][:1] or whole or _labels_in_floats(fields)
+    alone, keys = len(keys) == 1, [key for key in keys if not key.startswith("bulk_")]
+    block = Block(kind, nodes, fields[keys[0]] if alone and keys else None)
     blocks = [block, *scikit_fem_groups(block, fields)]
     from_zero = [key for key in keys if "material" in key.lower()]  # elsewhere 0 is no label
     if keys == from_zero and block.labels is not None:
         blocks.append(Block(kind, nodes[block.labels == 0], groups=("0",), alias=True))
-    for key in keys if len(keys) > 1 else []:
+    for key in [] if alone else keys:
         values = np.unique(fields[key])
         for value in (
             values[(values != 0) | (key in from_zero)] if len(values) <= MAX_GROUPS else []
         ):
             chosen = nodes[fields[key] == value]
-            blocks.append(Block(kind, chosen, groups=(f"{key}={value}",), alias=True))
+            blocks.append(Block(kind, chosen, groups=(f"{key}={int(value)}",), alias=True))
     return blocks

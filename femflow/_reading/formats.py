@@ -5,14 +5,16 @@ from collections.abc import Callable
 from pathlib import Path
 
 from .._errors import InputError
-from . import abaqus, gmsh, helper, nastran, solvers, surfaces, tables
-from .raw import Raw, unsupported
+from . import abaqus, fluent, gmsh, helper, nastran, netgen, solvers, surfaces, tables
+from .raw import Raw
 from .stream import contents
 
 _OWN: dict[str, Callable[[bytes], Raw]] = {
     "gmsh": gmsh.read,
     "abaqus": abaqus.read,
     "nastran": nastran.read,
+    "netgen": netgen.read,
+    "fluent": fluent.read,
     "medit text": tables.read_medit,
     "su2": solvers.read_su2,
     "mfem": solvers.read_mfem,
@@ -22,6 +24,10 @@ _OWN: dict[str, Callable[[bytes], Raw]] = {
     "off": surfaces.read_off,
     "obj": surfaces.read_obj,
     "stl": surfaces.read_stl,
+}
+_IN_HELPER = {  # the modules that read the others, but for those that meshio does
+    **dict.fromkeys(("vtk", "UnstructuredGrid", "vtkhdf"), "vtk"),
+    **{name: name for name in ("xdmf", "exodus", "med", "cgns")},
 }
 _OWN_NAMES = "su2 off obj stl ply med cgns h5m hmf mdpa ugrid wkt"  # their extensions too
 _EXTENSIONS = {
@@ -38,6 +44,7 @@ _EXTENSIONS = {
     "xdmf": ".xdmf .xmf",
     "exodus": ".e .exo .ex2 .exii .g .gen",
     "netgen": ".vol",
+    "fluent": ".cas",
     "flac3d": ".f3grid",
     "permas": ".post .dato",
     "tecplot": ".dat .tec",
@@ -50,9 +57,10 @@ _SIGNATURES = {  # how a file starts, and the extensions that it shares, or None
     "vtk": (rb"(?i)# vtk DataFile", None),
     "mfem": (rb"MFEM ", None),
     "exodus": (rb"CDF[\x01\x02\x05]", None),
+    "cgns": (rb"(?s).{0,8}ADF Database", None),
     "medit text": (_COMMENTS + rb"MeshVersionFormatted", None),
     "xdmf": (rb"(?s)<.{0,2000}?\bXdmf\b", ".xml"),
-    "ansys": (rb"\(", ".msh"),
+    "fluent": (rb"\(", ".msh"),
     "freefem": (rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", ".msh"),
     "ucd": (_COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n", ".inp"),
     "nastran": (rb"(?ism).*?^(BEGIN BULK|GRID[ ,*\t])", ".dat"),
@@ -68,8 +76,6 @@ def parse(path: Path) -> Raw:
     if suffix in (".node", ".ele"):
         return tables.read_triangle(path)
     start = data[:200_000]
-    if b"ADF Database" in start[:32]:
-        raise unsupported("CGNS in the ADF format", "Export the mesh as .vtu or .msh")
     if start.startswith(b"<") and (
         xml := re.search(rb"<VTKFile[^>]*?\stype=[\"'](\w+)", start[:4000])
     ):
@@ -84,9 +90,8 @@ def parse(path: Path) -> Raw:
             f"Its extension {path.suffix!r} is unknown, and its content does not show a format. "
             f"Use one of .node {' '.join(_BY_EXTENSION)}."
         )
+    if name == "fluent" and not fluent.lists_faces(data):
+        name = "ansys"
     if name in _OWN:
         return _OWN[name](data)
-    module = "vtk" if name in ("vtk", "UnstructuredGrid", "vtkhdf") else name
-    return helper.read(
-        module if module in ("vtk", "xdmf", "exodus") else "library", path, data, name
-    )
+    return helper.read(_IN_HELPER.get(name, "library"), path, data, name)

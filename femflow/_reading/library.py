@@ -14,7 +14,7 @@ from meshio._helpers import reader_map
 from .fields import labelled
 from .raw import KINDS, Block, Raw, damaged, unsupported
 
-_TAKE_PATHS = {"vtu", "medit", "cgns", "h5m", "hmf", "med", "netgen", "ugrid"}
+_TAKE_PATHS = {"vtu", "medit", "cgns", "h5m", "hmf", "ugrid"}
 _TAKE_TEXT = {"permas", "tecplot", "wkt"}
 _SEVERAL = {  # meshio would read the first of these alone
     "tecplot": (rb"^\s*ZONE\b", "Tecplot zones"),
@@ -77,7 +77,6 @@ def _read_copy(path: Path, data: bytes, name: str) -> Any:
 
 
 def converted(mesh: Any) -> Raw:
-    families = getattr(mesh, "cell_tags", {})  # MED's: the groups that each label stands for
     blocks = []
     for k, cells in enumerate(mesh.cells):
         kind = cells.type.lower().removeprefix("vtk_lagrange_").rstrip("0123456789")
@@ -85,13 +84,8 @@ def converted(mesh: Any) -> Raw:
         if kind not in KINDS:
             raise unsupported(f"cells of type {cells.type}", "Triangulate it first")
         nodes = np.asarray(cells.data, np.int64)
-        block, *groups = labelled(kind, nodes, {key: v[k] for key, v in mesh.cell_data.items()})
+        blocks += labelled(kind, nodes, {key: v[k] for key, v in mesh.cell_data.items()})
         sets = {name: members[k] for name, members in mesh.cell_sets.items() if k < len(members)}
-        if families and block.labels is not None:
-            for name in {name for names in families.values() for name in names}:
-                sets[name] = np.isin(block.labels, [n for n in families if name in families[n]])
-            block = block._replace(labels=None)
-        blocks += [block, *groups]
         blocks += [
             Block(kind, nodes[chosen], groups=(name,), alias=True)
             for name, chosen in sets.items()

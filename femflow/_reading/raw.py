@@ -25,7 +25,7 @@ MAX_GROUPS = 200  # labels on cells beyond this many number the cells, and do no
 
 
 class Block(NamedTuple):
-    """Cells of one kind, corners first. Each is in the group that its label numbers, unless 0."""
+    """Cells of one kind, corners first. Each is in the group that its label numbers."""
 
     kind: str
     nodes: Array

@@ -6,6 +6,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from .._compiled import Array
+from .._errors import InputError
 from .raw import KINDS, Block, Raw, damaged, face_of, mixed, renumbered, unsupported
 from .stream import Cursor, decode_name, numbers, without_comments
 
@@ -140,7 +141,9 @@ def read_ucd(data: bytes) -> Raw:
 
 def read_dolfin(data: bytes) -> Raw:
     meshes = list(ElementTree.fromstring(data).iter("mesh"))
-    if len(meshes) != 1:
+    if not meshes:
+        raise InputError("It has no <mesh>. If it holds DOLFIN's markers, give their mesh's file.")
+    if len(meshes) > 1:
         raise unsupported(f"{len(meshes)} DOLFIN meshes", "Give a file with one <mesh>")
     mesh, name = meshes[0], meshes[0].attrib["celltype"]
     if (kind := {"interval": "line", "triangle": name, "tetrahedron": "tetra"}.get(name)) is None:

@@ -21,9 +21,10 @@ def simplices(block: Block, points: Array) -> Array:
     if corners.shape[1] == block.dim + 1:
         return corners
     if block.dim == 3:
-        pieces = _solids(corners, [[int(k) for k in face] for face in _FACES[block.kind]])
+        faces = (corners[:, [int(k) for k in face]] for face in _FACES[block.kind])
+        pieces = cones([(face, np.arange(len(face))) for face in faces])[0]
     elif points.shape[1] == 3:
-        pieces = _fan(corners)
+        pieces = fan(corners)
     elif corners.shape[1] == 4:
         pieces = _quads(corners, points)
     else:
@@ -32,21 +33,40 @@ def simplices(block: Block, points: Array) -> Array:
     return pieces[(np.diff(np.sort(pieces, axis=1), axis=1) > 0).all(axis=1)]
 
 
-def _fan(faces: Array) -> Array:
+def facets(block: Block, points: Array) -> Array:
+    """Simplices, among which are the facets that make up the block's own.
+
+    A quadrilateral gives all four of its triangles, as DOLFIN does not list its corners in turn.
+    """
+    if block.kind == "quad":
+        return block.corners[:, [0, 1, 2, 0, 2, 3, 0, 1, 3, 1, 2, 3]].reshape(-1, 3)
+    return simplices(block, points)
+
+
+def fan(faces: Array) -> Array:
     """Triangles from each face's lowest node, which is the same from both its sides."""
     size = faces.shape[1]
     turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(size)) % size, 1)
     return turned[:, [[0, k, k + 1] for k in range(1, size - 1)]].reshape(-1, 3)
 
 
-def _solids(cells: Array, faces: list[list[int]]) -> Array:
-    """Join each cell's lowest node to the faces that do not hold it."""
-    apex, pieces, owners = cells.min(axis=1), [], []
-    for face in faces:
-        away = np.flatnonzero((cells[:, face] != apex[:, None]).all(axis=1))
-        owners.append(np.repeat(away, len(face) - 2))
-        pieces.append(np.column_stack([apex[owners[-1]], _fan(cells[away][:, face])]))
-    return np.vstack(pieces)[np.argsort(np.concatenate(owners), kind="stable")]
+def cones(sides: list[tuple[Array, Array]]) -> tuple[Array, Array]:
+    """Join each cell's lowest node to its faces that do not hold it.
+
+    ``sides`` has tables of faces, each with the cells that they belong to. Returns the simplices
+    and their cells, in the order of those.
+    """
+    owners = np.concatenate([cells for _, cells in sides])
+    known, numbers = np.unique(owners, return_inverse=True)
+    apex, pieces, parents = np.full(len(known), np.iinfo(np.int64).max), [], []
+    np.minimum.at(apex, numbers, np.concatenate([faces.min(axis=1) for faces, _ in sides]))
+    for (faces, _), cells in zip(sides, np.split(numbers, np.cumsum([len(c) for _, c in sides]))):
+        away, size = (faces != apex[cells, None]).all(axis=1), faces.shape[1]
+        parents.append(cells[away].repeat(max(size - 2, 1)))
+        bases = faces[away] if size == 2 else fan(faces[away])
+        pieces.append(np.column_stack([apex[parents[-1]], bases]))
+    order = np.argsort(parent := np.concatenate(parents), kind="stable")
+    return np.vstack(pieces)[order], known[parent[order]]
 
 
 def _quads(cells: Array, points: Array) -> Array:

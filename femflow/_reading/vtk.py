@@ -3,7 +3,6 @@
 import math
 import re
 import tempfile
-from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -70,6 +69,10 @@ def _check_headers(data: bytes, legacy: bool) -> None:
 
 def read(path: Path, data: bytes, name: str) -> Raw:
     """``name`` is ``"vtk"``, ``"vtkhdf"``, or an XML file's type."""
+    if name == "Collection":
+        first = re.search(rb"file=[\"']([^\"']{1,200})", data)
+        example = f", such as {first[1].decode(errors='replace')}" if first else ""
+        raise InputError(f"It is a list of files (.pvd). Give one of those{example}.")
     if name != "vtkhdf":
         _check_headers(data, legacy=name == "vtk")
     in_pieces = name.endswith(("UnstructuredGrid", "PolyData"))
@@ -90,9 +93,7 @@ def read(path: Path, data: bytes, name: str) -> Raw:
             reader.UpdatePiece(part, parts, 0)
             if log.GetOutput():
                 break
-            pieces += [
-                _piece(leaf, title) for leaf, title in _leaves(reader.GetOutputDataObject(0), "")
-            ]
+            pieces += pieces_of(reader.GetOutputDataObject(0))
     if not log.GetOutput():
         return joined(pieces) if pieces else Raw(np.empty((0, 3)), [])
     complaint = re.sub(r"^.*?line \d+\s*(\w+ \(\w+\):)?", "", log.GetOutput(), flags=re.S).strip()
@@ -121,18 +122,17 @@ def _reader(name: str) -> Any:
     return getattr(vtkIOXML, f"vtkXML{kind}Reader")()
 
 
-def _leaves(tree: Any, title: str) -> Iterator[tuple[Any, str]]:
-    """The data sets in a tree of blocks, each with its block's name."""
+def pieces_of(tree: Any, title: str = "") -> list[Raw]:
+    """The data sets in a tree of blocks. Each is in a group with its block's name."""
     if tree is None or not tree.IsA("vtkCompositeDataSet"):
-        if tree is not None and tree.GetNumberOfCells():
-            yield tree, title
-        return
-    walk = tree.NewIterator()
+        return [_piece(tree, title)] if tree is not None and tree.GetNumberOfCells() else []
+    walk, pieces = tree.NewIterator(), []
     walk.InitTraversal()
     while not walk.IsDoneWithTraversal():
         named = walk.HasCurrentMetaData() and walk.GetCurrentMetaData().Get(tree.NAME())
-        yield from _leaves(walk.GetCurrentDataObject(), named or title)
+        pieces += pieces_of(walk.GetCurrentDataObject(), named or title)
         walk.GoToNextItem()
+    return pieces
 
 
 def _piece(data_set: Any, title: str) -> Raw:

@@ -1,6 +1,7 @@
 """XDMF's tree of grids. meshio reads each grid. See ``helper``."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -11,6 +12,8 @@ from .._compiled import Array
 from .._errors import InputError
 from .library import converted
 from .raw import Raw, damaged, joined, unsupported
+
+_SPELLING = {"PolyLine": "Polyline", "PolyVertex": "Polyvertex"}  # FEniCS's, and meshio's
 
 
 def _grids(parent: Element) -> Iterator[Element]:
@@ -40,6 +43,25 @@ def _resolve(root: Element) -> None:
             item.attrib, item.text = dict(target.attrib), target.text
 
 
+def _geometry(root: Element, grid: Element) -> Element | None:
+    """A grid's own, or the one that it points to, as FEniCS's grids of tags do."""
+    own = grid.findall("Geometry")
+    pointers = [part.get("xpointer", "") for part in grid] + [part.text or "" for part in own]
+    paths = (re.search(r"/Xdmf(/.*/Geometry)", pointer) for pointer in pointers)
+    found = [part for path in paths if path for part in root.findall("." + path[1])]
+    return next((part for part in (*own, *found, *root.iter("Geometry")) if len(part)), None)
+
+
+def _dimensions(item: Element) -> list[int]:
+    return [int(size) for size in item.attrib["Dimensions"].split()]
+
+
+def _cuts(
+    starts: Iterable[int], strides: Iterable[int], counts: Iterable[int]
+) -> tuple[slice, ...]:
+    return tuple(slice(a, a + step * n, step) for a, step, n in zip(starts, strides, counts))
+
+
 def _read_selection(item: Element, folder: Path) -> Array:
     """OpenGeoSys' ``file:table|starts:strides:counts``."""
     import h5py
@@ -48,27 +70,32 @@ def _read_selection(item: Element, folder: Path) -> Array:
     file, _, table = place.rpartition(":")
     with h5py.File(folder / file) as tables:
         starts, strides, counts = (map(int, part.split()) for part in selection.split(":")[:3])
-        cuts = tuple(slice(a, a + step * n, step) for a, step, n in zip(starts, strides, counts))
-        values = tables[table][cuts[: tables[table].ndim]]
-    return values.reshape([int(n) for n in item.attrib["Dimensions"].split()])
+        values = tables[table][_cuts(starts, strides, counts)[: tables[table].ndim]]
+    return values.reshape(_dimensions(item))
 
 
 class _Reader(meshio.xdmf.main.XdmfReader):
     def _read_data_item(self, item: Element, root: Element | None = None) -> Array:
         if item.get("Format") == "HDF" and "|" in (item.text or ""):
             return _read_selection(item, Path(self.filename).parent)
+        if item.get("ItemType") == "HyperSlab":
+            selection, whole = (self._read_data_item(part) for part in item)
+            rows = selection.astype(int).reshape(3, -1)
+            return whole[_cuts(*rows)[: whole.ndim]].reshape(_dimensions(item))
         return super()._read_data_item(item, root)
 
 
 def _prepare(root: Element, size: int) -> None:
     """Spell things as meshio expects, and refuse what it would misread."""
     for item in root.iter("DataItem"):
+        if item.get("ItemType") == "HyperSlab":
+            continue
         if item.get("ItemType", "Uniform") != "Uniform":
             raise unsupported(f"an XDMF DataItem of the type {item.attrib['ItemType'][:40]}")
         item.attrib.setdefault("Format", "XML")
         if item.attrib["Format"] == "XML":
             item.set("Precision", "8")
-            if (count := max(map(int, item.attrib["Dimensions"].split()))) > size:
+            if (count := max(_dimensions(item))) > size:
                 raise damaged(f"a header claims {count:,} entries, more than the file holds")
     for part in (*root.iter("Topology"), *root.iter("Geometry")):
         for key in {"Type", "TopologyType", "GeometryType"} & part.attrib.keys():
@@ -79,7 +106,7 @@ def _prepare(root: Element, size: int) -> None:
                 raise unsupported(
                     f"an XDMF {part.tag} of the type {kind[:40]}", "Convert it to .vtu"
                 )
-            part.set(key, kind.replace("PolyLine", "Polyline"))  # DOLFINx's spelling
+            part.set(key, _SPELLING.get(kind, kind))
         if "Order" in part.attrib:
             raise unsupported("an XDMF Topology with its own Order of nodes")
 
@@ -88,14 +115,14 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     root = ElementTree.fromstring(data)
     _resolve(root)
     grids = [grid for domain in root.iter("Domain") for grid in _grids(domain)]
-    shared = next(root.iter("Geometry"), None)  # DOLFINx's grids of tags refer to the first
-    if not grids or shared is None:
-        raise InputError("It has no Topology or no Geometry. Save the mesh with its data.")
+    if not grids:
+        raise InputError("It has no Topology. Save the mesh with its data.")
     reader, pieces = _Reader(path), []
     for grid in grids:
         single = Element("Xdmf")
         alone = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")
-        geometry = next((part for part in grid.findall("Geometry") if len(part)), shared)
+        if (geometry := _geometry(root, grid)) is None:
+            raise InputError("It has no Geometry. Save the mesh with its data.")
         topology = grid.findall("Topology")[0]
         tags = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
         alone.extend([geometry, topology, *grid.findall("Information"), *tags])
