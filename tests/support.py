@@ -55,7 +55,7 @@ def order(errors, ratio=2):
 
 def shared(name):
     if not (SHARED / name).exists():
-        pytest.skip(f"needs ../shared/{name}, which is not part of the project")
+        pytest.skip(f"needs {name}, a mesh of another project's")
     return SHARED / name
 
 

@@ -163,6 +163,11 @@ def test_fluent_in_the_plane(tmp_path):
     assert cell_volumes(mesh).sum() == 1 and middles(mesh)[0] == {"3": (0.5, 0.5), "gate": (0, 0.5)}
 
 
+def test_a_fluent_file_that_ends_within_a_bracket_is_refused_for_that(tmp_path):
+    with pytest.raises(ff.InputError, match="ends too soon"):
+        read(tmp_path, "a.msh", '(2 2)\n(0 "nodes')
+
+
 def cgns_node(parent, name, label, data=None):
     node, kind = parent.create_group(name, track_order=True), "MT"
     if data is not None:

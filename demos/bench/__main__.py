@@ -8,7 +8,6 @@ BENCHMARKS = {
     "races": "races.run.main",
     "accuracy": "accuracy.main",
     "pond": "domains.ponds",
-    "real": "domains.real",
     "keller-segel": "chemotaxis.main",
     "assembly": "parts.assembly",
     "sums": "parts.sums",

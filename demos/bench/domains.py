@@ -1,8 +1,6 @@
-"""Users' own domains: a pond against the compiled rival, and public meshes against plain P1."""
+"""A pond with islands, against the compiled rival."""
 
-import runpy
 from functools import cache, partial
-from pathlib import Path
 
 import numpy as np
 
@@ -63,22 +61,3 @@ def ponds():
             report(f"pond, m = {m}: {way}, seconds{'' if reached else ', at least'}", times[way])
         report(f"pond, m = {m}: the rival over femflow", best / min(times.values()))
         report(f"pond, m = {m}: the default over the faster", times["auto"] / min(times.values()))
-
-
-def real():
-    """On the meshes in a folder `shared` beside the project, against the solver that is there."""
-    folder = Path(__file__).parents[3] / "shared"
-    if not (folder / "compare.py").exists():
-        return
-    compare = runpy.run_path(str(folder / "compare.py"))
-    for path in sorted(folder.glob("real/*")):
-        if path.suffix in (".msh", ".su2", ".vtk", ".bdf", ".xml"):
-            mesh = ff.read_mesh(path)
-            bare = type(mesh)(mesh.p, mesh.t)
-            for m, density, t_end in compare["problems"](mesh):
-                run = partial(ff.solve, bare, ff.Diffusion(m), density, t_end, progress=False)
-                run()
-                ours = timed(run)[1]
-                theirs = timed(partial(compare["plain"], bare, m, density, t_end))[1]
-                name = f"{path.stem}, m = {m} ({ours:.2g} s): plain P1 over femflow"
-                report(name, theirs / ours)

@@ -28,11 +28,17 @@ class _Ending:
     misses = 0
 
     def readline(self, size: Any = -1) -> Any:
-        line = super().readline(size)  # type: ignore[misc]
-        self.misses += not line
+        return self._counted(super().readline(size))  # type: ignore[misc]
+
+    def read(self, size: Any = -1) -> Any:
+        some = super().read(size)  # type: ignore[misc]
+        return self._counted(some) if size else some
+
+    def _counted(self, some: Any) -> Any:
+        self.misses += not some
         if self.misses > 20:
             raise damaged("it ends too soon")
-        return line
+        return some
 
 
 class _Bytes(_Ending, io.BufferedReader):
