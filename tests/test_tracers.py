@@ -108,8 +108,22 @@ def test_a_point_waits_for_the_mass_and_then_goes_with_the_front(motion):
     mesh = ff.shapes.rectangle((-2, -2), (2, 2), size=0.06)
     x = solve(mesh, ff.Diffusion(2), density, 1.5, tracers=start, motion=motion).final.tracers
     assert x[0, 0] == pytest.approx(0.5 * radius * 2.5**0.25, rel=3e-3)
-    assert x[0, 1] == pytest.approx(radius * 2.5**0.25, abs=0.09 if motion == "fixed" else 0.01)
+    assert x[0, 1] == pytest.approx(radius * 2.5**0.25, abs=0.04 if motion == "fixed" else 0.01)
     assert x[:, 2] == pytest.approx(start[:, 2], abs=1e-12)
+
+
+@pytest.mark.parametrize("m", [1.3, 2, 5])
+def test_those_that_a_fixed_front_sweeps_up_stay_on_it(m):
+    """Barenblatt's support grows as (1 + t)^(1/2m), and its front moves along the radii."""
+    density, radius = barenblatt(m, 2, 0.01)
+    mesh, options = ff.shapes.disc(3 * radius, size=radius / 10), {"motion": "fixed"}
+    r = np.sqrt(r2(mesh.p))
+    start = mesh.p[:, (radius < r) & (r < 2.5 * radius)]
+    final = solve(
+        mesh, ff.Diffusion(m), density, 2.5 ** (2 * m) - 1, tracers=start, **options
+    ).final
+    cells = np.sqrt(r2(final.tracers - 2.5 * radius * start / np.sqrt(r2(start)))) / (radius / 10)
+    assert cells.mean() < 0.6 and cells.max() < 1.5
 
 
 def carries_the_centre(mesh, solution):

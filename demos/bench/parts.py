@@ -5,6 +5,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from unittest import mock
 
 import meshio
@@ -100,6 +101,21 @@ def remeshing():
         simulation = started(disc(triangles), ff.Diffusion(2), boundary="free")
         times.append(timed(lambda s=simulation: s.method.remesh("it was asked for"), 3)[1])
     report(f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)", times[1] / times[0])
+
+
+def tracers():
+    """Each run carries its own mesh, of 10,000 triangles."""
+    mesh, smooth = disc(10_000), lambda x: 2 + x[0]
+    runs = {
+        "moving": (ff.Diffusion(2), smooth, "lagrangian"),
+        "fixed": (ff.Diffusion(2), smooth, "fixed"),
+        "fixed, with a front": (ff.Diffusion(2), cap(0, 0, 0.3), "fixed"),
+    }
+    for name, (energy, density, motion) in runs.items():
+        run = partial(ff.solve, mesh, energy, density, 1.0, motion=motion)
+        traced = partial(run, tracers=mesh)
+        traced()
+        report(f"With tracers over without: {name}", timed(traced, 3)[1] / timed(run, 3)[1])
 
 
 def output():

@@ -12,7 +12,7 @@ import numpy as np
 
 from .._compiled import Array, Axes, helper, kernel
 
-_TURN, _SLIGHT = 0.05, 1e-4  # the most that a midpoint changes a move: relatively, and in a cell
+_TURN, _SLIGHT = 0.05, 3e-3  # the most that a midpoint changes a move: relatively, and in a cell
 _WETTING = 1e-2  # of the higher density at a place, the least that counts as the mass arrives there
 _OVERSHOOT = 0.01  # of a cell, by which a move may pass into the next where cells are bent
 _CROSSINGS = 24  # of facets in one move, which only a point in a corner uses up
@@ -154,7 +154,9 @@ def carry(
             for k in range(d + 1):
                 work[0, k] = local[p, k]
             first = _rate(cells, flow, c, s, work, 1, d)
-            ds = min(2 * ds, 1 - s, reach / max(first, 1e-300))
+            if first == 0:  # no mass moves here, at any s
+                break
+            ds = min(2 * ds, 1 - s, reach / first)
             for k in range(d + 1 if cells.frames.shape[1] > 1 else 0):  # dλ/ds jumps at a bent cell
                 if work[1, k] < 0 and cells.twin[c * (d + 1) + k] >= 0:
                     ds = min(ds, (local[p, k] + _OVERSHOOT) / -work[1, k])

@@ -20,7 +20,7 @@ from .mass_flux import MassFlux
 
 _REACH = 0.3  # of the spacing of the nodes, the longest move of a tracer
 _NEGLIGIBLE = 1e-9  # of the peak; so faint a density is mostly the steps' error
-_AHEAD = 1e-3  # of a neighbour's density: the trace that the scheme spreads ahead of a front
+_AHEAD = 0.1  # of a neighbour's density: the trace that the scheme spreads ahead of a front
 _SHARED = 5000  # tracers that are worth a thread
 
 
@@ -71,15 +71,29 @@ class FixedTracers:
         dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
         moved = np.zeros_like(self.space.points) if new is old else self._transported(old, new, dt)
         self.past = [Increment(dt, moved), *self.past[: len(past) - 1]]
-        if not species.pressures.spreads:
-            moved = moved * (rho > _AHEAD * species.network.highest(rho))[:, None]
         rising = (rho - old.rho[self.k])[species.dirichlet] / dt
         if (inflow := species.inflow(new.stated.species[self.k], rising)) is not None:
             self._cells.exits[self.flux.facets.sides] = inflow < 0
         flow = paths.Flow(moved, old.rho[self.k], rho, _NEGLIGIBLE * float(rho.max()))
+        if not species.pressures.spreads:
+            flow = self._ending_at_front(flow)
         self.cell, self.local = self.cell.copy(), self.local.copy()
         rest = _REACH / self.space.degree, self.cell, self.local, self.space.mesh.axes
         in_threads(paths.carry, len(self.cell), _SHARED, self._cells, flow, *rest)
+
+    def _ending_at_front(self, flow: paths.Flow) -> paths.Flow:
+        """The scheme spreads a trace ahead of a front, and tracers would run on to its end.
+
+        So a node that is only beginning to fill has no flux. Its density is raised too, by which
+        the speed Q / ρ falls to zero across a cell, and not in a jump that needs short moves.
+        """
+        before, after = (_AHEAD * self.flux.network.highest(rho) for rho in (flow.old, flow.new))
+        ahead = (flow.old <= flow.new) & (flow.new < after)
+        return flow._replace(
+            transported=flow.transported * ~ahead[:, None],
+            old=np.where(ahead, np.maximum(flow.old, before), flow.old),
+            new=np.where(ahead, after, flow.new),
+        )
 
     def now(self) -> Tracers:
         return Tracers(self.seeds, partial(self._points, self.cell, self.local, self.rest))
