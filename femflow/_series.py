@@ -21,7 +21,8 @@ class TimeSeries:
     """Data as a function of ``t``, linear between the rows. No step leaps over a change in it.
 
     ``times`` must rise, and cover the run. ``values`` has a number for each, or a vector or a
-    matrix along its later axes. A series may stand wherever a function of ``t`` may, or be called
+    matrix along its later axes. To hold the last value for ever, repeat it at the time
+    ``math.inf``. A series may stand wherever a function of ``t`` may, or be called
     within one, as in ``lambda x, t: rain(t) * x[0]``.
 
     >>> float(ff.TimeSeries([0, 2], [1, 5])(0.5))
@@ -37,12 +38,14 @@ class TimeSeries:
                 f"The TimeSeries has times of shape {times.shape} and values of shape "
                 f"{values.shape}. Give two or more times, and a row of values for each."
             )
-        for name, column in (("time", times), ("value", values)):
+        endless = times[-1] == np.inf and np.array_equal(values[-1], values[-2])
+        for name, column in (("time", times[:-1] if endless else times), ("value", values)):
             if not np.isfinite(column).all():
                 place = tuple(np.argwhere(~np.isfinite(column))[0])
                 raise InputError(
                     f"The TimeSeries has the {name} {column[place]} in row {place[0]}. Leave that "
-                    "row out, and the series runs straight across the gap."
+                    "row out, and the series runs straight across the gap. Only a last row that "
+                    "repeats the value before it may have an infinite time."
                 )
         if (np.diff(times) <= 0).any():
             row = int(np.argmax(np.diff(times) <= 0)) + 1
@@ -57,12 +60,13 @@ class TimeSeries:
         t, times = _checks.real_array("The time", t), self.times
         if t.ndim == 0 and (lookups := LOOKUPS.get()) is not None:
             lookups.append((self, float(t)))
-        slack = 1e-12 * max(abs(times[0]), abs(times[-1]))
+        slack = 1e-12 * max(abs(times[0]), abs(times[-1 if times[-1] < np.inf else -2]))
         inside = (t >= times[0] - slack) & (t <= times[-1] + slack)
         if not inside.all():
             raise OutsideTheSeries(
                 f"{self!r} has no value at t = {t[~inside].flat[0]:g}. It must cover the whole "
-                "run, from t = 0: add rows, or give a t_end within it."
+                "run, from t = 0: add rows, or give a t_end within it. To hold its last value, "
+                "repeat that at the time math.inf."
             )
         row = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)
         share = np.clip((t - times[row]) / (times[row + 1] - times[row]), 0, 1)

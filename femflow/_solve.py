@@ -114,7 +114,8 @@ def solve(
             function of ``x``. The mass is ∫ S ρ.
 
     Raises:
-        InputError: An argument cannot be used. Nothing has been written.
+        InputError: An argument cannot be used. Unless a function fails only on the way, nothing
+            has been written.
         SolverError: The run cannot go on. Its ``solution`` is the run so far, and so is that of
             any other exception that ends it, Ctrl-C included.
 

@@ -51,7 +51,7 @@ def sweep(
         function: Any function, a lambda or one from a notebook included.
         parameters: The keyword arguments of each run.
         executor: A ``concurrent.futures`` executor or a Dask client. By default, local processes.
-        workers: How many local processes. By default, one for each core.
+        workers: How many local processes. By default ``OMP_NUM_THREADS``, or one for each core.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
 
     >>> ff.sweep(lambda m: m**2, [{"m": 2}, {"m": 3}], workers=1)

@@ -99,3 +99,12 @@ def test_a_function_that_may_be_meant_for_the_time_says_what_it_gets(given, recw
     gets_time = getattr(given, "__code__", None) and given.__code__.co_varnames == ("t",)
     assert run.final.density_at(0.0) == pytest.approx(4 if gets_time else 1)
     assert ["position" in str(own.message) for own in recwarn] == ([] if gets_time else [True])
+
+
+def test_a_series_may_hold_its_last_value_for_ever(tmp_path):
+    ends = {"left": ff.Value(ff.TimeSeries([0, 1, math.inf], [1, 2, 2]))}
+    ff.solve(LINE, ff.Diffusion(), 1.0, 0.5, boundary=ends, output=tmp_path / "a.pvd")
+    solution = ff.resume(tmp_path / "a.pvd", ff.Diffusion(), math.inf)
+    assert solution.status == "steady" and solution.final.density == pytest.approx(2, abs=1e-5)
+    with pytest.raises(ff.InputError, match="time inf in row 2"):
+        ff.TimeSeries([0, 1, math.inf], [1, 2, 3])

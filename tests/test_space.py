@@ -275,6 +275,13 @@ def test_porosity(storage, degree):
     assert final.tracers == pytest.approx(0.6875, abs=0.01)
 
 
+@pytest.mark.parametrize("degree", [1, 2])
+def test_the_mass_moves_at_the_drift_over_the_storage(degree):
+    options = {"storage": 4.0, "boundary": "periodic", "tracers": [0.5], "degree": degree}
+    final = ff.solve(unit_mesh(1, 0.05), HEAT + ff.Drift([1.0]), 1.0, 0.4, **options).final
+    assert final.velocity == pytest.approx(0.25) and final.tracers == pytest.approx(0.6)
+
+
 def test_storage_slows_a_source_and_a_mode_of_higher_degree():
     """With S = 1 + x, the density 2 + t + cos πx needs the source S + π² cos πx."""
     terms = HEAT + ff.Source(lambda x: 1 + x[0] + np.pi**2 * np.cos(np.pi * x[0]))

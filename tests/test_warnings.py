@@ -129,3 +129,12 @@ def test_the_default_tolerance_spends_no_steps_for_nothing():
     default, given, fine = (run.final["v"].density_at(points) for run in runs)
     assert len(runs[0].history["t"]) < 2.5 * len(runs[1].history["t"])
     assert np.abs(default - fine).sum() < 2 * np.abs(given - fine).sum()
+
+
+def test_an_energy_that_turns_concave_on_the_way():
+    """U″ = 2 − ρ / 5, and the density grows as exp t from between 1 and 3."""
+    terms = ff.InternalEnergy(lambda rho: rho**2 - rho**3 / 30) + ff.Source(lambda rho: rho)
+    run = ff.shapes.interval(0, 1, 20), terms, lambda x: 2 + np.cos(np.pi * x[0])
+    assert not ff.solve(*run, 1.5).warnings
+    with pytest.warns(ff.FemflowWarning, match=r"reached 10(\.\d)?, where U is concave"):
+        ff.solve(*run, 1.7)

@@ -13,7 +13,13 @@ _STEEP = 0.05  # the least ratio of two densities in one cell that its polynomia
 
 
 def velocity_of_mass(flux: MassFlux, rates: SpeciesRates) -> Array:
-    """J / ρ at each node. Beside a front, ρ is taken to be a share of its neighbours'."""
+    """J / (S ρ) at each node, where S is any storage factor."""
+    storage = flux.species.space.weights / flux.space.weights
+    return _over_density(flux, rates) / storage[:, None]
+
+
+def _over_density(flux: MassFlux, rates: SpeciesRates) -> Array:
+    """J / ρ. Beside a front, ρ is taken to be a share of its neighbours'."""
     if flux.space.degree == 1:
         return _fitted(flux.species, rates)
     least = _STEEP * flux.network.highest(rates.rho) + 1e-200 * flux.species.scale

@@ -12,6 +12,7 @@ from .._density.reference import ReferenceDensity
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import warn
 from .._geometry import simplex
+from .._terms.internal import concave_at
 from .._terms.system import System
 
 _BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
@@ -92,10 +93,16 @@ class Resolution:
             masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
             whose = f" of {equation.name!r}" if equation.name else ""
             remains = masses[-1] > 1e-4 * masses.max()
-            linear = (
-                isinstance(part, NodalSnapshot) and worst.error < 1e-6
-            )  # which any cells hold exactly
-            if remains and not linear and (where := _unresolved_at(part)):
+            # Any cells hold a linear density exactly.
+            linear = isinstance(part, NodalSnapshot) and worst.error < 1e-6
+            peak = history["max_density"].max() if len(self.system) == 1 else part.density.max()
+            if not equation.gamma and (rho := concave_at(equation.laws, part.density.min(), peak)):
+                warn(
+                    f"The result is wrong: the density{whose} has reached {rho:.3g}, where U is "
+                    "concave. That is diffusion backwards in time, and has no solution. Give a "
+                    "convex U, or add ff.SurfaceTension."
+                )
+            elif remains and not linear and (where := _unresolved_at(part)):
                 warn(
                     f"The final density{whose} is not resolved: near {where} it changes too fast "
                     "for the size or the shape of the cells, and may be far out. Refine the mesh "

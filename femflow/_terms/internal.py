@@ -1,7 +1,7 @@
 """Internal energies ∫ U(ρ), whose pressure p = ρU′ − U drives diffusion."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeGuard
@@ -15,6 +15,8 @@ from .._errors import InputError
 from .term import Piece
 
 Pointwise = Callable[[Array], Any]
+
+_DIFFERENCED = 1e-4  # the most that differences make ρ² U″ err by, over |U| + |p|
 
 
 class PressureLaw(Piece):
@@ -97,6 +99,17 @@ def is_power_law(law: PressureLaw) -> TypeGuard[Diffusion]:
     return isinstance(law, Diffusion) and type(law).pressure is Diffusion.pressure
 
 
+def concave_at(laws: Sequence[PressureLaw], low: float, high: float) -> float | None:
+    """The least density from ``low`` to ``high`` at which their pressure falls as it rises."""
+    if all(map(is_power_law, laws)) or not high > 0:
+        return None
+    rho = np.geomspace(max(low, high * max(law.faintest for law in laws)), high, 200)
+    with np.errstate(all="ignore"):
+        stiffness = sum(law.stiffness(rho) for law in laws)
+        size = sum(np.abs(rho * law.specific(rho)) + np.abs(law.pressure(rho)) for law in laws)
+    return next(iter(rho[stiffness < -_DIFFERENCED * size].tolist()), None)
+
+
 @dataclass(frozen=True)
 class InternalEnergy(PressureLaw):
     """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
@@ -165,7 +178,7 @@ class InternalEnergy(PressureLaw):
                 "It must be finite and smooth for all the densities in the run."
             )
         scale = np.abs(value) + np.abs(expected) + 1e-3 * abs(self._at_zero)
-        if convex and (bad := stiffness < -1e-4 * scale).any():
+        if convex and (bad := stiffness < -_DIFFERENCED * scale).any():
             raise InputError(
                 f"U is concave at the density {rho[bad][0]:g}, which is diffusion backwards in "
                 "time and has no solution. Give a convex U, or add ff.SurfaceTension."
