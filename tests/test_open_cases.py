@@ -86,7 +86,7 @@ def test_rotation():
 
 
 @pytest.mark.parametrize(
-    ("motion", "most"), [("auto", 3e-2), pytest.param("fixed", 0.15, marks=pytest.mark.slow)]
+    ("motion", "most"), [("auto", 3e-2), pytest.param("fixed", 1e-2, marks=pytest.mark.slow)]
 )
 def test_stirred(motion, most):
     energy, start = ff.Diffusion(1, 0.005) + TURN, gaussian((0.5, 0), 0.01)

@@ -79,6 +79,13 @@ def test_abaqus_unions_and_exposed_faces(tmp_path):
         read(tmp_path, "a.inp", deck("CPS4", SQUARE, rest.replace("UNION", "DIFFERENCE")))
 
 
+def test_a_union_takes_only_the_instance_that_it_names(tmp_path):
+    part = deck("CPS4", SQUARE, "*SURFACE,NAME=side\n1,S2\n")
+    text = f"""*PART,NAME=p\n{part}*END PART\n*ASSEMBLY\n*INSTANCE,NAME=A,PART=p\n*END INSTANCE
+        *INSTANCE,NAME=B,PART=p\n5,0,0\n*END INSTANCE\n*SURFACE,NAME=far,COMBINE=UNION\nB.side"""
+    assert middles(read(tmp_path, "a.inp", text))[0]["far"] == (6, 0.5)
+
+
 def test_an_exodus_node_set_may_have_a_side_set_s_number(tmp_path):
     write_exodus(tmp_path / "a.e", "QUAD4", SQUARE, 2, [1], nodes=[3, 4])
     assert middles(ff.read_mesh(tmp_path / "a.e"))[0] == {"1": (0.5, 0), "nodeset=1": (0.5, 1)}
@@ -161,6 +168,8 @@ def test_fluent_in_the_plane(tmp_path):
         (13(3 1 3 3 2)(1 2 1 0 2 3 1 0 3 4 1 0))(13(4 4 4 a 2)(4 1 1 0))(45 (4 inlet gate)())"""
     mesh = read(tmp_path, "a.cas", text)
     assert cell_volumes(mesh).sum() == 1 and middles(mesh)[0] == {"3": (0.5, 0.5), "gate": (0, 0.5)}
+    with pytest.raises(ff.InputError, match="faces are missing"):
+        read(tmp_path, "a.cas", "(13 (0 1 4 0))" + text.partition("(13(4")[0])
 
 
 def test_a_fluent_file_that_ends_within_a_bracket_is_refused_for_that(tmp_path):

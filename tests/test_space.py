@@ -248,7 +248,7 @@ def test_a_particle_is_charged():
     final = solve(mesh, ff.Diffusion(nu=1e-14), 1e3, 2e3, boundary=boundary, **options).final
     lead = final.density_at(radius) - final.mass / (4 / 3 * np.pi * radius**3)
     assert lead == pytest.approx(q * radius / 5e-14, rel=5e-3)
-    assert final.flux("right") == pytest.approx(4 * np.pi * radius**2 * q)
+    assert final.flux("right") == pytest.approx(4 * np.pi * radius**2 * q, rel=1e-6, abs=0)
 
 
 def test_a_ball_collapses_on_a_radius():

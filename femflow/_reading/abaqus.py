@@ -195,8 +195,9 @@ class _Model:
         if re.fullmatch(POINT_ELEMENTS, name):
             return
         kind, count = cell_type(name)
-        spare = len(_values(body.lstrip().partition(b"\n")[0])) > 1 + count  # CalculiX allows it
-        if spare or (kind == "line" and name.startswith("B")):  # a node may orient the beam
+        # Spare nodes may follow: one that orients a beam, or in CalculiX any.
+        whole, spare = divmod(len(_values(body.lstrip().partition(b"\n")[0])), 1 + count)
+        if (whole and spare) or (kind == "line" and name.startswith("B")):
             rows = _rows(body, 1 + count).astype(int)
         else:
             rows = _values(body, int).reshape(-1, 1 + count)
@@ -292,9 +293,9 @@ class _Model:
             )
             return
         words = [word.strip(b' \t"') for word in re.split(rb"[,\n]", body)]
-        wanted = {decode_name(word.rpartition(b".")[2]).lower() for word in words}
-        instances = (part for part, _ in self.instances.values() if self.part is self.top)
-        for owner in (self.part, *instances):
+        instances = self.instances if self.part is self.top else {}
+        for prefix, owner in [(b"", self.part), *((k + b".", v[0]) for k, v in instances.items())]:
+            wanted = {decode_name(word.lower().removeprefix(prefix)).lower() for word in words}
             owner.faces += [(title, *own[1:]) for own in owner.faces if own[0].lower() in wanted]
         for owner, members in list(self._members("nset", words, self.part)):
             _add(owner.nset, name, members)

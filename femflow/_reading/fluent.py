@@ -68,21 +68,29 @@ def _zones(data: bytes) -> Iterator[_Zone]:
         if match[4] and (at := data.find(b"End of Binary" if precision else b")", start)) < 0:
             raise damaged("a section has no end")
         number, first, last, *sort = (int(word, 16) for word in (header + [b"0"] * 2)[:5])
-        if number:  # zone 0 only declares the total
-            size, (condition, form) = last - first + 1, sort
-            yield _Zone(index, number, first, size, condition, form, data[start:at], precision)
+        size, (condition, form) = last - first + 1, sort
+        yield _Zone(index, number, first, size, condition, form, data[start:at], precision)
+
+
+def _listed(zones: list[_Zone], section: int, what: str) -> list[_Zone]:
+    """A section's zones, in their order. Zone 0 only declares the total, which they must reach."""
+    own = sorted((z for z in zones if z.section == section and z.number), key=lambda z: z.first)
+    ends = [1, *(zone.first + zone.size for zone in own)]
+    declared = max((z.size for z in zones if z.section == section and not z.number), default=0)
+    if [zone.first for zone in own] != ends[:-1] or ends[-1] <= declared:
+        raise damaged(f"some of its {what} are missing")
+    return own
 
 
 def lists_faces(data: bytes) -> bool:
     """meshio writes cells with their nodes instead, and reads those itself."""
-    return any(zone.section == _FACES for zone in _zones(data))
+    return any(zone.section == _FACES and zone.number for zone in _zones(data))
 
 
 def read(data: bytes) -> Raw:
-    zones = sorted(_zones(data), key=lambda zone: zone.first)
-    nodes, cells, faces = ([z for z in zones if z.section == k] for k in (_NODES, _CELLS, _FACES))
-    if not nodes or [z.first for z in nodes] != [1, *(z.first + z.size for z in nodes[:-1])]:
-        raise damaged("some of its nodes are missing")
+    zones = list(_zones(data))
+    nodes, faces = _listed(zones, _NODES, "nodes"), _listed(zones, _FACES, "faces")
+    cells = _listed(zones, _CELLS, "cells")
     names = {zone.number: str(zone.number) for zone in zones}
     names |= {int(number): decode_name(name) for number, name in _ZONE_NAME.findall(data)}
     raw, sides = Raw(np.vstack([zone.points() for zone in nodes]), []), []
@@ -90,9 +98,8 @@ def read(data: bytes) -> Raw:
         for table in zone.faces():
             corners, neighbours = table[:, :-2] - 1, table[:, -2:].T
             if zone.condition != _INTERIOR:
-                kind, pieces = (
-                    ("triangle", fan(corners)) if corners.shape[1] > 2 else ("line", corners)
-                )
+                is_edge = corners.shape[1] == 2
+                kind, pieces = ("line", corners) if is_edge else ("triangle", fan(corners))
                 raw.blocks.append(Block(kind, pieces, groups=(names[zone.number],)))
             sides += [(corners[cell > 0], cell[cell > 0]) for cell in neighbours]
     if any(len(own) for _, own in sides):  # or else it is the mesh of a boundary
