@@ -21,6 +21,7 @@ _TIME_LIKE = re.compile(
     r"_*(t+|tau|t_?\d+|t_\w+|(\w+_)?time(s|_\w+)?|(sec|second|minute|hour|day|week|month|year)s?)_*",
     re.IGNORECASE,
 )
+_DENSITY_LIKE = re.compile(r"[uchn]|theta|(rho|conc|dens|temp|head|sat)\w*", re.IGNORECASE)
 
 Owner = TypeVar("Owner")
 
@@ -82,7 +83,17 @@ class Function:
             )
         if "t" in known:
             other._warn_if_meant_for_time()
+        if "rho" in known and not self._rules[2]:
+            other._warn_if_meant_for_density()
         return other
+
+    def _warn_if_meant_for_density(self) -> None:
+        if self.uses == {"x"} and _DENSITY_LIKE.fullmatch(self._renamed or ""):
+            warn(
+                f"{self.name} has the lone parameter {self._renamed!r}, so it is getting the "
+                "position, and not the density. For the density, name it rho. If the position is "
+                "meant, name it x."
+            )
 
     def _warn_if_meant_for_time(self) -> None:
         """A function of one quantity that is not the time, though it looks as if it were."""

@@ -263,3 +263,15 @@ def test_another_run_of_that_name_is_not_replaced(tmp_path):
 def test_refusals(tracers, message):
     with pytest.raises(ff.InputError, match=message):
         ff.solve(unit_mesh(2, 0.5), HEAT, 1.0, 1, tracers=tracers)
+
+
+@pytest.mark.parametrize("n", [1, 2])
+def test_a_mobility_that_vanishes_makes_a_front(n):
+    """∂ρ/∂t = div((n + 1) ρⁿ ∇ρ) is the porous-medium equation with m = n + 1."""
+    (density, first), last = barenblatt(n + 1, 1, 0.1), barenblatt(n + 1, 1, 0.1, 3)[1]
+    mesh = ff.shapes.interval(-1.25 * last, 1.25 * last, 100)
+    options = {"mobility": lambda rho: (n + 1) * rho**n, "tracers": [1.1 * first]}
+    final = ff.solve(mesh, HEAT, density, 3, motion="fixed", **options).final
+    cell = 2.5 * last / 100
+    assert np.sort(final.front()[0]) == pytest.approx([-last, last], abs=cell / 2)
+    assert final.tracers == pytest.approx(last, abs=cell)

@@ -138,3 +138,36 @@ def test_an_energy_that_turns_concave_on_the_way():
     assert not ff.solve(*run, 1.5).warnings
     with pytest.warns(ff.FemflowWarning, match=r"reached 10(\.\d)?, where U is concave"):
         ff.solve(*run, 1.7)
+
+
+@pytest.mark.parametrize("name", ["u", "c", "theta", "conc"])
+def test_a_parameter_that_is_named_like_a_density(name):
+    flux = ff.Flux(eval(f"lambda {name}: 1 - {name}"))
+    with pytest.warns(ff.FemflowWarning, match=f"{name!r}, so it is getting the position"):
+        ff.solve(ff.shapes.interval(0, 1, 10), ff.Diffusion(), 1, 0.1, boundary=flux)
+        with pytest.raises(ff.InputError, match="shape"):
+            ff.solve(ff.shapes.disc(1, size=0.3), ff.Diffusion(), 1, 0.1, boundary=flux)
+
+
+def test_a_potential_that_is_lost_in_rounding():
+    """Across a junction of one salt it is (D₊ − D₋) / (D₊ + D₋) log(c₁ / c₂), in thermal units."""
+
+    def junction(debye_length):
+        phi, rates = ff.Field("phi", debye_length**2, boundary={"left": 0.0}), {"p": 4, "n": 1}
+        ions = {name: ff.Diffusion() + ff.Charge(phi, z) for name, z in (("p", 1), ("n", -1))}
+        salt = dict.fromkeys(ions, lambda x: 0.55 - 0.45 * np.tanh(20 * x[0] - 10))
+        return ff.solve(ff.shapes.interval(0, 1, 100), ions, salt, 1e-3, mobility=rates)
+
+    sound = junction(1e-6)
+    assert sound.final.field_at("phi", 1) == pytest.approx(0.6 * np.log(10), rel=1e-3)
+    assert not sound.warnings
+    with pytest.warns(ff.FemflowWarning, match="'phi' is lost in rounding"):
+        junction(1e-8)
+
+
+def test_accuracy_says_when_too_little_is_left_to_judge():
+    run = ff.shapes.interval(0, 1, 10), ff.Diffusion(), lambda x: np.sin(np.pi * x[0])
+    assert not ff.solve(*run, 1, boundary=ff.Value(0), accuracy=1e-3).warnings
+    with pytest.warns(ff.FemflowWarning, match="fallen to 3e-09 of its highest"):
+        solution = ff.solve(*run, 2, boundary=ff.Value(0), accuracy=1e-3)
+    assert "fallen to" in solution.warnings[0]

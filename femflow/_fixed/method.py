@@ -12,6 +12,7 @@ from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.start import Start
 from .._density.tracers import Tracers
 from .._density.transfer import hand_over
+from .._errors import warn
 from .._space.geometry import Geometry
 from .._stepping import schemes
 from .._stepping.control import StepControl
@@ -49,7 +50,7 @@ class FixedMesh(Method):
     def __init__(self, geometry: Geometry, system: System, scheme: Scheme, work: Work) -> None:
         self.geometry, self.system, self.scheme, self.work = geometry, system, scheme, work
         self.network, self.weights = Network(geometry.space), geometry.space.weights
-        self._exponents = [own.exponent_at_low_density(own.scales.density) for own in system]
+        self._exponents = [own.exponent_at_front(geometry.space.x) for own in system]
         self._tracers: dict[int, FixedTracers] = {}  # by the species' places
 
     @property
@@ -211,6 +212,14 @@ class FixedMesh(Method):
         names = (equation.name for equation in self.system.field_equations)
         fields = {name: solved.values for name, solved in zip(names, state.stated.fields)}
         return together(parts, self.system.names, fields)
+
+    def warn_of_lost_fields(self) -> None:
+        for name, error in rounding.of_fields(self.operator, self.rho).items():
+            warn(
+                f"The field {name!r} is lost in rounding, by about {error:.2g} or more: its "
+                "sources all but cancel, as charges do over 1e7 Debye lengths. Raise its "
+                "diffusivity: so far below a cell's size, that length changes nothing else."
+            )
 
     def _inflows(self, state: DensityState, past: list[Increment]) -> list[Any]:
         """Each species' rate through each facet, or None if it has no open boundary."""

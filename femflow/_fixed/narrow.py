@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import place
+from .._checks import place, shaped
 from .._compiled import Array, Arrays
 from .._errors import warn
 from .._functions import Function, mapped
@@ -63,7 +63,9 @@ def local_means(
 
         points = (x @ rule.T).reshape(len(x), -1)
         found = function.result(points, t, within(rho).clip(0), mapped(others, within))
-        return np.nan_to_num(np.broadcast_to(found.ravel(), points.shape[1:])).reshape(count, -1)
+        return np.nan_to_num(shaped(function.name, found, points, points.shape[1:])).reshape(
+            count, -1
+        )
 
     samples, nodal = values(basis(local)), values(np.eye(n))
     if n == corners:

@@ -1,6 +1,6 @@
-"""Whether the flux through a boundary of given density stands above its rounding error.
+"""Whether a field, or the flux through a boundary of given density, stands above rounding.
 
-That flux is made of the edges' a M ρ (μ_j − μ_i). Where a dense species is nearly in balance, as
+The flux is made of the edges' a M ρ (μ_j − μ_i). Where a dense species is nearly in balance, as
 a semiconductor's majority carriers are, the difference in μ has few correct digits, or none.
 """
 
@@ -9,9 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._compiled import Array
+from .._stepping.field_solver import FieldSolver
 from . import fluxes
 from .fluxes import ENTHALPY, LOG, MOBILITY, POTENTIAL, RHO
 from .species import SpeciesOperator, SpeciesRates
+from .system import SystemOperator
 
 _CLEAR = 100.0  # a flux that is this many times its rounding error is known to 1%
 
@@ -54,3 +56,22 @@ def of_inflow(
     driven = _largest_clear([*facets.values()]) or _largest_clear(edges) or np.inf
     error = facets[species][1]
     return np.where(operators[species].transports & (_CLEAR * error > driven), error, 0.0)
+
+
+def of_fields(operator: SystemOperator, rho: Array) -> dict[str, float]:
+    """The rounding error of each field in which that is not small beside a species' ρ U″.
+
+    The error is the field's response to the last digits of the densities that produce it. Their
+    signs may be alike, or else opposed across the domain, as a field that floats needs.
+    """
+    errors, peaks = {}, np.maximum(rho.max(axis=1, keepdims=True), 1e-300)
+    for field in (own for own in operator.fields if isinstance(own, FieldSolver)):
+        equation, along = field.equation, field.space.points[:, 0]
+        load = np.finfo(float).eps * field.space.weights * (np.abs(equation.production) @ rho)
+        signs = 1.0, np.sign(along - np.median(along))
+        error = max(float(np.abs(field.response(sign * load)).max()) for sign in signs)
+        for species, sensitivity, peak in zip(operator.system, equation.sensitivity, peaks):
+            thermal = sum(float((law.stiffness(peak) / peak)[0]) for law in species.laws)
+            if _CLEAR * abs(sensitivity) * error > thermal > 0:
+                errors[equation.name] = error
+    return errors

@@ -39,6 +39,7 @@ class FixedTracers:
         self.seeds, self.flux, self.k = seeds, flux, k
         self.past: list[Increment] = []
         space = self.space = flux.space
+        self._has_fronts = (flux.species.equation.exponent_at_front(space.x) or 2) > 1
         mesh, element = space.mesh, space.element
         gradients = simplex.volumes_and_gradients(mesh.points, mesh.cells)[1]
         frames = gradients[:, None] if space.shifts is None else space.frames(element.nodes)[1]
@@ -75,7 +76,7 @@ class FixedTracers:
         if (inflow := species.inflow(new.stated.species[self.k], rising)) is not None:
             self._cells.exits[self.flux.facets.sides] = inflow < 0
         flow = paths.Flow(moved, old.rho[self.k], rho, _NEGLIGIBLE * float(rho.max()))
-        if not species.pressures.spreads:
+        if self._has_fronts:
             flow = self._ending_at_front(flow)
         self.cell, self.local = self.cell.copy(), self.local.copy()
         rest = _REACH / self.space.degree, self.cell, self.local, self.space.mesh.axes

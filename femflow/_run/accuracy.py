@@ -11,6 +11,7 @@ from .._geometry.grid import Grid
 from .._geometry.refine import Refinement
 from .._geometry.walls import WALL
 from .._moving.remesh.sizing import default_node_limit
+from .._results.solution import Solution
 from .._space.geometry import Geometry
 from .._space.lumped import HIGHEST_DEGREE
 from .._space.space import Space
@@ -117,6 +118,7 @@ class _Ladder:
             run = Run.of(self._on(problem, mesh, degree), progress)
             last = Gap.between(run, coarse)
             error = estimate(before, last, left)
+        _warn_if_gone(run.solution)
         return run
 
     def _warn_if_out_of_reach(self, error: float) -> None:
@@ -138,6 +140,17 @@ class _Ladder:
         if self.rough and degree > 1:
             options = replace(options, corner_angle=0)
         return replace(problem, domain=mesh.domain, densities=densities, options=options)
+
+
+def _warn_if_gone(solution: Solution) -> None:
+    """Of a density that has all but decayed by a given time, no relative error is known."""
+    masses = solution.history["mass"]
+    if solution.status == "finished" and 0 < masses[-1] < comparison.GONE * masses.max():
+        warn(
+            f"The mass has fallen to {masses[-1] / masses.max():.1g} of its highest, and the error "
+            f"is a share of {comparison.GONE:g} of that, so what is left may be far out. To follow "
+            "a decay further, solve in stages, each from the last one's density_at."
+        )
 
 
 def _with_shorter_steps(problem: Problem, run: Run) -> Problem:

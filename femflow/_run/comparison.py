@@ -17,7 +17,7 @@ from .._results.state import State, snapshot_of
 _PROBES = 1_000_000  # points at which the data are searched for what a mesh misses
 _SLIVER_PROBES = 50_000  # points at which two runs in open space are compared, at the least
 _UNSEEN = 0.3  # of a cell's mass, by which its own quadrature has then failed
-_GONE = 1e-6  # of a species' highest mass, below which errors are not shares of what is left
+GONE = 1e-6  # of a species' highest mass, below which errors are not shares of what is left
 
 
 def species_of(state: State) -> list[State]:
@@ -74,5 +74,5 @@ def distance(fine: Solution, coarse: Solution, container: Locator | None) -> flo
         if container is None:  # the mass tells of what lies outside the fine support
             total = max(total, 2 * weight @ apart.clip(0) - (one.mass - other.mass))
         masses = fine.history[f"mass[{one.species[0]}]" if one.species else "mass"]
-        worst = max(worst, float(total / (max(masses[-1], _GONE * masses.max()) or 1.0)))
+        worst = max(worst, float(total / (max(masses[-1], GONE * masses.max()) or 1.0)))
     return worst

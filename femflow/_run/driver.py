@@ -6,6 +6,7 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._errors import SolverError, attach
+from .._fixed.method import FixedMesh
 from .._progress import progress_bar
 from .._results.solution import Solution
 from .._results.state import State
@@ -109,6 +110,8 @@ class Driver:
         try:
             if status in ("finished", "steady"):
                 self.resolution.report(self.history.now.snapshot, solution.history)
+                if isinstance(self.simulation.method, FixedMesh):
+                    self.simulation.method.warn_of_lost_fields()
             if status == "blow-up":
                 self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
         finally:  # the user may have made a warning an error

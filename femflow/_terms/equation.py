@@ -4,6 +4,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from .._compiled import Array
 from .._functions import Function, Names, bound
 from .boundary import OpenBoundary
 from .ceiling import Ceiling
@@ -175,6 +176,13 @@ class Equation:
         exponents = self.exponents(1e-2 * peak) + [2.0] * len(self.ceilings)
         exponents += [1.0 for law in self.laws if law.is_linear_when_faint(peak)]
         return min(exponents, default=None)
+
+    def exponent_at_front(self, x: Array) -> float | None:
+        """As ``exponent_at_low_density``, with the share of a mobility that vanishes with ρ."""
+        exponent = self.exponent_at_low_density(self.scales.density)
+        if exponent is None or self.gamma or not self.mobility:
+            return exponent
+        return exponent + self.mobility.power_when_faint(x, self.scales.density)
 
     def singularities(self) -> dict[float, float]:
         """``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0. a = 0 is c log r."""

@@ -69,7 +69,18 @@ class Mobility:
         self.function.require(good, lowest, x, t, _RULE)
         return table
 
+    def power_when_faint(self, x: Array, scale: float) -> float:
+        """The k > 0 with which M vanishes as ρᵏ, far below densities of this ``scale``, or 0."""
+        if self.function.local != {"rho"}:
+            return 0.0
+        faint = np.full(x.shape[1], _FAINT * scale)
+        with np.errstate(all="ignore"):
+            low, high = (np.abs(self.function.result(x, 0.0, k * faint)).mean() for k in (1, 2))
+            power = float(np.log2(high / low))
+        return round(power, 2) if 0 < power < np.inf else 0.0
 
+
+_FAINT = 1e-6  # of the density's scale
 _RULE = "Give positive values, or symmetric matrices with positive eigenvalues"
 _WORDS = {1: "has the value", 3: "is not symmetric, or has the eigenvalue"}
 
