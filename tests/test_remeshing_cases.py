@@ -231,6 +231,10 @@ def test_soak_sample(seed, motion):
     assert soak.run(seed, motion)[:2] == (None, [])
 
 
+def test_a_front_that_lands_beside_a_held_node_leaves_that_on_its_wall():
+    assert soak.run(157)[:2] == (None, [])
+
+
 @pytest.mark.slow
 def test_soak():
     finished, broken = soak.main()

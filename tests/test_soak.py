@@ -18,11 +18,13 @@ def test_a_few_walls(seed):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In run")  # each run judges its own warnings
 def test_all_the_walls():
     assert walls.main() == 200
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In run")
 def test_all_the_answers():
     default, accurate = answers.main()
     assert default == 200 and accurate >= 48

@@ -44,6 +44,7 @@ def test_a_wave_that_retreats_is_right_by_default():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:In run")  # each run judges its own warnings
 def test_nine_large_errors_in_ten_warn():
     large, small = warned.main()
     assert large >= 0.9 and small <= 0.1

@@ -76,7 +76,11 @@ class StabilisedSteps:
         x, contact = start.at.x.copy(), start.contact
         if arrived := contact.arrivals(start.at.x, start.at.x + dt * mean):
             contact, nodes, hits = arrived
-            x[nodes] = hits
+            x[nodes] = hits  # which squeezes the cells beside them, so that they need more stages
+            landed = self.flow.deform(x.copy(), start.at.t)
+            if not landed.volume.min() > 0 or (more := self._count(landed, dt)) is None:
+                return None
+            count = max(count, more)
         x = self._advance(x, contact, contact.follow(x), dt, count, Forecast(force, rise))
         if not np.isfinite(x.sum()) or contact.arrivals(start.at.x, x):
             return None
