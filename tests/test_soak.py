@@ -28,3 +28,9 @@ def test_all_the_walls():
 def test_all_the_answers():
     default, accurate = answers.main()
     assert default == 200 and accurate >= 48
+
+
+@pytest.mark.parametrize("seed", [83, 84])
+def test_a_weak_drift_is_as_accurate_as_with_plain_p1(seed):
+    good, summary = answers.default(seed)
+    assert good and "drift" in summary, summary

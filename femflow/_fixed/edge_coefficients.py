@@ -10,6 +10,7 @@ from .._geometry import simplex
 from .._space.space import Space
 from .._terms.drift import velocity
 from .._terms.equation import Equation
+from .._terms.internal import pressure_slope
 from . import forms
 from .network import Network
 
@@ -36,6 +37,7 @@ class EdgeCoefficients:
         self.conductance_changes = not self.nodal and bool(uses - {"x"})
         self.drift_changes = any(term.function.uses - {"x"} for term in self.drift_terms)
         self.upwinds = bool(self.drift_terms) and self.space.degree == 1
+        self._diffusivity = pressure_slope(equation.laws, equation.scales.density)
         self.dirichlet = np.empty(0, int)  # which the boundaries name
         self.conductance = self._conduct(t, rho, others)  # as it was last worked out
         self._drift: Array | None = None
@@ -60,7 +62,21 @@ class EdgeCoefficients:
         galerkin = network.pattern.assemble(matrices)[network.entries]
         if not self.upwinds:
             return galerkin
-        return np.column_stack([galerkin, self._work(galerkin), self._coupling])
+        work = self._work(galerkin)
+        return np.column_stack([galerkin, work, self._coupling * self._lead(work, t, rho, others)])
+
+    def _lead(self, work: Array, t: float, rho: Array, others: Arrays) -> Array:
+        """Pe² / (1 + Pe²), from the highest cell Péclet number at either end of each edge.
+
+        That much of the true mass matrix is put back. Under diffusion the lumped one does better.
+        """
+        ends, diffusivity = self.network.ends, self._diffusivity
+        if self.mobility and self.nodal:
+            diffusivity *= float(self.mobility.at(self.space.x, t, rho, others).max())
+        highest = np.zeros(len(self.space))
+        np.maximum.at(highest, ends, np.abs(work)[:, None])
+        highest = np.maximum(highest[ends].max(axis=1), 1e-100)
+        return (highest / np.hypot(highest, diffusivity)) ** 2
 
     def _work(self, galerkin: Array) -> Array:
         """About −∫ M⁻¹ b·dx along each edge. One that hardly conducts counts as a typical one."""

@@ -65,7 +65,8 @@ class FixedMesh(Method):
             most = min((term.level for term in equation.ceilings), default=np.inf)
             values = start.at_nodes(space)
             if space.degree == 1:
-                rows.append(projection.initial(self.network, start.rho0.profile, values, most))
+                profile, drifts = start.rho0.profile, bool(equation.drift_terms)
+                rows.append(projection.initial(self.network, profile, values, most, drifts))
             else:
                 rows.append(projection.interpolated(space, partial(start.in_cells, space)))
             mass = self.weights @ rows[-1]

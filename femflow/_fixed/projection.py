@@ -46,22 +46,24 @@ def sharp(network: Network, profile: Profile) -> Array:
     return np.maximum(rho, 0)
 
 
-def initial(network: Network, profile: Profile, given: Array | None, most: float) -> Array:
+def initial(
+    network: Network, profile: Profile, given: Array | None, most: float, drifts: bool
+) -> Array:
     """The ``given`` values at the nodes, scaled to the mass, if the mesh resolves the density.
 
     A jump, a narrow peak or a level above ``most`` is lumped instead. Its blur offsets the lag of a
-    lumped mass matrix at short waves, so a sharper start would leave the larger error.
+    lumped mass matrix at short waves, so a sharper start would leave the larger error. A density
+    that ``drifts`` has less of that lag and a blur of its own, so it starts ``sharp``.
     """
     blurred = lumped(network, profile)
-    if given is None or not given.any():
-        return blurred
-    masses = network.masses(blurred)
-    seen = lumped(network, Profile.linear(network.space.in_cells(given)))
-    faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
-    if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
-        scaled = network.scaled(given, masses)[0]
-        return scaled if scaled.max() <= most else blurred
-    return blurred
+    if given is not None and given.any():
+        masses = network.masses(blurred)
+        seen = lumped(network, Profile.linear(network.space.in_cells(given)))
+        faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
+        if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
+            scaled = network.scaled(given, masses)[0]
+            return scaled if scaled.max() <= most else blurred
+    return sharp(network, profile) if drifts and most == np.inf else blurred
 
 
 def with_means(nodal: Array, weights: Array, samples: Array, means: Array) -> Array:

@@ -99,6 +99,13 @@ def is_power_law(law: PressureLaw) -> TypeGuard[Diffusion]:
     return isinstance(law, Diffusion) and type(law).pressure is Diffusion.pressure
 
 
+def pressure_slope(laws: Sequence[PressureLaw], level: float) -> float:
+    """dp/dρ, at this density."""
+    with np.errstate(all="ignore"):
+        parts = [law.stiffness(np.full(1, level))[0] / level for law in laws]
+    return float(np.nan_to_num(np.sum(parts)))
+
+
 def concave_at(laws: Sequence[PressureLaw], low: float, high: float) -> float | None:
     """The least density from ``low`` to ``high`` at which their pressure falls as it rises."""
     if all(map(is_power_law, laws)) or not high > 0:

@@ -14,6 +14,7 @@ from .._space.geometry import Geometry
 from .boundary import Flux, Value
 from .drift import velocity
 from .equation import Equation, Scales
+from .internal import pressure_slope
 from .system import System
 
 _PLACES = 2000  # at most, at which functions are sampled
@@ -98,10 +99,7 @@ class _Diffusion:
             self.mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
 
     def stiffness(self, level: float) -> float:
-        """dp/dρ, at this density."""
-        with np.errstate(all="ignore"):
-            parts = [law.stiffness(np.full(1, level))[0] / level for law in self.laws]
-        return float(np.nan_to_num(np.sum(parts)))
+        return pressure_slope(self.laws, level)
 
     def crossing(self, level: float) -> float:
         """L² / (M p′), the time of diffusion across the domain."""
