@@ -82,8 +82,8 @@ def refinements(mesh, nodes):
     return meshes
 
 
-def solve_plain(mesh, fine, arguments):
-    """Plain P1 on a refinement of `mesh`, with steps short enough for a front."""
+def solve_plain(mesh, fine, arguments, shorter=1):
+    """Plain P1 on a refinement of `mesh`, with steps short enough for a front, or `shorter`."""
     if "held" in arguments:  # the same facets, and not those of their parts that pass the test
         test, value = arguments["held"]
         ends = mesh.facets[:, mesh.facets_satisfying(test, boundaries_only=True)]
@@ -91,7 +91,7 @@ def solve_plain(mesh, fine, arguments):
         held = (lambda x: plain.evaluate(mesh, mark, x) > 1 - 1e-6, value)
         arguments = arguments | {"held": held}
     steps = 48 if arguments["m"] == 1 else max(48, int(fine.nvertices ** (1 / len(fine.p))))
-    return plain.solve(fine, **arguments, steps=steps)
+    return plain.solve(fine, **arguments, steps=shorter * steps)
 
 
 def reference(mesh, fine, arguments):
@@ -127,6 +127,10 @@ def accurate(seed):
     rows = [plain.evaluate(own, solve_plain(mesh, own, arguments), points) for own in meshes[-3:-1]]
     before, last = np.abs(np.diff([*rows, truth], axis=0)) @ weight
     doubt = last / (np.clip(before / last, 2, 4) - 1)
+    if arguments["m"] == 1:  # all three have had the same steps, so their error in time is unseen
+        finer = plain.evaluate(meshes[-2], solve_plain(mesh, meshes[-2], arguments, 4), points)
+        truth = truth + finer - rows[-1]
+        doubt += weight @ np.abs(finer - rows[-1]) / (4**2 - 1)
     error = weight @ np.abs(solution.final.density_at(points) - truth)
     good = error <= 1.5e-2 and (error - doubt) / 3 <= solution.error <= 3 * (error + doubt)
     return good, f"{name}: {error:.1e} ± {doubt:.1e}, {solution}"
