@@ -158,3 +158,13 @@ def test_resume_takes_new_times(tmp_path):
     )
     solution = ff.resume(tmp_path / "a.pvd", ff.Diffusion(), 1, save_at=3)
     assert [state.t for state in solution.states] == [0, 0.005, 0.01, 0.5, 1]
+
+
+def test_a_drift_beside_a_mobility_of_the_density_resumes_exactly(tmp_path):
+    terms, path = ff.Diffusion(nu=0.05) + ff.Drift([1.0]), tmp_path / "run.pvd"
+    run = ff.shapes.interval(0, 1, 20), terms, lambda x: 2 + np.cos(np.pi * x[0]), 0.3
+    options = {"mobility": lambda rho: rho}
+    whole = ff.solve(*run, motion="fixed", **options)
+    ff.solve(*run, motion="fixed", output=path, callback=lambda state: state.t > 0.1, **options)
+    resumed = ff.resume(path, terms, 0.3, **options)
+    assert resumed.final.density == pytest.approx(whole.final.density, rel=1e-10)

@@ -37,7 +37,7 @@ class EdgeCoefficients:
         self.conductance_changes = not self.nodal and bool(uses - {"x"})
         self.drift_changes = any(term.function.uses - {"x"} for term in self.drift_terms)
         self.upwinds = bool(self.drift_terms) and self.space.degree == 1
-        self._diffusivity = pressure_slope(equation.laws, equation.scales.density)
+        self._diffusivity = self._typical_diffusivity(equation, others) if self.upwinds else 0.0
         self.dirichlet = np.empty(0, int)  # which the boundaries name
         self.conductance = self._conduct(t, rho, others)  # as it was last worked out
         self._drift: Array | None = None
@@ -63,20 +63,30 @@ class EdgeCoefficients:
         if not self.upwinds:
             return galerkin
         work = self._work(galerkin)
-        return np.column_stack([galerkin, work, self._coupling * self._lead(work, t, rho, others)])
+        return np.column_stack([galerkin, work, self._coupling * self._lead(work)])
 
-    def _lead(self, work: Array, t: float, rho: Array, others: Arrays) -> Array:
+    def _typical_diffusivity(self, equation: Equation, others: Arrays) -> float:
+        """p′ at the density's scale, times any nodal mobility at half of that.
+
+        The present state has no part in it, so that a run resumes exactly.
+        """
+        slope, x = pressure_slope(equation.laws, equation.scales.density), self.space.x
+        if not (self.mobility and self.nodal):
+            return slope
+        half = np.full(x.shape[1], equation.scales.density / 2)
+        with np.errstate(all="ignore"):
+            values = self.mobility.function.result(x, 0.0, half, dict.fromkeys(others, half))
+        return slope * float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean())
+
+    def _lead(self, work: Array) -> Array:
         """Pe² / (1 + Pe²), from the highest cell Péclet number at either end of each edge.
 
         That much of the true mass matrix is put back. Under diffusion the lumped one does better.
         """
-        ends, diffusivity = self.network.ends, self._diffusivity
-        if self.mobility and self.nodal:
-            diffusivity *= float(self.mobility.at(self.space.x, t, rho, others).max())
-        highest = np.zeros(len(self.space))
+        ends, highest = self.network.ends, np.zeros(len(self.space))
         np.maximum.at(highest, ends, np.abs(work)[:, None])
         highest = np.maximum(highest[ends].max(axis=1), 1e-100)
-        return (highest / np.hypot(highest, diffusivity)) ** 2
+        return (highest / np.hypot(highest, self._diffusivity)) ** 2
 
     def _work(self, galerkin: Array) -> Array:
         """About −∫ M⁻¹ b·dx along each edge. One that hardly conducts counts as a typical one."""

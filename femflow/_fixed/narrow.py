@@ -63,9 +63,8 @@ def local_means(
 
         points = (x @ rule.T).reshape(len(x), -1)
         found = function.result(points, t, within(rho).clip(0), mapped(others, within))
-        return np.nan_to_num(shaped(function.name, found, points, points.shape[1:])).reshape(
-            count, -1
-        )
+        found = shaped(function.name, found, points, points.shape[1:])
+        return np.nan_to_num(found).reshape(count, -1)
 
     samples, nodal = values(basis(local)), values(np.eye(n))
     if n == corners:

@@ -65,14 +65,14 @@ def of_fields(operator: SystemOperator, rho: Array) -> dict[str, float]:
     The error is the field's response to the last digits of the densities that produce it. Their
     signs may be alike, or else opposed across the domain, as a field that floats needs.
     """
-    errors, peaks = {}, np.maximum(rho.max(axis=1), 1e-300)
+    errors = {}
     for field in (own for own in operator.fields if isinstance(own, FieldSolver)):
         equation, along = field.equation, field.space.points[:, 0]
         load = np.finfo(float).eps * field.space.weights * (np.abs(equation.production) @ rho)
         signs = 1.0, np.sign(along - np.median(along))
         error = max(float(np.abs(field.response(sign * load)).max()) for sign in signs)
-        for species, sensitivity, peak in zip(operator.system, equation.sensitivity, peaks):
-            thermal = pressure_slope(species.laws, peak)
+        for species, sensitivity in zip(operator.system, equation.sensitivity):
+            thermal = pressure_slope(species.laws, species.scales.density)
             if _CLEAR * abs(sensitivity) * error > thermal > 0:
                 errors[equation.name] = error
     return errors
