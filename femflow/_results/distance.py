@@ -68,7 +68,8 @@ def _quantiles(snapshot: Snapshot) -> tuple[Array, Array, Array]:
         cuts
     )
     left, wet = ends[cells, 0].repeat(cuts) + width * (cuts * middle - 0.5), mass > 0
-    return np.append(0, mass[wet].cumsum()) / mass[wet].sum(), left[wet], (left + width)[wet]
+    before = np.append(0, mass[wet].cumsum())
+    return before / before[-1], left[wet], (left + width)[wet]
 
 
 def _between_quantiles(a: tuple[Array, ...], b: tuple[Array, ...], shift: float) -> float:
@@ -78,9 +79,8 @@ def _between_quantiles(a: tuple[Array, ...], b: tuple[Array, ...], shift: float)
 
     def quantile(before: Array, left: Array, right: Array) -> Array:
         k = np.clip(np.searchsorted(before, at) - 1, 0, len(left) - 1)
-        return left[k] + (right - left)[k] * (at - before[k]) / np.maximum(
-            np.diff(before)[k], 1e-300
-        )
+        within = (at - before[k]) / np.maximum(np.diff(before)[k], 1e-300)
+        return left[k] + (right - left)[k] * within.clip(0, 1)
 
     gaps = (quantile(*a) - quantile(*b) + shift).reshape(2, -1)
     return float(np.sqrt((gaps**2).mean(axis=0) @ np.diff(shares)))

@@ -8,7 +8,7 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density import front
+from .._density import front, slivers
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import InputError, warn
 from .._geometry.domain import Mesh, to_skfem
@@ -126,7 +126,13 @@ class State:
                 f"points has shape {points.shape} or is not finite. Give finite points of shape "
                 f"({d}, ...), with the coordinates along the first axis."
             )
-        cell, local = self._locate(points.reshape(d, -1).T - self._snapshot.origin)
+        snapshot = self._snapshot
+        places = points.reshape(d, -1).T - snapshot.origin
+        cell, local = self._locate(places)
+        if not isinstance(snapshot, NodalSnapshot) and (off := cell < 0).any():
+            cell[off], local[off] = slivers.locate(
+                snapshot.space.mesh, snapshot.geometry, places[off]
+            )
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:

@@ -1,7 +1,9 @@
 """Sums over pairs in a periodic box, where each pair counts by its nearest image.
 
-That kernel is not radial, so the other fast sums do not serve. A few points get its matrix. Many
-are spread on an even grid, which is convolved by FFTs (Hockney and Eastwood's particle mesh).
+That kernel is not radial, so the other fast sums do not serve. A few points get its matrix. For
+many, it is split as in Hockney and Eastwood's particle–particle particle–mesh method. A smooth
+part is spread on an even grid and convolved by FFTs. The rest vanishes beyond a few of the grid's
+spacings, and is summed directly, so a graded mesh keeps its detail however coarse the grid is.
 """
 
 from collections.abc import Callable
@@ -11,6 +13,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 from scipy import fft
+from scipy.spatial import cKDTree
 
 from .._compiled import Array
 
@@ -18,6 +21,8 @@ Radial = Callable[[Array], Array]  # W, at distances that may be 0
 
 _DENSE = 2500  # points, up to which the matrix is kept
 _FINER = 2.0  # the points' mean spacing over the grid's, at which the grid adds the lesser error
+_NEAR = 5.0  # the grid's spacings within which pairs are summed directly
+_PAIRS = 10  # that cost as much as a point of the grid
 
 
 class NearestImages:
@@ -34,19 +39,34 @@ class NearestImages:
             self._matrix = kernel(np.sqrt(reduce(np.add, squares)) + np.eye(count))
             np.fill_diagonal(self._matrix, own)
             return
-        spacing = (volume / count) ** (1 / d) / _FINER
-        lengths = np.where(periods > 0, periods, 2 * np.ptp(points, axis=0) + 8 * spacing)
+        extent, points = np.ptp(points, axis=0), points - points.min(axis=0)
+        box = np.where(periods > 0, periods, 2 * np.linalg.norm(extent + periods))
+        tree = cKDTree(points % box, boxsize=box)
+        spacing = _balanced_spacing(tree, volume, periods)
+        smooth = _smoothed(kernel, _NEAR * spacing)
+        self._near = self._near_part(kernel, smooth, tree, _NEAR * spacing, own)
+        lengths = np.where(periods > 0, periods, 2 * extent + 8 * spacing)
         self._shape = [fft.next_fast_len(int(n) + 1, real=True) for n in lengths / spacing]
         steps = lengths / self._shape
         offsets = [
             np.minimum(np.arange(n), n - np.arange(n)) * h for n, h in zip(self._shape, steps)
         ]
         r = np.sqrt(sum(x**2 for x in np.meshgrid(*offsets, indexing="ij", sparse=True)))
-        r.flat[0] = spacing
-        values = kernel(r)
-        values.flat[0] = np.median(own)
-        self._spectrum = fft.rfftn(values).real
-        self._spread = self._spreading((points - points.min(axis=0)) / steps)
+        waves = [*map(fft.fftfreq, self._shape[:-1]), fft.rfftfreq(self._shape[-1])]
+        blur = reduce(np.multiply, map(np.sinc, np.meshgrid(*waves, indexing="ij", sparse=True)))
+        self._spectrum = fft.rfftn(smooth(r)).real / blur**6  # the splines spread, and gather
+        self._spread = self._spreading(points / steps)
+        self.cost += 2e-3 * self._near.nnz
+
+    def _near_part(
+        self, kernel: Radial, smooth: Radial, tree: cKDTree, reach: float, own: Array
+    ) -> sp.csr_array:
+        """Give the matrix of W less its ``smooth`` part, for the pairs within the ``reach``."""
+        first, second = tree.query_pairs(reach, output_type="ndarray").T
+        squares = (self._nearest(x[first] - x[second], k) ** 2 for k, x in enumerate(tree.data.T))
+        r = np.sqrt(reduce(np.add, squares))
+        upper = sp.csr_array((kernel(r) - smooth(r), (first, second)), (tree.n, tree.n))
+        return sp.csr_array(upper + upper.T + sp.diags_array(own - smooth(np.zeros(1))))
 
     def _nearest(self, gaps: Array, axis: int) -> Array:
         period = self.periods[axis]
@@ -68,4 +88,24 @@ class NearestImages:
         if self._matrix is not None:
             return self._matrix @ mass
         spectrum = fft.rfftn((mass @ self._spread).reshape(self._shape)) * self._spectrum
-        return self._spread @ fft.irfftn(spectrum, self._shape).ravel()
+        return self._spread @ fft.irfftn(spectrum, self._shape).ravel() + self._near @ mass
+
+
+def _balanced_spacing(tree: cKDTree, volume: float, periods: Array) -> float:
+    """Give the grid's spacing: finer than the points' mean one, until the near pairs are cheap."""
+    spacing = min((volume / tree.n) ** (1 / tree.m) / _FINER, *periods[periods > 0] / (2 * _NEAR))
+    while tree.count_neighbors(tree, _NEAR * spacing) > _PAIRS * volume / spacing**tree.m:
+        spacing /= 1.4
+    return spacing
+
+
+def _smoothed(kernel: Radial, reach: float) -> Radial:
+    """Give W beyond the ``reach``, and within it the parabola in r² that osculates W there."""
+    before, at, after = kernel(reach * np.sqrt([0.99, 1.0, 1.01]))
+    slope, bend = (after - before) / 0.02, (after - 2 * at + before) / 1e-4
+
+    def smooth(r: Array) -> Array:
+        short = np.minimum(r / reach, 1) ** 2 - 1
+        return kernel(np.maximum(r, reach)) + short * (slope + short * bend / 2)
+
+    return smooth
