@@ -6,11 +6,40 @@ import numpy as np
 
 from ._compiled import Array
 
+_SHORTENINGS = 11  # each to an eighth, which take a step from 1e-4 to near the rounding of x
+_NOISE = 1e-6  # of a function such as log(1 − x) / x at a small x, which is no sign of a barrier
+
 
 def log_slope(function: Callable[[Array], Array], x: Array, step: float) -> Array:
-    """x f′(x), by differences of fourth order in log x."""
-    a, b, c, d = (function(x * np.exp(k * step)) for k in (-2, -1, 1, 2))
-    return (8 * (c - b) - (d - a)) / (12 * step)
+    """Give x f′(x), by differences of fourth order in log x."""
+    steps, (a, b, c, d) = stencil(function, x, step)
+    return (8 * (c - b) - (d - a)) / (12 * steps)
+
+
+def stencil(function: Callable[[Array], Array], x: Array, step: float) -> tuple[Array, Array]:
+    """Give a step h in log x for each point, and f at −2h, −h, h and 2h from it, as four rows.
+
+    h is ``step``, except near a barrier, where f is singular or ends. There it is shortened until
+    the third difference is small beside the second, as it is for any function that h resolves.
+    """
+    flat, offsets = x.ravel(), np.array([[-2.0], [-1], [1], [2]])
+    steps, values, some = np.full(x.size, step), np.empty((4, x.size)), np.arange(x.size)
+    for shortenings in range(_SHORTENINGS):
+        with np.errstate(all="ignore"):
+            points = flat[some] * np.exp(offsets * steps[some])
+            a, b, c, d = values[:, some] = function(points.ravel()).reshape(points.shape)
+            second, third = np.abs(a - b - c + d) / 3, np.abs(d - a - 2 * (c - b)) / 2
+            rounding = (4e-15 if shortenings else _NOISE) * (
+                np.abs(b) + np.abs(c - b) / steps[some]
+            )
+            resolved = third <= 0.03 * second + 1e-6 * np.abs(c - b) + rounding
+        some = some[~resolved & (np.isfinite(a) | np.isfinite(d))]
+        if not len(some):
+            break
+        steps[some] /= 8
+    else:
+        steps[some] *= 8  # the last values are those of the step before
+    return steps.reshape(x.shape), values.reshape(4, *x.shape)
 
 
 def gradient(function: Callable[[Array], Array], points: Array, step: Array) -> Array:

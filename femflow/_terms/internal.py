@@ -10,13 +10,15 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._differences import log_slope
+from .._differences import log_slope, stencil
 from .._errors import InputError
 from .term import Piece
 
 Pointwise = Callable[[Array], Any]
 
 _DIFFERENCED = 1e-4  # the most that differences make ρ² U″ err by, over |U| + |p|
+_NEAREST = 1e-7  # the relative distance from a barrier in U, within which U is a parabola
+_OVERFULL = 1e-5  # and the most that a run is taken to have passed one by
 
 
 class PressureLaw(Piece):
@@ -122,6 +124,7 @@ class InternalEnergy(PressureLaw):
     """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
 
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.
+    Where U ends at a barrier, it is continued as a steep parabola from a ten-millionth short of it.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.InternalEnergy(lambda rho: rho**2), lambda x: 2 * x[0], 5).final
@@ -150,34 +153,80 @@ class InternalEnergy(PressureLaw):
             raise InputError("U grows without bound as the density falls to 0. Give a finite U(0).")
         return float(nearer) if abs(nearer) > 0.99 * abs(near) else 0.0
 
+    @cached_property
+    def _edge(self) -> float:
+        """The density just short of where U ends, as log(1 − ρ) does. It is infinite if U does not.
+
+        Any nearer, the distance to that barrier would be lost in a step's own error.
+        """
+        rho = np.geomspace(1e-100, 1e100, 401)
+        for _ in range(9):
+            try:
+                is_nan = np.isnan(_checks.call("U", self.U, rho, rho.shape))
+            except Exception:  # it need not be defined so far from the run's densities
+                return np.inf
+            if is_nan.all() or not is_nan[-1]:
+                return np.inf
+            last = np.flatnonzero(~is_nan)[-1]
+            rho = np.linspace(rho[last], rho[last + 1], 33)
+        return float(rho[0]) * (1 - _NEAREST)
+
+    @cached_property
+    def _at_edge(self) -> tuple[float, float, float]:
+        """U / ρ, p and ρ² U″ there."""
+        edge = np.full(1, self._edge)
+        return self._specific(edge)[0], self._pressure(edge)[0], self._stiffness(edge)[0]
+
+    def _continued(self, within: Callable[[Array], Array], rho: Array, part: int) -> Array:
+        """Give a function ``within`` the edge, and beyond it that ``part`` of the parabola."""
+        if not (beyond := rho > self._edge).any():
+            return within(rho)
+        specific, pressure, stiffness = self._at_edge
+        edge, ratio = self._edge, rho / self._edge
+        parabola = (
+            specific + (ratio - 1) * (pressure + stiffness * (ratio - 1) / 2) / rho,
+            pressure + stiffness * (ratio - 1) * (ratio + 1) / 2,
+            stiffness * ratio**2,
+        )
+        return np.where(beyond, parabola[part], within(np.where(beyond, edge / 2, rho)))
+
     def specific(self, rho: Array) -> Array:
+        return self._continued(self._specific, rho, 0)
+
+    def pressure(self, rho: Array) -> Array:
+        return self._continued(self._pressure, rho, 1)
+
+    def stiffness(self, rho: Array) -> Array:
+        return self._continued(self._stiffness, rho, 2)
+
+    def _specific(self, rho: Array) -> Array:
         """U / ρ. In log ρ its derivative is p / ρ, with no cancellation of a linear part."""
         return (_checks.call("U", self.U, rho, rho.shape) - self._at_zero) / rho
 
-    def pressure(self, rho: Array) -> Array:
+    def _pressure(self, rho: Array) -> Array:
         if self.derivative is None:
             return self._differenced_pressure(rho)
         slope = _checks.call("derivative", self.derivative, rho, rho.shape)
-        return rho * (slope - self.specific(rho))
+        return rho * (slope - self._specific(rho))
 
     def _differenced_pressure(self, rho: Array) -> Array:
-        return rho * log_slope(self.specific, rho, 3e-4)
+        return rho * log_slope(self._specific, rho, 3e-4)
 
-    def stiffness(self, rho: Array) -> Array:
+    def _stiffness(self, rho: Array) -> Array:
         """ρ² U″. With f = U / ρ as a function of log ρ, that is ρ (f′ + f″)."""
         if self.second_derivative is not None:
             return rho**2 * _checks.call(
                 "second_derivative", self.second_derivative, rho, rho.shape
             )
-        step = 3e-4
-        a, b, c = (self.specific(rho * np.exp(k * step)) for k in (-1, 0, 1))
-        return rho * ((c - a) / (2 * step) + (c - 2 * b + a) / step**2)
+        step, (a, b, c, d) = stencil(self._specific, rho, 3e-4)
+        return rho * ((c - b) / (2 * step) + (a - b - c + d) / (3 * step**2))
 
     def check(self, rho: Array, convex: bool = True) -> None:
         """Refuse a U that is not finite or not convex here, or derivatives that are not its own."""
+        rho = np.where(rho < (1 + _OVERFULL) * self._edge, np.minimum(rho, self._edge), rho)
         with np.errstate(all="ignore"):
-            value, pressure = rho * self.specific(rho), self.pressure(rho)
-            stiffness, expected = self.stiffness(rho), self._differenced_pressure(rho)
+            value, pressure = rho * self._specific(rho), self._pressure(rho)
+            stiffness, expected = self._stiffness(rho), self._differenced_pressure(rho)
         bad = ~np.isfinite(value + pressure + stiffness)
         if bad.any():
             raise InputError(
