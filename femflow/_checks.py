@@ -79,6 +79,12 @@ def as_path(name: str, value: Any) -> Path:
 
 def real_array(name: str, value: Any) -> Array:
     """``value`` as an array of floats."""
+    if np.ma.is_masked(value):
+        where = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
+        raise InputError(
+            f"{name} is masked{f' at the index {where}' * bool(where)}, and the number under a "
+            "mask is no value. Leave those entries out, or give them values with .filled()."
+        )
     try:
         array = np.asarray(value)
     except ValueError as error:

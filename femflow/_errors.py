@@ -70,6 +70,16 @@ def recording() -> Iterator[list[str]]:
         HELD.reset(token)
 
 
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Drop the warnings that are given within it."""
+    token = HELD.set([])
+    try:
+        yield
+    finally:
+        HELD.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the user's own line."""
     held = HELD.get()

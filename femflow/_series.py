@@ -1,6 +1,7 @@
 """Tables of data in time."""
 
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ._compiled import Array
 from ._errors import InputError
 
 # While a run samples its functions, each series that they call notes here the time it is given.
+# Of an array of times, it notes the earliest and the latest.
 LOOKUPS: ContextVar[list[tuple["TimeSeries", float]] | None] = ContextVar("lookups", default=None)
 
 
@@ -55,11 +57,15 @@ class TimeSeries:
             )
         times.flags.writeable = values.flags.writeable = False
 
+    @cached_property
+    def _corners(self) -> Array:
+        return self.corners()
+
     def __call__(self, t: Any) -> Any:
         """The value at ``t``. An array of times gives a row for each."""
         t, times = _checks.real_array("The time", t), self.times
-        if t.ndim == 0 and (lookups := LOOKUPS.get()) is not None:
-            lookups.append((self, float(t)))
+        if t.size and (lookups := LOOKUPS.get()) is not None:
+            lookups += [(self, float(own)) for own in ([t.min(), t.max()] if t.ndim else [t])]
         slack = 1e-12 * max(abs(times[0]), abs(times[-1 if times[-1] < np.inf else -2]))
         inside = (t >= times[0] - slack) & (t <= times[-1] + slack)
         if not inside.all():
@@ -79,6 +85,20 @@ class TimeSeries:
         slopes = np.diff(rows, axis=0) / np.diff(self.times)[:, None]
         bends = np.abs(np.diff(slopes, axis=0)) > 1e-9 * np.abs(slopes[1:])
         return self.times[1:-1][bends.any(axis=1)]
+
+    def corners_between(self, low: float, high: float) -> Array:
+        """Give those of its ``corners`` that lie from ``low`` to ``high``."""
+        corners = self._corners
+        return corners[np.searchsorted(corners, low) : np.searchsorted(corners, high, "right")]
+
+    def __eq__(self, other: object) -> bool:
+        """Two series are equal if their rows are, so a function may make its own at each call."""
+        if not isinstance(other, TimeSeries):
+            return NotImplemented
+        return np.array_equal(self.times, other.times) and np.array_equal(self.values, other.values)
+
+    def __hash__(self) -> int:
+        return hash((len(self.times), self.times[0], self.times[-1]))
 
     def __repr__(self) -> str:
         return (

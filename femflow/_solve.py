@@ -264,7 +264,7 @@ def resume(
             return run.end(status)
         if t_end == last.t:
             return run.end("finished")
-        simulation.plan(schedule.times, last.t)
+        simulation.stepper.plan(schedule.times)
         run.plan(plan.pack(simulation.system, store.geometry, schedule))
         return run.complete(callback, progress)
 

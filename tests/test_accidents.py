@@ -146,7 +146,7 @@ def test_an_error_in_a_function_keeps_its_type_and_carries_the_run(kind, stored,
     seen = []
 
     def potential(x):
-        if len(seen) == 7:
+        if len(seen) >= 7:  # the mesh runs some steps ahead of the callback
             raise kind
         return x[0]
 

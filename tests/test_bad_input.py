@@ -140,3 +140,41 @@ def test_energies_only_add():
         0.1 * ff.Diffusion()
     with pytest.raises(TypeError, match="ff.Interaction"):
         ff.Diffusion() + kernels.Log()
+
+
+RADII, HEAT = unit_mesh(1, 0.1), ff.Diffusion()
+CHARGED = HEAT + ff.Charge(ff.Field("p", boundary={"left": 1, "right": 0}), 1)
+SENSELESS = [
+    ({"energy": CHARGED, "boundary": "periodic"}, "'p' is given on 'left'.*periodic.*Drift"),
+    ({"boundary": "periodic", "symmetry": "axial"}, "radius 0 to 1.*different areas.*Leave"),
+    ({"boundary": {"left": ff.Value(5)}, "symmetry": "axial"}, r"Value\(5.0\).*axis.*Leave"),
+    ({"boundary": {"left": ff.Flux(2)}, "symmetry": "spherical"}, r"Flux\(2.0\).*axis.*Leave"),
+    (
+        {"energy": {"a": HEAT}, "density": {"a": 1}, "symmetry": "axial"}
+        | {"boundary": {"left": {"a": ff.Flux(2)}}},
+        "axis",
+    ),
+    ({"density": ff.TimeSeries([0, 1], [1, 2])}, "TimeSeries.*place.*np.interp"),
+    ({"density": [[1, 2], [3]], "accuracy": 1e-3}, "density is not a regular array"),
+    ({"density": np.ma.masked_greater(np.arange(11.0), 6)}, "masked at the index 7.*filled"),
+    ({"mesh": SQUARE, "tracers": [1e200, 1e200]}, r"1e\+200.*too far.*Give"),
+]
+
+
+@pytest.mark.parametrize(("changes", "message"), SENSELESS)
+def test_what_has_no_meaning_is_refused_before_anything_is_written(changes, message, tmp_path):
+    arguments = {"mesh": RADII, "energy": HEAT, "density": 1.0, "t_end": 0.01} | changes
+    with pytest.raises(ff.InputError, match=message):
+        ff.solve(**arguments, output=tmp_path / "run.pvd")
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_masked_row_of_a_series_is_refused():
+    with pytest.raises(ff.InputError, match="values is masked at the index 1"):
+        ff.TimeSeries([0, 1, 2], np.ma.masked_equal([1, -9999, 3], -9999))
+    assert ff.TimeSeries([0, 2], np.ma.masked_equal([1, 3], -9999))(1) == 2
+
+
+def test_no_flux_may_be_stated_on_the_axis():
+    final = ff.solve(RADII, HEAT, 1.0, 1, boundary={"left": ff.Flux(0)}, symmetry="axial").final
+    assert final.mass == pytest.approx(np.pi)

@@ -16,6 +16,7 @@ def colony(x):
     return 30 * np.exp(-2 * r2(x))
 
 
+@pytest.mark.slow
 def test_remeshing_in_3d_keeps_the_peak():
     with pytest.warns(ff.FemflowWarning, match="time of blow-up.*may be far out.*Grade the mesh"):
         solution = ff.solve(ff.shapes.ball(2, size=0.3), CELLS, colony, 1)

@@ -194,6 +194,7 @@ def test_a_barrier_holds_at_the_fermi_dirac_state():
     assert final.density_at(mesh.p) == pytest.approx(1 / (1 + np.exp(10 * mesh.p[0] - 5)), abs=1e-5)
 
 
+@pytest.mark.unshaken
 def test_a_gaussian_relaxes_in_a_trap_and_its_velocity_is_that_of_the_mass():
     mesh = ff.shapes.disc(5, size=0.15)
     energy = ff.Diffusion() + ff.Potential(lambda x: r2(x) / 2)

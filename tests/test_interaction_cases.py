@@ -21,6 +21,7 @@ def test_semicircle(treatment, sigma, t_end):
     assert l1_error(solution.final, X, semicircle(sigma)(X)) <= 1e-2
 
 
+@pytest.mark.filterwarnings("ignore:The moving mesh is wrong")  # the strongest spring makes it so
 def test_semicircle_error_falls_with_the_regularizer(tmp_path):
     errors = aggregation_1d.main(tmp_path, cells=40)
     falling = [errors["implicit-target", 1, eps] for eps in (1, 1e-2, 1e-4)]

@@ -45,7 +45,7 @@ def test_walls_are_no_front(motion):
     solution = solve(mesh, ff.Diffusion(2), lambda x: start(x[:1] - 100), 1, motion=motion)
     assert solution.final.front()[0] == pytest.approx(100 + radius, abs=0.03)
     for m in (1, 2):
-        assert solve(mesh, ff.Diffusion(m), 1.0, 0.1, motion=motion).final.front().shape == (2, 0)
+        assert solve(mesh, ff.Diffusion(m), 2.0, 0.1, motion=motion).final.front().shape == (2, 0)
 
 
 def test_a_jump_is_a_front():

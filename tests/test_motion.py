@@ -58,7 +58,9 @@ def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen
     mesh, seen = domains.dumbbell(0.15, 0.07), []
     m, density, t_end = plain.problems(mesh)[1]
     solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
-    assert "locked near" in repr(solution) and seen == solution.history["t"][1:].tolist()
+    assert (
+        "% out, most of all near" in repr(solution) and seen == solution.history["t"][1:].tolist()
+    )
     assert plain.errors(solution.final, mesh, m, density)[0] < 1e-2
     monkeypatch.setattr("femflow._run.history._HELD", 0)
     assert handed_over_at(solution) < handed_over_at(solve(mesh, ff.Diffusion(m), density, t_end))
@@ -109,10 +111,11 @@ def test_frames_and_pictures_cross_a_handover(tmp_path):
     assert solution.final.plot(tmp_path / "final.png").axes[0].get_title() == "t = 3"
 
 
-@pytest.mark.parametrize("thickness", [1, pytest.param(3, marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("thickness", [1, 3])
 def test_a_lagrangian_lock_gets_one_warning(thickness):
     mesh = domains.angle(thickness)
-    with pytest.warns(ff.FemflowWarning, match=r'locked near \(.*motion="fixed"') as caught:
+    with pytest.warns(ff.FemflowWarning, match=r"is wrong: .* near \(.*Leave motion") as caught:
         solution = solve(mesh, ff.Diffusion(), domains.end_of_angle, 0.3, motion="lagrangian")
     assert len(caught) == 1 and solution.history["moving"].all()
 

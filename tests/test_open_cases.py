@@ -129,6 +129,7 @@ def test_crowd():
 
 
 @pytest.mark.filterwarnings("ignore:.*not resolved")
+@pytest.mark.slow
 def test_a_crowd_passes_an_obstacle_under_its_ceiling():
     room = [(0, 0), (1, 0), (1, 1), (0, 1)]
     mesh = ff.shapes.polygon(room, [domains.ring(24, 0.1, (0.5, 0.5))], size=0.025)

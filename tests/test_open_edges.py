@@ -240,8 +240,8 @@ def test_a_pulled_front_has_its_speed():
     assert solution.final.mass - solution.at(20).mass == pytest.approx(
         40 - 1.5 * np.log(2), rel=0.02
     )
-    with pytest.warns(ff.FemflowWarning, match="pulls the front"):
-        ff.solve(mesh, terms, lambda x: 1.0 * (x[0] < 5), 4, motion="lagrangian")
+    with pytest.warns(ff.FemflowWarning, match="moving mesh is wrong.*faint tail"):
+        ff.solve(mesh, terms, lambda x: 1.0 * (x[0] < 5), 20, motion="lagrangian")
 
 
 @pytest.mark.parametrize(

@@ -69,7 +69,9 @@ def test_slit():
     holds(domains.slit(), 1, beside_slit, 0.3)
 
 
-@pytest.mark.filterwarnings("ignore:.*locked")  # its tip holds the mesh back a little
+@pytest.mark.filterwarnings(
+    "ignore:The moving mesh is wrong"
+)  # its tip holds the mesh back a little
 @pytest.mark.parametrize("problem", [(1, beside_slit, 0.3), plain.problems(domains.slit())[1]])
 def test_a_moving_mesh_keeps_a_slit(problem):
     m, density, t_end = problem

@@ -17,7 +17,7 @@ from demos.reference import fixed_grid
 from demos.soak import promises as soak
 
 solve = partial(support.solve, motion="lagrangian")
-may_lock = pytest.mark.filterwarnings("ignore:.*locked")
+may_lock = pytest.mark.filterwarnings("ignore:The moving mesh is wrong")
 
 
 def square(half):

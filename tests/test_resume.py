@@ -69,6 +69,7 @@ def test_after_an_interrupt(name, tmp_path):
 @pytest.mark.parametrize(
     ("frames", "how"), [(1, "SIGKILL"), (17, "SIGKILL"), (60, "SIGKILL"), (30, "SIGINT")]
 )
+@pytest.mark.unshaken
 def test_after_a_signal(frames, how, tmp_path):
     path = tmp_path / "run.pvd"
     script = (
@@ -124,7 +125,7 @@ def test_a_finished_run_goes_further_with_its_own_energy_alone(tmp_path):
 
 @pytest.mark.parametrize(
     "stored",
-    ["format-1", *(f"format-{n}/{own}" for n in (2, 3, 4) for own in ("lagrangian", "fixed"))],
+    ["format-1", *(f"format-{n}/{own}" for n in (2, 3, 4, 5) for own in ("lagrangian", "fixed"))],
 )
 def test_every_stored_format_opens_and_resumes(stored, tmp_path):
     """The stored run is the heat equation's slowest mode on the unit square, to t = 0.02."""

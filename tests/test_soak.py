@@ -2,7 +2,7 @@
 
 import pytest
 
-from demos.soak import answers, walls
+from demos.soak import answers, invariance, walls
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -30,7 +30,17 @@ def test_all_the_answers():
     assert default == 200 and accurate >= 48
 
 
-@pytest.mark.parametrize("seed", [83, 84])
+@pytest.mark.parametrize("seed", [83, pytest.param(84, marks=pytest.mark.slow)])
 def test_a_weak_drift_is_as_accurate_as_with_plain_p1(seed):
     good, summary = answers.default(seed)
     assert good and "drift" in summary, summary
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_few_answers_hold_in_other_units(seed):
+    assert not invariance.run(seed, ["units"])
+
+
+@pytest.mark.slow
+def test_all_the_frames():
+    assert invariance.main() >= 92

@@ -128,7 +128,7 @@ def test_counter_ions_between_plates(dim, motion):
     assert l1_error(final, mesh.p, 2 * k**2 / np.cos(k * (mesh.p[0] - 0.5)) ** 2) < 1e-2
 
 
-@pytest.mark.filterwarnings("ignore:.*locked")
+@pytest.mark.filterwarnings("ignore:The moving mesh is wrong")
 @pytest.mark.parametrize("m", [1, 2])
 def test_both_meshes_agree_on_cells_that_gather(m):
     terms = ff.Diffusion(m, 0.3) + ff.Chemotaxis(ff.Field("c", 0.5, 1.0), chi=1.5)

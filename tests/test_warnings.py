@@ -138,7 +138,7 @@ def test_an_energy_that_turns_concave_on_the_way():
     run = ff.shapes.interval(0, 1, 20), terms, lambda x: 2 + np.cos(np.pi * x[0])
     assert not ff.solve(*run, 1.5).warnings
     with pytest.warns(ff.FemflowWarning, match=r"reached 10(\.\d)?, where U is concave"):
-        ff.solve(*run, 1.7)
+        ff.solve(*run, 1.66)
 
 
 @pytest.mark.parametrize("name", ["u", "c", "theta", "conc"])

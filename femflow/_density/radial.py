@@ -104,9 +104,9 @@ class RadialSnapshot(Snapshot):
         y, masses = self.flat.particles()
         return self.coordinate.radius(y), masses
 
-    def on_domain(self) -> Profile:
-        """The density in the domain's own cells, each of which gets the mass that lies in it."""
-        flat, cells, space = self.flat, self.coordinate.flat.domain.grid, self.geometry.space
+    def on_domain(self, geometry: Geometry) -> Profile:
+        """Give the density in a ``geometry``'s cells, each with the mass that lies in it."""
+        flat, cells, space = self.flat, VolumeCoordinate(geometry).flat.domain.grid, geometry.space
         own = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, cells)
         held = (space.rule_weights(*simplex.quadrature(1)) * own.samples()).sum(axis=1)
         factors = own.means() * cells.volumes / np.maximum(held, 1e-300)

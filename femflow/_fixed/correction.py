@@ -30,12 +30,14 @@ _SAME = 1e-6  # two shifts this close come from steps of one length
 class Solved(NamedTuple):
     """The densities at the end of a step, and the total rates of production and of inflow there.
 
-    If it has been settled and evaluated already, it has its ``rates``.
+    If it has been settled and evaluated already, it has its ``rates``. If each species has
+    been solved for alone, ``produced`` has the rate of its sources at each node.
     """
 
     rho: Array
     totals: Array
     rates: SystemRates | None = None
+    produced: Array | None = None
 
 
 class StepEquation(NamedTuple):
@@ -180,8 +182,11 @@ class Corrector:
             totals += (matrix.totals @ moves[:, :, None]).sum(axis=0)[:, 0] / scaling
         fields = {k: own.values + change for (k, own), change in zip(stiff, of_fields)}
         in_fields = max(np.abs(of_fields).max(axis=1) / matrix.field_sizes) if stiff else 0.0
-        solved, size = (
-            Solved(rho + move * ~matrix.dry, totals),
-            self.size(equation, move, rates.rho),
-        )
+        produced = None
+        if len(rho) > 1 and matrix.values.ndim == 2:
+            produced = matrix.totals[:, 0] * move / scaling
+            for row, own in zip(produced, rates.species):
+                row += own.produced
+        solved = Solved(rho + move * ~matrix.dry, totals, produced=produced)
+        size = self.size(equation, move, rates.rho)
         return Correction(move, size, unknown + move, fields, solved, float(in_fields))

@@ -18,7 +18,7 @@ from .._stepping.discretisation import Discretisation, EnergyValue, Step, StepFa
 from .._stepping.schemes import CONTINUATION, EULER, Scheme
 from .._stepping.work import Work
 from .correction import Fields, Solved, StepEquation
-from .invariants import conserving
+from .invariants import balanced, conserving
 from .newton import Newton
 from .species import Coefficients, SpeciesOperator
 from .stabilised import StabilisedDiffusion
@@ -255,7 +255,9 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             rho = self._admissible(solved.rho, masses)
             if len(rho) == 1:
                 return Solved(rho, solved.totals)
-            reacted = conserving(operator, start.rates, rho, anchor, step.end)
+            rho = balanced(operator, rho, anchor, solved.totals.sum() / shift)
+            made = None if solved.produced is None else solved.produced / shift / self.weights
+            reacted = conserving(operator, start.rates, rho, anchor, made, step.end)
             produced = shift * ((reacted - rho) @ self.weights).sum()
             return Solved(reacted, solved.totals + (produced, 0))
 

@@ -12,7 +12,7 @@ of this gives way to an upwinded flux, in which the drift adds to μⱼ − μ�
 
 A row of ``nodes`` is (ρ, p, log ρ, h, V + W∗ρ, M, v), where μ = ``nu`` log ρ + h + V + W∗ρ, and the
 enthalpy h is the rest of U′. M is a mobility that depends on the density, or else 1; any other is
-in the conductances. Unless ``in_mu``, only the pressure is used. A row of ``drift`` is (Cᵢⱼ, Cⱼᵢ),
+in the conductances. The ``form`` says which means are taken. A row of ``drift`` is (Cᵢⱼ, Cⱼᵢ),
 and at degree 1 also about what it adds to μⱼ − μᵢ, and Mᵢⱼ. With no drift the rows are empty.
 """
 
@@ -22,6 +22,8 @@ from .._compiled import Array, helper, index, kernel
 
 RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY, RISE = range(7)
 INTO, OUT_OF, WORK, COUPLING = range(4)
+# Only the pressure moves the mass; μ does; or μ does, in a film that cannot wet a dry node.
+BY_PRESSURE, BY_POTENTIAL, BY_ENTROPY = range(3)
 Row = tuple[float, ...]
 
 _ALIKE = 1e-4  # densities this close have their arithmetic mean, to well within rounding's harm
@@ -63,39 +65,61 @@ def _edge(conductance: Array, drift: Array, e: int) -> Row:
 
 
 @helper
-def _flux(one: Row, other: Row, edge: Row, nu: float, in_mu: bool, upwinds: bool) -> float:
+def _flux(one: Row, other: Row, edge: Row, nu: float, form: int, upwinds: bool) -> float:
     """Into the node ``one`` from the ``other``."""
     a, into, out_of, coupling = edge
     galerkin = into * other[RHO] - out_of * one[RHO]
-    if not in_mu:
+    if form == BY_PRESSURE:
         return galerkin + a * (one[MOBILITY] + other[MOBILITY]) / 2 * (
             other[PRESSURE] - one[PRESSURE]
         )
     share, flux = smoothness(one[RHO], other[RHO]) if upwinds else 1.0, 0.0
     if share > 0:
         galerkin += coupling * (one[RISE] - other[RISE])
-        flux = share * (galerkin + (a * _conducted(one, other, nu, 0.0) if a != 0 else 0.0))
+        flux = share * (galerkin + (a * _conducted(one, other, nu, form, 0.0) if a != 0 else 0.0))
     if share < 1:
-        flux += (1 - share) * _upwinded(one, other, nu, a, into - out_of)
+        flux += (1 - share) * _upwinded(one, other, nu, form, a, into - out_of)
     return flux
 
 
 @helper
-def _upwinded(one: Row, other: Row, nu: float, a: float, u: float) -> float:
+def _upwinded(one: Row, other: Row, nu: float, form: int, a: float, u: float) -> float:
     """The drift's rate of volume u = Cᵢⱼ − Cⱼᵢ counts as the difference u / a in μ.
 
     On an edge that does not conduct, or does so backwards, that is taken in the limit a → 0.
     """
-    flux = max(a, _TRACE) * _conducted(one, other, nu, u / max(a, _TRACE))
-    return flux + a * _conducted(one, other, nu, 0.0) if a < 0 else flux
+    flux = max(a, _TRACE) * _conducted(one, other, nu, form, u / max(a, _TRACE))
+    return flux + a * _conducted(one, other, nu, form, 0.0) if a < 0 else flux
 
 
 @helper
-def _conducted(one: Row, other: Row, nu: float, drift: float) -> float:
+def _log_mean(a: float, b: float) -> float:
+    """Give (b − a) / (log b − log a), for two positive numbers."""
+    return (a + b) / 2 if abs(b - a) <= _ALIKE * a else (b - a) / np.log(b / a)
+
+
+@helper
+def _entropy_mean(one: Row, other: Row) -> float:
+    """Give the mean δρ / ∫ dρ / (ρ M) of ρ M, with M a power of ρ between the two nodes.
+
+    With it ∫ G(ρ) falls, where G″ = 1 / (ρ M), as it does for the thin-film equation itself (Grün
+    and Rumpf, Numer. Math. 87, 2000). That keeps a film positive, and a dry node dry.
+    """
+    if min(one[RHO], other[RHO]) <= 0 or min(one[MOBILITY], other[MOBILITY]) <= _TRACE:
+        return 0.0
+    return _log_mean(one[RHO], other[RHO]) / _log_mean(1 / one[MOBILITY], 1 / other[MOBILITY])
+
+
+@helper
+def _conducted(one: Row, other: Row, nu: float, form: int, drift: float) -> float:
     """M m (μⱼ − μᵢ) + m ``drift``, for a unit of conductance.
 
     Where the mobility falls as a node fills, a pull into that node vanishes with it.
     """
+    if form == BY_ENTROPY:
+        rise = nu * (other[LOG] - one[LOG]) + other[ENTHALPY] - one[ENTHALPY]
+        rise += other[POTENTIAL] - one[POTENTIAL]
+        return _entropy_mean(one, other) * rise + drift * (other if drift > 0 else one)[RHO]
     mobility = max((one[MOBILITY] + other[MOBILITY]) / 2, _TRACE)
     flux = _transport(one, other, nu, drift / mobility if drift != 0 else 0.0)
     if drift == 0 and (flux > 0) == (one[RHO] > other[RHO]):
@@ -130,25 +154,25 @@ def _transport(one: Row, other: Row, nu: float, drift: float) -> float:
 
 @kernel
 def along_edges(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool, out: Array
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int, out: Array
 ) -> None:
     """The flux along each edge into its first end."""
     upwinds = drift.shape[1] > COUPLING
     for e in range(len(ends)):
         one, other = _node(nodes, index(ends[e, 0])), _node(nodes, index(ends[e, 1]))
-        out[e] = _flux(one, other, _edge(conductance, drift, e), nu, in_mu, upwinds)
+        out[e] = _flux(one, other, _edge(conductance, drift, e), nu, form, upwinds)
 
 
 @kernel
 def into_nodes(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, in_mu: bool
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int
 ) -> Array:
     """The rate at which each node gains mass along these edges."""
     rhs, upwinds = np.zeros(len(nodes)), drift.shape[1] > COUPLING
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         edge = _edge(conductance, drift, e)
-        flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, in_mu, upwinds)
+        flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, form, upwinds)
         rhs[i] += flow
         rhs[j] -= flow
     return rhs
@@ -156,13 +180,7 @@ def into_nodes(
 
 @kernel
 def out_of(
-    ends: Array,
-    conductance: Array,
-    drift: Array,
-    nodes: Array,
-    nu: float,
-    in_mu: bool,
-    marked: Array,
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int, marked: Array
 ) -> tuple[Array, Array, Array, Array]:
     """The edges along which mass leaves the ``marked`` nodes, their givers, takers and rates."""
     found, rates, count = np.empty((3, len(ends)), np.int32), np.empty(len(ends)), 0
@@ -171,7 +189,7 @@ def out_of(
         i, j = index(ends[e, 0]), index(ends[e, 1])
         if marked[i] or marked[j]:
             edge = _edge(conductance, drift, e)
-            flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, in_mu, upwinds)
+            flow = _flux(_node(nodes, i), _node(nodes, j), edge, nu, form, upwinds)
             giver, taker = (j, i) if flow > 0 else (i, j)
             if flow != 0 and marked[giver]:
                 found[0, count], found[1, count], found[2, count] = e, giver, taker
@@ -186,7 +204,7 @@ def add_secants(
     drift: Array,
     nodes: Array,
     nu: float,
-    in_mu: bool,
+    form: int,
     moved: Array,
     step: Array,
     entries: Array,
@@ -202,10 +220,10 @@ def add_secants(
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         one, other, edge = _node(nodes, i), _node(nodes, j), _edge(conductance, drift, e)
-        flow = _flux(one, other, edge, nu, in_mu, upwinds)
-        secant = (_flux(_node(moved, i), other, edge, nu, in_mu, upwinds) - flow) / step[i]
+        flow = _flux(one, other, edge, nu, form, upwinds)
+        secant = (_flux(_node(moved, i), other, edge, nu, form, upwinds) - flow) / step[i]
         matrix[diagonal[i]] -= secant
         matrix[entries[e, 0]] += secant
-        secant = (_flux(one, _node(moved, j), edge, nu, in_mu, upwinds) - flow) / step[j]
+        secant = (_flux(one, _node(moved, j), edge, nu, form, upwinds) - flow) / step[j]
         matrix[diagonal[j]] += secant
         matrix[entries[e, 1]] -= secant

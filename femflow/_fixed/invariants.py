@@ -11,14 +11,44 @@ from .._functions import Undefined
 from .system import SystemOperator, SystemRates
 
 _VANISHES = 1e-13  # beside the rates themselves
+_ROUNDED = 1e-8  # of the whole mass: the most that a badly conditioned solve is taken to lose
+
+
+def balanced(operator: SystemOperator, rho: Array, anchor: Array, gained: float) -> Array:
+    """Give ``rho`` without the mass that rounding has added to what it has ``gained`` in a step.
+
+    A reaction that is 1e14 times as fast as the step leaves few digits of the inertia in the
+    matrix. The gap goes to the heaviest reacting species that is open, as ``conserving`` cannot
+    mend those.
+    """
+    weights, free = operator.space.weights, rho.copy()
+    free.flat[operator.dirichlet] = 0
+    is_open = [bool(own.equation.sources and own.boundaries) for own in operator.species]
+    masses, gap = free @ weights * is_open, ((rho - anchor) @ weights).sum() - gained
+    if not abs(gap) < min(_ROUNDED * (rho @ weights).sum(), 1e-3 * masses.max()):
+        return rho
+    rho, heaviest = rho.copy(), masses.argmax()
+    rho[heaviest] -= gap / masses[heaviest] * free[heaviest]
+    return rho
 
 
 def conserving(
-    operator: SystemOperator, before: SystemRates, rho: Array, anchor: Array, t: float
+    operator: SystemOperator,
+    before: SystemRates,
+    rho: Array,
+    anchor: Array,
+    made: Array | None,
+    t: float,
 ) -> Array:
-    """``rho``, with each species scaled so that the sums are those of the scheme's ``anchor``."""
+    """``rho``, with each species scaled so that the sums are those of the scheme's ``anchor``.
+
+    Through an open boundary the sums change. Such a species is held instead to its density less
+    what its sources have ``made`` in the step. That is None if the species were solved for
+    together, as every iterate then keeps the sums.
+    """
     species, network = operator.species, operator.network
-    some = [k for k, own in enumerate(species) if own.equation.sources and not own.boundaries]
+    some = [k for k, own in enumerate(species) if own.equation.sources]
+    some = [k for k in some if made is not None or not species[k].boundaries]
     if len(some) < 2:
         return rho
     limited = np.array([before.species[k].produced / network.weight for k in some])
@@ -39,13 +69,20 @@ def conserving(
     sums = ways[(strengths > _VANISHES).sum() :] / sizes
     if not len(sums):
         return rho
-    masses, wanted = (np.array([network.masses(own) for own in a[some]]).T for a in (rho, anchor))
+    free, unreacted = rho.copy(), anchor.copy()
+    free.flat[operator.dirichlet] = 0
+    for k in some:
+        if made is not None and species[k].boundaries:
+            unreacted[k] = rho[k] - made[k]
+    masses, gained = (
+        np.array([network.masses(own) for own in rows[some]]).T for rows in (free, rho - unreacted)
+    )
     roots = np.sqrt(masses)[:, :, None]
     matrices = sums * roots.transpose(0, 2, 1)
-    change = np.linalg.pinv(matrices, 1e-12) @ sums @ (wanted - masses)[:, :, None]
+    change = np.linalg.pinv(matrices, 1e-12) @ sums @ -gained[:, :, None]
     factors = 1 + np.divide(change, roots, np.zeros_like(change), where=roots > 0)[:, :, 0].T
     rho = rho.copy()
-    rho[some] *= np.clip(factors, 0.5, 2)[:, network.space.components]
+    rho[some] += free[some] * (np.clip(factors, 0.5, 2) - 1)[:, network.space.components]
     return rho
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._stepping.field_solver import FieldSolution, FieldSolver
-from . import safeguard
+from . import reactions, safeguard
 from .fluxes import MOBILITY, PRESSURE
 from .system import SystemOperator, SystemRates
 from .tension import Tension
@@ -43,16 +43,17 @@ class Jacobian(NamedTuple):
 def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: Array) -> Jacobian:
     """By secants over a ``step`` in each density."""
     pairs, count = [*zip(operator.species, rates.species)], len(step)
-    blocks = [species.own_block(own, shift, h) for (species, own), h in zip(pairs, step)]
+    react = count > 1 and any(own.depends_on & {*operator.names} for own in operator.species)
+    damping = reactions.damping(operator, rates, shift, step) if react else None
+    blocks = [species.own_block(own, shift, h, damping) for (species, own), h in zip(pairs, step)]
     own, totals = (np.array(part) for part in zip(*blocks))
     dry = np.array(
         [safeguard.dry_columns(*pair, shift, *block) for pair, *block in zip(pairs, own, totals)]
     )
     stiff = [k for k, f in enumerate(operator.fields) if _is_stiff(operator, f, rates, shift)]
-    react = count > 1 and any(own.depends_on & {*operator.names} for own in operator.species)
     if not (stiff or react):
         return Jacobian(own, totals, dry)
-    values, crossed = _cross_blocks(operator, rates, step, stiff)
+    values, crossed = _cross_blocks(operator, rates, step, stiff, damping)
     if not stiff and _coupling_rate(operator, values, rates.rho) < _MILD * shift:
         return Jacobian(own, totals, dry)
     if dry.any():  # a dry node's density does not change, so no other equation feels it
@@ -65,12 +66,17 @@ def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: A
 
 
 def _cross_blocks(
-    operator: SystemOperator, rates: SystemRates, step: Array, stiff: list[int]
+    operator: SystemOperator,
+    rates: SystemRates,
+    step: Array,
+    stiff: list[int],
+    damping: Array | None,
 ) -> tuple[Array, Array]:
     """All but the species' own blocks, with the ``stiff`` fields, and their parts of the totals."""
     count, width = len(step), len(step) + len(stiff)
     values = np.zeros((width, width, operator.space.pattern.size))
     totals = np.zeros((width, 2, step.shape[1]))
+    factors = 1.0 if damping is None else damping
     columns = [(k, name, step[k]) for k, name in enumerate(operator.names if count > 1 else [])]
     for place, k in enumerate(stiff, count):
         field = operator.fields[k]
@@ -86,7 +92,7 @@ def _cross_blocks(
         felt = species.depends_on.union(name for name, _ in species.feels)
         for column, name, change in columns:
             if name in felt:
-                values[own_row, column], more = species.cross_block(own, name, change)
+                values[own_row, column], more = species.cross_block(own, name, change, factors)
                 totals[column] += more
     return values, totals
 

@@ -1,12 +1,13 @@
 """The Eulerian method, on the domain's own mesh: its initial data, its steps and its output."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
 from .._compiled import Array, Arrays
+from .._density.profile import Profile
 from .._density.radial import RadialSnapshot
 from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
 from .._density.start import Start
@@ -34,11 +35,7 @@ from .velocity import velocity_of_mass
 
 _FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
 
-# A typical step by the nodes, its evaluations, and the count of steps by the cells crossed.
-_STABILISED_STEP, _IMPLICIT_STEP = Price(300, 0.3), Price(700, 2.0)
-_EVALUATIONS, _STEPS = 5, Price(20, 0.5)
-
-History = Mapping[str, Any]  # the columns of a run's history so far
+_BOOKKEEPING = Price(500, 0.1)  # of what a step does beside its solves, by the unknowns
 
 
 class FixedMesh(Method):
@@ -81,30 +78,30 @@ class FixedMesh(Method):
                 self._start(np.array(same))
 
     def _start(self, rho: Array) -> None:
-        """A species that starts with little has its errors measured against what it will get."""
-        volume, most = self.weights.sum(), []
-        for mass, equation in zip(rho @ self.weights, self.system):
-            scales = equation.scales
-            most.append(
-                max(mass, _FED * scales.fed * scales.depth * volume) or scales.density * volume
-            )
-        self._use(0.0, rho, np.zeros(2), np.array(most))
+        self._use(0.0, rho, np.zeros(2), self._foreseen(rho @ self.weights))
 
-    def take_over(self, t: float, snapshot: Snapshot, history: History) -> None:
-        """Take the mass from a mesh that has moved, as sharply as does not raise the energy.
+    def _foreseen(self, masses: Array) -> Array:
+        """Give the masses that errors are measured against: these, or what the species will get."""
+        volume, each = self.weights.sum(), zip(masses, (own.scales for own in self.system))
+        return np.array(
+            [max(m, _FED * s.fed * s.depth * volume) or s.density * volume for m, s in each]
+        )
 
-        The lumped projection never raises ∫ U, and the energy is convex or nearly so. So a blend
-        of the sharp projection with it is low enough.
+    def take_over(
+        self, t: float, snapshot: Snapshot, energy: float, totals: Array, most: float
+    ) -> None:
+        """Take the mass of a ``snapshot``, as sharply as does not raise its ``energy``.
+
+        ``totals`` are the masses that have been produced and let in, and ``most`` is the highest
+        mass so far. The lumped projection never raises ∫ U, and the energy is convex or nearly
+        so. So a blend of the sharp projection with it is low enough.
         """
-        rho0, energy = snapshot.rho0, history["energy"][-1]
-        if isinstance(snapshot, RadialSnapshot):
-            profile = snapshot.on_domain()
+        use = partial(self._use, t, totals=totals, most=self._foreseen(np.array([most])))
+        if isinstance(snapshot, NodalSnapshot) and snapshot.geometry is self.geometry:
+            profile, sharp = snapshot.profile, snapshot.values[None]
         else:
-            old, new = rho0.grid.moved(snapshot.x), self.geometry.space.mesh
-            profile = hand_over(old, snapshot.profile, rho0.cell_mass, new)
-        most = np.array([max(history["mass"][0], rho0.mass)])
-        use = partial(self._use, t, totals=_totals(history), most=most)
-        sharp = projection.sharp(self.network, profile)[None]
+            profile = self._transferred(snapshot)
+            sharp = projection.sharp(self.network, profile)[None]
         if (sharp_energy := use(sharp)) <= energy:
             return
         lumped = projection.lumped(self.network, profile)[None]
@@ -113,6 +110,13 @@ class FixedMesh(Method):
             use(sharp)
         elif gained > above:
             use(sharp + above / gained * (lumped - sharp))
+
+    def _transferred(self, snapshot: Snapshot) -> Profile:
+        """Give the density of another mesh within this one's cells."""
+        if isinstance(snapshot, RadialSnapshot):
+            return snapshot.on_domain(self.geometry)
+        old, new = snapshot.rho0.grid.moved(snapshot.x), self.geometry.space.mesh
+        return hand_over(old, snapshot.profile, snapshot.rho0.cell_mass, new)
 
     def _use(self, t: float, rho: Array, totals: Array, most: Array) -> float:
         """Start from these densities, and give their energy."""
@@ -145,11 +149,19 @@ class FixedMesh(Method):
     def advance(self, stop: float, control: StepControl) -> bool:
         old, integrator = self.integrator.state, self.integrator
         integrator.step(stop, control)
+        self.work.cost += _BOOKKEEPING.of(self.rho.size)
+        if len(integrator.past) == 1:  # it has started afresh
+            self.space_error.past = []
         for tracers in self._tracers.values():
             tracers.follow(old, integrator.state, integrator.past)
         if self.geometry.degree == 1 and not self.discretisation.only_diffuses:
             self._advance_space_error(control.continuation)
         return False
+
+    def set_time(self, t: float) -> None:
+        coefficients, totals = self.operator.coefficients(t, self.rho), self.integrator.state.totals
+        self.integrator.t = t
+        self.integrator.state = self.discretisation.state(self.rho, coefficients, totals)
 
     def _advance_space_error(self, settling: bool) -> None:
         """With the factor that the run's step has left: by BDF2, or Euler's while ``settling``."""
@@ -170,7 +182,9 @@ class FixedMesh(Method):
 
     def space_error_per_step(self) -> Array:
         """The relative error that the mesh itself adds to each species in a step."""
-        return self.space_error.per_step() / self.discretisation.counted_masses(self.rho)
+        discretisation, past = self.discretisation, self.integrator.past
+        change = discretisation.densities(past[0].change) if past else 0 * self.rho
+        return self.space_error.per_step(self.rho, change, discretisation.counted_masses(self.rho))
 
     def unresolved_shares(self) -> Array:
         """At a higher degree, of each species' present mass. What is yet to come counts in full."""
@@ -248,11 +262,16 @@ class FixedMesh(Method):
     def unpack(self, t: float, snapshot: Any, data: Arrays, history: Arrays) -> None:
         """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
         rho = np.array([part.values for part in snapshot.parts])
-        self._use(t, rho, _totals(history), data["most"])
-        self.integrator.unpack(data)
+        totals = np.array([history["produced"][-1], history["inflow"][-1]])
+        self.restore(t, rho, totals, data)
         self.carry([part.tracers for part in snapshot.parts])
         for tracers in self._tracers.values():
             tracers.unpack(data)
+
+    def restore(self, t: float, rho: Array, totals: Array, data: Arrays) -> None:
+        """Go on from stored densities and totals, with the ``data`` that ``pack`` gave there."""
+        self._use(t, rho, totals, data["most"])
+        self.integrator.unpack(data)
         if "error_nodal" in data:
             self.space_error.unpack(data)
         else:
@@ -267,20 +286,5 @@ class FixedMesh(Method):
         return Increment(past.dt, np.append(densities, [produced, gained - produced]))
 
 
-def estimated_cost(geometry: Geometry, system: System, travelled: float) -> float:
-    """What this method would spend, as ``Work`` counts it, while the solution changes so much."""
-    space = geometry.space
-    only_diffuses = system.keeps_mass and not system.first.transports
-    step = (_STABILISED_STEP if only_diffuses else _IMPLICIT_STEP).of(len(space))
-    sums = sum(
-        term.summation(space.point_dim, 1.0).cost(len(space)) for term in system.first.interactions
-    )
-    return (step + _EVALUATIONS * sums) * _STEPS.of(travelled * len(space) ** (1 / space.cell_dim))
-
-
 def _part(parts: Callable[[], list[Array]], k: int) -> Array:
     return parts()[k]
-
-
-def _totals(history: History) -> Array:
-    return np.array([history["produced"][-1], history["inflow"][-1]])

@@ -76,7 +76,7 @@ class Newton:
             safeguard.emptied, self.operator.species, rates.species, solved.rho, unknown <= 0
         )
         rho, masses = (np.array(part) for part in zip(*parts))
-        return Solved(rho, solved.totals + equation.shift * masses.sum(axis=0))
+        return solved._replace(rho=rho, totals=solved.totals + equation.shift * masses.sum(axis=0))
 
     def linearised(self, equation: StepEquation, about: Array) -> Solved:
         """The result of one linear solve, about these densities."""
@@ -182,7 +182,9 @@ class Newton:
                 self._count_waste(iteration, equation.shift)
                 rho = _mixed([own.solved.rho for own in kept], shares)
                 totals = _mixed([own.solved.totals for own in kept], shares)
-                return self._emptied(equation, rates, Solved(rho, totals), mixed)
+                each = [own.solved.produced for own in kept if own.solved.produced is not None]
+                solved = Solved(rho, totals, produced=_mixed(each, shares) if each else None)
+                return self._emptied(equation, rates, solved, mixed)
             fields = {k: _mixed([own.fields[k] for own in kept], shares) for k in latest.fields}
             rates = self._moved(equation, rates.rho, mixed, fields, exponents)
         raise StepFailed("Newton's method did not converge")

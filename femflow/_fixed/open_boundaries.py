@@ -25,9 +25,6 @@ class OpenBoundaries:
         open_boundaries: list[OpenBoundary],
         facets: Facets,
         edge_coefficients: EdgeCoefficients,
-        t: float,
-        rho: Array,
-        others: Arrays,
     ) -> None:
         self.edge_coefficients, self.space = edge_coefficients, edge_coefficients.space
         self.facets = on_facets = FacetSpace(self.space, facets)
@@ -40,7 +37,7 @@ class OpenBoundaries:
         self._gradients = on_facets.basis_gradients(self._out)
         self._drift_out: Array | None = None
         self._means = [
-            local_means(part.function, Simplices.of_facets(on_facets, part.facets), t, rho, others)
+            local_means(part.function, Simplices.of_facets(on_facets, part.facets))
             for part in self.fluxes
         ]
         held = np.zeros_like(self.area)

@@ -40,10 +40,12 @@ from .fluxes import (
     smoothness,
 )
 from .network import Network
-from .species import Coefficients
+from .species import Coefficients, SpeciesOperator
 from .system import SystemOperator, SystemRates
 
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
+_LINEAR = 0.15  # the error over the density, up to which the linearisation holds in part
+_AT_JUMPS = 4.0  # the error of a smeared jump, over its linear estimate
 _SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most that are made
 
 
@@ -109,13 +111,15 @@ def _add_upwinding(
 class SpaceError:
     """``nodal`` is e, for each species. ``past`` has its last step.
 
-    ``steps`` counts those that it has taken, and ``added`` is the mass of τ dt in the last.
+    ``steps`` counts those that it has taken, and ``added`` is the mass of τ dt in the last. That
+    step has ``forgotten`` a share of any error that had the shape of the species' own density.
     """
 
     def __init__(self, operator: SystemOperator, nodal: Array) -> None:
         self.operator, self.network, self.nodal = operator, operator.network, nodal
         self.past: list[Increment] = []
         self.steps, self.added = 0, np.zeros(len(nodal))
+        self.forgotten = np.zeros(len(nodal))
 
     def _defect(self, rates: SystemRates, rising: Array) -> Array:
         """τ, where the densities are ``rising`` at these rates."""
@@ -124,7 +128,7 @@ class SpaceError:
             carried = (rate - own.produced / network.weight) * (1.0 if species.transports else 0.5)
             drift, weight = own.coefficients.drift, network.weight
             _add_lumping(network.ends, network.coupling, weight, drift, carried, own.rho, out)
-            if species.transports:
+            if species.transports and species.form != fluxes.BY_ENTROPY:  # which does not upwind
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
                 whole, nu = species.edge_coefficients.conductance, species.pressures.nu
@@ -178,34 +182,87 @@ class SpaceError:
         error = _within_density(error, rho, weight)
         self.past, self.nodal = [Increment(dt, error - self.nodal)], error
         self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
+        if len(rho) > 1 and factor.matrix["values"].ndim == 3:
+            self.forgotten = self._forgotten(rho * free, factor)
 
-    def per_step(self) -> Array:
-        """What a step adds to each species' error, in L¹.
+    def _forgotten(self, rho: Array, factor: Factor) -> Array:
+        """Give the share of each species that a step would take out of it, at a fast reaction."""
+        weight, shares = self.network.weight, np.zeros(len(rho))
+        for k, species in enumerate(self.operator.species):
+            if species.may_sink and species.pressures.exist and rho[k].any():
+                load = np.zeros_like(rho)
+                load[k] = factor.shift * weight * rho[k]
+                shares[k] = 1 - np.abs(factor.solve(load)[k]) @ weight / (rho[k] @ weight)
+        return shares.clip(0, 1)
 
-        τ overstates that where it is noise that cancels, and e where it has grown since.
+    def per_step(self, rho: Array, change: Array, masses: Array) -> Array:
+        """Give what the last step's ``change`` added to each species' error, over its mass.
+
+        τ overstates that where it is noise that cancels, and e where it has grown since. A species
+        that forgets its errors at a fast reaction gains them anew in each step, from the others.
+
+        One that stays in its place, as trapped gas does, has no τ but the error of interpolating
+        its change. Where its nodes fill one by one, the time at which each is full matters no more
+        than the place of that jump within a cell does.
         """
-        return np.minimum(self.added, np.abs(self.nodal) @ self.network.weight / max(self.steps, 1))
+        network = self.network
+        carried = np.abs(self.nodal) @ network.weight / masses
+        added = np.minimum(self.added / masses, carried / max(self.steps, 1))
+        for k, species in enumerate(self.operator.species):
+            if len(rho) > 1 and not (species.pressures.exist or species.transports):
+                between, gained = (
+                    network.weight * np.abs(interpolation(network, own))
+                    for own in (rho[k], change[k])
+                )
+                jumps = _AT_JUMPS * between @ _at_front(network, between, rho[k])
+                added[k] = max(gained.sum(), jumps) / masses[k]
+        return np.maximum(added, self.forgotten * carried.max())
 
     def masses(self, rho: Array) -> Array:
-        """The mass that is misplaced round each node: by e, and by interpolation.
+        """Give the mass that is misplaced round each node: by e, and by interpolation.
 
         The two may cancel, but the estimate is too rough to rely on that. Where e has not been
         carried, the density only diffuses. Nothing piles up then, and e is about as large as the
         error of interpolation.
+
+        A front is a jump where another species or a ceiling pushes it. Both parts see only the
+        curvature of a jump that has been smeared, which gives half of its error in L¹, and only
+        on its wet side. So there the estimate counts four times.
         """
-        between = np.array([interpolation(self.network, own) for own in rho])
-        nodal = self.nodal if self.steps else between
-        return self.network.weight * np.maximum(np.abs(nodal + between), np.hypot(nodal, between))
+        network, rows = self.network, []
+        for species, own, carried in zip(self.operator.species, rho, self.nodal):
+            between = interpolation(network, own)
+            nodal = carried if self.steps else between
+            misplaced = network.weight * np.maximum(abs(nodal + between), np.hypot(nodal, between))
+            if _has_jumps(species):
+                misplaced *= 1 + (_AT_JUMPS - 1) * _at_front(network, misplaced, own)
+            rows.append(misplaced)
+        return np.array(rows)
 
     def pack(self) -> dict[str, Any]:
         own = {"nodal": self.nodal, "steps": self.steps, "added": self.added}
+        own["forgotten"] = self.forgotten
         own |= {"dt": [move.dt for move in self.past], "change": [m.change for m in self.past]}
         return {f"error_{name}": value for name, value in own.items()}
 
     def unpack(self, data: Arrays) -> None:
         self.nodal, self.added = data["error_nodal"], data["error_added"]
+        self.forgotten = data.get("error_forgotten", self.forgotten)
         self.steps = int(data["error_steps"])
         self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
+
+
+def _at_front(network: Network, misplaced: Array, rho: Array) -> Array:
+    """Give a weight from 0 to 1, which is 1 where the error is not small beside the density."""
+    held = _LINEAR * network.around(network.weight * rho)
+    return np.minimum(network.around(misplaced) / np.maximum(held, 1e-300), 1)
+
+
+def _has_jumps(species: SpeciesOperator) -> bool:
+    """Say whether a species has no pressure of its own at its fronts, but is pushed there."""
+    equation = species.equation
+    is_pushed = equation.ceilings or any(term.function.local for term in equation.potentials)
+    return bool(is_pushed) and len(equation.laws) == len(equation.ceilings) and not equation.gamma
 
 
 def _with_same_rise(coefficients: Coefficients, change: Array) -> Coefficients:

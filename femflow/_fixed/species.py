@@ -30,6 +30,8 @@ from .network import Network
 from .open_boundaries import OpenBoundaries
 from .pressure import Pressures
 
+MOST_GROWTH = 0.9  # the highest rate of growth in a step's matrix, over its shift σ
+
 
 class Coefficients(NamedTuple):
     """What stays the same while a step to the time ``t`` is solved."""
@@ -85,23 +87,33 @@ class SpeciesOperator:
         self.feels += [(tension.name_of(equation.name), 1.0)] if equation.gamma else []
         self.fullest = self._fullest(t, rho)
         self.in_mu = self.is_pulled or self.edge_coefficients.upwinds
+        self.form = self._form_of_fluxes()
         self.boundaries: OpenBoundaries | None = None
         self.dirichlet = np.empty(0, int)
         if equation.open_boundaries:
             self.boundaries = OpenBoundaries(
-                equation.open_boundaries,
-                geometry.domain.facets,
-                self.edge_coefficients,
-                t,
-                rho,
-                others,
+                equation.open_boundaries, geometry.domain.facets, self.edge_coefficients
             )
             self.dirichlet = self.edge_coefficients.dirichlet = self.boundaries.dirichlet
         self.may_sink = bool(equation.sources or (self.boundaries and self.boundaries.fluxes))
         self._sort_potentials(t)
-        self._sources = [self._source(term, t, rho, others) for term in equation.sources]
+        self._sources = [self._source(term) for term in equation.sources]
         # The names of the densities and fields that its functions depend on.
         self.depends_on = frozenset().union(*(function.local for function in equation.functions))
+
+    def _form_of_fluxes(self) -> int:
+        """Choose the means that the fluxes take.
+
+        A film with M = ρᵏ has a contact line that moves only if k < 2. From there on it takes the
+        entropy mean, as any other would let the line slip at a speed that the cells' size sets.
+        """
+        equation = self.equation
+        if not self.in_mu:
+            return fluxes.BY_PRESSURE
+        if equation.gamma and equation.mobility and self.edge_coefficients.nodal:
+            is_pinned = equation.mobility.power_when_faint(self.space.x, self.scale) >= 2
+            return fluxes.BY_ENTROPY if is_pinned else fluxes.BY_POTENTIAL
+        return fluxes.BY_POTENTIAL
 
     def _fullest(self, t: float, rho: Array) -> float:
         """The density above ``rho`` at which the mobility vanishes, so that none can pass it."""
@@ -130,12 +142,10 @@ class SpeciesOperator:
         )
         self._potential = sum(still, np.zeros(len(self.space)))
 
-    def _source(
-        self, term: Source, t: float, rho: Array, others: Arrays
-    ) -> Callable[[float, Array, Arrays], Array]:
+    def _source(self, term: Source) -> Callable[[float, Array, Arrays], Array]:
         """s at the nodes. One that changes within a cell is taken by its means, if it can be."""
         space = self.space.without_storage
-        means = local_means(term.function, Simplices.of_cells(space), t, rho, others)
+        means = local_means(term.function, Simplices.of_cells(space))
         if means is None:
             return partial(term.function, space.x)
         values = space.assemble_vector(space.cell_weights * means) / space.weights
@@ -251,10 +261,10 @@ class SpeciesOperator:
         if coefficients.inertia is not None:
             shift, anchor = coefficients.inertia
             nodes[:, RISE] = shift * (rho - anchor) - produced / self.space.weights
-        ends, conductance, drift, _, nu, in_mu = self.flux_arguments(nodes, coefficients)
+        ends, conductance, drift, _, nu, form = self.flux_arguments(nodes, coefficients)
         rhs = self.network.over_edges(
             lambda some: fluxes.into_nodes(
-                ends[some], conductance[some], drift[some], nodes, nu, in_mu
+                ends[some], conductance[some], drift[some], nodes, nu, form
             )
         )
         if not self.equation.keeps_mass:
@@ -271,10 +281,10 @@ class SpeciesOperator:
 
     def flux_arguments(
         self, nodes: Array, coefficients: Coefficients
-    ) -> tuple[Array, Array, Array, Array, float, bool]:
+    ) -> tuple[Array, Array, Array, Array, float, int]:
         """The first arguments of each kernel in ``fluxes``."""
         ends, nu = self.network.ends, self.pressures.nu
-        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.in_mu
+        return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.form
 
     def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
         """The rate through each facet, when the Dirichlet values are ``rising`` so fast.
@@ -301,11 +311,16 @@ class SpeciesOperator:
         energy = float((weights * (internal + external + interaction)).sum())
         return EnergyValue(energy, ROUNDING * float(size + 8 * pairs), 2 * rates.jitter * pairs)
 
-    def own_block(self, rates: SpeciesRates, shift: float, step: Array) -> tuple[Array, Array]:
+    def own_block(
+        self, rates: SpeciesRates, shift: float, step: Array, damping: Array | None = None
+    ) -> tuple[Array, Array]:
         """σ w − ∂g/∂ρ, by secants over a ``step`` in each node's density.
 
         With it go the secants of the total rates of production and of inflow, (2, nodes). Of an
         interaction, only a node's effect on itself is kept.
+
+        Growth that outruns σ would lead to an unstable root, and is cut down. Where species react,
+        the factor ``damping`` does that for all their sources alike.
         """
         rho, others, inertia = rates.rho, rates.others, shift * self.space.weights
         moved, potential = self._nodes(rho + step, others, rates.coefficients)
@@ -315,8 +330,10 @@ class SpeciesOperator:
         for convolution in self.convolutions:
             potential = potential + (0 if convolution.lags else convolution.stiffness * step)
         totals, passed_on = self._exchange_secants(rates, rho + step, others, step)
-        if not self.equation.keeps_mass:  # growth that outruns σ would lead to an unstable root
-            totals *= 0.9 * inertia / np.maximum(totals.sum(axis=0), 0.9 * inertia)
+        if not self.equation.keeps_mass:
+            cut, most = totals if damping is None else totals[1:], MOST_GROWTH * inertia
+            cut *= most / np.maximum(cut.sum(axis=0), most)
+            totals[0] *= 1.0 if damping is None else damping
         moved[:, RISE] = shift * step
         matrix = self._secant_matrix(rates, moved, potential, step, totals) - passed_on
         # A Dirichlet row keeps the size of its column, however long the step.
@@ -326,11 +343,14 @@ class SpeciesOperator:
         matrix[self.space.pattern.diagonal] += inertia
         return matrix, totals
 
-    def cross_block(self, rates: SpeciesRates, name: str, step: Array) -> tuple[Array, Array]:
+    def cross_block(
+        self, rates: SpeciesRates, name: str, step: Array, damping: Array | float = 1.0
+    ) -> tuple[Array, Array]:
         """−∂g/∂u, for the other species or the field u of this ``name``, as in ``own_block``."""
         others = {**rates.others, name: rates.others[name] + step}
         moved, potential = self._nodes(rates.rho, others, rates.coefficients)
         totals, passed_on = self._exchange_secants(rates, rates.rho, others, step)
+        totals[0] *= damping
         matrix = self._secant_matrix(rates, moved, potential, step, totals) - passed_on
         self._clear_dirichlet_rows(matrix, totals)
         return matrix, totals

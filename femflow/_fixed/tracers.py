@@ -70,6 +70,7 @@ class FixedTracers:
     def follow(self, old: DensityState, new: DensityState, past: list[Increment]) -> None:
         """Through the step from ``old`` to ``new``, the first of the integrator's ``past``."""
         dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
+        self.past = self.past if len(past) > 1 else []
         moved = np.zeros_like(self.space.points) if new is old else self._transported(old, new, dt)
         self.past = [Increment(dt, moved), *self.past[: len(past) - 1]]
         rising = (rho - old.rho[self.k])[species.dirichlet] / dt

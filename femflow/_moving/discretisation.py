@@ -25,7 +25,6 @@ from .energy import DiscreteEnergy, EnergySum, Spring
 from .field import FieldEnergy
 from .flowmap import FlowMap
 from .forecast import SlowForces
-from .growth import Growth
 from .implicit import ImplicitSteps
 from .interaction import InteractionEnergy
 from .newton import Newton
@@ -128,6 +127,14 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             return None
         return wall_springs(flow, curvature, terms.load(flow.deform(flow.grid.points, t)).gradient)
 
+    def at_time(self, state: MapState, t: float) -> MapState:
+        """Give the same nodes and masses, under the forces and the mobility of the time ``t``."""
+        at = state.at._replace(t=t)
+        functionals = state.functionals.updated(self.equation, None, at.x, t)
+        drift = drift_at(self.equation, state.flow, at.x, t)
+        load = functionals.energy.load(at)
+        return state._replace(at=at, load=load, functionals=functionals, drift=drift)
+
     def unknown(self, state: MapState) -> Array:
         return state.at.x
 
@@ -156,9 +163,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         """By the nodes' motion, and by the sources."""
         rate = self.norm(state, velocity)
         if self.equation.sources:
-            growth = Growth(self.equation, state.rho0)
-            rates = growth.rates(state.at.x, state.at.t, np.ones(len(growth.mass)))
-            rate += float(growth.mass @ np.abs(rates)) / state.rho0.mass
+            growth = self._implicit.growth_from(state)
+            rate += float(growth.mass @ np.abs(growth.first)) / state.rho0.mass
         return rate
 
     def damped(self, state: MapState, change: Array) -> Array:

@@ -21,14 +21,13 @@ class Load:
     """An energy and its gradient in the node positions, which terms add to.
 
     ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
-    ``chemical`` is ∫ρμ over each cell, with μ = δE/δρ. ``fault`` says why it is not finite.
+    ``fault`` says why it is not finite.
     """
 
     gradient: Array
     energy: float = 0.0
     rounding: float = 0.0
     noise: float = 0.0
-    chemical: Array | float = 0.0
     fault: str = "the energy or its gradient was not finite"
     fields: dict[str, Array] = field(default_factory=dict)
 

@@ -114,7 +114,6 @@ class FieldEnergy(DiscreteEnergy):
         particles, mass = flow.rho0.particles, self.sensitivity * flow.rho0.cell_mass
         _add_force(cells, at.gradients, particles, mass, values, bubble, load.gradient, axes)
         felt = self.sensitivity * flow.node_mass * solved.values
-        load.chemical += mass * np.einsum("cpa,ca->c", particles, values[cells]) / cells.shape[1]
         load.energy += float(felt.sum()) + solved.energy
         load.energy += self.field_equation.ratio * (missed - float(coupled @ response)) / 2
         load.rounding += ROUNDING * float(np.abs(felt).sum()) + solved.rounding

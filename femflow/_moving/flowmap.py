@@ -95,11 +95,6 @@ class FlowMap:
         assembly.place_particles(self.cells, self.rho0.particles, x, points, self.axes)
         return points
 
-    def cell_sums(self, values: Array) -> Array:
-        """∫ρf over each cell, from f at the particles."""
-        n = self.grid.cell_dim + 1
-        return self.rho0.cell_mass * (values.reshape(-1, n) @ np.full(n, 1 / n))
-
     def add_particle_force(self, force: Array, gradient: Array) -> None:
         """Share each particle's force between its cell's nodes."""
         assembly.add_particle_force(self.cells, self.rho0.particles, force, gradient, self.axes)

@@ -1,5 +1,7 @@
 """Sources on the moving mesh, where they change each cell's mass."""
 
+from functools import cached_property
+
 import numpy as np
 
 from .._compiled import Array
@@ -17,9 +19,13 @@ _KEPT = 1e-3  # of its mass, in a cell that a sink would overdraw, as an empty o
 
 
 class Growth:
-    """d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``rho0``."""
+    """The growth of the cells of ``rho0``, in a step from the deformation ``start``.
 
-    def __init__(self, equation: Equation, rho0: ReferenceDensity) -> None:
+    d/dt of a cell's mass is ∫ s over it. Masses are in units of those in ``rho0``.
+    """
+
+    def __init__(self, equation: Equation, rho0: ReferenceDensity, start: Deformation) -> None:
+        self.start = start
         sources, scales = equation.sources, equation.scales
         self.sources, self.rho0, self.samples = sources, rho0, rho0.profile.samples()
         self.rule, self.weights = simplex.quadrature(rho0.grid.cell_dim)
@@ -40,18 +46,38 @@ class Growth:
         rates = np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
         return np.where(self.spent & (rates < self.sudden * factors), 0, rates)
 
-    def over(self, start: Deformation, x: Array, t: float) -> tuple[Array, float]:
+    @cached_property
+    def first(self) -> Array:
+        """The rates at the start."""
+        return self.rates(self.start.x, self.start.t, np.ones(len(self.mass)))
+
+    @cached_property
+    def stiffness(self) -> float:
+        """The most that a cell's rate changes there, for each unit of its factor."""
+        if not any("rho" in source.function.uses for source in self.sources):
+            return 0.0
+        grown = self.rates(self.start.x, self.start.t, np.full(len(self.mass), 1.001))
+        return float(np.abs(grown - self.first).max() / 0.001)
+
+    def sensitivity(self, factors: Array, dt: float) -> float:
+        """Bound the mass that a step's ``factors`` would gain or lose, over the whole mass.
+
+        That is if the step had ended with each cell stretched, or moved, by its own size.
+        """
+        return dt * self.stiffness + 2 * float(self.mass @ np.abs(factors - 1) / self.mass.sum())
+
+    def over(self, x: Array, t: float) -> tuple[Array, float]:
         """The factors once the nodes have gone straight to ``x`` at ``t``, and their error.
 
         Kutta's third-order rule, in as many parts as a stiff source needs to be stable.
         """
+        start = self.start
         dt, factors, error = t - start.t, np.ones(len(self.mass)), np.zeros(len(self.mass))
 
         def rates(share: float, factors: Array) -> Array:
             return dt * self.rates(start.x + share * (x - start.x), start.t + share * dt, factors)
 
-        first = rates(0, factors)
-        parts = 1 + int(np.abs(rates(0, 1.001 * factors) - first).max() / 0.001)
+        first, parts = dt * self.first, 1 + int(dt * self.stiffness)
         if parts > _PARTS:
             raise StepFailed("the source changed too fast")
         for part in range(parts):

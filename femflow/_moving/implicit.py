@@ -24,7 +24,7 @@ from .state import Functionals, MapState, drift_at
 _CORRECTIONS = 4  # the most rounds of either outer loop, each of which gains an order in dt
 _SPLIT_GAIN = 10.0  # the least gain in a round, for which holding the slow forces still pays
 _CONTACT_ROUNDS, _RELEASES = 12, 2  # the most rounds of the third, and those that let nodes go
-_GROWTH = Price(1000, 2.0)  # of integrating the sources over a step, by the cells
+_GROWTH = Price(600, 1.2)  # of integrating the sources over a step, by the cells
 
 
 class ImplicitSteps:
@@ -36,6 +36,13 @@ class ImplicitSteps:
         self.equation, self.newton, self.springs, self.slow = equation, newton, springs, slow
         costly = equation.interactions or equation.field_equations
         self.splits = bool(equation.laws and costly) and not equation.lags
+        self._growth: Growth | None = None
+
+    def growth_from(self, state: MapState) -> Growth:
+        """Give the growth in a step from this state, whose first rates serve every attempt."""
+        if self._growth is None or self._growth.start is not state.at:
+            self._growth = Growth(self.equation, state.rho0, state.at)
+        return self._growth
 
     def releases(self, state: MapState) -> bool:
         """Whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs it so."""
@@ -55,17 +62,21 @@ class ImplicitSteps:
     def _with_lagged_coefficients(self, step: Step[MapState], guess: Array) -> MapState:
         """The first loop: a fixed-point iteration on the path that the nodes take."""
         start, equation = step.start, self.equation
-        growth = Growth(equation, start.rho0) if equation.sources else None
+        growth = self.growth_from(start) if equation.sources else None
         state, expected = None, _uncrushed(step, guess, start.at.x, start.contact).x
+        factors, error, outdated = None, 0.0, True
         for _ in range(_CORRECTIONS):
-            factors, error = growth.over(start.at, expected, step.end) if growth else (None, 0.0)
-            self.newton.work.cost += _GROWTH.of(len(growth.mass)) if growth else 0.0
+            if growth and outdated:
+                factors, error = growth.over(expected, step.end)
+                self.newton.work.cost += _GROWTH.of(len(growth.mass))
             drift = drift_at(equation, start.flow, expected, step.end)
             if state is not None and self._holds(step, state, factors, drift):
                 return state._replace(drift=drift)
             functionals = start.functionals.updated(equation, factors, expected, step.end)
             state = self._minimise(step, guess, functionals, drift)
-            if factors is not None:
+            if growth and factors is not None:
+                strayed = _in_cells(state.at, state.at.x - expected, start.flow.cells)
+                outdated = growth.sensitivity(factors, step.dt) * strayed > step.tolerance.absolute
                 produced = float(start.rho0.cell_mass @ (factors - 1))
                 state = state._replace(source_error=error, produced=produced)
             guess = expected = state.at.x
@@ -171,6 +182,11 @@ class ImplicitSteps:
             found = self.newton.minimise(problem._replace(contact=contact), first, step.tolerance)
             guess = found.at.x
         raise StepFailed("the contact with a wall did not settle")
+
+
+def _in_cells(at: Deformation, move: Array, cells: Array) -> float:
+    """Give the largest ``move`` of a node, over the height of a cell that it is in."""
+    return float(np.abs(np.einsum("cai,cai->ca", at.gradients, move[cells])).sum(axis=1).max())
 
 
 def _uncrushed(step: Step[MapState], guess: Array, safe: Array, contact: Contact) -> Deformation:

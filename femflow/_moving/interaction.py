@@ -45,7 +45,6 @@ class InteractionEnergy(DiscreteEnergy):
         # A fast sum leaves a trace of net force, which would move the centre of mass.
         force -= force.sum(axis=1, keepdims=True) * mass / self.flow.rho0.mass
         self._add(load, energy, force, sums, jitter)
-        load.chemical += self.flow.cell_sums(sums[0])
 
     def add_between(self, target: Array, source: Array, floor: float, load: Load) -> None:
         """∬ W ρ ρ between two places of the particles, and its gradient in the first."""

@@ -31,6 +31,7 @@ from .flowmap import FlowMap
 from .regularizer import Laplacian, Regularizer, check_drag
 from .remesh import monitor, support
 from .remesh.monitor import Finding, MeshMonitor
+from .remesh.noise import Noise
 from .remesh.remesher import Remesher, RemeshFailed
 from .state import MapState
 from .tracers import MovingTracers
@@ -165,7 +166,7 @@ class MovingMesh(Method):
             except Stuck:
                 raise stuck from None
         fault = self._finding if self._finding and self._finding.severity > 1 else None
-        if self._can_remesh(self.state) and (fault or self._rests_with_noise()):
+        if self._can_remesh(self.state) and (fault or self._rests_with_noise(stop)):
             self.remesh(self._describe(fault) if fault else "the mesh came to rest", not fault)
             remeshed = True
         self.remeshed_at = self.integrator.t if remeshed else self.remeshed_at
@@ -174,32 +175,44 @@ class MovingMesh(Method):
     def hold(self, until: float) -> None:
         """Let the time pass, in a closed flow whose density is at rest."""
         self.integrator.past = [Increment(until - self.integrator.t, 0 * self.state.at.x)]
-        self._set_time(until)
+        self._set_clock(until)
 
-    def _set_time(self, t: float) -> None:
+    def set_time(self, t: float) -> None:
+        self.integrator.t = t
+        self.integrator.state = self.discretisation.at_time(self.state, t)
+
+    def restart(self, t: float) -> None:
+        super().restart(t)
+        self.discretisation.slow.past = []
+        self.discretisation.accept(self.state)
+
+    def _set_clock(self, t: float) -> None:
+        """Set the time of a closed flow, whose data do not depend on it."""
         self.integrator.t = t
         self.integrator.state = self.state._replace(at=self.state.at._replace(t=t))
 
     def _step(self, stop: float, control: StepControl) -> None:
-        self._finding = None
+        self._finding, old_front = None, self.state.contact.front
         self.integrator.step(stop, control, partial(self._veto, control=control))
         self.work.cost += _CHECKS.of(len(self.state.flow.cells))
         self.produced += self.state.produced
         if self._tracers:
-            self._tracers.follow(self.state)
+            self._tracers.follow(self.state, old_front)
 
-    def _rests_with_noise(self) -> bool:
-        """Whether a run that has been remeshed is coming to rest with noise in its cells.
+    def _rests_with_noise(self, stop: float) -> bool:
+        """Say whether a run that has been remeshed is coming to rest with noise in its cells.
 
-        Deformation leaves noise in the Jacobians that exerts no force, and so would stay for
-        good. One more transfer smooths it away.
+        One more transfer smooths that away. Sliding nodes bring some back, so it is sought only
+        once the time has doubled, and in single cells also at a ``stop``, where it would be seen.
         """
         state, t = self.state, self.integrator.t
         if state.flow.grid.cell_dim == 1 or state.rho0.exponent is None:
             return False
-        if len(state.contact.front_nodes) or t < 2 * self.remeshed_at:
+        is_due = t >= 2 * self.remeshed_at
+        if len(state.contact.front_nodes) or not (is_due or t == stop > self.remeshed_at):
             return False
-        return monitor.noise_dominates(state.flow, state.at, *self.integrator.past[0], t)
+        noise = Noise.of(state.flow, state.at, *self.integrator.past[0], t)
+        return noise.stands_out or (is_due and noise.is_widespread)
 
     def _can_remesh(self, state: MapState) -> bool:
         """In 3D, only a support that fills the domain gets a new mesh."""
@@ -287,7 +300,7 @@ class MovingMesh(Method):
                     if done() or integrator.t >= span:
                         break
                     integrator.step(span, control, self._overlap)
-            self._set_time(t)
+            self._set_clock(t)
         return done()
 
     def _overlap(self, trial: MapState) -> str | None:

@@ -42,7 +42,6 @@ class PotentialEnergy(DiscreteEnergy):
             load.fault = f"the potential V is {value[bad]} at {where}"
         self.add_gradient(slope, load.gradient)
         load.energy += float(mass @ value)
-        load.chemical += self.flow.cell_sums(value)
         load.rounding += ROUNDING * float(mass @ np.abs(value))
         load.noise += (self.spacing + 1e-6 * float(step.mean())) * float(
             (np.abs(slope) @ mass).sum()

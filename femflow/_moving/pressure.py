@@ -34,7 +34,6 @@ class PressureEnergy(DiscreteEnergy):
     def add_load(self, at: Deformation, load: Load) -> None:
         energy, q = self.energy_and_pressure(at.jacobian)
         size = self.add_gradient(at, energy, q, load.gradient)
-        load.chemical += energy + q
         load.energy += float(energy.sum())
         load.rounding += ROUNDING * size
 

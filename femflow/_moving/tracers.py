@@ -61,18 +61,23 @@ class MovingTracers:
             cell[near] = np.where(found.gap <= reach + 1e-6, found.side // (grid.cell_dim + 1), -1)
         self.places = Places(cell, nearest.barycentric(grid, cell, points), points)
 
-    def follow(self, state: MapState) -> None:
-        """After a step: pick up those that the front has passed."""
+    def follow(self, state: MapState, old_front: Array) -> None:
+        """Pick up those that the front has passed, in the step that has led to this ``state``.
+
+        ``old_front`` marks the boundary's facets that were on the front before it. One of them may
+        have passed a tracer on its way to a wall, where it is a front no longer.
+        """
         (cell, local, rest), front = self.places, state.contact.front
+        passing = front | old_front
         waiting, grid = np.flatnonzero(cell < 0), state.flow.grid.moved(state.at.x)
-        if not front.any() or not len(waiting := waiting[_is_near(grid, rest[waiting])]):
+        if not passing.any() or not len(waiting := waiting[_is_near(grid, rest[waiting])]):
             return
         normals = grid.boundary_normals(grid.points)
         covered = search.coverings(grid.points[grid.boundary], normals, rest[waiting]) > 0
         if self.walls.exist:  # one that is right on a wall may seem to be just outside it
             covered |= self._passed_on_walls(grid, front, rest[waiting])
         if len(reached := waiting[covered]):
-            found = nearest.on_sides(grid, grid.boundary_sides[front], rest[reached])
+            found = nearest.on_sides(grid, grid.boundary_sides[passing], rest[reached])
             cell, local = cell.copy(), local.copy()
             cell[reached] = found.side // (grid.cell_dim + 1)
             local[reached] = nearest.barycentric(grid, cell[reached], found.point)

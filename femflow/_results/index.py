@@ -14,7 +14,7 @@ from .._checks import as_path
 from .._errors import InputError
 from .files import Growing
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def output_path(value: Any) -> Path:

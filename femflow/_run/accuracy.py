@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._errors import HELD, SolverError, warn
+from .. import _checks
+from .._compiled import Array
+from .._errors import SolverError, silenced, warn
 from .._geometry.grid import Grid
 from .._geometry.refine import Refinement
 from .._geometry.walls import WALL
@@ -15,15 +17,21 @@ from .._results.solution import Solution
 from .._space.geometry import Geometry
 from .._space.lumped import HIGHEST_DEGREE
 from .._space.space import Space
-from . import comparison, policy, spaces
+from .._terms.equation import Scales
+from .._terms.timing import Lookahead, first_landings
+from . import comparison, policy, survey
 from .initial import Inherited, as_function, start_of
 from .ladder import Gap, Run, estimate
 from .problem import Problem
+from .resolution import LARGE
 
 NODE_LIMITS = {1: 20_000, 2: 300_000, 3: 150_000}  # by dimension, unless max_nodes is given
 
 _SMALL = 5000  # cells, under which a run at degree 1 costs much the same as one at degree 2
 _MARGIN = 3.0  # under accuracy, of an estimate from two runs, whose order is a guess
+_PROBES = 400_000  # of each function of place, in the search for what the mesh misses
+_SEARCHES = 30  # the most refinements in that search, each of which halves the cells at a feature
+_FEW = 300  # nodes, which any run can afford to spend on the jumps in its data
 
 
 def meet(
@@ -47,9 +55,10 @@ def meet(
         _kept(geometry, density, e) for density, e in zip(problem.densities, problem.equations)
     ]
     first = Refinement(problem.domain, None if rough else walls)
-    mesh, hidden = _seeing(problem, first, accuracy, limit)
+    mesh, hidden, has_jumps = _seeing(problem, first, accuracy, limit)
     ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, rough)
-    degrees = [problem.options.degree] if own_degree else ladder.degrees(mesh)
+    # Only a finer mesh, and no higher degree, tells how much a misplaced jump matters.
+    degrees = [problem.options.degree] if own_degree or has_jumps else ladder.degrees(mesh)
     if not own_degree and degrees != [1]:
         with suppress(SolverError):
             if not (run := ladder.climb(mesh, degrees, progress, past_blow_up=False)).blows_up:
@@ -74,11 +83,8 @@ class _Ladder:
     def degrees(self, mesh: Refinement) -> list[int]:
         """Those to try in turn on the first mesh. The last serves on the finer ones too."""
         grid, problem = mesh.domain.grid, self._on(self.problem, mesh, 1)
-        token = HELD.set([])  # the runs will give any warning again
-        try:
+        with silenced():  # the runs will give any warning again
             geometry, system, starts, scales = problem.stated()
-        finally:
-            HELD.reset(token)
         tied = problem.options.tie_to_moving_mesh(geometry.kinds) or not geometry.is_walled
         if (
             tied
@@ -167,24 +173,56 @@ def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
 
 def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
     """Values at the first mesh's nodes or cells become the density that they mean there."""
-    if callable(density) or np.ndim(density) == 0:
+    if callable(density) or _checks.real_array("density", density).ndim == 0:
         return density
     return Inherited(start_of(geometry, density, equation).rho0, np.empty(0, int))
 
 
 def _seeing(
     problem: Problem, mesh: Refinement, accuracy: float, limit: int
-) -> tuple[Refinement, float]:
-    """A mesh that sees the initial data, and the share of the mass that it misses all the same."""
+) -> tuple[Refinement, float, bool]:
+    """Give a mesh that sees the data, the share that it still misses, and if it misplaces jumps.
+
+    The cells that hold a jump are refined too, while that adds few nodes, or while the jumps
+    leave much in doubt and there is room for the runs to come.
+    """
     functions = [as_function(d, problem.origin) for d in problem.densities if callable(d)]
-    for _ in range(20):
+    with silenced():  # the runs will give any warning again
+        geometry, system, _, scales = problem.stated()
+        system = system.scaled(scales)
+        data = [*survey.data_of(system, problem.storage)]
+    lookahead = Lookahead(system, geometry, scales[0].time, False)
+    landings = first_landings(lookahead, problem.schedule.times) if data else np.empty(0)
+    most = 0  # nodes, up to which jumps are followed
+    for _ in range(_SEARCHES):
         grid = mesh.domain.grid
-        missed = sum((comparison.unseen(f, grid) for f in functions), np.zeros(len(grid.cells)))
-        if missed.sum() <= max(accuracy, 1e-2):
-            return mesh, 0.0
-        near = grid.gather(missed > 0.01 * missed.max())[grid.cells].any(axis=1)
-        near |= spaces.joins_of(mesh.domain, problem.boundary, problem.origin) is not None
-        if len((finer := mesh.refined(near)).domain.grid) > limit:
+        missed, in_doubt = np.zeros((2, len(grid.cells)))
+        missed += sum(comparison.unseen(function, grid) for function in functions)
+        missed *= missed.sum() > max(accuracy, 1e-2)
+        for finding in _findings(replace(problem, domain=mesh.domain), scales, landings, data):
+            missed, in_doubt = missed + finding.hidden, in_doubt + finding.in_doubt
+        if is_seen := missed.sum() <= accuracy / _MARGIN:
+            most = most or min(2 * len(grid) + _FEW, limit)
+            if in_doubt.sum() <= accuracy / _MARGIN:
+                break
+        wanting = in_doubt if is_seen else missed
+        near = grid.gather(wanting > 0.01 * wanting.max())[grid.cells].any(axis=1)
+        near |= geometry.joins is not None
+        allowed = max(most, limit // 8) if in_doubt.sum() > LARGE + accuracy else most
+        if len((finer := mesh.refined(near)).domain.grid) > (allowed if is_seen else limit):
             break
         mesh = finer
-    return mesh, float(missed.sum())
+    return mesh, 0.0 if is_seen else float(missed.sum()), bool(in_doubt.sum() > accuracy)
+
+
+def _findings(
+    problem: Problem, scales: tuple[Scales, ...], landings: Array, data: list[survey.Datum]
+) -> list[survey.Finding]:
+    """Survey a problem's functions on its mesh, if it has any ``data``."""
+    if not data:
+        return []
+    with silenced():
+        geometry, system = problem.on_mesh()
+        system = system.scaled(scales)
+        data = [*survey.data_of(system, problem.storage)]
+    return [*survey.Survey(system, geometry, landings).findings(data, _PROBES)]

@@ -36,10 +36,13 @@ def is_under_way(peaks: Peaks) -> bool:
     return bool(peaks) and peaks[-1][1] > _RUNAWAY * peaks[0][1]
 
 
-def is_climbing(peaks: Peaks) -> bool:
-    """Whether the peak is at its highest, and has grown markedly in the latter half of the time."""
+def is_climbing(peaks: Peaks, least: float = _CLIMBING) -> bool:
+    """Say whether the peak is at its highest, and has grown by the factor ``least`` of late.
+
+    That is in the latter half of the time.
+    """
     if not peaks:
         return False
     t, peak = peaks[-1]
     before = [level for when, level in peaks if when <= t / 2][-1]
-    return peak > _CLIMBING * max(before, peaks[0][1])
+    return peak > least * max(before, peaks[0][1])

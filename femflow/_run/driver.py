@@ -16,6 +16,7 @@ from .._stepping.integrator import Stuck
 from .options import Schedule
 from .resolution import Resolution
 from .simulation import Simulation
+from .survey import Survey, data_of
 
 Callback = Callable[[State], Any]
 
@@ -112,11 +113,21 @@ class Driver:
                 self.resolution.report(self.history.now.snapshot, solution.history)
                 if isinstance(self.simulation.method, FixedMesh):
                     self.simulation.method.warn_of_lost_fields()
+                self._survey_open_space()
             if status == "blow-up":
                 self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
         finally:  # the user may have made a warning an error
             solution.warnings = self._kept_warnings()
         return solution
+
+    def _survey_open_space(self) -> None:
+        """In open space the mass may have come to data that its first mesh did not cover."""
+        simulation, final = self.simulation, self.history.now.snapshot
+        if not simulation.geometry.is_walled and (data := [*data_of(simulation.system)]):
+            dense = final.density > 0.01 * final.density.max()  # a tail's cells are always wide
+            grid = final.grid.moved(final.x).part(dense)[0]
+            landings = simulation.stepper.timetable.landings
+            Survey(simulation.system, simulation.geometry, landings, grid).warn_of_hidden_data(data)
 
     def _is_unwritten(self, error: BaseException) -> bool:
         """Whether it is this run's own failure to write, and not that of one in a callback."""
@@ -147,7 +158,7 @@ class Driver:
             self.save("finished" if now.t == t_end else "stopped")
         if now.t == stop or steady:
             self.resolution.note(now.t, self.simulation.method.space_errors())
-        if self.simulation.may_be_blowing_up():
+        if self.history.may_be_blowing_up:
             self.resolution.note_peak(now.t, now.snapshot)
         if callback is not None and callback(self.state()):
             return "stopped"

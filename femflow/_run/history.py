@@ -34,25 +34,29 @@ class Checkpoint(NamedTuple):
 class History:
     """The ``columns`` of the steps that the user has seen, up to ``now``, and those still to show.
 
-    A moving mesh runs ahead of ``now``. While there is a doubt that it is locking, its steps are
-    held back, so the run can return to the last good one without the user having seen the others.
+    A moving mesh runs ahead of ``now``. Its steps are ``pending`` until the check has passed them,
+    so the run can return to the last good one without the user having seen the others.
     """
 
     now: Checkpoint
 
-    def __init__(self, species: Sequence[str]) -> None:
+    def __init__(self, species: Sequence[str], can_blow_up: bool) -> None:
+        self.can_blow_up = can_blow_up
         names = [*COLUMNS, *(f"mass[{name}]" for name in species), "dissipation"]
         self.columns: dict[str, list[Any]] = {name: [] for name in names}
         self.peaks: blowup.Peaks = []
         self.ready: deque[Checkpoint] = deque()
         self.pending: deque[Checkpoint] = deque()
 
-    def add(self, checkpoint: Checkpoint, doubted: bool) -> None:
-        """A step that is not ``doubted`` clears those before it too."""
-        self.pending.append(checkpoint)
-        most = _HELD // checkpoint.row.nodes if doubted else 0
-        while len(self.pending) > most:
-            self.ready.append(self.pending.popleft())
+    def release(self) -> None:
+        """Make all the pending steps ready to be shown."""
+        self.ready += self.pending
+        self.pending.clear()
+
+    @property
+    def is_full(self) -> bool:
+        """Whether as many steps are pending as memory allows."""
+        return bool(self.pending) and len(self.pending) * self.pending[-1].row.nodes >= _HELD
 
     def show_next(self) -> None:
         """Move ``now`` on to the next step that is ready."""
@@ -70,6 +74,16 @@ class History:
         rows = bisect_right(self.columns["t"], self.now.t)
         for column in self.columns.values():
             del column[rows:]
+
+    @property
+    def may_be_blowing_up(self) -> bool:
+        """Whether the peak is still climbing, in an equation that lets it go on for ever."""
+        return self.can_blow_up and blowup.is_climbing(self.peaks)
+
+    @property
+    def is_running_away(self) -> bool:
+        """Whether the peak seems to be blowing up. Only a moving mesh can follow that."""
+        return self.can_blow_up and blowup.is_under_way(self.peaks)
 
     def has_blown_up(self) -> bool:
         return self.now.collapsed or (bool(self.peaks) and blowup.has_blown_up(self.peaks))

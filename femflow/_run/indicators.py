@@ -99,7 +99,9 @@ def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
 
 
 def feeds_empty_space(geometry: Geometry, equation: Equation) -> bool:
-    """Whether a source acts at ρ = 0."""
+    """Say whether a source acts at ρ = 0. One of place alone does, if only between the samples."""
+    if any(term.function.uses == {"x"} for term in equation.sources):
+        return True
     x = places(geometry)
     rates = sum(term.function.result(x, 0.0, np.zeros(x.shape[1])) for term in equation.sources)
     return bool(np.any(rates != 0) and np.isfinite(rates).all())

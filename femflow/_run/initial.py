@@ -15,6 +15,7 @@ from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
 from .._geometry.grid import Grid
+from .._series import TimeSeries
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
 from .._terms.system import System
@@ -56,6 +57,11 @@ def initial_density(
     """ρ₀ on the domain's mesh, from a function, a number, or values at the nodes or cells."""
     grid, counts = domain.grid, domain.counts
     rule = simplex.quadrature(grid.cell_dim)[0]
+    if isinstance(density, TimeSeries):
+        raise InputError(
+            f"density is {density!r}, but the start is a function of place, and not of time. Give "
+            "its value at t = 0; for a table of places, use lambda x: np.interp(x[0], ...)."
+        )
     if isinstance(density, Inherited):
         samples = density.samples(grid)
     elif callable(density):

@@ -1,10 +1,8 @@
-"""Which mesh carries the mass. ``indicators`` has what these rules measure.
+"""Which mesh carries the mass. ``indicators`` and ``check`` have what these rules measure.
 
-A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Rule 10
+A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Rule 9
 needs no measure: a moving mesh that cannot be built, or that raises ``Stuck``, is handed over.
-
-A mesh *locks* when its cells stiffen against a wall, so that the mass spreads too slowly. Cost is
-counted work and never the clock, so a run repeats and resumes exactly.
+Cost is counted work and never the clock, so a run repeats and resumes exactly.
 """
 
 import math
@@ -16,15 +14,14 @@ import numpy as np
 
 from .._compiled import Arrays
 from .._density.reference import ReferenceDensity
-from .._fixed.method import estimated_cost
 from .._geometry.walls import Walls
-from .._moving import locking
 from .._moving.method import MovingMesh
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
 from .._terms.system import System
 from . import indicators
+from .check import Verdict
 
 _ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
 _UNRESOLVED = 0.05  # an error at which the fixed mesh would be no answer at all
@@ -121,7 +118,12 @@ def flow_wears_the_mesh(case: Case) -> str | None:
 
 
 def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
-    """Rule 4: the flow must pass a part of the walls that sliding nodes cannot."""
+    """Rule 4: the flow must pass a part of the walls that sliding nodes cannot.
+
+    Cells at a ceiling cannot be squeezed past a corner, and would need a new mesh at every step.
+    """
+    if walls.nonconvex and case.equation.ceilings:
+        return "a crowd must pass a corner or an obstacle"
     if walls.grid.cell_dim == 3 and indicators.has_front(case.rho0):
         return "in 3D a moving front cannot follow a wall"
     if walls.slits.any():
@@ -131,30 +133,25 @@ def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
     return None
 
 
-def lock_would_go_unseen(case: Case, walls: Walls) -> str | None:
-    """Rule 5: the walls could lock the mesh, and with these terms ``locking`` cannot tell."""
-    equation = case.equation
-    if walls.nonconvex and (equation.drift_terms or equation.mobility or equation.ceilings):
-        return "the flow must bend round a corner or an obstacle"
-    return None
-
-
 def nothing_to_follow(case: Case, walls: Walls) -> str | None:
-    """Rule 6: the geometry hinders the mesh, and there is no front, peak or blob to repay that.
+    """Rule 5: the geometry hinders the mesh, and there is no front, peak or blob to repay that.
 
-    Rough walls and strong grading cost so much that only a feature which the fixed mesh would blur
-    can. At a corner any front will do, or a drift that gathers the mass.
+    Rough walls cost so much that only a feature which the fixed mesh would blur can. A strongly
+    graded mesh would soon be handed over for its cost, and so moves only for a front that the fixed
+    one could not hold at all. At a corner any front will do, or a drift that gathers the mass.
     """
     equation, rho0 = case.equation, case.rho0
     if indicators.can_collapse(rho0, equation):
         return None
     gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
-    if max(indicators.front_error(rho0), gathered) > _ACCURATE:
+    blurred = max(indicators.front_error(rho0), gathered)
+    is_graded = not equation.transports and indicators.grading(walls.grid) > _GRADED
+    if is_graded and blurred <= _UNRESOLVED:
+        return "the mesh is strongly graded"
+    if blurred > _ACCURATE:
         return None
     if indicators.is_rough(walls):
         return "the walls are rough"
-    if not equation.transports and indicators.grading(walls.grid) > _GRADED:
-        return "the mesh is strongly graded"
     gathers = equation.transports and not equation.field_equations
     if walls.nonconvex and not (gathers or has_empty_region(rho0, walled=True)):
         return "there is no front to follow, and the flow must bend round a corner or an obstacle"
@@ -162,13 +159,13 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
 
 
 AT_THE_START = [empty_space_matters, flow_wears_the_mesh]
-ON_THE_WALLS = [nodes_cannot_slide, lock_would_go_unseen, nothing_to_follow]
+ON_THE_WALLS = [nodes_cannot_slide, nothing_to_follow]
 
 
 def at_start(case: Case, walls: Walls) -> str | None:
-    """The cause to start on the fixed mesh under rules 2 to 6, or None.
+    """The cause to start on the fixed mesh under rules 2 to 5, or None.
 
-    A blob that is clear of the walls may never meet them, so rules 4 to 6 wait until it does.
+    A blob that is clear of the walls may never meet them, so rules 4 and 5 wait until it does.
     """
     if cause := next(filter(None, (rule(case) for rule in AT_THE_START)), None):
         return cause
@@ -183,7 +180,7 @@ def at_start(case: Case, walls: Walls) -> str | None:
 
 
 def on_the_walls(case: Case, walls: Walls) -> str | None:
-    """Rules 4 to 6. Only a pressure ties cells together, and only in 2D and 3D."""
+    """Rules 4 and 5. Only a pressure ties cells together, and only in 2D and 3D."""
     if walls.grid.cell_dim == 1 or case.rho0.exponent is None:
         return None
     return next(filter(None, (rule(case, walls) for rule in ON_THE_WALLS)), None)
@@ -208,88 +205,87 @@ class Watch:
     """The rules that apply while the mesh moves, with what they remember from step to step."""
 
     clear_of_walls: bool = False  # whether the mass has yet to meet a wall
-    misplaced: float = 0.0  # the share of the mass that a lock has misplaced
-    last_lock_check: float = 0.0  # the time at which that was estimated
-    last_comparison: float = 0.0  # the cost at which the two meshes were last compared
+    in_doubt: bool = False  # whether the two meshes disagreed when they were last compared
+    last_comparison: float = 0.0  # the moving mesh's cost when the costs were last compared
+    last_fixed_cost: float = 0.0  # and the fixed mesh's
+    last_time: float = 0.0  # and the time
+    long_steps: int = 0  # that have been taken towards the steady state
     warned: bool = False
 
-    doubt: ClassVar = 0.003  # the misplaced share from which steps are held back; noise reaches it
-    lock_warning: ClassVar = 0.015  # and at which a mesh that must stay gets a warning
-    lock_interval: ClassVar = 1.08  # the growth of the time between estimates, each of them a solve
-    lock_memory: ClassVar = 0.85  # from one to the next, as a new mesh hides a lock for a while
+    doubt: ClassVar = 0.003  # the error from which steps are held back; noise reaches it
+    safety: ClassVar = 1.5  # the most that the fixed mesh's error is taken to be, over its estimate
     patience: ClassVar = 4e6  # about four seconds; under this cost the meshes are not compared
-    cost_interval: ClassVar = 1.2  # the growth of the cost between comparisons, each a transfer
-    cost_ratio: ClassVar = 4.0  # the promise is 10, and the fixed mesh's cost is known to 2.5 times
+    hopeless: ClassVar = 300.0  # times that, or twenty minutes, which no one would wait
+    settling_steps: ClassVar = 64  # of a continuation, which mean that nodes creep one by one
+    cost_interval: ClassVar = 1.4  # the growth of the cost between comparisons
+    cost_ratio: ClassVar = (
+        4.0  # of the moving mesh over the fixed one, that a like accuracy may have
+    )
     least_error: ClassVar = 0.005  # that remeshings and walls leave on a moving mesh, however fine
     free_front_gain: ClassVar = 10.0  # in accuracy, where a front only spreads
     film: ClassVar = 0.01  # of the peak density; a front alone has next to no cells so faint
     films_share: ClassVar = 0.2  # of the cells
     clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
 
-    @property
-    def in_doubt(self) -> bool:
-        return self.misplaced > self.doubt
-
     def landing(self, case: Case, moving: MovingMesh) -> str | None:
-        """Rule 7: a blob that first meets a wall is judged as if it had started there."""
+        """Rule 6: a blob that first meets a wall is judged as if it had started there."""
         if not (self.clear_of_walls and len(moving.state.contact.nodes)):
             return None
         self.clear_of_walls = False
         return on_the_walls(case._replace(rho0=indicators.on_domain(moving)), moving.walls)
 
-    def lock(self, moving: MovingMesh) -> str | None:
-        """Rule 8: a lock has misplaced more mass than the fixed mesh would.
+    def stalled_field(self, moving: MovingMesh) -> str | None:
+        """Rule 9 for a field, whose discrete energy can stop falling before the flow does."""
+        stalled = moving.integrator.stationary and moving.equation.field_equations
+        return "the field's energy can fall no further on this mesh" if stalled else None
 
-        A field's energy that has stopped falling is a lock too.
+    def error(self, verdict: Verdict | None, geometry: Geometry) -> str | None:
+        """Rule 7: the check shows that the moving mesh is wrong, by more than the fixed one is.
+
+        By the triangle inequality it is, once their distance is twice the fixed mesh's error.
         """
-        if moving.integrator.stationary and moving.equation.field_equations:
-            return "the field's energy can fall no further on this mesh"
-        if not (cause := self.estimate_lock(moving)):
+        self.in_doubt = verdict is not None and verdict.excess(self.safety) > self.doubt
+        if verdict is None or verdict.distance <= _ACCURATE or verdict.excess(2.0) <= self.doubt:
             return None
-        rho0 = indicators.on_domain(moving)
-        fixed = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
-        fades = not moving.equation.transports and fixed <= _UNRESOLVED  # as diffusion smooths it
-        lasting = max(indicators.front_error(rho0), 0.0 if fades else self.clearly * fixed)
-        return cause if self.misplaced > lasting else None
+        return (
+            f"the moving mesh was {min(verdict.distance, 1):.0%} out, most of all near "
+            f"{geometry.place(verdict.place)}"
+        )
 
-    def estimate_lock(self, moving: MovingMesh) -> str | None:
-        """Where the mesh has locked, if it has. A user's own drag holds it back by design.
+    def cost(self, moving: MovingMesh, t_end: float, fixed_cost: float) -> str | None:
+        """Rule 8: a long run costs many times the fixed mesh's work, for no like gain.
 
-        With no front to blur, half the harm is too much at bent walls, where new meshes add to it.
+        The latest part of the run foretells the rest. A run is long if it would pass the
+        ``patience`` with each decade of time to come as costly as all so far. No gain repays a run
+        whose steps have stopped growing, and which would never end at that pace.
         """
-        state, equation, t = moving.state, moving.equation, moving.integrator.t
-        due = t >= self.lock_interval * self.last_lock_check
-        if not due or moving.options.regularizer not in ("auto", None):
+        spent, t = moving.work.cost, moving.integrator.t
+        if spent < self.cost_interval * self.last_comparison:
             return None
-        self.misplaced, self.last_lock_check = self.lock_memory * self.misplaced, t
-        if not locking.can_lock(state, equation):
+        lately, pace = spent - self.last_comparison, (t - self.last_time) / t
+        ratio = lately / max(fixed_cost - self.last_fixed_cost, 1.0)
+        self.last_comparison, self.last_fixed_cost, self.last_time = spent, fixed_cost, t
+        end = t_end if t_end < math.inf else moving.equation.scales.time
+        if spent * max(1, math.log10(end / t)) < self.patience or ratio < self.cost_ratio:
             return None
-        share, where = locking.misplaced_mass(state, moving.integrator.velocity(), equation, t)
-        self.misplaced = max(self.misplaced, share)
-        bent = state.contact.curved or moving.walls.nonconvex
-        if share <= (_ACCURATE / 2 if bent and not state.rho0.keeps_fronts else _ACCURATE):
+        is_stalled = spent > self.patience and pace < 1.5 * lately / spent
+        is_endless = is_stalled and lately * (end / t - 1) > self.hopeless * self.patience * pace
+        if not is_endless and ratio < self.cost_ratio * self._gain(moving):
             return None
-        return f"the moving mesh locked near {moving.geometry.place(where)}"
+        return f"the moving mesh crawled, with steps of {moving.integrator.past[0].dt:.2g}"
 
-    def cost(self, case: Case, moving: MovingMesh, travelled: float) -> str | None:
-        """Rule 9: a long run has cost many times the fixed mesh's work, for no like gain.
-
-        The solution has ``travelled`` so far, in the sum of its relative changes. A run is long if
-        it would pass the ``patience`` with each decade of time to come as costly as all so far.
-        """
-        spent, integrator = moving.work.cost, moving.integrator
-        end = case.t_end if case.t_end < math.inf else case.equation.scales.time
-        long = spent * max(1, math.log10(end / integrator.t)) >= self.patience
-        if not long or spent < self.cost_interval * self.last_comparison:
+    def slow_to_settle(self, moving: MovingMesh) -> str | None:
+        """Rule 8 for long steps to a steady state, of which the fixed mesh needs about ten."""
+        self.long_steps += 1
+        spent = moving.work.cost
+        is_dear = spent > max(self.patience / 2, self.cost_interval * self.last_comparison)
+        if self.long_steps % self.settling_steps and not is_dear:
             return None
         self.last_comparison = spent
-        allowed = self.cost_ratio * estimated_cost(case.geometry, case.system, travelled)
-        if spent < allowed or spent < allowed * self._gain(moving):
-            return None
-        return f"the moving mesh crawled, with steps of {integrator.past[0].dt:.2g}"
+        return "the moving mesh was slow to settle" if self._gain(moving) < math.inf else None
 
     def films(self, moving: MovingMesh) -> str | None:
-        """Rule 9 in open space: a long run is spent on the films of a support that splits."""
+        """Rule 8 in open space: a long run is spent on the films of a support that splits."""
         spent, state = moving.work.cost, moving.state
         if spent < self.patience or not state.rho0.keeps_fronts or moving.remeshed_at == math.inf:
             return None
@@ -299,7 +295,7 @@ class Watch:
         return "the support is splitting, and its mesh is spent on films"
 
     def _gain(self, moving: MovingMesh) -> float:
-        """The fixed mesh's error over the moving one's, where it is clearly the larger."""
+        """Give the fixed mesh's error over the moving one's, where it is clearly the larger."""
         state, rho0 = moving.state, indicators.on_domain(moving)
         fixed = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         if fixed > _UNRESOLVED:
@@ -314,7 +310,7 @@ class Watch:
 
     @classmethod
     def unpack(cls, data: Arrays) -> "Watch":
-        """Format 2 has other names for some of it."""
-        old = {"misplaced": "harm", "clear_of_walls": "adrift", "last_lock_check": "looked"}
+        """Format 2 has another name for one of its fields."""
+        old = {"clear_of_walls": "adrift"}
         stored = {name: data.get(name, data.get(old.get(name, ""))) for name in vars(cls())}
         return cls(**{name: value.item() for name, value in stored.items() if value is not None})

@@ -14,7 +14,7 @@ from .._space.geometry import Geometry
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
-from . import boundaries, spaces, statement, tolerance
+from . import boundaries, spaces, statement, survey, tolerance
 from .initial import starts_of
 from .options import Options, Schedule
 from .simulation import Simulation
@@ -42,11 +42,12 @@ class Problem:
     storage: Any
     known: str = ""
 
-    def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
-        """The problem on its mesh: with each species' initial density, and its scales."""
+    def on_mesh(self) -> tuple[Geometry, System]:
+        """Give the problem's geometry and its equations, on its mesh."""
         domain, options = self.domain, self.options
         kinds, open_boundaries = boundaries.interpret(domain, self.boundary)
         if self.symmetry:
+            spaces.check_axis(open_boundaries, domain, self.origin)
             kinds = spaces.with_wall_on_axis(kinds, domain, self.origin)
         equations = statement.with_open_boundaries(self.equations, open_boundaries)
         system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
@@ -56,7 +57,11 @@ class Problem:
         geometry = geometry.of_degree(options.degree, options.corner_angle)
         geometry = spaces.with_storage(geometry, self.storage)
         spaces.check_terms(geometry, system, any(self.seeds))
-        system = system.on(geometry)
+        return geometry, system.on(geometry)
+
+    def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
+        """Give those, with each species' initial density and its scales."""
+        geometry, system = self.on_mesh()
         starts = starts_of(geometry, self.densities, system)
         peaks = [float(start.rho0.profile.means().max()) for start in starts]
         masses = [start.rho0.mass for start in starts]
@@ -82,4 +87,9 @@ class Problem:
         simulation = Simulation(geometry, options, system)
         with np.errstate(all="ignore"):
             simulation.begin(starts, self.seeds, self.schedule.times, self.known)
+        data = survey.data_of(simulation.system, self.storage)
+        sampled = [own for own in data if own.kind != "load" or simulation.method.moving]
+        if sampled:
+            landings = simulation.stepper.timetable.landings
+            survey.Survey(simulation.system, geometry, landings).warn_of_hidden_data(sampled)
         return simulation

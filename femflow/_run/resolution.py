@@ -12,11 +12,12 @@ from .._density.reference import ReferenceDensity
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._errors import warn
 from .._geometry import simplex
+from .._geometry.grid import Grid
 from .._terms.internal import concave_at
 from .._terms.system import System
 
 _BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
-_LARGE = 0.045  # midway between errors that must be said (10%) and that need not be (2%)
+LARGE = 0.045  # midway between errors that must be said (10%) and that need not be (2%)
 _SHARP = 0.25  # a peak falls by this within a cell when its deviation is about an edge
 _DOUBTFUL = 0.1  # the share of the time to blow-up for which it may do so
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
@@ -28,17 +29,27 @@ def blurring(rho0: ReferenceDensity, x: Array, fixed: bool) -> tuple[float, int]
     On a ``fixed`` mesh, a cell with a very obtuse angle counts for as much more as it errs.
     """
     grid, mass = rho0.grid, rho0.cell_mass
-    volume, gradients = simplex.volumes_and_gradients(x, grid.cells)
-    around = (grid.gather(mass) / grid.gather(volume))[grid.cells].mean(axis=1)
-    change = np.abs(mass - around * volume)
-    if fixed:  # without the absolute value, this sum is the dimension
-        skew = sum(
-            np.abs((gradients[:, a] * gradients[:, b]).sum(axis=1))
-            * ((x[grid.cells[:, a]] - x[grid.cells[:, b]]) ** 2).sum(axis=1)
-            for a, b in simplex.edge_pairs(grid.cell_dim)
-        )
-        change *= np.maximum(1, skew / (_SKEW * grid.cell_dim))
+    change = unevenness(grid, mass, simplex.volumes(x, grid.cells))
+    if fixed:
+        change *= obtuseness(grid, x)
     return float(change.sum() / max(mass.sum(), 1e-300)), int(change.argmax())
+
+
+def unevenness(grid: Grid, mass: Array, volume: Array) -> Array:
+    """Give the mass that each cell would gain or lose, if it had the density round it."""
+    around = (grid.gather(mass) / grid.gather(volume))[grid.cells].mean(axis=1)
+    return np.abs(mass - around * volume)
+
+
+def obtuseness(grid: Grid, x: Array) -> Array:
+    """Give the factor, 1 or more, by which obtuse angles raise each fixed cell's error."""
+    gradients = simplex.volumes_and_gradients(x, grid.cells)[1]
+    skew = sum(  # without the absolute value, this sum is the dimension
+        np.abs(np.einsum("ci,ci->c", gradients[:, a], gradients[:, b]))
+        * np.square(x[grid.cells[:, a]] - x[grid.cells[:, b]]).sum(axis=1)
+        for a, b in simplex.edge_pairs(grid.cell_dim)
+    )
+    return np.maximum(1, skew / (_SKEW * grid.cell_dim))
 
 
 def sharpness(snapshot: Snapshot) -> float:
@@ -108,7 +119,7 @@ class Resolution:
                     "for the size or the shape of the cells, and may be far out. Refine the mesh "
                     "there."
                 )
-            elif worst.error > _LARGE:
+            elif worst.error > LARGE:
                 warn(
                     f"The mesh is too coarse: at t = {worst.t:.6g} the density{whose} is estimated "
                     f"to be {min(worst.error, 1):.0%} out, most of all near {place(worst.place)}. "

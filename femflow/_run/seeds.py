@@ -16,6 +16,8 @@ from .._geometry.search import Locator
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
 
+_FARTHEST = 1e100  # of a coordinate, so that volumes and squares of distances are finite
+
 
 def seeds_of(tracers: Any, equations: list[Equation], origin: Array) -> list[Seeds | None]:
     """Each species' own, if it has any."""
@@ -47,6 +49,11 @@ def _seeds(label: str, given: Any, origin: Array) -> Seeds:
         raise InputError(
             f"{label} has shape {shape}, or is not finite. Give finite points of shape ({d}, n), "
             f"with the coordinates along the first axis, or a scikit-fem mesh in {d}D."
+        )
+    if np.abs(points).max() > _FARTHEST:
+        raise InputError(
+            f"{label} has the coordinate {points.flat[np.abs(points).argmax()]:g}, which is too "
+            f"far out for distances to be taken. Give points in the mesh, or within {_FARTHEST:g}."
         )
     seeds = Seeds(np.ascontiguousarray(points.reshape(d, -1).T - origin), origin, shape, False)
     if not is_mesh:

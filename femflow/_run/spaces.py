@@ -15,7 +15,7 @@ from .._geometry.domain import Domain
 from .._geometry.periodic import Joins, Motion
 from .._geometry.walls import WALL
 from .._space.geometry import SYMMETRIES, Geometry
-from .._terms.boundary import Periodic
+from .._terms.boundary import OpenBoundary, Periodic, Value
 from .._terms.mobility import Mobility
 from .._terms.system import System
 
@@ -89,10 +89,32 @@ def check_symmetry(symmetry: Any, domain: Domain, origin: Array) -> None:
         )
 
 
+def check_axis(open_boundaries: list[OpenBoundary], domain: Domain, origin: Array) -> None:
+    """Refuse a condition that holds only on the axis, which has no area for mass to cross."""
+    for facets, condition in open_boundaries:
+        each = filter(None, (condition.species or {"": condition}).values())
+        is_closed = all(
+            not isinstance(own, Value) and own.function.constant and not own.function.given
+            for own in each
+        )
+        if not is_closed and _is_on_axis(domain.facets.nodes[facets], domain, origin).all():
+            raise InputError(
+                f"A boundary is {condition!r}, but it lies on the axis, at r = 0, where there is "
+                "no area for mass to cross. Leave it out; for a thin well, start the mesh at its "
+                "radius."
+            )
+
+
+def _is_on_axis(simplices: Array, domain: Domain, origin: Array) -> Array:
+    """Say whether all the nodes of each of these facets are at r = 0."""
+    r = domain.grid.points[:, 0] + origin[0]
+    return r[simplices].max(axis=1) <= 1e-12 * r.max()
+
+
 def with_wall_on_axis(kinds: Array, domain: Domain, origin: Array) -> Array:
     """No mass crosses the axis, and the support has no edge there."""
-    r = domain.grid.points[domain.grid.boundary, 0] + origin[0]
-    return np.where(r.max(axis=1) <= 1e-12 * r.max(), WALL, kinds).astype(kinds.dtype)
+    on_axis = _is_on_axis(domain.grid.boundary, domain, origin)
+    return np.where(on_axis, WALL, kinds).astype(kinds.dtype)
 
 
 def with_storage(geometry: Geometry, storage: Any) -> Geometry:
@@ -127,6 +149,8 @@ def _require_positive(values: Array) -> Array:
 def check_terms(geometry: Geometry, system: System, traced: bool) -> None:
     """Refuse what this geometry cannot be combined with."""
     grid, joins = geometry.domain.grid, geometry.joins
+    if joins:
+        _check_joined_sides(geometry, joins, system)
     if any(equation.interactions for equation in system):
         if geometry.symmetry:
             raise InputError(
@@ -143,6 +167,28 @@ def check_terms(geometry: Geometry, system: System, traced: bool) -> None:
             "tracers cannot cross a junction of lines, where the flow divides, or sides that are "
             "joined by a turn. Leave them out, or mesh the whole ring."
         )
+
+
+def _check_joined_sides(geometry: Geometry, joins: Joins, system: System) -> None:
+    """Refuse sides that are joined across radii, and a field's condition on joined sides alone."""
+    domain, unknowns = geometry.domain, joins.unknown_of_node
+    r = domain.grid.points[:, 0] + geometry.origin[0]
+    mean = (np.bincount(unknowns, r) / np.bincount(unknowns))[unknowns]
+    if geometry.symmetry and np.abs(r - mean).max() > 1e-6 * np.ptp(r):
+        one, other = r[unknowns == unknowns[np.abs(r - mean).argmax()]][[0, -1]]
+        raise InputError(
+            f"The periodic boundary joins the radius {one:g} to {other:g}, but with symmetry="
+            f"{geometry.symmetry!r} those are shells of different areas. Leave the symmetry out, "
+            'or in (r, z) join only the ends: boundary={"bottom": ff.Periodic("top")}.'
+        )
+    is_joined = domain.facets.outer & (geometry.space.twin[domain.facets.sides] >= 0)
+    for field in system.field_equations:
+        for name, sides, function, _ in field.conditions:
+            if name is not None and is_joined[sides].all():
+                raise InputError(
+                    f"{function.name} is given on {name!r}, but that side is periodic, and so is "
+                    "no boundary. Leave it out; for a uniform pull round the ring, use ff.Drift."
+                )
 
 
 def _cleaned(periods: Array) -> Array:

@@ -15,7 +15,9 @@ class StepControl:
 
     Under ``continuation`` only the steady state matters. The steps are implicit Euler's, with no
     control of their error, and lengthen while Newton's method converges (Kelley and Keyes, SIAM J.
-    Numer. Anal. 35, 1998). ``kinked`` says that the data have a corner within a fixed step.
+    Numer. Anal. 35, 1998). ``kinked`` says that the data have a corner within a fixed step, and
+    ``settling`` that only the steady state is left to save. ``at_corner`` says that the data may
+    turn sharply where the step starts.
     """
 
     fixed_dt: float | None
@@ -24,6 +26,8 @@ class StepControl:
     longest: float = math.inf
     continuation: bool = False
     kinked: bool = False
+    settling: bool = False
+    at_corner: bool = False
 
     safety: float = 0.85  # lower takes more steps, and higher has more of them rejected
     most_growth: float = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2

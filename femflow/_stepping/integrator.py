@@ -56,9 +56,11 @@ class Integrator(Generic[State]):
     stationary: bool = False
     continuations: int = 0  # the steps of pseudo-transient continuation so far
     orders: OrderControl = field(default_factory=OrderControl)
+    last_error: float = 0.0  # the estimate of the last step's local error
 
     most_attempts: int = 30  # at one step, which shorten it by a factor of 10²⁰ or more
     stabilised_attempts: int = 2  # of those; after them, whatever is stiff has to be damped
+    remoteness: float = 8.0  # a past step over the next, from which it hides a corner's error
     _latest: tuple[list[Increment], Array] | None = None
     _rate: tuple[list[Increment], float] | None = None
 
@@ -91,6 +93,25 @@ class Integrator(Generic[State]):
     def _velocity(self, past: list[Increment]) -> Array:
         return schemes.velocity(past) if past else self.discretisation.velocity(self.state)
 
+    def rough_error(self) -> float:
+        """Give a generous estimate of the last step's local error, where no control has made one.
+
+        Euler's error is half the step's departure from the line through the two values before it.
+        At second order that is smaller again by its own share of the step's change.
+        """
+        (dt, change), size = self.past[0], self.last_change()
+        if len(self.past) < 2:
+            return size / 3
+        error = self.discretisation.norm(
+            self.state, change - schemes.extrapolate(dt, self.past[1:2])
+        )
+        error = min(error / 2, size / 3)
+        return error if self.scheme.order == 1 else error * min(1.0, 2 * error / (size or 1.0))
+
+    def forget(self) -> None:
+        """Drop the past steps, which say nothing of the next one after the data have turned."""
+        self.past, self.orders, self.stationary = [], OrderControl(), False
+
     def raises_energy(self, trial: State) -> bool:
         """Whether a step of a closed flow to ``trial`` would, by more than rounding."""
         now = self.energy
@@ -111,6 +132,8 @@ class Integrator(Generic[State]):
             dt = end - self.t
             if dt <= 1e-14 * self.t:  # it is lost in the rounding of the time
                 break
+            if control.at_corner and dt < last / self.remoteness:
+                self.forget()
             self.work.attempts += 1
             if attempt:
                 self.orders.retreat(attempt - 1)
@@ -142,6 +165,7 @@ class Integrator(Generic[State]):
     ) -> None:
         """A step that was cut short to land on a time says little about the next."""
         self.continuations += control.continuation
+        self.last_error = 0.0 if control.continuation else trial.error
         if trial.error_at is None or self.stationary:
             self.orders = OrderControl()
         elif not retried and dt > control.dt / control.most_growth:
@@ -197,8 +221,10 @@ class Integrator(Generic[State]):
         if self._varies_order(control) and len(self.past) >= LOWEST:
             scheme = BDF(self.orders.order)
         scheme = scheme.for_step(end - self.t, self.past)
-        if control.kinked and self.scheme.order == 2:
+        if (control.kinked or (control.at_corner and not self.past)) and self.scheme.order == 2:
             scheme = TRAPEZOIDAL  # which is exact for data that are linear in time
+        if control.settling and scheme is TRAPEZOIDAL and self._rings():
+            scheme = EULER
         trial = self._solved(scheme, end, control)
         accurate = control.passes(trial.error) or self.stationary
         if scheme.order >= 2 and accurate and self.raises_energy(trial.state):
@@ -206,6 +232,16 @@ class Integrator(Generic[State]):
         if self.stationary and self.raises_energy(trial.state):
             return trial._replace(error=0.0)  # a second stationary step in a row makes no error
         return trial
+
+    def _rings(self) -> bool:
+        """Say whether the last step undid the one before, as the trapezoidal rule's stiff modes do.
+
+        They never die away, and would hide a state of rest.
+        """
+        if len(self.past) < 2:
+            return False
+        last, before, norm = self.past[0].change, self.past[1].change, self.discretisation.norm
+        return norm(self.state, last + before) < norm(self.state, last - before) / 2
 
     def _solved(self, scheme: Scheme, end: float, control: StepControl) -> _Attempt[State]:
         step = self._step_problem(scheme, end, control.solve_tolerance())

@@ -44,6 +44,15 @@ class Method(ABC):
         """
 
     @abstractmethod
+    def set_time(self, t: float) -> None:
+        """Move the clock on by a rounding error, and take the data of the new time ``t``."""
+
+    def restart(self, t: float) -> None:
+        """Go on at the time ``t``, just after a jump in the data, and forget the past steps."""
+        self.set_time(t)
+        self.integrator.forget()
+
+    @abstractmethod
     def carry(self, tracers: Sequence[Tracers | None]) -> None:
         """Take on each species' tracers, if it has any. Its snapshots then have them."""
 

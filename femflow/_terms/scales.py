@@ -1,8 +1,8 @@
 """The sizes of a problem's quantities, which stand in for units that the user never states."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from itertools import product
 
 import numpy as np
@@ -16,6 +16,7 @@ from .drift import velocity
 from .equation import Equation, Scales
 from .internal import pressure_slope
 from .system import System
+from .timing import Lookahead, first_landings
 
 _PLACES = 2000  # at most, at which functions are sampled
 _TIMES = 17
@@ -42,19 +43,39 @@ def estimate(
         field_equation.name: 0.0 for field_equation in system.field_equations
     }
 
-    def others(x: Array) -> Arrays:
-        return {name: np.full(x.shape[1], level) for name, level in levels.items()}
+    found: list[Scales] = [Scales()] * len(system)
+    needed = [_names_used(equation, levels) for equation in system]
 
+    def others_of(names: Sequence[str]) -> Others:
+        return lambda x: {name: np.full(x.shape[1], levels[name]) for name in names}
+
+    @cache
+    def landings(span: float) -> Array:
+        first = system.scaled([Scales(peak or 1.0) for peak in peaks])
+        return first_landings(Lookahead(first, geometry, span, False), stops)
+
+    outdated = set(range(len(system)))
     for _ in system:  # one species may feed the next
-        found = [
-            _estimate(equation, geometry, peak, mass, stops, others)
-            for equation, peak, mass in zip(system, peaks, masses)
-        ]
-        levels |= {name: own.density for name, own in zip(system.names, found)}
+        for k in sorted(outdated):
+            given = system.equations[k], geometry, peaks[k], masses[k], stops
+            found[k] = _estimate(*given, others_of(needed[k]), landings)
+        changed = {n: s.density for n, s in zip(system.names, found) if s.density != levels[n]}
+        outdated = {k for k, names in enumerate(needed) if not changed.keys().isdisjoint(names)}
+        levels |= changed
     least = min((own.density for own in found if own.density), default=1.0)
     time = max(own.time for own in found)
     found = [own._replace(density=own.density or least, time=time) for own in found]
-    return tuple(_with_growth(*pair, geometry, others) for pair in zip(system, found))
+    return tuple(
+        _with_growth(equation, scales, geometry, others_of(names))
+        for equation, scales, names in zip(system, found, needed)
+    )
+
+
+def _names_used(equation: Equation, names: Iterable[str]) -> list[str]:
+    """Give those of the ``names`` that a species' functions, or its fields' sources, depend on."""
+    functions = [*equation.functions, *(field.source for field in equation.field_equations)]
+    used = frozenset().union(*(function.local for function in functions))
+    return [name for name in names if name in used]
 
 
 def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others: Others) -> Scales:
@@ -122,8 +143,12 @@ def _estimate(
     mass: float,
     stops: Sequence[float],
     others: Others,
+    landings: Callable[[float], Array],
 ) -> Scales:
-    """One species' scales, but for its growth. Its density is what it starts with or is fed."""
+    """Give one species' scales, but for its growth. Its density is what it starts with or is fed.
+
+    ``landings`` gives those of a run with a given scale of time.
+    """
     if equation.keeps_mass and not equation.ceilings and np.isfinite(stops[-1]):
         return Scales(peak, time=stops[-1])
     x, diffusion = places(geometry), _Diffusion(equation, geometry, peak, stops[-1], others)
@@ -140,6 +165,9 @@ def _estimate(
     if fed > peak and diffusion.stiffness(fed) != diffusion.stiffness(level):
         level = _fixed_point(feeding, level, fed)
         fed = feeding(level)
+    if equation.timed and not equation.keeps_mass and not fed > 1e-3 * peak > 0:
+        times = landings(diffusion.time(level))
+        fed = max(fed, _fed_by_pulses(equation, geometry, x, times, others))
     time, crossing = diffusion.time(level), diffusion.crossing(level)
     head, growth = _load_on_ceilings(equation, x, time, mass, diffusion, others)
     resistance = diffusion.length**2 / diffusion.mobility  # from a rate of growth to a head
@@ -147,6 +175,17 @@ def _estimate(
     head = head + abs(diffusion.stiffness(level)) or resistance / time
     depth = min(1.0, (stops[0] / crossing) ** 0.5) if crossing < np.inf else 1.0
     return Scales(max(peak, fed), fed, time, head, depth=depth)
+
+
+def _fed_by_pulses(
+    equation: Equation, geometry: Geometry, x: Array, times: Array, others: Others
+) -> float:
+    """Give the most that is brought round any of these ``times``, which even samples may miss."""
+    gaps, fed = np.diff(times[: 4 * _TIMES]), 0.0
+    with suppress(Undefined):
+        for t, span in zip(times[1:].tolist(), np.minimum(gaps[:-1], gaps[1:]).tolist()):
+            fed = max(fed, _feeding(equation, geometry, x, t, span, others))
+    return fed
 
 
 def _load_on_ceilings(

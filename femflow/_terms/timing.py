@@ -1,40 +1,70 @@
 """The times that steps must land on, as a step sees a function of time only at its own ends.
 
-Each function is sampled over the run. Steps land on the samples where it bends sharply, which
-puts one within every pulse that is sampled at all, and the step control does the rest. They also
-land on the corners of each ``TimeSeries`` that it calls.
+Steps land on the rows of each ``TimeSeries`` that a function calls, which ``rows`` finds. Each
+function is also sampled over the run. Where it jumps, bisection finds the time to the last digit.
+Steps land on the other samples where it bends sharply, which puts one within every pulse that is
+sampled at all, and the step control does the rest.
 """
 
+import itertools
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .._compiled import Array
-from .._errors import InputError
-from .._functions import Function
-from .._series import LOOKUPS, OutsideTheSeries, TimeSeries
+from .._series import TimeSeries
 from .._space.geometry import Geometry
+from .rows import rows_met
+from .signal import Sample, Signal, signals_of
 from .system import System
 
 _SAMPLES = 640  # so that no two are a 400th of the run apart, though they are uneven
+_MOST_SAMPLES = 64 * _SAMPLES  # of a function that swings or switches from one sample to the next
 _FEWEST_STEPS = 50  # under a function of time; they see whatever is too broad to bend sharply
-_PLACES = 5000  # at most, at which a function is sampled
+_FARTHEST = 15  # stretches of a run with no end, the last of which is 1e9 times the first
+_SAME = 1e-12  # two times that differ by this share count as one
+
+
+class Jump(NamedTuple):
+    """The last time at which a function has its old value, and the first with its new one."""
+
+    before: float
+    after: float
 
 
 class Timetable(NamedTuple):
-    """Up to the time ``end``, steps land on the ``landings``, and are at most ``longest``."""
+    """Up to the time ``end``, steps land on the ``landings``, and are at most ``longest``.
+
+    ``jumps`` has a row (before, after) for each jump, in order. The landings include them.
+    """
 
     end: float
     landings: Array
     longest: float
+    jumps: Array = np.empty((0, 2))
 
     def next_stop(self, t: float, stop: float) -> float:
-        """``stop``, or a landing on the way. Times that differ by rounding count as one."""
-        later = self.landings[np.searchsorted(self.landings, t * (1 + 1e-12), "right") :]
-        return float(later[0]) if len(later) and later[0] * (1 + 1e-12) < stop else stop
+        """Give ``stop``, or the first landing on the way there from ``t``."""
+        later = self.landings[np.searchsorted(self.landings, t * (1 + _SAME), "right") :]
+        return float(later[0]) if len(later) and later[0] * (1 + _SAME) < stop else stop
+
+    def lands_at(self, t: float) -> bool:
+        """Say whether the time ``t`` is one of the landings."""
+        first, last = self.landings.searchsorted([t * (1 - _SAME), t * (1 + _SAME)])
+        return bool(last > first)
+
+    def jump_at(self, t: float) -> Jump | None:
+        """Give the jump at the time ``t``, if any. Several that are as near count as one."""
+        if not len(self.jumps):
+            return None
+        first = np.searchsorted(self.jumps[:, 1], t * (1 - _SAME))
+        last = np.searchsorted(self.jumps[:, 0], t * (1 + _SAME), "right") - 1
+        if last < first:
+            return None
+        return Jump(float(self.jumps[first, 0]), float(self.jumps[last, 1]))
 
     def cuts(self, t: float, dt: float) -> bool:
         """Whether a landing cuts the step of fixed length ``dt`` in which the time ``t`` lies."""
@@ -46,127 +76,117 @@ class Timetable(NamedTuple):
 FREE_RUNNING = Timetable(np.inf, np.empty(0), np.inf)
 
 
-class Samples(NamedTuple):
-    """A function of time at the first ``len(sums)`` of some times, as far as it is defined.
+class Lookahead:
+    """Makes the timetables of a run, and keeps them for its check.
 
-    ``sums`` has two sums of its values over the domain, with random weights, and ``size`` their
-    largest value. ``lookups`` has the times that each call of a series got, by sample.
+    ``span`` is the run's scale of time. Steps of a ``fixed`` length are the user's choice, and
+    stop only for rows and jumps.
     """
 
-    sums: Array
-    size: Array
-    lookups: dict[tuple[TimeSeries, int], dict[int, float]]
+    def __init__(self, system: System, geometry: Geometry, span: float, fixed: bool) -> None:
+        self._signals, self._span, self._fixed = [*signals_of(system, geometry)], span, fixed
+        self._made: dict[tuple[float, float, bool], Timetable] = {}
+
+    def from_time(self, t: float, stops: Sequence[float]) -> Timetable:
+        """Give the timetable that holds at ``t``, in a run that is saved at ``stops``.
+
+        A run with no end looks four times as far each time, until the functions have settled.
+        """
+        start, end, endless = 0.0, stops[-1], stops[-1] == np.inf
+        if not self._signals:
+            return FREE_RUNNING
+        if endless:
+            end = max([self._span, *stops[:-1]])
+            while end <= t:
+                start, end = end, 4 * end
+        if (key := (start, end, endless)) not in self._made:
+            settled = endless and all(_has_settled(s, start, self._span) for s in self._signals)
+            self._made[key] = (
+                FREE_RUNNING if settled else timetable(self._signals, start, end, self._fixed)
+            )
+        return self._made[key]
 
 
-def timetable(
-    system: System, geometry: Geometry, start: float, end: float, fixed: bool
-) -> Timetable:
-    """Steps of a ``fixed`` length are the user's choice, and stop only for a ``TimeSeries``.
-
-    The samples are uneven, so as to keep time with no period.
-    """
-    shares = np.arange(_SAMPLES + 1) + np.random.default_rng(0).uniform(-0.25, 0.25, _SAMPLES + 1)
-    times, landings = start + (end - start) * shares / _SAMPLES, [np.empty(0)]
-    times[0], times[-1] = start, end
-    for samples in _sampled(system, geometry, times):
-        for (series, _), given in samples.lookups.items():
-            landings.append(_corners(series, times[list(given)], np.array([*given.values()])))
-        if not fixed:
-            landings.append(_bends(times[: len(samples.sums)], samples))
-    return Timetable(end, np.unique(np.concatenate(landings)), (end - start) / _FEWEST_STEPS)
+def first_landings(lookahead: Lookahead, stops: Sequence[float]) -> Array:
+    """Give a run's landings. If it has no end, they are those of the first stretch that has any."""
+    table = lookahead.from_time(0.0, stops)
+    for _ in range(_FARTHEST):
+        if len(table.landings) or table.end >= stops[-1]:
+            break
+        table = lookahead.from_time(table.end, stops)
+    return table.landings
 
 
-def have_settled(system: System, geometry: Geometry, t: float, span: float) -> bool:
-    """Whether the functions seem to keep their present values for ever."""
+def timetable(signals: Sequence[Signal], start: float, end: float, fixed: bool) -> Timetable:
+    """Look through the ``signals`` between two times. ``fixed`` leaves out their mere bends."""
+    landings, jumps = list[float](), list[Jump]()
+    for signal in signals:
+        bends, found, calls_series = _sampled(signal, start, end)
+        landings += [] if fixed else bends
+        jumps += found
+        if calls_series:
+            rows = rows_met(signal, start, end)
+            landings += rows.times
+            for low, high in rows.breaks:
+                landings.append(low)
+                jumps += filter(None, [_jump_within(signal, low, high, np.zeros(2))])
+    table = np.array(sorted(set(jumps))).reshape(-1, 2)
+    longest = (end - start) / _FEWEST_STEPS
+    return Timetable(end, np.union1d(landings, table[:, 0]), longest, table)
+
+
+def _has_settled(signal: Signal, t: float, span: float) -> bool:
+    """Say whether a function seems to keep its value at ``t`` for ever, and has no row to come."""
     times = t + np.append(0, (t + span) * np.geomspace(1e-3, 1e9, _SAMPLES))
-    return all(
-        (np.abs(own.sums - own.sums[:1]) <= 1e-6 * own.size[:1, None]).all()
-        for own in _sampled(system, geometry, times)
+    samples = signal.at_each(times)
+    arguments: dict[tuple[int, TimeSeries], list[float]] = defaultdict(list)
+    for sample in samples:
+        has_changed = np.abs(sample.sums - samples[0].sums).max() > 1e-6 * samples[0].size
+        if has_changed or sample.series != samples[0].series:
+            return False
+        for call, argument in zip(enumerate(sample.series), sample.arguments):
+            arguments[call].append(argument)
+    return not any(
+        min(given) < max(given) and len(series.corners_between(min(given), max(given)))
+        for (_, series), given in arguments.items()
     )
 
 
-def _functions(system: System, geometry: Geometry) -> Iterator[tuple[Function, Array, float]]:
-    """Each function of time, the nodes where it acts, and the size of the density there."""
-    facets, everywhere = geometry.domain.facets.nodes, np.arange(len(geometry.domain.grid))
-    where = {
-        id(condition.function): facets[condition.sides]
-        for m in system.field_equations
-        for condition in m.conditions
-    }
-    where |= {id(o.function): facets[o.facets] for e in system for o in e.open_boundaries}
-    for equation in system:
-        field_equations = system.field_equations if equation is system.first else []
-        for function in [
-            *equation.functions,
-            *(f for field_equation in field_equations for f in field_equation.functions),
-        ]:
-            if "t" in function.uses:
-                nodes = np.unique(where.get(id(function), everywhere))
-                yield function, nodes[:: 1 + len(nodes) // _PLACES], equation.scales.density
+def _sampled(signal: Signal, start: float, end: float) -> tuple[list[float], list[Jump], bool]:
+    """Give the times of a function's sharp bends, its jumps, and whether it calls a series.
 
-
-def _sampled(system: System, geometry: Geometry, times: Array) -> Iterator[Samples]:
-    """Each function of time at these ``times``, with random densities and fields."""
-    levels = {e.name: e.scales.density for e in system if e.name}
-    levels |= {field_equation.name: 1.0 for field_equation in system.field_equations}
-    for function, nodes, level in _functions(system, geometry):
-        x, rng = (
-            (geometry.domain.grid.points[nodes] + geometry.origin).T.copy(),
-            np.random.default_rng(0),
-        )
-        rho = level * rng.uniform(0.1, 0.9, len(nodes))
-        others = {name: own * rng.uniform(0.1, 0.9, len(nodes)) for name, own in levels.items()}
-        weights, sums, sizes = rng.normal(size=(2, len(x) ** 2 * max(len(nodes), 1))), [], []
-        lookups: dict[tuple[TimeSeries, int], dict[int, float]] = defaultdict(dict)
-        for sample, t in enumerate(times.tolist()):
-            token = LOOKUPS.set(calls := list[tuple[TimeSeries, float]]())
-            try:
-                values = function.result(x, t, rho, others).ravel()
-            except OutsideTheSeries as error:
-                raise InputError(f"In {function.called}, {error}") from None
-            except (InputError, ArithmeticError):  # the run says so, if it gets there
-                break
-            finally:
-                LOOKUPS.reset(token)
-            values = np.where(np.isfinite(values), values, 0)[: weights.shape[1]]
-            sums.append(weights[:, : len(values)] @ values)
-            sizes.append(np.abs(values).max())
-            for call, (series, given) in enumerate(calls):
-                lookups[series, call][sample] = given
-        yield Samples(np.reshape(sums, (-1, 2)), np.array(sizes), lookups)
-
-
-def _corners(series: TimeSeries, times: Array, given: Array) -> Array:
-    """When a series meets its corners, if at the ``times`` it is ``given`` those of its own.
-
-    They are the same, unless the user's function shifts, scales or wraps the time. Across a wrap
-    the time goes on at the rate that it had.
+    The samples are uneven, so as to keep time with no period. If a fair share of them show
+    something new, or one alone lies between two jumps, more may hide between them. Four times as
+    many are then taken.
     """
-    corners, found = series.corners(), [np.empty(0)]
-    rates = np.diff(given) / np.diff(times)
-    usual = float(np.median(rates)) if len(rates) else 0.0
-    for before, after, first, last, rate in zip(times, times[1:], given, given[1:], rates):
-        lines = [(before, first, rate)]
-        if rate * usual < 0:
-            lines = [(before, first, usual), (after, last, usual)]
-            ends = series.times[[0, -1]]
-            corners = np.union1d(corners, ends)
-        for t, value, slope in lines:
-            low, high = sorted(value + slope * (np.array([before, after]) - t))
-            met = corners[np.searchsorted(corners, low) : np.searchsorted(corners, high, "right")]
-            found.append(t + (met - value) / slope if slope else met[:0])
-    return np.concatenate(found)
+    count = _SAMPLES
+    while True:
+        shares = np.arange(count + 1) + np.random.default_rng(0).uniform(-0.25, 0.25, count + 1)
+        times = start + (end - start) * shares / count
+        times[0], times[-1] = start, end
+        samples = signal.at_each(times)
+        times, calls_series = times[: len(samples)], any(sample.series for sample in samples)
+        bends = _bends(times, samples)
+        crowded = len(bends) > count / 8 and count < _MOST_SAMPLES
+        if calls_series or not crowded:  # a table's bends are its rows, which are known
+            jumps = _jumps(signal, times, samples, bends)
+            has_slipped = not calls_series and 1 in np.diff([*jumps]) and count < _MOST_SAMPLES
+            if not has_slipped and (not crowded or len(jumps) <= count / 16):
+                bends = np.setdiff1d(bends, [[k, k + 1] for k in jumps])
+                return times[bends].tolist(), [*jumps.values()], calls_series
+        count *= 4
 
 
-def _bends(times: Array, samples: Samples) -> Array:
-    """The times at which the second difference has a peak that matters.
+def _bends(times: Array, samples: list[Sample]) -> Array:
+    """Give the numbers of the samples at which the second difference has a peak that matters.
 
     That is one which stands out from those round it, as at the edge of a pulse, or which is a fair
     share of the function's whole range, as in a swing that few steps would span.
     """
     if len(times) < 3:
-        return np.empty(0)
-    slopes = np.diff(samples.sums, axis=0) / np.diff(times)[:, None]
+        return np.empty(0, int)
+    sums, sizes = np.array([s.sums for s in samples]), np.array([[s.size] for s in samples])
+    slopes = np.diff(sums, axis=0) / np.diff(times)[:, None]
     bend = np.diff(slopes, axis=0) / (times[2:] - times[:-2])[:, None] * np.diff(times).mean() ** 2
     padded, size = np.pad(bend, ((1, 1), (0, 0))), np.abs(bend)
     peaks = (bend * (bend - padded[:-2]) >= 0) & (bend * (bend - padded[2:]) >= 0)
@@ -174,6 +194,52 @@ def _bends(times: Array, samples: Samples) -> Array:
     around = sliding_window_view(
         np.pad(size, ((reach, reach), (0, 0)), "reflect"), 2 * reach + 1, 0
     )
-    matters = (size > 3 * np.median(around, axis=2)) | (size > 1e-3 * np.ptp(samples.sums, axis=0))
-    above_noise = size > 1e-7 * (np.abs(samples.sums) + samples.size[:, None])[1:-1]
-    return times[1:-1][(peaks & matters & above_noise).any(axis=1)]
+    matters = (size > 3 * np.median(around, axis=2)) | (size > 1e-3 * np.ptp(sums, axis=0))
+    above_noise = size > 1e-7 * (np.abs(sums) + sizes)[1:-1]
+    return 1 + np.flatnonzero((peaks & matters & above_noise).any(axis=1))
+
+
+def _jumps(signal: Signal, times: Array, samples: list[Sample], bends: Array) -> dict[int, Jump]:
+    """Give the jumps beside the ``bends``, each by the number of the sample before it."""
+    if not len(bends):
+        return {}
+    slopes = np.diff([sample.sums for sample in samples], axis=0) / np.diff(times)[:, None]
+    found = {}
+    for k in np.union1d(bends - 1, bends).tolist():
+        usual = np.median(slopes[max(k - 2, 0) : k + 3], axis=0)
+        if jump := _jump_within(signal, float(times[k]), float(times[k + 1]), usual):
+            found[k] = jump
+    return found
+
+
+def _jump_within(signal: Signal, low: float, high: float, slope: Array) -> Jump | None:
+    """Bisect for a jump between two times, in a function that otherwise has about this ``slope``.
+
+    A jump stays as high however closely it is bracketed. It must show beside the nodes too, as an
+    edge that only moves through the domain gets there at another time.
+    """
+
+    def height(one: Sample | None, other: Sample | None, length: float) -> float:
+        if one is None or other is None:
+            return 0.0
+        rise, size = np.abs(other.sums - one.sums - slope * length).sum(), max(one.size, other.size)
+        return float(rise) if rise > 1e-7 * (np.abs(one.sums).sum() + size) else 0.0
+
+    left, right = signal(low), signal(high)
+    least, shortest = 0.3 * height(left, right, high - low), 1e-20 * (high - low)
+    for halvings in itertools.count(1):
+        middle = (low + high) / 2
+        is_found = not low < middle < high or high - low < shortest
+        if not height(left, right, high - low) > least:
+            break
+        if is_found or halvings % 12 == 0:
+            if not height(signal(low, True), signal(high, True), high - low) > 0.1 * least:
+                break
+            if is_found:
+                return Jump(low, high)
+        between = signal(middle)
+        if height(left, between, middle - low) > height(between, right, high - middle):
+            high, right = middle, between
+        else:
+            low, left = middle, between
+    return None

@@ -9,7 +9,7 @@ from ..._compiled import Array, Axes, index, kernel
 from ..._density.reference import ReferenceDensity
 from ..._geometry import search, simplex
 from ..contact import Contact
-from ..flowmap import Deformation, FlowMap
+from ..flowmap import Deformation
 from .sizing import Sizing
 
 OVERLAP = "the support overlaps itself"
@@ -244,13 +244,3 @@ class MeshMonitor:
             if covered.any():
                 return Finding(severity, fault, probes[covered][0])
         return Finding(0.0, OVERLAP, at.x[0])
-
-
-def noise_dominates(flow: FlowMap, at: Deformation, dt: float, change: Array, t: float) -> bool:
-    """Whether cells differ from their surroundings by more than those will change in a time t."""
-    grid, mass = flow.grid, flow.rho0.cell_mass
-    patch_mass, now = grid.gather(mass), grid.gather(at.volume)
-    before = grid.gather(simplex.volumes(at.x - change, grid.cells))
-    to_come = patch_mass @ np.abs(before / now - 1) / patch_mass.sum() * t / dt
-    noise = np.abs(mass - (patch_mass / now)[grid.cells].mean(axis=1) * at.volume).sum()
-    return bool(noise > max(1e-3, to_come) * mass.sum())

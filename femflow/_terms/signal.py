@@ -1,0 +1,105 @@
+"""A user's function of time, reduced to a few numbers that change whenever it does."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from .._compiled import Array
+from .._errors import InputError
+from .._functions import Function
+from .._series import LOOKUPS, OutsideTheSeries, TimeSeries
+from .._space.geometry import Geometry
+from .system import System
+
+_PLACES = 5000  # the most nodes at which a function is sampled
+_NUDGE = 0.05  # the share of the way from a node to the middle of a cell or facet round it
+
+
+class Sample(NamedTuple):
+    """A function at one time.
+
+    ``sums`` has two sums of its values at the nodes, with random weights, and ``size`` is the
+    largest of them. ``series`` lists the tables that it has called, and ``arguments`` the time
+    that each was given.
+    """
+
+    sums: Array
+    size: float
+    series: tuple[TimeSeries, ...]
+    arguments: Array
+
+
+class Signal:
+    """A ``function`` of time, on the cells or facets that have these ``nodes`` of the ``points``.
+
+    The densities and fields that it takes are drawn at random below their ``levels``.
+    """
+
+    def __init__(
+        self, function: Function, points: Array, nodes: Array, levels: dict[str, float]
+    ) -> None:
+        self.function, rng = function, np.random.default_rng(0)
+        first = np.unique(nodes, return_index=True)[1]
+        first = first[:: 1 + len(first) // _PLACES]
+        self._x, count = points[nodes.ravel()[first]].T.copy(), len(first)
+        middles = points[nodes[first // nodes.shape[1]]].mean(axis=1).T
+        self._nudged = self._x + _NUDGE * (middles - self._x)
+        self._others = {name: size * rng.uniform(0.1, 0.9, count) for name, size in levels.items()}
+        self._rho = self._others.pop("rho")
+        self._weights = rng.normal(size=(2, count))
+        self._entries = rng.normal(size=len(self._x) ** 2)  # to mix a vector's or a matrix's
+
+    def __call__(self, t: float, nudged: bool = False) -> Sample | None:
+        """Sample the function at the nodes, or ``nudged`` a little off them.
+
+        Gives None if it fails. The run says so, if it gets there.
+        """
+        x = self._nudged if nudged else self._x
+        token = LOOKUPS.set(calls := list[tuple[TimeSeries, float]]())
+        try:
+            values = self.function.result(x, t, self._rho, self._others)
+        except OutsideTheSeries as error:
+            raise InputError(f"In {self.function.called}, {error}") from None
+        except (InputError, ArithmeticError):
+            return None
+        finally:
+            LOOKUPS.reset(token)
+        values = np.where(np.isfinite(values), values, 0)
+        count = self._x.shape[1]
+        rows = values.reshape(-1, count if values.shape[-1:] == (count,) else 1)
+        mixed = self._entries[: len(rows)] @ rows[: len(self._entries)]
+        sums = self._weights @ mixed if len(mixed) == count else mixed.repeat(2)
+        series, arguments = zip(*calls) if calls else ((), ())
+        return Sample(sums, float(np.abs(values).max(initial=0)), series, np.array(arguments))
+
+    def at_each(self, times: Array) -> list[Sample]:
+        """Sample the function at these rising ``times``, as far as it is defined."""
+        samples = []
+        for t in times.tolist():
+            if (sample := self(t)) is None:
+                break
+            samples.append(sample)
+        return samples
+
+
+def signals_of(system: System, geometry: Geometry) -> Iterator[Signal]:
+    """Give a signal for each function of time in the system, on the part where it acts."""
+    grid, facets = geometry.domain.grid, geometry.domain.facets.nodes
+    simplices = {
+        id(condition.function): facets[condition.sides]
+        for field in system.field_equations
+        for condition in field.conditions
+    }
+    simplices |= {id(o.function): facets[o.facets] for e in system for o in e.open_boundaries}
+    levels = {equation.name: equation.scales.density for equation in system if equation.name}
+    levels |= {field.name: 1.0 for field in system.field_equations}
+    for equation in system:
+        fields = system.field_equations if equation is system.first else []
+        for function in [*equation.functions, *(f for field in fields for f in field.functions)]:
+            if "t" in function.uses:
+                nodes = simplices.get(id(function), grid.cells)
+                used = {name: levels[name] for name in sorted(function.local - {"rho"})}
+                used["rho"] = equation.scales.density
+                if len(nodes):
+                    yield Signal(function, grid.points + geometry.origin, nodes, used)
