@@ -1,8 +1,9 @@
 # Each target sets up the virtual environment that it needs, in .venv.
 PYTHON ?= python3
+SEED ?= 1
 BIN = .venv/bin
 
-.PHONY: demo test lint study paper gallery bench
+.PHONY: demo test lint shake study paper gallery bench
 
 demo: .venv/base
 	$(BIN)/python -m demos.lake
@@ -15,8 +16,11 @@ lint: .venv/dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy femflow
 
+shake: .venv/dev
+	$(BIN)/python -m pytest -n 2 --shake $(SEED)
+
 study: .venv/dev
-	$(BIN)/python -m pytest -m slow -s
+	$(BIN)/python -m pytest -n 2 -m slow -rP
 
 paper: .venv/base
 	$(BIN)/python -m demos.tables

@@ -12,6 +12,7 @@ BENCHMARKS = {
     "assembly": "parts.assembly",
     "sums": "parts.sums",
     "remeshing": "parts.remeshing",
+    "check": "check.main",
     "tracers": "parts.tracers",
     "output": "parts.output",
     "reading": "parts.reading",

@@ -4,6 +4,7 @@ Each function takes a cell size, over the width of the problem's own feature, an
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from scipy.special import erfc, j0
 
 import femflow as ff
 from demos.cases import barenblatt, cell_volumes, r2
+from demos.reference import plain
+from demos.reference.domains import end_of_angle
 
 
 class Case(NamedTuple):
@@ -124,6 +127,34 @@ def absorbed(size, dim=2):
         {"boundary": {"left": ff.Value(1)}},
     )
     return Case(mesh, terms, 0.0, math.inf, lambda x: np.exp(-x[0]), options)
+
+
+def barrier(size, height=12.0, dim=1, t_end=math.inf):
+    """Two wells, one of which starts with all the mass. In the end each has half of it."""
+
+    def potential(x):
+        return height * (x[0] ** 2 - 1) ** 2 + r2(x[1:]) / (2 * 0.2**2)
+
+    def gibbs(x):
+        return np.exp(-potential(x))
+
+    mesh = block([-1.6, -0.8][:dim], [1.6, 0.8][:dim], size / (8 * height) ** 0.5)
+    terms = ff.Diffusion() + ff.Potential(potential)
+    return Case(mesh, terms, lambda x: 2 * gibbs(x) * (x[0] > 0) + 1e-12, t_end, gibbs)
+
+
+def settling(size, dim=1):
+    """Two such wells whose barrier is so low that the mass hardly feels it."""
+    return barrier(size / 2, 1.0, dim, 30.0)
+
+
+def corner(size, width=0.25, t_end=0.3):
+    """Heat that flows round the corner of a thin L, against plain P1 on a fine mesh."""
+    outline = [(0, 0), (1, 0), (1, width), (width, width), (width, 1), (0, 1)]
+    fine = ff.shapes.polygon(outline, size=width / 16)
+    values = plain.solve(fine, 1, end_of_angle, t_end)
+    mesh = ff.shapes.polygon(outline, size=size * width / 2)
+    return Case(mesh, ff.Diffusion(), end_of_angle, t_end, partial(plain.evaluate, fine, values))
 
 
 def growing(size):

@@ -1,6 +1,7 @@
 """How often a large error is warned of, and a small one: `python -m demos.soak.warned`.
 
 Problems with formulas run on meshes from far too coarse to fine, by default and on the fixed mesh.
+Those that can defeat a moving mesh run on one too: barriers, pulled waves and corners.
 """
 
 import warnings
@@ -25,20 +26,42 @@ PROBLEMS = {
     "absorbed": f.absorbed,
     "growing": f.growing,
 }
+MOVING = {
+    "barrier": f.barrier,
+    "high barrier": partial(f.barrier, height=20.0, t_end=1e9),
+    "barrier in 2D": partial(f.barrier, height=10.0, dim=2, t_end=2e4),
+    "low barrier": f.settling,
+    "Fisher": f.fisher,
+    "Fisher for long": partial(f.fisher, t_end=60.0),
+    "Fisher in 2D": PROBLEMS["Fisher in 2D"],
+    "Nagumo": f.nagumo,
+    "corner": f.corner,
+    "thin corner": partial(f.corner, width=0.1),
+    "carried": f.carried,
+    "porous": f.porous,
+    "porous, m = 4": PROBLEMS["porous, m = 4"],
+}
 SIZES = 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.15
 
 
 def run(name, size, motion):
     """Its error, and whether it warned."""
-    case = PROBLEMS[name](size)
+    case = (PROBLEMS | MOVING)[name](size)
     with warnings.catch_warnings(record=True, action="always") as warned:
         final = case.solve(motion=motion, progress=False).final
     return case.error(final), any(own.category is ff.FemflowWarning for own in warned)
 
 
-def main(sizes=SIZES, motions=("auto", "fixed")):
+def main(sizes=SIZES, motions=("auto", "fixed", "lagrangian")):
     """The shares that warn: of the runs that are over 10% wrong, and of those within 2%."""
-    cases = [{"name": n, "size": s, "motion": m} for m in motions for n in PROBLEMS for s in sizes]
+    names = {"auto": PROBLEMS | MOVING, "fixed": PROBLEMS, "lagrangian": MOVING}
+    cases = [
+        {"name": name, "size": size, "motion": motion}
+        for motion in motions
+        for name in names[motion]
+        for size in sizes[: None if name in PROBLEMS and motion != "lagrangian" else -1]
+        if (name, motion) != ("barrier in 2D", "lagrangian")  # that mesh jams, and would never end
+    ]
     large, small = [], []
     for case, (error, warned) in zip(cases, ff.sweep(run, cases)):
         print(*case.values(), f"{error:.1%}", "warned" * warned)
