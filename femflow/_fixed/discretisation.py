@@ -15,7 +15,7 @@ import numpy as np
 
 from .._compiled import Array, Arrays, kernel
 from .._stepping.discretisation import Discretisation, EnergyValue, Step, StepFailed
-from .._stepping.schemes import CONTINUATION, EULER, Scheme
+from .._stepping.schemes import EULER, PSEUDO_TRANSIENT, Scheme
 from .._stepping.work import Work
 from .correction import Fields, Solved, StepEquation
 from .invariants import balanced, conserving
@@ -217,7 +217,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     ) -> list[Coefficients]:
         """With the upwinding of the step's start, and the lagged part of each interaction."""
         species, reopening = self.operator.species, 0.5
-        if step.scheme is CONTINUATION:
+        if step.scheme is PSEUDO_TRANSIENT:
             reopening = float(step.continuations < _REOPENING_STEPS)
         starts, lagged = (
             step.start.stated.species,
@@ -239,8 +239,8 @@ class EulerianDiscretisation(Discretisation[DensityState]):
     ) -> DensityState:
         """A second-order anchor may be negative. If that overdraws nodes, Euler's is used."""
         operator, start = self.operator, step.start
-        shift, lead = scheme.shift_and_lead(step.dt, step.past)
-        anchors = self.unknown(start) + lead
+        shift, offset = scheme.shift_and_offset(step.dt, step.past)
+        anchors = self.unknown(start) + offset
         if scheme.old_force and scheme.implicit:
             anchors += np.append(start.rates.rhs / self.weights, start.rates.totals) / shift
         anchor, masses = self.densities(anchors), self.counted_masses(np.maximum(start.rho, guess))
@@ -283,7 +283,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         Those of the initial densities are not yet screened, and may be a thousand times too strong.
         """
         operator = self.operator
-        if step.scheme is not CONTINUATION or step.past:
+        if step.scheme is not PSEUDO_TRANSIENT or step.past:
             return {}
         own = enumerate(operator.fields)
         return {k: np.zeros(len(self.weights)) for k, field in own if not operator.is_named(field)}

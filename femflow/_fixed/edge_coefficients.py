@@ -63,7 +63,7 @@ class EdgeCoefficients:
         if not self.upwinds:
             return galerkin
         work = self._work(galerkin)
-        return np.column_stack([galerkin, work, self._coupling * self._lead(work)])
+        return np.column_stack([galerkin, work, self._coupling * self._consistent_share(work)])
 
     def _typical_diffusivity(self, equation: Equation, others: Arrays) -> float:
         """p′ at the density's scale, times any nodal mobility at half of that.
@@ -78,7 +78,7 @@ class EdgeCoefficients:
             values = self.mobility.function.result(x, 0.0, half, dict.fromkeys(others, half))
         return slope * float(np.abs(np.nan_to_num(values, posinf=0, neginf=0)).mean())
 
-    def _lead(self, work: Array) -> Array:
+    def _consistent_share(self, work: Array) -> Array:
         """Pe² / (1 + Pe²), from the highest cell Péclet number at either end of each edge.
 
         That much of the true mass matrix is put back. Under diffusion the lumped one does better.

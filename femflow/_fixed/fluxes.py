@@ -20,7 +20,7 @@ import numpy as np
 
 from .._compiled import Array, helper, index, kernel
 
-RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY, RISE = range(7)
+RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY, NET_RATE = range(7)
 INTO, OUT_OF, WORK, COUPLING = range(4)
 # Only the pressure moves the mass; μ does; or μ does, in a film that cannot wet a dry node.
 BY_PRESSURE, BY_POTENTIAL, BY_ENTROPY = range(3)
@@ -75,7 +75,7 @@ def _flux(one: Row, other: Row, edge: Row, nu: float, form: int, upwinds: bool) 
         )
     share, flux = smoothness(one[RHO], other[RHO]) if upwinds else 1.0, 0.0
     if share > 0:
-        galerkin += coupling * (one[RISE] - other[RISE])
+        galerkin += coupling * (one[NET_RATE] - other[NET_RATE])
         flux = share * (galerkin + (a * _conducted(one, other, nu, form, 0.0) if a != 0 else 0.0))
     if share < 1:
         flux += (1 - share) * _upwinded(one, other, nu, form, a, into - out_of)

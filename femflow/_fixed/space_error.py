@@ -31,11 +31,11 @@ from .fluxes import (
     INTO,
     LOG,
     MOBILITY,
+    NET_RATE,
     OUT_OF,
     POTENTIAL,
     PRESSURE,
     RHO,
-    RISE,
     WORK,
     smoothness,
 )
@@ -101,7 +101,11 @@ def _add_upwinding(
             if drift.shape[1]:
                 work += drift[e, WORK]
                 central += drift[e, INTO] * b - drift[e, OUT_OF] * a
-                central += drift[e, COUPLING] * smoothness(a, b) * (nodes[i, RISE] - nodes[j, RISE])
+                central += (
+                    drift[e, COUPLING]
+                    * smoothness(a, b)
+                    * (nodes[i, NET_RATE] - nodes[j, NET_RATE])
+                )
             unbalanced = abs(own + work) / (abs(own) + abs(work) + 1e-300)
             flow = unbalanced * (central - taken[e])
             out[i] += flow
@@ -157,14 +161,14 @@ class SpaceError:
     ) -> None:
         """Over a step of the run that has ended at ``rates``."""
         weight, rho = self.network.weight, rates.rho
-        shift, lead = scheme.shift_and_lead(dt, self.past)
+        shift, offset = scheme.shift_and_offset(dt, self.past)
         defect, free = self._defect(rates, rising), rho > 0
         free.flat[self.operator.dirichlet] = False
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
         error = (self.nodal + scheme.predict(dt, self.past)) * free
         before = np.abs(self.nodal) @ weight
         for _ in range(_ITERATIONS):
-            residual = defect - shift * self._inertia(rates, error - self.nodal - lead)
+            residual = defect - shift * self._inertia(rates, error - self.nodal - offset)
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
                 probed = np.maximum(rho + probe * error, 0)
@@ -177,7 +181,7 @@ class SpaceError:
             ).all():
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
-            load = factor.shift * (defect / shift + self._inertia(rates, self.nodal + lead))
+            load = factor.shift * (defect / shift + self._inertia(rates, self.nodal + offset))
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
         self.past, self.nodal = [Increment(dt, error - self.nodal)], error

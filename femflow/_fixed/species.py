@@ -24,7 +24,7 @@ from .._terms.term import ROUNDING
 from . import fluxes, tension, upwind
 from .convolution import Convolution
 from .edge_coefficients import EdgeCoefficients
-from .fluxes import MOBILITY, POTENTIAL, PRESSURE, RISE
+from .fluxes import MOBILITY, NET_RATE, POTENTIAL, PRESSURE
 from .narrow import Simplices, local_means
 from .network import Network
 from .open_boundaries import OpenBoundaries
@@ -260,7 +260,7 @@ class SpeciesOperator:
         produced, entering = self._exchange(rho, others, nodes[:, POTENTIAL], coefficients.t)
         if coefficients.inertia is not None:
             shift, anchor = coefficients.inertia
-            nodes[:, RISE] = shift * (rho - anchor) - produced / self.space.weights
+            nodes[:, NET_RATE] = shift * (rho - anchor) - produced / self.space.weights
         ends, conductance, drift, _, nu, form = self.flux_arguments(nodes, coefficients)
         rhs = self.network.over_edges(
             lambda some: fluxes.into_nodes(
@@ -334,7 +334,7 @@ class SpeciesOperator:
             cut, most = totals if damping is None else totals[1:], MOST_GROWTH * inertia
             cut *= most / np.maximum(cut.sum(axis=0), most)
             totals[0] *= 1.0 if damping is None else damping
-        moved[:, RISE] = shift * step
+        moved[:, NET_RATE] = shift * step
         matrix = self._secant_matrix(rates, moved, potential, step, totals) - passed_on
         # A Dirichlet row keeps the size of its column, however long the step.
         diagonal = np.abs(matrix[self.space.pattern.diagonal[self.dirichlet]])
@@ -384,7 +384,7 @@ class SpeciesOperator:
         """Minus g's secants, as each node in turn takes its ``moved`` row and its ``potential``."""
         pattern = self.space.pattern
         moved[:, POTENTIAL] = rates.nodes[:, POTENTIAL] + (potential - rates.potential)
-        moved[:, RISE] += rates.nodes[:, RISE] - step * totals[0] / self.space.weights
+        moved[:, NET_RATE] += rates.nodes[:, NET_RATE] - step * totals[0] / self.space.weights
         matrix = np.zeros(pattern.size)
         matrix[pattern.diagonal] = -totals.sum(axis=0)
         arguments = self.flux_arguments(rates.nodes, rates.coefficients)

@@ -61,11 +61,11 @@ class FixedTracers:
         if new.pressure_integral is not None:
             return self.flux.of_pressure(after, new.pressure_integral)
         assert new.scheme is not None
-        shift, lead = new.scheme.shift_and_lead(dt, self.past)
+        shift, offset = new.scheme.shift_and_offset(dt, self.past)
         flux = self.flux.at(after)
         if new.scheme.old_force and new.scheme.implicit:
             flux += self.flux.at(before)
-        return lead + flux / shift
+        return offset + flux / shift
 
     def follow(self, old: DensityState, new: DensityState, past: list[Increment]) -> None:
         """Through the step from ``old`` to ``new``, the first of the integrator's ``past``."""

@@ -130,7 +130,7 @@ class ImplicitSteps:
         A drift moves the anchor by b / σ. The trapezoidal rule adds the start's force and drift.
         """
         start, scheme, metric = step.start, step.scheme, functionals.metric
-        shift, lead = step.shift_and_lead()
+        shift, offset = step.shift_and_offset()
         force = start.load.gradient if scheme.old_force else None
         if not scheme.implicit:
             energy, drift = self.springs, start.drift
@@ -138,7 +138,7 @@ class ImplicitSteps:
         elif scheme.old_force:
             drift, metric = drift + start.drift, metric.midway(start.functionals.metric)
         energy = energy or functionals.energy.lagged(guess if scheme.order == 2 else start.at.x)
-        anchor = start.at.x + lead + drift / shift
+        anchor = start.at.x + offset + drift / shift
         return Minimisation(
             functionals.flow,
             energy,

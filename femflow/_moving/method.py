@@ -37,7 +37,7 @@ from .state import MapState
 from .tracers import MovingTracers
 from .weak import WeakFlowMap
 
-_RISE = 0.008  # of the energy at a remeshing, over its fall so far; the promise is 1%
+_MOST_ENERGY_ADDED = 0.008  # of the energy at a remeshing, over its fall so far; the promise is 1%
 _RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
 _SQUEEZED = 1.007  # the most that a start may be, over its ceiling; the promise is 1%
 _JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
@@ -273,7 +273,11 @@ class MovingMesh(Method):
 
     def _limit_rise(self, before: EnergyValue, span: float, cause: str) -> None:
         """Take back what a transfer has added to the energy, or else give up or warn."""
-        most = before.energy + _RISE * (self.first_energy - before.energy) + before.uncertainty
+        most = (
+            before.energy
+            + _MOST_ENERGY_ADDED * (self.first_energy - before.energy)
+            + before.uncertainty
+        )
         if self._relax(lambda: self.state.load.energy <= most, span):
             return
         cause += (

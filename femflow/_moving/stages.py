@@ -16,7 +16,7 @@ from .._stepping.chebyshev import TIME, stage_change, stage_weights
 _SHARED = 20_000  # cells that are worth a thread
 
 # The rows of the buffers: x, its start, the first rate, the last two changes, and the forecast.
-X, START, FIRST, CHANGES, SLOW, RISE = 0, 1, 2, 3, 5, 6
+X, START, FIRST, CHANGES, SLOW, SLOW_CHANGE = 0, 1, 2, 3, 5, 6
 
 
 class Cells(NamedTuple):
@@ -161,7 +161,7 @@ def _add_walls(
     for h in range(len(walls.nodes)):
         n = walls.nodes[h]
         for i in range(d):
-            total[i] = buffers[SLOW, n, i] + time * buffers[RISE, n, i]
+            total[i] = buffers[SLOW, n, i] + time * buffers[SLOW_CHANGE, n, i]
             for lane in range(len(forces)):
                 total[i] += forces[lane, n, i]
         _take_out_normals(walls, h, buffers, total, scratch, force, d)
@@ -174,7 +174,7 @@ def _advance(
     """Stage j of these coordinates, whose inverse masses are ``ease``. It clears the forces."""
     x, start, first = buffers[X, low:high], buffers[START, low:high], buffers[FIRST, low:high]
     last, change = buffers[CHANGES + j % 2, low:high], buffers[CHANGES + 1 - j % 2, low:high]
-    slow, rise = buffers[SLOW, low:high], buffers[RISE, low:high]
+    slow, rise = buffers[SLOW, low:high], buffers[SLOW_CHANGE, low:high]
     force, ease = forces[0, low:high], ease[low:high]
     weights, time = stage_weights(row, dt), row[TIME]
     for lane in range(1, len(forces)):
@@ -229,12 +229,15 @@ def run(
     """
     count, d = len(cells.nodes), x.shape[1]
     lanes, axes = 1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4, (0,) * d
-    buffers, forces = np.zeros((RISE + 1, *x.shape)), np.zeros((lanes, *x.shape))
-    buffers[X], buffers[START], buffers[SLOW], buffers[RISE] = x, x, slow, rise
+    buffers, forces = np.zeros((SLOW_CHANGE + 1, *x.shape)), np.zeros((lanes, *x.shape))
+    buffers[X], buffers[START], buffers[SLOW], buffers[SLOW_CHANGE] = x, x, slow, rise
     if lanes == 1 and assembled is None:
         _all_stages(table, dt, cells, walls, inverse_mass, buffers, forces, axes)
         return buffers[X].copy()
-    flat, scratch = (buffers.reshape(RISE + 1, -1), forces.reshape(lanes, -1)), np.empty((d + 1, d))
+    flat, scratch = (
+        (buffers.reshape(SLOW_CHANGE + 1, -1), forces.reshape(lanes, -1)),
+        np.empty((d + 1, d)),
+    )
     for j, row in enumerate(table):
         if assembled is None:
             in_threads(_add_pressure, lanes, 1, *cells, buffers[X], forces, axes)

@@ -45,8 +45,8 @@ class Case(NamedTuple):
 def needs_fixed(case: Case) -> str | None:
     """Rule 1: the problem has something that one flow map cannot carry."""
     equation, mobility = case.equation, case.equation.mobility
-    if peculiarity := case.geometry.peculiarity():
-        return peculiarity
+    if cause := case.geometry.cause_to_stay_fixed():
+        return cause
     if case.geometry.has_free_hole:
         return "a free inner radius could reach the axis, unless the mesh starts at 0"
     if len(case.system) > 1:

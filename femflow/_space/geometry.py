@@ -71,7 +71,7 @@ class Geometry:
         innermost = grid.points[grid.boundary[:, 0], 0].argmin()
         return self.symmetry is not None and self.kinds[innermost] == FREE
 
-    def peculiarity(self) -> str | None:
+    def cause_to_stay_fixed(self) -> str | None:
         """What it has that only the fixed mesh can take, if anything."""
         features = {
             f"the degree is {self.degree}": self.degree > 1,

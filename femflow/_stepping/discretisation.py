@@ -65,9 +65,9 @@ class Step(Generic[State]):
     def predicted_change(self) -> Array | float:
         return self.scheme.predict(self.dt, self.past)
 
-    def shift_and_lead(self) -> tuple[float, Array | float]:
+    def shift_and_offset(self) -> tuple[float, Array | float]:
         """σ and a − y(t), in the step's equation σ M (y − a) = F(y)."""
-        return self.scheme.shift_and_lead(self.dt, self.past)
+        return self.scheme.shift_and_offset(self.dt, self.past)
 
 
 class Discretisation(ABC, Generic[State]):

@@ -12,7 +12,7 @@ from . import schemes
 from .control import StepControl
 from .discretisation import Discretisation, EnergyValue, SolveTolerance, State, Step, StepFailed
 from .order import HIGHEST, LOWEST, OrderControl
-from .schemes import BDF, CONTINUATION, EULER, STABILISED, TRAPEZOIDAL, Increment, Scheme
+from .schemes import BDF, EULER, PSEUDO_TRANSIENT, STABILISED, TRAPEZOIDAL, Increment, Scheme
 from .work import Work
 
 _TOO_LARGE, _NOT_FINITE = "its error was too large", "the energy or its gradient was not finite"
@@ -255,7 +255,7 @@ class Integrator(Generic[State]):
         """
         discretisation = self.discretisation
         state = discretisation.implicit_step(
-            self._step_problem(CONTINUATION, end, control.solve_tolerance())
+            self._step_problem(PSEUDO_TRANSIENT, end, control.solve_tolerance())
         )
         change = discretisation.unknown(state) - discretisation.unknown(self.state)
         left = discretisation.norm(state, discretisation.damped(state, change))

@@ -46,7 +46,7 @@ class Scheme:
         """The change that a step is expected to make."""
         return extrapolate(dt, past[: max(self.order, 2)]) if self.extrapolates else 0.0
 
-    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         """σ, and a − yₙ."""
         return 1 / dt, 0.0
 
@@ -63,7 +63,7 @@ class BDF2(Scheme):
     Its first step is implicit Euler's.
     """
 
-    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         if not past:
             return 1 / dt, 0.0
         ratio = dt / past[0].dt
@@ -89,7 +89,7 @@ class BDF(Scheme):
     def _leading(self) -> float:
         return sum(1 / j for j in range(1, self.order + 1))
 
-    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         shift, (values, slopes) = self._leading / dt, _lagrange_weights(dt, past[: self.order])
         return shift, _combined(values - slopes / shift, past)
 
@@ -103,7 +103,7 @@ class CrankNicolson(Scheme):
     It is of second order and A-stable, but does not damp the stiffest modes.
     """
 
-    def shift_and_lead(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
         return 2 / dt, 0.0
 
     def error_share(self, dt: float, past: list[Increment]) -> float:
@@ -130,7 +130,7 @@ class Stabilised(Scheme):
 
 
 EULER, STABILISED = Scheme(), Stabilised(order=2, implicit=False)
-CONTINUATION = Scheme(extrapolates=False)  # a long step towards a steady state
+PSEUDO_TRANSIENT = Scheme(extrapolates=False)  # a long step towards a steady state
 TRAPEZOIDAL = CrankNicolson(order=2, old_force=True)
 SCHEMES = {
     "auto": BDF2(order=2, adapts=True),
