@@ -1,1 +1,0 @@
-"""Demos and benchmarks. Run one from the top folder: `python -m demos.lake`."""
