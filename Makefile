@@ -6,7 +6,7 @@ BIN = .venv/bin
 .PHONY: demo test lint shake study paper gallery bench
 
 demo: .venv/base
-	$(BIN)/python -m demos.lake
+	$(BIN)/python demos/lake.py
 
 test: .venv/dev
 	$(BIN)/python -m pytest -n 2
@@ -23,13 +23,13 @@ study: .venv/dev
 	$(BIN)/python -m pytest -n 2 -m slow -rP
 
 paper: .venv/base
-	$(BIN)/python -m demos.tables
+	$(BIN)/python -m benchmarks.paper
 
 gallery: .venv/base
-	$(BIN)/python -m demos.gallery
+	$(BIN)/python -m docs.make_gallery
 
 bench: .venv/bench
-	$(BIN)/python -m demos.bench $(ONLY)
+	$(BIN)/python -m benchmarks $(ONLY)
 
 .venv/base: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -33,6 +33,6 @@ if __name__ == "__main__":
     print("| Measure | Result |\n| --- | --- |", flush=True)
     for name in sys.argv[1:] or BENCHMARKS:
         module, _, function = BENCHMARKS[name].rpartition(".")
-        code = f"from demos.bench.{module} import {function}; {function}()"
+        code = f"from benchmarks.{module} import {function}; {function}()"
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "NUMBA_NUM_THREADS": "1"}
         subprocess.run([sys.executable, "-c", code], env=os.environ | threads, check=True)

@@ -10,11 +10,10 @@ from functools import cache
 import numpy as np
 
 import femflow as ff
-from demos import cases, drawing
-from demos.bench import peers
-from demos.bench.timing import report, timed
-from demos.cases import L_SHAPE, barenblatt, l1_error, lattice, r2
-from demos.reference import fixed_grid
+from benchmarks import drawing, peers
+from benchmarks.timing import report, timed
+from tests.reference import cases, fixed_grid
+from tests.reference.cases import L_SHAPE, barenblatt, l1_error, lattice, r2
 
 MOTIONS = ("auto", "fixed")
 BUDGET = 4  # seconds; a ladder of sizes ends after a run this long

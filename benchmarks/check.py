@@ -6,10 +6,10 @@ from unittest import mock
 import numpy as np
 
 import femflow as ff
-from demos.bench.timing import report, timed
-from demos.cases import L_SHAPE, cap, heat_mode, r2
-from demos.reference import formulas
+from benchmarks.timing import report, timed
 from femflow._run.check import Check
+from tests.reference import formulas
+from tests.reference.cases import L_SHAPE, cap, heat_mode, r2
 
 
 def runs():

@@ -4,10 +4,10 @@ import numba
 import numpy as np
 from scipy import fft
 
+from benchmarks.accuracy import ladder, time_to
+from benchmarks.timing import report, timed
 from demos import keller_segel_2d
-from demos.bench.accuracy import ladder, time_to
-from demos.bench.timing import report, timed
-from demos.cases import lattice, r2
+from tests.reference.cases import lattice, r2
 
 PEAK = 523.8
 

@@ -1,11 +1,11 @@
-"""`python -m demos.compare MESH`: femflow's defaults against plain P1, in error and in time."""
+"""`python -m benchmarks.compare MESH`: femflow's defaults against plain P1, in error and time."""
 
 import sys
 from functools import partial
 
 import femflow as ff
-from demos.bench.timing import timed
-from demos.reference import plain
+from benchmarks.timing import timed
+from tests.reference import plain
 
 
 def main(path):

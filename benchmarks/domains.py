@@ -5,11 +5,11 @@ from functools import cache, partial
 import numpy as np
 
 import femflow as ff
-from demos.bench import rival
-from demos.bench.accuracy import ladder, time_to
-from demos.bench.timing import report, timed
-from demos.cases import cap, l1_error, lattice, r2, ring
-from demos.reference import plain
+from benchmarks import rival
+from benchmarks.accuracy import ladder, time_to
+from benchmarks.timing import report, timed
+from tests.reference import plain
+from tests.reference.cases import cap, l1_error, lattice, r2, ring
 
 CIRCLES = [(1.5, (0, 0)), (0.3, (0.6, 0.4)), (0.25, (-0.3, -0.75))]
 WAYS = {"auto": {}, "fixed": {"motion": "fixed"}, "degree 2": {"degree": 2}}

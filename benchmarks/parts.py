@@ -12,13 +12,13 @@ import meshio
 import numpy as np
 
 import femflow as ff
-from demos.bench.timing import peak_gigabytes, report, timed
-from demos.cases import L_SHAPE, cap, hump
-from demos.tables import paper as tables
+from benchmarks.paper import tables
+from benchmarks.timing import peak_gigabytes, report, timed
 from femflow._moving import forms
 from femflow._moving.method import MovingMesh
 from femflow._space import elements
 from femflow._sums import summation
+from tests.reference.cases import L_SHAPE, cap, hump
 
 
 def disc(triangles):

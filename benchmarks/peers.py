@@ -7,7 +7,7 @@ returns the density at the lattice's points. What comes before that function is 
 import numba
 import numpy as np
 
-from demos.reference import fixed_grid
+from tests.reference import fixed_grid
 
 
 def stencil(case, n):

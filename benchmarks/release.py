@@ -12,9 +12,9 @@ from pathlib import Path
 import numpy as np
 
 import femflow as ff
-from demos.bench.accuracy import ladder, time_to
-from demos.bench.timing import report, timed
-from demos.cases import hump, r2
+from benchmarks.accuracy import ladder, time_to
+from benchmarks.timing import report, timed
+from tests.reference.cases import hump, r2
 
 COMMIT = "39f2261"
 BLOW_UP = 0.1044
@@ -47,14 +47,14 @@ def measure():
 
 
 def main():
-    root = Path(__file__).parents[2]
+    root = Path(__file__).parents[1]
     archive = subprocess.run(["git", "archive", COMMIT, "femflow"], cwd=root, capture_output=True)
     if archive.returncode:
         return print(f"| Commit {COMMIT} is not in this copy | |")
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
             files.extractall(folder, filter="data")
-        code = "from demos.bench.release import *; print(json.dumps(measure()))"
+        code = "from benchmarks.release import *; print(json.dumps(measure()))"
         env = os.environ | {"PYTHONPATH": str(root)}
         old = json.loads(subprocess.check_output([sys.executable, "-c", code], cwd=folder, env=env))
     for name, time in measure().items():

@@ -8,9 +8,9 @@ from unittest import mock
 import numpy as np
 
 import femflow as ff
-from demos.bench.parts import disc
-from demos.bench.timing import peak_gigabytes, report, timed
-from demos.cases import heat_mode, hump, r2
+from benchmarks.parts import disc
+from benchmarks.timing import peak_gigabytes, report, timed
+from tests.reference.cases import heat_mode, hump, r2
 
 SIZES = {2: (100_000, 1_000_000), 3: (50_000, 500_000)}
 MOTIONS = ("lagrangian", "fixed")

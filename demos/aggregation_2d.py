@@ -3,8 +3,8 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import r2
+from benchmarks import drawing
+from tests.reference.cases import r2
 
 
 def main(out="out", size=0.12, t_end=1.0):

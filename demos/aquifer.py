@@ -4,7 +4,7 @@ import math
 from pathlib import Path
 
 import femflow as ff
-from demos.drawing import panels, save
+from benchmarks.drawing import panels, save
 
 CONDUCTIVITY = {"gravel": 10.0, "clay": 0.25, "sand": 5.0}
 

@@ -1,8 +1,8 @@
 """Barenblatt's solution in 1D, with free fronts, for m = 2 and 3."""
 
-from demos import drawing
-from demos.cases import barenblatt
-from demos.tables import paper as tables
+from benchmarks import drawing
+from benchmarks.paper import tables
+from tests.reference.cases import barenblatt
 
 
 def main(out="out", cells=800):

@@ -3,8 +3,8 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import barenblatt, centroids, r2
+from benchmarks import drawing
+from tests.reference.cases import barenblatt, centroids, r2
 
 
 def main(out="out", across=16):

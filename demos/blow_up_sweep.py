@@ -6,7 +6,7 @@ For many machines, pass `executor=distributed.Client("scheduler:8786")`.
 import numpy as np
 
 import femflow as ff
-from demos import drawing
+from benchmarks import drawing
 from demos.keller_segel_2d import run
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 import femflow as ff
-from demos import drawing
+from benchmarks import drawing
 
 
 def level(x):

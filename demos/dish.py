@@ -1,7 +1,7 @@
 """Cells follow their own signal, and gather on one side of a dish with an obstacle."""
 
 import femflow as ff
-from demos.drawing import panels, save
+from benchmarks.drawing import panels, save
 
 CHI, OBSTACLE = 4.0, 0.3
 

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.optimize import brentq
 
 import femflow as ff
-from demos import drawing
-from demos.cases import l1_error, lattice
+from benchmarks import drawing
+from tests.reference.cases import l1_error, lattice
 
 
 def one_well(x):

@@ -3,7 +3,7 @@
 from pathlib import Path
 
 import femflow as ff
-from demos import drawing
+from benchmarks import drawing
 
 
 def main(out="out", t_end=10.0):

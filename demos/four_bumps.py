@@ -3,7 +3,7 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
+from benchmarks import drawing
 
 ENERGY = ff.Diffusion(m=3, nu=0.1) + ff.Interaction(-ff.kernels.Gaussian() / np.pi)
 

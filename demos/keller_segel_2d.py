@@ -6,8 +6,8 @@ With m = 2, C = 20 settles. The paper's figure for m = 1, C = 20 is at t = 0.25,
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import r2
+from benchmarks import drawing
+from tests.reference.cases import r2
 
 
 def run(m, C, t_end, size, **options):

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 import femflow as ff
-from demos.cases import cap
+from tests.reference.cases import cap
 
 BLOBS = [cap(-1.6, -0.35, 0.42), cap(0.1, 0.65, 0.42), cap(1.55, -0.3, 0.38)]
 

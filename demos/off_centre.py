@@ -3,7 +3,7 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
+from benchmarks import drawing
 
 
 def bump(x):

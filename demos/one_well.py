@@ -3,8 +3,8 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import l2_error
+from benchmarks import drawing
+from tests.reference.cases import l2_error
 
 
 def steady(x):

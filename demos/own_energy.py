@@ -3,8 +3,8 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import r2
+from benchmarks import drawing
+from tests.reference.cases import r2
 
 
 def entropy_of_mixing(rho):

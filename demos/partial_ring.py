@@ -1,8 +1,8 @@
 """A partial ring, m = 3. The paper stops at t = 0.5; here the gap closes and the hole fills."""
 
 import femflow as ff
-from demos import drawing
-from demos.cases import partial_ring
+from benchmarks import drawing
+from tests.reference.cases import partial_ring
 
 
 def main(out="out", size=0.05, times=(0.1, 0.2, 0.5, 2, 5)):

@@ -1,8 +1,8 @@
 """A tumour with a sharp edge grows round an obstacle."""
 
 import femflow as ff
-from demos.cases import cap, ring
-from demos.drawing import snapshots
+from benchmarks.drawing import snapshots
+from tests.reference.cases import cap, ring
 
 SEED = cap(-0.5, 0, 0.25)
 

@@ -1,4 +1,4 @@
-"""`make gallery`: run the demos, and put small copies of their pictures in docs/img."""
+"""`make gallery`: run the demos and the paper's figures, and put small pictures in docs/img."""
 
 import shutil
 from importlib import import_module
@@ -45,7 +45,8 @@ PICTURES = {  # the picture of each demo
 
 
 def draw(demo):
-    import_module(f"demos.{demo}").main("out")
+    package = "demos" if Path(f"demos/{demo}.py").exists() else "benchmarks.paper"
+    import_module(f"{package}.{demo}").main("out")
     picture = Image.open(f"out/{PICTURES[demo]}.png").convert("RGB")
     picture.thumbnail((840, 630), Image.Resampling.LANCZOS)
     picture.quantize(64, dither=Image.Dither.NONE).save(f"docs/img/{demo}.png", optimize=True)

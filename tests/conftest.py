@@ -18,7 +18,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     if (seed := config.getoption("shake")) is not None:
-        import shaking
+        from tests import shaking
 
         shaking.install(seed)
 
@@ -29,4 +29,4 @@ def unshaken(request, monkeypatch):
         request.node.get_closest_marker("unshaken")
         and request.config.getoption("shake") is not None
     ):
-        monkeypatch.setattr("shaking.is_on", False)
+        monkeypatch.setattr("tests.shaking.is_on", False)

@@ -8,12 +8,12 @@ import pytest
 import skfem
 
 import femflow as ff
-from demos.cases import cell_volumes, l1_error
 from femflow._geometry.domain import from_skfem
 from femflow._moving.discretisation import discrete_energy
 from femflow._moving.flowmap import FlowMap
 from femflow._run.initial import initial_density
 from femflow._terms.equation import Equation
+from tests.reference.cases import cell_volumes, l1_error
 
 ROOT = Path(__file__).parents[1]
 SHARED = ROOT.parent / "shared"

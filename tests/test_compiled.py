@@ -10,11 +10,11 @@ from functools import cache
 import numpy as np
 import pytest
 import skfem
-from support import ROOT
 
 import femflow as ff
-from demos.cases import centroids, hump
 from femflow import _compiled
+from tests.reference.cases import centroids, hump
+from tests.support import ROOT
 
 
 def test_two_threads_give_the_answer_of_one(monkeypatch):

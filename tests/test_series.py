@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pytest
 from scipy.interpolate import CubicSpline, interp1d
-from support import solve, unit_mesh
 
 import femflow as ff
+from tests.support import solve, unit_mesh
 
 LINE = unit_mesh(1, 0.05)
 

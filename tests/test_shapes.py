@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from demos.cases import L_SHAPE, cell_volumes, centroids
 from femflow import shapes
+from tests.reference.cases import L_SHAPE, cell_volumes, centroids
 
 HOLE = [(0.3, 0.3), (0.7, 0.3), (0.5, 0.7)]
 

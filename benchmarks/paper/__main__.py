@@ -1,5 +1,5 @@
 """`make paper`"""
 
-from demos.tables.paper import main
+from benchmarks.paper.tables import main
 
 main()

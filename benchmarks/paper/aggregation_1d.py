@@ -3,8 +3,8 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import l1_error, lattice
+from benchmarks import drawing
+from tests.reference.cases import l1_error, lattice
 
 KERNEL = ff.kernels.Power(2) - ff.kernels.Log()
 X = lattice([-2], [2], 2000)

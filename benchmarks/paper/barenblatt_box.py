@@ -5,8 +5,8 @@ The steps are implicit: dt = 0.01 is over the explicit limit of P1 elements on 6
 """
 
 import femflow as ff
-from demos import drawing
-from demos.cases import barenblatt, paper_box
+from benchmarks import drawing
+from tests.reference.cases import barenblatt, paper_box
 
 
 def main(out="out", cells=64, t_end=4.0, dt=0.01):

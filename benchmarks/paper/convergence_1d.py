@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from demos import drawing
-from demos.tables import paper as tables
+from benchmarks import drawing
+from benchmarks.paper import tables
 
 
 def main(out="out", cells=tables.CELLS_1D):

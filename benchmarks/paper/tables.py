@@ -8,7 +8,7 @@ from functools import cache
 import numpy as np
 
 import femflow as ff
-from demos.cases import barenblatt, l2_error, paper_box, waiting_data
+from tests.reference.cases import barenblatt, l2_error, paper_box, waiting_data
 
 CELLS_1D = (100, 200, 400, 800)
 COSINE = {

@@ -3,9 +3,9 @@
 import numpy as np
 
 import femflow as ff
-from demos import drawing
-from demos.cases import waiting_data
-from demos.tables import paper as tables
+from benchmarks import drawing
+from benchmarks.paper import tables
+from tests.reference.cases import waiting_data
 
 
 def main(out="out", cells=(1000, 2000, 4000)):

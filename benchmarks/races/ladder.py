@@ -12,8 +12,8 @@ from functools import cached_property
 import numpy as np
 from scipy.stats import qmc
 
-from demos.bench.races import ngsolve_tools
-from demos.bench.timing import timed
+from benchmarks.races import ngsolve_tools
+from benchmarks.timing import timed
 
 BUDGET = 8.0  # seconds; a ladder ends after a run this long
 

@@ -9,11 +9,11 @@ from netgen import occ
 from ngsolve import ds, dx, grad
 
 import femflow as ff
-from demos.bench import rival
-from demos.bench.races import ngsolve_tools as tools
-from demos.bench.races.ladder import Race, scattered
-from demos.cases import cell_volumes, r2, ring
-from demos.reference import plain
+from benchmarks import rival
+from benchmarks.races import ngsolve_tools as tools
+from benchmarks.races.ladder import Race, scattered
+from tests.reference import plain
+from tests.reference.cases import cell_volumes, r2, ring
 
 
 def square(size):

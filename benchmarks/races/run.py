@@ -3,8 +3,8 @@
 import warnings
 
 import femflow as ff
-from demos.bench.races import problems
-from demos.bench.timing import report, timed
+from benchmarks.races import problems
+from benchmarks.timing import report, timed
 
 SMOOTH = "heat_holes", "keller_segel", "plume", "heat_3d", "spots", "pore"
 

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 from scipy.special import j1, spherical_jn
-from support import order, solve, stored_solution, unit_mesh
 
 import femflow as ff
-from demos import cases
-from demos.cases import barenblatt, heat_mode, l1_error, l2_error, lattice, r2
-from demos.reference import fixed_grid
+from tests.reference import cases, fixed_grid
+from tests.reference.cases import barenblatt, heat_mode, l1_error, l2_error, lattice, r2
+from tests.support import order, solve, stored_solution, unit_mesh
 
 
 def front_radii(state):

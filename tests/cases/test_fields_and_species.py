@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 import skfem
 from scipy.special import j1
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, barenblatt, centroids, l1_error, lattice, r2
-from demos.reference.domains import lattice_mesh
+from tests.reference.cases import L_SHAPE, barenblatt, centroids, l1_error, lattice, r2
+from tests.reference.domains import lattice_mesh
+from tests.support import solve, unit_mesh
 
 K, HEAT = 1.841184, ff.Diffusion()
 

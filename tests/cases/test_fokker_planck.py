@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from support import order
 
 from demos import double_well, linear_fokker_planck, one_well
+from tests.support import order
 
 
 def test_one_well(tmp_path):

@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 import pytest
-import support
 from scipy.special import i0, j0
-from support import unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, centroids, l1_error, lattice, r2
-from demos.reference import domains
+from tests import support
+from tests.reference import domains
+from tests.reference.cases import barenblatt, centroids, l1_error, lattice, r2
+from tests.support import unit_mesh
 
 solve = partial(support.solve, closed=False)
 disc, rectangle = ff.shapes.disc, ff.shapes.rectangle

@@ -3,13 +3,14 @@
 import numpy as np
 import pytest
 from scipy.special import j0, j1, jn_zeros
-from support import keeps_promises, order, reference, solve
 
 import femflow as ff
-from demos import aggregation_1d, aggregation_2d, four_bumps, keller_segel_1d, keller_segel_2d
-from demos.aggregation_1d import KERNEL, X, semicircle
-from demos.cases import cell_volumes, l1_error, lattice, r2
+from benchmarks.paper import aggregation_1d
+from benchmarks.paper.aggregation_1d import KERNEL, X, semicircle
+from demos import aggregation_2d, four_bumps, keller_segel_1d, keller_segel_2d
 from demos.keller_segel_1d import ENERGY as KELLER_SEGEL
+from tests.reference.cases import cell_volumes, l1_error, lattice, r2
+from tests.support import keeps_promises, order, reference, solve
 
 TREATMENTS = ["implicit", "implicit-target", "implicit-source", "explicit"]
 

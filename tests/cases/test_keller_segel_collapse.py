@@ -7,7 +7,7 @@ import pytest
 import skfem
 
 import femflow as ff
-from demos.cases import r2
+from tests.reference.cases import r2
 
 CELLS = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", boundary=0))
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from support import order, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import cell_volumes, centroids, l1_error
-from demos.reference.domains import lattice_mesh
-from demos.reference.manufactured import Manufactured
+from tests.reference.cases import cell_volumes, centroids, l1_error
+from tests.reference.domains import lattice_mesh
+from tests.reference.manufactured import Manufactured
+from tests.support import order, solve, unit_mesh
 
 T = 0.3
 

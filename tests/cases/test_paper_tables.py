@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from support import order, solve
 
 import femflow as ff
-from demos import waiting_time
-from demos.cases import waiting_data
-from demos.tables import paper as tables
+from benchmarks.paper import tables, waiting_time
+from tests.reference.cases import waiting_data
+from tests.support import order, solve
 
 
 def within(published, rows):

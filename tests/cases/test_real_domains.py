@@ -4,11 +4,11 @@ from contextlib import nullcontext
 
 import numpy as np
 import pytest
-from support import ROOT, reference, shared, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import l1_error, lattice, muller_brown, r2
-from demos.reference import domains, plain
+from tests.reference import domains, plain
+from tests.reference.cases import l1_error, lattice, muller_brown, r2
+from tests.support import ROOT, reference, shared, solve, unit_mesh
 
 
 def holds(mesh, m, density, t_end, **options):

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import skfem
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, cap, l1_error, lattice
+from tests.reference.cases import barenblatt, cap, l1_error, lattice
+from tests.support import solve, unit_mesh
 
 
 @pytest.mark.parametrize(

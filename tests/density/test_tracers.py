@@ -8,11 +8,11 @@ import pytest
 import pyvista
 import shapely
 import skfem
-from support import order, shared, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, barenblatt, cap, cell_volumes, centroids, r2
-from demos.reference import domains, plain
+from tests.reference import domains, plain
+from tests.reference.cases import L_SHAPE, barenblatt, cap, cell_volumes, centroids, r2
+from tests.support import order, shared, solve, unit_mesh
 
 HEAT = ff.Diffusion()
 

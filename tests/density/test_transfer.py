@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from support import flow_map, order, unit_mesh
 
 import femflow as ff
-from demos.cases import heat_mode
 from femflow._density.transfer import transfer
+from tests.reference.cases import heat_mode
+from tests.support import flow_map, order, unit_mesh
 
 
 def moved(dim, size, density):

@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import skfem
 from scipy.optimize import brentq
-from support import solve
 
 import femflow as ff
-from demos.cases import centroids
-from demos.reference import quadratic
-from demos.reference.domains import scattered
+from tests.reference import quadratic
+from tests.reference.cases import centroids
+from tests.reference.domains import scattered
+from tests.support import solve
 
 SEEDS = range(9)
 COARSE = pytest.mark.filterwarnings("ignore:The final density is not resolved")

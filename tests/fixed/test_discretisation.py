@@ -6,22 +6,9 @@ from functools import partial
 import numpy as np
 import pytest
 import skfem
-import support
 from scipy.special import j1
-from support import like, order, unit_mesh
 
 import femflow as ff
-from demos.cases import (
-    barenblatt,
-    cell_volumes,
-    centroids,
-    heat_mode,
-    l1_error,
-    l2_error,
-    lattice,
-    r2,
-)
-from demos.reference import domains
 from femflow._fixed import forms
 from femflow._fixed.network import Network
 from femflow._fixed.self_term import lattice_constant
@@ -33,6 +20,19 @@ from femflow._space.space import Space
 from femflow._stepping import linear
 from femflow._terms.equation import Equation
 from femflow._terms.mobility import Mobility
+from tests import support
+from tests.reference import domains
+from tests.reference.cases import (
+    barenblatt,
+    cell_volumes,
+    centroids,
+    heat_mode,
+    l1_error,
+    l2_error,
+    lattice,
+    r2,
+)
+from tests.support import like, order, unit_mesh
 
 solve = partial(support.solve, motion="fixed")
 Log, Power = ff.kernels.Log, ff.kernels.Power

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
-from support import solve
 
 import femflow as ff
-from demos.cases import centroids
-from demos.reference.domains import lattice_mesh
+from tests.reference.cases import centroids
+from tests.reference.domains import lattice_mesh
+from tests.support import solve
 
 
 def cut(dim):

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 import pytest
-from support import solve, unit_mesh
 
 import femflow as ff
 from femflow._functions import Function
+from tests.support import solve, unit_mesh
 
 SITES, INLET = 3.1622e22, 3.1622e18  # of a metal that hydrogen enters, per cubic metre
 

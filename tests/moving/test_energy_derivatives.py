@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from support import discrete, flow_map, shaken, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, heat_mode
 from femflow._moving import forms
 from femflow._space import elements
 from femflow.kernels import Exponential, Gaussian, Log, Power, Radial
+from tests.reference.cases import barenblatt, heat_mode
+from tests.support import discrete, flow_map, shaken, solve, unit_mesh
 
 LOCAL = {
     "entropy": ff.Diffusion(1, 0.7),

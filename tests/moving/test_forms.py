@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import skfem
 from skfem.helpers import ddot, div, dot, grad, sym_grad
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import cap, heat_mode, hump, r2
 from femflow._moving import assembly, forms, stages
+from tests.reference.cases import cap, heat_mode, hump, r2
+from tests.support import solve, unit_mesh
 
 WELL = ff.Potential(lambda x: r2(x - 0.3) + 0.2 * np.sin(3 * x[0]))
 MIXED = ff.InternalEnergy(lambda rho: rho**2 + rho**3 / 2)

@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pytest
 import pyvista
-from support import keeps_promises, solve
 
 import femflow as ff
-from demos.cases import barenblatt, lattice, r2
+from tests.reference.cases import barenblatt, lattice, r2
+from tests.support import keeps_promises, solve
 
 BODIES = [("axial", 2), ("spherical", 3)]
 

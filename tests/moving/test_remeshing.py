@@ -5,16 +5,16 @@ from functools import partial
 import numpy as np
 import pytest
 import skfem
-import support
 from scipy.optimize import brentq
 from scipy.special import erf
-from support import ROOT, keeps_promises, reference
 
 import femflow as ff
-from demos import cases, lake, off_centre, partial_ring
-from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
-from demos.reference import fixed_grid
-from demos.soak import promises as soak
+from demos import lake, off_centre, partial_ring
+from tests import support
+from tests.reference import cases, fixed_grid
+from tests.reference.cases import L_SHAPE, cap, l1_error, lattice, r2
+from tests.soak import promises as soak
+from tests.support import ROOT, keeps_promises, reference
 
 solve = partial(support.solve, motion="lagrangian")
 may_lock = pytest.mark.filterwarnings("ignore:The moving mesh is wrong")

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import ROOT, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import centroids, heat_mode, r2
+from tests.reference.cases import centroids, heat_mode, r2
+from tests.support import ROOT, solve, unit_mesh
 
 
 def on(mesh, name):

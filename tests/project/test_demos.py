@@ -5,16 +5,14 @@ import pytest
 from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
 from scipy.special import eval_legendre, jvp, yvp
-from support import keeps_promises
 
+from benchmarks.paper import barenblatt_box, convergence_1d
 from demos import (
     aquifer,
     barenblatt_1d,
     barenblatt_2d,
-    barenblatt_box,
     blow_up_sweep,
     coast,
-    convergence_1d,
     dish,
     flow_3d,
     lake,
@@ -25,8 +23,9 @@ from demos import (
     spots,
     tumour,
 )
-from demos.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
-from demos.reference import plain
+from tests.reference import plain
+from tests.reference.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
+from tests.support import keeps_promises
 
 
 def test_convergence_1d(tmp_path):

@@ -5,7 +5,8 @@ import graphlib
 import re
 
 import pytest
-from support import ROOT
+
+from tests.support import ROOT
 
 LAYERS = [
     {"_errors", "_cache", "_compiled", "_checks", "_differences", "_progress", "_series"},

@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 import pytest
-from support import ROOT, keeps_promises
 
 import femflow as ff
+from tests.support import ROOT, keeps_promises
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

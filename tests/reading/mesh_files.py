@@ -5,9 +5,9 @@ import shutil
 import meshio
 import numpy as np
 from scipy.io import netcdf_file
-from support import ROOT
 
 import femflow as ff
+from tests.support import ROOT
 
 DATA = ROOT / "tests" / "data" / "meshes"
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])

@@ -5,12 +5,12 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
-from mesh_files import HALVES, SQUARE, write_exodus
-from support import unit_mesh
 
 import femflow as ff
-from demos.cases import centroids
 from femflow._reading import helper
+from tests.reading.mesh_files import HALVES, SQUARE, write_exodus
+from tests.reference.cases import centroids
+from tests.support import unit_mesh
 
 HEAT = ff.Diffusion()
 

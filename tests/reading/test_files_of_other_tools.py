@@ -12,13 +12,13 @@ import numpy as np
 import pytest
 import pyvista
 import skfem
-from mesh_files import DATA, read, write
 from scipy.io import netcdf_file
-from support import ROOT
 
 import femflow as ff
-from demos.cases import cell_volumes
 from femflow._reading import helper
+from tests.reading.mesh_files import DATA, read, write
+from tests.reference.cases import cell_volumes
+from tests.support import ROOT
 
 INPUTS = ROOT / "tests" / "data" / "inputs"
 CASES = json.loads((INPUTS / "expected.json").read_text())

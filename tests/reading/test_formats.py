@@ -7,12 +7,12 @@ import meshio
 import numpy as np
 import pytest
 import skfem
-from mesh_files import CELLS, DATA, NAMES, POINTS, write
 from skfem.io.meshio import to_meshio
-from support import SHARED, shared, solve
 
 import femflow as ff
-from demos.cases import cell_volumes
+from tests.reading.mesh_files import CELLS, DATA, NAMES, POINTS, write
+from tests.reference.cases import cell_volumes
+from tests.support import SHARED, shared, solve
 
 
 def measure(mesh, name=None):

@@ -7,11 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from mesh_files import NAMES, write
-from support import ROOT
 
 import femflow as ff
-from demos.cases import cell_volumes
+from tests.reading.mesh_files import NAMES, write
+from tests.reference.cases import cell_volumes
+from tests.support import ROOT
 
 LIBRARIES = (".vtu", ".vtk", ".xdmf", ".med", ".exo", ".ply", ".meshb", ".vol", ".json", ".gz")
 WORDS = [b"-1", b"0", b"9999999999", b"1e308", b"nan", b"\xff\xff\xff\x7f", b"\n", b",", b"*"]
@@ -66,7 +66,7 @@ def fuzz(folder, count):
 @pytest.mark.skipif(sys.platform != "linux", reason="caps the memory as Linux does")
 @pytest.mark.parametrize("count", [25, pytest.param(1500, marks=pytest.mark.slow)])
 def test_mutants(count, tmp_path):
-    start = f"import sys; sys.path[:] = {sys.path!r}; from test_reading_fuzz import fuzz, Path"
+    start = f"import sys; sys.path[:] = {sys.path!r}; from {__name__} import fuzz, Path"
     command = [sys.executable, "-c", f"{start}; fuzz(Path(sys.argv[1]), {count})", tmp_path]
     loaded, refused = map(int, subprocess.check_output(command, timeout=300 + count).split())
     assert loaded > count and refused > 10 * count

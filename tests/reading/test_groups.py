@@ -6,10 +6,10 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from mesh_files import HALVES, SQUARE, read, write_exodus
 
 import femflow as ff
-from demos.cases import cell_volumes
+from tests.reading.mesh_files import HALVES, SQUARE, read, write_exodus
+from tests.reference.cases import cell_volumes
 
 pytestmark = pytest.mark.filterwarnings("error::femflow.FemflowWarning")
 CUBE = np.vstack([SQUARE, SQUARE + [0, 0, 1]])

@@ -1,4 +1,4 @@
-"""Exact solutions, initial data and error norms that the demos, benchmarks and tests share."""
+"""Exact solutions, initial data and error norms that the tests and benchmarks share."""
 
 import numpy as np
 import skfem

@@ -5,7 +5,7 @@ import skfem
 from scipy.spatial import Delaunay
 
 import femflow as ff
-from demos.cases import ring
+from tests.reference.cases import ring
 
 
 def lattice_mesh(dim, cells):

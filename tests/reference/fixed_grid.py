@@ -5,7 +5,7 @@ from functools import cache
 import numba
 import numpy as np
 
-from demos.cases import hump, lattice
+from tests.reference.cases import hump, lattice
 
 
 @numba.njit(cache=True, fastmath=True)

@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import erfc, j0
 
 import femflow as ff
-from demos.cases import barenblatt, cell_volumes, r2
-from demos.reference import plain
-from demos.reference.domains import end_of_angle
+from tests.reference import plain
+from tests.reference.cases import barenblatt, cell_volumes, r2
+from tests.reference.domains import end_of_angle
 
 
 class Case(NamedTuple):

@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from skfem.helpers import dot
 from skfem.models import laplace, unit_load
 
-from demos.cases import cell_volumes, centroids
+from tests.reference.cases import cell_volumes, centroids
 
 
 def solve(mesh, m, density, t_end, steps=48, drift=None, source=None, held=None):

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, heat_mode, r2
+from tests.reference.cases import barenblatt, heat_mode, r2
+from tests.support import solve, unit_mesh
 
 HEAT = ff.Diffusion()
 

@@ -1,9 +1,9 @@
 """A run's warnings stay with it."""
 
 import pytest
-from support import unit_mesh
 
 import femflow as ff
+from tests.support import unit_mesh
 
 HEAT = ff.Diffusion()
 

@@ -12,10 +12,10 @@ import numpy as np
 import pytest
 import pyvista
 from PIL import Image
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import heat_mode
+from tests.reference.cases import heat_mode
+from tests.support import solve, unit_mesh
 
 
 def run(path, dim=2, frames=3, **options):

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from support import unit_mesh
 
 import femflow as ff
-from demos.cases import cap, heat_mode
 from femflow._stepping import linear
+from tests.reference.cases import cap, heat_mode
+from tests.support import unit_mesh
 
 
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])

@@ -10,11 +10,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 import pyvista
-from support import ROOT, unit_mesh
 
 import femflow as ff
-from demos.cases import heat_mode
 from femflow._results import files
+from tests.reference.cases import heat_mode
+from tests.support import ROOT, unit_mesh
 
 MESH, HEAT = unit_mesh(1, 0.05), ff.Diffusion()
 

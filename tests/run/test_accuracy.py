@@ -5,15 +5,24 @@ import math
 import numpy as np
 import pytest
 from scipy.special import j0
-from support import unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, cell_volumes, centroids, heat_mode, hump, l1_error, lattice, r2
-from demos.reference import domains, fixed_grid, plain
 from femflow._geometry.domain import clean, from_skfem, to_skfem
 from femflow._geometry.refine import Refinement
 from femflow._run import comparison
 from femflow._space.geometry import Geometry
+from tests.reference import domains, fixed_grid, plain
+from tests.reference.cases import (
+    barenblatt,
+    cell_volumes,
+    centroids,
+    heat_mode,
+    hump,
+    l1_error,
+    lattice,
+    r2,
+)
+from tests.support import unit_mesh
 
 HEAT = ff.Diffusion()
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 import skfem
-from support import like, unit_mesh
 
 import femflow as ff
 from femflow import kernels, shapes
+from tests.support import like, unit_mesh
 
 SQUARE = unit_mesh(2, 0.25)
 

@@ -4,12 +4,12 @@ import math
 
 import numpy as np
 import pytest
-from support import keeps_promises, solve
 
 import femflow as ff
-from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
-from demos.reference import formulas
 from femflow._run import policy
+from tests.reference import formulas
+from tests.reference.cases import L_SHAPE, cap, l1_error, lattice, r2
+from tests.support import keeps_promises, solve
 
 LINE = ff.shapes.interval(-1.5, 1.5, 90)
 

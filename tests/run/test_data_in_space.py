@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 import pytest
-from support import unit_mesh
 
 import femflow as ff
-from demos.cases import r2
+from tests.reference.cases import r2
+from tests.support import unit_mesh
 
 ENDS = {"left": ff.Value(1), "right": ff.Value(0)}
 HEAT = ff.Diffusion()

@@ -5,12 +5,12 @@ import warnings
 
 import numpy as np
 import pytest
-from support import solve
 
 import femflow as ff
-from demos.cases import centroids
-from demos.reference import formulas
-from demos.soak import warned
+from tests.reference import formulas
+from tests.reference.cases import centroids
+from tests.soak import warned
+from tests.support import solve
 
 
 @pytest.mark.parametrize(

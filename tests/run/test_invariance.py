@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from support import like, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, cap, l1_error, lattice, r2
+from tests.reference.cases import L_SHAPE, cap, l1_error, lattice, r2
+from tests.support import like, solve, unit_mesh
 
 
 def problem(seed):

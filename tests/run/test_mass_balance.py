@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from support import imbalance, unit_mesh
 
 import femflow as ff
 from femflow._fixed import fluxes
 from femflow._moving.flowmap import FlowMap
+from tests.support import imbalance, unit_mesh
 
 ENDS = {"left": ff.Value(lambda t: 1 + t), "right": ff.Flux(lambda rho: -2 * rho)}
 TERMS = ff.Diffusion() + ff.Source(lambda rho: 3 * rho)

@@ -5,12 +5,12 @@ import pickle
 import meshio
 import numpy as np
 import pytest
-from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, barenblatt, cap, cell_volumes, centroids, heat_mode, r2
-from demos.reference import domains, plain
 from femflow._run import policy
+from tests.reference import domains, plain
+from tests.reference.cases import L_SHAPE, barenblatt, cap, cell_volumes, centroids, heat_mode, r2
+from tests.support import keeps_promises, solve, unit_mesh
 
 
 @pytest.fixture

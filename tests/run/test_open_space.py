@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 import skfem
 from scipy.interpolate import RegularGridInterpolator
-from support import solve
 
 import femflow as ff
-from demos.cases import barenblatt, l1_error, lattice, r2
 from femflow._run import open_space
+from tests.reference.cases import barenblatt, l1_error, lattice, r2
+from tests.support import solve
 
 CENTRES = np.array([[-0.55, 0, 0], [0.55, 0, 0]])[:, :, None]
 

@@ -10,10 +10,10 @@ import time
 
 import numpy as np
 import pytest
-from support import ROOT, imbalance, keeps_promises, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, cap, heat_mode
+from tests.reference.cases import L_SHAPE, cap, heat_mode
+from tests.support import ROOT, imbalance, keeps_promises, unit_mesh
 
 FLOOD = ff.shapes.polygon(L_SHAPE, size=0.15), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 0.4
 PROBLEMS = {
@@ -73,13 +73,12 @@ def test_after_an_interrupt(name, tmp_path):
 def test_after_a_signal(frames, how, tmp_path):
     path = tmp_path / "run.pvd"
     script = (
-        "from test_resume import *; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        f"from {__name__} import *; signal.signal(signal.SIGINT, signal.default_int_handler); "
         f"ff.solve(*FLOOD, save_at=120, output={str(path)!r})"
     )
-    search = os.pathsep.join([str(ROOT), str(ROOT / "tests")])
     with subprocess.Popen(
         [sys.executable, "-c", script],
-        env=os.environ | {"PYTHONPATH": search},
+        env=os.environ | {"PYTHONPATH": str(ROOT)},
         stderr=subprocess.DEVNULL,
     ) as process:
         while process.poll() is None and not any(tmp_path.glob(f"*/frame-{frames:06d}.npz")):

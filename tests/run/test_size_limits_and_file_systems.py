@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 import pytest
 import pyvista
-from support import unit_mesh
 
 import femflow as ff
+from tests.support import unit_mesh
 
 HEAT = ff.Diffusion()
 

@@ -5,12 +5,12 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import centroids, l1_error, lattice, r2
-from demos.reference.domains import scattered
 from femflow.kernels import Log, Power
+from tests.reference.cases import centroids, l1_error, lattice, r2
+from tests.reference.domains import scattered
+from tests.support import solve, unit_mesh
 
 
 def settle(mesh, terms, start, closed=False, **options):

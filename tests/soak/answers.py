@@ -1,6 +1,6 @@
 """Seeded problems on awkward domains, each held to plain P1 on a finer mesh.
 
-`python -m demos.soak.answers [first count]` runs them with the defaults, and a quarter of them
+`python -m tests.soak.answers [first count]` runs them with the defaults, and a quarter of them
 again, from a coarser mesh, with `accuracy=1e-2`. Every fourth is in 3D.
 """
 
@@ -10,8 +10,8 @@ import warnings
 import numpy as np
 
 import femflow as ff
-from demos.cases import cell_volumes, centroids
-from demos.reference import domains, plain
+from tests.reference import domains, plain
+from tests.reference.cases import cell_volumes, centroids
 
 
 def flat(rng, size):

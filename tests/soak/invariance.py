@@ -1,4 +1,4 @@
-"""Each answer again in other frames: `python -m demos.soak.invariance [first count]`.
+"""Each answer again in other frames: `python -m tests.soak.invariance [first count]`.
 
 A random problem from `frames` is solved in the unit frame, then in other units, and then in three
 more frames that must not change its answer. The answers are mapped back and compared.
@@ -17,7 +17,7 @@ from scipy.spatial import cKDTree
 from scipy.spatial.transform import Rotation
 
 import femflow as ff
-from demos.soak.frames import Frame, draw, probes, stated
+from tests.soak.frames import Frame, draw, probes, stated
 
 # The largest relative differences: after a resume, on the same discretisation, and on another.
 EXACT, SAME, CLOSE = 1e-7, 0.01, 0.06

@@ -1,4 +1,4 @@
-"""Seeded random problems that exercise remeshing: `python -m demos.soak.promises [first count]`.
+"""Seeded random problems that exercise remeshing: `python -m tests.soak.promises [first count]`.
 
 Each is a polygon with holes, one to four blobs, m from 1 to 4, and perhaps drift or attraction.
 """
@@ -10,7 +10,7 @@ import numpy as np
 import shapely
 
 import femflow as ff
-from demos.cases import cap, cell_volumes, centroids
+from tests.reference.cases import cap, cell_volumes, centroids
 
 
 def star(rng, centre, radius, corners, roughness):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from demos.soak import answers, invariance, walls
+from tests.soak import answers, invariance, walls
 
 
 @pytest.mark.parametrize("seed", range(6))

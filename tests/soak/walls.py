@@ -1,6 +1,6 @@
 """Seeded problems with walls that exchange mass, each held to P2 elements in scikit-fem.
 
-`python -m demos.soak.walls [first count]` runs Robin walls, absorbing walls, stiff sinks, boundary
+`python -m tests.soak.walls [first count]` runs Robin walls, absorbing walls, stiff sinks, boundary
 layers and steady states, on awkward domains and in random units. Every fourth is in 3D.
 """
 
@@ -11,10 +11,10 @@ import warnings
 import numpy as np
 
 import femflow as ff
-from demos.cases import cell_volumes
-from demos.reference import domains, quadratic
-from demos.reference.quadratic import Linear
-from demos.soak.answers import flat, solid
+from tests.reference import domains, quadratic
+from tests.reference.cases import cell_volumes
+from tests.reference.quadratic import Linear
+from tests.soak.answers import flat, solid
 
 KINDS = "robin", "absorbing", "sink", "layer", "steady"
 

@@ -1,4 +1,4 @@
-"""How often a large error is warned of, and a small one: `python -m demos.soak.warned`.
+"""How often a large error is warned of, and a small one: `python -m tests.soak.warned`.
 
 Problems with formulas run on meshes from far too coarse to fine, by default and on the fixed mesh.
 Those that can defeat a moving mesh run on one too: barriers, pulled waves and corners.
@@ -8,7 +8,7 @@ import warnings
 from functools import partial
 
 import femflow as ff
-from demos.reference import formulas as f
+from tests.reference import formulas as f
 
 PROBLEMS = {
     "carried": f.carried,

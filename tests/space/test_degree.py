@@ -9,15 +9,15 @@ import pyvista
 import skfem
 from scipy.special import j1
 from skfem.models.poisson import laplace
-from support import imbalance, order, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, heat_mode, l1_error, lattice, r2
-from demos.reference import coupled, formulas
 from femflow._fixed import forms
 from femflow._geometry.domain import from_skfem
 from femflow._space import lumped
 from femflow._space.space import Space
+from tests.reference import coupled, formulas
+from tests.reference.cases import barenblatt, heat_mode, l1_error, lattice, r2
+from tests.support import imbalance, order, solve, unit_mesh
 
 ELEMENTS = [(1, 2), (1, 3), (2, 2), (2, 3), (3, 2)]
 ORDERS = {2: 2.7, 3: 3.6}

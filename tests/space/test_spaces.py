@@ -11,10 +11,10 @@ import scipy.sparse as sp
 import skfem
 from scipy.integrate import solve_ivp
 from scipy.special import i0, i1, j0
-from support import order, shared, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, centroids, l1_error, lattice, r2
+from tests.reference.cases import barenblatt, centroids, l1_error, lattice, r2
+from tests.support import order, shared, solve, unit_mesh
 
 HEAT, TAU = ff.Diffusion(), 2 * np.pi
 

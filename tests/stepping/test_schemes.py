@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from support import keeps_promises, order, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, heat_mode, r2
 from femflow._stepping import chebyshev, linear
+from tests.reference.cases import barenblatt, heat_mode, r2
+from tests.support import keeps_promises, order, solve, unit_mesh
 
 
 def front_error(dim, **options):

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import solve, unit_mesh
 
 import femflow as ff
-from demos.cases import L_SHAPE, l1_error, lattice, r2
+from tests.reference.cases import L_SHAPE, l1_error, lattice, r2
+from tests.support import solve, unit_mesh
 
 HEAT = ff.Diffusion()
 WELLS = ff.InternalEnergy(lambda rho: rho**2 * (1 - rho) ** 2)

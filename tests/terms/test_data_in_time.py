@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
-from support import solve, unit_mesh
 
 import femflow as ff
+from tests.support import solve, unit_mesh
 
 LINE = unit_mesh(1, 1 / 16)
 

@@ -6,11 +6,11 @@ import math
 import numpy as np
 import pytest
 from scipy.optimize import brentq
-from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import barenblatt, cap, l1_error, lattice, r2
-from demos.reference.domains import lattice_mesh
+from tests.reference.cases import barenblatt, cap, l1_error, lattice, r2
+from tests.reference.domains import lattice_mesh
+from tests.support import keeps_promises, solve, unit_mesh
 
 MOTIONS = pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
 HEAT, SQUARE = ff.Diffusion(), lattice_mesh(2, 8)

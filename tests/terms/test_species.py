@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 import pyvista
 from scipy.integrate import solve_ivp
-from support import keeps_promises, solve, unit_mesh
 
 import femflow as ff
-from demos.cases import l1_error, r2
-from demos.reference.domains import dumbbell, lattice_mesh
+from tests.reference.cases import l1_error, r2
+from tests.reference.domains import dumbbell, lattice_mesh
+from tests.support import keeps_promises, solve, unit_mesh
 
 HEAT, SQUARE, LINE = ff.Diffusion(), lattice_mesh(2, 8), lattice_mesh(1, 100)
 BOTH, X = {"a": 1, "b": 1}, np.linspace(0, 1, 21)[None]

@@ -1,0 +1,1 @@
+"""Whole problems, against published tables, formulas and independent solvers."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_density`: fronts, tracers and the transfer between meshes."""

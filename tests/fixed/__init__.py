@@ -1,0 +1,1 @@
+"""Tests of `femflow/_fixed`: the fixed mesh."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_moving`: the moving mesh and its remeshing."""

@@ -1,0 +1,1 @@
+"""The project itself: its layout, manual, installation and demos."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_reading`: mesh files."""

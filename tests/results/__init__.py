@@ -1,0 +1,1 @@
+"""Tests of `femflow/_results`: states, solutions and stored runs."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_space`: degrees, surfaces, periodic sides and symmetry."""

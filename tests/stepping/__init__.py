@@ -1,0 +1,1 @@
+"""Tests of `femflow/_stepping`: the schemes in time and their control."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_sums`: sums over pairs."""

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_terms`: the equations that users state."""
