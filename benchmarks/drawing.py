@@ -1,4 +1,4 @@
-"""The plots that several demos make."""
+"""The plots that the benchmarks and the paper's figures share."""
 
 from pathlib import Path
 
@@ -32,11 +32,3 @@ def profiles(ax, solution, lower, upper, exact=None, title=None):
 def history(ax, solution, name, label=None):
     ax.plot(solution.history["t"], solution.history[name], label=label)
     ax.set(xlabel="t", ylabel=name)
-
-
-def snapshots(states, path, columns=3):
-    """Densities with their meshes."""
-    figure, axes = panels(-(-len(states) // columns), columns)
-    for state, ax in zip(states, axes):
-        state.plot(ax=ax, mesh=True)
-    save(figure, path)

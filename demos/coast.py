@@ -2,14 +2,14 @@
 
 The level ends uniform, so each cell of the grid ends with the area of the water that it held. Those
 that part round an island are the exception, as their straight edges cut across it.
+
+It needs `meshes/lake.msh` from femflow's repository, under the folder in which it runs.
 """
 
-from pathlib import Path
-
 import numpy as np
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
 
 
 def level(x):
@@ -17,14 +17,14 @@ def level(x):
 
 
 def main(out="out"):
-    mesh = ff.read_mesh(Path(__file__).parents[1] / "meshes" / "lake.msh")
+    mesh = ff.read_mesh("meshes/lake.msh")
     solution = ff.solve(
         mesh, ff.Diffusion(m=2), level, 20.0, tracers=mesh, output=f"{out}/coast.pvd"
     )
-    figure, axes = drawing.panels(1, 2, width=6)
-    for state, ax in zip((solution.states[0], solution.final), axes):
+    figure = Figure(figsize=(12, 4.8), layout="constrained")
+    for state, ax in zip((solution.states[0], solution.final), figure.subplots(1, 2)):
         state.plot(ax=ax, vmax=1.3)
-    drawing.save(figure, f"{out}/coast.png")
+    figure.savefig(f"{out}/coast.png")
     return solution
 
 

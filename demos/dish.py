@@ -1,7 +1,8 @@
 """Cells follow their own signal, and gather on one side of a dish with an obstacle."""
 
+from matplotlib.figure import Figure
+
 import femflow as ff
-from benchmarks.drawing import panels, save
 
 CHI, OBSTACLE = 4.0, 0.3
 
@@ -10,11 +11,10 @@ def main(out="out", size=0.05):
     dish = ff.shapes.annulus(OBSTACLE, 1, size=size)
     cells = ff.Diffusion() + ff.Chemotaxis(ff.Field("signal", decay=1.0), chi=CHI)
     solution = ff.solve(dish, cells, lambda x: 1 + x[0] / 100, 30.0, save_at=[1, 3, 12])
-    figure, axes = panels(1, 3)
+    axes = Figure(figsize=(12, 3.2), layout="constrained").subplots(1, 3)
     solution.at(12).plot(ax=axes[0])
     solution.final.plot(ax=axes[1])
-    solution.final.plot(ax=axes[2], field="signal")
-    save(figure, f"{out}/dish.png")
+    solution.final.plot(f"{out}/dish.png", ax=axes[2], field="signal")
     return solution
 
 

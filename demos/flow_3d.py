@@ -1,13 +1,15 @@
-"""Sedimentation in a 3D part. Diffusion under gravity tends to a density ∝ e^(−z)."""
+"""Sedimentation in a 3D part. Diffusion under gravity tends to a density ∝ e^(−z).
 
-from pathlib import Path
+It needs `meshes/bracket.msh` from femflow's repository, under the folder in which it runs.
+"""
+
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
 
 
 def main(out="out", t_end=10.0):
-    mesh = ff.read_mesh(Path(__file__).parents[1] / "meshes" / "bracket.msh")
+    mesh = ff.read_mesh("meshes/bracket.msh")
     solution = ff.solve(
         mesh,
         ff.Diffusion(m=1) + ff.Potential(lambda x: x[2]),
@@ -16,10 +18,10 @@ def main(out="out", t_end=10.0):
         save_at=[0.1],
         output=f"{out}/flow_3d.pvd",
     )
-    figure, axes = drawing.panels(1, 2)
-    for state, ax in zip(solution.states[1:], axes):
+    figure = Figure(figsize=(8, 3.2), layout="constrained")
+    for state, ax in zip(solution.states[1:], figure.subplots(1, 2)):
         state.plot(ax=ax, mesh=True, normal="y")
-    drawing.save(figure, f"{out}/flow_3d.png")
+    figure.savefig(f"{out}/flow_3d.png")
     return solution
 
 

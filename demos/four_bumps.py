@@ -1,9 +1,9 @@
 """Aggregation–diffusion: a square gathers into four bumps, which merge into one."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
 
 ENERGY = ff.Diffusion(m=3, nu=0.1) + ff.Interaction(-ff.kernels.Gaussian() / np.pi)
 
@@ -18,7 +18,10 @@ def main(out="out", size=0.12, times=(1, 2, 4, 10, 25)):
         save_at=times,
         output=f"{out}/four_bumps.pvd",
     )
-    drawing.snapshots(solution.states, f"{out}/four_bumps.png")
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
+    for state, ax in zip(solution.states, figure.subplots(2, 3).flat):
+        state.plot(ax=ax, mesh=True)
+    figure.savefig(f"{out}/four_bumps.png")
     solution.plot(f"{out}/four_bumps_history.png")
     return solution
 

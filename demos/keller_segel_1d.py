@@ -1,10 +1,11 @@
 """Keller–Segel in 1D, with one bump and two. Mass above 4π blows up."""
 
+from pathlib import Path
+
 import numpy as np
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
-from tests.reference.cases import r2
 
 ENERGY = ff.Diffusion(m=1) + ff.Interaction(ff.kernels.Log() / (2 * np.pi))
 
@@ -16,8 +17,8 @@ def data(bumps, C):
 
 
 def main(out="out", cells=800):
-    figure, axes = drawing.panels(2, 2)
-    results = {}
+    figure = Figure(figsize=(8, 6.4), layout="constrained")
+    axes, x, results = figure.subplots(2, 2).flat, np.linspace(-6, 6, 1500), {}
     for ax, (bumps, C) in zip(axes, [(1, 1), (1, 5 * np.pi), (2, 1), (2, 5 * np.pi)]):
         solution = ff.solve(
             ff.shapes.interval(-15, 15, cells),
@@ -27,16 +28,21 @@ def main(out="out", cells=800):
             boundary="pinned",
             save_at=[0.1, 0.5],
         )
-        drawing.profiles(ax, solution, -6, 6, title=f"C = {C:.4g}: {solution.status}")
+        for state in solution.states:
+            ax.plot(x, state.density_at([x]), label=f"t = {state.t:.3g}")
+        ax.set(xlabel="x", ylabel="density", title=f"C = {C:.4g}: {solution.status}")
+        ax.legend(fontsize="small")
         ax.set_ylim(0, min(ax.get_ylim()[1], 30))
         start, later = solution.states[:2]
+        moments = [state.integrate(lambda x: x[0] ** 2) for state in (start, later)]
         results[bumps, C] = {
             "status": solution.status,
             "t": solution.final.t,
             "mass": start.mass,
-            "spreading": (later.integrate(r2) - start.integrate(r2)) / later.t,
+            "spreading": (moments[1] - moments[0]) / later.t,
         }
-    drawing.save(figure, f"{out}/keller_segel_1d.png")
+    Path(out).mkdir(parents=True, exist_ok=True)
+    figure.savefig(f"{out}/keller_segel_1d.png")
     return results
 
 

@@ -4,10 +4,13 @@ With m = 2, C = 20 settles. The paper's figure for m = 1, C = 20 is at t = 0.25,
 """
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
-from tests.reference.cases import r2
+
+
+def r2(x):
+    return x[0] ** 2 + x[1] ** 2
 
 
 def run(m, C, t_end, size, **options):
@@ -17,7 +20,8 @@ def run(m, C, t_end, size, **options):
 
 
 def main(out="out", size=0.2):
-    figure, axes = drawing.panels(2, 3)
+    figure = Figure(figsize=(12, 6.4), layout="constrained")
+    axes = figure.subplots(2, 3).ravel()
     solutions = {}
     for k, (m, C, t_end) in enumerate([(1, 1, 0.25), (1, 20, 0.25), (2, 20, 0.12)]):
         solution = solutions[m, C] = run(
@@ -32,9 +36,11 @@ def main(out="out", size=0.2):
         (solution.at(0.09) if blown else solution.final).plot(ax=axes[k], mesh=not blown)
         if blown:
             axes[k].set(xlim=(-1, 1), ylim=(-1, 1))
-        drawing.history(axes[3 + k], solution, "min_jacobian")
-        axes[3 + k].set(yscale="log", title=f"m = {m}, C = {C}: {solution.status}")
-    drawing.save(figure, f"{out}/keller_segel_2d.png")
+        axes[3 + k].semilogy(solution.history["t"], solution.history["min_jacobian"])
+        axes[3 + k].set(
+            xlabel="t", ylabel="min_jacobian", title=f"m = {m}, C = {C}: {solution.status}"
+        )
+    figure.savefig(f"{out}/keller_segel_2d.png")
     return solutions
 
 

@@ -1,17 +1,23 @@
-"""`make demo`: three blobs spread through a lake with islands, merge, and fill it."""
+"""Three blobs spread through a lake with islands, merge, and fill it. This is `make demo`.
 
-from pathlib import Path
+It needs `meshes/lake.msh` from femflow's repository, under the folder in which it runs.
+"""
 
 import numpy as np
 
 import femflow as ff
-from tests.reference.cases import cap
+
+
+def cap(a, b, radius):
+    """A paraboloid of height 1 on the disc about (a, b), and zero outside it."""
+    return lambda x: np.maximum(1 - ((x[0] - a) ** 2 + (x[1] - b) ** 2) / radius**2, 0)
+
 
 BLOBS = [cap(-1.6, -0.35, 0.42), cap(0.1, 0.65, 0.42), cap(1.55, -0.3, 0.38)]
 
 
 def main(out="out", t_end=2.0, frames=50):
-    mesh = ff.read_mesh(Path(__file__).parents[1] / "meshes" / "lake.msh")
+    mesh = ff.read_mesh("meshes/lake.msh")
     solution = ff.solve(
         mesh,
         ff.Diffusion(m=2),

@@ -1,13 +1,15 @@
-"""A Gmsh channel with pillars. The outlet is free, the inlet is pinned, the rest are walls."""
+"""A Gmsh channel with pillars. The outlet is free, the inlet is pinned, the rest are walls.
 
-from pathlib import Path
+It needs `meshes/channel.msh` from femflow's repository, under the folder in which it runs.
+"""
+
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
 
 
 def main(out="out", t_end=1.0):
-    mesh = ff.read_mesh(Path(__file__).parents[1] / "meshes" / "channel.msh")
+    mesh = ff.read_mesh("meshes/channel.msh")
     solution = ff.solve(
         mesh,
         ff.Diffusion(m=2),
@@ -17,7 +19,10 @@ def main(out="out", t_end=1.0):
         boundary={"outlet": "free", "inlet": "pinned"},
         output=f"{out}/channel.pvd",
     )
-    drawing.snapshots(solution.states, f"{out}/mixed_boundaries.png", columns=2)
+    figure = Figure(figsize=(8, 6.4), layout="constrained")
+    for state, ax in zip(solution.states, figure.subplots(2, 2).flat):
+        state.plot(ax=ax, mesh=True)
+    figure.savefig(f"{out}/mixed_boundaries.png")
     return solution
 
 

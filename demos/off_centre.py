@@ -1,9 +1,9 @@
 """An off-centre bump, m = 2, whose tails fall to 1e-100. Its front reaches two walls."""
 
 import numpy as np
+from matplotlib.figure import Figure
 
 import femflow as ff
-from benchmarks import drawing
 
 
 def bump(x):
@@ -15,7 +15,10 @@ def main(out="out", size=0.0625):
     solution = ff.solve(
         mesh, ff.Diffusion(m=2), bump, 5, save_at=[0.5, 1], output=f"{out}/off_centre.pvd"
     )
-    drawing.snapshots(solution.states[1:], f"{out}/off_centre.png")
+    figure = Figure(figsize=(12, 3.2), layout="constrained")
+    for state, ax in zip(solution.states[1:], figure.subplots(1, 3)):
+        state.plot(ax=ax, mesh=True)
+    figure.savefig(f"{out}/off_centre.png")
     return solution
 
 

@@ -25,7 +25,17 @@ from demos import (
 )
 from tests.reference import plain
 from tests.reference.cases import barenblatt, cell_volumes, centroids, l1_error, lattice, r2
-from tests.support import keeps_promises
+from tests.support import ROOT, keeps_promises
+
+
+@pytest.fixture(autouse=True)
+def beside_the_meshes(monkeypatch):
+    monkeypatch.chdir(ROOT)
+
+
+def test_the_demos_are_this_checkout_s():
+    """demos/ has no __init__.py, so a package of that name anywhere on the path would win."""
+    assert ROOT.joinpath("demos", "lake.py").samefile(lake.__file__)
 
 
 def test_convergence_1d(tmp_path):
@@ -121,7 +131,7 @@ def test_blow_up_sweep(tmp_path):
 def test_tumour(tmp_path):
     """ρ e^(−t) solves the closed equation, on the clock ν (e^t − 1)."""
     final, mesh = tumour.main(tmp_path, size=0.06).final, tumour.tissue(0.025)
-    closed = plain.solve(mesh, 2, tumour.SEED, 0.02 * np.expm1(3))
+    closed = plain.solve(mesh, 2, tumour.seed, 0.02 * np.expm1(3))
     assert l1_error(final, mesh.p, np.exp(3) * closed) < 2e-2
     assert final.mass == pytest.approx(np.exp(3) * np.pi * 0.25**2 / 2, rel=1e-3)
 

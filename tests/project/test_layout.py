@@ -1,8 +1,12 @@
-"""Imports run against the flow of data, and the two meshes know nothing of each other."""
+"""Imports run against the flow of data, and the two meshes know nothing of each other.
+
+Each demo stands alone, so that a user can copy it.
+"""
 
 import ast
 import graphlib
 import re
+import sys
 
 import pytest
 
@@ -61,3 +65,20 @@ def test_the_core_reaches_into_no_other_module_s_private_attributes(part):
                 "_(?!_|replace|asdict|fields)", node.attr
             ):
                 assert ast.unparse(node.value) == "self", f"{path.name}: {ast.unparse(node)}"
+
+
+@pytest.mark.parametrize("path", sorted((ROOT / "demos").rglob("*.py")), ids=lambda path: path.name)
+def test_a_demo_stands_alone(path):
+    """It imports nothing from demos, tests or benchmarks, and names the mesh files it needs."""
+    allowed = {"femflow", "numpy", "scipy", "matplotlib", *sys.stdlib_module_names}
+    text = path.read_text("utf-8")
+    tree = ast.parse(text)
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            assert {alias.name.partition(".")[0] for alias in node.names} <= allowed
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level and node.module.partition(".")[0] in allowed
+    assert path.parent.name == "demos" and '__name__ == "__main__"' in text
+    assert "__file__" not in text and ast.get_docstring(tree)
+    for mesh in re.findall(r'"(meshes/.*?)"', text):
+        assert mesh in ast.get_docstring(tree) and (ROOT / mesh).exists()
