@@ -73,7 +73,8 @@ def _march_radially(rho, h, t_end):
 
 
 @cache
-def _radial_hump(cells=2000):
+def radial_hump(cells=2000):
+    """The radii of the cells on [0, 2], and `hump` there at t = 0.25 with m = 2."""
     r = lattice([0], [2], cells)
     rho = hump(r)
     _march_radially(rho, 2 / cells, 0.25)
@@ -82,4 +83,4 @@ def _radial_hump(cells=2000):
 
 def hump_reference(points):
     """`hump` at t = 0.25 with m = 2, from finite volumes in the radius."""
-    return np.interp(np.hypot(*points), *_radial_hump())
+    return np.interp(np.hypot(*points), *radial_hump())
