@@ -4,6 +4,7 @@ It needs `meshes/aquifer.msh` from femflow's repository, under the folder in whi
 """
 
 import math
+from pathlib import Path
 
 from matplotlib.figure import Figure
 
@@ -18,9 +19,13 @@ def main(out="out"):
     final = ff.solve(
         mesh, ff.Diffusion(), 25.0, math.inf, boundary=heads, mobility=CONDUCTIVITY
     ).final
-    ax = Figure(figsize=(8, 2.4), layout="constrained").subplots()
-    ax.hlines([8, 12], 0, 100, "white", linewidth=0.5, zorder=2)  # where the layers meet
-    final.plot(f"{out}/aquifer.png", ax=ax, vmin=21)
+    figure = Figure(figsize=(8, 2.4), layout="constrained")
+    ax = figure.subplots()
+    final.plot(ax=ax, vmin=21)
+    ax.hlines([8, 12], 0, 100, "white", linewidth=0.5)  # where the layers meet
+    ax.set_title(f"The well's discharge is {-final.flux('well'):.3f}")
+    Path(out).mkdir(parents=True, exist_ok=True)
+    figure.savefig(f"{out}/aquifer.png")
     return -final.flux("well")
 
 
