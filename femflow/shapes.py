@@ -33,7 +33,7 @@ _SIDES = {
 
 
 def interval(a: float, b: float, cells: int) -> Mesh:
-    """[a, b] in equal cells. Boundaries: ``left``, ``right``.
+    """Mesh the interval [a, b] with equal cells. Its boundaries are ``left`` and ``right``.
 
     >>> ff.shapes.interval(0, 1, 2).p.tolist()
     [[0.0, 0.5, 1.0]]
@@ -47,7 +47,9 @@ def interval(a: float, b: float, cells: int) -> Mesh:
 
 
 def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) -> Mesh:
-    """A polygon with holes, each a list of (x, y). Boundaries: ``outline``, ``hole0``…
+    """Mesh a polygon with holes. The outline and each hole are lists of points (x, y).
+
+    The boundaries are ``outline``, ``hole0``, ``hole1`` and so on.
 
     >>> sorted(ff.shapes.polygon([(0, 0), (1, 0), (0, 1)], size=0.2).boundaries)
     ['outline']
@@ -71,7 +73,9 @@ def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) 
 
 
 def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
-    """An unstructured rectangle. Boundaries: ``left``, ``right``, ``bottom``, ``top``.
+    """Mesh the rectangle between the corners ``lower`` and ``upper``, with unstructured triangles.
+
+    Its boundaries are ``left``, ``right``, ``bottom`` and ``top``.
 
     >>> sorted(ff.shapes.rectangle((0, 0), (2, 1), size=0.5).boundaries)
     ['bottom', 'left', 'right', 'top']
@@ -87,23 +91,25 @@ def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
 
 
 def disc(radius: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
-    """A disc. Boundary: ``outer``.
+    """Mesh a disc. Its boundary is ``outer``.
 
     >>> sorted(ff.shapes.disc(1, size=lambda x: 0.2 + x[0] ** 2 / 5).boundaries)
     ['outer']
     """
-    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 2)
+    radius = _checks.number("radius", radius, above=0)
+    origin = _point("center", center, 2)
     sizes = _sizes(size, origin, shapely.Point(origin).buffer(radius))
     return _filled([_circle(radius, sizes)], ["outer"], sizes, origin)
 
 
 def annulus(inner: float, outer: float, *, size: SizeLike, center: Point = (0.0, 0.0)) -> Mesh:
-    """The ring between two radii. Boundaries: ``inner``, ``outer``.
+    """Mesh the ring between two radii. Its boundaries are ``inner`` and ``outer``.
 
     >>> sorted(ff.shapes.annulus(1, 2, size=0.5).boundaries)
     ['inner', 'outer']
     """
-    inner, origin = _checks.number("inner", inner, above=0), _point("center", center, 2)
+    inner = _checks.number("inner", inner, above=0)
+    origin = _point("center", center, 2)
     outer = _checks.number("outer", outer, above=inner)
     centre = shapely.Point(origin)
     sizes = _sizes(size, origin, centre.buffer(outer) - centre.buffer(inner))
@@ -112,7 +118,10 @@ def annulus(inner: float, outer: float, *, size: SizeLike, center: Point = (0.0,
 
 
 def box(lower: Point, upper: Point, *, size: float) -> Mesh:
-    """A box. Boundaries: ``left``, ``right`` (x), ``front``, ``back`` (y), ``bottom``, ``top``.
+    """Mesh the box between the corners ``lower`` and ``upper``, with tetrahedra.
+
+    Its boundaries are ``left`` and ``right`` in x, ``front`` and ``back`` in y, and ``bottom`` and
+    ``top`` in z.
 
     >>> ff.shapes.box((0, 0, 0), (1, 1, 1), size=0.5).p.shape
     (3, 27)
@@ -125,12 +134,13 @@ def box(lower: Point, upper: Point, *, size: float) -> Mesh:
 
 
 def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
-    """A ball. Boundary: ``outer``.
+    """Mesh a ball with tetrahedra. Its boundary is ``outer``.
 
     >>> sorted(ff.shapes.ball(1, size=0.5).boundaries)
     ['outer']
     """
-    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
+    radius = _checks.number("radius", radius, above=0)
+    origin = _point("center", center, 3)
     shells = max(2.0, np.round(0.95 * radius / _checks.number("size", size, above=0)))
     limit_cells(48 * shells * shells * shells)
     points, cells = lattice.cubes([2 * int(shells)] * 3)
@@ -139,16 +149,20 @@ def ball(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh
 
 
 def sphere(radius: float, *, size: float, center: Point = (0.0, 0.0, 0.0)) -> Mesh:
-    """The surface of a ball, as triangles in space, with Fibonacci's nodes. It has no boundary.
+    """Mesh the surface of a ball with triangles in space. It has no boundary.
+
+    The nodes lie on a Fibonacci spiral.
 
     >>> np.allclose(np.linalg.norm(ff.shapes.sphere(2, size=0.5).p, axis=0), 2)
     True
     """
-    radius, origin = _checks.number("radius", radius, above=0), _point("center", center, 3)
+    radius = _checks.number("radius", radius, above=0)
+    origin = _point("center", center, 3)
     ratio = radius / _checks.number("size", size, above=0)
     limit_cells(cells := 16 * np.pi / np.sqrt(3) * ratio * ratio)
     k = np.arange(max(12, int(cells / 2))) + 0.5
-    z, turn = 1 - 2 * k / len(k), np.pi * (3 - np.sqrt(5)) * k
+    z = 1 - 2 * k / len(k)
+    turn = np.pi * (3 - np.sqrt(5)) * k
     points = np.column_stack(
         [np.sqrt(1 - z * z) * [np.cos(turn), np.sin(turn)][i] for i in (0, 1)] + [z]
     )
@@ -179,6 +193,7 @@ def _corners(lower: Any, upper: Any, dim: int) -> tuple[Array, Array]:
 
 
 def _ring(name: str, value: Any) -> Array:
+    """Check a ring of the user's points, and give it as an array (n, 2) without repeats."""
     ring = _checks.real_array(f"The {name}", value)
     if ring.ndim != 2 or ring.shape[1] != 2 or not np.isfinite(ring).all():
         raise InputError(
@@ -194,7 +209,10 @@ def _ring(name: str, value: Any) -> Array:
 
 
 def _sizes(size: SizeLike, origin: Array, shape: shapely.Geometry) -> Size:
-    """The user's size, as a checked function of points that are measured from ``origin``."""
+    """Give the user's size as a checked function of points that are measured from ``origin``.
+
+    Raise InputError if it would put too many cells in the ``shape``.
+    """
     if not callable(size):
         length = _checks.number("size", size, above=0)
         limit_cells(shape.area / (np.sqrt(3) / 4) / length / length)
@@ -217,7 +235,7 @@ def _sizes(size: SizeLike, origin: Array, shape: shapely.Geometry) -> Size:
 
 
 def _circle(radius: float, sizes: Size) -> Array:
-    """Nodes on a circle: at least twelve, so that it is not taken for a polygon."""
+    """Give nodes on a circle: at least twelve, so that it is not taken for a polygon."""
 
     def on_circle(arc: Array) -> Array:
         return radius * np.column_stack([np.cos(arc[:, 0] / radius), np.sin(arc[:, 0] / radius)])
@@ -229,6 +247,7 @@ def _circle(radius: float, sizes: Size) -> Array:
 
 
 def _filled(rings: list[Array], names: list[str], sizes: Size, origin: Array) -> Mesh:
+    """Mesh the region inside ``rings``, which are measured from ``origin``, and name each ring."""
     grid = triangulate(rings, sizes)
     ring = np.repeat(np.arange(len(rings)), [len(r) for r in rings])[grid.boundary[:, 0]]
     groups = {name: grid.boundary[ring == k] for k, name in enumerate(names)}
@@ -236,6 +255,7 @@ def _filled(rings: list[Array], names: list[str], sizes: Size, origin: Array) ->
 
 
 def _with_sides(grid: Grid) -> Mesh:
+    """Give the mesh of an interval, rectangle or box, with its sides named by their normals."""
     normals = grid.boundary_normals(grid.points)
     side = 2 * np.abs(normals).argmax(axis=1) + (normals.sum(axis=1) > 0)
     return to_skfem(

@@ -1,4 +1,4 @@
-"""Where points and paths stand to the facets of a smooth wall."""
+"""Finding which points lie near a smooth wall, and which paths cross it, facet by facet."""
 
 from typing import NamedTuple
 
@@ -9,17 +9,17 @@ from .surface import Surface, level_at
 
 
 class Facets(NamedTuple):
-    """The walls' facets, as the search for crossings takes them."""
+    """The walls' facets, as arrays for the compiled searches below."""
 
-    site: Array  # of each one's first corner
-    gradients: Array  # the gradients of its barycentric coordinates
-    least: Array  # those coordinates, at the edges of what it stands for
-    tolerance: Array  # on the wall's level
+    site: Array  # the site at each facet's first corner
+    gradients: Array  # the gradients of each facet's barycentric coordinates, (facets, d, d)
+    least: Array  # the lowest coordinates of a point that is over the facet; −∞ at an open end
+    tolerance: Array  # the level up to which a point has not left through the facet
 
 
 @kernel
 def _is_over(wall: Surface, facets: Facets, f: int, x: Array, n: int) -> bool:
-    """Whether ``x[n]`` lies over the facet, or over its open continuation."""
+    """Say whether ``x[n]`` lies over facet f, or over its continuation past an open end."""
     for a in range(x.shape[1]):
         local = 1.0 if a == 0 else 0.0
         for i in range(x.shape[1]):
@@ -33,7 +33,10 @@ def _is_over(wall: Surface, facets: Facets, f: int, x: Array, n: int) -> bool:
 def distances(
     wall: Surface, facets: Facets, point: Array, facet: Array, x: Array, out: Array, axes: Axes
 ) -> None:
-    """For each pair (point, facet): the distance from the wall, if the point is over the facet."""
+    """Set ``out[k]`` to the distance from ``x[point[k]]`` to the wall at ``facet[k]``.
+
+    The distance is infinite if the point is not over that facet.
+    """
     gradient = np.empty((2, len(axes)))
     for k in range(len(point)):
         n, f, out[k] = index(point[k]), facet[k], np.inf
@@ -52,7 +55,11 @@ def exits(
     out: Array,
     axes: Axes,
 ) -> int:
-    """For each pair (path, facet): the share of the path at which it leaves there, or -1."""
+    """Find where the paths from ``start`` to ``end`` leave the domain, and give the count of exits.
+
+    ``out[k]`` gets the fraction of ``path[k]`` at which it leaves through ``facet[k]``, or -1 if it
+    does not.
+    """
     gradient, hit, count = np.empty((2, len(axes))), np.empty((len(path), len(axes))), 0
     for k in range(len(path)):
         n, f, out[k] = index(path[k]), facet[k], -1.0

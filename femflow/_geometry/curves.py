@@ -10,7 +10,10 @@ from .triangulate import GRADATION, Size, limit_cells, ring_edges
 
 
 def divide(path: Array, size: Size, least: int = 1) -> Array:
-    """Nodes along a polyline, spaced by ``size``, from its first point to just before its last."""
+    """Give nodes along the polyline ``path``, spaced by ``size``.
+
+    There are ``least`` nodes or more. The path's first point is one of them, and its last is not.
+    """
     length = np.concatenate([[0], np.cumsum(np.linalg.norm(np.diff(path, axis=0), axis=1))])
 
     def at(distance: Array) -> Array:
@@ -30,17 +33,26 @@ def divide(path: Array, size: Size, least: int = 1) -> Array:
 
 
 def _gaps(points: Array, edges: Array) -> Array:
-    """From each edge's middle, the distance to a node that is much further along the boundary."""
+    """Give the distance from each edge's middle to the nearest node across a narrow gap.
+
+    The nodes of the edge and of its two neighbours do not count. The distance is infinite if no
+    other node is among the six nearest.
+    """
     middle = points[edges].mean(axis=1)
     distance, near = cKDTree(points).query(middle, min(6, len(points)))
     before = np.empty(len(points), int)
     before[edges[:, 1]] = edges[:, 0]
-    own = np.column_stack([edges, before[edges[:, 0]], edges[edges[:, 1], 1]])
-    return np.where((near[:, :, None] == own[:, None]).any(axis=2), np.inf, distance).min(axis=1)
+    adjacent = np.column_stack([edges, before[edges[:, 0]], edges[edges[:, 1], 1]])
+    return np.where((near[:, :, None] == adjacent[:, None]).any(axis=2), np.inf, distance).min(
+        axis=1
+    )
 
 
 def even_out(rings: Sequence[Array], *, gaps: bool) -> list[Array]:
-    """Halve edges that are much longer than edges nearby, or, if asked, than a narrow gap."""
+    """Give the ``rings`` with the edges halved that are much longer than the edges nearby.
+
+    If ``gaps`` is true, edges that are much longer than a narrow gap beside them are halved too.
+    """
     rings = list(rings)
     for round_ in range(30):
         points, edges = np.vstack(rings), ring_edges(rings)
@@ -48,7 +60,7 @@ def even_out(rings: Sequence[Array], *, gaps: bool) -> list[Array]:
         length = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
         distance, near = cKDTree(middle).query(middle, min(8, len(middle)))
         long = length > 1.7 * (length[near] + GRADATION * distance).min(axis=1)
-        if gaps and round_ < 4:  # a wedge would go on for ever
+        if gaps and round_ < 4:  # in a wedge, the halving would go on for ever
             long |= length > 1.5 * _gaps(points, edges)
         if not long.any():
             break

@@ -1,4 +1,4 @@
-"""Checked meshes, and the way between them and scikit-fem's."""
+"""Checking and cleaning meshes, and converting them from and to scikit-fem's."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -24,10 +24,12 @@ _SIDE_ORDER = {1: [1, 0], 2: [2, 0, 1], 3: [3, 2, 1, 0]}  # the vertex opposite 
 
 @dataclass(frozen=True)
 class Domain:
-    """A valid mesh, its named facets, and which of the user's nodes and cells it kept.
+    """A valid mesh, with its named facets and its relation to the user's mesh.
 
-    ``counts`` are the user's numbers of nodes and cells, and ``regions`` their named sets of cells.
-    ``motions`` take its own periodic sides onto each other, and join them if it ``is_periodic``.
+    ``nodes`` and ``cells`` give the user's number for each node and cell of ``grid``. ``counts``
+    says how many nodes and cells the user's mesh has, and ``regions`` are its named sets of cells.
+    ``motions`` map the mesh's periodic sides onto each other, and those sides are joined if
+    ``is_periodic`` is true.
     """
 
     grid: Grid
@@ -41,10 +43,14 @@ class Domain:
 
     @cached_property
     def facets(self) -> "Facets":
+        """The facets that can carry a boundary condition."""
         return Facets(self.grid, self.groups)
 
     def named(self, name: Any) -> Array:
-        """A mask over ``facets``: those of the group that the user has named."""
+        """Give a mask over ``facets`` of the group with this name.
+
+        Raise InputError if there is no such group, or if it is empty.
+        """
         if not self.groups:
             raise InputError(
                 f"Unknown boundary name {name!r}: the mesh has no named boundaries. Name them "
@@ -59,12 +65,13 @@ class Domain:
 class Facets:
     """The facets that can carry a condition: the boundary's, then the named ones inside the mesh.
 
-    ``sides`` has each as one of its cells sees it, and ``nodes`` has its corners. ``outer`` is a
-    mask of those on the boundary, and ``members`` has a mask for each named group.
+    ``sides`` has each facet as one of its cells sees it, and ``nodes`` has its corners. ``outer``
+    is a mask of the facets on the boundary, and ``members`` has a mask for each named group.
     """
 
     def __init__(self, grid: Grid, groups: Groups) -> None:
-        self.grid, self.sides = grid, grid.boundary_sides
+        self.grid = grid
+        self.sides = grid.boundary_sides
         table = _facets(grid) if groups else None
         numbers = {name: find_facets(grid, facets, table) for name, facets in groups.items()}
         if numbers:
@@ -74,8 +81,8 @@ class Facets:
             self.sides = np.concatenate([self.sides, named[grid.twin[named] > named]])
         self.nodes = grid.nodes_of_sides(self.sides)
         self.outer = grid.twin[self.sides] < 0
-        own = grid.facet_of_side[self.sides]
-        self.members = {name: np.isin(own, wanted) for name, wanted in numbers.items()}
+        facet_numbers = grid.facet_of_side[self.sides]
+        self.members = {name: np.isin(facet_numbers, wanted) for name, wanted in numbers.items()}
 
     def __len__(self) -> int:
         return len(self.sides)
@@ -86,15 +93,15 @@ class Facets:
 
 @kernel
 def _orient(x: Array, cells: Array, volume: Array, axes: Axes) -> int:
-    """Make every cell positive. Gives a cell that is flat to round-off, or -1."""
+    """Orient every cell positively, in place. Give a cell that is flat to round-off, or -1."""
     d, flat = len(axes), -1
     for c in range(len(cells)):
-        width, far = 0.0, 0.0
+        width, magnitude = 0.0, 0.0
         for i in range(d):
-            far = max(far, abs(x[cells[c, 0], i]))
+            magnitude = max(magnitude, abs(x[cells[c, 0], i]))
             for k in range(1, d + 1):
                 width = max(width, abs(x[cells[c, k], i] - x[cells[c, 0], i]))
-        if not abs(volume[c]) > (1e-12 * width + 2e-16 * far) * width ** (d - 1):
+        if not abs(volume[c]) > (1e-12 * width + 2e-16 * magnitude) * width ** (d - 1):
             flat = c
         if volume[c] < 0:
             cells[c, d - 1], cells[c, d] = cells[c, d], cells[c, d - 1]
@@ -108,7 +115,8 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
     check_indices(cells, len(points))
     used = np.zeros(len(points), bool)
     used[cells.ravel()] = True
-    nodes, kept = np.flatnonzero(used), np.arange(len(cells))
+    nodes = np.flatnonzero(used)
+    kept = np.arange(len(cells))
     groups = {name: f[((f >= 0) & (f < len(used))).all(axis=1)] for name, f in groups.items()}
     if len(nodes) < len(points):
         number = np.where(used, np.cumsum(used) - 1, -1)
@@ -118,8 +126,9 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
         bad = points[~np.isfinite(points).all(axis=1)][0]
         raise InputError(f"The mesh has a node at {place(bad)}. Coordinates must be finite.")
     grid = Grid(points, np.array(cells, np.int32, order="C"))
-    embedded, volumes = grid.cell_dim < grid.point_dim, simplex.volumes(grid.points, grid.cells)
-    if embedded:  # which has no orientation, and may branch
+    embedded = grid.cell_dim < grid.point_dim
+    volumes = simplex.volumes(grid.points, grid.cells)
+    if embedded:  # a surface or a network has no orientation, and may branch
         widths = np.ptp(grid.points[grid.cells], axis=1).max(axis=1)
         flat = int(np.append(np.flatnonzero(volumes <= 1e-12 * widths**grid.cell_dim), -1)[0])
     else:
@@ -144,17 +153,21 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
     return Domain(grid, groups, nodes, kept, (len(used), len(cells)))
 
 
-def check_indices(cells: Array, nodes: int) -> None:
-    """Refuse cells that use a node which is not there."""
-    if cells.size and (cells.min() < 0 or cells.max() >= nodes):
+def check_indices(cells: Array, node_count: int) -> None:
+    """Raise InputError if a cell uses a node that does not exist."""
+    if cells.size and (cells.min() < 0 or cells.max() >= node_count):
         bad = cells.min() if cells.min() < 0 else cells.max()
         raise InputError(
-            f"A cell uses node {bad}, which is not among the {nodes} nodes. Save the mesh again."
+            f"A cell uses node {bad}, which is not among the {node_count} nodes. "
+            "Save the mesh again."
         )
 
 
 def _refuse_overlap(grid: Grid) -> None:
-    """Probe the centre of each boundary cell, which only that cell should cover."""
+    """Raise InputError if the mesh overlaps itself.
+
+    The test is at a point near the centre of each boundary cell, which only that cell should cover.
+    """
     corners = grid.points[grid.cells[grid.boundary_sides // (grid.cell_dim + 1)]]
     weights = np.sqrt([2.0, 3.0, 5.0, 7.0][: grid.cell_dim + 1])
     centres = weights @ corners / weights.sum()
@@ -188,13 +201,18 @@ def from_skfem(mesh: Mesh) -> Domain:
 
 
 def _unwrapped(mesh: Mesh) -> Domain:
-    """A periodic scikit-fem mesh has each cell's own points, and numbers its joined nodes alike."""
-    corners, shared = mesh.p.T[mesh.dofs.element_dofs.T.ravel()], mesh.t.T.ravel()
+    """Give the domain of a periodic scikit-fem mesh, with the shifts that join its sides.
+
+    Such a mesh stores the corners of each cell separately, and gives joined nodes the same number.
+    """
+    corners = mesh.p.T[mesh.dofs.element_dofs.T.ravel()]
+    shared = mesh.t.T.ravel()
     extent = np.ptp(corners, axis=0).max()
     rounded = np.round((corners - corners.min(axis=0)) / extent, 10) + 0.0
     _, first, nodes = np.unique(rounded, True, True, axis=0)
     domain = clean(corners[first], nodes.reshape(mesh.t.T.shape), {})
-    pairs = first[np.bincount(shared[first])[shared[first]] == 2]  # a corner's images follow
+    # Nodes with one image give the shifts. A corner has more images, which follow from those.
+    pairs = first[np.bincount(shared[first])[shared[first]] == 2]
     pairs = pairs[np.argsort(shared[pairs], kind="stable")]
     shifts = np.unique(np.round((corners[pairs[1::2]] - corners[pairs[::2]]) / extent, 9), axis=0)
     motions = tuple(Motion(np.eye(len(shift)), extent * shift) for shift in shifts)
@@ -202,9 +220,10 @@ def _unwrapped(mesh: Mesh) -> Domain:
 
 
 def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False) -> Array:
-    """Coordinates in the line or plane that cells of dimension ``dim`` lie in.
+    """Give the points' coordinates in the line or plane that cells of dimension ``dim`` lie in.
 
-    An ``embedded`` mesh keeps its own, and with None, so does one that is not flat.
+    If ``embedded`` is true, the mesh keeps the coordinates that it has in space. A mesh that is not
+    flat also keeps them if ``embedded`` is None, and is refused if it is false.
     """
     if points.shape[1] < dim:
         raise InputError(
@@ -227,13 +246,13 @@ def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False
         return points[:, np.sort(np.argsort(-extent, kind="stable")[:dim])]
     centre = used.mean(axis=0)
     axes = np.linalg.svd(used - centre, full_matrices=False)[2]
-    off = np.abs((used - centre) @ axes[dim:].T).max(initial=0)
-    if off > 10 * tolerance and embedded is None:
+    deviation = np.abs((used - centre) @ axes[dim:].T).max(initial=0)
+    if deviation > 10 * tolerance and embedded is None:
         return points
-    if off > 10 * tolerance:
+    if deviation > 10 * tolerance:
         kind, flat = ("curved surface", "plane") if dim == 2 else ("curve", "line")
         raise InputError(
-            f"The mesh is a {kind}, up to {off:.3g} off any {flat}. To solve on it, give "
+            f"The mesh is a {kind}, up to {deviation:.3g} off any {flat}. To solve on it, give "
             "embedded=True. Or else mesh the region that it encloses; in Gmsh, give that region a "
             f"Physical {'Volume' if dim == 2 else 'Surface'}."
         )
@@ -242,7 +261,7 @@ def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False
 
 @kernel
 def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None:
-    """Each facet's nodes, in rising order, as scikit-fem lists them."""
+    """Fill ``facets`` with each facet's nodes, in rising order, as scikit-fem lists them."""
     d = len(axes)
     for c in range(len(cells)):
         for k in range(d + 1):
@@ -256,13 +275,18 @@ def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None
 
 
 def _facets(grid: Grid) -> Array:
+    """Give the nodes of all the grid's facets, (d, facets), as scikit-fem lists them."""
     facets = np.empty((grid.cell_dim, grid.facet_count), np.int32)
     _list_facets(grid.cells, grid.facet_of_side, facets, grid.axes)
     return facets
 
 
 def find_facets(grid: Grid, wanted: Array, facets: Array | None = None) -> Array:
-    """The numbers of the facets with these nodes. Rows that are not facets are left out."""
+    """Give the numbers of the facets whose nodes are the rows of ``wanted``, in rising order.
+
+    Rows that are not facets are left out. ``facets`` is the result of ``_facets``, if it is at
+    hand.
+    """
     facets = _facets(grid) if facets is None else facets
     wanted = np.sort(wanted, axis=1).astype(np.int32)
     low, high = (np.searchsorted(facets[0], wanted[:, 0], side) for side in ("left", "right"))
@@ -273,8 +297,12 @@ def find_facets(grid: Grid, wanted: Array, facets: Array | None = None) -> Array
 
 
 def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = None) -> Mesh:
-    """A scikit-fem mesh with the grid's orientation, at ``points`` if they are given."""
-    p, t = (grid.points if points is None else points).T.copy(), grid.cells.T.copy()
+    """Give a scikit-fem mesh with the grid's orientation, and with ``groups`` as its boundaries.
+
+    Its nodes are at ``points``, or by default at the grid's.
+    """
+    p = (grid.points if points is None else points).T.copy()
+    t = grid.cells.T.copy()
     if not groups:
         return _CLASSES[grid.cell_dim](p, t, sort_t=False)
     facets = _facets(grid)

@@ -9,17 +9,19 @@ from .._compiled import Array
 
 
 def cubes(counts: Sequence[int]) -> tuple[Array, Array]:
-    """Nodes in [-1, 1]³, and six tetrahedra a cube.
+    """Give the nodes and tetrahedra of [-1, 1]³, with ``counts`` cubes along the axes.
 
-    Each cube's long diagonal points away from the centre. The mesh is then symmetric, and every
-    cell has an interior node, so that none goes flat when the cube is rounded into a ball.
+    Each cube is cut into six tetrahedra round a long diagonal that points away from the centre. The
+    mesh is then symmetric, and every cell has an interior node, so that none goes flat when the
+    cube is rounded into a ball.
     """
     axes = [np.linspace(-1, 1, count + 1) for count in counts]
     points = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, 3)
     stride = np.array([(counts[1] + 1) * (counts[2] + 1), counts[2] + 1, 1])
     index = np.indices(counts).reshape(3, -1).T
     backwards = index < np.array(counts) // 2
-    inner, step = (index + backwards) @ stride, np.where(backwards, -stride, stride)
+    inner = (index + backwards) @ stride  # each cube's corner that is nearest to the centre
+    step = np.where(backwards, -stride, stride)
     paths = [
         np.cumsum(np.column_stack([inner, step[:, order]]), axis=1)
         for order in permutations(range(3))

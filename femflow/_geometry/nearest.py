@@ -10,12 +10,16 @@ from .._compiled import Array
 from . import simplex
 from .grid import Grid
 
-_CANDIDATES = 12  # the facets that are tried for each point, by the distance of their centres
+_CANDIDATES = 12  # each point tries this many simplices: those with the nearest centres
 _CHUNK = 20_000  # points at a time, which bounds memory
 
 
 class Nearest(NamedTuple):
-    """For each point: a ``side`` of the mesh, the ``point`` on it, and the ``gap`` in cells."""
+    """The nearest place on some sides of a mesh, for each of a set of points.
+
+    ``point`` is that place and ``side`` is the side that it lies on. ``gap`` is the distance to it,
+    over the size of that side's cell.
+    """
 
     side: Array
     point: Array
@@ -23,7 +27,7 @@ class Nearest(NamedTuple):
 
 
 def on_sides(grid: Grid, sides: Array, points: Array) -> Nearest:
-    """The nearest place on any of these ``sides``."""
+    """Give the nearest place to each point on any of these ``sides``."""
     which, offset = among(grid.points[grid.nodes_of_sides(sides)], points)
     side = sides[which]
     sizes = simplex.edge_length(grid.volumes[side // (grid.cell_dim + 1)], grid.cell_dim)
@@ -31,21 +35,30 @@ def on_sides(grid: Grid, sides: Array, points: Array) -> Nearest:
 
 
 def among(corners: Array, points: Array) -> tuple[Array, Array]:
-    """The nearest of the simplices with these ``corners`` to each point, and the way to it."""
-    tree, ranks = cKDTree(corners.mean(axis=1)), list(range(1, min(_CANDIDATES, len(corners)) + 1))
+    """Give the index of the nearest simplex to each point, and the shortest vector to that simplex.
+
+    The simplices have these ``corners``, (simplices, k, d).
+    """
+    tree = cKDTree(corners.mean(axis=1))
+    ranks = list(range(1, min(_CANDIDATES, len(corners)) + 1))
     which, offset = np.empty(len(points), int), np.empty_like(points)
     for start in range(0, len(points), _CHUNK):
-        some = np.s_[start : start + _CHUNK]
-        tried = tree.query(points[some], ranks)[1]
-        offsets = _nearest_to_origin(corners[tried] - points[some, None, None])
+        chunk = np.s_[start : start + _CHUNK]
+        tried = tree.query(points[chunk], ranks)[1]
+        offsets = _nearest_to_origin(corners[tried] - points[chunk, None, None])
         row = np.arange(len(tried)), (offsets**2).sum(axis=2).argmin(axis=1)
-        which[some], offset[some] = tried[row], offsets[row]
+        which[chunk], offset[chunk] = tried[row], offsets[row]
     return which, offset
 
 
 def _nearest_to_origin(corners: Array) -> Array:
-    """In simplices (..., k, d): the foot of the perpendicular on whichever face holds its own."""
-    best, count = corners[..., 0, :], corners.shape[-2]
+    """Give the point that is nearest to the origin in each simplex with ``corners`` (..., k, d).
+
+    A perpendicular is dropped onto every face of every dimension. The nearest foot that lies within
+    its face is the answer.
+    """
+    best = corners[..., 0, :]
+    count = corners.shape[-2]
     for first, *others in (f for k in range(count) for f in combinations(range(count), k + 1)):
         foot = corners[..., first, :]
         inside = np.ones(foot.shape[:-1], bool)
@@ -60,7 +73,7 @@ def _nearest_to_origin(corners: Array) -> Array:
 
 
 def barycentric(grid: Grid, cells: Array, points: Array) -> Array:
-    """Each point's coordinates in its cell. Some are negative if it lies outside."""
+    """Give each point's barycentric coordinates in its cell. Outside it, some are negative."""
     corners = grid.cells[cells]
     gradients = simplex.volumes_and_gradients(grid.points, corners)[1]
     local = np.einsum("pai,pi->pa", gradients, points - grid.points[corners[:, 0]])

@@ -13,11 +13,11 @@ from .._errors import InputError
 from . import simplex
 from .grid import Grid, connect
 
-_MATCH = 1e-4  # of the smallest cell, within which two nodes match
+_MATCH = 1e-4  # two nodes match within this fraction of the smallest cell's size
 
 
 class Motion(NamedTuple):
-    """x ↦ ``turn`` x + ``shift``"""
+    """The rigid motion x ↦ ``turn`` x + ``shift``."""
 
     turn: Array
     shift: Array
@@ -27,24 +27,33 @@ class Motion(NamedTuple):
 
     @property
     def turns(self) -> bool:
+        """Whether the motion rotates, and is not just a shift."""
         return not np.allclose(self.turn, np.eye(len(self.turn)), atol=1e-7)
 
 
 class Joins(NamedTuple):
-    """Each node's unknown, and the ``periods`` (k, d). A side that is turned has a row of NaN."""
+    """Each node's unknown, and the ``periods`` (k, d) of the k pairs of joined sides.
+
+    A pair that is joined by a rotation has NaN for its period.
+    """
 
     unknown_of_node: Array
     periods: Array
 
     @property
     def turns(self) -> bool:
+        """Whether any pair of sides is joined by a rotation."""
         return bool(np.isnan(self.periods).any())
 
 
-def between(grid: Grid, one: Array, other: Array) -> Motion:
-    """The shift, or else the least turn, that sets two groups of boundary facets face to face."""
-    d, shares = grid.point_dim, grid.normal_shares(grid.points, grid.boundary_sides)
-    a, b = shares[one].sum(axis=0), -shares[other].sum(axis=0)
+def between(grid: Grid, source: Array, target: Array) -> Motion:
+    """Give the motion that sets the boundary facets ``source`` face to face with ``target``.
+
+    Both are masks. The motion is a shift if that will do, and otherwise has the least rotation.
+    """
+    d = grid.point_dim
+    shares = grid.normal_shares(grid.points, grid.boundary_sides)
+    a, b = shares[source].sum(axis=0), -shares[target].sum(axis=0)
     turn = np.eye(d)
     if d > 1 and np.linalg.norm(a - b) > 1e-7 * np.linalg.norm(a) and a.any() and b.any():
         if d == 2:
@@ -52,29 +61,39 @@ def between(grid: Grid, one: Array, other: Array) -> Motion:
             turn = Rotation.from_rotvec([0, 0, angle]).as_matrix()[:2, :2]
         else:
             turn = Rotation.align_vectors(b, a)[0].as_matrix()
-    start, end = (grid.points[np.unique(grid.boundary[own])].mean(axis=0) for own in (one, other))
+    start, end = (
+        grid.points[np.unique(grid.boundary[mask])].mean(axis=0) for mask in (source, target)
+    )
     return Motion(turn, end - turn @ start)
 
 
 def matches(grid: Grid, motion: Motion) -> tuple[Array, Array]:
-    """A mask of the boundary facets whose nodes all land on the boundary's, and where they land."""
+    """Find which boundary nodes the ``motion`` takes onto boundary nodes.
+
+    Give a mask of the boundary facets whose nodes all land on one, and each node's image, or -1.
+    """
     rim = np.unique(grid.boundary)
-    within = _MATCH * simplex.edge_length(grid.volumes.min(), grid.cell_dim)
+    tolerance = _MATCH * simplex.edge_length(grid.volumes.min(), grid.cell_dim)
     gap, nearest = cKDTree(grid.points[rim]).query(motion(grid.points[rim]))
     image = np.full(len(grid), -1)
-    image[rim] = np.where(gap <= within, rim[nearest], -1)
+    image[rim] = np.where(gap <= tolerance, rim[nearest], -1)
     return np.min(image[grid.boundary], axis=1) >= 0, image
 
 
-def paired(grid: Grid, one: Array, other: Array, names: str, origin: Array) -> tuple[Motion, Array]:
-    """The motion from the facets ``one`` to the ``other``, and the pairs of nodes, (2, n)."""
-    motion = between(grid, one, other)
-    nodes, targets = (np.unique(grid.boundary[own]) for own in (one, other))
+def paired(
+    grid: Grid, source: Array, target: Array, names: str, origin: Array
+) -> tuple[Motion, Array]:
+    """Give the motion from the facets ``source`` to ``target``, and the pairs of nodes, (2, n).
+
+    Raise InputError if the nodes do not match. ``names`` and ``origin`` serve only its message.
+    """
+    motion = between(grid, source, target)
+    nodes, partners = (np.unique(grid.boundary[mask]) for mask in (source, target))
     image = matches(grid, motion)[1][nodes]
-    if len(nodes) != len(targets) or not np.isin(image, targets).all():
-        lost = nodes[np.isin(image, targets).argmin()]
+    if len(nodes) != len(partners) or not np.isin(image, partners).all():
+        lost = nodes[np.isin(image, partners).argmin()]
         raise InputError(
-            f"The sides {names} are periodic, but their {len(nodes)} and {len(targets)} nodes do "
+            f"The sides {names} are periodic, but their {len(nodes)} and {len(partners)} nodes do "
             f"not match: no shift or turn gives the one at {place(grid.points[lost] + origin)} a "
             "partner. Mesh them alike; in Gmsh, with Periodic Curve or Periodic Surface."
         )
@@ -82,7 +101,10 @@ def paired(grid: Grid, one: Array, other: Array, names: str, origin: Array) -> t
 
 
 def joined(grid: Grid, pairs: Sequence[tuple[Motion, Array]]) -> Joins:
-    """From each motion and its pairs of nodes."""
+    """Give the joins that follow from the results of ``paired``.
+
+    Raise InputError if a cell spans half of a period or more.
+    """
     unknowns = connect(len(grid), *np.hstack([nodes for _, nodes in pairs]))
     periods = np.array([motion.shift * (np.nan if motion.turns else 1) for motion, _ in pairs])
     along = grid.points[grid.cells] @ (periods / (periods**2).sum(axis=1, keepdims=True)).T

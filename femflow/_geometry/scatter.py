@@ -5,13 +5,14 @@ import numpy as np
 from .._compiled import Array
 
 
-def dealt(corners: int, each: int, simplices: Array) -> Array:
-    """Give about ``each`` barycentric points for each of these simplices, by their numbers.
+def dealt(corners: int, count: int, simplices: Array) -> Array:
+    """Give about ``count`` barycentric points in each simplex, (simplices, points, ``corners``).
 
-    Each has its own run of one Kronecker sequence, so the cells of a regular mesh do not all miss
-    the same thin layer. Its points have its centre as their mean.
+    ``simplices`` has their numbers. Each simplex takes a different run of one Kronecker sequence,
+    so the cells of a regular mesh do not all miss the same thin layer. The mean of its points is
+    its centre.
     """
-    run = max(2, each // corners)
+    run = max(2, count // corners)
     numbers = simplices[:, None] * run + np.arange(run) + 0.5
     spread = numbers[:, :, None] * np.sqrt([2.0, 3.0, 5.0][: corners - 1]) % 1
     local = np.diff(np.sort(spread, axis=2), prepend=0, append=1)

@@ -6,13 +6,17 @@ from scipy.spatial import cKDTree
 from .._compiled import Array, kernel
 from . import simplex
 
-_LEAF = 4
-_CHUNK = 200_000
+_LEAF = 4  # the most boxes in a leaf of the tree
+_CHUNK = 200_000  # points at a time, which bounds memory
 
 
 @kernel
 def _build(low: Array, high: Array, span: Array, box: Array) -> None:
-    """Fill a binary tree whose node k has children 2k and 2k + 1, each with half its items."""
+    """Fill a binary tree whose node k has children 2k and 2k + 1, each with half its items.
+
+    Item j is the box from ``low[j]`` to ``high[j]``. ``span[k]`` gets the range of the items in
+    node k, and ``box[k]`` the lower and upper corners of the box round them.
+    """
     span[1, 1] = len(low)
     for k in range(1, len(span) // 2):
         middle = (span[k, 0] + span[k, 1]) // 2
@@ -21,20 +25,23 @@ def _build(low: Array, high: Array, span: Array, box: Array) -> None:
     for k in range(len(span) - 1, 0, -1):
         for i in range(low.shape[1]):
             if 2 * k < len(span):
-                least = min(box[2 * k, 0, i], box[2 * k + 1, 0, i])
-                most = max(box[2 * k, 1, i], box[2 * k + 1, 1, i])
+                lowest = min(box[2 * k, 0, i], box[2 * k + 1, 0, i])
+                highest = max(box[2 * k, 1, i], box[2 * k + 1, 1, i])
             else:
-                least, most = np.inf, -np.inf
+                lowest, highest = np.inf, -np.inf
                 for item in range(span[k, 0], span[k, 1]):
-                    least, most = min(least, low[item, i]), max(most, high[item, i])
-            box[k, 0, i], box[k, 1, i] = least, most
+                    lowest, highest = min(lowest, low[item, i]), max(highest, high[item, i])
+            box[k, 0, i], box[k, 1, i] = lowest, highest
 
 
 @kernel
 def _query(
-    low: Array, high: Array, span: Array, box: Array, start: Array, end: Array, found: Array
+    low: Array, high: Array, span: Array, box: Array, start: Array, end: Array, pairs: Array
 ) -> int:
-    """List (query, item) pairs while there is room for them, and count them all."""
+    """Count the pairs (query, item) whose boxes meet, and list as many as fit in ``pairs``.
+
+    Query q is the box from ``start[q]`` to ``end[q]``.
+    """
     count, last = 0, low.shape[1] - 1
     mid = min(1, last)
     for q in range(len(start)):
@@ -62,8 +69,8 @@ def _query(
                         & (low[j, last] <= g)
                         & (high[j, last] >= c)
                     ):
-                        if count < found.shape[1]:
-                            found[0, count], found[1, count] = q, j
+                        if count < pairs.shape[1]:
+                            pairs[0, count], pairs[1, count] = q, j
                         count += 1
             while k & 1:
                 k >>= 1
@@ -72,7 +79,7 @@ def _query(
 
 
 def bounds(corners: Array) -> tuple[Array, Array]:
-    """The box round each row of points, (n, k, d)."""
+    """Give the lower and upper corners of the box round each row of ``corners``, (n, k, d)."""
     low, high = corners[:, 0].copy(), corners[:, 0].copy()
     for k in range(1, corners.shape[1]):
         np.minimum(low, corners[:, k], out=low)
@@ -87,23 +94,28 @@ class BoxTree:
         self._order = cKDTree(low + high, _LEAF, compact_nodes=False).indices
         self._low, self._high = low[self._order], high[self._order]
         size = 2 << max(0, (len(low) - 1) // _LEAF).bit_length()
-        self._span, self._box = np.zeros((size, 2), np.int64), np.empty((size, 2, low.shape[1]))
+        self._span = np.zeros((size, 2), np.int64)
+        self._box = np.empty((size, 2, low.shape[1]))
         _build(self._low, self._high, self._span, self._box)
 
     def meeting(self, low: Array, high: Array, expect: int = 8) -> tuple[Array, Array]:
-        """Indices (query, item) of all query boxes and items that meet, sorted by query."""
+        """Give the indices (query, item) of all query boxes and items that meet, sorted by query.
+
+        ``expect`` is a guess at the number of items for each query, which sets the first
+        allocation.
+        """
         low, high = np.array(low, float, order="C"), np.array(high, float, order="C")
         capacity = expect * len(low) + 64
         while True:
-            found = np.empty((2, capacity), np.int32)
-            count = _query(self._low, self._high, self._span, self._box, low, high, found)
+            pairs = np.empty((2, capacity), np.int32)
+            count = _query(self._low, self._high, self._span, self._box, low, high, pairs)
             if count <= capacity:
-                return found[0, :count], self._order[found[1, :count]]
+                return pairs[0, :count], self._order[pairs[1, :count]]
             capacity = count
 
 
 class Locator:
-    """Finds the cell that holds a point. A point within ``slack`` of the mesh is in it."""
+    """A search for the cell that holds a point. A point within ``slack`` of a cell is in it."""
 
     def __init__(self, x: Array, cells: Array, slack: float = 0.0) -> None:
         volume, self._gradients = simplex.volumes_and_gradients(x, cells)
@@ -114,13 +126,13 @@ class Locator:
         self._tree = BoxTree(low - margin, high + margin)
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Each point's cell, or -1, and its barycentric coordinates there."""
+        """Give each point's cell, or -1, and its barycentric coordinates there."""
         holder = np.full(len(points), -1)
         weights = np.zeros((len(points), points.shape[1] + 1))
         for start in range(0, len(points), _CHUNK):
-            some = points[start : start + _CHUNK]
-            point, cell = self._tree.meeting(some, some)
-            local = np.einsum("pai,pi->pa", self._gradients[cell], some[point] - self._first[cell])
+            chunk = points[start : start + _CHUNK]
+            point, cell = self._tree.meeting(chunk, chunk)
+            local = np.einsum("pai,pi->pa", self._gradients[cell], chunk[point] - self._first[cell])
             local[:, 0] += 1
             inside = (local >= -self._tolerance[cell]).all(axis=1)
             holder[start + point[inside]] = cell[inside]
@@ -155,7 +167,7 @@ def _count_crossings(
 
 
 def coverings(corners: Array, normals: Array, probes: Array) -> Array:
-    """How many times a mesh covers each probe, from its boundary facets' corners and normals."""
+    """Count how often a mesh covers each probe, from its boundary facets' corners and normals."""
     far = probes.copy()
     far[:, 0] = np.inf
     probe, facet = BoxTree(*bounds(corners)).meeting(probes, far)
@@ -165,7 +177,7 @@ def coverings(corners: Array, normals: Array, probes: Array) -> Array:
 
 
 def probes_outside(corners: Array, normals: Array, sizes: Array) -> Array:
-    """Points just outside facets, one near each corner, and off any line of symmetry."""
+    """Give points just outside these facets, one near each corner and off any line of symmetry."""
     d = normals.shape[1]
     weights = np.array([1.0, 0.0314159, 0.0271828])[(np.arange(d) - np.arange(d)[:, None]) % d]
     weights /= weights.sum(axis=1, keepdims=True)

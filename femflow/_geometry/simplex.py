@@ -15,7 +15,10 @@ EXACTNESS = {1: 11, 2: 6, 3: 5}  # the degree of ``quadrature``, by dimension
 
 @kernel
 def _measure(x: Array, cells: Array, volume: Array, gradients: Array, axes: Axes) -> None:
-    """det(edges) / d! for each cell, and the rows of the edges' inverse if there is space."""
+    """Set each cell's ``volume`` to det(edges) / d!, and fill ``gradients`` unless it is empty.
+
+    The gradients of the hat functions 1 to d are the rows of the inverse of the edges' matrix.
+    """
     d = len(axes)
     keep = len(gradients) > 0
     for c in range(len(cells)):
@@ -62,7 +65,7 @@ def _measure(x: Array, cells: Array, volume: Array, gradients: Array, axes: Axes
 
 
 def _embedded_volumes(x: Array, cells: Array) -> Array:
-    """Of lines or triangles in a space of more dimensions."""
+    """Give the lengths of lines, or the areas of triangles, in a space of more dimensions."""
     edges = x[cells[:, 1:]] - x[cells[:, :1]]
     if edges.shape[1] == 1:
         return np.linalg.norm(edges[:, 0], axis=1)
@@ -70,8 +73,12 @@ def _embedded_volumes(x: Array, cells: Array) -> Array:
 
 
 def _embedded(x: Array, cells: Array) -> tuple[Array, Array]:
-    """With the edges E, the gradients are (E Eᵀ)⁻¹ E."""
-    edges, volume = x[cells[:, 1:]] - x[cells[:, :1]], _embedded_volumes(x, cells)
+    """Give the volumes and hat-function gradients of cells in a space of more dimensions.
+
+    If the rows of E are the edges from vertex 0, the other vertices' gradients are (E Eᵀ)⁻¹ E.
+    """
+    edges = x[cells[:, 1:]] - x[cells[:, :1]]
+    volume = _embedded_volumes(x, cells)
     if edges.shape[1] == 2:
         normal = np.cross(edges[:, 0], edges[:, 1])
         edges = np.stack([np.cross(edges[:, 1], normal), np.cross(normal, edges[:, 0])], axis=1) / 4
@@ -80,7 +87,10 @@ def _embedded(x: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def volumes(x: Array, cells: Array) -> Array:
-    """Signed volumes of ``cells`` (C, d + 1) with nodes at ``x`` (N, d)."""
+    """Give the volumes of ``cells`` (C, d + 1) with nodes at ``x``.
+
+    They are signed, unless the points have more than d coordinates.
+    """
     if x.shape[1] >= cells.shape[1]:
         return _embedded_volumes(x, cells)
     volume = np.empty(len(cells))
@@ -89,7 +99,7 @@ def volumes(x: Array, cells: Array) -> Array:
 
 
 def volumes_and_gradients(x: Array, cells: Array) -> tuple[Array, Array]:
-    """Signed volumes, and the gradient of each cell's hat functions, (C, d + 1, d)."""
+    """Give the cells' ``volumes``, and their hat functions' gradients, (C, d + 1, point_dim)."""
     if x.shape[1] >= cells.shape[1]:
         return _embedded(x, cells)
     d = x.shape[1]
@@ -99,8 +109,12 @@ def volumes_and_gradients(x: Array, cells: Array) -> tuple[Array, Array]:
 
 
 def frames(edges: Array) -> tuple[Array, Array]:
-    """The same for simplices with these ``edges`` from their first vertex, (..., d, d)."""
-    shape, (d, point_dim) = edges.shape[:-2], edges.shape[-2:]
+    """Give ``volumes_and_gradients`` for simplices with these ``edges`` from their first vertex.
+
+    ``edges`` has the shape (..., d, point_dim).
+    """
+    shape = edges.shape[:-2]
+    d, point_dim = edges.shape[-2:]
     corners = np.zeros((math.prod(shape), d + 1, point_dim))
     corners[:, 1:] = edges.reshape(-1, d, point_dim)
     cells = np.arange(len(corners) * (d + 1), dtype=np.int32).reshape(-1, d + 1)
@@ -109,33 +123,33 @@ def frames(edges: Array) -> tuple[Array, Array]:
 
 
 def edge_length(volume: Array, dim: int) -> Array:
-    """The edge of a regular simplex with this volume."""
+    """Give the edge length of a regular simplex with this volume."""
     return (volume / (1.0, np.sqrt(3) / 4, np.sqrt(2) / 12)[dim - 1]) ** (1 / dim)
 
 
 def quality(volume: Array, gradients: Array) -> Array:
-    """Shape quality from the heights: 1 for a regular simplex, 0 for a flat one."""
+    """Give each cell's shape quality, from its heights: 1 if it is regular, and 0 if it is flat."""
     d = gradients.shape[2]
     return 2 * d / (np.einsum("cai,cai->c", gradients, gradients) * edge_length(volume, d) ** 2)
 
 
 @cache
 def edge_pairs(dim: int) -> Array:
-    """The pairs of a simplex's vertices."""
+    """Give the two vertices of each edge of a simplex, (edges, 2)."""
     return np.array(list(combinations(range(dim + 1), 2)))
 
 
 def quadrature(dim: int) -> tuple[Array, Array]:
-    """The ``gauss_rule`` on which densities are sampled. It is exact to degree five or more."""
+    """Give the ``gauss_rule`` on which densities are sampled, exact to degree five or more."""
     return gauss_rule(dim, EXACTNESS[dim])
 
 
 @cache
 def gauss_rule(dim: int, degree: int) -> tuple[Array, Array]:
-    """Barycentric points (Q, d + 1), and weights that sum to one, which are exact to ``degree``.
+    """Give a rule exact to ``degree``: barycentric points (Q, d + 1), and weights that sum to one.
 
-    The points are interior and the weights positive. But for tetrahedra above degree 5, the rule is
-    the same under any renumbering of the vertices.
+    The points are interior and the weights positive. The rule is the same under any renumbering of
+    the vertices, except on tetrahedra above degree 5.
     """
     if degree <= 1:
         points, weights = np.full((1, dim + 1), 1 / (dim + 1)), np.ones(1)
@@ -150,7 +164,10 @@ def gauss_rule(dim: int, degree: int) -> tuple[Array, Array]:
 
 
 def _symmetric_in_tetrahedra(degree: int) -> tuple[Array, Array]:
-    """Hammer and Stroud's 4 points, or Walkington's 14. scikit-fem's has negative weights."""
+    """Give Hammer and Stroud's 4-point rule for degree 2, or else Walkington's 14-point rule.
+
+    scikit-fem's rule is not used, because it has negative weights.
+    """
     if degree == 2:
         return (1 - 5**-0.5) / 4 + 5**-0.5 * np.eye(4), np.ones(4)
     a, b, c = 0.3108859192633006, 0.09273525031089123, 0.04550370412564965
@@ -161,7 +178,11 @@ def _symmetric_in_tetrahedra(degree: int) -> tuple[Array, Array]:
 
 
 def _conical_product(dim: int, count: int) -> tuple[Array, Array]:
-    """Stroud's rule: ``count`` Gauss–Jacobi points from each of a facet's to the last vertex."""
+    """Give the points and weights of Stroud's conical product rule.
+
+    It has ``count`` Gauss–Jacobi points on the line from each point of a facet's rule to the last
+    vertex.
+    """
     if dim == 0:
         return np.ones((1, 1)), np.ones(1)
     base, base_weights = _conical_product(dim - 1, count)
@@ -175,22 +196,26 @@ def _conical_product(dim: int, count: int) -> tuple[Array, Array]:
 def _pull_back(
     volume: Array, gradients: Array, matrices: Array, out: Array, cell_axes: Axes, axes: Axes
 ) -> None:
-    """As ``pulled_back``."""
+    """Fill ``out`` with the result of ``pulled_back``."""
     for c in range(len(volume)):
-        own = min(c, len(matrices) - 1)
+        which = min(c, len(matrices) - 1)
         for a in range(len(cell_axes)):
             for b in range(len(cell_axes)):
                 total = 0.0
                 for i in range(len(axes)):
                     for j in range(len(axes)):
                         total += (
-                            gradients[c, a + 1, i] * matrices[own, i, j] * gradients[c, b + 1, j]
+                            gradients[c, a + 1, i] * matrices[which, i, j] * gradients[c, b + 1, j]
                         )
                 out[c, a, b] = volume[c] * total
 
 
 def pulled_back(volume: Array, gradients: Array, matrices: Array) -> Array:
-    """|K| G C Gᵀ: a matrix C, for all cells or for each, in the reference cell's coordinates."""
+    """Give |K| G C Gᵀ for each cell K, which is the matrix C in the reference cell's coordinates.
+
+    The rows of G are the gradients of the hat functions 1 to d. ``matrices`` has one C for all the
+    cells, or one for each. The result is (cells, d, d).
+    """
     cell_dim, point_dim = gradients.shape[1] - 1, gradients.shape[2]
     out = np.empty((len(gradients), cell_dim, cell_dim))
     _pull_back(volume, gradients, np.array(matrices), out, (0,) * cell_dim, (0,) * point_dim)
@@ -198,8 +223,8 @@ def pulled_back(volume: Array, gradients: Array, matrices: Array) -> Array:
 
 
 def scattered(corners: int, count: int) -> Array:
-    """About ``count`` evenly spread barycentric points, whose mean is the centre."""
-    each = max(2, count // corners)
-    spread = np.outer(np.arange(each) + 0.5, np.sqrt([2.0, 3.0, 5.0][: corners - 1])) % 1
+    """Give about ``count`` evenly spread barycentric points, whose mean is the centre."""
+    per_corner = max(2, count // corners)
+    spread = np.outer(np.arange(per_corner) + 0.5, np.sqrt([2.0, 3.0, 5.0][: corners - 1])) % 1
     local = np.diff(np.sort(spread, axis=1), prepend=0, append=1)
     return np.vstack([np.roll(local, k, axis=1) for k in range(corners)])

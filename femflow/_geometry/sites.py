@@ -13,15 +13,17 @@ import scipy.sparse as sp
 from .._compiled import Array
 from .grid import connect
 
-CORNER_ANGLE = 35.0
+CORNER_ANGLE = 35.0  # degrees; by default, a joint that turns by more is a corner
 _STRAIGHT = 1e-5  # radians; more than the rounding of a mesh file's coordinates
 
 
 @dataclass(frozen=True)
 class Joints:
-    """Where two facets meet: a node in 2D, an edge in 3D.
+    """The places where two facets meet: nodes in 2D, and edges in 3D.
 
-    Joint j is opposite corner ``corner[j, s]`` of facet ``facet[j, s]``, for s = 0 and 1.
+    Joint j is opposite corner ``corner[j, s]`` of facet ``facet[j, s]``, for s = 0 and 1. ``angle``
+    is the angle between the two normals, in radians. ``reentrant`` marks the joints at which the
+    domain is not convex.
     """
 
     facet: Array
@@ -31,7 +33,7 @@ class Joints:
 
 
 def find_joints(points: Array, facets: Array, normals: Array) -> Joints:
-    """The pairs of facets that meet, with the angle between their normals."""
+    """Give the pairs of facets that meet, with the angle between their normals."""
     d = facets.shape[1]
     pairs: Array = np.empty((0, 2), int)
     if d > 1:
@@ -41,18 +43,22 @@ def find_joints(points: Array, facets: Array, normals: Array) -> Joints:
         _, first, count = np.unique(key[order], return_index=True, return_counts=True)
         pairs = order[first[count == 2, None] + np.arange(2)]
     facet, corner = np.divmod(pairs, d)
-    one, other = normals[facet[:, 0]], normals[facet[:, 1]]
-    angle = 2 * np.arctan2(np.linalg.norm(one - other, axis=1), np.linalg.norm(one + other, axis=1))
+    normal_a, normal_b = normals[facet[:, 0]], normals[facet[:, 1]]
+    angle = 2 * np.arctan2(
+        np.linalg.norm(normal_a - normal_b, axis=1), np.linalg.norm(normal_a + normal_b, axis=1)
+    )
     far = points[facets[facet, corner]]
-    reentrant = (np.einsum("ji,ji->j", far[:, 1] - far[:, 0], one) > 0) | (angle > np.pi - 1e-6)
+    reentrant = (np.einsum("ji,ji->j", far[:, 1] - far[:, 0], normal_a) > 0) | (
+        angle > np.pi - 1e-6
+    )
     return Joints(facet, corner, angle, reentrant)
 
 
 def sharp_joints(joints: Joints, facets: Array, corner_angle: float | None) -> Array:
-    """The joints that are corners: those that turn by more than ``corner_angle`` degrees.
+    """Give a mask of the joints that are corners: those that turn by over ``corner_angle`` degrees.
 
-    Without an angle, the milder vertices of a polygon are corners too. They are told from a
-    sampled curve by the flat faces of several facets on both their sides.
+    If that is None, the limit is ``CORNER_ANGLE``, and the milder vertices of a polygon are corners
+    too. What tells them from a sampled curve is a flat face of several facets on each side.
     """
     sharp = joints.angle > np.radians(CORNER_ANGLE if corner_angle is None else corner_angle)
     if corner_angle is not None or not len(sharp):
@@ -79,25 +85,31 @@ def sharp_joints(joints: Joints, facets: Array, corner_angle: float | None) -> A
 
 
 def _faces_in_run(run: Array, face: Array) -> Array:
-    """For each facet, how many flat faces its run has."""
+    """Give, for each facet, the number of flat faces in its run."""
     return np.bincount(run[np.unique(face, return_index=True)[1]])[run]
 
 
 def number_sites(facets: Array, joints: Joints, smooth: Array) -> Array:
-    """The site of each facet's corners: corners at one node share it across smooth joints."""
+    """Give the site of each corner of each facet, in the shape of ``facets``.
+
+    Corners at one node share a site if ``smooth`` joints connect their facets.
+    """
     return connect(facets.size, *matching_corners(facets, joints, smooth)).reshape(facets.shape)
 
 
 def matching_corners(facets: Array, joints: Joints, chosen: Array) -> tuple[Array, Array]:
-    """Across the chosen joints, the pairs of corners at one node, as places in ``facets.flat``."""
+    """Give the pairs of corners that meet at a node across the ``chosen`` joints.
+
+    A corner is given as its index in ``facets.flat``.
+    """
     d = facets.shape[1]
-    one, other = joints.facet[chosen].T
-    joint, a, b = np.nonzero(facets[one][:, :, None] == facets[other][:, None, :])
-    return one[joint] * d + a, other[joint] * d + b
+    facet_a, facet_b = joints.facet[chosen].T
+    joint, a, b = np.nonzero(facets[facet_a][:, :, None] == facets[facet_b][:, None, :])
+    return facet_a[joint] * d + a, facet_b[joint] * d + b
 
 
 def neighbours(site_of: Array) -> tuple[sp.csr_array, sp.csr_array]:
-    """The sites within one facet of each site, and within two."""
+    """Give sparse matrices that link each site to the sites within one facet, and within two."""
     rows = np.repeat(np.arange(len(site_of)), site_of.shape[1])
     touches = sp.csr_array((np.ones(site_of.size), (rows, site_of.ravel())))
     first = (touches.T @ touches).tocsr()
@@ -107,16 +119,18 @@ def neighbours(site_of: Array) -> tuple[sp.csr_array, sp.csr_array]:
 def fit_quadrics(
     position: Array, guess: Array, first: sp.csr_array, second: sp.csr_array
 ) -> tuple[Array, Array]:
-    """Each site's normal n and curvature S: the wall is n·y + ½ yᵀSy = 0, with y from the site.
+    """Fit each site's normal n and curvature S, so that the wall is n·y + ½ yᵀSy = 0 near it.
 
-    The normal part of S is the mean of the rest, which makes circles and spheres exact.
+    y is measured from the site. ``guess`` has approximate normals, and ``first`` and ``second``
+    come from ``neighbours``. The normal part of S is the mean of its tangential parts, which makes
+    circles and spheres exact.
     """
     count, d = position.shape
     if d == 1:
         return guess, np.zeros((count, 1, 1))
     links = second.tocoo()
-    site, other = (index[links.row != links.col] for index in (links.row, links.col))
-    y = position[other] - position[site]
+    site, neighbour = (index[links.row != links.col] for index in (links.row, links.col))
+    y = position[neighbour] - position[site]
     length = np.linalg.norm(y, axis=1)
     unit = np.bincount(site, length, count) / np.bincount(site, minlength=count)
     y, length = y / unit[site, None], length / unit[site]
@@ -135,7 +149,7 @@ def fit_quadrics(
             np.einsum("lkij,li,lj->lk", basis[site], y, y) / 2,
         ]
     )
-    weight = np.where(first[site, other] > 0, 1.0, 1e-3) / np.maximum(length, 1e-3) ** 3
+    weight = np.where(first[site, neighbour] > 0, 1.0, 1e-3) / np.maximum(length, 1e-3) ** 3
     matrix, load = np.zeros((count, *rows.shape[1:] * 2)), np.zeros((count, rows.shape[1]))
     np.add.at(matrix, site, weight[:, None, None] * rows[:, :, None] * rows[:, None, :])
     np.add.at(load, site, -(weight * np.einsum("li,li->l", guess[site], y))[:, None] * rows)

@@ -39,7 +39,11 @@ def _nearest(wall: Surface, site: int, x: Array, n: int, d: int) -> int:
 
 @helper
 def _blend(wall: Surface, site: int, x: Array, n: int, gradient: Array, d: int) -> float:
-    """The level of ``x[n]``, positive outside. Its gradient goes into ``gradient[0]``."""
+    """Give the wall's level function at ``x[n]``, which is positive outside the domain.
+
+    It blends the quadrics round ``site``. Its gradient goes into ``gradient[0]``, and
+    ``gradient[1]`` is scratch space.
+    """
     for i in range(d):
         gradient[0, i] = gradient[1, i] = 0.0
     total = level = 0.0
@@ -50,7 +54,7 @@ def _blend(wall: Surface, site: int, x: Array, n: int, gradient: Array, d: int) 
         square = 0.0
         for i in range(d):
             square += (x[n, i] - wall.position[s, i]) ** 2
-        if k == high:  # on a plane, or beyond every site's reach, the nearest stands alone
+        if k == high:  # on a plane, or beyond every site's reach, only the nearest site counts
             if total > 0:
                 break
             weight, change = 1.0, 0.0
@@ -82,7 +86,10 @@ def _blend(wall: Surface, site: int, x: Array, n: int, gradient: Array, d: int) 
 def level_at(
     wall: Surface, site: int, x: Array, n: int, gradient: Array, axes: Axes
 ) -> tuple[float, int]:
-    """As ``_blend``, on the stretch of ``site``. Also the site that is nearest."""
+    """Give the level of ``x[n]`` on the stretch of ``site``, and the nearest site of that stretch.
+
+    The level's gradient goes into ``gradient[0]``, as in ``_blend``.
+    """
     site = _nearest(wall, site, x, n, len(axes))
     return _blend(wall, site, x, n, gradient, len(axes)), site
 
@@ -98,10 +105,11 @@ def settle(
     levels: Array,
     axes: Axes,
 ) -> None:
-    """Put each ``x[nodes[h]]`` on all the stretches in ``sites[h]``, where -1 is none.
+    """Move each ``x[nodes[h]]`` onto the stretches of all the sites in ``sites[h]``; -1 is no site.
 
-    ``sites`` follow the points. ``normals[h, k]`` gets each stretch's normal, ``free[h]`` the
-    projector onto the directions left free, and ``levels[h]`` the last stretch's level before.
+    Each site is replaced by the one on its stretch that is nearest to the point. ``normals[h, k]``
+    gets the normal of stretch k, and ``free[h]`` the projector onto the directions left free.
+    ``levels[h]`` gets the point's level on the last stretch, before it was moved onto that.
     """
     d = len(axes)
     gradient = np.empty((2, d))

@@ -29,7 +29,7 @@ def limit_cells(count: float) -> None:
 
 
 def ring_edges(rings: Sequence[Array]) -> Array:
-    """The edges of closed rings of points, numbered one ring after another."""
+    """Give the edges, (n, 2), of closed rings whose points are numbered one ring after another."""
     ends = np.cumsum([len(ring) for ring in rings])
     following = np.arange(1, ends[-1] + 1)
     following[ends - 1] = ends - [len(ring) for ring in rings]
@@ -37,7 +37,7 @@ def ring_edges(rings: Sequence[Array]) -> Array:
 
 
 def delaunay(points: Array, edges: Array) -> Array:
-    """The constrained Delaunay triangles inside ``edges``. Points outside stay unused."""
+    """Give the constrained Delaunay triangles inside ``edges``. Points outside stay unused."""
     mesher: Any = cdt.Triangulation(
         cdt.VertexInsertionOrder.AUTO, cdt.IntersectingConstraintEdges.NOT_ALLOWED, 0.0
     )
@@ -73,7 +73,10 @@ def grade(points: Array, cells: Array, sizes: Array, slope: float) -> None:
 
 @kernel
 def _smooth(points: Array, cells: Array, sizes: Array, fixed: int, sweeps: int) -> None:
-    """Move each interior point to the size-weighted centroid of its triangles."""
+    """Move each point after the first ``fixed`` to the weighted centroid of its triangles.
+
+    A triangle's weight is its area over the square of its size.
+    """
     for _ in range(sweeps):
         total = np.zeros((len(points), 3))
         for t in range(len(cells)):
@@ -92,7 +95,10 @@ def _smooth(points: Array, cells: Array, sizes: Array, fixed: int, sweeps: int) 
 
 
 def _background(points: Array, edges: Array, size: Size) -> tuple[Grid, Array, float]:
-    """A coarse mesh that resolves the sizes, its graded sizes, and the cells that they imply."""
+    """Build a coarse mesh that resolves the size field.
+
+    Give that mesh, the graded sizes at its nodes, and about how many cells those sizes imply.
+    """
     lengths = np.linalg.norm(points[edges[:, 1]] - points[edges[:, 0]], axis=1)
     sizes = np.bincount(edges.ravel(), np.repeat(lengths, 2)) / 2
     for round_ in range(60):
@@ -101,17 +107,17 @@ def _background(points: Array, edges: Array, size: Size) -> tuple[Grid, Array, f
         wanted = size(centres)
         grade(grid.points, grid.cells, sizes, GRADATION)
         local = sizes[grid.cells]
-        cells = grid.volumes / (np.sqrt(3) / 4 * np.minimum(wanted, local.mean(axis=1)) ** 2)
-        limit_cells(cells.sum() * (1.0 if round_ > 5 else 0.05))
+        cell_counts = grid.volumes / (np.sqrt(3) / 4 * np.minimum(wanted, local.mean(axis=1)) ** 2)
+        limit_cells(cell_counts.sum() * (1.0 if round_ > 5 else 0.05))
         # Large cells are split, sooner where they miss the sizes that they should interpolate.
         missed = np.abs(np.log(wanted / local.mean(axis=1))) > 0.1
-        coarse = cells > np.where(missed, 3, 40)
+        coarse = cell_counts > np.where(missed, 3, 40)
         if not coarse.any():
             break
         points = np.vstack([points, centres[coarse]])
         sizes = np.concatenate([sizes, wanted[coarse]])
-    limit_cells(cells.sum())
-    return grid, sizes, float(cells.sum())
+    limit_cells(cell_counts.sum())
+    return grid, sizes, float(cell_counts.sum())
 
 
 def triangulate(rings: Sequence[Array], size: Size, rounds: int = 4) -> Grid:
@@ -126,6 +132,5 @@ def triangulate(rings: Sequence[Array], size: Size, rounds: int = 4) -> Grid:
     for _ in range(rounds):
         _smooth(points, delaunay(points, edges), sizes, len(rim), 4)
     cells = delaunay(points, edges)
-    return Grid(points, cells).part(
-        cells.max(axis=1).argsort(kind="stable") if large else np.s_[:]
-    )[0]
+    cell_order = cells.max(axis=1).argsort(kind="stable") if large else np.s_[:]
+    return Grid(points, cells).part(cell_order)[0]

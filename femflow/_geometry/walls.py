@@ -11,14 +11,21 @@ from .grid import Grid, connect
 WALL, FREE, PINNED = range(3)
 KINDS = {"wall": WALL, "free": FREE, "pinned": PINNED}
 
-_ROUGH = 0.03  # radians: the nodes of a circle have none, and those of a 48-gon's sides 0.05
+# A wall is rough if its normals miss their predictions by more than this many radians. The miss
+# is 0 for nodes on a circle, and 0.05 for nodes on the sides of a 48-gon.
+_ROUGH = 0.03
 
 
 class Walls:
     """The boundary facets of ``grid`` whose ``kinds`` are not free, as smooth stretches.
 
-    A stretch that ends at a free boundary goes on beyond its end. ``slack`` is the rounding
-    error of the coordinates.
+    A stretch that ends at a free boundary goes on beyond its end. ``slack`` is the rounding error
+    of the coordinates. ``closed`` says that no facet is free, and ``exist`` that some facet is a
+    wall; if none is, the attributes below are not set.
+
+    ``site_of`` has the site at each corner of each facet (see ``sites.py``). For each site,
+    ``node`` has its node, ``stretch`` has its stretch, and ``pinned`` says whether that is pinned.
+    ``kinks`` counts the corners that are milder than ``sites.CORNER_ANGLE``.
     """
 
     def __init__(self, grid: Grid, kinds: Array, corner_angle: float | None, slack: float) -> None:
@@ -45,19 +52,22 @@ class Walls:
         self._mark_ends(joints, sharp & joints.reentrant)
 
     def _on_sites(self, values: Array) -> Array:
+        """Give a value for each site, from ``values`` at the facets' corners."""
         result = np.empty(self.site_of.max() + 1, values.dtype)
         result[self.site_of] = values
         return result
 
     def _fit(self) -> surface.Surface:
-        """A quadric at each site. A stretch whose nodes lie in one plane is that plane exactly."""
-        points, count = self.grid.points, len(self.node)
+        """Fit a quadric at each site. A stretch whose nodes are coplanar is exactly a plane."""
+        points = self.grid.points
+        count = len(self.node)
         position = points[self.node]
         guess = np.zeros_like(position)
         np.add.at(guess, self.site_of, self.normals[:, None])
         guess /= np.linalg.norm(guess, axis=1, keepdims=True)
         first, second = sites.neighbours(self.site_of)
-        reach, corners = np.zeros(count), position[self.site_of]
+        reach = np.zeros(count)
+        corners = position[self.site_of]
         lengths = np.linalg.norm(corners[:, :, None] - corners[:, None], axis=3)
         np.maximum.at(reach, self.site_of, lengths.max(axis=2))
         plane = np.zeros((self.stretch.max() + 1, self.grid.cell_dim))
@@ -65,8 +75,10 @@ class Walls:
         plane /= np.maximum(np.linalg.norm(plane, axis=1, keepdims=True), 1e-300)
         plane = plane[self.stretch]
         anchor = position[np.unique(self.stretch, return_index=True)[1]][self.stretch]
-        off = np.abs(np.einsum("si,si->s", position - anchor, plane))
-        bent = (off > self.slack + 1e-11 * reach) | (np.einsum("si,si->s", plane, guess) < 0.999)
+        deviation = np.abs(np.einsum("si,si->s", position - anchor, plane))
+        bent = (deviation > self.slack + 1e-11 * reach) | (
+            np.einsum("si,si->s", plane, guess) < 0.999
+        )
         flat = ~np.isin(self.stretch, self.stretch[bent])
         normal, curvature = guess, np.zeros((count, self.grid.cell_dim, self.grid.cell_dim))
         if not flat.all():
@@ -80,7 +92,7 @@ class Walls:
         points, d = self.grid.points, self.grid.cell_dim
         self.open_ends = np.full(self.facets.shape, not self.closed and d > 1)
         self.open_ends[joints.facet, joints.corner] = False
-        self.beyond = np.zeros((len(self.node), d))  # the way off the stretch, at such a corner
+        self.beyond = np.zeros((len(self.node), d))  # the direction off the stretch, at a corner
         facet, corner = joints.facet[reentrant].ravel(), joints.corner[reentrant].ravel()
         away = -self._gradients[facet, corner]
         away /= np.linalg.norm(away, axis=1, keepdims=True)
@@ -106,7 +118,7 @@ class Walls:
 
     @cached_property
     def _gradients(self) -> Array:
-        """Gradients of each facet's barycentric coordinates, along the facet."""
+        """The gradients of each facet's barycentric coordinates along the facet, (facets, d, d)."""
         corners = self.grid.points[self.facets]
         gradients = np.zeros_like(corners)
         if self.grid.cell_dim > 1:
@@ -123,7 +135,7 @@ class Walls:
 
     @cached_property
     def slits(self) -> Array:
-        """A mask over the facets: those with the domain on their other side too."""
+        """A mask of the facets that have the domain on their other side too."""
         points = self.grid.points
         if self.grid.cell_dim > 1 and not self.nonconvex and not self.grid.components.any():
             return np.zeros(len(self.facets), bool)
@@ -147,29 +159,39 @@ class Walls:
 
     @cached_property
     def _tree(self) -> search.BoxTree:
+        """A tree of boxes round the facets, which cover the smooth wall and its continuations."""
         low, high = search.bounds(self.grid.points[self.facets])
         margin = self.bulge + self.slack + 1e-6 * self.sizes
         margin[self.open_ends.any(axis=1)] = 1e6 * np.ptp(self.grid.points, axis=0).max()
         return search.BoxTree(low - margin[:, None], high + margin[:, None])
 
     def place(self, points: Array, on: Array) -> tuple[Array, Array]:
-        """The points moved onto the stretches of the sites ``on`` (n, k), and their old levels."""
+        """Move each point onto the stretches of its sites in ``on``, (n, k), where -1 is no site.
+
+        Give the new points and their old levels, as ``surface.settle`` defines them.
+        """
         n, d = points.shape
         held = np.full((n, d), -1, np.int64)
         held[:, : on.shape[1]] = on
-        points, levels = points.copy(), np.zeros(n)
+        points = points.copy()
+        levels = np.zeros(n)
         scratch = np.empty((2, n, d, d))
         surface.settle(
             self.surface, points, np.arange(n), held, scratch[0], scratch[1], levels, self.grid.axes
         )
         return points, levels
 
-    def placed(self, points: Array, some: Array, sites: Array) -> Array:
-        """With ``points[some[k]]`` on the stretch of ``sites[k]``. A point may be on several."""
-        d, key = self.grid.cell_dim, some.astype(np.int64) * len(self.node) + self.stretch[sites]
+    def placed(self, points: Array, nodes: Array, sites: Array) -> Array:
+        """Give a copy of ``points`` with each ``points[nodes[k]]`` on the stretch of ``sites[k]``.
+
+        A node may be listed more than once, and so be put on several stretches.
+        """
+        d = self.grid.cell_dim
+        key = nodes.astype(np.int64) * len(self.node) + self.stretch[sites]
         first = np.unique(key, return_index=True)[1]
-        moved, start, row = np.unique(some[first], return_index=True, return_inverse=True)
-        rank, on = np.arange(len(first)) - start[row], np.full((len(moved), d), -1)
+        moved, start, row = np.unique(nodes[first], return_index=True, return_inverse=True)
+        rank = np.arange(len(first)) - start[row]
+        on = np.full((len(moved), d), -1)
         on[row[rank < d], rank[rank < d]] = sites[first][rank < d]
         points = points.copy()
         points[moved] = self.place(points[moved], on)[0]
@@ -183,17 +205,26 @@ class Walls:
         return crossing.Facets(site, self._gradients, least, self.slack + 1e-11 * self.sizes)
 
     def touching(self, points: Array, within: Array) -> tuple[Array, Array]:
-        """Pairs (point, site) of the points that are ``within`` some distance of a stretch."""
+        """Give pairs (point, site) for the points that are near a stretch, with a site of that.
+
+        ``within`` has the distance that counts as near for each point.
+        """
         point, facet = self._tree.meeting(points - within[:, None], points + within[:, None])
-        gap, x = np.empty(len(point)), np.ascontiguousarray(points)
+        gap = np.empty(len(point))
+        x = np.ascontiguousarray(points)
         crossing.distances(self.surface, self._facets, point, facet, x, gap, self.grid.axes)
         near = gap <= within[point] + self.slack
         return point[near], self._facets.site[facet[near]]
 
     def crossings(self, start: Array, end: Array) -> tuple[Array, Array, Array] | None:
-        """The paths that leave the domain, if any: (path, site, share of it), earliest first."""
+        """Find where the straight paths from ``start`` to ``end`` leave the domain.
+
+        Give each crossing's path, its site, and the fraction of the path before it, with the
+        earliest first. Give None if no path leaves.
+        """
         path, facet = self._tree.meeting(np.minimum(start, end), np.maximum(start, end))
-        share, axes = np.empty(len(path)), self.grid.axes
+        share = np.empty(len(path))
+        axes = self.grid.axes
         if not crossing.exits(self.surface, self._facets, path, facet, start, end, share, axes):
             return None
         hit = np.flatnonzero(share >= 0)
