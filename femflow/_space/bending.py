@@ -15,13 +15,14 @@ from .._geometry.walls import Walls
 from .lumped import MassLumpedElement
 from .space import Space
 
-_SQUASHED = 0.3  # of the straight cell's, the least volume element that a bent one may have
+_SQUASHED = 0.3  # a bent cell's volume element must be at least this share of the straight one's
 
 
 @cache
 def _extension(element: MassLumpedElement) -> tuple[Array, Array]:
-    """The nodes on edges, and the matrix from their shifts to those of all the nodes."""
-    nodes, powers = element.nodes, range(element.degree - 1)
+    """Give the element's nodes on edges, and the matrix from their shifts to all the nodes'."""
+    nodes = element.nodes
+    powers = range(element.degree - 1)
     pairs = [nodes[:, pair].T for pair in simplex.edge_pairs(nodes.shape[1] - 1)]
     modes = np.array([a * b * (b - a) ** power for a, b in pairs for power in powers]).T
     on_edges = np.flatnonzero(np.count_nonzero(nodes, axis=1) == 2)
@@ -29,27 +30,29 @@ def _extension(element: MassLumpedElement) -> tuple[Array, Array]:
 
 
 def _onto_walls(straight: Space, walls: Walls) -> Array:
-    """The shift that puts each node of a wall's edges onto the smooth wall. Others have none."""
+    """Give each unknown's shift onto the smooth wall. It is zero unless it is on a wall's edge."""
     mesh, element = straight.mesh, straight.element
     cells, opposite = np.divmod(mesh.boundary_sides[walls.source], mesh.cell_dim + 1)
     on_edges = np.count_nonzero(element.nodes, axis=1) == 2
-    local = np.array([own[on_edges[own]] for own in element.on_facets])[opposite]
+    local = np.array([on_facet[on_edges[on_facet]] for on_facet in element.on_facets])[opposite]
     nodes = straight.cell_unknowns[cells[:, None], local]
     sites = walls.site_of[:, 0].repeat(nodes.shape[1])
     return walls.placed(straight.points, nodes.ravel(), sites) - straight.points
 
 
 def bent(straight: Space, walls: Walls) -> Array | None:
-    """How far each unknown moves from its place in the ``straight`` cells, or None if none does.
+    """Give each unknown's shift from its place in the ``straight`` cells, or None if none moves.
 
-    A cell that is too thin for the wall's bulge stays straight.
+    The shifts are (unknowns, d). A cell that is too thin for the wall's bulge stays straight.
     """
     if straight.degree == 1 or straight.cell_dim == 1 or not walls.surface.reach.any():
         return None
-    shifts, (on_edges, extension) = _onto_walls(straight, walls), _extension(straight.element)
+    shifts = _onto_walls(straight, walls)
+    on_edges, extension = _extension(straight.element)
     shifts[np.abs(shifts).max(axis=1) <= 4 * walls.slack] = 0
     cells = np.flatnonzero(straight.shifted(shifts).is_bent)
-    unknowns, element = straight.cell_unknowns[cells], straight.element
+    unknowns = straight.cell_unknowns[cells]
+    element = straight.element
     probes = np.vstack([element.nodes, simplex.quadrature(straight.cell_dim)[0]])
     while True:
         shifts[unknowns] = extension @ shifts[unknowns[:, on_edges]]

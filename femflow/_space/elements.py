@@ -26,7 +26,7 @@ def _cell_basis(grid: Grid, element: Any, rule: tuple[Array, Array]) -> Any:
 
 
 def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
-    """The P1 space with femflow's quadrature or the midpoint rule."""
+    """Give scikit-fem's P1 basis on the grid, with femflow's quadrature or the midpoint rule."""
     d = grid.cell_dim
     element = (skfem.ElementLineP1, skfem.ElementTriP1, skfem.ElementTetP1)[d - 1]()
     rule = simplex.gauss_rule(d, 1) if midpoint else simplex.quadrature(d)
@@ -35,9 +35,11 @@ def basis(grid: Grid, *, vector: bool = False, midpoint: bool = False) -> Any:
 
 @cache
 def unit_matrices(form: Any, element: MassLumpedElement, exactness: int, rank: int) -> Array:
-    """Per volume, (quadrature points, d ** ``rank``, test functions × trial functions).
+    """Give the form's reference matrices, per volume, for a unit in each entry of its coefficient.
 
-    The rule is ``simplex.gauss_rule``'s, and the coefficient is a number, a vector or a matrix.
+    The coefficient is a number, a vector or a matrix, for a ``rank`` of 0, 1 or 2. The rule is
+    ``simplex.gauss_rule`` of degree ``exactness``. The result has the shape (quadrature points, d
+    ** ``rank``, test functions × trial functions).
     """
     d = element.nodes.shape[1] - 1
     rule = simplex.gauss_rule(d, exactness)
@@ -51,9 +53,10 @@ def unit_matrices(form: Any, element: MassLumpedElement, exactness: int, rank: i
 
 
 def cell_matrices(units: Array, pulled_back: Array) -> Array:
-    """From the coefficient times the measure, (cells, points, ...), as (cells, test, trial).
+    """Give the cells' matrices, (cells, test, trial), from the ``units`` of ``unit_matrices``.
 
-    One point stands for a coefficient that is constant within each cell.
+    ``pulled_back`` is the coefficient on the reference cell times the measure,
+    (cells, points, ...). If it has only one point, the coefficient is constant within each cell.
     """
     units = units.sum(axis=0) if pulled_back.shape[1] == 1 else units.reshape(-1, units.shape[2])
     n = math.isqrt(units.shape[1])

@@ -18,7 +18,10 @@ from .space import Space
 
 @dataclass(frozen=True)
 class Symmetry:
-    """The measure has the factor ``angle`` × r ** ``power``, on meshes of these ``dims``."""
+    """A symmetry, which gives the measure the factor ``angle`` × r ** ``power``.
+
+    ``dims`` lists the dimensions of the meshes that can have it.
+    """
 
     angle: float
     power: int
@@ -50,9 +53,10 @@ class Geometry:
 
     @cached_property
     def space(self) -> Space:
-        """The finite elements on the domain's own mesh."""
+        """The finite-element space on the domain's mesh."""
         unknowns = self.joins.unknown_of_node if self.joins else None
-        grid, symmetry = self.domain.grid, SYMMETRIES.get(self.symmetry or "")
+        grid = self.domain.grid
+        symmetry = SYMMETRIES.get(self.symmetry or "")
         return Space(grid, self.origin, unknowns, symmetry, self.degree, self.shifts, self.storage)
 
     @property
@@ -62,6 +66,7 @@ class Geometry:
 
     @property
     def is_embedded(self) -> bool:
+        """Whether the mesh is a surface or a network in a space of more dimensions."""
         return self.domain.grid.cell_dim < self.domain.grid.point_dim
 
     @property
@@ -72,7 +77,7 @@ class Geometry:
         return self.symmetry is not None and self.kinds[innermost] == FREE
 
     def cause_to_stay_fixed(self) -> str | None:
-        """What it has that only the fixed mesh can take, if anything."""
+        """Name a feature of the geometry that only the fixed mesh can take, or give None."""
         features = {
             f"the degree is {self.degree}": self.degree > 1,
             "the domain is periodic": self.joins is not None,
@@ -83,7 +88,7 @@ class Geometry:
         return next((name for name, present in features.items() if present), None)
 
     def of_degree(self, degree: int, corner_angle: float | None) -> "Geometry":
-        """With elements of this degree, whose cells follow the smooth walls."""
+        """Give this geometry with elements of this degree, whose cells follow the smooth walls."""
         if degree == 1:
             return self
         if self.symmetry or self.is_embedded:
@@ -97,17 +102,17 @@ class Geometry:
             return straight
         if self.joins:
             shifts = _off_the_seam(shifts, apart, straight.space)
-        other = replace(straight, shifts=shifts)
-        vars(other)["space"] = straight.space.shifted(shifts)  # which is numbered already
-        return other
+        curved = replace(straight, shifts=shifts)
+        vars(curved)["space"] = straight.space.shifted(shifts)  # saves numbering it again
+        return curved
 
     @cached_property
     def is_walled(self) -> bool:
         """Whether no part of the boundary is free."""
         return not (self.kinds == FREE).any()
 
-    def __reduce__(self) -> tuple[Any, ...]:  # without what has been worked out from it
-        return Geometry, tuple(getattr(self, own.name) for own in fields(self))
+    def __reduce__(self) -> tuple[Any, ...]:  # pickle the fields, and no cached property
+        return Geometry, tuple(getattr(self, field.name) for field in fields(self))
 
     @cached_property
     def container(self) -> Array:
@@ -117,20 +122,24 @@ class Geometry:
         return grid.points[grid.boundary[walls]]
 
     def walls(self, corner_angle: float | None) -> Walls:
-        """The smooth walls that moving nodes slide on."""
+        """Build the smooth walls that moving nodes slide on."""
         grid = self.domain.grid
         slack = 8 * float(np.spacing(np.abs(self.origin).max() + np.abs(grid.points).max()))
         return Walls(grid, self.kinds, corner_angle, slack)
 
     def place(self, point: Array) -> str:
-        """A point in the user's coordinates, for a message."""
+        """Format a point in the user's coordinates, for a message."""
         return _checks.place(point + self.origin)
 
 
 def _off_the_seam(shifts: Array, apart: Space, joined: Space) -> Array:
-    """Those of a space ``apart`` for the ``joined`` one, whose cells at the seam stay straight."""
-    own, unknowns = np.zeros((len(joined), joined.point_dim)), joined.unknown_of_node
-    own[joined.cell_unknowns] = apart.in_cells(shifts)
+    """Carry ``shifts`` from the space whose periodic sides are ``apart`` to the ``joined`` one.
+
+    The cells that touch the seam stay straight.
+    """
+    joined_shifts = np.zeros((len(joined), joined.point_dim))
+    unknowns = joined.unknown_of_node
+    joined_shifts[joined.cell_unknowns] = apart.in_cells(shifts)
     at_seam = (np.bincount(unknowns)[unknowns] > 1)[joined.mesh.cells].any(axis=1)
-    own[joined.cell_unknowns[at_seam]] = 0
-    return own
+    joined_shifts[joined.cell_unknowns[at_seam]] = 0
+    return joined_shifts

@@ -9,18 +9,20 @@ from .._geometry import nearest, search, simplex
 from .space import Space
 
 _ITERATIONS = 6  # of Newton's method, from the straight cell's coordinates
-_WALL = 0.02  # of a cell's bulge, by which a point on the true wall may lie outside the bent cell
+_WALL = 0.02  # a point on the true wall may lie outside a bent cell by this share of its bulge
 
 
 class SpaceLocator:
-    """A point is inside if it is in a bent cell or in the mesh's own, straight one.
+    """A search for the cell of a space that holds a point.
 
-    So on a concave wall the functions are extended over the sliver that the mesh has beyond it.
-    On a surface or a network, every point has the nearest place.
+    A point is inside if it is in a bent cell or in a straight cell of the mesh. So at a concave
+    wall, the functions are extended over the sliver of the mesh that lies beyond the wall. On a
+    surface or a network, every point is taken to the nearest place on the mesh.
     """
 
     def __init__(self, space: Space) -> None:
-        self.space, self._slack = space, 2 * float(np.spacing(np.abs(space.origin).max()))
+        self.space = space
+        self._slack = 2 * float(np.spacing(np.abs(space.origin).max()))
 
     @cached_property
     def _straight(self) -> search.Locator:
@@ -37,7 +39,7 @@ class SpaceLocator:
         return cells, bulge, search.BoxTree(low - 2 * bulge[:, None], high + 2 * bulge[:, None])
 
     def __call__(self, points: Array) -> tuple[Array, Array]:
-        """Each point's cell, or −1, and its barycentric coordinates there."""
+        """Give each point's cell, or −1, and its barycentric coordinates there."""
         if (mesh := self.space.mesh).cell_dim < mesh.point_dim:
             holder, offset = nearest.among(mesh.points[mesh.cells], points)
             return holder, nearest.barycentric(mesh, holder, points + offset)
@@ -46,22 +48,27 @@ class SpaceLocator:
             return holder, local
         inside = np.flatnonzero((holder >= 0) & self.space.is_bent[holder])
         local[inside] = self._inverse(holder[inside], points[inside])[0]
-        outside, (cells, bulge, tree) = np.flatnonzero(holder < 0), self._bent
+        outside = np.flatnonzero(holder < 0)
+        cells, bulge, tree = self._bent
         point, near = tree.meeting(points[outside], points[outside])
-        found, beyond = self._inverse(cells[near], points[outside[point]])
-        good = beyond <= _WALL * bulge[near] + self._slack
-        holder[outside[point[good]]], local[outside[point[good]]] = cells[near[good]], found[good]
+        in_bent, beyond = self._inverse(cells[near], points[outside[point]])
+        is_held = beyond <= _WALL * bulge[near] + self._slack
+        holder[outside[point[is_held]]] = cells[near[is_held]]
+        local[outside[point[is_held]]] = in_bent[is_held]
         return holder, local
 
-    def hold(self, points: Array, probes: Array, all_of_them: bool) -> tuple[Array, Array]:
-        """The cells of the ``probes``, and the nearest places in those to the ``points``.
+    def hold(self, points: Array, probes: Array, include_outside: bool) -> tuple[Array, Array]:
+        """Give each probe's cell, or −1, and the barycentric coordinates of its point in that cell.
 
-        For ``all_of_them``, those that are off the mesh get the nearest cell.
+        The coordinates are clipped to the cell. If ``include_outside`` is true, a point whose probe
+        is off the mesh goes to the nearest place on the boundary.
         """
-        mesh, cell = self.space.mesh, self(probes)[0]
-        if all_of_them and (off := cell < 0).any():
-            found, points = nearest.on_sides(mesh, mesh.boundary_sides, points[off]), points.copy()
-            cell[off], points[off] = found.side // (mesh.cell_dim + 1), found.point
+        mesh = self.space.mesh
+        cell = self(probes)[0]
+        if include_outside and (off := cell < 0).any():
+            closest = nearest.on_sides(mesh, mesh.boundary_sides, points[off])
+            points = points.copy()
+            cell[off], points[off] = closest.side // (mesh.cell_dim + 1), closest.point
         local = nearest.barycentric(mesh, cell, points)
         if (bent := self.space.is_bent[cell]).any():
             local[bent] = self._inverse(cell[bent], points[bent])[0]
@@ -69,8 +76,12 @@ class SpaceLocator:
         return cell, local / local.sum(axis=1, keepdims=True)
 
     def _inverse(self, cells: Array, points: Array) -> tuple[Array, Array]:
-        """The coordinates of each point in its cell, and about how far it lies outside that."""
-        element, nodes = self.space.element, self.space.in_cells(self.space.points, cells)
+        """Give each point's barycentric coordinates in its bent cell, by Newton's method.
+
+        The second result is about how far the point lies outside that cell.
+        """
+        element = self.space.element
+        nodes = self.space.in_cells(self.space.points, cells)
         local = np.full((len(cells), self.space.cell_dim + 1), 1 / (self.space.cell_dim + 1))
         for _ in range(_ITERATIONS):
             gradients = simplex.frames(element.gradients(local) @ nodes)[1]

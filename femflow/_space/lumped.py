@@ -22,9 +22,10 @@ HIGHEST_DEGREE = {1: 3, 2: 3, 3: 2}  # by the cell's dimension
 
 
 class Orbit(NamedTuple):
-    """A node on each vertex, edge, face or cell, with a ``share`` of the cell's measure.
+    """A node that is repeated on every vertex, edge or face, or lies inside the cell.
 
-    ``place`` is its barycentric coordinates there. Each distinct rotation of them is a node too.
+    ``place`` has its barycentric coordinates in that part of the cell, and each distinct rotation
+    of them is a node too. Each of these nodes has this ``share`` of the cell's measure.
     """
 
     place: tuple[float, ...]
@@ -32,8 +33,10 @@ class Orbit(NamedTuple):
 
 
 _VERTEX, _MIDDLE, _CENTRE = (1.0,), (1 / 2, 1 / 2), (1 / 3, 1 / 3, 1 / 3)
-_LOBATTO, _ROOT = (1 - 5**-0.5) / 2, 7**0.5
-_ALPHA, _BETA = 0.2934695559090401, (7 - _ROOT) / 21
+_LOBATTO = (1 - 5**-0.5) / 2  # places the cubic interval's inner nodes
+_SQRT7 = 7**0.5
+_ALPHA = 0.2934695559090401  # places the cubic triangle's nodes on its edges
+_BETA = (7 - _SQRT7) / 21  # places the cubic triangle's inner nodes
 
 # By dimension and degree: the nodes, and the exponents of the barycentric monomials that are added.
 _TABLE: dict[tuple[int, int], tuple[list[Orbit], list[tuple[int, ...]]]] = {
@@ -44,9 +47,9 @@ _TABLE: dict[tuple[int, int], tuple[list[Orbit], list[tuple[int, ...]]]] = {
     (2, 2): ([Orbit(_VERTEX, 1 / 20), Orbit(_MIDDLE, 2 / 15), Orbit(_CENTRE, 9 / 20)], [(1, 1, 1)]),
     (2, 3): (
         [
-            Orbit(_VERTEX, (8 - _ROOT) / 360),
-            Orbit((1 - _ALPHA, _ALPHA), (7 + 4 * _ROOT) / 360),
-            Orbit((1 - 2 * _BETA, _BETA, _BETA), 7 * (14 - _ROOT) / 360),
+            Orbit(_VERTEX, (8 - _SQRT7) / 360),
+            Orbit((1 - _ALPHA, _ALPHA), (7 + 4 * _SQRT7) / 360),
+            Orbit((1 - 2 * _BETA, _BETA, _BETA), 7 * (14 - _SQRT7) / 360),
         ],
         [(2, 1, 1), (1, 2, 1)],
     ),
@@ -64,30 +67,35 @@ _TABLE: dict[tuple[int, int], tuple[list[Orbit], list[tuple[int, ...]]]] = {
 
 
 def exponents(dim: int, degree: int) -> Array:
-    """Of the barycentric monomials that span the polynomials of this degree, (n, d + 1)."""
+    """Give the exponents, (n, d + 1), of the barycentric monomials of this degree.
+
+    They span the polynomials up to that degree.
+    """
     return np.array([e for e in product(range(degree + 1), repeat=dim + 1) if sum(e) == degree])
 
 
 def monomials(powers: Array, local: Array) -> Array:
-    """Their values at barycentric points, (points, n)."""
+    """Give the monomials with these ``powers``, (n, d + 1), at barycentric points: (points, n)."""
     table = np.ones((powers.max() + 1, *local.shape))
     for power in range(1, len(table)):
         table[power] = table[power - 1] * local
-    return np.prod([table[own, :, a] for a, own in enumerate(powers.T)], axis=0).T
+    return np.prod([table[exponent, :, a] for a, exponent in enumerate(powers.T)], axis=0).T
 
 
 class MassLumpedElement(skfem.ElementH1):
-    """``nodes`` has barycentric coordinates, and ``shares`` the rule's weights, which sum to 1.
+    """The mass-lumped element of one dimension and degree.
 
-    The nodes are in scikit-fem's order: on the vertices, the edges, the faces, and inside.
-    ``maxdeg`` counts the bubbles, and ``degree`` does not. The basis is the monomials of these
-    ``powers``, times the ``coefficients``.
+    ``nodes`` has barycentric coordinates, in scikit-fem's order: on the vertices, the edges, the
+    faces, and inside. ``shares`` has the rule's weights, which sum to 1. ``maxdeg`` counts the
+    bubbles, and ``degree`` does not. The basis is the monomials with the exponents ``powers``,
+    times the ``coefficients``.
     """
 
     nodal_dofs = 1
 
     def __init__(self, dim: int, degree: int) -> None:
-        self.refdom, self.degree = (RefLine, RefTri, RefTet)[dim - 1], degree
+        self.refdom = (RefLine, RefTri, RefTet)[dim - 1]
+        self.degree = degree
         orbits, bubbles = _TABLE[dim, degree]
         corners = list(range(dim + 1))
         parts = {2: self.refdom.edges if dim == 3 else self.refdom.facets, 3: self.refdom.facets}
@@ -103,41 +111,48 @@ class MassLumpedElement(skfem.ElementH1):
         self.interior_dofs = counts.get(dim + 1, 0)
         self.facet_dofs = counts.get(dim, 0) if dim > 1 else 0
         self.edge_dofs = counts.get(2, 0) if dim == 3 else 0
-        self.doflocs, self.dofnames = self.nodes[:, 1:], ["u"] * sum(counts.values())
+        self.doflocs = self.nodes[:, 1:]
+        self.dofnames = ["u"] * sum(counts.values())
         self.powers = np.array([*exponents(dim, degree), *bubbles])
         self.maxdeg = int(self.powers.sum(axis=1).max())
         self.coefficients = np.linalg.inv(monomials(self.powers, self.nodes))
 
     def values(self, local: Array) -> Array:
-        """The basis functions at barycentric points, (points, functions)."""
+        """Give the basis functions at barycentric points, (points, functions)."""
         return monomials(self.powers, local) @ self.coefficients
 
     def gradients(self, local: Array) -> Array:
-        """Their derivatives in the reference coordinates λ₁, …, λ_d: (points, d, functions)."""
+        """Give the basis functions' derivatives at barycentric points, (points, d, functions).
+
+        The derivatives are with respect to the reference coordinates λ₁, …, λ_d.
+        """
         partial = [
-            own * monomials(np.maximum(self.powers - unit, 0), local) @ self.coefficients
-            for own, unit in zip(self.powers.T, np.eye(local.shape[1], dtype=int))
+            exponent * monomials(np.maximum(self.powers - unit, 0), local) @ self.coefficients
+            for exponent, unit in zip(self.powers.T, np.eye(local.shape[1], dtype=int))
         ]
-        return np.stack([own - partial[0] for own in partial[1:]], axis=1)
+        return np.stack([derivative - partial[0] for derivative in partial[1:]], axis=1)
 
     def lbasis(self, X: Array, i: int) -> tuple[Array, Array]:
-        """Basis function i and its gradient, at reference points (d, ...), for scikit-fem."""
+        """Give basis function i and its gradient at reference points (d, ...), for scikit-fem."""
         local = np.vstack([1 - X.sum(axis=0).ravel(), X.reshape(len(X), -1)]).T
         gradient = self.gradients(local)[:, :, i].T
         return self.values(local)[:, i].reshape(X.shape[1:]), gradient.reshape(X.shape)
 
     @cached_property
     def on_facets(self) -> Array:
-        """For the facet opposite each vertex, its nodes: in one order, with the corners first."""
+        """The nodes on the facet opposite each vertex, (d + 1, nodes).
+
+        Every facet lists its nodes in the same order, with the corners first.
+        """
         rows = []
         for opposite, height in enumerate(self.nodes.T):
-            own = np.flatnonzero(height == 0)
-            local = np.delete(self.nodes[own], opposite, axis=1)
-            rows.append(own[np.lexsort([*-local.T[::-1], np.count_nonzero(local, axis=1)])])
+            on_facet = np.flatnonzero(height == 0)
+            local = np.delete(self.nodes[on_facet], opposite, axis=1)
+            rows.append(on_facet[np.lexsort([*-local.T[::-1], np.count_nonzero(local, axis=1)])])
         return np.array(rows)
 
 
 @cache
 def element(dim: int, degree: int) -> MassLumpedElement:
-    """The one instance of each, so that what is worked out from it can be kept."""
+    """Give the one shared element of this kind, so that what is derived from it can be cached."""
     return MassLumpedElement(dim, degree)

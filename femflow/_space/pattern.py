@@ -5,19 +5,22 @@ import numpy as np
 from .._compiled import Array, Axes, in_threads, index, kernel
 from .._geometry.grid import group
 
-_SHARED = 20_000  # rows that are worth a thread
+_THREAD_ROWS = 20_000  # the fewest rows that are worth a thread
 
 
 @kernel
 def _lengths(low: int, high: int, cells: Array, first: Array, star: Array, start: Array) -> None:
-    """The number of entries in each row, from the unknowns' stars."""
+    """Count the entries of each row from ``low`` to ``high``, into ``start[row + 1]``.
+
+    The cells round unknown n are ``star[first[n]:first[n + 1]]``.
+    """
     seen = np.full(len(first) - 1, -1, np.int32)
     for node in range(low, high):
         for k in range(first[node], first[node + 1]):
             for b in range(cells.shape[1]):
-                other = index(cells[star[k], b])
-                start[node + 1] += seen[other] != node
-                seen[other] = node
+                neighbour = index(cells[star[k], b])
+                start[node + 1] += seen[neighbour] != node
+                seen[neighbour] = node
 
 
 @kernel
@@ -30,20 +33,20 @@ def _rows(
     start: Array,
     out: tuple[Array, ...],
 ) -> None:
-    """Each row's sorted columns, its diagonal, and each cell's slots."""
+    """Fill in the sorted columns, diagonals and cells' slots of the rows ``low`` to ``high``."""
     row, column, diagonal, slot = out
     place, corners = np.full(len(first) - 1, -1, np.int32), cells.shape[1]
     for node in range(low, high):
         begin = count = start[node]
         for k in range(first[node], first[node + 1]):
             for b in range(corners):
-                other = cells[star[k], b]
-                if place[other] < begin:
-                    place[other], j = count, count
-                    while j > begin and column[j - 1] > other:
+                neighbour = cells[star[k], b]
+                if place[neighbour] < begin:
+                    place[neighbour], j = count, count
+                    while j > begin and column[j - 1] > neighbour:
                         column[j] = column[j - 1]
                         j -= 1
-                    column[j] = other
+                    column[j] = neighbour
                     count += 1
         for j in range(begin, count):
             place[column[j]], row[j] = j, node
@@ -57,7 +60,7 @@ def _rows(
 
 @kernel
 def _assemble(low: int, high: int, slot: Array, local: Array, data: Array) -> None:
-    """The entries from ``low`` to ``high``, each summed in the order of the cells."""
+    """Sum the entries ``low`` to ``high`` of ``data``, each in the order of the cells."""
     data[low:high] = 0
     for k in range(len(slot)):
         if low <= slot[k] < high:
@@ -66,23 +69,24 @@ def _assemble(low: int, high: int, slot: Array, local: Array, data: Array) -> No
 
 @kernel
 def _multiply(start: Array, column: Array, data: Array, x: Array, y: Array, axes: Axes) -> None:
-    """y = A x, for each component."""
+    """Set y = A x for each component of x, where the matrix A has these ``data``."""
     d = len(axes)
     for node in range(len(x)):
         first = second = third = 0.0
         for k in range(index(start[node]), index(start[node + 1])):
-            other = index(column[k])
-            first += data[k] * x[other, 0]
-            second += data[k] * x[other, 1] if d > 1 else 0.0
-            third += data[k] * x[other, 2] if d > 2 else 0.0
+            neighbour = index(column[k])
+            first += data[k] * x[neighbour, 0]
+            second += data[k] * x[neighbour, 1] if d > 1 else 0.0
+            third += data[k] * x[neighbour, 2] if d > 2 else 0.0
         y[node, d - 1], y[node, min(1, d - 1)], y[node, 0] = third, second, first
 
 
 class SparsityPattern:
-    """Compressed rows over the unknowns. A matrix is its data: a number or a d × d block an entry.
+    """The pattern of a sparse matrix over the unknowns, in compressed rows.
 
-    ``cells`` has each cell's unknowns, of ``count`` in all, and d is ``point_dim``.
-    ``slot[c, a, b]`` is the entry that couples the unknowns a and b of cell c.
+    A matrix is stored as its *data*: a number or a d × d block for each entry, where d is
+    ``point_dim``. ``cells`` has each cell's unknowns, of ``count`` in all. ``slot[c, a, b]`` is the
+    entry that couples the unknowns a and b of cell c.
     """
 
     def __init__(self, cells: Array, count: int, point_dim: int) -> None:
@@ -92,16 +96,19 @@ class SparsityPattern:
         self.slot = np.empty((len(cells), n, n), np.int32)
         first, order = group(cells.ravel(), count)
         stars = cells, first, order // np.int32(n), self.start
-        in_threads(_lengths, count, _SHARED, *stars)
+        in_threads(_lengths, count, _THREAD_ROWS, *stars)
         self.size = int(np.cumsum(self.start, out=self.start)[-1])
         self.row, self.column = np.empty((2, self.size), np.int32)
         self.diagonal = np.empty(count, np.int64)
-        in_threads(_rows, count, _SHARED, *stars, (self.row, self.column, self.diagonal, self.slot))
+        in_threads(
+            _rows, count, _THREAD_ROWS, *stars, (self.row, self.column, self.diagonal, self.slot)
+        )
 
     def assemble(self, cell_matrices: Array) -> Array:
-        """The sum of the cells' matrices."""
-        data, local = np.empty(self.size), np.ascontiguousarray(cell_matrices, float).ravel()
-        in_threads(_assemble, self.size, 10 * _SHARED, self.slot.ravel(), local, data)
+        """Give the data of the sum of the cells' matrices, which are (cells, n, n)."""
+        data = np.empty(self.size)
+        local = np.ascontiguousarray(cell_matrices, float).ravel()
+        in_threads(_assemble, self.size, 10 * _THREAD_ROWS, self.slot.ravel(), local, data)
         return data
 
     def multiply(self, data: Array, x: Array) -> Array:
@@ -117,7 +124,7 @@ class SparsityPattern:
         return y[:, 0]
 
     def blocks(self, data: Array) -> Array:
-        """The block matrix that acts on each component as the scalar matrix does."""
+        """Give the block matrix, (entries, d, d), that applies the scalar one to each component."""
         d = len(self.axes)
         blocks = np.zeros((self.size, d, d))
         blocks.reshape(self.size, -1)[:, :: d + 1] = data[:, None]

@@ -29,16 +29,16 @@ ALL = np.s_[:]
 
 
 class Space:
-    """Elements of some ``degree`` on ``mesh``, whose coordinates are measured from ``origin``.
+    """The elements of one ``degree`` on ``mesh``, whose coordinates are measured from ``origin``.
 
-    ``unknown_of_node`` numbers the vertices' unknowns from 0; by default each has its own. The
-    other unknowns follow. The measure is dμ = dx, times the ``factor`` of any symmetry. ``shifts``
-    moves the unknowns from their places in the straight cells, and the cells that it bends are
-    isoparametric. ``storage`` is S, for each cell or for each of its nodes. It is in the weights
-    of masses, which are those of S dμ, and in no derivative.
+    ``unknown_of_node`` numbers the vertices' unknowns from 0; by default no two vertices share one.
+    The other unknowns follow. The measure is dμ = dx, times the ``factor`` of any symmetry.
+    ``shifts`` moves the unknowns from their places in the straight cells, and the cells that it
+    bends are isoparametric. ``storage`` is the factor S, for each cell or for each node of each
+    cell. Masses are weighted by S dμ, but S enters no term with a gradient.
 
     A function in the space is the array of its ``len(space)`` values. A place within a cell is
-    ``local``, in barycentric coordinates.
+    called ``local``, and is in barycentric coordinates.
     """
 
     def __init__(
@@ -53,8 +53,10 @@ class Space:
     ) -> None:
         self.mesh, self.origin, self.factor, self.storage = mesh, origin, factor, storage
         self.cell_dim, self.point_dim = mesh.cell_dim, mesh.point_dim
-        self.degree, self.element = degree, lumped.element(mesh.cell_dim, degree)
-        self.joined, self.shifts = unknown_of_node is not None, shifts
+        self.degree = degree
+        self.element = lumped.element(mesh.cell_dim, degree)
+        self.joined = unknown_of_node is not None
+        self.shifts = shifts
         if unknown_of_node is None:
             self.unknown_of_node, self.cell_unknowns = np.arange(len(mesh)), mesh.cells
         else:
@@ -69,45 +71,48 @@ class Space:
         return self._count
 
     def _copy(self) -> "Space":
-        """With the same numbering, and without what depends on the points."""
-        other = copy(self)
-        vars(other).pop("without_storage", None)
+        """Give a copy with the same numbering, less the cached values that depend on the points."""
+        space = copy(self)
+        vars(space).pop("without_storage", None)
         for name in ("points", "x", "centres", "is_bent", "cell_weights", "measure", "weights"):
-            vars(other).pop(name, None)
-        return other
+            vars(space).pop(name, None)
+        return space
 
     def moved(self, nodes: Array) -> "Space":
-        """The same space with its mesh's nodes at these places. It shares the sparsity pattern."""
-        other = self._copy()
-        other.mesh, other.pattern = self.mesh.moved(nodes), self.pattern
-        return other
+        """Give this space with its mesh's nodes at these places. It shares the sparsity pattern."""
+        space = self._copy()
+        space.mesh = self.mesh.moved(nodes)
+        space.pattern = self.pattern
+        return space
 
     def shifted(self, shifts: Array | None) -> "Space":
-        """The same space with its cells bent by these ``shifts``."""
-        other = self._copy()
-        other.shifts = shifts
-        return other
+        """Give this space with its cells bent by these ``shifts``."""
+        space = self._copy()
+        space.shifts = shifts
+        return space
 
     @cached_property
     def without_storage(self) -> "Space":
-        """The space of what acts by volume, as sources and fields do."""
+        """This space with no storage factor, for what acts per volume, as sources and fields do."""
         if self.storage is None:
             return self
-        other = self._copy()
-        other.storage, other.pattern = None, self.pattern
-        return other
+        space = self._copy()
+        space.storage = None
+        space.pattern = self.pattern
+        return space
 
     @cached_property
     def twin(self) -> Array:
-        """As the mesh's, with the sides that are joined paired too."""
+        """Each side's twin, as in ``Grid.twin``, but with the joined sides paired too."""
         if not self.joined:
             return self.mesh.twin
-        twin, sides = self.mesh.twin.copy(), self.mesh.boundary_sides
+        twin = self.mesh.twin.copy()
+        sides = self.mesh.boundary_sides
         keys = np.sort(self.unknown_of_node[self.mesh.boundary], axis=1)
         order = np.lexsort(keys.T)
         first = np.flatnonzero((keys[order[1:]] == keys[order[:-1]]).all(axis=1))
-        one, other = sides[order[first]], sides[order[first + 1]]
-        twin[one], twin[other] = other, one
+        side, partner = sides[order[first]], sides[order[first + 1]]
+        twin[side], twin[partner] = partner, side
         return twin
 
     @cached_property
@@ -116,7 +121,7 @@ class Space:
 
     @cached_property
     def components(self) -> Array:
-        """For each unknown, the number of the connected piece that it lies in."""
+        """The number of the connected piece that each unknown lies in."""
         if self._is_mesh:
             return self.mesh.components
         first, others = self.cell_unknowns[:, 0], self.cell_unknowns[:, 1:]
@@ -124,19 +129,19 @@ class Space:
 
     @property
     def is_interval(self) -> bool:
-        """Whether the unknowns lie in a row, so that its matrices are tridiagonal."""
+        """Whether the unknowns lie in a row, so that the space's matrices are tridiagonal."""
         return self.point_dim == 1 and self._is_mesh
 
     @cached_property
     def is_bent(self) -> Array:
-        """A mask over the cells."""
+        """A mask of the cells that ``shifts`` bends."""
         if self.shifts is None:
             return np.zeros(len(self.mesh.cells), bool)
         return self.in_cells(np.abs(self.shifts).sum(axis=1)).sum(axis=1) > 0
 
     @cached_property
     def points(self) -> Array:
-        """Where each unknown is, (unknowns, ``point_dim``), measured from the origin."""
+        """The unknowns' points, (unknowns, ``point_dim``), measured from the origin."""
         if self._is_mesh:
             return self.mesh.points
         points = np.empty((len(self), self.point_dim))
@@ -144,7 +149,10 @@ class Space:
         return points if self.shifts is None else points + self.shifts
 
     def as_given(self, points: Array) -> Array:
-        """Points (..., ``point_dim``) as users' functions take them: (``point_dim``, n), from 0."""
+        """Convert points, (..., ``point_dim``), to the form that users' functions take.
+
+        That form is (``point_dim``, n), in the user's coordinates, so the origin is added.
+        """
         return (points.reshape(-1, self.point_dim) + self.origin).T.copy()
 
     @cached_property
@@ -158,7 +166,7 @@ class Space:
         return self.as_given(self.mesh.points[self.mesh.cells].mean(axis=1))
 
     def places(self, local: Array, cells: Cells = ALL) -> Array:
-        """Where the points ``local`` are in each of these cells, (cells, points, ``point_dim``)."""
+        """Give where the points ``local`` lie in each cell, (cells, points, ``point_dim``)."""
         places = local @ self.mesh.points[self.mesh.cells[cells]]
         if self.shifts is not None:
             bent = self.is_bent[cells]
@@ -166,46 +174,60 @@ class Space:
         return places
 
     def frames(self, local: Array, cells: Cells = ALL) -> tuple[Array, Array]:
-        """At those points: the measure of a cell that was everywhere as it is there, and ∇λₐ.
+        """Give the measure and the gradients ∇λₐ at the points ``local`` of each of these cells.
 
-        They are (cells, points) and (cells, points, d + 1, ``point_dim``).
+        The measure, (cells, points), is what the whole cell would have if its Jacobian and symmetry
+        factor were everywhere as at that point. The gradients are (cells, points, d + 1,
+        ``point_dim``).
         """
         volumes, gradients = simplex.volumes_and_gradients(self.mesh.points, self.mesh.cells[cells])
-        volumes, gradients = (own[:, None].repeat(len(local), 1) for own in (volumes, gradients))
+        volumes = volumes[:, None].repeat(len(local), 1)
+        gradients = gradients[:, None].repeat(len(local), 1)
         if self.shifts is not None:
             bent = self.is_bent[cells]
             nodes = self.points[self.cell_unknowns[cells][bent]]
             edges = self.element.gradients(local) @ nodes[:, None]
             volumes[bent], gradients[bent] = simplex.frames(edges)
-        return volumes if self.factor is None else volumes * self._factors(local, cells), gradients
+        if self.factor is not None:
+            volumes = volumes * self._factors(local, cells)
+        return volumes, gradients
 
     def _factors(self, local: Array, cells: Cells = ALL) -> Array:
+        """Give the symmetry's factor at the points ``local`` of each cell, (cells, points)."""
         assert self.factor is not None
         return self.factor(self.places(local, cells)[:, :, 0] + self.origin[0])
 
     def places_in(self, cells: Array, local: Array) -> Array:
-        """Where one point ``local`` of each of these cells is, (points, ``point_dim``)."""
+        """Give the position of ``local[p]`` in ``cells[p]`` for each p, (points, ``point_dim``)."""
         places = np.einsum("pa,pai->pi", local, self.mesh.points[self.mesh.cells[cells]])
         if self.shifts is not None:
-            places += np.column_stack([self.evaluate(own, cells, local) for own in self.shifts.T])
+            places += np.column_stack(
+                [self.evaluate(shift, cells, local) for shift in self.shifts.T]
+            )
         return places
 
     def rule_weights(self, local: Array, shares: Array) -> Array:
-        """The weights in each cell, (cells, points), of a rule whose ``shares`` sum to 1."""
+        """Give the weights for ∫ S dμ in each cell, (cells, points), of a quadrature rule.
+
+        The rule has the points ``local``, and weights ``shares`` that sum to 1.
+        """
         weights = np.outer(self.mesh.volumes, shares)
         if self.factor is not None:
             weights *= self._factors(local)
         if self.shifts is not None:
             weights[self.is_bent] = shares * self.frames(local, self.is_bent)[0]
-        if self.storage is None or self.storage.shape[1] == 1:
-            return weights if self.storage is None else weights * self.storage
+        if self.storage is None:
+            return weights
+        if self.storage.shape[1] == 1:
+            return weights * self.storage
         return weights * (self.storage @ self.element.values(local).T)
 
     @cached_property
     def cell_weights(self) -> Array:
-        """Those of the element's own rule, whose points are the unknowns.
+        """The weights in each cell, (cells, functions), of the rule whose points are the unknowns.
 
-        Under a symmetry that would give the nodes on the axis none, so they are ∫ φ dμ.
+        Under a symmetry that rule would give no weight to the nodes on the axis, so the weights are
+        then ∫ φ S dμ.
         """
         if self.factor is not None:
             local, shares = simplex.quadrature(self.cell_dim)
@@ -214,43 +236,47 @@ class Space:
 
     @cached_property
     def measure(self) -> Array:
-        """∫ dμ over each cell."""
+        """Each cell's measure ∫ S dμ, which includes any storage factor S."""
         if self.shifts is None and self.factor is None and self.storage is None:
             return self.mesh.volumes
         return self.cell_weights.sum(axis=1)
 
     @cached_property
     def weights(self) -> Array:
-        """wᵢ, the diagonal of the lumped mass matrix. On straight cells it is ∫ φᵢ dμ."""
+        """The diagonal wᵢ of the lumped mass matrix. On straight cells it is ∫ φᵢ S dμ."""
         if self._is_mesh and self.factor is None:
             return self.sum_over_patches(self.measure) / (self.cell_dim + 1)
         return self.assemble_vector(self.cell_weights)
 
     def basis_gradients(self, local: Array, cells: Cells = ALL) -> Array:
-        """∇φ at the points ``local`` of these cells, (cells, points, functions, ``point_dim``)."""
+        """Give ∇φ at the points ``local`` of each cell, (cells, points, functions, point_dim)."""
         reference = self.element.gradients(local).transpose(0, 2, 1)
         return reference @ self.frames(local, cells)[1][:, :, 1:]
 
     @property
     def gradient_points(self) -> Array:
-        """Those of the rule that is exact for a product of two gradients. P1's is the centre."""
+        """The points of a rule that is exact for a product of two gradients. P1 has the centre."""
         return simplex.gauss_rule(self.cell_dim, 2 * self.element.maxdeg - 2)[0]
 
     @property
     def drift_points(self) -> Array:
-        """Those of the rule that is exact for a function, a gradient and a linear velocity."""
+        """The points of the rule that is exact for a function × a gradient × a linear velocity."""
         return simplex.gauss_rule(self.cell_dim, 2 * self.element.maxdeg)[0]
 
     def value_matrices(self, form: Any, weight: Array) -> Array:
-        """Each straight cell's matrix of a form such as ∫ c u v dμ.
+        """Give each straight cell's matrix of a form such as ∫ c u v dμ.
 
-        c is at the points of ``simplex.quadrature``, (cells, points), or constant, (cells, 1).
+        ``weight`` is c, either at the points of ``simplex.quadrature``, (cells, points), or
+        constant in each cell, (cells, 1).
         """
         units = elements.unit_matrices(form, self.element, simplex.EXACTNESS[self.cell_dim], 0)
         return elements.cell_matrices(units, weight * self.measure[:, None])
 
     def drift_matrices(self, form: Any, velocity: Array) -> Array:
-        """Each cell's matrix of a form such as ∫ u b·∇v dμ, with b at the ``drift_points``."""
+        """Give each cell's matrix of a form such as ∫ u b·∇v dμ.
+
+        ``velocity`` is b at the ``drift_points``, (cells, points, ``point_dim``).
+        """
         units = elements.unit_matrices(form, self.element, 2 * self.element.maxdeg, 1)
         measure, gradients = self.frames(self.drift_points[:1])
         if self.factor is not None:
@@ -266,12 +292,16 @@ class Space:
         return elements.cell_matrices(units, across)
 
     def gradient_matrices(self, form: Any, weight: Array | float = 1.0) -> Array:
-        """Each cell's matrix of a form such as ∫ C ∇u·∇v dμ.
+        """Give each cell's matrix of a form such as ∫ C ∇u·∇v dμ.
 
-        C is a number or a matrix: for all cells, for each, or for each ``gradient_points`` of each.
+        ``weight`` is C, as numbers (n,) or matrices (n, ``point_dim``, ``point_dim``). There is one
+        for all the cells, one for each cell, or one for each of the ``gradient_points`` of each
+        cell.
         """
         units = elements.unit_matrices(form, self.element, 2 * self.element.maxdeg - 2, 2)
-        local, count, weight = self.gradient_points, len(self.mesh.cells), np.asarray(weight, float)
+        local = self.gradient_points
+        count = len(self.mesh.cells)
+        weight = np.asarray(weight, float)
         if weight.ndim < 3:
             weight = weight.reshape(-1, 1, 1) * np.eye(self.point_dim)
 
@@ -285,32 +315,32 @@ class Space:
             return of_cells(ALL, local, weight)
         matrices = of_cells(ALL, local[:1], weight)
         if self.shifts is not None:
-            own = weight if len(weight) == 1 else weight[self.is_bent].repeat(len(local), 0)
-            matrices[self.is_bent] = of_cells(self.is_bent, local, own)
+            bent_weight = weight if len(weight) == 1 else weight[self.is_bent].repeat(len(local), 0)
+            matrices[self.is_bent] = of_cells(self.is_bent, local, bent_weight)
         return matrices
 
     def load(self, samples: Array) -> Array:
-        """∫ f φᵢ dμ, from f at the points of ``simplex.quadrature`` in each cell."""
+        """Give ∫ f φᵢ S dμ for each i, from f at the ``simplex.quadrature`` points of each cell."""
         local, shares = simplex.quadrature(self.cell_dim)
         weighted = samples * self.rule_weights(local, shares)
         return self.assemble_vector(weighted @ self.element.values(local))
 
     def assemble_vector(self, local: Array) -> Array:
-        """At each unknown, the sum of its entries in the cells' vectors, (cells, functions)."""
+        """Give, at each unknown, the sum of its entries in ``local``, (cells, functions)."""
         return np.bincount(self.cell_unknowns.ravel(), local.ravel(), len(self))
 
     def sum_over_patches(self, cell_values: Array) -> Array:
-        """At each unknown, the sum of the values of the cells round it."""
+        """Give, at each unknown, the sum of the values of the cells round it."""
         if self._is_mesh:
             return self.mesh.gather(cell_values)
         return self.assemble_vector(cell_values.repeat(self.cell_unknowns.shape[1]))
 
     def average(self, cell_values: Array) -> Array:
-        """At each unknown, the plain mean of the values of the cells round it."""
+        """Give, at each unknown, the plain mean of the values of the cells round it."""
         return self.sum_over_patches(cell_values) / self.sum_over_patches(np.ones(len(cell_values)))
 
     def edge_vectors(self, entries: Array) -> Array:
-        """xⱼ − xᵢ for these entries (i, j) of the pattern, taken in a cell that has both."""
+        """Give xⱼ − xᵢ for these entries (i, j) of the pattern, taken in a cell that has both."""
         if not self.joined:
             return (
                 self.points[self.pattern.column[entries]] - self.points[self.pattern.row[entries]]
@@ -322,17 +352,20 @@ class Space:
         return nodes[cell, second] - nodes[cell, first]
 
     def in_cells(self, values: Array, cells: Cells = ALL) -> Array:
-        """A function's values at the unknowns of these cells, (cells, functions)."""
+        """Give a function's values at the unknowns of these cells, (cells, functions)."""
         return values[self.cell_unknowns[cells]]
 
     def cell_means(self, values: Array) -> Array:
-        """By the element's own rule, so that they add up to Σ wᵢ ρᵢ."""
+        """Give a function's mean over each cell, weighted by ``cell_weights``.
+
+        So the means times the cells' ``measure`` add up to Σ wᵢ ρᵢ.
+        """
         return np.einsum("ca,ca->c", self.cell_weights, self.in_cells(values)) / self.measure
 
     def sampled(self, values: Array, local: Array, cells: Cells = ALL) -> Array:
-        """A function at the points ``local`` of each of these cells, (cells, points)."""
+        """Give a function's values at the points ``local`` of each cell, (cells, points)."""
         return self.in_cells(values, cells) @ self.element.values(local).T
 
     def evaluate(self, values: Array, cells: Array, local: Array) -> Array:
-        """A function at one point ``local`` for each of these cells."""
+        """Give a function's value at ``local[p]`` in ``cells[p]``, for each p."""
         return np.einsum("pa,pa->p", self.in_cells(values, cells), self.element.values(local))

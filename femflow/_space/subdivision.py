@@ -13,7 +13,7 @@ from .space import Space
 
 @cache
 def _lattice(dim: int, cuts: int) -> tuple[Array, Array]:
-    """The barycentric points and the ``cuts`` ** d positive pieces of Freudenthal's subdivision.
+    """Give the barycentric points and ``cuts`` ** d positive pieces of Freudenthal's subdivision.
 
     The simplex is the part of a cube where ``cuts`` ≥ y₁ ≥ … ≥ y_d ≥ 0, and each piece is a path
     across a unit cube in it.
@@ -34,9 +34,11 @@ def _lattice(dim: int, cuts: int) -> tuple[Array, Array]:
 
 
 class Subdivision:
-    """``mesh`` has k + 1 pieces along each edge of a cell of degree k, and so more nodes than it.
+    """A finer ``mesh`` of straight pieces, on which to draw the functions of a space.
 
-    The space's own vertices come first, and the pieces of each cell are together.
+    For a degree k above 1, each edge of a cell is cut into k + 1 pieces, or into 3k in 1D, so
+    ``mesh`` has more nodes than the space has unknowns. Cells of degree 1 stay whole. The vertices
+    of the space's mesh come first, and the pieces of each cell are together.
     """
 
     def __init__(self, space: Space) -> None:
@@ -46,6 +48,7 @@ class Subdivision:
         self._numbers = number_points(space.mesh.twin, space.mesh.cells, self._local)
 
     def _scattered(self, in_cells: Array) -> Array:
+        """Give values at the nodes of ``mesh``, from those in each cell, (cells, points, ...)."""
         values = np.empty((self._numbers.max() + 1, *in_cells.shape[2:]))
         values[self._numbers] = in_cells
         return values
@@ -56,13 +59,14 @@ class Subdivision:
         return Grid(self._scattered(self.space.places(self._local)), cells)
 
     def at_nodes(self, values: Array) -> Array:
-        """A function of the space at the nodes of ``mesh``. A vector's components are columns."""
+        """Give a function's values at the nodes of ``mesh``. A vector's components are columns."""
         basis = self.space.element.values(self._local)
         return self._scattered(np.einsum("pa,ca...->cp...", basis, self.space.in_cells(values)))
 
     def in_pieces(self, density: Array) -> Array:
-        """A density at each piece's centre, scaled so that the pieces hold their cell's mass."""
-        space, centres = self.space, self._local[self._pieces].mean(axis=1)
+        """Give a density at each piece's centre, scaled so that each cell keeps its mass."""
+        space = self.space
+        centres = self._local[self._pieces].mean(axis=1)
         means = space.cell_means(density)
         values = np.maximum(space.sampled(density, centres), 0)
         values[~values.any(axis=1)] = 1.0
