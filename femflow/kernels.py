@@ -33,19 +33,20 @@ class Kernel(ABC):
 
     @abstractmethod
     def __call__(self, r: Array) -> Array:
-        """W(r)"""
+        """Give W(r) at an array of distances."""
 
     @abstractmethod
     def first_derivative(self, r: Array) -> Array:
-        """W′(r)"""
+        """Give W′(r) at an array of distances."""
 
     @property
     @abstractmethod
     def near_origin(self) -> Origin:
-        """How W behaves at r = 0."""
+        """The form of W near r = 0: its singular powers and its regular part."""
 
     @property
     def parts(self) -> tuple[tuple[float, "Kernel"], ...]:
+        """The pairs (weight, kernel) whose weighted sum is this kernel."""
         return ((1.0, self),)
 
     def __add__(self, other: "Kernel") -> "Kernel":
@@ -78,7 +79,9 @@ class Kernel(ABC):
 
 @dataclass(frozen=True)
 class Power(Kernel):
-    """r^a / a, which attracts for every a, and is log r at a = 0. In d dimensions, a > −d.
+    """The kernel W(r) = r^a / a, which attracts for every a, and is log r at a = 0.
+
+    In d dimensions, a must be above −d.
 
     >>> ff.kernels.Power(2)(np.array([1.0, 2.0])).round(3).tolist()
     [0.5, 2.0]
@@ -101,7 +104,7 @@ class Power(Kernel):
 
 
 class Log(Power):
-    """log r, which attracts. Over 2π it is the Keller–Segel kernel.
+    """The kernel W(r) = log r, which attracts. Divided by 2π, it is the Keller–Segel kernel.
 
     >>> ff.kernels.Log()(np.array([1.0, 2.0])).round(3).tolist()
     [0.0, 0.693]
@@ -116,7 +119,7 @@ class Log(Power):
 
 @dataclass(frozen=True)
 class Gaussian(Kernel):
-    """exp(−r² / width²), which repels.
+    """The kernel W(r) = exp(−r² / width²), which repels.
 
     >>> ff.kernels.Gaussian()(np.array([1.0, 2.0])).round(3).tolist()
     [0.368, 0.018]
@@ -140,7 +143,7 @@ class Gaussian(Kernel):
 
 @dataclass(frozen=True)
 class Exponential(Kernel):
-    """exp(−r / length), which repels.
+    """The kernel W(r) = exp(−r / length), which repels.
 
     >>> ff.kernels.Exponential()(np.array([1.0, 2.0])).round(3).tolist()
     [0.368, 0.135]
@@ -164,10 +167,11 @@ class Exponential(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class Radial(Kernel):
-    """Your own ``w(r)``, on an array of positive distances. It must be continuous for r > 0.
+    """A kernel from your own function ``w(r)``, which takes an array of positive distances.
 
-    ``derivative`` is worked out if it is not given. A singularity at r = 0 that goes as a power
-    or a logarithm is found, and integrated as for ``Power``.
+    ``w`` must be continuous for r > 0. Its ``derivative`` is worked out if it is not given. A
+    singularity at r = 0 that goes as a power or a logarithm is found, and integrated as for
+    ``Power``.
 
     >>> ff.kernels.Radial(lambda r: 1 / (1 + r))(np.array([1.0, 2.0])).round(3).tolist()
     [0.5, 0.333]
@@ -199,6 +203,8 @@ class Radial(Kernel):
 
 @dataclass(frozen=True, repr=False)
 class _Combination(Kernel):
+    """A weighted sum of kernels, from ``terms`` of the form (weight, kernel)."""
+
     terms: tuple[tuple[float, Kernel], ...]
 
     @property

@@ -6,7 +6,7 @@ from .._compiled import Array, Axes, in_threads, kernel
 from .table import Lookup, evaluate
 
 _BATCH = 512  # sources gathered at once, which stay in the fastest cache
-_TILE = 48
+_TILE = 48  # points in the first range of each block of ``direct_sum``
 
 
 @kernel
@@ -21,13 +21,17 @@ def _interact(
     out: Array,
     axes: Axes,
 ) -> None:
-    """Points ``first`` to ``end`` against a batch, in plain loops that the compiler vectorises."""
+    """Add the interactions of the points ``first`` to ``end`` with a batch of ``count`` sources.
+
+    The points' sums go into ``out``, and the sources' into rows 4 to 7 of ``batch``. The loops are
+    plain, so that the compiler vectorises them.
+    """
     d = len(axes)
     xs, ys, zs, weight = batch[0], batch[1], batch[2], batch[3]
     total, gx, gy, gz = batch[4], batch[5], batch[6], batch[7]
     square, value, slope = batch[8], batch[9], batch[10]
     for i in range(first, end):
-        x, y, z, own = points[0, i], points[min(1, d - 1), i], points[d - 1, i], mass[i]
+        x, y, z, point_mass = points[0, i], points[min(1, d - 1), i], points[d - 1, i], mass[i]
         for j in range(count):
             s = (x - xs[j]) ** 2
             s += (y - ys[j]) ** 2 if d > 1 else 0.0
@@ -36,21 +40,21 @@ def _interact(
         potential = fx = fy = fz = 0.0
         for j in range(count):
             potential += weight[j] * value[j]
-            total[j] += own * value[j]
+            total[j] += point_mass * value[j]
             pull = slope[j] * (x - xs[j])
             fx += weight[j] * pull
-            gx[j] -= own * pull
+            gx[j] -= point_mass * pull
         if d > 1:
             for j in range(count):
                 pull = slope[j] * (y - ys[j])
                 fy += weight[j] * pull
-                gy[j] -= own * pull
+                gy[j] -= point_mass * pull
             out[2, i] += fy
         if d > 2:
             for j in range(count):
                 pull = slope[j] * (z - zs[j])
                 fz += weight[j] * pull
-                gz[j] -= own * pull
+                gz[j] -= point_mass * pull
             out[3, i] += fz
         out[0, i] += potential
         out[1, i] += fx
@@ -68,11 +72,14 @@ def _sum_blocks(
     out: Array,
     axes: Axes,
 ) -> None:
-    """Sum over the pairs in these lanes' ``blocks``, in batches that the compiler vectorises."""
+    """Sum over the pairs in the lanes ``low`` to ``high``, in batches that the compiler vectorises.
+
+    Lane k has the blocks from ``cuts[k]`` to ``cuts[k + 1]``, and adds its sums to ``out[k]``.
+    """
     d = len(axes)
     batch, source = np.zeros((11, _BATCH + 8)), np.empty(_BATCH, np.int64)
     for lane in range(low, high):
-        count, own = 0, 0
+        count, padded = 0, 0
         for k in range(cuts[lane], cuts[lane + 1]):
             first, end = blocks[k, 0], blocks[k, 1]
             last = k + 1 == cuts[lane + 1] or blocks[k + 1, 0] != first or blocks[k + 1, 1] != end
@@ -84,14 +91,14 @@ def _sum_blocks(
                 count += 1
                 if count < _BATCH and not (last and j + 1 == blocks[k, 3]):
                     continue
-                own = (count + 7) // 8 * 8  # whole vectors, filled up with massless copies
-                for n in range(count, own):
+                padded = (count + 7) // 8 * 8  # whole vectors, filled up with massless copies
+                for n in range(count, padded):
                     batch[3, n] = 0.0
                     for i in range(d):
                         batch[i, n] = batch[i, 0]
-                _interact(first, end, points, mass, batch, own, lookup, out[lane], axes)
+                _interact(first, end, points, mass, batch, padded, lookup, out[lane], axes)
                 for i in range(d + 1):
-                    for n in range(own):
+                    for n in range(padded):
                         if n < count and source[n] >= 0:
                             out[lane, i, source[n]] += batch[4 + i, n]
                         batch[4 + i, n] = 0.0
@@ -99,21 +106,25 @@ def _sum_blocks(
 
 
 def sum_blocks(blocks: Array, points: Array, mass: Array, lookup: Lookup) -> Array:
-    """The potential and its gradient, (1 + d, n), from the pairs in ``blocks``.
+    """Give the potential and its gradient, (1 + d, n), from the pairs in ``blocks``.
 
-    A block is two ranges of points, (first, end, first, end): the same, or apart. Blocks with
-    the same first range should follow one another.
+    ``points`` is (d, n). A block is two ranges of points, (first, end, first, end), which are
+    either the same or disjoint. Blocks with the same first range should follow one another.
     """
     work = np.cumsum((blocks[:, 1] - blocks[:, 0]) * (blocks[:, 3] - blocks[:, 2]))
     lanes = 1 << min(3, int(work[-1] // 1_000_000).bit_length())  # the same on every machine
     cuts = np.searchsorted(work, work[-1] * np.arange(lanes + 1) // lanes, "right")
-    out, axes = np.zeros((lanes, len(points) + 1, len(mass))), (0,) * len(points)
+    out = np.zeros((lanes, len(points) + 1, len(mass)))
+    axes = (0,) * len(points)
     in_threads(_sum_blocks, lanes, 1, cuts, blocks, points, mass, lookup, out, axes)
     return out.sum(axis=0)
 
 
 def direct_sum(points: Array, mass: Array, lookup: Lookup) -> Array:
-    """Over all pairs, each taken once, in tiles that stay in the cache."""
+    """Give the potential and its gradient, (1 + d, n), from all pairs of ``points``, (d, n).
+
+    Each pair is taken once, in tiles that stay in the cache.
+    """
     first = np.arange(0, len(mass), _TILE)
     end = np.minimum(first + _TILE, len(mass))
     blocks = np.column_stack(

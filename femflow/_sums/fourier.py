@@ -4,20 +4,20 @@ import numpy as np
 
 from .._compiled import Array, thread_count
 
-Gaussians = list[tuple[float, float]]  # the weight and the width of each
+Gaussians = list[tuple[float, float]]  # the weight and the width of each Gaussian
 
-_DECAY = 4.4  # in widths: e^(−4.4²) is 4e-9
+_DECAY = 4.4  # a Gaussian is negligible beyond this many widths: e^(−4.4²) is 4e-9
 
 
 def modes(points: Array, gaussians: Gaussians) -> tuple[Array, Array]:
-    """A period that keeps the images apart, and the number of modes that it needs, by axis."""
+    """Give, for each axis, a period that keeps the images apart, and its number of modes."""
     widths = [width for _, width in gaussians]
     period = np.ptp(points, axis=1) + _DECAY * max(widths)
     return period, 2 * np.ceil(period * _DECAY / (np.pi * min(widths))) + 1
 
 
 def fourier_sum(points: Array, mass: Array, gaussians: Gaussians) -> Array:
-    """The potential and its gradient, (1 + d, n)."""
+    """Give the potential and its gradient, (1 + d, n), at ``points``, (d, n)."""
     import finufft
 
     d = len(points)
@@ -42,5 +42,5 @@ def fourier_sum(points: Array, mass: Array, gaussians: Gaussians) -> Array:
     threads = thread_count() if len(mass) > 50_000 else 1
     read = finufft.Plan(2, shape, len(parts) // 2, 1e-9, 1, nthreads=threads, upsampfac=2.0)
     read.setpts(*angles)
-    both = read.execute(np.array(parts[::2]) + 1j * np.array(parts[1::2])).reshape(-1, len(mass))
-    return np.stack([both.real, both.imag], axis=1).reshape(-1, len(mass))[: d + 1]
+    packed = read.execute(np.array(parts[::2]) + 1j * np.array(parts[1::2])).reshape(-1, len(mass))
+    return np.stack([packed.real, packed.imag], axis=1).reshape(-1, len(mass))[: d + 1]

@@ -1,6 +1,7 @@
 """Fast sums of the logarithm in the plane, by series in a complex variable (Greengard–Rokhlin).
 
-With u and v the places of two points in their boxes, and w the offset of those, all in sides,
+Let u and v be the places of two points in their boxes, and w the offset between the boxes, all in
+units of a box's side. Then
 
     log(w + u − v) = Σ (u^l / l!) ((−v)^k / k!) h_(k+l),    h_n = the nth derivative of log at w.
 
@@ -20,14 +21,18 @@ from .direct import sum_blocks
 from .table import Lookup
 from .tree import CHILD, END, FIRST, OCTANT, PARENT, PLACE
 
-_TERMS = 12
-_CROWDED = 1000  # pairs of points, from which neighbours are split
-_FAR_PAIR = np.full(tree.DEPTH + 1, 35.0)  # its cost, in direct pairs
+_TERMS = 12  # in each series
+_CROWDED = 1000  # neighbouring boxes are split if they have more pairs of points than this
+_FAR_PAIR = np.full(tree.DEPTH + 1, 35.0)  # the cost of a far pair of boxes, in pairs of points
 
 
 @cache
 def _tables() -> tuple[Array, Array]:
-    """From a child's moments to its parent's, by octant, and to a far field, by offset."""
+    """Give the matrices that translate a box's moments.
+
+    The first set takes them to the parent's moments, and is indexed by octant. The second takes
+    them to a far box's series, is indexed by offset, and acts on real and imaginary parts.
+    """
     k, n = np.arange(_TERMS), np.arange(1, 2 * _TERMS)
     gap = np.maximum(k[:, None] - k, 0)
     shifts = [complex(*signs) / 4 for signs in product((-1, 1), repeat=2)]
@@ -43,7 +48,10 @@ def _tables() -> tuple[Array, Array]:
 def _collect(
     z: Array, mass: Array, boxes: Array, centre: Array, side: Array, shift: Array, moments: Array
 ) -> None:
-    """The upward pass: each leaf's moments Σ m vᵏ / k!, shifted and added to its parents'."""
+    """Sum each leaf's moments Σ m vᵏ / k!, and shift them up to its ancestors.
+
+    This is the upward pass.
+    """
     for b in range(len(boxes) - 1, 0, -1):
         for p in range(boxes[b, FIRST], 0 if boxes[b, CHILD] else boxes[b, END]):
             term, v = mass[p] + 0j, (z[p] - centre[b]) * (1 / side[b])
@@ -59,18 +67,20 @@ def _collect(
 
 @kernel
 def _add_rows(field: Array, target: Array, rows: Array) -> None:
+    """Add each ``rows[k]`` to ``field[target[k]]``, where a target may occur more than once."""
     for k in range(len(target)):
         for j in range(rows.shape[1]):
             field[target[k], j] += rows[k, j]
 
 
 def _translate(boxes: Array, side: Array, far: Array, moments: Array) -> Array:
-    """The field in each box from the boxes that are far from it."""
-    code, field = boxes[:, PLACE:] @ (7, 1), np.zeros_like(moments)
+    """Give the series of the field in each box, from the moments of the boxes far from it."""
+    code = boxes[:, PLACE:] @ (7, 1)
+    field = np.zeros_like(moments)
     target, source = far.ravel(), far[:, ::-1].ravel()
-    for offset, some in tree.classes(code[target] - code[source] + 24):
-        rows = moments.take(source[some], axis=0).view(float) @ _tables()[1][offset]
-        _add_rows(field.view(float), target[some], rows)
+    for offset, pairs in tree.classes(code[target] - code[source] + 24):
+        rows = moments.take(source[pairs], axis=0).view(float) @ _tables()[1][offset]
+        _add_rows(field.view(float), target[pairs], rows)
     field[:, 0] += np.log(side) * np.bincount(target, moments[:, 0].real[source], len(side))
     return field
 
@@ -79,7 +89,10 @@ def _translate(boxes: Array, side: Array, far: Array, moments: Array) -> Array:
 def _spread(
     z: Array, boxes: Array, centre: Array, side: Array, shift: Array, field: Array, out: Array
 ) -> None:
-    """The downward pass: shift each local series to its children, and evaluate it in leaves."""
+    """Shift each box's series down to its children, and evaluate it in the leaves.
+
+    This is the downward pass.
+    """
     for b in range(1, len(boxes)):
         for j in range(_TERMS):
             total = 0j
@@ -97,16 +110,19 @@ def _spread(
 
 
 def laurent_sum(points: Array, mass: Array, lookup: Lookup) -> Array:
-    """The potential and its gradient, for a ``lookup`` of the form ``LOG``."""
+    """Give the potential and its gradient, (3, n), for a ``lookup`` of the form ``LOG``."""
     order, boxes, centre, side, far, near = tree.build(points, _CROWDED, _FAR_PAIR)
-    own, weights, shift = points.take(order, axis=1), mass[order], _tables()[0]
+    sorted_points, weights = points.take(order, axis=1), mass[order]
+    shift = _tables()[0]
     bare = lookup._replace(at_zero=lookup.at_zero - lookup.constant, constant=0.0, square=0.0)
-    out = sum_blocks(near, own, weights, bare)
-    z, centre = own[0] + 1j * own[1], centre.view(complex).ravel()
+    out = sum_blocks(near, sorted_points, weights, bare)
+    z = sorted_points[0] + 1j * sorted_points[1]
+    centre = centre.view(complex).ravel()
     moments = np.zeros((len(boxes), _TERMS), complex)
     _collect(z, lookup.weight * weights, boxes, centre, side, shift, moments)
     _spread(z, boxes, centre, side, shift, _translate(boxes, side, far, moments), out)
-    total, sums = mass.sum(), np.empty_like(out)
+    total = mass.sum()
+    sums = np.empty_like(out)
     sums[:, order] = out
     sums[0] += lookup.constant * total
     if lookup.square:

@@ -18,7 +18,7 @@ from .table import Lookup, Table
 from .tree import CHILD, END, FIRST, LEVEL, OCTANT, PARENT, PLACE
 
 _ORDERS = {1: (10, 16, 24), 2: (8, 10, 13), 3: (9, 10, 11)}  # nodes along a box, by dimension
-_CROWDED = {1: 600, 2: 2500, 3: 60_000}  # pairs of points, from which neighbours are split
+_CROWDED = {1: 600, 2: 2500, 3: 60_000}  # neighbouring boxes with more pairs of points are split
 _CHUNK = 1 << 17  # numbers gathered for one matrix product
 
 
@@ -26,7 +26,10 @@ _CHUNK = 1 << 17  # numbers gathered for one matrix product
 def _polynomials(
     points: Array, p: int, centre: Array, b: int, scale: float, t: Array, d: int
 ) -> None:
-    """``t[0, i, k]`` = T_k at point p's place in box b along axis i, and ``t[1]`` its slope."""
+    """Evaluate Chebyshev's polynomials at point p's place in box b.
+
+    ``t[0, i, k]`` gets T_k along axis i, and ``t[1, i, k]`` gets its derivative.
+    """
     for i in range(d):
         x = (points[i, p] - centre[b, i]) * scale
         t[0, i, 0], t[0, i, 1], t[1, i, 0], t[1, i, 1] = 1.0, x, 0.0, scale
@@ -46,7 +49,7 @@ def _collect(
     moments: Array,
     axes: Axes,
 ) -> None:
-    """Each leaf's moments Σ m Tᵢ Tⱼ Tₖ, in Chebyshev's polynomials on its box."""
+    """Sum each leaf's ``moments`` Σ m Tᵢ Tⱼ Tₖ, where T are Chebyshev's polynomials on its box."""
     d = len(axes)
     t = np.ones((2, 3, n))
     for b in range(len(boxes)):
@@ -102,6 +105,7 @@ def _spread(
 
 @kernel
 def _gather(moments: Array, box: Array, turn: Array, place: Array, sign: Array, out: Array) -> None:
+    """Set ``out[k]`` to the kept moments of ``box[k]``, turned as offset ``turn[k]`` needs."""
     for k in range(len(box)):
         source, places, signs = moments[box[k]], place[turn[k]], sign[turn[k]]
         for j in range(out.shape[1]):
@@ -110,6 +114,7 @@ def _gather(moments: Array, box: Array, turn: Array, place: Array, sign: Array, 
 
 @kernel
 def _scatter(field: Array, box: Array, turn: Array, place: Array, sign: Array, rows: Array) -> None:
+    """Add ``rows[k]`` to the series of ``box[k]``, undoing the turn that ``_gather`` makes."""
     for k in range(len(box)):
         target, places, signs = field[box[k]], place[turn[k]], sign[turn[k]]
         for j in range(rows.shape[1]):
@@ -124,25 +129,25 @@ class Basis(NamedTuple):
     to_parent: list[Array]  # for each octant, from a child's moments to its parent's
     kept: Array  # the products that carry the far field
     offsets: Array  # between far boxes, one for each class that the symmetries leave
-    kind: Array  # for each of the 7^d offsets: its class,
-    place: Array  # where each kept coefficient goes when the offset is turned into its class's,
-    sign: Array  # and with which sign
+    kind: Array  # the class of each of the 7^d offsets
+    place: Array  # for each offset, where each kept coefficient goes when turned to its class
+    sign: Array  # the sign that the coefficient takes there
 
 
 @cache
 def _basis(d: int, n: int) -> Basis:
-    """The tables for n Chebyshev nodes along each of d axes."""
+    """Give the tables for n Chebyshev nodes along each of d axes."""
     nodes = chebyshev.chebpts1(n)
     fit = np.linalg.inv(chebyshev.chebvander(nodes, n - 1))
     halves = [fit @ chebyshev.chebvander((nodes + s) / 2, n - 1) for s in (-1, 1)]
     to_parent = [reduce(np.kron, parts) for parts in product(halves, repeat=d)]
     degrees = np.indices((n,) * d).reshape(d, -1).T
-    kept = np.flatnonzero(degrees.sum(axis=1) <= n)  # the rest are smaller than the error
-    every = np.array(list(product(range(-3, 4), repeat=d)))
-    axes = np.argsort(np.abs(every), axis=1, kind="stable")
-    offsets, kind = np.unique(np.sort(np.abs(every), axis=1), axis=0, return_inverse=True)
+    kept = np.flatnonzero(degrees.sum(axis=1) <= n)  # the other terms are below the error
+    all_offsets = np.array(list(product(range(-3, 4), repeat=d)))
+    axes = np.argsort(np.abs(all_offsets), axis=1, kind="stable")
+    offsets, kind = np.unique(np.sort(np.abs(all_offsets), axis=1), axis=0, return_inverse=True)
     place = (n ** (d - 1 - axes)) @ degrees[kept].T
-    flipped = np.take_along_axis(every, axes, 1) < 0
+    flipped = np.take_along_axis(all_offsets, axes, 1) < 0
     sign = 1.0 - 2 * (flipped.astype(int) @ degrees[kept].T % 2)
     return Basis(nodes, fit, to_parent, kept, offsets, kind.ravel(), place.astype(np.uint32), sign)
 
@@ -156,52 +161,61 @@ class Multipole:
         self._plans: dict[float, tuple[int, Array]] = {}
 
     def __call__(self, points: Array, mass: Array, lookup: Lookup) -> Array:
-        d, side = self.dim, tree.root(points)[1]
+        """Give the potential and its gradient, (1 + d, n), at ``points``, (d, n)."""
+        d = self.dim
+        side = tree.root(points)[1]
         if side not in self._plans:
             self._plans[side] = self._plan(side)
-        n, least = self._plans[side]
+        n, far_cost = self._plans[side]
         basis = _basis(d, n)
-        order, boxes, centre, sides, far, near = tree.build(points, _CROWDED[d], least)
-        points, mass, axes = points.take(order, axis=1), mass[order], (0,) * d
+        order, boxes, centre, sides, far, near = tree.build(points, _CROWDED[d], far_cost)
+        points, mass = points.take(order, axis=1), mass[order]
+        axes = (0,) * d
         out = sum_blocks(near, points, mass, lookup)
         if len(far):
-            kinds, top = boxes[:, LEVEL] * 2**d + boxes[:, OCTANT], boxes[far[0, 0], LEVEL]
+            kinds = boxes[:, LEVEL] * 2**d + boxes[:, OCTANT]
+            top = boxes[far[0, 0], LEVEL]  # the coarsest level with a far pair
             siblings = [
-                (some, boxes[some, PARENT], basis.to_parent[kind % 2**d])
-                for kind, some in tree.classes(kinds)
+                (children, boxes[children, PARENT], basis.to_parent[kind % 2**d])
+                for kind, children in tree.classes(kinds)
                 if kind // 2**d > top
             ]
             moments = np.zeros((len(boxes), n**d))
             _collect(points, mass, boxes, centre, sides, n, moments, axes)
-            for some, parents, matrix in reversed(siblings):
-                moments[parents] += moments[some] @ matrix
+            for children, parents, matrix in reversed(siblings):
+                moments[parents] += moments[children] @ matrix
             field = self._translate(boxes, side, far, moments, n)
-            for some, parents, matrix in siblings:
-                field[some] += field[parents] @ matrix.T
+            for children, parents, matrix in siblings:
+                field[children] += field[parents] @ matrix.T
             _spread(points, boxes, centre, sides, n, field, out, axes)
         result = np.empty_like(out)
         result[:, order] = out
         return result
 
     def _translate(self, boxes: Array, root: float, far: Array, moments: Array, n: int) -> Array:
-        """The field in each box from the boxes that are far from it."""
-        basis, field = _basis(self.dim, n), np.zeros_like(moments)
-        one, other = far.T
+        """Give the series of the field in each box, from the moments of the boxes far from it."""
+        basis = _basis(self.dim, n)
+        field = np.zeros_like(moments)
+        first, second = far.T
         code = boxes[:, PLACE:] @ 7 ** np.arange(self.dim)[::-1]
-        target, source = np.append(one, other), np.append(other, one)
-        turn, classes = code[target] - code[source] + 7**self.dim // 2, len(basis.offsets)
+        target, source = np.append(first, second), np.append(second, first)
+        turn = code[target] - code[source] + 7**self.dim // 2
+        classes = len(basis.offsets)
         step = _CHUNK // len(basis.kept)
         for kind, pairs in tree.classes(boxes[target, LEVEL] * classes + basis.kind[turn]):
             matrix = self._matrix(root * 0.5 ** (kind // classes), n, kind % classes)
             for start in range(0, len(pairs), step):
-                some = pairs[start : start + step]
-                rows = np.empty((len(some), len(basis.kept)))
-                _gather(moments, source[some], turn[some], basis.place, basis.sign, rows)
-                _scatter(field, target[some], turn[some], basis.place, basis.sign, rows @ matrix)
+                chunk = pairs[start : start + step]
+                rows = np.empty((len(chunk), len(basis.kept)))
+                _gather(moments, source[chunk], turn[chunk], basis.place, basis.sign, rows)
+                _scatter(field, target[chunk], turn[chunk], basis.place, basis.sign, rows @ matrix)
         return field
 
     def _matrix(self, side: float, n: int, kind: int) -> Array:
-        """From one box's moments to another's series: the kernel's Chebyshev coefficients."""
+        """Give the matrix from a box's moments to a far box's series, for this ``kind`` of offset.
+
+        Its entries are the kernel's Chebyshev coefficients.
+        """
         if (side, n, kind) not in self._matrices:
             basis = _basis(self.dim, n)
             nodes = np.array(list(product(basis.nodes / 2, repeat=self.dim)))
@@ -211,16 +225,21 @@ class Multipole:
         return self._matrices[side, n, kind]
 
     def _plan(self, root: float) -> tuple[int, Array]:
-        """The lowest order that fits the kernel as well as the first order fits 1 / r.
+        """Give the order for a root box of this side, and the cost of a far pair at each level.
 
-        Sizes of box that no order fits, as where the kernel has a kink, are summed directly.
+        The order is the lowest that fits the kernel as well as the first of ``_ORDERS`` fits 1 / r.
+        Sizes of box that no order fits, as where the kernel has a kink, get an infinite cost, and
+        so are summed directly.
         """
-        d, sides = self.dim, root * 0.5 ** np.arange(1, 45)
+        d = self.dim
+        sides = root * 0.5 ** np.arange(1, 45)
         r = root * 2.0 ** np.arange(-46, 0, 0.25)
         force = np.nanmax(np.abs(self.table.slope(r)) * r**d) / np.maximum(sides, root / 64) ** d
-        own = np.abs(self.table.slope(sides[:, None] * np.linspace(1, 2, 5))).max(axis=1)
+        steepest = np.abs(self.table.slope(sides[:, None] * np.linspace(1, 2, 5))).max(axis=1)
         inverse = Table(np.reciprocal, lambda r: -1 / r**2, 0.0, 1.0)
-        allowed = 1.5 * _misfit(inverse, np.ones(1), _ORDERS[d][0]) * np.maximum(own, 0.1 * force)
+        allowed = (
+            1.5 * _misfit(inverse, np.ones(1), _ORDERS[d][0]) * np.maximum(steepest, 0.1 * force)
+        )
         for n in _ORDERS[d]:
             fits = _misfit(self.table, sides, n) <= allowed
             if fits[1:].all():
@@ -230,8 +249,12 @@ class Multipole:
 
 
 def _misfit(table: Table, sides: Array, n: int) -> Array:
-    """For each size of box, the largest error in W′ over the distances between far boxes."""
-    basis, probes = _basis(1, n), np.linspace(-1, 1, 25)
+    """Give, for each size of box, the largest error in W′ over the distances between far boxes.
+
+    W is interpolated at n Chebyshev nodes.
+    """
+    basis = _basis(1, n)
+    probes = np.linspace(-1, 1, 25)
     middle = np.arange(1.5, 6.6, 0.5)[:, None]
     values = table.value(sides[:, None, None] * (middle + basis.nodes / 2))
     exact = table.slope(sides[:, None, None] * (middle + probes / 2))

@@ -11,14 +11,17 @@ RadialFunction = Callable[[Array], Array]
 
 
 class Origin(NamedTuple):
-    """W(r) ≈ ``regular`` + Σ c r^a / a, over ``singular`` = {a: c} with a < 2. a = 0 is c log r."""
+    """A kernel's form near r = 0, which is W(r) ≈ ``regular`` + Σ c r^a / a.
+
+    The sum is over ``singular`` = {a: c}, with each a < 2. The term with a = 0 is c log r.
+    """
 
     singular: dict[float, float]
     regular: float
 
     @classmethod
     def total(cls, terms: Iterable[tuple[float, "Origin"]]) -> "Origin":
-        """That of a sum of kernels, each with its weight."""
+        """Give the form of a weighted sum of kernels, from each term's (weight, form)."""
         singular: dict[float, float] = {}
         regular = 0.0
         for weight, origin in terms:
@@ -29,7 +32,10 @@ class Origin(NamedTuple):
 
 
 def inspect_origin(value: RadialFunction, slope: RadialFunction) -> Origin:
-    """Read r W′ ≈ c r^a off the smallest distances at which rounding leaves it a steady power."""
+    """Find the form near r = 0 of the kernel W = ``value``, whose derivative is ``slope``.
+
+    It fits r W′ ≈ c r^a, at the smallest distances where the exponent is steady despite rounding.
+    """
     r = 10.0 ** np.arange(-30, 12, 0.25)
     with np.errstate(all="ignore"):
         w, change = value(r), r * slope(r)
@@ -43,6 +49,6 @@ def inspect_origin(value: RadialFunction, slope: RadialFunction) -> Origin:
     c = float(change[k] / r[k] ** a)
     if a >= 1.95 or (a < 0 and np.abs(w[: k + 1]).max() < 1e3 * abs(w[k]) and k > 40):
         return Origin({}, float(w[np.isfinite(w)][0]))
-    if a < 0:  # the rest is lost in rounding, and would only add a constant to the energy
+    if a < 0:  # the regular part is lost in rounding, and would only add a constant to the energy
         return Origin({a: c}, 0.0)
     return Origin({a: c}, float(w[k] - c * (r[k] ** a / a if a else np.log(r[k]))))

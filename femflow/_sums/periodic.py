@@ -19,32 +19,38 @@ from .._compiled import Array
 
 Radial = Callable[[Array], Array]  # W, at distances that may be 0
 
-_DENSE = 2500  # points, up to which the matrix is kept
-_FINER = 2.0  # the points' mean spacing over the grid's, at which the grid adds the lesser error
-_NEAR = 5.0  # the grid's spacings within which pairs are summed directly
-_PAIRS = 10  # that cost as much as a point of the grid
+_DENSE = 2500  # the dense matrix is kept for up to this many points
+_FINER = 2.0  # the grid is this much finer than the points, so that it adds the lesser error
+_NEAR = 5.0  # pairs within this many of the grid's spacings are summed directly
+_PAIRS = 10  # this many near pairs cost as much as one point of the grid
 
 
 class NearestImages:
-    """Σⱼ mⱼ W(|pᵢ − pⱼ|), for fixed ``points`` (n, d). ``periods`` is 0 along an open axis.
+    """The sums Σⱼ mⱼ W(|pᵢ − pⱼ|) at fixed ``points``, (n, d). Call it with the masses m.
 
-    ``own`` is each point's W for itself, and they stand for the ``volume``.
+    ``periods`` is 0 along an open axis. ``at_zero`` has the W with which each point acts on itself,
+    and ``volume`` is the volume that the points stand for together.
     """
 
-    def __init__(self, kernel: Radial, points: Array, periods: Array, own: Array, volume: float):
-        self.periods, (count, d) = periods, points.shape
-        self._matrix, self.cost = None, count * min(1e-3 * count, 0.3 * 2**d)
+    def __init__(
+        self, kernel: Radial, points: Array, periods: Array, at_zero: Array, volume: float
+    ):
+        self.periods = periods
+        count, d = points.shape
+        self._matrix = None
+        self.cost = count * min(1e-3 * count, 0.3 * 2**d)
         if count <= _DENSE:
             squares = (self._nearest(x - x[:, None], k) ** 2 for k, x in enumerate(points.T))
             self._matrix = kernel(np.sqrt(reduce(np.add, squares)) + np.eye(count))
-            np.fill_diagonal(self._matrix, own)
+            np.fill_diagonal(self._matrix, at_zero)
             return
-        extent, points = np.ptp(points, axis=0), points - points.min(axis=0)
+        extent = np.ptp(points, axis=0)
+        points = points - points.min(axis=0)
         box = np.where(periods > 0, periods, 2 * np.linalg.norm(extent + periods))
         tree = cKDTree(points % box, boxsize=box)
         spacing = _balanced_spacing(tree, volume, periods)
         smooth = _smoothed(kernel, _NEAR * spacing)
-        self._near = self._near_part(kernel, smooth, tree, _NEAR * spacing, own)
+        self._near = self._near_part(kernel, smooth, tree, _NEAR * spacing, at_zero)
         lengths = np.where(periods > 0, periods, 2 * extent + 8 * spacing)
         self._shape = [fft.next_fast_len(int(n) + 1, real=True) for n in lengths / spacing]
         steps = lengths / self._shape
@@ -54,26 +60,31 @@ class NearestImages:
         r = np.sqrt(sum(x**2 for x in np.meshgrid(*offsets, indexing="ij", sparse=True)))
         waves = [*map(fft.fftfreq, self._shape[:-1]), fft.rfftfreq(self._shape[-1])]
         blur = reduce(np.multiply, map(np.sinc, np.meshgrid(*waves, indexing="ij", sparse=True)))
-        self._spectrum = fft.rfftn(smooth(r)).real / blur**6  # the splines spread, and gather
+        # Undo the blur of the splines, which act once in spreading and once in gathering.
+        self._spectrum = fft.rfftn(smooth(r)).real / blur**6
         self._spread = self._spreading(points / steps)
         self.cost += 2e-3 * self._near.nnz
 
     def _near_part(
-        self, kernel: Radial, smooth: Radial, tree: cKDTree, reach: float, own: Array
+        self, kernel: Radial, smooth: Radial, tree: cKDTree, reach: float, at_zero: Array
     ) -> sp.csr_array:
         """Give the matrix of W less its ``smooth`` part, for the pairs within the ``reach``."""
         first, second = tree.query_pairs(reach, output_type="ndarray").T
         squares = (self._nearest(x[first] - x[second], k) ** 2 for k, x in enumerate(tree.data.T))
         r = np.sqrt(reduce(np.add, squares))
         upper = sp.csr_array((kernel(r) - smooth(r), (first, second)), (tree.n, tree.n))
-        return sp.csr_array(upper + upper.T + sp.diags_array(own - smooth(np.zeros(1))))
+        return sp.csr_array(upper + upper.T + sp.diags_array(at_zero - smooth(np.zeros(1))))
 
     def _nearest(self, gaps: Array, axis: int) -> Array:
+        """Reduce differences of coordinates along this axis to those of the nearest images."""
         period = self.periods[axis]
         return gaps - period * np.round(gaps / period) if period else gaps
 
     def _spreading(self, places: Array) -> sp.csr_array:
-        """By quadratic B-splines, (points, grid)."""
+        """Give the matrix, (points, grid), that spreads masses on the grid by quadratic B-splines.
+
+        ``places`` has the points in units of the grid's spacings.
+        """
         nearest = np.round(places).astype(int)
         gap = places - nearest
         shares = {-1: (0.5 - gap) ** 2 / 2, 0: 0.75 - gap**2, 1: (0.5 + gap) ** 2 / 2}
@@ -92,7 +103,7 @@ class NearestImages:
 
 
 def _balanced_spacing(tree: cKDTree, volume: float, periods: Array) -> float:
-    """Give the grid's spacing: finer than the points' mean one, until the near pairs are cheap."""
+    """Give a spacing for the grid that is below the points' mean, and makes near pairs cheap."""
     spacing = min((volume / tree.n) ** (1 / tree.m) / _FINER, *periods[periods > 0] / (2 * _NEAR))
     while tree.count_neighbors(tree, _NEAR * spacing) > _PAIRS * volume / spacing**tree.m:
         spacing /= 1.4

@@ -9,24 +9,29 @@ from .laurent import laurent_sum
 from .multipole import Multipole
 from .table import LOG, Table
 
-FAST_FROM = {1: 1200, 2: 1200, 3: 5000}  # points, by dimension
+FAST_FROM = {1: 1200, 2: 1200, 3: 5000}  # the fewest points for a fast method, by dimension
 
 
 class Summation:
-    """Σ_j m_j W(|p_i − p_j|) and its gradient in p_i. ``gaussians`` is W, if it is only those."""
+    """The sums Σⱼ mⱼ W(|pᵢ − pⱼ|), and their gradients with respect to pᵢ.
+
+    ``gaussians`` lists the terms of W if they are all Gaussians, and is otherwise None.
+    """
 
     def __init__(self, table: Table, dim: int, gaussians: fourier.Gaussians | None) -> None:
-        self.table, self.multipole = table, Multipole(table, dim)
+        self.table = table
+        self.multipole = Multipole(table, dim)
         self.gaussians = gaussians and [(c, width / table.unit) for c, width in gaussians]
 
     def cost(self, count: int) -> float:
-        """About the microseconds of a sum over so many points, directly or by a fast method."""
+        """Estimate the microseconds that a sum over ``count`` points takes, by the faster way."""
         return count * min(0.004 * count, (1.0, 2.0, 10.0)[self.multipole.dim - 1])
 
     def __call__(self, points: Array, mass: Array, floor: float = 0.0) -> tuple[Array, float]:
-        """The sums (1 + d, n), for points in the table's unit, and their relative jitter.
+        """Give the sums and their gradients, (1 + d, n), and their relative jitter.
 
-        The jitter bounds the jumps in the total energy as the points move.
+        ``points`` is (d, n), in the table's unit. Distances up to ``floor`` count as 0. The jitter
+        bounds the jumps in the total energy as the points move.
         """
         d, count = points.shape
         if not np.isfinite(extent := float(np.linalg.norm(np.ptp(points, axis=1)))):
