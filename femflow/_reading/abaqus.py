@@ -17,12 +17,12 @@ from .raw import Block, Raw, damaged, face_of, joined, renumbered, unsupported
 from .stream import decode_name, numbers
 
 Options = dict[str, bytes]
-Sets = dict[str, Array]  # the numbers in each, by its name as it was first spelt
+Sets = dict[str, Array]  # each set's numbers, by its name as it was first spelt
 
 
 class _Elements(NamedTuple):
     kind: str
-    rows: Array  # of a number and the nodes
+    rows: Array  # each has an element's number, and then its nodes
     shell: bool
 
 
@@ -37,7 +37,10 @@ class _Part:
     faces: list[tuple[str, Array, str]] = field(default_factory=list)  # name, elements, label
 
     def chosen(self, name: str, wanted: Array, label: str = "all") -> Iterator[Block]:
-        """The ``wanted`` elements, or their faces with a ``label``. Blank is all exposed ones."""
+        """Yield the ``wanted`` elements, or their faces with a ``label``, as the group ``name``.
+
+        A blank label stands for all their exposed faces.
+        """
         for kind, rows, shell in self.elements:
             if not (chosen := np.isin(rows[:, 0], wanted)).any():
                 continue
@@ -67,7 +70,7 @@ class _Part:
         table = np.vstack([np.empty((0, 4)), *self.nodes])
         blocks = [Block(kind, rows[:, 1:]) for kind, rows, _ in self.elements]
         for name, members in self.elset.items():
-            if not name.startswith("_"):  # Abaqus's own, for a surface
+            if not name.startswith("_"):  # Abaqus makes such sets for its surfaces
                 blocks += self.chosen(name, members)
         for name, members, label in self.faces:
             blocks += self.chosen(name, members, label)
@@ -77,7 +80,7 @@ class _Part:
 
 
 def _cards(data: bytes) -> Iterator[tuple[str, Options, bytes]]:
-    """Each keyword, without its spaces, its parameters and its data."""
+    """Yield each card's keyword, in lower case and without spaces, its parameters and its data."""
     data = re.sub(rb"^[ \t]*\*\*.*\n?", b"", data, flags=re.M)
     for card in re.split(rb"^[ \t]*\*", data, flags=re.M)[1:]:
         line, _, body = card.partition(b"\n")
@@ -94,18 +97,25 @@ def _values(body: bytes, dtype: type = float) -> Array:
 
 
 def _rows(body: bytes, width: int) -> Array:
-    """The first ``width`` fields of each line. Those left out, or blank, are zero."""
+    """Give the first ``width`` fields of each line. Fields that are left out or blank are zero."""
     lines = body.strip().split(b"\n") if body.strip() else []
-    values, own = _values(body), len(_values(lines[0])) if lines else 0
-    if own and len(values) == own * len(lines) and {x.count(b",") for x in lines} == {own - 1}:
-        return np.pad(values.reshape(-1, own)[:, :width], ((0, 0), (0, max(width - own, 0))))
+    values = _values(body)
+    columns = len(_values(lines[0])) if lines else 0
+    if (
+        columns
+        and len(values) == columns * len(lines)
+        and {x.count(b",") for x in lines} == {columns - 1}
+    ):
+        return np.pad(
+            values.reshape(-1, columns)[:, :width], ((0, 0), (0, max(width - columns, 0)))
+        )
     rows = [line.split(b",") if b"," in line else line.split() for line in lines if line.strip()]
     words = [word.strip() or b"0" for row in rows for word in (row + [b""] * width)[:width]]
     return numbers(b" ".join(words)).reshape(len(rows), width)
 
 
 def _placed(points: Array, placement: Array) -> Array:
-    """An instance's points: shifted, then turned about the line through two points."""
+    """Give an instance's points, shifted and then turned about the line through two points."""
     from scipy.spatial.transform import Rotation
 
     points = points + placement[:3] if len(placement) else points
@@ -117,7 +127,10 @@ def _placed(points: Array, placement: Array) -> Array:
 
 
 def _system(values: Array) -> tuple[Array, Array]:
-    """The origin and the axes: from that, a point on the x axis, and one in the x-y plane."""
+    """Give the origin and the axes of a *SYSTEM card.
+
+    Its ``values`` are up to three points: the origin, one on the x axis, and one in the x-y plane.
+    """
     points = np.pad(values, (0, -len(values) % 3)).reshape(-1, 3)
     if len(points) < 2:
         return points.sum(axis=0), np.eye(3)
@@ -128,6 +141,7 @@ def _system(values: Array) -> tuple[Array, Array]:
 
 
 def _spelt(sets: Sets, name: str) -> str:
+    """Give the spelling that ``sets`` already has for a name, as Abaqus ignores case."""
     return next((known for known in sets if known.lower() == name.lower()), name)
 
 
@@ -207,7 +221,10 @@ class _Model:
         _add(self.part.elset, options.get("elset"), rows[:, 0])
 
     def _ends_first(self, rows: Array) -> Array:
-        """Abaqus lists end, middle, end. Some writers put the middle last."""
+        """Give the rows of quadratic lines with their two ends first.
+
+        Abaqus lists end, middle, end, but some writers put the middle last.
+        """
         table = np.vstack([np.empty((0, 4)), *self.part.nodes])
         if len(rows) and np.isin(rows[0, 1:], table[:, 0]).all():
             a, b, c = (table[table[:, 0] == node][0, 1:] for node in rows[0, 1:])
@@ -216,35 +233,40 @@ class _Model:
         return rows[:, [0, 1, 3, 2]]
 
     def _generate(self, options: Options, body: bytes) -> None:
-        """Rows, layers and blocks of copies of a master element."""
+        """Add the rows, layers and blocks of copies that *ELGEN makes of a master element."""
         for master, *steps in _rows(body, 10).astype(int):
-            found = [
-                (own, row)
-                for own in self.part.elements
-                for row in own.rows[own.rows[:, 0] == master]
+            masters = [
+                (elements, row)
+                for elements in self.part.elements
+                for row in elements.rows[elements.rows[:, 0] == master]
             ]
-            if not found:
+            if not masters:
                 raise damaged(f"*ELGEN copies element {master}, which it does not list")
-            counts, node_steps, own_steps = np.array([s or 1 for s in steps]).reshape(3, 3).T
-            made = sum(len(own.rows) for own in self.part.elements) + counts.prod(dtype=float)
+            counts, node_steps, element_steps = np.array([s or 1 for s in steps]).reshape(3, 3).T
+            made = sum(len(elements.rows) for elements in self.part.elements) + counts.prod(
+                dtype=float
+            )
             if counts.min() < 1 or made > sum(map(len, self.part.nodes)) * 10 + self.size:
                 raise damaged(f"*ELGEN claims {made:,.0f} elements, more than its nodes allow")
-            (like, row), copies = found[0], np.indices(counts).reshape(3, -1).T
+            (like, row), copies = masters[0], np.indices(counts).reshape(3, -1).T
             rows = np.column_stack(
-                [row[0] + copies @ own_steps, row[1:] + (copies @ node_steps)[:, None]]
+                [row[0] + copies @ element_steps, row[1:] + (copies @ node_steps)[:, None]]
             )
             self.part.elements.append(like._replace(rows=rows[1:]))
             _add(self.part.elset, options.get("elset"), rows[:, 0])
 
     def _members(self, kind: str, words: list[bytes], part: _Part) -> Iterator[tuple[_Part, Array]]:
-        """What numbers, sets and ``instance.set`` stand for. The assembly's sets span instances."""
+        """Yield each part, with its numbers, that the ``words`` stand for.
+
+        A word is a number, a set's name, or ``instance.set``. The assembly's sets span instances.
+        """
         yield part, np.array([int(word) for word in words if word.isdigit()], int)
         for word in {word for word in words if not word.isdigit()}:
-            instance, _, rest = word.partition(b".")
+            instance, _, set_name = word.partition(b".")
             owners = [part, *(p for p, _ in self.instances.values() if part is self.top)]
-            if rest and instance.strip(b'"').lower() in self.instances:
+            if set_name and instance.strip(b'"').lower() in self.instances:
                 owner = self.instances[instance.strip(b'"').lower()][0]
-                yield from self._members(kind, [rest.strip(b'"')], owner)
+                yield from self._members(kind, [set_name.strip(b'"')], owner)
                 continue
             for owner in owners:
                 sets = getattr(owner, kind)
@@ -285,7 +307,7 @@ class _Model:
                     owner.faces.append((decode_name(name), members, label))
 
     def _combine(self, name: bytes, how: bytes, body: bytes) -> None:
-        """A surface that is made of others."""
+        """Add a surface that is a union of others. Any other combination gets a warning."""
         title = decode_name(name)
         if how != b"UNION":
             warn(
@@ -296,12 +318,12 @@ class _Model:
         instances = self.instances if self.part is self.top else {}
         for prefix, owner in [(b"", self.part), *((k + b".", v[0]) for k, v in instances.items())]:
             wanted = {decode_name(word.lower().removeprefix(prefix)).lower() for word in words}
-            owner.faces += [(title, *own[1:]) for own in owner.faces if own[0].lower() in wanted]
+            owner.faces += [(title, *face[1:]) for face in owner.faces if face[0].lower() in wanted]
         for owner, members in list(self._members("nset", words, self.part)):
             _add(owner.nset, name, members)
 
     def raw(self) -> Raw:
-        """The instances, or with no assembly the parts, and whatever is outside both."""
+        """Give one mesh of the top level and the instances, or the parts if there are none."""
         placed = list(self.instances.values()) or [(p, np.empty(0)) for p in self.parts.values()]
         pieces = []
         for part, placement in [*placed, (self.top, np.empty(0))]:

@@ -60,7 +60,9 @@ HARMLESS = tuple(_HARMLESS.split())
 
 
 def faces_called(label: str, kind: str, shell: bool) -> list[str] | None:
-    """The corners of the face with this label, or of all if it is blank. None is the whole cell.
+    """Give the corners of the face with this label, or of all the faces if the label is blank.
+
+    The result is None if the label stands for the whole cell.
 
     Abaqus calls a shell's sides SNEG and SPOS, and its edges E1, E2... CalculiX also calls the
     sides S1 and S2, and the edges S3, S4...

@@ -37,30 +37,33 @@ def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
     points = flatten(
         points, np.concatenate([block.corners.ravel() for block in top]), dim, embedded
     )
-    sides, regions = (_groups(raw, blocks, points, own, own < dim) for own in (dim - 1, dim))
+    sides, regions = (_groups(raw, blocks, points, k, k < dim) for k in (dim - 1, dim))
     domain = clean(points, np.vstack([simplices(block, points) for block in top]), sides)
     _warn_of_loose_cells(raw, number, top, dim)
     named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
     if points.shape[1] == dim:
         _warn_of_seams(domain.grid)
     mesh = to_skfem(domain.grid, domain.groups | named)
-    mesh._boundaries = {k: own for k, own in (mesh.boundaries or {}).items() if len(own)} or None
+    mesh._boundaries = {k: v for k, v in (mesh.boundaries or {}).items() if len(v)} or None
     mesh._subdomains = _subdomains(domain, regions, len(points)) or None
-    mesh._embedded, d = points.shape[1] > dim, points.shape[1]
+    d = points.shape[1]
+    mesh._embedded = d > dim
     if np.array_equal(points, raw.points[:, :d]):
-        mesh._motions = tuple(Motion(own[:d, :d], own[:d, 3]) for own in raw.periodic)
+        mesh._motions = tuple(Motion(affine[:d, :d], affine[:d, 3]) for affine in raw.periodic)
     return mesh
 
 
 def _groups(
     raw: Raw, blocks: list[Block], points: Array, dim: int, of_facets: bool
 ) -> dict[str, Array]:
-    """The simplices in each named group of this dimension.
+    """Give the simplices in each named group of this dimension.
 
-    The label 0 marks no facet. Beside other labels of cells, it is a material as they are.
+    The label 0 puts a facet in no group. For cells it is a material like any other, provided that
+    some cell has another label.
     """
     parts: dict[str, list[Array]] = {}
-    split, blocks = facets if of_facets else simplices, [own for own in blocks if own.dim == dim]
+    split = facets if of_facets else simplices
+    blocks = [block for block in blocks if block.dim == dim]
     zero_counts = not of_facets and any(np.any(block.labels) for block in blocks)
     for block in blocks:
         for name in block.groups:
@@ -69,14 +72,14 @@ def _groups(
             continue
         labels = np.unique(block.labels[(block.labels != 0) | zero_counts])
         for label in labels if of_facets or len(labels) <= MAX_GROUPS else []:
-            some = block._replace(nodes=block.nodes[block.labels == label])
+            labelled = block._replace(nodes=block.nodes[block.labels == label])
             name = raw.names.get((dim, int(label)), str(int(label)))
-            parts.setdefault(name, []).append(split(some, points))
+            parts.setdefault(name, []).append(split(labelled, points))
     return {name: np.vstack(rows) for name, rows in parts.items()}
 
 
 def _named_by_nodes(domain: Domain, sets: dict[str, Array]) -> Iterator[tuple[str, Array]]:
-    """A set of nodes that are all on the boundary names the facets between them."""
+    """Yield the name of each set of nodes that is all on the boundary, and the facets it spans."""
     boundary, rim = domain.grid.boundary, np.unique(domain.grid.boundary)
     for name, nodes in sets.items():
         member = np.isin(domain.nodes, nodes)
@@ -86,23 +89,32 @@ def _named_by_nodes(domain: Domain, sets: dict[str, Array]) -> Iterator[tuple[st
 
 
 def _subdomains(domain: Domain, regions: dict[str, Array], count: int) -> dict[str, Array]:
-    """Cells are matched by a sum of random keys on their nodes, as some have been dropped."""
-    found, total = {}, len(domain.grid.cells)
+    """Give the indices of each region's cells in the cleaned mesh.
+
+    Cleaning has dropped some cells, so they are matched by a sum of random keys on their nodes.
+    """
+    subdomains = {}
+    total = len(domain.grid.cells)
     whole = domain.cells[-1] == total - 1  # none was listed twice, so a full count is all of them
     keys = np.random.default_rng(0).integers(2**63, size=count, dtype=np.uint64)
-    own = None
+    cell_keys = None
     for name, cells in regions.items():
         if whole and len(cells) == total and len(regions) == 1:
             return {name: np.arange(total, dtype=np.int32)}
-        own = keys[domain.nodes][domain.grid.cells].sum(axis=1) if own is None else own
-        found[name] = np.flatnonzero(np.isin(own, keys[cells].sum(axis=1))).astype(np.int32)
-    return found
+        if cell_keys is None:
+            cell_keys = keys[domain.nodes][domain.grid.cells].sum(axis=1)
+        is_member = np.isin(cell_keys, keys[cells].sum(axis=1))
+        subdomains[name] = np.flatnonzero(is_member).astype(np.int32)
+    return subdomains
 
 
 def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) -> None:
-    """Lines and faces that lie on none of the ``top`` cells. ``number`` gives the joined nodes."""
-    lower = [own for own in raw.blocks if 0 < own.dim < dim and len(own.nodes)]
-    lower = [own for own in lower if 0 <= own.corners.min() <= own.corners.max() < len(number)]
+    """Warn of lines and faces that lie on none of the ``top`` cells.
+
+    ``number`` has the index of each of the file's nodes, after coincident ones have been joined.
+    """
+    lower = [block for block in raw.blocks if 0 < block.dim < dim and len(block.nodes)]
+    lower = [b for b in lower if 0 <= b.corners.min() <= b.corners.max() < len(number)]
     if not lower:
         return
     near = np.zeros(len(number), bool)
@@ -116,9 +128,9 @@ def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) ->
         held = np.zeros(len(block.nodes), bool)
         held[(shared >= block.corners.shape[1]).nonzero()[0]] = True
         labels = [] if block.labels is None else np.unique(block.labels[~held]).tolist()
-        own = [raw.names.get((block.dim, label), str(label)) for label in labels if label]
+        label_names = [raw.names.get((block.dim, label), str(label)) for label in labels if label]
         if not held.all():
-            names, loose = names | {*map(repr, [*block.groups, *own])}, True
+            names, loose = names | {*map(repr, [*block.groups, *label_names])}, True
     if loose:
         listed = ", ".join(sorted(names)[:10]) or "no group"
         warn(
@@ -129,7 +141,7 @@ def _warn_of_loose_cells(raw: Raw, number: Array, top: list[Block], dim: int) ->
 
 
 def _incidence(rows: Array, count: int) -> sp.csr_array:
-    """1 for each of a row's nodes, (rows, count)."""
+    """Give the sparse matrix (len(rows), count) that is 1 at each row's nodes."""
     starts = rows.shape[1] * np.arange(len(rows) + 1)
     return sp.csr_array((np.ones(rows.size), rows.ravel(), starts), (len(rows), count))
 

@@ -20,7 +20,10 @@ def _children(tree: Any) -> list[tuple[str, Any]]:
 
 
 def _zones(base: Any) -> list[Raw]:
-    """A zone with boundary conditions is a tree, of its own cells and then their patches."""
+    """Give the pieces of all the zones in a base.
+
+    A zone with boundary conditions is a tree, which has its cells first and then their patches.
+    """
     pieces = []
     for name, zone in _children(base):
         if zone is not None and zone.IsA("vtkMultiBlockDataSet"):

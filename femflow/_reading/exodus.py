@@ -61,8 +61,10 @@ def read(path: Path, data: bytes, name: str) -> Raw:
 
     def title(sort: str, key: str) -> str:
         index = int(re.sub(r"\D", "", key)) - 1
-        given = tables[f"{sort}_names"][index].tobytes() if f"{sort}_names" in tables else b""
-        return decode_name(given.partition(b"\0")[0].strip()) or str(tables[f"{sort}_prop1"][index])
+        stored = tables[f"{sort}_names"][index].tobytes() if f"{sort}_names" in tables else b""
+        return decode_name(stored.partition(b"\0")[0].strip()) or str(
+            tables[f"{sort}_prop1"][index]
+        )
 
     columns = tables.get("coord", [tables[f"coord{k}"] for k in "xyz" if f"coord{k}" in tables])
     raw, first = Raw(np.array(columns, float).T, []), 1
@@ -80,9 +82,9 @@ def read(path: Path, data: bytes, name: str) -> Raw:
             sides = ["".join(map(str, range(len(sides))))] * 2 + sides  # its two faces come first
         for side_set in (key for key in tables if key.startswith("elem_ss")):
             element, side = tables[side_set] - first, tables[side_set.replace("elem", "side")]
-            own = (element >= 0) & (element < len(nodes))
-            for k in np.unique(side[own]):
-                marked = Block(kind, nodes[element[own & (side == k)]])
+            in_block = (element >= 0) & (element < len(nodes))
+            for k in np.unique(side[in_block]):
+                marked = Block(kind, nodes[element[in_block & (side == k)]])
                 corners = [int(corner) for corner in sides[k - 1]]
                 raw.blocks.append(
                     face_of(marked, corners, title("ss", side_set))._replace(alias=True)

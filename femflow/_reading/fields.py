@@ -19,7 +19,10 @@ _SCIKIT_FEM_FACES = {  # the corners, in VTK's order, of the facet that each bit
 
 
 def scikit_fem_groups(block: Block, fields: Mapping[str, Array]) -> list[Block]:
-    """``mesh.save`` marks a subdomain's cells, and a boundary's facets as bits on their cells."""
+    """Give the groups that scikit-fem's ``mesh.save`` has stored as fields.
+
+    It marks a subdomain's cells, and marks a boundary's facets as bits on their cells.
+    """
     groups = []
     for key, values in fields.items():
         if not key.startswith(("skfem:b:", "skfem:s:")) or len(values) != len(block.nodes):
@@ -35,7 +38,10 @@ def scikit_fem_groups(block: Block, fields: Mapping[str, Array]) -> list[Block]:
 
 
 def _labels_in_floats(fields: Mapping[str, Array]) -> list[str]:
-    """A field of materials, or the only field, if its numbers are whole. DOLFIN writes them so."""
+    """Give the names of the fields of floats that hold labels, as DOLFIN writes them.
+
+    Such a field has whole numbers, and either is named for materials or is the only field.
+    """
     return [
         key
         for key, values in fields.items()
@@ -46,9 +52,9 @@ def _labels_in_floats(fields: Mapping[str, Array]) -> list[str]:
 
 
 def labelled(kind: str, nodes: Array, fields: Mapping[str, Array]) -> list[Block]:
-    """Cells, in the groups that their fields give.
+    """Give blocks of these cells, in the groups that their fields define.
 
-    Of several integer fields with no known meaning, each gives groups named ``field=value``.
+    If several integer fields have no known meaning, each gives groups named ``field=value``.
     OpenGeoSys' ``bulk_`` fields number the cells of another mesh, and give none.
     """
     fields = {key: v.reshape(len(nodes), -1)[:, 0] for key, v in fields.items() if len(nodes)}

@@ -42,7 +42,10 @@ class _Zone(NamedTuple):
         return Cursor(self.body, "<").table(kind, self.size, columns)
 
     def faces(self) -> list[Array]:
-        """A table for each count of corners. Its last two columns are cells, or 0 for none."""
+        """Give a table of faces for each count of corners.
+
+        A row has the corners, and then the cells on the face's two sides, with 0 for none.
+        """
         if self.precision:
             values = np.frombuffer(self.body, "<i4", len(self.body) // 4).tolist()
         else:
@@ -73,17 +76,20 @@ def _zones(data: bytes) -> Iterator[_Zone]:
 
 
 def _listed(zones: list[_Zone], section: int, what: str) -> list[_Zone]:
-    """A section's zones, in their order. Zone 0 only declares the total, which they must reach."""
-    own = sorted((z for z in zones if z.section == section and z.number), key=lambda z: z.first)
-    ends = [1, *(zone.first + zone.size for zone in own)]
+    """Give a section's zones in order. Zone 0 only declares the total, which they must reach."""
+    listed = sorted((z for z in zones if z.section == section and z.number), key=lambda z: z.first)
+    ends = [1, *(zone.first + zone.size for zone in listed)]
     declared = max((z.size for z in zones if z.section == section and not z.number), default=0)
-    if [zone.first for zone in own] != ends[:-1] or ends[-1] <= declared:
+    if [zone.first for zone in listed] != ends[:-1] or ends[-1] <= declared:
         raise damaged(f"some of its {what} are missing")
-    return own
+    return listed
 
 
 def lists_faces(data: bytes) -> bool:
-    """meshio writes cells with their nodes instead, and reads those itself."""
+    """Say whether the file lists faces, as Fluent's own do.
+
+    meshio writes cells with their nodes instead, and reads those files itself.
+    """
     return any(zone.section == _FACES and zone.number for zone in _zones(data))
 
 
@@ -102,7 +108,7 @@ def read(data: bytes) -> Raw:
                 kind, pieces = ("line", corners) if is_edge else ("triangle", fan(corners))
                 raw.blocks.append(Block(kind, pieces, groups=(names[zone.number],)))
             sides += [(corners[cell > 0], cell[cell > 0]) for cell in neighbours]
-    if any(len(own) for _, own in sides):  # or else it is the mesh of a boundary
+    if any(len(side_cells) for _, side_cells in sides):  # or else it is the mesh of a boundary
         pieces, owner = cones(sides)
         if len(np.unique(owner)) != sum(zone.size for zone in cells):
             raise damaged("its faces do not make up the cells that it claims")

@@ -9,7 +9,7 @@ from . import abaqus, fluent, gmsh, helper, nastran, netgen, solvers, surfaces, 
 from .raw import Raw
 from .stream import contents
 
-_OWN: dict[str, Callable[[bytes], Raw]] = {
+_READERS: dict[str, Callable[[bytes], Raw]] = {
     "gmsh": gmsh.read,
     "abaqus": abaqus.read,
     "nastran": nastran.read,
@@ -25,11 +25,11 @@ _OWN: dict[str, Callable[[bytes], Raw]] = {
     "obj": surfaces.read_obj,
     "stl": surfaces.read_stl,
 }
-_IN_HELPER = {  # the modules that read the others, but for those that meshio does
+_IN_HELPER = {  # the module that reads each other format, unless that is left to meshio
     **dict.fromkeys(("vtk", "UnstructuredGrid", "vtkhdf"), "vtk"),
     **{name: name for name in ("xdmf", "exodus", "med", "cgns")},
 }
-_OWN_NAMES = "su2 off obj stl ply med cgns h5m hmf mdpa ugrid wkt"  # their extensions too
+_NAMED_BY_EXTENSION = "su2 off obj stl ply med cgns h5m hmf mdpa ugrid wkt"
 _EXTENSIONS = {
     "gmsh": ".msh .msh1 .msh2 .msh22 .msh4 .msh41 .gmsh",
     "abaqus": ".inp",
@@ -48,11 +48,11 @@ _EXTENSIONS = {
     "flac3d": ".f3grid",
     "permas": ".post .dato",
     "tecplot": ".dat .tec",
-    **{name: f".{name}" for name in _OWN_NAMES.split()},
+    **{name: f".{name}" for name in _NAMED_BY_EXTENSION.split()},
 }
 _BY_EXTENSION = {suffix: name for name, listed in _EXTENSIONS.items() for suffix in listed.split()}
 _COMMENTS = rb"(?:[ \t]*(?:#[^\n]*)?\n)*[ \t]*"
-_SIGNATURES = {  # how a file starts, and the extensions that it shares, or None for any
+_SIGNATURES = {  # how a file starts, and the extension that it must have, or None for any
     "gmsh": (rb"\$(MeshFormat|NOD\s)", None),
     "vtk": (rb"(?i)# vtk DataFile", None),
     "mfem": (rb"MFEM ", None),
@@ -82,8 +82,8 @@ def parse(path: Path) -> Raw:
         return helper.read("vtk", path, data, xml[1].decode())
     signed = (
         n
-        for n, (mark, own) in _SIGNATURES.items()
-        if own in (None, suffix) and re.match(mark, start)
+        for n, (mark, shared_suffix) in _SIGNATURES.items()
+        if shared_suffix in (None, suffix) and re.match(mark, start)
     )
     if (name := next(signed, _BY_EXTENSION.get(suffix))) is None:
         raise InputError(
@@ -92,6 +92,6 @@ def parse(path: Path) -> Raw:
         )
     if name == "fluent" and not fluent.lists_faces(data):
         name = "ansys"
-    if name in _OWN:
-        return _OWN[name](data)
+    if name in _READERS:
+        return _READERS[name](data)
     return helper.read(_IN_HELPER.get(name, "library"), path, data, name)

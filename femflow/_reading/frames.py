@@ -7,7 +7,11 @@ from .raw import damaged
 
 
 def cartesian(points: Array, kind: str) -> Array:
-    """From (r, θ, z) if ``kind`` is C, and (r, θ, φ) if it is S, with θ from the z axis there."""
+    """Give the Cartesian coordinates of ``points`` (n, 3), whose angles are in degrees.
+
+    They are (r, θ, z) if ``kind`` is C, and (r, θ, φ) with θ from the z axis if it is S. Any other
+    kind is Cartesian already.
+    """
     r, (first, second) = points[:, 0], np.radians(points[:, 1:].T)
     if kind == "C":
         return np.column_stack([r * np.cos(first), r * np.sin(first), points[:, 2]])

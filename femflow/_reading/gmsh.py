@@ -44,7 +44,10 @@ def read(data: bytes) -> Raw:
 
 
 def _affine_maps(body: bytes, counted: bool, binary: bool) -> list[Array]:
-    """Those of $Periodic. Up to version 4.0 they follow a word, and later the count 16."""
+    """Give the affine maps in a $Periodic section, each as 16 numbers.
+
+    Up to version 4.0 they follow the word Affine. Later they are ``counted``, and follow a 16.
+    """
     if not counted:
         return [
             np.array(row.split(), float) for row in re.findall(rb"Affine((?:\s+\S+){16})", body)
@@ -134,7 +137,10 @@ def _scikit_fem_field(body: bytes, order: str | None) -> tuple[str, Array] | Non
 
 
 def _sections(data: bytes) -> Iterator[tuple[str, bytes]]:
-    """The format lets a section come more than once, and says that unknown ones are comments."""
+    """Yield the name and the body of each section.
+
+    The format lets a section come more than once, and says that unknown ones are comments.
+    """
     at = 0
     while match := _SECTION.search(data, at):
         closing = b"$END" if match[1] in (b"NOD", b"ELM") else b"$End"
@@ -161,18 +167,18 @@ def _tagged_points(cursor: Cursor, count: int, extra: int = 0) -> tuple[Array, A
 
 
 def _nodes_2(body: bytes, order: str | None) -> tuple[Array, Array]:
-    count, _, rest = body.lstrip().partition(b"\n")
-    cursor = Cursor(rest, order)
+    count, _, rows = body.lstrip().partition(b"\n")
+    cursor = Cursor(rows, order)
     nodes = _tagged_points(cursor, int(count))
     cursor.finish()
     return nodes
 
 
-def _run(cursor: Cursor, width: int, same: slice, most: int) -> Array:
+def _run(cursor: Cursor, width: int, same: slice, limit: int) -> Array:
     """The next rows that agree with the first in the columns ``same``."""
-    count, most = 1, min(most, cursor.left("i4") // width)
-    while count < most:
-        rows = cursor.peek("i4", min(8 * count, most), width)[:, same]
+    count, limit = 1, min(limit, cursor.left("i4") // width)
+    while count < limit:
+        rows = cursor.peek("i4", min(8 * count, limit), width)[:, same]
         differs = (rows != rows[0]).any(axis=1)
         if differs.any():
             return cursor.table("i4", int(differs.argmax()), width)
@@ -181,8 +187,8 @@ def _run(cursor: Cursor, width: int, same: slice, most: int) -> Array:
 
 
 def _elements_2(body: bytes, order: str | None) -> list[Block]:
-    count, _, rest = body.lstrip().partition(b"\n")
-    cursor, left, blocks = Cursor(rest, order, np.int64), int(count), []
+    count, _, listing = body.lstrip().partition(b"\n")
+    cursor, left, blocks = Cursor(listing, order, np.int64), int(count), []
     while left > 0:
         first, second, tags = (int(value) for value in cursor.peek("i4", 3).ravel())
         kind, nodes = _cell_type(second if order is None else first)
@@ -202,7 +208,10 @@ def _elements_2(body: bytes, order: str | None) -> list[Block]:
 
 
 class _Layout4:
-    """``old`` is format 4.0. ``size`` is the type of a count."""
+    """A reader of the sections of Gmsh's formats 4.0, which is the ``old`` one, and 4.1.
+
+    ``order`` is the byte order, or None for text. ``size`` is the type of a count.
+    """
 
     def __init__(self, old: bool, order: str | None, size: str) -> None:
         self.old, self.order, self.size = old, order, size
@@ -211,7 +220,7 @@ class _Layout4:
         return cursor.integers("i4", width * cursor.integers(self.size, 1)[0])
 
     def entities(self, sections: Sections) -> Entities:
-        found: Entities = {}
+        entities: Entities = {}
         for name in ("Entities", "PartitionedEntities"):
             if name not in sections:
                 continue
@@ -226,22 +235,22 @@ class _Layout4:
                         self._list(cursor)
                     cursor.table("f8", 6 if dim or self.old else 3)
                     groups = [abs(group) for group in self._list(cursor)]
-                    found[dim, tag] = groups if parent[:1] in ([], [dim]) else []
+                    entities[dim, tag] = groups if parent[:1] in ([], [dim]) else []
                     if dim:
                         self._list(cursor)
-        return found
+        return entities
 
     def _headers(self, cursor: Cursor) -> Iterator[tuple[int, int, int, int]]:
         """Each block's dimension, entity, type and count."""
         blocks, total = cursor.integers(self.size, 2 if self.old else 4)[:2]
-        found = 0
+        entries = 0
         for _ in range(blocks):
             first, second, kind = cursor.integers("i4", 3)
             count = cursor.integers(self.size, 1)[0]
-            found += count
+            entries += count
             yield (second, first, kind, count) if self.old else (first, second, kind, count)
-        if found != total:
-            raise damaged(f"a header claims {total:,} entries, and the file holds {found:,}")
+        if entries != total:
+            raise damaged(f"a header claims {total:,} entries, and the file holds {entries:,}")
         cursor.finish()
 
     def nodes(self, body: bytes) -> tuple[Array, Array]:

@@ -36,7 +36,7 @@ serve()
 
 
 def _started() -> "subprocess.Popen[bytes]":
-    """A process that is ready. Whatever its Python prints before that is passed over."""
+    """Start a process, and give it once it is ready. What it prints before that is passed over."""
     command = [sys.executable, "-c", _START, str(Path(__file__).parents[1]), *sys.path]
     pipe, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     try:

@@ -23,7 +23,7 @@ _SEVERAL = {  # meshio would read the first of these alone
 
 
 class _Ending:
-    """A file that refuses to be read past its end for ever."""
+    """A file that raises if it is read past its end again and again, so that no reader hangs."""
 
     misses = 0
 
@@ -31,14 +31,14 @@ class _Ending:
         return self._counted(super().readline(size))  # type: ignore[misc]
 
     def read(self, size: Any = -1) -> Any:
-        some = super().read(size)  # type: ignore[misc]
-        return self._counted(some) if size else some
+        chunk = super().read(size)  # type: ignore[misc]
+        return self._counted(chunk) if size else chunk
 
-    def _counted(self, some: Any) -> Any:
-        self.misses += not some
+    def _counted(self, chunk: Any) -> Any:
+        self.misses += not chunk
         if self.misses > 20:
             raise damaged("it ends too soon")
-        return some
+        return chunk
 
 
 class _Bytes(_Ending, io.BufferedReader):
@@ -70,7 +70,7 @@ def read(path: Path, data: bytes, name: str) -> Raw:
 
 
 def _read_copy(path: Path, data: bytes, name: str) -> Any:
-    """meshio wants a real file, so it gets a copy with the text cleaned."""
+    """Give meshio's mesh. It wants a real file, so it reads a copy with the cleaned ``data``."""
     with tempfile.TemporaryDirectory() as folder:
         copy = Path(folder, path.name.lower().removesuffix(".gz"))
         copy.write_bytes(data)

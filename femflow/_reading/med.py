@@ -27,7 +27,7 @@ _KINDS = {
 def _groups(families: Any) -> dict[str, list[int]]:
     """The numbers of the families that make up each group."""
     groups: dict[str, list[int]] = {}
-    for family in (own for own in families.values() if "GRO" in own):
+    for family in (entry for entry in families.values() if "GRO" in entry):
         names = family["GRO/NOM"][...].tobytes()
         for start in range(0, len(names), 80):
             name = decode_name(names[start : start + 80].partition(b"\0")[0].strip())
@@ -36,20 +36,23 @@ def _groups(families: Any) -> dict[str, list[int]]:
 
 
 def _rows(table: Any) -> Array:
-    """MED stores a table by columns."""
+    """Give the rows of a table, which MED stores by columns."""
     return table[...].reshape(-1, table.attrs["NBR"]).T
 
 
 def _cells(code: str, tables: Any) -> list[tuple[str, Array, Array]]:
-    """For each count of nodes: the kind, the nodes from 0, and the cells' places in the tables."""
+    """Give the cells of one MED type, as an entry for each count of nodes.
+
+    An entry has the kind, the nodes counted from 0, and the cells' indices in the tables.
+    """
     if code == "POG":
         starts, nodes = tables["INN"][...] - 1, tables["NOD"][...].astype(np.int64) - 1
-        sizes, kinds, found = np.diff(starts), {3: "triangle", 4: "quad"}, []
+        sizes, kinds, by_size = np.diff(starts), {3: "triangle", 4: "quad"}, []
         for size in np.unique(sizes):
             places = np.flatnonzero(sizes == size)
             rings = nodes[starts[places, None] + np.arange(size)]
-            found.append((kinds.get(size, "polygon"), rings, places))
-        return found
+            by_size.append((kinds.get(size, "polygon"), rings, places))
+        return by_size
     kind = next((kind for kind, codes in _KINDS.items() if code in codes.split()), None)
     if kind is None or "NOD" not in tables:
         raise unsupported(f"MED cells of type {code[:20]}", "Split them into tetrahedra first")
@@ -58,7 +61,7 @@ def _cells(code: str, tables: Any) -> list[tuple[str, Array, Array]]:
 
 
 def _fields(file: Any, code: str, count: int) -> dict[str, Array]:
-    """Those with one value on each of the ``count`` cells of a type, at their first time."""
+    """Give the fields with one value on each of a type's ``count`` cells, at their first time."""
     fields = {}
     for name, times in file.get("CHA", {}).items():
         first: Any = next(iter(times.values()), {})

@@ -18,7 +18,7 @@ Cell = tuple[str, list[int], int]  # its kind, its nodes from 0, and its label
 
 
 def _sections(data: bytes) -> dict[bytes, list[Row]]:
-    """The rows of each, without their count. The geometry that follows the mesh is left alone."""
+    """Give each section's rows, without their count. The geometry after the mesh is ignored."""
     mesh = re.split(rb"^endmesh", re.sub(rb"^#.*", b"", data, flags=re.M), flags=re.M)[0]
     parts, sections = re.split(rb"^[ \t]*([a-z]\w*)[ \t]*$", mesh, flags=re.M), {}
     for key, body in zip(parts[1::2], parts[2::2]):
@@ -31,7 +31,7 @@ def _sections(data: bytes) -> dict[bytes, list[Row]]:
 
 
 def _element(kinds: dict[int, str], label: bytes, row: Row) -> Cell:
-    """``row`` starts with the count of the nodes."""
+    """Give the cell in a ``row`` that has the count of its nodes, and then the nodes."""
     if (count := int(row[0])) not in kinds:
         raise unsupported(f"Netgen elements with {count} nodes")
     return kinds[count], [int(word) - 1 for word in row[1 : 1 + count]], int(label)

@@ -21,16 +21,19 @@ KINDS = {
     "wedge": (3, 6),
     "hexahedron": (3, 8),
 }
-MAX_GROUPS = 200  # labels on cells beyond this many number the cells, and do not group them
+MAX_GROUPS = 200  # more labels than this are taken to number the cells, and not to group them
 
 
 class Block(NamedTuple):
-    """Cells of one kind, corners first. Each is in the group that its label numbers."""
+    """Cells of one kind, with their corners first among their ``nodes``.
+
+    Each cell's entry in ``labels`` is the number of a group that it is in.
+    """
 
     kind: str
     nodes: Array
     labels: Array | None = None
-    groups: tuple[str, ...] = ()  # that all of them are in
+    groups: tuple[str, ...] = ()  # the named groups that all of the cells are in
     alias: bool = False  # whether it only names cells that another block lists
 
     @property
@@ -57,7 +60,7 @@ def damaged(cause: str) -> InputError:
 
 
 def unsupported(what: str, fix: str = "Export the plain mesh, or convert it to .msh") -> InputError:
-    """For a valid file, with something in it that could change the domain."""
+    """Give the error for a valid file with something unread in it that could change the domain."""
     return InputError(f"It has {what}, which femflow does not read. {fix}.")
 
 
@@ -77,26 +80,34 @@ def joined(pieces: Sequence[Raw], weld: bool = True) -> Raw:
         points = np.pad(piece.points, ((0, 0), (0, 3 - piece.points.shape[1]))).astype(float)
         same = next((k for k, old in enumerate(tables) if np.array_equal(old, points)), len(tables))
         starts.append(sum(map(len, tables[:same])))
-        tables += [points] * (same == len(tables))
+        if same == len(tables):
+            tables.append(points)
     points = np.vstack(tables)
     number = np.arange(len(points))
     if weld and len(points) and np.isfinite(points).all():
         number = coincident(points, np.repeat(np.arange(len(tables)), [len(t) for t in tables]))
     whole = Raw(points, [])
     for piece, start in zip(pieces, starts):
-        own = number[start : start + len(piece.points)]
+        piece_nodes = number[start : start + len(piece.points)]
         for block in piece.blocks:
-            if block.nodes.size and not 0 <= block.corners.min() <= block.corners.max() < len(own):
+            if block.nodes.size and not 0 <= block.corners.min() <= block.corners.max() < len(
+                piece_nodes
+            ):
                 raise damaged("a cell uses a node that it does not list")
-            whole.blocks.append(block._replace(nodes=own[block.corners]))
+            whole.blocks.append(block._replace(nodes=piece_nodes[block.corners]))
         whole.names |= piece.names
         for name, nodes in piece.node_sets.items():
-            whole.node_sets[name] = np.append(whole.node_sets.get(name, own[:0]), own[nodes])
+            whole.node_sets[name] = np.append(
+                whole.node_sets.get(name, piece_nodes[:0]), piece_nodes[nodes]
+            )
     return whole
 
 
 def coincident(points: Array, piece: Array | None = None) -> Array:
-    """For each point, the first that is in its place to rounding, but not in its own ``piece``."""
+    """Give for each point the index of the first that is at the same place, up to rounding.
+
+    If ``piece`` labels the points, two that have the same label are not matched directly.
+    """
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
     from scipy.spatial import cKDTree

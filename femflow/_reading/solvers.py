@@ -79,12 +79,12 @@ def read_mfem(data: bytes) -> Raw:
     for key, sets in ((b"elements", b"attribute_sets"), (b"boundary", b"bdr_attribute_sets")):
         (claimed,), *rows = _lines(sections[key])
         cells = ([int(word) for word in row] for row in _exactly(rows, int(claimed)))
-        own = mixed((_MFEM[row[1]], row[2:], row[0]) for row in cells)
+        section_blocks = mixed((_MFEM[row[1]], row[2:], row[0]) for row in cells)
         for name, listed in re.findall(rb'"(.*)"(.*)', sections.get(sets, b"")):
-            for block in own:
+            for block in section_blocks:
                 chosen = block.nodes[np.isin(np.asarray(block.labels), numbers(listed)[1:])]
                 blocks.append(Block(block.kind, chosen, groups=(decode_name(name),), alias=True))
-        blocks, known = blocks + own, known | {key, sets}
+        blocks, known = blocks + section_blocks, known | {key, sets}
     if unknown := sections.keys() - known:
         raise unsupported(f"the MFEM section {unknown.pop()[:40].decode()!r}")
     cursor = Cursor(sections[b"vertices"])
@@ -103,7 +103,7 @@ def read_mfem(data: bytes) -> Raw:
 
 
 def read_freefem(data: bytes) -> Raw:
-    """The counts, then the nodes, the cells and the boundary's facets, each with a label."""
+    """Read FreeFEM's format: the counts, then the labelled nodes, cells and boundary facets."""
     header, first, _ = data.split(b"\n", 2)
     (nodes, cells, facets), dim = map(int, header.split()), len(first.split()) - 1
     if dim not in (2, 3):

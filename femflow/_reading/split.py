@@ -34,7 +34,7 @@ def simplices(block: Block, points: Array) -> Array:
 
 
 def facets(block: Block, points: Array) -> Array:
-    """Simplices, among which are the facets that make up the block's own.
+    """Give simplices that include all the mesh's facets that make up the block's faces.
 
     A quadrilateral gives all four of its triangles, as DOLFIN does not list its corners in turn.
     """
@@ -44,7 +44,7 @@ def facets(block: Block, points: Array) -> Array:
 
 
 def fan(faces: Array) -> Array:
-    """Triangles from each face's lowest node, which is the same from both its sides."""
+    """Split faces into triangles that meet at the lowest node, so that both sides split alike."""
     size = faces.shape[1]
     turned = np.take_along_axis(faces, (faces.argmin(axis=1)[:, None] + np.arange(size)) % size, 1)
     return turned[:, [[0, k, k + 1] for k in range(1, size - 1)]].reshape(-1, 3)
@@ -53,8 +53,8 @@ def fan(faces: Array) -> Array:
 def cones(sides: list[tuple[Array, Array]]) -> tuple[Array, Array]:
     """Join each cell's lowest node to its faces that do not hold it.
 
-    ``sides`` has tables of faces, each with the cells that they belong to. Returns the simplices
-    and their cells, in the order of those.
+    ``sides`` has tables of faces, each with the cells that they belong to. The results are the
+    simplices and the cell of each, sorted by cell.
     """
     owners = np.concatenate([cells for _, cells in sides])
     known, numbers = np.unique(owners, return_inverse=True)
@@ -77,8 +77,8 @@ def _quads(cells: Array, points: Array) -> Array:
     area *= np.sign(area.sum(axis=1, keepdims=True))
     sides = (before**2 + after**2 + (before + after) ** 2).sum(axis=2)
     shape = area / np.maximum(sides, 1e-300)  # of the triangle at each corner
-    other = shape[:, ::2].min(axis=1) > shape[:, 1::2].min(axis=1) + 1e-6
-    cells = np.where(other[:, None], np.roll(cells, -1, axis=1), cells)
+    use_other_diagonal = shape[:, ::2].min(axis=1) > shape[:, 1::2].min(axis=1) + 1e-6
+    cells = np.where(use_other_diagonal[:, None], np.roll(cells, -1, axis=1), cells)
     return cells[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
 
 

@@ -15,7 +15,8 @@ from .._compiled import Array
 from .._errors import InputError, warn
 from .raw import damaged
 
-MAX_UNZIPPED, MAX_RATIO = 1 << 30, 100  # bytes, and times the size; a 32nd of the first is free
+MAX_UNZIPPED = 1 << 30  # the most bytes that a gzip may unpack to
+MAX_RATIO = 100  # the most that it may grow by, if it unpacks to over a 32nd of MAX_UNZIPPED
 
 _LAST = 918273645  # put after a text, to show that all of it was read
 _MARKS = {
@@ -28,19 +29,19 @@ _UNMARKED = {rb"(?:[\t-~]\0){8}": "utf-16-le", rb"(?:\0[\t-~]){8}": "utf-16-be"}
 
 
 def _unzipped(data: bytes) -> bytes:
-    most = min(MAX_UNZIPPED, max(MAX_UNZIPPED // 32, MAX_RATIO * len(data)))
+    limit = min(MAX_UNZIPPED, max(MAX_UNZIPPED // 32, MAX_RATIO * len(data)))
     try:
         with gzip.GzipFile(fileobj=io.BytesIO(data)) as file:
             size = 0
-            while size <= most and (chunk := file.read(1 << 22)):  # measured before it is kept
+            while size <= limit and (chunk := file.read(1 << 22)):  # measured before it is kept
                 size += len(chunk)
-            if size <= most:
+            if size <= limit:
                 file.seek(0)
                 return file.read()
     except (OSError, EOFError, zlib.error) as error:
         raise damaged(f"gzip says: {error}") from None
     raise InputError(
-        f"It is a gzip that unpacks to more than {most:,} bytes, the limit for one of its size. "
+        f"It is a gzip that unpacks to more than {limit:,} bytes, the limit for one of its size. "
         "If it is a mesh, unzip it first."
     )
 
@@ -90,8 +91,8 @@ def numbers(text: bytes, dtype: Any = float) -> Array:
     if dtype is float and (fixed := re.sub(rb"(?<=[\d.])[dD](?=[-+\d])", b"e", text)) != text:
         return numbers(fixed)  # Fortran's exponents
     word = re.search(rb"[^\s\d.eE+-]\S*", text)
-    found = f"{word[0][:30].decode('latin-1')!r}" if word else "something else"
-    raise damaged(f"it has {found} in place of a number")
+    culprit = f"{word[0][:30].decode('latin-1')!r}" if word else "something else"
+    raise damaged(f"it has {culprit} in place of a number")
 
 
 class Cursor:
@@ -111,10 +112,10 @@ class Cursor:
     def peek(self, kind: Any, rows: int, columns: int = 1) -> Array:
         if min(rows, columns) < 0 or rows * columns > self.left(kind):
             raise damaged(f"a header claims {rows:,} entries, more than the file holds")
-        some = self.data[self.at : self.at + rows * columns * self._width(kind)]
+        values = self.data[self.at : self.at + rows * columns * self._width(kind)]
         if self.order is not None:
-            some = some.view(np.dtype(kind).newbyteorder(self.order))
-        return some.reshape(rows, columns)
+            values = values.view(np.dtype(kind).newbyteorder(self.order))
+        return values.reshape(rows, columns)
 
     def table(self, kind: Any, rows: int, columns: int = 1) -> Array:
         table = self.peek(kind, rows, columns)
@@ -126,6 +127,6 @@ class Cursor:
 
     def finish(self) -> None:
         """Refuse what is left over: a header has then counted too few."""
-        rest = self.data[self.at :]
-        if len(rest) if self.order is None else rest.tobytes().strip():
+        unread = self.data[self.at :]
+        if len(unread) if self.order is None else unread.tobytes().strip():
             raise damaged("a section holds more than its header says")

@@ -40,7 +40,7 @@ def _counted(cursor: Cursor, count: int, columns: int) -> Array:
 
 
 def read_medit(data: bytes) -> Raw:
-    """meshio would round a version 1 file's coordinates to single precision."""
+    """Read Medit's text format. meshio would round version 1's coordinates to single precision."""
     data = re.sub(rb'"[^"]*"', b"", without_comments(data))
     parts = re.split(rb"(?<!\S)([A-Za-z]\w\w+)", data)
     listed = [(word.decode().lower(), body) for word, body in zip(parts[1::2], parts[2::2])]
@@ -69,9 +69,9 @@ def _companion(path: Path, suffix: str) -> tuple[list[int], Cursor] | None:
     spellings = [
         s + z for s in (suffix, suffix.upper(), suffix.title()) for z in ("", ".gz", ".GZ")
     ]
-    for other in map(plain.with_suffix, spellings):
-        if other.is_file():
-            header, _, body = without_comments(contents(other)).lstrip().partition(b"\n")
+    for candidate in map(plain.with_suffix, spellings):
+        if candidate.is_file():
+            header, _, body = without_comments(contents(candidate)).lstrip().partition(b"\n")
             return [int(word) for word in header.split()], Cursor(body)
     return None
 

@@ -63,12 +63,12 @@ def _check_headers(data: bytes, legacy: bool) -> None:
         lattices = [math.prod(b - a + 1 for a, b in zip(e[::2], e[1::2])) for e in extents]
         room = len(data) * (_PACKING if b"compressor" in data[:2000] else 1)
     _limit_lattice(max(lattices, default=0))
-    if (most := max((int(n) for pair in counts for n in pair if n), default=0)) > room:
-        raise damaged(f"a header claims {most:,} entries, more than the file holds")
+    if (claimed := max((int(n) for pair in counts for n in pair if n), default=0)) > room:
+        raise damaged(f"a header claims {claimed:,} entries, more than the file holds")
 
 
 def read(path: Path, data: bytes, name: str) -> Raw:
-    """``name`` is ``"vtk"``, ``"vtkhdf"``, or an XML file's type."""
+    """Read a VTK file. Its format's ``name`` is ``"vtk"``, ``"vtkhdf"``, or an XML file's type."""
     if name == "Collection":
         first = re.search(rb"file=[\"']([^\"']{1,200})", data)
         example = f", such as {first[1].decode(errors='replace')}" if first else ""

@@ -17,7 +17,7 @@ _SPELLING = {"PolyLine": "Polyline", "PolyVertex": "Polyvertex"}  # FEniCS's, an
 
 
 def _grids(parent: Element) -> Iterator[Element]:
-    """Those that have cells. Of a series in time, the first."""
+    """Yield the grids below ``parent`` that have cells. A series in time gives only its first."""
     children = parent.findall("Grid")
     timed = [child for child in children if child.find("Time") is not None]
     times = {str(child.findall("Time")[0].get("Value")) for child in timed}
@@ -44,12 +44,15 @@ def _resolve(root: Element) -> None:
 
 
 def _geometry(root: Element, grid: Element) -> Element | None:
-    """A grid's own, or the one that it points to, as FEniCS's grids of tags do."""
-    own = grid.findall("Geometry")
-    pointers = [part.get("xpointer", "") for part in grid] + [part.text or "" for part in own]
+    """Give a grid's Geometry, or the one that it points to, as FEniCS's grids of tags do.
+
+    Failing both, give the first in the file that has data.
+    """
+    children = grid.findall("Geometry")
+    pointers = [part.get("xpointer", "") for part in grid] + [part.text or "" for part in children]
     paths = (re.search(r"/Xdmf(/.*/Geometry)", pointer) for pointer in pointers)
-    found = [part for path in paths if path for part in root.findall("." + path[1])]
-    return next((part for part in (*own, *found, *root.iter("Geometry")) if len(part)), None)
+    targets = [part for path in paths if path for part in root.findall("." + path[1])]
+    return next((part for part in (*children, *targets, *root.iter("Geometry")) if len(part)), None)
 
 
 def _dimensions(item: Element) -> list[int]:
@@ -63,7 +66,7 @@ def _cuts(
 
 
 def _read_selection(item: Element, folder: Path) -> Array:
-    """OpenGeoSys' ``file:table|starts:strides:counts``."""
+    """Read a DataItem in OpenGeoSys' form, ``file:table|starts:strides:counts``."""
     import h5py
 
     place, _, selection = (item.text or "").strip().partition("|")
