@@ -1,6 +1,7 @@
-"""Machine code on disk. A fault of the disk may cost time, but never a run or an answer.
+"""The cache of compiled kernels. A fault of the disk may cost time, but never a run or an answer.
 
-numba's own cache watches only a kernel's file, trusts its index, and raises what the disk does.
+numba's own cache is not enough. It watches only the file that defines a kernel, it trusts its
+index, and it lets the disk's errors reach the caller.
 """
 
 import logging
@@ -17,19 +18,23 @@ from numba.core.caching import FunctionCache, NullCache
 
 @cache
 def _sources() -> int:
-    """A checksum of every file that has compiled code."""
+    """Give a checksum of all the package's files that have compiled code."""
     texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
     return zlib.crc32(b"".join(text for text in texts if b"@kernel" in text or b"@helper" in text))
 
 
 def _names(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names that ``code`` uses, in its nested functions too."""
     yield from code.co_names
     for inner in code.co_consts:
         yield from _names(inner) if isinstance(inner, CodeType) else ()
 
 
 def _frozen(function: Any, seen: set[Any]) -> Iterator[bytes]:
-    """The global values that compiling would freeze in a function, and in those that it calls."""
+    """Yield, as bytes, the global values that compiling would freeze into a function.
+
+    The compiled functions that it calls are searched too, except for those already ``seen``.
+    """
     names = list(_names(function.__code__))
     values = [function.__globals__.get(name) for name in names]
     for module in [value for value in values if isinstance(value, ModuleType)]:
@@ -46,7 +51,10 @@ def _frozen(function: Any, seen: set[Any]) -> Iterator[bytes]:
 
 @cache
 def _explain() -> None:
-    """Once, and in the log, as a warning might have been made an error."""
+    """Tell the user, once, that compiled code cannot be kept.
+
+    The message goes to the log, because the user may have made warnings into errors.
+    """
     logging.getLogger(__package__).warning(
         "femflow cannot keep its compiled code on disk, so it will compile again at each start. "
         "Make room there, or set NUMBA_CACHE_DIR to a folder that you can write to."
@@ -54,13 +62,15 @@ def _explain() -> None:
 
 
 class _LabelledFiles:
-    """numba's ``files``, with each entry's key stored beside its code.
+    """A wrapper of numba's cache ``files`` that stores each entry's key beside its code.
 
-    After a failed save, the index may point to code that was compiled from other sources.
+    After a failed save, the index may point to code that was compiled from other sources. Such an
+    entry has the wrong key, and is not loaded.
     """
 
     def __init__(self, files: Any) -> None:
-        self.files, self.flush = files, files.flush
+        self.files = files
+        self.flush = files.flush
         self.stamp = files._source_stamp = files._source_stamp, _sources()
 
     def load(self, key: Any) -> Any:
@@ -72,6 +82,8 @@ class _LabelledFiles:
 
 
 class _OnDisk(FunctionCache):
+    """numba's cache, with the frozen globals in its keys, and with the disk's errors caught."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file: Any = _LabelledFiles(self._cache_file)
@@ -98,12 +110,14 @@ class _OnDisk(FunctionCache):
 
 
 class _Nowhere(NullCache):
+    """A cache that keeps nothing, and tells the user so."""
+
     def save_overload(self, *_: Any) -> None:
         _explain()
 
 
 def cache_for(function: Callable[..., Any]) -> Any:
-    """What numba is to keep this kernel's machine code in."""
+    """Give the cache in which numba is to keep this kernel's machine code."""
     try:
         return _OnDisk(function)
     except (RuntimeError, AttributeError):  # no folder is writable, or numba's cache has changed

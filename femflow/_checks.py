@@ -20,7 +20,10 @@ _NOT_XML = r"[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]"
 def number(
     name: str, value: Any, *, above: float | None = None, least: float | None = None
 ) -> float:
-    """``value`` as a finite float, within the bounds given."""
+    """Give ``value`` as a finite float, which must be > ``above`` and ≥ ``least``.
+
+    Here and in the other checks, ``name`` is what the InputError calls a bad value.
+    """
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
@@ -36,14 +39,14 @@ def number(
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
-    """``value`` as an int of at least ``least``."""
+    """Give ``value`` as an int, which must be at least ``least``."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
     return int(value)
 
 
 def choice(name: str, value: Any, known: Iterable[str]) -> str:
-    """``value``, which must be one of ``known``."""
+    """Give ``value`` back, or raise InputError if it is not one of the ``known`` strings."""
     known = list(known)
     if not isinstance(value, str) or value not in known:
         fix = f"Use one of: {', '.join(map(repr, known))}" if known else "There is none to name"
@@ -52,7 +55,11 @@ def choice(name: str, value: Any, known: Iterable[str]) -> str:
 
 
 def label(what: str, value: Any) -> str:
-    """``value`` as the name of a species or a field, which goes into files."""
+    """Give ``value`` as the name of a species or a field.
+
+    The name goes into XML files, so it may have no control characters. Nor may it be one that
+    functions' parameters or frames' arrays already use.
+    """
     if not isinstance(value, str) or not value or re.search(_NOT_XML, value):
         raise InputError(f"{what} is {value!r:.80}. Give some text, with no control characters.")
     if value in _TAKEN:
@@ -64,25 +71,26 @@ def label(what: str, value: Any) -> str:
 
 
 def function(name: str, value: Any, *, optional: bool = False) -> Any:
-    """``value``, which must be callable."""
+    """Give ``value`` back if it is callable, or is None and ``optional``. Else raise InputError."""
     if not callable(value) and not (optional and value is None):
         raise InputError(f"{name} is {value!r}, which cannot be called. Give a function.")
     return value
 
 
 def as_path(name: str, value: Any) -> Path:
-    """``value`` as an absolute path."""
+    """Give ``value`` as an absolute path."""
     if not isinstance(value, str | os.PathLike) or "\0" in os.fspath(value):
         raise InputError(f"{name} is {value!r}. Give a file's path.")
     return Path(value).expanduser().absolute()
 
 
 def real_array(name: str, value: Any) -> Array:
-    """``value`` as an array of floats."""
+    """Give ``value`` as an array of floats. It must be real, regular and not masked."""
     if np.ma.is_masked(value):
         where = ", ".join(map(str, np.argwhere(np.ma.getmaskarray(value))[0]))
+        at_index = f" at the index {where}" if where else ""
         raise InputError(
-            f"{name} is masked{f' at the index {where}' * bool(where)}, and the number under a "
+            f"{name} is masked{at_index}, and the number under a "
             "mask is no value. Leave those entries out, or give them values with .filled()."
         )
     try:
@@ -95,12 +103,13 @@ def real_array(name: str, value: Any) -> Array:
 
 
 def call(name: str, user: Callable[..., Any], argument: Array, shape: tuple[int, ...]) -> Array:
-    """Call a user's function on an array. It must return ``shape``, or one number."""
+    """Call a user's function on an array. It must return an array of ``shape``, or one number."""
     values = real_array(f"The result of {name}", attempt(name, user, argument))
     return shaped(name, values, argument, shape)
 
 
 def attempt(name: str, user: Callable[..., Any], argument: Array) -> Any:
+    """Give ``user(argument)``, and turn the usual errors of array code into an InputError."""
     try:
         with np.errstate(all="ignore"):
             return user(argument)
@@ -115,6 +124,11 @@ def attempt(name: str, user: Callable[..., Any], argument: Array) -> Any:
 
 
 def shaped(name: str, values: Array, argument: Array, shape: tuple[int, ...]) -> Array:
+    """Give the ``values`` that a user's function returned for ``argument``, in this ``shape``.
+
+    One number is repeated, and a leading axis of length 1 is added or dropped. Any other mismatch
+    raises InputError.
+    """
     if values.shape == shape:
         return values
     if values.ndim == 0:
@@ -128,7 +142,10 @@ def shaped(name: str, values: Array, argument: Array, shape: tuple[int, ...]) ->
 
 
 def field(name: str, user: Callable[..., Any], points: Array, *, vector: bool = False) -> Array:
-    """The finite values of a user's function of position at ``points``, of shape (d, n)."""
+    """Evaluate a user's function of position at ``points`` (d, n).
+
+    The values have shape (n,), or (d, n) for a ``vector``, and must be finite.
+    """
     values = call(name, user, points, points.shape if vector else points.shape[1:])
     if not np.isfinite(values).all():
         bad = np.argwhere(~np.isfinite(values))[0]
@@ -140,13 +157,17 @@ def field(name: str, user: Callable[..., Any], points: Array, *, vector: bool = 
 
 
 def pointwise(name: str, user: Callable[..., Any], points: Array) -> None:
-    """Refuse a function whose value at one point depends on the others. A random one passes."""
+    """Raise InputError if a function's value at one point depends on the other points.
 
-    def last(count: int) -> Array:
+    The last five ``points`` are evaluated among all the others, and then alone. A random function,
+    which does not even agree with itself, passes.
+    """
+
+    def at_last(count: int) -> Array:
         return call(name, user, points[..., -count:].copy(), (count,))
 
     if (count := points.shape[-1]) > 5:
-        among, alone, again = (np.nan_to_num(last(n), posinf=0, neginf=0) for n in (count, 5, 5))
+        among, alone, again = (np.nan_to_num(at_last(n), posinf=0, neginf=0) for n in (count, 5, 5))
         if (alone == again).all() and np.abs(alone - among[-5:]).max() > 1e-6 * np.abs(among).max():
             raise InputError(
                 f"{name} gives {among[-1]:g} at a point among many, and {alone[-1]:g} at the same "
@@ -156,5 +177,5 @@ def pointwise(name: str, user: Callable[..., Any], points: Array) -> None:
 
 
 def place(point: Array) -> str:
-    """A point, for a message."""
+    """Format a point's coordinates for a message."""
     return "(" + ", ".join(f"{value:.8g}" for value in point) + ")"

@@ -26,30 +26,35 @@ Result = TypeVar("Result")
 
 THREAD_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)  # set within a sweep
 
-_WIDE = 32  # times the least range, from which the cost of four lanes' own sums is slight
+# From this many times the least range, four lanes are used: their separate sums then cost little.
+_WIDE = 32
 _PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 def kernel(function: Function) -> Function:
-    """Compile on first use, and keep the machine code on disk where that is possible."""
+    """Compile a function on first use, and keep its machine code on disk where that is possible."""
     compiled = numba.njit(fastmath={"contract", "reassoc", "arcp", "nsz"}, **_OPTIONS)(function)
     compiled._cache = cache_for(function)
     return compiled
 
 
 def helper(function: Function) -> Function:
-    """Compile a function that only kernels call, into its callers."""
+    """Compile a function that only kernels call. It is inlined into its callers."""
     return numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def forked() -> bool:
-    """Whether this process is a fork. Libraries' pools of threads do not survive one, and hang."""
+    """Say whether this process is a fork, in which libraries' pools of threads would hang."""
     return os.getpid() != _PROCESS
 
 
 def thread_count() -> int:
-    """The threads femflow may use: ``OMP_NUM_THREADS`` if it is set, else the usable cores."""
+    """Give the number of threads that femflow may use.
+
+    A forked process has one. Otherwise it is a sweep's limit, or else ``OMP_NUM_THREADS``, or else
+    the number of usable cores.
+    """
     if forked():
         return 1
     limit = str(THREAD_LIMIT.get() or os.environ.get("OMP_NUM_THREADS", ""))
@@ -70,52 +75,56 @@ def in_threads(work: Callable[..., None], count: int, least: int, *arguments: An
         work(0, count, *arguments)
         return
     cuts = [count * k // threads for k in range(threads + 1)]
-    others = []
+    futures = []
     try:
         for start, stop in zip(cuts[1:], cuts[2:]):
             try:
-                others.append(_pool(threads - 1).submit(work, start, stop, *arguments))
+                futures.append(_pool(threads - 1).submit(work, start, stop, *arguments))
             except RuntimeError:  # pools shut down when the main thread ends, though others go on
                 work(start, stop, *arguments)
         work(0, cuts[1], *arguments)
     finally:
-        for other in others:
-            other.result()
+        for future in futures:
+            future.result()
 
 
 def in_lanes(work: Callable[[slice], Result], count: int, least: int) -> list[Result]:
-    """``work`` of each of a few ranges that cover ``count`` items, with ``least`` or more in each.
+    """Give ``work(lane)`` for each of one, two or four slices that cover ``count`` items.
 
-    The ranges do not depend on the number of threads, so neither does a sum of the results.
+    The items are split only so far that each lane has ``least`` or more. The lanes do not depend on
+    the number of threads, so neither does a sum of the results.
     """
     if count < 2 * least:
         return [work(slice(0, count))]
     lanes = 2 if count < _WIDE * least else 4
     results: dict[int, Result] = {}
 
-    def some(start: int, stop: int) -> None:
+    def run_lanes(start: int, stop: int) -> None:
         for k in range(start, stop):
             results[k] = work(slice(count * k // lanes, count * (k + 1) // lanes))
 
-    in_threads(some, lanes, 1)
+    in_threads(run_lanes, lanes, 1)
     return [results[k] for k in range(lanes)]
 
 
 @cache
 def _pool(workers: int) -> ThreadPoolExecutor:
-    """Kept, as starting a thread costs more than a stage of a step. A fork never asks for one."""
+    """Give a pool of threads. A forked process never asks for one.
+
+    The pool is kept, as starting a thread costs more than a stage of a step.
+    """
     return ThreadPoolExecutor(workers, "femflow")
 
 
 @helper
 def index(place: int) -> Any:
-    """Unsigned, so that a hot loop need not ask whether it counts from the end."""
+    """Make an index unsigned, so that a hot loop need not ask whether it counts from the end."""
     return np.uint64(place)
 
 
 @helper
 def power(base: float, exponent: float) -> float:
-    """Whole exponents are far quicker by multiplication."""
+    """Give ``base ** exponent``. Whole exponents use multiplication, which is far quicker."""
     if exponent == 1:
         return base
     if exponent == 2:

@@ -6,8 +6,10 @@ import numpy as np
 
 from ._compiled import Array
 
-_SHORTENINGS = 11  # each to an eighth, which take a step from 1e-4 to near the rounding of x
-_NOISE = 1e-6  # of a function such as log(1 − x) / x at a small x, which is no sign of a barrier
+# Each shortening divides the step by 8, so this many take it from 1e-4 to near the rounding of x.
+_SHORTENINGS = 11
+# The relative noise of a function such as log(1 − x) / x at a small x. It is no sign of a barrier.
+_NOISE = 1e-6
 
 
 def log_slope(function: Callable[[Array], Array], x: Array, step: float) -> Array:
@@ -22,28 +24,31 @@ def stencil(function: Callable[[Array], Array], x: Array, step: float) -> tuple[
     h is ``step``, except near a barrier, where f is singular or ends. There it is shortened until
     the third difference is small beside the second, as it is for any function that h resolves.
     """
-    flat, offsets = x.ravel(), np.array([[-2.0], [-1], [1], [2]])
-    steps, values, some = np.full(x.size, step), np.empty((4, x.size)), np.arange(x.size)
+    flat = x.ravel()
+    offsets = np.array([[-2.0], [-1], [1], [2]])
+    steps = np.full(x.size, step)
+    values = np.empty((4, x.size))
+    pending = np.arange(x.size)
     for shortenings in range(_SHORTENINGS):
         with np.errstate(all="ignore"):
-            points = flat[some] * np.exp(offsets * steps[some])
-            a, b, c, d = values[:, some] = function(points.ravel()).reshape(points.shape)
+            points = flat[pending] * np.exp(offsets * steps[pending])
+            a, b, c, d = values[:, pending] = function(points.ravel()).reshape(points.shape)
             second, third = np.abs(a - b - c + d) / 3, np.abs(d - a - 2 * (c - b)) / 2
             rounding = (4e-15 if shortenings else _NOISE) * (
-                np.abs(b) + np.abs(c - b) / steps[some]
+                np.abs(b) + np.abs(c - b) / steps[pending]
             )
             resolved = third <= 0.03 * second + 1e-6 * np.abs(c - b) + rounding
-        some = some[~resolved & (np.isfinite(a) | np.isfinite(d))]
-        if not len(some):
+        pending = pending[~resolved & (np.isfinite(a) | np.isfinite(d))]
+        if not len(pending):
             break
-        steps[some] /= 8
+        steps[pending] /= 8
     else:
-        steps[some] *= 8  # the last values are those of the step before
+        steps[pending] *= 8  # the last values are those of the step before
     return steps.reshape(x.shape), values.reshape(4, *x.shape)
 
 
 def gradient(function: Callable[[Array], Array], points: Array, step: Array) -> Array:
-    """Central differences along each axis, at points (d, n)."""
+    """Give the gradient (d, n) at ``points`` (d, n), by central differences along each axis."""
     rows = []
     for axis in range(len(points)):
         ahead, behind = points.copy(), points.copy()

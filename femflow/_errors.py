@@ -50,20 +50,25 @@ class FemflowWarning(UserWarning):
     """
 
 
-HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)  # kept, and not given
+# While this holds a list, ``warn`` puts its messages there and does not issue them.
+HELD: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 
 
 class _Recording(list[str]):
-    """Messages that are kept, and also passed on to whatever holds the ``outer`` ones."""
+    """A list of warnings' messages, each of which is also passed on.
+
+    ``outer`` is what ``HELD`` held before. If that is None, the warning is issued as usual.
+    """
 
     outer: list[str] | None
 
 
 @contextmanager
 def recording() -> Iterator[list[str]]:
-    """The warnings that are given within it."""
+    """Yield a list that collects the block's warnings, each once, without holding them back."""
     messages = _Recording()
-    messages.outer, token = HELD.get(), HELD.set(messages)
+    messages.outer = HELD.get()
+    token = HELD.set(messages)
     try:
         yield messages
     finally:
@@ -72,7 +77,7 @@ def recording() -> Iterator[list[str]]:
 
 @contextmanager
 def silenced() -> Iterator[None]:
-    """Drop the warnings that are given within it."""
+    """Drop the warnings that are given within the block."""
     token = HELD.set([])
     try:
         yield
@@ -81,10 +86,11 @@ def silenced() -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line."""
+    """Issue a FemflowWarning that points at the user's line, unless warnings are being held."""
     held = HELD.get()
     while isinstance(held, _Recording):
-        held += [message] * (message not in held)
+        if message not in held:
+            held.append(message)
         held = held.outer
     if held is not None:
         return held.append(message)
@@ -95,7 +101,7 @@ def warn(message: str) -> None:
 
 
 def attach(error: BaseException, name: str, work: object) -> None:
-    """Hand finished work over on an exception of any type."""
+    """Put the ``work`` done so far on an exception of any type, as its attribute ``name``."""
     with suppress(AttributeError):
         setattr(error, name, work)
         error.add_note(f"The work so far is in this exception's .{name}.")

@@ -31,28 +31,38 @@ class Undefined(InputError):
 
 
 class Names(NamedTuple):
-    """A species' ``own`` name, which stands for ``rho``, and those of the others and the fields."""
+    """The names that a function's parameters may have, besides ``x``, ``t`` and ``rho``.
 
-    own: str | None = None
+    ``species`` names the species that the function belongs to, and stands for ``rho``. ``others``
+    names the other species and the fields.
+    """
+
+    species: str | None = None
     others: tuple[str, ...] = ()
 
 
 def bound(owner: Owner, names: Names) -> Owner:
-    """A copy of anything that has a ``function``, with that function's parameters settled."""
-    other: Any = copy(owner)
-    other.__dict__["function"] = other.function.bound(names)
-    return other
+    """Give a copy of ``owner`` whose attribute ``function`` is bound to these ``names``."""
+    copied: Any = copy(owner)
+    copied.__dict__["function"] = copied.function.bound(names)
+    return copied
 
 
 def mapped(others: Arrays, pick: Callable[[Array], Array]) -> Arrays:
+    """Apply ``pick`` to the values of each of the other species and the fields."""
     return {name: pick(values) for name, values in others.items()}
 
 
 class Function:
-    """A function of some of the ``known`` names, or a constant. With ``rho`` go the run's names.
+    """A user's function, or a constant, with the quantity that each of its parameters gets.
 
-    A lone parameter with another name gets the quantity ``lone``. If ``always``, so does one that
-    is called ``t`` or ``rho``. ``uses`` has the quantities that it depends on.
+    ``name`` is what messages call it, and ``given`` is what the user gave. The parameters may have
+    any of the ``known`` names. If those include ``rho``, the names of the run's species and fields
+    are allowed too.
+
+    A lone parameter gets the quantity ``lone``, unless it is named ``x``, ``t``, ``rho``, or for a
+    species or a field. If ``always`` is true, even one named ``t`` or ``rho`` gets it. ``uses`` is
+    the set of quantities that the function depends on.
     """
 
     def __init__(
@@ -63,7 +73,11 @@ class Function:
         known: Collection[str] = NAMES,
         always: bool = False,
     ) -> None:
-        self.name, self.given, self._rules = name, given, (lone, known, always)
+        self.name = name
+        self.given = given
+        self._lone = lone
+        self._known = known
+        self._always = always
         if not callable(given):
             self.given = _checks.real_array(name, given)
             if not np.isfinite(self.given).all():
@@ -71,23 +85,29 @@ class Function:
         self._read(Names())
 
     def bound(self, names: Names) -> "Function":
-        """As a run with these names calls it. Refuses any other parameter."""
-        other, known = copy(self), list(self._rules[1])
-        other._read(names)
-        known += filter(None, [names.own, *names.others]) if "rho" in known else []
-        if unknown := sorted(other.uses - set(known)):
-            name = names.own if names.own and unknown[0] == "rho" else unknown[0]
+        """Give a copy for a run with these ``names`` of species and fields.
+
+        Raise InputError if a required parameter has a name that the run cannot fill.
+        """
+        copied = copy(self)
+        known = list(self._known)
+        copied._read(names)
+        if "rho" in known:
+            known += filter(None, [names.species, *names.others])
+        if unknown := sorted(copied.uses - set(known)):
+            name = names.species if names.species and unknown[0] == "rho" else unknown[0]
             raise InputError(
                 f"{self.name} has the parameter {name!r}, which femflow cannot fill. "
                 f"Name its parameters {', '.join(known)}, or give that one a default."
             )
         if "t" in known:
-            other._warn_if_meant_for_time()
-        if "rho" in known and not self._rules[2]:
-            other._warn_if_meant_for_density()
-        return other
+            copied._warn_if_meant_for_time()
+        if "rho" in known and not self._always:
+            copied._warn_if_meant_for_density()
+        return copied
 
     def _warn_if_meant_for_density(self) -> None:
+        """Warn if a lone parameter gets the position, but is named like a density."""
         if self.uses == {"x"} and _DENSITY_LIKE.fullmatch(self._renamed or ""):
             warn(
                 f"{self.name} has the lone parameter {self._renamed!r}, so it is getting the "
@@ -96,7 +116,7 @@ class Function:
             )
 
     def _warn_if_meant_for_time(self) -> None:
-        """A function of one quantity that is not the time, though it looks as if it were."""
+        """Warn if a function of the position or density alone looks like a function of time."""
         if self.uses not in ({"x"}, {"rho"}):
             return
         if _is_interpolant(self.given):
@@ -105,43 +125,49 @@ class Function:
             sign = f"has the lone parameter {self._renamed!r}"
         else:
             return
-        (own,), timed = self.uses, "x, t" if self._rules[2] else "t"
+        (quantity,) = self.uses
+        meaning = "position" if quantity == "x" else "density"
+        timed = "x, t" if self._always else "t"
         warn(
-            f"{self.name} {sign}, so it is getting the {'position' if own == 'x' else 'density'}, "
+            f"{self.name} {sign}, so it is getting the {meaning}, "
             f"and not the time. For the time, use ff.TimeSeries(times, values), or lambda {timed}: "
-            f"f(t). If this is meant, say so with lambda {own}: f({own})."
+            f"f(t). If this is meant, say so with lambda {quantity}: f({quantity})."
         )
 
     def _read(self, names: Names) -> None:
         """Work out from the function's signature which quantity each parameter gets."""
-        lone, _, always = self._rules
         try:
-            listed = [] if self.constant else [*inspect.signature(self.given).parameters.values()]
+            parameters = (
+                [] if self.constant else [*inspect.signature(self.given).parameters.values()]
+            )
         except (TypeError, ValueError):
-            listed = [inspect.Parameter("_", inspect.Parameter.VAR_POSITIONAL)]
+            parameters = [inspect.Parameter("_", inspect.Parameter.VAR_POSITIONAL)]
         stars = inspect.Parameter.VAR_POSITIONAL, inspect.Parameter.VAR_KEYWORD
-        needed = [p for p in listed if p.default is p.empty and p.kind not in stars]
-        self._renamed = None  # a lone parameter that does not get what it is called
-        meant = {p: "rho" if p.name == names.own else p.name for p in needed}
-        self._positional = [meant[p] for p in needed if p.kind != p.KEYWORD_ONLY]
-        self._keywords = {p.name: meant[p] for p in needed if p.kind == p.KEYWORD_ONLY}
-        for first in (needed or listed)[: len(needed) <= 1]:
-            nameless = first.kind == first.VAR_POSITIONAL or isinstance(self.given, np.ufunc)
-            named = needed and first.name in (names.own, *names.others)
-            free = not named and (always or (needed and first.name not in NAMES))
-            series = isinstance(self.given, TimeSeries)
-            if first.kind < first.KEYWORD_ONLY and (nameless or free) and not series:
-                self._positional, self._renamed = [lone], first.name
+        required = [p for p in parameters if p.default is p.empty and p.kind not in stars]
+        # The name of a lone parameter, if that gets ``lone`` whatever it is called.
+        self._renamed = None
+        quantity_of = {p: "rho" if p.name == names.species else p.name for p in required}
+        self._positional = [quantity_of[p] for p in required if p.kind != p.KEYWORD_ONLY]
+        self._keywords = {p.name: quantity_of[p] for p in required if p.kind == p.KEYWORD_ONLY}
+        if parameters and len(required) <= 1:
+            first = (required or parameters)[0]
+            is_nameless = first.kind == first.VAR_POSITIONAL or isinstance(self.given, np.ufunc)
+            is_run_name = required and first.name in (names.species, *names.others)
+            is_free = not is_run_name and (self._always or (required and first.name not in NAMES))
+            is_series = isinstance(self.given, TimeSeries)
+            if first.kind < first.KEYWORD_ONLY and (is_nameless or is_free) and not is_series:
+                self._positional = [self._lone]
+                self._renamed = first.name
         self.uses = frozenset([*self._positional, *self._keywords.values()])
 
     @property
     def called(self) -> str:
-        """Its name within a sentence."""
+        """The function's name as it stands within a sentence, with a small first letter."""
         return self.name[0].lower() + self.name[1:]
 
     @property
     def local(self) -> frozenset[str]:
-        """The densities and fields that it depends on."""
+        """The names of the densities and fields that the function depends on."""
         return self.uses - {"x", "t"}
 
     @property
@@ -149,7 +175,10 @@ class Function:
         return not callable(self.given)
 
     def result(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
-        """Whatever real array it gives, at points (d, n)."""
+        """Give the function's result at the points ``x`` (d, n), as a real array of any shape.
+
+        ``rho`` has the density at those points, and ``others`` the other species and the fields.
+        """
         if self.constant:
             return self.given
         values = {"x": x, "t": t, "rho": rho, **others}
@@ -168,7 +197,7 @@ class Function:
     def __call__(
         self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
     ) -> Array:
-        """A finite value for each point."""
+        """Give the values (n,) at the points ``x`` (d, n). They must be finite."""
         values = _checks.shaped(self.name, self.result(x, t, rho, others), x, x.shape[1:])
         self.require(np.isfinite(values), values, x, t, "It must be finite")
         return values
@@ -176,8 +205,9 @@ class Function:
     def vectors(
         self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
     ) -> Array:
-        """A finite vector for each point, (d, n)."""
-        values, (d, n) = self.result(x, t, rho, others), x.shape
+        """Give the vectors (d, n) at the points ``x`` (d, n). They must be finite."""
+        values = self.result(x, t, rho, others)
+        d, n = x.shape
         if values.shape not in ((d,), (d, 1), (d, n), *(((), (n,)) if d == 1 else ())):
             raise InputError(
                 f"{self.name} has shape {values.shape}, and the mesh is {d}D. Give {d} components, "
@@ -189,25 +219,27 @@ class Function:
         return values
 
     def require(self, good: Array, values: Array, x: Array, t: float, rule: str) -> None:
+        """Raise Undefined at the first point that is not ``good``, quoting the ``rule``."""
         if not good.all():
             bad = int(good.argmin())
             where = f"{_checks.place(x[:, bad])} and t = {t:.6g}"
             raise Undefined(f"{self.name} is {values[bad]:g} at {where}. {rule}.")
 
     def check(self, x: Array, t: float) -> None:
-        """Refuse a function of place whose value at one point depends on the others."""
+        """Raise InputError if a function of place has values that depend on the other points."""
         if "x" in self.uses and not self.local:
             _checks.pointwise(self.name, lambda p: self.result(p, t), x)
 
 
 def _is_interpolant(given: Any) -> bool:
-    """Whether it is a table of one variable, from SciPy or ``np.interp``."""
+    """Say whether a user's function is an interpolant from SciPy, or a partial of ``np.interp``."""
     if isinstance(given, partial):
         return given.func is np.interp
     return any(kind.__module__.startswith("scipy.interpolate") for kind in type(given).__mro__)
 
 
 def _stacked(name: str, rows: list[Any] | tuple[Any, ...]) -> Array:
+    """Stack the entries of a nested list into one array, repeating those that are constant."""
     parts = [
         _stacked(name, r) if isinstance(r, list | tuple) else _checks.real_array(name, r)
         for r in rows

@@ -5,7 +5,7 @@ from typing import Any
 
 
 def progress_bar(wanted: bool | None, **options: Any) -> Any:
-    """A tqdm bar, which by default shows in a terminal or a notebook and nowhere else."""
+    """Give a tqdm bar. If ``wanted`` is None, it shows only in a terminal or a notebook."""
     from tqdm import tqdm
 
     if wanted is None:

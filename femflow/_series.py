@@ -11,7 +11,7 @@ from ._compiled import Array
 from ._errors import InputError
 
 # While a run samples its functions, each series that they call notes here the time it is given.
-# Of an array of times, it notes the earliest and the latest.
+# Given an array of times, it notes the earliest and the latest.
 LOOKUPS: ContextVar[list[tuple["TimeSeries", float]] | None] = ContextVar("lookups", default=None)
 
 
@@ -22,10 +22,10 @@ class OutsideTheSeries(InputError):
 class TimeSeries:
     """Data as a function of ``t``, linear between the rows. No step leaps over a change in it.
 
-    ``times`` must rise, and cover the run. ``values`` has a number for each, or a vector or a
-    matrix along its later axes. To hold the last value for ever, repeat it at the time
-    ``math.inf``. A series may stand wherever a function of ``t`` may, or be called
-    within one, as in ``lambda x, t: rain(t) * x[0]``.
+    ``times`` must rise, and cover the run. ``values`` has a row for each time, which is a number, a
+    vector or a matrix. To hold the last value for ever, repeat it at the time ``math.inf``. A
+    series may stand wherever a function of ``t`` may, or be called within one, as in
+    ``lambda x, t: rain(t) * x[0]``.
 
     >>> float(ff.TimeSeries([0, 2], [1, 5])(0.5))
     2.0
@@ -62,10 +62,11 @@ class TimeSeries:
         return self.corners()
 
     def __call__(self, t: Any) -> Any:
-        """The value at ``t``. An array of times gives a row for each."""
-        t, times = _checks.real_array("The time", t), self.times
+        """Give the value at ``t``. An array of times gives a row for each."""
+        t = _checks.real_array("The time", t)
+        times = self.times
         if t.size and (lookups := LOOKUPS.get()) is not None:
-            lookups += [(self, float(own)) for own in ([t.min(), t.max()] if t.ndim else [t])]
+            lookups += [(self, float(time)) for time in ([t.min(), t.max()] if t.ndim else [t])]
         slack = 1e-12 * max(abs(times[0]), abs(times[-1 if times[-1] < np.inf else -2]))
         inside = (t >= times[0] - slack) & (t <= times[-1] + slack)
         if not inside.all():
@@ -80,19 +81,19 @@ class TimeSeries:
         return self.values[row] + share * (self.values[row + 1] - self.values[row])
 
     def corners(self) -> Array:
-        """The times at which its slope changes."""
+        """Give the times at which the series changes its slope."""
         rows = self.values.reshape(len(self.times), -1)
         slopes = np.diff(rows, axis=0) / np.diff(self.times)[:, None]
         bends = np.abs(np.diff(slopes, axis=0)) > 1e-9 * np.abs(slopes[1:])
         return self.times[1:-1][bends.any(axis=1)]
 
     def corners_between(self, low: float, high: float) -> Array:
-        """Give those of its ``corners`` that lie from ``low`` to ``high``."""
+        """Give the times from ``low`` to ``high`` at which the series changes its slope."""
         corners = self._corners
         return corners[np.searchsorted(corners, low) : np.searchsorted(corners, high, "right")]
 
     def __eq__(self, other: object) -> bool:
-        """Two series are equal if their rows are, so a function may make its own at each call."""
+        """Compare by the rows, so that a function may build its series anew at each call."""
         if not isinstance(other, TimeSeries):
             return NotImplemented
         return np.array_equal(self.times, other.times) and np.array_equal(self.values, other.values)

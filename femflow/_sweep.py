@@ -22,8 +22,8 @@ _LIBRARY_LIMITS = (
     "VECLIB_MAXIMUM_THREADS",
 )
 
-Task = tuple[bytes, bytes]  # the function and its arguments, packed
-Results = Iterator[tuple[int, Any]]  # as they come, each with its place in the list
+Task = tuple[bytes, bytes]  # the function and its arguments, each pickled
+Results = Iterator[tuple[int, Any]]  # each run's index and result, in the order that they finish
 
 
 class _Warned(NamedTuple):
@@ -61,29 +61,31 @@ def sweep(
 
     _checks.function("function", function)
     cases = _cases(parameters)
-    count = thread_count() if workers is None else _checks.whole_number("workers", workers, 1)
+    process_count = (
+        thread_count() if workers is None else _checks.whole_number("workers", workers, 1)
+    )
     if executor is not None and (not hasattr(executor, "submit") or workers is not None):
         raise InputError(
             f"executor is {executor!r} and workers is {workers!r}. Give a concurrent.futures "
             "executor or a Dask client, or else a number of workers."
         )
     if isinstance(executor, futures.ThreadPoolExecutor):
-        source = _on_threads(executor, function, cases)
+        finished_runs = _on_threads(executor, function, cases)
     else:
         packed = _pack("function", function)
         tasks = {k: (packed, _pack(f"parameters[{k}]", case)) for k, case in enumerate(cases)}
         if executor is None:
-            source = _on_processes(tasks, count)
+            finished_runs = _on_processes(tasks, process_count)
         elif hasattr(executor, "scheduler_info"):
-            source = _on_dask(executor, tasks)
+            finished_runs = _on_dask(executor, tasks)
         else:
-            source = _on_executor(executor, tasks)
+            finished_runs = _on_executor(executor, tasks)
     results: list[Any] = [None] * len(cases)
     messages: dict[int, list[str]] = {}
     bar = progress_bar(progress, total=len(cases), unit="run")
     try:
-        with bar, threadpool_limits(1), closing(source):  # type: ignore[type-var]
-            for index, result in source:
+        with bar, threadpool_limits(1), closing(finished_runs):  # type: ignore[type-var]
+            for index, result in finished_runs:
                 if isinstance(result, _Warned):
                     result, messages[index] = result
                 results[index] = result
@@ -98,8 +100,9 @@ def sweep(
 
 
 def _cases(parameters: Any) -> list[dict[str, Any]]:
-    listed = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
-    cases: list[Any] = list(parameters) if listed else [None]
+    """Give ``parameters`` as a list of dicts, or raise InputError."""
+    is_list = isinstance(parameters, Iterable) and not isinstance(parameters, Mapping)
+    cases: list[Any] = list(parameters) if is_list else [None]
     if not all(isinstance(case, Mapping) for case in cases):
         raise InputError(
             f"parameters is {parameters!r:.80}. Give a list of dicts, such as [{{'m': 2}}]."
@@ -108,6 +111,7 @@ def _cases(parameters: Any) -> list[dict[str, Any]]:
 
 
 def _pack(name: str, value: Any) -> bytes:
+    """Pickle a value for another process, or raise InputError."""
     import cloudpickle
 
     try:
@@ -120,6 +124,7 @@ def _pack(name: str, value: Any) -> bytes:
 
 
 def _attempt(function: Callable[..., Any], arguments: dict[str, Any], threads: int) -> Any:
+    """Give ``function(**arguments)``, or the error that it raises, within so many ``threads``."""
     from threadpoolctl import threadpool_limits
 
     token = THREAD_LIMIT.set(threads)
@@ -134,13 +139,17 @@ def _attempt(function: Callable[..., Any], arguments: dict[str, Any], threads: i
 
 
 def _work(task: Task, threads: int = 1) -> bytes:
-    """What a worker runs. Only this sweep's own messages are unpickled, never a file."""
+    """Do one run in a worker, and give its result and its warnings, pickled.
+
+    Only this sweep's own messages are unpickled, never a file.
+    """
     with recording() as messages:
         result = _attempt(pickle.loads(task[0]), pickle.loads(task[1]), threads)
     return _pack("The result", _Warned(result, list(messages)))
 
 
 def _outcome(future: Any) -> Any:
+    """Give a finished future's unpickled result, or the exception that takes its place."""
     try:
         return pickle.loads(future.result())
     except Exception as error:
@@ -150,25 +159,31 @@ def _outcome(future: Any) -> Any:
 def _on_threads(
     executor: Any, function: Callable[..., Any], cases: list[dict[str, Any]]
 ) -> Results:
-    places = {executor.submit(_attempt, function, case, 1): k for k, case in enumerate(cases)}
+    """Run the cases on the user's pool of threads, for which nothing is pickled."""
+    index_of = {executor.submit(_attempt, function, case, 1): k for k, case in enumerate(cases)}
     try:
-        yield from ((places[done], done.result()) for done in futures.as_completed(places))
+        yield from ((index_of[done], done.result()) for done in futures.as_completed(index_of))
     finally:
-        for future in places:
+        for future in index_of:
             future.cancel()
 
 
 def _on_processes(tasks: dict[int, Task], workers: int) -> Results:
-    """Each worker has a pool to itself, so one that dies takes only its own run with it."""
+    """Run the tasks in local processes.
+
+    Each worker has a pool to itself, so one that dies takes only its own run with it.
+    """
     import loky
 
     workers = min(workers, len(tasks))
     threads = max(1, thread_count() // max(workers, 1))
     limits = dict.fromkeys(_LIBRARY_LIMITS, str(threads))
-    waiting, running = iter(tasks.items()), {}
+    waiting = iter(tasks.items())
+    running = {}
     finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
 
     def feed(pool: Any) -> None:
+        """Give the next task to ``pool``, or to a new one if it is None. Close an idle pool."""
         for index, task in waiting:
             pool = pool or loky.ProcessPoolExecutor(1, env=limits)
             future = pool.submit(_work, task, threads)
@@ -183,10 +198,12 @@ def _on_processes(tasks: dict[int, Task], workers: int) -> Results:
             feed(None)
         while running:
             future = finished.get()
-            (index, pool), result = running.pop(future), _outcome(future)
+            index, pool = running.pop(future)
+            result = _outcome(future)
             if isinstance(future.exception(), futures.BrokenExecutor):
                 pool.shutdown()
-                pool, cause = None, result
+                pool = None
+                cause = result
                 result = FemflowError(
                     f"The process of run {index} died. If it ran out of memory, use fewer workers."
                 )
@@ -199,32 +216,42 @@ def _on_processes(tasks: dict[int, Task], workers: int) -> Results:
 
 
 def _on_executor(executor: Any, tasks: dict[int, Task]) -> Results:
-    """A dead worker breaks a standard pool for good. What it leaves is run in local processes."""
-    places, left = {}, dict(tasks)
+    """Run the tasks on the user's ``concurrent.futures`` executor.
+
+    A dead worker breaks a standard pool for good. The tasks that are then unfinished are run in
+    local processes.
+    """
+    index_of = {}
+    unfinished = dict(tasks)
     try:
         for index, task in tasks.items():
             try:
-                places[executor.submit(_work, task)] = index
+                index_of[executor.submit(_work, task)] = index
             except futures.BrokenExecutor:
                 break
-        for done in futures.as_completed(places):
+        for done in futures.as_completed(index_of):
             if done.cancelled() or not isinstance(done.exception(), futures.BrokenExecutor):
-                del left[places[done]]
-                yield places[done], _outcome(done)
+                del unfinished[index_of[done]]
+                yield index_of[done], _outcome(done)
     finally:
-        for future in places:
+        for future in index_of:
             future.cancel()
-    yield from _on_processes(left, thread_count())
+    yield from _on_processes(unfinished, thread_count())
 
 
 def _on_dask(client: Any, tasks: dict[int, Task]) -> Results:
-    """Dask blames every run on a worker that dies, so each of those gets one more try, alone."""
+    """Run the tasks on a Dask client.
+
+    When a worker dies, Dask blames every run that was on it. So each of those gets one more try,
+    alone.
+    """
     from distributed import KilledWorker, as_completed
 
-    places = {client.submit(_work, task, pure=False): index for index, task in tasks.items()}
+    index_of = {client.submit(_work, task, pure=False): index for index, task in tasks.items()}
     blamed = []
-    for done in as_completed(list(places)):
-        index, result = places.pop(done), _outcome(done)
+    for done in as_completed(list(index_of)):
+        index = index_of.pop(done)
+        result = _outcome(done)
         if isinstance(result, KilledWorker):
             blamed.append(index)
         else:

@@ -12,7 +12,10 @@ _FACETS = {1: "Verts", 2: "Lines", 3: "Polys"}  # by the dimension of the cells
 
 
 def polydata(geometry: Geometry) -> str | None:
-    """All its facets but the free ones, if it has any. Each name's array is 1 on its own facets."""
+    """Give the XML text of all the domain's facets but the free ones, or None if there are none.
+
+    Each named group becomes an array on the facets, which is 1 on its members and 0 elsewhere.
+    """
     grid, facets = geometry.domain.grid, geometry.domain.facets
     kept = np.ones(len(facets), bool)
     kept[facets.outer] = geometry.kinds != FREE
@@ -20,7 +23,8 @@ def polydata(geometry: Geometry) -> str | None:
         return None
     nodes, corners = np.unique(facets.nodes[kept], return_inverse=True)
     points = np.pad(grid.points[nodes] + geometry.origin, ((0, 0), (0, 3 - grid.point_dim)))
-    root, kind = Element("VTKFile", type="PolyData", version="0.1"), _FACETS[grid.cell_dim]
+    root = Element("VTKFile", type="PolyData", version="0.1")
+    kind = _FACETS[grid.cell_dim]
     counts = {"NumberOfPoints": str(len(nodes)), f"NumberOf{kind}": str(kept.sum())}
     piece = SubElement(SubElement(root, "PolyData"), "Piece", counts)
     _add(SubElement(piece, "Points"), "points", points)
@@ -34,6 +38,7 @@ def polydata(geometry: Geometry) -> str | None:
 
 
 def _add(parent: Element, name: str, values: Array) -> None:
+    """Add ``values`` to the ``parent`` element, as a DataArray in text."""
     array = SubElement(parent, "DataArray", Name=name, format="ascii")
     array.set("type", "Float64" if values.dtype.kind == "f" else "Int64")
     array.set("NumberOfComponents", str(values[0].size))

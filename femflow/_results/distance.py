@@ -10,18 +10,18 @@ from .._errors import InputError
 from .._geometry import simplex
 from .state import State, snapshot_of
 
-_PIECES = 2**16  # of the support in 1D, on each of which the density counts as constant
-_HALVINGS = 11  # of the mass in 2D and 3D, into 2,048 parcels
-_SAMPLES = 2**17  # of the density, from which the parcels' centres are found
+_PIECES = 2**16  # in 1D the support is cut into about this many, each of constant density
+_HALVINGS = 11  # in 2D and 3D the mass is halved this often, into 2,048 parcels
+_SAMPLES = 2**17  # the points that sample a density, from which the parcels' centres are found
 
 
 def wasserstein(a: State, b: State) -> float:
-    """W₂ between two states, each scaled to a mass of 1. Several species count as their sum.
+    """Give W₂ between two states, each scaled to a mass of 1. Several species count as their sum.
 
-    In 1D it is the L² distance between the quantile functions, with no error beside the states'
-    own. In 2D and 3D each density is cut into 2,048 parcels of equal mass, which POT matches. The
-    cuts are alike for both, so a shift or a dilation is resolved however small. Any other part of
-    the map is resolved down to a parcel's width: about 2% of the support's in 2D, and 8% in 3D.
+    In 1D it is the L² distance between the quantile functions, and adds no error to that of the
+    states. In 2D and 3D each density is cut into 2,048 parcels of equal mass, which POT matches.
+    The cuts are alike for both, so a shift or a dilation is resolved however small. Any other part
+    of the map is resolved down to a parcel's width: about 2% of the support's in 2D, and 8% in 3D.
     Distances are along straight lines, even where a wall stands between.
 
     >>> import femflow as ff
@@ -30,7 +30,7 @@ def wasserstein(a: State, b: State) -> float:
     >>> round(ff.wasserstein(solution.states[0], solution.final), 2)  # 1 / √30
     0.18
     """
-    first, second = (_with_mass(name, own) for name, own in (("a", a), ("b", b)))
+    first, second = (_with_mass(name, state) for name, state in (("a", a), ("b", b)))
     if (d := first.x.shape[1]) != second.x.shape[1]:
         raise InputError(
             f"a is in {d}D and b is in {second.x.shape[1]}D. Give states of one dimension."
@@ -44,6 +44,7 @@ def wasserstein(a: State, b: State) -> float:
 
 
 def _with_mass(name: str, state: Any) -> Snapshot:
+    """Give a state's snapshot. It must have mass, on a flat domain that is not periodic."""
     if not isinstance(state, State):
         raise InputError(f"{name} is {state!r}. Give a State, such as solution.final.")
     if not state.mass > 0:
@@ -58,28 +59,38 @@ def _with_mass(name: str, state: Any) -> Snapshot:
 
 
 def _quantiles(snapshot: Snapshot) -> tuple[Array, Array, Array]:
-    """The pieces with mass, from left to right: the share of it before each, and their ends."""
+    """Give the quantile function of a 1D density, from n short pieces that have mass.
+
+    The pieces run from left to right. The results are the share of the mass before each piece, with
+    a final 1, (n + 1,), and the pieces' left ends and right ends, each (n,).
+    """
     ends = snapshot.x[snapshot.grid.cells, 0]
-    cells, cuts = np.argsort(ends[:, 0]), max(8, _PIECES // len(ends))
+    cells = np.argsort(ends[:, 0])
+    cuts = max(8, _PIECES // len(ends))
     middle = np.tile((np.arange(cuts) + 0.5) / cuts, len(cells))
     local = np.column_stack([1 - middle, middle])
     width = np.diff(ends[cells]).repeat(cuts) / cuts
     mass = snapshot.density_in(cells.repeat(cuts), local) * (snapshot.volumes[cells] / cuts).repeat(
         cuts
     )
-    left, wet = ends[cells, 0].repeat(cuts) + width * (cuts * middle - 0.5), mass > 0
-    before = np.append(0, mass[wet].cumsum())
-    return before / before[-1], left[wet], (left + width)[wet]
+    left = ends[cells, 0].repeat(cuts) + width * (cuts * middle - 0.5)
+    has_mass = mass > 0
+    before = np.append(0, mass[has_mass].cumsum())
+    return before / before[-1], left[has_mass], (left + width)[has_mass]
 
 
 def _between_quantiles(a: tuple[Array, ...], b: tuple[Array, ...], shift: float) -> float:
-    """Both are linear between the shares of either, where two Gauss points are exact."""
+    """Give the L² distance between two results of ``_quantiles``, with ``a`` moved by ``shift``.
+
+    Both functions are linear between the shares that either lists, so two Gauss points in each such
+    interval are exact.
+    """
     shares = np.union1d(a[0], b[0])
-    at = (shares[:-1] + np.diff(shares) * (0.5 + np.array([[-1], [1]]) / 12**0.5)).ravel()
+    gauss_points = (shares[:-1] + np.diff(shares) * (0.5 + np.array([[-1], [1]]) / 12**0.5)).ravel()
 
     def quantile(before: Array, left: Array, right: Array) -> Array:
-        k = np.clip(np.searchsorted(before, at) - 1, 0, len(left) - 1)
-        within = (at - before[k]) / np.maximum(np.diff(before)[k], 1e-300)
+        k = np.clip(np.searchsorted(before, gauss_points) - 1, 0, len(left) - 1)
+        within = (gauss_points - before[k]) / np.maximum(np.diff(before)[k], 1e-300)
         return left[k] + (right - left)[k] * within.clip(0, 1)
 
     gaps = (quantile(*a) - quantile(*b) + shift).reshape(2, -1)
@@ -87,8 +98,12 @@ def _between_quantiles(a: tuple[Array, ...], b: tuple[Array, ...], shift: float)
 
 
 def _samples(snapshot: Snapshot) -> tuple[Array, Array]:
-    """Points that are spread as the cells' masses are, with weights for the shape within each."""
-    mass, n = snapshot.density * snapshot.volumes, snapshot.grid.cell_dim + 1
+    """Give points (n, d) that sample a density, and their weights (n,), which sum to 1.
+
+    Each cell gets points in proportion to its mass. The weights follow the density within the cell.
+    """
+    mass = snapshot.density * snapshot.volumes
+    n = snapshot.grid.cell_dim + 1
     cells = np.searchsorted(mass.cumsum(), mass.sum() * (np.arange(_SAMPLES) + 0.5) / _SAMPLES)
     local = simplex.scattered(n, n * _SAMPLES)[:_SAMPLES]
     points = snapshot.space.places_in(cells, local)
@@ -97,7 +112,11 @@ def _samples(snapshot: Snapshot) -> tuple[Array, Array]:
 
 
 def _parcels(clouds: list[tuple[Array, Array]]) -> list[Array]:
-    """The centres of each cloud's parcels. Each is halved across its widest axis, in both."""
+    """Cut each cloud of weighted points into parcels of equal mass, and give their centres.
+
+    The parcels are halved again and again. Corresponding parcels of the clouds are halved across
+    the same axis, which is the one along which their variances have the largest sum.
+    """
     groups = [np.zeros(_SAMPLES, int) for _ in clouds]
     for level in range(_HALVINGS):
         spread = sum(
@@ -113,15 +132,17 @@ def _parcels(clouds: list[tuple[Array, Array]]) -> list[Array]:
 
 
 def _means(group: Array, weights: Array, values: Array, count: int = 0) -> Array:
-    sums = np.column_stack([np.bincount(group, weights * own, count) for own in values.T])
+    """Give the weighted mean of ``values`` (n, d) in each group, for at least ``count`` groups."""
+    sums = np.column_stack([np.bincount(group, weights * column, count) for column in values.T])
     return sums / np.maximum(np.bincount(group, weights, count), 1e-300)[:, None]
 
 
 def _matched(x: Array, y: Array) -> float:
-    """The least mean square distance between two sets of as many points."""
+    """Give the least mean square distance of any matching between two sets of as many points."""
     import ot
     from scipy.spatial.distance import cdist
 
-    costs, even = cdist(x, y, "sqeuclidean"), np.full(len(x), 1 / len(x))
+    costs = cdist(x, y, "sqeuclidean")
+    even = np.full(len(x), 1 / len(x))
     scale = float(costs.max()) or 1.0
     return scale * float(ot.emd2(even, even, costs / scale, numItermax=10**8))

@@ -19,7 +19,10 @@ PARTIAL = ".partial"
 def write_atomically(
     path: Path, write: Callable[[Path], object], staging: Path | None = None
 ) -> None:
-    """Have ``write`` fill a file in ``staging``, by default the same folder, and rename it."""
+    """Have ``write`` fill a temporary file, and then rename that to ``path``.
+
+    The temporary file is in the folder ``staging``, or by default beside ``path``.
+    """
     partial = (staging or path.parent) / f".{path.name[-100:]}{PARTIAL}"
     try:
         write(partial)
@@ -31,7 +34,7 @@ def write_atomically(
 
 
 def sync_folder(folder: Path) -> None:
-    """Make its renamings last through a power cut, where the system can."""
+    """Make the renamings in a folder last through a power cut, where the system can."""
     with suppress(OSError):
         descriptor = os.open(folder, os.O_RDONLY)
         try:
@@ -41,10 +44,13 @@ def sync_folder(folder: Path) -> None:
 
 
 def write_text(path: Path, text: str, staging: Path | None = None) -> None:
+    """Write a UTF-8 text file atomically."""
     write_atomically(path, lambda partial: partial.write_bytes(text.encode()), staging)
 
 
 def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
+    """Write an ``.npz`` file atomically."""
+
     def write(partial: Path) -> None:
         with partial.open("wb") as file:
             np.savez(file, **arrays)
@@ -53,7 +59,7 @@ def write_arrays(path: Path, arrays: Mapping[str, Any]) -> None:
 
 
 def read_arrays(path: Path) -> dict[str, Array]:
-    """The arrays in an ``.npz`` file. Nothing in it is unpickled."""
+    """Give the arrays in an ``.npz`` file. Nothing in it is unpickled."""
     try:
         with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as archive:
             return dict(archive)
@@ -68,11 +74,17 @@ class Growing:
     """A text file with a ``head``, rows and a ``foot``. Only new rows are written each time."""
 
     def __init__(self, path: Path, head: str, foot: str, staging: Path) -> None:
-        self.path, self.head, self.foot, self.staging = path, head, foot, staging
-        self.written: tuple[int, int] | None = None  # the rows in the file, and where they end
+        self.path = path
+        self.head, self.foot = head, foot
+        self.staging = staging
+        # The number of rows in the file, and the byte at which they end.
+        self.written: tuple[int, int] | None = None
 
     def update(self, count: int, row: Callable[[int], str]) -> bool:
-        """Bring it up to ``count`` rows. False if another program holds it, as on Windows."""
+        """Bring the file up to ``count`` rows, where ``row(k)`` gives the text of row k.
+
+        The result is False if another program holds the file, as can happen on Windows.
+        """
         try:
             self._update(count, row)
         except PermissionError:
@@ -80,7 +92,9 @@ class Growing:
         return True
 
     def _update(self, count: int, row: Callable[[int], str]) -> None:
-        foot, (done, end) = self.foot.encode(), self.written or (0, -1)
+        """Append the new rows, or write the whole file if its size is not as it was left."""
+        foot = self.foot.encode()
+        done, end = self.written or (0, -1)
         if not (self.path.is_file() and self.path.stat().st_size == end + len(foot) and end >= 0):
             text = (self.head + "".join(map(row, range(count)))).encode()
             write_atomically(

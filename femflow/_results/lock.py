@@ -1,4 +1,4 @@
-"""One writer at a time. The system holds the lock, so it goes when its process does."""
+"""A lock that allows one writer at a time. The system holds it, so it ends with its process."""
 
 import errno
 import os
@@ -7,12 +7,13 @@ from pathlib import Path
 
 from .._errors import warn
 
-_HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)  # any other error: this disk has no locks
+# These errors mean that another run has the lock. Any other means that the disk has no locks.
+_HELD = (errno.EACCES, errno.EAGAIN, errno.EDEADLK)
 _OPEN: set[int] = set()
 
 
 def acquire(path: Path) -> int | None:
-    """A handle for ``release``, or None if another run has the lock."""
+    """Lock the file and give a handle for ``release``, or give None if another run has the lock."""
     handle = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
     try:
         if sys.platform == "win32":

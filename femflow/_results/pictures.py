@@ -22,13 +22,13 @@ from .._errors import InputError
 from .._geometry import simplex
 from .files import write_atomically
 
-_TRACERS = "tab:red"  # which the default colour map lacks
+_TRACERS = "tab:red"  # the tracers' colour, which the default colour map lacks
 
-Scale = tuple[float | None, float | None]  # its ends, where they are not left to the values
+Scale = tuple[float | None, float | None]  # a scale's two ends; None leaves one to the values
 
 
 def _figure(size: tuple[float, float], shown: bool) -> Any:
-    """A figure that pyplot knows of only if it is to be shown."""
+    """Make a figure. pyplot knows of it only if it is to be shown."""
     if shown:
         from matplotlib import pyplot
 
@@ -39,6 +39,7 @@ def _figure(size: tuple[float, float], shown: bool) -> Any:
 
 
 def _finish(figure: Any, path: Any) -> Any:
+    """Save the figure to ``path``, unless that is None, and give the figure back."""
     if path is not None:
         path = as_path("path", path)
         kind = _checks.choice(
@@ -54,12 +55,17 @@ def _finish(figure: Any, path: Any) -> Any:
 
 
 def _node_density(state: Snapshot) -> Array:
+    """Give the density at each node, as the mean of its values in the cells round the node."""
     grid, corners = state.rho0.grid, state.profile.corners()
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
 def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
-    """The polygons in which a plane through the centre of mass cuts the cells, and their cells."""
+    """Cut a 3D mesh by the plane across ``axis`` through the centre of mass.
+
+    The results are the polygons (n, 4, 2), in which a triangle repeats a corner, and the indices of
+    the n cells that are cut.
+    """
     rho0, x = state.rho0, state.x
     corners = (x + rho0.origin)[rho0.grid.cells]
     centre = rho0.centre(x) if rho0.mass > 0 else x.mean(axis=0)
@@ -87,7 +93,8 @@ def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
 class Layer(NamedTuple):
     """What a panel shows: the density of ``state``, or else a ``field`` at its nodes.
 
-    ``whole`` is the snapshot that it is drawn from, whose cells may have been cut up for it.
+    ``whole`` is the run's snapshot, with all its species. ``state`` comes from that, and may have
+    its cells cut up for drawing.
     """
 
     label: str
@@ -101,7 +108,11 @@ class Layer(NamedTuple):
 
 
 def _layers(whole: Snapshot, field: str | None = None, summed: bool = False) -> list[Layer]:
-    """One ``field``, or the species ``summed``, or else each species and each field."""
+    """Give a layer for each species and each field.
+
+    If a ``field`` is named, its layer is the only one. Otherwise, if several species are to be
+    ``summed``, the only layer is their total density.
+    """
     state = whole.shown()
     if field is not None:
         return [
@@ -110,13 +121,13 @@ def _layers(whole: Snapshot, field: str | None = None, summed: bool = False) -> 
     if summed and len(state.names) > 1:
         return [Layer("density", whole, state)]
     species = [
-        Layer(name, whole, own) for name, own in zip(state.names or ["density"], state.parts)
+        Layer(name, whole, part) for name, part in zip(state.names or ["density"], state.parts)
     ]
     return species + [Layer(name, whole, state, values) for name, values in state.fields.items()]
 
 
 def _cell_edges(state: Snapshot) -> Array:
-    """Each side of each triangle as a path, which is curved if the cell is bent."""
+    """Give each edge of a mesh of triangles as a path, which is curved if the cell is bent."""
     share = np.linspace(0, 1, 2 if state.space.shifts is None else 6)[:, None]
     sides = [(1 - share) * a + share * b for a, b in np.eye(3)[[[1, 2], [2, 0], [0, 1]]]]
     paths = state.space.places(np.vstack(sides)).reshape(-1, len(share), 2) + state.origin
@@ -124,15 +135,21 @@ def _cell_edges(state: Snapshot) -> Array:
 
 
 def _text(label: str) -> str:
-    """A user's name is not mathematics."""
+    """Escape the dollar signs in a user's name, which matplotlib would read as mathematics."""
     return label.replace("$", r"\$")
 
 
 def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, axis: int) -> Any:
-    """A surface or a network, seen along ``axis``, with the nearest cells drawn last."""
-    x, axis = (x, axis) if x.shape[1] == 3 else (np.pad(x, ((0, 0), (0, 1))), 2)
+    """Draw a surface or a network as seen along ``axis``, with the nearest cells last.
+
+    The result is the collection that was drawn, for the colour bar.
+    """
+    if x.shape[1] != 3:
+        x = np.pad(x, ((0, 0), (0, 1)))
+        axis = 2
     cells = cells[np.argsort(x[cells, axis].mean(axis=1) * (-1) ** axis)]
-    shapes, means = list(np.delete(x, axis, axis=1)[cells]), values[cells].mean(axis=1)
+    shapes = list(np.delete(x, axis, axis=1)[cells])
+    means = values[cells].mean(axis=1)
     image: Any = LineCollection(shapes, array=means, linewidths=3)
     if cells.shape[1] == 3:
         edges = "white" if mesh else "face"
@@ -144,8 +161,10 @@ def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, a
 
 
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
-    state, rho0, values = layer.state, layer.state.rho0, layer.values
-    grid, x = rho0.grid, state.x + state.origin
+    """Draw a layer on ``ax``: a graph in 1D, and else colours. A solid is cut across ``axis``."""
+    state, values = layer.state, layer.values
+    grid = state.rho0.grid
+    x = state.x + state.origin
     low, top = scale
     low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
@@ -192,8 +211,13 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
 
 
 def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
-    """Those of the layer's species: a plane mesh's edges, or else points seen along ``axis``."""
-    for part in layer.whole.parts if layer.field is None else ():
+    """Draw the tracers of the layer's species.
+
+    Tracers that form a plane mesh are drawn as its edges, and others as points seen along ``axis``.
+    """
+    if layer.field is not None:
+        return
+    for part in layer.whole.parts:
         if part.tracers is None or not set(part.names) <= set(layer.state.names):
             continue
         seeds, x = part.tracers.seeds, part.tracers.x + part.origin
@@ -206,6 +230,7 @@ def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
 
 
 def _grid_of(count: int) -> tuple[int, int]:
+    """Give the numbers of rows and columns in which to lay out ``count`` panels."""
     columns = count if count < 4 else int(np.ceil(count**0.5))
     return -(-count // columns), columns
 
@@ -221,25 +246,29 @@ def plot_snapshot(
     field: str | None,
     traced: bool,
 ) -> Any:
-    axis, (low, top) = "xyz".index(_checks.choice("normal", normal, "xyz")), scale
+    """Draw a snapshot for ``State.plot``, with a panel for each layer, and give the figure."""
+    axis = "xyz".index(_checks.choice("normal", normal, "xyz"))
+    low, top = scale
     low = low and _checks.number("vmin", low)
     top = top and _checks.number("vmax", top, above=None if field else low or 0)
-    layers, axes = _layers(state, field, summed=ax is not None), [ax]
+    layers = _layers(state, field, summed=ax is not None)
+    axes = [ax]
     if ax is None:
         rows, columns = _grid_of(len(layers))
         figure = _figure((6 * columns, 4.5 * rows), shown=path is None)
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(layers))]
-    for layer, own in zip(layers, axes):
-        _draw(
-            t, layer, own, mesh, axis, (low, top) if field or layer.field is None else (None, None)
-        )
+    for layer, panel in zip(layers, axes):
+        limits = (low, top) if field or layer.field is None else (None, None)
+        _draw(t, layer, panel, mesh, axis, limits)
         if traced:
-            _draw_tracers(layer, own, axis)
+            _draw_tracers(layer, panel, axis)
     return _finish(axes[0].figure, path)
 
 
 def plot_history(history: Mapping[str, Array], path: Any) -> Any:
-    figure, t = _figure((8, 5.5), shown=path is None), history["t"]
+    """Draw the energy, mass, smallest Jacobian and peak density in time, and give the figure."""
+    figure = _figure((8, 5.5), shown=path is None)
+    t = history["t"]
     panels = {
         "energy": "energy",
         "mass": "mass",
@@ -262,8 +291,10 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
         if name == "energy" and history["remeshed"].any():
             ax.legend()
         if name == "mass":
-            if own := [column for column in history if column.startswith("mass[")]:
-                ax.legend([ax.plot(t, history[c])[0] for c in own], [_text(c) for c in own])
+            if by_species := [column for column in history if column.startswith("mass[")]:
+                ax.legend(
+                    [ax.plot(t, history[c])[0] for c in by_species], [_text(c) for c in by_species]
+                )
             ax.set_ylim(0, 1.1 * values.max() or 1)
         elif name != "energy" and values.max() > 30 * values.min() > 0:
             ax.set_yscale("log")
@@ -273,7 +304,10 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
 def animate(
     times: Array, frame: Callable[[int], Snapshot], path: Any, mesh: bool, fps: float
 ) -> None:
-    """One frame a state, in one view. The colour scale follows a peak that falls or rises far."""
+    """Write a GIF of the snapshots ``frame(k)`` at the ``times``, all in the same view.
+
+    The colour scale follows a peak that falls or rises far.
+    """
     from PIL import Image
 
     target: Path = as_path("path", path)
@@ -288,11 +322,11 @@ def animate(
     low, high = low - 0.02 * (high - low), high + 0.02 * (high - low)
     aspect = 0.7 if len(low) == 1 else float(np.clip((high - low)[1] / (high - low)[0], 0.3, 1))
     colours = colormaps[rcParams["image.cmap"]](np.linspace(0, 1, 64))[:, :3]
-    greys, line = np.linspace([0, 0, 0], [1, 1, 1], 8), to_rgb("C0")
-    table = np.vstack(
-        [colours, 0.7 * colours[::3] + 0.3, greys, line, to_rgb(_TRACERS)]
-    )  # paler under the mesh
-    frames, palette = [], Image.new("P", (1, 1))
+    under_mesh = 0.7 * colours[::3] + 0.3  # the paler colours beneath the mesh's white lines
+    greys = np.linspace([0, 0, 0], [1, 1, 1], 8)
+    table = np.vstack([colours, under_mesh, greys, to_rgb("C0"), to_rgb(_TRACERS)])
+    frames = []
+    palette = Image.new("P", (1, 1))
     palette.putpalette((255 * table).astype(np.uint8).tobytes())
     rows, columns = _grid_of(len(_layers(frame(0))))
     figure = _figure((6 * columns, rows * (4.3 * aspect + 1.0)), shown=False)
@@ -300,7 +334,7 @@ def animate(
     highest = np.max(peaks, axis=0)
     for t, state, peak in zip(times, map(frame, range(len(times))), np.array(peaks)):
         figure.clear()
-        tops = [min(most, 1.5 * own) or most or 1 for most, own in zip(highest, peak)]
+        tops = [min(ever, 1.5 * now) or ever or 1 for ever, now in zip(highest, peak)]
         for k, (layer, top) in enumerate(zip_longest(_layers(state), tops)):
             row, column = divmod(k, columns)
             corner = (column + 0.13) / columns, (rows - row - 0.86) / rows

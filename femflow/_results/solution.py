@@ -16,8 +16,8 @@ class Solution:
 
     ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed,
     or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
-    why the run turned to a fixed mesh, if it did. ``error`` is the estimate for ``accuracy``.
-    ``warnings`` has the messages of the run's ``FemflowWarning``s.
+    why the run turned to a fixed mesh, if it did. ``error`` is the estimated error of a run that
+    was given an ``accuracy``. ``warnings`` has the messages of the run's ``FemflowWarning``s.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
@@ -38,7 +38,8 @@ class Solution:
     ) -> None:
         self.status = status
         self.warnings: list[str] = []
-        self._handover, self._counts = handover, counts
+        self._handover = handover
+        self._counts = counts
         self.states = states
         self.final: State = states[-1]
         self.history: dict[str, Array] = {name: np.array(rows) for name, rows in history.items()}
@@ -62,7 +63,7 @@ class Solution:
         }
 
     def at(self, t: float) -> State:
-        """The state saved at time ``t``."""
+        """Give the state that was saved at the time ``t``."""
         t = _checks.number("t", t)
         nearest = int(np.abs(self._times - t).argmin())
         if abs(self._times[nearest] - t) > 1e-9 * abs(t):

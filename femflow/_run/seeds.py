@@ -16,11 +16,11 @@ from .._geometry.search import Locator
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
 
-_FARTHEST = 1e100  # of a coordinate, so that volumes and squares of distances are finite
+_FARTHEST = 1e100  # the largest coordinate, so that volumes and squared distances are finite
 
 
 def seeds_of(tracers: Any, equations: list[Equation], origin: Array) -> list[Seeds | None]:
-    """Each species' own, if it has any."""
+    """Give the seeds of each species from the user's ``tracers``, or None where it has none."""
     names = [equation.name for equation in equations if equation.name]
     if tracers is None:
         return [None] * len(equations)
@@ -35,13 +35,15 @@ def seeds_of(tracers: Any, equations: list[Equation], origin: Array) -> list[See
         raise InputError("tracers is a dict, but energy names no species. Give points or a mesh.")
     for name in tracers:
         _checks.choice("species in tracers", name, names)
-    own = {name: _seeds(f"tracers[{name!r}]", given, origin) for name, given in tracers.items()}
-    return [replace(own[name], by_name=True) if name in own else None for name in names]
+    seeds = {name: _seeds(f"tracers[{name!r}]", entry, origin) for name, entry in tracers.items()}
+    return [replace(seeds[name], by_name=True) if name in seeds else None for name in names]
 
 
-def _seeds(label: str, given: Any, origin: Array) -> Seeds:
-    is_mesh, d = isinstance(given, skfem.Mesh), len(origin)
-    points = _checks.real_array(label, given.p if is_mesh else given)
+def _seeds(label: str, tracers: Any, origin: Array) -> Seeds:
+    """Make seeds from the user's points or scikit-fem mesh, which messages call ``label``."""
+    is_mesh = isinstance(tracers, skfem.Mesh)
+    d = len(origin)
+    points = _checks.real_array(label, tracers.p if is_mesh else tracers)
     shape = points.shape
     if d == 1 and points.ndim < 2:
         points = points.reshape(1, -1)
@@ -58,21 +60,25 @@ def _seeds(label: str, given: Any, origin: Array) -> Seeds:
     seeds = Seeds(np.ascontiguousarray(points.reshape(d, -1).T - origin), origin, shape, False)
     if not is_mesh:
         return seeds
-    kinds = [kind for kind, own in MESH_KINDS.items() if given.elem is own.elem]
+    kinds = [kind for kind, mesh_type in MESH_KINDS.items() if tracers.elem is mesh_type.elem]
     if not kinds:
         raise InputError(
-            f"{label} is a {type(given).__name__}. Give points, or straight {d}D cells."
+            f"{label} is a {type(tracers).__name__}. Give points, or straight {d}D cells."
         )
     boundaries, subdomains = (
-        {str(name): np.asarray(members) for name, members in (own or {}).items()}
-        for own in (given.boundaries, given.subdomains)
+        {str(name): np.asarray(members) for name, members in (groups or {}).items()}
+        for groups in (tracers.boundaries, tracers.subdomains)
     )
-    cells = given.t.copy()
+    cells = tracers.t.copy()
     return replace(seeds, kind=kinds[0], cells=cells, boundaries=boundaries, subdomains=subdomains)
 
 
 def check_inside(seeds: Seeds, geometry: Geometry) -> None:
-    """A point on the smooth wall is inside. In open space or off a surface, any will do."""
+    """Raise InputError if any of the seeds lie outside the domain.
+
+    A point on the smooth wall counts as inside. In open space, or if the mesh is a surface or a
+    network, any point will do.
+    """
     grid = geometry.domain.grid
     points = seeds.points if seeds.cells is None else seeds.points[np.unique(seeds.cells)]
     if not geometry.is_walled or geometry.is_embedded or np.array_equal(points, grid.points):
@@ -80,10 +86,11 @@ def check_inside(seeds: Seeds, geometry: Geometry) -> None:
     outside = points[Locator(grid.points, grid.cells)(points)[0] < 0]
     if not len(outside):
         return
-    found, walls = nearest.on_sides(grid, grid.boundary_sides, outside), geometry.walls(None)
-    bulge = walls.bulge[np.searchsorted(grid.boundary_sides, found.side)]
-    distance = np.linalg.norm(outside - found.point, axis=1)
-    beyond = (found.gap > 1e-6) & (distance > 1.5 * bulge)
+    closest = nearest.on_sides(grid, grid.boundary_sides, outside)
+    walls = geometry.walls(None)
+    bulge = walls.bulge[np.searchsorted(grid.boundary_sides, closest.side)]
+    distance = np.linalg.norm(outside - closest.point, axis=1)
+    beyond = (closest.gap > 1e-6) & (distance > 1.5 * bulge)
     if beyond.any():
         raise InputError(
             f"{beyond.sum()} of the tracers lie outside the domain, such as the one at "

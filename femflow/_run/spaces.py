@@ -1,4 +1,4 @@
-"""From ``solve``'s periodic boundaries, ``symmetry`` and ``storage``, the geometry of a run."""
+"""The geometry of a run, from ``solve``'s periodic boundaries, ``symmetry`` and ``storage``."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -21,35 +21,44 @@ from .._terms.system import System
 
 
 def joins_of(domain: Domain, boundary: Any, origin: Array) -> Joins | None:
-    """A scikit-fem mesh that is periodic is always joined."""
-    grid, wanted = domain.grid, isinstance(boundary, str) and boundary == "periodic"
-    given = boundary if isinstance(boundary, Mapping) else {}
-    named = {name: own.other for name, own in given.items() if isinstance(own, Periodic)}
-    if (wanted or named) and grid.cell_dim < grid.point_dim:
+    """Give the joins between periodic sides, or None if there are none.
+
+    A scikit-fem mesh that is periodic is always joined, whatever ``boundary`` says.
+    """
+    grid = domain.grid
+    all_periodic = isinstance(boundary, str) and boundary == "periodic"
+    conditions = boundary if isinstance(boundary, Mapping) else {}
+    partners = {
+        name: entry.other for name, entry in conditions.items() if isinstance(entry, Periodic)
+    }
+    if (all_periodic or partners) and grid.cell_dim < grid.point_dim:
         raise InputError("boundary is periodic, but the mesh is a surface or a curve. Close it up.")
-    pairs = [_named_pair(domain, given, one, other, origin) for one, other in named.items()]
-    if domain.is_periodic or wanted:
-        pairs += [_own_pair(domain, motion, origin) for motion in domain.motions]
-    if wanted and not domain.motions:
+    pairs = [
+        _named_pair(domain, conditions, name, partner, origin) for name, partner in partners.items()
+    ]
+    if domain.is_periodic or all_periodic:
+        pairs += [_pair_of_motion(domain, motion, origin) for motion in domain.motions]
+    if all_periodic and not domain.motions:
         pairs += [_opposite_sides(domain, axis, origin) for axis in range(grid.cell_dim)]
     return periodic.joined(grid, pairs) if pairs else None
 
 
 def _named_pair(
-    domain: Domain, given: Mapping[str, Any], one: str, other: str, origin: Array
+    domain: Domain, conditions: Mapping[str, Any], first: str, second: str, origin: Array
 ) -> tuple[Motion, Array]:
-    partner = given.get(other, Periodic(one))
-    if str(one) == other or not (isinstance(partner, Periodic) and partner.other == str(one)):
+    """Give the motion from one named side to another, and their pairs of nodes, (2, n)."""
+    partner = conditions.get(second, Periodic(first))
+    if str(first) == second or not (isinstance(partner, Periodic) and partner.other == str(first)):
         raise InputError(
-            f"The boundary {one!r} is joined to {other!r}, which is {partner!r}. Join two "
+            f"The boundary {first!r} is joined to {second!r}, which is {partner!r}. Join two "
             "different sides, and give the second no condition of its own."
         )
-    sides = [domain.named(name)[domain.facets.outer] for name in (one, other)]
-    return periodic.paired(domain.grid, sides[0], sides[1], f"{one!r} and {other!r}", origin)
+    sides = [domain.named(name)[domain.facets.outer] for name in (first, second)]
+    return periodic.paired(domain.grid, sides[0], sides[1], f"{first!r} and {second!r}", origin)
 
 
-def _own_pair(domain: Domain, motion: Motion, origin: Array) -> tuple[Motion, Array]:
-    """The facets that one of the mesh's own motions takes onto others."""
+def _pair_of_motion(domain: Domain, motion: Motion, origin: Array) -> tuple[Motion, Array]:
+    """Give one of the mesh's own motions about the ``origin``, and the nodes it pairs, (2, n)."""
     motion = Motion(motion.turn, motion(origin) - origin)
     facets, image = periodic.matches(domain.grid, motion)
     if not facets.any():
@@ -62,6 +71,7 @@ def _own_pair(domain: Domain, motion: Motion, origin: Array) -> tuple[Motion, Ar
 
 
 def _opposite_sides(domain: Domain, axis: int, origin: Array) -> tuple[Motion, Array]:
+    """Give the motion between the two flat sides across ``axis``, and their pairs of nodes."""
     x = domain.grid.points[domain.grid.boundary, axis]
     low, high = ((np.abs(x - end) <= 1e-9 * np.ptp(x)).all(axis=1) for end in (x.min(), x.max()))
     if not (low.any() and high.any()):
@@ -73,9 +83,11 @@ def _opposite_sides(domain: Domain, axis: int, origin: Array) -> tuple[Motion, A
 
 
 def check_symmetry(symmetry: Any, domain: Domain, origin: Array) -> None:
+    """Raise InputError if the mesh has the wrong dimension for the symmetry, or negative radii."""
     if symmetry is None:
         return
-    grid, dims = domain.grid, SYMMETRIES[_checks.choice("symmetry", symmetry, SYMMETRIES)].dims
+    grid = domain.grid
+    dims = SYMMETRIES[_checks.choice("symmetry", symmetry, SYMMETRIES)].dims
     if grid.cell_dim not in dims or grid.point_dim != grid.cell_dim:
         raise InputError(
             f"symmetry is {symmetry!r}, but the mesh has {grid.point_dim} coordinates. Give an "
@@ -92,10 +104,10 @@ def check_symmetry(symmetry: Any, domain: Domain, origin: Array) -> None:
 def check_axis(open_boundaries: list[OpenBoundary], domain: Domain, origin: Array) -> None:
     """Refuse a condition that holds only on the axis, which has no area for mass to cross."""
     for facets, condition in open_boundaries:
-        each = filter(None, (condition.species or {"": condition}).values())
+        parts = filter(None, (condition.species or {"": condition}).values())
         is_closed = all(
-            not isinstance(own, Value) and own.function.constant and not own.function.given
-            for own in each
+            not isinstance(part, Value) and part.function.constant and not part.function.given
+            for part in parts
         )
         if not is_closed and _is_on_axis(domain.facets.nodes[facets], domain, origin).all():
             raise InputError(
@@ -112,32 +124,41 @@ def _is_on_axis(simplices: Array, domain: Domain, origin: Array) -> Array:
 
 
 def with_wall_on_axis(kinds: Array, domain: Domain, origin: Array) -> Array:
-    """No mass crosses the axis, and the support has no edge there."""
+    """Give the outer facets' ``kinds``, with those on the axis made walls.
+
+    No mass crosses the axis, and the support has no edge there.
+    """
     on_axis = _is_on_axis(domain.grid.boundary, domain, origin)
     return np.where(on_axis, WALL, kinds).astype(kinds.dtype)
 
 
 def with_storage(geometry: Geometry, storage: Any) -> Geometry:
-    """S in each cell, or at a higher degree, a function's at each cell's nodes."""
+    """Give the geometry with the storage factor S.
+
+    S has one value in each cell. At a higher degree, a function gives one at each of a cell's
+    nodes.
+    """
     if storage is None:
         return geometry
     if not callable(storage):
         for value in storage.values() if isinstance(storage, Mapping) else [storage]:
             _require_positive(_checks.real_array("storage", value))
-    own, space = Mobility.of(storage, geometry.domain, "storage", plain=True), geometry.space
-    if own.table is None:
-        nodes = space.element.nodes  # from just inside each cell, as it may jump
+    factor = Mobility.of(storage, geometry.domain, "storage", plain=True)
+    space = geometry.space
+    if factor.table is None:
+        nodes = space.element.nodes  # S is sampled just inside each cell, as it may jump
         centre = np.full((1, nodes.shape[1]), 1 / nodes.shape[1])
         local = centre if space.degree == 1 else nodes + 1e-9 * (centre - nodes)
-        values = own.function.bound(Names())(space.as_given(space.places(local)), 0.0)
+        values = factor.function.bound(Names())(space.as_given(space.places(local)), 0.0)
     else:
-        values = np.broadcast_to(own.table, (len(space.measure), *own.table.shape[1:]))
+        values = np.broadcast_to(factor.table, (len(space.measure), *factor.table.shape[1:]))
     if values.ndim > 1:
         raise InputError("storage is a matrix. Give one number for each cell or each point.")
     return replace(geometry, storage=_require_positive(values).reshape(len(space.measure), -1))
 
 
 def _require_positive(values: Array) -> Array:
+    """Give a copy of the storage's ``values``, or raise InputError unless all are positive."""
     if not (values > 0).all():
         raise InputError(
             f"storage has the value {values.min():g}, but it is the room that there is for mass. "
@@ -147,7 +168,7 @@ def _require_positive(values: Array) -> Array:
 
 
 def check_terms(geometry: Geometry, system: System, traced: bool) -> None:
-    """Refuse what this geometry cannot be combined with."""
+    """Raise InputError for terms or tracers that this geometry cannot be combined with."""
     grid, joins = geometry.domain.grid, geometry.joins
     if joins:
         _check_joined_sides(geometry, joins, system)
@@ -175,9 +196,9 @@ def _check_joined_sides(geometry: Geometry, joins: Joins, system: System) -> Non
     r = domain.grid.points[:, 0] + geometry.origin[0]
     mean = (np.bincount(unknowns, r) / np.bincount(unknowns))[unknowns]
     if geometry.symmetry and np.abs(r - mean).max() > 1e-6 * np.ptp(r):
-        one, other = r[unknowns == unknowns[np.abs(r - mean).argmax()]][[0, -1]]
+        first, last = r[unknowns == unknowns[np.abs(r - mean).argmax()]][[0, -1]]
         raise InputError(
-            f"The periodic boundary joins the radius {one:g} to {other:g}, but with symmetry="
+            f"The periodic boundary joins the radius {first:g} to {last:g}, but with symmetry="
             f"{geometry.symmetry!r} those are shells of different areas. Leave the symmetry out, "
             'or in (r, z) join only the ends: boundary={"bottom": ff.Periodic("top")}.'
         )
@@ -192,6 +213,7 @@ def _check_joined_sides(geometry: Geometry, joins: Joins, system: System) -> Non
 
 
 def _cleaned(periods: Array) -> Array:
+    """Give the periods (k, d), with the components that are only rounding set to 0."""
     return np.where(
         np.abs(periods) <= 1e-7 * np.abs(periods).max(axis=1, keepdims=True), 0, periods
     )

@@ -1,4 +1,4 @@
-"""From ``solve``'s terms, boundary and mobility, each perhaps a dict by species, to a system."""
+"""A run's equations, from ``solve``'s terms, boundary and mobility, each perhaps by species."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -16,27 +16,28 @@ Energies = Energy | Mapping[str, Energy]
 
 
 def equations_of(energy: Any) -> list[Equation]:
-    """One for each species, from a sum of terms or a dict of those."""
+    """Give an equation for each species, from a sum of terms or a dict of such sums."""
     several = isinstance(energy, Mapping) and len(energy) > 0
     equations = []
-    for name, own in energy.items() if several else [(None, energy)]:
-        if not isinstance(own, Energy):
+    for name, terms in energy.items() if several else [(None, energy)]:
+        if not isinstance(terms, Energy):
+            label = f"energy[{name!r}]" if several else "energy"
             raise InputError(
-                f"energy{f'[{name!r}]' * several} is {own!r}. Give terms such as "
+                f"{label} is {terms!r}. Give terms such as "
                 "ff.Diffusion(m=2) + ff.Potential(V); a kernel goes inside ff.Interaction."
             )
         name = _checks.label("A species' name", name) if several else None
-        equations.append(replace(Equation.of(own), name=name))
+        equations.append(replace(Equation.of(terms), name=name))
     return equations
 
 
 def densities_of(density: Any, equations: list[Equation]) -> list[Any]:
-    """The initial densities, in the order of the equations."""
+    """Give the initial densities, in the order of the equations."""
     names = [equation.name for equation in equations if equation.name]
-    given = list(density) if isinstance(density, Mapping) else []
-    if set(given) != set(names):
+    keys = list(density) if isinstance(density, Mapping) else []
+    if set(keys) != set(names):
         raise InputError(
-            f"energy names the species {names}, but density names {given}. Make both of them "
+            f"energy names the species {names}, but density names {keys}. Make both of them "
             "dicts with the same names; a species that starts empty has the density 0."
         )
     return [density[name] for name in names] or [density]
@@ -45,33 +46,42 @@ def densities_of(density: Any, equations: list[Equation]) -> list[Any]:
 def with_open_boundaries(
     equations: list[Equation], open_boundaries: list[OpenBoundary]
 ) -> list[Equation]:
-    """A species that a condition leaves out meets a wall there."""
+    """Give the equations, each with the open boundaries that hold for its species.
+
+    A species that a condition leaves out meets a wall there.
+    """
     names = [equation.name for equation in equations if equation.name]
     for name in (
         name for open_boundary in open_boundaries for name in open_boundary.condition.species or ()
     ):
         _checks.choice("species in a boundary condition", name, names)
 
-    def own(name: Any) -> list[OpenBoundary]:
-        each = (
-            (facets, given if given.species is None else given.species.get(name))
-            for facets, given in open_boundaries
+    def of_species(name: Any) -> list[OpenBoundary]:
+        pairs = (
+            (facets, condition if condition.species is None else condition.species.get(name))
+            for facets, condition in open_boundaries
         )
-        return [OpenBoundary(facets, given) for facets, given in each if given is not None]
+        return [
+            OpenBoundary(facets, condition) for facets, condition in pairs if condition is not None
+        ]
 
-    return [replace(equation, open_boundaries=own(equation.name)) for equation in equations]
+    return [replace(equation, open_boundaries=of_species(equation.name)) for equation in equations]
 
 
 def with_mobility(equations: list[Equation], mobility: Any, domain: Domain) -> list[Equation]:
-    """A dict is by species if it names one, and else by subdomain. One that it leaves out has 1."""
+    """Give the equations, each with its mobility.
+
+    A dict is by subdomain if the species have no names, or if all its keys name subdomains and none
+    names a species. Otherwise it is by species, and any that it leaves out has the mobility 1.
+    """
     names = [equation.name for equation in equations if equation.name]
-    given = [mobility] * len(equations)
+    mobilities = [mobility] * len(equations)
     by_species = isinstance(mobility, Mapping) and names
     if by_species and not set(mobility) <= set(domain.regions) - set(names):
         for name in mobility:
             _checks.choice("species in mobility", name, names)
-        given = [mobility.get(name) for name in names]
+        mobilities = [mobility.get(name) for name in names]
     return [
-        replace(equation, mobility=None if own is None else Mobility.of(own, domain))
-        for equation, own in zip(equations, given)
+        replace(equation, mobility=None if entry is None else Mobility.of(entry, domain))
+        for equation, entry in zip(equations, mobilities)
     ]

@@ -10,14 +10,19 @@ from .._series import TimeSeries
 
 
 class Condition:
-    """``species`` has each one's own condition, if the argument is a dict by their names."""
+    """The condition on a boundary that mass may cross, with its datum as a ``function``.
+
+    If the user has ``given`` a dict by species, then ``species`` has a condition for each name in
+    it, and ``function`` is just 0. Otherwise ``species`` is None.
+    """
 
     def __init__(self, name: str, given: Any, known: tuple[str, ...] = NAMES) -> None:
         self.given = given
         self.species: dict[str, Any] | None = None
         if isinstance(given, Mapping):
             kind: Any = type(self)
-            self.species, given = {key: kind(value) for key, value in given.items()}, 0.0
+            self.species = {key: kind(value) for key, value in given.items()}
+            given = 0.0
         self.function = Function(name, given, known=known)
         if isinstance(given, TimeSeries) and given.values[0].size > 1:
             raise InputError(
@@ -69,7 +74,10 @@ class Flux(Condition):
 
 
 class Outflow(Condition):
-    """Drift and potential carry mass out. Nothing comes in, and nothing diffuses across."""
+    """A boundary where drift and potential carry mass out.
+
+    Nothing comes in, and nothing diffuses across.
+    """
 
     def __init__(self) -> None:
         super().__init__("outflow", 0.0)
@@ -79,20 +87,20 @@ class Outflow(Condition):
 
 
 class BySpecies(Condition):
-    """A kind of condition for each species, or None for a wall."""
+    """A boundary with a separate condition for each species. None stands for a wall."""
 
     species: dict[str, Condition | None]
 
-    def __init__(self, each: dict[str, Condition | None]) -> None:
+    def __init__(self, conditions: dict[str, Condition | None]) -> None:
         super().__init__("The boundary", 0.0)
-        self.species = each
+        self.species = conditions
 
     def __repr__(self) -> str:
         return repr(self.species)
 
 
 class Periodic:
-    """Joins a boundary to the one named ``other``, by a shift or a turn. Their nodes must match.
+    """A boundary joined to the one named ``other``, by a shift or a turn. Their nodes must match.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> ends = {"left": ff.Periodic("right")}
@@ -111,7 +119,7 @@ class Periodic:
 class OpenBoundary(NamedTuple):
     """A condition, and the facets that it holds on."""
 
-    facets: Array  # their places in the domain's ``facets``
+    facets: Array  # indices into the domain's ``facets``
     condition: Condition
 
     @property

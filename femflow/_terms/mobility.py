@@ -13,19 +13,22 @@ from .._geometry.domain import Domain
 
 
 class Mobility:
-    """``table`` has a value or a matrix for all cells, or for each; else it is a ``function``.
+    """A mobility, as a ``table`` of values or, if that is None, as a ``function``.
 
-    Values have shape (n,), and matrices (n, d, d).
+    A table has numbers (n,) or matrices (n, d, d), where n is 1 or the number of cells. A ``plain``
+    mobility, such as a field's diffusivity, must be positive and may depend on place alone.
     """
 
     def __init__(self, function: Function, table: Array | None, plain: bool = False) -> None:
-        self.function, self.table, self.plain = function, table, plain
+        self.function = function
+        self.table = table
+        self.plain = plain
 
     @classmethod
     def of(
         cls, given: Any, domain: Domain, name: str = "mobility", plain: bool = False
     ) -> "Mobility":
-        """A ``plain`` one, like a field's diffusivity, is positive and depends on place alone."""
+        """Make a mobility from the user's function, number, matrix, array or dict by subdomain."""
         if callable(given):
             return cls(
                 Function(f"The {name}", given, known=("x",) if plain else NAMES), None, plain
@@ -43,6 +46,7 @@ class Mobility:
 
     @classmethod
     def stored(cls, table: Array) -> "Mobility":
+        """Make a mobility from a ``table`` that needs no checking."""
         return cls(Function("The mobility", 1.0), table)
 
     @property
@@ -54,9 +58,11 @@ class Mobility:
         return self.table is not None and len(self.table) > 1
 
     def at(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
-        """At points (d, n), which are the cells' centres unless it is uniform or a function.
+        """Give the mobility at the points ``x`` (d, n), as numbers (n,) or matrices (n, d, d).
 
-        A step's iterates may take ρ past where a value vanishes, so there it is cut off at 0.
+        If the mobility is given by cells, the points must be the cells' centres. A step's iterates
+        may take ρ past where the mobility vanishes, so after t = 0 a scalar function of the
+        densities or fields is cut off at 0.
         """
         d, n = x.shape
         if self.table is not None:
@@ -70,7 +76,10 @@ class Mobility:
         return table
 
     def power_when_faint(self, x: Array, scale: float) -> float:
-        """The k > 0 with which M vanishes as ρᵏ, far below densities of this ``scale``, or 0."""
+        """Give the k > 0 for which M ∝ ρᵏ at densities far below this ``scale``.
+
+        The result is 0 if M does not vanish with ρ, or if it depends on other species or fields.
+        """
         if self.function.local != {"rho"}:
             return 0.0
         faint = np.full(x.shape[1], _FAINT * scale)
@@ -80,13 +89,13 @@ class Mobility:
         return round(power, 2) if 0 < power < np.inf else 0.0
 
 
-_FAINT = 1e-6  # of the density's scale
+_FAINT = 1e-6  # the share of the density's scale at which the mobility's power is measured
 _RULE = "Give positive values, or symmetric matrices with positive eigenvalues"
 _WORDS = {1: "has the value", 3: "is not symmetric, or has the eigenvalue"}
 
 
 def _table(name: str, values: Array, dim: int, count: int) -> Array:
-    """The user's values as (n,), or matrices as (n, d, d), where n is 1 or ``count``."""
+    """Give the user's values as numbers (n,) or matrices (n, d, d), where n is 1 or ``count``."""
     if values.shape in ((), (count,), (1, count)):
         return values.reshape(-1)
     if values.shape in ((dim, dim), (dim, dim, 1), (dim, dim, count)):
@@ -98,27 +107,32 @@ def _table(name: str, values: Array, dim: int, count: int) -> Array:
     )
 
 
-def _by_name(what: str, given: Mapping[Any, Any], domain: Domain) -> Array:
-    """Cells that no name covers have the value 1."""
-    table, dim = np.ones(domain.counts[1]), domain.grid.point_dim
-    for name, value in given.items():
+def _by_name(what: str, by_subdomain: Mapping[Any, Any], domain: Domain) -> Array:
+    """Give a table by cells, from a dict by subdomain. Cells that no name covers get 1."""
+    table = np.ones(domain.counts[1])
+    dim = domain.grid.point_dim
+    for name, value in by_subdomain.items():
         if not domain.regions:
             raise InputError(
                 f"Unknown subdomain {name!r}: the mesh has none. Name them with Physical groups in "
                 "Gmsh, or with mesh.with_subdomains."
             )
         cells = domain.regions[_checks.choice("subdomain", str(name), domain.regions)]
-        own = _table(what, _checks.real_array(f"{what}[{name!r}]", value), dim, 1)
-        if own.ndim != table.ndim:
-            own, table = (
-                a[:, None, None] * np.eye(dim) if a.ndim == 1 else a for a in (own, table)
+        entry = _table(what, _checks.real_array(f"{what}[{name!r}]", value), dim, 1)
+        if entry.ndim != table.ndim:
+            entry, table = (
+                a[:, None, None] * np.eye(dim) if a.ndim == 1 else a for a in (entry, table)
             )
-        table[cells] = own
+        table[cells] = entry
     return table
 
 
 def _sound(table: Array, plain: bool) -> tuple[Array, Array]:
-    """Which entries can be used, and each one's least eigenvalue. Zero is not ``plain``."""
+    """Give a mask of the table's usable entries, and each entry's least eigenvalue.
+
+    A matrix must be symmetric and positive definite. A number must be finite and positive, though
+    it may be zero if the mobility is not ``plain``.
+    """
     if table.ndim == 1:
         return np.isfinite(table) & (table > 0 if plain else table >= 0), table
     finite = np.isfinite(table).all(axis=(1, 2))

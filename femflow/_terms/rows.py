@@ -14,15 +14,19 @@ from scipy.optimize import brentq
 from .._compiled import Array
 from .signal import Sample, Signal
 
-_STRETCHES = 211.37  # the fewest in a run, which keep time with no period
+_STRETCHES = 211.37  # the fewest in a run; not a round number, so as to be in step with no period
 _MOST_STRETCHES = 1e5
 _TANGENT = 1e-4  # the share of a stretch over which the slope of τ is measured
-_STRAIGHT = 1e-2  # the most that τ may leave its tangent, over its change along the stretch
-_ERRATIC = 4  # the tangents in a row that hold nowhere, after which a stretch counts as straight
+_STRAIGHT = 1e-2  # how far τ may leave its tangent, as a share of its change along the stretch
+_ERRATIC = 4  # after this many tangents in a row hold nowhere, a stretch is taken as straight
 
 
 class Rows(NamedTuple):
-    """The ``times`` of the rows at which a slope changes, and a short interval round each break."""
+    """The rows of its series that a function meets.
+
+    ``times`` says when it meets a row at which the slope changes. ``breaks`` has a short interval
+    round each time at which an argument jumps, or other series are called.
+    """
 
     times: list[float]
     breaks: list[tuple[float, float]]
@@ -39,7 +43,8 @@ class _Tangent(NamedTuple):
         """Say whether a later sample makes the same calls, with arguments that are on the line."""
         if sample is None or sample.series != self.sample.series:
             return False
-        expected, first = self.slopes * (t - self.t), self.sample.arguments
+        expected = self.slopes * (t - self.t)
+        first = self.sample.arguments
         allowed = _STRAIGHT * np.abs(expected) + 4 * np.spacing(np.abs(first))
         return bool((np.abs(sample.arguments - first - expected) <= allowed).all())
 
@@ -52,37 +57,45 @@ def rows_met(signal: Signal, start: float, end: float) -> Rows:
     """
     stretches = _STRETCHES
     while True:
-        found, has_idled = _followed(signal, start, end, (end - start) / stretches)
-        gaps = np.diff([low for low, _ in found.breaks])
+        rows, has_idled = _followed(signal, start, end, (end - start) / stretches)
+        gaps = np.diff([low for low, _ in rows.breaks])
         needed = (end - start) / gaps[gaps > (end - start) / _MOST_STRETCHES].min(initial=np.inf)
         if not has_idled or needed <= stretches:
-            return found
+            return rows
         stretches = 1.4142 * needed
 
 
 def _followed(signal: Signal, start: float, end: float, longest: float) -> tuple[Rows, bool]:
-    """Follow the arguments in stretches up to the ``longest``. Say too if they ever stood still."""
-    found, t, erratic, has_idled = Rows([], []), start, 0, False
+    """Give the rows that are met along stretches of at most the ``longest`` time.
+
+    The second result says whether all the arguments stood still along some stretch.
+    """
+    rows = Rows([], [])
+    t = start
+    failed_tangents = 0  # the tangents in a row that have held nowhere
+    has_idled = False
     first = signal(t)
     while t < end and first is not None:
         near, far = min(t + _TANGENT * longest, end), min(t + longest, end)
+        # The stretch ends at ``low``, with the sample ``last``. The next starts at ``high``.
         low, high, last = t, near, first
-        second = signal(far if erratic >= _ERRATIC else near)
-        if second is not None and second.series == first.series and erratic >= _ERRATIC:
+        second = signal(far if failed_tangents >= _ERRATIC else near)
+        if second is not None and second.series == first.series and failed_tangents >= _ERRATIC:
             low, high, last = far, far, second
         elif second is not None and second.series == first.series:
             tangent = _Tangent(t, first, (second.arguments - first.arguments) / (near - t))
             low, high, last = _extent(signal, tangent, near, far)
             has_idled |= not tangent.slopes.any()
-        elif erratic >= _ERRATIC:
+        elif failed_tangents >= _ERRATIC:
             high = far
         if low > t:
-            found.times.extend(_crossings(signal, t, first, low, last))
+            rows.times.extend(_crossings(signal, t, first, low, last))
         following = last if high == low else signal(high)
         if high > low and following is not None and _is_break(first, last, following):
-            found.breaks.append((low, high))
-        t, first, erratic = high, following, 0 if low > t else erratic + 1
-    return found, has_idled
+            rows.breaks.append((low, high))
+        failed_tangents = 0 if low > t else failed_tangents + 1
+        t, first = high, following
+    return rows, has_idled
 
 
 def _is_break(first: Sample, last: Sample, following: Sample) -> bool:
@@ -96,9 +109,11 @@ def _is_break(first: Sample, last: Sample, following: Sample) -> bool:
 def _extent(
     signal: Signal, tangent: _Tangent, near: float, far: float
 ) -> tuple[float, float, Sample]:
-    """Give the last time up to ``far`` at which a tangent holds, the next, and the last's sample.
+    """Find how far a tangent holds, up to the time ``far``.
 
-    A tangent that was measured across a break holds nowhere beyond ``near``.
+    The results are the last time at which it holds, the next time after that, and the sample at the
+    first of those. Both times are ``far`` if it holds there. A tangent that was measured across a
+    break holds nowhere beyond ``near``, so its own time and ``near`` are given.
     """
     if (sample := signal(far)) is not None and tangent.holds(far, sample):
         return far, far, sample
@@ -115,7 +130,8 @@ def _crossings(
     signal: Signal, start: float, first: Sample, end: float, last: Sample
 ) -> list[float]:
     """Give the times within one stretch at which an argument is at a corner of its series."""
-    middle, times = signal((start + end) / 2) or first, list[float]()
+    middle = signal((start + end) / 2) or first
+    times = list[float]()
     for call, series in enumerate(first.series):
         before, after = first.arguments[call], last.arguments[call]
         corners = series.corners_between(*sorted([before, after]))
@@ -127,6 +143,7 @@ def _crossings(
             continue
 
         def beyond(t: float, corner: float, call: int = call) -> float:
+            """Give how far the call's argument at the time ``t`` is past the ``corner``."""
             sample = signal(t)
             same = sample is not None and sample.series == first.series
             return float((sample if sample and same else last).arguments[call] - corner)

@@ -17,11 +17,11 @@ _NUDGE = 0.05  # the share of the way from a node to the middle of a cell or fac
 
 
 class Sample(NamedTuple):
-    """A function at one time.
+    """A summary of a function's values at one time.
 
-    ``sums`` has two sums of its values at the nodes, with random weights, and ``size`` is the
-    largest of them. ``series`` lists the tables that it has called, and ``arguments`` the time
-    that each was given.
+    ``sums`` has two sums of the values at the nodes, with random weights, and ``size`` is the
+    largest magnitude among the values. ``series`` lists each ``TimeSeries`` that the function
+    called, and ``arguments`` the time that each was given.
     """
 
     sums: Array
@@ -31,29 +31,33 @@ class Sample(NamedTuple):
 
 
 class Signal:
-    """A ``function`` of time, on the cells or facets that have these ``nodes`` of the ``points``.
+    """A user's ``function`` of time, which can be sampled at the nodes where it acts.
 
-    The densities and fields that it takes are drawn at random below their ``levels``.
+    ``nodes`` has a row of indices into ``points`` for each cell or facet that it acts on. The
+    densities and fields that it takes are drawn once, at random, below their ``levels``.
     """
 
     def __init__(
         self, function: Function, points: Array, nodes: Array, levels: dict[str, float]
     ) -> None:
-        self.function, rng = function, np.random.default_rng(0)
-        first = np.unique(nodes, return_index=True)[1]
-        first = first[:: 1 + len(first) // _PLACES]
-        self._x, count = points[nodes.ravel()[first]].T.copy(), len(first)
-        middles = points[nodes[first // nodes.shape[1]]].mean(axis=1).T
+        self.function = function
+        rng = np.random.default_rng(0)
+        first_uses = np.unique(nodes, return_index=True)[1]
+        first_uses = first_uses[:: 1 + len(first_uses) // _PLACES]
+        self._x = points[nodes.ravel()[first_uses]].T.copy()
+        count = len(first_uses)
+        middles = points[nodes[first_uses // nodes.shape[1]]].mean(axis=1).T
         self._nudged = self._x + _NUDGE * (middles - self._x)
         self._others = {name: size * rng.uniform(0.1, 0.9, count) for name, size in levels.items()}
         self._rho = self._others.pop("rho")
         self._weights = rng.normal(size=(2, count))
-        self._entries = rng.normal(size=len(self._x) ** 2)  # to mix a vector's or a matrix's
+        # These weights mix the entries of a vector or a matrix into one number.
+        self._entry_weights = rng.normal(size=len(self._x) ** 2)
 
     def __call__(self, t: float, nudged: bool = False) -> Sample | None:
         """Sample the function at the nodes, or ``nudged`` a little off them.
 
-        Gives None if it fails. The run says so, if it gets there.
+        The result is None if the function fails. The run reports that, if it reaches this time.
         """
         x = self._nudged if nudged else self._x
         token = LOOKUPS.set(calls := list[tuple[TimeSeries, float]]())
@@ -68,7 +72,7 @@ class Signal:
         values = np.where(np.isfinite(values), values, 0)
         count = self._x.shape[1]
         rows = values.reshape(-1, count if values.shape[-1:] == (count,) else 1)
-        mixed = self._entries[: len(rows)] @ rows[: len(self._entries)]
+        mixed = self._entry_weights[: len(rows)] @ rows[: len(self._entry_weights)]
         sums = self._weights @ mixed if len(mixed) == count else mixed.repeat(2)
         series, arguments = zip(*calls) if calls else ((), ())
         return Sample(sums, float(np.abs(values).max(initial=0)), series, np.array(arguments))

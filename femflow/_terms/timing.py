@@ -1,4 +1,4 @@
-"""The times that steps must land on, as a step sees a function of time only at its own ends.
+"""The times that steps must land on, because a step sees a function of time only at its ends.
 
 Steps land on the rows of each ``TimeSeries`` that a function calls, which ``rows`` finds. Each
 function is also sampled over the run. Where it jumps, bisection finds the time to the last digit.
@@ -21,10 +21,14 @@ from .rows import rows_met
 from .signal import Sample, Signal, signals_of
 from .system import System
 
-_SAMPLES = 640  # so that no two are a 400th of the run apart, though they are uneven
-_MOST_SAMPLES = 64 * _SAMPLES  # of a function that swings or switches from one sample to the next
-_FEWEST_STEPS = 50  # under a function of time; they see whatever is too broad to bend sharply
-_FARTHEST = 15  # stretches of a run with no end, the last of which is 1e9 times the first
+_SAMPLES = 640  # enough that no gap between the uneven samples is a 400th of the run
+_MOST_SAMPLES = 64 * _SAMPLES  # for a function that swings or switches at every sample
+# A timetable's longest step is its length divided by this, so that the steps see any feature that
+# is too broad to bend sharply.
+_FEWEST_STEPS = 50
+# In a run with no end, this many stretches are searched for the first landings. The last is 1e9
+# times as long as the first.
+_FARTHEST = 15
 _SAME = 1e-12  # two times that differ by this share count as one
 
 
@@ -36,9 +40,10 @@ class Jump(NamedTuple):
 
 
 class Timetable(NamedTuple):
-    """Up to the time ``end``, steps land on the ``landings``, and are at most ``longest``.
+    """The times that steps must land on, up to the time ``end``.
 
-    ``jumps`` has a row (before, after) for each jump, in order. The landings include them.
+    Steps land on the ``landings``, and none is longer than ``longest``. ``jumps`` has a row
+    (before, after) for each jump, in order. The landings include each jump's time before.
     """
 
     end: float
@@ -57,7 +62,7 @@ class Timetable(NamedTuple):
         return bool(last > first)
 
     def jump_at(self, t: float) -> Jump | None:
-        """Give the jump at the time ``t``, if any. Several that are as near count as one."""
+        """Give the jump at the time ``t``, if any. Several within rounding of it count as one."""
         if not len(self.jumps):
             return None
         first = np.searchsorted(self.jumps[:, 1], t * (1 - _SAME))
@@ -67,7 +72,7 @@ class Timetable(NamedTuple):
         return Jump(float(self.jumps[first, 0]), float(self.jumps[last, 1]))
 
     def cuts(self, t: float, dt: float) -> bool:
-        """Whether a landing cuts the step of fixed length ``dt`` in which the time ``t`` lies."""
+        """Say whether a landing cuts the step of fixed length ``dt`` that holds the time ``t``."""
         start = np.floor(t / dt + 1e-7) * dt
         first, last = np.searchsorted(self.landings, [start + 1e-7 * dt, start + (1 - 1e-7) * dt])
         return bool(last > first)
@@ -77,14 +82,16 @@ FREE_RUNNING = Timetable(np.inf, np.empty(0), np.inf)
 
 
 class Lookahead:
-    """Makes the timetables of a run, and keeps them for its check.
+    """The maker of a run's timetables, which keeps them so that the run's check can share them.
 
-    ``span`` is the run's scale of time. Steps of a ``fixed`` length are the user's choice, and
-    stop only for rows and jumps.
+    ``span`` is the run's scale of time. If ``fixed`` is true, the user has chosen the length of the
+    steps, and they stop only for rows and jumps.
     """
 
     def __init__(self, system: System, geometry: Geometry, span: float, fixed: bool) -> None:
-        self._signals, self._span, self._fixed = [*signals_of(system, geometry)], span, fixed
+        self._signals = [*signals_of(system, geometry)]
+        self._span = span
+        self._fixed = fixed
         self._made: dict[tuple[float, float, bool], Timetable] = {}
 
     def from_time(self, t: float, stops: Sequence[float]) -> Timetable:
@@ -92,7 +99,8 @@ class Lookahead:
 
         A run with no end looks four times as far each time, until the functions have settled.
         """
-        start, end, endless = 0.0, stops[-1], stops[-1] == np.inf
+        start, end = 0.0, stops[-1]
+        endless = end == np.inf
         if not self._signals:
             return FREE_RUNNING
         if endless:
@@ -118,12 +126,16 @@ def first_landings(lookahead: Lookahead, stops: Sequence[float]) -> Array:
 
 
 def timetable(signals: Sequence[Signal], start: float, end: float, fixed: bool) -> Timetable:
-    """Look through the ``signals`` between two times. ``fixed`` leaves out their mere bends."""
+    """Make the timetable of the ``signals`` between two times.
+
+    If the steps have a ``fixed`` length, they land on rows and jumps, but not on mere bends.
+    """
     landings, jumps = list[float](), list[Jump]()
     for signal in signals:
-        bends, found, calls_series = _sampled(signal, start, end)
-        landings += [] if fixed else bends
-        jumps += found
+        bends, sampled_jumps, calls_series = _sampled(signal, start, end)
+        if not fixed:
+            landings += bends
+        jumps += sampled_jumps
         if calls_series:
             rows = rows_met(signal, start, end)
             landings += rows.times
@@ -147,15 +159,16 @@ def _has_settled(signal: Signal, t: float, span: float) -> bool:
         for call, argument in zip(enumerate(sample.series), sample.arguments):
             arguments[call].append(argument)
     return not any(
-        min(given) < max(given) and len(series.corners_between(min(given), max(given)))
-        for (_, series), given in arguments.items()
+        min(series_times) < max(series_times)
+        and len(series.corners_between(min(series_times), max(series_times)))
+        for (_, series), series_times in arguments.items()
     )
 
 
 def _sampled(signal: Signal, start: float, end: float) -> tuple[list[float], list[Jump], bool]:
     """Give the times of a function's sharp bends, its jumps, and whether it calls a series.
 
-    The samples are uneven, so as to keep time with no period. If a fair share of them show
+    The samples are uneven, so as to be in step with no period. If a fair share of them show
     something new, or one alone lies between two jumps, more may hide between them. Four times as
     many are then taken.
     """
@@ -165,7 +178,8 @@ def _sampled(signal: Signal, start: float, end: float) -> tuple[list[float], lis
         times = start + (end - start) * shares / count
         times[0], times[-1] = start, end
         samples = signal.at_each(times)
-        times, calls_series = times[: len(samples)], any(sample.series for sample in samples)
+        times = times[: len(samples)]
+        calls_series = any(sample.series for sample in samples)
         bends = _bends(times, samples)
         crowded = len(bends) > count / 8 and count < _MOST_SAMPLES
         if calls_series or not crowded:  # a table's bends are its rows, which are known
@@ -178,17 +192,18 @@ def _sampled(signal: Signal, start: float, end: float) -> tuple[list[float], lis
 
 
 def _bends(times: Array, samples: list[Sample]) -> Array:
-    """Give the numbers of the samples at which the second difference has a peak that matters.
+    """Give the indices of the samples at which the second difference has a peak that matters.
 
-    That is one which stands out from those round it, as at the edge of a pulse, or which is a fair
-    share of the function's whole range, as in a swing that few steps would span.
+    A peak matters if it stands out from its surroundings, as at the edge of a pulse. It also
+    matters if it is a fair share of the function's range, as in a swing that few steps would span.
     """
     if len(times) < 3:
         return np.empty(0, int)
     sums, sizes = np.array([s.sums for s in samples]), np.array([[s.size] for s in samples])
     slopes = np.diff(sums, axis=0) / np.diff(times)[:, None]
     bend = np.diff(slopes, axis=0) / (times[2:] - times[:-2])[:, None] * np.diff(times).mean() ** 2
-    padded, size = np.pad(bend, ((1, 1), (0, 0))), np.abs(bend)
+    padded = np.pad(bend, ((1, 1), (0, 0)))
+    size = np.abs(bend)
     peaks = (bend * (bend - padded[:-2]) >= 0) & (bend * (bend - padded[2:]) >= 0)
     reach = _SAMPLES // _FEWEST_STEPS
     around = sliding_window_view(
@@ -200,16 +215,16 @@ def _bends(times: Array, samples: list[Sample]) -> Array:
 
 
 def _jumps(signal: Signal, times: Array, samples: list[Sample], bends: Array) -> dict[int, Jump]:
-    """Give the jumps beside the ``bends``, each by the number of the sample before it."""
+    """Give the jumps beside the ``bends``, each by the index of the sample before it."""
     if not len(bends):
         return {}
     slopes = np.diff([sample.sums for sample in samples], axis=0) / np.diff(times)[:, None]
-    found = {}
+    jumps = {}
     for k in np.union1d(bends - 1, bends).tolist():
-        usual = np.median(slopes[max(k - 2, 0) : k + 3], axis=0)
-        if jump := _jump_within(signal, float(times[k]), float(times[k + 1]), usual):
-            found[k] = jump
-    return found
+        usual_slope = np.median(slopes[max(k - 2, 0) : k + 3], axis=0)
+        if jump := _jump_within(signal, float(times[k]), float(times[k + 1]), usual_slope):
+            jumps[k] = jump
+    return jumps
 
 
 def _jump_within(signal: Signal, low: float, high: float, slope: Array) -> Jump | None:
@@ -219,21 +234,24 @@ def _jump_within(signal: Signal, low: float, high: float, slope: Array) -> Jump 
     edge that only moves through the domain gets there at another time.
     """
 
-    def height(one: Sample | None, other: Sample | None, length: float) -> float:
-        if one is None or other is None:
+    def height(earlier: Sample | None, later: Sample | None, length: float) -> float:
+        """Give the change between two samples that the slope does not explain, or 0 for noise."""
+        if earlier is None or later is None:
             return 0.0
-        rise, size = np.abs(other.sums - one.sums - slope * length).sum(), max(one.size, other.size)
-        return float(rise) if rise > 1e-7 * (np.abs(one.sums).sum() + size) else 0.0
+        rise = np.abs(later.sums - earlier.sums - slope * length).sum()
+        size = max(earlier.size, later.size)
+        return float(rise) if rise > 1e-7 * (np.abs(earlier.sums).sum() + size) else 0.0
 
     left, right = signal(low), signal(high)
-    least, shortest = 0.3 * height(left, right, high - low), 1e-20 * (high - low)
+    least_height = 0.3 * height(left, right, high - low)
+    shortest = 1e-20 * (high - low)
     for halvings in itertools.count(1):
         middle = (low + high) / 2
         is_found = not low < middle < high or high - low < shortest
-        if not height(left, right, high - low) > least:
+        if not height(left, right, high - low) > least_height:
             break
         if is_found or halvings % 12 == 0:
-            if not height(signal(low, True), signal(high, True), high - low) > 0.1 * least:
+            if not height(signal(low, True), signal(high, True), high - low) > 0.1 * least_height:
                 break
             if is_found:
                 return Jump(low, high)
