@@ -12,15 +12,18 @@ from .._compiled import Array, Axes, index, kernel
 def add_pressure_force(
     cells: Array, gradients: Array, energy: Array, q: Array, out: Array, axes: Axes
 ) -> float:
-    """−q G_a, where q is the integral of the pressure over the cell. Gives Σ |energy| + |q|."""
+    """Add −q G_a to ``out`` at each corner a, where q is the pressure's integral over the cell.
+
+    Give Σ (|energy| + |q|) over the cells, which sets the scale of the energy's rounding.
+    """
     d, size = len(axes), 0.0
     for c in range(len(cells)):
-        own = q[c]
-        size += abs(energy[c]) + abs(own)
+        cell_q = q[c]
+        size += abs(energy[c]) + abs(cell_q)
         for a in range(d + 1):
             node = index(cells[c, a])
             for i in range(d):
-                out[node, i] -= own * gradients[c, a, i]
+                out[node, i] -= cell_q * gradients[c, a, i]
     return size
 
 
@@ -28,7 +31,10 @@ def add_pressure_force(
 def add_pressure_hessian(
     slot: Array, gradients: Array, q: Array, stiffness: Array, out: Array, axes: Axes
 ) -> None:
-    """(k − q) G_ai G_bj + q G_aj G_bi, with k = ∫ρp′. With q = 0 it is positive semidefinite."""
+    """Add the block (k − q) G_ai G_bj + q G_aj G_bi to ``out``, for each pair of corners a and b.
+
+    Here k = ∫ρp′ is the cell's ``stiffness``. With q = 0 the matrix is positive semidefinite.
+    """
     d = len(axes)
     for c in range(len(slot)):
         straight, swapped = stiffness[c] - q[c], q[c]
@@ -45,7 +51,10 @@ def add_pressure_hessian(
 
 @kernel
 def place_particles(cells: Array, local: Array, x: Array, out: Array, axes: Axes) -> None:
-    """Positions, (d, particles), from barycentric places ``local`` (C, d + 1, d + 1)."""
+    """Write the particles' positions to ``out`` (d, particles).
+
+    ``local`` (C, d + 1, d + 1) has their barycentric coordinates in their cells.
+    """
     d = len(axes)
     for c in range(len(cells)):
         for p in range(d + 1):
@@ -87,7 +96,10 @@ def add_particle_hessian(slot: Array, local: Array, hessian: Array, out: Array, 
 def measure_change(
     cells: Array, gradients: Array, cell_mass: Array, node_mass: Array, move: Array, axes: Axes
 ) -> tuple[float, float, float]:
-    """Of a small ``move`` of the nodes: Σ m |δJ/J|, max |δJ/J| and Σ m |move|²."""
+    """Give Σ m |δJ/J|, max |δJ/J| and Σ m |move|², for a small ``move`` of the nodes.
+
+    The first sum is over the cells and the second over the nodes, each with its mass m.
+    """
     d = len(axes)
     weighted = largest = square = 0.0
     for c in range(len(cells)):
@@ -105,7 +117,7 @@ def measure_change(
 
 @kernel
 def extremes(cell_mass: Array, volume: Array, jacobian: Array) -> tuple[float, float, float]:
-    """The mass that the cells' densities give, the least Jacobian and the highest density."""
+    """Give the mass Σ ρ |K| of the cells, their least Jacobian and their highest density."""
     mass, least, peak = 0.0, np.inf, 0.0
     for c in range(len(volume)):
         density = cell_mass[c] / volume[c]
@@ -115,7 +127,7 @@ def extremes(cell_mass: Array, volume: Array, jacobian: Array) -> tuple[float, f
 
 @kernel
 def radius(mass: Array, x: Array, axes: Axes) -> float:
-    """The root mean square distance of the nodes' ``mass`` from its centre."""
+    """Give the root mean square distance of the nodes' ``mass`` from its centre."""
     total = square = 0.0
     for n in range(len(x)):
         total += mass[n]

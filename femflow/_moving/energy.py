@@ -1,4 +1,4 @@
-"""An energy as a function of the nodes' positions, and sums of such."""
+"""Energies as functions of the nodes' positions, and their sums."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -13,7 +13,8 @@ from .._stepping.work import Price
 from .._terms.term import ROUNDING
 from .flowmap import Deformation, FlowMap
 
-EVALUATION = Price(100, 0.1)  # of one term by the cells, with its share of an iteration
+# The cost of evaluating one term, by the number of cells. It includes a share of an iteration.
+EVALUATION = Price(100, 0.1)
 
 
 @dataclass(slots=True)
@@ -21,7 +22,8 @@ class Load:
     """An energy and its gradient in the node positions, which terms add to.
 
     ``rounding`` bounds the energy's round-off, and ``noise`` its other errors of evaluation.
-    ``fault`` says why it is not finite.
+    ``fault`` is the reason to report if either is not finite. ``fields`` has the nodal values of
+    the fields that were solved on the way, by name.
     """
 
     gradient: Array
@@ -44,39 +46,42 @@ class DiscreteEnergy(ABC):
 
     @property
     def cost(self) -> float:
-        """That of ``add_load``, as ``Work`` counts it."""
+        """The cost of one call of ``add_load``, as ``Work`` counts it."""
         return EVALUATION.of(len(self.flow.cells))
 
     @abstractmethod
     def add_load(self, at: Deformation, load: Load) -> None:
-        """Add the energy and its gradient."""
+        """Add the energy and its gradient to ``load``."""
 
     @abstractmethod
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """Add the Hessian's sparse part, or a positive semidefinite stand-in if ``definite``."""
+        """Add the Hessian's sparse part to ``blocks``, which has d × d values for each entry.
+
+        If ``definite``, add a positive semidefinite stand-in for it instead.
+        """
 
     def lagged(self, x: Array) -> "DiscreteEnergy":
-        """What an implicit step uses, with anything that it treats explicitly taken at ``x``."""
+        """Give the energy that an implicit step uses, with its explicit parts taken at ``x``."""
         return self
 
     def regrown(self, flow: FlowMap) -> "DiscreteEnergy":
-        """The same energy, once sources have changed the cells' masses to those of ``flow``."""
-        other = copy(self)
-        other.flow = flow
-        return other
+        """Give this energy for ``flow``, in which sources have changed the cells' masses."""
+        energy = copy(self)
+        energy.flow = flow
+        return energy
 
     def check(self, at: Deformation) -> None:  # noqa: B027
         """Raise ``InputError`` if the user's functions cannot be used at the start of a run."""
 
     def load(self, at: Deformation) -> Load:
-        """The energy and its gradient, with the nodes ``at`` these places."""
+        """Give the energy and its gradient, at the deformation ``at``."""
         load = Load(np.zeros(at.x.shape))
         self.add_load(at, load)
         return load
 
 
 class EnergySum(DiscreteEnergy):
-    """The sum of its ``parts``."""
+    """The sum of several energies, its ``parts``."""
 
     def __init__(self, parts: Sequence[DiscreteEnergy]) -> None:
         self.parts = parts
@@ -107,7 +112,7 @@ class EnergySum(DiscreteEnergy):
 
 
 class ConstantForce(DiscreteEnergy):
-    """A force that does not change. Its energy counts from ``x``."""
+    """The energy with a constant ``gradient``, which is zero with the nodes at ``x``."""
 
     cost = 0.0
 

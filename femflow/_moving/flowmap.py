@@ -14,7 +14,10 @@ from . import assembly, forms
 
 
 class Deformation(NamedTuple):
-    """The nodes at ``x`` and time ``t``, with cells' volumes, Jacobians and hats' gradients."""
+    """The mesh with its nodes at ``x``, at the time ``t``.
+
+    Each cell has its ``volume``, its ``jacobian`` and the ``gradients`` of its hat functions.
+    """
 
     x: Array
     volume: Array
@@ -38,45 +41,50 @@ class FlowMap:
         self.node_mass = self.space.assemble_vector(self.cell_matrices.sum(axis=2))
 
     def mass_matrices(self) -> Array:
-        """Each cell's, of ∫ ρ₀ u φ."""
+        """Give each cell's matrix of the form ∫ ρ₀ u φ."""
         return self.space.value_matrices(forms.mass, self.rho0.profile.samples())
 
     def laplacian_matrices(self, eps: Array | float) -> Array:
-        """Each cell's, of ∫ ε ∇u·∇φ."""
+        """Give each cell's matrix of the form ∫ ε ∇u·∇φ."""
         return self.space.gradient_matrices(forms.laplacian, eps)
 
     def blocks(self, elemental: Any) -> Array:
-        """A form's matrix on vector P1 elements, as a d × d block for each entry of the pattern."""
+        """Assemble scikit-fem's ``elemental`` matrices of a form on vector P1 elements.
+
+        The result has a d × d block for each entry of the pattern.
+        """
         d = self.grid.cell_dim
         local = elemental.tolocal().reshape(-1, d + 1, d, d + 1, d)  # trial, then test functions
         parts = [
-            self.pattern.assemble(own) for row in local.transpose(4, 2, 0, 3, 1) for own in row
+            self.pattern.assemble(component)
+            for row in local.transpose(4, 2, 0, 3, 1)
+            for component in row
         ]
         return np.column_stack(parts).reshape(-1, d, d)
 
     def grown(self, factors: Array) -> "FlowMap":
-        """With each cell's mass multiplied by its factor."""
-        other = copy(self)
-        other.__dict__.pop("particle_mass", None)
-        other.rho0 = self.rho0.grown(factors)
-        other.cell_matrices = self.cell_matrices * factors[:, None, None]
-        other.node_mass = self.space.assemble_vector(other.cell_matrices.sum(axis=2))
-        return other
+        """Give a copy in which each cell's mass is multiplied by its factor."""
+        flow = copy(self)
+        flow.__dict__.pop("particle_mass", None)
+        flow.rho0 = self.rho0.grown(factors)
+        flow.cell_matrices = self.cell_matrices * factors[:, None, None]
+        flow.node_mass = self.space.assemble_vector(flow.cell_matrices.sum(axis=2))
+        return flow
 
     def deform(self, x: Array, t: float = 0.0) -> Deformation:
-        """The cells' geometry, with the nodes at ``x``."""
+        """Give the cells' geometry, with the nodes at ``x``."""
         volume, gradients = simplex.volumes_and_gradients(x, self.cells)
         return Deformation(x, volume, volume / self.grid.volumes, gradients, t)
 
     def radius(self, x: Array) -> float:
-        """The root mean square distance of the mass from its centre."""
+        """Give the root mean square distance of the mass from its centre."""
         return assembly.radius(self.node_mass, x, self.axes)
 
     def change(self, at: Deformation, move: Array, radius: float) -> tuple[float, float]:
-        """How much a small move changes the solution, and the cell that it changes most.
+        """Give how much a small move changes the solution, and the largest |δJ/J| of any cell.
 
         The first is the relative change in density, averaged over the mass, plus the root mean
-        square move over ``radius``. Neither depends on the units.
+        square move divided by ``radius``. Neither result depends on the units.
         """
         weighted, largest, square = assembly.measure_change(
             self.cells, at.gradients, self.rho0.cell_mass, self.node_mass, move, self.axes
@@ -86,11 +94,12 @@ class FlowMap:
 
     @cached_property
     def particle_mass(self) -> Array:
+        """The mass of each particle. A cell's d + 1 particles share its mass equally."""
         n = self.grid.cell_dim + 1
         return np.repeat(self.rho0.cell_mass / n, n)
 
     def particles(self, x: Array) -> Array:
-        """The positions of ρ₀'s particles, (d, particles)."""
+        """Give the positions of ρ₀'s particles, (d, particles), with the nodes at ``x``."""
         points = np.empty((self.grid.cell_dim, self.cells.size))
         assembly.place_particles(self.cells, self.rho0.particles, x, points, self.axes)
         return points

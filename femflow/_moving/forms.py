@@ -18,25 +18,25 @@ from .._compiled import Array
 
 @skfem.BilinearForm
 def mass(u: Any, v: Any, w: Any) -> Array:
-    """∫ ρ₀ ẋ φ"""
+    """State the mass term, ∫ ρ₀ ẋ φ."""
     return w.weight * u * v
 
 
 @skfem.BilinearForm
 def laplacian(u: Any, v: Any, w: Any) -> Array:
-    """∫ ε ∇u·∇φ, where u is the velocity or the displacement."""
+    """State the regularizer ∫ ε ∇u·∇φ, where u is the velocity or the displacement."""
     return dot(mul(w.weight, grad(u)), grad(v))
 
 
 @skfem.LinearForm
 def pressure_force(phi: Any, w: Any) -> Array:
-    """−∫ p cof F : ∇φ"""
+    """State the pressure's term, −∫ p cof F : ∇φ."""
     return -w.p * ddot(w.cof, grad(phi))
 
 
 @skfem.BilinearForm
 def pressure_hessian(u: Any, phi: Any, w: Any) -> Array:
-    """The derivative of ``pressure_force`` along u, with ``w.stiffness`` = ρ p′(ρ)."""
+    """State the derivative of ``pressure_force`` along u, with ``w.stiffness`` = ρ p′(ρ)."""
     du, dphi = (np.einsum("ik...,jk...->ij...", grad(f), w.cof) for f in (u, phi))
     swap = np.einsum("ij...,ji...", du, dphi)
     return ((w.stiffness - w.p) * np.trace(du) * np.trace(dphi) + w.p * swap) / w.J
@@ -44,18 +44,18 @@ def pressure_hessian(u: Any, phi: Any, w: Any) -> Array:
 
 @skfem.LinearForm
 def drift_force(phi: Any, w: Any) -> Array:
-    """∫ ρ₀ ∇V(x)·φ"""
+    """State the potential's term ∫ ρ₀ ∇V(x)·φ, with ``w.derivative`` = ∇V."""
     return w.rho0 * dot(w.derivative, phi)
 
 
 @skfem.BilinearForm
 def drift_hessian(u: Any, phi: Any, w: Any) -> Array:
-    """∫ ρ₀ φ·∇²V(x) u"""
+    """State the derivative of ``drift_force``, ∫ ρ₀ φ·∇²V(x) u, with ``w.derivative`` = ∇²V."""
     return w.rho0 * dot(mul(w.derivative, u), phi)
 
 
 def kinematics(deformation_gradient: Array) -> dict[str, Array]:
-    """J and cof F, for the forms above, from F of shape (d, d, cells, points)."""
+    """Give J and cof F for the forms above, from F of shape (d, d, cells, points)."""
     matrices = np.moveaxis(deformation_gradient, (0, 1), (-2, -1))
     jacobian = np.linalg.det(matrices)
     return {"J": jacobian, "cof": jacobian * np.moveaxis(np.linalg.inv(matrices), (-1, -2), (0, 1))}

@@ -15,7 +15,10 @@ _TAIL = 10.0  # the extra stiffness of the faintest cells, without which Newton 
 
 
 class InteractionEnergy(DiscreteEnergy):
-    """½ Σ mᵢ mⱼ W(|xᵢ − xⱼ|) over ρ₀'s particles, corrected where the kernel is singular."""
+    """The energy ½ Σ mᵢ mⱼ W(|xᵢ − xⱼ|) of ρ₀'s particles, corrected where W is singular.
+
+    ``near`` has a coefficient c and a ``NearField`` for each singular part c r^a / a of W.
+    """
 
     def __init__(self, flow: FlowMap, term: Interaction) -> None:
         self.flow, self.term, self.treatment = flow, term, term.treatment
@@ -30,7 +33,7 @@ class InteractionEnergy(DiscreteEnergy):
         return self.sum.cost(self.flow.cells.size)
 
     def points(self, x: Array) -> Array:
-        """The particles, in the sum's own unit of length."""
+        """Give the particles' positions, measured from ``anchor`` in the sum's unit of length."""
         return (self.flow.particles(x) - self.anchor) / self.unit
 
     def add_load(self, at: Deformation, load: Load) -> None:
@@ -47,7 +50,10 @@ class InteractionEnergy(DiscreteEnergy):
         self._add(load, energy, force, sums, jitter)
 
     def add_between(self, target: Array, source: Array, floor: float, load: Load) -> None:
-        """∬ W ρ ρ between two places of the particles, and its gradient in the first."""
+        """Add ∬ W ρ ρ between the particles at ``target`` and the same particles at ``source``.
+
+        The gradient is taken in ``target`` alone. Distances under ``floor`` count as zero.
+        """
         mass, count = self.flow.particle_mass, target.shape[1]
         both = np.hstack([target, source])
         sums, jitter = self.sum(both, np.append(0 * mass, mass), floor)
@@ -69,7 +75,10 @@ class InteractionEnergy(DiscreteEnergy):
         load.noise += jitter * size
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """Repulsion at short range resists the squeezing of a cell much as a pressure does."""
+        """Add a pressure's Hessian for each singular part of the kernel that repels.
+
+        Repulsion at short range resists the squeezing of a cell much as a pressure does.
+        """
         flow, d = self.flow, self.flow.grid.cell_dim
         size = simplex.edge_length(at.volume, d)
         mass = flow.rho0.cell_mass
@@ -94,7 +103,8 @@ class _Lagged(DiscreteEnergy):
 
     def __init__(self, pairs: InteractionEnergy, x: Array) -> None:
         self.flow = pairs.flow
-        self.pairs, self.x, self.points = pairs, x, pairs.points(x)
+        self.pairs, self.x = pairs, x
+        self.points = pairs.points(x)
         self.variational = pairs.treatment != "implicit-source"
         at = pairs.flow.deform(x)
         self.at_start = pairs.load(at) if pairs.treatment == "explicit" else None
@@ -103,7 +113,7 @@ class _Lagged(DiscreteEnergy):
         self.floor = 1e-3 * float(np.median(size)) / pairs.unit
 
     def add_load(self, at: Deformation, load: Load) -> None:
-        """An objective whose gradient is the treatment's force, or that force alone."""
+        """Add the treatment's force, with an objective whose gradient it is, if there is one."""
         if self.at_start is not None:
             load.gradient += self.at_start.gradient
             load.energy += float(np.vdot(self.at_start.gradient, at.x - self.x))

@@ -9,13 +9,15 @@ import numpy as np
 from .._compiled import Array
 from .._space.pattern import SparsityPattern
 
-_ITERATIONS, _SOLVED = 2000, 1e-6
+_ITERATIONS = 2000  # the most that conjugate gradients take
+_SOLVED = 1e-6  # the share of the first residual at which they stop
 
 
 class Metric:
-    """From each cell's matrix at a mobility of 1, and the ``mobility`` there, if there is one.
+    """The matrix M of the moving mesh, with a number or a d × d block for each entry.
 
-    The blocks of a user's own ``drag`` are added as they are.
+    ``local`` has each cell's matrix at a mobility of 1. ``mobility`` is a number or a matrix for
+    each cell, or None. The blocks of a user's own ``drag`` are added as they are.
     """
 
     def __init__(
@@ -38,6 +40,7 @@ class Metric:
 
     @property
     def diagonal(self) -> Array:
+        """The diagonal entry at each node, or the trace of its diagonal block."""
         diagonal = self.data[self.pattern.diagonal]
         return diagonal if diagonal.ndim == 1 else np.trace(diagonal, axis1=1, axis2=2)
 
@@ -47,7 +50,7 @@ class Metric:
         return np.repeat((inertia + 1e-12 * inertia.max()) ** -0.5, len(self.pattern.axes))
 
     def norm(self, force: Array) -> float:
-        """√(fᵀ diag(M)⁻¹ f), the size of a force."""
+        """Give the size of a force f, as √(fᵀ diag(M)⁻¹ f)."""
         scaled = force.ravel() * self._scale
         return float(scaled @ scaled) ** 0.5 + 1e-300
 
@@ -59,9 +62,13 @@ class Metric:
         return np.add.reduceat(terms, pattern.start[:-1])
 
     def solve(self, force: Array, along: Callable[[Array], Array]) -> Array:
-        """The velocity ``along`` the walls, by conjugate gradients."""
+        """Solve M v = ``force`` for the velocity v along the walls, by conjugate gradients.
+
+        ``along`` projects a vector at each node onto the walls.
+        """
         inverse = 1 / np.maximum(self.diagonal, 1e-30 * self.diagonal.max())[:, None]
-        residual, velocity, direction = along(force), np.zeros_like(force), np.zeros_like(force)
+        residual = along(force)
+        velocity, direction = np.zeros_like(force), np.zeros_like(force)
         first = previous = 0.0
         for _ in range(_ITERATIONS):
             scaled = inverse * residual
@@ -78,7 +85,7 @@ class Metric:
         return velocity
 
     def midway(self, other: "Metric") -> "Metric":
-        """The mean of the two, for the trapezoidal rule."""
+        """Give the mean of this metric and ``other``, for the trapezoidal rule."""
         if other is self:
             return self
         mean = copy(self)
@@ -86,5 +93,5 @@ class Metric:
         return mean
 
     def blocks(self, shift: float) -> Array:
-        """σ M, with a d × d block for each entry."""
+        """Give σ M for σ = ``shift``, with a d × d block for each entry."""
         return self.pattern.blocks(shift * self.data) if self.data.ndim == 1 else shift * self.data

@@ -22,12 +22,13 @@ from .._geometry.search import BoxTree
 from .._sums.table import Lookup, Table, evaluate
 from ..kernels import Power
 
-_BLEND = {1: (1.2, 1.9), 2: (1.0, 1.6), 3: (0.8, 1.3)}  # from, and to, how many edge lengths
-_NODES = 8
+# By dimension: the distances, in edge lengths, between which the clouds give way to the particles.
+_BLEND = {1: (1.2, 1.9), 2: (1.0, 1.6), 3: (0.8, 1.3)}
+_NODES = 8  # in the quadrature over v
 _CHUNK = 20_000  # cells whose neighbours are listed at once
 
 # A batch of pairs is one flat array, in rows at fixed places, so that loops over it vectorise.
-# It has λ, y and S / λ, then the integral and its derivatives in those two.
+# Its rows are λ, y and T = S / λ, and then the integral and its derivatives by y and by T.
 _BATCH = 80
 _SIZE, _Y, _T, _MEAN, _BY_Y, _BY_T = (_BATCH * row for row in (0, 1, 4, 10, 11, 14))
 _XY, _YY, _XZ, _YZ, _ZZ = (_BATCH * row for row in range(1, 6))
@@ -63,7 +64,7 @@ def _describe(points: Array, clouds: Clouds, axes: Axes) -> None:
 
 
 def clouds_of(points: Array, cell_mass: Array) -> Clouds:
-    """Each cell as a Gaussian cloud, from its particles' ``points``."""
+    """Describe each cell as a Gaussian cloud, from its particles' ``points`` (d, particles)."""
     d, count = len(points), len(cell_mass)
     shapes = (count, d + 1, d), (count, d), (count, d, d)
     clouds = Clouds(np.empty(shapes[0]), np.empty(shapes[1]), np.empty(shapes[2]), cell_mass)
@@ -73,7 +74,7 @@ def clouds_of(points: Array, cell_mass: Array) -> Clouds:
 
 @helper
 def _decay(x: float) -> float:
-    """e^(−x), by a series and squaring, which vectorises where the library's call does not."""
+    """Give e^(−x) by a series and squaring, which vectorises where the library's call does not."""
     z = min(x, 50.0) * (-1 / 64)
     tail = 1 / 120 + z * (1 / 720 + z * (1 / 5040 + z * (1 / 40320)))
     value = 1 + z * (1 + z * (1 / 2 + z * (1 / 6 + z * (1 / 24 + z * tail))))
@@ -84,7 +85,10 @@ def _decay(x: float) -> float:
 
 @kernel
 def _average(batch: Array, count: int, squares: Array, weights: Array, axes: Axes) -> None:
-    """−Σ w (g − 1) and its derivatives, for a batch. Missing axes act as the identity's."""
+    """Add −Σ w (g − 1) and its derivatives to a batch, for each of its first ``count`` pairs.
+
+    The formulas are those of 3D. In fewer dimensions, B is padded with the identity.
+    """
     d = len(axes)
     for q in range(_NODES):
         s, square, weight = 1 - squares[q], squares[q], weights[q]
@@ -122,7 +126,7 @@ def _average(batch: Array, count: int, squares: Array, weights: Array, axes: Axe
 
 @helper
 def _entry(i: int, j: int) -> int:
-    """Where a batch has this entry of a symmetric matrix."""
+    """Give the offset in a batch of the row for entry (i, j) of a symmetric matrix."""
     return (max(i, j) * (max(i, j) + 1) // 2 + min(i, j)) * _BATCH
 
 
@@ -133,33 +137,36 @@ class Rule(NamedTuple):
     central: float  # I₀
     log_unit: float
     scale: float  # the unit of length to the power a
-    inner: float  # the blend, in terms of |y|²
-    outer: float
-    squares: Array
+    inner: float  # the value of |y|² up to which the clouds count in full
+    outer: float  # and that from which they do not count
+    squares: Array  # v² at the quadrature's nodes
     weights: Array
 
 
 @kernel
 def _load(pairs: Array, clouds: Clouds, batch: Array, square: Array, axes: Axes) -> None:
-    """Fill a batch, and the squared distances between its pairs' particles."""
+    """Fill a batch from these ``pairs`` of cells.
+
+    Write to ``square`` the squared distances between the particles of each pair.
+    """
     d, n = len(axes), len(axes) + 1
     particles, centre, covariance, _ = clouds
     batch[_MEAN:] = 0.0
     for k in range(len(pairs)):
-        one, other, size = index(pairs[k, 0]), index(pairs[k, 1]), 0.0
+        left, right, size = index(pairs[k, 0]), index(pairs[k, 1]), 0.0
         for i in range(d):
-            size += (covariance[one, i, i] + covariance[other, i, i]) / d
+            size += (covariance[left, i, i] + covariance[right, i, i]) / d
         root, batch[_SIZE + k] = 1 / math.sqrt(size), size
         for i in range(d):
-            batch[_Y + i * _BATCH + k] = (centre[one, i] - centre[other, i]) * root
+            batch[_Y + i * _BATCH + k] = (centre[left, i] - centre[right, i]) * root
             for j in range(i + 1):
-                both = covariance[one, i, j] + covariance[other, i, j]
-                batch[_T + _entry(i, j) + k] = both * root * root
+                summed = covariance[left, i, j] + covariance[right, i, j]
+                batch[_T + _entry(i, j) + k] = summed * root * root
         for p in range(n):
             for q in range(n):
                 distance = 0.0
                 for i in range(d):
-                    distance += (particles[one, p, i] - particles[other, q, i]) ** 2
+                    distance += (particles[left, p, i] - particles[right, q, i]) ** 2
                 square[index((k * n + p) * n + q)] = distance
 
 
@@ -167,11 +174,14 @@ def _load(pairs: Array, clouds: Clouds, batch: Array, square: Array, axes: Axes)
 def _unload(
     pairs: Array, clouds: Clouds, rule: Rule, batch: Array, sums: Array, out: Array, axes: Axes
 ) -> float:
-    """The batch's correction. Its gradient is added to ``out``. ``sums`` has W and W′ / r."""
+    """Give a batch's correction to the energy, and add its gradient to ``out``.
+
+    ``sums`` has W and W′ / r, for each two particles of each pair of cells.
+    """
     d, n, total = len(axes), len(axes) + 1, 0.0
     particles, centre, _, mass = clouds
     for k in range(len(pairs)):
-        one, other, size = index(pairs[k, 0]), index(pairs[k, 1]), batch[_SIZE + k]
+        left, right, size = index(pairs[k, 0]), index(pairs[k, 1]), batch[_SIZE + k]
         mean, first, apart = rule.central + batch[_MEAN + k], k * n * n, 0.0
         if rule.a == 0:
             factor, by_size = 1.0, 0.5
@@ -185,7 +195,7 @@ def _unload(
         for i in range(d):
             apart += batch[_Y + i * _BATCH + k] ** 2
         u = min(1.0, (rule.outer - apart) / (rule.outer - rule.inner))
-        share = mass[one] * mass[other] * (0.5 if one == other else 1.0)
+        share = mass[left] * mass[right] * (0.5 if left == right else 1.0)
         blend = share * u**3 * (10 - 15 * u + 6 * u * u)
         fading = -share * mean * 30 * (u * (1 - u)) ** 2 / (rule.outer - rule.inner)
         total, factor = total + blend * mean, blend * factor
@@ -198,17 +208,17 @@ def _unload(
             push = factor * batch[_BY_Y + i * _BATCH + k] + 2 * fading * batch[_Y + i * _BATCH + k]
             push /= n * math.sqrt(size)
             for p in range(n):
-                own = theirs = near = far = 0.0
+                left_stress = right_stress = left_sum = right_sum = 0.0
                 for j in range(d):
                     stress = factor * batch[_BY_T + _entry(i, j) + k] + (i == j) * by_size / d
-                    own += stress * (particles[one, p, j] - centre[one, j])
-                    theirs += stress * (particles[other, p, j] - centre[other, j])
+                    left_stress += stress * (particles[left, p, j] - centre[left, j])
+                    right_stress += stress * (particles[right, p, j] - centre[right, j])
                 for q in range(n):
                     slope, back = index(first + p * n + q), index(first + q * n + p)
-                    near += sums[1, slope] * (particles[one, p, i] - particles[other, q, i])
-                    far += sums[1, back] * (particles[other, p, i] - particles[one, q, i])
-                out[one, p, i] += 2 * own / (n * size) + push - blend * near / n**2
-                out[other, p, i] += 2 * theirs / (n * size) - push - blend * far / n**2
+                    left_sum += sums[1, slope] * (particles[left, p, i] - particles[right, q, i])
+                    right_sum += sums[1, back] * (particles[right, p, i] - particles[left, q, i])
+                out[left, p, i] += 2 * left_stress / (n * size) + push - blend * left_sum / n**2
+                out[right, p, i] += 2 * right_stress / (n * size) - push - blend * right_sum / n**2
     return total
 
 
@@ -224,40 +234,47 @@ def _correct(
     out: Array,
     axes: Axes,
 ) -> None:
-    """Add each pair's correction to its lane's ``energy``, and its gradient to ``out[lane]``."""
-    each = (len(axes) + 1) ** 2
-    batch, sums = np.empty(_BY_T + 6 * _BATCH), np.empty((3, each * _BATCH))
+    """Add each pair's correction to its lane's ``energy``, and its gradient to ``out[lane]``.
+
+    The pairs are cut into as many lanes as ``out`` has rows, so that threads share no sums.
+    """
+    per_pair = (len(axes) + 1) ** 2
+    batch, sums = np.empty(_BY_T + 6 * _BATCH), np.empty((3, per_pair * _BATCH))
     for lane in range(low, high):
         end = len(pairs) * (lane + 1) // len(out)
         for start in range(len(pairs) * lane // len(out), end, _BATCH):
-            some = pairs[start : min(start + _BATCH, end)]
-            _load(some, clouds, batch, sums[2], axes)
-            _average(batch, len(some), rule.squares, rule.weights, axes)
-            evaluate(lookup, sums[2], sums[0], sums[1], each * len(some))
-            energy[lane] += _unload(some, clouds, rule, batch, sums, out[lane], axes)
+            batch_pairs = pairs[start : min(start + _BATCH, end)]
+            _load(batch_pairs, clouds, batch, sums[2], axes)
+            _average(batch, len(batch_pairs), rule.squares, rule.weights, axes)
+            evaluate(lookup, sums[2], sums[0], sums[1], per_pair * len(batch_pairs))
+            energy[lane] += _unload(batch_pairs, clouds, rule, batch, sums, out[lane], axes)
 
 
 @kernel
 def _select(
     first: Array, second: Array, centre: Array, near_square: Array, split: int, pairs: Array
 ) -> int:
-    """Keep each pair whose squared distance is under its cells' sum, from the larger cell."""
+    """Write the near pairs among ``first`` and ``second`` to ``pairs``, and give their count.
+
+    Two cells are near if their squared distance is under the sum of their ``near_square``. Each
+    pair is kept once, with the larger cell first. ``split`` is as in ``NearField.__call__``.
+    """
     count = 0
     for k in range(len(first)):
-        one, other, apart = first[k], second[k], 0.0
+        left, right, apart = first[k], second[k], 0.0
         for i in range(centre.shape[1]):
-            apart += (centre[one, i] - centre[other, i]) ** 2
-        larger = (near_square[other] < near_square[one]) | (
-            (near_square[other] == near_square[one]) & (other <= one)
+            apart += (centre[left, i] - centre[right, i]) ** 2
+        larger = (near_square[right] < near_square[left]) | (
+            (near_square[right] == near_square[left]) & (right <= left)
         )
-        across = (split == 0) | ((one < split) != (other < split))
-        pairs[count, 0], pairs[count, 1] = one, other
-        count += larger & across & (apart < near_square[one] + near_square[other])
+        across = (split == 0) | ((left < split) != (right < split))
+        pairs[count, 0], pairs[count, 1] = left, right
+        count += larger & across & (apart < near_square[left] + near_square[right])
     return count
 
 
 class NearField:
-    """What a particle sum of r^a / a misses, with lengths in ``unit``."""
+    """The energy that a particle sum of r^a / a misses, with lengths measured in ``unit``."""
 
     def __init__(self, a: float, dim: int, unit: float) -> None:
         power = Power(a)
@@ -271,9 +288,10 @@ class NearField:
         self.rule = Rule(a, float(central), math.log(unit), unit**a, inner, outer, v * v, weights)
 
     def __call__(self, clouds: Clouds, split: int, floor: float) -> tuple[float, Array]:
-        """The energy, and its gradient in the particles.
+        """Give the missed energy, and its gradient in the particles' positions, (d, particles).
 
-        With ``split`` > 0, only the pairs of a cell before ``split`` and one from it on count.
+        If ``split`` > 0, a pair counts only if just one of its cells is numbered below ``split``.
+        Distances under ``floor`` count as zero.
         """
         count, d = clouds.centre.shape
         near_square = self.rule.outer / d * np.einsum("cii->c", clouds.covariance)
@@ -284,8 +302,8 @@ class NearField:
         energy, out = np.zeros(lanes), np.zeros((lanes, count, d + 1, d))
         for start in range(0, count, _CHUNK):
             centre, size = clouds.centre[start : start + _CHUNK], reach[start : start + _CHUNK]
-            one, other = tree.meeting(centre - size, centre + size, (6, 48, 400)[d - 1])
-            pairs = np.empty((len(one), 2), np.int32)
-            pairs = pairs[: _select(one + start, other, clouds.centre, near_square, split, pairs)]
+            left, right = tree.meeting(centre - size, centre + size, (6, 48, 400)[d - 1])
+            pairs = np.empty((len(left), 2), np.int32)
+            pairs = pairs[: _select(left + start, right, clouds.centre, near_square, split, pairs)]
             in_threads(_correct, lanes, 1, pairs, clouds, self.rule, lookup, energy, out, axes)
         return float(energy.sum()), out.sum(axis=0).reshape(-1, d).T

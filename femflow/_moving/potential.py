@@ -14,7 +14,10 @@ from .flowmap import Deformation, FlowMap
 
 
 class PotentialEnergy(DiscreteEnergy):
-    """∫ ρ₀ V(x), by ρ₀'s particles. Differences take steps that are small parts of a cell."""
+    """The energy ∫ ρ₀ V(x), summed over ρ₀'s particles.
+
+    The finite differences of V take steps that are small parts of a cell.
+    """
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:
         self.flow, self.term = flow, term
@@ -23,10 +26,11 @@ class PotentialEnergy(DiscreteEnergy):
 
     @property
     def cost(self) -> float:
-        """V is evaluated 2d + 1 times at each particle."""
+        """Twice the cost of a plain term, as V is evaluated 2d + 1 times at each particle."""
         return 2 * super().cost
 
     def _points(self, at: Deformation) -> tuple[Array, Array]:
+        """Give the particles in the user's coordinates, and a step for differences at each."""
         d = self.flow.grid.cell_dim
         size = simplex.edge_length(np.maximum(at.volume, 1e-3 * self.flow.grid.volumes), d)
         step = np.repeat(np.maximum(1e-3 * size, 4 * self.spacing), d + 1)
@@ -48,12 +52,12 @@ class PotentialEnergy(DiscreteEnergy):
         )
 
     def add_gradient(self, slope: Array, gradient: Array) -> None:
-        """From ∇V at the particles."""
+        """Add the energy's gradient at the nodes, from ``slope`` = ∇V at the particles."""
         force = np.ascontiguousarray(slope * self.flow.particle_mass)
         self.flow.add_particle_force(force, gradient)
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """∫ ρ₀ φ·∇²V ψ. Its stand-in is shifted by Gershgorin's bound."""
+        """Add ∫ ρ₀ φ·∇²V ψ. In the definite stand-in, ∇²V is shifted by Gershgorin's bound."""
         points, step = self._points(at)
         hessian = gradient(lambda p: self.term.slope(p, at.t, 10 * step), points, 10 * step)
         hessian = np.nan_to_num(hessian + hessian.transpose(1, 0, 2), posinf=0, neginf=0) / 2
@@ -64,7 +68,7 @@ class PotentialEnergy(DiscreteEnergy):
         self.add_blocks(hessian, blocks)
 
     def add_blocks(self, hessian: Array, blocks: Array) -> None:
-        """From ∇²V at the particles."""
+        """Add the energy's Hessian at the nodes, from ``hessian`` = ∇²V at the particles."""
         hessian = np.ascontiguousarray(hessian * self.flow.particle_mass)
         self.flow.add_particle_hessian(hessian, blocks)
 
@@ -73,7 +77,10 @@ class PotentialEnergy(DiscreteEnergy):
         self._refuse_jumps(at, self.term.check(points, at.t, step))
 
     def _refuse_jumps(self, at: Deformation, values: Array) -> None:
-        """Particles feel only V's slope where they are, so they would miss a step between them."""
+        """Raise ``InputError`` if V jumps between the centres of two neighbouring cells.
+
+        Particles feel only V's slope where they are, so they would miss a step between them.
+        """
         grid = self.flow.grid
         sides = np.flatnonzero(grid.twin > np.arange(len(grid.twin)))
         sides = sides[:: 1 + len(sides) // 200_000]

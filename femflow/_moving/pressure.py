@@ -14,22 +14,26 @@ from .flowmap import Deformation, FlowMap
 
 
 def pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
+    """Give the discrete internal energy of a pressure ``law``."""
     return PowerLaw(flow, law.m, law.nu) if is_power_law(law) else GeneralLaw(flow, law)
 
 
 class PressureEnergy(DiscreteEnergy):
-    """∫ J U(ρ₀ / J). With q = ∫ p over a deformed cell, its gradient at the corner a is −q G_a."""
+    """The internal energy ∫ J U(ρ₀ / J).
+
+    With q = ∫ p over a deformed cell, that cell's gradient at its corner a is −q G_a.
+    """
 
     def __init__(self, flow: FlowMap) -> None:
         self.flow = flow
 
     @abstractmethod
     def energy_and_pressure(self, jacobian: Array) -> tuple[Array, Array]:
-        """∫U and ∫p over each deformed cell."""
+        """Give ∫U and ∫p over each deformed cell."""
 
     @abstractmethod
     def stiffness(self, jacobian: Array, pressure: Array) -> Array:
-        """∫ρp′ over each deformed cell."""
+        """Give ∫ρp′ over each deformed cell, where ``pressure`` is ∫p."""
 
     def add_load(self, at: Deformation, load: Load) -> None:
         energy, q = self.energy_and_pressure(at.jacobian)
@@ -38,12 +42,12 @@ class PressureEnergy(DiscreteEnergy):
         load.rounding += ROUNDING * size
 
     def add_gradient(self, at: Deformation, energy: Array, q: Array, gradient: Array) -> float:
-        """Gives Σ |∫U| + |∫p|, which bounds the energy's rounding."""
+        """Add −q G_a to ``gradient``. Give Σ (|∫U| + |∫p|), which bounds the energy's rounding."""
         flow = self.flow
         return assembly.add_pressure_force(flow.cells, at.gradients, energy, q, gradient, flow.axes)
 
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
-        """The stand-in keeps k G_a G_bᵀ alone, with k = ∫ ρ p′, which is positive semidefinite."""
+        """Add the Hessian. Its definite stand-in keeps only k G_a G_bᵀ, with k = ∫ ρ p′ ≥ 0."""
         q = self.energy_and_pressure(at.jacobian)[1]
         k = self.stiffness(at.jacobian, q)
         if definite:
@@ -51,13 +55,17 @@ class PressureEnergy(DiscreteEnergy):
         self.add_blocks(at, q, k, blocks)
 
     def add_blocks(self, at: Deformation, q: Array, k: Array, blocks: Array) -> None:
+        """Add the Hessian's blocks, from each cell's q = ∫ p and k = ∫ ρ p′."""
         assembly.add_pressure_hessian(
             self.flow.pattern.slot, at.gradients, q, k, blocks, self.flow.axes
         )
 
 
 class PowerLaw(PressureEnergy):
-    """J is constant in a cell, so one integral of ρ₀ over it serves for the whole run."""
+    """The internal energy of the pressure p = ``nu`` ρ^m.
+
+    J is constant in a cell, so one integral of ρ₀^m over the cell serves for every deformation.
+    """
 
     def __init__(self, flow: FlowMap, m: float, nu: float) -> None:
         super().__init__(flow)
@@ -82,7 +90,7 @@ class PowerLaw(PressureEnergy):
 
 
 class GeneralLaw(PressureEnergy):
-    """Any law, by quadrature within the cells."""
+    """The internal energy of any pressure law, by quadrature within the cells."""
 
     def __init__(self, flow: FlowMap, term: PressureLaw) -> None:
         super().__init__(flow)

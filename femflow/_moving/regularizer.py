@@ -15,12 +15,13 @@ from .._space import elements
 from .._stepping.linear import Direct
 from .flowmap import FlowMap
 
-_ROUNDING = 1e-9  # of a form's largest entry
-_AUTO = 0.02  # ε over |K|^(2/d)
-_EMPTY = 2.0  # the least weight, over the peak density, on a mesh with empty cells
-# An edge's stiffness, over the wall's curvature times the force on it, that just stops bunching.
+_ROUNDING = 1e-9  # the share of a form's largest entry that counts as rounding
+_AUTO = 0.02  # the default drag has ε = _AUTO |K|^(2/d), weighted by ρ₀
+_EMPTY = 2.0  # on a mesh with empty cells, that weight is at least this times the peak density
+# By dimension: an edge's stiffness just stops nodes from bunching on a wall when it is this times
+# the wall's curvature times the force on it.
 _WALL_SPRING = {2: 0.5, 3: 0.15}
-SPRING_MARGIN = 1.4  # on that, as the force may grow after the springs are made
+SPRING_MARGIN = 1.4  # a factor on that stiffness, as the force may grow after it is set
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ Regularizer: TypeAlias = Laplacian | skfem.BilinearForm | Literal["auto"] | None
 
 
 def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, Array | None]:
-    """The weight ε in each cell of the drag, and the matrix, if any, on the displacement."""
+    """Give the drag's weight ε in each cell, and the spring's matrix on x − X or None."""
     grid = flow.grid
     density = flow.rho0.cell_mass / grid.volumes
     if regularizer is None or isinstance(regularizer, skfem.BilinearForm):
@@ -64,14 +65,17 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, 
         if regularizer.on == "map":
             return 0.0, flow.pattern.assemble(flow.laplacian_matrices(weight))
         return weight, None
-    weight = density * (grid.cell_dim > 1)
+    weight = density if grid.cell_dim > 1 else np.zeros_like(density)
     if density.min() <= 1e-30 * density.max():  # empty cells have no mass to move them
         weight = np.maximum(weight, _EMPTY * density.max())
     return weight * _AUTO * grid.volumes ** (2 / grid.cell_dim), None
 
 
 def own_drag(flow: FlowMap, form: Any) -> Array:
-    """The blocks of the user's ``form``, on the reference mesh and in the user's coordinates."""
+    """Assemble the user's ``form`` into d × d blocks, or raise ``InputError`` if it fails.
+
+    It is assembled on the reference mesh, in the user's coordinates.
+    """
     basis = elements.basis(flow.grid.moved(flow.grid.points + flow.rho0.origin), vector=True)
     try:
         blocks = flow.blocks(form.elemental(basis, rho0=flow.rho0.profile.samples()))
@@ -86,7 +90,10 @@ def own_drag(flow: FlowMap, form: Any) -> Array:
 
 
 def check_drag(flow: FlowMap, blocks: Array) -> None:
-    """Refuse one that is no metric. It may vanish on some motions, as on a shift."""
+    """Raise ``InputError`` unless the user's drag is symmetric and positive semidefinite.
+
+    It may vanish on some motions, as on a translation.
+    """
     pattern, size = flow.pattern, np.abs(blocks).max()
     mirrored = blocks[np.lexsort((pattern.row, pattern.column))].transpose(0, 2, 1)
     if np.abs(blocks - mirrored).max() > _ROUNDING * size:
@@ -101,7 +108,10 @@ def check_drag(flow: FlowMap, blocks: Array) -> None:
 
 
 def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:
-    """At each node of the reference mesh, that of the wall it is on. None if all are flat."""
+    """Give the wall's curvature at each node of the reference mesh, or None if all are zero.
+
+    It is zero at a node that is on no wall, or on a pinned one.
+    """
     if not (walls.exist and walls.surface.reach.any()):
         return None
     grid, nodes = flow.grid, np.unique(flow.grid.boundary)
@@ -113,7 +123,7 @@ def wall_curvature(flow: FlowMap, walls: Walls) -> Array | None:
 
 
 def wall_springs(flow: FlowMap, curvature: Array, force: Array) -> Array:
-    """A Laplacian on the map along curved walls, whose energy is O(h²).
+    """Give the matrix of springs along curved walls: a Laplacian on the map, with energy O(h²).
 
     Flat facets cut across a curved wall, so the mesh's volume depends on how its nodes are
     spaced there. Round an obstacle the pressure would bunch them up, to gain that volume, and

@@ -1,8 +1,8 @@
 """The compiled stages of a stabilised step of the flow map.
 
-A stage adds up the pressure's forces, then the springs' and the walls' reaction, and then takes
-``chebyshev``'s recurrence. The cells are cut into *lanes*, each with an array of forces of its own,
-so that threads need not share one.
+A stage adds up the pressure's forces, the springs' forces and the walls' reaction, and then takes
+one step of ``chebyshev``'s recurrence. The cells are cut into *lanes*. Each lane has a separate
+array of forces, so that threads need not share one.
 """
 
 from collections.abc import Callable
@@ -15,12 +15,16 @@ from .._stepping.chebyshev import TIME, stage_change, stage_weights
 
 _SHARED = 20_000  # cells that are worth a thread
 
-# The rows of the buffers: x, its start, the first rate, the last two changes, and the forecast.
+# The rows of the buffers. They hold x, its value at the start, the first stage's rate, the last two
+# changes of x, and the forecast: the slow force at the start, and its change over the step.
 X, START, FIRST, CHANGES, SLOW, SLOW_CHANGE = 0, 1, 2, 3, 5, 6
 
 
 class Cells(NamedTuple):
-    """Each cell's ``nodes``, and a ``table`` of its d! |K| and p / d! at J = 1. p goes as ρ^m."""
+    """Each cell's ``nodes``, and the constants of its pressure p, which goes as ρ^m.
+
+    A cell's row of ``table`` is (d! |K|, p / d!), both at J = 1.
+    """
 
     nodes: Array
     table: Array
@@ -28,7 +32,11 @@ class Cells(NamedTuple):
 
 
 class WallNodes(NamedTuple):
-    """The nodes on walls, with each wall's normal and curvature, and the springs between them."""
+    """The ``nodes`` on walls, with their walls' ``normals`` and ``curvature``, and the springs.
+
+    The springs' matrix has the entries ``stiffness``, at the rows and columns in ``ends``. It acts
+    on x − ``reference``.
+    """
 
     nodes: Array
     normals: Array
@@ -40,7 +48,7 @@ class WallNodes(NamedTuple):
 
 @helper
 def _length(gradients: Array, c: int, a: int, d: int) -> float:
-    """|G_a|, on the cell c."""
+    """Give |G_a|, the length of the gradient of hat function a on the cell c."""
     square = 0.0
     for i in range(d):
         square += gradients[c, a, i] ** 2
@@ -51,10 +59,11 @@ def _length(gradients: Array, c: int, a: int, d: int) -> float:
 def spectral_radius(
     cells: Array, gradients: Array, stiffness: Array, inverse_mass: Array, axes: Axes
 ) -> float:
-    """A bound on the decay rates: on the Hessian Σ k (G·u)² over the lumped mass.
+    """Bound the decay rates, which are the eigenvalues of Σ k (G·u)² against the lumped mass.
 
-    Cauchy and Schwarz turn each cell's part into a d × d matrix at each node. The largest
-    eigenvalue of their sum there is bounded by its mean and its spread.
+    The Cauchy–Schwarz inequality bounds each cell's part of that Hessian by a d × d matrix at each
+    of its nodes. The largest eigenvalue of their sum at a node is bounded by the mean and the
+    spread of its eigenvalues.
     """
     d = len(axes)
     tensor = np.zeros((len(inverse_mass), d, d))
@@ -68,15 +77,15 @@ def spectral_radius(
                 part = share * gradients[c, a, i]
                 for j in range(i + 1):
                     tensor[node, i, j] += part * gradients[c, a, j]
-    most = 0.0
+    radius = 0.0
     for n in range(len(tensor)):
         trace = square = 0.0
         for i in range(d):
             trace += tensor[n, i, i] * inverse_mass[n]
             for j in range(i + 1):
                 square += (1 + (j < i)) * (tensor[n, i, j] * inverse_mass[n]) ** 2
-        most = max(most, trace / d + np.sqrt(max(square - trace**2 / d, 0) * (d - 1) / d))
-    return most
+        radius = max(radius, trace / d + np.sqrt(max(square - trace**2 / d, 0) * (d - 1) / d))
+    return radius
 
 
 @helper
@@ -91,7 +100,10 @@ def _add(force: Array, node: int, x: float, y: float, z: float, d: int) -> None:
 def _add_pressure(
     low: int, high: int, cells: Array, law: Array, m: float, x: Array, forces: Array, axes: Axes
 ) -> None:
-    """Add p cof F ∇φ = p ∂|K|/∂x at the cells' corners, for these lanes. ``law`` is their table."""
+    """Add p cof F ∇φ = p ∂|K|/∂x at the cells' corners, in the lanes from ``low`` to ``high``.
+
+    ``law`` is the ``table`` of ``Cells``.
+    """
     d = len(axes)
     for lane in range(low, high):
         force = forces[lane]
@@ -120,9 +132,10 @@ def _add_pressure(
 def _take_out_normals(
     walls: WallNodes, h: int, buffers: Array, total: Array, normals: Array, force: Array, d: int
 ) -> None:
-    """Take the ``total`` force's normal parts off node h, by Gram and Schmidt.
+    """Subtract from ``force`` the parts of ``total`` along the normals of the h-th wall node.
 
-    A wall's normal turns as the node slides: n + curvature × the move.
+    A wall's normal turns as the node slides, to n + curvature × the move. The node's normals are
+    then made orthonormal, by Gram and Schmidt's method, in the scratch array ``normals``.
     """
     n = walls.nodes[h]
     for k in range(d):
@@ -169,23 +182,30 @@ def _add_walls(
 
 @kernel
 def _advance(
-    low: int, high: int, j: int, row: Array, dt: float, ease: Array, buffers: Array, forces: Array
+    low: int,
+    high: int,
+    j: int,
+    row: Array,
+    dt: float,
+    inverse_mass: Array,
+    buffers: Array,
+    forces: Array,
 ) -> None:
-    """Stage j of these coordinates, whose inverse masses are ``ease``. It clears the forces."""
+    """Take stage j for the coordinates from ``low`` to ``high``, and clear their ``forces``."""
     x, start, first = buffers[X, low:high], buffers[START, low:high], buffers[FIRST, low:high]
     last, change = buffers[CHANGES + j % 2, low:high], buffers[CHANGES + 1 - j % 2, low:high]
-    slow, rise = buffers[SLOW, low:high], buffers[SLOW_CHANGE, low:high]
-    force, ease = forces[0, low:high], ease[low:high]
+    slow, slow_change = buffers[SLOW, low:high], buffers[SLOW_CHANGE, low:high]
+    force, inverse_mass = forces[0, low:high], inverse_mass[low:high]
     weights, time = stage_weights(row, dt), row[TIME]
     for lane in range(1, len(forces)):
-        other = forces[lane, low:high]
+        lane_force = forces[lane, low:high]
         for i in range(len(x)):
-            force[i] += other[i]
-            other[i] = 0.0
+            force[i] += lane_force[i]
+            lane_force[i] = 0.0
     for i in range(len(x) if j == 0 else 0):
-        first[i] = (force[i] + slow[i]) * ease[i]
+        first[i] = (force[i] + slow[i]) * inverse_mass[i]
     for i in range(len(x)):
-        rate = (force[i] + slow[i] + time * rise[i]) * ease[i]
+        rate = (force[i] + slow[i] + time * slow_change[i]) * inverse_mass[i]
         change[i] = stage_change(weights, last[i], change[i], rate, first[i])
     for i in range(len(x)):
         x[i], force[i] = start[i] + change[i], 0.0
@@ -197,18 +217,18 @@ def _all_stages(
     dt: float,
     cells: Cells,
     walls: WallNodes,
-    ease: Array,
+    inverse_mass: Array,
     buffers: Array,
     forces: Array,
     axes: Axes,
 ) -> None:
-    """On one thread, in one compiled loop."""
+    """Take all the stages in ``table`` on one thread, in one compiled loop."""
     flat, lanes = buffers.reshape(len(buffers), -1), forces.reshape(1, -1)
     scratch = np.empty((len(axes) + 1, len(axes)))
     for j in range(len(table)):
         _add_pressure(0, 1, cells.nodes, cells.table, cells.m, buffers[X], forces, axes)
         _add_walls(walls, table[j, TIME], buffers, forces, scratch, axes)
-        _advance(0, len(ease), j, table[j], dt, ease, flat, lanes)
+        _advance(0, len(inverse_mass), j, table[j], dt, inverse_mass, flat, lanes)
 
 
 def run(
@@ -219,25 +239,25 @@ def run(
     walls: WallNodes,
     inverse_mass: Array,
     slow: Array | float,
-    rise: Array | float,
+    slow_change: Array | float,
     assembled: Callable[[Array], Array] | None,
 ) -> Array:
-    """The places after the stages in ``table``, with the force ``slow`` + ``rise`` × t / dt added.
+    """Give the nodes' positions after the stages in ``table``, starting from ``x``.
 
-    The lanes follow the mesh and not the machine, so that sums keep their order. The pressure's
-    force may be ``assembled`` from the places by other means.
+    The force ``slow`` + ``slow_change`` × t / dt is added at the time t into the step. If
+    ``assembled`` is given, it replaces the compiled pressure: it maps positions to their force. The
+    number of lanes depends on the mesh and not on the machine, so that sums keep their order.
     """
     count, d = len(cells.nodes), x.shape[1]
-    lanes, axes = 1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4, (0,) * d
+    lanes = 1 if count < 2 * _SHARED else 2 if count < 50 * _SHARED else 4
+    axes = (0,) * d
     buffers, forces = np.zeros((SLOW_CHANGE + 1, *x.shape)), np.zeros((lanes, *x.shape))
-    buffers[X], buffers[START], buffers[SLOW], buffers[SLOW_CHANGE] = x, x, slow, rise
+    buffers[X], buffers[START], buffers[SLOW], buffers[SLOW_CHANGE] = x, x, slow, slow_change
     if lanes == 1 and assembled is None:
         _all_stages(table, dt, cells, walls, inverse_mass, buffers, forces, axes)
         return buffers[X].copy()
-    flat, scratch = (
-        (buffers.reshape(SLOW_CHANGE + 1, -1), forces.reshape(lanes, -1)),
-        np.empty((d + 1, d)),
-    )
+    flat = buffers.reshape(SLOW_CHANGE + 1, -1), forces.reshape(lanes, -1)
+    scratch = np.empty((d + 1, d))
     for j, row in enumerate(table):
         if assembled is None:
             in_threads(_add_pressure, lanes, 1, *cells, buffers[X], forces, axes)

@@ -22,7 +22,7 @@ from .pressure import GeneralLaw, PowerLaw, PressureEnergy
 
 
 class WeakFlowMap(FlowMap):
-    """With scikit-fem's bases on the reference mesh."""
+    """A ``FlowMap`` that assembles its matrices with scikit-fem's bases on the reference mesh."""
 
     def mass_matrices(self) -> Array:
         samples = self.rho0.profile.samples()
@@ -35,22 +35,23 @@ class WeakFlowMap(FlowMap):
 
     @cached_property
     def midpoint_basis(self) -> Any:
-        """F is constant in each cell, so one point will do."""
+        """The vector basis with one quadrature point a cell, which will do as F is constant."""
         return elements.basis(self.grid, vector=True, midpoint=True)
 
     @cached_property
     def particle_basis(self) -> Any:
-        """Its points are ρ₀'s particles, which share each cell's mass equally."""
+        """The vector basis whose quadrature points are ρ₀'s particles, with equal weights."""
         d, basis = self.grid.cell_dim, self.midpoint_basis
         points = self.rho0.particles[:, :, 1:].transpose(2, 0, 1)
         rule = np.ascontiguousarray(points), np.full(d + 1, 1 / math.factorial(d + 1))
         return skfem.CellBasis(basis.mesh, basis.elem, quadrature=rule, disable_doflocs=True)
 
     def kinematics(self, x: Array) -> dict[str, Array]:
+        """Give J and cof F in each cell, with the nodes at ``x``."""
         return forms.kinematics(self.midpoint_basis.interpolate(x.ravel()).grad)
 
     def mean(self, integrals: Array, jacobian: Array) -> Array:
-        """The means that these ``integrals`` over the deformed cells stand for."""
+        """Divide ``integrals`` over the deformed cells by those cells' volumes."""
         return integrals[:, None] / (jacobian * self.grid.volumes[:, None])
 
 
@@ -58,7 +59,7 @@ class _WeakPressure(PressureEnergy):
     flow: WeakFlowMap
 
     def force(self, x: Array) -> Array:
-        """−∇E, for the stages of a stabilised step."""
+        """Give −∇E with the nodes at ``x``. The stages of a stabilised step call this too."""
         fields = self.flow.kinematics(x)
         p = self.flow.mean(self.energy_and_pressure(fields["J"][:, 0])[1], fields["J"])
         return -forms.pressure_force.assemble(self.flow.midpoint_basis, p=p, **fields).reshape(
@@ -71,7 +72,7 @@ class _WeakPressure(PressureEnergy):
 
     def add_blocks(self, at: Deformation, q: Array, k: Array, blocks: Array) -> None:
         flow, fields = self.flow, self.flow.kinematics(at.x)
-        p, stiffness = (flow.mean(own, fields["J"]) for own in (q, k))
+        p, stiffness = (flow.mean(integrals, fields["J"]) for integrals in (q, k))
         form = forms.pressure_hessian
         blocks += flow.blocks(
             form.elemental(flow.midpoint_basis, p=p, stiffness=stiffness, **fields)
@@ -83,10 +84,11 @@ class WeakPowerLaw(_WeakPressure, PowerLaw):
 
 
 class WeakGeneralLaw(_WeakPressure, GeneralLaw):
-    """Any other law's."""
+    """The force and Hessian of any other pressure law, by the forms."""
 
 
 def weak_pressure(flow: FlowMap, law: PressureLaw) -> DiscreteEnergy:
+    """Give the discrete internal energy of a pressure ``law``, assembled by the forms."""
     return WeakPowerLaw(flow, law.m, law.nu) if is_power_law(law) else WeakGeneralLaw(flow, law)
 
 

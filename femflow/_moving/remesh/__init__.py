@@ -1,1 +1,1 @@
-"""New meshes for a flow map that has worn its own out."""
+"""New meshes, for when a flow map has deformed its mesh too far."""

@@ -15,16 +15,20 @@ from ..._geometry.walls import Walls
 from ..contact import Contact
 from .sizing import size_field
 
-_SPLIT = 1.5  # the size over the old one from which a cell is halved; its parts are then nearer
-_GRADATION = 0.5  # the slope of the sizes, by which a large cell finds a small peak within it
-_UNRESOLVED = 0.6  # the range of the density round a node, over the peak, that halves its size
-_COARSER = 1.2  # by which the sizes grow, each time that they take too many nodes
+_SPLIT = 1.5  # a cell over this times the wanted size is halved, as its parts are then nearer to it
+_GRADATION = 0.5  # the sizes' steepest slope; it lets a large cell notice a small peak within it
+_UNRESOLVED = 0.6  # a node is unresolved if the density round it spans this share of the peak
+_COARSER = 1.2  # the factor by which the sizes grow, each time that they take too many nodes
 
 
 def bisected(
     domain: Domain, walls: Walls, old: Grid, mass: Array, limit: int
 ) -> tuple[Domain, Contact]:
-    """With at most ``limit`` nodes, unless the ``domain`` itself has more."""
+    """Bisect ``domain`` to the sizes of the ``old`` mesh, whose cells hold this ``mass``.
+
+    Give the new domain and its contact with the walls. It has at most ``limit`` nodes, unless
+    ``domain`` itself has more.
+    """
     sizes = _sizes(old, mass / old.volumes)
     grade(old.points, old.cells, sizes, _GRADATION)
     while (mesh := _refined(domain, walls, size_field(old.points, sizes), limit)) is None:
@@ -35,15 +39,20 @@ def bisected(
 
 
 def _sizes(old: Grid, density: Array) -> Array:
-    """The old ones, and up to half of those at a peak that they no longer resolve."""
+    """Give the size wanted at each old node: its present size, or less at an unresolved peak.
+
+    There it falls to half the size of the node's smallest cell.
+    """
     start, star = old.stars
     highest, lowest = (f.reduceat(density[star], start[:-1]) for f in (np.maximum, np.minimum))
     smallest = simplex.edge_length(np.minimum.reduceat(old.volumes[star], start[:-1]), old.cell_dim)
-    sizes, fall = old.node_sizes(old.volumes), (highest - lowest) / density.max()
+    sizes = old.node_sizes(old.volumes)
+    fall = (highest - lowest) / density.max()
     return sizes * (smallest / sizes / 2) ** np.minimum(fall / _UNRESOLVED, 1)
 
 
 def _refined(domain: Domain, walls: Walls, size: Size, limit: int) -> Refinement | None:
+    """Bisect ``domain`` until its cells have this ``size``. Give None beyond ``limit`` nodes."""
     mesh = Refinement(domain, walls)
     while True:
         grid = mesh.domain.grid

@@ -19,30 +19,35 @@ STRETCHED = "cells have grown too large"
 BLUNT = "the front has grown a slope that its cells lack"
 CROWDED = "cells with next to no mass have crowded together"
 
-TOO_FAR = 2.5  # a step that takes a fault past this is shortened
+TOO_FAR = 2.5  # a step that takes a fault's severity past this is shortened
 
 
 @dataclass(frozen=True)
 class Limits:
-    """The faults at which a mesh is replaced.
+    """The size of each fault at which a mesh is replaced.
 
     Lower limits give better cells, and more transfers, each of which costs time and blurs a little.
     """
 
-    kink: float  # of the map across a facet, in barycentric coordinates
+    kink: float  # the map's kink across a facet, in barycentric coordinates
     shape: float  # the relative growth of a cell's Σ |G|² |K|^(2/d)
-    size: float  # of a cell, over the user's size there
-    light: float = 0.03  # of the mean mass; each decade under it adds a limit's worth, up to three
-    few: float = 0.01  # of the mass; a tail's large cells that hold less can wait
-    squeeze: float = 3e-3  # J in a tail, over its mean, where no pressure resists it
-    blunt: float = 0.55  # a front cell's density at the front, over its peak, if the data jump
-    swelling: float = 1.5  # J in such cells, over its mean, by when the front has a slope
+    size: float  # a cell's size, divided by the user's size there
+    # A cell is light below this share of the cells' mean mass. Each decade further down adds 1 to
+    # its allowance, up to three decades.
+    light: float = 0.03
+    few: float = 0.01  # a tail's large cells can wait while they hold less than this share of mass
+    squeeze: float = 3e-3  # the least J in a tail, over the mean J, where no pressure resists
+    # A front cell is blunt, as where the data jump, if its profile's shape at the front is above
+    # this. The shape is about 1 on average over the cell.
+    blunt: float = 0.55
+    swelling: float = 1.5  # J in blunt cells, over the mean J, by which the front has a slope
 
     @classmethod
     def of(cls, dim: int, has_pressure: bool) -> "Limits":
-        """With no pressure, cells do not hold one another back, and thin ones do no harm.
+        """Give the limits for a mesh of this dimension, with a pressure or without.
 
-        In 3D corners get no finer cells, so kinks count sooner. In 1D cells have no shape to lose.
+        With no pressure, cells do not hold one another back, and thin ones do no harm. In 3D
+        corners get no finer cells, so kinks count sooner. In 1D cells have no shape to lose.
         """
         size = 8.0 if dim == 1 else 2.2
         return cls(1.0 if dim == 3 else 1.5, 6.0, size) if has_pressure else cls(3.0, 150.0, size)
@@ -66,19 +71,20 @@ def _sharpest(
     allowance: Array,
     axes: Axes,
 ) -> tuple[float, int]:
-    """The largest kink in the map across a facet, over the ``allowance`` there, and its cell.
+    """Give the map's largest kink across a facet, divided by the ``allowance``, and its cell.
 
-    A kink compares where a neighbour's far vertex is with where the cell's own affine map would
-    put it, in barycentric coordinates. Smooth maps have none, however far they stretch.
+    A kink compares where a neighbour's far vertex is with where the cell's own affine map would put
+    it, in barycentric coordinates. Smooth maps have none, however far they stretch. ``reference``
+    and ``old`` are the nodes and the hat functions' gradients on the reference mesh.
     """
-    d, x, new, most, worst = len(axes), at.x, at.gradients, 0.0, 0
+    d, x, new, largest, worst = len(axes), at.x, at.gradients, 0.0, 0
     for c in range(len(cells)):
         for k in range(d + 1):
             side = twin[c * (d + 1) + k]
             if side < c * (d + 1):
                 continue
-            other, vertex = index(side) // index(d + 1), index(side) % index(d + 1)
-            far, near = index(cells[other, vertex]), index(cells[c, (k + 1) % (d + 1)])
+            neighbour, vertex = index(side) // index(d + 1), index(side) % index(d + 1)
+            far, near = index(cells[neighbour, vertex]), index(cells[c, (k + 1) % (d + 1)])
             square = 0.0
             for a in range(d + 1):
                 shift = 0.0
@@ -86,17 +92,20 @@ def _sharpest(
                     shift += new[c, a, i] * (x[far, i] - x[near, i])
                     shift -= old[c, a, i] * (reference[far, i] - reference[near, i])
                 square += shift * shift
-            least = min(allowance[c], allowance[other])
-            square *= at.jacobian[c] / (2 * at.jacobian[other] * least * least)
-            if square > most:
-                most, worst = square, c if allowance[c] == least else side // (d + 1)
-    return np.sqrt(most), worst
+            least = min(allowance[c], allowance[neighbour])
+            square *= at.jacobian[c] / (2 * at.jacobian[neighbour] * least * least)
+            if square > largest:
+                largest, worst = square, c if allowance[c] == least else side // (d + 1)
+    return np.sqrt(largest), worst
 
 
 @kernel
 def _thinnest(before: Array, at: Deformation, allowance: Array, axes: Axes) -> tuple[float, int]:
-    """The largest loss of shape over the ``allowance``, and its cell. ``before`` is Σ |G|²."""
-    d, most, worst = len(axes), 0.0, 0
+    """Give the largest loss of shape, divided by the ``allowance``, and its cell.
+
+    The loss is the relative growth of Σ |G|² |K|^(2/d). ``before`` is each reference cell's Σ |G|².
+    """
+    d, largest, worst = len(axes), 0.0, 0
     for c in range(len(before)):
         after = at.jacobian[c] if d == 2 else at.jacobian[c] ** (2 / d)
         square = 0.0
@@ -104,14 +113,14 @@ def _thinnest(before: Array, at: Deformation, allowance: Array, axes: Axes) -> t
             for i in range(d):
                 square += at.gradients[c, k, i] ** 2
         loss = (after * square - before[c]) / (before[c] * allowance[c])
-        if loss > most:
-            most, worst = loss, c
-    return most, worst
+        if loss > largest:
+            largest, worst = loss, c
+    return largest, worst
 
 
 @kernel
 def _is_starred(sides: Array, rim: Array, at: Deformation, axes: Axes) -> bool:
-    """Whether every boundary facet faces the middle of them all."""
+    """Say whether every boundary facet faces the middle of the boundary, which is then a star."""
     d = len(axes)
     middle = np.zeros(d)
     for f in range(len(rim)):
@@ -128,7 +137,7 @@ def _is_starred(sides: Array, rim: Array, at: Deformation, axes: Axes) -> bool:
 
 
 class MeshMonitor:
-    """Judges the deformations of one ρ₀'s mesh against its ``limits``.
+    """The judge of the deformations of one ρ₀'s mesh, against its ``limits``.
 
     Light cells matter less, so each limit is multiplied by a cell's ``allowance``, from 1 to 4.
     """
@@ -141,7 +150,8 @@ class MeshMonitor:
         self.limits = limits = Limits.of(self.grid.cell_dim, bool(rho0.exponent))
         lightness = np.log10(limits.light * mass.mean() / np.maximum(mass, 1e-300))
         self.allowance = 1 + np.clip(lightness, 0, 3)
-        self.share, self.tailed = mass / mass.sum(), rho0.exponent == 1
+        self.share = mass / mass.sum()
+        self.tailed = rho0.exponent == 1  # linear diffusion gives the density a tail
         self.faint = np.flatnonzero((self.allowance > 3) & (rho0.exponent is None))
         cell, vertex = np.divmod(self.grid.boundary_sides, self.grid.cell_dim + 1)
         shape = rho0.profile.shape[cell, : self.grid.cell_dim + 1]
@@ -152,13 +162,13 @@ class MeshMonitor:
         self.pieces = self.grid.components.max() + 1
 
     def inspect(self, at: Deformation, contact: Contact) -> Finding:
-        """The worst of all the faults."""
+        """Give the most severe of all the faults."""
         findings = [self.collision(at, contact), self.distortion(at), self.stretch(at)]
         findings += [self.crowding(at), self.bluntness(at, contact)]
         return max(findings, key=lambda finding: finding.severity)
 
     def distortion(self, at: Deformation) -> Finding:
-        """A kink in the map, or a cell that has lost its shape."""
+        """Find the worst kink in the map, or the cell that has most lost its shape."""
         grid = self.grid
         if grid.cell_dim == 1:
             return Finding(0.0, DISTORTED, at.x[0])
@@ -170,18 +180,20 @@ class MeshMonitor:
         return Finding(severity, DISTORTED, at.x[grid.cells[worst, 0]])
 
     def stretch(self, at: Deformation) -> Finding:
-        """A cell that is far larger than the user's. In the open, those grow with the support."""
+        """Find the cell that most exceeds the user's size there.
+
+        In the open, the user's sizes grow with the support.
+        """
         grid, d = self.grid, self.grid.cell_dim
         growth = 1.0 if self.sizing.closed else at.volume.sum() / grid.volumes.sum()
-        limit = self.limits.size / min(growth, 1.0) ** (
-            1 / d
-        )  # a cell need not shrink because the support does
+        # A cell need not shrink because the support does.
+        limit = self.limits.size / min(growth, 1.0) ** (1 / d)
         if at.jacobian.max() > growth * limit**d / 2:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.allowance) ** d / 2)
             if len(grown):
                 centres = at.x[grid.cells[grown]].mean(axis=1)
-                users = self.sizing.users(centres, grid, at.x, at.volume)
-                allowed = limit * self.allowance[grown] * users
+                user_sizes = self.sizing.users(centres, grid, at.x, at.volume)
+                allowed = limit * self.allowance[grown] * user_sizes
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 if self.tailed:
                     severity *= np.clip(
@@ -191,7 +203,10 @@ class MeshMonitor:
         return Finding(0.0, STRETCHED, at.x[0])
 
     def crowding(self, at: Deformation) -> Finding:
-        """Without a pressure, a tail is swept into ever thinner cells at the edge of the bulk."""
+        """Find the faint cell that has been squeezed the most, in a flow with no pressure.
+
+        Such a flow sweeps a tail into ever thinner cells at the edge of the bulk.
+        """
         if not len(self.faint):
             return Finding(0.0, CROWDED, at.x[0])
         worst = self.faint[at.jacobian[self.faint].argmin()]
@@ -201,7 +216,11 @@ class MeshMonitor:
         )
 
     def bluntness(self, at: Deformation, contact: Contact) -> Finding:
-        """Data that jump to zero fall to it smoothly at once, and need a new profile there."""
+        """Measure how far the cells have swollen along a front at which ρ₀ jumps to zero.
+
+        Under diffusion such a jump becomes a slope at once, and those cells then need a new
+        profile.
+        """
         blunt = self.blunt & contact.front
         if np.count_nonzero(blunt) <= 0.2 * np.count_nonzero(contact.front):
             return Finding(0.0, BLUNT, at.x[0])
@@ -212,9 +231,11 @@ class MeshMonitor:
         )
 
     def collision(self, at: Deformation, contact: Contact) -> Finding:
-        """Overlap, which positive Jacobians do not rule out: slight, or a whole cell deep.
+        """Find where the support overlaps itself, or covers a corner that juts into the domain.
 
-        The ragged edge of a tail of linear diffusion has too little mass for its overlap to count.
+        Positive Jacobians rule out neither. The severity is 2 for a slight overlap, and 3 for one
+        as deep as a cell. The ragged edge of a tail of linear diffusion has too little mass for its
+        overlap to count.
         """
         grid, d = self.grid, self.grid.cell_dim
         if not len(contact.front_nodes) or (d == 1 and self.pieces == 1):
@@ -232,6 +253,7 @@ class MeshMonitor:
         weights = np.sqrt([2.0, 3.0, 5.0, 7.0][:d])
         inside = 0.2 * weights @ corners[front] / weights.sum()
         inside += 0.8 * at.x[grid.cells[cell[front], vertex[front]]]
+        # Each test has probes, how many times the mesh may cover them, a severity and a fault.
         tests = [
             (inside, 1, 3.0, OVERLAP),
             (tips[:, 1], 0, 3.0, CORNER),

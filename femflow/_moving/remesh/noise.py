@@ -12,14 +12,16 @@ from ..._compiled import Array
 from ..._geometry import simplex
 from ..flowmap import Deformation, FlowMap
 
-_MEAN, _WORST = 1e-3, 5e-3  # the noise that may stay: over the whole mass, and in any one cell
+_MEAN = 1e-3  # the noise that may stay, as a share of the whole mass
+_WORST = 5e-3  # the noise that may stay in any one cell, as a share of the peak density
 
 
 class Noise(NamedTuple):
-    """How far cells differ from their surroundings, and how far those are ``to_change``.
+    """The difference between the cells' densities and those round them.
 
-    ``mean`` is a share of the mass. ``worst`` is what the flow map has added to one cell, as a
-    share of the peak density, so it is 0 on a new mesh.
+    ``mean`` is that difference as a share of the mass. ``worst`` is the most that the flow map has
+    added to it in one cell, as a share of the peak density, so it is 0 on a new mesh. ``to_change``
+    estimates the relative change in density that the flow has yet to make.
     """
 
     mean: float
@@ -28,19 +30,28 @@ class Noise(NamedTuple):
 
     @classmethod
     def of(cls, flow: FlowMap, at: Deformation, dt: float, change: Array, t: float) -> "Noise":
-        """Measure it after the ``change`` of a step ``dt``, with that rate held for a time t."""
+        """Measure the noise after a step of length ``dt`` that moved the nodes by ``change``.
+
+        ``to_change`` supposes that the step's rate of change goes on for a further time ``t``.
+        """
         grid, mass = flow.grid, flow.rho0.cell_mass
-        patch_mass, now = grid.gather(mass), grid.gather(at.volume)
-        before = grid.gather(simplex.volumes(at.x - change, grid.cells))
-        to_change = patch_mass @ np.abs(before / now - 1) / patch_mass.sum() * t / dt
-        density, around = mass / at.volume, (patch_mass / now)[grid.cells].mean(axis=1)
-        rough = at.jacobian / (now / grid.gather(grid.volumes))[grid.cells].mean(axis=1) - 1
+        patch_mass, patch_volume = grid.gather(mass), grid.gather(at.volume)
+        old_patch_volume = grid.gather(simplex.volumes(at.x - change, grid.cells))
+        to_change = (
+            patch_mass @ np.abs(old_patch_volume / patch_volume - 1) / patch_mass.sum() * t / dt
+        )
+        density = mass / at.volume
+        around = (patch_mass / patch_volume)[grid.cells].mean(axis=1)
+        rough = (
+            at.jacobian / (patch_volume / grid.gather(grid.volumes))[grid.cells].mean(axis=1) - 1
+        )
         worst = np.minimum(np.abs(rough) * density, np.abs(density - around)).max() / around.max()
         mean = np.abs(density - around) @ at.volume / mass.sum()
         return cls(float(mean), float(worst), float(to_change))
 
     @property
     def is_widespread(self) -> bool:
+        """Whether the mean noise exceeds both its limit and the change that is yet to come."""
         return self.mean > max(_MEAN, self.to_change)
 
     @property

@@ -12,8 +12,10 @@ from ..._geometry import curves
 from ..._geometry.triangulate import Size, ring_edges
 from ..._geometry.walls import Walls
 
-_FRONT = -1
-_PARTED = 0.05  # of a cell: more than the chords of a curved slit's two banks differ by
+_FRONT = -1  # the label of an edge that lies along no wall
+# A slit's banks are each drawn back by this share of a cell. That is more than the chords of a
+# curved slit's two banks differ by.
+_PARTED = 0.05
 
 
 class Outline(NamedTuple):
@@ -26,14 +28,20 @@ class Outline(NamedTuple):
 
 
 class Outliner:
-    """``landmarks`` are wall nodes that every mesh keeps: corners, and where names change."""
+    """The placer of a new mesh's boundary nodes, along the outline of a region.
+
+    ``landmarks`` are wall nodes that every mesh keeps: corners, and where names change.
+    """
 
     def __init__(self, walls: Walls, landmarks: Array) -> None:
         self.walls = walls
         self.landmarks = cKDTree(walls.grid.points[landmarks]) if len(landmarks) else None
 
     def nodes(self, rings: Sequence[Array], size: Size) -> Outline | None:
-        """The new outline, or None if its rings would cross."""
+        """Give the outline with nodes spaced by ``size`` along the ``rings``.
+
+        Give None if the new rings would cross, or if all are too small to keep.
+        """
         rings = [new for ring in rings if (new := self._resample(ring, size)) is not None]
         if not rings:
             return None
@@ -54,7 +62,7 @@ class Outliner:
         return Outline(rings, points, node, site)
 
     def _labels(self, edges: Array, within: Array) -> Array:
-        """A site of the wall that each edge lies along, or ``_FRONT``."""
+        """Give a site of the wall that each edge lies along, or ``_FRONT`` if there is none."""
         label = np.full(len(edges), _FRONT)
         if self.walls.exist:
             edge, site = self.walls.touching(edges.mean(axis=1), within)
@@ -79,7 +87,7 @@ class Outliner:
         return self.landmarks.query(points)[0] <= 1e-7 * size + self.walls.slack
 
     def _resample(self, ring: Array, size: Size) -> Array | None:
-        """New nodes along a ring, or None if it is too small to keep.
+        """Give new nodes along a ring, or None if it is too small to keep.
 
         It is cut at landmarks and where a front meets a wall, and each piece is divided evenly.
         """
@@ -104,7 +112,10 @@ class Outliner:
         return np.vstack([*_pieces(ring, marks, wall, length, size)])
 
     def _holds(self, points: Array, edges: Array) -> tuple[Array, Array]:
-        """Put the nodes that are on a wall, or over it, exactly on it."""
+        """Move the ``points`` that are on a wall, or beyond it, exactly onto it, in place.
+
+        Give the pairs (node, site) of those that walls then hold, as two arrays.
+        """
         if not self.walls.exist:
             return np.empty(0, int), np.empty(0, int)
         walls = self.walls
@@ -137,15 +148,15 @@ class Outliner:
             return node[first], site[first]
         held = np.intersect1d(node, np.flatnonzero(corner))
         points[held] = self.landmarks.data[self.landmarks.query(points[held])[1]]
-        which, own = np.nonzero((points[held, None] == walls.surface.position).all(axis=2))
-        normal = walls.surface.normal[own]
+        which, corner_site = np.nonzero((points[held, None] == walls.surface.position).all(axis=2))
+        normal = walls.surface.normal[corner_site]
         facing = [(side[held[which]] * normal).sum(axis=1) for side in (outward, arriving)]
         used = np.maximum(*facing) > 0.8
-        return np.append(node[plain], held[which[used]]), np.append(site[plain], own[used])
+        return np.append(node[plain], held[which[used]]), np.append(site[plain], corner_site[used])
 
 
 def _is_speck(ring: Array, wall: Array, size: float) -> bool:
-    """Whether a ring is too small to mesh: a drop, or a hole about to close, but no obstacle."""
+    """Say whether a ring is too small to mesh: a drop or a closing hole, but never an obstacle."""
     offset = ring - ring[0]
     twice_area = offset[:, 0] @ np.roll(offset[:, 1], -1) - offset[:, 1] @ np.roll(offset[:, 0], -1)
     if twice_area > 0:
@@ -154,7 +165,7 @@ def _is_speck(ring: Array, wall: Array, size: float) -> bool:
 
 
 def _pieces(ring: Array, marks: Array, wall: Array, length: Array, size: Size) -> Iterator[Array]:
-    """The new nodes from each of the ``marks`` up to the next. Those of a front are smoothed."""
+    """Yield the new nodes from each of the ``marks`` up to the next, smoothed along a front."""
     for a, b in zip(marks, np.append(marks[1:], marks[0] + len(ring))):
         index = np.arange(a, b + 1) % len(ring)
         on_wall = np.average(wall[index[:-1]], weights=length[index[:-1]]) > 0.7
@@ -164,7 +175,10 @@ def _pieces(ring: Array, marks: Array, wall: Array, length: Array, size: Size) -
 
 
 def _spaced(marks: Array, length: Array, least: Array, landmark: Array) -> Array:
-    """Without the marks that would leave a piece too short for an edge. Landmarks stay."""
+    """Give the ``marks`` without those that would leave a piece shorter than ``least``.
+
+    Landmarks always stay.
+    """
     distance = np.concatenate([[0], np.cumsum(length)])
     kept = marks[landmark[marks]]
     for mark in marks[~landmark[marks]]:

@@ -15,7 +15,7 @@ _PIECES = 6  # straight pieces for each facet of a curved wall
 
 
 def covered(edges: Array) -> Region:
-    """All that a mesh covers, once or more, from its boundary's ``edges`` (n, 2, 2)."""
+    """Give all that a mesh covers, once or more, from its boundary's ``edges`` (n, 2, 2)."""
     along = edges[:, 1] - edges[:, 0]
     normals = np.column_stack([along[:, 1], -along[:, 0]])
     lines = shapely.line_merge(shapely.multilinestrings(shapely.linestrings(edges)))
@@ -25,7 +25,7 @@ def covered(edges: Array) -> Region:
 
 
 def wall_edges(walls: Walls, chosen: Array | slice = np.s_[:]) -> Array:
-    """The walls as straight edges, short enough to follow the smooth curve."""
+    """Give the ``chosen`` wall facets as edges (n, 2, 2), short enough to follow a curved wall."""
     edges = walls.grid.points[walls.facets[chosen]]
     curved = walls.bulge[chosen] > 0
     if not curved.any():
@@ -38,7 +38,10 @@ def wall_edges(walls: Walls, chosen: Array | slice = np.s_[:]) -> Array:
 
 
 def open_container(walls: Walls, support: Region, margin: float) -> Region:
-    """The space round ``support`` that is left by walls that do not enclose it."""
+    """Give the space round ``support`` that is left by walls that do not enclose it.
+
+    It lies within the support's bounding box, widened by ``margin``.
+    """
     box = shapely.box(*(np.array(support.bounds) + margin * np.array([-1, -1, 1, 1])))
     if not walls.exist:
         return box
@@ -55,7 +58,7 @@ def open_container(walls: Walls, support: Region, margin: float) -> Region:
 
 
 def tidy(support: Region, container: Region, gap: float) -> Region:
-    """The support within the container, with all dry gaps narrower than ``gap`` filled.
+    """Give the support within the container, with all dry gaps narrower than ``gap`` filled.
 
     Such gaps are the wedge where fronts meet, or a front meets a wall, and holes about to close.
     A mesh would need tiny cells to keep them, and they would close at once all the same.
@@ -68,21 +71,27 @@ def tidy(support: Region, container: Region, gap: float) -> Region:
 
 
 def thickened(region: Region, container: Region, gap: float) -> Region:
-    """With its films and necks widened to ``gap``, so that straight edges fit along them."""
+    """Give ``region`` with its films and necks widened to ``gap``, so that straight edges fit."""
     thin = region.difference(region.buffer(-gap / 2, quad_segs=2).buffer(gap, quad_segs=2))
     wider = region.union(thin.buffer(gap, quad_segs=2).intersection(container))
     return tidy(wider, container, gap)
 
 
 def rings(region: Region) -> list[Array]:
-    """The region's outlines and holes, without their closing points, with it on their left."""
+    """Give the region's outlines and holes, each directed to have the region on its left.
+
+    A ring's first point is not repeated at its end.
+    """
     parts = [p for p in shapely.get_parts(region) if isinstance(p, shapely.Polygon) and p.area > 0]
     loops = shapely.get_rings(shapely.orient_polygons(parts))
     return [shapely.get_coordinates(loop)[:-1] for loop in loops]
 
 
 def slit_open(container: Region, walls: Walls) -> Region:
-    """With a hair's breadth cut out along each slit, which a polygon cannot otherwise hold."""
+    """Give ``container`` with a hair's breadth cut out along each slit.
+
+    A polygon cannot otherwise have a slit.
+    """
     if not (walls.exist and walls.slits.any()):
         return container
     lines = shapely.union_all(shapely.linestrings(wall_edges(walls, walls.slits)))

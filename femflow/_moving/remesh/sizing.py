@@ -12,11 +12,12 @@ from ..._geometry.triangulate import GRADATION, Size, grade
 from ..._geometry.walls import Walls
 
 _FRONT = 0.75  # the size at a front, over the size behind it
-_CORNER = 0.3  # and at a re-entrant right angle
+_CORNER = 0.3  # the size at a re-entrant right angle, over the size round it
 _HEAVIEST = 5.0  # the most mass that a cell may hold, over the mean
 
 
 def default_node_limit(grid: Grid) -> int:
+    """Give the most nodes that a new mesh may have by default, from the user's ``grid``."""
     return max(int(1.15 * len(grid)), (400, 2000, 12_000)[grid.cell_dim - 1])
 
 
@@ -42,28 +43,42 @@ class Sizing:
         return cKDTree(self.grid.points), self.grid.node_sizes(self.grid.volumes)
 
     def users(self, points: Array, grid: Grid, x: Array, volume: Array) -> Array:
-        """The user's sizes at ``points``. In the open they move and grow with the support."""
+        """Give the sizes of the user's mesh at ``points``.
+
+        In the open they move and grow with the support. That is ``grid``, with its nodes at ``x``
+        and with this ``volume`` in each cell.
+        """
         tree, sizes = self._lookup
         if self.closed:
             return sizes[tree.query(points)[1]]
-        own = self.grid
-        growth = (volume.sum() / own.volumes.sum()) ** (1 / grid.cell_dim)
+        user_grid = self.grid
+        growth = (volume.sum() / user_grid.volumes.sum()) ** (1 / grid.cell_dim)
         points = (points - _centroid(x, grid.cells, volume)) / growth
-        return growth * sizes[tree.query(points + _centroid(own.points, own.cells, own.volumes))[1]]
+        return (
+            growth
+            * sizes[
+                tree.query(
+                    points + _centroid(user_grid.points, user_grid.cells, user_grid.volumes)
+                )[1]
+            ]
+        )
 
     def wanted(self, grid: Grid, x: Array, cell_mass: Array, front: Array) -> tuple[Array, bool]:
-        """Sizes at the nodes of a mesh of the support, and whether the user's own would serve."""
+        """Give the sizes wanted at the nodes ``x`` of ``grid``, which is a mesh of the support.
+
+        Also say whether the user's own mesh would serve. ``front`` lists the nodes on the front.
+        """
         d, volume = grid.cell_dim, simplex.volumes(x, grid.cells)
 
         def cells_for(sizes: Array) -> float:
             unit = simplex.edge_length(volume, d)
             return float(((unit / sizes[grid.cells].mean(axis=1)) ** d).sum())
 
-        users = self.users(x, grid, x, volume)
+        user_sizes = self.users(x, grid, x, volume)
         # A small support gets a fair share of the cells, and so does each piece of it.
-        count = cells_for(users)
+        count = cells_for(user_sizes)
         enough = max(count, len(self.grid.cells) / 3, 40 if d == 1 else 300)
-        sizes = users * (count / enough) ** (1 / d)
+        sizes = user_sizes * (count / enough) ** (1 / d)
         piece = np.bincount(grid.components[grid.cells[:, 0]], volume)
         smallest = simplex.edge_length(np.maximum(piece, 1e-4 * piece.sum()) / (15 * d * d), d)
         sizes = np.minimum(sizes, smallest[grid.components])
@@ -75,15 +90,18 @@ class Sizing:
             typical = volume @ sizes[grid.cells].mean(axis=1) / volume.sum()
             finest = np.maximum(sizes, typical) * (1 - (1 - _CORNER) * self.sharpness[nearest])
             sizes = np.minimum(sizes, finest + 0.6 * GRADATION * distance)
-        plain = bool((sizes > 0.7 * users).all()) and len(self.grid) <= self.limit
+        user_mesh_serves = bool((sizes > 0.7 * user_sizes).all()) and len(self.grid) <= self.limit
         sizes[front] *= _FRONT
         grade(x, grid.cells, sizes, GRADATION)
         nodes = cells_for(sizes) / d + (d - 1) * 2 * np.sqrt(cells_for(sizes))
-        return sizes * max(1.0, nodes / (0.97 * self.limit)) ** (1 / d), plain
+        return sizes * max(1.0, nodes / (0.97 * self.limit)) ** (1 / d), user_mesh_serves
 
 
 def size_field(x: Array, sizes: Array) -> Size:
-    """Sizes anywhere, from those at the nearest of ``x``."""
+    """Give a function for the size at any point, from the ``sizes`` at the points ``x``.
+
+    It takes the nearest of them, or in 1D interpolates.
+    """
     if x.shape[1] == 1:
         order = np.argsort(x[:, 0])
         return lambda points: np.interp(points[:, 0], x[order, 0], sizes[order])

@@ -12,12 +12,12 @@ from ..._geometry import simplex
 from ..._geometry.domain import to_skfem
 from ..._geometry.grid import Grid
 
-_FINE_CELLS = 40_000  # the most that a support is sampled on
-_FINER = 6  # and how many times the domain's own cells are enough
+_FINE_CELLS = 40_000  # the most cells that a support is sampled on
+_FINER = 6  # this many times the domain's count of cells is also enough
 
 
 def negligible(density: Array, cell_mass: Array, exponent: float | None) -> float:
-    """The density below which all cells together hold a share of the mass too small to matter.
+    """Give the density below which all cells together hold too little mass to matter.
 
     Linear diffusion gets a lower level, because its tails go on to carry the solution.
     """
@@ -29,21 +29,27 @@ def negligible(density: Array, cell_mass: Array, exponent: float | None) -> floa
 
 
 def has_empty_region(rho0: ReferenceDensity, walled: bool) -> bool:
-    """Whether the support needs a mesh of its own. A mesh with an open edge is taken to be one."""
+    """Say whether some cell is so empty that the support needs a separate mesh.
+
+    A mesh that is not ``walled`` is taken to be a mesh of the support already, so there a cell
+    counts only if it has next to nothing at all.
+    """
     density = rho0.profile.means()
     return bool(density.min() <= (1e-12 if walled else 1e-30) * density.max())
 
 
 def zoom(rho0: ReferenceDensity, density: Density) -> ReferenceDensity:
-    """The density sampled again on subdivided cells, in and next to its support."""
-    most = min(_FINE_CELLS, _FINER * max(len(rho0.grid.cells), 1000))
-    most = most if rho0.grid.cell_dim > 1 else _FINE_CELLS // 20
+    """Give ρ₀ with ``density`` sampled again on subdivided cells, in and next to its support."""
+    if rho0.grid.cell_dim > 1:
+        cell_limit = min(_FINE_CELLS, _FINER * max(len(rho0.grid.cells), 1000))
+    else:
+        cell_limit = _FINE_CELLS // 20
     for _ in range(4):  # a support that is small beside the cells takes several rounds
         grid, means = rho0.grid, rho0.profile.means()
         wet = means > 1e-3 * negligible(means, rho0.cell_mass, rho0.exponent)
         touched = (grid.gather(wet * 1.0) > 0) | (density(grid.points) > 1e-9 * means.max())
         part = grid.part(touched[grid.cells].any(axis=1))[0]
-        spare = most / len(part.cells)
+        spare = cell_limit / len(part.cells)
         times = min(3, int(np.log2(max(spare, 1)) / grid.cell_dim))
         if times == 0:
             break
@@ -54,13 +60,17 @@ def zoom(rho0: ReferenceDensity, density: Density) -> ReferenceDensity:
         fine = Grid(mesh.p.T, cells)
         profile = Profile.fit(sample(fine, density), grid.cell_dim, rho0.profile.power)
         rho0 = replace(rho0, grid=fine, profile=profile, groups={})
-        if (profile.scale > 0).sum() > most / 10:
+        if (profile.scale > 0).sum() > cell_limit / 10:
             break
     return rho0
 
 
 def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
-    """The nodes, with those on the boundary that lie outside the support moved to its edge."""
+    """Give the nodes, with the boundary nodes that lie outside the support moved to its edge.
+
+    The edge is where ``density`` falls to ``level``. It is found by bisection, towards the densest
+    corner of the node's cell with the highest of the ``means``.
+    """
     x = grid.points.copy()
     nodes = np.unique(grid.boundary)
     nodes = nodes[density(x[nodes]) <= level]
@@ -82,10 +92,10 @@ def edge(grid: Grid, means: Array, density: Density, level: float) -> Array:
 
 
 def flatten_if_singular(rho0: ReferenceDensity) -> ReferenceDensity:
-    """Use one value a cell where the density vanishes at a wall that holds the mesh.
+    """Give ρ₀ with one value a cell, if the density vanishes at a wall that holds the mesh.
 
     Mass piles up there at once, so the map is singular, and the slope of ρ₀ within a cell would
-    outlive the slope of ρ. With it the method is of first order; without it, of second.
+    outlive the slope of ρ. With that slope the method is of first order; without it, of second.
     """
     grid, means = rho0.grid, rho0.profile.means()
     if rho0.exponent is None or means.min() <= 0:
