@@ -6,12 +6,12 @@ from .._compiled import Array, Axes, helper, in_threads, kernel
 from .._geometry import simplex
 from .._geometry.grid import Grid
 
-_MOST = 400  # cells in a patch
+_LARGEST_PATCH = 400  # the most cells in a patch
 
 
 @kernel
 def _cholesky(matrix: Array, n: int) -> None:
-    """Overwrite the lower triangle with its Cholesky factor."""
+    """Overwrite the lower triangle of the leading n × n block with its Cholesky factor."""
     for j in range(n):
         for i in range(j, n):
             total = matrix[i, j]
@@ -24,18 +24,22 @@ def _cholesky(matrix: Array, n: int) -> None:
 def _gather(
     cells: Array, first: Array, star: Array, node: int, want: int, seen: Array, patch: Array
 ) -> int:
-    """Rings of cells round ``node``, until there are ``want`` of them."""
+    """Fill ``patch`` with rings of cells round ``node``, until it has ``want`` or more.
+
+    Give their count, and set ``seen`` to ``node`` at each. ``first`` and ``star`` are
+    ``Grid.stars``.
+    """
     count = done = 0
-    for k in range(first[node], min(first[node + 1], first[node] + _MOST)):
+    for k in range(first[node], min(first[node + 1], first[node] + _LARGEST_PATCH)):
         patch[count], seen[star[k]] = star[k], node
         count += 1
     while done < count < want:
         ring = count
         for p in range(done, ring):
             for a in range(cells.shape[1]):
-                other = cells[patch[p], a]
-                for k in range(first[other], first[other + 1]):
-                    if seen[star[k]] != node and count < _MOST:
+                vertex = cells[patch[p], a]
+                for k in range(first[vertex], first[vertex + 1]):
+                    if seen[star[k]] != node and count < _LARGEST_PATCH:
                         patch[count], seen[star[k]] = star[k], node
                         count += 1
         done = ring
@@ -46,7 +50,7 @@ def _gather(
 def _moments(
     x: Array, cells: Array, c: int, node: int, frame: Array, y: Array, row: Array, d: int
 ) -> None:
-    """The means over cell c of 1, y_i and y_i y_j, where y = frame (x − x[node])."""
+    """Write to ``row`` the means over cell c of 1, y_i and y_i y_j, for y = frame (x − x[node])."""
     for i in range(d):
         total = 0.0
         for a in range(d + 1):
@@ -82,11 +86,16 @@ def _fit(
     misfit: Array,
     axes: Axes,
 ) -> None:
-    """For these nodes, a quadratic by least squares from the ``data`` of the cells round each."""
+    """Fit quadratics round each node from ``low`` to ``high``, by weighted least squares.
+
+    Each of the two columns of the cells' ``data`` gets one. ``fits`` takes their coefficients, in
+    the coordinates that ``frames`` takes, and ``misfit`` their mean square residuals.
+    """
     d = len(axes)
     n = (d + 1) * (d + 2) // 2
-    seen, patch = np.full(len(cells), -1, np.int64), np.empty(_MOST, np.int32)
-    rows, y, matrix = np.empty((3 * _MOST, n + 3)), np.empty((d + 1, d)), np.empty((n, n))
+    seen, patch = np.full(len(cells), -1, np.int64), np.empty(_LARGEST_PATCH, np.int32)
+    # A row has a cell's n moments, its two data and its weight.
+    rows, y, matrix = np.empty((3 * _LARGEST_PATCH, n + 3)), np.empty((d + 1, d)), np.empty((n, n))
     place = np.empty(len(cells), np.int32)
     for node in range(low, high):
         count = _gather(cells, first, star, node, (4, 14, 50)[d - 1], seen, patch)
@@ -97,8 +106,8 @@ def _fit(
                 total = 0.0
                 for p in range(count):
                     for a in range(d + 1):
-                        at = cells[patch[p], a]
-                        total += (x[at, i] - x[node, i]) * (x[at, j] - x[node, j])
+                        vertex = cells[patch[p], a]
+                        total += (x[vertex, i] - x[node, i]) * (x[vertex, j] - x[node, j])
                 matrix[i, j] = total / (count * (d + 1))
         _cholesky(matrix, d)
         for j in range(d):
@@ -120,9 +129,9 @@ def _fit(
             begin = count
             for p in range(count):
                 for k in range(d + 1):
-                    other = twin[patch[p] * (d + 1) + k] // (d + 1)
-                    if other > patch[p] and seen[other] == node:
-                        q = place[other]
+                    neighbour = twin[patch[p] * (d + 1) + k] // (d + 1)
+                    if neighbour > patch[p] and seen[neighbour] == node:
+                        q = place[neighbour]
                         share = rows[p, n + 2] / (rows[p, n + 2] + rows[q, n + 2])
                         for i in range(n + 3):
                             rows[end, i] = share * rows[p, i] + (1 - share) * rows[q, i]
@@ -162,7 +171,11 @@ def _fit(
 def _evaluate(
     x: Array, cells: Array, pairs: Array, fits: Array, frames: Array, shape: Array, axes: Axes
 ) -> None:
-    """P2 coefficients: at a vertex its own fit, at an edge's middle the mean of both ends'."""
+    """Join the nodes' ``fits`` into each cell's P2 coefficients, ``shape``.
+
+    A vertex takes the value of the fit round it. An edge's middle takes the mean of both ends'
+    fits.
+    """
     d = len(axes)
     y = np.empty(d)
     for c in range(len(cells)):
@@ -171,11 +184,11 @@ def _evaluate(
                 shape[f, c, a] = fits[cells[c, a], f, 0]
         for e in range(len(pairs)):
             for end in range(2):
-                node, other = cells[c, pairs[e, end]], cells[c, pairs[e, 1 - end]]
+                node, far_end = cells[c, pairs[e, end]], cells[c, pairs[e, 1 - end]]
                 for i in range(d):
                     y[i] = 0.0
                     for j in range(i + 1):
-                        y[i] += frames[node, i, j] * (x[other, j] - x[node, j]) / 2
+                        y[i] += frames[node, i, j] * (x[far_end, j] - x[node, j]) / 2
                 for f in range(2):
                     value, k = fits[node, f, 0], d + 1
                     for i in range(d):
@@ -187,9 +200,9 @@ def _evaluate(
 
 
 def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
-    """Continuous quadratics through two sets of cell averages, ``data`` (C, 2).
+    """Fit continuous piecewise quadratics to two sets of cell averages, ``data`` (C, 2).
 
-    Gives their P2 coefficients (2, C, n), and the mean square misfit round each node, (N, 2).
+    Give their P2 coefficients (2, C, n), and the mean square misfit round each node, (N, 2).
     """
     d, n = grid.cell_dim, (grid.cell_dim + 1) * (grid.cell_dim + 2) // 2
     fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))

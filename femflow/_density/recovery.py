@@ -16,12 +16,12 @@ _TRUSTED = 1.5  # the largest correction to a local fit, over that fit's misfit
 def recover(
     rho0: ReferenceDensity, x: Array, *, polish: bool = True, smooth: bool = False
 ) -> Profile:
-    """A second-order, non-negative density on the cells with their nodes at ``x``.
+    """Give a second-order, non-negative density on the cells, with their nodes at ``x``.
 
     There are two estimates. One smooths J and keeps ρ₀, which holds a front's shape and is exact
-    for an affine map. The other smooths the pressure itself, and is right where the flow has
-    worn away the features of ρ₀. Round each node, the one whose data are smoother counts more,
-    unless ``smooth`` asks for the second alone.
+    for an affine map. The other smooths the pressure itself, and is right where the flow has worn
+    away the features of ρ₀. Round each node, the one whose data are smoother counts more, unless
+    ``smooth`` asks for the second alone. ``polish`` lets ``_match_forces`` correct both fits.
     """
     grid = rho0.grid
     points, weights = simplex.quadrature(grid.cell_dim)
@@ -50,12 +50,12 @@ def recover(
     return Profile.fit(best, grid.cell_dim, rho0.profile.power if not rho0.flat else power)
 
 
-def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) -> None:
+def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, bounds: Array) -> None:
     """Correct the fits ``shape`` so that they have the weak gradient of the cell ``data``.
 
     P1 cells carry O(h) noise in J that exerts no force on any node. A local fit lets a little of
     it through, which limits its order on irregular meshes; the weak gradient is free of it.
-    The correction is global, so ``most`` bounds it at each node: cells that are nearly empty have
+    The correction is global, so ``bounds`` limits it at each node. Cells that are nearly empty have
     a rough J of any kind, which must not spread to where the fit is good.
     """
     from scipy.sparse.linalg import lsqr
@@ -72,8 +72,9 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) 
         shape=(d * len(x), len(volume)),
     )
     mean = sp.csr_array((np.full(grid.cells.size, 1 / n), grid.cells.ravel(), n * starts))
-    matrix, average = (gradient @ mean).tocsr(), sampling(d)[0] @ simplex.quadrature(d)[1]
-    for values, fit, bound in zip(data.T, shape, most.T):
+    matrix = (gradient @ mean).tocsr()
+    average = sampling(d)[0] @ simplex.quadrature(d)[1]
+    for values, fit, bound in zip(data.T, shape, bounds.T):
         load = gradient @ (values - fit @ average)
         scale = np.abs(load).max() or 1.0
         change = scale * lsqr(matrix, load / scale, damp=0.18, iter_lim=20, atol=0, btol=0)[0]
@@ -83,7 +84,10 @@ def _match_forces(grid: Grid, x: Array, data: Array, shape: Array, most: Array) 
 
 
 def sloped(grid: Grid, means: Array) -> Array:
-    """Samples of a linear density in each cell, from cell averages. Jumps stay jumps."""
+    """Give samples (C, Q) of a density that is linear in each cell, from the cells' ``means``.
+
+    The slopes are limited by the neighbours' means, so that jumps stay jumps.
+    """
     shape = fit_patches(grid, grid.points, np.column_stack([means, means]))[0][0]
     rise = shape[:, : grid.cell_dim + 1] - shape[:, : grid.cell_dim + 1].mean(axis=1, keepdims=True)
     low, high = np.full(len(grid), np.inf), np.zeros(len(grid))

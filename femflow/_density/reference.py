@@ -41,19 +41,19 @@ class ReferenceDensity:
         return float(self.cell_mass.sum())
 
     def grown(self, factors: Array) -> "ReferenceDensity":
-        """With each cell's mass multiplied by its factor, and its shape within the cell kept."""
-        other = replace(self, profile=replace(self.profile, scale=self.profile.scale * factors))
-        other.__dict__.update(particles=self.particles)
-        return other
+        """Give a copy with each cell's mass multiplied by its factor, and its shape kept."""
+        grown = replace(self, profile=replace(self.profile, scale=self.profile.scale * factors))
+        grown.__dict__.update(particles=self.particles)
+        return grown
 
     def centre(self, x: Array) -> Array:
-        """The centre of mass, with the nodes at ``x``."""
+        """Give the centre of mass, with the nodes at ``x``."""
         weights = self.cell_mass[:, None] * self.particles.mean(axis=1)
         return np.einsum("ca,cai->i", weights, x[self.grid.cells]) / self.mass
 
     @cached_property
     def particles(self) -> Array:
-        """Barycentric places, (C, d + 1, d + 1), of d + 1 equal masses in each cell.
+        """The barycentric coordinates, (C, d + 1, d + 1), of d + 1 equal masses in each cell.
 
         They have the mean and covariance of the cell's mass, so they integrate ρ₀ times any
         quadratic exactly. The symmetric square root keeps them independent of node numbering.
@@ -75,7 +75,7 @@ class ReferenceDensity:
 
 
 def _square_root(matrices: Array) -> Array:
-    """Symmetric square roots of positive semidefinite matrices, (C, d, d)."""
+    """Give the symmetric square roots of positive semidefinite matrices, (C, d, d)."""
     if matrices.shape[1] == 2:
         a, b, c = matrices[:, 0, 0], matrices[:, 0, 1], matrices[:, 1, 1]
         root = np.sqrt(np.maximum(a * c - b * b, 0))[:, None, None]

@@ -14,7 +14,7 @@ _CHUNK = 100_000  # cells at a time, which bounds memory
 
 
 def sample(grid: Grid, density: Density) -> Array:
-    """A function's values at the quadrature points, (C, Q)."""
+    """Give a function's values at each cell's quadrature points, (C, Q)."""
     rule = simplex.quadrature(grid.cell_dim)[0]
     samples = np.empty((len(grid.cells), len(rule)))
     for start in range(0, len(samples), _CHUNK):

@@ -13,12 +13,15 @@ from .._geometry.walls import FREE
 from .._space.geometry import Geometry
 from .._space.location import SpaceLocator
 
-_ON_WALL = 0.1  # in the domain's cells: the most that a smooth wall lies off one of its facets
-_DEEPEST = 0.25  # in the moving mesh's cells, which may be the larger
+_ON_WALL = 0.1  # the most that a smooth wall lies off one of the domain's facets, in its cells
+_DEEPEST = 0.25  # the depth of a sliver at most, in the moving mesh's cells, which may be larger
 
 
 def locate(moved: Grid, geometry: Geometry, points: Array) -> tuple[Array, Array]:
-    """Give the cell beside each point that is in a sliver, or −1, and the nearest place in it."""
+    """Give the cell of ``moved`` beside each point that is in a sliver, and −1 for other points.
+
+    Also give the barycentric coordinates of the nearest place in that cell, (n, d + 1).
+    """
     domain, d = geometry.domain.grid, moved.cell_dim
     cell, local = np.full(len(points), -1), np.zeros((len(points), d + 1))
     if not len(walls := domain.boundary_sides[geometry.kinds != FREE]):
@@ -34,12 +37,12 @@ def locate(moved: Grid, geometry: Geometry, points: Array) -> tuple[Array, Array
     if len(near):
         near = near[SpaceLocator(geometry.space)(points[near])[0] >= 0]
     if len(near):
-        found = nearest.on_sides(moved, sides, points[near])
+        closest = nearest.on_sides(moved, sides, points[near])
         normals = moved.boundary_normals(moved.points)
-        offset = points[near] - found.point
-        height = (offset * normals[np.searchsorted(moved.boundary_sides, found.side)]).sum(axis=1)
+        offset = points[near] - closest.point
+        height = (offset * normals[np.searchsorted(moved.boundary_sides, closest.side)]).sum(axis=1)
         behind = height >= 0.7 * np.linalg.norm(offset, axis=1)  # and not ahead of a front
-        inside = (found.gap <= _DEEPEST) & (behind | (found.gap < 1e-9))
-        cell[near[inside]] = holder = found.side[inside] // (d + 1)
-        local[near[inside]] = nearest.barycentric(moved, holder, found.point[inside]).clip(0)
+        inside = (closest.gap <= _DEEPEST) & (behind | (closest.gap < 1e-9))
+        cell[near[inside]] = holder = closest.side[inside] // (d + 1)
+        local[near[inside]] = nearest.barycentric(moved, holder, closest.point[inside]).clip(0)
     return cell, local

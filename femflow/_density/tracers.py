@@ -17,15 +17,17 @@ MESH_KINDS = {
     "tetra": skfem.MeshTet1,
     "hexahedron": skfem.MeshHex1,
 }
-INWARD = 1e-7  # the share of the way to a cell's centre that tells a slit's two banks apart
+# A point is moved this share of the way to its cell's centre, to tell a slit's two banks apart.
+INWARD = 1e-7
 
 
 @dataclass(frozen=True)
 class Seeds:
-    """The tracers at t = 0: ``points`` (n, d) from the ``origin``, given in some ``shape``.
+    """The tracers at t = 0, as ``points`` (n, d) that are measured from ``origin``.
 
-    Those of a mesh have its ``kind`` and ``cells``, as scikit-fem has them, and its names.
-    ``by_name`` says that they came in a dict by species.
+    ``shape`` is that of the array which the user gave. If the user gave a mesh, ``kind``,
+    ``cells``, ``boundaries`` and ``subdomains`` are as scikit-fem has them. ``by_name`` says that
+    the tracers came in a dict by species.
     """
 
     points: Array
@@ -39,23 +41,30 @@ class Seeds:
 
     @cached_property
     def probes(self) -> Array:
-        """The points by which they are located. A mesh's nodes are drawn into a cell of theirs."""
+        """The points by which the seeds are located.
+
+        Each node of a mesh is drawn slightly into one of its cells. Other seeds stay where they
+        are.
+        """
         centres = self.points.copy()
         if self.cells is not None:
             centres[self.cells] = self.points[self.cells].mean(axis=0)
         return self.points + INWARD * (centres - self.points)
 
     def like(self, points: Array) -> Any:
-        """The same kind of thing as the user gave, at these ``points``."""
+        """Give an array or a mesh like the one that the user gave, but at these ``points``."""
         x = (points + self.origin).T.copy()
         if self.cells is None:
             return x.reshape(self.shape)
-        names = (dict(own) or None for own in (self.boundaries, self.subdomains))
+        names = (dict(named) or None for named in (self.boundaries, self.subdomains))
         return MESH_KINDS[self.kind](x, self.cells.copy(), *names, sort_t=False)
 
 
 class Tracers:
-    """The ``seeds`` at the places ``x``, which may be worked out only if they are asked for."""
+    """The ``seeds`` at the places ``x``.
+
+    ``x`` may be given as a function, which is called only if the places are asked for.
+    """
 
     def __init__(self, seeds: Seeds, x: Array | Callable[[], Array]) -> None:
         self.seeds, self._x = seeds, x
@@ -68,11 +77,14 @@ class Tracers:
 
     @property
     def probes(self) -> Array:
-        """As those of the seeds, for as long as they have not moved."""
+        """The seeds' ``probes``, shifted with the tracers. They hold only before any move."""
         return self.seeds.probes + (self.x - self.seeds.points)
 
     def jacobian(self) -> Array:
-        """For a mesh: det ∇x at the centre of each cell, which is negative where it has folded."""
+        """Give det ∇x at the centre of each cell of a mesh of tracers.
+
+        It is negative where the mesh has folded.
+        """
         now, start = map(self.seeds.like, (self.x, self.seeds.points))
         centre = start.refdom.p.mean(axis=1, keepdims=True)
         with np.errstate(all="ignore"):
@@ -84,6 +96,7 @@ class Tracers:
 
 
 def _determinants(mesh: Any, centre: Array) -> Array:
+    """Give the Jacobian of each cell's map from the reference cell, at the point ``centre``."""
     element = mesh.elem()
     slopes = np.array([element.lbasis(centre, a)[1][:, 0] for a in range(len(mesh.t))])
     edges = np.einsum("iac,aj->cij", mesh.p[:, mesh.t] - mesh.p[:, mesh.t[:1]], slopes)

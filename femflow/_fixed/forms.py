@@ -17,23 +17,23 @@ from .._compiled import Array
 
 @skfem.BilinearForm
 def mass(u: Any, phi: Any, w: Any) -> Array:
-    """∫ ρ̇ φ"""
+    """State the mass term, ∫ ρ̇ φ."""
     return w.weight * u * phi
 
 
 @skfem.BilinearForm
 def stiffness(u: Any, phi: Any, w: Any) -> Array:
-    """∫ M ∇u·∇φ"""
+    """State the stiffness ∫ M ∇u·∇φ, from which the edges' conductances come."""
     return dot(mul(w.weight, grad(u)), grad(phi))
 
 
 @skfem.BilinearForm
 def drift(u: Any, phi: Any, w: Any) -> Array:
-    """∫ ρ b·∇φ"""
+    """State the drift's term, ∫ ρ b·∇φ."""
     return u * dot(w.weight, grad(phi))
 
 
 @skfem.LinearForm
 def transport(phi: Any, w: Any) -> Array:
-    """∫ (M ∇p + ρ M ∇(V + W∗ρ) − ρ b)·∇φ"""
+    """State the whole transport term, ∫ (M ∇p + ρ M ∇(V + W∗ρ) − ρ b)·∇φ."""
     return dot(mul(w.mobility, grad(w.p) + w.rho * grad(w.potential)) - w.rho * w.drift, grad(phi))

@@ -24,7 +24,11 @@ _SHARED = 20_000  # cells that are worth a thread
 
 @cache
 def _modes(element: MassLumpedElement) -> tuple[Array, int]:
-    """Orthonormal rows for the modes from degree k − 1 up, and how many are of that degree."""
+    """Give the rows that turn a cell's nodal values into the amplitudes of orthonormal modes.
+
+    The modes are those of degree k − 1 and up. Also give the count of those of degree k − 1, which
+    come first.
+    """
     d, root = element.nodes.shape[1] - 1, np.sqrt(element.shares)
     rows = []
     for degree in (element.degree - 2, element.degree - 1):
@@ -40,6 +44,7 @@ def _modes(element: MassLumpedElement) -> tuple[Array, int]:
 def _estimate(
     low: int, high: int, cells: Array, modes: Array, count: int, rho: Array, out: Array
 ) -> None:
+    """Write to ``out`` the estimate of e_(k+1), for the cells from ``low`` to ``high``."""
     values = np.empty(cells.shape[1])
     for c in range(low, high):
         for a in range(len(values)):
@@ -56,7 +61,7 @@ def _estimate(
 
 
 def missed(space: Space, values: Array) -> Array:
-    """∫ |the part of a function that the elements miss|, over each cell."""
+    """Estimate the L¹ norm, in each cell, of the part of a function that the elements miss."""
     out, cells = np.empty(len(space.measure)), space.cell_unknowns
     in_threads(_estimate, len(out), _SHARED, cells, *_modes(space.element), values, out)
     return out * space.measure

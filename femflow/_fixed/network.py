@@ -28,31 +28,34 @@ def _fill(start: Array, column: Array, mass: Array) -> None:
         while debt > dust and first < last:
             end, held = last, 0.0
             for inner in queue[first:last]:
-                for other in column[start[inner] : start[inner + 1]]:
-                    if seen[other] != node:
-                        seen[other], queue[end] = node, other
-                        end, held = end + 1, held + max(mass[other], 0.0)
+                for neighbour in column[start[inner] : start[inner + 1]]:
+                    if seen[neighbour] != node:
+                        seen[neighbour], queue[end] = node, neighbour
+                        end, held = end + 1, held + max(mass[neighbour], 0.0)
             if held > 0:
                 kept = max(0.0, 1 - debt / held)
-                for other in queue[last:end]:
-                    mass[other] *= kept if mass[other] > 0 else 1.0
+                for neighbour in queue[last:end]:
+                    mass[neighbour] *= kept if mass[neighbour] > 0 else 1.0
             debt, first, last = debt - held, last, end
 
 
 @kernel
 def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
-    """At each node, the highest of ``values`` over it and its neighbours."""
+    """Write to ``out`` the highest of ``values`` over each node and its neighbours."""
     for node in range(len(values)):
-        most = values[node]
+        highest = values[node]
         for k in range(index(start[node]), index(start[node + 1])):
-            other = values[index(column[k])]
-            most = other if other > most else most
-        out[node] = most
+            value = values[index(column[k])]
+            highest = value if value > highest else highest
+        out[node] = highest
 
 
 @kernel
 def _edges(start: Array, column: Array, diagonal: Array, ends: Array, entries: Array) -> None:
-    """The entries above the diagonal, with their mirror images, which each row meets in order."""
+    """Fill in each edge's ``ends`` and ``entries``, from the pattern's upper triangle.
+
+    The mirror images below the diagonal need no search, as each row's are met in order.
+    """
     below, e = start[:-1].copy(), 0
     for i in range(len(diagonal)):
         for k in range(diagonal[i] + 1, start[i + 1]):
@@ -72,7 +75,7 @@ def _conductances(
 
 @kernel
 def _laplacian(ends: Array, conductance: Array, rho: Array) -> Array:
-    """−K ρ, with the stiffness matrix K of these edges."""
+    """Give −K ρ, with the stiffness matrix K of these edges."""
     bend = np.zeros(len(rho))
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
@@ -84,19 +87,21 @@ def _laplacian(ends: Array, conductance: Array, rho: Array) -> Array:
 
 @kernel
 def _peak(cells: Array, weights: Array, rho: Array) -> float:
-    """The highest of the cells' means, by the ``weights`` of each cell, or of the first for all."""
-    most = 0.0
+    """Give the highest of the cells' means. ``weights`` has a row for each cell, or one for all."""
+    peak = 0.0
     for c in range(len(cells)):
-        own, mass, measure = min(c, len(weights) - 1), 0.0, 0.0
+        row, mass, measure = min(c, len(weights) - 1), 0.0, 0.0
         for a in range(cells.shape[1]):
-            mass += weights[own, a] * rho[index(cells[c, a])]
-            measure += weights[own, a]
-        most = max(most, mass / measure)
-    return most
+            mass += weights[row, a] * rho[index(cells[c, a])]
+            measure += weights[row, a]
+        peak = max(peak, mass / measure)
+    return peak
 
 
 class Network:
-    """Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
+    """The nodes and edges of a space.
+
+    Node i stands for the volume ``weight[i]``. Edge e joins the nodes ``ends[e]``.
 
     An edge's ``conductance`` is minus its entry in the stiffness matrix. It is negative opposite
     obtuse angles, and for up to half of the edges at a higher degree, where an edge joins any two
@@ -106,7 +111,8 @@ class Network:
 
     def __init__(self, space: Space) -> None:
         self.space, self.pattern, self.weight = space, space.pattern, space.weights
-        pattern, self._whole = space.pattern, not space.components.any()
+        pattern = space.pattern
+        self._whole = not space.components.any()  # whether the mesh is in one piece
         self.ends, self.entries = np.empty((2, (pattern.size - len(space)) // 2, 2), np.int32)
         _edges(pattern.start, pattern.column, pattern.diagonal, self.ends, self.entries)
         self.conductance = self.conductances(space.gradient_matrices(forms.stiffness))
@@ -118,36 +124,43 @@ class Network:
         return self.pattern.assemble(matrices)[self.entries[:, 0]]
 
     def conductances(self, local: Array) -> Array:
-        """Each edge's, from the cells' stiffness matrices."""
-        stiffness, out = self.pattern.assemble(local), np.empty(len(self.ends))
+        """Give each edge's conductance, from the cells' stiffness matrices ``local``."""
+        stiffness = self.pattern.assemble(local)
+        out = np.empty(len(self.ends))
         arrays = self.ends, self.entries, stiffness, stiffness[self.pattern.diagonal], out
         in_threads(_conductances, len(out), _SHARED, *arrays)
         return out
 
     def over_edges(self, part: Callable[[slice], Array]) -> Array:
-        """The sum of what each ``part`` of the edges gives the nodes, found in threads."""
-        total, *others = in_lanes(part, len(self.ends), _SHARED)
-        for other in others:
-            total += other
+        """Give the sum of ``part(edges)`` over slices that cover the edges, computed in threads."""
+        total, *later_sums = in_lanes(part, len(self.ends), _SHARED)
+        for lane_sum in later_sums:
+            total += lane_sum
         return total
 
     def masses(self, rho: Array) -> Array:
-        """The mass in each piece of the mesh."""
+        """Give the mass in each piece of the mesh."""
         if self._whole:
             return (self.weight * rho).sum(keepdims=True)
         return np.bincount(self.space.components, self.weight * rho)
 
     def scaled(self, rho: Array, masses: Array) -> tuple[Array, float]:
-        """``rho``, with each piece of the mesh scaled to hold its own mass, and what that adds."""
+        """Give ``rho`` scaled so that the pieces of the mesh hold these ``masses``.
+
+        Also give the total mass that the scaling adds or removes.
+        """
         if self._whole:
-            own, wanted = float((self.weight * rho).sum()), float(masses[0])
-            return rho * (wanted / max(own, 1e-300)), abs(wanted - own)
+            total, wanted = float((self.weight * rho).sum()), float(masses[0])
+            return rho * (wanted / max(total, 1e-300)), abs(wanted - total)
         held = self.masses(rho)
         factors = masses / np.maximum(held, 1e-300)
         return rho * factors[self.space.components], float(np.abs(masses - held).sum())
 
     def filled(self, rho: Array, dirichlet: Array) -> Array:
-        """``rho`` with each negative value filled from the nearest nodes but the ``dirichlet``."""
+        """Give ``rho`` with each negative value raised to zero, by mass from the nearest nodes.
+
+        The ``dirichlet`` nodes give none, and keep their values.
+        """
         if rho.min() >= 0:
             return rho
         mass = self.weight * rho
@@ -158,40 +171,40 @@ class Network:
         return filled
 
     def highest(self, values: Array) -> Array:
-        """At each node, the highest of its own value and its neighbours'."""
+        """Give the highest of ``values`` over each node and its neighbours."""
         out = np.empty_like(values)
         _highest(self.pattern.start, self.pattern.column, values, out)
         return out
 
     def around(self, values: Array) -> Array:
-        """At each node, the sum of its own value and its neighbours'."""
+        """Give the sum of ``values`` over each node and its neighbours."""
         return np.add.reduceat(values[self.pattern.column], self.pattern.start[:-1])
 
     def peak(self, rho: Array) -> float:
-        """The highest of the cells' means."""
+        """Give the highest of the cells' mean densities."""
         space = self.space
         weights = space.element.shares[None] if space.shifts is None else space.cell_weights
 
-        def of_cells(some: slice) -> float:
-            own = weights if len(weights) == 1 else weights[some]
-            return _peak(space.cell_unknowns[some], own, rho)
+        def of_cells(cells: slice) -> float:
+            cell_weights = weights if len(weights) == 1 else weights[cells]
+            return _peak(space.cell_unknowns[cells], cell_weights, rho)
 
         return max(in_lanes(of_cells, len(space.cell_unknowns), _SHARED // 2))
 
     def roughness(self, rho: Array) -> float:
-        """The relative L¹ change were each node to take the mean of its neighbours: O(h²)."""
+        """Give the relative L¹ change if each node took its neighbours' mean. It is O(h²)."""
         bend = self.over_edges(
-            lambda some: _laplacian(self.ends[some], self.conductance[some], rho)
+            lambda edges: _laplacian(self.ends[edges], self.conductance[edges], rho)
         )
         return float(self._share @ np.abs(bend)) / (float(self.weight @ rho) + 1e-300)
 
     @cached_property
     def _share(self) -> Array:
-        """Each node's weight over the sum of its conductances' sizes."""
+        """Each node's weight, divided by the sum of |conductance| over its edges."""
         return self.weight / np.bincount(self.ends.ravel(), np.abs(self.conductance).repeat(2))
 
     def net(self, flow: Array) -> Array:
-        """What each node gains, when ``flow`` goes along each edge into its first end."""
+        """Give what each node gains, when ``flow`` goes along each edge into its first end."""
         first, second = self.ends.T
         return np.bincount(first, flow, len(self.space)) - np.bincount(
             second, flow, len(self.space)

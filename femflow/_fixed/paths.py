@@ -12,11 +12,14 @@ import numpy as np
 
 from .._compiled import Array, Axes, helper, kernel
 
-_TURN, _SLIGHT = 0.05, 3e-3  # the most that a midpoint changes a move: relatively, and in a cell
-_WETTING = 1e-2  # of the higher density at a place, the least that counts as the mass arrives there
-_OVERSHOOT = 0.01  # of a cell, by which a move may pass into the next where cells are bent
-_CROSSINGS = 24  # of facets in one move, which only a point in a corner uses up
-_PATIENCE = 1000  # moves within one cell's width, after which a point has come to rest
+# A move is halved until its midpoint changes it by no more than the sum of these two.
+_TURN = 0.05  # a share of the move
+_SLIGHT = 3e-3  # a share of a cell
+# As mass arrives at a dry place, the density counts as at least this share of its higher value.
+_WETTING = 1e-2
+_OVERSHOOT = 0.01  # where cells are bent, a move may pass this share of a cell into the next
+_CROSSINGS = 24  # the most facets that one move crosses; only a point in a corner uses them up
+_PATIENCE = 1000  # after so many moves within one cell's width, a point has come to rest
 
 
 class Cells(NamedTuple):
@@ -38,7 +41,10 @@ class Cells(NamedTuple):
 
 
 class Flow(NamedTuple):
-    """Q and the two densities at the nodes. Under the ``floor`` there is no mass to follow."""
+    """The mass ``transported`` in a step, Q, and the ``old`` and ``new`` densities, at the nodes.
+
+    Where both densities are under the ``floor``, there is no mass to follow.
+    """
 
     transported: Array
     old: Array
@@ -48,7 +54,10 @@ class Flow(NamedTuple):
 
 @helper
 def _rate(cells: Cells, flow: Flow, c: int, s: float, work: Array, row: int, d: int) -> float:
-    """dλ/ds at ``work[0]``, into ``work[row]``. Gives its size. ``work[3]`` takes the basis."""
+    """Write dλ/ds to ``work[row]``, for the point ``work[0]`` of cell c. Give its maximum norm.
+
+    ``work[3]`` is overwritten with the basis functions' values there.
+    """
     count = len(cells.powers)
     for a in range(count):
         work[3, a] = work[0, a] if count == d + 1 else 0.0
@@ -80,7 +89,11 @@ def _rate(cells: Cells, flow: Flow, c: int, s: float, work: Array, row: int, d: 
 
 @helper
 def _walk(cells: Cells, c: int, local: Array, p: int, x: Array, d: int) -> tuple[int, bool]:
-    """The cell of c's point ``local[p]``, which slides on walls, and whether it has met an exit."""
+    """Walk from cell c to the cell that holds the point ``local[p]``, which is updated to match.
+
+    A point that has crossed a wall is projected back onto it, and so slides along it. Give the
+    cell, and whether the point has met an exit. ``x`` is scratch space.
+    """
     leaving = False
     for _ in range(_CROSSINGS):
         inner = outer = -1
@@ -102,15 +115,15 @@ def _walk(cells: Cells, c: int, local: Array, p: int, x: Array, d: int) -> tuple
                     across = cells.gradients[c, k, i] * cells.gradients[c, outer, i]
                     local[p, k] -= depth * across / steepness
             continue
-        other = cells.twin[c * (d + 1) + inner] // (d + 1)
+        neighbour = cells.twin[c * (d + 1) + inner] // (d + 1)
         near, far = (inner + 1) % (d + 1), 0  # a corner that they share, across a seam too
-        while cells.unknowns[other, far] != cells.unknowns[c, near]:
+        while cells.unknowns[neighbour, far] != cells.unknowns[c, near]:
             far += 1
         for i in range(cells.points.shape[1]):
             x[i], first = 0.0, cells.points[cells.corners[c, near], i]
             for k in range(d + 1):
                 x[i] += local[p, k] * (cells.points[cells.corners[c, k], i] - first)
-        c = other
+        c = neighbour
         for k in range(d + 1):
             local[p, k] = 1.0 * (k == far)
             for i in range(cells.points.shape[1]):
@@ -144,7 +157,10 @@ def carry(
     local: Array,
     axes: Axes,
 ) -> None:
-    """Move these points through the step, by at most ``reach`` of a cell at a time."""
+    """Move the points from ``low`` to ``high`` through the step, in ``cell`` and ``local``.
+
+    Each single move is at most ``reach`` of a cell long.
+    """
     d = len(axes)
     work, x = np.empty((4, len(cells.powers))), np.empty(3)
     for p in range(low, high):
@@ -153,20 +169,20 @@ def carry(
         while s < 1 and moves < _PATIENCE and not leaving and c >= 0:
             for k in range(d + 1):
                 work[0, k] = local[p, k]
-            first = _rate(cells, flow, c, s, work, 1, d)
-            if first == 0:  # no mass moves here, at any s
+            speed = _rate(cells, flow, c, s, work, 1, d)
+            if speed == 0:  # no mass moves here, at any s
                 break
-            ds = min(2 * ds, 1 - s, reach / first)
+            ds = min(2 * ds, 1 - s, reach / speed)
             for k in range(d + 1 if cells.frames.shape[1] > 1 else 0):  # dλ/ds jumps at a bent cell
                 if work[1, k] < 0 and cells.twin[c * (d + 1) + k] >= 0:
                     ds = min(ds, (local[p, k] + _OVERSHOOT) / -work[1, k])
             for _ in range(40):
                 for k in range(d + 1):
                     work[0, k] = local[p, k] + ds / 2 * work[1, k]
-                second, change = _rate(cells, flow, c, s + ds / 2, work, 2, d), 0.0
+                midpoint_speed, change = _rate(cells, flow, c, s + ds / 2, work, 2, d), 0.0
                 for k in range(d + 1):
                     change = max(change, abs(work[2, k] - work[1, k]))
-                if ds * change <= _TURN * ds * second + _SLIGHT:
+                if ds * change <= _TURN * ds * midpoint_speed + _SLIGHT:
                     break
                 ds /= 2
             for k in range(d + 1):

@@ -10,19 +10,23 @@ from .._geometry import simplex
 from .._space.space import Space
 from .network import Network
 
-_SWEEPS = 12  # towards the L² projection; each removes a quarter or more of what is left
-_PASSES = 3  # of the limiter
+_SWEEPS = 12  # sweeps towards the L² projection; each removes a quarter or more of what is left
+_PASSES = 3  # passes of the limiter
 _FAITHFUL = 0.02  # the share of the mass that interpolation may put at the wrong nodes
-_EXACTNESS = {1: 15, 2: 10, 3: 5}  # of a rule that sees more than the nodes of any degree do
+# By dimension: the degree of a Gauss rule that sees more than the nodes of any element do.
+_EXACTNESS = {1: 15, 2: 10, 3: 5}
 
 
 def lumped(network: Network, profile: Profile) -> Array:
-    """Each hat function's share of the mass. It blurs by O(h²), and so never raises ∫U(ρ)."""
+    """Give the nodal densities at which each node holds its hat function's share of the mass.
+
+    This blurs by O(h²), and so never raises ∫U(ρ).
+    """
     return network.space.load(profile.samples()) / network.weight
 
 
 def sharp(network: Network, profile: Profile) -> Array:
-    """The L² projection, as far as exchanges along edges reach it without a new extremum."""
+    """Give the L² projection, as nearly as flows along edges reach it with no new extremum."""
     cells, weight, coupling = network.space.cell_unknowns, network.weight, network.coupling
     first, second = network.ends.T
     rho = best = lumped(network, profile)
@@ -47,40 +51,45 @@ def sharp(network: Network, profile: Profile) -> Array:
 
 
 def initial(
-    network: Network, profile: Profile, given: Array | None, most: float, drifts: bool
+    network: Network, profile: Profile, nodal: Array | None, ceiling: float, drifts: bool
 ) -> Array:
-    """The ``given`` values at the nodes, scaled to the mass, if the mesh resolves the density.
+    """Give the nodal densities with which a run starts, at degree 1.
 
-    A jump, a narrow peak or a level above ``most`` is lumped instead. Its blur offsets the lag of a
-    lumped mass matrix at short waves, so a sharper start would leave the larger error. A density
-    that ``drifts`` has less of that lag and a blur of its own, so it starts ``sharp``.
+    If the mesh resolves the density, they are its ``nodal`` values, scaled to its mass. A jump, a
+    narrow peak or a level above the ``ceiling`` is ``lumped`` instead. A lumped mass matrix makes
+    short waves decay too slowly, and the blur of a lumped start offsets that. So a sharper start
+    would leave the larger error. A density that ``drifts`` has less of that lag, and the scheme
+    blurs it anyway, so it starts ``sharp`` unless it has a ceiling.
     """
     blurred = lumped(network, profile)
-    if given is not None and given.any():
+    if nodal is not None and nodal.any():
         masses = network.masses(blurred)
-        seen = lumped(network, Profile.linear(network.space.in_cells(given)))
+        seen = lumped(network, Profile.linear(network.space.in_cells(nodal)))
         faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
-        if faithful and (np.abs(network.masses(given) - masses) <= 0.1 * masses).all():
-            scaled = network.scaled(given, masses)[0]
-            return scaled if scaled.max() <= most else blurred
-    return sharp(network, profile) if drifts and most == np.inf else blurred
+        if faithful and (np.abs(network.masses(nodal) - masses) <= 0.1 * masses).all():
+            scaled = network.scaled(nodal, masses)[0]
+            return scaled if scaled.max() <= ceiling else blurred
+    return sharp(network, profile) if drifts and ceiling == np.inf else blurred
 
 
 def with_means(nodal: Array, weights: Array, samples: Array, means: Array) -> Array:
-    """Each cell's ``nodal`` values, moved so that by their ``weights`` they have its mean.
+    """Give each cell's ``nodal`` values, moved so that their weighted mean is that in ``means``.
 
     They all go the same share of the way to the highest or the lowest value that the cell has seen,
     at its nodes or in its ``samples``. So there is no new extremum, and for a smooth function the
     move is the O(h²ᵏ) error of the nodes' rule.
     """
-    own, seen = (weights * nodal).sum(axis=1) / weights.sum(axis=1), np.hstack([nodal, samples])
-    bound = np.where(means > own, seen.max(axis=1), seen.min(axis=1))
-    share = np.divide(means - own, bound - own, np.zeros_like(own), where=bound != own).clip(0, 1)
+    nodal_mean = (weights * nodal).sum(axis=1) / weights.sum(axis=1)
+    seen = np.hstack([nodal, samples])
+    bound = np.where(means > nodal_mean, seen.max(axis=1), seen.min(axis=1))
+    share = np.divide(
+        means - nodal_mean, bound - nodal_mean, np.zeros_like(nodal_mean), where=bound != nodal_mean
+    ).clip(0, 1)
     return nodal + share[:, None] * (bound[:, None] - nodal)
 
 
 def interpolated(space: Space, density: Callable[[Array], Array]) -> Array:
-    """For a higher degree: the values at the nodes, corrected so that each cell has its mass.
+    """Give the nodal values at a higher degree, corrected so that each cell has its mass.
 
     ``density`` gives the values at barycentric points of every cell, and may jump between cells.
     """

@@ -18,9 +18,10 @@ _RATIO = 8.0
 
 @kernel
 def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -> None:
-    """Each node's lowest neighbour, but with only that share of the fall which the drift upholds.
+    """Lower ``lowest`` at each node towards the density of its lowest neighbour.
 
-    The share is the cell Péclet number, the drift's flux over the pressure's, and at most 1.
+    Only the share of the fall that the drift upholds counts. That share is the cell Péclet number,
+    which is the drift's flux over the pressure's, and at most 1.
     """
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
@@ -40,11 +41,13 @@ def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -
 
 
 def openness(ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float) -> Array:
-    """The share of each edge's conductance that is kept, for a step from the state in ``nodes``."""
+    """Give the share of each edge's conductance to keep, in a step from the state ``nodes``."""
     rho = nodes[:, RHO]
-    lowest, obtuse = rho.copy(), np.flatnonzero(conductance < 0)
+    lowest = rho.copy()
+    obtuse = np.flatnonzero(conductance < 0)
     _lowest(ends, drift, nodes, nu, lowest)
-    pairs, shares = ends[obtuse].T, np.ones(len(conductance))
+    pairs = ends[obtuse].T
+    shares = np.ones(len(conductance))
     mean = rho[pairs].mean(axis=0)
     ratio = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)
     shares[obtuse] = ratio

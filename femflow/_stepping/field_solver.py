@@ -22,19 +22,20 @@ from .._terms.term import ROUNDING
 from .discretisation import StepFailed
 from .linear import symmetric_solver
 
-_WEAKEST = 1e-10  # decay, over the rate of diffusion across the domain
+_WEAKEST = 1e-10  # the weakest decay allowed, over the rate of diffusion across the domain
 
 
 @skfem.BilinearForm
 def diffusion(phi: Any, psi: Any, w: Any) -> Array:
-    """∫ D ∇φ·∇ψ"""
+    """State the diffusion term, ∫ D ∇φ·∇ψ."""
     return dot(mul(w.weight, grad(phi)), grad(psi))
 
 
 class FieldSolution(NamedTuple):
-    """``energy`` is the field's, but for the species' own ∫ sensitivity ρ φ.
+    """A field's nodal ``values``, with its ``energy`` and a bound on that energy's ``rounding``.
 
-    Values that do not solve the equation have its ``residual``, and no energy.
+    The energy leaves out the species' part, ∫ sensitivity ρ φ. Values that are only a guess have
+    the equation's ``residual``, and NaN as their energy.
     """
 
     values: Array
@@ -46,20 +47,21 @@ class FieldSolution(NamedTuple):
 class _Data(NamedTuple):
     """What the source and the boundary put into the equation, beside the species' production.
 
-    ``given`` is φ where that is given and 0 elsewhere, and ``lift`` is the matrix times that.
+    ``prescribed`` is φ where that is given and 0 elsewhere, and ``lift`` is the matrix times that.
     """
 
     load: Array
-    given: Array
+    prescribed: Array
     lift: Array
 
 
 class FieldSolver:
     """A field's factored equation on a ``space``, which may ``move``.
 
-    ``matrix`` is the whole left side, ``local`` its diffusion by cells, and ``stiffness`` the
-    diagonal of that. φ is ``given`` at some unknowns. A piece of the mesh with no such value and no
-    decay ``floats``: its equation leaves a constant open.
+    ``matrix`` is the whole left side. ``local`` has the cells' matrices of the diffusion, and
+    ``stiffness`` is the diagonal of their sum. ``given`` marks the unknowns at which φ is given.
+    ``floats`` marks those in a piece of the mesh that has no such unknown and no decay, so that its
+    equation leaves a constant open.
     """
 
     def __init__(self, equation: FieldEquation, space: Space, groups: Groups) -> None:
@@ -77,7 +79,7 @@ class FieldSolver:
         self._assemble(space)
 
     def diffusivity(self) -> Array:
-        """A number or a matrix, for all cells, for each, or for each of their Gauss points."""
+        """Give D as numbers or matrices: one for all cells, or one for each cell or Gauss point."""
         diffusivity = self.equation.diffusivity
         if diffusivity.table is None:
             space = self.space
@@ -85,32 +87,39 @@ class FieldSolver:
         return diffusivity.table
 
     def move(self, nodes: Array) -> None:
-        """Assemble and factor it again, with the mesh's nodes at these places."""
+        """Assemble and factor the equation again, if the mesh's ``nodes`` have moved."""
         if not np.array_equal(nodes, self.space.mesh.points):
             self._assemble(self.space.moved(nodes.copy()))
 
     def _assemble(self, space: Space) -> None:
-        """Assemble the diffusion, and factor it now unless the rest depends on a species."""
-        self.space, self.given, self._data = space, np.zeros(len(space), bool), None
+        """Assemble the diffusion, and factor now unless the decay depends on a density or field."""
+        self.space = space
+        self.given = np.zeros(len(space), bool)
+        self._data = None
         if self.sides:
             self._on_facets = FacetSpace(space, self.facets)
         for condition, sides in zip(self.equation.conditions, self.sides):
             self.given[self._on_facets.unknowns[sides]] |= not condition.flux
         self.local = space.gradient_matrices(diffusion, self.diffusivity())
         self.matrix = self.pattern.assemble(self.local)
-        self.stiffness, self._losses = self.matrix[self.pattern.diagonal], np.empty(0)
+        self.stiffness = self.matrix[self.pattern.diagonal]
+        self._losses = np.empty(0)
         if not self.equation.decay.local:
             self._factor(0.0, None, ALONE)
 
     def _factor(self, t: float, rho: Array | None, others: Arrays) -> None:
-        """The left side, if it has changed, with the rows of held unknowns made trivial."""
+        """Add the decay and the Robin terms to the diagonal, and factor if they have changed.
+
+        The rows and columns of held unknowns are those of the identity in the factor.
+        """
         space, pattern, decay = self.space, self.pattern, self.equation.decay
         rates = decay(space.x, t, rho, others)
         decay.require(rates >= 0, rates, space.x, t, "It cannot be negative")
         robin = self._robin(t)
         if np.array_equal(losses := rates * space.weights + robin, self._losses):
             return
-        self.matrix, self._losses = self.matrix.copy(), losses
+        self._losses = losses
+        self.matrix = self.matrix.copy()
         self.matrix[pattern.diagonal] = self.stiffness + losses
         self.floats = np.bincount(self.piece, self.given | (losses > 0))[self.piece] == 0
         self._any_floats = bool(self.floats.any())
@@ -124,18 +133,24 @@ class FieldSolver:
         self._solve = self.solver.factor(matrix[:, None, None])
 
     def _on(self, condition: FieldCondition, sides: Array, t: float, level: float = 0.0) -> Array:
-        """A condition's function at its facets' nodes, where the field is at this ``level``."""
+        """Give a condition's function at its facets' nodes, with the field at this ``level``."""
         nodes = self._on_facets.unknowns[sides]
-        own = {self.equation.name: np.full(nodes.size, level)}
-        return condition.function(self.space.x[:, nodes.ravel()], t, None, own).reshape(nodes.shape)
+        field = {self.equation.name: np.full(nodes.size, level)}
+        return condition.function(self.space.x[:, nodes.ravel()], t, None, field).reshape(
+            nodes.shape
+        )
 
     def _robin(self, t: float) -> Array:
-        """∮ h ψ"""
+        """Give ∮ h ψ for each basis function ψ, from the conditions q = q₀ − h φ.
+
+        Raise ``InputError`` if a flux that depends on φ is not of that form, with h ≥ 0.
+        """
         total = np.zeros(len(self.space))
         for condition, sides in zip(self.equation.conditions, self.sides):
             if condition.function.local:
                 below, at, above, far = (self._on(condition, sides, t, v) for v in (-1, 0, 1, 37.0))
-                h, rounding = (below - above) / 2, 1e-9 * np.abs([at, above, far]).max()
+                h = (below - above) / 2
+                rounding = 1e-9 * np.abs([at, above, far]).max()
                 if h.min() < -rounding or np.abs(far - at + 37 * h).max() > 100 * rounding:
                     raise InputError(
                         f"{condition.function.name} rises with the field, or is not linear in it. "
@@ -146,7 +161,10 @@ class FieldSolver:
         return total
 
     def _refuse_weak_decay(self, rate: float) -> None:
-        """The field's mean is its source over the decay, which can swamp all its variation."""
+        """Raise ``InputError`` if the decay is so weak that rounding would hide the field's slope.
+
+        The field's mean is its source over the decay, which can swamp all its variation.
+        """
         space = self.space
         cell = space.mesh.volumes.mean() ** (1 / space.cell_dim)
         size = np.ptp(space.points, axis=0).max()
@@ -157,12 +175,15 @@ class FieldSolver:
             )
 
     def _mean(self, load: Array) -> Array:
-        """The load per volume, over each piece that floats."""
+        """Give at each unknown its piece's load per volume if that piece floats, and else 0."""
         piece, weights = self.piece, self.space.weights
         return self.floats * (np.bincount(piece, load) / np.bincount(piece, weights))[piece]
 
     def response(self, load: Array) -> Array:
-        """The field that a load makes, when its boundary values are zero."""
+        """Give the field that a load makes when its boundary values are zero.
+
+        On a piece that floats, the mean is taken out of both the load and the field.
+        """
         if self._solve is None:
             raise StepFailed(f"the matrix of the field {self.equation.name!r} was singular")
         if not self._any_floats:
@@ -173,7 +194,7 @@ class FieldSolver:
         return values - self._mean(self.space.weights * values)
 
     def _data_at(self, t: float, rho: Array | None, others: Arrays) -> _Data:
-        """Where two boundary values meet, a node has their mean."""
+        """Evaluate the source and the conditions. Where two values meet, a node has their mean."""
         space = self.space
         load = space.weights * self.equation.source(space.x, t, rho, others)
         values, areas = np.zeros((2, len(space)))
@@ -199,28 +220,32 @@ class FieldSolver:
         others: Arrays = ALONE,
         guess: Array | None = None,
     ) -> FieldSolution:
-        """``produced`` is the species' part of the right side, times each basis function.
+        """Solve for the field at the time ``t``.
 
-        With a ``guess``, nothing is solved, and that has its residual.
+        ``produced`` is what the species produce, integrated against each basis function. If a
+        ``guess`` is given, nothing is solved, and the result is that guess with its residual.
         """
         if self._data is None or self._changes:
             self._factor(t, rho, others)
             self._data = self._data_at(t, rho, others)
-        load, given, lift = self._data
+        load, prescribed, lift = self._data
         if guess is not None:
-            return self._with_residual(guess, load + produced, given)
-        values = given + self.response(load + produced - lift)
+            return self._with_residual(guess, load + produced, prescribed)
+        values = prescribed + self.response(load + produced - lift)
         energy = values @ (load - self.pattern.apply(self.matrix, values) / 2)
         size = np.abs(values) @ np.abs(load) + values**2 @ self.matrix[self.pattern.diagonal]
         ratio = self.equation.ratio
         rounding = abs(ratio) * ROUNDING * float(size)
         return FieldSolution(values, ratio * float(energy), rounding, np.zeros(len(values)))
 
-    def _with_residual(self, values: Array, load: Array, given: Array) -> FieldSolution:
-        """Where φ is given, the equation is ``stiffness`` × φ = ``stiffness`` × that value."""
+    def _with_residual(self, values: Array, load: Array, prescribed: Array) -> FieldSolution:
+        """Give these ``values`` as a solution with their residual, and with no energy.
+
+        Where φ is given, the equation is ``stiffness`` × φ = ``stiffness`` × ``prescribed``.
+        """
         residual = load - self.pattern.apply(self.matrix, values)
         if self._any_floats:
             values = values - self._mean(self.space.weights * values)
             residual -= self.space.weights * self._mean(residual)
-        residual[self.given] = (self.stiffness * (given - values))[self.given]
+        residual[self.given] = (self.stiffness * (prescribed - values))[self.given]
         return FieldSolution(values, np.nan, np.nan, residual)

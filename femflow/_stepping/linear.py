@@ -22,8 +22,10 @@ except ImportError:  # a platform with no wheel: SciPy does the same, more slowl
 
 Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
 
-ITERATIVE_FROM = {2: 700_000, 3: 800}  # nodes, by dimension
-SUPERNODES_FROM = {1: np.inf, 2: 7000, 3: 700}  # unknowns; below, a plain LU is the quicker
+# By dimension: the nodes from which a symmetric vector problem is solved by conjugate gradients.
+ITERATIVE_FROM = {2: 700_000, 3: 800}
+# By dimension: the unknowns from which a supernodal LU is quicker than a plain one.
+SUPERNODES_FROM = {1: np.inf, 2: 7000, 3: 700}
 KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
 
 _FACTORIZATION = {1: Price(100, 0.1), 2: Price(300, 0.4, 1.15), 3: Price(500, 0.5, 1.35)}
@@ -32,7 +34,10 @@ _users: set[int] = set()  # the processes that have wanted rslab: this one, and 
 
 
 def _has_rslab() -> bool:
-    """A fork inherits rslab's pool of threads without the threads, and would wait for ever."""
+    """Say whether rslab is installed, and is safe to use in this process.
+
+    A fork inherits rslab's pool of threads without the threads, and would wait for ever.
+    """
     _users.add(os.getpid())
     return rslab is not None and len(_users) == 1
 
@@ -52,8 +57,9 @@ class Tridiagonal:
         self.coupling, self.row = pattern.slot[:, 0, 1], self.rank[grid.cells[:, 0]]
 
     def factor(self, blocks: Array) -> Solve | None:
-        """A solve with the matrix, or None if it is not positive definite."""
-        values, beside = blocks.ravel(), np.zeros(len(self.order) - 1)
+        """Give a function that solves with the matrix, or None if it is not positive definite."""
+        values = blocks.ravel()
+        beside = np.zeros(len(self.order) - 1)
         beside[self.row] = values[self.coupling]
         d, e, info = lapack.dpttrf(values[self.diagonal], beside, True, True)
         if info:
@@ -62,12 +68,14 @@ class Tridiagonal:
 
 
 class Direct:
-    """Sparse LDLᵀ. The pattern is analysed once, and each matrix scaled to a unit diagonal."""
+    """A sparse LDLᵀ solver, for symmetric matrices of d × d blocks.
+
+    The pattern is analysed once, and each matrix is scaled to a unit diagonal.
+    """
 
     cheap = False
 
     def __init__(self, space: Space, d: int) -> None:
-        """``d`` is the width of the blocks."""
         pattern = space.pattern
         places = np.arange(1.0, pattern.size * d * d + 1).reshape(-1, d, d)
         upper = sp.triu(_sparse(pattern, places), format="csr")  # or, by columns, the lower half
@@ -85,7 +93,7 @@ class Direct:
             )
 
     def factor(self, blocks: Array) -> Solve | None:
-        """A solve with the matrix, or None if it is not positive definite."""
+        """Give a function that solves with the matrix, or None if it is not positive definite."""
         lower = self.lower
         values = blocks.ravel()[self.source]
         diagonal = values[lower.indptr[:-1]]
@@ -99,7 +107,7 @@ class Direct:
         return lambda b: (scale * solve(scale * b.ravel())).reshape(b.shape)
 
     def _with_rslab(self) -> Solve | None:
-        """Its factor is trusted only once it has solved for a known right-hand side."""
+        """Factor with rslab, and fall back on SciPy if a trial solve leaves a large residual."""
         try:
             factor = self.symbolic.factor(self.lower.data)
         except RuntimeError:  # a zero pivot
@@ -114,7 +122,7 @@ class Direct:
         return self._with_scipy()
 
     def _with_scipy(self) -> Solve | None:
-        """SuperLU with pivots on the diagonal, whose signs tell if the matrix is definite."""
+        """Factor with SuperLU, whose pivots on the diagonal tell if the matrix is definite."""
         from scipy.sparse.linalg import splu
 
         matrix = (self.lower + sp.tril(self.lower, -1).T).tocsc()
@@ -137,7 +145,10 @@ class Iterative:
         self.pattern = pattern
 
     def factor(self, blocks: Array) -> Solve | None:
-        """A rough solve, which the outer iteration corrects. None if a block is not definite."""
+        """Give a function that solves roughly, or None if a diagonal block is not definite.
+
+        The outer iteration corrects what the solve leaves.
+        """
         from scipy.sparse.linalg import cg
 
         diagonal = blocks[self.pattern.diagonal]
@@ -167,12 +178,12 @@ Solver = Tridiagonal | Direct | Iterative
 
 
 def factorization_cost(space: Space, width: int) -> float:
-    """That of assembling and factoring a matrix with ``width`` unknowns at each node."""
+    """Give the cost of assembling and factoring a matrix with ``width`` unknowns at each node."""
     return _FACTORIZATION[space.cell_dim].of(width * len(space))
 
 
 def symmetric_solver(space: Space, width: int) -> Solver:
-    """For positive definite matrices with a ``width`` × ``width`` block for each pair of unknowns.
+    """Choose a solver for positive definite matrices of ``width`` × ``width`` blocks.
 
     Vector problems turn to iterations on large meshes. Scalar ones have to be solved in full.
     """
@@ -184,11 +195,11 @@ def symmetric_solver(space: Space, width: int) -> Solver:
 
 
 class Unsymmetric:
-    """Solves with ``width`` unknowns at each node. Right-hand sides are (width, N).
+    """A solver for unsymmetric matrices, with ``width`` unknowns at each node.
 
-    A matrix is (width, width, entries), and entry k of the pattern is in column ``row[k]``. The
-    columns are scaled to a unit diagonal, which nearly dominates them. A new factor takes the
-    place of the last.
+    Right-hand sides are (width, N). A matrix is (width, width, entries), and is stored by columns:
+    entry k of the pattern is in column ``row[k]``. The columns are scaled to a unit diagonal, which
+    nearly dominates them. A new factor takes the place of the last.
     """
 
     def __init__(self, space: Space, width: int = 1) -> None:
@@ -204,13 +215,14 @@ class Unsymmetric:
             self._places, self._structure = spread.data - 1, (spread.indices, spread.indptr)
 
     def factor(self, values: Array) -> Solve | None:
-        """A solve with the matrix, or None if it is singular."""
+        """Give a function that solves with the matrix, or None if it is singular."""
         pattern, width = self.pattern, self.width
         values = values.reshape(width, width, -1)
         diagonal = np.abs(values[:, :, pattern.diagonal].diagonal().T)
         if not (diagonal.min() > 0 and np.isfinite(values).all()):
             return None
-        data, units = values / diagonal[:, pattern.row], np.ones((width, 1))
+        data = values / diagonal[:, pattern.row]
+        units = np.ones((width, 1))
         if width > 1:  # each unknown has its own units, which must not decide the pivots
             units = matrix_balance(np.abs(data).max(axis=2), False, separate=True)[1][0][:, None]
             data *= (units.T / units)[:, :, None]
@@ -222,7 +234,7 @@ class Unsymmetric:
         return lambda b: (solve((b / units).T.ravel()).reshape(-1, width).T * back).reshape(b.shape)
 
     def _direct(self, matrix: Any) -> Solve | None:
-        """Pivots on the diagonal if those are accurate, and else by rows.
+        """Factor with pivots on the diagonal if that is accurate, and else by exchanging rows.
 
         Exchanging rows ruins an ordering that was chosen for the diagonal, and the fill explodes.
         COLAMD's ordering bounds the fill whichever rows are exchanged.
@@ -243,7 +255,7 @@ class Unsymmetric:
             return None
 
     def _with_rslab(self, matrix: Any) -> Solve:
-        """A supernodal LU, or for a small matrix KLU's, which reuses its last pivots."""
+        """Factor by a supernodal LU, or a small matrix by KLU, which reuses its last pivots."""
         if self.count >= SUPERNODES_FROM[self.dim]:
             self.symbolic = self.symbolic or rslab.analyze(
                 matrix, "lu", ordering="metis" if self.dim == 3 else "amf", threads=thread_count()
@@ -264,10 +276,14 @@ class Unsymmetric:
         return numeric.solve
 
     def _krylov(self, matrix: Any) -> Solve:
-        """BiCGStab, and a direct solve from the first right-hand side on which that fails."""
+        """Give a solve by BiCGStab, which falls back on a direct solve whenever it fails.
+
+        The direct factor is made at the first failure, and kept.
+        """
         from scipy.sparse.linalg import bicgstab
 
-        direct, rows = cache(lambda: self._direct(matrix)), matrix.tocsr()
+        direct = cache(lambda: self._direct(matrix))
+        rows = matrix.tocsr()
 
         def solve(b: Array) -> Array:
             size = np.abs(b).max() or 1.0

@@ -32,26 +32,28 @@ class Scheme:
 
     order: int = 1
     implicit: bool = True  # whether F(y) is in the equation
-    old_force: bool = False
-    adapts: bool = (
-        False  # whether a cheaper step may take its place: stabilised, or of higher order
-    )
+    old_force: bool = False  # whether F at the step's start is in the equation
+    adapts: bool = False  # whether a cheaper step may replace it: stabilised, or of higher order
     extrapolates: bool = True  # whether Newton's method starts from an extrapolation, or from yₙ
 
     def for_step(self, dt: float, past: list[Increment]) -> "Scheme":
-        """Itself, or Euler's for a step so much longer than the last that the past misleads."""
+        """Give the scheme to use for a step of length ``dt``.
+
+        It is this one, or implicit Euler if the step is so much longer than the last that the past
+        would mislead.
+        """
         return EULER if self.order >= 2 and past and dt > 5 * past[0].dt else self
 
     def predict(self, dt: float, past: list[Increment]) -> Array | float:
-        """The change that a step is expected to make."""
+        """Give the change of y that a step is expected to make."""
         return extrapolate(dt, past[: max(self.order, 2)]) if self.extrapolates else 0.0
 
     def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
-        """σ, and a − yₙ."""
+        """Give the shift σ, and the offset a − yₙ of the anchor from the step's start."""
         return 1 / dt, 0.0
 
     def error_share(self, dt: float, past: list[Increment]) -> float:
-        """The local error, as a share of the distance from the extrapolation of ``past``."""
+        """Give the local error, as a share of the distance from the extrapolation of ``past``."""
         return dt / (2 * dt + past[0].dt)
 
 
@@ -90,7 +92,8 @@ class BDF(Scheme):
         return sum(1 / j for j in range(1, self.order + 1))
 
     def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
-        shift, (values, slopes) = self._leading / dt, _lagrange_weights(dt, past[: self.order])
+        shift = self._leading / dt
+        values, slopes = _lagrange_weights(dt, past[: self.order])
         return shift, _combined(values - slopes / shift, past)
 
     def error_share(self, dt: float, past: list[Increment]) -> float:
@@ -142,19 +145,23 @@ SCHEMES = {
 
 
 def _lagrange_weights(dt: float, past: list[Increment]) -> tuple[Array, Array]:
-    """What each past change adds to y, and to ẏ, ``dt`` later on the polynomial through them."""
+    """Give the weights of the past changes in y − yₙ, and in ẏ, a time ``dt`` after yₙ.
+
+    Both are taken on the polynomial through the past values of y.
+    """
     return _weights_of(dt, tuple(increment.dt for increment in past))
 
 
 @lru_cache(32)
 def _weights_of(dt: float, lengths: tuple[float, ...]) -> tuple[Array, Array]:
-    times, values, slopes = [0.0, *(-total for total in accumulate(lengths))], [], []
-    for own in times[1:]:
+    times = [0.0, *(-total for total in accumulate(lengths))]
+    values, slopes = [], []
+    for time in times[1:]:
         value, slope = 1.0, 0.0
-        for other in times:
-            if other != own:
-                slope = (slope * (dt - other) + value) / (own - other)
-                value *= (dt - other) / (own - other)
+        for other_time in times:
+            if other_time != time:
+                slope = (slope * (dt - other_time) + value) / (time - other_time)
+                value *= (dt - other_time) / (time - other_time)
         values.append(value)
         slopes.append(slope)
     # The value of y that is i steps back is yₙ less the last i changes.
@@ -169,10 +176,10 @@ def _combined(weights: Array, past: list[Increment]) -> Array:
 
 
 def extrapolate(dt: float, past: list[Increment]) -> Array | float:
-    """The change over the next ``dt``, along the polynomial through the past values of y."""
+    """Give the change over the next ``dt``, along the polynomial through the past values of y."""
     return _combined(_lagrange_weights(dt, past)[0], past) if past else 0.0
 
 
 def velocity(past: list[Increment]) -> Array:
-    """That polynomial's derivative, at the end of the latest step."""
+    """Give ẏ at the end of the latest step, on the polynomial through the past values of y."""
     return _combined(_lagrange_weights(0.0, past)[1], past)
