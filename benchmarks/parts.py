@@ -15,25 +15,19 @@ import femflow as ff
 from benchmarks.paper import tables
 from benchmarks.timing import peak_gigabytes, report, timed
 from femflow._moving import forms
-from femflow._moving.method import MovingMesh
+from femflow._moving.remeshing import Remeshing
 from femflow._space import elements
 from femflow._sums import summation
 from tests.reference.cases import L_SHAPE, cap, hump
+from tests.reference.runs import started
 
 
 def disc(triangles):
     return ff.shapes.disc(1, size=np.sqrt(6.8 / triangles))
 
 
-def started(mesh, energy, density=hump, **options):
-    """A simulation at t = 0."""
-    with mock.patch("femflow._solve.Driver") as driver:
-        ff.solve(mesh, energy, density, 1, **options)
-    return driver.call_args.args[0]
-
-
 def assembly():
-    state = started(disc(20_000), ff.Diffusion(2), boundary="free").method.state
+    state = started(disc(20_000), ff.Diffusion(2), hump, boundary="free").state.y
     flow, basis = state.flow, elements.basis(state.flow.grid, vector=True, midpoint=True)
     rho0 = flow.rho0.profile.means()[:, None]
 
@@ -59,7 +53,7 @@ def sums():
         ("2D Gaussian", disc(20_000), kernels.Gaussian(0.5)),
         ("3D Newtonian", ff.shapes.ball(1, size=0.135), kernels.Power(-1)),
     ]:
-        state = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").method.state
+        state = started(mesh, ff.Interaction(kernel), 1.0, boundary="free").state.y
         fast, small = timed(lambda s=state: s.functionals.energy.load(s.at).gradient, 2)
         with mock.patch.dict(summation.FAST_FROM, {2: np.inf, 3: np.inf}):
             direct = state.functionals.energy.load(state.at).gradient
@@ -68,23 +62,23 @@ def sums():
             np.linalg.norm(fast - direct) / np.linalg.norm(direct),
         )
         if len(mesh.p) == 2:
-            state = started(
-                disc(200_000), ff.Interaction(kernel), 1.0, boundary="free"
-            ).method.state
+            state = started(disc(200_000), ff.Interaction(kernel), 1.0, boundary="free").state.y
             large = timed(lambda s=state: s.functionals.energy.load(s.at), 3)[1]
             report(f"{name} force: 200,000 triangles over 20,000 ({small:.2g} s)", large / small)
     report("Fast sums on 200,000 triangles, GB", peak_gigabytes())
 
 
 def remeshing():
-    spent, remesh = [], MovingMesh.remesh
+    spent, remesh = [], Remeshing.apply
 
     def clocked(*arguments, **options):
-        spent.append(timed(lambda: remesh(*arguments, **options), 0)[1])
+        state, seconds = timed(lambda: remesh(*arguments, **options), 0)
+        spent.append(seconds)
+        return state
 
     for size in (0.2, 0.05, 0.025):  # the first warms up
         spent.clear()
-        with mock.patch.object(MovingMesh, "remesh", clocked):
+        with mock.patch.object(Remeshing, "apply", clocked):
             solution, total = timed(
                 lambda size=size: ff.solve(
                     ff.shapes.polygon(L_SHAPE, size=size), ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3
@@ -98,8 +92,9 @@ def remeshing():
             )
     times = []
     for triangles in (10_000, 100_000):
-        simulation = started(disc(triangles), ff.Diffusion(2), boundary="free")
-        times.append(timed(lambda s=simulation: s.method.remesh("it was asked for"), 3)[1])
+        state = started(disc(triangles), ff.Diffusion(2), hump, boundary="free").state
+        transfer = Remeshing(state.method.setup, "it was asked for")
+        times.append(timed(partial(transfer.apply, state), 3)[1])
     report(f"One remeshing: 100,000 triangles over 10,000 ({times[0]:.2g} s)", times[1] / times[0])
 
 

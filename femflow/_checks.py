@@ -141,7 +141,7 @@ def shaped(name: str, values: Array, argument: Array, shape: tuple[int, ...]) ->
     )
 
 
-def field(name: str, user: Callable[..., Any], points: Array, *, vector: bool = False) -> Array:
+def evaluated(name: str, user: Callable[..., Any], points: Array, *, vector: bool = False) -> Array:
     """Evaluate a user's function of position at ``points`` (d, n).
 
     The values have shape (n,), or (d, n) for a ``vector``, and must be finite.

@@ -161,12 +161,12 @@ class Function:
         self.uses = frozenset([*self._positional, *self._keywords.values()])
 
     @property
-    def called(self) -> str:
+    def name_in_sentence(self) -> str:
         """The function's name as it stands within a sentence, with a small first letter."""
         return self.name[0].lower() + self.name[1:]
 
     @property
-    def local(self) -> frozenset[str]:
+    def variables(self) -> frozenset[str]:
         """The names of the densities and fields that the function depends on."""
         return self.uses - {"x", "t"}
 
@@ -191,8 +191,8 @@ class Function:
 
         result = _checks.attempt(self.name, call, x if "x" in self.uses or rho is None else rho)
         if isinstance(result, list | tuple):  # a vector or a matrix, with some entries constant
-            return _stacked(f"The result of {self.called}", result)
-        return _checks.real_array(f"The result of {self.called}", result)
+            return _stacked(f"The result of {self.name_in_sentence}", result)
+        return _checks.real_array(f"The result of {self.name_in_sentence}", result)
 
     def __call__(
         self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE
@@ -227,7 +227,7 @@ class Function:
 
     def check(self, x: Array, t: float) -> None:
         """Raise InputError if a function of place has values that depend on the other points."""
-        if "x" in self.uses and not self.local:
+        if "x" in self.uses and not self.variables:
             _checks.pointwise(self.name, lambda p: self.result(p, t), x)
 
 

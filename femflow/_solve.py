@@ -17,12 +17,13 @@ from ._errors import InputError, recording, warn
 from ._geometry.domain import Domain, Mesh, from_skfem
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
+from ._results import upgrade
 from ._results.index import find, output_path, understood
 from ._results.solution import Solution
 from ._results.state import snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan, spaces, statement
+from ._run import boundaries, plan, restart, spaces, statement
 from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
 from ._run.options import Options, Schedule
@@ -182,7 +183,7 @@ def _complete(
         with Writer(path) as writer:
             writer.create(simulation.geometry, simulation.options.to_json(), problem.seeds)
             run = Driver(simulation, schedule, writer, warnings)
-            run.plan(plan.pack(simulation.system, simulation.geometry, schedule))
+            run.plan(plan.arrays_of(simulation.system, simulation.geometry, schedule))
             return run.complete(callback, progress)
 
 
@@ -238,11 +239,11 @@ def resume(
     path, t_end = as_path("path", path), _end(t_end)
     with recording() as warnings, Writer(path) as writer:
         with understood(path):
-            record, restart = writer.reopen()
+            record, arrays = writer.reopen()
             store, last = writer.store, writer.store[-1]
-            peak = float(record.history["max_density"][0])
-            options = Options.from_json(store.options, peak, regularizer)
-            stored = restart if "schedule" in restart else store.read("plan")  # format 1, or later
+            first_peak = float(record.history["max_density"][0])
+            options = Options.from_json(upgrade.options(store.options, first_peak), regularizer)
+            stored = upgrade.plan_in(arrays) or store.read("plan")
             schedule = Schedule(**json.loads(str(stored["schedule"])))
             if t_end < last.t:
                 raise InputError(
@@ -253,19 +254,21 @@ def resume(
             system = plan.system_of(
                 equations, last.species, store.geometry, stored, boundary, mobility
             )
-            simulation = Simulation(store.geometry, options, system)
-            simulation.resume(last.t, last.energy, snapshot_of(last), restart, record)
+            seeds, snapshot = [*map(store.seeds.get, range(len(system)))], snapshot_of(last)
+            simulation = Simulation(store.geometry, options, system, seeds)
+            tree = upgrade.state(arrays, snapshot, record, system, last.t)
+            simulation.resume(restart.state_of(tree, arrays), snapshot, last.energy, record.history)
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
         plan.check(simulation.system, store.geometry, stored, last.t)
-        run, status = Driver(simulation, schedule, writer, warnings), str(restart["status"])
+        run, status = Driver(simulation, schedule, writer, warnings), str(arrays["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return run.end(status)
         if t_end == last.t:
             return run.end("finished")
-        simulation.stepper.plan(schedule.times)
-        run.plan(plan.pack(simulation.system, store.geometry, schedule))
+        simulation.landings(schedule.times)  # which refuses a series that is too short
+        run.plan(plan.arrays_of(simulation.system, store.geometry, schedule))
         return run.complete(callback, progress)
 
 

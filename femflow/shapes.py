@@ -219,7 +219,7 @@ def _sizes(size: SizeLike, origin: Array, shape: shapely.Geometry) -> Size:
         return lambda points: np.full(len(points), length)
 
     def checked(points: Array) -> Array:
-        values = _checks.field("size", size, (points + origin).T)
+        values = _checks.evaluated("size", size, (points + origin).T)
         if values.min() <= 0:
             where = _checks.place(points[values.argmin()] + origin)
             raise InputError(f"size is {values.min():g} at {where}. It must be positive.")

@@ -6,7 +6,7 @@ from .._compiled import Array
 from .._geometry import nearest, simplex
 from .._geometry.grid import Grid
 from .._geometry.search import Locator
-from .snapshot import NodalSnapshot, Snapshot
+from .._geometry.walls import Walls
 
 _ON_WALL = 0.05  # of a cell, within which a node is on a wall
 _DRY = 1e-9  # of the peak density
@@ -15,13 +15,9 @@ _SMEARED = 6  # the most rings of cells between such nodes and dry ones
 _FARTHEST = 2.5  # cells, to which a slope is followed; a gentler one belongs to a jump
 
 
-def points(snapshot: Snapshot) -> Array:
-    """(n, d), for one species."""
-    if isinstance(snapshot, NodalSnapshot):
-        shown = snapshot.shown()
-        return _from_pressure(shown.grid, shown.values, snapshot.exponent)  # type: ignore[attr-defined]
-    wet = snapshot.grid.moved(snapshot.x).part(snapshot.rho0.cell_mass > 0)[0]
-    nodes, walls = np.unique(wet.boundary), snapshot.geometry.walls(None)
+def off_walls(wet: Grid, walls: Walls) -> Array:
+    """Give the boundary nodes (n, d) of a mesh of the support, without those on the ``walls``."""
+    nodes = np.unique(wet.boundary)
     if walls.exist:
         within = _ON_WALL * wet.node_sizes(wet.volumes)[nodes]
         nodes = np.delete(nodes, walls.touching(wet.points[nodes], within)[0])
@@ -34,7 +30,7 @@ def _highest(grid: Grid, values: Array) -> Array:
     return np.maximum.reduceat(values[grid.cells].max(axis=1)[cells], start[:-1])
 
 
-def _from_pressure(grid: Grid, rho: Array, exponent: float | None) -> Array:
+def from_pressure(grid: Grid, rho: Array, exponent: float | None) -> Array:
     """Behind a front, u = ρ^(m − 1) is linear. It is followed to zero from the last solid nodes.
 
     Linear diffusion has no front. Where u jumps, the edge is taken where it has fallen by half.

@@ -17,8 +17,8 @@ from .._space.geometry import SYMMETRIES, Geometry
 from .._space.space import Space
 from .profile import Profile
 from .reference import ReferenceDensity
-from .snapshot import Snapshot
-from .transfer import hand_over
+from .remap import hand_over
+from .snapshot import MovedSnapshot
 
 
 class VolumeCoordinate:
@@ -60,7 +60,7 @@ def shares_along(ends: Array, points: Array) -> Array:
     return np.hstack([1 - share, share])
 
 
-class RadialSnapshot(Snapshot):
+class RadialSnapshot(MovedSnapshot):
     """A moving mesh's, which is ``flat`` in the volume coordinate, as it is in the radius.
 
     Its ``rho0`` and ``profile`` stay in y.
@@ -71,7 +71,7 @@ class RadialSnapshot(Snapshot):
         self.coordinate = own = VolumeCoordinate(geometry)
         if rho0.origin.any():  # a stored one is given the domain's
             rho0 = replace(rho0, origin=np.zeros(1))
-        self.flat = Snapshot(rho0, y, rate, geometry)
+        self._flat = MovedSnapshot(rho0, y, rate, geometry)
         area = own.area(r := own.radius(y))
         velocity = np.divide(rate, area, out=np.zeros_like(rate), where=area > 0)
         super().__init__(rho0, r, velocity, geometry)
@@ -81,8 +81,8 @@ class RadialSnapshot(Snapshot):
         return self.flat.grid.moved(self.coordinate.radius(self.flat.grid.points))
 
     @property
-    def origin(self) -> Array:
-        return self.geometry.origin
+    def flat(self) -> Any:
+        return self._flat
 
     @cached_property
     def space(self) -> Space:
@@ -104,7 +104,7 @@ class RadialSnapshot(Snapshot):
         y, masses = self.flat.particles()
         return self.coordinate.radius(y), masses
 
-    def on_domain(self, geometry: Geometry) -> Profile:
+    def remapped(self, geometry: Geometry) -> Profile:
         """Give the density in a ``geometry``'s cells, each with the mass that lies in it."""
         flat, cells, space = self.flat, VolumeCoordinate(geometry).flat.domain.grid, geometry.space
         own = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, cells)

@@ -1,25 +1,34 @@
-"""The mass at one time, on a mesh that has moved or on one that stays still."""
+"""The mass at one time, on a mesh that has moved or on one that stays still.
 
+``Snapshot`` is all that output and transfers need. ``MovedSnapshot`` and ``NodalSnapshot`` are its
+two kinds, one for each mesh.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._geometry import simplex
+from .._geometry import nearest, simplex
 from .._geometry.domain import Domain, Groups
 from .._geometry.grid import Grid
+from .._geometry.search import Locator
 from .._geometry.walls import WALL
 from .._space.geometry import Geometry
+from .._space.location import SpaceLocator
 from .._space.space import Space
 from .._space.subdivision import Subdivision
+from . import front, slivers
 from .profile import Profile
 from .recovery import recover
 from .reference import ReferenceDensity
+from .remap import hand_over
 from .tracers import Tracers
 
-Lazy = Array | Callable[[], Array]  # or a way to work it out, should it be wanted
+Lazy = Array | Callable[[], Array]  # an array, or a way to work it out should it be wanted
 
 
 class Inflow:
@@ -45,6 +54,7 @@ class Inflow:
 
     @classmethod
     def total(cls, parts: Sequence["Inflow"]) -> "Inflow":
+        """Give the sum of several species' inflows."""
         return cls(
             lambda: np.sum([part.rates for part in parts], axis=0),
             lambda: np.sum([part.rounding for part in parts], axis=0),
@@ -54,52 +64,171 @@ class Inflow:
         return Inflow, (self.rates, self.rounding)
 
 
-class Snapshot:
-    """A ``rho0`` with its nodes at ``x``. ``geometry`` is the domain's.
+class Snapshot(ABC):
+    """A density on a mesh whose nodes are at ``x``, within the domain of a ``geometry``.
 
-    It is the sum of any species that have ``names``. ``fields`` are at the nodes. One species alone
-    may have ``tracers``.
+    It is the sum of any species that have ``names``. ``fields`` are at the unknowns of ``space``.
+    One species alone may have ``tracers``.
     """
 
-    rho0: ReferenceDensity
+    x: Array
+    geometry: Geometry
     names: tuple[str, ...] = ()
     fields: Arrays = {}
     tracers: Tracers | None = None
-    _parts: Sequence["Snapshot"] = ()
+    inflow: Inflow | None = None  # through the domain's facets, if any boundary is open
+    _species: Sequence["Snapshot"] = ()
 
-    def __init__(
-        self, rho0: ReferenceDensity, x: Array, velocity: Lazy, geometry: Geometry
-    ) -> None:
-        self.rho0, self.x, self._velocity, self.geometry = rho0, x, velocity, geometry
+    def __init__(self, x: Array, velocity: Lazy, geometry: Geometry) -> None:
+        self.x, self._velocity, self.geometry = x, velocity, geometry
+
+    def labelled(self, names: Sequence[str], fields: Arrays, tracers: Tracers | None) -> Self:
+        """Give the same density with the species' ``names``, the ``fields`` and the ``tracers``."""
+        labelled = object.__new__(type(self))  # as ``copy`` would work out all that is lazy
+        vars(labelled).update(vars(self), names=tuple(names), fields=fields, tracers=tracers)
+        return labelled
+
+    def _labels(self) -> dict[str, Any]:
+        """Give what a pickle needs beside the constructor's arguments."""
+        labels = "names", "fields", "tracers", "_species"
+        return {label: value for label, value in vars(self).items() if label in labels}
 
     @property
-    def container(self) -> Array:
-        """The walls' facets, as corners."""
-        return self.geometry.container
+    def parts(self) -> Sequence["Snapshot"]:
+        """The snapshot of each species alone."""
+        return self._species or (self,)
 
     @property
     def velocity(self) -> Array:
+        """The velocity of the mass, at the unknowns of ``space``."""
         if callable(self._velocity):
             self._velocity = self._velocity()
         return self._velocity
 
     @property
-    def parts(self) -> Sequence["Snapshot"]:
-        """Each species alone."""
-        return self._parts or (self,)
-
-    def _labels(self) -> dict[str, Any]:
-        names = "names", "fields", "tracers", "exponent", "_parts"
-        return {name: value for name, value in vars(self).items() if name in names}
-
-    @property
-    def grid(self) -> Grid:
-        """The reference mesh."""
-        return self.rho0.grid
+    def container(self) -> Array:
+        """The corners of the walls' facets."""
+        return self.geometry.container
 
     @property
     def origin(self) -> Array:
-        return self.rho0.origin
+        """The point that coordinates are measured from."""
+        return self.geometry.origin
+
+    @property
+    @abstractmethod
+    def grid(self) -> Grid:
+        """The mesh, with its nodes where they started."""
+
+    @property
+    @abstractmethod
+    def groups(self) -> Groups:
+        """The mesh's named facets."""
+
+    @property
+    @abstractmethod
+    def space(self) -> Space:
+        """The finite elements on the mesh as it is now."""
+
+    @property
+    @abstractmethod
+    def volumes(self) -> Array:
+        """The measure of each cell."""
+
+    @property
+    @abstractmethod
+    def density(self) -> Array:
+        """Each cell's mass over its measure."""
+
+    @property
+    @abstractmethod
+    def jacobian(self) -> Array:
+        """Each cell's measure over the one that it started with."""
+
+    @property
+    @abstractmethod
+    def profile(self) -> Profile:
+        """The best estimate of the density within the cells, at degree 1."""
+
+    @property
+    def flat(self) -> Self:
+        """The same density in the coordinates in which a moving mesh's nodes move."""
+        return self
+
+    @property
+    def nodal_density(self) -> Array | None:
+        """The density at the unknowns of ``space``, if it is a function of that space."""
+        return None
+
+    @abstractmethod
+    def density_in(self, cells: Array, local: Array) -> Array:
+        """Give the best estimate of the density at one barycentric point of each of these cells."""
+
+    @abstractmethod
+    def particles(self) -> tuple[Array, Array]:
+        """Give points (cells, points, d) and masses (cells, points) that stand for the density."""
+
+    @abstractmethod
+    def front(self) -> Array:
+        """Give points (n, d) on the edge of one species' support, without those on walls."""
+
+    @abstractmethod
+    def domain_cells(self) -> Array:
+        """Give the cell of the domain's mesh that each cell's centre lies in, or −1."""
+
+    @abstractmethod
+    def remapped(self, geometry: Geometry) -> Profile:
+        """Give the density within the cells of a flat ``geometry``, with the mass that each has."""
+
+    def shown(self) -> "Snapshot":
+        """Give the same density on straight cells that have all its detail, for output."""
+        return self
+
+    @cached_property
+    def _locator(self) -> SpaceLocator:
+        return SpaceLocator(self.space)
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        """Give the cell of each of the ``points`` (n, d), or −1, and its coordinates there."""
+        return self._locator(points)
+
+    def locate_near(self, points: Array) -> tuple[Array, Array]:
+        """Locate the ``points`` (n, d) of another mesh of the same domain.
+
+        If this mesh fills the domain, a point that is off it lies in a sliver that its facets cut
+        off a curved wall, and has the nearest place.
+        """
+        cell, local = self.locate(points)
+        mesh, is_off = self.space.mesh, cell < 0
+        if self.fills_domain and is_off.any():
+            found = nearest.on_sides(mesh, mesh.boundary_sides, points[is_off])
+            cell[is_off] = found.side // (mesh.cell_dim + 1)
+            local[is_off] = nearest.barycentric(mesh, cell[is_off], found.point).clip(0)
+        return cell, local
+
+    def density_near(self, points: Array) -> Array:
+        """Give the density at the ``points`` (n, d) of another mesh. It is 0 off the support."""
+        cell, local = self.locate_near(points)
+        return np.where(cell >= 0, self.density_in(cell, local), 0.0)
+
+    @property
+    @abstractmethod
+    def fills_domain(self) -> bool:
+        """Whether the mesh is that of a whole domain between walls, and not of a support."""
+
+
+class MovedSnapshot(Snapshot):
+    """A reference density ``rho0``, whose mesh has moved to ``x``."""
+
+    def __init__(
+        self, rho0: ReferenceDensity, x: Array, velocity: Lazy, geometry: Geometry
+    ) -> None:
+        super().__init__(x, velocity, geometry)
+        self.rho0 = rho0
+
+    @property
+    def grid(self) -> Grid:
+        return self.rho0.grid
 
     @property
     def groups(self) -> Groups:
@@ -107,69 +236,112 @@ class Snapshot:
 
     @cached_property
     def space(self) -> Space:
-        """The one that the ``fields`` are in."""
-        return Space(self.rho0.grid.moved(self.x), self.rho0.origin)
+        return Space(self.grid.moved(self.x), self.origin)
 
     @cached_property
     def volumes(self) -> Array:
-        return simplex.volumes(self.x, self.rho0.grid.cells)
+        return simplex.volumes(self.x, self.grid.cells)
 
     @property
     def density(self) -> Array:
-        """Each cell's mass over its volume."""
         return self.rho0.cell_mass / self.volumes
+
+    @property
+    def jacobian(self) -> Array:
+        return self.volumes / self.rho0.grid.volumes
+
+    @property
+    def fills_domain(self) -> bool:
+        return self.geometry.is_walled and self.grid is self.geometry.domain.grid
 
     @cached_property
     def profile(self) -> Profile:
-        """The best estimate of the density within the cells."""
         return recover(self.rho0, self.x)
 
     def density_in(self, cells: Array, local: Array) -> Array:
-        """That estimate at one barycentric point for each of these cells."""
         return self.profile.at(cells, local)
 
     def particles(self) -> tuple[Array, Array]:
-        """Points and masses for integrals against the density, (cells, points, ...)."""
         local, shares = simplex.quadrature(self.grid.cell_dim)
         mass = self.rho0.profile.samples() * shares * self.grid.volumes[:, None]
         return local @ self.x[self.grid.cells], mass
 
-    def shown(self) -> "Snapshot":
-        """The same on straight cells that have all its detail, for frames and pictures."""
-        return self
+    def front(self) -> Array:
+        wet = self.grid.moved(self.x).part(self.rho0.cell_mass > 0)[0]
+        return front.off_walls(wet, self.geometry.walls(None))
+
+    def domain_cells(self) -> Array:
+        domain = self.geometry.domain.grid
+        return Locator(domain.points, domain.cells)(self.x[self.grid.cells].mean(axis=1))[0]
+
+    def remapped(self, geometry: Geometry) -> Profile:
+        moved = self.grid.moved(self.x)
+        return hand_over(moved, self.profile, self.rho0.cell_mass, geometry.domain.grid)
+
+    def locate(self, points: Array) -> tuple[Array, Array]:
+        """Locate the ``points``. One in a sliver at a curved wall has the cell beside it."""
+        cell, local = super().locate(points)
+        if (is_off := cell < 0).any():
+            found = slivers.locate(self.space.mesh, self.geometry, points[is_off])
+            cell[is_off], local[is_off] = found
+        return cell, local
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Snapshot, (self.rho0, self.x, self.velocity, self.geometry), self._labels()
+        return MovedSnapshot, (self.rho0, self.x, self.velocity, self.geometry), self._labels()
 
 
 class NodalSnapshot(Snapshot):
-    """A density in the space of the domain's own mesh. Its velocity is in that space too.
+    """A density with these ``values`` at the unknowns of the ``geometry``'s own space.
 
     Its pressure goes as ρ to the ``exponent``, where it has one and that is known.
     """
 
-    exponent: float | None = None
-
     def __init__(
-        self, geometry: Geometry, values: Array, velocity: Lazy, inflow: Inflow | None
+        self,
+        geometry: Geometry,
+        values: Array,
+        velocity: Lazy,
+        inflow: Inflow | None = None,
+        exponent: float | None = None,
     ) -> None:
-        self.inflow, self.space = inflow, geometry.space
-        self.geometry, self.values, self._velocity = geometry, values, velocity
-        self.x = geometry.domain.grid.points
+        super().__init__(geometry.domain.grid.points, velocity, geometry)
+        self.values, self.inflow, self.exponent = values, inflow, exponent
+
+    @classmethod
+    def sum_of(cls, species: Sequence["NodalSnapshot"]) -> "NodalSnapshot":
+        """Give the snapshot of several ``species`` together. A lone one stands for itself."""
+        first = species[0]
+        if len(species) == 1:
+            return first
+        total = np.sum([part.values for part in species], axis=0)
+
+        def velocity() -> Array:
+            momentum = sum(part.values[:, None] * part.velocity for part in species)
+            return momentum / np.maximum(total, 1e-300)[:, None]
+
+        inflows = [part.inflow for part in species if part.inflow is not None]
+        whole = cls(first.geometry, total, velocity, Inflow.total(inflows) if inflows else None)
+        return whole.made_of(species)
+
+    def made_of(self, species: Sequence["NodalSnapshot"]) -> Self:
+        """Give this density as the sum of these ``species``, with their names and their fields."""
+        whole = self.labelled([part.names[0] for part in species], species[0].fields, None)
+        vars(whole)["_species"] = species
+        return whole
 
     @property
     def grid(self) -> Grid:
         return self.geometry.domain.grid
 
     @property
-    def origin(self) -> Array:
-        return self.geometry.origin
-
-    @property
     def groups(self) -> Groups:
         return self.geometry.domain.groups
 
-    @cached_property
+    @property
+    def space(self) -> Space:
+        return self.geometry.space
+
+    @property
     def volumes(self) -> Array:
         return self.space.measure
 
@@ -177,22 +349,29 @@ class NodalSnapshot(Snapshot):
     def density(self) -> Array:
         return self.space.cell_means(self.values)
 
+    @property
+    def jacobian(self) -> Array:
+        return np.ones(len(self.volumes))
+
     @cached_property
     def profile(self) -> Profile:
-        """At degree 1, where the mass can be compared with a moving mesh's."""
         assert self.space.degree == 1
         return Profile.linear(self.space.in_cells(self.values))
 
-    @cached_property
-    def rho0(self) -> ReferenceDensity:  # type: ignore[override]
-        return ReferenceDensity(self.grid, self.profile, self.origin, self.groups, None)
+    @property
+    def nodal_density(self) -> Array:
+        return self.values
+
+    @property
+    def fills_domain(self) -> bool:
+        return self.geometry.is_walled
 
     def density_in(self, cells: Array, local: Array) -> Array:
-        """A polynomial may dip below zero between nodes at a front, and is cut off there."""
+        """Give the density there. A polynomial may dip below zero at a front, and is cut off."""
         return np.maximum(self.space.evaluate(self.values, cells, local), 0)
 
     def particles(self) -> tuple[Array, Array]:
-        """At a higher degree they are the nodes, whose rule has that order and the exact mass."""
+        """Give Gauss points, or at a higher degree the nodes, whose rule has the exact mass."""
         space = self.space
         if space.degree == 1:
             local, shares = simplex.quadrature(space.cell_dim)
@@ -200,57 +379,49 @@ class NodalSnapshot(Snapshot):
             return space.places(local), masses
         return space.places(space.element.nodes), space.cell_weights * space.in_cells(self.values)
 
-    def shown(self) -> Snapshot:
+    def front(self) -> Array:
+        shown = self.shown()
+        return front.from_pressure(shown.grid, shown.values, self.exponent)
+
+    def domain_cells(self) -> Array:
+        return np.arange(len(self.grid.cells))
+
+    def remapped(self, geometry: Geometry) -> Profile:
+        shown = self.shown()
+        if geometry is shown.geometry:
+            return shown.profile
+        masses = shown.profile.means() * shown.grid.volumes
+        return hand_over(shown.grid, shown.profile, masses, geometry.domain.grid)
+
+    def shown(self) -> "NodalSnapshot":
         if self.space.degree == 1 and not self.space.joined:
             return self
         pieces = Subdivision(self.space)
         mesh, counts = pieces.mesh, (len(pieces.mesh), len(pieces.mesh.cells))
         domain = Domain(mesh, {}, np.arange(counts[0]), np.arange(counts[1]), counts)
         geometry = Geometry(domain, self.origin, np.full(len(mesh.boundary), WALL))
-        parts = [SubdividedSnapshot(geometry, pieces, part) for part in self.parts]
         fields = {name: pieces.at_nodes(values) for name, values in self.fields.items()}
-        whole = SubdividedSnapshot(geometry, pieces, self) if len(parts) > 1 else parts[0]
-        for own, source in zip([*parts, whole], [*self.parts, self]):
-            own.names, own.fields = source.names, fields
-        whole._parts = parts if len(parts) > 1 else ()
-        return whole
+
+        def subdivided(source: Any) -> "SubdividedSnapshot":
+            return SubdividedSnapshot(geometry, pieces, source).labelled(source.names, fields, None)
+
+        if len(self.parts) == 1:
+            return subdivided(self)
+        return subdivided(self).made_of([subdivided(part) for part in self.parts])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return (
-            NodalSnapshot,
-            (self.geometry, self.values, self.velocity, self.inflow),
-            self._labels(),
-        )
+        arguments = self.geometry, self.values, self.velocity, self.inflow, self.exponent
+        return NodalSnapshot, arguments, self._labels()
 
 
 class SubdividedSnapshot(NodalSnapshot):
     """A ``source`` of higher degree on the ``pieces`` of its cells, whose masses add up to its."""
 
-    def __init__(self, geometry: Geometry, pieces: Subdivision, source: Any) -> None:
+    def __init__(self, geometry: Geometry, pieces: Subdivision, source: NodalSnapshot) -> None:
         values = np.maximum(pieces.at_nodes(source.values), 0)
-        super().__init__(geometry, values, lambda: pieces.at_nodes(source.velocity), None)
+        super().__init__(geometry, values, lambda: pieces.at_nodes(source.velocity))
         self._pieces, self._source = pieces, source
 
     @property
     def density(self) -> Array:
         return self._pieces.in_pieces(self._source.values)
-
-
-def together(parts: Sequence[Any], names: Sequence[str], fields: Arrays) -> Snapshot:
-    """New snapshots of each species as one. Only ``NodalSnapshot`` ones can be several."""
-    for k, part in enumerate(parts):
-        part.names, part.fields = tuple(names[k : k + 1]), fields
-    if len(parts) == 1:
-        return parts[0]
-    total = np.sum([part.values for part in parts], axis=0)
-
-    def velocity() -> Array:
-        momentum = sum(part.values[:, None] * part.velocity for part in parts)
-        return momentum / np.maximum(total, 1e-300)[:, None]
-
-    inflows = [part.inflow for part in parts if part.inflow is not None]
-    whole = NodalSnapshot(
-        parts[0].geometry, total, velocity, Inflow.total(inflows) if inflows else None
-    )
-    whole.names, whole.fields, whole._parts = tuple(names), fields, parts
-    return whole

@@ -14,16 +14,13 @@ import numpy as np
 
 from .._compiled import Array, kernel
 from .._stepping.discretisation import StepFailed
-from .._stepping.factors import Factor, FactorCache
-from .._stepping.linear import Solve, Unsymmetric, factorization_cost
-from .._stepping.work import Work
+from .._stepping.factors import Factor, StepFactors
 from . import safeguard
-from .jacobian import Jacobian, jacobian
+from .newton_matrix import MatrixFactorizer, NewtonMatrix, newton_matrix, secant_steps
 from .system import SystemOperator, SystemRates
 
 Fields = Mapping[int, Array]  # the values of some fields, by their places in the system
 
-_STEP = 1e-6  # of a difference, over the densities round the node
 _SAME = 1e-6  # two shifts this close come from steps of one length
 
 
@@ -94,53 +91,27 @@ def is_exact(factor: Factor, shift: float) -> bool:
 
 
 class Corrector:
-    """Keeps the ``factors`` of σ w − g′."""
+    """Makes the corrections within one step, with the ``factors`` of Newton's matrix σ w − g′."""
 
-    def __init__(self, operator: SystemOperator, work: Work) -> None:
-        self.operator, self.space, self.work = operator, operator.space, work
-        self.factors, self.volume = FactorCache(self._factorize), float(self.space.weights.sum())
-        self._solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
-
-    def _factor_block(self, values: Array, width: int, first: int) -> Solve | None:
-        if (width, first) not in self._solvers:
-            self._solvers[width, first] = Unsymmetric(self.space, width)
-        self.work.factorized(factorization_cost(self.space, width))
-        return self._solvers[width, first].factor(values)
-
-    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
-        """A solve from each species' load to their moves, and then from any stiff fields'."""
-        values = matrix["values"]
-        if values.ndim == 2:
-            parts = [self._factor_block(own, 1, k) for k, own in enumerate(values)]
-            if len(solves := [part for part in parts if part is not None]) < len(parts):
-                return None
-            return lambda load: np.array([solve(row) for solve, row in zip(solves, load)])
-        if (coupled := self._factor_block(values, len(values), 0)) is None:
-            return None
-        return lambda load: coupled(np.pad(load, ((0, len(values) - len(load)), (0, 0))))
+    def __init__(
+        self, operator: SystemOperator, factorizer: MatrixFactorizer, factors: StepFactors
+    ) -> None:
+        self.operator, self.space, self.volume = operator, operator.space, operator.volume
+        self.factorizer, self.factors = factorizer, factors
 
     def refactor(self, equation: StepEquation, rates: SystemRates) -> Factor:
-        """Under degenerate diffusion p′(0) = 0, so an empty node's secant runs to its neighbours'.
-
-        It stops short of that at the rise that would make up the node's own residual.
-        """
-        self.factors.current, operator, shift = None, self.operator, equation.shift
-        highest = np.array([operator.network.highest(own) for own in rates.rho])
-        # A smaller step would be lost in the rounding of what the other terms add.
-        added = any(own.may_sink or own.depends_on - {"rho"} for own in operator.species)
-        step = _STEP * np.maximum(highest, (1e-5 if added else 1e-100) * operator.scales)
+        """Make Newton's matrix at these ``rates``, and give its factor."""
+        self.factors.discard()
+        operator, shift = self.operator, equation.shift
         rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
-        rise = np.minimum(rise, highest - rates.rho)
-        degenerate = [[not own.pressures.linear] for own in operator.species]
-        matrix = jacobian(operator, rates, shift, np.maximum(step, rise * degenerate))
+        matrix = newton_matrix(operator, rates, shift, secant_steps(operator, rates.rho, rise))
         if (factor := self.factors.renew(matrix._asdict(), shift)) is None:
             raise StepFailed("the step's matrix was singular")
         return factor
 
     def is_cheap(self, factor: Factor) -> bool:
-        """Whether a new one would cost no more than an iteration."""
-        iterative = factor.matrix["values"].ndim == 2 and self._solvers[1, 0].iterative
-        return iterative or self.space.cell_dim == 1
+        """Say whether a new factor would cost no more than an iteration."""
+        return self.factorizer.is_cheap(factor.matrix)
 
     def inherited(self, shift: float) -> Factor | None:
         """The last step's factor. If a new one is cheap, only for as long as it is exact."""
@@ -151,7 +122,7 @@ class Corrector:
 
     def fits_dry_nodes(self, factor: Factor, rates: SystemRates) -> bool:
         """Whether a new factor would have the same dry columns."""
-        matrix = Jacobian(**factor.matrix)
+        matrix = NewtonMatrix(**factor.matrix)
         diagonal = matrix.diagonal(self.space.pattern.diagonal)
         stiff = safeguard.is_stiff(diagonal, factor.shift * self.space.weights)
         return bool((matrix.dry == (rates.shortfall > 0) & stiff).all())
@@ -162,7 +133,7 @@ class Corrector:
     def correction(self, equation: StepEquation, rates: SystemRates, factor: Factor) -> Correction:
         """A factor of another shift stands for its matrix, scaled by the ratio of the shifts."""
         inertia, scaling = equation.shift * self.space.weights, factor.shift / equation.shift
-        matrix, dirichlet = Jacobian(**factor.matrix), self.operator.dirichlet
+        matrix, dirichlet = NewtonMatrix(**factor.matrix), self.operator.dirichlet
         rho = unknown = rates.rho
         if rates.is_guarded:
             diagonal = np.abs(matrix.diagonal(self.space.pattern.diagonal))

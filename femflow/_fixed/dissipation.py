@@ -10,7 +10,6 @@ and in a closed flow it is the rate at which the discrete energy falls.
 import numpy as np
 
 from .._compiled import Array
-from .._terms.drift import velocity
 from .fluxes import ENTHALPY, INTO, LOG, OUT_OF, POTENTIAL, PRESSURE
 from .species import SpeciesOperator, SpeciesRates
 
@@ -31,7 +30,7 @@ class Dissipation:
         if nu := species.pressures.nu:
             mu += nu * np.maximum(own[:, LOG] - own[:, LOG].max(), -_DEPTH)
         total = -float(mu @ species.along_edges(rates))
-        if species.edge_coefficients.drift_terms:
+        if species.drift.pieces:
             total += self._of_drift(rates)
         return max(total, 0.0)
 
@@ -43,8 +42,8 @@ class Dissipation:
 
     def _of_drift(self, rates: SpeciesRates) -> float:
         """With ρ ∇μ = ∇p + ρ ∇V."""
-        own, drift = self.species.edge_coefficients, rates.coefficients.drift
-        if self._drift is None or own.drift_changes or own.conductance_changes or own.nodal:
+        mobility, drift = self.species.mobility, rates.coefficients.drift
+        if self._drift is None or self.species.drift.changes or mobility.changes or mobility.nodal:
             self._drift = self._carried(drift, np.ones(len(rates.rho))), self._friction(rates)
         carried, friction = self._drift
         total = friction @ rates.rho - carried @ rates.nodes[:, PRESSURE]
@@ -54,11 +53,12 @@ class Dissipation:
 
     def _friction(self, rates: SpeciesRates) -> Array:
         """∫ b·M⁻¹ b φᵢ"""
-        space, own = self.species.space.without_storage, self.species.edge_coefficients
-        there = rates.coefficients.t, rates.rho, rates.others
-        drift = velocity(own.drift_terms, space.x.T, *there)
-        if own.mobility is None:
+        species, space = self.species, self.species.space.without_storage
+        drift = species.drift.at_nodes(rates.arguments)
+        if species.equation.mobility is None:
             return space.weights * (drift**2).sum(axis=1)
-        inverse = np.linalg.inv(own.in_cells(*there) + 1e-100 * np.eye(space.point_dim))
+        inverse = np.linalg.inv(
+            species.mobility.in_cells(rates.arguments) + 1e-100 * np.eye(space.point_dim)
+        )
         drift = space.in_cells(drift)
         return space.assemble_vector(space.cell_weights * (drift @ inverse * drift).sum(axis=2))

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._functions import Undefined
+from .differences import Arguments
 from .system import SystemOperator, SystemRates
 
 _VANISHES = 1e-13  # beside the rates themselves
@@ -23,7 +24,7 @@ def balanced(operator: SystemOperator, rho: Array, anchor: Array, gained: float)
     """
     weights, free = operator.space.weights, rho.copy()
     free.flat[operator.dirichlet] = 0
-    is_open = [bool(own.equation.sources and own.boundaries) for own in operator.species]
+    is_open = [bool(own.supplies and own.boundaries) for own in operator.species]
     masses, gap = free @ weights * is_open, ((rho - anchor) @ weights).sum() - gained
     if not abs(gap) < min(_ROUNDED * (rho @ weights).sum(), 1e-3 * masses.max()):
         return rho
@@ -47,7 +48,7 @@ def conserving(
     together, as every iterate then keeps the sums.
     """
     species, network = operator.species, operator.network
-    some = [k for k, own in enumerate(species) if own.equation.sources]
+    some = [k for k, own in enumerate(species) if own.supplies]
     some = [k for k in some if made is not None or not species[k].boundaries]
     if len(some) < 2:
         return rho
@@ -96,4 +97,4 @@ def _reactions(
     operator: SystemOperator, some: list[int], before: SystemRates, rho: Array, t: float
 ) -> Array:
     others = {**before.species[0].others, **dict(zip(operator.names, rho))}
-    return np.array([operator.species[k].sources(t, rho[k], others) for k in some])
+    return np.array([operator.species[k].supply(Arguments(t, rho[k], others)) for k in some])

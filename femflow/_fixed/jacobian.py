@@ -1,161 +1,200 @@
-"""The matrix σ w − g′ of an implicit step on the fixed mesh.
+"""The true Jacobian of the fixed mesh's equation, by the chain rule.
 
-Each species has a block of its own. Where species and fields act on one another slowly beside σ,
-those blocks serve alone, and the iteration makes up for the rest. Otherwise the blocks between
-them are added, and a stiff field joins the unknowns with its own equation.
+A species' rate is g = B f + w s + (what enters), where f has the flux along each edge and B adds
+those into the nodes. A flux depends on the rows of its two nodes and on its edge's coefficients.
+``FluxSlopes`` has its derivative in each of those, and each term has the derivative of what it puts
+there. Fields are functions of the densities, and have their own derivatives in them.
+
+Far potentials and fields are dense, so they stay operators, and each has its transpose.
 """
 
-from typing import NamedTuple
+from collections import defaultdict
+from functools import reduce
+from operator import add
+from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
 
 from .._compiled import Array
-from .._stepping.field_solver import FieldSolution, FieldSolver
-from . import reactions, safeguard
-from .fluxes import MOBILITY, PRESSURE
+from .._terms.internal import pressure_slope
+from . import fluxes
+from .differences import Differences, Slopes
+from .fluxes import COUPLING, ENTHALPY, INTO, MOBILITY, NET_RATE, OUT_OF, POTENTIAL, RHO
+from .species import SpeciesOperator, SpeciesRates
 from .system import SystemOperator, SystemRates
-from .tension import Tension
+from .terms.boundary import POTENTIAL_NAME
 
-_MILD = 0.3  # a coupling's rate over σ, which is the iteration's contraction without its block
-_STEP = 1e-6  # of a difference in a field, over its size
+_STEP = 1e-6  # of a difference, over the size of its variable
+_LEAST = 1e-4  # of a density's scale: the least size that it counts as having near a node
 
 
-class Jacobian(NamedTuple):
-    """``values`` is (species, entries) if each species goes alone.
+class FluxSlopes:
+    """The derivatives of the edges' part B f of one species' g, at its ``rates``."""
 
-    Otherwise it is (unknowns, unknowns, entries), with the stiff fields after the species.
-    ``totals`` has the derivatives of the total rates of production and of inflow, (unknowns, 2,
-    nodes). ``dry`` marks the nodes whose unknown is what they withhold.
+    def __init__(self, species: SpeciesOperator, rates: SpeciesRates) -> None:
+        self.species, self.nodes, self.coefficients = species, rates.nodes, rates.coefficients
+        self.ends, count = species.network.ends, len(species.network.ends)
+        places = self.ends.ravel(), np.arange(count).repeat(2)
+        self.into_nodes = sp.csr_array((np.tile([1.0, -1.0], count), places))  # B
+
+    def _fluxes(self, nodes: Array, ends: Array, **changes: Any) -> Array:
+        """Give the flux between each pair of ``ends``, with ``changes`` to the coefficients."""
+        coefficients, out = self.coefficients._replace(**changes), np.empty(len(ends))
+        arguments = self.species.flux_arguments(np.asfortranarray(nodes), coefficients)
+        fluxes.along_edges(ends, *arguments[1:], out)
+        return out
+
+    def in_rows(self, lower: Array, upper: Array, run: Array) -> Any:
+        """Give the derivative in a variable whose ``run`` takes a node's row from lower to upper."""
+        count, slopes = len(self.nodes), []
+        for moved in np.eye(2, dtype=self.ends.dtype):  # each end in turn takes its other row
+            below, above = (
+                self._fluxes(np.vstack([self.nodes, rows]), self.ends + count * moved)
+                for rows in (lower, upper)
+            )
+            slopes.append((above - below) / run[self.ends @ moved])
+        places = np.arange(len(self.ends)).repeat(2), self.ends.ravel()
+        return self.into_nodes @ sp.csr_array((np.column_stack(slopes).ravel(), places))
+
+    def in_column(self, column: int, step: Array | float, least: float = -np.inf) -> Any:
+        """Give the derivative in one ``column`` of the nodes' rows, which stays above ``least``."""
+        lower, upper = self.nodes.copy(), self.nodes.copy()
+        lower[:, column] = np.maximum(lower[:, column] - step, least)
+        upper[:, column] += step
+        return self.in_rows(lower, upper, (upper - lower)[:, column])
+
+    def in_density(self, lower: Array, upper: Array) -> Any:
+        """Give the derivative in ρ through the pressure, between these two densities."""
+        rows, pressures = [self.nodes.copy(), self.nodes.copy()], self.species.pressures
+        for row, rho in zip(rows, (lower, upper)):
+            row[:, RHO : ENTHALPY + 1] = pressures.nodes(rho, self.species.in_mu)[:, : ENTHALPY + 1]
+        return self.in_rows(rows[0], rows[1], upper - lower)
+
+    def in_net_rate(self) -> Any:
+        """Give the derivative in v = ρ̇ − s, in which a drift's flux is linear."""
+        if not self.species.drift.upwinds:
+            return sp.csr_array((len(self.nodes),) * 2)
+        flux, coupling = self._fluxes(self.nodes, self.ends), self.coefficients.drift[:, COUPLING]
+        step = np.abs(flux).max() / (np.abs(coupling).max() or 1.0)
+        return self.in_column(NET_RATE, float(step) or 1.0)
+
+    def in_conductance(self) -> Any:
+        """Give the derivative in the edges' conductances, (nodes, edges)."""
+        values = self.coefficients.conductance
+        step = _STEP * np.where(values == 0, np.abs(values).max(), np.abs(values))
+        below, above = (
+            self._fluxes(self.nodes, self.ends, conductance=values + sign * step)
+            for sign in (-1, 1)
+        )
+        return self.into_nodes @ sp.diags_array((above - below) / (2 * step))
+
+    def in_drift(self, column: int) -> Any:
+        """Give the derivative in one ``column`` of the edges' rows of the drift, (nodes, edges)."""
+        change = np.zeros_like(drift := self.coefficients.drift)
+        change[:, column] = step = _STEP * (np.abs(drift[:, column]).max() or 1.0)
+        below, above = (
+            self._fluxes(self.nodes, self.ends, drift=drift + sign * change) for sign in (-1, 1)
+        )
+        return self.into_nodes @ sp.diags_array((above - below) / (2 * step))
+
+
+def _chained(outer: Any, inner: Any) -> Any:
+    """Give the product of two derivatives, which is sparse if both are."""
+    if sp.issparse(outer) and sp.issparse(inner):
+        return outer @ inner
+    return aslinearoperator(outer) @ aslinearoperator(inner)
+
+
+def _summed(parts: list[Any]) -> LinearOperator:
+    """Give the sum of some derivatives. The sparse ones are added up into one matrix."""
+    sparse = [part for part in parts if sp.issparse(part)]
+    operators = [part for part in parts if not sp.issparse(part)]
+    if sparse:
+        operators.append(aslinearoperator(sp.csr_array(reduce(add, sparse))))
+    return reduce(add, operators)
+
+
+def _species_slopes(
+    species: SpeciesOperator, rates: SpeciesRates, differences: Differences
+) -> dict[str, list[Any]]:
+    """Give the parts of ∂g/∂u for one species, by the name of each variable u."""
+    flux, parts = FluxSlopes(species, rates), defaultdict[str, list[Any]](list)
+
+    def through(outer: Any, slopes: Slopes) -> None:
+        for name, slope in slopes.items():
+            parts[name].append(_chained(outer, slope))
+
+    parts["rho"].append(flux.in_density(*differences.bounds("rho")))
+
+    entering: Slopes = {}
+    if species.boundaries is not None:
+        entering = species.boundaries.slopes(differences, species.depends_on)
+    if species.potentials or species.far_potentials:
+        in_potential = flux.in_column(POTENTIAL, differences.steps[POTENTIAL_NAME])
+        in_potential += entering.get(POTENTIAL_NAME, 0)
+        for term in [*species.potentials, *species.far_potentials]:
+            through(in_potential, term.slopes(differences))
+    for name in entering.keys() - {POTENTIAL_NAME}:
+        parts[name].append(entering[name])
+
+    if species.supplies:  # which add w s, and take s from the net rate
+        volumes, weights = species.space.without_storage.weights, species.space.weights
+        in_supply = sp.diags_array(volumes) - flux.in_net_rate() @ sp.diags_array(volumes / weights)
+        for supply in species.supplies:
+            through(in_supply, supply.slopes(differences))
+
+    if nodal := species.mobility.nodal_slopes(differences):
+        step = _STEP * np.maximum(species.network.highest(rates.nodes[:, MOBILITY].copy()), 1e-100)
+        through(flux.in_column(MOBILITY, step, least=0.0), nodal)
+    if conducting := species.mobility.conductance_slopes(differences):
+        through(flux.in_conductance(), conducting)
+    coefficients = rates.coefficients
+    drift = species.drift.slopes(
+        differences, coefficients.drift, coefficients.conductance, conducting
+    )
+    for column, slopes in zip((INTO, OUT_OF, COUPLING), drift):
+        if slopes:
+            through(flux.in_drift(column), slopes)
+    return parts
+
+
+def _differences(
+    species: SpeciesOperator, rates: SpeciesRates, steps: dict[str, Array], densities: list[str]
+) -> Differences:
+    """Give one species' differences, with its potential V + W∗ρ among the variables."""
+    potential = rates.nodes[:, POTENTIAL].copy()
+    size = abs(pressure_slope(species.equation.laws, species.scale)) + np.ptp(potential)
+    steps = steps | {POTENTIAL_NAME: np.full(len(potential), _STEP * (size or 1.0))}
+    at = rates.arguments.with_value(POTENTIAL_NAME, potential)
+    return Differences(species.space, at, steps, densities)
+
+
+def blocks(operator: SystemOperator, rates: SystemRates) -> dict[tuple[int, int], LinearOperator]:
+    """Give ∂gₖ/∂ρⱼ by (k, j), for the pairs of species in which it is not zero.
+
+    The fields in ``rates`` must be the last that the operator has solved for.
     """
-
-    values: Array
-    totals: Array
-    dry: Array
-    stiff: Array = np.empty(0, int)  # those fields' places in the system
-    field_sizes: Array = np.empty(0)  # that their corrections are measured against
-
-    def diagonal(self, places: Array) -> Array:
-        """That of each species' own block, whose entries are at these ``places``."""
-        count, values = len(self.dry), self.values[..., places]
-        return values if values.ndim == 2 else values[range(count), range(count)]
-
-
-def jacobian(operator: SystemOperator, rates: SystemRates, shift: float, step: Array) -> Jacobian:
-    """By secants over a ``step`` in each density."""
-    pairs, count = [*zip(operator.species, rates.species)], len(step)
-    react = count > 1 and any(own.depends_on & {*operator.names} for own in operator.species)
-    damping = reactions.damping(operator, rates, shift, step) if react else None
-    blocks = [species.own_block(own, shift, h, damping) for (species, own), h in zip(pairs, step)]
-    own, totals = (np.array(part) for part in zip(*blocks))
-    dry = np.array(
-        [safeguard.dry_columns(*pair, shift, *block) for pair, *block in zip(pairs, own, totals)]
-    )
-    stiff = [k for k, f in enumerate(operator.fields) if _is_stiff(operator, f, rates, shift)]
-    if not (stiff or react):
-        return Jacobian(own, totals, dry)
-    values, crossed = _cross_blocks(operator, rates, step, stiff, damping)
-    if not stiff and _coupling_rate(operator, values, rates.rho) < _MILD * shift:
-        return Jacobian(own, totals, dry)
-    if dry.any():  # a dry node's density does not change, so no other equation feels it
-        values[:, :count] *= ~dry[:, operator.space.pattern.row]
-        crossed[:count] *= ~dry[:, None]
-    values[range(count), range(count)] = own
-    crossed[:count] += totals
-    sizes = [_field_size(operator, operator.fields[k], rates.fields[k]) for k in stiff]
-    return Jacobian(values, crossed, dry, np.array(stiff, int), np.array(sizes))
-
-
-def _cross_blocks(
-    operator: SystemOperator,
-    rates: SystemRates,
-    step: Array,
-    stiff: list[int],
-    damping: Array | None,
-) -> tuple[Array, Array]:
-    """All but the species' own blocks, with the ``stiff`` fields, and their parts of the totals."""
-    count, width = len(step), len(step) + len(stiff)
-    values = np.zeros((width, width, operator.space.pattern.size))
-    totals = np.zeros((width, 2, step.shape[1]))
-    factors = 1.0 if damping is None else damping
-    columns = [(k, name, step[k]) for k, name in enumerate(operator.names if count > 1 else [])]
-    for place, k in enumerate(stiff, count):
-        field = operator.fields[k]
-        row = (
-            field.row()
-            if isinstance(field, Tension)
-            else _field_row(operator, field, k, rates, step)
+    t, count = rates.coefficients[0].t, rates.rho.shape[1]
+    highest = np.array([operator.network.highest(rho) for rho in rates.rho])
+    density_steps = _STEP * np.maximum(highest, _LEAST * operator.scales)
+    steps = dict(zip(operator.names, density_steps))
+    # The derivatives of each variable in the species, by their places.
+    inner: dict[str, dict[int, Any]] = {
+        name: {k: sp.eye_array(count)} for k, name in enumerate(operator.names)
+    }
+    for field, solved in zip(operator.fields, rates.fields):
+        name = field.equation.name
+        steps[name] = np.full(count, _STEP * operator.size_of(field, solved))
+        inner[name] = field.species_slopes(
+            t, rates.rho, operator.names, solved.values, density_steps
         )
-        values[place, [*range(count), place]] = row
-        size = _field_size(operator, field, rates.fields[k])
-        columns.append((place, field.equation.name, np.full(step.shape[1], _STEP * size)))
-    for own_row, (species, own) in enumerate(zip(operator.species, rates.species)):
-        felt = species.depends_on.union(name for name, _ in species.feels)
-        for column, name, change in columns:
-            if name in felt:
-                values[own_row, column], more = species.cross_block(own, name, change, factors)
-                totals[column] += more
-    return values, totals
-
-
-def _coupling_rate(operator: SystemOperator, between: Array, rho: Array) -> float:
-    """About the highest rate at which the species change one another: a scaled row sum."""
-    space = operator.space
-    rates = np.add.reduceat(np.abs(between), space.pattern.start[:-1], axis=2) / space.weights
-    sizes = np.maximum(rho.max(axis=1), operator.scales[:, 0])
-    return float((rates.max(axis=2) @ sizes / sizes).max())
-
-
-def _is_stiff(
-    operator: SystemOperator, field: FieldSolver | Tension, rates: SystemRates, shift: float
-) -> bool:
-    """Whether the Debye rate Σ |production × sensitivity| M ρ / D is more than mild."""
-    if isinstance(field, Tension):
-        return True
-    equation, ends = field.equation, operator.network.ends.ravel()
-    if equation.source.local or equation.decay.local or operator.is_named(field):
-        return True
-    answer = sum(
-        strength
-        * own.rho
-        * own.nodes[:, MOBILITY]
-        * np.bincount(ends, own.coefficients.conductance.repeat(2), len(own.rho))
-        for strength, own in zip(np.abs(equation.production * equation.sensitivity), rates.species)
-    )
-    return bool((answer / field.matrix[operator.space.pattern.diagonal]).max() > _MILD * shift)
-
-
-def _field_row(
-    operator: SystemOperator, field: FieldSolver, place: int, rates: SystemRates, step: Array
-) -> Array:
-    """The derivatives of a field's equation in each species, and in the field itself."""
-    space, pattern, equation = field.space, operator.space.pattern, field.equation
-    rows, rho, t = np.zeros((len(step) + 1, pattern.size)), rates.rho, rates.coefficients[0].t
-
-    def source(rho: Array) -> Array:
-        there = space.x, t, rho.sum(axis=0), dict(zip(operator.names, rho))
-        return equation.source(*there) - equation.decay(*there) * rates.fields[place].values
-
-    for k, unit in enumerate(np.eye(len(rho))):
-        secant = (source(rho + unit[:, None] * step) - source(rho)) / step[k]
-        rows[k, pattern.diagonal] = -space.weights * (equation.production[k] + secant)
-    rows[-1] = field.matrix
-    # A faint decay takes the place of the mean that a floating field has removed.
-    faint = 1e-3 * np.median(field.stiffness / space.weights) / len(space) ** 2
-    rows[-1, pattern.diagonal] += field.floats * space.weights * faint
-    rows[:, field.given[pattern.column]] = 0
-    rows[-1, pattern.diagonal[field.given]] = field.stiffness[field.given]
-    return rows
-
-
-def _field_size(
-    operator: SystemOperator, field: FieldSolver | Tension, solved: FieldSolution
-) -> float:
-    """Its largest value, or if that is less, the one that would balance a species' pressure."""
-    sizes = [
-        abs(float(own.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / sensitivity)
-        for own, scale, sensitivity in zip(
-            operator.species, operator.scales, field.equation.sensitivity
-        )
-        if sensitivity and own.pressures.exist
-    ]
-    return max(float(np.abs(solved.values).max()), min(sizes, default=0.0)) or 1.0
+    parts = defaultdict[tuple[int, int], list[Any]](list)
+    for k, (species, species_rates) in enumerate(zip(operator.species, rates.species)):
+        inner["rho"], steps["rho"] = {k: sp.eye_array(count)}, density_steps[k]
+        differences = _differences(species, species_rates, steps, ["rho", *operator.names])
+        for name, slopes in _species_slopes(species, species_rates, differences).items():
+            for j, slope in inner[name].items():
+                parts[k, j] += [_chained(outer, slope) for outer in slopes]
+    return {pair: _summed(slopes) for pair, slopes in parts.items()}

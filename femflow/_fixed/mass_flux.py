@@ -11,7 +11,6 @@ import numpy as np
 from .._compiled import Array
 from .._geometry.domain import Facets
 from .._space.facets import FacetSpace
-from .._terms.drift import velocity
 from . import fluxes, forms
 from .species import SpeciesOperator, SpeciesRates
 
@@ -29,13 +28,13 @@ class MassFlux:
 
     def _gradient_weights(self, rates: SpeciesRates) -> Array:
         """(Gᵢⱼ, Gⱼᵢ) for each component and edge."""
-        space, own = self.space, self.species.edge_coefficients
-        if self._weights is None or own.conductance_changes:
+        space, own = self.space, self.species.mobility
+        if self._weights is None or own.changes:
             nodes, count = space.element.nodes, len(space.measure)
             gradients = space.basis_gradients(nodes) * space.cell_weights[:, :, None, None]
             if own.mobility and not own.nodal:  # from just inside each cell, as it may jump
                 local = nodes + 1e-6 * (1 / nodes.shape[1] - nodes) if space.degree > 1 else None
-                matrices = own.in_cells(rates.coefficients.t, rates.rho, rates.others, local=local)
+                matrices = own.in_cells(rates.arguments, local=local)
                 gradients = gradients @ matrices.reshape(count, -1, *matrices.shape[1:])
             parts = [space.pattern.assemble(gradients[..., i]) for i in range(space.point_dim)]
             self._weights = (
@@ -71,9 +70,8 @@ class MassFlux:
         )
         fluxes.along_edges(*species.flux_arguments(rates.nodes, unit), along)
         flux = self._recovered(rates, along)
-        if terms := species.edge_coefficients.drift_terms:
-            drift = velocity(terms, self.space.x.T, rates.coefficients.t, rates.rho, rates.others)
-            flux += rates.rho[:, None] * drift
+        if species.drift.pieces:
+            flux += rates.rho[:, None] * species.drift.at_nodes(rates.arguments)
         return self._along_walls(flux)
 
     def of_pressure(self, rates: SpeciesRates, pressure: Array) -> Array:

@@ -1,289 +1,204 @@
-"""The Eulerian method, on the domain's own mesh: its initial data, its steps and its output."""
+"""The Eulerian method, on a mesh that stays still: its steps and its output."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Arrays
-from .._density.profile import Profile
-from .._density.radial import RadialSnapshot
-from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
-from .._density.start import Start
-from .._density.tracers import Tracers
-from .._density.transfer import hand_over
+from .._compiled import Array
+from .._density.snapshot import Inflow, NodalSnapshot
+from .._density.tracers import Seeds
 from .._errors import warn
 from .._space.geometry import Geometry
-from .._stepping import schemes
-from .._stepping.control import StepControl
-from .._stepping.integrator import Integrator
+from .._stepping import integrator, schemes
+from .._stepping.control import Controller
 from .._stepping.method import HistoryRow, Method
+from .._stepping.rest import Progress, Rest
 from .._stepping.schemes import EULER, SCHEMES, Increment, Scheme
-from .._stepping.work import Price, Work
+from .._stepping.state import RunState
+from .._stepping.tolerance import Outlook, Tolerance
+from .._stepping.work import Meter, Price
 from .._terms.system import System
-from . import modes, projection, rounding
+from . import modes, rounding, tolerance
 from .collapse import collapsed
-from .discretisation import DensityState, EulerianDiscretisation
+from .discretisation import EulerianDiscretisation
 from .dissipation import Dissipation
 from .mass_flux import MassFlux
 from .network import Network
-from .space_error import SpaceError
-from .system import SystemOperator
+from .problem import DiscreteProblem
+from .rest import look_for_rest
+from .space_error import CarriedError, SpaceError
+from .species import Coefficients
+from .state import DensityState
+from .system import SystemRates
 from .tracers import FixedTracers
 from .velocity import velocity_of_mass
 
-_FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
+FixedState = RunState["FixedMesh", DensityState]
 
+_FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
 _BOOKKEEPING = Price(500, 0.1)  # of what a step does beside its solves, by the unknowns
 
 
+class FixedSetup(NamedTuple):
+    """What all the fixed meshes of one run share. ``seeds`` has each species' tracers, if any."""
+
+    system: System
+    scheme: Scheme
+    seeds: Sequence[Seeds | None] = ()
+
+
 class FixedMesh(Method):
-    """``begin``, ``take_over`` or ``unpack`` gives it its mass."""
+    """The ``network`` of a ``geometry``, set up at densities ``rho`` that a run has at ``t``.
 
-    moving = False
-    integrator: Integrator[DensityState]
+    ``start.py`` gives a run its first state, and ``transfer.py`` takes one from another mesh.
+    """
 
-    def __init__(self, geometry: Geometry, system: System, scheme: Scheme, work: Work) -> None:
-        self.geometry, self.system, self.scheme, self.work = geometry, system, scheme, work
-        self.network, self.weights = Network(geometry.space), geometry.space.weights
-        self._exponents = [own.exponent_at_front(geometry.space.x) for own in system]
-        self._tracers: dict[int, FixedTracers] = {}  # by the species' places
+    discretisation: EulerianDiscretisation
+    integrates_loads = True
 
-    @property
-    def rho(self) -> Array:
-        """Each species' density at the nodes."""
-        return self.integrator.state.rho
-
-    def begin(self, starts: Sequence[Start]) -> None:
-        """If the values that are given at the nodes are a state of rest, it stays one."""
-        rows, same, space = [], [], self.geometry.space
-        for equation, start in zip(self.system, starts):
-            most = min((term.level for term in equation.ceilings), default=np.inf)
-            values = start.at_nodes(space)
-            if space.degree == 1:
-                profile, drifts = start.rho0.profile, bool(equation.drift_terms)
-                rows.append(projection.initial(self.network, profile, values, most, drifts))
-            else:
-                rows.append(projection.interpolated(space, partial(start.in_cells, space)))
-            mass = self.weights @ rows[-1]
-            if values is not None and abs(self.weights @ values - mass) <= 0.1 * mass:
-                same.append(values)
-        self._start(np.array(rows))
-        if len(same) == len(rows):
-            rates, operator = self.integrator.state.rates, self.operator
-            sides = operator.evaluate(np.array(same), rates.coefficients).rhs, rates.rhs
-            still, moving = (np.abs(np.delete(rhs, operator.dirichlet)).sum() for rhs in sides)
-            if still <= 1e-6 * moving:
-                self._start(np.array(same))
-
-    def _start(self, rho: Array) -> None:
-        self._use(0.0, rho, np.zeros(2), self._foreseen(rho @ self.weights))
-
-    def _foreseen(self, masses: Array) -> Array:
-        """Give the masses that errors are measured against: these, or what the species will get."""
-        volume, each = self.weights.sum(), zip(masses, (own.scales for own in self.system))
-        return np.array(
-            [max(m, _FED * s.fed * s.depth * volume) or s.density * volume for m, s in each]
-        )
-
-    def take_over(
-        self, t: float, snapshot: Snapshot, energy: float, totals: Array, most: float
+    def __init__(
+        self, setup: FixedSetup, geometry: Geometry, network: Network, t: float, rho: Array
     ) -> None:
-        """Take the mass of a ``snapshot``, as sharply as does not raise its ``energy``.
+        self.system, self.geometry, self.network = setup.system, geometry, network
+        self.problem = problem = DiscreteProblem(network, geometry, setup.system, t, rho)
+        self.discretisation = EulerianDiscretisation(problem, setup.scheme, any(setup.seeds))
+        self.estimate = SpaceError(problem)
+        self._exponents = [equation.exponent_at_front(geometry.space.x) for equation in self.system]
+        self._dissipations = [*map(Dissipation, problem.species)]
+        self._fluxes = [MassFlux(species, geometry.domain.facets) for species in problem.species]
+        self.tracers = {
+            k: FixedTracers(seeds, self._fluxes[k], k)
+            for k, seeds in enumerate(setup.seeds)
+            if seeds is not None
+        }
 
-        ``totals`` are the masses that have been produced and let in, and ``most`` is the highest
-        mass so far. The lumped projection never raises ∫ U, and the energy is convex or nearly
-        so. So a blend of the sharp projection with it is low enough.
-        """
-        use = partial(self._use, t, totals=totals, most=self._foreseen(np.array([most])))
-        if isinstance(snapshot, NodalSnapshot) and snapshot.geometry is self.geometry:
-            profile, sharp = snapshot.profile, snapshot.values[None]
-        else:
-            profile = self._transferred(snapshot)
-            sharp = projection.sharp(self.network, profile)[None]
-        if (sharp_energy := use(sharp)) <= energy:
-            return
-        lumped = projection.lumped(self.network, profile)[None]
-        above, gained = sharp_energy - energy, sharp_energy - use(lumped)
-        if not gained > 0 and np.isfinite(above):
-            use(sharp)
-        elif gained > above:
-            use(sharp + above / gained * (lumped - sharp))
+    def foreseen(self, masses: Sequence[float] | Array) -> Array:
+        """Give the masses that errors are measured against: these, or what the species will get."""
+        volume, foreseen = self.network.weight.sum(), []
+        for mass, equation in zip(masses, self.system):
+            scales = equation.scales
+            fed = _FED * scales.fed * scales.depth * volume
+            foreseen.append(max(mass, fed) or scales.density * volume)
+        return np.array(foreseen)
 
-    def _transferred(self, snapshot: Snapshot) -> Profile:
-        """Give the density of another mesh within this one's cells."""
-        if isinstance(snapshot, RadialSnapshot):
-            return snapshot.on_domain(self.geometry)
-        old, new = snapshot.rho0.grid.moved(snapshot.x), self.geometry.space.mesh
-        return hand_over(old, snapshot.profile, snapshot.rho0.cell_mass, new)
+    def check(self, state: FixedState) -> None:
+        for species, rates in zip(self.problem.species, state.y.stated.species):
+            species.check(rates.arguments)
 
-    def _use(self, t: float, rho: Array, totals: Array, most: Array) -> float:
-        """Start from these densities, and give their energy."""
-        self.operator = SystemOperator(self.network, self.geometry, self.system, t, rho)
-        self.discretisation = EulerianDiscretisation(
-            self.operator, self.scheme, rho, most, self.work
+    def is_finite(self, state: FixedState) -> bool:
+        return bool(np.isfinite(state.y.energy.energy + state.y.rates.rhs.sum()))
+
+    def default_tolerance(self, state: FixedState, outlook: Outlook) -> Tolerance:
+        if self.geometry.degree > 1:
+            return tolerance.at_higher_degree(state, outlook)
+        return tolerance.at_degree_1(state, outlook, self.estimate)
+
+    def look_for_rest(self, state: FixedState, progress: Progress) -> Rest:
+        return look_for_rest(state, progress)
+
+    def advance(self, state: FixedState, stop: float, controller: Controller) -> FixedState:
+        """Take a step, and carry the tracers and the estimate of the error in space through it."""
+        new = integrator.step(state, stop, controller)
+        meter = Meter(new.work)
+        meter.cost += _BOOKKEEPING.of(new.y.rho.size)
+        tracers = tuple(
+            places and self.tracers[k].followed(places, state.y, new.y, new.past)
+            for k, places in enumerate(state.tracers)
         )
-        state = self.discretisation.state(rho, self.operator.coefficients(t, rho), totals)
-        self.integrator = Integrator(self.discretisation, self.scheme, t, state, self.work)
-        self.space_error = SpaceError(self.operator, np.zeros_like(rho))
-        self._dissipations = [*map(Dissipation, self.operator.species)]
-        self._fluxes = [MassFlux(own, self.geometry.domain.facets) for own in self.operator.species]
-        return state.energy.energy
+        error = new.space_error
+        if self.geometry.degree == 1 and self.discretisation.stabilised is None:
+            error = self._carried_error(new, meter)
+        return replace(new, tracers=tracers, space_error=error, work=meter.reading())
 
-    def carry(self, tracers: Sequence[Tracers | None]) -> None:
-        for k, own in enumerate(tracers):
-            if own is not None:
-                self._tracers[k] = FixedTracers(own.seeds, self._fluxes[k], k)
-                self._tracers[k].attach(own, self.geometry.is_walled)
-                self.discretisation.traced = True
+    def _carried_error(self, state: FixedState, meter: Meter) -> CarriedError:
+        """Carry the error in space through the last step, with the factor that the step has left.
 
-    def check(self) -> None:
-        for species, rho in zip(self.operator.species, self.rho):
-            species.check(self.integrator.t, rho)
-
-    def is_finite(self) -> bool:
-        state = self.integrator.state
-        return bool(np.isfinite(state.energy.energy + state.rates.rhs.sum()))
-
-    def advance(self, stop: float, control: StepControl) -> bool:
-        old, integrator = self.integrator.state, self.integrator
-        integrator.step(stop, control)
-        self.work.cost += _BOOKKEEPING.of(self.rho.size)
-        if len(integrator.past) == 1:  # it has started afresh
-            self.space_error.past = []
-        for tracers in self._tracers.values():
-            tracers.follow(old, integrator.state, integrator.past)
-        if self.geometry.degree == 1 and not self.discretisation.only_diffuses:
-            self._advance_space_error(control.continuation)
-        return False
-
-    def set_time(self, t: float) -> None:
-        coefficients, totals = self.operator.coefficients(t, self.rho), self.integrator.state.totals
-        self.integrator.t = t
-        self.integrator.state = self.discretisation.state(self.rho, coefficients, totals)
-
-    def _advance_space_error(self, settling: bool) -> None:
-        """With the factor that the run's step has left: by BDF2, or Euler's while ``settling``."""
-        discretisation, past = self.discretisation, self.integrator.past
-        rates, factor = self.integrator.state.rates, discretisation.factors.current
+        The scheme is BDF2, or Euler's in a pseudo-transient step.
+        """
+        y, past, error = state.y, state.past, state.space_error
+        assert state.memory.matrix is not None
+        factor = self.discretisation.factorizer.factor(state.memory.matrix, meter)
         assert factor is not None
-        scheme = EULER if settling else SCHEMES["bdf2"].for_step(past[0].dt, past[1:2])
-        rising = discretisation.densities(schemes.velocity(past[: scheme.order]))
-        self.space_error.advance(scheme, past[0].dt, rates, rising, discretisation.rates, factor)
+        if len(past) == 1:  # the steps have started afresh
+            error = error._replace(past=())
+        scheme = SCHEMES["bdf2"].for_step(past[0].dt, past[1:2])
+        scheme = EULER if state.control.pseudo_transient else scheme
+        rising = y.densities(schemes.velocity(past[: scheme.order]))
 
-    def totals(self) -> tuple[float, float]:
-        produced, inflow = self.integrator.state.totals.tolist()
-        return produced, inflow
+        def evaluate(rho: Array, coefficients: list[Coefficients]) -> SystemRates:
+            meter.evaluated(self.problem.cost)
+            return y.guarded(self.problem.evaluate(rho, coefficients))
 
-    def roughness(self) -> float:
-        """That of the smoothest species, as ``Network.roughness`` has it."""
-        return min(self.network.roughness(rho) for rho in self.rho)
+        return self.estimate.advanced(error, scheme, past[0].dt, y.rates, rising, evaluate, factor)
 
-    def space_error_per_step(self) -> Array:
-        """The relative error that the mesh itself adds to each species in a step."""
-        discretisation, past = self.discretisation, self.integrator.past
-        change = discretisation.densities(past[0].change) if past else 0 * self.rho
-        return self.space_error.per_step(self.rho, change, discretisation.counted_masses(self.rho))
-
-    def unresolved_shares(self) -> Array:
-        """At a higher degree, of each species' present mass. What is yet to come counts in full."""
-        missed = np.array([modes.missed(self.geometry.space, rho).sum() for rho in self.rho])
-        masses = self.rho @ self.weights
-        return np.divide(missed, masses, np.ones(len(masses)), where=masses > 0)
-
-    def space_errors(self) -> list[tuple[float, Array]]:
-        space = self.geometry.space
+    def space_errors(self, state: FixedState) -> list[tuple[float, Array]]:
+        space, y = self.geometry.space, state.y
         if space.degree == 1:
-            misplaced = self.space_error.masses(self.rho)
+            misplaced = self.estimate.masses(state.space_error, y.rho)
             places = misplaced.argmax(axis=1)
         else:
-            misplaced = np.array([modes.missed(space, rho) for rho in self.rho])
+            misplaced = np.array([modes.missed(space, rho) for rho in y.rho])
             places = space.cell_unknowns[misplaced.argmax(axis=1), -1]
-        shares = misplaced.sum(axis=1) / self.discretisation.counted_masses(self.rho)
+        shares = misplaced.sum(axis=1) / y.counted_masses(y.rho)
         return [*zip(shares.tolist(), space.points[places])]
 
-    def masses(self) -> list[float]:
-        return (self.weights * self.rho).sum(axis=1).tolist()
+    def masses(self, state: FixedState) -> list[float]:
+        return (self.network.weight * state.y.rho).sum(axis=1).tolist()
 
-    def history_row(self) -> HistoryRow:
-        energy, peak = self.integrator.energy.energy, self.network.peak(self.rho.sum(axis=0))
-        each = zip(self._dissipations, self.integrator.state.stated.species)
-        dissipation = sum(of(rates) for of, rates in each)
-        return HistoryRow(energy, sum(self.masses()), 1.0, peak, self.rho.shape[1], dissipation)
+    def history_row(self, state: FixedState) -> HistoryRow:
+        y = state.y
+        mass, peak = sum(self.masses(state)), self.network.peak(y.rho.sum(axis=0))
+        dissipation = sum(of(rates) for of, rates in zip(self._dissipations, y.stated.species))
+        produced, inflow = y.totals.tolist()
+        return HistoryRow(
+            y.energy.energy, mass, 1.0, peak, y.rho.shape[1], False, produced, inflow, dissipation
+        )
 
-    def snapshot(self) -> Snapshot:
-        """Velocities and inflows are worked out only if they are asked for."""
-        integrator, species = self.integrator, self.operator.species
-        state, past = integrator.state, integrator.past[: integrator.orders.order]
-        inflows, parts = cache(partial(self._inflows, state, past)), []
-        for k, own in enumerate(state.stated.species):
-            inflow = Inflow(partial(_part, inflows, k), partial(self._rounding, state, inflows, k))
-            velocity = partial(velocity_of_mass, self._fluxes[k], own)
-            inflow_if_open = inflow if species[k].boundaries else None
-            parts.append(NodalSnapshot(self.geometry, own.rho, velocity, inflow_if_open))
-            parts[k].exponent = self._exponents[k]
-            parts[k].tracers = self._tracers[k].now() if k in self._tracers else None
-        names = (equation.name for equation in self.system.field_equations)
-        fields = {name: solved.values for name, solved in zip(names, state.stated.fields)}
-        return together(parts, self.system.names, fields)
+    def snapshot(self, state: FixedState) -> NodalSnapshot:
+        """Give the state's snapshot. Its velocities and inflows wait until they are asked for."""
+        y, names = state.y, self.system.names
+        inflows = cache(partial(self._inflows, y, state.past[: state.control.order]))
+        equations = self.system.field_equations
+        fields = {field.name: solved.values for field, solved in zip(equations, y.stated.fields)}
+        parts = []
+        for k, (species, rates) in enumerate(zip(self.problem.species, y.stated.species)):
+            inflow = tracers = None
+            if species.boundaries:
+                inflow = Inflow(partial(_part, inflows, k), partial(self._rounding, y, inflows, k))
+            if k in self.tracers:
+                tracers = self.tracers[k].now(state.tracers[k])
+            velocity = partial(velocity_of_mass, self._fluxes[k], rates)
+            part = NodalSnapshot(self.geometry, rates.rho, velocity, inflow, self._exponents[k])
+            parts.append(part.labelled(names[k : k + 1], fields, tracers))
+        return NodalSnapshot.sum_of(parts)
 
-    def warn_of_lost_fields(self) -> None:
-        for name, error in rounding.of_fields(self.operator, self.rho).items():
+    def _inflows(self, y: DensityState, past: Sequence[Increment]) -> list[Any]:
+        """Give each species' rate through each facet, or None if it has no open boundary."""
+        rising = y.densities(schemes.velocity(past)) if past else 0 * y.rho
+        return [
+            species.inflow(rates, row[species.dirichlet])
+            for species, rates, row in zip(self.problem.species, y.rates.species, rising)
+        ]
+
+    def _rounding(self, y: DensityState, inflows: Callable[[], list[Any]], k: int) -> Array:
+        return rounding.of_inflow(self.problem.species, y.rates.species, inflows(), k)
+
+    def peak(self, state: FixedState) -> float:
+        return float(state.y.rho.sum(axis=0).max())
+
+    def has_collapsed(self, state: FixedState) -> bool:
+        return collapsed(self.problem, state.y.stated)
+
+    def warn_of_result(self, state: FixedState) -> None:
+        for name, error in rounding.of_fields(self.problem, state.y.rho).items():
             warn(
                 f"The field {name!r} is lost in rounding, by about {error:.2g} or more: its "
                 "sources all but cancel, as charges do over 1e7 Debye lengths. Raise its "
                 "diffusivity: so far below a cell's size, that length changes nothing else."
             )
-
-    def _inflows(self, state: DensityState, past: list[Increment]) -> list[Any]:
-        """Each species' rate through each facet, or None if it has no open boundary."""
-        rising = self.discretisation.densities(schemes.velocity(past)) if past else 0 * state.rho
-        return [
-            species.inflow(own, row[species.dirichlet])
-            for species, own, row in zip(self.operator.species, state.rates.species, rising)
-        ]
-
-    def _rounding(self, state: DensityState, inflows: Callable[[], list[Any]], k: int) -> Array:
-        return rounding.of_inflow(self.operator.species, state.rates.species, inflows(), k)
-
-    def peak(self) -> float:
-        return float(self.rho.sum(axis=0).max())
-
-    def collapsed(self) -> bool:
-        return collapsed(self.operator, self.integrator.state.stated)
-
-    def pack(self) -> dict[str, Any]:
-        data = self.integrator.pack() | self.space_error.pack()
-        for tracers in self._tracers.values():
-            data |= tracers.pack()
-        return data
-
-    def unpack(self, t: float, snapshot: Any, data: Arrays, history: Arrays) -> None:
-        """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
-        rho = np.array([part.values for part in snapshot.parts])
-        totals = np.array([history["produced"][-1], history["inflow"][-1]])
-        self.restore(t, rho, totals, data)
-        self.carry([part.tracers for part in snapshot.parts])
-        for tracers in self._tracers.values():
-            tracers.unpack(data)
-
-    def restore(self, t: float, rho: Array, totals: Array, data: Arrays) -> None:
-        """Go on from stored densities and totals, with the ``data`` that ``pack`` gave there."""
-        self._use(t, rho, totals, data["most"])
-        self.integrator.unpack(data)
-        if "error_nodal" in data:
-            self.space_error.unpack(data)
-        else:
-            self.integrator.past = [*map(self._from_format_2, self.integrator.past)]
-
-    def _from_format_2(self, past: Increment) -> Increment:
-        """A step that has only the mass produced. The rest of its change in mass came in."""
-        densities = past.change[:-1].reshape(self.rho.shape)
-        gained = 0.0 if self.system.keeps_mass else (densities @ self.weights).sum()
-        is_open = any(equation.open_boundaries for equation in self.system)
-        produced = past.change[-1] if is_open else gained
-        return Increment(past.dt, np.append(densities, [produced, gained - produced]))
 
 
 def _part(parts: Callable[[], list[Array]], k: int) -> Array:

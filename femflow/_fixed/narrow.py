@@ -35,13 +35,13 @@ class Simplices(NamedTuple):
     @classmethod
     def of_cells(cls, space: Space) -> "Simplices":
         nodes, weights = space.cell_unknowns, space.cell_weights
-        x = space.as_given(space.places(space.element.nodes)).reshape(-1, *nodes.shape)
+        x = space.for_users(space.places(space.element.nodes)).reshape(-1, *nodes.shape)
         return cls(x, space.cell_dim + 1, nodes, weights, space.element.values)
 
     @classmethod
     def of_facets(cls, facets: FacetSpace, chosen: Array) -> "Simplices":
         space, nodes = facets.space, facets.unknowns[chosen]
-        x = space.as_given(facets.places[chosen]).reshape(-1, *nodes.shape)
+        x = space.for_users(facets.places[chosen]).reshape(-1, *nodes.shape)
         return cls(x, space.cell_dim, nodes, facets.area[chosen], facets.values)
 
 

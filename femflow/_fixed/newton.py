@@ -18,10 +18,9 @@ import numpy as np
 from .._compiled import Array
 from .._stepping.discretisation import SolveTolerance, StepFailed
 from .._stepping.factors import Factor
-from .._stepping.work import Work
 from . import safeguard
 from .correction import Correction, Corrector, Fields, Solved, StepEquation, is_exact
-from .system import SystemOperator, SystemRates
+from .system import SystemRates
 
 _ROUNDING = 1e-14  # a relative correction this small is round-off
 
@@ -39,26 +38,21 @@ class _Iteration:
     corrections: list[Correction] = field(default_factory=list)
 
 
-@dataclass
 class Newton:
-    """The iteration's settings. ``at_once`` says that the last step took only one solve."""
+    """The iteration within one step. ``at_once`` says that the last solve took one correction."""
 
-    operator: SystemOperator
-    work: Work
-    at_once: bool = False
+    most_iterations = 40  # after which a shorter step is the cheaper way on
+    memory = 6  # the iterates that are mixed; more make the least squares ill-conditioned
+    slow = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
+    outdated = 0.01  # the distance under which a new factor would be much the same
+    local = 1e-3  # the largest last correction at any one node, however small, over the peak
+    near = 0.1  # the same for a correction within the reach of the linearisation
+    diverged = 1e3  # a correction over the first, from which there is no way back
 
-    most_iterations: int = 40  # after which a shorter step is the cheaper way on
-    memory: int = 6  # the iterates that are mixed; more make the least squares ill-conditioned
-    slow: float = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
-    outdated: float = 0.01  # the distance under which a new factor would be much the same
-    local: float = 1e-3  # the largest last correction at any one node, however small, over the peak
-    near: float = 0.1  # the same for a correction within the reach of the linearisation
-    diverged: float = 1e3  # a correction over the first, from which there is no way back
-
-    def __post_init__(self) -> None:
-        self.space, self.corrector = self.operator.space, Corrector(self.operator, self.work)
-        self.factors = self.corrector.factors
-        self._has_sinks = any(own.may_sink for own in self.operator.species)
+    def __init__(self, corrector: Corrector, at_once: bool) -> None:
+        self.corrector, self.at_once = corrector, at_once
+        self.operator, self.space = corrector.operator, corrector.space
+        self._has_sinks = any(species.may_sink for species in self.operator.species)
 
     def _guarded(self, equation: StepEquation, rates: SystemRates) -> SystemRates:
         """The rates that are left, once the nodes that would go negative have withheld."""
@@ -234,7 +228,7 @@ class Newton:
             target = self._boltzmann(rho, wanted, target)
         for species, own, aim, m, mean in zip(self.operator.species, rho, target, exponents, means):
             pressures, peak, given = species.pressures, max(own.max(), mean), aim[species.dirichlet]
-            anywhere = pressures.spreads or not pressures.exist or species.equation.sources
+            anywhere = pressures.spreads or not pressures.exist or species.supplies
             reach = peak if anywhere else self.operator.network.highest(own) + 1e-2 * peak
             np.minimum(aim, reach * (1 + 2 / m), out=aim)
             aim[species.dirichlet] = given

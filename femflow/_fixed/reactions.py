@@ -9,7 +9,8 @@ vanishes in the matrix, and each iterate keeps the sums of masses that the react
 import numpy as np
 
 from .._compiled import Array
-from .species import MOST_GROWTH
+from .differences import Arguments
+from .secants import MOST_GROWTH
 from .system import SystemOperator, SystemRates
 
 
@@ -20,14 +21,14 @@ def damping(operator: SystemOperator, rates: SystemRates, shift: float, step: Ar
     """
     count, nodes = step.shape
     most, factors = MOST_GROWTH * shift, np.ones(nodes)
-    reacting = [k for k, species in enumerate(operator.species) if species.equation.sources]
+    reacting = [k for k, species in enumerate(operator.species) if species.supplies]
     t, others = rates.coefficients[0].t, rates.species[0].others
     storage = operator.space.weights / operator.space.without_storage.weights
-    values = {k: operator.species[k].sources(t, rates.rho[k], others) for k in reacting}
+    values = {k: operator.species[k].supply(Arguments(t, rates.rho[k], others)) for k in reacting}
 
     def secant(row: int, column: int) -> Array:
         moved = {**others, operator.names[column]: rates.rho[column] + step[column]}
-        source = operator.species[row].sources(t, moved[operator.names[row]], moved)
+        source = operator.species[row].supply(Arguments(t, moved[operator.names[row]], moved))
         return (source - values[row]) / step[column] / storage
 
     growing = np.flatnonzero(np.any([secant(k, k) > most for k in reacting], axis=0))

@@ -17,11 +17,11 @@ the nodes the error of linear interpolation is added, whose mean is ½ (M_lumped
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Arrays, index, kernel
+from .._compiled import Array, index, kernel
 from .._stepping.factors import Factor
 from .._stepping.schemes import Increment, Scheme
 from . import fluxes
@@ -112,18 +112,30 @@ def _add_upwinding(
             out[j] -= flow
 
 
-class SpaceError:
-    """``nodal`` is e, for each species. ``past`` has its last step.
+class CarriedError(NamedTuple):
+    """The error e at the nodes, as ``nodal`` (species, nodes), and its last step, as ``past``.
 
-    ``steps`` counts those that it has taken, and ``added`` is the mass of τ dt in the last. That
+    ``steps`` counts the steps that it has taken, and ``added`` is the mass of τ dt in the last. That
     step has ``forgotten`` a share of any error that had the shape of the species' own density.
     """
 
-    def __init__(self, operator: SystemOperator, nodal: Array) -> None:
-        self.operator, self.network, self.nodal = operator, operator.network, nodal
-        self.past: list[Increment] = []
-        self.steps, self.added = 0, np.zeros(len(nodal))
-        self.forgotten = np.zeros(len(nodal))
+    nodal: Array
+    added: Array
+    forgotten: Array
+    past: tuple[Increment, ...] = ()
+    steps: int = 0
+
+    @classmethod
+    def none(cls, rho: Array) -> "CarriedError":
+        """Give the error of a start from the densities ``rho``."""
+        return cls(np.zeros_like(rho), np.zeros(len(rho)), np.zeros(len(rho)))
+
+
+class SpaceError:
+    """Carries the error of an ``operator`` from step to step, and says how large it is."""
+
+    def __init__(self, operator: SystemOperator) -> None:
+        self.operator, self.network = operator, operator.network
 
     def _defect(self, rates: SystemRates, rising: Array) -> Array:
         """τ, where the densities are ``rising`` at these rates."""
@@ -135,7 +147,7 @@ class SpaceError:
             if species.transports and species.form != fluxes.BY_ENTROPY:  # which does not upwind
                 taken = np.empty(len(network.ends))
                 fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
-                whole, nu = species.edge_coefficients.conductance, species.pressures.nu
+                whole, nu = own.coefficients.stated_conductance, species.pressures.nu
                 _add_upwinding(network.ends, whole, drift, own.nodes, nu, taken, out)
         return defect
 
@@ -150,25 +162,29 @@ class SpaceError:
                 _subtract_lumping(self.network.ends, own.drift, row, out)
         return inertia
 
-    def advance(
+    def advanced(
         self,
+        old: CarriedError,
         scheme: Scheme,
         dt: float,
         rates: SystemRates,
         rising: Array,
         evaluate: Callable[[Array, list[Coefficients]], SystemRates],
         factor: Factor,
-    ) -> None:
-        """Over a step of the run that has ended at ``rates``."""
+    ) -> CarriedError:
+        """Carry the ``old`` error over a step of the run that has ended at ``rates``.
+
+        The densities are ``rising`` at these rates. ``evaluate`` gives g, and ``factor`` is the run's.
+        """
         weight, rho = self.network.weight, rates.rho
-        shift, offset = scheme.shift_and_offset(dt, self.past)
+        shift, offset = scheme.shift_and_offset(dt, old.past)
         defect, free = self._defect(rates, rising), rho > 0
         free.flat[self.operator.dirichlet] = False
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
-        error = (self.nodal + scheme.predict(dt, self.past)) * free
-        before = np.abs(self.nodal) @ weight
+        error = (old.nodal + scheme.predict(dt, old.past)) * free
+        before = np.abs(old.nodal) @ weight
         for _ in range(_ITERATIONS):
-            residual = defect - shift * self._inertia(rates, error - self.nodal - offset)
+            residual = defect - shift * self._inertia(rates, error - old.nodal - offset)
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
                 probed = np.maximum(rho + probe * error, 0)
@@ -181,13 +197,14 @@ class SpaceError:
             ).all():
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
-            load = factor.shift * (defect / shift + self._inertia(rates, self.nodal + offset))
+            load = factor.shift * (defect / shift + self._inertia(rates, old.nodal + offset))
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
-        self.past, self.nodal = [Increment(dt, error - self.nodal)], error
-        self.steps, self.added = self.steps + 1, dt * np.abs(defect * free).sum(axis=1)
+        added, forgotten = dt * np.abs(defect * free).sum(axis=1), old.forgotten
         if len(rho) > 1 and factor.matrix["values"].ndim == 3:
-            self.forgotten = self._forgotten(rho * free, factor)
+            forgotten = self._forgotten(rho * free, factor)
+        past = (Increment(dt, error - old.nodal),)
+        return CarriedError(error, added, forgotten, past, old.steps + 1)
 
     def _forgotten(self, rho: Array, factor: Factor) -> Array:
         """Give the share of each species that a step would take out of it, at a fast reaction."""
@@ -199,7 +216,7 @@ class SpaceError:
                 shares[k] = 1 - np.abs(factor.solve(load)[k]) @ weight / (rho[k] @ weight)
         return shares.clip(0, 1)
 
-    def per_step(self, rho: Array, change: Array, masses: Array) -> Array:
+    def per_step(self, error: CarriedError, rho: Array, change: Array, masses: Array) -> Array:
         """Give what the last step's ``change`` added to each species' error, over its mass.
 
         τ overstates that where it is noise that cancels, and e where it has grown since. A species
@@ -210,8 +227,8 @@ class SpaceError:
         than the place of that jump within a cell does.
         """
         network = self.network
-        carried = np.abs(self.nodal) @ network.weight / masses
-        added = np.minimum(self.added / masses, carried / max(self.steps, 1))
+        carried = np.abs(error.nodal) @ network.weight / masses
+        added = np.minimum(error.added / masses, carried / max(error.steps, 1))
         for k, species in enumerate(self.operator.species):
             if len(rho) > 1 and not (species.pressures.exist or species.transports):
                 between, gained = (
@@ -220,9 +237,9 @@ class SpaceError:
                 )
                 jumps = _AT_JUMPS * between @ _at_front(network, between, rho[k])
                 added[k] = max(gained.sum(), jumps) / masses[k]
-        return np.maximum(added, self.forgotten * carried.max())
+        return np.maximum(added, error.forgotten * carried.max())
 
-    def masses(self, rho: Array) -> Array:
+    def masses(self, error: CarriedError, rho: Array) -> Array:
         """Give the mass that is misplaced round each node: by e, and by interpolation.
 
         The two may cancel, but the estimate is too rough to rely on that. Where e has not been
@@ -234,26 +251,14 @@ class SpaceError:
         on its wet side. So there the estimate counts four times.
         """
         network, rows = self.network, []
-        for species, own, carried in zip(self.operator.species, rho, self.nodal):
+        for species, own, carried in zip(self.operator.species, rho, error.nodal):
             between = interpolation(network, own)
-            nodal = carried if self.steps else between
+            nodal = carried if error.steps else between
             misplaced = network.weight * np.maximum(abs(nodal + between), np.hypot(nodal, between))
             if _has_jumps(species):
                 misplaced *= 1 + (_AT_JUMPS - 1) * _at_front(network, misplaced, own)
             rows.append(misplaced)
         return np.array(rows)
-
-    def pack(self) -> dict[str, Any]:
-        own = {"nodal": self.nodal, "steps": self.steps, "added": self.added}
-        own["forgotten"] = self.forgotten
-        own |= {"dt": [move.dt for move in self.past], "change": [m.change for m in self.past]}
-        return {f"error_{name}": value for name, value in own.items()}
-
-    def unpack(self, data: Arrays) -> None:
-        self.nodal, self.added = data["error_nodal"], data["error_added"]
-        self.forgotten = data.get("error_forgotten", self.forgotten)
-        self.steps = int(data["error_steps"])
-        self.past = [*map(Increment, data["error_dt"].tolist(), data["error_change"])]
 
 
 def _at_front(network: Network, misplaced: Array, rho: Array) -> Array:
@@ -265,7 +270,7 @@ def _at_front(network: Network, misplaced: Array, rho: Array) -> Array:
 def _has_jumps(species: SpeciesOperator) -> bool:
     """Say whether a species has no pressure of its own at its fronts, but is pushed there."""
     equation = species.equation
-    is_pushed = equation.ceilings or any(term.function.local for term in equation.potentials)
+    is_pushed = equation.ceilings or any(term.function.variables for term in equation.potentials)
     return bool(is_pushed) and len(equation.laws) == len(equation.ceilings) and not equation.gamma
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from .._compiled import Array, in_threads, index, kernel, power
 from .._stepping import chebyshev
 from .._stepping.chebyshev import stage_change, stage_weights
-from .._stepping.work import Price, Work
+from .._stepping.work import Meter, Price
 from .system import SystemOperator
 
 _SHARED = 25_000  # nodes that are worth a thread
@@ -119,9 +119,9 @@ class StabilisedDiffusion:
     If the run is ``traced``, each step gives ∫ p dt too.
     """
 
-    def __init__(self, operator: SystemOperator, work: Work, traced: bool) -> None:
+    def __init__(self, operator: SystemOperator, traced: bool) -> None:
         network, species = operator.network, operator.species[0]
-        law, conductance = species.pressures.powers[0], species.edge_coefficients.conductance
+        law, conductance = species.pressures.powers[0], species.mobility.first_conductances
         self.m, self.nu, pattern, count = law.m, law.nu, network.pattern, len(network.weight)
         values = np.zeros(pattern.size)
         values[network.entries] = conductance[:, None]
@@ -134,14 +134,14 @@ class StabilisedDiffusion:
             vector = image / image.max()
         self._buffers = np.zeros((9 if traced else 6, count))
         self.worth = chebyshev.implicit_worth(network.space.cell_dim, count)
-        self.weights, self.work, self._cost = network.weight, work, _STAGE.of(pattern.size)
+        self.weights, self._cost = network.weight, _STAGE.of(pattern.size)
 
     @staticmethod
     def serves(operator: SystemOperator) -> bool:
         """Whether there is one species, with ρ̇ = div(M ∇ ν ρ^m), m ≥ 1, and M constant in time."""
         species = operator.species[0]
         equation, pressures = species.equation, species.pressures
-        alone = len(operator.species) == 1 and equation.keeps_mass and not equation.transports
+        alone = len(operator.species) == 1 and equation.only_diffuses
         steady = not any(function.uses - {"x"} for function in equation.functions)
         plain = len(pressures.powers) == 1 and not pressures.others
         return alone and steady and plain and pressures.powers[0].m >= 1
@@ -156,7 +156,9 @@ class StabilisedDiffusion:
         spread = self.weights @ np.abs(rho - mass / self.weights.sum()) / mass
         return chebyshev.exponential(max(dt * radius, 1e-3), error / max(spread, 10 * error), worth)
 
-    def step(self, rho: Array, dt: float, error: float | None, steps: float) -> Stepped | None:
+    def step(
+        self, rho: Array, dt: float, error: float | None, steps: float, meter: Meter
+    ) -> Stepped | None:
         """The step of length ``dt``, or None if so many implicit ``steps`` would be the cheaper.
 
         If it is linear, the step can be exact to within a relative ``error``.
@@ -166,7 +168,7 @@ class StabilisedDiffusion:
         dt *= self.nu * peak ** (self.m - 1)
         if (table := self._table(buffers[0], dt, error, steps * self.worth)) is None:
             return None
-        self.work.evaluated(self._cost, count := len(table))
+        meter.evaluated(self._cost, count := len(table))
         buffers[2:4], buffers[4] = 0, buffers[0] ** self.m
         buffers[6:7], buffers[7:] = buffers[4], 0
         if len(rho) < 2 * _SHARED:

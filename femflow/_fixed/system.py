@@ -12,13 +12,19 @@ import numpy as np
 from .._compiled import Array, Arrays
 from .._space.geometry import Geometry
 from .._stepping.discretisation import EnergyValue
-from .._stepping.field_solver import FieldSolution, FieldSolver
+from .._stepping.field_solver import FieldSolution
 from .._stepping.work import Price
 from .._terms.system import System
 from . import safeguard
+from .differences import Arguments
+from .fluxes import PRESSURE
 from .network import Network
 from .species import Coefficients, SpeciesOperator, SpeciesRates
-from .tension import Tension
+from .terms.base import Setting
+from .terms.field import FixedField
+from .terms.tension import TensionField
+
+Field = FixedField | TensionField
 
 _EVALUATION = Price(100, 0.03)  # by the edges, for a species, its drift or a field, with its solve
 _NONE: Mapping[int, Array] = {}
@@ -75,25 +81,26 @@ class SystemOperator:
         self.network, self.system, self.names = network, system, system.names
         self.space, self.geometry, domain = network.space, geometry, geometry.domain
         space = self.space.without_storage
-        self.fields: list[FieldSolver | Tension] = [
-            *(FieldSolver(own, space, domain.groups) for own in system.field_equations),
+        self.fields: list[Field] = [
+            *(FixedField(own, space, domain.groups) for own in system.field_equations),
             *(
-                Tension(space, equation.gamma, equation.name, unit)
+                TensionField(space, equation.gamma, equation.name, unit)
                 for equation, unit in zip(system, np.eye(len(system)))
                 if equation.gamma
             ),
         ]
         others = self._by_name(rho, self._solve_fields(rho, t))
         self.species = [
-            SpeciesOperator(network, geometry, equation, t, own, others)
+            SpeciesOperator(Setting(equation, geometry, network), Arguments(t, own, others))
             for equation, own in zip(system, rho)
         ]
         self.dirichlet = np.concatenate(
             [k * len(space) + own.dirichlet for k, own in enumerate(self.species)]
         )
+        self.volume = float(self.space.weights.sum())
         self.scales = np.array([[own.scale] for own in self.species])
         parts = len(self.fields) + sum(1 + own.transports for own in self.species)
-        sums = sum(convolution.cost for own in self.species for convolution in own.convolutions)
+        sums = sum(term.cost for own in self.species for term in own.terms)
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 
     def _solve_fields(
@@ -116,15 +123,36 @@ class SystemOperator:
         named = {own.equation.name: solved.values for own, solved in zip(self.fields, fields)}
         return named | dict(zip(self.names, rho)) if len(rho) > 1 else named
 
-    def is_named(self, field: FieldSolver | Tension) -> bool:
+    def is_named(self, field: Field) -> bool:
         """Whether any of the user's functions depends on this field."""
         return any(field.equation.name in own.depends_on for own in self.species)
+
+    def size_of(self, field: Field, solved: FieldSolution) -> float:
+        """Give a field's largest value, or if that is less, one that would balance a pressure."""
+        sizes = [
+            abs(float(species.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / sensitivity)
+            for species, scale, sensitivity in zip(
+                self.species, self.scales, field.equation.sensitivity
+            )
+            if sensitivity and species.pressures.exist
+        ]
+        return max(float(np.abs(solved.values).max()), min(sizes, default=0.0)) or 1.0
+
+    @property
+    def has_nonlinear_coefficients(self) -> bool:
+        """Whether any species' conductances or drift depend on a density or a field."""
+        return any(
+            species.drift.variables or (species.mobility.variables and not species.mobility.nodal)
+            for species in self.species
+        )
 
     def coefficients(self, t: float, rho: Array) -> list[Coefficients]:
         """Those of the time ``t``, for which ``rho`` is the best guess of the densities."""
         wanted = any(map(self.is_named, self.fields))
         others = self._by_name(rho, self._solve_fields(rho, t) if wanted else [])
-        return [own.coefficients(t, values, others) for own, values in zip(self.species, rho)]
+        return [
+            own.coefficients(Arguments(t, values, others)) for own, values in zip(self.species, rho)
+        ]
 
     def with_dirichlet(self, rho: Array, coefficients: list[Coefficients]) -> Array:
         """A copy of ``rho`` with the boundaries' values in it."""

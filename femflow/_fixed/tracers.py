@@ -4,19 +4,20 @@ That mass, Q = ∫ J dt, is integrated by the very scheme that the density was. 
 step's change in density, whatever the step's own error.
 """
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._compiled import Array, Arrays, in_threads
+from .._compiled import Array, in_threads
 from .._density.tracers import Seeds, Tracers
 from .._geometry import simplex
 from .._space.location import SpaceLocator
 from .._stepping.schemes import Increment
+from .._stepping.state import TracerPlaces
 from . import paths
-from .discretisation import DensityState
 from .mass_flux import MassFlux
+from .state import DensityState
 
 _REACH = 0.3  # of the spacing of the nodes, the longest move of a tracer
 _NEGLIGIBLE = 1e-9  # of the peak; so faint a density is mostly the steps' error
@@ -25,19 +26,10 @@ _SHARED = 5000  # tracers that are worth a thread
 
 
 class FixedTracers:
-    """The ``seeds`` of the k-th species, whose ``flux`` they follow, once they are attached.
-
-    Each has a ``cell`` and ``local`` coordinates in it, or else −1 and a place of ``rest`` off the
-    mesh. ``past`` has Q in the last steps.
-    """
-
-    cell: Array
-    local: Array
-    rest: Array
+    """Carries the tracers of the k-th species, which began at the ``seeds``, along its ``flux``."""
 
     def __init__(self, seeds: Seeds, flux: MassFlux, k: int) -> None:
         self.seeds, self.flux, self.k = seeds, flux, k
-        self.past: list[Increment] = []
         space = self.space = flux.space
         self._has_fronts = (flux.species.equation.exponent_at_front(space.x) or 2) > 1
         mesh, element = space.mesh, space.element
@@ -51,37 +43,45 @@ class FixedTracers:
             *on_mesh, space.cell_unknowns, element.powers, element.coefficients
         )
 
-    def attach(self, tracers: Tracers, walled: bool) -> None:
-        """Between walls, one that lies just off the mesh is put on it."""
-        self.cell, self.local = SpaceLocator(self.space).hold(tracers.x, tracers.probes, walled)
-        self.rest = tracers.x
+    def attached(self, tracers: Tracers, walled: bool) -> TracerPlaces:
+        """Give the places of ``tracers`` on this mesh. Between walls, one just off it is put on."""
+        cell, local = SpaceLocator(self.space).hold(tracers.x, tracers.probes, walled)
+        return TracerPlaces(cell, local, tracers.x)
 
-    def _transported(self, old: DensityState, new: DensityState, dt: float) -> Array:
+    def _transported(
+        self, old: DensityState, new: DensityState, dt: float, earlier: Sequence[Increment]
+    ) -> Array:
+        """Give Q for a step of length ``dt``, from its values in the ``earlier`` steps."""
         before, after = old.stated.species[self.k], new.stated.species[self.k]
         if new.pressure_integral is not None:
             return self.flux.of_pressure(after, new.pressure_integral)
         assert new.scheme is not None
-        shift, offset = new.scheme.shift_and_offset(dt, self.past)
+        shift, offset = new.scheme.shift_and_offset(dt, earlier)
         flux = self.flux.at(after)
         if new.scheme.old_force and new.scheme.implicit:
             flux += self.flux.at(before)
         return offset + flux / shift
 
-    def follow(self, old: DensityState, new: DensityState, past: list[Increment]) -> None:
-        """Through the step from ``old`` to ``new``, the first of the integrator's ``past``."""
+    def followed(
+        self, places: TracerPlaces, old: DensityState, new: DensityState, past: Sequence[Increment]
+    ) -> TracerPlaces:
+        """Move the tracers through the step from ``old`` to ``new``, the first of the ``past``."""
         dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
-        self.past = self.past if len(past) > 1 else []
-        moved = np.zeros_like(self.space.points) if new is old else self._transported(old, new, dt)
-        self.past = [Increment(dt, moved), *self.past[: len(past) - 1]]
-        rising = (rho - old.rho[self.k])[species.dirichlet] / dt
+        earlier = [Increment(step.dt, q) for step, q in zip(past[1:], places.transported)]
+        moved = np.zeros_like(self.space.points)
+        if new is not old:
+            moved = self._transported(old, new, dt, earlier)
+        cells, rising = self._cells, (rho - old.rho[self.k])[species.dirichlet] / dt
         if (inflow := species.inflow(new.stated.species[self.k], rising)) is not None:
-            self._cells.exits[self.flux.facets.sides] = inflow < 0
+            cells = cells._replace(exits=np.zeros_like(cells.exits))
+            cells.exits[self.flux.facets.sides] = inflow < 0
         flow = paths.Flow(moved, old.rho[self.k], rho, _NEGLIGIBLE * float(rho.max()))
         if self._has_fronts:
             flow = self._ending_at_front(flow)
-        self.cell, self.local = self.cell.copy(), self.local.copy()
-        rest = _REACH / self.space.degree, self.cell, self.local, self.space.mesh.axes
-        in_threads(paths.carry, len(self.cell), _SHARED, self._cells, flow, *rest)
+        cell, local = places.cell.copy(), places.local.copy()
+        arguments = cells, flow, _REACH / self.space.degree, cell, local, self.space.mesh.axes
+        in_threads(paths.carry, len(cell), _SHARED, *arguments)
+        return TracerPlaces(cell, local, places.rest, (moved, *(step.change for step in earlier)))
 
     def _ending_at_front(self, flow: paths.Flow) -> paths.Flow:
         """The scheme spreads a trace ahead of a front, and tracers would run on to its end.
@@ -97,20 +97,11 @@ class FixedTracers:
             new=np.where(ahead, after, flow.new),
         )
 
-    def now(self) -> Tracers:
-        return Tracers(self.seeds, partial(self._points, self.cell, self.local, self.rest))
+    def now(self, places: TracerPlaces | None) -> Tracers:
+        """Give the tracers at these ``places``, for output."""
+        assert places is not None
+        return Tracers(self.seeds, partial(self._points, places))
 
-    def _points(self, cell: Array, local: Array, rest: Array) -> Array:
-        points = self.space.places_in(cell, local)
-        return np.where(cell[:, None] >= 0, points, rest)
-
-    def pack(self) -> dict[str, Any]:
-        own = {"cell": self.cell, "local": self.local, "rest": self.rest}
-        own |= {"past": [increment.change for increment in self.past]}  # type: ignore[dict-item]
-        return {f"tracer{self.k}_{name}": values for name, values in own.items()}
-
-    def unpack(self, data: Arrays) -> None:
-        self.cell, self.local, self.rest, past = (
-            data[f"tracer{self.k}_{name}"] for name in ("cell", "local", "rest", "past")
-        )
-        self.past = [*map(Increment, data["past_dt"].tolist(), past)]
+    def _points(self, places: TracerPlaces) -> Array:
+        points = self.space.places_in(places.cell, places.local)
+        return np.where(places.cell[:, None] >= 0, points, places.rest)

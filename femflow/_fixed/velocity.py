@@ -3,7 +3,6 @@
 import numpy as np
 
 from .._compiled import Array
-from .._terms.drift import velocity
 from . import fluxes
 from .fluxes import RHO
 from .mass_flux import MassFlux
@@ -29,7 +28,7 @@ def _over_density(flux: MassFlux, rates: SpeciesRates) -> Array:
 def _fitted(species: SpeciesOperator, rates: SpeciesRates) -> Array:
     """The least-squares fit to the mass's speeds along the edges, which holds up to a front."""
     network, space = species.network, species.space
-    flux, edge_coefficients = np.empty(len(network.ends)), species.edge_coefficients
+    flux = np.empty(len(network.ends))
     plain = rates.coefficients._replace(
         conductance=np.ones_like(flux), drift=np.empty((len(flux), 0))
     )
@@ -46,12 +45,10 @@ def _fitted(species: SpeciesOperator, rates: SpeciesRates) -> Array:
     trace = np.maximum(np.trace(matrix, axis1=1, axis2=2), 1e-200 * species.scale)
     matrix = matrix / trace[:, None, None] + 1e-9 * np.eye(space.point_dim)
     speed = np.linalg.solve(matrix, (load / trace[:, None])[:, :, None])
-    if edge_coefficients.mobility and not edge_coefficients.nodal:
-        matrices = edge_coefficients.in_cells(rates.coefficients.t, rates.rho, rates.others)
+    if species.equation.mobility and not species.mobility.nodal:
+        matrices = species.mobility.in_cells(rates.arguments)
         means = np.array([space.average(entry) for entry in matrices.reshape(len(matrices), -1).T])
         speed = means.T.reshape(matrix.shape) @ speed
-    if edge_coefficients.drift_terms:
-        return speed[:, :, 0] + velocity(
-            edge_coefficients.drift_terms, space.x.T, rates.coefficients.t, rates.rho, rates.others
-        )
+    if species.drift.pieces:
+        return speed[:, :, 0] + species.drift.at_nodes(rates.arguments)
     return speed[:, :, 0]

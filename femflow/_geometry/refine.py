@@ -72,13 +72,11 @@ class _Cut:
 class Refinement:
     """A ``domain`` that is refined from an original one.
 
-    ``ancestor`` has the original cell that each cell lies in. New nodes on the boundary go onto the
-    original's smooth ``walls``, if those are given.
+    New nodes on the boundary go onto the original's smooth ``walls``, if those are given.
     """
 
     def __init__(self, domain: Domain, walls: Walls | None) -> None:
         self.domain, self.walls = domain, walls
-        self.ancestor = np.arange(len(domain.grid.cells))
         self._facets = domain.grid.boundary
         self._source = np.arange(len(domain.grid.boundary))  # the original facet that each is in
 
@@ -89,7 +87,7 @@ class Refinement:
         cut = _Cut(domain.grid, marked)
         cells, parent = cut.split(domain.grid.cells)
         finer._facets, source = cut.split(self._facets)
-        finer.ancestor, finer._source = self.ancestor[parent], self._source[source]
+        finer._source = self._source[source]
         grid = Grid(cut.points, cells)
         if self.walls is not None and self.walls.surface.reach.any():
             grid = finer._curved(grid, self.walls, cut.first)

@@ -1,5 +1,6 @@
 """Which nodes the walls hold, and the directions that this leaves them."""
 
+from copy import copy
 from functools import cached_property
 from typing import NamedTuple
 
@@ -71,6 +72,12 @@ class Contact:
         """The contact of the domain's own mesh."""
         node = walls.node if walls.exist else np.empty(0, int)
         return cls.of(walls, walls.grid, node, np.arange(len(node)))
+
+    def slid_to(self, sites: Array) -> "Contact":
+        """Give the same holds, with each node at these nearer ``sites`` of its curved walls."""
+        slid = copy(self)
+        slid.sites = sites
+        return slid
 
     def pairs(self) -> tuple[Array, Array]:
         """Each hold, as (node, site)."""

@@ -7,59 +7,44 @@ regularizer's drag. E is the energy of the density ρ₀ / J, plus that of any s
 """
 
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import skfem
 
-from .._compiled import Array, Arrays
+from .._compiled import Array
 from .._errors import InputError
+from .._geometry.walls import Walls
 from .._stepping import schemes
-from .._stepping.discretisation import Discretisation, EnergyValue, Step
-from .._stepping.linear import Solver
+from .._stepping.discretisation import Discretisation, EnergyValue, SolverMemory, Step, StepSolver
 from .._stepping.schemes import Scheme
-from .._stepping.work import Work
+from .._stepping.work import Meter
 from .._terms.equation import Equation
 from .contact import Contact
 from .energy import DiscreteEnergy, EnergySum, Spring
-from .field import FieldEnergy
 from .flowmap import FlowMap
 from .forecast import SlowForces
-from .implicit import ImplicitSteps
-from .interaction import InteractionEnergy
-from .newton import Newton
-from .potential import PotentialEnergy
-from .pressure import PowerLaw, pressure
+from .functionals import FunctionalFamily
+from .implicit import ImplicitProblem, ImplicitSteps
+from .newton import HessianFactorizer, Newton
+from .pressure import PowerLaw
 from .regularizer import (
     SPRING_MARGIN,
     Regularizer,
-    own_drag,
     regularize,
+    users_drag,
     wall_curvature,
     wall_springs,
 )
 from .stabilised import StabilisedSteps
-from .state import Functionals, MapState, drift_at, metric_at
-from .weak import WeakFlowMap, WeakPotential, weak_pressure
-
-
-def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
-    """E(x), with the pressure laws first among its parts."""
-    weak = isinstance(flow, WeakFlowMap)
-    parts = [(weak_pressure if weak else pressure)(flow, law) for law in equation.laws]
-    parts += [
-        (WeakPotential if weak else PotentialEnergy)(flow, term) for term in equation.potentials
-    ]
-    parts += [FieldEnergy(flow, own) for own in equation.field_equations]
-    parts += [InteractionEnergy(flow, term) for term in equation.interactions]
-    return EnergySum(parts)
+from .state import MapState, StoredMap, Variation, drift_at
+from .terms import discrete_energy
 
 
 class LagrangianDiscretisation(Discretisation[MapState]):
-    """For one density's ``flow`` maps. ``begin`` gives its first state.
+    """The ``equation`` for the ``flow`` maps of one ρ₀, between ``walls``, made at the time ``t``.
 
-    ``solver`` may be one that has analysed the same cells before. ``radius`` is the length that
-    the nodes' moves are measured against.
+    A run that is resumed has the regularizer's matrices in its ``stored`` record. ``factorizer``
+    may be one that has analysed the same cells before.
     """
 
     has_step_limit = True
@@ -70,172 +55,183 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         equation: Equation,
         regularizer: Regularizer,
         scheme: Scheme,
-        work: Work,
-        solver: Solver | None = None,
+        walls: Walls,
+        t: float,
+        stored: StoredMap | None = None,
+        factorizer: HessianFactorizer | None = None,
     ) -> None:
-        self.equation, self.regularizer, self.scheme, self.work = (
-            equation,
-            regularizer,
-            scheme,
-            work,
-        )
-        self.closed, self._flow = equation.closed, flow
-        self.newton = Newton(self._flow.space, work, solver)
-        self.factors = self.newton.factors
-        self._velocity: tuple[MapState, Array] | None = None
-
-    def begin(self, contact: Contact, t: float, x: Array, stored: Arrays | None = None) -> MapState:
-        """The state with the nodes at ``x``. A run that is resumed has its ``stored`` springs.
-
-        Formats 1 and 2 leave out those of a closed flow, which had no margin.
-        """
-        flow, equation = self._flow, self.equation
+        self.flow, self.equation, self.regularizer = flow, equation, regularizer
+        self.scheme, self.closed = scheme, equation.closed
+        self.factorizer = factorizer or HessianFactorizer(flow.space)
         terms = discrete_energy(equation, flow)
-        if isinstance(self.regularizer, skfem.BilinearForm):
-            flow.drag = own_drag(flow, self.regularizer)
-            if stored is not None:  # sources have changed ρ₀ since the stored one was assembled
-                gap = np.abs(flow.drag - stored["drag"]).max()
-                if not equation.sources and gap > 1e-9 * np.abs(flow.drag).max():
-                    raise InputError("regularizer is not the run's form. Give the one it had.")
-                flow.drag = stored["drag"]
-        drag, on_map = regularize(flow, self.regularizer)
-        spring = on_map if stored is None else stored.get("spring", on_map)
-        if spring is None and (spring := self._wall_springs(terms, contact, t)) is not None:
-            spring *= SPRING_MARGIN if stored is None else 1
-        springs = [] if spring is None else [Spring(flow, spring)]
-        self._spring, self._laws = spring, terms.parts[: len(equation.laws)]
-        cell_metric = flow.cell_matrices
-        if np.any(drag):
-            cell_metric = cell_metric + flow.laplacian_matrices(drag)
-        changes = equation.sources or (equation.mobility and not equation.mobility.uniform)
-        energy, metric = (
-            EnergySum([*terms.parts, *springs]),
-            metric_at(equation, flow, cell_metric, x, t),
+        if isinstance(regularizer, skfem.BilinearForm):
+            flow.drag = self._assembled_drag(stored)
+        drag, on_map = regularize(flow, regularizer)
+        self.spring = on_map if stored is None or stored.spring is None else stored.spring
+        if self.spring is None:
+            margin = SPRING_MARGIN if stored is None else stored.spring_margin
+            self.spring = self._wall_springs(terms, walls, t, margin)
+        springs = [] if self.spring is None else [Spring(flow, self.spring)]
+        self._laws = terms.parts[: len(equation.laws)]
+        self.family = FunctionalFamily(equation, flow, EnergySum([*terms.parts, *springs]), drag)
+        self.implicit = ImplicitProblem(
+            equation, self.family, EnergySum(springs), EnergySum([*self._laws, *springs])
         )
-        self._functionals = Functionals(flow, energy, metric, cell_metric if changes else None)
-        self.slow = SlowForces(EnergySum([*self._laws, *springs]))
-        self._implicit = ImplicitSteps(equation, self.newton, EnergySum(springs), self.slow)
-        at = flow.deform(x, t)
-        drift = drift_at(equation, flow, x, t)
-        self.accept(state := MapState(at, energy.load(at), contact, self._functionals, drift))
-        return state
 
-    def _wall_springs(self, terms: DiscreteEnergy, contact: Contact, t: float) -> Array | None:
-        """The default regularizer's, if any wall is curved."""
-        flow = self._flow
-        if self.regularizer != "auto" or (curvature := wall_curvature(flow, contact.walls)) is None:
+    def _assembled_drag(self, stored: StoredMap | None) -> Array:
+        """Assemble the user's form, and refuse one that is not the ``stored`` run's."""
+        drag = users_drag(self.flow, self.regularizer)
+        if stored is None or stored.drag is None:
+            return drag
+        is_same_density = stored.first_scale is not None or not self.equation.sources
+        if is_same_density and np.abs(drag - stored.drag).max() > 1e-9 * np.abs(drag).max():
+            raise InputError("regularizer is not the run's form. Give the one it had.")
+        return stored.drag
+
+    def _wall_springs(
+        self, terms: DiscreteEnergy, walls: Walls, t: float, margin: float
+    ) -> Array | None:
+        """Give the matrix of the default regularizer's springs, if any wall is curved."""
+        flow = self.flow
+        if self.regularizer != "auto" or (curvature := wall_curvature(flow, walls)) is None:
             return None
-        return wall_springs(flow, curvature, terms.load(flow.deform(flow.grid.points, t)).gradient)
+        force = terms.load(flow.deform(flow.grid.points, t)).gradient
+        return wall_springs(flow, curvature, force) * margin
 
-    def at_time(self, state: MapState, t: float) -> MapState:
-        """Give the same nodes and masses, under the forces and the mobility of the time ``t``."""
-        at = state.at._replace(t=t)
-        functionals = state.functionals.updated(self.equation, None, at.x, t)
-        drift = drift_at(self.equation, state.flow, at.x, t)
+    def evaluate(
+        self,
+        x: Array,
+        t: float,
+        contact: Contact,
+        produced: float,
+        variation: Variation | None = None,
+    ) -> MapState:
+        """Give the unknown with the nodes at ``x`` at the time ``t``, and ``produced`` mass."""
+        functionals = self.family.at(variation or Variation(None, x, t))
+        flow = functionals.flow
+        at, drift = flow.deform(x, t), drift_at(self.equation, flow, x, t)
         load = functionals.energy.load(at)
-        return state._replace(at=at, load=load, functionals=functionals, drift=drift)
+        return MapState(at, load, contact, functionals, drift, flow.radius(x), produced)
 
-    def unknown(self, state: MapState) -> Array:
-        return state.at.x
+    def essentials(self, y: MapState) -> StoredMap:
+        contact, variation = y.contact, y.functionals.variation
+        first_scale = self.flow.rho0.profile.scale if self.equation.sources else None
+        held = contact.nodes, contact.sites, contact.pinned
+        return StoredMap(*held, y.produced, variation, first_scale, self.flow.drag, self.spring)
 
-    def energy(self, state: MapState) -> EnergyValue:
-        return state.load.value
+    def at_time(self, y: MapState, t: float, meter: Meter) -> MapState:
+        at = y.at._replace(t=t)
+        functionals = self.family.updated(y.functionals, None, at.x, t)
+        drift = drift_at(self.equation, y.flow, at.x, t)
+        load = functionals.energy.load(at)
+        return y._replace(at=at, load=load, functionals=functionals, drift=drift)
 
-    def velocity(self, state: MapState) -> Array:
-        """b − M⁻¹ ∇E along the walls, by conjugate gradients. The last result is kept."""
-        if self._velocity is None or self._velocity[0] is not state:
-            metric, force = state.functionals.metric, -state.load.gradient
-            if not isinstance(state.drift, float):
-                force += metric @ state.drift
-            along = partial(state.contact.project, state.contact.settle(state.at.x.copy()))
-            self._velocity = state, metric.solve(force, along)
-        return self._velocity[1]
+    def unknown(self, y: MapState) -> Array:
+        return y.at.x
 
-    def norm(self, state: MapState, change: Array) -> float:
-        return state.flow.change(state.at, change, self.radius)[0]
+    def energy(self, y: MapState) -> EnergyValue:
+        return y.load.value
 
-    def error_norm(self, state: MapState, error: Array) -> float:
-        """Of its part along the walls, with the sources' own error added."""
-        assert state.frames is not None
-        return self.norm(state, state.contact.project(state.frames, error)) + state.source_error
+    def velocity(self, y: MapState) -> Array:
+        """Give b − M⁻¹ ∇E along the walls, by conjugate gradients."""
+        metric, force = y.functionals.metric, -y.load.gradient
+        if not isinstance(y.drift, float):
+            force += metric @ y.drift
+        return metric.solve(force, partial(y.contact.project, y.contact.settle(y.at.x.copy())))
 
-    def rate_of_change(self, state: MapState, velocity: Array) -> float:
-        """By the nodes' motion, and by the sources."""
-        rate = self.norm(state, velocity)
+    def norm(self, y: MapState, change: Array) -> float:
+        return y.flow.change(y.at, change, y.radius)[0]
+
+    def error_norm(self, y: MapState, error: Array, slack: Array | float) -> float:
+        """Give the size of the error's part along the walls, with the sources' own error added."""
+        assert y.frames is not None
+        return self.norm(y, y.contact.project(y.frames, error)) + y.source_error
+
+    def rate_of_change(self, y: MapState, velocity: Array) -> float:
+        """Give the rate at which the nodes' motion and the sources change the density."""
+        rate = self.norm(y, velocity)
         if self.equation.sources:
-            growth = self._implicit.growth_from(state)
-            rate += float(growth.mass @ np.abs(growth.first)) / state.rho0.mass
+            growth = self.implicit.growth_from(y)
+            rate += float(growth.mass @ np.abs(growth.first_rates)) / y.rho0.mass
         return rate
 
-    def damped(self, state: MapState, change: Array) -> Array:
-        factor = self.factors.current
-        assert factor is not None and state.frames is not None
-        load = factor.shift * (state.functionals.metric @ change)
-        return factor.solve(state.contact.project(state.frames, load))
-
-    def implicit_step(self, step: Step[MapState]) -> MapState:
-        return self._implicit.step(step, self.radius)
-
     @cached_property
-    def _stabilised(self) -> StabilisedSteps | None:
-        """Those steps serve one power law at most, with a plain metric that does not change.
+    def stabilised(self) -> StabilisedSteps | None:
+        """The stabilised steps, which serve one power law at most, and a plain, constant metric.
 
-        In 1D an implicit step is as cheap, and better at a front.
+        In 1D there are none: an implicit step is as cheap there, and better at a front.
         """
         equation, laws = self.equation, [law for law in self._laws if isinstance(law, PowerLaw)]
-        changing = equation.sources or equation.drift_terms or equation.timed or equation.lags
-        if changing or not self.scheme.adapts or self._flow.grid.cell_dim == 1:
+        changing = equation.sources or equation.drifts or equation.timed or equation.lags
+        if changing or not self.scheme.adapts or self.flow.grid.cell_dim == 1:
             return None
         if (mobility := self._plain_mobility()) is None or not len(self._laws) == len(laws) <= 1:
             return None
-        law = laws[0] if laws else None
-        return StabilisedSteps(self._functionals, law, self._spring, mobility, self.work)
+        functionals = self.family.at(Variation(None, self.flow.grid.points, 0.0))
+        return StabilisedSteps(functionals, laws[0] if laws else None, self.spring, mobility)
 
     def _plain_mobility(self) -> float | None:
-        """M, if it is one number and the metric is close to ρ₀'s lumped mass over it."""
+        """Give M, if it is one number and the metric is close to ρ₀'s lumped mass over it."""
         table = self.equation.mobility.table if self.equation.mobility else np.ones(1)
-        lumps = self.regularizer in ("auto", None) and self._flow.rho0.cell_mass.min() > 0
+        lumps = self.regularizer in ("auto", None) and self.flow.rho0.cell_mass.min() > 0
         return float(table[0]) if lumps and table is not None and table.shape == (1,) else None
 
+    def slow_forces_after(self, y: MapState, before: tuple[Array, ...]) -> tuple[Array, ...]:
+        """Add the slow force at ``y`` to those ``before`` it, if any step has a use for them."""
+        equation = self.equation
+        if not equation.transports or equation.sources:
+            return ()
+        if not (self.implicit.splits or self.stabilised):
+            return ()
+        return SlowForces(self.implicit.fast, before).with_latest(y)
+
+    def first_memory(self, y: MapState) -> SolverMemory:
+        return SolverMemory(slow_forces=self.slow_forces_after(y, ()))
+
+    def solver(self, start: MapState, memory: SolverMemory, meter: Meter) -> "LagrangianSolver":
+        return LagrangianSolver(self, start, memory, meter)
+
+
+class LagrangianSolver(StepSolver[MapState]):
+    """Solves one step of a ``discretisation`` from ``start``."""
+
+    def __init__(
+        self,
+        discretisation: LagrangianDiscretisation,
+        start: MapState,
+        memory: SolverMemory,
+        meter: Meter,
+    ) -> None:
+        self.discretisation, self.meter = discretisation, meter
+        self.newton = Newton(discretisation.factorizer, memory.matrix, start.contact, meter)
+        self.slow = SlowForces(discretisation.implicit.fast, memory.slow_forces)
+
+    def implicit_step(self, step: Step[MapState]) -> MapState:
+        return ImplicitSteps(self.discretisation.implicit, self.newton, self.slow).step(step)
+
     def stabilised_step(self, step: Step[MapState]) -> MapState | None:
-        """Its stages cannot let a node leave a wall."""
-        start = step.start
-        if self._stabilised is None or (
-            self._implicit.releases(start) and len(start.contact.nodes)
-        ):
+        """Take a stabilised step, unless a node may leave a wall, which its stages cannot allow."""
+        discretisation, start = self.discretisation, step.start
+        may_leave = len(start.contact.nodes) and discretisation.implicit.releases(start)
+        if discretisation.stabilised is None or may_leave:
             return None
-        velocity = schemes.velocity(step.past) if step.past else self.velocity(start)
-        if self.norm(start, velocity) * step.dt < 1e-14:  # the change would be rounding
+        velocity = schemes.velocity(step.past) if step.past else discretisation.velocity(start)
+        if discretisation.norm(start, velocity) * step.dt < 1e-14:  # the change would be rounding
             return start._replace(frames=start.contact.follow(start.at.x.copy()))
-        return self._stabilised.step(step, velocity, self.slow)
+        return discretisation.stabilised.step(step, velocity, self.slow, self.meter)
 
-    def accept(self, state: MapState) -> None:
-        """Update what follows the accepted steps: the radius, the slow forces, the walls' sites."""
-        self.radius, equation = state.flow.radius(state.at.x), self.equation
-        if (
-            equation.transports
-            and not equation.sources
-            and (self._implicit.splits or self._stabilised)
-        ):
-            self.slow.remember(state)
-        if state.contact.curved and state.frames is not None:
-            state.contact.sites = state.frames.sites
+    def damped(self, y: MapState, change: Array) -> Array:
+        factor = self.newton.factors.current
+        assert factor is not None and y.frames is not None
+        load = factor.shift * (y.functionals.metric @ change)
+        return factor.solve(y.contact.project(y.frames, load))
 
-    def pack(self, state: MapState) -> dict[str, Any]:
-        """With the contact, the slow forces and the springs."""
-        contact = state.contact
-        data: dict[str, Any] = {
-            "held": contact.nodes,
-            "sites": contact.sites,
-            "fixed": contact.pinned,
-        }
-        data["slow"] = self.slow.past
-        if self._spring is not None:
-            data["spring"] = self._spring
-        if self._flow.drag is not None:
-            data["drag"] = self._flow.drag
-        return data | (self.factors.pack() if self.newton.keeps_factor(contact) else {})
-
-    def unpack(self, state: MapState, data: Arrays) -> MapState:
-        self.slow.past, self.newton.contact = list(data.get("slow", [])), state.contact
-        return super().unpack(state, data)
+    def accept(self, y: MapState) -> tuple[MapState, SolverMemory]:
+        """Update what follows the accepted steps: the radius, the walls' sites, the slow forces."""
+        matrix = self.newton.factors.kept() if self.newton.keeps_factor(y.contact) else None
+        contact = y.contact
+        if contact.curved and y.frames is not None:
+            contact = contact.slid_to(y.frames.sites)
+        slow_forces = self.discretisation.slow_forces_after(y, self.slow.past)
+        y = y._replace(radius=y.flow.radius(y.at.x), contact=contact)
+        return y, SolverMemory(matrix, slow_forces=slow_forces)

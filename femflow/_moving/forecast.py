@@ -1,5 +1,6 @@
 """Forecasting the forces that change slowly, from their values at the ends of the last steps."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,29 +32,29 @@ class SlowForces:
     are none, or if no step has a use for them.
     """
 
-    def __init__(self, fast: DiscreteEnergy) -> None:
-        self.fast = fast
-        self.past: list[Array] = []
+    def __init__(self, fast: DiscreteEnergy, past: tuple[Array, ...]) -> None:
+        self.fast, self.past = fast, past
 
     def at(self, state: MapState) -> Array:
         return self.fast.load(state.at).gradient - state.load.gradient
 
-    def remember(self, state: MapState) -> None:
-        self.past = [self.at(state), *self.past[:2]]
+    def with_latest(self, state: MapState) -> tuple[Array, ...]:
+        """Give ``past`` as it is after a step that has ended at this ``state``."""
+        return self.at(state), *self.past[:2]
 
-    def are_calm(self, steps: list[Increment], dt: float, mass: Array) -> bool:
+    def are_calm(self, steps: Sequence[Increment], dt: float, mass: Array) -> bool:
         """Whether they have answered the last of the ``steps`` slowly, beside ``dt``."""
         if len(self.past) < 2 or not steps:
             return True
         return not _is_stiff(self.past[0] - self.past[1], steps[0].change, dt, mass)
 
-    def extrapolated(self, steps: list[Increment], dt: float) -> Array:
+    def extrapolated(self, steps: Sequence[Increment], dt: float) -> Array:
         """After ``dt``, along the line through the last two."""
         if len(self.past) < 2 or not steps:
             return self.past[0]
         return self.past[0] + dt / steps[0].dt * (self.past[0] - self.past[1])
 
-    def forecast(self, steps: list[Increment], dt: float, mass: Array) -> Forecast | None:
+    def forecast(self, steps: Sequence[Increment], dt: float, mass: Array) -> Forecast | None:
         """From the parabola through the last three. None if they are too few, or too stiff."""
         forces = self.past
         if not forces:

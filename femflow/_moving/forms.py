@@ -43,14 +43,14 @@ def pressure_hessian(u: Any, phi: Any, w: Any) -> Array:
 
 
 @skfem.LinearForm
-def drift_force(phi: Any, w: Any) -> Array:
+def potential_force(phi: Any, w: Any) -> Array:
     """State the potential's term ∫ ρ₀ ∇V(x)·φ, with ``w.derivative`` = ∇V."""
     return w.rho0 * dot(w.derivative, phi)
 
 
 @skfem.BilinearForm
-def drift_hessian(u: Any, phi: Any, w: Any) -> Array:
-    """State the derivative of ``drift_force``, ∫ ρ₀ φ·∇²V(x) u, with ``w.derivative`` = ∇²V."""
+def potential_hessian(u: Any, phi: Any, w: Any) -> Array:
+    """State the derivative of ``potential_force``, ∫ ρ₀ φ·∇²V(x) u, with ``w.derivative`` = ∇²V."""
     return w.rho0 * dot(mul(w.derivative, u), phi)
 
 

@@ -53,7 +53,7 @@ class Growth:
         return np.where(self.spent & (rates < self.sudden * factors), 0, rates)
 
     @cached_property
-    def first(self) -> Array:
+    def first_rates(self) -> Array:
         """The factors' rates of change at the start of the step."""
         return self.rates(self.start.x, self.start.t, np.ones(len(self.mass)))
 
@@ -63,7 +63,7 @@ class Growth:
         if not any("rho" in source.function.uses for source in self.sources):
             return 0.0
         grown = self.rates(self.start.x, self.start.t, np.full(len(self.mass), 1.001))
-        return float(np.abs(grown - self.first).max() / 0.001)
+        return float(np.abs(grown - self.first_rates).max() / 0.001)
 
     def sensitivity(self, factors: Array, dt: float) -> float:
         """Bound the share of the whole mass by which a step's growth depends on the nodes' path.
@@ -73,7 +73,7 @@ class Growth:
         """
         return dt * self.stiffness + 2 * float(self.mass @ np.abs(factors - 1) / self.mass.sum())
 
-    def over(self, x: Array, t: float) -> tuple[Array, float]:
+    def integrated(self, x: Array, t: float) -> tuple[Array, float]:
         """Give the factors once the nodes have gone straight to ``x`` at ``t``, and their error.
 
         They are integrated by Kutta's third-order rule, in as many parts as a stiff source needs to
@@ -86,7 +86,7 @@ class Growth:
         def rates(share: float, factors: Array) -> Array:
             return dt * self.rates(start.x + share * (x - start.x), start.t + share * dt, factors)
 
-        first = dt * self.first
+        first = dt * self.first_rates
         parts = 1 + int(dt * self.stiffness)
         if parts > _PARTS:
             raise StepFailed("the source changed too fast")

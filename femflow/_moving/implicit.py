@@ -17,6 +17,7 @@ from .contact import Contact
 from .energy import ConstantForce, DiscreteEnergy, EnergySum
 from .flowmap import Deformation
 from .forecast import SlowForces
+from .functionals import FunctionalFamily
 from .growth import Growth
 from .newton import Minimisation, Newton
 from .state import Functionals, MapState, drift_at
@@ -27,13 +28,22 @@ _CONTACT_ROUNDS, _RELEASES = 12, 2  # the most rounds of the third, and those th
 _GROWTH = Price(600, 1.2)  # of integrating the sources over a step, by the cells
 
 
-class ImplicitSteps:
-    """``springs`` is the regularizer's energy, which even the explicit scheme takes implicitly."""
+class ImplicitProblem:
+    """What all the implicit steps on one mesh share.
+
+    ``springs`` is the regularizer's energy, which even the explicit scheme takes implicitly.
+    ``fast`` is the energy of the pressure and the springs. If the step ``splits``, all other forces
+    may be held still in it.
+    """
 
     def __init__(
-        self, equation: Equation, newton: Newton, springs: DiscreteEnergy, slow: SlowForces
+        self,
+        equation: Equation,
+        family: FunctionalFamily,
+        springs: DiscreteEnergy,
+        fast: DiscreteEnergy,
     ) -> None:
-        self.equation, self.newton, self.springs, self.slow = equation, newton, springs, slow
+        self.equation, self.family, self.springs, self.fast = equation, family, springs, fast
         costly = equation.interactions or equation.field_equations
         self.splits = bool(equation.laws and costly) and not equation.lags
         self._growth: Growth | None = None
@@ -45,15 +55,27 @@ class ImplicitSteps:
         return self._growth
 
     def releases(self, state: MapState) -> bool:
-        """Whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs it so."""
+        """Say whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs to."""
         degenerate = state.rho0.keeps_fronts
         return self.equation.transports and degenerate and not self.equation.field_equations
 
-    def step(self, step: Step[MapState], radius: float) -> MapState:
-        """The nodes' moves are measured against ``radius``."""
-        self._radius, functionals = radius, step.start.functionals
+
+class ImplicitSteps:
+    """Solves implicit steps of a ``problem`` by ``newton``, with its ``slow`` forces forecast."""
+
+    def __init__(self, problem: ImplicitProblem, newton: Newton, slow: SlowForces) -> None:
+        self.problem, self.equation, self.newton, self.slow = (
+            problem,
+            problem.equation,
+            newton,
+            slow,
+        )
+
+    def step(self, step: Step[MapState]) -> MapState:
+        """Give the end of the ``step``, or raise ``StepFailed``."""
+        functionals = step.start.functionals
         guess = step.start.at.x + step.predicted_change()
-        if self.equation.drift_terms or functionals.cell_metric is not None:
+        if self.equation.drifts or functionals.variation is not None:
             return self._with_lagged_coefficients(step, guess)
         if step.scheme.implicit and (state := self._with_slow_forces_held(step, guess)):
             return state
@@ -62,22 +84,24 @@ class ImplicitSteps:
     def _with_lagged_coefficients(self, step: Step[MapState], guess: Array) -> MapState:
         """The first loop: a fixed-point iteration on the path that the nodes take."""
         start, equation = step.start, self.equation
-        growth = self.growth_from(start) if equation.sources else None
+        growth = self.problem.growth_from(start) if equation.sources else None
         state, expected = None, _uncrushed(step, guess, start.at.x, start.contact).x
         factors, error, outdated = None, 0.0, True
         for _ in range(_CORRECTIONS):
             if growth and outdated:
-                factors, error = growth.over(expected, step.end)
-                self.newton.work.cost += _GROWTH.of(len(growth.mass))
+                factors, error = growth.integrated(expected, step.end)
+                self.newton.meter.cost += _GROWTH.of(len(growth.mass))
             drift = drift_at(equation, start.flow, expected, step.end)
             if state is not None and self._holds(step, state, factors, drift):
                 return state._replace(drift=drift)
-            functionals = start.functionals.updated(equation, factors, expected, step.end)
+            functionals = self.problem.family.updated(
+                start.functionals, factors, expected, step.end
+            )
             state = self._minimise(step, guess, functionals, drift)
             if growth and factors is not None:
                 strayed = _in_cells(state.at, state.at.x - expected, start.flow.cells)
                 outdated = growth.sensitivity(factors, step.dt) * strayed > step.tolerance.absolute
-                produced = float(start.rho0.cell_mass @ (factors - 1))
+                produced = start.produced + float(start.rho0.cell_mass @ (factors - 1))
                 state = state._replace(source_error=error, produced=produced)
             guess = expected = state.at.x
         raise StepFailed("the sources or the drift did not settle")
@@ -90,15 +114,15 @@ class ImplicitSteps:
         if factors is not None:
             gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
             missed += float(np.abs(gap).sum()) / state.rho0.mass
-        if self.equation.drift_terms:
+        if self.equation.drifts:
             move = step.dt * np.subtract(drift, state.drift)
-            missed += state.flow.change(state.at, move, self._radius)[0]
+            missed += state.flow.change(state.at, move, step.start.radius)[0]
         return missed <= max(step.tolerance.absolute, 1e-6) or not step.scheme.implicit
 
     def _with_slow_forces_held(self, step: Step[MapState], guess: Array) -> MapState | None:
         """The second loop. None if there are no such forces, or if they prove too stiff."""
         slow, start = self.slow, step.start
-        if not (self.splits and slow.past):
+        if not (self.problem.splits and slow.past):
             return None
         if not slow.are_calm(step.past, _SPLIT_GAIN * step.dt, start.flow.node_mass):
             return None
@@ -110,14 +134,14 @@ class ImplicitSteps:
             assert factor is not None and state.frames is not None
             assumed, force, guess = force, slow.at(state), state.at.x
             move = factor.solve(state.contact.project(state.frames, force - assumed))
-            missed, before = state.flow.change(state.at, move, self._radius)[0], missed
+            missed, before = state.flow.change(state.at, move, step.start.radius)[0], missed
             if missed <= step.tolerance.absolute:
                 return state
             if missed > before / _SPLIT_GAIN:
                 break
         return None
 
-    def _problem(
+    def _minimisation(
         self,
         step: Step[MapState],
         guess: Array,
@@ -133,8 +157,8 @@ class ImplicitSteps:
         shift, offset = step.shift_and_offset()
         force = start.load.gradient if scheme.old_force else None
         if not scheme.implicit:
-            energy, drift = self.springs, start.drift
-            force = start.load.gradient - self.springs.load(start.at).gradient
+            energy, drift = self.problem.springs, start.drift
+            force = start.load.gradient - energy.load(start.at).gradient
         elif scheme.old_force:
             drift, metric = drift + start.drift, metric.midway(start.functionals.metric)
         energy = energy or functionals.energy.lagged(guess if scheme.order == 2 else start.at.x)
@@ -149,7 +173,7 @@ class ImplicitSteps:
             force,
             start.at.x,
             start.contact,
-            self._radius,
+            step.start.radius,
         )
 
     def _minimise(
@@ -161,9 +185,9 @@ class ImplicitSteps:
         energy: DiscreteEnergy | None = None,
     ) -> MapState:
         """The third loop: an active-set method for the contact with the walls."""
-        problem, start = self._problem(step, guess, functionals, drift, energy), step.start
+        problem, start = self._minimisation(step, guess, functionals, drift, energy), step.start
         contact, safe, found = start.contact, start.at.x, None
-        releases = _RELEASES if self.releases(start) else 0
+        releases = _RELEASES if self.problem.releases(start) else 0
         for _ in range(_CONTACT_ROUNDS):
             if (arrived := contact.arrivals(start.at.x, guess)) is not None:
                 contact, nodes, hits = arrived
@@ -175,8 +199,9 @@ class ImplicitSteps:
                     load = found.load
                     if problem.energy is not functionals.energy:
                         load = functionals.energy.load(found.at)
-                        self.newton.work.evaluated(functionals.energy.cost)
-                    return MapState(found.at, load, contact, functionals, drift, found.frames)
+                        self.newton.meter.evaluated(functionals.energy.cost)
+                    solved = found.at, load, contact, functionals, drift
+                    return MapState(*solved, start.radius, start.produced, found.frames)
                 contact, releases = left, releases - 1
             first = _uncrushed(step, guess, safe, contact)
             found = self.newton.minimise(problem._replace(contact=contact), first, step.tolerance)

@@ -1,356 +1,224 @@
 """The Lagrangian method: steps of the flow map, and new meshes when they are needed."""
 
-from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
-from .._compiled import Array, Arrays
 from .._density.reference import ReferenceDensity
-from .._density.sampling import Density
-from .._density.snapshot import Snapshot, together
-from .._density.tracers import Tracers
-from .._errors import InputError, warn
-from .._geometry.walls import WALL, Walls
-from .._space.geometry import Geometry
-from .._stepping.control import StepControl
-from .._stepping.discretisation import EnergyValue
-from .._stepping.integrator import Integrator, Stuck, Unstable
-from .._stepping.linear import Solver
+from .._density.snapshot import MovedSnapshot
+from .._stepping import integrator
+from .._stepping.attempt import raises_energy
+from .._stepping.control import Controller
+from .._stepping.integrator import Stuck, Unstable
 from .._stepping.method import HistoryRow, Method
-from .._stepping.schemes import Increment, Scheme
-from .._stepping.work import Price, Work
-from .._terms.equation import Equation
+from .._stepping.rest import Progress, Rest
+from .._stepping.state import RunState
+from .._stepping.tolerance import FINEST, Outlook, Tolerance
+from .._stepping.work import Price
 from . import assembly
 from .contact import Contact
 from .discretisation import LagrangianDiscretisation
 from .flowmap import FlowMap
-from .regularizer import Laplacian, Regularizer, check_drag
-from .remesh import monitor, support
-from .remesh.monitor import Finding, MeshMonitor
+from .newton import HessianFactorizer
+from .remesh.monitor import TOO_FAR, Finding, MeshMonitor
 from .remesh.noise import Noise
-from .remesh.remesher import Remesher, RemeshFailed
-from .state import MapState
-from .tracers import MovingTracers
+from .remeshing import Remeshing
+from .rest import look_for_rest
+from .setup import MovingSetup
+from .state import MapState, StoredMap
 from .weak import WeakFlowMap
 
-_MOST_ENERGY_ADDED = 0.008  # of the energy at a remeshing, over its fall so far; the promise is 1%
-_RELAXING, _RELAXATIONS = 1e-4, 100  # the tolerance and the most steps that take back any more
-_SQUEEZED = 1.007  # the most that a start may be, over its ceiling; the promise is 1%
+MovingState = RunState["MovingMesh", MapState]
+
 _JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CHECKS = Price(400, 0.15)  # of what a step does beside its solve, by the cells
-
-
-@dataclass(frozen=True)
-class MovingOptions:
-    """``replaceable`` says that the fixed mesh takes the mass if this one gets stuck."""
-
-    scheme: Scheme
-    regularizer: Regularizer
-    remesh: bool
-    max_nodes: int
-    replaceable: bool
-    weak: bool  # whether scikit-fem assembles every term
+_REMESHED_SLACK = 30.0  # by which the tolerance is looser, once transfers add errors of their own
+_REMESHED_TOL = 1e-5  # the loosest tolerance that this gives
 
 
 class MovingMesh(Method):
-    """``begin`` or ``unpack`` gives it its mass. Each mesh has its own discretisation."""
+    """The flow maps of one reference density ``rho0``, which was made at the time ``t``.
 
-    moving = True
-    integrator: Integrator[MapState]
-    first_energy: float
-    first_mass: float
+    ``stored`` and ``factorizer`` are as in ``LagrangianDiscretisation``. ``start.py`` gives a run
+    its first state.
+    """
+
+    discretisation: LagrangianDiscretisation
+    integrates_loads = False
 
     def __init__(
         self,
-        geometry: Geometry,
-        walls: Walls,
-        equation: Equation,
-        options: MovingOptions,
-        work: Work,
+        setup: MovingSetup,
+        rho0: ReferenceDensity,
+        t: float,
+        stored: StoredMap | None = None,
+        factorizer: HessianFactorizer | None = None,
     ) -> None:
-        self.geometry, self.walls, self.equation = geometry, walls, equation
-        self.options, self.work = options, work
-        whole = bool(equation.field_equations)
-        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, whole, work)
-        self.remeshed_at = np.inf
-        self.produced = 0.0  # the mass that sources have added since t = 0
-        self._finding: Finding | None = None
-        self._warned = False
-        self._tracers: MovingTracers | None = None
+        options = setup.options
+        self.setup, self.equation, self.walls = setup, setup.equation, setup.walls
+        flow = (WeakFlowMap if options.weak else FlowMap)(rho0)
+        rules = options.regularizer, options.scheme, setup.walls
+        self.discretisation = LagrangianDiscretisation(
+            flow, setup.equation, *rules, t, stored, factorizer
+        )
+        self.monitor = MeshMonitor(rho0, setup.remesher.sizing)
 
-    @property
-    def state(self) -> MapState:
-        return self.integrator.state
-
-    def begin(self, rho0: ReferenceDensity, density: Density | None) -> None:
-        """Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found."""
-        contact = Contact.filling(self.walls)
-        walled = bool((self.geometry.kinds == WALL).all()) and not self.equation.field_equations
-        if self.options.remesh and support.has_empty_region(rho0, walled):
-            rho0, contact = self.remesher.fit(rho0, density)
-        elif not len(contact.front_nodes):
-            rho0 = support.flatten_if_singular(rho0)
-        self._refuse_idle_nodes(rho0)
-        self._use(rho0, contact, 0.0, rho0.grid.points)
-        if (drag := self.state.flow.drag) is not None:
-            check_drag(self.state.flow, drag)
-        if self.equation.ceilings:  # a mesh of the support may squeeze the cells at its edge
-            most = _SQUEEZED * min(term.level for term in self.equation.ceilings)
-            self._relax(lambda: self.history_row().max_density <= most, np.inf)
-            self.integrator.past = []
-        self.first_energy, self.first_mass = self.history_row()[:2]
-
-    def _refuse_idle_nodes(self, rho0: ReferenceDensity) -> None:
-        """A node with no mass round it moves only if a regularizer carries it along."""
-        regularizer = self.options.regularizer
-        carried = regularizer is not None
-        if isinstance(regularizer, Laplacian):
-            carried = regularizer.eps > 0 and not regularizer.weighted
-        if not carried and not rho0.grid.gather(rho0.cell_mass).min() > 0:
-            raise InputError(
-                "The density is zero round some nodes, and nothing would move them. Use "
-                "remesh=True, or a regularizer that is not weighted."
-            )
-
-    def _use(
-        self,
+    @classmethod
+    def starting(
+        cls,
+        setup: MovingSetup,
         rho0: ReferenceDensity,
         contact: Contact,
         t: float,
-        x: Array,
-        solver: Solver | None = None,
-        stored: Arrays | None = None,
-    ) -> None:
-        """Go on from the time ``t`` on this reference mesh, with its nodes at ``x``."""
-        scheme, regularizer = self.options.scheme, self.options.regularizer
-        flow = (WeakFlowMap if self.options.weak else FlowMap)(rho0)
-        self.discretisation = LagrangianDiscretisation(
-            flow, self.equation, regularizer, scheme, self.work, solver
-        )
-        state = self.discretisation.begin(contact, t, x, stored)
-        self.integrator = Integrator(self.discretisation, scheme, t, state, self.work)
-        self.monitor = MeshMonitor(rho0, self.remesher.sizing)
+        factorizer: HessianFactorizer | None = None,
+    ) -> MovingState:
+        """Give the state in which a flow map starts: the identity on the mesh of ``rho0``."""
+        mesh = cls(setup, rho0, t, factorizer=factorizer)
+        y = mesh.discretisation.evaluate(rho0.grid.points, t, contact, produced=0.0)
+        return RunState(mesh, t, y, memory=mesh.discretisation.first_memory(y))
 
-    def carry(self, tracers: Sequence[Tracers | None]) -> None:
-        if tracers[0] is not None:
-            self._tracers = MovingTracers(tracers[0].seeds, self.walls)
-            self._tracers.attach(self.state)
+    def check(self, state: MovingState) -> None:
+        state.y.functionals.energy.check(state.y.at)
 
-    def check(self) -> None:
-        self.state.functionals.energy.check(self.state.at)
+    def is_finite(self, state: MovingState) -> bool:
+        return bool(np.isfinite(state.y.load.energy + state.y.load.gradient.sum()))
 
-    def is_finite(self) -> bool:
-        return bool(np.isfinite(self.state.load.energy + self.state.load.gradient.sum()))
+    def default_tolerance(self, state: MovingState, outlook: Outlook) -> Tolerance:
+        tol = max(outlook.defaults.moving, outlook.least)
+        if state.transfers:
+            tol = max(tol, min(_REMESHED_SLACK * outlook.defaults.moving, _REMESHED_TOL))
+        return Tolerance(max(outlook.smallness * tol, FINEST))
 
-    def advance(self, stop: float, control: StepControl) -> bool:
-        """A mesh is replaced after a step that leaves a fault in it, or if no step can be taken."""
-        remeshed, dt = False, control.dt
+    def look_for_rest(self, state: MovingState, progress: Progress) -> Rest:
+        return look_for_rest(state, progress)
+
+    def advance(self, state: MovingState, stop: float, controller: Controller) -> MovingState:
+        """Take a step. The mesh is replaced if that leaves a fault in it, or cannot be taken."""
         try:
-            self._step(stop, control)
+            state, finding = self.step_on_mesh(state, stop, controller)
         except Stuck as stuck:
-            if (
-                not self._can_remesh(self.state)
-                or isinstance(stuck, Unstable)
-                or not self.integrator.past
-            ):
+            if isinstance(stuck, Unstable) or not (state.past and self._can_remesh(state.y)):
                 raise
             try:
-                self.remesh(str(stuck))
-                self.integrator.past, control.dt, remeshed = [], dt, True
-                self._step(stop, control)
+                state = self._remeshed(replace(state, work=stuck.work or state.work), str(stuck))
+                state, finding = state.method.step_on_mesh(
+                    integrator.without_past(state), stop, controller
+                )
             except Stuck:
                 raise stuck from None
-        fault = self._finding if self._finding and self._finding.severity > 1 else None
-        if self._can_remesh(self.state) and (fault or self._rests_with_noise(stop)):
-            self.remesh(self._describe(fault) if fault else "the mesh came to rest", not fault)
-            remeshed = True
-        self.remeshed_at = self.integrator.t if remeshed else self.remeshed_at
-        return remeshed
+        if not self._can_remesh(state.y):
+            return state
+        if finding is not None and finding.severity > 1:
+            return self._remeshed(state, self.setup.describe(finding))
+        if _rests_with_noise(state, stop):
+            return self._remeshed(state, "the mesh came to rest", smooth=True)
+        return state
 
-    def hold(self, until: float) -> None:
-        """Let the time pass, in a closed flow whose density is at rest."""
-        self.integrator.past = [Increment(until - self.integrator.t, 0 * self.state.at.x)]
-        self._set_clock(until)
+    def _remeshed(self, state: MovingState, cause: str, smooth: bool = False) -> MovingState:
+        try:
+            if self.setup.options.stops_at_fault:
+                raise Stuck(cause)
+            return Remeshing(self.setup, cause, smooth).apply(state)
+        except Stuck as stuck:
+            stuck.work = state.work
+            raise
 
-    def set_time(self, t: float) -> None:
-        self.integrator.t = t
-        self.integrator.state = self.discretisation.at_time(self.state, t)
+    def step_on_mesh(
+        self, state: MovingState, stop: float, controller: Controller
+    ) -> tuple[MovingState, Finding | None]:
+        """Take one step on this mesh, and give the worst fault that the monitor finds after it."""
+        findings: list[Finding] = []
 
-    def restart(self, t: float) -> None:
-        super().restart(t)
-        self.discretisation.slow.past = []
-        self.discretisation.accept(self.state)
-
-    def _set_clock(self, t: float) -> None:
-        """Set the time of a closed flow, whose data do not depend on it."""
-        self.integrator.t = t
-        self.integrator.state = self.state._replace(at=self.state.at._replace(t=t))
-
-    def _step(self, stop: float, control: StepControl) -> None:
-        self._finding, old_front = None, self.state.contact.front
-        self.integrator.step(stop, control, partial(self._veto, control=control))
-        self.work.cost += _CHECKS.of(len(self.state.flow.cells))
-        self.produced += self.state.produced
-        if self._tracers:
-            self._tracers.follow(self.state, old_front)
-
-    def _rests_with_noise(self, stop: float) -> bool:
-        """Say whether a run that has been remeshed is coming to rest with noise in its cells.
-
-        One more transfer smooths that away. Sliding nodes bring some back, so it is sought only
-        once the time has doubled, and in single cells also at a ``stop``, where it would be seen.
-        """
-        state, t = self.state, self.integrator.t
-        if state.flow.grid.cell_dim == 1 or state.rho0.exponent is None:
-            return False
-        is_due = t >= 2 * self.remeshed_at
-        if len(state.contact.front_nodes) or not (is_due or t == stop > self.remeshed_at):
-            return False
-        noise = Noise.of(state.flow, state.at, *self.integrator.past[0], t)
-        return noise.stands_out or (is_due and noise.is_widespread)
-
-    def _can_remesh(self, state: MapState) -> bool:
-        """In 3D, only a support that fills the domain gets a new mesh."""
-        solid_with_front = self.walls.grid.cell_dim == 3 and len(state.contact.front_nodes) > 0
-        return self.options.remesh and not solid_with_front
-
-    def _veto(self, trial: MapState, control: StepControl) -> str | None:
-        """A cause to shorten the step to ``trial``: it takes a fault of the mesh too far."""
-        if self.integrator.raises_energy(trial):  # the step will be dropped
-            fields = self.options.remesh and self.equation.field_equations
-            if fields and np.ptp(np.log(self.state.at.jacobian)) > _WORN:
-                raise Stuck("the field's energy can fall no further on this mesh")
-            return None
-        if not (self._can_remesh(self.state) and self._can_remesh(trial)):
-            return self._veto_without_remeshing(trial, control)
-        self._finding = self.monitor.inspect(trial.at, trial.contact)
-        return self._describe(self._finding) if self._finding.severity > monitor.TOO_FAR else None
-
-    def _veto_without_remeshing(self, trial: MapState, control: StepControl) -> str | None:
-        """Such a mesh goes on until it overlaps itself or jams, and is then ``Stuck``."""
-        found = self.monitor.collision(trial.at, trial.contact)
-        if found.severity == 0:
-            found = self.monitor.distortion(trial.at)
-            if found.severity < _JAMMED:
+        def veto(trial: MapState, planned_dt: float) -> str | None:
+            """Give a cause to shorten the step to ``trial``: it takes a fault too far."""
+            if raises_energy(state, trial):  # the step will be dropped
+                self._refuse_worn_field(state.y)
                 return None
-        if found.severity > 2 and control.dt > 1e-3 * self.integrator.t:  # first come closer to it
-            return self._describe(found)
+            if not (self._can_remesh(state.y) and self._can_remesh(trial)):
+                return self._veto_without_remeshing(trial, planned_dt > 1e-3 * state.t)
+            findings.append(self.monitor.inspect(trial.at, trial.contact))
+            return self.setup.describe(findings[-1]) if findings[-1].severity > TOO_FAR else None
+
+        new = integrator.step(state, stop, controller, veto)
+        work = new.work._replace(cost=new.work.cost + _CHECKS.of(len(new.y.flow.cells)))
+        tracers = new.tracers
+        if self.setup.tracers is not None:
+            tracers = (self.setup.tracers.followed(new.y, state.y.contact.front, tracers[0]),)
+        return replace(new, work=work, tracers=tracers), findings[-1] if findings else None
+
+    def _can_remesh(self, y: MapState) -> bool:
+        """Say whether the mesh may be replaced. In 3D, only one that fills the domain may."""
+        is_solid_with_front = self.walls.grid.cell_dim == 3 and len(y.contact.front_nodes) > 0
+        return self.setup.options.remesh and not is_solid_with_front
+
+    def _refuse_worn_field(self, y: MapState) -> None:
+        """Raise ``Stuck`` if a field's energy has stopped falling on a mesh that is far deformed."""
+        has_field = self.setup.options.remesh and self.equation.field_equations
+        if has_field and np.ptp(np.log(y.at.jacobian)) > _WORN:
+            raise Stuck("the field's energy can fall no further on this mesh")
+
+    def _veto_without_remeshing(self, trial: MapState, is_long: bool) -> str | None:
+        """Let a mesh that must stay go on until it overlaps itself or jams, and raise ``Stuck``.
+
+        A step that ``is_long`` is first shortened, so as to come closer to the fault.
+        """
+        finding = self.monitor.collision(trial.at, trial.contact)
+        if finding.severity == 0:
+            finding = self.monitor.distortion(trial.at)
+            if finding.severity < _JAMMED:
+                return None
+        if finding.severity > 2 and is_long:
+            return self.setup.describe(finding)
         advice = "Use remesh=True"
-        if self.options.remesh:
+        if self.setup.options.remesh:
             advice = (
                 "In 3D a moving front cannot follow a wall or merge, because only a filled domain "
                 'is remeshed. Use motion="auto", with walls all round or with none'
             )
-        raise Stuck(f"{self._describe(found)}. {advice}")
+        raise Stuck(f"{self.setup.describe(finding)}. {advice}")
 
-    def _describe(self, finding: Finding) -> str:
-        return f"{finding.fault} near {self.geometry.place(finding.where)}"
+    def overlap(self, trial: MapState, planned_dt: float) -> str | None:
+        """Give a cause to shorten a relaxing step, if the support would overlap itself."""
+        finding = self.monitor.collision(trial.at, trial.contact)
+        return finding.fault if finding.severity > TOO_FAR else None
 
-    def remesh(self, cause: str, smooth: bool = False) -> None:
-        """Start a new flow map on a new mesh. ``smooth`` takes the noise out of the density."""
-        old, newton, state = self.integrator, self.discretisation.newton, self.state
-        dim = state.flow.grid.cell_dim
-        if self.options.replaceable and dim == 3 and not self.equation.transports:
-            raise Stuck(cause)  # the new mesh would be the domain's own, which does better fixed
-        try:
-            new = self.remesher.remesh(state.rho0, state.at.x, state.contact, smooth)
-        except RemeshFailed as failure:
-            raise Stuck(f"{cause}, and {failure}. Raise max_nodes, or refine the mesh") from None
-        newton.factors.current = None  # its memory is wanted for the next
-        same_cells = new.rho0.grid.cells is state.flow.cells and dim > 1
-        solver = newton.known_solver if same_cells else None
-        self._use(new.rho0, new.contact, old.t, new.rho0.grid.points, solver)
-        if self._tracers:
-            self._tracers.attach(self.state, state)
-        if self.equation.closed:
-            self._limit_rise(old.energy, 10 * old.past[0].dt if old.past else 0.0, cause)
-        self.integrator.past = [Increment(dt, new.transfer.carry(move)) for dt, move in old.past]
+    def history_row(self, state: MovingState) -> HistoryRow:
+        """Give the state's figures. The dissipation is ẋ·M ẋ, with the regularizer's drag too."""
+        y, velocity = state.y, state.velocity()
+        extremes = assembly.extremes(y.rho0.cell_mass, y.at.volume, y.at.jacobian)
+        dissipation = float(np.vdot(velocity, y.functionals.metric @ velocity))
+        return HistoryRow(y.load.energy, *extremes, len(y.at.x), True, y.produced, 0.0, dissipation)
 
-    def _limit_rise(self, before: EnergyValue, span: float, cause: str) -> None:
-        """Take back what a transfer has added to the energy, or else give up or warn."""
-        most = (
-            before.energy
-            + _MOST_ENERGY_ADDED * (self.first_energy - before.energy)
-            + before.uncertainty
-        )
-        if self._relax(lambda: self.state.load.energy <= most, span):
-            return
-        cause += (
-            f", and a new mesh raised the energy by {self.state.load.energy - before.energy:.3g}"
-        )
-        if self.options.replaceable or not np.isfinite(self.state.load.energy):
-            raise Stuck(f"{cause}. Refine the mesh")
-        if not self._warned:
-            warn(f"The result may be wrong, because {cause}. Refine the mesh there.")
-        self._warned = True
+    def masses(self, state: MovingState) -> list[float]:
+        y = state.y
+        return [assembly.extremes(y.rho0.cell_mass, y.at.volume, y.at.jacobian)[0]]
 
-    def _relax(self, done: Callable[[], bool], span: float) -> bool:
-        """Let a new mesh settle until it is ``done``, by steps that the clock does not count.
+    def snapshot(self, state: MovingState) -> MovedSnapshot:
+        y, setup, name = state.y, self.setup, self.equation.name
+        snapshot = MovedSnapshot(y.rho0, y.at.x, state.velocity(), setup.geometry)
+        tracers = None if setup.tracers is None else setup.tracers.now(y, state.tracers[0])
+        return setup.shown(snapshot.labelled([name] if name else [], y.load.fields, tracers))
 
-        What a transfer adds is in single cells, and goes in far less than the time ``span``.
-        """
-        integrator, t = self.integrator, self.integrator.t
-        if not done():
-            control = StepControl(None, _RELAXING)
-            control.dt = control.first_step(integrator.rate_of_change())
-            integrator.t = 0.0  # a closed flow does not mind, and its steps may be far under t
-            with suppress(Stuck):
-                for _ in range(_RELAXATIONS):
-                    if done() or integrator.t >= span:
-                        break
-                    integrator.step(span, control, self._overlap)
-            self._set_clock(t)
-        return done()
-
-    def _overlap(self, trial: MapState) -> str | None:
-        found = self.monitor.collision(trial.at, trial.contact)
-        return found.fault if found.severity > monitor.TOO_FAR else None
-
-    def history_row(self) -> HistoryRow:
-        """The dissipation is ẋ·M ẋ, which has the regularizer's drag too."""
-        state = self.state
-        extremes = assembly.extremes(state.rho0.cell_mass, state.at.volume, state.at.jacobian)
-        velocity = self.integrator.velocity()
-        dissipation = float(np.vdot(velocity, state.functionals.metric @ velocity))
-        return HistoryRow(state.load.energy, *extremes, len(state.at.x), dissipation)
-
-    def totals(self) -> tuple[float, float]:
-        return self.produced, 0.0
-
-    def masses(self) -> list[float]:
-        state = self.state
-        return [assembly.extremes(state.rho0.cell_mass, state.at.volume, state.at.jacobian)[0]]
-
-    def snapshot(self) -> Snapshot:
-        state, name = self.state, self.equation.name
-        own = Snapshot(state.rho0, state.at.x, self.integrator.velocity(), self.geometry)
-        own.tracers = self._tracers.now(state) if self._tracers else None
-        return together([own], [name] if name else [], state.load.fields)
-
-    def peak(self) -> float:
-        """Over whole patches. On a line cells cannot tangle, so there each one counts."""
-        rho0, volume = self.state.rho0, self.state.at.volume
+    def peak(self, state: MovingState) -> float:
+        """Give the peak over whole patches. On a line cells cannot tangle, so each one counts."""
+        rho0, volume = state.y.rho0, state.y.at.volume
         if rho0.grid.cell_dim == 1:
             return float((rho0.cell_mass / volume).max())
         return float((rho0.grid.gather(rho0.cell_mass) / rho0.grid.gather(volume)).max())
 
-    def pack(self) -> dict[str, Any]:
-        return self.integrator.pack() | (self._tracers.pack() if self._tracers else {})
 
-    def unpack(self, t: float, snapshot: Snapshot, data: Arrays, history: Arrays) -> None:
-        """Go on from a stored ``snapshot``, with the ``data`` that ``pack`` gave there."""
-        rho0 = snapshot.rho0
-        contact = Contact(self.walls, rho0.grid, data["held"], data["sites"], data["fixed"])
-        self._use(rho0, contact, t, snapshot.x, stored=data)
-        self.integrator.unpack(data)
-        if snapshot.tracers:
-            self._tracers = MovingTracers(snapshot.tracers.seeds, self.walls)
-            self._tracers.unpack(data)
-        self.first_energy, self.first_mass = float(history["energy"][0]), float(history["mass"][0])
-        self.produced = float(history["produced"][-1])
-        self.remeshed_at = float(max(history["t"][history["remeshed"]], default=np.inf))
+def _rests_with_noise(state: MovingState, stop: float) -> bool:
+    """Say whether a run that has been remeshed is coming to rest with noise in its cells.
+
+    One more transfer smooths that away. Sliding nodes bring some back, so it is sought only once
+    the time has doubled, and in single cells also at a ``stop``, where it would be seen.
+    """
+    y, t = state.y, state.t
+    if y.flow.grid.cell_dim == 1 or y.rho0.exponent is None:
+        return False
+    is_due = t >= 2 * state.transferred_at
+    if len(y.contact.front_nodes) or not (is_due or t == stop > state.transferred_at):
+        return False
+    noise = Noise.of(y.flow, y.at, *state.past[0], t)
+    return noise.stands_out or (is_due and noise.is_widespread)

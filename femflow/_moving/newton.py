@@ -7,16 +7,17 @@ mean over the mass, and ``local`` the largest relative change of any one cell's 
 """
 
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, Arrays
 from .._space.space import Space
 from .._stepping.discretisation import SolveTolerance, StepFailed
-from .._stepping.factors import Factor, FactorCache
+from .._stepping.factors import Factor, Factorizer, KeptMatrix, StepFactors
 from .._stepping.linear import Iterative, Solve, Solver, factorization_cost, symmetric_solver
-from .._stepping.work import Price, Work
+from .._stepping.work import Meter, Price
 from .contact import Contact, WallFrames
 from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
@@ -75,45 +76,51 @@ class _Hessian:
     updates: list[tuple[Array, Array, float]] = field(default_factory=list)
 
 
-@dataclass
-class Newton:
-    """The iteration's settings, and the ``factors`` that it keeps."""
+class HessianFactorizer(Factorizer):
+    """Factors the Hessians of one mesh, whose finite elements are the ``space``."""
 
-    space: Space
-    work: Work
-    known_solver: Solver | None = None
-    contact: Contact | None = None  # that the latest factor was made for
+    def __init__(self, space: Space) -> None:
+        super().__init__(self._factor_blocks)
+        self.space = space
 
-    most_iterations: int = 50  # after which a shorter step is the cheaper way on
-    memory: int = 12  # the updates that are kept
-    slow: float = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
-    outdated: float = 0.02  # the distance under which a new factor would be much the same
-    obsolete: float = 0.3  # and past which the old one misleads, even if it still contracts
-    local: float = 3e-3  # the largest last correction of any one cell, however light
-
-    def __post_init__(self) -> None:
-        self.factors = FactorCache(self._factorize)
-
-    @property
+    @cached_property
     def solver(self) -> Solver:
-        """Its analysis of the mesh is left until an implicit step needs it."""
-        self.known_solver = self.known_solver or symmetric_solver(self.space, self.space.point_dim)
-        return self.known_solver
+        """The linear solver, whose analysis of the mesh waits until an implicit step needs it."""
+        return symmetric_solver(self.space, self.space.point_dim)
 
-    def _factorize(self, matrix: dict[str, Array]) -> Solve | None:
-        self.work.factorized(factorization_cost(self.space, self.space.point_dim))
+    def _factor_blocks(self, matrix: Arrays, meter: Meter) -> Solve | None:
+        meter.factorized(factorization_cost(self.space, self.space.point_dim))
         return self.solver.factor(matrix["blocks"])
 
+
+class Newton:
+    """The iteration for one step, which may start with a matrix that was ``kept``.
+
+    ``contact`` is the one that the current factor was made for.
+    """
+
+    most_iterations = 50  # after which a shorter step is the cheaper way on
+    memory = 12  # the updates that are kept
+    slow = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
+    outdated = 0.02  # the distance under which a new factor would be much the same
+    obsolete = 0.3  # the distance past which the old one misleads, even if it still contracts
+    local = 3e-3  # the largest last correction of any one cell, however light
+
+    def __init__(
+        self, factorizer: HessianFactorizer, kept: KeptMatrix | None, contact: Contact, meter: Meter
+    ) -> None:
+        self.factorizer, self.contact, self.meter = factorizer, contact, meter
+        self.factors = StepFactors(factorizer, kept, meter)
+
     def keeps_factor(self, contact: Contact) -> bool:
-        """Whether the latest factor could serve a step with this contact, and is worth keeping."""
-        return (
-            self.factors.current is not None and contact is self.contact and not self.solver.cheap
-        )
+        """Say whether the current factor could serve a step with this contact, and is worth it."""
+        fits = self.factors.current is not None and contact is self.contact
+        return fits and not self.factorizer.solver.cheap
 
     def _evaluate(self, problem: Minimisation, at: Deformation, frames: WallFrames) -> Iterate:
         """The objective and its gradient, σ M (x − a) + ∇E + force."""
         load = problem.energy.load(at)
-        self.work.evaluated(problem.energy.cost)
+        self.meter.evaluated(problem.energy.cost)
         offset = at.x - problem.anchor
         residual = problem.metric @ offset
         residual *= problem.shift
@@ -126,13 +133,14 @@ class Newton:
 
     def _refactor(self, problem: Minimisation, point: Iterate) -> _Hessian:
         """Factor the exact Hessian if it is positive definite, and a stand-in if it is not."""
-        self.factors.current, self.contact = None, problem.contact
-        for definite in (True,) if isinstance(self.solver, Iterative) else (False, True):
+        self.factors.discard()
+        self.contact = problem.contact
+        for definite in (True,) if isinstance(self.factorizer.solver, Iterative) else (False, True):
             blocks = problem.metric.blocks(problem.shift)
             problem.energy.add_hessian(point.at, blocks, definite)
-            self.work.cost += 2 * problem.energy.cost
+            self.meter.cost += 2 * problem.energy.cost
             reaction = np.zeros_like(point.residual) if definite else point.residual
-            problem.contact.restrict(point.frames, self.space.pattern, blocks, reaction)
+            problem.contact.restrict(point.frames, problem.flow.pattern, blocks, reaction)
             if (factor := self.factors.renew({"blocks": blocks}, problem.shift)) is not None:
                 return _Hessian(factor, 0.0, exact=not definite)
         raise StepFailed("the step's matrix was singular")
@@ -210,7 +218,7 @@ class Newton:
             shares.append(np.vdot(taken, move) / curvature)
             move -= shares[-1] * changed
         move = factor.solve(move) * (factor.shift / problem.shift)
-        self.work.cost += _SOLVE.of(move.size)
+        self.meter.cost += _SOLVE.of(move.size)
         for (taken, changed, curvature), share in zip(hessian.updates, reversed(shares)):
             move += (share - np.vdot(changed, move) / curvature) * taken
         move = problem.contact.project(point.frames, move)

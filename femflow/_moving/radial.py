@@ -6,7 +6,6 @@ That is the equation of a plain interval, with the mobility A² M and the drift 
 diffusivity gains A² too, and its flux through the boundary gains A.
 """
 
-from collections.abc import Sequence
 from copy import copy
 from dataclasses import replace
 from typing import Any
@@ -18,17 +17,20 @@ from .._density.profile import Profile
 from .._density.radial import RadialSnapshot, VolumeCoordinate, shares_along
 from .._density.reference import ReferenceDensity
 from .._density.sampling import Density, sample
-from .._density.snapshot import Snapshot, together
+from .._density.snapshot import MovedSnapshot
+from .._density.start import Start
 from .._density.tracers import Seeds, Tracers
 from .._functions import ALONE, Function
 from .._geometry import simplex
 from .._space.geometry import Geometry
-from .._stepping.work import Work
+from .._terms.drift import Drift
 from .._terms.equation import Equation
 from .._terms.field import FieldEquation
 from .._terms.mobility import Mobility
-from .method import MovingMesh, MovingOptions
-from .remesh.monitor import Finding
+from .._terms.potential import Potential
+from .._terms.source import Source
+from .._terms.term import Piece
+from .setup import MovingOptions, MovingSetup
 
 
 class _OfVolume(Function):
@@ -61,7 +63,7 @@ def _term(term: Any, coordinate: VolumeCoordinate, power: int = 0, **changes: An
 
 
 def _mobility(given: Mobility | None, coordinate: VolumeCoordinate) -> Mobility:
-    own = given or Mobility.stored(np.ones(1))
+    own = given or Mobility.of_table(np.ones(1))
     function = own.function if own.table is None else Function(own.function.name, own.table.item())
     return Mobility(_OfVolume(function, coordinate, 2), None, own.plain)
 
@@ -76,30 +78,41 @@ def _field(own: FieldEquation, coordinate: VolumeCoordinate) -> FieldEquation:
     return other
 
 
+def _piece(piece: Piece, coordinate: VolumeCoordinate) -> Piece:
+    """Give a piece in y. A potential's gradient is found by differences there."""
+    if isinstance(piece, Potential):
+        return _term(piece, coordinate, gradient=None)
+    if isinstance(piece, Drift):
+        return _term(piece, coordinate, 1)
+    return _term(piece, coordinate) if isinstance(piece, Source) else piece
+
+
 def in_volume(equation: Equation, coordinate: VolumeCoordinate) -> Equation:
-    """The same equation, in y. A potential's gradient is found by differences there."""
+    """Give the same equation in the volume coordinate y."""
     return replace(
         equation,
-        potentials=[_term(own, coordinate, gradient=None) for own in equation.potentials],
-        drift_terms=[_term(own, coordinate, 1) for own in equation.drift_terms],
-        sources=[_term(own, coordinate) for own in equation.sources],
+        pieces=tuple(_piece(piece, coordinate) for piece in equation.pieces),
         mobility=_mobility(equation.mobility, coordinate),
-        field_equations=[_field(own, coordinate) for own in equation.field_equations],
+        field_equations=[_field(field, coordinate) for field in equation.field_equations],
     )
 
 
-class RadialMesh(MovingMesh):
-    """It works in y. What goes in and what comes out are in r."""
+class RadialSetup(MovingSetup):
+    """The set-up of a mesh that moves in y. What goes in and what comes out are in r."""
 
     def __init__(
-        self, geometry: Geometry, equation: Equation, options: MovingOptions, work: Work
+        self, geometry: Geometry, equation: Equation, options: MovingOptions, seeds: Seeds | None
     ) -> None:
-        self.coordinate = own = VolumeCoordinate(geometry)
-        super().__init__(own.flat, own.flat.walls(None), in_volume(equation, own), options, work)
+        self.coordinate = coordinate = VolumeCoordinate(geometry)
+        self._users_seeds, flat = seeds, coordinate.flat
+        if seeds is not None:
+            seeds = replace(seeds, points=coordinate.volume(seeds.points), origin=np.zeros(1))
+        super().__init__(flat, flat.walls(None), in_volume(equation, coordinate), options, seeds)
 
-    def begin(self, rho0: ReferenceDensity, density: Density | None) -> None:
+    def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:
         grid, radius = self.geometry.domain.grid, self.coordinate.radius
-        function = None if density is None else lambda y: density(radius(y))
+        rho0, of_radius = start.rho0, start.function
+        function = None if of_radius is None else lambda y: of_radius(radius(y))
         if function:
             samples = sample(grid, function)
         else:
@@ -108,29 +121,14 @@ class RadialMesh(MovingMesh):
             local = shares_along(rho0.grid.points[grid.cells[cells]], r.reshape(-1, 1))
             samples = rho0.profile.at(cells, local).reshape(len(r), -1)
         profile = Profile.fit(samples, 1, rho0.profile.power)
-        super().begin(replace(rho0, grid=grid, profile=profile, origin=np.zeros(1)), function)
+        return replace(rho0, grid=grid, profile=profile, origin=np.zeros(1)), function
 
-    def carry(self, tracers: Sequence[Tracers | None]) -> None:
-        if (own := tracers[0]) is not None:
-            super().carry([self._flat_tracers(own.seeds)])
+    def shown(self, snapshot: MovedSnapshot) -> MovedSnapshot:
+        coordinate, tracers = self.coordinate, None
+        if snapshot.tracers is not None and self._users_seeds is not None:
+            tracers = Tracers(self._users_seeds, coordinate.radius(snapshot.tracers.x))
+        radial = RadialSnapshot(snapshot.rho0, snapshot.x, snapshot.velocity, coordinate.geometry)
+        return radial.labelled(snapshot.names, snapshot.fields, tracers)
 
-    def _flat_tracers(self, seeds: Seeds) -> Tracers:
-        self._seeds, y = seeds, self.coordinate.volume(seeds.points)
-        return Tracers(replace(seeds, points=y, origin=np.zeros(1)), y)
-
-    def _describe(self, finding: Finding) -> str:
-        where = self.coordinate.geometry.place(self.coordinate.radius(finding.where))
-        return f"{finding.fault} near {where}"
-
-    def snapshot(self) -> Snapshot:
-        flat, coordinate = super().snapshot(), self.coordinate
-        own = RadialSnapshot(flat.rho0, flat.x, flat.velocity, coordinate.geometry)
-        if flat.tracers:
-            own.tracers = Tracers(self._seeds, coordinate.radius(flat.tracers.x))
-        return together([own], flat.names, flat.fields)
-
-    def unpack(self, t: float, snapshot: Snapshot, data: Arrays, history: Arrays) -> None:
-        assert isinstance(snapshot, RadialSnapshot)
-        flat = copy(snapshot.flat)
-        flat.tracers = self._flat_tracers(snapshot.tracers.seeds) if snapshot.tracers else None
-        super().unpack(t, flat, data, history)
+    def place(self, point: Array) -> str:
+        return self.coordinate.geometry.place(self.coordinate.radius(point))

@@ -71,7 +71,7 @@ def regularize(flow: FlowMap, regularizer: Regularizer) -> tuple[Array | float, 
     return weight * _AUTO * grid.volumes ** (2 / grid.cell_dim), None
 
 
-def own_drag(flow: FlowMap, form: Any) -> Array:
+def users_drag(flow: FlowMap, form: Any) -> Array:
     """Assemble the user's ``form`` into d × d blocks, or raise ``InputError`` if it fails.
 
     It is assembled on the reference mesh, in the user's coordinates.

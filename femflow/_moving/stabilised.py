@@ -12,7 +12,7 @@ import numpy as np
 from .._compiled import Array
 from .._stepping import chebyshev, schemes
 from .._stepping.discretisation import Step
-from .._stepping.work import Price, Work
+from .._stepping.work import Meter, Price
 from . import stages
 from .contact import Contact, WallFrames
 from .flowmap import Deformation
@@ -29,14 +29,9 @@ class StabilisedSteps:
     """For a ``law``, or none, and the ``spring``'s matrix, under one ``mobility``."""
 
     def __init__(
-        self,
-        functionals: Functionals,
-        law: PowerLaw | None,
-        spring: Array | None,
-        mobility: float,
-        work: Work,
+        self, functionals: Functionals, law: PowerLaw | None, spring: Array | None, mobility: float
     ) -> None:
-        self.flow, self.law, self.work = functionals.flow, law, work
+        self.flow, self.law = functionals.flow, law
         grid, pattern = self.flow.grid, self.flow.pattern
         self.mass = self.flow.node_mass / mobility
         self._excess = -functionals.metric.data  # the lumped mass less the true metric
@@ -60,7 +55,9 @@ class StabilisedSteps:
             )
         return chebyshev.stages(dt, _MARGIN * radius, self._worth)
 
-    def step(self, step: Step[MapState], velocity: Array, slow: SlowForces) -> MapState | None:
+    def step(
+        self, step: Step[MapState], velocity: Array, slow: SlowForces, meter: Meter
+    ) -> MapState | None:
         """From a start with this ``velocity``.
 
         None if the step would be too long for the forecast or for the stages, or if a node meets a
@@ -81,6 +78,7 @@ class StabilisedSteps:
             if not landed.volume.min() > 0 or (more := self._count(landed, dt)) is None:
                 return None
             count = max(count, more)
+        meter.evaluated((x.shape[1] - 1) * _STAGE.of(len(self.flow.cells)), count)
         x = self._advance(x, contact, contact.follow(x), dt, count, Forecast(force, rise))
         if not np.isfinite(x.sum()) or contact.arrivals(start.at.x, x):
             return None
@@ -89,9 +87,9 @@ class StabilisedSteps:
         if not (at.volume > 0.2 * start.at.volume).all():
             return None
         load = start.functionals.energy.load(at)
-        self.work.evaluated(start.functionals.energy.cost)
+        meter.evaluated(start.functionals.energy.cost)
         finite = np.isfinite(load.energy + load.gradient.sum())
-        return MapState(at, load, contact, start.functionals, 0.0, frames) if finite else None
+        return start._replace(at=at, load=load, contact=contact, frames=frames) if finite else None
 
     def _advance(
         self, x: Array, contact: Contact, frames: WallFrames, dt: float, count: int, slow: Forecast
@@ -112,7 +110,6 @@ class StabilisedSteps:
         )
         inverse_mass = np.repeat(1 / self.mass, d).reshape(x.shape)
         inverse_mass[contact.nodes[contact.pinned]] = 0
-        self.work.evaluated((d - 1) * _STAGE.of(len(self.flow.cells)), count)
         table = chebyshev.coefficients(count)
         assembled = self.law.force if isinstance(self.law, WeakPowerLaw) else None
         return stages.run(table, dt, x, self._cells, walls, inverse_mass.ravel(), *slow, assembled)

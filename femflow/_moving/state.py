@@ -1,41 +1,40 @@
-"""The state of the flow map on one mesh."""
+"""The unknown of the flow map on one mesh, with all that has been evaluated there."""
 
 from typing import NamedTuple
 
 from .._compiled import Array
 from .._density.reference import ReferenceDensity
-from .._geometry import simplex
 from .._terms.drift import velocity
 from .._terms.equation import Equation
 from .contact import Contact, WallFrames
 from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .metric import Metric
+from .regularizer import SPRING_MARGIN
+
+
+class Variation(NamedTuple):
+    """How sources and a varying mobility have changed the functionals since the mesh was made.
+
+    Each cell's mass has been multiplied by its ``growth``, unless that is None. The mobility is
+    taken with the nodes at ``x``, at the time ``t``.
+    """
+
+    growth: Array | None
+    x: Array
+    t: float
 
 
 class Functionals(NamedTuple):
     """The ``energy`` and the ``metric`` of the gradient flow, as functions of the nodes' positions.
 
-    Only sources, and a mobility that varies, change them. For those, ``cell_metric`` keeps each
-    cell's matrix at a mobility of 1.
+    They are those of one ``flow``. ``variation`` is None if they never change on this mesh.
     """
 
     flow: FlowMap
     energy: DiscreteEnergy
     metric: Metric
-    cell_metric: Array | None
-
-    def updated(
-        self, equation: Equation, factors: Array | None, x: Array, t: float
-    ) -> "Functionals":
-        """With the cells' masses multiplied by ``factors``, and the mobility at ``x`` and ``t``."""
-        flow, energy, _, cell_metric = self
-        if cell_metric is None:
-            return self
-        if factors is not None:
-            flow, cell_metric = flow.grown(factors), cell_metric * factors[:, None, None]
-            energy = energy.regrown(flow)
-        return Functionals(flow, energy, metric_at(equation, flow, cell_metric, x, t), cell_metric)
+    variation: Variation | None
 
 
 class MapState(NamedTuple):
@@ -46,9 +45,10 @@ class MapState(NamedTuple):
     contact: Contact
     functionals: Functionals
     drift: Array | float  # b, at the nodes
+    radius: float  # the length that the nodes' moves are measured against
+    produced: float  # the mass that sources have added since t = 0
     frames: WallFrames | None = None  # of the step that has led here
     source_error: float = 0.0  # the local error of the sources' integration in that step
-    produced: float = 0.0  # and the mass that they added
 
     @property
     def flow(self) -> FlowMap:
@@ -59,17 +59,22 @@ class MapState(NamedTuple):
         return self.functionals.flow.rho0
 
 
-def metric_at(equation: Equation, flow: FlowMap, cell_metric: Array, x: Array, t: float) -> Metric:
-    """With the mobility at the centres of the cells, when the nodes are at ``x``."""
-    if equation.mobility is None:
-        return Metric(flow.pattern, cell_metric, None, flow.drag)
-    centres = (x[flow.cells].mean(axis=1) + flow.rho0.origin).T.copy()
-    rho = flow.rho0.cell_mass / abs(simplex.volumes(x, flow.cells))
-    return Metric(flow.pattern, cell_metric, equation.mobility.at(centres, t, rho), flow.drag)
+class StoredMap(NamedTuple):
+    """What a ``MapState`` is made from, beside the ρ₀ and the nodes' places that its frame has."""
+
+    held: Array  # the nodes on walls, with their ``sites`` there and whether they are ``pinned``
+    sites: Array
+    pinned: Array
+    produced: float
+    variation: Variation | None = None
+    first_scale: Array | None = None  # of ρ₀ in each cell, before any growth
+    drag: Array | None = None  # the matrix of a regularizer that is the user's own form
+    spring: Array | None = None  # the matrix of the springs on the map
+    spring_margin: float = SPRING_MARGIN  # with which the walls' are made, if none are stored
 
 
 def drift_at(equation: Equation, flow: FlowMap, x: Array, t: float) -> Array | float:
-    """b, at nodes that are at ``x``."""
-    if not equation.drift_terms:
+    """Give the drift b at nodes that are at ``x``, or 0 if there is none."""
+    if not equation.drifts:
         return 0.0
-    return velocity(equation.drift_terms, x + flow.rho0.origin, t)
+    return velocity(equation.drifts, x + flow.rho0.origin, t)

@@ -104,9 +104,11 @@ class WeakPotential(PotentialEnergy):
         return {"rho0": rho0.copy(), "derivative": values.reshape(*values.shape[:-1], *shape)}
 
     def add_gradient(self, slope: Array, gradient: Array) -> None:
-        force = forms.drift_force.assemble(self.flow.particle_basis, **self._at_particles(slope))
+        force = forms.potential_force.assemble(
+            self.flow.particle_basis, **self._at_particles(slope)
+        )
         gradient += force.reshape(gradient.shape)
 
     def add_blocks(self, hessian: Array, blocks: Array) -> None:
         basis, fields = self.flow.particle_basis, self._at_particles(hessian)
-        blocks += self.flow.blocks(forms.drift_hessian.elemental(basis, **fields))
+        blocks += self.flow.blocks(forms.potential_hessian.elemental(basis, **fields))

@@ -10,14 +10,14 @@ from .._compiled import Array, Arrays
 from .._density.profile import Profile
 from .._density.radial import RadialSnapshot
 from .._density.reference import ReferenceDensity
-from .._density.snapshot import Inflow, NodalSnapshot, Snapshot, together
+from .._density.snapshot import Inflow, MovedSnapshot, NodalSnapshot, Snapshot
 from .._density.tracers import Seeds, Tracers
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
 from .._geometry.periodic import Joins
 from .._space.geometry import Geometry
 
-OwnMesh = ReferenceDensity | Geometry  # a frame's: one that moves, or a fixed box in open space
+FrameMesh = ReferenceDensity | Geometry  # a frame's: one that moves, or a fixed box in open space
 
 
 def _pack_mesh(grid: Grid, groups: Groups) -> dict[str, Any]:
@@ -38,7 +38,7 @@ def _pack_named(kind: str, arrays: Arrays) -> dict[str, Any]:
 
 
 def _unpack_named(kind: str, data: Arrays) -> dict[str, Array]:
-    names = json.loads(str(data.get(f"{kind}s", "[]")))
+    names = json.loads(str(data[f"{kind}s"]))
     return {name: data[f"{kind}{k}"] for k, name in enumerate(names)}
 
 
@@ -54,23 +54,18 @@ def pack_geometry(geometry: Geometry) -> dict[str, Any]:
 
 def unpack_geometry(data: Arrays) -> Geometry:
     grid, groups = _unpack_mesh(data)
-    kept = data.get("kept", np.arange(len(grid.cells)))
-    nodes, cells = map(int, data.get("counts", (len(grid), len(kept))))
+    kept = data["kept"]
+    nodes, cells = map(int, data["counts"])
     regions = _unpack_named("region", data)
     domain = Domain(grid, groups, np.arange(len(grid)), kept, (nodes, cells), regions)
     joins = Joins(data["unknown_of_node"], data["periods"]) if "periods" in data else None
     if joins:
         check_indices(joins.unknown_of_node, len(grid))
-    shape = (
-        int(data.get("degree", 1)),
-        data.get("shifts"),
-        joins,
-        str(data.get("symmetry", "")) or None,
-    )
+    shape = (int(data["degree"]), data.get("shifts"), joins, str(data.get("symmetry", "")) or None)
     return Geometry(domain, data["origin"], data["kinds"], *shape, data.get("storage"))
 
 
-def pack_own_mesh(mesh: OwnMesh) -> dict[str, Any]:
+def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
     if isinstance(mesh, Geometry):
         return pack_geometry(mesh)
     rho0, profile = mesh, mesh.profile
@@ -84,7 +79,7 @@ def pack_own_mesh(mesh: OwnMesh) -> dict[str, Any]:
     }
 
 
-def unpack_own_mesh(data: Arrays, origin: Array) -> OwnMesh:
+def unpack_frame_mesh(data: Arrays, origin: Array) -> FrameMesh:
     if "kinds" in data:
         return unpack_geometry(data)
     grid, groups = _unpack_mesh(data)
@@ -93,49 +88,46 @@ def unpack_own_mesh(data: Arrays, origin: Array) -> OwnMesh:
     return ReferenceDensity(grid, profile, origin, groups, exponent, bool(data["flat"]))
 
 
+def frame_mesh(snapshot: Snapshot, domain: Geometry) -> FrameMesh | None:
+    """Give the mesh that a frame needs stored, or None if it is that of the ``domain``."""
+    if isinstance(snapshot, MovedSnapshot):
+        return snapshot.rho0
+    return None if snapshot.geometry is domain else snapshot.geometry
+
+
 def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
-    """Without its mesh, which frames share."""
+    """Give a snapshot's arrays, without its mesh, which frames share."""
     arrays = {"species": json.dumps(snapshot.names), **_pack_named("field", snapshot.fields)}
     for k, part in enumerate(snapshot.parts):
-        arrays |= {f"tracers{k}": part.tracers.x} if part.tracers else {}
+        if part.tracers:
+            arrays[f"tracers{k}"] = part.tracers.x
+        if part.inflow is not None:
+            arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
         if isinstance(part, NodalSnapshot):
             arrays |= {f"exponent{k}": part.exponent} if part.exponent else {}
             arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
-            if part.inflow is not None:
-                arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
         else:
-            own = part.flat if isinstance(part, RadialSnapshot) else part
-            arrays |= {"x": own.x, "velocity": own.velocity}
+            arrays |= {"x": part.flat.x, "velocity": part.flat.velocity}
     return arrays
 
 
-def _unpack_inflow(data: Arrays, species: int, geometry: Geometry) -> Inflow | None:
-    """Format 2 has no rounding errors, and no rates for the facets inside the domain."""
-    if (rates := data.get(f"inflow{species}")) is None:
-        return None
-    rates = np.pad(rates, (0, len(geometry.domain.facets.nodes) - len(rates)))
-    return Inflow(rates, data.get(f"rounding{species}", np.zeros_like(rates)))
-
-
 def unpack_snapshot(
-    data: Arrays, geometry: Geometry, mesh: OwnMesh, seeds: Mapping[int, Seeds]
+    data: Arrays, geometry: Geometry, mesh: FrameMesh, seeds: Mapping[int, Seeds]
 ) -> Snapshot:
-    names = json.loads(str(data.get("species", "[]")))
+    """Give a frame's snapshot, on its own ``mesh`` within the domain of a ``geometry``."""
+    names, fields = json.loads(str(data["species"])), _unpack_named("field", data)
+    tracers = {k: Tracers(start, data[f"tracers{k}"]) for k, start in seeds.items()}
     if isinstance(mesh, ReferenceDensity):
-        kind = RadialSnapshot if geometry.symmetry else Snapshot
-        parts = [kind(mesh, data["x"], data["velocity"], geometry)]
-    else:
-        parts = [
-            NodalSnapshot(
-                mesh, data[f"values{k}"], data[f"velocity{k}"], _unpack_inflow(data, k, geometry)
-            )
-            for k in range(len(names) or 1)
-        ]
-    for k, part in enumerate(parts):
-        part.tracers = Tracers(seeds[k], data[f"tracers{k}"]) if k in seeds else None
-        if isinstance(part, NodalSnapshot) and f"exponent{k}" in data:
-            part.exponent = float(data[f"exponent{k}"])
-    return together(parts, names, _unpack_named("field", data))
+        kind = RadialSnapshot if geometry.symmetry else MovedSnapshot
+        moved = kind(mesh, data["x"], data["velocity"], geometry)
+        return moved.labelled(names, fields, tracers.get(0))
+    parts = []
+    for k in range(len(names) or 1):
+        inflow = Inflow(data[f"inflow{k}"], data[f"rounding{k}"]) if f"inflow{k}" in data else None
+        exponent = float(data[f"exponent{k}"]) if f"exponent{k}" in data else None
+        part = NodalSnapshot(mesh, data[f"values{k}"], data[f"velocity{k}"], inflow, exponent)
+        parts.append(part.labelled(names[k : k + 1], fields, tracers.get(k)))
+    return NodalSnapshot.sum_of(parts)
 
 
 def pack_rows(history: Mapping[str, Sequence[Any]], first: int) -> dict[str, Any]:
@@ -144,15 +136,5 @@ def pack_rows(history: Mapping[str, Sequence[Any]], first: int) -> dict[str, Any
 
 
 def unpack_rows(data: Arrays) -> dict[str, Array]:
-    """A frame's rows of the history.
-
-    In format 1 the mesh always moves, and the mass is kept. Before 4 the dissipation is not known.
-    """
-    if "columns" in data:
-        rows = {n: data[f"history_{k}"] for k, n in enumerate(json.loads(str(data["columns"])))}
-    else:
-        rows = {name[8:]: column for name, column in data.items() if name.startswith("history_")}
-        still = np.zeros(len(rows["t"]))
-        rows |= {"moving": still == 0, "produced": still, "inflow": still}
-    rows.setdefault("dissipation", np.full(len(rows["t"]), np.nan))
-    return rows
+    """Give a frame's rows of the history, by the columns' names."""
+    return {name: data[f"history_{k}"] for k, name in enumerate(json.loads(str(data["columns"])))}

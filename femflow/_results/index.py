@@ -12,6 +12,7 @@ from xml.sax.saxutils import quoteattr
 
 from .._checks import as_path
 from .._errors import InputError
+from . import upgrade
 from .files import Growing
 
 FORMAT_VERSION = 5
@@ -97,13 +98,11 @@ def find(path: Path) -> tuple[Path, dict[str, Any], int]:
     named, own = path.parent / listed[0].parent.name, folder_of(path)
     if mark := re.search(rb"<!-- femflow run (\w+) -->", data):
         folders = [named, own, *path.parent.iterdir()]
-    else:  # format 1, which has only names to go by
+    else:  # there are only names to go by
         folders = [own, named]
     for folder in folders:
         found = header(folder)
-        if found and (
-            found["run"] == mark[1].decode() if mark else found.get("first_version", 1) == 1
-        ):
+        if found and (found["run"] == mark[1].decode() if mark else upgrade.lacks_mark(found)):
             break
     else:
         if header(named) is None:

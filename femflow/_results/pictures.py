@@ -56,7 +56,7 @@ def _finish(figure: Any, path: Any) -> Any:
 
 def _node_density(state: Snapshot) -> Array:
     """Give the density at each node, as the mean of its values in the cells round the node."""
-    grid, corners = state.rho0.grid, state.profile.corners()
+    grid, corners = state.grid, state.profile.corners()
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
@@ -66,13 +66,13 @@ def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     The results are the polygons (n, 4, 2), in which a triangle repeats a corner, and the indices of
     the n cells that are cut.
     """
-    rho0, x = state.rho0, state.x
-    corners = (x + rho0.origin)[rho0.grid.cells]
-    centre = rho0.centre(x) if rho0.mass > 0 else x.mean(axis=0)
-    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[rho0.grid.cells]
+    x, cells, masses = state.x, state.grid.cells, state.density * state.volumes
+    corners = (x + state.origin)[cells]
+    centre = masses @ x[cells].mean(axis=1) / masses.sum() if masses.any() else x.mean(axis=0)
+    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[cells]
     cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     if not len(cut):  # the centre of mass lies between two pieces
-        height = height - height[rho0.cell_mass.argmax()].mean()
+        height = height - height[masses.argmax()].mean()
         cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
     order = np.argsort(height[cut], axis=1)
     height = np.take_along_axis(height[cut], order, 1)
@@ -163,7 +163,7 @@ def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, a
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
     """Draw a layer on ``ax``: a graph in 1D, and else colours. A solid is cut across ``axis``."""
     state, values = layer.state, layer.values
-    grid = state.rho0.grid
+    grid = state.grid
     x = state.x + state.origin
     low, top = scale
     low = 0.0 if low is None and layer.field is None else low

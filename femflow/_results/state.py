@@ -8,12 +8,9 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density import front, slivers
-from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.snapshot import Snapshot
 from .._errors import InputError, warn
 from .._geometry.domain import Mesh, to_skfem
-from .._geometry.search import Locator
-from .._space.location import SpaceLocator
 
 CELL_TYPES = {1: "line", 2: "triangle", 3: "tetra"}
 
@@ -53,7 +50,7 @@ class State:
     @property
     def jacobian(self) -> Array:
         """Each cell's volume over its reference volume."""
-        return _jacobian(self._snapshot)
+        return self._snapshot.jacobian
 
     @property
     def reference(self) -> Array:
@@ -68,10 +65,6 @@ class State:
     @property
     def mass(self) -> float:
         return float(self.density @ self._snapshot.volumes)
-
-    @cached_property
-    def _locate(self) -> SpaceLocator:
-        return SpaceLocator(self._snapshot.space)
 
     @property
     def species(self) -> tuple[str, ...]:
@@ -99,7 +92,9 @@ class State:
         On a fixed mesh they are placed within the cells, where the pressure would fall to zero.
         With several species they are those of each.
         """
-        return (np.vstack([*map(front.points, self._snapshot.parts)]) + self._snapshot.origin).T
+        return (
+            np.vstack([part.front() for part in self._snapshot.parts]) + self._snapshot.origin
+        ).T
 
     def density_at(self, points: Any) -> Array:
         """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside.
@@ -126,20 +121,14 @@ class State:
                 f"points has shape {points.shape} or is not finite. Give finite points of shape "
                 f"({d}, ...), with the coordinates along the first axis."
             )
-        snapshot = self._snapshot
-        places = points.reshape(d, -1).T - snapshot.origin
-        cell, local = self._locate(places)
-        if not isinstance(snapshot, NodalSnapshot) and (off := cell < 0).any():
-            cell[off], local[off] = slivers.locate(
-                snapshot.space.mesh, snapshot.geometry, places[off]
-            )
+        cell, local = self._snapshot.locate(points.reshape(d, -1).T - self._snapshot.origin)
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
         """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
         _checks.function("f", f)
         places, masses = self._snapshot.particles()
-        points, mass = self._snapshot.space.as_given(places), masses.ravel()
+        points, mass = self._snapshot.space.for_users(places), masses.ravel()
         values = _checks.real_array("The result of f", f(points))
         if values.ndim and values.shape[-1] != len(mass):
             raise InputError(
@@ -154,7 +143,7 @@ class State:
         snapshot = self._snapshot
         if name is not None:
             name = _checks.choice("boundary name", str(name), snapshot.groups)
-        if not isinstance(snapshot, NodalSnapshot) or snapshot.inflow is None:
+        if snapshot.inflow is None:
             return 0.0
         facets = np.s_[:] if name is None else snapshot.geometry.domain.facets.members[name]
         rate = float(snapshot.inflow.rates[facets].sum())
@@ -214,12 +203,6 @@ class State:
         return State, (self.t, self.energy, self._snapshot, self._alone)
 
 
-def _jacobian(snapshot: Snapshot) -> Array:
-    if isinstance(snapshot, NodalSnapshot):
-        return np.ones(len(snapshot.volumes))
-    return snapshot.volumes / snapshot.rho0.grid.volumes
-
-
 def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
     """For each of the cells' ``pieces``, its subdomain's place among the mesh's, or −1.
 
@@ -229,11 +212,8 @@ def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
     numbers = np.full(domain.counts[1], -1, np.int32)
     for number, cells in enumerate(domain.regions.values()):
         numbers[cells] = number
-    if isinstance(snapshot, NodalSnapshot):
-        return numbers[domain.cells].repeat(pieces // len(domain.cells))
-    centres = snapshot.x[snapshot.grid.cells].mean(axis=1)
-    within = Locator(domain.grid.points, domain.grid.cells)(centres)[0]
-    return np.where(within >= 0, numbers[domain.cells[within]], -1)
+    within = snapshot.domain_cells()
+    return np.where(within >= 0, numbers[domain.cells[within]], -1).repeat(pieces // len(within))
 
 
 def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
@@ -244,10 +224,11 @@ def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], di
         return np.pad(vectors, ((0, 0), (0, 3 - vectors.shape[1])))
 
     densities: dict[str, Any] = {"density": shown} | dict(zip(shown.names, shown.parts))
-    cell_data = {"density": shown.density, "jacobian": _jacobian(shown)}
+    cell_data = {"density": shown.density, "jacobian": shown.jacobian}
     cell_data |= {name: part.density for name, part in zip(shown.names, shown.parts)}
-    fixed = isinstance(shown, NodalSnapshot)
-    point_data = {name: own.values for name, own in densities.items()} if fixed else {}
+    point_data = {}
+    if shown.nodal_density is not None:
+        point_data = {name: part.nodal_density for name, part in densities.items()}
     if snapshot.geometry.domain.regions and "subdomain" not in densities:
         cell_data["subdomain"] = _subdomain_numbers(snapshot, len(shown.grid.cells))
     point_data |= {

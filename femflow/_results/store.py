@@ -12,7 +12,7 @@ from .._compiled import Array, Arrays
 from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
-from . import codec, files, tracers
+from . import codec, files, tracers, upgrade
 from .state import State
 
 
@@ -37,10 +37,8 @@ class Record(NamedTuple):
 
     @classmethod
     def of(cls, history: Mapping[str, Any], frame: Arrays) -> "Record":
-        """Up to a stored ``frame``. Formats 1 and 2 have counted no work but their steps."""
-        attempts, evaluations, factorizations = frame.get("counts", (len(history["t"]) - 1, 0, 0))
-        counts = int(attempts), int(evaluations), int(factorizations)
-        return cls(history, str(frame.get("handover", "")), counts)
+        """Give the record of a ``history`` that ends at a stored ``frame``."""
+        return cls(history, str(frame["handover"]), upgrade.counts(frame, len(history["t"]) - 1))
 
 
 class Store(Sequence[State]):
@@ -54,7 +52,7 @@ class Store(Sequence[State]):
         self.seeds: dict[int, Seeds] = {}  # of the tracers, by the species' places
         self.frames: list[Frame] = []
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
-        self._mesh: tuple[int, codec.OwnMesh] | None = None  # the latest that was read
+        self._mesh: tuple[int, codec.FrameMesh] | None = None  # the latest that was read
 
     @property
     def warnings(self) -> list[str]:
@@ -62,7 +60,7 @@ class Store(Sequence[State]):
 
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
-        data = files.read_arrays(folder / "domain.npz")
+        data = upgrade.mesh(files.read_arrays(folder / "domain.npz"))
         store = cls(path, folder, header, codec.unpack_geometry(data), str(data["options"]))
         store.seeds = tracers.unpack_seeds(data)
         return store
@@ -110,7 +108,7 @@ class Store(Sequence[State]):
                 ]
             return {
                 name: np.append(
-                    [float(row.get(name, name == "moving")) for row in lost], column
+                    [float(upgrade.table_row(row)[name]) for row in lost], column
                 ).astype(column.dtype)
                 for name, column in part.items()
             }
@@ -131,7 +129,9 @@ class Store(Sequence[State]):
                 f"Another run has replaced the frames at {self.path}. Give each run its own "
                 "output, or keep a run's states with list(solution.states)."
             )
-        return data
+        if kind == "frame":
+            return upgrade.frame(data, len(self.geometry.domain.facets.nodes))
+        return upgrade.mesh(data) if kind == "mesh" else data
 
     @property
     def times(self) -> list[float]:
@@ -162,13 +162,13 @@ class Store(Sequence[State]):
         snapshot = codec.unpack_snapshot(frame, self.geometry, self._mesh_of(frame), self.seeds)
         return State(float(frame["t"]), float(frame["energy"]), snapshot)
 
-    def _mesh_of(self, frame: dict[str, Array]) -> codec.OwnMesh:
+    def _mesh_of(self, frame: dict[str, Array]) -> codec.FrameMesh:
         if "mesh" not in frame:
             return self.geometry
         number = int(frame["mesh"])
         if self._mesh is None or self._mesh[0] != number:
             data = self.read("mesh", number)
-            self._mesh = number, codec.unpack_own_mesh(data, self.geometry.origin)
+            self._mesh = number, codec.unpack_frame_mesh(data, self.geometry.origin)
         return self._mesh[1]
 
     def __repr__(self) -> str:

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from .._compiled import Array
-from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.snapshot import Snapshot
 from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
@@ -43,7 +43,7 @@ class Writer:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock: int | None = None
-        self._mesh: tuple[int, codec.OwnMesh] | None = None  # the latest that was written
+        self._mesh: tuple[int, codec.FrameMesh] | None = None  # the latest that was written
         self._table: files.Growing | None = None
 
     def __enter__(self) -> "Writer":
@@ -160,9 +160,9 @@ class Writer:
         store, snapshot, number = self.store, snapshot_of(state), self._next()
         history, handover, counts = record
         frame = {"t": state.t, "energy": state.energy, "handover": handover, "counts": counts}
-        if mesh := _own_mesh(snapshot, store.geometry):
+        if mesh := codec.frame_mesh(snapshot, store.geometry):
             if self._mesh is None or self._mesh[1] is not mesh:
-                self.write("mesh", number, codec.pack_own_mesh(mesh))
+                self.write("mesh", number, codec.pack_frame_mesh(mesh))
                 self._mesh = number, mesh
             frame["mesh"] = self._mesh[0]
         done = store.frames[-1].rows if store.frames else 0
@@ -236,12 +236,6 @@ class Writer:
         if not store.frames or store.frames[-1].t != state.t:
             store.last = self._next(), state
             store.frames.append(Frame(self._next(), state.t, 0))
-
-
-def _own_mesh(snapshot: Snapshot, domain: Geometry) -> codec.OwnMesh | None:
-    if not isinstance(snapshot, NodalSnapshot):
-        return snapshot.rho0
-    return None if snapshot.geometry is domain else snapshot.geometry
 
 
 def _frame_of(snapshot: Snapshot) -> tuple[Array, list[Any], dict[str, Array], dict[str, Any]]:

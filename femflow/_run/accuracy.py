@@ -20,7 +20,7 @@ from .._space.space import Space
 from .._terms.equation import Scales
 from .._terms.timing import Lookahead, first_landings
 from . import comparison, policy, survey
-from .initial import Inherited, as_function, start_of
+from .initial import Unmoved, as_function, start_of
 from .ladder import Gap, Run, estimate
 from .problem import Problem
 from .resolution import LARGE
@@ -37,7 +37,7 @@ _FEW = 300  # nodes, which any run can afford to spend on the jumps in its data
 def meet(
     problem: Problem,
     accuracy: float,
-    own_degree: bool,
+    has_users_degree: bool,
     max_nodes: int | None,
     progress: bool | None,
 ) -> Run:
@@ -58,8 +58,8 @@ def meet(
     mesh, hidden, has_jumps = _seeing(problem, first, accuracy, limit)
     ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, rough)
     # Only a finer mesh, and no higher degree, tells how much a misplaced jump matters.
-    degrees = [problem.options.degree] if own_degree or has_jumps else ladder.degrees(mesh)
-    if not own_degree and degrees != [1]:
+    degrees = [problem.options.degree] if has_users_degree or has_jumps else ladder.degrees(mesh)
+    if not has_users_degree and degrees != [1]:
         with suppress(SolverError):
             if not (run := ladder.climb(mesh, degrees, progress, past_blow_up=False)).blows_up:
                 return run
@@ -137,15 +137,11 @@ class _Ladder:
 
     def _on(self, problem: Problem, mesh: Refinement, degree: int) -> Problem:
         """The problem on a refined mesh."""
-        densities = [
-            own._replace(ancestor=mesh.ancestor) if isinstance(own, Inherited) else own
-            for own in problem.densities
-        ]
         most = max(20, min(default_node_limit(mesh.domain.grid), self.limit))
         options = replace(problem.options, max_nodes=most, degree=degree)
         if self.rough and degree > 1:
             options = replace(options, corner_angle=0)
-        return replace(problem, domain=mesh.domain, densities=densities, options=options)
+        return replace(problem, domain=mesh.domain, options=options)
 
 
 def _warn_if_gone(solution: Solution) -> None:
@@ -165,7 +161,7 @@ def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
     An order can only be measured on one method, and a finer moving mesh would be the slower.
     """
     options, dt = problem.options, run.problem.options.dt
-    tol = max(run.tol / 8, 1e-12) if problem.own_tol or run.degree == 1 else options.tol
+    tol = max(run.tol / 8, 1e-12) if problem.has_users_tol or run.degree == 1 else options.tol
     mostly_fixed = options.motion == "auto" and run.solution.history["moving"].mean() < 0.5
     known = "a coarser run needed one" if mostly_fixed else ""
     return replace(problem, options=replace(options, tol=tol, dt=dt and dt / 2), known=known)
@@ -175,7 +171,7 @@ def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
     """Values at the first mesh's nodes or cells become the density that they mean there."""
     if callable(density) or _checks.real_array("density", density).ndim == 0:
         return density
-    return Inherited(start_of(geometry, density, equation).rho0, np.empty(0, int))
+    return Unmoved(start_of(geometry, density, equation).rho0, geometry)
 
 
 def _seeing(

@@ -7,7 +7,8 @@ _RUNAWAY = 3.0  # and before it is taken to be on its way
 _CLIMBING = 1.2  # its growth while the time doubles, from which it is not yet settling
 _SOON = 1e-3  # the time left, over the time gone
 
-Peaks = list[tuple[float, float]]  # times, and peaks in a measure that one bad cell does not raise
+# Times, and the peaks then, in a measure that one bad cell does not raise.
+Peaks = tuple[tuple[float, float], ...]
 
 
 def extended(peaks: Peaks, t: float, peak: float) -> Peaks:
@@ -19,11 +20,13 @@ def extended(peaks: Peaks, t: float, peak: float) -> Peaks:
     kept = [row for row in peaks[1:] if row[1] < peak]
     if len(kept) > 1 and kept[-1][1] < 1.01 * kept[-2][1]:
         kept.pop()
-    return [*peaks[:1], *kept, (t, peak)]
+    return *peaks[:1], *kept, (t, peak)
 
 
 def has_blown_up(peaks: Peaks) -> bool:
     """The time left is about how long the peak would take to reach infinity, from its doubling."""
+    if not peaks:
+        return False
     t, peak = peaks[-1]
     if peak < _GROWTH * min(level for _, level in peaks) or peak < _RUNAWAY * peaks[0][1]:
         return False

@@ -13,29 +13,33 @@ again from the moving mesh's density. In open space it runs in a box round the s
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Arrays
+from .._compiled import Array
 from .._density.snapshot import NodalSnapshot, Snapshot
 from .._density.start import Start
 from .._errors import InputError, silenced
-from .._fixed.method import FixedMesh
-from .._moving.method import MovingMesh
+from .._fixed import start as fixed_start
+from .._fixed.method import FixedSetup, FixedState
+from .._fixed.transfer import Projection, Substitute
+from .._geometry.grid import Grid
+from .._moving.method import MovingState
 from .._space.geometry import Geometry
-from .._stepping.control import StepControl
 from .._stepping.integrator import Stuck
 from .._stepping.schemes import SCHEMES
+from .._stepping.tolerance import Defaults
 from .._stepping.work import Price, Work
 from .._terms.system import System
 from . import open_space
 from .disagreement import Disagreement
-from .stepper import Course, Stepper
+from .stepper import Stepper
 
-_PREFIX = "check_"  # of its arrays among a run's stored ones
-_START, _COMPARISON = Price(3000, 4.0), Price(600, 1.0)  # by the cells
+_FIRST_TOL, _LOOSEST_TOL = 1e-4, 1e-3  # the least tolerance at first, and the most that it becomes
+_START = Price(3000, 4.0)  # of setting a fixed mesh up, by its cells
+_COMPARISON = Price(600, 1.0)  # by the moving mesh's cells
 
 
 class Verdict(NamedTuple):
@@ -55,10 +59,11 @@ class Verdict(NamedTuple):
         return self.distance - safety * self.estimate - self.allowance
 
 
-@dataclass
-class Memory:
-    """What the check remembers beside its fixed mesh. All of it is stored with a run."""
+class CheckMemory(NamedTuple):
+    """What the check remembers. ``fixed`` is its own run's state, or None while the check rests."""
 
+    fixed: FixedState | None = None
+    box: tuple[Array, Array] | None = None  # the points and cells of its mesh, in open space
     steps: int = 0  # that the moving mesh has taken since the last comparison
     compared_at: float = 0.0  # the time of that comparison
     waking_cost: float = 0.0  # the moving mesh's cost at which a resting check starts again
@@ -74,34 +79,45 @@ class Memory:
     fixed_cost: float = 0.0  # what its steps would have cost at the fixed mesh's default tolerance
 
 
-@dataclass
-class Check:
-    """The fixed mesh beside a moving one that solves the ``system`` on the ``geometry``.
+class CheckSetup:
+    """What all the checks of a run share, whose ``stepper`` solves the ``system`` on ``geometry``."""
 
-    ``tol`` is the run's own. ``stepper`` has the fixed mesh, or is None while the check rests.
+    def __init__(self, geometry: Geometry, system: System, stepper: Stepper) -> None:
+        self.geometry, self.system = geometry, system
+        self.fixed = FixedSetup(system, SCHEMES["auto"])
+        defaults = stepper.defaults or Defaults(_FIRST_TOL, _FIRST_TOL)
+        self.stepper = replace(stepper, fixed_dt=None, defaults=defaults)
+        self._disagreement: Disagreement | None = None
+
+    def disagreement(self, geometry: Geometry) -> Disagreement:
+        """Give the measure of distances from the fixed mesh of this ``geometry``."""
+        if self._disagreement is None or self._disagreement.geometry is not geometry:
+            self._disagreement = Disagreement(geometry)
+        return self._disagreement
+
+
+class Check:
+    """The check's work after one step of the moving mesh. It takes a ``memory``, and leaves the next.
+
+    Below, ``moving`` is the moving mesh's state, and ``cost`` is what that mesh has cost so far.
     """
 
-    geometry: Geometry
-    system: System
-    course: Course
-    tol: float
-    memory: Memory = field(default_factory=Memory)
-    stepper: Stepper[FixedMesh] | None = None
+    fewest_steps, most_steps = 8, 64  # of the moving mesh, between two comparisons
+    share = 0.15  # of the moving mesh's cost; beyond it, the check's steps are loosened
+    most_share = 0.2  # beyond this share it rests
+    grant = 4e4  # the cost that it may have besides, which is too little to wait for
+    leap = 0.2  # a step over the time gone, as a mesh at rest or in a lock takes them
+    idle = 0.01  # the relative change that counts as hardly any
+    fair_try = 3  # the steps that the fixed mesh gets, and may have left, at any cost
+    blind = 0.5  # the error at which no distance could tell against the moving mesh
+    long_rest = 8.0  # the growth of the time before a check that failed is tried again
+    most_fixed_steps = 2000  # towards one comparison, after which the fixed mesh is given up
 
-    intervals: ClassVar = 8, 64  # the fewest and the most steps of the moving mesh between looks
-    tolerances: ClassVar = 1e-4, 1e-3  # the least tolerance at first, and the most that it becomes
-    share: ClassVar = 0.15  # of the moving mesh's cost; beyond it, the check's steps are loosened
-    most_share: ClassVar = 0.2  # and beyond this it rests
-    grant: ClassVar = 4e4  # the cost that it may have besides, which is too little to wait for
-    leap: ClassVar = 0.2  # a step over the time gone, as a mesh at rest or in a lock takes them
-    idle: ClassVar = 0.01  # the relative change that counts as hardly any
-    fair_try: ClassVar = 3  # the steps that the fixed mesh gets, and may have left, at any cost
-    blind: ClassVar = 0.5  # the error at which no distance could tell against the moving mesh
-    long_rest: ClassVar = 8.0  # the growth of the time before a check that failed is tried again
-    most_steps: ClassVar = 2000  # towards one comparison, after which the fixed mesh is given up
+    def __init__(self, setup: CheckSetup, memory: CheckMemory) -> None:
+        self.setup, self.geometry, self.memory = setup, setup.geometry, memory
 
-    def __post_init__(self) -> None:
-        self._packed: dict[str, Any] = {}
+    def _note(self, **changes: Any) -> None:
+        self.memory = self.memory._replace(**changes)
 
     @staticmethod
     def serves(geometry: Geometry, system: System) -> bool:
@@ -111,110 +127,121 @@ class Check:
         """
         if geometry.is_walled:
             return True
-        equation = system.first
-        hindered = equation.transports or equation.sources or equation.mobility
-        return bool(hindered) and open_space.has_roomy_box(geometry)
+        is_hindered = not system.first.only_diffuses or system.first.mobility is not None
+        return is_hindered and open_space.has_roomy_box(geometry)
 
-    def begin(self, starts: Sequence[Start], first: Snapshot, stops: Sequence[float]) -> None:
-        """Start at t = 0, from the user's own data. ``first`` is the moving mesh's."""
+    def begin(self, moving: MovingState, starts: Sequence[Start], stops: Sequence[float]) -> None:
+        """Start at t = 0. Between walls, the fixed mesh starts from the user's own data."""
         if not self.geometry.is_walled:
-            return self._start_from(0.0, first, stops)
+            return self._start_from(moving, stops, 0.0)
         with self._guarded(0.0):
-            fixed = self._fixed(self.geometry)
-            fixed.begin(starts)
-            self._use(fixed).start(stops)
-        self._pack_fixed_mesh()
+            self._count_start(self.geometry)
+            self._use(fixed_start.begin(self.setup.fixed, self.geometry, starts), stops)
 
-    def see_step(self, moving: MovingMesh, users_steps: bool) -> None:
+    def restore(self) -> None:
+        """Give a memory that was stored its fixed mesh again."""
+        stored: Any = self.memory.fixed
+        geometry, box = self.geometry, self.memory.box
+        if box is not None:
+            geometry = open_space.geometry_of(Grid(*box), geometry)
+        if stored is not None:
+            with self._guarded(0.0):
+                self._note(fixed=fixed_start.restore(self.setup.fixed, geometry, stored))
+
+    def see_step(self, moving: MovingState, users_error: float | None) -> None:
         """Count a step of the moving mesh. The error of the user's own steps is no fault of it."""
-        memory, integrator = self.memory, moving.integrator
-        memory.steps, memory.moved = memory.steps + 1, memory.moved + integrator.last_change()
-        memory.leaps = bool(integrator.past[0].dt > self.leap * integrator.t)
-        memory.idles = memory.leaps or integrator.rate_of_change() * integrator.t < self.idle
-        if users_steps:
-            left = self._fading(integrator.t - integrator.past[0].dt, integrator.t)
-            memory.step_error = left * memory.step_error + integrator.rough_error()
+        memory, t, dt = self.memory, moving.t, moving.past[0].dt
+        leaps = bool(dt > self.leap * t)
+        step_error = memory.step_error
+        if users_error is not None:
+            step_error = self._fading(t - dt, t) * step_error + users_error
+        self._note(
+            steps=memory.steps + 1,
+            moved=memory.moved + moving.last_change(),
+            leaps=leaps,
+            idles=leaps or moving.rate_of_change() * t < self.idle,
+            step_error=step_error,
+        )
 
     def _fading(self, before: float, t: float) -> float:
         """Give the share of an error that a step leaves. In a closed flow it falls as 1 / t."""
-        return before / t if self.system.closed else 1.0
+        return before / t if self.setup.system.closed else 1.0
 
-    def is_due(self, t: float, cost: float) -> bool:
-        """Say whether to look now, when the moving mesh has reached ``t`` at this ``cost``."""
-        memory, (fewest, most) = self.memory, self.intervals
-        if self.stepper is None:
-            return memory.steps >= fewest or self._wakes(t, cost)
-        affordable = memory.spent <= self.share * cost
+    def is_due(self, moving: MovingState) -> bool:
+        """Say whether to compare the two meshes now."""
+        memory = self.memory
+        if memory.fixed is None:
+            return memory.steps >= self.fewest_steps or self._wakes(moving)
+        is_affordable = memory.spent <= self.share * moving.work.cost
         settles = memory.leaps and memory.compared_at > 0  # the first steps of any run leap
-        return memory.steps >= (fewest if affordable or settles else most)
+        return memory.steps >= (self.fewest_steps if is_affordable or settles else self.most_steps)
 
-    def _wakes(self, t: float, cost: float) -> bool:
+    def _wakes(self, moving: MovingState) -> bool:
         """Say whether a rest is over. A mesh that has locked costs little, as it idles."""
         memory = self.memory
-        return cost >= memory.waking_cost or (memory.idles and t >= memory.waking_time)
+        has_idled = memory.idles and moving.t >= memory.waking_time
+        return moving.work.cost >= memory.waking_cost or has_idled
 
-    def compare(
-        self, t: float, snapshot: Snapshot, cost: float, stops: Sequence[float], steady: bool
-    ) -> Verdict | None:
-        """Bring the fixed mesh up to the moving one's ``snapshot`` at ``t``, and compare the two.
+    def compare(self, moving: MovingState, stops: Sequence[float], steady: bool) -> Verdict | None:
+        """Bring the fixed mesh up to the moving one's time, and compare the two.
 
-        ``cost`` is the moving mesh's so far. If that is ``steady``, the fixed mesh goes on to its
-        own steady state. Gives None if the check can tell nothing.
+        If the moving mesh is ``steady``, the fixed one goes on to its own steady state. The result
+        is None if the check can tell nothing.
         """
-        memory, verdict = self.memory, None
-        memory.steps, memory.compared_at = 0, t
-        if self.stepper is None and steady:
-            self._start_from(t, snapshot, stops)
-        if self.stepper is not None:
+        t, cost, snapshot = moving.t, moving.work.cost, moving.method.snapshot(moving)
+        verdict = None
+        self._note(steps=0, compared_at=t)
+        if self.memory.fixed is None and steady:
+            self._start_from(moving, stops, 0.0)
+        if (fixed := self.memory.fixed) is not None:
             with self._guarded(cost):
-                if self._advance(self.stepper, np.inf if steady else t, stops, cost):
-                    verdict = self._verdict(self.stepper, snapshot)
+                if caught_up := self._advanced(fixed, np.inf if steady else t, stops, cost):
+                    self._note(fixed=caught_up)
+                    verdict = self._verdict(caught_up, snapshot)
                 else:
                     self._rest(cost, waking_time=0.0)
         if verdict is None:  # nothing says that the fixed mesh would have been the cheaper
-            memory.fixed_cost += cost - memory.cost
-        memory.moved, memory.cost = 0.0, cost
+            self._note(fixed_cost=self.memory.fixed_cost + (cost - self.memory.cost))
+        self._note(moved=0.0, cost=cost)
         if verdict is not None and verdict.estimate + verdict.allowance > self.blind:
             self._rest(cost)
-            verdict = None
-        elif t < stops[-1] and not steady and self._needs_new_start(t, snapshot, cost):
-            memory.earlier_error = max(verdict.excess(2.0), 0.0) if verdict else 0.0
-            self._start_from(t, snapshot, stops, cost)
-        self._pack_fixed_mesh()
+            return None
+        if t < stops[-1] and not steady and self._needs_new_start(moving, snapshot):
+            self._note(earlier_error=max(verdict.excess(2.0), 0.0) if verdict else 0.0)
+            self._start_from(moving, stops, cost)
         return verdict
 
-    def _needs_new_start(self, t: float, snapshot: Snapshot, cost: float) -> bool:
+    def _needs_new_start(self, moving: MovingState, snapshot: Snapshot) -> bool:
         """Say whether the check has rested long enough, or either density has outgrown its box."""
-        if self.stepper is None:
-            return self._wakes(t, cost)
-        fixed = self.stepper.method
-        return not self.geometry.is_walled and (
-            open_space.is_felt(fixed.geometry, fixed.rho)
-            or open_space.is_crowded(fixed.geometry, snapshot)
-        )
+        if (fixed := self.memory.fixed) is None:
+            return self._wakes(moving)
+        if self.geometry.is_walled:
+            return False
+        box = fixed.method.geometry
+        return open_space.is_felt(box, fixed.y.rho) or open_space.is_crowded(box, snapshot)
 
-    def _fixed(self, geometry: Geometry) -> FixedMesh:
-        self.memory.spent += _START.of(len(geometry.domain.grid.cells))
-        return FixedMesh(geometry, self.system, SCHEMES["auto"], Work())
+    def _count_start(self, geometry: Geometry) -> None:
+        self._note(spent=self.memory.spent + _START.of(len(geometry.domain.grid.cells)))
 
-    def _use(self, fixed: FixedMesh) -> Stepper[FixedMesh]:
-        self.stepper = Stepper(fixed, self.course, StepControl(None, self.tol))
-        self._disagreement = Disagreement(fixed)
-        self.stepper.least_tol = self.tolerances[0]
-        self.stepper.rest.since = fixed.integrator.t
-        return self.stepper
+    def _use(self, fixed: FixedState, stops: Sequence[float]) -> None:
+        grid = fixed.method.geometry.domain.grid
+        box = None if self.geometry.is_walled else (grid.points, grid.cells)
+        self._note(fixed=self.setup.stepper.started(fixed, stops, _FIRST_TOL), box=box)
 
-    def _start_from(
-        self, t: float, snapshot: Snapshot, stops: Sequence[float], cost: float = 0.0
-    ) -> None:
+    def _start_from(self, moving: MovingState, stops: Sequence[float], cost: float) -> None:
         """Start from the moving mesh's own density, in a new box if it is in open space."""
-        self.memory.time_error = self.memory.step_error = 0.0
+        self._note(time_error=0.0, step_error=0.0)
         with self._guarded(cost):
-            walled, mass = self.geometry.is_walled, float(snapshot.density @ snapshot.volumes)
-            fixed = self._fixed(self.geometry if walled else open_space.roomy_box(snapshot, t == 0))
-            fixed.take_over(t, snapshot, np.inf, np.zeros(2), mass)
-            self._use(fixed).start(stops)
-        self._pack_fixed_mesh()
+            geometry = self.geometry
+            if not geometry.is_walled:
+                geometry = open_space.roomy_box(moving.method.snapshot(moving), moving.t == 0)
+            self._count_start(geometry)
+            alone = replace(
+                moving, work=Work(), first_mass=0.0, travelled=0.0, peaks=(), supervision=None
+            )
+            self._use(
+                Projection(self.setup.fixed, geometry, bounds_energy=False).apply(alone), stops
+            )
 
     @contextmanager
     def _guarded(self, cost: float) -> Iterator[None]:
@@ -230,107 +257,86 @@ class Check:
 
     def _rest(self, cost: float, waking_time: float | None = None) -> None:
         """Stop until the moving mesh's ``cost`` has doubled, and the check is within its share."""
-        self.stepper, memory = None, self.memory
-        memory.waking_cost = max(2 * cost, memory.spent / self.share)
-        memory.waking_time = (
-            self.long_rest * memory.compared_at if waking_time is None else waking_time
-        )
+        memory = self.memory
+        if waking_time is None:
+            waking_time = self.long_rest * memory.compared_at
+        waking_cost = max(2 * cost, memory.spent / self.share)
+        self._note(fixed=None, box=None, waking_cost=waking_cost, waking_time=waking_time)
 
-    def _advance(
-        self, stepper: Stepper[FixedMesh], until: float, stops: Sequence[float], cost: float
-    ) -> bool:
-        """Step to the time ``until``, or if that is infinite, to the steady state. Say if it did.
+    def _advanced(
+        self, fixed: FixedState, until: float, stops: Sequence[float], cost: float
+    ) -> FixedState | None:
+        """Step the ``fixed`` mesh to the time ``until``, or if that is infinite, to rest.
 
         The tolerance is loosened while the check has had more than its share of the ``cost``. If
-        that is not enough, it gives up following a moving mesh that is far ahead, but never one
-        that idles, and so may have locked.
+        that is not enough, it gives up following a moving mesh that is far ahead, and the result is
+        None. It never gives up on one that idles, and so may have locked.
         """
-        memory, steps, followed = self.memory, 0, 0.0
-        while stepper.t < until and not (until == np.inf and steps and stepper.is_steady):
-            t, steps = stepper.t, steps + 1
-            self._step(stepper, until, stops, cost)
-            if steps > self.most_steps or stepper.method.collapsed():
+        steps, followed = 0, 0.0
+        while fixed.t < until and not (until == np.inf and steps and fixed.rest.is_steady):
+            t, steps = fixed.t, steps + 1
+            fixed = self._stepped(fixed, until, stops, cost)
+            if steps > self.most_fixed_steps or fixed.method.has_collapsed(fixed):
                 raise Stuck("the fixed mesh cannot follow")
-            change = stepper.method.integrator.last_change()
+            memory, change = self.memory, fixed.last_change()
             followed += change
-            left = min(memory.moved - followed, change * (until - stepper.t) / (stepper.t - t))
-            costly = memory.spent > self.most_share * cost + self.grant
-            if costly and not memory.idles and min(steps, left / (change or 1)) >= self.fair_try:
-                return False
-        return True
+            left = min(memory.moved - followed, change * (until - fixed.t) / (fixed.t - t))
+            is_costly = memory.spent > self.most_share * cost + self.grant
+            if is_costly and not memory.idles and min(steps, left / (change or 1)) >= self.fair_try:
+                return None
+        return fixed
 
-    def _step(
-        self, stepper: Stepper[FixedMesh], until: float, stops: Sequence[float], cost: float
-    ) -> None:
-        """Take one step of the fixed mesh, and count its cost and its error.
+    def _stepped(
+        self, fixed: FixedState, until: float, stops: Sequence[float], cost: float
+    ) -> FixedState:
+        """Take one step of the ``fixed`` mesh, and count its cost and its error.
 
         A step's length goes as the cube root of its tolerance, which gives the default one's cost.
         """
-        memory, integrator, work = self.memory, stepper.method.integrator, stepper.method.work
+        memory, stepper = self.memory, self.setup.stepper
         overspent = memory.spent / (self.share * cost + self.grant / 4)
-        stepper.least_tol = float(np.clip(self.tolerances[0] * overspent**6, *self.tolerances))
-        t, before = stepper.t, work.cost
-        stepper.step(stops, until)
+        least_tol = float(np.clip(_FIRST_TOL * overspent**6, _FIRST_TOL, _LOOSEST_TOL))
+        new, loosening = stepper.loosened_step(fixed, stops, until, least_tol)
         if until == np.inf:
-            stepper.look_for_rest()
-        loosening = max(stepper.control.tol / (stepper.wanted_tol or self.tol), 1.0)
-        memory.spent += work.cost - before
-        memory.fixed_cost += (work.cost - before) * loosening ** (1 / 3)
-        memory.time_error = self._fading(t, stepper.t) * memory.time_error + integrator.last_error
+            new = stepper.looked_for_rest(new)
+        spent = new.work.cost - fixed.work.cost
+        self._note(
+            spent=memory.spent + spent,
+            fixed_cost=memory.fixed_cost + spent * loosening ** (1 / 3),
+            time_error=self._fading(fixed.t, new.t) * memory.time_error + new.control.last_error,
+        )
+        return new
 
-    def _verdict(self, stepper: Stepper[FixedMesh], snapshot: Snapshot) -> Verdict | None:
-        fixed, memory = stepper.method, self.memory
-        memory.spent += _COMPARISON.of(len(snapshot.volumes))
-        if not self.geometry.is_walled and open_space.is_outgrown(fixed.geometry, snapshot):
+    def _verdict(self, fixed: FixedState, snapshot: Snapshot) -> Verdict | None:
+        """Compare the ``fixed`` mesh with the moving one's ``snapshot``, if its box holds that."""
+        self._note(spent=self.memory.spent + _COMPARISON.of(len(snapshot.volumes)))
+        memory, geometry = self.memory, fixed.method.geometry
+        if not self.geometry.is_walled and open_space.is_outgrown(geometry, snapshot):
             return None
-        distance, place = self._disagreement.distance(snapshot)
+        disagreement = self.setup.disagreement(geometry)
+        distance, place = disagreement.distance(fixed, snapshot)
+        allowance = 0.0 if fixed.control.pseudo_transient else memory.step_error + memory.time_error
         return Verdict(
-            distance + memory.earlier_error,
-            self._disagreement.estimate(),
-            0.0 if stepper.control.continuation else memory.step_error + memory.time_error,
-            place,
+            distance + memory.earlier_error, disagreement.estimate(fixed), allowance, place
         )
 
-    def _pack_fixed_mesh(self) -> None:
-        """Keep the fixed mesh's arrays, which stay as they are until the next comparison."""
-        self._packed = {}
-        if (stepper := self.stepper) is not None:
-            fixed = stepper.method
-            self._packed = stepper.pack() | {"t": stepper.t, "rho": fixed.rho}
-            self._packed["totals"] = fixed.totals()
-            if not self.geometry.is_walled:
-                self._packed |= open_space.pack(fixed.geometry)
+    def substitute_for(self, moving: MovingState) -> Substitute | None:
+        """Give the fixed mesh's density, if the two meshes were compared at this very state.
 
-    def pack(self) -> dict[str, Any]:
-        """Give all that its next comparison depends on."""
-        return {_PREFIX + name: own for name, own in (vars(self.memory) | self._packed).items()}
-
-    def unpack(self, restart: Arrays) -> None:
-        """Restore what ``pack`` gave. With nothing stored, it starts at its next comparison."""
-        data = _own_part(restart)
-        self.memory = Memory(**{f.name: data[f.name].item() for f in fields(Memory) if data})
-        if "rho" not in data:
-            return
-        geometry, spent = self.geometry, self.memory.spent
-        with self._guarded(0.0):
-            fixed = self._fixed(
-                geometry if geometry.is_walled else open_space.unpack(data, geometry)
-            )
-            fixed.restore(float(data["t"]), data["rho"], data["totals"], data)
-            self._use(fixed).unpack(data)
-        self.memory.spent = spent
-        self._pack_fixed_mesh()
-
-    def fixed_answer(self, restart: Arrays, t: float) -> tuple[NodalSnapshot, Array] | None:
-        """Give the fixed mesh's density at a stored step, and its estimated error at the nodes.
-
-        It is None unless the two meshes were compared at that step's time ``t``.
+        Sources have produced a little more or less on the fixed mesh. Any other gap between the two
+        masses is rounding.
         """
-        data = _own_part(restart)
-        if data.get("t") != t or not self.geometry.is_walled:
+        fixed = self.memory.fixed
+        if fixed is None or fixed.t != moving.t or not self.geometry.is_walled:
             return None
-        return NodalSnapshot(self.geometry, data["rho"][0], np.empty(0), None), data["error_nodal"]
-
-
-def _own_part(restart: Arrays) -> Arrays:
-    return {n.removeprefix(_PREFIX): own for n, own in restart.items() if n.startswith(_PREFIX)}
+        row, rho = moving.method.history_row(moving), fixed.y.rho[0]
+        totals, mass = (
+            np.array([row.produced, row.inflow]),
+            float(self.geometry.space.weights @ rho),
+        )
+        if self.setup.system.keeps_mass:
+            rho = rho * (row.mass / mass)
+        else:
+            totals[0] += mass - row.mass
+        snapshot = NodalSnapshot(self.geometry, rho, np.empty(0))
+        return Substitute(snapshot, totals, fixed.space_error.nodal)

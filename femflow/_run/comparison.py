@@ -40,7 +40,7 @@ def unseen(density: Callable[[Array], Array], grid: Grid) -> Array:
     return missed * (missed > _UNSEEN * np.maximum(by_quadrature, probed)) / (probed.sum() or 1.0)
 
 
-def unevenness(state: State, grid: Grid, origin: Array) -> Array:
+def departures(state: State, grid: Grid, origin: Array) -> Array:
     """Give an indicator of the error in each cell of ``grid``, for elements of degree 1.
 
     It is the cell's volume times |u − ū|, over ∫ |u|, summed over the densities and fields u. Here
@@ -84,7 +84,7 @@ def distance(fine: Solution, coarse: Solution, container: Locator | None) -> flo
         rule = simplex.scattered(d + 1, max(d + 1, _SLIVER_PROBES // count))
     points = space.places(rule).reshape(-1, space.point_dim)
     weight = (space.measure / len(rule)).repeat(len(rule))
-    where = space.as_given(points)
+    where = space.for_users(points)
     if container is not None:
         weight = weight * (container(points)[0] >= 0)
     for fine_part, coarse_part in zip(species_of(fine.final), species_of(coarse.final)):

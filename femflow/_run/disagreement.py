@@ -6,19 +6,20 @@ import numpy as np
 
 from .._compiled import Array
 from .._density.snapshot import Snapshot
-from .._fixed.method import FixedMesh
+from .._fixed.method import FixedState
 from .._geometry import simplex
 from .._geometry.search import Locator
+from .._space.geometry import Geometry
 from .resolution import obtuseness, unevenness
 
 _SWEEPS = 2  # of averaging, after which it does not matter which of two nodes holds a narrow peak
 
 
 class Disagreement:
-    """Measures moving meshes against the present density of a ``fixed`` one."""
+    """Measures moving meshes against states of the fixed mesh of a ``geometry``."""
 
-    def __init__(self, fixed: FixedMesh) -> None:
-        self.fixed, self.space, self.grid = fixed, fixed.geometry.space, fixed.geometry.domain.grid
+    def __init__(self, geometry: Geometry) -> None:
+        self.geometry, self.space, self.grid = geometry, geometry.space, geometry.domain.grid
 
     @cached_property
     def _locate(self) -> Locator:
@@ -28,16 +29,16 @@ class Disagreement:
     def _obtuseness(self) -> Array:
         return obtuseness(self.grid, self.grid.points)
 
-    def estimate(self) -> float:
+    def estimate(self, fixed: FixedState) -> float:
         """Give the fixed mesh's estimate of its own error, with that of its very obtuse cells."""
-        error, space = self.fixed.space_errors()[0][0], self.space
+        error, space = fixed.method.space_errors(fixed)[0][0], self.space
         if self._obtuseness.max() == 1:
             return error
-        masses = space.cell_means(self.fixed.rho[0]) * space.measure
+        masses = space.cell_means(fixed.y.rho[0]) * space.measure
         uneven = unevenness(self.grid, masses, space.measure)
         return error + float(uneven @ (self._obtuseness - 1) / max(masses.sum(), 1e-300)) / 2
 
-    def distance(self, moving: Snapshot) -> tuple[float, Array]:
+    def distance(self, fixed: FixedState, moving: Snapshot) -> tuple[float, Array]:
         """Give the relative distance in L¹ from a ``moving`` mesh, and the place of most of it.
 
         The masses are compared under the hat functions of each mesh in turn, and the lesser
@@ -48,21 +49,21 @@ class Disagreement:
         weights = moving.space.rule_weights(rule, shares)
         holder, local = self._locate(moving.space.places(rule).reshape(-1, self.grid.point_dim))
         masses = (weights * moving.density[:, None]).ravel()
-        sampled = weights.ravel() * self.space.evaluate(self.fixed.rho[0], holder, local)
+        sampled = weights.ravel() * self.space.evaluate(fixed.y.rho[0], holder, local)
         in_cells = np.where(holder >= 0, masses - sampled, 0).reshape(weights.shape).sum(axis=1)
         on_moving = np.abs(moving.grid.gather(in_cells)) / local.shape[1]
         # The fixed mesh's mass beyond the moving one's support counts in full. Two meshes cut
         # different slivers off a curved wall, and those count as agreeing.
-        beyond = max(self.fixed.masses()[0] - masses.sum() + in_cells.sum(), 0.0)
-        on_fixed = self._under_fixed_hats(holder, local * masses[:, None])
-        whole = max(masses.sum(), self.fixed.discretisation.counted_masses(self.fixed.rho)[0])
+        beyond = max(fixed.method.masses(fixed)[0] - masses.sum() + in_cells.sum(), 0.0)
+        on_fixed = self._under_fixed_hats(fixed, holder, local * masses[:, None])
+        whole = max(masses.sum(), fixed.y.counted_masses(fixed.y.rho)[0])
         return float(min(on_moving.sum() + beyond, on_fixed) / whole), moving.x[on_moving.argmax()]
 
-    def _under_fixed_hats(self, holder: Array, masses: Array) -> float:
+    def _under_fixed_hats(self, fixed: FixedState, holder: Array, masses: Array) -> float:
         """Give the distance from point ``masses``, each shared between its cell's corners."""
         grid, inside = self.grid, holder >= 0
         apart = np.bincount(grid.cells[holder[inside]].ravel(), masses[inside].ravel(), len(grid))
-        apart -= self.space.weights * self.fixed.rho[0]
+        apart -= self.space.weights * fixed.y.rho[0]
         touching = np.diff(grid.stars[0])
         for _ in range(_SWEEPS):
             apart = grid.gather((apart / touching)[grid.cells].mean(axis=1))

@@ -6,13 +6,13 @@ from contextlib import contextmanager
 from typing import Any
 
 from .._errors import SolverError, attach
-from .._fixed.method import FixedMesh
 from .._progress import progress_bar
 from .._results.solution import Solution
 from .._results.state import State
 from .._results.store import Record
 from .._results.writer import Writer
 from .._stepping.integrator import Stuck
+from . import blowup, restart
 from .options import Schedule
 from .resolution import Resolution
 from .simulation import Simulation
@@ -38,7 +38,8 @@ class Driver:
         return State(now.t, now.row.energy, now.snapshot)
 
     def _record(self) -> Record:
-        return Record(self.history.columns, self.history.now.handover, self.history.now.counts)
+        state = self.history.now.state
+        return Record(self.history.columns, state.handover, state.work[:3])
 
     def _solution(self, status: str) -> Solution:
         if self.writer is None:
@@ -79,8 +80,9 @@ class Driver:
         if writer is None:
             self.kept.append(self.state())
             return
+        arrays = restart.arrays_of(self.history.now.state)
         with self._writing(writer):
-            writer.append(self.state(), self._record(), self.history.restart() | {"status": status})
+            writer.append(self.state(), self._record(), arrays | {"status": status})
 
     def end(self, status: str) -> Solution:
         """Save the last state, and give the solution with this status."""
@@ -111,8 +113,8 @@ class Driver:
         try:
             if status in ("finished", "steady"):
                 self.resolution.report(self.history.now.snapshot, solution.history)
-                if isinstance(self.simulation.method, FixedMesh):
-                    self.simulation.method.warn_of_lost_fields()
+                final = self.history.now.state
+                final.method.warn_of_result(final)
                 self._survey_open_space()
             if status == "blow-up":
                 self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
@@ -126,7 +128,7 @@ class Driver:
         if not simulation.geometry.is_walled and (data := [*data_of(simulation.system)]):
             dense = final.density > 0.01 * final.density.max()  # a tail's cells are always wide
             grid = final.grid.moved(final.x).part(dense)[0]
-            landings = simulation.stepper.timetable.landings
+            landings = simulation.landings(self.schedule.times)
             Survey(simulation.system, simulation.geometry, landings, grid).warn_of_hidden_data(data)
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -153,16 +155,16 @@ class Driver:
     def _after_step(self, before: float, stop: float, callback: Callback | None) -> str | None:
         """Save the step from ``before`` if it is due. Gives a status if the run ends early."""
         now, t_end = self.history.now, self.schedule.times[-1]
-        steady = now.steady and stop == math.inf
+        steady = now.state.rest.is_steady and stop == math.inf
         if now.t == stop or self.schedule.passes_mark(before, now.t):
             self.save("finished" if now.t == t_end else "stopped")
         if now.t == stop or steady:
-            self.resolution.note(now.t, self.simulation.method.space_errors())
-        if self.history.may_be_blowing_up:
+            self.resolution.note(now.t, now.state.method.space_errors(now.state))
+        if self.simulation.meshes.can_blow_up and blowup.is_climbing(now.state.peaks):
             self.resolution.note_peak(now.t, now.snapshot)
         if callback is not None and callback(self.state()):
             return "stopped"
-        if (now.t < t_end or now.collapsed) and self.history.has_blown_up():
+        if now.collapsed or (now.t < t_end and blowup.has_blown_up(now.state.peaks)):
             return "blow-up"
         return "steady" if steady else None
 

@@ -1,21 +1,23 @@
 """Values of an equation's functions, by which ``resume`` tells it from another one."""
 
 import zlib
-from collections.abc import Callable, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import Function
 from .._space.geometry import Geometry
-from .._terms.ceiling import Penalty
 from .._terms.equation import Equation, Scales
 from .._terms.field import FieldEquation
 from .._terms.mobility import Mobility
 from .._terms.scales import places
 from .._terms.system import System
+from .._terms.term import Piece
 
 _TIMES = 0, 0.137, 0.419, 0.733, 1  # shares of the run, which keep time with no period
 
@@ -46,7 +48,7 @@ class _Sampler:
         self.levels = {e.name: e.scales.density for e in system if e.name}
         self.levels |= {own.name: 1.0 for own in fields}
 
-    def _sum(self, functions: list[Function], scales: Scales, x: Array) -> Array:
+    def total(self, functions: list[Function], scales: Scales, x: Array) -> Array:
         """Each of a few times has a fifth of the points, with densities up to the scale."""
         rows = []
         for part, share in enumerate(_TIMES):
@@ -62,28 +64,22 @@ class _Sampler:
     def _coefficient(self, own: Mobility | None, scales: Scales) -> Array:
         if own is None or own.table is not None:
             return np.ones(1) if own is None else np.ravel(np.asarray(own.table))
-        return self._sum([own.function], scales, self.x)
+        return self.total([own.function], scales, self.x)
 
     def of_species(self, equation: Equation) -> dict[str, Array]:
-        """Each kind of term's sum."""
-        scales = equation.scales
-        distances = np.ptp(self.grid.points, axis=0).max() * np.geomspace(1e-3, 10, 100)
-        laws = [law.specific for law in equation.laws if not isinstance(law, Penalty)]
+        """Give the samples of each kind of piece in an equation, of its mobility and its boundary."""
+        scales, by_label = equation.scales, defaultdict[str, list[Piece]](list)
+        for piece in equation.pieces:
+            by_label[piece.label].append(piece)
+        by_label.pop("", None)
+        sampler = _PieceSampler(self, scales)
+        samples = {label: pieces[0].sample(pieces, sampler) for label, pieces in by_label.items()}
         boundaries = (
-            self._sum([own.function], scales, self.on_facets[:, own.facets])
-            for own in equation.open_boundaries
+            self.total([part.function], scales, self.on_facets[:, part.facets])
+            for part in equation.open_boundaries
         )
-        return {
-            "pressure": _total(laws, scales.density * np.geomspace(1e-3, 1e2, 60)),
-            "ceiling": np.array([min((term.level for term in equation.ceilings), default=0)]),
-            "tension": np.array([equation.gamma]),
-            "potential": self._sum([term.function for term in equation.potentials], scales, self.x),
-            "kernel": _total([term.kernel for term in equation.interactions], distances),
-            "drift": self._sum([term.function for term in equation.drift_terms], scales, self.x),
-            "source": self._sum([term.function for term in equation.sources], scales, self.x),
-            "mobility": self._coefficient(equation.mobility, scales),
-            "boundary": np.concatenate([[], *boundaries]),
-        }
+        samples["mobility"] = self._coefficient(equation.mobility, scales)
+        return samples | {"boundary": np.concatenate([[], *boundaries])}
 
     def of_field(self, field: FieldEquation, scales: Scales) -> list[Array]:
         """With each facet's data and its kind of condition."""
@@ -93,11 +89,30 @@ class _Sampler:
             function = partial(condition.function.result, t=t, others=level)
             values = _total([function], self.on_facets[:, condition.sides])
             on_sides[:, condition.sides] += [values, np.full(len(values), 2 + condition.flux)]
-        if not on_sides[:, outer:].any():  # as format 2 has it
+        if not on_sides[:, outer:].any():  # the facets inside the domain have no conditions
             on_sides = on_sides[:, :outer]
-        inside = [self._sum([function], scales, self.x) for function in (field.decay, field.source)]
+        inside = [
+            self.total([function], scales, self.x) for function in (field.decay, field.source)
+        ]
         diffusivity = self._coefficient(field.diffusivity, scales)
         return [field.production, field.sensitivity, *on_sides, *inside, diffusivity]
+
+
+class _PieceSampler(NamedTuple):
+    """The ``Sampler`` that the pieces of a species with these ``scales`` are given."""
+
+    run: _Sampler
+    scales: Scales
+
+    def of_functions(self, functions: Sequence[Function]) -> Array:
+        return self.run.total([*functions], self.scales, self.run.x)
+
+    def of_densities(self, functions: Sequence[Callable[[Array], Array]]) -> Array:
+        return _total(functions, self.scales.density * np.geomspace(1e-3, 1e2, 60))
+
+    def of_distances(self, functions: Sequence[Callable[[Array], Array]]) -> Array:
+        width = np.ptp(self.run.grid.points, axis=0).max()
+        return _total(functions, width * np.geomspace(1e-3, 10, 100))
 
 
 def _result(function: Function, given: tuple[float, Array, Arrays], x: Array) -> Array:
@@ -118,10 +133,14 @@ def _total(functions: Iterable[Callable[[Array], Array]], argument: Array) -> Ar
     return total.ravel()
 
 
-def difference(own: Arrays, stored: Arrays) -> str | None:
-    """The part of the equation that has changed, if one has."""
-    for name, values in own.items():
-        old = stored.get(name, values)
+def difference(present: Arrays, stored: Arrays) -> str | None:
+    """Name the part of the equation whose fingerprint has changed, if any has.
+
+    A part that one fingerprint lacks counts as zero there.
+    """
+    for name in {**present, **stored}:
+        values = present[name] if name in present else np.zeros_like(stored[name])
+        old = stored[name] if name in stored else np.zeros_like(values)
         typical = np.median(np.abs(old[np.isfinite(old)])) if np.isfinite(old).any() else 0.0
         if values.shape != old.shape or not np.allclose(
             values, old, rtol=1e-8, atol=1e-10 * typical, equal_nan=True

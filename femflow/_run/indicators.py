@@ -6,11 +6,11 @@ import numpy as np
 
 from .._compiled import Array
 from .._density.reference import ReferenceDensity
-from .._density.transfer import hand_over
+from .._density.remap import hand_over
 from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._geometry.walls import Walls
-from .._moving.method import MovingMesh
+from .._moving.method import MovingState
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
@@ -59,7 +59,7 @@ def front_error(rho0: ReferenceDensity) -> float:
 
 def smooth_error(rho0: ReferenceDensity, x: Array, fixed: bool) -> float:
     """About the relative error of P1 elements with nodes at ``x``, away from any front."""
-    return blurring(rho0, x, fixed)[0] / _BLURRING_OVER_ERROR
+    return blurring(rho0.grid, rho0.cell_mass, x, fixed)[0] / _BLURRING_OVER_ERROR
 
 
 def has_unresolved_peak(rho0: ReferenceDensity) -> bool:
@@ -120,8 +120,8 @@ def ends_between_corners(geometry: Geometry, sides: Array) -> bool:
     return bool((at_nodes(sides) * at_nodes(~sides)).sum(axis=0).max() > np.cos(np.radians(35)))
 
 
-def on_domain(moving: MovingMesh) -> ReferenceDensity:
+def on_domain(moving: MovingState) -> ReferenceDensity:
     """The present density, as it would be on the domain's own mesh."""
-    rho0, domain = moving.state.rho0, moving.walls.grid
-    profile = hand_over(rho0.grid.moved(moving.state.at.x), rho0.profile, rho0.cell_mass, domain)
+    rho0, domain = moving.y.rho0, moving.method.walls.grid
+    profile = hand_over(rho0.grid.moved(moving.y.at.x), rho0.profile, rho0.cell_mass, domain)
     return replace(rho0, grid=domain, profile=profile)

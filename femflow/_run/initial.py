@@ -1,6 +1,6 @@
 """The initial density, from a function, a number or an array."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -10,11 +10,11 @@ from .._density.profile import Profile, pressure_power
 from .._density.recovery import sloped
 from .._density.reference import ReferenceDensity
 from .._density.sampling import Density, sample
+from .._density.snapshot import MovedSnapshot, Snapshot
 from .._density.start import Start
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
-from .._geometry.grid import Grid
 from .._series import TimeSeries
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
@@ -35,20 +35,14 @@ def as_function(density: Any, origin: Array) -> Density:
     return clipped
 
 
-class Inherited(NamedTuple):
-    """A density on a coarser mesh, and for each cell of the finer one, the cell that it lies in."""
+class Unmoved(MovedSnapshot):
+    """An initial density ``rho0`` on the mesh of a ``geometry``, from which finer meshes start."""
 
-    rho0: ReferenceDensity
-    ancestor: Array
+    def __init__(self, rho0: ReferenceDensity, geometry: Geometry) -> None:
+        super().__init__(rho0, rho0.grid.points, np.zeros_like(rho0.grid.points), geometry)
 
-    def samples(self, grid: Grid) -> Array:
-        """The density at the quadrature points of the finer ``grid``."""
-        coarse, rule = self.rho0.grid, simplex.quadrature(grid.cell_dim)[0]
-        gradients = simplex.volumes_and_gradients(coarse.points, coarse.cells)[1][self.ancestor]
-        offset = rule @ grid.points[grid.cells] - coarse.points[coarse.cells[self.ancestor, :1]]
-        local = offset @ gradients.transpose(0, 2, 1) + np.eye(grid.cell_dim + 1)[0]
-        cells, profile = self.ancestor.repeat(len(rule)), self.rho0.profile
-        return profile.at(cells, local.reshape(-1, grid.cell_dim + 1)).reshape(-1, len(rule))
+    def density_in(self, cells: Array, local: Array) -> Array:
+        return self.rho0.profile.at(cells, local)
 
 
 def initial_density(
@@ -62,10 +56,12 @@ def initial_density(
             f"density is {density!r}, but the start is a function of place, and not of time. Give "
             "its value at t = 0; for a table of places, use lambda x: np.interp(x[0], ...)."
         )
-    if isinstance(density, Inherited):
-        samples = density.samples(grid)
+    if isinstance(density, Snapshot):
+        samples = sample(grid, density.density_near)
     elif callable(density):
-        samples = sample(grid, lambda p: _checks.field("density", density, (p + origin).T.copy()))
+        samples = sample(
+            grid, lambda p: _checks.evaluated("density", density, (p + origin).T.copy())
+        )
         _refuse_negative(samples, grid.points[grid.cells[:, 0]] + origin)
         richest = grid.cells[np.argsort(samples[:, 0])[-100:]]
         _checks.pointwise("density", density, (grid.points[richest].mean(axis=1) + origin).T)
@@ -120,7 +116,7 @@ def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
     rho0 = initial_density(domain, origin, density, equation)
     if callable(density):
         return Start(rho0, as_function(density, origin), None)
-    if isinstance(density, Inherited):
+    if isinstance(density, Snapshot):
         return Start(rho0, None, None)
     values = _checks.real_array("density", density)
     if values.ndim == 0:

@@ -45,7 +45,7 @@ class Run(NamedTuple):
         def indicator(state: State) -> Array:
             if higher:
                 return comparison.unresolved(state)
-            return comparison.unevenness(state, grid, problem.origin)
+            return comparison.departures(state, grid, problem.origin)
 
         def look(state: State) -> None:
             steps[0] += 1
@@ -126,7 +126,7 @@ class Gap(NamedTuple):
         apart = comparison.distance(run.solution, coarse.solution, container)
         if run.degree == 1:
             return cls(apart, remeshed=bool(run.solution.history["remeshed"].any()))
-        left, own_steps = float(run.indicator.sum()), options.dt or run.problem.own_tol
+        left, own_steps = float(run.indicator.sum()), options.dt or run.problem.has_users_tol
         fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
         most = 2 ** SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
         return cls(apart, fallen, left, 1 / (most - 1))

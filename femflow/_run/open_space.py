@@ -10,7 +10,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .. import shapes
-from .._compiled import Array, Arrays
+from .._compiled import Array
 from .._density.snapshot import Snapshot
 from .._geometry import simplex
 from .._geometry.domain import Domain, from_skfem
@@ -35,10 +35,10 @@ def box_round(snapshots: list[Snapshot], limit: int) -> Geometry:
     size = max(_FINER * own, (width.prod() / limit) ** (1 / d) / _SPARSE ** (1 / d))
     while len(grid := _cells_near(support, size)) > limit and size < width.max():
         size *= 1.01 * (len(grid) / limit) ** (1.2 / d)
-    return _geometry_of(grid, first.geometry)
+    return geometry_of(grid, first.geometry)
 
 
-def _geometry_of(grid: Grid, run: Geometry) -> Geometry:
+def geometry_of(grid: Grid, run: Geometry) -> Geometry:
     """Give a box the origin and symmetry of the ``run``. In 1D it keeps a wall at either end."""
     counts, kinds = (len(grid), len(grid.cells)), np.full(len(grid.boundary), FREE)
     domain = Domain(grid, {}, np.arange(counts[0]), np.arange(counts[1]), counts)
@@ -69,12 +69,12 @@ def roomy_box(snapshot: Snapshot, at_start: bool) -> Geometry:
     nodes = max(_CHECKING_NODES[d], len(snapshot.x) // 2)
     if d == 1:
         ends = np.where(_kinds_of_ends(run) == FREE, [low[0], high[0]], [own.min(), own.max()])
-        return _geometry_of(from_skfem(shapes.interval(ends[0], ends[1], nodes)).grid, run)
+        return geometry_of(from_skfem(shapes.interval(ends[0], ends[1], nodes)).grid, run)
     make, size = (
         shapes.rectangle if d == 2 else shapes.box,
         ((high - low).prod() / nodes) ** (1 / d),
     )
-    return _geometry_of(from_skfem(make(low, high, size=min(size, *(high - low) / 4))).grid, run)
+    return geometry_of(from_skfem(make(low, high, size=min(size, *(high - low) / 4))).grid, run)
 
 
 def _extent(snapshot: Snapshot) -> tuple[Array, Array]:
@@ -98,14 +98,6 @@ def is_crowded(box: Geometry, snapshot: Snapshot) -> bool:
 
 def is_outgrown(box: Geometry, snapshot: Snapshot) -> bool:
     return _room_left(box, snapshot) < 0
-
-
-def pack(box: Geometry) -> dict[str, Array]:
-    return {"box_points": box.domain.grid.points, "box_cells": box.domain.grid.cells}
-
-
-def unpack(data: Arrays, run: Geometry) -> Geometry:
-    return _geometry_of(Grid(data["box_points"], data["box_cells"]), run)
 
 
 def _holding(snapshot: Snapshot) -> Array:

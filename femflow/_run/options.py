@@ -90,9 +90,8 @@ class Options:
         return json.dumps(asdict(replace(self, regularizer=None)) | {"regularizer": "form"})
 
     @classmethod
-    def from_json(cls, text: str, peak: float, form: Any) -> "Options":
-        """Format 1 has no scales, and its first ``peak`` stands in for them."""
-        options = json.loads(text)
+    def from_json(cls, options: dict[str, Any], form: Any) -> "Options":
+        """Give the stored ``options``, with the user's ``form`` if the regularizer was one."""
         if (options["regularizer"] == "form") != isinstance(form, skfem.BilinearForm):
             raise InputError(
                 f"regularizer is {form!r}, and the run's is {options['regularizer']!r}. Give it "
@@ -101,9 +100,9 @@ class Options:
         options["regularizer"] = form or options["regularizer"]
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
-        options.pop("longest", None)  # in format 2
-        scales = tuple(Scales(*own) for own in options.get("scales", [[peak]]))
-        return cls(**options | {"scales": scales})
+        scales = tuple(Scales(*own) for own in options["scales"])
+        options["scales"] = scales
+        return cls(**options)
 
     def motion_within(self, kinds: Array) -> str:
         """The motion on a boundary of these kinds. It is ``"auto"`` only if both are open to it."""

@@ -1,6 +1,7 @@
 """What ``resume`` needs to know of a run, beside its state. Functions are never stored."""
 
 import json
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from typing import Any
@@ -21,7 +22,7 @@ from .fingerprint import difference, fingerprint
 from .options import Schedule
 
 
-def pack(system: System, geometry: Geometry, schedule: Schedule) -> dict[str, Any]:
+def arrays_of(system: System, geometry: Geometry, schedule: Schedule) -> dict[str, Any]:
     """The schedule, the boundaries, the tables, and a fingerprint of the functions."""
     plan: dict[str, Any] = fingerprint(system, geometry)
     plan["schedule"] = json.dumps(asdict(schedule))
@@ -43,10 +44,11 @@ def _series(system: System) -> dict[str, TimeSeries]:
             f"opening {k} {n}": o.function for n, o in enumerate(equation.open_boundaries)
         }
         functions |= {f"mobility {k}": equation.mobility.function} if equation.mobility else {}
-        functions |= {f"source {k} {n}": term.function for n, term in enumerate(equation.sources)}
-        functions |= {
-            f"drift {k} {n}": term.function for n, term in enumerate(equation.drift_terms)
-        }
+        counts = Counter[str]()
+        for piece in equation.pieces:
+            for function in piece.functions:
+                functions[f"{piece.label} {k} {counts[piece.label]}"] = function
+                counts[piece.label] += 1
     for k, field_equation in enumerate(system.field_equations):
         functions |= {
             f"field {k} {n}": function for n, function in enumerate(field_equation.functions)
@@ -90,7 +92,7 @@ def system_of(
 
 def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:
     """Those of species k, in their stored order: the user's if ``given`` again, or the stored."""
-    stored = str(plan.get(f"openings{k}", "[]"))
+    stored = str(plan[f"openings{k}"])
     order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
     if not given:
         series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
@@ -112,7 +114,7 @@ def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | Non
             "The run had a function as its mobility, and functions are not stored. Give "
             "resume the run's own mobility=."
         )
-    return Mobility.stored(table)
+    return Mobility.of_table(table)
 
 
 def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:
@@ -123,8 +125,14 @@ def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:
             own, old = series(times), stored(times)
             if own.shape != old.shape or np.abs(own - old).max() > 1e-9 * np.abs(old).max():
                 raise changed(f"TimeSeries, up to t = {t:g},")
-    if part := difference(fingerprint(system, geometry), plan):
+    samples = {name: values for name, values in plan.items() if _is_sample(name)}
+    if samples and (part := difference(fingerprint(system, geometry), samples)):
         raise changed(part)
+
+
+def _is_sample(name: str) -> bool:
+    """Say whether an array of a stored plan belongs to its fingerprint."""
+    return " " in name and not name.startswith(("times ", "values "))
 
 
 def changed(part: str) -> InputError:

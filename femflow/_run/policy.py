@@ -1,30 +1,27 @@
 """Which mesh carries the mass. ``indicators`` and ``check`` have what these rules measure.
 
-A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Rule 9
-needs no measure: a moving mesh that cannot be built, or that raises ``Stuck``, is handed over.
+A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Those
+that apply while it moves are in ``watch``. Rule 9 needs no measure: a moving mesh that cannot be
+built, or that raises ``Stuck``, is handed over.
 Cost is counted work and never the clock, so a run repeats and resumes exactly.
 """
 
 import math
+import re
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import NamedTuple
 
-import numpy as np
-
-from .._compiled import Arrays
 from .._density.reference import ReferenceDensity
 from .._geometry.walls import Walls
-from .._moving.method import MovingMesh
 from .._moving.remesh.support import has_empty_region
+from .._moving.terms import CARRIED
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
 from .._terms.system import System
 from . import indicators
-from .check import Verdict
 
-_ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
-_UNRESOLVED = 0.05  # an error at which the fixed mesh would be no answer at all
+ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
+UNRESOLVED = 0.05  # an error at which the fixed mesh would be no answer at all
 _E_FOLDS = 3.0  # of a tail's share of the mass, by when it has come to matter
 _GRADED = 30.0  # from here, the smallest cells travel into coarse regions and set every step
 
@@ -51,8 +48,9 @@ def needs_fixed(case: Case) -> str | None:
         return "a free inner radius could reach the axis, unless the mesh starts at 0"
     if len(case.system) > 1:
         return "there are several species"
-    if equation.gamma:
-        return "there is a surface tension"
+    for piece in equation.pieces:
+        if not isinstance(piece, CARRIED):
+            return "there is a" + re.sub("[A-Z]", r" \g<0>", type(piece).__name__).lower()
     if nonlinear := equation.nonlinear_transport():
         return nonlinear
     if equation.open_boundaries:
@@ -108,7 +106,7 @@ def flow_wears_the_mesh(case: Case) -> str | None:
     if case.t_end == math.inf and not equation.closed:
         return "a steady flow would move the mesh for ever"
     compact = has_empty_region(case.rho0, walled=True)
-    if mobility and not mobility.uniform and (mobility.function.local or not compact):
+    if mobility and not mobility.uniform and (mobility.function.variables or not compact):
         return "the mobility varies"
     if not (compact or equation.transports) and indicators.has_unresolved_peak(case.rho0):
         return "the mesh is too coarse to follow so uneven a density"
@@ -146,9 +144,9 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
     gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
     blurred = max(indicators.front_error(rho0), gathered)
     is_graded = not equation.transports and indicators.grading(walls.grid) > _GRADED
-    if is_graded and blurred <= _UNRESOLVED:
+    if is_graded and blurred <= UNRESOLVED:
         return "the mesh is strongly graded"
-    if blurred > _ACCURATE:
+    if blurred > ACCURATE:
         return None
     if indicators.is_rough(walls):
         return "the walls are rough"
@@ -200,117 +198,9 @@ def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
     return True
 
 
-@dataclass
-class Watch:
-    """The rules that apply while the mesh moves, with what they remember from step to step."""
+def remeshing_is_futile(geometry: Geometry, equation: Equation) -> bool:
+    """Apply rule 9 early: in 3D, pure diffusion gets no new mesh but the domain's own.
 
-    clear_of_walls: bool = False  # whether the mass has yet to meet a wall
-    in_doubt: bool = False  # whether the two meshes disagreed when they were last compared
-    last_comparison: float = 0.0  # the moving mesh's cost when the costs were last compared
-    last_fixed_cost: float = 0.0  # and the fixed mesh's
-    last_time: float = 0.0  # and the time
-    long_steps: int = 0  # that have been taken towards the steady state
-    warned: bool = False
-
-    doubt: ClassVar = 0.003  # the error from which steps are held back; noise reaches it
-    safety: ClassVar = 1.5  # the most that the fixed mesh's error is taken to be, over its estimate
-    patience: ClassVar = 4e6  # about four seconds; under this cost the meshes are not compared
-    hopeless: ClassVar = 300.0  # times that, or twenty minutes, which no one would wait
-    settling_steps: ClassVar = 64  # of a continuation, which mean that nodes creep one by one
-    cost_interval: ClassVar = 1.4  # the growth of the cost between comparisons
-    cost_ratio: ClassVar = (
-        4.0  # of the moving mesh over the fixed one, that a like accuracy may have
-    )
-    least_error: ClassVar = 0.005  # that remeshings and walls leave on a moving mesh, however fine
-    free_front_gain: ClassVar = 10.0  # in accuracy, where a front only spreads
-    film: ClassVar = 0.01  # of the peak density; a front alone has next to no cells so faint
-    films_share: ClassVar = 0.2  # of the cells
-    clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
-
-    def landing(self, case: Case, moving: MovingMesh) -> str | None:
-        """Rule 6: a blob that first meets a wall is judged as if it had started there."""
-        if not (self.clear_of_walls and len(moving.state.contact.nodes)):
-            return None
-        self.clear_of_walls = False
-        return on_the_walls(case._replace(rho0=indicators.on_domain(moving)), moving.walls)
-
-    def stalled_field(self, moving: MovingMesh) -> str | None:
-        """Rule 9 for a field, whose discrete energy can stop falling before the flow does."""
-        stalled = moving.integrator.stationary and moving.equation.field_equations
-        return "the field's energy can fall no further on this mesh" if stalled else None
-
-    def error(self, verdict: Verdict | None, geometry: Geometry) -> str | None:
-        """Rule 7: the check shows that the moving mesh is wrong, by more than the fixed one is.
-
-        By the triangle inequality it is, once their distance is twice the fixed mesh's error.
-        """
-        self.in_doubt = verdict is not None and verdict.excess(self.safety) > self.doubt
-        if verdict is None or verdict.distance <= _ACCURATE or verdict.excess(2.0) <= self.doubt:
-            return None
-        return (
-            f"the moving mesh was {min(verdict.distance, 1):.0%} out, most of all near "
-            f"{geometry.place(verdict.place)}"
-        )
-
-    def cost(self, moving: MovingMesh, t_end: float, fixed_cost: float) -> str | None:
-        """Rule 8: a long run costs many times the fixed mesh's work, for no like gain.
-
-        The latest part of the run foretells the rest. A run is long if it would pass the
-        ``patience`` with each decade of time to come as costly as all so far. No gain repays a run
-        whose steps have stopped growing, and which would never end at that pace.
-        """
-        spent, t = moving.work.cost, moving.integrator.t
-        if spent < self.cost_interval * self.last_comparison:
-            return None
-        lately, pace = spent - self.last_comparison, (t - self.last_time) / t
-        ratio = lately / max(fixed_cost - self.last_fixed_cost, 1.0)
-        self.last_comparison, self.last_fixed_cost, self.last_time = spent, fixed_cost, t
-        end = t_end if t_end < math.inf else moving.equation.scales.time
-        if spent * max(1, math.log10(end / t)) < self.patience or ratio < self.cost_ratio:
-            return None
-        is_stalled = spent > self.patience and pace < 1.5 * lately / spent
-        is_endless = is_stalled and lately * (end / t - 1) > self.hopeless * self.patience * pace
-        if not is_endless and ratio < self.cost_ratio * self._gain(moving):
-            return None
-        return f"the moving mesh crawled, with steps of {moving.integrator.past[0].dt:.2g}"
-
-    def slow_to_settle(self, moving: MovingMesh) -> str | None:
-        """Rule 8 for long steps to a steady state, of which the fixed mesh needs about ten."""
-        self.long_steps += 1
-        spent = moving.work.cost
-        is_dear = spent > max(self.patience / 2, self.cost_interval * self.last_comparison)
-        if self.long_steps % self.settling_steps and not is_dear:
-            return None
-        self.last_comparison = spent
-        return "the moving mesh was slow to settle" if self._gain(moving) < math.inf else None
-
-    def films(self, moving: MovingMesh) -> str | None:
-        """Rule 8 in open space: a long run is spent on the films of a support that splits."""
-        spent, state = moving.work.cost, moving.state
-        if spent < self.patience or not state.rho0.keeps_fronts or moving.remeshed_at == math.inf:
-            return None
-        density = state.rho0.cell_mass / state.at.volume
-        if np.mean(density < self.film * density.max()) < self.films_share:
-            return None
-        return "the support is splitting, and its mesh is spent on films"
-
-    def _gain(self, moving: MovingMesh) -> float:
-        """Give the fixed mesh's error over the moving one's, where it is clearly the larger."""
-        state, rho0 = moving.state, indicators.on_domain(moving)
-        fixed = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
-        if fixed > _UNRESOLVED:
-            return math.inf
-        if not moving.equation.transports and state.contact.front.mean() > 0.5:
-            return self.free_front_gain
-        gain = fixed / max(indicators.smooth_error(state.rho0, state.at.x, False), self.least_error)
-        return gain if gain >= self.clearly else 1.0
-
-    def pack(self) -> dict[str, Any]:
-        return dict(vars(self))
-
-    @classmethod
-    def unpack(cls, data: Arrays) -> "Watch":
-        """Format 2 has another name for one of its fields."""
-        old = {"clear_of_walls": "adrift"}
-        stored = {name: data.get(name, data.get(old.get(name, ""))) for name in vars(cls())}
-        return cls(**{name: value.item() for name, value in stored.items() if value is not None})
+    That one does better if it is fixed, so a mesh that is worn out is handed over.
+    """
+    return geometry.domain.grid.cell_dim == 3 and not equation.transports

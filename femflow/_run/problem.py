@@ -11,10 +11,11 @@ from .._density.tracers import Seeds
 from .._geometry.domain import Domain
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
+from .._stepping.tolerance import Defaults
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
-from . import boundaries, spaces, statement, survey, tolerance
+from . import boundaries, spaces, statement, survey
 from .initial import starts_of
 from .options import Options, Schedule
 from .simulation import Simulation
@@ -22,7 +23,7 @@ from .simulation import Simulation
 
 @dataclass(frozen=True)
 class Problem:
-    """Unless ``own_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
+    """Unless ``has_users_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
 
     ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed mesh, which an
     earlier run has found.
@@ -33,7 +34,7 @@ class Problem:
     boundary: Any
     mobility: Any
     options: Options
-    own_tol: bool
+    has_users_tol: bool
     schedule: Schedule
     domain: Domain
     origin: Array
@@ -76,20 +77,21 @@ class Problem:
         """At t = 0."""
         geometry, system, starts, scales = self.stated()
         options = replace(self.options, scales=scales)
-        if not self.own_tol and options.degree > 1:
+        if not self.has_users_tol and options.degree > 1:
             options = replace(options, fixed_tol=options.tol)
-        elif not self.own_tol:
+        elif not self.has_users_tol:
             first = starts[0].rho0
             front = not geometry.is_walled or has_empty_region(first, walled=True)
-            tols = tolerance.of_mesh(self.domain.grid, first.cell_mass, front, system.closed)
+            tols = Defaults.of(self.domain.grid, first.cell_mass, front, system.closed)
             moving, fixed = np.minimum(tols, options.tol).tolist()
             options = replace(options, tol=moving, fixed_tol=fixed)
-        simulation = Simulation(geometry, options, system)
+        simulation = Simulation(geometry, options, system, self.seeds)
         with np.errstate(all="ignore"):
-            simulation.begin(starts, self.seeds, self.schedule.times, self.known)
+            simulation.begin(starts, self.schedule.times, self.known)
         data = survey.data_of(simulation.system, self.storage)
-        sampled = [own for own in data if own.kind != "load" or simulation.method.moving]
+        integrates_loads = simulation.state.method.integrates_loads
+        sampled = [datum for datum in data if not (datum.kind == "load" and integrates_loads)]
         if sampled:
-            landings = simulation.stepper.timetable.landings
+            landings = simulation.landings(self.schedule.times)
             survey.Survey(simulation.system, geometry, landings).warn_of_hidden_data(sampled)
         return simulation

@@ -7,9 +7,7 @@ import numpy as np
 
 from .._checks import place
 from .._compiled import Array, Arrays
-from .._density.radial import RadialSnapshot
-from .._density.reference import ReferenceDensity
-from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.snapshot import Snapshot
 from .._errors import warn
 from .._geometry import simplex
 from .._geometry.grid import Grid
@@ -23,12 +21,11 @@ _DOUBTFUL = 0.1  # the share of the time to blow-up for which it may do so
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
 
 
-def blurring(rho0: ReferenceDensity, x: Array, fixed: bool) -> tuple[float, int]:
+def blurring(grid: Grid, mass: Array, x: Array, fixed: bool) -> tuple[float, int]:
     """The L¹ change when each cell is averaged with those round it, and the cell that leads it.
 
     On a ``fixed`` mesh, a cell with a very obtuse angle counts for as much more as it errs.
     """
-    grid, mass = rho0.grid, rho0.cell_mass
     change = unevenness(grid, mass, simplex.volumes(x, grid.cells))
     if fixed:
         change *= obtuseness(grid, x)
@@ -105,7 +102,7 @@ class Resolution:
             whose = f" of {equation.name!r}" if equation.name else ""
             remains = masses[-1] > 1e-4 * masses.max()
             # Any cells hold a linear density exactly.
-            linear = isinstance(part, NodalSnapshot) and worst.error < 1e-6
+            linear = part.nodal_density is not None and worst.error < 1e-6
             peak = history["max_density"].max() if len(self.system) == 1 else part.density.max()
             if not equation.gamma and (rho := concave_at(equation.laws, part.density.min(), peak)):
                 warn(
@@ -142,8 +139,8 @@ def _unresolved_at(snapshot: Snapshot) -> str | None:
     """At a higher degree the cells' means say nothing of that, and the estimated error does."""
     if snapshot.space.degree > 1:
         return None
-    rho0 = snapshot.rho0
-    flat = snapshot.flat if isinstance(snapshot, RadialSnapshot) else snapshot
-    change, cell = blurring(rho0, flat.x, isinstance(snapshot, NodalSnapshot))
-    centre = snapshot.x[rho0.grid.cells[cell]].mean(axis=0) + snapshot.origin
+    flat, grid = snapshot.flat, snapshot.grid
+    masses = flat.density * simplex.volumes(flat.x, grid.cells)
+    change, cell = blurring(grid, masses, flat.x, fixed=snapshot.nodal_density is not None)
+    centre = snapshot.x[grid.cells[cell]].mean(axis=0) + snapshot.origin
     return place(centre) if change > _BLURRED else None

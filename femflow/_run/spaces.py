@@ -149,7 +149,7 @@ def with_storage(geometry: Geometry, storage: Any) -> Geometry:
         nodes = space.element.nodes  # S is sampled just inside each cell, as it may jump
         centre = np.full((1, nodes.shape[1]), 1 / nodes.shape[1])
         local = centre if space.degree == 1 else nodes + 1e-9 * (centre - nodes)
-        values = factor.function.bound(Names())(space.as_given(space.places(local)), 0.0)
+        values = factor.function.bound(Names())(space.for_users(space.places(local)), 0.0)
     else:
         values = np.broadcast_to(factor.table, (len(space.measure), *factor.table.shape[1:]))
     if values.ndim > 1:

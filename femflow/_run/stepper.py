@@ -1,173 +1,135 @@
-"""Stepping one method through the run's time: its landings, its tolerance, and its rest."""
+"""Stepping a state through the run's time: where its steps land, and under what tolerance."""
 
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from typing import Any, Generic, TypeVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._compiled import Arrays
-from .._fixed.method import FixedMesh
 from .._functions import Undefined
-from .._moving.method import MovingMesh
-from .._stepping.control import StepControl
+from .._stepping import integrator
+from .._stepping.control import Controller
 from .._stepping.integrator import Stuck
-from .._terms.timing import FREE_RUNNING, Lookahead, Timetable
-from . import tolerance
-from .steady import Progress, SteadyStateTest
+from .._stepping.method import State
+from .._stepping.rest import Progress
+from .._stepping.tolerance import Defaults, Outlook, Tolerance
+from .._terms.timing import Lookahead, Timetable
 
-Mesh = TypeVar("Mesh", bound=MovingMesh | FixedMesh)
+_FULL = 0.1  # a change in the solution that is no longer a small disturbance
+_SETTLING = 3e-5  # the tolerance on the way to one of several steady states
+_OF_THE_CHANGE = 0.05  # the most that it is there of a step's change, so a growing mode is seen
 
 
 @dataclass(frozen=True)
-class Course:
-    """What all the steppers of one run share.
+class Stepper:
+    """Takes the steps of a run on either mesh. They have the length ``fixed_dt``, or meet ``tol``.
 
     ``span`` is the run's scale of time. ``defaults`` are the tolerances that suit the mesh, unless
     the user has given one. ``may_leap`` says whether every way ends in the same steady state, with
-    the data as they are at a given time.
+    the data as they are at a given time. Below, ``stops`` are the times at which the run is saved.
     """
 
     lookahead: Lookahead
     span: float
-    defaults: tolerance.Defaults | None
+    fixed_dt: float | None
+    tol: float
+    defaults: Defaults | None
     may_leap: Callable[[float], bool]
 
+    def started(self, state: State, stops: Sequence[float], least_tol: float = 0.0) -> State:
+        """Give a state the length of its first step, if it has none."""
+        timetable, saved = self.lookahead.from_time(state.t, stops), next_save(stops, state.t)
+        return integrator.planned(state, self._controller(state, timetable, saved, least_tol)[0])
 
-@dataclass
-class Stepper(Generic[Mesh]):
-    """Takes the steps of a ``method``, whose lengths the ``control`` chooses.
+    def step(self, state: State, stops: Sequence[float]) -> State:
+        """Give the state after one step, which goes no further than the next of the ``stops``."""
+        return self.loosened_step(state, stops, next_save(stops, state.t), 0.0)[0]
 
-    ``travelled`` is the sum of the steps' relative changes to the solution. The tolerance is never
-    under ``least_tol``, and ``wanted_tol`` is what it would otherwise have been. If ``traced``,
-    tracers follow the steps.
-    """
+    def loosened_step(
+        self, state: State, stops: Sequence[float], until: float, least_tol: float
+    ) -> tuple[State, float]:
+        """Take a step up to the time ``until``, whose default tolerance is at least ``least_tol``.
 
-    method: Mesh
-    course: Course
-    control: StepControl
-    traced: bool = False
-    travelled: float = 0.0
-    least_tol: float = 0.0
-    wanted_tol: float = 0.0
-    rest: SteadyStateTest = field(default_factory=SteadyStateTest)
-    timetable: Timetable = FREE_RUNNING
-
-    @property
-    def t(self) -> float:
-        return self.method.integrator.t
-
-    @property
-    def is_steady(self) -> bool:
-        """Whether the data have settled, and the density has stopped changing."""
-        rest = self.rest
-        return self.timetable.end == np.inf and (rest.still or rest.frozen or rest.only_slides)
-
-    def plan(self, stops: Sequence[float]) -> None:
-        """Look ahead through the functions of time, in a run that is saved at ``stops``."""
-        self.timetable = self.course.lookahead.from_time(self.t, stops)
-
-    def start(self, stops: Sequence[float]) -> None:
-        """Choose the first step of a method that has no past."""
-        self.plan(stops)
-        self._choose_first_step(next_save(stops, self.t))
-
-    def step(self, stops: Sequence[float], until: float | None = None) -> bool:
-        """Take one step of a run that is saved at ``stops``, and say if the mesh was replaced.
-
-        It goes no further than the time ``until``, which by default is the next of the stops.
-        A step that ends on a jump of the data takes their old values. The next one takes the new
-        values, and has no use for the past.
+        Give too the factor by which that has loosened it. A step that ends on a jump of the data
+        takes their old values. The next one takes the new values, and has no use for the past.
         """
-        method = self.method
-        self.plan(stops)
-        saved = next_save(stops, self.t)
-        until = saved if until is None else until
-        if isinstance(method, MovingMesh) and self.rest.frozen and saved < np.inf:
-            method.hold(saved)
-            return False
-        jump = self.timetable.jump_at(self.t)
-        if jump and (self.t < jump.after or method.integrator.past):
+        timetable, saved = self.lookahead.from_time(state.t, stops), next_save(stops, state.t)
+        if state.rest.data_settled != (is_settled := timetable.end == np.inf):
+            state = replace(state, rest=state.rest._replace(data_settled=is_settled))
+        if state.rest.frozen and saved < np.inf:
+            return integrator.held(state, saved), 1.0
+        jump = timetable.jump_at(state.t)
+        if jump and (state.t < jump.after or state.past):
             with _stuck_if_undefined():
-                method.restart(max(self.t, jump.after))
-                self._choose_first_step(saved)
-        self._set_control(until if saved == np.inf else max(saved, until))
-        stop = self.timetable.next_stop(self.t, min(until, self.timetable.end))
-        jump = self.timetable.jump_at(stop)
-        last = min(stop, jump.before) if jump and jump.before > self.t else stop
-        remeshed = method.advance(last, self.control)
-        if self.t == last < stop:
+                state = integrator.restarted(state, max(state.t, jump.after))
+                state = integrator.planned(
+                    state, self._controller(state, timetable, saved, least_tol)[0]
+                )
+        aim = until if saved == np.inf else max(saved, until)
+        controller, loosening = self._controller(state, timetable, aim, least_tol)
+        stop = timetable.next_stop(state.t, min(until, timetable.end))
+        jump = timetable.jump_at(stop)
+        last = min(stop, jump.before) if jump and jump.before > state.t else stop
+        state = state.method.advance(state, last, controller)
+        if state.t == last < stop:
             with _stuck_if_undefined():
-                method.set_time(stop)
-        if self.travelled < 1:
-            self.travelled += method.integrator.last_change()
-        return remeshed
+                state = integrator.at_time(state, stop)
+        if state.travelled < 1:
+            state = replace(state, travelled=state.travelled + state.last_change())
+        return state, loosening
 
-    def look_for_rest(self) -> None:
-        """Show the last step to the test for a steady state."""
-        progress = Progress(self.course.span, self.travelled, not self.control.fixed_dt)
-        if isinstance(self.method, MovingMesh):
-            self.rest.see_moving_step(self.method, progress)
-        elif isinstance(self.method, FixedMesh):
-            self.rest.see_fixed_step(self.method, progress)
+    def looked_for_rest(self, state: State) -> State:
+        """Show the step that has led to this ``state`` to the test for a steady state."""
+        progress = Progress(self.span, state.travelled, not self.fixed_dt)
+        return replace(state, rest=state.method.look_for_rest(state, progress))
 
-    def _choose_first_step(self, saved: float) -> None:
-        control, integrator = self.control, self.method.integrator
-        control.continuation = False
-        self._set_control(saved)
-        if control.fixed_dt:
-            control.dt = control.fixed_dt
-        elif not control.continuation:
-            first = control.first_step(integrator.rate_of_change(), integrator.is_exact)
-            control.dt = min(first, self.course.span, control.longest / 10)
+    def _controller(
+        self, state: State, timetable: Timetable, saved: float, least_tol: float
+    ) -> tuple[Controller, float]:
+        """Give the rules of a step towards the ``saved`` time, and how far its tol is loosened.
 
-    def _set_control(self, saved: float) -> None:
-        """Prepare a step towards the next ``saved`` time. For the steady state it is infinite."""
-        control = self.control
-        control.longest = self.timetable.longest
-        control.settling = settling = saved == np.inf and self.timetable.end == np.inf
-        if control.fixed_dt:
-            control.kinked = self.timetable.cuts(self.t, control.fixed_dt)
-            return
-        control.at_corner = self.timetable.lands_at(self.t) and not self.timetable.jump_at(self.t)
-        self._set_continuation(settling)
-        self._set_tolerance(saved, settling)
-
-    def _set_continuation(self, settling: bool) -> None:
-        """Once only the steady state is left and the way does not matter, take long steps to it.
-
-        To tracers the way always matters.
+        That time is infinite for the steady state. Once only that is left and the way does not
+        matter, the steps are pseudo-transient. To tracers the way always matters.
         """
-        control, free = self.control, self.method.integrator.scheme.implicit and not self.traced
-        wanted = settling and free and self.course.may_leap(self.t)
-        if wanted and not control.continuation:
-            control.dt = max(self.t, self.course.span)
-        control.continuation = wanted
+        t, settling = state.t, saved == np.inf and timetable.end == np.inf
+        if self.fixed_dt:
+            kinked = timetable.cuts(t, self.fixed_dt)
+            return Controller(self.fixed_dt, self.tol, kinked=kinked, settling=settling), 1.0
+        tol = wanted = self.tol
+        slack = Tolerance(tol).slack
+        if self.defaults is not None:
+            outlook = self._outlook(state, self.defaults, saved)
+            wanted, slack = state.method.default_tolerance(state, outlook)
+            tol = max(wanted, least_tol)
+            if settling and state.past:
+                tol = min(tol, max(_OF_THE_CHANGE * state.last_change(), 1e-7))
+        is_free = state.method.discretisation.scheme.implicit and not any(state.tracers)
+        controller = Controller(
+            None,
+            tol,
+            slack,
+            self.span,
+            timetable.longest,
+            pseudo_transient=bool(settling and is_free and self.may_leap(t)),
+            at_corner=timetable.lands_at(t) and not timetable.jump_at(t),
+            settling=settling,
+        )
+        return controller, max(tol / wanted, 1.0)
 
-    def _set_tolerance(self, saved: float, settling: bool) -> None:
-        """Follow the mesh's own error, unless the user has given a tolerance."""
-        course, integrator = self.course, self.method.integrator
-        if course.defaults is None:
-            return
-        tol = tolerance.for_step(self.method, course.defaults, saved, course.span, self.travelled)
-        self.wanted_tol, tol = tol, max(tol, self.least_tol)
-        if settling and integrator.past:
-            tol = tolerance.while_settling(tol, integrator.last_change())
-        self.control.tol = tol
+    def _outlook(self, state: State, defaults: Defaults, saved: float) -> Outlook:
+        """Say what lies ahead, up to the ``saved`` time or else over the run's scale of time.
 
-    def pack(self) -> dict[str, Any]:
-        """Give all that the next step depends on, beside the method's snapshot."""
-        control = {"next_dt": self.control.dt, "continuation": self.control.continuation}
-        return self.method.pack() | self.rest.pack() | control | {"travelled": self.travelled}
-
-    def unpack(self, data: Arrays) -> None:
-        """Restore what ``pack`` gave, but for the method's own part."""
-        self.control.dt = float(data["next_dt"])
-        self.control.continuation = bool(data.get("continuation", False))
-        self.travelled = float(data.get("travelled", 1))
-        self.rest = SteadyStateTest.unpack(data, self.t)
+        A run whose solution will have travelled only a little by then follows a small disturbance,
+        and needs errors that are small beside that.
+        """
+        travelled, is_endless = state.travelled, saved == np.inf
+        if travelled < _FULL:
+            travelled += state.rate_of_change() * (self.span if is_endless else saved - state.t)
+        smallness = min(1.0, max(travelled / _FULL, 1e-4))
+        if is_endless:
+            return Outlook(defaults, self.span, 1.0, smallness, _SETTLING)
+        return Outlook(defaults, saved, state.t / saved, smallness, 0.0)
 
 
 @contextmanager

@@ -1,164 +1,263 @@
-"""Watching a moving mesh: its check, the policy's rules, and the warning if it must move."""
+"""Ruling on each step: whether the user may see it, and whether its mesh may go on."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Arrays
-from .._density.snapshot import Snapshot
+from .._density.start import Start
 from .._errors import warn
-from .._moving.method import MovingMesh
-from .._space.geometry import Geometry
+from .._fixed.method import FixedState
+from .._moving.method import MovingMesh, MovingState
+from .._stepping.attempt import rough_error
 from .._stepping.integrator import Stuck
+from .._stepping.method import State
 from .._stepping.schemes import SCHEMES
-from .._terms.system import System
-from . import blowup, indicators, policy, tolerance
-from .check import Check, Verdict
-from .history import History
-from .options import Options
+from .._stepping.transfer import Transfer
+from . import blowup, indicators, open_space, policy
+from .check import Check, CheckMemory, CheckSetup, Verdict
+from .meshes import Meshes
 from .resolution import LARGE
 from .stepper import Stepper, next_save
+from .watch import Watch
+
+_HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
 
 
 class Ruling(NamedTuple):
-    """What is to become of a moving mesh and of its pending steps.
+    """What is to become of a mesh and of its pending steps, the latest of which has this ``state``.
 
-    With a ``cause``, the fixed mesh takes over: from the last of those steps if they have
-    ``passed``, and else from before them. With none, steps that have passed may be shown.
+    With a ``cause``, another mesh takes over: from the last pending step if those have ``passed``,
+    and else from before them. The cause is empty if the user need not be told. With none, steps
+    that have passed may be shown.
     """
 
+    state: State
     passed: bool
-    cause: str = ""
+    cause: str | None = None
 
 
-class Supervisor:
-    """Rules on each step of the moving mesh that a ``stepper`` has.
+class Supervision(NamedTuple):
+    """What is remembered of a moving mesh, as its state's ``supervision``."""
 
-    The ``check`` is None where no fixed mesh can run beside it.
+    watch: Watch
+    check: CheckMemory = CheckMemory()
+    pending: int = 0  # the steps since the last one that has passed
+    peaks: blowup.Peaks = ()  # as that one had them
+
+
+class Supervisor(ABC):
+    """Rules on the steps that a ``stepper`` takes on one kind of the run's ``meshes``.
+
+    It keeps nothing of the run: what it has to remember is in the states that it gives.
     """
 
-    def __init__(
-        self,
-        stepper: Stepper[MovingMesh],
-        geometry: Geometry,
-        system: System,
-        options: Options,
-        history: History,
-    ) -> None:
-        self.stepper, self.geometry, self.system = stepper, geometry, system
-        self.options, self.history, self.watch = options, history, policy.Watch()
-        self.is_tied = options.motion_within(geometry.kinds) != "auto"
-        self.check: Check | None = None
-        if Check.serves(geometry, system):
-            defaults = stepper.course.defaults or tolerance.Defaults(*2 * Check.tolerances[:1])
-            course = replace(stepper.course, defaults=defaults)
-            self.check = Check(geometry, system, course, options.tol)
+    def __init__(self, meshes: Meshes, stepper: Stepper) -> None:
+        self.meshes, self.stepper = meshes, stepper
 
-    @property
-    def has_successor(self) -> bool:
-        """Whether a fixed mesh may take over, if this one cannot go on."""
-        return not self.is_tied or self._may_take_a_box
+    def begun(self, state: State, starts: Sequence[Start], stops: Sequence[float]) -> State:
+        """Give the first ``state`` of a run from these ``starts`` its supervision."""
+        return state
 
-    @property
-    def _may_take_a_box(self) -> bool:
-        """Whether one may in open space. Only a pressure keeps a density wide enough for it."""
-        if self.history.is_running_away or self.geometry.space.cell_dim == 1:
+    def restored(self, state: State) -> State:
+        """Give a stored ``state`` whatever its supervision needs that is not stored."""
+        return state
+
+    @abstractmethod
+    def rule_on_step(self, before: State, after: State, stops: Sequence[float]) -> Ruling:
+        """Rule on the step between two states, in a run that is saved at ``stops``."""
+
+    def rule_on_failure(self, last: State, failure: Exception, stops: Sequence[float]) -> Ruling:
+        """Rule on the pending steps of a mesh that cannot go on from its ``last`` state."""
+        return Ruling(last, True, str(failure))
+
+    def has_successor(self, state: State) -> bool:
+        """Say whether another mesh may take over from a ``state``, if this one cannot go on."""
+        return False
+
+    @abstractmethod
+    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+        """Give the transfer of the last state ``shown``, whose mesh has gone on to the ``latest``."""
+
+
+def supervisor_of(state: State, meshes: Meshes, stepper: Stepper) -> Supervisor:
+    """Give the supervisor for the kind of mesh that a ``state`` is on."""
+    kind = MovingSupervisor if isinstance(state.method, MovingMesh) else FixedSupervisor
+    return kind(meshes, stepper)
+
+
+class FixedSupervisor(Supervisor):
+    """Passes every step of a fixed mesh, unless that is a box whose edge the mass has reached."""
+
+    def rule_on_step(self, before: FixedState, after: FixedState, stops: Sequence[float]) -> Ruling:
+        if open_space.is_felt(after.method.geometry, after.y.rho):
+            return Ruling(after, False, "")
+        if next_save(stops, before.t) == np.inf:
+            after = self.stepper.looked_for_rest(after)
+        return Ruling(after, True)
+
+    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+        return self.meshes.to_fixed([shown, latest])
+
+
+class MovingSupervisor(Supervisor):
+    """Runs a moving mesh's check, applies the rules of its ``Watch``, and warns if it must move."""
+
+    def __init__(self, meshes: Meshes, stepper: Stepper) -> None:
+        super().__init__(meshes, stepper)
+        self.geometry, self.system, self.options = meshes.geometry, meshes.system, meshes.options
+        self.is_tied = meshes.motion != "auto"
+        self.check: CheckSetup | None = None  # where no fixed mesh can run beside it
+        if Check.serves(self.geometry, self.system):
+            self.check = CheckSetup(self.geometry, self.system, stepper)
+
+    def begun(self, state: MovingState, starts: Sequence[Start], stops: Sequence[float]) -> State:
+        watch = Watch(clear_of_walls=not len(state.y.contact.nodes))
+        memory = CheckMemory()
+        if self.check is not None:
+            check = Check(self.check, memory)
+            check.begin(state, starts, stops)
+            memory = check.memory
+        return replace(state, supervision=Supervision(watch, memory, peaks=state.peaks))
+
+    def restored(self, state: MovingState) -> State:
+        if self.check is None:
+            return state
+        check = Check(self.check, state.supervision.check)
+        check.restore()
+        return _noting(state, check=check.memory)
+
+    def has_successor(self, state: State) -> bool:
+        return not self.is_tied or self._may_take_a_box(state.peaks)
+
+    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+        """Give a transfer to the fixed mesh. The check's density has tails that a moving one lacks."""
+        substitute = None
+        if overruled and self.check is not None:
+            substitute = Check(self.check, shown.supervision.check).substitute_for(shown)
+        return self.meshes.to_fixed([shown], substitute)
+
+    def _is_running_away(self, peaks: blowup.Peaks) -> bool:
+        """Say whether the peak seems to be blowing up. Only a moving mesh can follow that."""
+        return self.meshes.can_blow_up and blowup.is_under_way(peaks)
+
+    def _may_take_a_box(self, peaks: blowup.Peaks) -> bool:
+        """Say whether a box may take over in open space. It needs a pressure to keep the mass wide."""
+        if self._is_running_away(peaks) or self.geometry.space.cell_dim == 1:
             return False
         return bool(self.system.first.laws) and self.options.allows_box(self.geometry.kinds)
 
-    @property
-    def _may_overrule(self) -> bool:
-        """Whether the fixed mesh takes over if it is the better. It cannot follow a blow-up."""
-        return not (self.is_tied or self.history.is_running_away)
+    def _may_overrule(self, state: MovingState) -> bool:
+        """Say whether the fixed mesh takes over if it is the better. It cannot follow a blow-up."""
+        return not (self.is_tied or self._is_running_away(state.supervision.peaks))
 
-    @property
-    def _has_users_steps(self) -> bool:
-        """Whether the error in time is the user's own choice, and may be the larger one."""
+    def _users_error(self, state: MovingState) -> float | None:
+        """Give the last step's error in time, if that is the user's choice and may be the larger."""
         options = self.options
         is_default = options.dt is None and options.fixed_tol is not None
-        is_accurate = is_default and SCHEMES[options.scheme].order > 1
-        return not (is_accurate or self.stepper.control.continuation)
+        if (is_default and SCHEMES[options.scheme].order > 1) or state.control.pseudo_transient:
+            return None
+        return rough_error(state)
 
-    def rule_on_step(self, stops: Sequence[float], is_steady: bool) -> Ruling:
-        """Rule on the step that has just been taken, in a run that is saved at ``stops``.
+    def rule_on_step(
+        self, before: MovingState, after: MovingState, stops: Sequence[float]
+    ) -> Ruling:
+        """Rule on a step. Pseudo-transient ones follow no true path, so only their end is checked."""
+        state, is_settling = after, next_save(stops, before.t) == np.inf
+        may_freeze = not self.is_tied and self.system.closed
+        if (is_settling or may_freeze) and not state.rest.frozen:
+            state = self.stepper.looked_for_rest(state)
+        is_steady = is_settling and state.rest.is_steady
+        ends = state.t >= stops[-1] or is_steady
+        is_full = (state.supervision.pending + 1) * len(state.y.at.x) >= _HELD
+        verdict, compared = None, False
+        if self.check is not None:
+            check = Check(self.check, state.supervision.check)
+            check.see_step(state, self._users_error(state))
+            is_due = check.is_due(state) or is_full or state.rest.frozen
+            state = _noting(state, check=check.memory)
+            if compared := ends or (is_due and not state.control.pseudo_transient):
+                state, verdict = self._compared(self.check, state, stops, is_steady)
+        if not self._may_overrule(state):
+            may_leave = not ends and self._may_take_a_box(state.supervision.peaks)
+            return Ruling(_passed(state), True, Watch.films(state) if may_leave else None)
+        if compared:
+            state = _noting(state, watch=state.supervision.watch.after(verdict))
+            if cause := Watch.error(verdict, self.geometry):
+                return Ruling(state, False, cause)
+        if not ends:
+            state, cause = self._cause_to_leave(state, stops[-1], verdict)
+            if cause:
+                last = replace(before, work=state.work, supervision=state.supervision)
+                return self.rule_on_failure(last, Stuck(cause), stops)
+        is_clear = compared and (ends or not state.supervision.watch.in_doubt)
+        if self.check is None or is_clear or is_full:
+            return Ruling(_passed(state), True)
+        return Ruling(_noting(state, pending=state.supervision.pending + 1), False)
 
-        The long steps of a continuation follow no true path, so only their end is checked.
-        """
-        stepper, check, moving = self.stepper, self.check, self.stepper.method
-        ends, verdict, compared = stepper.t >= stops[-1] or is_steady, None, False
-        if check is not None:
-            check.see_step(moving, self._has_users_steps)
-            is_due = check.is_due(stepper.t, moving.work.cost) or self.history.is_full
-            is_due = (is_due or stepper.rest.frozen) and not stepper.control.continuation
-            if compared := ends or is_due:
-                verdict = self._compare(check, stepper.t, moving.snapshot(), stops, is_steady)
-        if not self._may_overrule:
-            films = not ends and self._may_take_a_box and self.watch.films(moving)
-            return Ruling(True, films or "")
-        if compared and (cause := self.watch.error(verdict, self.geometry)):
-            return Ruling(False, cause)
-        if not ends and (cause := self._cause_to_leave(stops[-1], verdict)):
-            return self.rule_on_failure(Stuck(cause), stops)
-        return Ruling(check is None or (compared and (ends or not self.watch.in_doubt)))
-
-    def rule_on_failure(self, failure: Exception, stops: Sequence[float]) -> Ruling:
-        """Rule on the pending steps of a mesh that cannot go on, or is not to."""
-        check, pending = self.check, self.history.pending
+    def rule_on_failure(
+        self, last: MovingState, failure: Exception, stops: Sequence[float]
+    ) -> Ruling:
         cause, is_stuck = str(failure).partition(". ")[0], isinstance(failure, Stuck)
-        if check is None or not (pending and self._may_overrule):
-            return Ruling(True, cause)
-        if self.stepper.control.continuation:
-            return Ruling(not is_stuck, cause)
-        if pending[-1].t > check.memory.compared_at:
-            verdict = self._compare(check, pending[-1].t, pending[-1].snapshot, stops, False)
-            if error := self.watch.error(verdict, self.geometry):
-                return Ruling(False, error)
-        return Ruling(not (is_stuck and self.watch.in_doubt), cause)
+        if self.check is None or not (last.supervision.pending and self._may_overrule(last)):
+            return Ruling(last, True, cause)
+        if last.control.pseudo_transient:
+            return Ruling(last, not is_stuck, cause)
+        watch = last.supervision.watch
+        if last.t > last.supervision.check.compared_at:
+            last, verdict = self._compared(self.check, last, stops, is_steady=False)
+            watch = watch.after(verdict)
+            if error := Watch.error(verdict, self.geometry):
+                return Ruling(last, False, error)
+        return Ruling(last, not (is_stuck and watch.in_doubt), cause)
 
-    def _cause_to_leave(self, t_end: float, verdict: Verdict | None) -> str | None:
-        """Give the policy's cause to go on with the fixed mesh, though this one is not wrong."""
-        watch, rest, moving = self.watch, self.stepper.rest, self.stepper.method
-        case = policy.Case(self.system, self.geometry, moving.state.rho0, t_end)
-        if cause := watch.landing(case, moving) or watch.stalled_field(moving):
-            return cause
-        if self.stepper.control.continuation:
-            return watch.slow_to_settle(moving)
-        if verdict is None or self.check is None or rest.frozen or self._may_collapse(case):
-            return None
-        cause = watch.cost(moving, t_end, self.check.memory.fixed_cost)
-        if cause and self.system.closed and rest.only_slides:
-            rest.frozen = True  # the density has settled, so there is nothing left to pay for
-            return None
-        return cause
+    def _cause_to_leave(
+        self, state: MovingState, t_end: float, verdict: Verdict | None
+    ) -> tuple[MovingState, str | None]:
+        """Give any cause to go on with the fixed mesh, though this one is not wrong."""
+        case = policy.Case(self.system, self.geometry, state.y.rho0, t_end)
+        watch, cause = state.supervision.watch.landing(case, state)
+        cause = cause or Watch.stalled_field(state)
+        if not cause and state.control.pseudo_transient:
+            watch, cause = watch.slow_to_settle(state)
+        elif not (cause or verdict is None or state.rest.frozen or self._may_collapse(state, case)):
+            watch, cause = watch.cost(state, t_end, state.supervision.check.fixed_cost)
+            if cause and self.system.closed and state.rest.only_slides:
+                # The density has settled, so there is nothing left to pay for.
+                state, cause = replace(state, rest=state.rest._replace(frozen=True)), None
+        return state if watch is state.supervision.watch else _noting(state, watch=watch), cause
 
-    def _may_collapse(self, case: policy.Case) -> bool:
+    def _may_collapse(self, state: MovingState, case: policy.Case) -> bool:
         """Say whether the peak is still rising, or has yet to show that it will not.
 
         The fixed mesh would misjudge a blow-up, so no cost is too high until that is ruled out.
         """
-        if not self.history.can_blow_up:
+        if not self.meshes.can_blow_up:
             return False
-        is_young = self.stepper.travelled < 1 and indicators.can_collapse(case.rho0, case.equation)
-        return is_young or blowup.is_climbing(self.history.peaks, least=1.01)
+        is_young = state.travelled < 1 and indicators.can_collapse(case.rho0, case.equation)
+        return is_young or blowup.is_climbing(state.supervision.peaks, least=1.01)
 
-    def _compare(
-        self, check: Check, t: float, snapshot: Snapshot, stops: Sequence[float], is_steady: bool
-    ) -> Verdict | None:
-        """Give the check's verdict. A mesh that must move is warned of, if a state was saved."""
-        was_saved = is_steady or next_save(stops, check.memory.compared_at) <= t
-        verdict = check.compare(t, snapshot, self.stepper.method.work.cost, stops, is_steady)
-        is_wrong = verdict is not None and verdict.excess(self.watch.safety) > LARGE
-        if verdict and is_wrong and was_saved and self.is_tied:
-            self._warn(verdict, np.inf if is_steady else t)
-        return verdict
+    def _compared(
+        self, setup: CheckSetup, state: MovingState, stops: Sequence[float], is_steady: bool
+    ) -> tuple[MovingState, Verdict | None]:
+        """Give the check's verdict. A mesh that must move is warned of once, if a state was saved.
 
-    def _warn(self, verdict: Verdict, t: float) -> None:
-        """Warn once in a run. A peak that runs away is past what the fixed mesh can judge."""
-        if self.watch.warned or self.history.is_running_away:
-            return
-        self.watch.warned, when = True, f"at t = {t:.4g}" if t < np.inf else "in its steady state"
+        A peak that runs away is past what the fixed mesh can judge.
+        """
+        watch, memory, _, peaks = state.supervision
+        was_saved = is_steady or next_save(stops, memory.compared_at) <= state.t
+        check = Check(setup, memory)
+        verdict = check.compare(state, stops, is_steady)
+        is_wrong = verdict is not None and verdict.excess(watch.safety) > LARGE
+        may_warn = self.is_tied and not (watch.warned or self._is_running_away(peaks))
+        if verdict and is_wrong and was_saved and may_warn:
+            watch = replace(watch, warned=True)
+            self._warn(verdict, "in its steady state" if is_steady else f"at t = {state.t:.4g}")
+        return _noting(state, watch=watch, check=check.memory), verdict
+
+    def _warn(self, verdict: Verdict, when: str) -> None:
         fix = 'Leave motion, remesh, assembly and regularizer at their defaults, with no "pinned"'
         if not self.geometry.is_walled:
             fix = 'Mesh all the space that the mass can reach, and give it walls, with no "free"'
@@ -169,11 +268,12 @@ class Supervisor:
             f"tail. {fix} boundary."
         )
 
-    def pack(self) -> dict[str, Any]:
-        """Give all that its later rulings depend on."""
-        return self.watch.pack() | (self.check.pack() if self.check else {})
 
-    def unpack(self, restart: Arrays) -> None:
-        self.watch = policy.Watch.unpack(restart)
-        if self.check is not None:
-            self.check.unpack(restart)
+def _noting(state: MovingState, **changes: object) -> MovingState:
+    """Give a ``state`` with these ``changes`` to its supervision."""
+    return replace(state, supervision=state.supervision._replace(**changes))
+
+
+def _passed(state: MovingState) -> MovingState:
+    """Give a ``state`` that has passed, and so has no step pending before it."""
+    return _noting(state, pending=0, peaks=state.peaks)

@@ -61,12 +61,10 @@ def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
     """Give each function of place in the system, and the ``storage`` if that is one."""
 
     def each(equation: Equation) -> Iterator[Datum]:
-        for potential in equation.potentials:
-            yield Datum(potential.function, equation, "potential")
-        for drift in equation.drift_terms:
-            yield Datum(drift.function, equation, "amount")
-        for source in equation.sources:
-            yield Datum(source.function, equation, _kind_of_supply(source.function))
+        for piece in equation.pieces:
+            for function in piece.functions:
+                kind = _kind_of_supply(function) if piece.supplies else "amount"
+                yield Datum(function, equation, "potential" if piece.pulls else kind)
         for facets, condition in equation.open_boundaries:
             kind = _kind_of_supply(condition.function) if isinstance(condition, Flux) else "amount"
             yield Datum(condition.function, equation, kind, facets)
@@ -179,7 +177,7 @@ class Survey:
         points = local @ self.grid.points[nodes] + self.geometry.origin
         x, function = points.reshape(-1, points.shape[2]).T.copy(), datum.function
         levels = self._levels | {"rho": datum.equation.scales.density / 2}
-        local_values = {name: np.full(x.shape[1], levels[name]) for name in function.local}
+        local_values = {name: np.full(x.shape[1], levels[name]) for name in function.variables}
         values = function.result(x, t, local_values.pop("rho", None), local_values)
         if values.shape[-1:] != x.shape[1:]:
             values = np.broadcast_to(values[..., None], (*values.shape, x.shape[1]))

@@ -148,7 +148,7 @@ class Space:
         points[self.cell_unknowns] = self.element.nodes @ self.mesh.points[self.mesh.cells]
         return points if self.shifts is None else points + self.shifts
 
-    def as_given(self, points: Array) -> Array:
+    def for_users(self, points: Array) -> Array:
         """Convert points, (..., ``point_dim``), to the form that users' functions take.
 
         That form is (``point_dim``, n), in the user's coordinates, so the origin is added.
@@ -158,12 +158,12 @@ class Space:
     @cached_property
     def x(self) -> Array:
         """The unknowns' points, as users' functions take them."""
-        return self.as_given(self.points)
+        return self.for_users(self.points)
 
     @cached_property
     def centres(self) -> Array:
         """The cells' centres, in the form of ``x``."""
-        return self.as_given(self.mesh.points[self.mesh.cells].mean(axis=1))
+        return self.for_users(self.mesh.points[self.mesh.cells].mean(axis=1))
 
     def places(self, local: Array, cells: Cells = ALL) -> Array:
         """Give where the points ``local`` lie in each cell, (cells, points, ``point_dim``)."""

@@ -1,64 +1,97 @@
-"""Keeping a factored matrix from step to step, and in a stored run."""
+"""Keeping a factored matrix from step to step.
+
+A run's state has only the matrix, as arrays. Its factor is made from those, so a run that is
+resumed or replayed takes the very same iterations.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import ClassVar, NamedTuple
 
-from .._compiled import Array, Arrays
+from .._compiled import Arrays
 from .linear import Solve
+from .work import Meter
 
 
-@dataclass
-class Factor:
-    """A factor of σ M − F′ at the ``shift`` σ, with the arrays of the ``matrix`` that it came from.
+class KeptMatrix(NamedTuple):
+    """The ``arrays`` of Newton's matrix σ M − F′, at the ``shift`` σ.
 
-    ``wasted`` counts the iterations that a fresh one would have saved.
+    ``wasted`` counts the iterations that a fresh matrix would have saved.
     """
 
-    solve: Solve
-    matrix: dict[str, Array]
+    arrays: Arrays
     shift: float
     wasted: int = 0
 
 
 @dataclass
-class FactorCache:
-    """The latest factor. ``factorize`` makes one from a matrix's arrays, or None if it cannot.
+class Factor:
+    """A kept matrix within one step, with the function that will ``solve`` with it."""
+
+    solve: Solve
+    matrix: Arrays
+    shift: float
+    wasted: int = 0
+
+
+class Factorizer:
+    """Factors the matrices of one mesh, and holds on to the latest factor.
+
+    ``factorize`` takes a matrix's arrays and a meter. It gives a solve, or None if it cannot.
+    """
+
+    def __init__(self, factorize: Callable[[Arrays, Meter], Solve | None]) -> None:
+        self._factorize = factorize
+        self._latest: tuple[Arrays, Solve] | None = None
+
+    def factor(self, matrix: KeptMatrix, meter: Meter) -> Factor | None:
+        """Give the factor of a ``matrix``, or None if it has none."""
+        if self._latest is None or self._latest[0] is not matrix.arrays:
+            self.release()
+            if (solve := self._factorize(matrix.arrays, meter)) is None:
+                return None
+            self._latest = matrix.arrays, solve
+        return Factor(self._latest[1], *matrix)
+
+    def release(self) -> None:
+        """Free the memory of the latest factor. It is made again if a state still wants it."""
+        self._latest = None
+
+
+class StepFactors:
+    """The ``current`` factor within one step, which starts as that of the ``kept`` matrix.
 
     As in CVODE (Hindmarsh et al., ACM TOMS 31, 2005), a factor serves later steps until the shift
     has changed too much, or it has slowed the iteration by what a new one would cost.
     """
 
-    factorize: Callable[[dict[str, Array]], Solve | None]
-    current: Factor | None = None
-    shift_ratio: float = 2.0  # beyond this, an old factor no longer halves a stiff mode's error
-    most_wasted: int = 10  # iterations, which together cost about as much as a factorization
+    shift_ratio: ClassVar = 2.0  # beyond this, an old factor no longer halves a stiff mode's error
+    most_wasted: ClassVar = 10  # iterations, which together cost about as much as a factorization
 
-    def renew(self, matrix: dict[str, Array], shift: float) -> Factor | None:
-        """Factor a matrix in place of the last, whose memory is freed first."""
+    def __init__(self, factorizer: Factorizer, kept: KeptMatrix | None, meter: Meter) -> None:
+        self._factorizer, self._meter = factorizer, meter
+        # The kept matrix was counted when it was first factored.
+        self.current = None if kept is None else factorizer.factor(kept, Meter())
+
+    def discard(self) -> None:
+        """Drop the current factor, so that its memory is free for the next."""
         self.current = None
-        if (solve := self.factorize(matrix)) is not None:
-            self.current = Factor(solve, matrix, shift)
+        self._factorizer.release()
+
+    def renew(self, arrays: Arrays, shift: float) -> Factor | None:
+        """Factor the matrix with these ``arrays`` in place of the current one."""
+        self.discard()
+        self.current = self._factorizer.factor(KeptMatrix(arrays, shift), self._meter)
         return self.current
 
     def reusable(self, shift: float) -> Factor | None:
-        """The latest factor, if it is worth keeping for a step with this shift."""
+        """Give the current factor, if it is worth keeping for a step with this ``shift``."""
         factor = self.current
         if factor is None or factor.wasted >= self.most_wasted:
             return None
         return factor if 1 / self.shift_ratio < shift / factor.shift < self.shift_ratio else None
 
-    def pack(self) -> dict[str, Any]:
-        """The matrix, so that a resumed run takes the very same iterations."""
-        if (factor := self.current) is None:
-            return {}
-        arrays = {f"matrix_{name}": values for name, values in factor.matrix.items()}
-        return arrays | {"factor_shift": factor.shift, "factor_wasted": factor.wasted}
-
-    def unpack(self, data: Arrays) -> None:
-        """A run of an earlier format may go on with a fresh factor."""
-        matrix = {name[7:]: values for name, values in data.items() if name.startswith("matrix_")}
-        if "field_sizes" in matrix and "stiff" not in matrix:  # format 3 does not name its fields
-            return
-        if matrix and (factor := self.renew(matrix, float(data["factor_shift"]))):
-            factor.wasted = int(data["factor_wasted"])
+    def kept(self) -> KeptMatrix | None:
+        """Give the current matrix, for the next step to start with."""
+        factor = self.current
+        return None if factor is None else KeptMatrix(factor.matrix, factor.shift, factor.wasted)

@@ -59,7 +59,7 @@ class FieldSolver:
     """A field's factored equation on a ``space``, which may ``move``.
 
     ``matrix`` is the whole left side. ``local`` has the cells' matrices of the diffusion, and
-    ``stiffness`` is the diagonal of their sum. ``given`` marks the unknowns at which φ is given.
+    ``stiffness`` is the diagonal of their sum. ``is_dirichlet`` marks where φ is given.
     ``floats`` marks those in a piece of the mesh that has no such unknown and no decay, so that its
     equation leaves a constant open.
     """
@@ -83,7 +83,7 @@ class FieldSolver:
         diffusivity = self.equation.diffusivity
         if diffusivity.table is None:
             space = self.space
-            return diffusivity.at(space.as_given(space.places(space.gradient_points)), 0.0)
+            return diffusivity.at(space.for_users(space.places(space.gradient_points)), 0.0)
         return diffusivity.table
 
     def move(self, nodes: Array) -> None:
@@ -94,17 +94,17 @@ class FieldSolver:
     def _assemble(self, space: Space) -> None:
         """Assemble the diffusion, and factor now unless the decay depends on a density or field."""
         self.space = space
-        self.given = np.zeros(len(space), bool)
+        self.is_dirichlet = np.zeros(len(space), bool)
         self._data = None
         if self.sides:
             self._on_facets = FacetSpace(space, self.facets)
         for condition, sides in zip(self.equation.conditions, self.sides):
-            self.given[self._on_facets.unknowns[sides]] |= not condition.flux
+            self.is_dirichlet[self._on_facets.unknowns[sides]] |= not condition.flux
         self.local = space.gradient_matrices(diffusion, self.diffusivity())
         self.matrix = self.pattern.assemble(self.local)
         self.stiffness = self.matrix[self.pattern.diagonal]
         self._losses = np.empty(0)
-        if not self.equation.decay.local:
+        if not self.equation.decay.variables:
             self._factor(0.0, None, ALONE)
 
     def _factor(self, t: float, rho: Array | None, others: Arrays) -> None:
@@ -121,11 +121,11 @@ class FieldSolver:
         self._losses = losses
         self.matrix = self.matrix.copy()
         self.matrix[pattern.diagonal] = self.stiffness + losses
-        self.floats = np.bincount(self.piece, self.given | (losses > 0))[self.piece] == 0
+        self.floats = np.bincount(self.piece, self.is_dirichlet | (losses > 0))[self.piece] == 0
         self._any_floats = bool(self.floats.any())
-        if rates.max() > 0 and not (self.given.any() or robin.any() or decay.local):
+        if rates.max() > 0 and not (self.is_dirichlet.any() or robin.any() or decay.variables):
             self._refuse_weak_decay(float(rates.max()))
-        self._held = self.given.copy()  # and one unknown of each piece that floats
+        self._held = self.is_dirichlet.copy()  # and one unknown of each piece that floats
         first = np.unique(self.piece, return_index=True)[1]
         self._held[first] |= self.floats[first]
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
@@ -147,7 +147,7 @@ class FieldSolver:
         """
         total = np.zeros(len(self.space))
         for condition, sides in zip(self.equation.conditions, self.sides):
-            if condition.function.local:
+            if condition.function.variables:
                 below, at, above, far = (self._on(condition, sides, t, v) for v in (-1, 0, 1, 37.0))
                 h = (below - above) / 2
                 rounding = 1e-9 * np.abs([at, above, far]).max()
@@ -202,14 +202,14 @@ class FieldSolver:
             facets = self._on_facets
             area = facets.area[sides] if condition.flux else np.maximum(facets.area[sides], 1e-200)
             amounts = area * self._on(condition, sides, t)
-            if condition.function.local:  # lumped, as h φ is
+            if condition.function.variables:  # lumped, as h φ is
                 load += facets.gathered(amounts, sides)
             elif condition.flux:
                 load += facets.gathered(facets.load(amounts), sides)
             else:
                 values += facets.gathered(amounts, sides)
                 areas += facets.gathered(area, sides)
-        values[self.given] /= areas[self.given]
+        values[self.is_dirichlet] /= areas[self.is_dirichlet]
         return _Data(load, values, self.pattern.apply(self.matrix, values))
 
     def solve(
@@ -247,5 +247,5 @@ class FieldSolver:
         if self._any_floats:
             values = values - self._mean(self.space.weights * values)
             residual -= self.space.weights * self._mean(residual)
-        residual[self.given] = (self.stiffness * (prescribed - values))[self.given]
+        residual[self.is_dirichlet] = (self.stiffness * (prescribed - values))[self.is_dirichlet]
         return FieldSolution(values, np.nan, np.nan, residual)

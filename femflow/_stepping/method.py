@@ -1,14 +1,17 @@
 """What a run asks of a method: the Lagrangian one on a moving mesh, or the Eulerian on a fixed."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from .._compiled import Array
 from .._density.snapshot import Snapshot
-from .._density.tracers import Tracers
-from .control import StepControl
-from .integrator import Integrator
+from .control import Controller
+from .discretisation import Discretisation
+from .rest import Progress, Rest
+from .state import RunState
+from .tolerance import Outlook, Tolerance
+
+State = RunState[Any, Any]
 
 
 class HistoryRow(NamedTuple):
@@ -19,71 +22,64 @@ class HistoryRow(NamedTuple):
     min_jacobian: float
     max_density: float
     nodes: int
+    moving: bool
+    produced: float  # the mass that sources have added since t = 0
+    inflow: float  # and the mass that has come in
     dissipation: float
 
 
 class Method(ABC):
-    """A discretisation under an ``integrator``, with its initial data and its output."""
+    """A ``discretisation`` on one mesh, with what is done round its steps, and its output.
 
-    moving: bool
-    integrator: Integrator[Any]
+    A method keeps nothing of a run. Each function takes the run's state, whose ``method`` this is.
+    """
 
-    @abstractmethod
-    def check(self) -> None:
-        """Raise ``InputError`` if the user's functions cannot be used at the present state."""
-
-    @abstractmethod
-    def is_finite(self) -> bool:
-        """Whether the energy and the right-hand side are."""
+    discretisation: Discretisation[Any]
+    integrates_loads: bool  # whether it finds the true amount of a source that depends on place
 
     @abstractmethod
-    def advance(self, stop: float, control: StepControl) -> bool:
-        """Take a step towards ``stop``. Gives whether the mesh was replaced.
-
-        After ``Stuck`` the method is of no more use.
-        """
+    def check(self, state: State) -> None:
+        """Raise ``InputError`` if the user's functions cannot be used at this state."""
 
     @abstractmethod
-    def set_time(self, t: float) -> None:
-        """Move the clock on by a rounding error, and take the data of the new time ``t``."""
-
-    def restart(self, t: float) -> None:
-        """Go on at the time ``t``, just after a jump in the data, and forget the past steps."""
-        self.set_time(t)
-        self.integrator.forget()
+    def is_finite(self, state: State) -> bool:
+        """Say whether the energy and the right-hand side are finite."""
 
     @abstractmethod
-    def carry(self, tracers: Sequence[Tracers | None]) -> None:
-        """Take on each species' tracers, if it has any. Its snapshots then have them."""
+    def default_tolerance(self, state: State, outlook: Outlook) -> Tolerance:
+        """Give the tolerance of the next step, where the user has given none."""
 
     @abstractmethod
-    def history_row(self) -> HistoryRow:
-        """The figures of the present state."""
+    def advance(self, state: State, stop: float, controller: Controller) -> State:
+        """Give the state after a step towards ``stop``, or raise ``Stuck``."""
 
     @abstractmethod
-    def totals(self) -> tuple[float, float]:
-        """The mass that sources have produced, and that has come in, since t = 0."""
+    def look_for_rest(self, state: State, progress: Progress) -> Rest:
+        """Show the step that has led to this state to the test for a steady state."""
 
     @abstractmethod
-    def masses(self) -> list[float]:
-        """Each species' own."""
+    def history_row(self, state: State) -> HistoryRow:
+        """Give the figures of this state for the run's history."""
 
     @abstractmethod
-    def snapshot(self) -> Snapshot:
-        """The present state, which later steps leave alone."""
+    def masses(self, state: State) -> list[float]:
+        """Give the mass of each species."""
 
     @abstractmethod
-    def peak(self) -> float:
-        """The highest density, in a measure that a fault in one cell does not raise."""
+    def snapshot(self, state: State) -> Snapshot:
+        """Give the density, the fields and the tracers, for output or for another mesh."""
 
     @abstractmethod
-    def pack(self) -> dict[str, Any]:
-        """All that the next step depends on, beside the snapshot. Later steps leave it alone."""
+    def peak(self, state: State) -> float:
+        """Give the highest density, in a measure that a fault in one cell does not raise."""
 
-    def space_errors(self) -> list[tuple[float, Array]]:
-        """Each species' relative error in L¹, and the place of most of it, if that is estimated."""
+    def space_errors(self, state: State) -> list[tuple[float, Array]]:
+        """Give each species' relative error in L¹ and the place of most of it, if it is known."""
         return []
 
-    def collapsed(self) -> bool:
-        """Whether mass has gathered in a point, past what this mesh can follow."""
+    def has_collapsed(self, state: State) -> bool:
+        """Say whether mass has gathered in a point, past what this mesh can follow."""
         return False
+
+    def warn_of_result(self, state: State) -> None:  # noqa: B027
+        """Warn of whatever only this method knows to be wrong with a run's last state."""

@@ -8,75 +8,68 @@ so lowers the order.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
-from .control import StepControl
+from .control import HIGHEST_ORDER, LOWEST_ORDER, Control, Controller
 
-LOWEST, HIGHEST = 2, 5
+ErrorAt = Callable[[int], float]  # the local error that the last step would have had at an order
+
+_LEAST_GROWTH = 1.4  # in the length, that repays a new factor
+_LEAST_CUT = 0.8  # in the length, so that one cut serves for many steps
+_MARGINAL = 0.8  # the share of tol from which the next step would risk being rejected
+_CAUTION = 1.15  # against a higher order, whose estimate is the least sure
+_LEAST_GAIN = 0.4  # in the error, by one order; an amplified mode turns over 1/2 radian a step
+_REVIEW = 4  # the held steps between looks at whether stiff modes inflate the estimate
 
 
-@dataclass
-class OrderControl:
-    """The next step has this ``order``. ``held`` counts steps since it or the length changed."""
+def is_doubtful(control: Control, error: float, controller: Controller) -> bool:
+    """Say whether the estimate ``error`` should be filtered, though that costs a solve."""
+    return error > _MARGINAL * controller.tol or control.held % _REVIEW == _REVIEW - 1
 
-    order: int = LOWEST
-    held: int = 0
 
-    least_growth: float = 1.4  # that repays a new factor
-    least_cut: float = 0.8  # so that one cut serves for many steps
-    marginal: float = 0.8  # the share of tol from which the next step would risk being rejected
-    caution: float = 1.15  # against a higher order, whose estimate is the least sure
-    least_gain: float = 0.4  # in error, by an order; an amplified mode turns over 1/2 radian a step
-    review: int = 4  # the held steps between looks at whether stiff modes inflate the estimate
+def after_success(
+    control: Control, dt: float, error_at: ErrorAt, highest: int, controller: Controller
+) -> Control:
+    """Give the order and the length of the step that follows one of length ``dt``.
 
-    def is_doubtful(self, error: float, control: StepControl) -> bool:
-        """Whether an estimate should be filtered, though that costs a solve."""
-        return error > self.marginal * control.tol or self.held % self.review == self.review - 1
+    The past steps allow orders up to ``highest``. A formula of order k keeps its length for k − 1
+    steps, as changes could make it unstable.
+    """
+    order = control.order
+    holding = control._replace(next_dt=dt, held=control.held + 1)
+    must_cut = error_at(order) > _MARGINAL * controller.tol
+    if holding.held < order - 1 and not must_cut:
+        return holding
+    errors = _candidates(order, error_at, highest, controller)
+    growths = {k: controller.growth(error, k) for k, error in errors.items()}
+    if order + 1 in growths:
+        growths[order + 1] /= _CAUTION
+    best = max(growths, key=lambda k: min(growths[k], controller.most_growth))
+    if growths[best] >= _LEAST_GROWTH:
+        dt *= min(growths[best], controller.most_growth)
+    elif must_cut and growths[best] < 1:
+        dt *= min(growths[best], _LEAST_CUT)
+    elif best >= order and not must_cut:
+        return holding
+    return control._replace(next_dt=dt, order=best, held=0)
 
-    def accept(
-        self, dt: float, error_at: Callable[[int], float], most: int, control: StepControl
-    ) -> None:
-        """Set the next step, from the error that this one would have had at orders up to ``most``.
 
-        A formula of order k keeps its length for k − 1 steps, as changes could make it unstable.
-        """
-        self.held += 1
-        order, error = self.order, error_at(self.order)
-        must_cut = error > self.marginal * control.tol
-        control.dt = dt
-        if self.held < order - 1 and not must_cut:
-            return
-        errors = self._candidates(error_at, most, control)
-        growths = {k: control.growth(own, k) for k, own in errors.items()}
-        if order + 1 in growths:
-            growths[order + 1] /= self.caution
-        best = max(growths, key=lambda k: min(growths[k], control.most_growth))
-        if growths[best] >= self.least_growth:
-            control.dt = dt * min(growths[best], control.most_growth)
-        elif must_cut and growths[best] < 1:
-            control.dt = dt * min(growths[best], self.least_cut)
-        elif best >= order and not must_cut:
-            return
-        self.order, self.held = best, 0
+def _candidates(
+    order: int, error_at: ErrorAt, highest: int, controller: Controller
+) -> dict[int, float]:
+    """Give the orders that may follow ``order``, with their errors. Each must gain on the last."""
+    errors = {order: error_at(order)}
+    if order > LOWEST_ORDER:
+        errors = {order - 1: error_at(order - 1)} | errors
+        if errors[order] > _LEAST_GAIN * errors[order - 1]:
+            return {order - 1: errors[order - 1]}
+    is_limited_by_error = controller.growth(errors[order], order) < controller.most_growth
+    if order < min(highest, HIGHEST_ORDER) and is_limited_by_error:
+        higher = error_at(order + 1)
+        if higher < _LEAST_GAIN * errors[order]:
+            errors[order + 1] = higher
+    return errors
 
-    def _candidates(
-        self, error_at: Callable[[int], float], most: int, control: StepControl
-    ) -> dict[int, float]:
-        """The orders that may come next, with their errors. Each must gain on the one below."""
-        order, errors = self.order, {self.order: error_at(self.order)}
-        if order > LOWEST:
-            errors = {order - 1: error_at(order - 1)} | errors
-            if errors[order] > self.least_gain * errors[order - 1]:
-                return {order - 1: errors[order - 1]}
-        if (
-            order < min(most, HIGHEST)
-            and control.growth(errors[order], order) < control.most_growth
-        ):
-            higher = error_at(order + 1)
-            errors |= {order + 1: higher} if higher < self.least_gain * errors[order] else {}
-        return errors
 
-    def retreat(self, attempt: int) -> None:
-        """After a step that has failed. Twice in a row, the past is no guide to what comes."""
-        self.held = 0
-        self.order = self.order if attempt == 0 else LOWEST
+def after_failure(control: Control, failures: int) -> Control:
+    """Give the order after so many ``failures`` of one step. After two, the past is no guide."""
+    return control._replace(held=0, order=control.order if failures == 1 else LOWEST_ORDER)

@@ -6,6 +6,7 @@ with a shift σ of the order of 1 / dt, and an anchor a. Where F = −∇E, that
 ½ σ ‖y − a‖²_M + E(y): for implicit Euler, the step of Jordan, Kinderlehrer and Otto.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
@@ -36,7 +37,7 @@ class Scheme:
     adapts: bool = False  # whether a cheaper step may replace it: stabilised, or of higher order
     extrapolates: bool = True  # whether Newton's method starts from an extrapolation, or from yₙ
 
-    def for_step(self, dt: float, past: list[Increment]) -> "Scheme":
+    def for_step(self, dt: float, past: Sequence[Increment]) -> "Scheme":
         """Give the scheme to use for a step of length ``dt``.
 
         It is this one, or implicit Euler if the step is so much longer than the last that the past
@@ -44,15 +45,15 @@ class Scheme:
         """
         return EULER if self.order >= 2 and past and dt > 5 * past[0].dt else self
 
-    def predict(self, dt: float, past: list[Increment]) -> Array | float:
+    def predict(self, dt: float, past: Sequence[Increment]) -> Array | float:
         """Give the change of y that a step is expected to make."""
         return extrapolate(dt, past[: max(self.order, 2)]) if self.extrapolates else 0.0
 
-    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: Sequence[Increment]) -> tuple[float, Array | float]:
         """Give the shift σ, and the offset a − yₙ of the anchor from the step's start."""
         return 1 / dt, 0.0
 
-    def error_share(self, dt: float, past: list[Increment]) -> float:
+    def error_share(self, dt: float, past: Sequence[Increment]) -> float:
         """Give the local error, as a share of the distance from the extrapolation of ``past``."""
         return dt / (2 * dt + past[0].dt)
 
@@ -65,13 +66,13 @@ class BDF2(Scheme):
     Its first step is implicit Euler's.
     """
 
-    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: Sequence[Increment]) -> tuple[float, Array | float]:
         if not past:
             return 1 / dt, 0.0
         ratio = dt / past[0].dt
         return (1 + 2 * ratio) / ((1 + ratio) * dt), ratio**2 / (1 + 2 * ratio) * past[0].change
 
-    def error_share(self, dt: float, past: list[Increment]) -> float:
+    def error_share(self, dt: float, past: Sequence[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return dt * (dt + past[0].dt) / (2 * dt + past[0].dt) / (dt + past[0].dt + past[1].dt)
@@ -91,12 +92,12 @@ class BDF(Scheme):
     def _leading(self) -> float:
         return sum(1 / j for j in range(1, self.order + 1))
 
-    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: Sequence[Increment]) -> tuple[float, Array | float]:
         shift = self._leading / dt
         values, slopes = _lagrange_weights(dt, past[: self.order])
         return shift, _combined(values - slopes / shift, past)
 
-    def error_share(self, dt: float, past: list[Increment]) -> float:
+    def error_share(self, dt: float, past: Sequence[Increment]) -> float:
         return dt / (dt + sum(increment.dt for increment in past)) / self._leading
 
 
@@ -106,10 +107,10 @@ class CrankNicolson(Scheme):
     It is of second order and A-stable, but does not damp the stiffest modes.
     """
 
-    def shift_and_offset(self, dt: float, past: list[Increment]) -> tuple[float, Array | float]:
+    def shift_and_offset(self, dt: float, past: Sequence[Increment]) -> tuple[float, Array | float]:
         return 2 / dt, 0.0
 
-    def error_share(self, dt: float, past: list[Increment]) -> float:
+    def error_share(self, dt: float, past: Sequence[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return dt**2 / (2 * (dt + past[0].dt) * (dt + past[0].dt + past[1].dt))
@@ -126,7 +127,7 @@ class Explicit(Scheme):
 class Stabilised(Scheme):
     """A step of ``chebyshev``, whose error constant is about a tenth."""
 
-    def error_share(self, dt: float, past: list[Increment]) -> float:
+    def error_share(self, dt: float, past: Sequence[Increment]) -> float:
         if len(past) < 2:
             return super().error_share(dt, past)
         return 0.6 * dt**2 / ((dt + past[0].dt) * (dt + past[0].dt + past[1].dt))
@@ -144,7 +145,7 @@ SCHEMES = {
 }
 
 
-def _lagrange_weights(dt: float, past: list[Increment]) -> tuple[Array, Array]:
+def _lagrange_weights(dt: float, past: Sequence[Increment]) -> tuple[Array, Array]:
     """Give the weights of the past changes in y − yₙ, and in ẏ, a time ``dt`` after yₙ.
 
     Both are taken on the polynomial through the past values of y.
@@ -168,18 +169,18 @@ def _weights_of(dt: float, lengths: tuple[float, ...]) -> tuple[Array, Array]:
     return -np.cumsum(values[::-1])[::-1], -np.cumsum(slopes[::-1])[::-1]
 
 
-def _combined(weights: Array, past: list[Increment]) -> Array:
+def _combined(weights: Array, past: Sequence[Increment]) -> Array:
     total = weights[0] * past[0].change
     for weight, increment in zip(weights[1:].tolist(), past[1:]):
         total += weight * increment.change
     return total
 
 
-def extrapolate(dt: float, past: list[Increment]) -> Array | float:
+def extrapolate(dt: float, past: Sequence[Increment]) -> Array | float:
     """Give the change over the next ``dt``, along the polynomial through the past values of y."""
     return _combined(_lagrange_weights(dt, past)[0], past) if past else 0.0
 
 
-def velocity(past: list[Increment]) -> Array:
+def velocity(past: Sequence[Increment]) -> Array:
     """Give ẏ at the end of the latest step, on the polynomial through the past values of y."""
     return _combined(_lagrange_weights(0.0, past)[1], past)

@@ -1,6 +1,5 @@
 """A count of a run's work. Choices that depend on cost use it, and never the clock."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 
@@ -15,8 +14,7 @@ class Price(NamedTuple):
         return self.overhead + self.per_item * items**self.power
 
 
-@dataclass
-class Work:
+class Work(NamedTuple):
     """The counts of ``Solution.stats``, and their ``cost``.
 
     ``attempts`` are the steps that were tried. ``evaluations`` are those of the right-hand side, or
@@ -29,10 +27,30 @@ class Work:
     factorizations: int = 0
     cost: float = 0.0
 
+
+class Meter:
+    """Counts the work of one step or one transfer, on top of the work that was done ``before``."""
+
+    def __init__(self, before: Work | None = None) -> None:
+        self.attempts, self.evaluations, self.factorizations, self.cost = before or Work()
+
     def evaluated(self, cost: float, times: int = 1) -> None:
+        """Count so many evaluations, each of which has this ``cost``."""
         self.evaluations += times
         self.cost += times * cost
 
     def factorized(self, cost: float) -> None:
+        """Count one factorization of this ``cost``."""
         self.factorizations += 1
         self.cost += cost
+
+    def add(self, work: Work) -> None:
+        """Count some ``work`` that another meter has measured."""
+        self.attempts += work.attempts
+        self.evaluations += work.evaluations
+        self.factorizations += work.factorizations
+        self.cost += work.cost
+
+    def reading(self) -> Work:
+        """Give all the work so far."""
+        return Work(self.attempts, self.evaluations, self.factorizations, self.cost)

@@ -1,13 +1,15 @@
 """The constraint that the density stays under a level."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from .. import _checks
 from .._compiled import Array
 from .internal import PressureLaw
-from .term import Piece
+from .term import Piece, Sampler
 
 _GIVE = 0.007  # how far the density passes the level, under the most pressure that is foreseen
 
@@ -24,12 +26,21 @@ class Ceiling(Piece):
     """
 
     level: float
+    label = "ceiling"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", _checks.number("level", self.level, above=0))
 
+    @property
+    def closed(self) -> bool:
+        return True
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        return np.array([min(ceiling.level for ceiling in pieces)])
+
     def law(self, head: float) -> "Penalty":
-        """The pressure that holds it against a difference ``head`` in δE/δρ."""
+        """Give the pressure that holds the ceiling against a difference ``head`` in δE/δρ."""
         return Penalty(self.level, head / _GIVE**2)
 
 
@@ -39,6 +50,7 @@ class Penalty(PressureLaw):
 
     level: float
     strength: float
+    label = ""
     on_cell_means = True
 
     def _excess(self, rho: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import ALONE, Function
-from .term import Piece
+from .term import Crowd, Piece
 
 
 class Drift(Piece):
@@ -22,10 +22,19 @@ class Drift(Piece):
     1.58
     """
 
-    transports = True
+    label = "drift"
+    carries = True
 
     def __init__(self, b: Any) -> None:
         self.b, self.function = b, Function("The drift", b)
+
+    @property
+    def keeps_order(self) -> bool:
+        return not self.function.variables
+
+    def head(self, crowd: Crowd) -> float:
+        speed = np.linalg.norm(self.function.vectors(*crowd[:4]), axis=0)
+        return float(speed.max()) * crowd.length / crowd.mobility
 
     def __repr__(self) -> str:
         return f"Drift({self.b!r})"
@@ -38,7 +47,7 @@ def velocity(
     rho: Array | None = None,
     others: Arrays = ALONE,
 ) -> Array:
-    """Their sum, at points (n, d) in the user's coordinates."""
+    """Give the sum of these drifts, (n, d), at ``points`` (n, d) in the user's coordinates."""
     x = np.ascontiguousarray(points.T)
     return np.ascontiguousarray(
         np.sum([term.function.vectors(x, t, rho, others) for term in terms], 0).T

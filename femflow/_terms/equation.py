@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 from .._compiled import Array
 from .._functions import Function, Names, bound
@@ -16,7 +16,7 @@ from .mobility import Mobility
 from .potential import Potential
 from .source import Source
 from .tension import SurfaceTension
-from .term import Energy, Piece, singularities_of
+from .term import Energy, Piece, pieces_of, singularities_of
 
 
 class Scales(NamedTuple):
@@ -31,21 +31,18 @@ class Scales(NamedTuple):
     depth: float = 1.0  # the share of the domain that diffusion crosses by the first saved time
 
 
-@dataclass
+Kind = TypeVar("Kind")
+
+
+@dataclass(frozen=True)
 class Equation:
     """One species' ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
 
-    A run turns its ``ceilings`` into laws, once it knows the pressures that they must bear.
+    It is the sum of its ``pieces``. What it says of itself it has from them, so a new kind of piece
+    needs nothing here. The lists of one kind are for the code that solves that kind.
     """
 
-    laws: list[PressureLaw] = field(default_factory=list)
-    potentials: list[Potential] = field(default_factory=list)
-    interactions: list[Interaction] = field(default_factory=list)
-    couplings: list[Coupling] = field(default_factory=list)
-    drift_terms: list[Drift] = field(default_factory=list)
-    sources: list[Source] = field(default_factory=list)
-    ceilings: list[Ceiling] = field(default_factory=list)
-    tensions: list[SurfaceTension] = field(default_factory=list)
+    pieces: tuple[Piece, ...] = ()
     open_boundaries: list[OpenBoundary] = field(default_factory=list)
     mobility: Mobility | None = None
     name: str | None = None
@@ -55,80 +52,107 @@ class Equation:
 
     @classmethod
     def of(cls, energy: Energy) -> "Equation":
-        equation = cls()
-        energy.on(equation)
-        return equation
+        """Give the equation that a sum of terms states."""
+        pieces = pieces_of(energy)
+        for piece in pieces:
+            if not (isinstance(piece, Piece) and hasattr(piece, "label")):
+                raise TypeError(
+                    f"{piece!r} is not a known kind of piece. Call its on(equation), or if it is "
+                    "a new kind, give it a label."
+                )
+        return cls(pieces)
 
-    def add(self, piece: Piece) -> None:
-        """Put a piece with the others of its kind."""
-        kinds: dict[type, list[Any]] = {
-            PressureLaw: self.laws,
-            Potential: self.potentials,
-            Interaction: self.interactions,
-            Coupling: self.couplings,
-            Drift: self.drift_terms,
-            Source: self.sources,
-            Ceiling: self.ceilings,
-            SurfaceTension: self.tensions,
-        }
-        for kind, own in kinds.items():
-            if isinstance(piece, kind):
-                return own.append(piece)
-        raise TypeError(
-            f"{piece!r} is not a known kind of piece. Call its on(equation), or add its kind to "
-            "Equation.add."
-        )
+    def of_kind(self, kind: type[Kind]) -> list[Kind]:
+        """Give the pieces of one ``kind``, in the order in which they were stated."""
+        return [piece for piece in self.pieces if isinstance(piece, kind)]
+
+    @cached_property
+    def laws(self) -> list[PressureLaw]:
+        return self.of_kind(PressureLaw)  # type: ignore[type-abstract]
+
+    @cached_property
+    def potentials(self) -> list[Potential]:
+        return self.of_kind(Potential)
+
+    @cached_property
+    def interactions(self) -> list[Interaction]:
+        return self.of_kind(Interaction)
+
+    @cached_property
+    def couplings(self) -> list[Coupling]:
+        return self.of_kind(Coupling)
+
+    @cached_property
+    def drifts(self) -> list[Drift]:
+        return self.of_kind(Drift)
+
+    @cached_property
+    def sources(self) -> list[Source]:
+        return self.of_kind(Source)
+
+    @cached_property
+    def ceilings(self) -> list[Ceiling]:
+        return self.of_kind(Ceiling)
+
+    @cached_property
+    def gamma(self) -> float:
+        """The surface tension γ."""
+        return sum(tension.gamma for tension in self.of_kind(SurfaceTension))
 
     def bound(self, names: Names) -> "Equation":
-        """With its functions as a run with these names calls them."""
+        """Give the equation with its functions as a run with these ``names`` calls them."""
         return replace(
             self,
-            potentials=[bound(term, names) for term in self.potentials],
-            drift_terms=[bound(term, names) for term in self.drift_terms],
-            sources=[bound(term, names) for term in self.sources],
+            pieces=tuple(bound(p, names) if p.functions else p for p in self.pieces),
             open_boundaries=[
                 o._replace(condition=bound(o.condition, names)) for o in self.open_boundaries
             ],
             mobility=self.mobility and bound(self.mobility, names),
         )
 
-    @property
+    def scaled(self, scales: Scales) -> "Equation":
+        """Give the equation with its ``scales``, and with the pressures that hold its ceilings."""
+        penalties = (ceiling.law(scales.head) for ceiling in self.ceilings)
+        return replace(self, scales=scales, pieces=(*self.pieces, *penalties))
+
+    @cached_property
     def functions(self) -> list[Function]:
-        """All the user's functions in it, but for those of its fields."""
-        parts: list[Any] = [
-            *self.potentials,
-            *self.drift_terms,
-            *self.sources,
-            *self.open_boundaries,
-        ]
-        return [part.function for part in [*parts, *filter(None, [self.mobility])]]
+        """All the user's functions in the equation, but for those of its fields."""
+        functions = [function for piece in self.pieces for function in piece.functions]
+        functions += [open_boundary.function for open_boundary in self.open_boundaries]
+        return [*functions, self.mobility.function] if self.mobility else functions
 
-    @property
-    def gamma(self) -> float:
-        """The surface tension."""
-        return sum(term.gamma for term in self.tensions)
-
-    @property
+    @cached_property
     def is_pulled(self) -> bool:
         """Whether δE/δρ has a part beside the pressure's."""
-        return bool(self.potentials or self.interactions or self.couplings or self.gamma)
+        return any(piece.pulls for piece in self.pieces)
 
-    @property
+    @cached_property
     def transports(self) -> bool:
         """Whether anything but pressure moves the mass, and so can pull it away from a wall."""
-        return self.is_pulled or bool(self.drift_terms)
+        return any(piece.transports for piece in self.pieces)
+
+    @cached_property
+    def is_supplied(self) -> bool:
+        """Whether any piece adds mass or takes it away, as a source does."""
+        return any(piece.supplies for piece in self.pieces)
+
+    @cached_property
+    def keeps_mass(self) -> bool:
+        """Whether the equation has neither a supply nor an open boundary."""
+        return not (self.is_supplied or self.open_boundaries)
 
     @property
-    def keeps_mass(self) -> bool:
-        """Whether it has neither a source nor an open boundary."""
-        return not (self.sources or self.open_boundaries)
+    def only_diffuses(self) -> bool:
+        """Whether the pressure is all that changes the density."""
+        return self.keeps_mass and not self.transports
 
     @cached_property
     def closed(self) -> bool:
-        """Whether it is a closed gradient flow, whose energy falls."""
-        still = not any(term.function.uses - {"x"} for term in self.potentials)
-        fields = all(field_equation.closed for field_equation in self.field_equations)
-        return self.has_energy and self.keeps_mass and still and fields and not self.drift_terms
+        """Whether the equation is a closed gradient flow, whose energy falls."""
+        is_gradient_flow = self.has_energy and all(piece.closed for piece in self.pieces)
+        fields_are_closed = all(equation.closed for equation in self.field_equations)
+        return is_gradient_flow and self.keeps_mass and fields_are_closed
 
     @property
     def timed(self) -> bool:
@@ -148,18 +172,22 @@ class Equation:
     @property
     def has_density_dependent_source(self) -> bool:
         """Whether what is added depends on a density, and so might explode."""
-        parts: list[Any] = [*self.sources, *self.open_boundaries]
-        return any(part.function.local for part in parts)
+        functions = [f for piece in self.pieces if piece.supplies for f in piece.functions]
+        functions += [open_boundary.function for open_boundary in self.open_boundaries]
+        return any(function.variables for function in functions)
 
     def nonlinear_transport(self) -> str | None:
-        """A dependence on a density or a field, other than of a source, flux or mobility on ρ."""
-        transport = [term.function for term in self.potentials]
-        transport += [term.function for term in self.drift_terms]
-        transport += [f for own in self.field_equations for f in (own.source, own.decay)]
-        transport += [c.function for own in self.field_equations for c in own.conditions]
+        """Name a function that depends on a density or a field, if there is one.
+
+        A source, a flux or a mobility that depends only on the species' own density does not count.
+        """
+        transport = [f for piece in self.pieces if piece.transports for f in piece.functions]
+        for equation in self.field_equations:
+            transport += [equation.source, equation.decay]
+            transport += [condition.function for condition in equation.conditions]
         for function in [*transport, *self.functions]:
-            if names := function.local - (set() if function in transport else {"rho"}):
-                return f"{function.called} depends on {min(names)}"
+            if names := function.variables - (set() if function in transport else {"rho"}):
+                return f"{function.name_in_sentence} depends on {min(names)}"
         return None
 
     def exponents(self, density: float) -> list[float]:

@@ -12,7 +12,7 @@ from .._functions import Function, Names
 from .._geometry.domain import Domain
 from .boundary import Condition, Flux
 from .mobility import Mobility
-from .term import Piece
+from .term import Crowd, Piece, Sampler
 
 
 class Field:
@@ -66,12 +66,38 @@ def alike(one: Any, other: Any) -> bool:
 class Coupling(Piece):
     """The species produces ``production`` × ρ, and has the potential ``sensitivity`` × φ."""
 
-    transports = True
+    label = "field"
+    pulls = True
 
     def __init__(self, field: Field, production: float, sensitivity: float) -> None:
         if not isinstance(field, Field):
             raise InputError(f"field is {field!r:.80}. Give a ff.Field, such as ff.Field('c').")
         self.field, self.production, self.sensitivity = field, production, sensitivity
+
+    @property
+    def closed(self) -> bool:
+        return True
+
+    @property
+    def keeps_order(self) -> bool:
+        return True
+
+    def head(self, crowd: Crowd) -> float:
+        """Bound the field by what the crowd and the source make, and by its boundary's values."""
+        field, (x, t, rho, others, mass) = crowd.fields[self.field.name], crowd[:5]
+        diffusivity = field.diffusivity.table
+        if diffusivity is None:
+            diffusivity = field.diffusivity.at(x, t)
+        made = abs(self.production) * mass * (mass / rho[0]) ** (2 / len(x) - 1) if mass else 0.0
+        made += float(np.abs(field.source(x, t, rho, others)).max()) * crowd.length**2 / 2
+        levels = [side.function.result(x, t) for side in field.conditions if not side.flux]
+        imposed = sum(float(np.abs(np.nan_to_num(values)).max()) for values in levels)
+        return abs(self.sensitivity) * (made / float(np.abs(diffusivity).mean()) + imposed)
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        """Give nothing, as the samples of the field's own equation have its couplings."""
+        return np.empty(0)
 
 
 class Chemotaxis(Coupling):

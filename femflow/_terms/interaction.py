@@ -1,6 +1,8 @@
 """The interaction energy ½ ∬ W(x − y) ρ(x) ρ(y)."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +14,7 @@ from .._sums.origin import Origin
 from .._sums.summation import Summation
 from .._sums.table import Table
 from ..kernels import Gaussian, Kernel, Power, Radial
-from .term import Piece
+from .term import Crowd, Piece, Sampler
 
 TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 
@@ -38,7 +40,8 @@ class Interaction(Piece):
     kernel: Kernel
     treatment: str = "implicit"
     species: str | None = None
-    transports = True
+    label = "kernel"
+    pulls = True
 
     def __post_init__(self) -> None:
         if not isinstance(self.kernel, Kernel):
@@ -49,6 +52,17 @@ class Interaction(Piece):
         _checks.choice("treatment", self.treatment, TREATMENTS)
         if self.species is not None:
             _checks.label("An interaction's species", self.species)
+
+    @property
+    def closed(self) -> bool:
+        return True
+
+    def head(self, crowd: Crowd) -> float:
+        return crowd.mass * float(np.ptp(self.kernel(crowd.length * np.geomspace(0.02, 1, 30))))
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        return sampler.of_distances([interaction.kernel for interaction in pieces])
 
     def near_origin(self) -> Origin:
         return self.kernel.near_origin

@@ -12,7 +12,7 @@ from .. import _checks
 from .._compiled import Array
 from .._differences import log_slope, stencil
 from .._errors import InputError
-from .term import Piece
+from .term import Piece, Sampler
 
 Pointwise = Callable[[Array], Any]
 
@@ -24,7 +24,20 @@ _OVERFULL = 1e-5  # and the most that a run is taken to have passed one by
 class PressureLaw(Piece):
     """A pressure that depends on the density alone. Its functions take positive densities."""
 
+    label = "pressure"
     on_cell_means = False  # whether it is too stiff for the overshoots of a profile within a cell
+
+    @property
+    def closed(self) -> bool:
+        return True
+
+    @property
+    def keeps_order(self) -> bool:
+        return True
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        return sampler.of_densities([law.specific for law in pieces])
 
     @abstractmethod
     def specific(self, rho: Array) -> Array:

@@ -42,10 +42,10 @@ class Mobility:
         good, lowest = _sound(table, plain)
         if not good.all() or not table.any():
             raise InputError(f"{name} {_WORDS[table.ndim]} {lowest[good.argmin()]:g}. {_RULE}.")
-        return cls.stored(table if len(table) == 1 else table[domain.cells])
+        return cls.of_table(table if len(table) == 1 else table[domain.cells])
 
     @classmethod
-    def stored(cls, table: Array) -> "Mobility":
+    def of_table(cls, table: Array) -> "Mobility":
         """Make a mobility from a ``table`` that needs no checking."""
         return cls(Function("The mobility", 1.0), table)
 
@@ -69,7 +69,7 @@ class Mobility:
             return np.broadcast_to(self.table, (n, *self.table.shape[1:]))
         table = _table(self.function.name, self.function.result(x, t, rho, others), d, n)
         table = np.broadcast_to(table, (n, *table.shape[1:]))
-        if self.function.local and table.ndim == 1 and t > 0:
+        if self.function.variables and table.ndim == 1 and t > 0:
             table = np.maximum(table, 0)
         good, lowest = _sound(table, self.plain)
         self.function.require(good, lowest, x, t, _RULE)
@@ -80,7 +80,7 @@ class Mobility:
 
         The result is 0 if M does not vanish with ρ, or if it depends on other species or fields.
         """
-        if self.function.local != {"rho"}:
+        if self.function.variables != {"rho"}:
             return 0.0
         faint = np.full(x.shape[1], _FAINT * scale)
         with np.errstate(all="ignore"):

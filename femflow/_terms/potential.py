@@ -11,7 +11,7 @@ from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError, warn
 from .._functions import Function, Names
-from .term import Piece
+from .term import Crowd, Piece
 
 _GAUSS = 0.2113, 0.7887  # the two-point rule on [0, 1]
 
@@ -39,7 +39,8 @@ class Potential(Piece):
 
     V: Any
     gradient: Any = None
-    transports = True
+    label = "potential"
+    pulls = True
 
     def __post_init__(self) -> None:
         _checks.function("gradient", self.gradient, optional=True)
@@ -55,6 +56,18 @@ class Potential(Piece):
         return Function(
             "The potential's gradient", self.gradient, known=("x", "t"), always=True
         ).bound(Names())
+
+    @property
+    def closed(self) -> bool:
+        return not self.function.uses - {"x"}
+
+    @property
+    def keeps_order(self) -> bool:
+        return not self.function.variables
+
+    def head(self, crowd: Crowd) -> float:
+        values = self.function(*crowd[:4])
+        return float(np.abs(values).max() if self.function.variables else np.ptp(values))
 
     def value(self, points: Array, t: float) -> Array:
         """V, which may be infinite or NaN where a step has gone too far."""
@@ -76,7 +89,9 @@ class Potential(Piece):
         self.function.check(points, t)
         if self.gradient is not None:
             name = self._gradient.name
-            given = _checks.field(name, partial(self.slope, t=t, step=step), points, vector=True)
+            given = _checks.evaluated(
+                name, partial(self.slope, t=t, step=step), points, vector=True
+            )
             expected = gradient(partial(self.value, t=t), points, step)
             allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
             if np.abs(given - expected).sum() > allowed:

@@ -12,10 +12,10 @@ from .._compiled import Array, Arrays
 from .._functions import Function, Undefined
 from .._space.geometry import Geometry
 from .boundary import Flux, Value
-from .drift import velocity
 from .equation import Equation, Scales
 from .internal import pressure_slope
 from .system import System
+from .term import Crowd
 from .timing import Lookahead, first_landings
 
 _PLACES = 2000  # at most, at which functions are sampled
@@ -74,7 +74,7 @@ def estimate(
 def _names_used(equation: Equation, names: Iterable[str]) -> list[str]:
     """Give those of the ``names`` that a species' functions, or its fields' sources, depend on."""
     functions = [*equation.functions, *(field.source for field in equation.field_equations)]
-    used = frozenset().union(*(function.local for function in functions))
+    used = frozenset().union(*(function.variables for function in functions))
     return [name for name in names if name in used]
 
 
@@ -191,15 +191,17 @@ def _fed_by_pulses(
 def _load_on_ceilings(
     equation: Equation, x: Array, time: float, mass: float, diffusion: _Diffusion, others: Others
 ) -> tuple[float, float]:
-    """The largest ``_head`` and the highest rate of growth, with the density at a ceiling."""
+    """Give the largest ``Piece.head`` and the highest rate of growth, with the density at a ceiling."""
     head = growth = 0.0
+    fields = {field.name: field for field in equation.field_equations}
     with suppress(Undefined):
         for t, ceiling in product(_times(equation, time), equation.ceilings):
             full = np.full(x.shape[1], ceiling.level)
             rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
             growth = max(growth, float(sum(rates)) / ceiling.level)
-            own = _head(equation, x, t, full, others(x), mass, diffusion.length, diffusion.mobility)
-            head = max(head, own)
+            sizes = mass, diffusion.length, diffusion.mobility
+            crowd = Crowd(x, t, full, others(x), *sizes, fields)
+            head = max(head, sum(piece.head(crowd) for piece in equation.pieces))
     return head, growth
 
 
@@ -233,7 +235,7 @@ def _feeding(
             return float(total(np.nan_to_num(rates, posinf=0).clip(0)))
 
         level = span * rate(0.0)
-        local = frozenset().union(*(function.local for function in functions))
+        local = frozenset().union(*(function.variables for function in functions))
         if made := [others(x)[name][0] for name in local - {"rho"}]:
             level = min(level, max(made))
         for _ in range(100 * ("rho" in local)):
@@ -256,43 +258,3 @@ def _feeding(
         elif isinstance(open_boundary.condition, Flux):
             fed += most(time / float(np.ptp(grid.points, axis=0).max()))
     return fed
-
-
-def _head(
-    equation: Equation,
-    x: Array,
-    t: float,
-    rho: Array,
-    others: Arrays,
-    mass: float,
-    length: float,
-    mobility: float,
-) -> float:
-    """A bound on the differences in δE/δρ that potentials, drifts, kernels and fields make."""
-    head = 0.0
-    for potential in equation.potentials:
-        values = potential.function(x, t, rho, others)
-        head += float(np.abs(values).max() if potential.function.local else np.ptp(values))
-    if equation.drift_terms:
-        speed = np.linalg.norm(velocity(equation.drift_terms, x.T, t, rho, others), axis=1)
-        head += float(speed.max()) * length / mobility
-    r = length * np.geomspace(0.02, 1, 30)
-    head += mass * sum(float(np.ptp(term.kernel(r))) for term in equation.interactions)
-    for term in equation.couplings:
-        field_equation = next(
-            field_equation
-            for field_equation in equation.field_equations
-            if field_equation.name == term.field.name
-        )
-        diffusivity = field_equation.diffusivity.table
-        diffusivity = field_equation.diffusivity.at(x, t) if diffusivity is None else diffusivity
-        own = abs(term.production) * mass * (mass / rho[0]) ** (2 / len(x) - 1) if mass else 0.0
-        own += float(np.abs(field_equation.source(x, t, rho, others)).max()) * length**2 / 2
-        given = [
-            condition.function.result(x, t)
-            for condition in field_equation.conditions
-            if not condition.flux
-        ]
-        span = sum(float(np.abs(np.nan_to_num(values)).max()) for values in given)
-        head += abs(term.sensitivity) * (own / float(np.abs(diffusivity).mean()) + span)
-    return head

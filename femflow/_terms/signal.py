@@ -64,7 +64,7 @@ class Signal:
         try:
             values = self.function.result(x, t, self._rho, self._others)
         except OutsideTheSeries as error:
-            raise InputError(f"In {self.function.called}, {error}") from None
+            raise InputError(f"In {self.function.name_in_sentence}, {error}") from None
         except (InputError, ArithmeticError):
             return None
         finally:
@@ -103,7 +103,7 @@ def signals_of(system: System, geometry: Geometry) -> Iterator[Signal]:
         for function in [*equation.functions, *(f for field in fields for f in field.functions)]:
             if "t" in function.uses:
                 nodes = simplices.get(id(function), grid.cells)
-                used = {name: levels[name] for name in sorted(function.local - {"rho"})}
+                used = {name: levels[name] for name in sorted(function.variables - {"rho"})}
                 used["rho"] = equation.scales.density
                 if len(nodes):
                     yield Signal(function, grid.points + geometry.origin, nodes, used)

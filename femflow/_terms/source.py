@@ -18,10 +18,17 @@ class Source(Piece):
     0.37
     """
 
+    label = "source"
+    supplies = True
+
     def __init__(self, s: Any) -> None:
         self.s, self.function = s, Function("The source", s, lone="rho")
         if self.function.constant and self.function.given.ndim:
             raise InputError(f"The source is {s!r:.80}. Give one number, or a function.")
+
+    @property
+    def keeps_order(self) -> bool:
+        return True
 
     def __repr__(self) -> str:
         return f"Source({self.s!r})"

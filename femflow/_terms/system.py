@@ -13,6 +13,7 @@ from .._geometry.domain import Domain
 from .._space.geometry import Geometry
 from .equation import Equation, Scales
 from .field import Field, FieldEquation, alike
+from .interaction import Interaction
 
 
 @dataclass(frozen=True)
@@ -58,10 +59,7 @@ class System:
     def scaled(self, scales: Sequence[Scales]) -> "System":
         """With each species' scales, and the pressures that hold its ceilings."""
         return System(
-            [
-                replace(e, scales=own, laws=[*e.laws, *(c.law(own.head) for c in e.ceilings)])
-                for e, own in zip(self, scales, strict=True)
-            ]
+            [equation.scaled(sizes) for equation, sizes in zip(self, scales, strict=True)]
         )
 
     def __iter__(self) -> Iterator[Equation]:
@@ -104,10 +102,12 @@ def _with_kernels_between(
     mutual = all(np.allclose(w, felt.get((b, a), 0), 1e-12, 0) for (a, b), w in felt.items())
 
     def settled(equation: Equation) -> Equation:
-        terms = [
-            replace(t, species=None) if t.species == equation.name else t
-            for t in equation.interactions
+        pieces = [
+            replace(piece, species=None)
+            if isinstance(piece, Interaction) and piece.species == equation.name
+            else piece
+            for piece in equation.pieces
         ]
-        return replace(equation, interactions=terms, has_energy=mutual)
+        return replace(equation, pieces=tuple(pieces), has_energy=mutual)
 
     return [*map(settled, equations)] if felt else equations

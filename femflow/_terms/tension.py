@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from .. import _checks
-from .term import Piece
+from .term import Collector, Piece
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,16 @@ class SurfaceTension(Piece):
     """
 
     gamma: float
-    transports = True
+    label = "tension"
+    pulls = True
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "gamma", _checks.number("gamma", self.gamma, least=0))
+
+    @property
+    def closed(self) -> bool:
+        return True
+
+    def on(self, equation: Collector) -> None:
+        if self.gamma:
+            equation.add(self)

@@ -1,26 +1,31 @@
 """Terms of the equation, and their sums.
 
 A term states itself as one or more *pieces*: a pressure law, a potential, an interaction, a
-coupling to a field, a drift, a source, a ceiling or a tension. Both meshes solve those.
+coupling to a field, a drift, a source, a ceiling or a tension. Each kind of piece says in its own
+file what a run must know of it, and each mesh has a file that solves it.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from typing import NoReturn, Protocol
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
 
+import numpy as np
+
+from .._compiled import Array, Arrays
+from .._functions import Function
 from .._sums.origin import Origin
 
 ROUNDING = 4e-15  # of an energy, over the size of its parts
 
 
 class Collector(Protocol):
-    """What a term is stated to. In a run it is an ``Equation``."""
+    """What a term states its pieces to."""
 
     def add(self, piece: "Piece") -> None: ...
 
 
 class _Pieces(list["Piece"]):
-    """A collector that only lists them."""
+    """A collector that lists the pieces."""
 
     add = list.append
 
@@ -36,24 +41,20 @@ class Energy(ABC):
     def on(self, equation: Collector) -> None:
         """Add this term's pieces to the equation."""
 
-    def _pieces(self) -> list["Piece"]:
-        self.on(pieces := _Pieces())
-        return pieces
-
     # These three are for users. A run asks its ``Equation``.
 
     @property
     def drifts(self) -> bool:
-        """Whether it can pull mass away from a wall."""
-        return any(piece.transports for piece in self._pieces())
+        """Whether this energy can pull mass away from a wall."""
+        return any(piece.transports for piece in pieces_of(self))
 
     def exponents(self, density: float) -> list[float]:
-        """For each pressure in this energy, the m for which it goes as ρ^m near ``density``."""
-        return [m for piece in self._pieces() if (m := piece.exponent(density)) is not None]
+        """Give the m for which each of its pressures goes as ρ^m near ``density``."""
+        return [m for piece in pieces_of(self) if (m := piece.exponent(density)) is not None]
 
     def singularities(self) -> dict[float, float]:
-        """The singular parts of its kernel, as ``singularities_of`` gives them."""
-        return singularities_of(self._pieces())
+        """Give the singular parts of its kernel, as ``singularities_of`` does."""
+        return singularities_of(pieces_of(self))
 
     def __add__(self, other: "Energy") -> "Energy":
         if not isinstance(other, Energy):
@@ -74,30 +75,113 @@ class Energy(ABC):
     __rmul__ = __sub__ = __truediv__ = __mul__
 
 
-class Piece(Energy):
-    """A term that the meshes solve as it is."""
+def pieces_of(energy: Energy) -> tuple["Piece", ...]:
+    """Give the pieces that an ``energy`` states, in their order."""
+    energy.on(pieces := _Pieces())
+    return tuple(pieces)
 
-    transports = False  # whether it moves mass by anything but a pressure
+
+class Sampler(Protocol):
+    """Gives the sum of some functions, at a sample of the arguments that a run may give them."""
+
+    def of_functions(self, functions: Sequence[Function]) -> Array: ...
+
+    def of_densities(self, functions: Sequence[Callable[[Array], Array]]) -> Array: ...
+
+    def of_distances(self, functions: Sequence[Callable[[Array], Array]]) -> Array: ...
+
+
+class Crowd(NamedTuple):
+    """A species at its ceiling: the density ``rho`` at the points ``x`` (d, n) and the time ``t``.
+
+    It has this ``mass`` and ``mobility``, in a domain of this ``length``. ``others`` has the other
+    species and the fields there, and ``fields`` has the fields' equations by their names.
+    """
+
+    x: Array
+    t: float
+    rho: Array
+    others: Arrays
+    mass: float
+    length: float
+    mobility: float
+    fields: dict[str, Any]
+
+
+class Piece(Energy):
+    """A term that the meshes solve as it is.
+
+    A kind of piece sets the attributes below, and overrides the methods that concern it. The
+    defaults claim nothing, so a run that relies on them is safe, if slower than it could be.
+    """
+
+    label: ClassVar[str]  # the kind's name in messages and stored runs; empty if no user states it
+    pulls: ClassVar = False  # whether it adds to δE/δρ, as anything but a pressure
+    carries: ClassVar = False  # whether it moves the mass with a velocity that has no energy
+    supplies: ClassVar = False  # whether it adds mass, or takes it away
+
+    @property
+    def functions(self) -> list[Function]:
+        """The user's function in this piece, if it keeps one as its attribute ``function``.
+
+        A run binds that to its names, searches it for thin layers, and lands on its jumps in time.
+        """
+        given: Function | None = getattr(self, "function", None)
+        return [] if given is None else [given]
+
+    @property
+    def transports(self) -> bool:
+        """Whether it moves mass by anything but a pressure."""
+        return self.pulls or self.carries
+
+    @property
+    def closed(self) -> bool:
+        """Whether it belongs to a gradient flow with a constant energy, which no step may raise."""
+        return False
+
+    @property
+    def keeps_order(self) -> bool:
+        """Whether it obeys a comparison principle, so that long steps may seek the steady state."""
+        return False
 
     def on(self, equation: Collector) -> None:
         equation.add(self)
 
     def exponent(self, density: float) -> float | None:
-        """The m for which its pressure goes as ρ^m near ``density``. None if it has none."""
+        """Give the m for which its pressure goes as ρ^m near ``density``, if it has a pressure."""
         return None
 
     def near_origin(self) -> Origin:
-        """How its kernel behaves at r = 0."""
+        """Say how its kernel behaves at r = 0, if it has one."""
         return Origin({}, 0.0)
+
+    def head(self, crowd: Crowd) -> float:
+        """Bound the differences in δE/δρ by which it presses on a ``crowd``, for a ceiling to bear."""
+        return 0.0
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        """Give numbers by which ``resume`` can tell if the sum of these ``pieces`` has changed.
+
+        By default they are samples of the pieces' functions, or if there are none, the sums of
+        their attributes that are floats.
+        """
+        if functions := [function for piece in pieces for function in piece.functions]:
+            return sampler.of_functions(functions)
+        rows = [[v for v in vars(piece).values() if isinstance(v, float)] for piece in pieces]
+        return np.sum(rows, axis=0)
 
 
 def singularities_of(pieces: Iterable[Piece]) -> dict[float, float]:
-    """``{a: c}`` for each part c r^a / a, a < 2, of their kernels at r = 0. a = 0 is c log r."""
+    """Give ``{a: c}`` for each part c r^a / a, a < 2, of their kernels at r = 0.
+
+    a = 0 stands for c log r.
+    """
     return Origin.total((1.0, piece.near_origin()) for piece in pieces).singular
 
 
 class Sum(Energy):
-    """What ``+`` gives."""
+    """A sum of ``terms``, as ``+`` gives it."""
 
     def __init__(self, terms: Sequence[Energy]) -> None:
         self.terms = tuple(terms)

@@ -27,8 +27,8 @@ def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bo
             field_equation.sensitivity, field_equation.ratio * field_equation.production, 1e-12, 0
         )
         if (
-            field_equation.source.local
-            or field_equation.decay.local
+            field_equation.source.variables
+            or field_equation.decay.variables
             or (field_equation.production.any() and not (alike and field_equation.ratio >= 0))
         ):
             return False
@@ -43,15 +43,8 @@ def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bo
 
 def _is_local(equation: Equation) -> bool:
     """Whether the density acts on itself only through pressure, mobility and its own exchange."""
-    moving = [term.function for term in equation.potentials]
-    moving += [term.function for term in equation.drift_terms]
-    return not (
-        equation.interactions
-        or equation.ceilings
-        or equation.gamma
-        or any(function.local for function in moving)
-        or any(function.local - {"rho"} for function in equation.functions)
-    )
+    names_others = any(function.variables - {"rho"} for function in equation.functions)
+    return all(piece.keeps_order for piece in equation.pieces) and not names_others
 
 
 def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> bool:
@@ -88,7 +81,7 @@ def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool
         exchanges.append(([open_boundary.function], x))
     is_set = equation.keeps_mass or len(robin) < len(equation.open_boundaries)
     for functions, x in exchanges:
-        tables = [_table(function, x, t, levels) for function in functions if function.local]
+        tables = [_table(function, x, t, levels) for function in functions if function.variables]
         if any(table is None for table in tables):
             return False
         if tables:
@@ -103,9 +96,9 @@ def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool
 def _table(function: Function, x: Array, t: float, levels: Array) -> Array | None:
     """Its values at the points ``x``, for each of the ``levels``. None if they are not numbers."""
     rows = []
-    for level in levels if function.local else levels[:1]:
+    for level in levels if function.variables else levels[:1]:
         values = function.result(x, t, np.full(x.shape[1], level))
         if values.size not in (1, x.shape[1]) or values.ndim > len(x):
-            return None if function.local else np.ones((len(levels), 1))
+            return None if function.variables else np.ones((len(levels), 1))
         rows.append(np.broadcast_to(values.ravel(), x.shape[1:]))
     return np.broadcast_to(rows, (len(levels), x.shape[1]))

@@ -141,7 +141,7 @@ def carries_the_centre(mesh, solution):
 
 
 @pytest.mark.parametrize("motion", ["auto", "fixed"])
-def test_a_flood_carries_its_own_mesh_round_a_corner(motion):
+def test_a_flood_carries_its_frame_mesh_round_a_corner(motion):
     mesh = ff.shapes.polygon(L_SHAPE, size=0.07)
     solution = solve(mesh, ff.Diffusion(2), cap(1.5, 0.5, 0.4), 3, tracers=mesh, motion=motion)
     carries_the_centre(mesh, solution)

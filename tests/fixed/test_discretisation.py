@@ -10,9 +10,11 @@ from scipy.special import j1
 
 import femflow as ff
 from femflow._fixed import forms
+from femflow._fixed.differences import Arguments
 from femflow._fixed.network import Network
 from femflow._fixed.self_term import lattice_constant
 from femflow._fixed.species import SpeciesOperator
+from femflow._fixed.terms.base import Setting
 from femflow._geometry.domain import from_skfem
 from femflow._space import elements
 from femflow._space.geometry import Geometry
@@ -109,9 +111,10 @@ def test_the_fluxes_are_the_weak_form():
             return -forms.transport.assemble(basis, **fields)
 
         def gain(energy, geometry=geometry, network=network, rho=rho):
-            equation = replace(Equation.of(energy), mobility=Mobility.stored(tensor[None]))
-            flow = SpeciesOperator(network, geometry, equation, 0.0, rho)
-            return flow.evaluate(rho, flow.coefficients(0.0, rho)).rhs
+            equation = replace(Equation.of(energy), mobility=Mobility.of_table(tensor[None]))
+            at = Arguments(0.0, rho, {})
+            flow = SpeciesOperator(Setting(equation, geometry, network), at)
+            return flow.evaluate(rho, flow.coefficients(at)).rhs
 
         assert gain(ff.Diffusion(3)) == pytest.approx(weak(0 * rho, tensor, [0, 0]), abs=1e-12)
         drifting = gain(ff.Diffusion(3) + ff.Potential(r2) + ff.Drift((2, -1)))

@@ -88,7 +88,7 @@ def test_compiled_assembly_equals_the_weak_forms(dim):
     assert np.allclose(hessian(flow, term, at), expected, rtol=0, atol=1e-11)
     drift = discrete(ff.Potential(lambda x: (x**2).sum(axis=0)), flow).load(at).gradient.ravel()
     assert drift == pytest.approx(
-        forms.drift_force.assemble(basis, rho0=rho0, derivative=2 * np.asarray(x))
+        forms.potential_force.assemble(basis, rho0=rho0, derivative=2 * np.asarray(x))
     )
 
 

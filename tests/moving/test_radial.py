@@ -74,8 +74,8 @@ def test_it_agrees_with_the_fixed_mesh_and_is_stored_resumed_and_shown(inner, tm
 
 def test_the_fixed_mesh_takes_the_mass_over(monkeypatch):
     monkeypatch.setattr(
-        "femflow._run.policy.Watch.cost",
-        lambda self, moving, t_end, cost: "it is time" if moving.integrator.t > 0.3 else None,
+        "femflow._run.watch.Watch.cost",
+        lambda watch, state, t_end, cost: (watch, "it is time" if state.t > 0.3 else None),
     )
     start, exact = (barenblatt(2, 3, 0.1, t)[0] for t in (0, 1))
     solution = solve(ff.shapes.interval(0, 2, 400), ff.Diffusion(2), start, 1, symmetry="spherical")

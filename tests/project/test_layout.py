@@ -82,3 +82,11 @@ def test_a_demo_stands_alone(path):
     assert "__file__" not in text and ast.get_docstring(tree)
     for mesh in re.findall(r'"(meshes/.*?)"', text):
         assert mesh in ast.get_docstring(tree) and (ROOT / mesh).exists()
+
+
+def test_only_the_stepping_layer_gives_a_state_another_clock_past_or_control():
+    for path in MODULES:
+        for node in ast.walk(ast.parse((ROOT / "femflow" / path).read_text("utf-8"))):
+            is_replace = isinstance(node, ast.Call) and ast.unparse(node.func) == "replace"
+            if is_replace and {word.arg for word in node.keywords} & {"t", "past", "control"}:
+                assert path.parts[0] == "_stepping", f"{path}: {ast.unparse(node)}"

@@ -192,7 +192,7 @@ class MeshMonitor:
             grown = np.flatnonzero(at.jacobian > growth * (limit * self.allowance) ** d / 2)
             if len(grown):
                 centres = at.x[grid.cells[grown]].mean(axis=1)
-                user_sizes = self.sizing.users(centres, grid, at.x, at.volume)
+                user_sizes = self.sizing.users_sizes(centres, grid, at.x, at.volume)
                 allowed = limit * self.allowance[grown] * user_sizes
                 severity = simplex.edge_length(at.volume[grown], d) / allowed
                 if self.tailed:

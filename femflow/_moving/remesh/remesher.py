@@ -12,13 +12,13 @@ from ..._compiled import Array
 from ..._density.profile import Profile, pressure_power
 from ..._density.recovery import recover
 from ..._density.reference import ReferenceDensity
-from ..._density.transfer import Transfer, conserved, transfer
+from ..._density.remap import Interpolation, conserved, remap
 from ..._geometry import curves, simplex
 from ..._geometry.domain import Domain, Groups, find_facets
 from ..._geometry.grid import Grid
 from ..._geometry.triangulate import Size, triangulate
 from ..._geometry.walls import Walls
-from ..._stepping.work import Price, Work
+from ..._stepping.work import Meter, Price
 from ..contact import Contact
 from . import region, support
 from .bisection import bisected
@@ -38,7 +38,7 @@ class Remeshed(NamedTuple):
 
     rho0: ReferenceDensity
     contact: Contact
-    transfer: Transfer
+    interpolation: Interpolation
 
 
 class Remesher:
@@ -47,12 +47,12 @@ class Remesher:
     It fills the ``whole`` domain, or else leaves out where the density is negligible.
     """
 
-    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool, work: Work) -> None:
-        self.domain, self.walls, self.whole, self.work = domain, walls, whole, work
+    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool) -> None:
+        self.domain, self.walls, self.whole = domain, walls, whole
         self.sizing = Sizing(walls, limit)
 
     def fit(
-        self, rho0: ReferenceDensity, density: support.Density | None
+        self, rho0: ReferenceDensity, density: support.Density | None, meter: Meter
     ) -> tuple[ReferenceDensity, Contact]:
         """A mesh of the support alone, for initial data that leave part of the domain empty."""
         if rho0.grid.cell_dim == 3:
@@ -65,10 +65,13 @@ class Remesher:
         rim = wet.points
         if density is not None:
             rim = support.edge(wet, means[means > level], density, level)
-        new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet))
+        new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet), meter)
+        meter.cost += _TRANSFER.of(len(new[0].cells))
         return self._move(rho0, grid, rho0.profile, mass, *new)[:2]
 
-    def remesh(self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool) -> Remeshed:
+    def remesh(
+        self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool, meter: Meter
+    ) -> Remeshed:
         """``smooth`` is as for ``recover``."""
         old, mass = rho0.grid.moved(x), rho0.cell_mass
         level = support.negligible(mass / old.volumes, mass, rho0.exponent)
@@ -80,16 +83,17 @@ class Remesher:
             domain, held = bisected(self.domain, self.walls, old, mass, self.sizing.limit)
             new, groups = (domain.grid, held), domain.groups
         elif keep.all() or self.whole:
-            new = self._mesh(old, x, mass, contact.front_nodes)
+            new = self._mesh(old, x, mass, contact.front_nodes, meter)
         else:
             wet = old.part(keep)[0]
-            new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet))
+            new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet), meter)
         profile = recover(rho0, x, polish=smooth, smooth=smooth)
         if old.cell_dim > 1:  # the cells' own masses would carry the noise in J over
             least = 0.1 * mass
             if old.cell_dim == 3:  # but a fit over so many cells would cut a narrow peak off
                 least = np.maximum(least, mass * (mass / old.volumes / (mass / old.volumes).max()))
             mass = conserved(old, mass, np.maximum(profile.means() * old.volumes, least), rings=3)
+        meter.cost += _TRANSFER.of(len(new[0].cells))
         return self._move(rho0, old, profile, mass, *new, groups)
 
     def _off_walls(self, grid: Grid) -> Array:
@@ -114,13 +118,15 @@ class Remesher:
         groups = self._names(rho0, rho0.grid, grid, contact)
         return replace(rho0, grid=grid, profile=profile, groups=groups), contact
 
-    def _mesh(self, wet: Grid, rim: Array, mass: Array, front: Array) -> tuple[Grid, Contact]:
+    def _mesh(
+        self, wet: Grid, rim: Array, mass: Array, front: Array, meter: Meter
+    ) -> tuple[Grid, Contact]:
         """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
         sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
         own, filled = self.domain.grid, self._fills_domain(wet, front)
         if not (filled and plain):
             gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
-            if new := self._generate(wet, rim, size_field(wet.points, sizes), gap):
+            if new := self._generate(wet, rim, size_field(wet.points, sizes), gap, meter):
                 return new
         if filled and len(own) <= self.sizing.limit:
             return own, Contact.filling(self.walls)
@@ -133,7 +139,7 @@ class Remesher:
         return bool(wet.volumes.sum() > 0.99 * own.volumes.sum())
 
     def _generate(
-        self, wet: Grid, rim: Array, sizes: Size, gap: float
+        self, wet: Grid, rim: Array, sizes: Size, gap: float, meter: Meter
     ) -> tuple[Grid, Contact] | None:
         """A mesh with these ``sizes``, in which dry gaps narrower than about ``gap`` are filled.
 
@@ -145,7 +151,7 @@ class Remesher:
         for attempt in range(_ATTEMPTS):
             widen = _WIDENING ** (attempt // 2 * (-1) ** attempt)
             size = _scaled(sizes, coarsen * min(1.0, widen**0.5))
-            self.work.cost += _OUTLINE.of(len(wet.boundary))
+            meter.cost += _OUTLINE.of(len(wet.boundary))
             new: tuple[Grid, Contact] | None
             if wet.cell_dim == 1:
                 new = self._line(rim[wet.cells], size)
@@ -258,14 +264,13 @@ class Remesher:
         node, site = contact.pairs()
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)
-        self.work.cost += _TRANSFER.of(len(grid.cells))
-        moved = transfer(old, profile, mass, grid, power, curved)
+        moved, interpolation = remap(old, profile, mass, grid, power, curved)
         groups = self._names(rho0, old, grid, contact) if groups is None else groups
-        new = ReferenceDensity(grid, moved.profile, rho0.origin, groups, rho0.exponent)
+        new = ReferenceDensity(grid, moved, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
             grid = grid.moved(grid.points + rho0.centre(old.points) - new.centre(grid.points))
             new = replace(new, grid=grid)
-        return Remeshed(new, contact, moved)
+        return Remeshed(new, contact, interpolation)
 
     def _names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
         """Walls take their names from the domain, and fronts from the nearest old front."""

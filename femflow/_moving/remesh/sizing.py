@@ -42,7 +42,7 @@ class Sizing:
     def _lookup(self) -> tuple[cKDTree, Array]:
         return cKDTree(self.grid.points), self.grid.node_sizes(self.grid.volumes)
 
-    def users(self, points: Array, grid: Grid, x: Array, volume: Array) -> Array:
+    def users_sizes(self, points: Array, grid: Grid, x: Array, volume: Array) -> Array:
         """Give the sizes of the user's mesh at ``points``.
 
         In the open they move and grow with the support. That is ``grid``, with its nodes at ``x``
@@ -74,7 +74,7 @@ class Sizing:
             unit = simplex.edge_length(volume, d)
             return float(((unit / sizes[grid.cells].mean(axis=1)) ** d).sum())
 
-        user_sizes = self.users(x, grid, x, volume)
+        user_sizes = self.users_sizes(x, grid, x, volume)
         # A small support gets a fair share of the cells, and so does each piece of it.
         count = cells_for(user_sizes)
         enough = max(count, len(self.grid.cells) / 3, 40 if d == 1 else 300)

@@ -1,4 +1,4 @@
-"""Conservative transfer of a density to a new mesh, by exact intersection of cells."""
+"""Conservative remapping of a density onto a new mesh, by exact intersection of cells."""
 
 from typing import NamedTuple
 
@@ -13,14 +13,14 @@ from .profile import Profile
 _STACK = 64
 
 
-class Transfer(NamedTuple):
-    """The density on the new mesh, and each new node as a mixture of old ones."""
+class Interpolation(NamedTuple):
+    """Each new node as a mixture of old ``nodes``, with these ``weights``."""
 
-    profile: Profile
     nodes: Array
     weights: Array
 
     def carry(self, values: Array) -> Array:
+        """Give vectors at the new nodes, from their ``values`` at the old ones."""
         return np.einsum("na,nai->ni", self.weights, values[self.nodes])
 
 
@@ -224,7 +224,7 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
 
 
 def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profile:
-    """As ``transfer``, to a mesh of the whole domain, whose dry cells stay dry."""
+    """As ``remap``, to a mesh of the whole domain, whose dry cells stay dry."""
     mass, samples, _, _ = _overlay(old, profile, cell_mass, new)
     if old.volumes.sum() > 0.99 * new.volumes.sum():
         mass, samples = _evened(new, mass, samples, new.boundary)
@@ -232,14 +232,14 @@ def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profi
     return Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), new.cell_dim, profile.power, mean)
 
 
-def transfer(
+def remap(
     old: Grid,
     profile: Profile,
     cell_mass: Array,
     new: Grid,
     power: float,
     curved: Array | None = None,
-) -> Transfer:
+) -> tuple[Profile, Interpolation]:
     """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
 
     Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
@@ -253,7 +253,7 @@ def transfer(
     mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
     mean *= cell_mass.sum() / (mean @ new.volumes)
     shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
-    return Transfer(shape, *_interpolation(old, new, home, place))
+    return shape, Interpolation(*_interpolation(old, new, home, place))
 
 
 def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array, Array]:

@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from .._compiled import Array
-from .._terms.internal import PressureLaw, is_power_law
-from .fluxes import ENTHALPY, LOG, MOBILITY, PRESSURE, RHO
+from ..._compiled import Array
+from ..._terms.internal import PressureLaw, is_power_law
+from ..fluxes import ENTHALPY, LOG, MOBILITY, PRESSURE, RHO
 
 _DRY = 1e-14  # of the scale; below it fast diffusion is linear, or its slope would be infinite
 

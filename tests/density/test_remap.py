@@ -1,10 +1,10 @@
-"""The transfer between meshes is conservative, non-negative and of second order or better."""
+"""Remapping a density is conservative, non-negative and of second order or better."""
 
 import numpy as np
 import pytest
 
 import femflow as ff
-from femflow._density.transfer import transfer
+from femflow._density.remap import remap
 from tests.reference.cases import heat_mode
 from tests.support import flow_map, order, unit_mesh
 
@@ -13,10 +13,7 @@ def moved(dim, size, density):
     old, new = (
         flow_map(unit_mesh(dim, h), density, ff.Diffusion(2)).rho0 for h in (size, 0.77 * size)
     )
-    mass = (
-        transfer(old.grid, old.profile, old.cell_mass, new.grid, 1.0).profile.means()
-        * new.grid.volumes
-    )
+    mass = remap(old.grid, old.profile, old.cell_mass, new.grid, 1.0)[0].means() * new.grid.volumes
     assert mass.sum() == pytest.approx(old.mass, rel=1e-14) and mass.min() >= 0
     return np.abs(mass - new.cell_mass).sum()  # against direct quadrature on the new mesh
 

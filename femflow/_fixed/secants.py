@@ -1,0 +1,115 @@
+"""One species' blocks of Newton's matrix σ w − g′, by secants.
+
+They are made for the iteration to converge, and are not the Jacobian: a secant may be long, growth
+is cut down, and of a far potential only a node's effect on itself is kept. Each block is stored by
+columns. With it go the *totals*, (2, nodes): the secants of the whole rates of production and of
+inflow in each node's unknown.
+"""
+
+import numpy as np
+
+from .._compiled import Array
+from . import fluxes
+from .differences import Arguments
+from .fluxes import NET_RATE, POTENTIAL
+from .species import SpeciesOperator, SpeciesRates
+
+MOST_GROWTH = 0.9  # the highest rate of growth in a step's matrix, over its shift σ
+
+
+def diagonal_block(
+    species: SpeciesOperator, rates: SpeciesRates, shift: float, step: Array, damping: Array | None
+) -> tuple[Array, Array]:
+    """Give σ w − ∂g/∂ρ and its totals, by secants over a ``step`` in each node's density.
+
+    Growth that outruns the ``shift`` σ would lead to an unstable root, and is cut down. Where
+    species react, the factor ``damping`` does that for all their supplies alike.
+    """
+    rho, pattern, inertia = rates.rho, species.space.pattern, shift * species.space.weights
+    at = rates.arguments._replace(rho=rho + step)
+    moved, potential = species.local_parts(at, rates.coefficients)
+    if not np.isfinite(moved.sum()):  # beyond a barrier in U, or too near it
+        step = np.where(np.isfinite(moved).all(axis=1), step, -1e-6 * rho)
+        at = at._replace(rho=rho + step)
+        moved, potential = species.local_parts(at, rates.coefficients)
+    for term in species.far_potentials:
+        if not term.lags:
+            potential = potential + term.stiffness * step
+    totals, passed_on = _exchange_secants(species, rates, at, step)
+    if not species.equation.keeps_mass:
+        growth, most = totals if damping is None else totals[1:], MOST_GROWTH * inertia
+        growth *= most / np.maximum(growth.sum(axis=0), most)
+        totals[0] *= 1.0 if damping is None else damping
+    moved[:, NET_RATE] = shift * step
+    matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
+    # A Dirichlet row keeps the size of its column, however long the step.
+    dirichlet_diagonal = pattern.diagonal[species.dirichlet]
+    sizes = np.abs(matrix[dirichlet_diagonal])
+    _clear_dirichlet_rows(species, matrix, totals)
+    matrix[dirichlet_diagonal] = sizes
+    matrix[pattern.diagonal] += inertia
+    return matrix, totals
+
+
+def cross_block(
+    species: SpeciesOperator, rates: SpeciesRates, name: str, step: Array, damping: Array | float
+) -> tuple[Array, Array]:
+    """Give −∂g/∂u and its totals, for the other species or the field u of this ``name``."""
+    at = rates.arguments.with_value(name, rates.others[name] + step)
+    moved, potential = species.local_parts(at, rates.coefficients)
+    totals, passed_on = _exchange_secants(species, rates, at, step)
+    totals[0] *= damping
+    matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
+    _clear_dirichlet_rows(species, matrix, totals)
+    return matrix, totals
+
+
+def _exchange_secants(
+    species: SpeciesOperator, rates: SpeciesRates, at: Arguments, step: Array
+) -> tuple[Array, Array | float]:
+    """Give the secants of each node's production and inflow, from ``rates`` to a ``step`` on.
+
+    With them goes the matrix of the inflow that a facet passes on to its other nodes.
+    """
+    totals = np.zeros((2, len(step)))
+    if species.equation.keeps_mass:
+        return totals, 0.0
+    potential, produced, entering = rates.nodes[:, POTENTIAL], rates.produced, rates.entering
+    if rates.withholding is not None:
+        produced, entering = species.exchange(rates.arguments, potential)
+    more_produced, more_entering = species.exchange(at, potential)
+    totals[0] = (more_produced - produced) / step
+    if species.boundaries is None or entering is None or more_entering is None:
+        return totals, 0.0
+    facets = species.boundaries.facets
+    slopes = facets.amounts(more_entering - entering) / step[facets.unknowns]
+    totals[1] = facets.gathered(slopes)
+    return totals, facets.spreading(slopes)
+
+
+def _secant_matrix(
+    species: SpeciesOperator,
+    rates: SpeciesRates,
+    moved: Array,
+    potential: Array,
+    step: Array,
+    totals: Array,
+) -> Array:
+    """Give minus g's secants, as each node in turn takes its ``moved`` row and ``potential``."""
+    space, pattern = species.space, species.space.pattern
+    moved[:, POTENTIAL] = rates.nodes[:, POTENTIAL] + (potential - rates.potential)
+    moved[:, NET_RATE] += rates.nodes[:, NET_RATE] - step * totals[0] / space.weights
+    matrix = np.zeros(pattern.size)
+    matrix[pattern.diagonal] = -totals.sum(axis=0)
+    arguments = species.flux_arguments(rates.nodes, rates.coefficients)
+    fluxes.add_secants(*arguments, moved, step, species.network.entries, pattern.diagonal, matrix)
+    return matrix
+
+
+def _clear_dirichlet_rows(species: SpeciesOperator, matrix: Array, totals: Array) -> None:
+    """Empty the Dirichlet rows. They held the secants of the reaction, which counts as inflow."""
+    if len(species.dirichlet):
+        entries = species.dirichlet_entries
+        columns = species.space.pattern.row[entries]
+        totals[1] += np.bincount(columns, matrix[entries], totals.shape[1])
+        matrix[entries] = 0

@@ -1,0 +1,211 @@
+"""One step on the fixed mesh: its equation, and the making of its solution admissible."""
+
+import math
+from functools import partial
+
+import numpy as np
+
+from .._compiled import Array
+from .._stepping.discretisation import SolverMemory, Step, StepFailed, StepSolver
+from .._stepping.factors import StepFactors
+from .._stepping.schemes import EULER, PSEUDO_TRANSIENT, Scheme
+from .._stepping.work import Meter
+from .correction import Corrector, Fields, Solved, StepEquation
+from .differences import Arguments
+from .invariants import balanced, conserving
+from .newton import Newton
+from .newton_matrix import MatrixFactorizer
+from .species import Coefficients
+from .stabilised import StabilisedDiffusion
+from .state import DensityState
+from .system import SystemOperator, SystemRates
+
+_FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
+_ROUNDED = 1e-8  # the share that it may lose to rounding, in a badly conditioned solve
+_REOPENING_STEPS = 5  # pseudo-transient ones, after which obtuse edges only close, and so settle
+
+
+class EulerianSolver(StepSolver[DensityState]):
+    """Solves one step of an ``operator``: by Newton's method, or by its ``stabilised`` stages."""
+
+    def __init__(
+        self,
+        operator: SystemOperator,
+        stabilised: StabilisedDiffusion | None,
+        factorizer: MatrixFactorizer,
+        memory: SolverMemory,
+        meter: Meter,
+    ) -> None:
+        self.operator, self.stabilised, self.meter = operator, stabilised, meter
+        self.weights, self.factors = (
+            operator.space.weights,
+            StepFactors(factorizer, memory.matrix, meter),
+        )
+        self.newton = Newton(Corrector(operator, factorizer, self.factors), memory.at_once)
+        is_linear = stabilised is not None and operator.species[0].pressures.linear
+        self.has_exact_stages = is_linear and memory.exact_stages
+
+    @property
+    def solved_at_once(self) -> bool:  # type: ignore[override]
+        return self.newton.at_once
+
+    def accept(self, y: DensityState) -> tuple[DensityState, SolverMemory]:
+        return y, SolverMemory(self.factors.kept(), self.newton.at_once, self.has_exact_stages)
+
+    def _evaluate(
+        self, coefficients: list[Coefficients], rho: Array, fields: Fields | None = None
+    ) -> SystemRates:
+        self.meter.evaluated(self.operator.cost)
+        return self.operator.evaluate(rho, coefficients, fields or {})
+
+    def damped(self, y: DensityState, change: Array) -> Array:
+        """Damp a ``change``. The Dirichlet nodes have none, and the totals' is left as it is."""
+        factor = self.factors.current
+        assert factor is not None
+        load = factor.shift * self.weights * y.densities(change)
+        load.flat[self.operator.dirichlet] = 0
+        return np.append(factor.solve(load)[: len(load)], change[-2:])
+
+    def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
+        if self.stabilised is None:
+            return None
+        start, error = step.start, step.tolerance.absolute if self.has_exact_stages else None
+        new = self.stabilised.step(start.rho[0], step.dt, error, step.stands_for, self.meter)
+        if new is None:
+            self.has_exact_stages = False  # later steps are longer, and so cost more still
+            return None
+        try:
+            rho = self._admissible(start, new.rho[None], start.counted_masses(start.rho))
+        except StepFailed:
+            return None
+        rates = self._evaluate([start.stated.coefficients[0]._replace(t=step.end)], rho)
+        return start.following(rates, start.totals, rho, None, new.pressure_integral)
+
+    def implicit_step(self, step: Step[DensityState]) -> DensityState:
+        """Solve the step. If obtuse edges make Euler's raise the energy, it goes without them."""
+        start, operator = step.start, self.operator
+        predicted = start.densities(start.unknown + step.predicted_change())
+        predicted = np.where(start.rho > 0, predicted.clip(0), 0.0)
+        coefficients = operator.coefficients(step.end, predicted)
+        guess = operator.with_dirichlet(predicted, coefficients)
+        coefficients = self._for_step(step, coefficients, guess)
+        state = self._solve(step, step.scheme, coefficients, guess, predicted)
+        rises = state.energy.energy > start.energy.energy + start.energy.uncertainty
+        is_obtuse = rises and any(part.conductance.min() < 0 for part in coefficients)
+        if is_obtuse and operator.system.closed and step.scheme.order == 1:
+            acute = [part.acute() for part in coefficients]
+            return self._solve(step, step.scheme, acute, guess, predicted)
+        return state
+
+    def _for_step(
+        self, step: Step[DensityState], coefficients: list[Coefficients], guess: Array
+    ) -> list[Coefficients]:
+        """Give the ``coefficients`` with the upwinding of the step's start, and with what lags."""
+        reopening = 0.5
+        if step.scheme is PSEUDO_TRANSIENT:
+            reopening = float(step.pseudo_steps < _REOPENING_STEPS)
+        older = guess if step.scheme.order >= 2 else step.start.rho
+        by_name, starts = dict(zip(self.operator.names, older)), step.start.stated.species
+        return [
+            species.upwinded(part, start, reopening)._replace(
+                lagged=species.lagged_potential(Arguments(step.end, rho, by_name))
+            )
+            for species, part, start, rho in zip(self.operator.species, coefficients, starts, older)
+        ]
+
+    def _solve(
+        self,
+        step: Step[DensityState],
+        scheme: Scheme,
+        coefficients: list[Coefficients],
+        guess: Array,
+        predicted: Array,
+    ) -> DensityState:
+        """Solve a step of ``scheme`` from a ``guess``, with coefficients taken at ``predicted``.
+
+        A second-order anchor may be negative. If that overdraws nodes, the step is Euler's.
+        """
+        operator, start = self.operator, step.start
+        shift, offset = scheme.shift_and_offset(step.dt, step.past)
+        anchors = start.unknown + offset
+        if scheme.old_force and scheme.implicit:
+            anchors += np.append(start.rates.rhs / self.weights, start.rates.totals) / shift
+        anchor = start.densities(anchors)
+        masses = start.counted_masses(np.maximum(start.rho, guess))
+        coefficients = [
+            part._replace(inertia=(shift, row) if species.drift.upwinds else None)
+            for species, part, row in zip(operator.species, coefficients, anchor)
+        ]
+        evaluate = partial(self._evaluate, coefficients)
+        settle = partial(self._settled, step, shift, anchor, masses)
+        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle)
+        if scheme.implicit:
+            solved = self.newton.solve(equation, guess, self._first_fields(step), step.tolerance)
+        else:
+            about = operator.with_dirichlet(start.rho, coefficients)
+            solved = self.newton.linearised(equation, about)
+        if (settled := solved if solved.rates else settle(solved)) is None:
+            if scheme.order == 1:
+                raise StepFailed("the density fell below zero")
+            return self._solve(step, EULER, coefficients, guess, predicted)
+        rates, totals = settled.rates, anchors[-2:] + settled.totals / shift
+        if rates is None or any(part.lagged is not None for part in coefficients):
+            present = [part._replace(lagged=None) for part in coefficients]
+            rates = self._evaluate(present, settled.rho)
+        return start.following(rates, totals, predicted, scheme)
+
+    def _settled(
+        self, step: Step[DensityState], shift: float, anchor: Array, masses: Array, solved: Solved
+    ) -> Solved | None:
+        """Make a solution admissible, with the sums that reactions conserve. None if it is too far."""
+        if self._is_overdrawn(solved.rho, masses):
+            return None
+        rho = self._admissible(step.start, solved.rho, masses)
+        if len(rho) == 1:
+            return Solved(rho, solved.totals)
+        rho = balanced(self.operator, rho, anchor, solved.totals.sum() / shift)
+        made = None if solved.produced is None else solved.produced / shift / self.weights
+        reacted = conserving(self.operator, step.start.rates, rho, anchor, made, step.end)
+        produced = shift * ((reacted - rho) @ self.weights).sum()
+        return Solved(reacted, solved.totals + (produced, 0))
+
+    def _first_fields(self, step: Step[DensityState]) -> Fields:
+        """Give a long first step no fields, so that its first solve is Debye and Hückel's.
+
+        The fields of the initial densities are not yet screened, and may be a thousand times too
+        strong. Any other step solves for its fields, and so starts with none given.
+        """
+        operator = self.operator
+        if step.scheme is not PSEUDO_TRANSIENT or step.past:
+            return {}
+        unnamed = [k for k, field in enumerate(operator.fields) if not operator.is_named(field)]
+        return {k: np.zeros(len(self.weights)) for k in unnamed}
+
+    def _is_overdrawn(self, rho: Array, masses: Array) -> bool:
+        """Say whether the negative values are more than the nodes round them should fill."""
+        if rho.min() >= 0:
+            return False
+        debts, held = (np.maximum(sign * rho, 0) @ self.weights for sign in (-1, 1))
+        return bool((debts > np.minimum(_FILLED * masses, held + 1e-14 * masses)).any())
+
+    def _admissible(self, start: DensityState, rho: Array, masses: Array) -> Array:
+        """Fill negative values from the nearest nodes, and restore any kept mass lost to rounding.
+
+        Stabilised stages leave such values, and so do a step's extrapolation and its last iterate.
+        Values past the one at which the mobility vanishes are shared out likewise.
+        """
+        if not math.isfinite(rho.sum()):
+            raise StepFailed("the density was not finite")
+        network, rho = self.operator.network, rho.copy()
+        for k, species in enumerate(self.operator.species):
+            rho[k] = network.filled(rho[k], species.dirichlet)
+            if not species.equation.keeps_mass:
+                continue
+            if rho[k].max() > species.fullest:
+                room = network.filled(species.fullest - rho[k], species.dirichlet)
+                rho[k] = species.fullest - room
+            rho[k], lost = network.scaled(rho[k], start.masses.kept[k])
+            if not lost <= _ROUNDED * masses[k]:
+                raise StepFailed("rounding lost mass")
+            np.minimum(rho[k], species.fullest, out=rho[k])
+        return rho

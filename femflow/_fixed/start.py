@@ -1,0 +1,68 @@
+"""The first state of a run on the fixed mesh: from the user's densities, or from a stored run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._density.start import Start
+from .._density.tracers import Tracers
+from .._space.geometry import Geometry
+from .._stepping.state import RunState, TracerPlaces
+from .._terms.equation import Equation
+from . import projection
+from .method import FixedMesh, FixedSetup, FixedState
+from .network import Network
+from .space_error import CarriedError
+from .state import StoredDensities
+
+
+def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> FixedState:
+    """Give the state at t = 0. If the values at the nodes are a state of rest, it stays one."""
+    network, weights = Network(geometry.space), geometry.space.weights
+    at_nodes = [start.at_nodes(geometry.space) for start in starts]
+    rho = np.array([*map(partial(_projected, network), setup.system, starts, at_nodes)])
+    state = _starting(setup, geometry, network, rho)
+    if all(
+        values is not None and abs(weights @ values - mass) <= 0.1 * mass
+        for values, mass in zip(at_nodes, rho @ weights)
+    ):
+        problem, rates = state.method.problem, state.y.rates
+        as_given = problem.evaluate(np.array(at_nodes), rates.coefficients)
+        still, moving = (
+            np.abs(np.delete(r.rhs, problem.dirichlet)).sum() for r in (as_given, rates)
+        )
+        if still <= 1e-6 * moving:
+            return _starting(setup, geometry, network, as_given.rho)
+    return state
+
+
+def _projected(network: Network, equation: Equation, start: Start, values: Array | None) -> Array:
+    """Give one species' first density, with the mass of its ``start``, which has these ``values``."""
+    space = network.space
+    if space.degree > 1:
+        return projection.interpolated(space, partial(start.in_cells, space))
+    most = min((ceiling.level for ceiling in equation.ceilings), default=np.inf)
+    return projection.initial(network, start.rho0.profile, values, most, bool(equation.drifts))
+
+
+def _starting(setup: FixedSetup, geometry: Geometry, network: Network, rho: Array) -> FixedState:
+    mesh = FixedMesh(setup, geometry, network, 0.0, rho)
+    y = mesh.discretisation.evaluate(rho, 0.0, np.zeros(2), mesh.foreseen(rho @ network.weight))
+    tracers: list[TracerPlaces | None] = [None] * len(setup.seeds)
+    for k, carrier in mesh.tracers.items():
+        seeds = carrier.seeds
+        tracers[k] = carrier.attached(Tracers(seeds, seeds.points), geometry.is_walled)
+    return RunState(mesh, 0.0, y, tracers=tuple(tracers), space_error=CarriedError.none(rho))
+
+
+def restore(
+    setup: FixedSetup, geometry: Geometry, state: RunState[Any, StoredDensities]
+) -> FixedState:
+    """Give a stored ``state`` its mesh again, which is that of the ``geometry``."""
+    mesh = FixedMesh(setup, geometry, Network(geometry.space), state.t, state.y.rho)
+    restored: RunState[Any, Any] = state
+    return replace(restored, method=mesh, y=mesh.discretisation.restored(state.y, state.t))

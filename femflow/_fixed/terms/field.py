@@ -1,0 +1,72 @@
+"""A user's field on the fixed mesh, and its derivatives in the species."""
+
+from collections.abc import Callable, Sequence
+from copy import copy
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, aslinearoperator
+
+from ..._compiled import Array
+from ..._stepping.field_solver import FieldSolver
+
+
+class FixedField(FieldSolver):
+    """A field φ that solves A φ = w (Σ production × ρ + source), where A has the decay.
+
+    Below, ``rho`` has the species with these ``names``, and ``values`` is φ at the time ``t``.
+    ``steps`` has the step of a difference in each density.
+    """
+
+    def _local_source(
+        self, t: float, names: Sequence[str], values: Array
+    ) -> Callable[[Array], Array]:
+        """Give source − decay × φ at the nodes, as a function of the densities."""
+
+        def source(rho: Array) -> Array:
+            arguments = self.space.x, t, rho.sum(axis=0), dict(zip(names, rho))
+            return self.equation.source(*arguments) - self.equation.decay(*arguments) * values
+
+        return source
+
+    def matrix_row(
+        self, t: float, rho: Array, names: Sequence[str], values: Array, steps: Array
+    ) -> Array:
+        """Give its row of Newton's matrix: the blocks of each species, and of the field itself."""
+        space, pattern, source = self.space, self.pattern, self._local_source(t, names, values)
+        rows = np.zeros((len(rho) + 1, pattern.size))
+        for k, unit in enumerate(np.eye(len(rho))):
+            secant = (source(rho + unit[:, None] * steps) - source(rho)) / steps[k]
+            rows[k, pattern.diagonal] = -space.weights * (self.equation.production[k] + secant)
+        rows[-1] = self.matrix
+        # A faint decay takes the place of the mean that a floating field has removed.
+        faint = 1e-3 * np.median(self.stiffness / space.weights) / len(space) ** 2
+        rows[-1, pattern.diagonal] += self.floats * space.weights * faint
+        rows[:, self.is_dirichlet[pattern.column]] = 0
+        rows[-1, pattern.diagonal[self.is_dirichlet]] = self.stiffness[self.is_dirichlet]
+        return rows
+
+    def species_slopes(
+        self, t: float, rho: Array, names: Sequence[str], values: Array, steps: Array
+    ) -> dict[int, Any]:
+        """Give the derivative of φ in each species, by its place. φ has just been solved for.
+
+        It is A⁻¹ w (production + the slope of source − decay × φ), and A is symmetric.
+        """
+        solved = copy(self)  # whose factor later solves leave alone
+
+        def respond(load: Array) -> Array:
+            return solved.response(load.ravel())
+
+        response = LinearOperator((len(values),) * 2, respond, respond, dtype=float)
+        source, slopes = self._local_source(t, names, values), {}
+        for k, unit in enumerate(np.eye(len(rho))):
+            lower = np.maximum(rho - unit[:, None] * steps, 0)
+            upper = rho + unit[:, None] * steps
+            slope = (
+                self.equation.production[k] + (source(upper) - source(lower)) / (upper - lower)[k]
+            )
+            if slope.any():
+                slopes[k] = response @ aslinearoperator(sp.diags_array(self.space.weights * slope))
+        return slopes

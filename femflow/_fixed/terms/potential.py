@@ -1,0 +1,50 @@
+"""The user's potential V, at the nodes of the fixed mesh."""
+
+import numpy as np
+
+from ..._compiled import Array
+from ..._errors import warn
+from ..._geometry import simplex
+from ..._terms.potential import Potential
+from ..differences import Arguments
+from .base import LocalPotential
+
+_SEARCHED = 50_000  # the most edges along which a jump is sought
+
+
+class PotentialTerm(LocalPotential):
+    """V, which may depend on the place and the time, and on densities and fields."""
+
+    piece: Potential
+
+    def values(self, at: Arguments) -> Array:
+        """Give V. Where it is singular right at a node, that has its mean over the cells round it."""
+        space, function = self.space, self.piece.function
+        if self.variables:
+            return function(space.x, *at)
+        values = self.piece.value(space.x, at.t)
+        if np.isfinite(values).all():
+            return values
+        return np.where(np.isfinite(values), values, space.average(function(space.centres, at.t)))
+
+    def check(self, at: Arguments) -> None:
+        if self.variables:
+            return
+        space = self.space
+        sizes = simplex.edge_length(space.mesh.volumes, space.cell_dim)
+        step = np.maximum(1e-3 * sizes, 4 * np.spacing(np.abs(space.origin).max()))
+        self._warn_of_jumps(at.t, self.piece.check(space.centres, at.t, step))
+
+    def _warn_of_jumps(self, t: float, values: Array) -> None:
+        """Look along the edges for a step in V, beside the range of its ``values`` in the cells."""
+        ends = self.setting.network.ends
+        ends = ends[:: 1 + len(ends) // _SEARCHED]
+        first, second = (self.space.x[:, nodes] for nodes in ends.T)
+        with np.errstate(all="ignore"):  # V may be singular at a node
+            jump = self.piece.find_jump(first, second, t, values)
+        if jump:
+            warn(
+                f"The potential V jumps by {jump.height:.3g} at {jump.place}. The fixed mesh "
+                "spreads that step over a cell, so fluxes across it are of first order and may be "
+                "far out. Refine the mesh towards the step, and smooth it over a few cells there."
+            )

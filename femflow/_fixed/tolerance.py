@@ -1,0 +1,70 @@
+"""The fixed mesh's default tolerance, which follows its own estimate of the error in space."""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._stepping.state import RunState
+from .._stepping.tolerance import FINEST, Outlook, Tolerance
+from . import modes
+from .space_error import SpaceError
+from .state import DensityState
+
+_LOOSEST = 1e-3  # on however coarse a mesh
+_JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
+_IN_TIME = 0.25  # the error in time over an estimated one in space; they often have the same sign
+_DAMPED = 6.0  # the factor by which diffusion alone allows a looser tolerance
+_EARLY = 10.0  # the most by which it is looser again, early on
+_FORGOTTEN = 1.6  # the sum of the steps' errors over what is left of them, at a higher degree
+_LEAST_SHARE = 2.5  # of the error in space E that one step may add there, over √E
+_MOST_SHARE = 0.08
+
+
+def at_degree_1(
+    state: RunState[Any, DensityState], outlook: Outlook, estimate: SpaceError
+) -> Tolerance:
+    """Give a tolerance from the density's roughness, or from what the mesh adds in a step.
+
+    Each species may have a share of the error that the mesh itself adds to it. Under diffusion
+    alone a step's error soon dies away, and one that is made in the first quarter of the way to a
+    saved time has longer to do so.
+    """
+    y, operator = state.y, state.y.operator
+    roughness = min(operator.network.roughness(rho) for rho in y.rho)
+    tol = outlook.smallness * max(outlook.defaults.fixed, outlook.least, _of_roughness(roughness))
+    change = y.densities(state.past[0].change) if state.past else 0 * y.rho
+    added = estimate.per_step(state.space_error, y.rho, change, y.counted_masses(y.rho))
+    allowed = np.maximum(max(tol, FINEST), np.minimum(_IN_TIME * added, _LOOSEST))
+    tol = float(allowed.min())
+    if not all(equation.only_diffuses for equation in operator.system):
+        return Tolerance(tol, allowed / tol)
+    lateness = min(1.0, max(4 * outlook.progress, 1 / _EARLY))
+    return Tolerance(min(10 * _LOOSEST, _DAMPED * tol / lateness), allowed / tol)
+
+
+def _of_roughness(roughness: float) -> float:
+    """Give the tolerance for a mesh that errs by a fourteenth of the roughness, or more at jumps."""
+    return _LOOSEST * min(1.0, roughness**1.5 * (1 + (roughness / _JUMPS) ** 2))
+
+
+def at_higher_degree(state: RunState[Any, DensityState], outlook: Outlook) -> Tolerance:
+    """Let each step add its share, by its length, of the estimated error in space E.
+
+    Short steps belong to a fast start, whose errors die away. They may add about E^(3/2), with
+    which a scheme of second order still has a global error of about E.
+    """
+    errors = _unresolved_shares(state.y)
+    share = _FORGOTTEN * state.past[0].dt / outlook.horizon if state.past else 0.0
+    shares = np.clip(share, _LEAST_SHARE * np.sqrt(errors), _MOST_SHARE)
+    allowed = np.clip(errors * shares, FINEST, _LOOSEST)
+    tol = max(float(allowed.min()), outlook.smallness * outlook.least)
+    return Tolerance(tol, allowed / allowed.min())
+
+
+def _unresolved_shares(y: DensityState) -> Array:
+    """Give the share of each species that the elements miss. It is 1 for one with no mass yet."""
+    space = y.operator.space
+    missed = np.array([modes.missed(space, rho).sum() for rho in y.rho])
+    masses = y.rho @ space.weights
+    return np.divide(missed, masses, np.ones(len(masses)), where=masses > 0)

@@ -1,0 +1,74 @@
+"""The transfer of a run to a new moving mesh, on which a new flow map starts."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._errors import warn
+from .._stepping import integrator
+from .._stepping.integrator import Stuck
+from .._stepping.state import RunState, TracerPlaces
+from .._stepping.transfer import Arrival, Transfer
+from .._stepping.work import Meter
+from .remesh.remesher import RemeshFailed
+from .setup import MovingSetup
+from .state import MapState
+
+_MOST_ADDED = 0.008  # to the energy by a remeshing, over its fall so far; the promise is 1%
+
+
+@dataclass(frozen=True)
+class Remeshing(Transfer):
+    """Replaces the mesh because of a ``cause``. ``smooth`` takes the noise out of the density."""
+
+    setup: MovingSetup
+    cause: str
+    smooth: bool = False
+
+    def arrive(self, state: RunState[Any, MapState], meter: Meter) -> Arrival:
+        old, setup = state.y, self.setup
+        try:
+            new = setup.remesher.remesh(old.rho0, old.at.x, old.contact, self.smooth, meter)
+        except RemeshFailed as failure:
+            raise Stuck(
+                f"{self.cause}, and {failure}. Raise max_nodes, or refine the mesh"
+            ) from None
+        factorizer = state.method.discretisation.factorizer
+        factorizer.release()
+        has_same_cells = new.rho0.grid.cells is old.flow.cells and old.flow.grid.cell_dim > 1
+        start = state.method.starting(
+            setup, new.rho0, new.contact, state.t, factorizer if has_same_cells else None
+        )
+        start = replace(start, y=start.y._replace(produced=old.produced))
+        tracers: tuple[TracerPlaces, ...] = ()
+        if setup.tracers is not None:
+            tracers = (setup.tracers.attached(start.y, old, state.tracers[0]),)
+        warned = False
+        if setup.equation.closed:
+            start, warned = self._without_rise(state, start)
+            meter.add(start.work)
+        carry = new.interpolation.carry
+        return Arrival(start.method, start.y, start.memory, carry, tracers, warned=warned)
+
+    def _without_rise(
+        self, old: RunState[Any, MapState], new: RunState[Any, MapState]
+    ) -> tuple[RunState[Any, MapState], bool]:
+        """Take back what the transfer has added to the energy. Say too if that has failed.
+
+        What a transfer adds is in single cells, and goes in far less time than ten steps take.
+        """
+        before = old.energy
+        most = before.energy + _MOST_ADDED * (old.first_energy - before.energy) + before.uncertainty
+        span = 10 * old.past[0].dt if old.past else 0.0
+        new = integrator.relaxed(
+            new, lambda trial: trial.energy.energy <= most, span, new.method.overlap
+        )
+        if (energy := new.energy.energy) <= most:
+            return new, False
+        cause = f"{self.cause}, and a new mesh raised the energy by {energy - before.energy:.3g}"
+        if self.setup.options.stops_at_rise or not np.isfinite(energy):
+            raise Stuck(f"{cause}. Refine the mesh")
+        if not old.warned_of_transfer:
+            warn(f"The result may be wrong, because {cause}. Refine the mesh there.")
+        return new, True

@@ -1,0 +1,44 @@
+"""The test for a steady state on the moving mesh, whose nodes may slide on for ever."""
+
+from typing import Any
+
+import numpy as np
+
+from .._compiled import Array
+from .._stepping.rest import SETTLED, Progress, Rest
+from .._stepping.state import RunState
+from .state import MapState
+
+_SLIDING = 100.0  # the nodes' change over the density's; in a true flow it is 1 to 10
+
+
+def look_for_rest(state: RunState[Any, MapState], progress: Progress) -> Rest:
+    """Add the last step to the window, and judge the window once the time has doubled.
+
+    The modes are taken only once the energy is flat.
+    """
+    y, t = state.y, state.t
+    rest = state.rest._replace(moved=state.rest.moved + state.last_change())
+    if t < 2 * rest.since:
+        return rest
+    energy, fall = y.load.energy, abs(state.first_energy - y.load.energy)
+    is_flat = abs(energy - rest.energy) <= SETTLED * fall or t > progress.span
+    if is_flat and len(rest.modes):
+        apart = np.abs(_modes(y, rest.radius) - rest.modes).max()
+        change = float(apart / max(y.rho0.mass, 1e-3 * state.first_mass))
+        has_slid = change <= min(rest.moved / _SLIDING, SETTLED)
+        rest = rest.after_window(change, t, progress)
+        rest = rest._replace(sliding=rest.sliding + 1 if has_slid else 0)
+    else:
+        rest = rest._replace(sliding=0, still=False, rate=np.inf)
+    modes = _modes(y, y.radius) if is_flat else np.empty(0)
+    return rest._replace(since=t, energy=energy, moved=0.0, radius=y.radius, modes=modes)
+
+
+def _modes(y: MapState, radius: float) -> Array:
+    """Give ∫ ρ exp(i k·x), for k = 0 and for |k| = 1 and 3 over the radius, in a few directions."""
+    flow, d = y.flow, y.flow.grid.cell_dim
+    directions = np.random.default_rng(0).normal(size=(2 * d - 1, d))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True) * radius
+    phases = np.vstack([directions, 3 * directions]) @ flow.particles(y.at.x)
+    return np.append(np.exp(1j * phases) @ flow.particle_mass, flow.rho0.mass)

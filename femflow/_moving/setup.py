@@ -1,0 +1,72 @@
+"""What all the moving meshes of one run share."""
+
+from dataclasses import dataclass
+
+from .._compiled import Array
+from .._density.reference import ReferenceDensity
+from .._density.sampling import Density
+from .._density.snapshot import MovedSnapshot
+from .._density.start import Start
+from .._density.tracers import Seeds
+from .._geometry.walls import Walls
+from .._space.geometry import Geometry
+from .._stepping.schemes import Scheme
+from .._terms.equation import Equation
+from .regularizer import Regularizer
+from .remesh.monitor import Finding
+from .remesh.remesher import Remesher
+from .tracers import MovingTracers
+
+
+@dataclass(frozen=True)
+class MovingOptions:
+    """The user's options for the moving mesh, and the two cases in which it is to give up.
+
+    The run sets those where it has a fixed mesh that would do better. The moving one then raises
+    ``Stuck``, and leaves the choice of the next mesh to the run.
+    """
+
+    scheme: Scheme
+    regularizer: Regularizer
+    remesh: bool
+    max_nodes: int
+    weak: bool  # whether scikit-fem assembles every term
+    stops_at_fault: bool  # in place of making a new mesh
+    stops_at_rise: bool  # in place of warning that a new mesh has raised the energy
+
+
+class MovingSetup:
+    """The ``equation`` on a ``geometry`` with these ``walls``, and any tracers' ``seeds``.
+
+    All of them are in the coordinates in which the nodes move. Here those are the user's own, so
+    the conversions below change nothing. ``RadialSetup`` has others.
+    """
+
+    def __init__(
+        self,
+        geometry: Geometry,
+        walls: Walls,
+        equation: Equation,
+        options: MovingOptions,
+        seeds: Seeds | None,
+    ) -> None:
+        self.geometry, self.walls, self.equation, self.options = geometry, walls, equation, options
+        fills_domain = bool(equation.field_equations)
+        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, fills_domain)
+        self.tracers = None if seeds is None else MovingTracers(seeds, walls)
+
+    def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:
+        """Give the user's initial density on the domain's mesh, and its function if it has one."""
+        return start.rho0, start.function
+
+    def shown(self, snapshot: MovedSnapshot) -> MovedSnapshot:
+        """Give a ``snapshot`` of the moving mesh in the user's coordinates."""
+        return snapshot
+
+    def place(self, point: Array) -> str:
+        """Give a ``point`` in the user's coordinates, for a message."""
+        return self.geometry.place(point)
+
+    def describe(self, finding: Finding) -> str:
+        """Say what fault the mesh has, and where."""
+        return f"{finding.fault} near {self.place(finding.where)}"

@@ -1,0 +1,84 @@
+"""The first state of a run on the moving mesh: from the user's density, or from a stored run."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from .._density.reference import ReferenceDensity
+from .._density.snapshot import MovedSnapshot
+from .._density.start import Start
+from .._errors import InputError
+from .._geometry.walls import WALL
+from .._stepping import integrator
+from .._stepping.state import RunState
+from .._stepping.work import Meter
+from .contact import Contact
+from .method import MovingMesh, MovingState
+from .regularizer import Laplacian, Regularizer, check_drag
+from .remesh import support
+from .setup import MovingSetup
+from .state import StoredMap
+
+_SQUEEZED = 1.007  # the most that a start may be, over its ceiling; the promise is 1%
+
+
+def begin(setup: MovingSetup, start: Start) -> MovingState:
+    """Give the state at t = 0.
+
+    Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found.
+    """
+    (rho0, function), meter = setup.initial(start), Meter()
+    contact = Contact.filling(setup.walls)
+    may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.field_equations
+    if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
+        rho0, contact = setup.remesher.fit(rho0, function, meter)
+    elif not len(contact.front_nodes):
+        rho0 = support.flatten_if_singular(rho0)
+    _refuse_idle_nodes(rho0, setup.options.regularizer)
+    state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading())
+    if (drag := state.y.flow.drag) is not None:
+        check_drag(state.y.flow, drag)
+    if setup.equation.ceilings:
+        state = _under_ceilings(state)
+    if setup.tracers is not None:
+        state = replace(state, tracers=(setup.tracers.attached(state.y),))
+    return state
+
+
+def _refuse_idle_nodes(rho0: ReferenceDensity, regularizer: Regularizer) -> None:
+    """Refuse nodes with no mass round them, unless the ``regularizer`` carries those along."""
+    is_carried = regularizer is not None
+    if isinstance(regularizer, Laplacian):
+        is_carried = regularizer.eps > 0 and not regularizer.weighted
+    if not is_carried and not rho0.grid.gather(rho0.cell_mass).min() > 0:
+        raise InputError(
+            "The density is zero round some nodes, and nothing would move them. Use "
+            "remesh=True, or a regularizer that is not weighted."
+        )
+
+
+def _under_ceilings(state: MovingState) -> MovingState:
+    """Let the cells spread that a new mesh of the support has squeezed at its edge."""
+    most = _SQUEEZED * min(ceiling.level for ceiling in state.method.equation.ceilings)
+
+    def is_under(trial: MovingState) -> bool:
+        return bool((trial.y.rho0.cell_mass / trial.y.at.volume).max() <= most)
+
+    state = integrator.relaxed(state, is_under, np.inf, state.method.overlap)
+    return replace(state, y=state.y._replace(produced=0.0))
+
+
+def restore(
+    setup: MovingSetup, state: RunState[Any, StoredMap], snapshot: MovedSnapshot
+) -> MovingState:
+    """Give a stored ``state`` its mesh again, with the ρ₀ and the nodes of its ``snapshot``."""
+    stored, flat = state.y, snapshot.flat
+    rho0 = flat.rho0
+    if stored.first_scale is not None:
+        rho0 = replace(rho0, profile=replace(rho0.profile, scale=stored.first_scale))
+    mesh = MovingMesh(setup, rho0, state.t, stored)
+    contact = Contact(setup.walls, rho0.grid, stored.held, stored.sites, stored.pinned)
+    y = mesh.discretisation.evaluate(flat.x, state.t, contact, stored.produced, stored.variation)
+    restored: RunState[Any, Any] = state
+    return replace(restored, method=mesh, y=y)

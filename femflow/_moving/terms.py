@@ -1,0 +1,40 @@
+"""The kinds of piece that a moving mesh can carry, and the energy that they give it.
+
+A problem with any other kind of piece is solved on the fixed mesh.
+"""
+
+from .._terms.ceiling import Ceiling
+from .._terms.drift import Drift
+from .._terms.equation import Equation
+from .._terms.field import Coupling
+from .._terms.interaction import Interaction
+from .._terms.internal import PressureLaw
+from .._terms.potential import Potential
+from .._terms.source import Source
+from .energy import EnergySum
+from .field import FieldEnergy
+from .flowmap import FlowMap
+from .interaction import InteractionEnergy
+from .potential import PotentialEnergy
+from .pressure import pressure
+from .weak import WeakFlowMap, WeakPotential, weak_pressure
+
+CARRIED = PressureLaw, Ceiling, Potential, Interaction, Coupling, Drift, Source
+
+
+def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
+    """Give the energy E(x) of the nodes' positions, with the pressure laws first among its parts.
+
+    A ceiling is among the laws by now. A drift and a source have no energy: ``implicit`` has them.
+    """
+    is_weak = isinstance(flow, WeakFlowMap)
+    of_law = weak_pressure if is_weak else pressure
+    of_potential = WeakPotential if is_weak else PotentialEnergy
+    return EnergySum(
+        [
+            *(of_law(flow, law) for law in equation.laws),
+            *(of_potential(flow, potential) for potential in equation.potentials),
+            *(FieldEnergy(flow, field) for field in equation.field_equations),
+            *(InteractionEnergy(flow, interaction) for interaction in equation.interactions),
+        ]
+    )

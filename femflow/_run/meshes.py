@@ -1,0 +1,113 @@
+"""The meshes that one run may have: the choice of its first one, and the making of any later one."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+from .._density.snapshot import MovedSnapshot, Snapshot
+from .._density.start import Start
+from .._density.tracers import Seeds
+from .._errors import InputError
+from .._fixed import start as fixed
+from .._fixed.method import FixedSetup
+from .._fixed.transfer import Projection, Substitute
+from .._geometry.walls import Walls
+from .._moving import start as moving
+from .._moving.radial import RadialSetup
+from .._moving.remesh.remesher import RemeshFailed
+from .._moving.setup import MovingOptions, MovingSetup
+from .._space.geometry import Geometry
+from .._stepping.method import State
+from .._stepping.schemes import SCHEMES
+from .._terms.system import System
+from . import open_space, policy
+from .options import Options
+
+
+class Meshes:
+    """The meshes for a ``system`` on a ``geometry``, with each species' tracers at its ``seeds``.
+
+    ``motion`` is ``"auto"`` only if both kinds of mesh are open to the run.
+    """
+
+    def __init__(
+        self, geometry: Geometry, options: Options, system: System, seeds: Sequence[Seeds | None]
+    ) -> None:
+        self.geometry, self.options, self.system = geometry, options, system
+        self.motion = options.motion_within(geometry.kinds)
+        self.can_blow_up = any(e.can_blow_up(geometry.body_dim, e.scales.density) for e in system)
+        self._seeds = seeds
+        self._fixed = FixedSetup(system, SCHEMES[options.scheme], seeds if any(seeds) else ())
+
+    @cached_property
+    def _walls(self) -> Walls:
+        return self.geometry.walls(self.options.corner_angle)
+
+    def _moving(self) -> MovingSetup:
+        options, equation, is_free = self.options, self.system.first, self.motion == "auto"
+        moving_options = MovingOptions(
+            SCHEMES[options.scheme],
+            options.regularizer,
+            options.remesh,
+            options.max_nodes,
+            weak=options.assembly == "forms",
+            stops_at_fault=is_free and policy.remeshing_is_futile(self.geometry, equation),
+            stops_at_rise=is_free,
+        )
+        if self.geometry.symmetry:
+            return RadialSetup(self.geometry, equation, moving_options, self._seeds[0])
+        return MovingSetup(self.geometry, self._walls, equation, moving_options, self._seeds[0])
+
+    def begin(self, starts: Sequence[Start], t_end: float, known: str) -> State:
+        """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
+        case = policy.Case(self.system, self.geometry, starts[0].rho0, t_end)
+        cause = self._cause_to_start_fixed(case) or known
+        if self.motion != "fixed" and not cause:
+            try:
+                return moving.begin(self._moving(), starts[0])
+            except RemeshFailed as failure:
+                if self.motion != "auto":
+                    raise InputError(
+                        f"The density cannot be meshed: {failure}. Raise max_nodes."
+                    ) from None
+                cause = f"the density cannot be meshed: {failure}"
+        handover = f"a fixed mesh from the start, because {cause}" if cause else ""
+        return replace(fixed.begin(self._fixed, self.geometry, starts), handover=handover)
+
+    def _cause_to_start_fixed(self, case: policy.Case) -> str | None:
+        """Give the policy's cause, if the user has left it open. Refuse a motion that cannot do."""
+        fields = case.equation.field_equations
+        if fields and not self.geometry.is_walled:
+            raise InputError(
+                f'The field {fields[0].name!r} needs a domain, but a boundary is "free". '
+                "Mesh the container and give it walls; in open space, use ff.Interaction."
+            )
+        if self.options.assembly == "forms" and (fields or case.equation.interactions):
+            term = f"the field {fields[0].name!r}" if fields else "an Interaction"
+            raise InputError(
+                f'assembly is "forms", but {term} has no weak form here: its force at a node '
+                'depends on all the others. Use assembly="compiled".'
+            )
+        cause = policy.needs_fixed(case)
+        if self.motion == "auto":
+            return cause or policy.at_start(case, self._walls)
+        if self.motion == "lagrangian" and cause:
+            raise InputError(
+                f"The problem needs a fixed mesh, because {cause}. Leave motion, remesh, assembly "
+                'and regularizer at their defaults, and use no "free" or "pinned" boundary.'
+            )
+        return None
+
+    def restore(self, stored: State, snapshot: Snapshot) -> State:
+        """Give a ``stored`` state the mesh of its ``snapshot`` again."""
+        if isinstance(snapshot, MovedSnapshot):
+            return moving.restore(self._moving(), stored, snapshot)
+        return fixed.restore(self._fixed, snapshot.geometry, stored)
+
+    def to_fixed(self, states: Sequence[State], substitute: Substitute | None = None) -> Projection:
+        """Give the transfer to the domain's own mesh, or in open space to a box round ``states``."""
+        geometry = self.geometry
+        if not geometry.is_walled:
+            snapshots = [state.method.snapshot(state) for state in states]
+            geometry = open_space.box_round(snapshots, self.options.max_nodes)
+        return Projection(self._fixed, geometry, substitute=substitute)

@@ -1,0 +1,114 @@
+"""The state of a run: all that its next step depends on, beside the problem itself.
+
+It never changes. A step takes one and gives the next, and so does a ``Transfer`` to another mesh.
+So a run can return to any state that it has kept, and a state that is stored resumes exactly.
+"""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from .._compiled import Array
+from . import schemes
+from .control import Control
+from .discretisation import Discretisation, EnergyValue, SolverMemory, Y
+from .rest import Rest
+from .schemes import Increment
+from .work import Work
+
+
+class Discretised(Protocol):
+    """As much of a ``Method`` as its states need to know."""
+
+    @property
+    def discretisation(self) -> Discretisation[Any]: ...
+
+
+Mesh = TypeVar("Mesh", bound=Discretised, covariant=True)
+
+
+class TracerPlaces(NamedTuple):
+    """Where one species' tracers are: each in a ``cell``, at ``local`` coordinates there.
+
+    One that no cell holds has the cell −1, and is at its place of ``rest``. On a fixed mesh,
+    ``transported`` has the mass ∫ ρ v dt that each past step has moved at the nodes.
+    """
+
+    cell: Array
+    local: Array
+    rest: Array
+    transported: tuple[Array, ...] = ()
+
+
+@dataclass(frozen=True)
+class RunState(Generic[Mesh, Y]):
+    """The unknown ``y`` at the time ``t``, on the mesh of a ``method``.
+
+    Only ``integrator`` and ``Transfer`` give a state another clock, past or control.
+    """
+
+    method: Mesh
+    t: float
+    y: Y
+    past: tuple[Increment, ...] = ()  # the last few steps, the latest first
+    control: Control = Control()
+    memory: SolverMemory = SolverMemory()
+    work: Work = Work()
+
+    # What is carried along with the solution.
+    tracers: tuple[TracerPlaces | None, ...] = ()  # for each species, or empty if none has any
+    space_error: Any = None  # the fixed mesh's ``CarriedError``
+
+    # What the run has seen so far.
+    first_energy: float = 0.0
+    first_mass: float = 0.0
+    travelled: float = 0.0  # the sum of the steps' relative changes, until it passes 1
+    rest: Rest = Rest()
+    peaks: tuple[tuple[float, float], ...] = ()  # times and peaks, where blow-up is possible
+
+    # The meshes that it has had.
+    transfers: int = 0
+    transferred_at: float = np.inf  # the time of the last transfer
+    warned_of_transfer: bool = False
+    handover: str = ""  # when and why the mesh became fixed
+    supervision: Any = None  # a moving mesh's ``Supervision``, by which ``_run`` judges it
+
+    # The velocities and rates below, which states with the same y and past share.
+    _memo: dict[str, tuple[Any, Any, Any]] = field(default_factory=dict, repr=False, compare=False)
+
+    @property
+    def energy(self) -> EnergyValue:
+        return self.method.discretisation.energy(self.y)
+
+    def velocity(self) -> Array:
+        """Give ẏ, to the order of the steps once there are enough of them."""
+        return self._once("velocity", lambda: self._velocity_over(self.control.order))
+
+    def rate_of_change(self) -> float:
+        """Give the density's relative rate of change over the last step, or if none, at present."""
+        discretisation = self.method.discretisation
+        return self._once(
+            "rate", lambda: discretisation.rate_of_change(self.y, self._velocity_over(1))
+        )
+
+    def last_change(self) -> float:
+        """Give the density's relative change in the last step."""
+        return self.rate_of_change() * self.past[0].dt
+
+    def _velocity_over(self, steps: int) -> Array:
+        if not self.past:
+            return self.method.discretisation.velocity(self.y)
+        return schemes.velocity(self.past[:steps])
+
+    def _once(self, name: str, work_out: Any) -> Any:
+        """Give what ``work_out`` does, but only once for this y and this past."""
+        known = self._memo.get(name)
+        if known is None or known[0] is not self.y or known[1] is not self.past:
+            known = self._memo[name] = self.y, self.past, work_out()
+        return known[2]
+
+    def essentials(self) -> "RunState[Any, Any]":
+        """Give this state as it is stored: with no method, and with y as plain arrays."""
+        y = self.method.discretisation.essentials(self.y)
+        return replace(self, method=None, y=y)  # type: ignore[arg-type]
