@@ -1,1 +1,1 @@
-"""The fixed mesh: P1 densities, and mass that flows along the edges."""
+"""The fixed mesh: densities at nodes that stay still, and mass that flows along the edges."""

@@ -13,29 +13,32 @@ _LATTICE = 3.5  # a node's stiffness times this is 4π in the plane, and less at
 
 
 def collapsed(operator: SystemOperator, rates: SystemRates) -> bool:
-    """Whether a node has drawn in its neighbours' mass, and no pressure could have stopped it.
+    """Say whether a node has drawn in its neighbours' mass, and no pressure could have stopped it.
 
-    A peak that is only narrower than the cells is not held together by its own attraction.
+    A peak that is only narrower than the cells does not count, as it is not held together by its
+    own attraction.
     """
     network = operator.network
-    weight, d = network.weight, operator.geometry.body_dim
-    for k, (species, own) in enumerate(zip(operator.species, rates.species)):
-        equation, rho = species.equation, own.rho
+    weight = network.weight
+    d = operator.geometry.body_dim
+    for k, (species, species_rates) in enumerate(zip(operator.species, rates.species)):
+        equation = species.equation
+        rho = species_rates.rho
         if not equation.is_pulled or rho.max() < _GROWN * species.scale:
             continue
         mass = weight * rho
-        near = network.around(mass)
-        spikes = near - mass <= _SPIKE * rho * (network.around(weight) - weight)
+        mass_near = network.around(mass)
+        spikes = mass_near - mass <= _SPIKE * rho * (network.around(weight) - weight)
         spikes &= (rho >= _GROWN * species.scale) & (mass >= _WEIGHTY * mass.sum())
         if spikes.any() and species.pressures.exist:
             singular = equation.singularities()
-            pull = sum(c * weight ** (a / d) for a, c in singular.items()) * near**2 / 2
-            for field in (own for own in operator.fields if isinstance(own, FieldSolver)):
-                made = network.around(weight * (field.equation.production @ rates.rho))
-                pull = pull - field.equation.sensitivity[k] * near * made / (
+            pull = sum(c * weight ** (a / d) for a, c in singular.items()) * mass_near**2 / 2
+            for field in (field for field in operator.fields if isinstance(field, FieldSolver)):
+                produced_near = network.around(weight * (field.equation.production @ rates.rho))
+                pull = pull - field.equation.sensitivity[k] * mass_near * produced_near / (
                     _LATTICE * field.stiffness
                 )
-            spikes &= pull > d * network.around(weight * own.nodes[:, PRESSURE])
+            spikes &= pull > d * network.around(weight * species_rates.nodes[:, PRESSURE])
             spikes &= equation.can_blow_up(d, species.scale)
         if np.any(spikes):
             return True

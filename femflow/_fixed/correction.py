@@ -27,8 +27,9 @@ _SAME = 1e-6  # two shifts this close come from steps of one length
 class Solved(NamedTuple):
     """The densities at the end of a step, and the total rates of production and of inflow there.
 
-    If it has been settled and evaluated already, it has its ``rates``. If each species has
-    been solved for alone, ``produced`` has the rate of its sources at each node.
+    ``rates`` is there only if the solution has been settled and evaluated already. If several
+    species have each been solved for alone, ``produced`` has the rate of their sources,
+    (species, nodes).
     """
 
     rho: Array
@@ -38,10 +39,11 @@ class Solved(NamedTuple):
 
 
 class StepEquation(NamedTuple):
-    """σ w (ρ − a) = g(ρ), from the densities ``start``. Errors are shares of the ``masses``.
+    """The equation σ w (ρ − a) = g(ρ) of one step, with the ``shift`` σ and the ``anchor`` a.
 
-    ``evaluate`` solves for the fields that it is not given. ``settle`` makes a solution admissible,
-    or gives None if it is too far from that.
+    The step begins at the densities ``start``, and errors are measured as shares of the ``masses``.
+    ``evaluate`` gives the rates at some densities, and solves for the fields that it is not given.
+    ``settle`` makes a solution admissible, or gives None if it is too far from that.
     """
 
     evaluate: Callable[[Array, Fields], SystemRates]
@@ -53,7 +55,11 @@ class StepEquation(NamedTuple):
 
 
 class Size(NamedTuple):
-    """Of a change: Σ ‖change‖₁ / mass over the species, and its most at a node over the peak."""
+    """Two measures of a change in the densities.
+
+    ``total`` is the sum over the species of ‖change‖₁ / mass. ``local`` is the largest change at
+    any node, over its species' peak.
+    """
 
     total: float
     local: float
@@ -62,7 +68,8 @@ class Size(NamedTuple):
 class Correction(NamedTuple):
     """A ``move`` of the unknowns, its ``size``, and the ``unknown`` and ``fields`` that it gives.
 
-    ``solved`` is what that stands for, with no density at the dry nodes.
+    At a dry node the unknown is not a density, but stands for what the node withholds. ``solved``
+    has the densities themselves, which the move leaves alone at those nodes.
     """
 
     move: Array
@@ -75,18 +82,19 @@ class Correction(NamedTuple):
 
 @kernel
 def _size(change: Array, rho: Array, weights: Array, masses: Array, volume: float) -> Array:
+    """Give the two numbers of a ``Size``. A peak counts as at least the mass over the volume."""
     total = local = 0.0
     for k in range(len(rho)):
-        own, most, peak = 0.0, 0.0, masses[k] / volume
+        l1_norm, largest, peak = 0.0, 0.0, masses[k] / volume
         for i in range(len(weights)):
-            own += weights[i] * abs(change[k, i])
-            most, peak = max(most, abs(change[k, i])), max(peak, rho[k, i])
-        total, local = total + own / masses[k], max(local, most / peak)
+            l1_norm += weights[i] * abs(change[k, i])
+            largest, peak = max(largest, abs(change[k, i])), max(peak, rho[k, i])
+        total, local = total + l1_norm / masses[k], max(local, largest / peak)
     return np.array([total, local])
 
 
 def is_exact(factor: Factor, shift: float) -> bool:
-    """Whether it was made for a step of this length and order."""
+    """Say whether a factor was made at this ``shift``, so for a step of this length and order."""
     return math.isclose(shift, factor.shift, rel_tol=_SAME)
 
 
@@ -96,7 +104,9 @@ class Corrector:
     def __init__(
         self, operator: SystemOperator, factorizer: MatrixFactorizer, factors: StepFactors
     ) -> None:
-        self.operator, self.space, self.volume = operator, operator.space, operator.volume
+        self.operator = operator
+        self.space = operator.space
+        self.volume = operator.volume
         self.factorizer, self.factors = factorizer, factors
 
     def refactor(self, equation: StepEquation, rates: SystemRates) -> Factor:
@@ -114,50 +124,61 @@ class Corrector:
         return self.factorizer.is_cheap(factor.matrix)
 
     def inherited(self, shift: float) -> Factor | None:
-        """The last step's factor. If a new one is cheap, only for as long as it is exact."""
+        """Give the last step's factor for a step with this ``shift``, or None if it will not serve.
+
+        Where a new factor is cheap, the old one serves only if it is exact and has wasted nothing.
+        """
         if (factor := self.factors.reusable(shift)) is None:
             return None
         stale = factor.wasted or not is_exact(factor, shift)
         return None if stale and self.is_cheap(factor) else factor
 
     def fits_dry_nodes(self, factor: Factor, rates: SystemRates) -> bool:
-        """Whether a new factor would have the same dry columns."""
+        """Say whether a new factor at these ``rates`` would have the dry columns of this one."""
         matrix = NewtonMatrix(**factor.matrix)
         diagonal = matrix.diagonal(self.space.pattern.diagonal)
         stiff = safeguard.is_stiff(diagonal, factor.shift * self.space.weights)
         return bool((matrix.dry == (rates.shortfall > 0) & stiff).all())
 
     def size(self, equation: StepEquation, change: Array, rho: Array) -> Size:
+        """Measure a ``change`` of the densities ``rho``."""
         return Size(*_size(change, rho, self.space.weights, equation.masses, self.volume).tolist())
 
     def correction(self, equation: StepEquation, rates: SystemRates, factor: Factor) -> Correction:
-        """A factor of another shift stands for its matrix, scaled by the ratio of the shifts."""
-        inertia, scaling = equation.shift * self.space.weights, factor.shift / equation.shift
-        matrix, dirichlet = NewtonMatrix(**factor.matrix), self.operator.dirichlet
+        """Give Newton's correction of the iterate that has these ``rates``.
+
+        If the ``factor`` was made at another shift, its matrix is scaled by the ratio of the
+        shifts.
+        """
+        inertia = equation.shift * self.space.weights
+        scaling = factor.shift / equation.shift
+        matrix = NewtonMatrix(**factor.matrix)
+        dirichlet = self.operator.dirichlet
         rho = unknown = rates.rho
         if rates.is_guarded:
             diagonal = np.abs(matrix.diagonal(self.space.pattern.diagonal))
             unknown = rho - rates.shortfall * scaling / diagonal
             unknown.flat[dirichlet] = rho.flat[dirichlet]
             rho = rho - rates.debts / inertia
-        residual, totals = rates.rhs - inertia * (rho - equation.anchor), rates.totals
+        residual = rates.rhs - inertia * (rho - equation.anchor)
+        totals = rates.totals
         if len(dirichlet):
             totals[1] -= residual.flat[dirichlet].sum()  # the boundary makes that up
             residual.flat[dirichlet] = 0
         stiff = [(k, rates.fields[k]) for k in matrix.stiff.tolist()]
         load = residual * scaling
         moves = factor.solve(np.vstack([load, *(f.residual for _, f in stiff)]) if stiff else load)
-        move, of_fields = moves[: len(rho)], moves[len(rho) :]
+        move, field_moves = moves[: len(rho)], moves[len(rho) :]
         move.flat[dirichlet] = 0
         if not self.operator.system.keeps_mass:
             totals += (matrix.totals @ moves[:, :, None]).sum(axis=0)[:, 0] / scaling
-        fields = {k: own.values + change for (k, own), change in zip(stiff, of_fields)}
-        in_fields = max(np.abs(of_fields).max(axis=1) / matrix.field_sizes) if stiff else 0.0
+        fields = {k: field.values + change for (k, field), change in zip(stiff, field_moves)}
+        in_fields = max(np.abs(field_moves).max(axis=1) / matrix.field_sizes) if stiff else 0.0
         produced = None
         if len(rho) > 1 and matrix.values.ndim == 2:
             produced = matrix.totals[:, 0] * move / scaling
-            for row, own in zip(produced, rates.species):
-                row += own.produced
+            for row, species_rates in zip(produced, rates.species):
+                row += species_rates.produced
         solved = Solved(rho + move * ~matrix.dry, totals, produced=produced)
         size = self.size(equation, move, rates.rho)
         return Correction(move, size, unknown + move, fields, solved, float(in_fields))

@@ -85,7 +85,8 @@ class Differences:
         If the function is undefined above the present values, as a mobility is beyond a full node,
         the difference is one-sided.
         """
-        at, values = self.at, self.at.value_of(name)
+        at = self.at
+        values = self.at.value_of(name)
         lower, upper = (np.where(moved, bound, values) for bound in self.bounds(name))
         below = function(at.with_value(name, lower))
         try:
@@ -116,10 +117,12 @@ class Differences:
     ) -> Slopes:
         """Give the derivatives of a sum of parts, each of which depends on the nodes of one cell.
 
-        Row k of what the ``function`` gives is the part of ``cells[k]``. Its entries are added into
-        these ``rows`` of a vector of this ``height``. All the nodes of one colour move at once.
+        Row k of the ``function``'s result is the part of ``cells[k]``. The sum is a vector of
+        length ``height``, and ``rows`` says where in it each entry of each part is added. No cell
+        has two nodes of one colour, so all the nodes of a colour are differenced at once.
         """
-        unknowns, rows = self.space.cell_unknowns[cells], rows.reshape(len(cells), -1)
+        unknowns = self.space.cell_unknowns[cells]
+        rows = rows.reshape(len(cells), -1)
         slopes = {}
         for name in sorted(names):
             slopes[name] = sp.csr_array((height, len(self.space)))
@@ -133,7 +136,7 @@ class Differences:
         return slopes
 
     def assembled(self, matrices: Callable[[Arguments], Array], names: Collection[str]) -> Slopes:
-        """Give the derivatives of each entry of the matrix that the cells' ``matrices`` add up to."""
+        """Give the derivatives of each entry of the matrix assembled from cells' ``matrices``."""
         pattern = self.space.pattern
         return self.by_cells(
             matrices, names, np.arange(len(pattern.slot)), pattern.slot, pattern.size

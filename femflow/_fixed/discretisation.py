@@ -27,13 +27,17 @@ def _relative_changes(change: Array, rho: Array, weights: Array, least: Array) -
 
 
 class EulerianDiscretisation(Discretisation[DensityState]):
-    """A ``problem``, to be stepped by a ``scheme``. If it is ``traced``, tracers follow its steps."""
+    """A ``problem``, to be stepped by a ``scheme``. ``traced`` says whether the run has tracers."""
 
-    has_step_limit, keeps_factors = False, True
+    has_step_limit = False
+    keeps_factors = True
 
     def __init__(self, problem: DiscreteProblem, scheme: Scheme, traced: bool) -> None:
-        self.problem, self.scheme, self.closed = problem, scheme, problem.system.closed
-        self.weights, self.factorizer = problem.space.weights, MatrixFactorizer(problem.space)
+        self.problem = problem
+        self.scheme = scheme
+        self.closed = problem.system.closed
+        self.weights = problem.space.weights
+        self.factorizer = MatrixFactorizer(problem.space)
         self.stabilised = None
         if StabilisedDiffusion.serves(problem):
             self.stabilised = StabilisedDiffusion(problem, traced)
@@ -41,7 +45,11 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         self._is_guarded = scheme.old_force or self.stabilised is None
 
     def evaluate(self, rho: Array, t: float, totals: Array, highest: Array) -> DensityState:
-        """Give the unknown of a start from the densities ``rho``, whose masses are then kept."""
+        """Give the unknown with which steps start from the densities ``rho`` at the time ``t``.
+
+        A species that conserves its mass is held from then on to the mass that it has here.
+        ``totals`` is as in ``DensityState``, and ``highest`` as in ``Masses``.
+        """
         problem = self.problem
         masses = Masses(np.array([problem.network.masses(density) for density in rho]), highest)
         rates = problem.evaluate(rho, problem.coefficients(t, rho))
@@ -57,11 +65,14 @@ class EulerianDiscretisation(Discretisation[DensityState]):
 
     def restored(self, stored: StoredDensities, t: float) -> DensityState:
         """Give the unknown at the time ``t`` whose ``essentials`` were ``stored``."""
-        problem, coefficients = self.problem, []
+        problem = self.problem
+        coefficients = []
         guess = stored.rho if stored.guess is None else stored.guess
         for part, change in zip(problem.coefficients(t, guess), stored.coefficients):
-            part = part if change.openness is None else part.opened(change.openness)
-            part = part.acute() if change.is_acute else part
+            if change.openness is not None:
+                part = part.opened(change.openness)
+            if change.is_acute:
+                part = part.acute()
             coefficients.append(part._replace(inertia=change.inertia))
         rates = problem.evaluate(stored.rho, coefficients)
         return DensityState(problem, rates, stored.totals, stored.masses, self._is_guarded, guess)
@@ -78,7 +89,10 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         return y.energy
 
     def velocity(self, y: DensityState) -> Array:
-        """Give g / w, once the boundaries have their values, to which they jump at the start."""
+        """Give ẏ, which is g / w and then the rates of the two totals.
+
+        The Dirichlet nodes jump to their boundary values at the start, so g is taken after that.
+        """
         rates, problem = y.rates, self.problem
         rho = problem.with_dirichlet(y.rho, rates.coefficients)
         if (rho != y.rho).any():
@@ -88,6 +102,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         return np.append(rising, rates.totals)
 
     def _relative(self, y: DensityState, change: Array) -> Array:
+        """Give each species' relative ``change`` in L¹."""
         return _relative_changes(y.densities(change), y.rho, self.weights, y.least_masses)
 
     def norm(self, y: DensityState, change: Array) -> float:

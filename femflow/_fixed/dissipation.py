@@ -13,36 +13,39 @@ from .._compiled import Array
 from .fluxes import ENTHALPY, INTO, LOG, OUT_OF, POTENTIAL, PRESSURE
 from .species import SpeciesOperator, SpeciesRates
 
-_DEPTH = 37.0  # of log ρ under its peak, below which a density is rounding
+_DEPTH = 37.0  # a density whose log is this far below the peak's is only rounding
 
 
 class Dissipation:
-    """That of one ``species``. What a drift adds is worked out once, if it does not change."""
+    """The dissipation of one ``species``. A drift's integrals are kept if they do not change."""
 
     def __init__(self, species: SpeciesOperator) -> None:
         self.species = species
         self._drift: tuple[Array, Array] | None = None
 
     def __call__(self, rates: SpeciesRates) -> float:
-        species, nodes = self.species, rates.nodes
-        own = nodes if species.in_mu else species.pressures.nodes(rates.rho, True)
-        mu = own[:, ENTHALPY] + nodes[:, POTENTIAL]
+        """Give the dissipation at these ``rates``."""
+        species = self.species
+        nodes = rates.nodes
+        rows_with_mu = nodes if species.in_mu else species.pressures.nodes(rates.rho, True)
+        mu = rows_with_mu[:, ENTHALPY] + nodes[:, POTENTIAL]
         if nu := species.pressures.nu:
-            mu += nu * np.maximum(own[:, LOG] - own[:, LOG].max(), -_DEPTH)
+            mu += nu * np.maximum(rows_with_mu[:, LOG] - rows_with_mu[:, LOG].max(), -_DEPTH)
         total = -float(mu @ species.along_edges(rates))
         if species.drift.pieces:
             total += self._of_drift(rates)
         return max(total, 0.0)
 
     def _carried(self, drift: Array, rho: Array) -> Array:
-        """∫ ρ b·∇φᵢ"""
+        """Give ∫ ρ b·∇φᵢ for each node i, from the edges' rows of the ``drift``."""
         first, second = self.species.network.ends.T
         flow = drift[:, INTO] * rho[second] - drift[:, OUT_OF] * rho[first]
         return self.species.network.net(flow)
 
     def _of_drift(self, rates: SpeciesRates) -> float:
-        """With ρ ∇μ = ∇p + ρ ∇V."""
-        mobility, drift = self.species.mobility, rates.coefficients.drift
+        """Give the drift's two terms, ∫ ρ b·M⁻¹ b − ∫ ρ b·∇μ, in which ρ ∇μ = ∇p + ρ ∇V."""
+        mobility = self.species.mobility
+        drift = rates.coefficients.drift
         if self._drift is None or self.species.drift.changes or mobility.changes or mobility.nodal:
             self._drift = self._carried(drift, np.ones(len(rates.rho))), self._friction(rates)
         carried, friction = self._drift
@@ -52,7 +55,7 @@ class Dissipation:
         return float(total)
 
     def _friction(self, rates: SpeciesRates) -> Array:
-        """∫ b·M⁻¹ b φᵢ"""
+        """Give ∫ b·M⁻¹ b φᵢ for each node i."""
         species, space = self.species, self.species.space.without_storage
         drift = species.drift.at_nodes(rates.arguments)
         if species.equation.mobility is None:

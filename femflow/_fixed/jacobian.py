@@ -26,7 +26,7 @@ from .species import SpeciesOperator, SpeciesRates
 from .system import SystemOperator, SystemRates
 from .terms.boundary import POTENTIAL_NAME
 
-_STEP = 1e-6  # of a difference, over the size of its variable
+_STEP = 1e-6  # the step of a difference, over the size of its variable
 _LEAST = 1e-4  # of a density's scale: the least size that it counts as having near a node
 
 
@@ -34,21 +34,30 @@ class FluxSlopes:
     """The derivatives of the edges' part B f of one species' g, at its ``rates``."""
 
     def __init__(self, species: SpeciesOperator, rates: SpeciesRates) -> None:
-        self.species, self.nodes, self.coefficients = species, rates.nodes, rates.coefficients
-        self.ends, count = species.network.ends, len(species.network.ends)
+        self.species = species
+        self.nodes = rates.nodes
+        self.coefficients = rates.coefficients
+        self.ends = species.network.ends
+        count = len(species.network.ends)
         places = self.ends.ravel(), np.arange(count).repeat(2)
         self.into_nodes = sp.csr_array((np.tile([1.0, -1.0], count), places))  # B
 
     def _fluxes(self, nodes: Array, ends: Array, **changes: Any) -> Array:
         """Give the flux between each pair of ``ends``, with ``changes`` to the coefficients."""
-        coefficients, out = self.coefficients._replace(**changes), np.empty(len(ends))
+        coefficients = self.coefficients._replace(**changes)
+        out = np.empty(len(ends))
         arguments = self.species.flux_arguments(np.asfortranarray(nodes), coefficients)
         fluxes.along_edges(ends, *arguments[1:], out)
         return out
 
     def in_rows(self, lower: Array, upper: Array, run: Array) -> Any:
-        """Give the derivative in a variable whose ``run`` takes a node's row from lower to upper."""
-        count, slopes = len(self.nodes), []
+        """Give the derivative in a variable that has a value at each node, (nodes, nodes).
+
+        As the variable at a node rises by ``run``, that node's row goes from ``lower`` to
+        ``upper``.
+        """
+        count = len(self.nodes)
+        slopes = []
         for moved in np.eye(2, dtype=self.ends.dtype):  # each end in turn takes its other row
             below, above = (
                 self._fluxes(np.vstack([self.nodes, rows]), self.ends + count * moved)
@@ -67,7 +76,8 @@ class FluxSlopes:
 
     def in_density(self, lower: Array, upper: Array) -> Any:
         """Give the derivative in ρ through the pressure, between these two densities."""
-        rows, pressures = [self.nodes.copy(), self.nodes.copy()], self.species.pressures
+        rows = [self.nodes.copy(), self.nodes.copy()]
+        pressures = self.species.pressures
         for row, rho in zip(rows, (lower, upper)):
             row[:, RHO : ENTHALPY + 1] = pressures.nodes(rho, self.species.in_mu)[:, : ENTHALPY + 1]
         return self.in_rows(rows[0], rows[1], upper - lower)
@@ -76,7 +86,8 @@ class FluxSlopes:
         """Give the derivative in v = ρ̇ − s, in which a drift's flux is linear."""
         if not self.species.drift.upwinds:
             return sp.csr_array((len(self.nodes),) * 2)
-        flux, coupling = self._fluxes(self.nodes, self.ends), self.coefficients.drift[:, COUPLING]
+        flux = self._fluxes(self.nodes, self.ends)
+        coupling = self.coefficients.drift[:, COUPLING]
         step = np.abs(flux).max() / (np.abs(coupling).max() or 1.0)
         return self.in_column(NET_RATE, float(step) or 1.0)
 
@@ -120,9 +131,11 @@ def _species_slopes(
     species: SpeciesOperator, rates: SpeciesRates, differences: Differences
 ) -> dict[str, list[Any]]:
     """Give the parts of ∂g/∂u for one species, by the name of each variable u."""
-    flux, parts = FluxSlopes(species, rates), defaultdict[str, list[Any]](list)
+    flux = FluxSlopes(species, rates)
+    parts = defaultdict[str, list[Any]](list)
 
     def through(outer: Any, slopes: Slopes) -> None:
+        """Add the parts ∂g/∂q ∂q/∂u, where ``outer`` is ∂g/∂q and ``slopes`` has ∂q/∂u."""
         for name, slope in slopes.items():
             parts[name].append(_chained(outer, slope))
 
@@ -139,7 +152,7 @@ def _species_slopes(
     for name in entering.keys() - {POTENTIAL_NAME}:
         parts[name].append(entering[name])
 
-    if species.supplies:  # which add w s, and take s from the net rate
+    if species.supplies:  # they add w s to g, and take s from the net rate v
         volumes, weights = species.space.without_storage.weights, species.space.weights
         in_supply = sp.diags_array(volumes) - flux.in_net_rate() @ sp.diags_array(volumes / weights)
         for supply in species.supplies:
@@ -176,7 +189,8 @@ def blocks(operator: SystemOperator, rates: SystemRates) -> dict[tuple[int, int]
 
     The fields in ``rates`` must be the last that the operator has solved for.
     """
-    t, count = rates.coefficients[0].t, rates.rho.shape[1]
+    t = rates.coefficients[0].t
+    count = rates.rho.shape[1]
     highest = np.array([operator.network.highest(rho) for rho in rates.rho])
     density_steps = _STEP * np.maximum(highest, _LEAST * operator.scales)
     steps = dict(zip(operator.names, density_steps))
@@ -192,7 +206,8 @@ def blocks(operator: SystemOperator, rates: SystemRates) -> dict[tuple[int, int]
         )
     parts = defaultdict[tuple[int, int], list[Any]](list)
     for k, (species, species_rates) in enumerate(zip(operator.species, rates.species)):
-        inner["rho"], steps["rho"] = {k: sp.eye_array(count)}, density_steps[k]
+        inner["rho"] = {k: sp.eye_array(count)}
+        steps["rho"] = density_steps[k]
         differences = _differences(species, species_rates, steps, ["rho", *operator.names])
         for name, slopes in _species_slopes(species, species_rates, differences).items():
             for j, slope in inner[name].items():

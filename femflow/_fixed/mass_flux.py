@@ -14,27 +14,33 @@ from .._space.facets import FacetSpace
 from . import fluxes, forms
 from .species import SpeciesOperator, SpeciesRates
 
-_STEEP = np.exp(-2)  # the ratio of the densities on two sides of a node, as ``fluxes`` has it
+_STEEP = np.exp(-2)  # the lowest density round a node over the highest, from which it is steep
 _CORNER = 0.1  # tan² of half the turn, of 35°, from which a wall stops the flow in two directions
 
 
 class MassFlux:
-    """That of one ``species``, whose domain has these ``facets``. It does not cross a wall."""
+    """The mass flux of one ``species``, whose domain has these ``facets``. It crosses no wall."""
 
     def __init__(self, species: SpeciesOperator, facets: Facets) -> None:
-        self.species, self.network, self.facets = species, species.network, facets
+        self.species = species
+        self.network = species.network
+        self.facets = facets
         self.space = species.space.without_storage
         self._weights: Array | None = None
 
     def _gradient_weights(self, rates: SpeciesRates) -> Array:
-        """(Gᵢⱼ, Gⱼᵢ) for each component and edge."""
-        space, own = self.space, self.species.mobility
-        if self._weights is None or own.changes:
-            nodes, count = space.element.nodes, len(space.measure)
+        """Give (Gᵢⱼ, Gⱼᵢ) for each component and each edge, (d, edges, 2)."""
+        space = self.space
+        mobility_term = self.species.mobility
+        if self._weights is None or mobility_term.changes:
+            nodes = space.element.nodes
+            count = len(space.measure)
             gradients = space.basis_gradients(nodes) * space.cell_weights[:, :, None, None]
-            if own.mobility and not own.nodal:  # from just inside each cell, as it may jump
+            if (
+                mobility_term.mobility and not mobility_term.nodal
+            ):  # from just inside each cell, as it may jump
                 local = nodes + 1e-6 * (1 / nodes.shape[1] - nodes) if space.degree > 1 else None
-                matrices = own.in_cells(rates.arguments, local=local)
+                matrices = mobility_term.in_cells(rates.arguments, local=local)
                 gradients = gradients @ matrices.reshape(count, -1, *matrices.shape[1:])
             parts = [space.pattern.assemble(gradients[..., i]) for i in range(space.point_dim)]
             self._weights = (
@@ -43,14 +49,17 @@ class MassFlux:
         return self._weights
 
     def _recovered(self, rates: SpeciesRates, differences: Array) -> Array:
-        """−Σⱼ Gᵢⱼ (uⱼ − uᵢ), from those ``differences`` along the edges.
+        """Give −Σⱼ Gᵢⱼ (uⱼ − uᵢ) at each node, from the ``differences`` uⱼ − uᵢ along the edges.
 
         At degree 1, a sweep towards the true mass matrix takes out most of the mean's own blur,
         except within two cells of where the density is steep.
         """
-        signed, ends = differences[:, None] * [-1, 1], self.network.ends.ravel()
-        parts = (own * signed for own in self._gradient_weights(rates))
-        means = np.column_stack([np.bincount(ends, own.ravel(), len(self.space)) for own in parts])
+        signed = differences[:, None] * [-1, 1]
+        ends = self.network.ends.ravel()
+        parts = (weights * signed for weights in self._gradient_weights(rates))
+        means = np.column_stack(
+            [np.bincount(ends, part.ravel(), len(self.space)) for part in parts]
+        )
         if self.space.degree > 1 or self.space.factor is not None:
             return means
         blur = self.space.pattern.multiply(self._mass, means) / self.space.weights[:, None] - means
@@ -60,26 +69,29 @@ class MassFlux:
 
     @cached_property
     def _mass(self) -> Array:
+        """The entries of the true mass matrix."""
         return self.space.pattern.assemble(self.space.value_matrices(forms.mass, np.ones((1, 1))))
 
     def at(self, rates: SpeciesRates) -> Array:
-        """J, (nodes, d)."""
-        species, along = self.species, np.empty(len(self.network.ends))
-        unit = rates.coefficients._replace(
+        """Give the flux J at these ``rates``, (nodes, d)."""
+        species = self.species
+        along = np.empty(len(self.network.ends))
+        unit_coefficients = rates.coefficients._replace(
             conductance=np.ones_like(along), drift=np.empty((len(along), 0))
         )
-        fluxes.along_edges(*species.flux_arguments(rates.nodes, unit), along)
+        fluxes.along_edges(*species.flux_arguments(rates.nodes, unit_coefficients), along)
         flux = self._recovered(rates, along)
         if species.drift.pieces:
             flux += rates.rho[:, None] * species.drift.at_nodes(rates.arguments)
         return self._along_walls(flux)
 
     def of_pressure(self, rates: SpeciesRates, pressure: Array) -> Array:
-        """−M ∇``pressure``, with the mobility of these ``rates``."""
+        """Give −M ∇``pressure``, (nodes, d), with the mobility M of these ``rates``."""
         first, second = self.network.ends.T
         return self._along_walls(self._recovered(rates, pressure[second] - pressure[first]))
 
     def _along_walls(self, flux: Array) -> Array:
+        """Take the components that cross a wall out of a ``flux``, in place, and give it back."""
         nodes, free = self._projectors
         flux[nodes] = np.einsum("nij,nj->ni", free, flux[nodes])
         return flux
@@ -90,15 +102,18 @@ class MassFlux:
 
         A convex corner stops the flow across each of its walls. A re-entrant one lets it round.
         """
-        space, walls = self.space, self.space.twin[self.facets.sides] < 0
+        space = self.space
+        walls = self.space.twin[self.facets.sides] < 0
         for boundary in self.species.equation.open_boundaries:
             walls[boundary.facets] = False
-        on_facets, d = FacetSpace(space, self.facets), space.point_dim
+        on_facets = FacetSpace(space, self.facets)
+        d = space.point_dim
         unknowns = on_facets.unknowns[walls]
         nodes, row = np.unique(unknowns, return_inverse=True)
         normals = on_facets.normals[walls].reshape(-1, d)
         away = on_facets.places[walls].mean(axis=1, keepdims=True) - on_facets.places[walls]
-        spread, (mean, side) = np.zeros((len(nodes), d, d)), np.zeros((2, len(nodes), d))
+        spread = np.zeros((len(nodes), d, d))
+        mean, side = np.zeros((2, len(nodes), d))
         np.add.at(spread, row.ravel(), normals[:, :, None] * normals[:, None])
         np.add.at(mean, row.ravel(), normals)
         np.add.at(side, row.ravel(), away.reshape(-1, d))

@@ -38,8 +38,8 @@ from .velocity import velocity_of_mass
 
 FixedState = RunState["FixedMesh", DensityState]
 
-_FED = 0.1  # of the mass that sources and boundaries could bring, which errors are measured against
-_BOOKKEEPING = Price(500, 0.1)  # of what a step does beside its solves, by the unknowns
+_FED = 0.1  # errors are measured against this share of what sources and boundaries could bring
+_BOOKKEEPING = Price(500, 0.1)  # the cost of a step beside its solves, by the number of unknowns
 
 
 class FixedSetup(NamedTuple):
@@ -51,9 +51,10 @@ class FixedSetup(NamedTuple):
 
 
 class FixedMesh(Method):
-    """The ``network`` of a ``geometry``, set up at densities ``rho`` that a run has at ``t``.
+    """The Eulerian method on the ``network`` of a ``geometry``.
 
-    ``start.py`` gives a run its first state, and ``transfer.py`` takes one from another mesh.
+    Its terms are set up at the densities ``rho``, which the run has at the time ``t``. ``start.py``
+    gives a run its first state, and ``transfer.py`` takes one from another mesh.
     """
 
     discretisation: EulerianDiscretisation
@@ -62,7 +63,9 @@ class FixedMesh(Method):
     def __init__(
         self, setup: FixedSetup, geometry: Geometry, network: Network, t: float, rho: Array
     ) -> None:
-        self.system, self.geometry, self.network = setup.system, geometry, network
+        self.system = setup.system
+        self.geometry = geometry
+        self.network = network
         self.problem = problem = DiscreteProblem(network, geometry, setup.system, t, rho)
         self.discretisation = EulerianDiscretisation(problem, setup.scheme, any(setup.seeds))
         self.estimate = SpaceError(problem)
@@ -76,8 +79,13 @@ class FixedMesh(Method):
         }
 
     def foreseen(self, masses: Sequence[float] | Array) -> Array:
-        """Give the masses that errors are measured against: these, or what the species will get."""
-        volume, foreseen = self.network.weight.sum(), []
+        """Give the mass that each species' errors are measured against.
+
+        It is the one in ``masses``, or if that is less, a share of what the species could be fed. A
+        species that has neither takes the mass of its density's scale.
+        """
+        volume = self.network.weight.sum()
+        foreseen = []
         for mass, equation in zip(masses, self.system):
             scales = equation.scales
             fed = _FED * scales.fed * scales.depth * volume
@@ -116,7 +124,7 @@ class FixedMesh(Method):
     def _carried_error(self, state: FixedState, meter: Meter) -> CarriedError:
         """Carry the error in space through the last step, with the factor that the step has left.
 
-        The scheme is BDF2, or Euler's in a pseudo-transient step.
+        The error's equation is stepped by BDF2, or by implicit Euler in a pseudo-transient step.
         """
         y, past, error = state.y, state.past, state.space_error
         assert state.memory.matrix is not None
@@ -125,7 +133,8 @@ class FixedMesh(Method):
         if len(past) == 1:  # the steps have started afresh
             error = error._replace(past=())
         scheme = SCHEMES["bdf2"].for_step(past[0].dt, past[1:2])
-        scheme = EULER if state.control.pseudo_transient else scheme
+        if state.control.pseudo_transient:
+            scheme = EULER
         rising = y.densities(schemes.velocity(past[: scheme.order]))
 
         def evaluate(rho: Array, coefficients: list[Coefficients]) -> SystemRates:
@@ -135,7 +144,8 @@ class FixedMesh(Method):
         return self.estimate.advanced(error, scheme, past[0].dt, y.rates, rising, evaluate, factor)
 
     def space_errors(self, state: FixedState) -> list[tuple[float, Array]]:
-        space, y = self.geometry.space, state.y
+        space = self.geometry.space
+        y = state.y
         if space.degree == 1:
             misplaced = self.estimate.masses(state.space_error, y.rho)
             places = misplaced.argmax(axis=1)
@@ -150,8 +160,11 @@ class FixedMesh(Method):
 
     def history_row(self, state: FixedState) -> HistoryRow:
         y = state.y
-        mass, peak = sum(self.masses(state)), self.network.peak(y.rho.sum(axis=0))
-        dissipation = sum(of(rates) for of, rates in zip(self._dissipations, y.stated.species))
+        mass = sum(self.masses(state))
+        peak = self.network.peak(y.rho.sum(axis=0))
+        dissipation = sum(
+            measure(rates) for measure, rates in zip(self._dissipations, y.stated.species)
+        )
         produced, inflow = y.totals.tolist()
         return HistoryRow(
             y.energy.energy, mass, 1.0, peak, y.rho.shape[1], False, produced, inflow, dissipation
@@ -159,7 +172,8 @@ class FixedMesh(Method):
 
     def snapshot(self, state: FixedState) -> NodalSnapshot:
         """Give the state's snapshot. Its velocities and inflows wait until they are asked for."""
-        y, names = state.y, self.system.names
+        y = state.y
+        names = self.system.names
         inflows = cache(partial(self._inflows, y, state.past[: state.control.order]))
         equations = self.system.field_equations
         fields = {field.name: solved.values for field, solved in zip(equations, y.stated.fields)}
@@ -184,6 +198,7 @@ class FixedMesh(Method):
         ]
 
     def _rounding(self, y: DensityState, inflows: Callable[[], list[Any]], k: int) -> Array:
+        """Give the rounding error of the k-th species' inflow through each facet."""
         return rounding.of_inflow(self.problem.species, y.rates.species, inflows(), k)
 
     def peak(self, state: FixedState) -> float:
@@ -202,4 +217,5 @@ class FixedMesh(Method):
 
 
 def _part(parts: Callable[[], list[Array]], k: int) -> Array:
+    """Give the k-th of the ``parts``, which are worked out only now."""
     return parts()[k]

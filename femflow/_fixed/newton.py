@@ -29,7 +29,8 @@ _ROUNDING = 1e-14  # a relative correction this small is round-off
 class _Iteration:
     """The iterations with one ``factor``: their ``count``, and the last few ``corrections``.
 
-    ``distance`` is how far the pressure has changed, relatively, since the matrix was made.
+    ``distance`` is how far the pressure has changed, relatively, since the matrix was made. It is
+    infinite if the factor is from an earlier solve.
     """
 
     factor: Factor
@@ -41,21 +42,22 @@ class _Iteration:
 class Newton:
     """The iteration within one step. ``at_once`` says that the last solve took one correction."""
 
-    most_iterations = 40  # after which a shorter step is the cheaper way on
+    most_iterations = 40  # after this many, a shorter step is the cheaper way on
     memory = 6  # the iterates that are mixed; more make the least squares ill-conditioned
     slow = 0.5  # the contraction beyond which a new factor is cheaper than more iterations
     outdated = 0.01  # the distance under which a new factor would be much the same
     local = 1e-3  # the largest last correction at any one node, however small, over the peak
-    near = 0.1  # the same for a correction within the reach of the linearisation
+    near = 0.1  # the largest correction over the peak for which the linearisation is trusted
     diverged = 1e3  # a correction over the first, from which there is no way back
 
     def __init__(self, corrector: Corrector, at_once: bool) -> None:
-        self.corrector, self.at_once = corrector, at_once
+        self.corrector = corrector
+        self.at_once = at_once
         self.operator, self.space = corrector.operator, corrector.space
         self._has_sinks = any(species.may_sink for species in self.operator.species)
 
     def _guarded(self, equation: StepEquation, rates: SystemRates) -> SystemRates:
-        """The rates that are left, once the nodes that would go negative have withheld."""
+        """Give the rates that are left, once the nodes that would go negative have withheld."""
         if rates.rho.min() > 0:
             return rates
         return self.operator.guarded(rates, equation.shift * self.space.weights * equation.anchor)
@@ -63,7 +65,7 @@ class Newton:
     def _emptied(
         self, equation: StepEquation, rates: SystemRates, solved: Solved, unknown: Array
     ) -> Solved:
-        """With exactly zero at the dry nodes, whose ``unknown`` is negative."""
+        """Give ``solved`` with exactly zero at the dry nodes, whose ``unknown`` is not positive."""
         if not rates.is_guarded:
             return solved
         parts = map(
@@ -73,7 +75,7 @@ class Newton:
         return solved._replace(rho=rho, totals=solved.totals + equation.shift * masses.sum(axis=0))
 
     def linearised(self, equation: StepEquation, about: Array) -> Solved:
-        """The result of one linear solve, about these densities."""
+        """Give the result of one linear solve, with g linearised ``about`` these densities."""
         rates = self._guarded(equation, equation.evaluate(about, {}))
         latest = self.corrector.correction(
             equation, rates, self.corrector.refactor(equation, rates)
@@ -83,17 +85,26 @@ class Newton:
     def solve(
         self, equation: StepEquation, guess: Array, fields: Fields, tolerance: SolveTolerance
     ) -> Solved:
-        """From ``guess``, which has the Dirichlet values, and from a guess of some ``fields``."""
-        iteration, exponents = self._inherited(equation.shift), self._exponents(equation)
-        wet = iteration and not (self._has_sinks or iteration.factor.matrix["dry"].any())
-        if self.at_once and wet:
+        """Solve the ``equation`` to within the ``tolerance``, or raise ``StepFailed``.
+
+        The iteration starts from the densities ``guess``, which have the Dirichlet values.
+        ``fields`` has a first guess of some fields, and the others are solved for.
+        """
+        iteration = self._inherited(equation.shift)
+        exponents = self._exponents(equation)
+        stays_wet = iteration and not (self._has_sinks or iteration.factor.matrix["dry"].any())
+        if self.at_once and stays_wet:
             # Galerkin's own step. What its edges overdraw is filled, if that is within tolerance.
-            rates, guard = equation.evaluate(guess, fields), False
+            rates = equation.evaluate(guess, fields)
+            guard = False
         else:
-            rates, guard = self._moved(equation, equation.start, guess, fields, exponents), True
-        rates = self._guarded(equation, rates) if guard else rates
+            rates = self._moved(equation, equation.start, guess, fields, exponents)
+            guard = True
+        if guard:
+            rates = self._guarded(equation, rates)
         iteration, first = self._corrected(equation, rates, iteration, np.inf)
-        goal, self.at_once = self._goal(equation, first.unknown, tolerance), False
+        goal = self._goal(equation, first.unknown, tolerance)
+        self.at_once = False
         settled = None
         if first.size.local < self.near:
             settled = equation.settle(self._emptied(equation, rates, first.solved, first.unknown))
@@ -110,32 +121,45 @@ class Newton:
         return self._iterate(equation, rates, iteration, first, tolerance, exponents)
 
     def _inherited(self, shift: float) -> _Iteration | None:
+        """Start an iteration with the last step's factor, or give None if that will not serve."""
         factor = self.corrector.inherited(shift)
         return None if factor is None else _Iteration(factor, np.inf)
 
     def _exponents(self, equation: StepEquation) -> list[float]:
-        """For each species, the m for which its pressure goes as ρ^m near its peak."""
+        """Give each species' exponent m, for which its pressure goes as ρ^m near its peak.
+
+        A species with a surface tension has m = 1, as its pressure may pass through 0.
+        """
         peaks = np.maximum(equation.start.max(axis=1), equation.masses / self.corrector.volume)
-        each = zip(self.operator.species, peaks.tolist())  # beside a tension, p may pass through 0
-        return [1.0 if own.equation.gamma else own.pressures.exponent(p) for own, p in each]
+        pairs = zip(self.operator.species, peaks.tolist())
+        return [
+            1.0 if species.equation.gamma else species.pressures.exponent(peak)
+            for species, peak in pairs
+        ]
 
     def _goal(self, equation: StepEquation, unknown: Array, tolerance: SolveTolerance) -> float:
+        """Give the error that may be left, if the step ends near this ``unknown``."""
         change = self.corrector.size(equation, np.maximum(unknown, 0) - equation.start, unknown)
         return min(tolerance.absolute, tolerance.relative * change.total)
 
     def _is_solved(self, equation: StepEquation, rates: SystemRates, goal: float) -> bool:
-        """The residual over σ w bounds the next correction: the rest of the matrix only damps."""
-        left = rates.rhs / (equation.shift * self.space.weights) - (rates.rho - equation.anchor)
-        left.flat[self.operator.dirichlet] = 0
-        size = self.corrector.size(equation, left, rates.rho)
+        """Say whether the residual at these ``rates`` is within the ``goal``.
+
+        The residual over σ w bounds the next correction, as the rest of the matrix only damps it.
+        """
+        residual = rates.rhs / (equation.shift * self.space.weights) - (rates.rho - equation.anchor)
+        residual.flat[self.operator.dirichlet] = 0
+        size = self.corrector.size(equation, residual, rates.rho)
         return size.total <= max(goal, _ROUNDING) and size.local < self.local
 
     def _corrected(
         self, equation: StepEquation, rates: SystemRates, iteration: _Iteration | None, last: float
     ) -> tuple[_Iteration, Correction]:
-        """A factor serves unless the iteration is slow and a new matrix would be different.
+        """Give the next correction, and the iteration that made it, which may have a new factor.
 
-        Where noise or an interaction's dense part slows it, a new one would only reset the mixing.
+        ``last`` is the size of the correction before. The old factor serves unless the iteration is
+        slow and a new matrix would be different. Where noise or an interaction's dense part slows
+        the iteration, a new factor would only reset the mixing.
         """
         corrector = self.corrector
         if iteration is not None:
@@ -159,41 +183,47 @@ class Newton:
         tolerance: SolveTolerance,
         exponents: list[float],
     ) -> Solved:
-        """On from the ``rates`` that the ``first`` correction has led to."""
-        root, latest = np.sqrt(self.space.weights / equation.masses[:, None]), first
+        """Iterate to convergence, from the ``rates`` that the ``first`` correction has led to."""
+        norm_weights = np.sqrt(self.space.weights / equation.masses[:, None])
+        latest = first
         for _ in range(self.most_iterations):
             iteration.count += 1
             iteration.distance += max(exponents) * latest.size.local
-            rates, previous = self._guarded(equation, rates), latest.size.total
+            rates = self._guarded(equation, rates)
+            previous = latest.size.total
             iteration, latest = self._corrected(equation, rates, iteration, previous)
             if latest.size.total > self.diverged * max(first.size.total, 1.0):
                 break
             kept = iteration.corrections = [*iteration.corrections[1 - self.memory :], latest]
-            shares = _anderson_shares([(own.move * root).ravel() for own in kept])
-            mixed = _mixed([own.unknown for own in kept], shares)
+            shares = _anderson_shares([(past.move * norm_weights).ravel() for past in kept])
+            mixed = _mixed([past.unknown for past in kept], shares)
             goal = self._goal(equation, mixed, tolerance)
             if self._has_converged(iteration, previous, goal, tolerance.absolute):
                 self._count_waste(iteration, equation.shift)
-                rho = _mixed([own.solved.rho for own in kept], shares)
-                totals = _mixed([own.solved.totals for own in kept], shares)
-                each = [own.solved.produced for own in kept if own.solved.produced is not None]
-                solved = Solved(rho, totals, produced=_mixed(each, shares) if each else None)
+                rho = _mixed([past.solved.rho for past in kept], shares)
+                totals = _mixed([past.solved.totals for past in kept], shares)
+                productions = [
+                    past.solved.produced for past in kept if past.solved.produced is not None
+                ]
+                solved = Solved(
+                    rho, totals, produced=_mixed(productions, shares) if productions else None
+                )
                 return self._emptied(equation, rates, solved, mixed)
-            fields = {k: _mixed([own.fields[k] for own in kept], shares) for k in latest.fields}
+            fields = {k: _mixed([past.fields[k] for past in kept], shares) for k in latest.fields}
             rates = self._moved(equation, rates.rho, mixed, fields, exponents)
         raise StepFailed("Newton's method did not converge")
 
     def _has_converged(
         self, iteration: _Iteration, previous: float, goal: float, absolute: float
     ) -> bool:
-        """With the contraction θ, the error that is left is about θ / (1 − θ) of the correction.
+        """Say whether the error that is left after the latest correction is within the ``goal``.
 
-        Noise in g can stop the iteration short of a relative goal, and harmlessly.
+        That error is about θ / (1 − θ) of the correction, where the contraction θ is its size over
+        the ``previous`` one's. Noise in g can stall the iteration short of a relative goal. That is
+        harmless, and passes, if the correction is well within the ``absolute`` tolerance.
         """
-        (size, local), in_fields = (
-            iteration.corrections[-1].size,
-            iteration.corrections[-1].in_fields,
-        )
+        size, local = iteration.corrections[-1].size
+        in_fields = iteration.corrections[-1].in_fields
         if size < _ROUNDING:
             return True
         if max(local, in_fields) >= self.local:
@@ -203,7 +233,11 @@ class Newton:
         return stalled or size * max(contraction / (1 - contraction), 0.1) <= goal
 
     def _count_waste(self, iteration: _Iteration, shift: float) -> None:
-        """A new factor would have needed two solves, or perhaps one if this has another shift."""
+        """Add to the factor's count of the iterations that a new one would have saved.
+
+        A new factor would have needed two solves, or perhaps one if the old has another shift. A
+        factor that is cheap to renew always counts one, so that the next step renews it.
+        """
         factor = iteration.factor
         if self.corrector.is_cheap(factor):
             factor.wasted += 1
@@ -218,45 +252,57 @@ class Newton:
         fields: Fields,
         exponents: list[float],
     ) -> SystemRates:
-        """The rates at as much of the way from ``rho`` to what is ``wanted`` as can be trusted.
+        """Go from ``rho`` towards the ``wanted`` densities as far as is safe, and give the rates.
 
-        Under p ~ ρ^m a density may rise by the factor 1 + 2/m above those that could feed it,
-        which raises the pressure by under e². Nodes past a barrier in U go half the way back.
+        Under p ~ ρ^m a density may rise by the factor 1 + 2/m above those that could feed it, which
+        raises the pressure by under e². Nodes past a barrier in U go half the way back.
         """
-        target, means = np.maximum(wanted, 0), equation.masses / self.corrector.volume
+        target = np.maximum(wanted, 0)
+        means = equation.masses / self.corrector.volume
         if fields:
             target = self._boltzmann(rho, wanted, target)
-        for species, own, aim, m, mean in zip(self.operator.species, rho, target, exponents, means):
-            pressures, peak, given = species.pressures, max(own.max(), mean), aim[species.dirichlet]
-            anywhere = pressures.spreads or not pressures.exist or species.supplies
-            reach = peak if anywhere else self.operator.network.highest(own) + 1e-2 * peak
+        for species, density, aim, m, mean in zip(
+            self.operator.species, rho, target, exponents, means
+        ):
+            pressures = species.pressures
+            peak = max(density.max(), mean)
+            boundary_values = aim[species.dirichlet]
+            fed_from_anywhere = pressures.spreads or not pressures.exist or species.supplies
+            reach = (
+                peak if fed_from_anywhere else self.operator.network.highest(density) + 1e-2 * peak
+            )
             np.minimum(aim, reach * (1 + 2 / m), out=aim)
-            aim[species.dirichlet] = given
+            aim[species.dirichlet] = boundary_values
         for _ in range(12):
             rates = equation.evaluate(target, fields)
             if np.isfinite(rates.rhs.sum()):
                 return rates
-            good = [np.isfinite(own.nodes).all(axis=1) for own in rates.species]
-            target = np.where(good, target, (rho + target) / 2)
+            is_finite = [np.isfinite(part.nodes).all(axis=1) for part in rates.species]
+            target = np.where(is_finite, target, (rho + target) / 2)
         raise StepFailed("the energy or its gradient was not finite")
 
     def _boltzmann(self, rho: Array, wanted: Array, target: Array) -> Array:
-        """Under linear diffusion a field depletes a species exponentially, and never empties it.
+        """Soften the large falls from ``rho`` in the ``target``, in place, and give it back.
 
-        So a large fall δ < 0 is taken as the factor exp(δ / ρ).
+        Under linear diffusion a field depletes a species exponentially, and never empties it. So a
+        large fall δ = wanted − ρ is taken as the factor exp(δ / ρ).
         """
-        linear = np.array([[own.pressures.nu > 0] for own in self.operator.species])
-        far = linear & (wanted < (1 - self.near) * rho) & (rho > 0)
-        far.flat[self.operator.dirichlet] = False
-        target[far] = rho[far] * np.exp(wanted[far] / rho[far] - 1)
+        linear = np.array([[species.pressures.nu > 0] for species in self.operator.species])
+        falls_far = linear & (wanted < (1 - self.near) * rho) & (rho > 0)
+        falls_far.flat[self.operator.dirichlet] = False
+        target[falls_far] = rho[falls_far] * np.exp(wanted[falls_far] / rho[falls_far] - 1)
         return target
 
 
 def _anderson_shares(moves: list[Array]) -> Array:
-    """Of the iterates before the last, in the mixture of all that has the least correction."""
+    """Give the shares of the iterates before the last, in the mixture with the least correction.
+
+    ``moves`` has each iterate's correction, weighted so that its Euclidean norm is the one to
+    lower.
+    """
     if len(moves) == 1:
         return np.empty(0)
-    changes = np.array([moves[-1] - other for other in moves[:-1]])
+    changes = np.array([moves[-1] - earlier for earlier in moves[:-1]])
     gram = changes @ changes.T
     if not np.isfinite(gram).all():
         raise StepFailed("Newton's method diverged")
@@ -266,8 +312,8 @@ def _anderson_shares(moves: list[Array]) -> Array:
 
 
 def _mixed(iterates: Sequence[Array], shares: Array) -> Array:
-    """The last of the ``iterates``, moved by these shares towards each of the others."""
+    """Give the last of the ``iterates``, moved by these ``shares`` towards each of the others."""
     latest = mixed = iterates[-1]
-    for share, other in zip(shares, iterates):
-        mixed = mixed + share * (other - latest)
+    for share, earlier in zip(shares, iterates):
+        mixed = mixed + share * (earlier - latest)
     return mixed

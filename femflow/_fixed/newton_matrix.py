@@ -20,16 +20,19 @@ from .fluxes import MOBILITY
 from .system import Field, SystemOperator, SystemRates
 from .terms.tension import TensionField
 
-_MILD = 0.3  # a coupling's rate over σ, which is the iteration's contraction without its block
-_STEP = 1e-6  # of a secant, over the size of its density or its field
+# The highest rate of a coupling, over σ, at which its block is left out. That ratio is then the
+# iteration's contraction.
+_MILD = 0.3
+_STEP = 1e-6  # the step of a secant, over the size of its density or its field
 
 
 class NewtonMatrix(NamedTuple):
-    """The matrix's ``values``, which are (species, entries) if each species goes alone.
+    """The entries of Newton's matrix, with what is needed to apply its corrections.
 
-    Otherwise they are (unknowns, unknowns, entries), with the stiff fields after the species.
-    ``totals`` has the derivatives of the total rates of production and of inflow, (unknowns, 2,
-    nodes). ``dry`` marks the nodes whose unknown is what they withhold.
+    ``values`` is (species, entries) if each species is solved for alone. Otherwise it is
+    (unknowns, unknowns, entries), with the stiff fields after the species. ``totals`` has the
+    derivatives of the total rates of production and of inflow, (unknowns, 2, nodes). ``dry`` marks
+    the nodes whose unknown is what they withhold, (species, nodes).
     """
 
     values: Array
@@ -40,7 +43,8 @@ class NewtonMatrix(NamedTuple):
 
     def diagonal(self, places: Array) -> Array:
         """Give the diagonal of each species' own block, whose entries are at these ``places``."""
-        count, values = len(self.dry), self.values[..., places]
+        count = len(self.dry)
+        values = self.values[..., places]
         return values if values.ndim == 2 else values[range(count), range(count)]
 
 
@@ -61,12 +65,14 @@ class MatrixFactorizer(Factorizer):
         return is_iterative or self.space.cell_dim == 1
 
     def _factor_block(self, values: Array, width: int, first: int, meter: Meter) -> Solve | None:
+        """Factor a block of ``width`` unknowns at each node, from the species ``first`` on."""
         if (width, first) not in self._solvers:
             self._solvers[width, first] = Unsymmetric(self.space, width)
         meter.factorized(factorization_cost(self.space, width))
         return self._solvers[width, first].factor(values)
 
     def _factor_matrix(self, matrix: Arrays, meter: Meter) -> Solve | None:
+        """Give the solve with a ``NewtonMatrix``'s arrays, or None if a block has no factor."""
         values = matrix["values"]
         if values.ndim == 2:
             parts = [self._factor_block(block, 1, k, meter) for k, block in enumerate(values)]
@@ -98,9 +104,12 @@ def newton_matrix(
     operator: SystemOperator, rates: SystemRates, shift: float, step: Array
 ) -> NewtonMatrix:
     """Give σ w − g′ at the ``shift`` σ, by secants over a ``step`` in each density."""
-    pairs, count = [*zip(operator.species, rates.species)], len(step)
-    react = count > 1 and any(species.depends_on & {*operator.names} for species, _ in pairs)
-    damping = reactions.damping(operator, rates, shift, step) if react else None
+    pairs = [*zip(operator.species, rates.species)]
+    count = len(step)
+    species_interact = count > 1 and any(
+        species.depends_on & {*operator.names} for species, _ in pairs
+    )
+    damping = reactions.damping(operator, rates, shift, step) if species_interact else None
     blocks = [secants.diagonal_block(*pair, shift, h, damping) for pair, h in zip(pairs, step)]
     diagonal, totals = (np.array(part) for part in zip(*blocks))
     dry = np.array(
@@ -109,19 +118,21 @@ def newton_matrix(
             for pair, block, total in zip(pairs, diagonal, totals)
         ]
     )
-    stiff = [k for k, f in enumerate(operator.fields) if _is_stiff(operator, f, rates, shift)]
-    if not (stiff or react):
+    stiff = [
+        k for k, field in enumerate(operator.fields) if _is_stiff(operator, field, rates, shift)
+    ]
+    if not (stiff or species_interact):
         return NewtonMatrix(diagonal, totals, dry)
-    values, crossed = _cross_blocks(operator, rates, step, stiff, damping)
+    values, cross_totals = _cross_blocks(operator, rates, step, stiff, damping)
     if not stiff and _coupling_rate(operator, values, rates.rho) < _MILD * shift:
         return NewtonMatrix(diagonal, totals, dry)
     if dry.any():  # a dry node's density does not change, so no other equation feels it
         values[:, :count] *= ~dry[:, operator.space.pattern.row]
-        crossed[:count] *= ~dry[:, None]
+        cross_totals[:count] *= ~dry[:, None]
     values[range(count), range(count)] = diagonal
-    crossed[:count] += totals
+    cross_totals[:count] += totals
     sizes = [operator.size_of(operator.fields[k], rates.fields[k]) for k in stiff]
-    return NewtonMatrix(values, crossed, dry, np.array(stiff, int), np.array(sizes))
+    return NewtonMatrix(values, cross_totals, dry, np.array(stiff, int), np.array(sizes))
 
 
 def _cross_blocks(
@@ -131,8 +142,13 @@ def _cross_blocks(
     stiff: list[int],
     damping: Array | None,
 ) -> tuple[Array, Array]:
-    """Give all but the species' own blocks, with the ``stiff`` fields', and their totals."""
-    count, width, t = len(step), len(step) + len(stiff), rates.coefficients[0].t
+    """Give the blocks between species and those of the ``stiff`` fields, with their totals.
+
+    The shapes are as in ``NewtonMatrix``. Each species' own block is left as zero.
+    """
+    count = len(step)
+    width = len(step) + len(stiff)
+    t = rates.coefficients[0].t
     values = np.zeros((width, width, operator.space.pattern.size))
     totals = np.zeros((width, 2, step.shape[1]))
     factors = 1.0 if damping is None else damping
@@ -167,15 +183,16 @@ def _is_stiff(operator: SystemOperator, field: Field, rates: SystemRates, shift:
     """
     if isinstance(field, TensionField):
         return True
-    equation, ends = field.equation, operator.network.ends.ravel()
+    equation = field.equation
+    ends = operator.network.ends.ravel()
     if equation.source.variables or equation.decay.variables or operator.is_named(field):
         return True
     strengths = np.abs(equation.production * equation.sensitivity)
-    answer = sum(
+    response = sum(
         strength
         * part.rho
         * part.nodes[:, MOBILITY]
         * np.bincount(ends, part.coefficients.conductance.repeat(2), len(part.rho))
         for strength, part in zip(strengths, rates.species)
     )
-    return bool((answer / field.matrix[operator.space.pattern.diagonal]).max() > _MILD * shift)
+    return bool((response / field.matrix[operator.space.pattern.diagonal]).max() > _MILD * shift)

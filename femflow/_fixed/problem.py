@@ -6,9 +6,9 @@ y has the densities at the nodes, one species after another. In the row of a Dir
 zero, and F is the boundary's value less the density. A state of rest has F = 0, and its modes solve
 F′ v = λ M v.
 
-The residual F, its Jacobian F′ and the matrix that Newton's method uses are three things. The steps
-need only the first and the last, and take them in the parts that ``system`` and ``newton_matrix``
-give.
+The residual F, its Jacobian F′ and the matrix that Newton's method uses are three different things.
+The time steps do not need the Jacobian. They take the residual from ``system`` and the matrix from
+``newton_matrix``.
 """
 
 import numpy as np
@@ -28,7 +28,7 @@ class DiscreteProblem(SystemOperator):
     """The equation of a ``system`` on the fixed mesh of a ``geometry``."""
 
     def _rates(self, y: Array, t: float) -> SystemRates:
-        """Evaluate all the terms at ``y``, with every coefficient taken there too, and with ẏ = 0."""
+        """Evaluate all the terms and all their coefficients at ``y``, with ẏ = 0."""
         rho = y.reshape(len(self.species), -1)
         coefficients = [
             part._replace(inertia=(0.0, density)) if species.drift.upwinds else part
@@ -59,17 +59,20 @@ class DiscreteProblem(SystemOperator):
 
         It has all that F depends on: far potentials, fields, and coefficients that depend on y.
         """
-        blocks, is_free = jacobian.blocks(self, self._rates(y, t)), self._is_free
+        blocks = jacobian.blocks(self, self._rates(y, t))
+        is_free = self._is_free
         shape = len(self.species), len(self.space)
 
         def forward(change: Array) -> Array:
-            change, result = change.ravel(), np.zeros(shape)
+            change = change.ravel()
+            result = np.zeros(shape)
             for (row, column), block in blocks.items():
                 result[row] += block.matvec(change.reshape(shape)[column])
             return np.where(is_free, result.ravel(), -change)
 
         def backward(load: Array) -> Array:
-            load, result = load.ravel(), np.zeros(shape)
+            load = load.ravel()
+            result = np.zeros(shape)
             on_free_rows = (load * is_free).reshape(shape)
             for (row, column), block in blocks.items():
                 result[column] += block.rmatvec(on_free_rows[row])

@@ -20,18 +20,21 @@ def damping(operator: SystemOperator, rates: SystemRates, shift: float, step: Ar
     It is 1 unless some species' own source grows faster than the ``shift`` σ.
     """
     count, nodes = step.shape
-    most, factors = MOST_GROWTH * shift, np.ones(nodes)
+    growth_limit = MOST_GROWTH * shift
+    factors = np.ones(nodes)
     reacting = [k for k, species in enumerate(operator.species) if species.supplies]
-    t, others = rates.coefficients[0].t, rates.species[0].others
+    t = rates.coefficients[0].t
+    others = rates.species[0].others
     storage = operator.space.weights / operator.space.without_storage.weights
     values = {k: operator.species[k].supply(Arguments(t, rates.rho[k], others)) for k in reacting}
 
     def secant(row: int, column: int) -> Array:
+        """Give the entry of R in this ``row`` and ``column``, at each node."""
         moved = {**others, operator.names[column]: rates.rho[column] + step[column]}
         source = operator.species[row].supply(Arguments(t, moved[operator.names[row]], moved))
         return (source - values[row]) / step[column] / storage
 
-    growing = np.flatnonzero(np.any([secant(k, k) > most for k in reacting], axis=0))
+    growing = np.flatnonzero(np.any([secant(k, k) > growth_limit for k in reacting], axis=0))
     if len(growing):
         blocks = np.zeros((len(growing), count, count))
         for row in reacting:
@@ -39,5 +42,5 @@ def damping(operator: SystemOperator, rates: SystemRates, shift: float, step: Ar
                 if column == row or name in operator.species[row].depends_on:
                     blocks[:, row, column] = secant(row, column)[growing]
         fastest = np.linalg.eigvals(np.nan_to_num(blocks)).real.max(axis=1)
-        factors[growing] = most / np.maximum(fastest, most)
+        factors[growing] = growth_limit / np.maximum(fastest, growth_limit)
     return factors

@@ -15,7 +15,8 @@ def look_for_rest(state: RunState[Any, DensityState], progress: Progress) -> Res
     A species may carry its whole flux where it is too scarce to count in the mass. So long steps
     through an open domain go on while such values still change, by less and less.
     """
-    y, last = state.y, state.past[0]
+    y = state.y
+    last = state.past[0]
     rest = state.rest._replace(since=state.t - last.dt)
     rest = rest.after_window(state.last_change(), state.t, progress)
     is_open = any(equation.open_boundaries for equation in y.operator.system)

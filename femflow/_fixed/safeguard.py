@@ -20,14 +20,14 @@ from .._compiled import Array
 from . import fluxes
 from .species import SpeciesOperator, SpeciesRates
 
-_STIFF = 2.0  # a diagonal over its inertia, up to which each iteration halves the error or better
+_STIFF = 2.0  # a diagonal over its inertia, up to which each iteration at least halves the error
 
 
 class Demands(NamedTuple):
     """The rates at which mass would leave the dry nodes.
 
-    Each of the ``edges`` would carry the rate ``along`` from its ``giver`` to its ``taker``. The
-    rest are by nodes, and the ``total`` is G.
+    Each of the ``edges`` would carry the rate ``along`` from its ``giver`` to its ``taker``.
+    ``sinks`` and ``boundary`` have a rate for each node, and ``total`` is the sum G of all three.
     """
 
     edges: Array
@@ -40,11 +40,15 @@ class Demands(NamedTuple):
 
     @classmethod
     def at(cls, species: SpeciesOperator, rates: SpeciesRates, dry: Array) -> "Demands":
-        """A Dirichlet node's edges are its boundary's to feed, so only its sinks count."""
+        """Give the demands on the ``dry`` nodes at these ``rates``.
+
+        A Dirichlet node's boundary feeds its edges, so those do not count.
+        """
         free = dry.copy()
         free[species.dirichlet] = False
         edges = fluxes.out_of(*species.flux_arguments(rates.nodes, rates.coefficients), free)
-        sinks, boundary = dry * np.maximum(-rates.produced, 0), np.zeros(len(dry))
+        sinks = dry * np.maximum(-rates.produced, 0)
+        boundary = np.zeros(len(dry))
         if species.boundaries and rates.entering is not None:
             boundary = dry * species.boundaries.gathered(np.maximum(-rates.entering, 0))
         total = np.bincount(edges[1], edges[3], len(dry)) + sinks + boundary
@@ -52,10 +56,10 @@ class Demands(NamedTuple):
 
 
 class Withholding(NamedTuple):
-    """λ at each node, and the ``demands`` that share it.
+    """The ``shortfall`` λ at each node, and the ``demands`` that share it.
 
-    ``debt`` is the part of λ that is more than a node would give. Only the extrapolation in a
-    step of second order can leave one, which is then filled from the nearest nodes.
+    ``debt`` is the part of λ that is more than a node would give. Only the extrapolation in a step
+    of second order can leave one, which is then filled from the nearest nodes.
     """
 
     shortfall: Array
@@ -64,7 +68,7 @@ class Withholding(NamedTuple):
 
 
 def shortfall(species: SpeciesOperator, rates: SpeciesRates, stock: Array | float) -> Array:
-    """λ, if the step's equation lets each node give at the rate ``stock`` beyond what it gets."""
+    """Give λ at each node, if an empty one may give at the rate ``stock`` beyond what it gets."""
     missing = np.where(rates.rho > 0, 0.0, np.maximum(-rates.rhs - stock, 0))
     if len(species.dirichlet):
         sinks = np.maximum(-(rates.produced + np.zeros(len(missing))), 0)
@@ -73,29 +77,34 @@ def shortfall(species: SpeciesOperator, rates: SpeciesRates, stock: Array | floa
 
 
 def withheld(species: SpeciesOperator, rates: SpeciesRates, missing: Array) -> SpeciesRates:
-    """``rates``, with the rates that are left when nodes withhold the shortfall ``missing``."""
+    """Give the ``rates`` that are left when the nodes withhold the shortfall ``missing``."""
     if not missing.any():
         return rates
-    demands, count = Demands.at(species, rates, missing > 0), len(missing)
-    giver, taker, outside = demands.giver, demands.taker, demands.sinks + demands.boundary
+    demands = Demands.at(species, rates, missing > 0)
+    count = len(missing)
+    giver = demands.giver
+    taker = demands.taker
+    outside = demands.sinks + demands.boundary
     from_edges = demands.along * np.minimum(missing[giver] / demands.total[giver], 1)
     kept = np.bincount(giver, from_edges, count)
     # A sink has had the mass that a step extrapolates, so it can give back more than it asks now.
-    rest, whole = (missing - kept) * (outside > 0), np.where(outside > 0, outside, 1)
-    kept, entering = kept + rest, rates.entering
+    from_outside = (missing - kept) * (outside > 0)
+    divisor = np.where(outside > 0, outside, 1)
+    kept = kept + from_outside
+    entering = rates.entering
     if species.boundaries and entering is not None:
         corners = species.boundaries.nodes
-        entering = entering + rest[corners] * (np.maximum(-entering, 0) / whole[corners])
+        entering = entering + from_outside[corners] * (np.maximum(-entering, 0) / divisor[corners])
     return rates._replace(
         rhs=rates.rhs + kept - np.bincount(taker, from_edges, count),
-        produced=rates.produced + rest * (demands.sinks / whole),
+        produced=rates.produced + from_outside * (demands.sinks / divisor),
         entering=entering,
         withholding=Withholding(missing, demands, missing - kept),
     )
 
 
 def is_stiff(diagonal: Array, inertia: Array) -> Array:
-    """Whether each node needs a column of its own when it is dry."""
+    """Say of each node whether it needs a column of its own when it is dry."""
     return np.abs(diagonal) > _STIFF * inertia
 
 
@@ -104,10 +113,12 @@ def dry_columns(
 ) -> Array:
     """Make −λ / D the unknown of each dry node, in a step's ``matrix`` and its ``totals``.
 
-    D is the column's diagonal. It is as large as a wet node's, so that the unknown has the size of
-    a density and passes smoothly through zero. The shares of λ are held still. Gives a mask of
-    these nodes. One whose column is mostly its inertia σ w is left as it is, as the iteration
-    converges without, and the factor then serves however such nodes come and go.
+    Both are changed in place, and the result is a mask of those nodes. D is the column's diagonal.
+    It is as large as a wet node's, so that the unknown has the size of a density and passes
+    smoothly through zero. The demands' shares of λ are held still.
+
+    A node whose column is mostly its inertia σ w is left as it is. The iteration converges without
+    the change, and the factor then serves however such nodes come and go.
     """
     network, pattern = species.network, species.network.pattern
     if rates.withholding is None:
@@ -116,18 +127,21 @@ def dry_columns(
     giver, taker, total = demands.giver, demands.taker, demands.total
     dry = (total > 0) & is_stiff(matrix[pattern.diagonal], shift * network.weight)
     dry[species.dirichlet] = False
-    own = dry[giver]
-    edges, giver, taker, along = demands.edges[own], giver[own], taker[own], demands.along[own]
+    from_dry = dry[giver]
+    edges, giver, taker, along = (
+        demands.edges[from_dry],
+        giver[from_dry],
+        taker[from_dry],
+        demands.along[from_dry],
+    )
     secant = np.bincount(giver, along / rates.rho[taker], len(dry))
     secant = secant + (demands.sinks + demands.boundary) / species.scale
     diagonal = np.abs(matrix[pattern.diagonal]) + secant
     matrix[dry[pattern.row]] = 0
     matrix[pattern.diagonal[dry]] = diagonal[dry]
     places = network.entries[edges, (network.ends[edges, 1] == giver).astype(int)]
-    fed, to_dirichlet = (
-        diagonal[giver] * (along / total[giver]),
-        np.isin(taker, species.dirichlet),
-    )
+    fed = diagonal[giver] * (along / total[giver])
+    to_dirichlet = np.isin(taker, species.dirichlet)
     matrix[places] = np.where(to_dirichlet, 0, -fed)
     totals[:, dry] = -diagonal[dry] * (
         np.array([demands.sinks, demands.boundary])[:, dry] / total[dry]
@@ -139,20 +153,23 @@ def dry_columns(
 def emptied(
     species: SpeciesOperator, rates: SpeciesRates, rho: Array, dry: Array
 ) -> tuple[Array, Array]:
-    """``rho`` with exactly zero at the ``dry`` nodes, where an iteration leaves a remainder.
+    """Give ``rho`` with exactly zero at the ``dry`` nodes, where an iteration leaves a remainder.
 
-    It goes to the demands at ``rates``, by their shares. Also gives what that adds to the mass
-    that has been produced, and to the mass that has come in.
+    The remainder goes to the demands at ``rates``, by their shares. The second result has what that
+    adds to the two totals: the mass that has been produced, and the mass that has come in.
     """
     if rates.withholding is None:
         return rho, np.zeros(2)
-    demands, weight = rates.withholding.demands, species.network.weight
+    demands = rates.withholding.demands
+    weight = species.network.weight
     total = demands.total
     dry = dry & (total > 0)
     dry[species.dirichlet] = False
-    left, whole = np.where(dry, weight * rho, 0), np.where(dry, total, 1)
-    along = left[demands.giver] * (demands.along / whole[demands.giver])
+    remainder = np.where(dry, weight * rho, 0)
+    divisor = np.where(dry, total, 1)
+    along = remainder[demands.giver] * (demands.along / divisor[demands.giver])
     taken = np.bincount(demands.taker, along, len(rho)).astype(float)
-    sunk, gone = left @ (demands.sinks / whole), left @ (demands.boundary / whole)
-    gone, taken[species.dirichlet] = gone + taken[species.dirichlet].sum(), 0
+    sunk, gone = remainder @ (demands.sinks / divisor), remainder @ (demands.boundary / divisor)
+    gone = gone + taken[species.dirichlet].sum()
+    taken[species.dirichlet] = 0
     return np.where(dry, 0, rho) + taken / weight, -np.array([sunk, gone])

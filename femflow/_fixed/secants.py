@@ -25,7 +25,9 @@ def diagonal_block(
     Growth that outruns the ``shift`` σ would lead to an unstable root, and is cut down. Where
     species react, the factor ``damping`` does that for all their supplies alike.
     """
-    rho, pattern, inertia = rates.rho, species.space.pattern, shift * species.space.weights
+    rho = rates.rho
+    pattern = species.space.pattern
+    inertia = shift * species.space.weights
     at = rates.arguments._replace(rho=rho + step)
     moved, potential = species.local_parts(at, rates.coefficients)
     if not np.isfinite(moved.sum()):  # beyond a barrier in U, or too near it
@@ -37,9 +39,11 @@ def diagonal_block(
             potential = potential + term.stiffness * step
     totals, passed_on = _exchange_secants(species, rates, at, step)
     if not species.equation.keeps_mass:
-        growth, most = totals if damping is None else totals[1:], MOST_GROWTH * inertia
-        growth *= most / np.maximum(growth.sum(axis=0), most)
-        totals[0] *= 1.0 if damping is None else damping
+        growth = totals if damping is None else totals[1:]
+        growth_limit = MOST_GROWTH * inertia
+        growth *= growth_limit / np.maximum(growth.sum(axis=0), growth_limit)
+        if damping is not None:
+            totals[0] *= damping
     moved[:, NET_RATE] = shift * step
     matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
     # A Dirichlet row keeps the size of its column, however long the step.
@@ -67,9 +71,10 @@ def cross_block(
 def _exchange_secants(
     species: SpeciesOperator, rates: SpeciesRates, at: Arguments, step: Array
 ) -> tuple[Array, Array | float]:
-    """Give the secants of each node's production and inflow, from ``rates`` to a ``step`` on.
+    """Give the secants of each node's production and inflow, (2, nodes).
 
-    With them goes the matrix of the inflow that a facet passes on to its other nodes.
+    They run from the ``rates`` to the arguments ``at``, in which one variable is a ``step`` higher.
+    The second result is the matrix of the inflow that a facet passes on to its other nodes, or 0.
     """
     totals = np.zeros((2, len(step)))
     if species.equation.keeps_mass:

@@ -1,4 +1,4 @@
-"""One step on the fixed mesh: its equation, and the making of its solution admissible."""
+"""Solving one step on the fixed mesh, and making its solution admissible."""
 
 import math
 from functools import partial
@@ -22,7 +22,7 @@ from .system import SystemOperator, SystemRates
 
 _FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
 _ROUNDED = 1e-8  # the share that it may lose to rounding, in a badly conditioned solve
-_REOPENING_STEPS = 5  # pseudo-transient ones, after which obtuse edges only close, and so settle
+_REOPENING_STEPS = 5  # after this many pseudo-transient steps, obtuse edges only close, and settle
 
 
 class EulerianSolver(StepSolver[DensityState]):
@@ -36,11 +36,11 @@ class EulerianSolver(StepSolver[DensityState]):
         memory: SolverMemory,
         meter: Meter,
     ) -> None:
-        self.operator, self.stabilised, self.meter = operator, stabilised, meter
-        self.weights, self.factors = (
-            operator.space.weights,
-            StepFactors(factorizer, memory.matrix, meter),
-        )
+        self.operator = operator
+        self.stabilised = stabilised
+        self.meter = meter
+        self.weights = operator.space.weights
+        self.factors = StepFactors(factorizer, memory.matrix, meter)
         self.newton = Newton(Corrector(operator, factorizer, self.factors), memory.at_once)
         is_linear = stabilised is not None and operator.species[0].pressures.linear
         self.has_exact_stages = is_linear and memory.exact_stages
@@ -59,7 +59,7 @@ class EulerianSolver(StepSolver[DensityState]):
         return self.operator.evaluate(rho, coefficients, fields or {})
 
     def damped(self, y: DensityState, change: Array) -> Array:
-        """Damp a ``change``. The Dirichlet nodes have none, and the totals' is left as it is."""
+        """Damp a ``change``. It becomes 0 at the Dirichlet nodes, and the totals keep theirs."""
         factor = self.factors.current
         assert factor is not None
         load = factor.shift * self.weights * y.densities(change)
@@ -69,7 +69,8 @@ class EulerianSolver(StepSolver[DensityState]):
     def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
         if self.stabilised is None:
             return None
-        start, error = step.start, step.tolerance.absolute if self.has_exact_stages else None
+        start = step.start
+        error = step.tolerance.absolute if self.has_exact_stages else None
         new = self.stabilised.step(start.rho[0], step.dt, error, step.stands_for, self.meter)
         if new is None:
             self.has_exact_stages = False  # later steps are longer, and so cost more still
@@ -82,7 +83,11 @@ class EulerianSolver(StepSolver[DensityState]):
         return start.following(rates, start.totals, rho, None, new.pressure_integral)
 
     def implicit_step(self, step: Step[DensityState]) -> DensityState:
-        """Solve the step. If obtuse edges make Euler's raise the energy, it goes without them."""
+        """Solve the step's equation, or raise ``StepFailed``.
+
+        Edges of negative conductance can make a first-order step of a closed flow raise the energy.
+        The step is then solved again without them.
+        """
         start, operator = step.start, self.operator
         predicted = start.densities(start.unknown + step.predicted_change())
         predicted = np.where(start.rho > 0, predicted.clip(0), 0.0)
@@ -100,12 +105,17 @@ class EulerianSolver(StepSolver[DensityState]):
     def _for_step(
         self, step: Step[DensityState], coefficients: list[Coefficients], guess: Array
     ) -> list[Coefficients]:
-        """Give the ``coefficients`` with the upwinding of the step's start, and with what lags."""
+        """Give the ``coefficients`` with their upwinding, and with the potentials that lag.
+
+        The upwinding is that of the step's start. The lagging potentials are taken there too, or at
+        the ``guess`` in a step of second order or more.
+        """
         reopening = 0.5
         if step.scheme is PSEUDO_TRANSIENT:
             reopening = float(step.pseudo_steps < _REOPENING_STEPS)
         older = guess if step.scheme.order >= 2 else step.start.rho
-        by_name, starts = dict(zip(self.operator.names, older)), step.start.stated.species
+        by_name = dict(zip(self.operator.names, older))
+        starts = step.start.stated.species
         return [
             species.upwinded(part, start, reopening)._replace(
                 lagged=species.lagged_potential(Arguments(step.end, rho, by_name))
@@ -144,11 +154,13 @@ class EulerianSolver(StepSolver[DensityState]):
         else:
             about = operator.with_dirichlet(start.rho, coefficients)
             solved = self.newton.linearised(equation, about)
-        if (settled := solved if solved.rates else settle(solved)) is None:
+        settled = solved if solved.rates else settle(solved)
+        if settled is None:
             if scheme.order == 1:
                 raise StepFailed("the density fell below zero")
             return self._solve(step, EULER, coefficients, guess, predicted)
-        rates, totals = settled.rates, anchors[-2:] + settled.totals / shift
+        rates = settled.rates
+        totals = anchors[-2:] + settled.totals / shift
         if rates is None or any(part.lagged is not None for part in coefficients):
             present = [part._replace(lagged=None) for part in coefficients]
             rates = self._evaluate(present, settled.rho)
@@ -157,7 +169,10 @@ class EulerianSolver(StepSolver[DensityState]):
     def _settled(
         self, step: Step[DensityState], shift: float, anchor: Array, masses: Array, solved: Solved
     ) -> Solved | None:
-        """Make a solution admissible, with the sums that reactions conserve. None if it is too far."""
+        """Make a solution admissible, and restore the sums of masses that reactions conserve.
+
+        Give None if its negative values are too large to fill.
+        """
         if self._is_overdrawn(solved.rho, masses):
             return None
         rho = self._admissible(step.start, solved.rho, masses)
@@ -170,10 +185,11 @@ class EulerianSolver(StepSolver[DensityState]):
         return Solved(reacted, solved.totals + (produced, 0))
 
     def _first_fields(self, step: Step[DensityState]) -> Fields:
-        """Give a long first step no fields, so that its first solve is Debye and Hückel's.
+        """Give a first guess of some fields. It is usually empty, and all are then solved for.
 
-        The fields of the initial densities are not yet screened, and may be a thousand times too
-        strong. Any other step solves for its fields, and so starts with none given.
+        A pseudo-transient step with no past starts from zero in each field that no user's function
+        names, so that its first solve is Debye and Hückel's. The fields of the initial densities
+        are not yet screened, and may be a thousand times too strong.
         """
         operator = self.operator
         if step.scheme is not PSEUDO_TRANSIENT or step.past:
@@ -196,7 +212,8 @@ class EulerianSolver(StepSolver[DensityState]):
         """
         if not math.isfinite(rho.sum()):
             raise StepFailed("the density was not finite")
-        network, rho = self.operator.network, rho.copy()
+        network = self.operator.network
+        rho = rho.copy()
         for k, species in enumerate(self.operator.species):
             rho[k] = network.filled(rho[k], species.dirichlet)
             if not species.equation.keeps_mass:

@@ -46,14 +46,19 @@ from .system import SystemOperator, SystemRates
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
 _LINEAR = 0.15  # the error over the density, up to which the linearisation holds in part
 _AT_JUMPS = 4.0  # the error of a smeared jump, over its linear estimate
-_SOLVED, _ITERATIONS = 0.1, 4  # the last correction of e over e, and the most that are made
+_SOLVED = 0.1  # a correction of e, over e, that is small enough to be the last
+_ITERATIONS = 4  # the most corrections of e in one step
 
 
 @kernel
 def _add_lumping(
     ends: Array, coupling: Array, weight: Array, drift: Array, values: Array, rho: Array, out: Array
 ) -> None:
-    """(M_lumped − M) ``values``, within the support of ``rho``, or else its next term."""
+    """Add (M_lumped − M) ``values`` to ``out``, within the support of ``rho``.
+
+    ``coupling`` has each edge's entry of M. As far as a drift's fluxes have that entry already, the
+    defect's next term is added in its place.
+    """
     bend = np.zeros(len(rho))
     for e in range(len(ends) if drift.shape[1] else 0):
         i, j = index(ends[e, 0]), index(ends[e, 1])
@@ -71,6 +76,7 @@ def _add_lumping(
 
 @kernel
 def _subtract_lumping(ends: Array, drift: Array, values: Array, out: Array) -> None:
+    """Subtract (M_lumped − M) ``values`` from ``out``, with as much of M as the ``drift`` has."""
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         flow = drift[e, COUPLING] * (values[i] - values[j])
@@ -82,7 +88,7 @@ def _subtract_lumping(ends: Array, drift: Array, values: Array, out: Array) -> N
 def _add_upwinding(
     ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, taken: Array, out: Array
 ) -> None:
-    """The rates from the central fluxes, less those from the fluxes that were ``taken``.
+    """Add to ``out`` the rates from central fluxes, less those from the fluxes that were ``taken``.
 
     The scheme is exact where pressure balances the drift, and central fluxes are not. So an edge
     counts by how far it is out of that balance.
@@ -92,7 +98,7 @@ def _add_upwinding(
         a, b = nodes[i, RHO], nodes[j, RHO]
         if a > 0 and b > 0:
             mobility = (nodes[i, MOBILITY] + nodes[j, MOBILITY]) / 2
-            own = mobility * (
+            internal = mobility * (
                 nu * (nodes[j, LOG] - nodes[i, LOG]) + nodes[j, ENTHALPY] - nodes[i, ENTHALPY]
             )
             work = mobility * (nodes[j, POTENTIAL] - nodes[i, POTENTIAL])
@@ -106,17 +112,18 @@ def _add_upwinding(
                     * smoothness(a, b)
                     * (nodes[i, NET_RATE] - nodes[j, NET_RATE])
                 )
-            unbalanced = abs(own + work) / (abs(own) + abs(work) + 1e-300)
+            unbalanced = abs(internal + work) / (abs(internal) + abs(work) + 1e-300)
             flow = unbalanced * (central - taken[e])
             out[i] += flow
             out[j] -= flow
 
 
 class CarriedError(NamedTuple):
-    """The error e at the nodes, as ``nodal`` (species, nodes), and its last step, as ``past``.
+    """The error e in space, as the run carries it from step to step.
 
-    ``steps`` counts the steps that it has taken, and ``added`` is the mass of τ dt in the last. That
-    step has ``forgotten`` a share of any error that had the shape of the species' own density.
+    ``nodal`` is e itself, (species, nodes). ``past`` has its last step, and ``steps`` counts those
+    that it has taken. For each species, ``added`` is the L¹ norm of τ dt in the last step, and
+    ``forgotten`` is the share that the step removed of any error shaped like the density itself.
     """
 
     nodal: Array
@@ -127,7 +134,7 @@ class CarriedError(NamedTuple):
 
     @classmethod
     def none(cls, rho: Array) -> "CarriedError":
-        """Give the error of a start from the densities ``rho``."""
+        """Give the error of a start from the densities ``rho``, which is zero."""
         return cls(np.zeros_like(rho), np.zeros(len(rho)), np.zeros(len(rho)))
 
 
@@ -138,28 +145,41 @@ class SpaceError:
         self.operator, self.network = operator, operator.network
 
     def _defect(self, rates: SystemRates, rising: Array) -> Array:
-        """τ, where the densities are ``rising`` at these rates."""
-        network, defect = self.network, np.zeros_like(rates.rho)
-        for species, own, rate, out in zip(self.operator.species, rates.species, rising, defect):
-            carried = (rate - own.produced / network.weight) * (1.0 if species.transports else 0.5)
-            drift, weight = own.coefficients.drift, network.weight
-            _add_lumping(network.ends, network.coupling, weight, drift, carried, own.rho, out)
+        """Give the defect τ, (species, nodes), where ``rising`` is ρ̇."""
+        network = self.network
+        defect = np.zeros_like(rates.rho)
+        for species, species_rates, rate, out in zip(
+            self.operator.species, rates.species, rising, defect
+        ):
+            carried = (rate - species_rates.produced / network.weight) * (
+                1.0 if species.transports else 0.5
+            )
+            drift = species_rates.coefficients.drift
+            weight = network.weight
+            _add_lumping(
+                network.ends, network.coupling, weight, drift, carried, species_rates.rho, out
+            )
             if species.transports and species.form != fluxes.BY_ENTROPY:  # which does not upwind
                 taken = np.empty(len(network.ends))
-                fluxes.along_edges(*species.flux_arguments(own.nodes, own.coefficients), taken)
-                whole, nu = own.coefficients.stated_conductance, species.pressures.nu
-                _add_upwinding(network.ends, whole, drift, own.nodes, nu, taken, out)
+                fluxes.along_edges(
+                    *species.flux_arguments(species_rates.nodes, species_rates.coefficients), taken
+                )
+                conductance = species_rates.coefficients.stated_conductance
+                nu = species.pressures.nu
+                _add_upwinding(
+                    network.ends, conductance, drift, species_rates.nodes, nu, taken, out
+                )
         return defect
 
     def _inertia(self, rates: SystemRates, values: Array) -> Array:
-        """w ``values``, or M ``values`` where a drift has that on any edge.
+        """Give w ``values``, or M ``values`` for a species whose drift puts M back on any edge.
 
         The factor's own mass matrix lies between the two, so an iteration with M is stable.
         """
         inertia = self.network.weight * values
-        for own, row, out in zip(rates.coefficients, values, inertia):
-            if own.inertia is not None:
-                _subtract_lumping(self.network.ends, own.drift, row, out)
+        for coefficients, row, out in zip(rates.coefficients, values, inertia):
+            if coefficients.inertia is not None:
+                _subtract_lumping(self.network.ends, coefficients.drift, row, out)
         return inertia
 
     def advanced(
@@ -174,11 +194,13 @@ class SpaceError:
     ) -> CarriedError:
         """Carry the ``old`` error over a step of the run that has ended at ``rates``.
 
-        The densities are ``rising`` at these rates. ``evaluate`` gives g, and ``factor`` is the run's.
+        ``rising`` is ρ̇ there. ``evaluate`` gives g, and ``factor`` is that of the run's own step.
         """
-        weight, rho = self.network.weight, rates.rho
+        weight = self.network.weight
+        rho = rates.rho
         shift, offset = scheme.shift_and_offset(dt, old.past)
-        defect, free = self._defect(rates, rising), rho > 0
+        defect = self._defect(rates, rising)
+        free = rho > 0
         free.flat[self.operator.dirichlet] = False
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
         error = (old.nodal + scheme.predict(dt, old.past)) * free
@@ -200,7 +222,8 @@ class SpaceError:
             load = factor.shift * (defect / shift + self._inertia(rates, old.nodal + offset))
             error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
-        added, forgotten = dt * np.abs(defect * free).sum(axis=1), old.forgotten
+        added = dt * np.abs(defect * free).sum(axis=1)
+        forgotten = old.forgotten
         if len(rho) > 1 and factor.matrix["values"].ndim == 3:
             forgotten = self._forgotten(rho * free, factor)
         past = (Increment(dt, error - old.nodal),)
@@ -208,7 +231,8 @@ class SpaceError:
 
     def _forgotten(self, rho: Array, factor: Factor) -> Array:
         """Give the share of each species that a step would take out of it, at a fast reaction."""
-        weight, shares = self.network.weight, np.zeros(len(rho))
+        weight = self.network.weight
+        shares = np.zeros(len(rho))
         for k, species in enumerate(self.operator.species):
             if species.may_sink and species.pressures.exist and rho[k].any():
                 load = np.zeros_like(rho)
@@ -219,12 +243,13 @@ class SpaceError:
     def per_step(self, error: CarriedError, rho: Array, change: Array, masses: Array) -> Array:
         """Give what the last step's ``change`` added to each species' error, over its mass.
 
-        τ overstates that where it is noise that cancels, and e where it has grown since. A species
-        that forgets its errors at a fast reaction gains them anew in each step, from the others.
+        There are two estimates, and the smaller is taken. τ overstates the gain where it is noise
+        that cancels, and e per step overstates it where e has grown since. A species that forgets
+        its errors at a fast reaction gains them anew in each step, from the others.
 
-        One that stays in its place, as trapped gas does, has no τ but the error of interpolating
-        its change. Where its nodes fill one by one, the time at which each is full matters no more
-        than the place of that jump within a cell does.
+        A species that stays in its place, as trapped gas does, has no τ, but only the error of
+        interpolating its change. Where its nodes fill one by one, the time at which each is full
+        matters no more than the place of that jump within a cell does.
         """
         network = self.network
         carried = np.abs(error.nodal) @ network.weight / masses
@@ -232,8 +257,8 @@ class SpaceError:
         for k, species in enumerate(self.operator.species):
             if len(rho) > 1 and not (species.pressures.exist or species.transports):
                 between, gained = (
-                    network.weight * np.abs(interpolation(network, own))
-                    for own in (rho[k], change[k])
+                    network.weight * np.abs(interpolation(network, values))
+                    for values in (rho[k], change[k])
                 )
                 jumps = _AT_JUMPS * between @ _at_front(network, between, rho[k])
                 added[k] = max(gained.sum(), jumps) / masses[k]
@@ -250,13 +275,14 @@ class SpaceError:
         curvature of a jump that has been smeared, which gives half of its error in L¹, and only
         on its wet side. So there the estimate counts four times.
         """
-        network, rows = self.network, []
-        for species, own, carried in zip(self.operator.species, rho, error.nodal):
-            between = interpolation(network, own)
+        network = self.network
+        rows = []
+        for species, density, carried in zip(self.operator.species, rho, error.nodal):
+            between = interpolation(network, density)
             nodal = carried if error.steps else between
             misplaced = network.weight * np.maximum(abs(nodal + between), np.hypot(nodal, between))
             if _has_jumps(species):
-                misplaced *= 1 + (_AT_JUMPS - 1) * _at_front(network, misplaced, own)
+                misplaced *= 1 + (_AT_JUMPS - 1) * _at_front(network, misplaced, density)
             rows.append(misplaced)
         return np.array(rows)
 
@@ -275,7 +301,7 @@ def _has_jumps(species: SpeciesOperator) -> bool:
 
 
 def _with_same_rise(coefficients: Coefficients, change: Array) -> Coefficients:
-    """Those with which ρ̇ is as it was, once ρ has had this ``change``."""
+    """Give the coefficients with which ρ̇ is as it was, once ρ has had this ``change``."""
     if coefficients.inertia is None:
         return coefficients
     shift, anchor = coefficients.inertia
@@ -283,7 +309,7 @@ def _with_same_rise(coefficients: Coefficients, change: Array) -> Coefficients:
 
 
 def _within_density(error: Array, rho: Array, weight: Array) -> Array:
-    """``error``, with ρ + e not negative, and the same mass.
+    """Give the ``error`` with the same mass, but changed so that ρ + e is nowhere negative.
 
     A front that recedes would leave such a debt behind, where no flux can reach it.
     """
@@ -294,12 +320,13 @@ def _within_density(error: Array, rho: Array, weight: Array) -> Array:
 
 
 def interpolation(network: Network, rho: Array) -> Array:
-    """The mean of ρ − (its P1 interpolant) round each node.
+    """Give the mean of ρ − (its P1 interpolant) round each node.
 
     The sum over the neighbours is taken about the recovered gradient, so that it vanishes for a
     linear ρ on any mesh.
     """
-    space, (first, second) = network.space, network.ends.T
+    space = network.space
+    first, second = network.ends.T
     gradients = space.basis_gradients(space.gradient_points)[:, 0]
     in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), gradients) * space.measure
     bend = network.net(network.coupling * (rho[first] - rho[second]))

@@ -30,7 +30,7 @@ class Coefficients(NamedTuple):
 
     t: float
     conductance: Array  # of each edge, as far as it is open
-    stated_conductance: Array  # the same before any edge has closed
+    stated_conductance: Array  # of each edge, before any has closed
     drift: Array  # a row for each edge, as ``fluxes`` takes it
     potential: Array  # the part of V that depends on no density or field
     dirichlet_values: Array
@@ -69,16 +69,17 @@ class SpeciesRates(NamedTuple):
 
 
 class SpeciesOperator:
-    """g for the equation of a ``setting``. It is set up ``at`` densities that the run has.
+    """The right-hand side g of a ``setting``'s equation, set up ``at`` densities that the run has.
 
-    ``depends_on`` has the densities and fields that the user's functions name. ``feels`` has those
-    too that a local potential or a supply depends on in any other way.
+    ``depends_on`` has the densities and fields that the user's functions name. ``feels`` has those,
+    and also any that a local potential or a supply depends on in another way, as a coupling does.
     """
 
     def __init__(self, setting: Setting, at: Arguments) -> None:
         self.equation = equation = setting.equation
         self.network, self.space = setting.network, setting.network.space
-        self.scale, self.transports = equation.scales.density, equation.transports
+        self.scale = equation.scales.density
+        self.transports = equation.transports
         self.is_pulled = equation.is_pulled
 
         self.pressures = Pressures(equation.laws, self.scale)
@@ -106,7 +107,9 @@ class SpeciesOperator:
         self.depends_on = frozenset().union(
             *(function.variables for function in equation.functions)
         )
-        self.feels = self.depends_on.union(*(t.variables for t in self.potentials + self.supplies))
+        self.feels = self.depends_on.union(
+            *(term.variables for term in self.potentials + self.supplies)
+        )
 
     def _form_of_fluxes(self) -> int:
         """Choose the means that the fluxes take.
@@ -144,7 +147,7 @@ class SpeciesOperator:
     def upwinded(
         self, coefficients: Coefficients, start: SpeciesRates, reopening: float
     ) -> Coefficients:
-        """Give the ``coefficients`` with the edges closed as ``upwind`` says, from ``start``.
+        """Give the ``coefficients`` with the edges closed that ``upwind`` closes at ``start``.
 
         An edge closes at once, but opens again by only the share ``reopening`` of the way. Long
         steps could otherwise swing about the steady state for ever.
@@ -169,7 +172,10 @@ class SpeciesOperator:
         return nodes, sum([term.values(at) for term in self.potentials], coefficients.potential)
 
     def supply(self, at: Arguments) -> Array:
-        """Give s at the nodes. One such as ρ log ρ has a limit at ρ = 0, but no value."""
+        """Give the sum s of the supplies at the nodes.
+
+        A supply such as ρ log ρ has a limit at ρ = 0, but no value. It is taken at a trace of ρ.
+        """
         try:
             return np.sum([term.values(at) for term in self.supplies], axis=0)
         except Undefined:
@@ -185,6 +191,7 @@ class SpeciesOperator:
         return produced, self.boundaries.rates(at, potential) if self.boundaries else None
 
     def _on_boundary(self, entering: Array | None) -> Array | float:
+        """Give the open boundaries' part of g, from what is ``entering`` at each facet's nodes."""
         if self.boundaries is None or entering is None:
             return 0.0
         return self.boundaries.gathered(entering)
@@ -195,7 +202,8 @@ class SpeciesOperator:
         """Give g(ρ) as the equation states it, before any safeguard."""
         at = Arguments(coefficients.t, rho, others)
         nodes, potential = self.local_parts(at, coefficients)
-        jitter, lagged = 0.0, coefficients.lagged
+        jitter = 0.0
+        lagged = coefficients.lagged
         if self.is_pulled:
             nodes[:, POTENTIAL] = potential if lagged is None else potential + lagged
         for term in self.far_potentials:
@@ -229,7 +237,8 @@ class SpeciesOperator:
         self, nodes: Array, coefficients: Coefficients
     ) -> tuple[Array, Array, Array, Array, float, int]:
         """Give the first arguments of each kernel in ``fluxes``."""
-        ends, nu = self.network.ends, self.pressures.nu
+        ends = self.network.ends
+        nu = self.pressures.nu
         return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.form
 
     def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
@@ -245,7 +254,8 @@ class SpeciesOperator:
 
     def energy(self, rates: SpeciesRates) -> EnergyValue:
         """Give the species' energy, Σ w (U(ρ) + V ρ + ½ ρ W∗ρ)."""
-        weights, rho = self.space.weights, rates.rho
+        weights = self.space.weights
+        rho = rates.rho
         internal = self.pressures.energy(rho)
         if not self.is_pulled:
             size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE])

@@ -15,13 +15,13 @@ from .._stepping.work import Meter, Price
 from .system import SystemOperator
 
 _SHARED = 25_000  # nodes that are worth a thread
-_STAGE = Price(0.1, 0.0008)  # by the entries of the matrix
+_STAGE = Price(0.1, 0.0008)  # the cost of one stage, by the number of entries in the matrix
 _SWEEPS = 3  # of the power method, which take the bound from twice the true rate to 1.3 times
 _FAINT = 1e-100  # of the peak; ahead of a front the stages decay to subnormals, which are slow
 
 
 class Rows(NamedTuple):
-    """The edges at each node, with their conductance over its weight."""
+    """The edges at each node, in compressed rows. ``rate`` is their conductance over its weight."""
 
     start: Array
     column: Array
@@ -50,40 +50,47 @@ def _arrange(start: Array, column: Array, values: Array, weight: Array, rows: Ro
 
 @kernel
 def _bound(low: int, high: int, rows: Rows, vector: Array, image: Array) -> None:
-    """|A| v, and (|A| v)ᵢ / vᵢ, whose largest bounds the eigenvalues (Collatz and Wielandt)."""
+    """Take one sweep of the power method with |A|, over the nodes from ``low`` to ``high``.
+
+    A is the matrix of the diffusion, and v is the ``vector``. This writes |A| v to ``image``, and
+    (|A| v)ᵢ / vᵢ to ``rows.fastest``. The largest of those ratios bounds the eigenvalues
+    (Collatz and Wielandt).
+    """
     for i in range(index(low), index(high)):
-        diagonal = others = 0.0
+        diagonal = off_diagonal = 0.0
         for k in range(rows.start[i], rows.start[i + index(1)]):
             diagonal += rows.rate[k]
-            others += abs(rows.rate[k]) * vector[rows.column[k]]
-        rows.fastest[i] = abs(diagonal) + others / vector[i]
+            off_diagonal += abs(rows.rate[k]) * vector[rows.column[k]]
+        rows.fastest[i] = abs(diagonal) + off_diagonal / vector[i]
         image[i] = max(rows.fastest[i] * vector[i], _FAINT)
 
 
 @kernel
 def _radius(rows: Rows, rho: Array, m: float) -> float:
-    """The largest bound, with each node's diffusivity at the highest density next to it.
+    """Give a bound on the rates of decay under the pressure ρ^m.
 
-    The densities are at most 1, so most nodes need no look at their neighbours.
+    Each node's diffusivity is taken at the highest density next to it. The densities are at most 1,
+    so most nodes need no look at their neighbours.
     """
-    most = 0.0
+    largest = 0.0
     for i in range(len(rho)):
-        if rows.fastest[i] > most:
+        if rows.fastest[i] > largest:
             high = rho[i]
             for k in range(rows.start[i], rows.start[i + 1]):
                 high = max(high, rho[rows.column[k]])
-            most = max(most, rows.fastest[i] * power(high, m - 1))
-    return m * most
+            largest = max(largest, rows.fastest[i] * power(high, m - 1))
+    return m * largest
 
 
 @kernel
 def _stage(
     low: int, high: int, j: int, rows: Rows, row: Array, dt: float, m: float, buffers: Array
 ) -> None:
-    """``buffers`` has ρ, its rate, the last two changes, and the last two pressures.
+    """Take stage j, whose coefficients are the ``row``, at the nodes from ``low`` to ``high``.
 
-    Any further rows have the first pressure, and the last two values of ∫ p dt. That obeys the same
-    recurrence, so its Laplacian is the change of ρ.
+    The rows of ``buffers`` are ρ, its first rate, the last two changes, and the last two pressures.
+    Any further rows have the first pressure, and the last two values of ∫ p dt. That integral obeys
+    the same recurrence, so its Laplacian is the change of ρ.
     """
     rho, first, last, change = buffers[0], buffers[1], buffers[2 + j % 2], buffers[3 - j % 2]
     pressure, following = buffers[4 + j % 2], buffers[5 - j % 2]
@@ -93,9 +100,9 @@ def _stage(
         for i in range(index(low), index(high)):
             integral[i] = stage_change(weights, latest[i], integral[i], pressure[i], start[i])
     for i in range(index(low), index(high)):
-        own, rate = pressure[i], 0.0
+        pressure_here, rate = pressure[i], 0.0
         for k in range(rows.start[i], rows.start[i + index(1)]):
-            rate += rows.rate[k] * (pressure[rows.column[k]] - own)
+            rate += rows.rate[k] * (pressure[rows.column[k]] - pressure_here)
         if j == 0:
             first[i] = rate
         change[i] = stage_change(weights, last[i], change[i], rate, first[i])
@@ -108,21 +115,24 @@ def _stage(
 
 @kernel
 def _stages(rows: Rows, table: Array, dt: float, m: float, buffers: Array) -> None:
-    """All the stages of a step, on one thread."""
+    """Take all the stages of a step, on one thread."""
     for j in range(len(table)):
         _stage(0, buffers.shape[1], j, rows, table[j], dt, m, buffers)
 
 
 class StabilisedDiffusion:
-    """Densities are measured in their peak, so that what is faint does not depend on units.
+    """Takes the stabilised steps of an ``operator`` that it ``serves``.
 
-    If the run is ``traced``, each step gives ∫ p dt too.
+    The stages divide the density by its peak, so that what is faint does not depend on units. If
+    the run is ``traced``, each step gives ∫ p dt too.
     """
 
     def __init__(self, operator: SystemOperator, traced: bool) -> None:
         network, species = operator.network, operator.species[0]
-        law, conductance = species.pressures.powers[0], species.mobility.first_conductances
-        self.m, self.nu, pattern, count = law.m, law.nu, network.pattern, len(network.weight)
+        law = species.pressures.powers[0]
+        conductance = species.mobility.first_conductances
+        self.m, self.nu = law.m, law.nu
+        pattern, count = network.pattern, len(network.weight)
         values = np.zeros(pattern.size)
         values[network.entries] = conductance[:, None]
         start, column = np.zeros(count + 1, np.uint32), np.zeros(pattern.size, np.uint32)
@@ -134,11 +144,12 @@ class StabilisedDiffusion:
             vector = image / image.max()
         self._buffers = np.zeros((9 if traced else 6, count))
         self.worth = chebyshev.implicit_worth(network.space.cell_dim, count)
-        self.weights, self._cost = network.weight, _STAGE.of(pattern.size)
+        self.weights = network.weight
+        self._cost = _STAGE.of(pattern.size)
 
     @staticmethod
     def serves(operator: SystemOperator) -> bool:
-        """Whether there is one species, with ρ̇ = div(M ∇ ν ρ^m), m ≥ 1, and M constant in time."""
+        """Say whether a lone species has ρ̇ = div(M ∇ ν ρ^m), with m ≥ 1 and M constant in time."""
         species = operator.species[0]
         equation, pressures = species.equation, species.pressures
         alone = len(operator.species) == 1 and equation.only_diffuses
@@ -147,7 +158,11 @@ class StabilisedDiffusion:
         return alone and steady and plain and pressures.powers[0].m >= 1
 
     def _table(self, rho: Array, dt: float, error: float | None, worth: float) -> Array | None:
-        """Under linear diffusion, only the departure from a constant can be in error."""
+        """Give the coefficients of each stage, or None if that takes more than ``worth`` stages.
+
+        If an ``error`` is given, the diffusion is linear and the stages sum its exponential. Only
+        the density's departure from a constant can then be in error.
+        """
         radius = _radius(self.rows, rho, self.m)
         if error is None:
             count = chebyshev.stages(dt, radius, worth)
@@ -159,18 +174,24 @@ class StabilisedDiffusion:
     def step(
         self, rho: Array, dt: float, error: float | None, steps: float, meter: Meter
     ) -> Stepped | None:
-        """The step of length ``dt``, or None if so many implicit ``steps`` would be the cheaper.
+        """Take a step of length ``dt``, or give None if so many implicit ``steps`` would cost less.
 
-        If it is linear, the step can be exact to within a relative ``error``.
+        Under linear diffusion an ``error`` may be given, and the step is exact to that relative
+        error.
         """
-        peak, buffers = float(rho.max()), self._buffers
+        peak = float(rho.max())
+        buffers = self._buffers
         np.divide(rho, peak, out=buffers[0])
         dt *= self.nu * peak ** (self.m - 1)
         if (table := self._table(buffers[0], dt, error, steps * self.worth)) is None:
             return None
-        meter.evaluated(self._cost, count := len(table))
-        buffers[2:4], buffers[4] = 0, buffers[0] ** self.m
-        buffers[6:7], buffers[7:] = buffers[4], 0
+        count = len(table)
+        meter.evaluated(self._cost, count)
+        buffers[2:4] = 0
+        buffers[4] = buffers[0] ** self.m
+        if len(buffers) > 6:
+            buffers[6] = buffers[4]
+            buffers[7:] = 0
         if len(rho) < 2 * _SHARED:
             _stages(self.rows, table, dt, self.m, buffers)
         else:

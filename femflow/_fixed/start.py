@@ -21,7 +21,11 @@ from .state import StoredDensities
 
 
 def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> FixedState:
-    """Give the state at t = 0. If the values at the nodes are a state of rest, it stays one."""
+    """Give the state at t = 0, from each species' start.
+
+    The densities are projected onto the mesh. But if their plain values at the nodes are a state of
+    rest, those are taken, so that it stays one.
+    """
     network, weights = Network(geometry.space), geometry.space.weights
     at_nodes = [start.at_nodes(geometry.space) for start in starts]
     rho = np.array([*map(partial(_projected, network), setup.system, starts, at_nodes)])
@@ -30,26 +34,33 @@ def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> Fix
         values is not None and abs(weights @ values - mass) <= 0.1 * mass
         for values, mass in zip(at_nodes, rho @ weights)
     ):
-        problem, rates = state.method.problem, state.y.rates
-        as_given = problem.evaluate(np.array(at_nodes), rates.coefficients)
-        still, moving = (
-            np.abs(np.delete(r.rhs, problem.dirichlet)).sum() for r in (as_given, rates)
+        problem = state.method.problem
+        rates = state.y.rates
+        nodal_rates = problem.evaluate(np.array(at_nodes), rates.coefficients)
+        nodal_residual, projected_residual = (
+            np.abs(np.delete(tried.rhs, problem.dirichlet)).sum() for tried in (nodal_rates, rates)
         )
-        if still <= 1e-6 * moving:
-            return _starting(setup, geometry, network, as_given.rho)
+        if nodal_residual <= 1e-6 * projected_residual:
+            return _starting(setup, geometry, network, nodal_rates.rho)
     return state
 
 
 def _projected(network: Network, equation: Equation, start: Start, values: Array | None) -> Array:
-    """Give one species' first density, with the mass of its ``start``, which has these ``values``."""
+    """Give one species' first density, with the mass of its ``start``.
+
+    ``values`` has the start's plain values at the nodes, if it has any.
+    """
     space = network.space
     if space.degree > 1:
         return projection.interpolated(space, partial(start.in_cells, space))
-    most = min((ceiling.level for ceiling in equation.ceilings), default=np.inf)
-    return projection.initial(network, start.rho0.profile, values, most, bool(equation.drifts))
+    lowest_ceiling = min((ceiling.level for ceiling in equation.ceilings), default=np.inf)
+    return projection.initial(
+        network, start.rho0.profile, values, lowest_ceiling, bool(equation.drifts)
+    )
 
 
 def _starting(setup: FixedSetup, geometry: Geometry, network: Network, rho: Array) -> FixedState:
+    """Give the state at t = 0 that has the densities ``rho``, with its tracers at their seeds."""
     mesh = FixedMesh(setup, geometry, network, 0.0, rho)
     y = mesh.discretisation.evaluate(rho, 0.0, np.zeros(2), mesh.foreseen(rho @ network.weight))
     tracers: list[TracerPlaces | None] = [None] * len(setup.seeds)

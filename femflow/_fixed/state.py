@@ -16,7 +16,7 @@ from .._stepping.schemes import Scheme
 from .system import SystemOperator, SystemRates
 
 _FAINT = 1e-3  # of the most mass so far; once less is left, errors are shares of this much
-_SEED = 1e-20  # the same for a species that can grow back from a trace
+_SEED = 1e-20  # takes the place of ``_FAINT`` for a species that can grow back from a trace
 
 
 class Masses(NamedTuple):
@@ -32,11 +32,12 @@ class Masses(NamedTuple):
 
 @dataclass(frozen=True)
 class DensityState:
-    """The densities of an ``operator``, with their ``stated`` rates, and the two ``totals``.
+    """The unknown y of an ``operator``: the densities with their rates, and the two ``totals``.
 
-    The rates' coefficients were taken at the densities ``guess``. The last step was one of a
-    ``scheme``, or else a stabilised one with its ``pressure_integral``. If it ``is_guarded``, the
-    safeguard acts on the rates of an instant too.
+    ``stated`` has the rates as the equation states them, with coefficients that were taken at the
+    densities ``guess``. If the state ``is_guarded``, its ``rates`` are those after the safeguard.
+    ``scheme`` is that of the step that led here. A stabilised step has none, but leaves its
+    ``pressure_integral`` if the run has tracers.
     """
 
     operator: SystemOperator
@@ -58,8 +59,10 @@ class DensityState:
     ) -> "DensityState":
         """Give a later state of the same run. The arguments are its fields."""
         highest = np.maximum(self.masses.highest, stated.rho @ self.operator.space.weights)
-        masses, way = Masses(self.masses.kept, highest), (guess, scheme, pressure_integral)
-        return DensityState(self.operator, stated, totals, masses, self.is_guarded, *way)
+        masses = Masses(self.masses.kept, highest)
+        return DensityState(
+            self.operator, stated, totals, masses, self.is_guarded, guess, scheme, pressure_integral
+        )
 
     @property
     def rho(self) -> Array:
@@ -76,14 +79,14 @@ class DensityState:
         return self.guarded(self.stated)
 
     def guarded(self, stated: SystemRates) -> SystemRates:
-        """Give any ``stated`` rates as those of an instant."""
+        """Give any ``stated`` rates after the safeguard, if this state ``is_guarded``."""
         if not self.is_guarded or stated.rho.min() > 0:
             return stated
         return self.operator.guarded(stated, np.zeros(len(stated.rho)))
 
     @cached_property
     def unknown(self) -> Array:
-        """y as one array."""
+        """The unknown y as one array: the densities, and then the totals."""
         return np.concatenate((self.rho.ravel(), self.totals))
 
     def densities(self, unknown: Array) -> Array:
@@ -94,7 +97,9 @@ class DensityState:
     def least_masses(self) -> Array:
         """The least mass that each species' errors are measured against."""
         scales = [equation.scales for equation in self.operator.system]
-        shares = [_SEED if s.growth and s.density > s.fed else _FAINT for s in scales]
+        shares = [
+            _SEED if scale.growth and scale.density > scale.fed else _FAINT for scale in scales
+        ]
         return np.array(shares) * self.masses.highest
 
     def counted_masses(self, rho: Array) -> Array:
@@ -103,7 +108,7 @@ class DensityState:
 
 
 class StoredCoefficients(NamedTuple):
-    """What a step has changed in one species' ``Coefficients``. The fields are the same."""
+    """The fields of one species' ``Coefficients`` that a step may have changed."""
 
     openness: Array | None = None
     is_acute: bool = False

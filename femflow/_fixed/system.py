@@ -1,6 +1,7 @@
 """All the species on the fixed mesh, with their fields. Densities are (species, nodes).
 
-A field is solved anew for each density, so g depends on the densities alone.
+Unless a guess of it is given, a field is solved anew for each density. So g depends on the
+densities alone.
 """
 
 from collections.abc import Mapping
@@ -26,7 +27,9 @@ from .terms.tension import TensionField
 
 Field = FixedField | TensionField
 
-_EVALUATION = Price(100, 0.03)  # by the edges, for a species, its drift or a field, with its solve
+_EVALUATION = Price(
+    100, 0.03
+)  # by the edges: the cost of a species, a drift, or a field and its solve
 _NONE: Mapping[int, Array] = {}
 
 
@@ -40,49 +43,60 @@ class SystemRates(NamedTuple):
 
     @property
     def coefficients(self) -> list[Coefficients]:
-        return [own.coefficients for own in self.species]
+        """Each species' coefficients."""
+        return [part.coefficients for part in self.species]
 
     @property
     def totals(self) -> Array:
-        """The rates at which sources add mass, and at which it enters where no value is given."""
+        """The rates at which sources add mass, and at which it enters where no density is given."""
         produced = sum(
-            own.produced.sum() for own in self.species if not isinstance(own.produced, float)
+            part.produced.sum() for part in self.species if not isinstance(part.produced, float)
         )
-        entering = sum(own.entering.sum() for own in self.species if own.entering is not None)
+        entering = sum(part.entering.sum() for part in self.species if part.entering is not None)
         return np.array([produced, entering], float)
 
     @property
     def is_guarded(self) -> bool:
-        """Whether any node withholds, as ``safeguard`` describes."""
-        return any(own.withholding for own in self.species)
+        """Whether any node withholds mass, as ``safeguard`` describes."""
+        return any(part.withholding for part in self.species)
 
     @property
     def shortfall(self) -> Array:
-        """λ, the rate that each node withholds."""
+        """The rate λ that each node withholds, (species, nodes)."""
         rates = np.zeros_like(self.rho)
-        for row, own in zip(rates, self.species):
-            if own.withholding is not None:
-                row[:] = own.withholding.shortfall
+        for row, part in zip(rates, self.species):
+            if part.withholding is not None:
+                row[:] = part.withholding.shortfall
         return rates
 
     @property
     def debts(self) -> Array:
         """The part of λ that is more than each node would give."""
         none = np.zeros(self.rho.shape[1])
-        return np.array([own.withholding.debt if own.withholding else none for own in self.species])
+        return np.array(
+            [part.withholding.debt if part.withholding else none for part in self.species]
+        )
 
 
 class SystemOperator:
-    """g, for all the ``species``. ``dirichlet`` has places in the flattened densities."""
+    """The right-hand side g of all the ``species`` of a ``system``, with their ``fields``.
+
+    It is set up at the densities ``rho``, which the run has at the time ``t``. ``dirichlet`` has
+    the places of the Dirichlet nodes in the flattened densities.
+    """
 
     def __init__(
         self, network: Network, geometry: Geometry, system: System, t: float, rho: Array
     ) -> None:
-        self.network, self.system, self.names = network, system, system.names
-        self.space, self.geometry, domain = network.space, geometry, geometry.domain
+        self.network = network
+        self.system = system
+        self.names = system.names
+        self.space = network.space
+        self.geometry = geometry
+        domain = geometry.domain
         space = self.space.without_storage
         self.fields: list[Field] = [
-            *(FixedField(own, space, domain.groups) for own in system.field_equations),
+            *(FixedField(equation, space, domain.groups) for equation in system.field_equations),
             *(
                 TensionField(space, equation.gamma, equation.name, unit)
                 for equation, unit in zip(system, np.eye(len(system)))
@@ -91,44 +105,47 @@ class SystemOperator:
         ]
         others = self._by_name(rho, self._solve_fields(rho, t))
         self.species = [
-            SpeciesOperator(Setting(equation, geometry, network), Arguments(t, own, others))
-            for equation, own in zip(system, rho)
+            SpeciesOperator(Setting(equation, geometry, network), Arguments(t, density, others))
+            for equation, density in zip(system, rho)
         ]
         self.dirichlet = np.concatenate(
-            [k * len(space) + own.dirichlet for k, own in enumerate(self.species)]
+            [k * len(space) + species.dirichlet for k, species in enumerate(self.species)]
         )
         self.volume = float(self.space.weights.sum())
-        self.scales = np.array([[own.scale] for own in self.species])
-        parts = len(self.fields) + sum(1 + own.transports for own in self.species)
-        sums = sum(term.cost for own in self.species for term in own.terms)
+        self.scales = np.array([[species.scale] for species in self.species])
+        parts = len(self.fields) + sum(1 + species.transports for species in self.species)
+        sums = sum(term.cost for species in self.species for term in species.terms)
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 
     def _solve_fields(
         self, rho: Array, t: float, guesses: Mapping[int, Array] = _NONE
     ) -> list[FieldSolution]:
-        """Each field, with Σ production × ρ on its right side."""
+        """Solve each field that has no guess, with Σ production × ρ on its right side."""
         if not self.fields:
             return []
-        weights, named = (
-            self.fields[0].space.weights,
-            (t, rho.sum(axis=0), dict(zip(self.names, rho))),
-        )
+        weights = self.fields[0].space.weights
+        arguments = t, rho.sum(axis=0), dict(zip(self.names, rho))
         return [
-            field.solve(weights * (field.equation.production @ rho), *named, guess=guesses.get(k))
+            field.solve(
+                weights * (field.equation.production @ rho), *arguments, guess=guesses.get(k)
+            )
             for k, field in enumerate(self.fields)
         ]
 
     def _by_name(self, rho: Array, fields: list[FieldSolution]) -> Arrays:
-        """The values that users' functions may name."""
-        named = {own.equation.name: solved.values for own, solved in zip(self.fields, fields)}
+        """Give the fields' values by name, and the species' too if there are several."""
+        named = {field.equation.name: solved.values for field, solved in zip(self.fields, fields)}
         return named | dict(zip(self.names, rho)) if len(rho) > 1 else named
 
     def is_named(self, field: Field) -> bool:
-        """Whether any of the user's functions depends on this field."""
-        return any(field.equation.name in own.depends_on for own in self.species)
+        """Say whether any of the user's functions for a species depends on this field."""
+        return any(field.equation.name in species.depends_on for species in self.species)
 
     def size_of(self, field: Field, solved: FieldSolution) -> float:
-        """Give a field's largest value, or if that is less, one that would balance a pressure."""
+        """Give the size that changes in a field are measured against.
+
+        It is the field's largest magnitude, but at least the value that would balance a pressure.
+        """
         sizes = [
             abs(float(species.pressures.nodes(scale, False)[0, PRESSURE] / scale[0]) / sensitivity)
             for species, scale, sensitivity in zip(
@@ -147,38 +164,44 @@ class SystemOperator:
         )
 
     def coefficients(self, t: float, rho: Array) -> list[Coefficients]:
-        """Those of the time ``t``, for which ``rho`` is the best guess of the densities."""
+        """Give each species' coefficients at the time ``t``, with ``rho`` as the best guess."""
         wanted = any(map(self.is_named, self.fields))
         others = self._by_name(rho, self._solve_fields(rho, t) if wanted else [])
         return [
-            own.coefficients(Arguments(t, values, others)) for own, values in zip(self.species, rho)
+            species.coefficients(Arguments(t, values, others))
+            for species, values in zip(self.species, rho)
         ]
 
     def with_dirichlet(self, rho: Array, coefficients: list[Coefficients]) -> Array:
-        """A copy of ``rho`` with the boundaries' values in it."""
+        """Give a copy of ``rho`` that has the boundaries' values at the Dirichlet nodes."""
         rho = rho.copy()
-        rho.flat[self.dirichlet] = np.concatenate([own.dirichlet_values for own in coefficients])
+        rho.flat[self.dirichlet] = np.concatenate([part.dirichlet_values for part in coefficients])
         return rho
 
     def evaluate(
         self, rho: Array, coefficients: list[Coefficients], guesses: Mapping[int, Array] = _NONE
     ) -> SystemRates:
-        """g(ρ), before any safeguard. The fields that have ``guesses`` are not solved for."""
+        """Give g(ρ), before any safeguard. The fields that have ``guesses`` are not solved for."""
         fields = self._solve_fields(rho, coefficients[0].t, guesses)
         others = self._by_name(rho, fields)
-        each = [*map(SpeciesOperator.evaluate, self.species, rho, coefficients, repeat(others))]
-        return SystemRates(rho, np.array([own.rhs for own in each]), each, fields)
+        by_species = [
+            *map(SpeciesOperator.evaluate, self.species, rho, coefficients, repeat(others))
+        ]
+        return SystemRates(rho, np.array([part.rhs for part in by_species]), by_species, fields)
 
     def guarded(self, rates: SystemRates, stock: Array) -> SystemRates:
-        """The rates left, if an empty node gives only at the rate ``stock`` beyond its gains."""
+        """Give the rates that are left if empty nodes give at most ``stock`` beyond their gains."""
         shortfall = [*map(safeguard.shortfall, self.species, rates.species, stock)]
-        if not any(own.any() for own in shortfall):
+        if not any(row.any() for row in shortfall):
             return rates
-        each = [*map(safeguard.withheld, self.species, rates.species, shortfall)]
-        return rates._replace(rhs=np.array([own.rhs for own in each]), species=each)
+        by_species = [*map(safeguard.withheld, self.species, rates.species, shortfall)]
+        return rates._replace(rhs=np.array([part.rhs for part in by_species]), species=by_species)
 
     def energy(self, rates: SystemRates) -> EnergyValue:
-        """The species' energies and the fields'."""
-        parts = [operator.energy(own) for operator, own in zip(self.species, rates.species)]
+        """Give the sum of the species' energies and the fields'."""
+        parts = [
+            species.energy(species_rates)
+            for species, species_rates in zip(self.species, rates.species)
+        ]
         parts += [EnergyValue(field.energy, field.rounding, 0.0) for field in rates.fields]
         return EnergyValue(*map(sum, zip(*parts)))

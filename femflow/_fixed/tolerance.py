@@ -11,14 +11,14 @@ from . import modes
 from .space_error import SpaceError
 from .state import DensityState
 
-_LOOSEST = 1e-3  # on however coarse a mesh
+_LOOSEST = 1e-3  # the loosest tolerance on however coarse a mesh, before ``_DAMPED`` and ``_EARLY``
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 _IN_TIME = 0.25  # the error in time over an estimated one in space; they often have the same sign
 _DAMPED = 6.0  # the factor by which diffusion alone allows a looser tolerance
 _EARLY = 10.0  # the most by which it is looser again, early on
 _FORGOTTEN = 1.6  # the sum of the steps' errors over what is left of them, at a higher degree
-_LEAST_SHARE = 2.5  # of the error in space E that one step may add there, over √E
-_MOST_SHARE = 0.08
+_LEAST_SHARE = 2.5  # times √E, the least share of the error in space E that a step may add there
+_MOST_SHARE = 0.08  # the largest such share
 
 
 def at_degree_1(
@@ -30,7 +30,8 @@ def at_degree_1(
     alone a step's error soon dies away, and one that is made in the first quarter of the way to a
     saved time has longer to do so.
     """
-    y, operator = state.y, state.y.operator
+    y = state.y
+    operator = state.y.operator
     roughness = min(operator.network.roughness(rho) for rho in y.rho)
     tol = outlook.smallness * max(outlook.defaults.fixed, outlook.least, _of_roughness(roughness))
     change = y.densities(state.past[0].change) if state.past else 0 * y.rho
@@ -44,12 +45,12 @@ def at_degree_1(
 
 
 def _of_roughness(roughness: float) -> float:
-    """Give the tolerance for a mesh that errs by a fourteenth of the roughness, or more at jumps."""
+    """Give the tolerance for a mesh that errs by roughness / 14, or by more at jumps."""
     return _LOOSEST * min(1.0, roughness**1.5 * (1 + (roughness / _JUMPS) ** 2))
 
 
 def at_higher_degree(state: RunState[Any, DensityState], outlook: Outlook) -> Tolerance:
-    """Let each step add its share, by its length, of the estimated error in space E.
+    """Give a tolerance that lets each step add its share, by length, of the error in space E.
 
     Short steps belong to a fast start, whose errors die away. They may add about E^(3/2), with
     which a scheme of second order still has a global error of about E.

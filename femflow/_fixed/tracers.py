@@ -29,7 +29,9 @@ class FixedTracers:
     """Carries the tracers of the k-th species, which began at the ``seeds``, along its ``flux``."""
 
     def __init__(self, seeds: Seeds, flux: MassFlux, k: int) -> None:
-        self.seeds, self.flux, self.k = seeds, flux, k
+        self.seeds = seeds
+        self.flux = flux
+        self.k = k
         space = self.space = flux.space
         self._has_fronts = (flux.species.equation.exponent_at_front(space.x) or 2) > 1
         mesh, element = space.mesh, space.element
@@ -37,14 +39,18 @@ class FixedTracers:
         frames = gradients[:, None] if space.shifts is None else space.frames(element.nodes)[1]
         if (storage := flux.species.space.storage) is not None:  # the mass moves at J / (S ρ)
             frames = frames / storage[:, :, None, None]
-        exits, frames = np.zeros(mesh.cells.size, bool), np.ascontiguousarray(frames)
+        exits = np.zeros(mesh.cells.size, bool)
+        frames = np.ascontiguousarray(frames)
         on_mesh = mesh.points, mesh.cells, space.twin, gradients, exits, frames
         self._cells = paths.Cells(
             *on_mesh, space.cell_unknowns, element.powers, element.coefficients
         )
 
     def attached(self, tracers: Tracers, walled: bool) -> TracerPlaces:
-        """Give the places of ``tracers`` on this mesh. Between walls, one just off it is put on."""
+        """Give the places of ``tracers`` on this mesh.
+
+        If the domain is ``walled``, a tracer that is just off the mesh is put on it.
+        """
         cell, local = SpaceLocator(self.space).hold(tracers.x, tracers.probes, walled)
         return TracerPlaces(cell, local, tracers.x)
 
@@ -66,12 +72,15 @@ class FixedTracers:
         self, places: TracerPlaces, old: DensityState, new: DensityState, past: Sequence[Increment]
     ) -> TracerPlaces:
         """Move the tracers through the step from ``old`` to ``new``, the first of the ``past``."""
-        dt, species, rho = past[0].dt, self.flux.species, new.rho[self.k]
+        dt = past[0].dt
+        species = self.flux.species
+        rho = new.rho[self.k]
         earlier = [Increment(step.dt, q) for step, q in zip(past[1:], places.transported)]
         moved = np.zeros_like(self.space.points)
         if new is not old:
             moved = self._transported(old, new, dt, earlier)
-        cells, rising = self._cells, (rho - old.rho[self.k])[species.dirichlet] / dt
+        cells = self._cells
+        rising = (rho - old.rho[self.k])[species.dirichlet] / dt
         if (inflow := species.inflow(new.stated.species[self.k], rising)) is not None:
             cells = cells._replace(exits=np.zeros_like(cells.exits))
             cells.exits[self.flux.facets.sides] = inflow < 0
@@ -84,10 +93,11 @@ class FixedTracers:
         return TracerPlaces(cell, local, places.rest, (moved, *(step.change for step in earlier)))
 
     def _ending_at_front(self, flow: paths.Flow) -> paths.Flow:
-        """The scheme spreads a trace ahead of a front, and tracers would run on to its end.
+        """Give the ``flow`` with no flux at the nodes that are only beginning to fill.
 
-        So a node that is only beginning to fill has no flux. Its density is raised too, by which
-        the speed Q / ρ falls to zero across a cell, and not in a jump that needs short moves.
+        The scheme spreads a trace ahead of a front, and tracers would run on to its end. The
+        density of those nodes is raised too. The speed Q / ρ then falls to zero across a cell, and
+        not in a jump that needs short moves.
         """
         before, after = (_AHEAD * self.flux.network.highest(rho) for rho in (flow.old, flow.new))
         ahead = (flow.old <= flow.new) & (flow.new < after)
@@ -103,5 +113,6 @@ class FixedTracers:
         return Tracers(self.seeds, partial(self._points, places))
 
     def _points(self, places: TracerPlaces) -> Array:
+        """Give the tracers' coordinates. One that no cell holds is at its place of rest."""
         points = self.space.places_in(places.cell, places.local)
         return np.where(places.cell[:, None] >= 0, points, places.rest)

@@ -22,7 +22,7 @@ from .state import DensityState
 
 
 class Substitute(NamedTuple):
-    """A better ``snapshot`` than a run's own, with its two ``totals`` and its carried ``error``."""
+    """A ``snapshot`` to transfer in place of a run's own, with its ``totals`` and ``error`` e."""
 
     snapshot: Snapshot
     totals: Array
@@ -33,8 +33,8 @@ class Substitute(NamedTuple):
 class Projection(Transfer):
     """Puts every species on the fixed mesh of a ``geometry``, of any degree, with the same mass.
 
-    If it ``bounds_energy``, the density is only as sharp as does not raise the energy. A
-    ``substitute`` takes the place of the run's own density, though not of its tracers.
+    If ``bounds_energy`` is true, the density is smoothed as far as it takes not to raise the
+    energy. A ``substitute`` takes the place of the run's own density, though not of its tracers.
     """
 
     setup: FixedSetup
@@ -43,21 +43,26 @@ class Projection(Transfer):
     substitute: Substitute | None = None
 
     def arrive(self, state: RunState[Any, Any], meter: Meter) -> Arrival:
-        old, row = state.method.snapshot(state), state.method.history_row(state)
-        source, totals = old, np.array([row.produced, row.inflow])
+        old = state.method.snapshot(state)
+        row = state.method.history_row(state)
+        source = old
+        totals = np.array([row.produced, row.inflow])
         if self.substitute is not None:
-            source, totals = self.substitute.snapshot, self.substitute.totals
+            source = self.substitute.snapshot
+            totals = self.substitute.totals
         network = Network(self.geometry.space)
         sharp, smooth = zip(*(self._projected(network, part) for part in source.parts))
         mesh = FixedMesh(self.setup, self.geometry, network, state.t, np.array(sharp))
         was_fixed = isinstance(state.y, DensityState)
         highest = state.y.masses.highest if was_fixed else [max(state.first_mass, row.mass)]
-        start = partial(
+        unknown_from = partial(
             mesh.discretisation.evaluate, t=state.t, totals=totals, highest=mesh.foreseen(highest)
         )
-        y = start(np.array(sharp))
+        y = unknown_from(np.array(sharp))
         if self.bounds_energy and y.energy.energy > row.energy:
-            y = _blended(y, start(np.array([part() for part in smooth])), row.energy, start)
+            y = _blended(
+                y, unknown_from(np.array([part() for part in smooth])), row.energy, unknown_from
+            )
         error = CarriedError.none(y.rho)
         if self.substitute is not None:
             error = error._replace(nodal=self.substitute.error)
@@ -67,12 +72,14 @@ class Projection(Transfer):
         return Arrival(mesh, y, SolverMemory(), carry, tracers, error)
 
     def _projected(self, network: Network, part: Snapshot) -> tuple[Array, Any]:
-        """Give one species' sharp density at the nodes, and a way to a smoother one.
+        """Give one species' sharp density at the nodes, and a function that gives a smoother one.
 
         At degree 1 on a flat mesh, the two meshes' cells are intersected exactly. Otherwise the old
-        density is sampled, as a user's function is, which keeps the order of the elements.
+        density is sampled, as a user's function is, which keeps the order of the elements. There is
+        then no smoother density, and the function gives the sharp one.
         """
-        space, mass = network.space, float(part.density @ part.volumes)
+        space = network.space
+        mass = float(part.density @ part.volumes)
 
         def with_mass(rho: Array) -> Array:
             return rho * (mass / (float(space.weights @ rho) or 1.0))
@@ -84,7 +91,8 @@ class Projection(Transfer):
         if space.degree > 1 or self.geometry.is_embedded:
             rho = with_mass(projection.interpolated(space, sampled))
             return rho, lambda: rho
-        profile, values = part.remapped(self.geometry), part.nodal_density
+        profile = part.remapped(self.geometry)
+        values = part.nodal_density
         if values is None or part.geometry is not self.geometry:
             values = with_mass(projection.sharp(network, profile))
         return values, lambda: with_mass(projection.lumped(network, profile))
@@ -96,12 +104,13 @@ class Projection(Transfer):
         old: Snapshot,
         interpolation: "_Interpolation | None",
     ) -> tuple[Any, ...]:
-        """Give the tracers' places on the new ``mesh``, with the mass that past steps have moved."""
+        """Give the tracers' places on the new ``mesh``, with the mass that past steps moved."""
         if not mesh.tracers:
             return ()
         places: list[Any] = [None] * len(old.parts)
         for k, carrier in mesh.tracers.items():
-            tracers, before = old.parts[k].tracers, state.tracers[k]
+            tracers = old.parts[k].tracers
+            before = state.tracers[k]
             assert tracers is not None and before is not None
             places[k] = carrier.attached(tracers, self.geometry.is_walled)
             if interpolation is not None:
@@ -110,16 +119,24 @@ class Projection(Transfer):
         return tuple(places)
 
 
-def _blended(sharp: DensityState, smooth: DensityState, most: float, start: Any) -> DensityState:
-    """Give the sharpest blend of two projections whose energy is at ``most`` so high.
+def _blended(
+    sharp: DensityState, smooth: DensityState, energy_limit: float, unknown_from: Any
+) -> DensityState:
+    """Give the sharpest blend of two projections that should be within the ``energy_limit``.
 
-    The lumped projection never raises ∫ U, and the energy is convex or nearly so. ``start`` makes a
+    The lumped projection never raises ∫ U, and the energy is convex or nearly so. If neither
+    projection is within the limit, the result is the one of lower energy. ``unknown_from`` makes a
     state from densities.
     """
-    excess, gain = sharp.energy.energy - most, sharp.energy.energy - smooth.energy.energy
+    excess = sharp.energy.energy - energy_limit
+    gain = sharp.energy.energy - smooth.energy.energy
     if not gain > 0 and np.isfinite(excess):
         return sharp
-    return start(sharp.rho + excess / gain * (smooth.rho - sharp.rho)) if gain > excess else smooth
+    return (
+        unknown_from(sharp.rho + excess / gain * (smooth.rho - sharp.rho))
+        if gain > excess
+        else smooth
+    )
 
 
 class _Interpolation:

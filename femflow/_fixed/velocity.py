@@ -12,13 +12,13 @@ _STEEP = 0.05  # the least ratio of two densities in one cell that its polynomia
 
 
 def velocity_of_mass(flux: MassFlux, rates: SpeciesRates) -> Array:
-    """J / (S ρ) at each node, where S is any storage factor."""
+    """Give the velocity J / (S ρ), (nodes, d), where S is any storage factor."""
     storage = flux.species.space.weights / flux.space.weights
     return _over_density(flux, rates) / storage[:, None]
 
 
 def _over_density(flux: MassFlux, rates: SpeciesRates) -> Array:
-    """J / ρ. Beside a front, ρ is taken to be a share of its neighbours'."""
+    """Give J / ρ. At a higher degree, ρ beside a front is raised to a share of its neighbours'."""
     if flux.space.degree == 1:
         return _fitted(flux.species, rates)
     least = _STEEP * flux.network.highest(rates.rho) + 1e-200 * flux.species.scale
@@ -26,13 +26,16 @@ def _over_density(flux: MassFlux, rates: SpeciesRates) -> Array:
 
 
 def _fitted(species: SpeciesOperator, rates: SpeciesRates) -> Array:
-    """The least-squares fit to the mass's speeds along the edges, which holds up to a front."""
+    """Give J / ρ at degree 1, as a least-squares fit to the mass's speeds along the edges.
+
+    The fit holds right up to a front.
+    """
     network, space = species.network, species.space
     flux = np.empty(len(network.ends))
-    plain = rates.coefficients._replace(
+    unit_coefficients = rates.coefficients._replace(
         conductance=np.ones_like(flux), drift=np.empty((len(flux), 0))
     )
-    fluxes.along_edges(*species.flux_arguments(rates.nodes, plain), flux)
+    fluxes.along_edges(*species.flux_arguments(rates.nodes, unit_coefficients), flux)
     along = space.edge_vectors(network.entries[:, 0])
     direction = along / np.einsum("ei,ei->e", along, along)[:, None]
     mean = rates.nodes[network.ends, RHO].mean(axis=1)

@@ -2,10 +2,11 @@
 
     w ρ̇ = (the fluxes that μ = U′(ρ) + V + W drives)  +  w s.
 
-A ``LocalPotential`` adds to V, a ``FarPotential`` to W, and a ``Supply`` to s. Each gives its values
-at the nodes, and their ``slopes`` in the variables that it depends on. The fluxes, the energy, Newton's
-matrix and the true Jacobian follow from those. The pressure, the mobility, a drift and the open
-boundaries enter the fluxes themselves, and ``species.py`` has one object for each of them.
+A ``LocalPotential`` adds to V, a ``FarPotential`` to W, and a ``Supply`` to s. Each gives its
+values at the nodes, and their ``slopes`` in the variables that it depends on. The fluxes, the
+energy, Newton's matrix and the true Jacobian follow from those. The pressure, the mobility, a drift
+and the open boundaries enter the fluxes themselves, and ``species.py`` has one object for each of
+them.
 """
 
 from abc import ABC, abstractmethod
@@ -19,7 +20,7 @@ from ..network import Network
 
 
 class Setting(NamedTuple):
-    """Where a term is set up: in one species' ``equation``, on the ``network`` of a ``geometry``."""
+    """Where a term is set up: one species' ``equation``, on the ``network`` of a ``geometry``."""
 
     equation: Equation
     geometry: Geometry
@@ -33,10 +34,12 @@ class Term(ABC):
     and those of other species and of fields. By default they are those of the piece's function.
     """
 
-    cost = 0.0  # of its values, as ``Work`` counts it, if that is more than a few array operations
+    cost = 0.0  # the ``Work`` of its values, if they take more than a few array operations
 
     def __init__(self, piece: Any, setting: Setting) -> None:
-        self.piece, self.setting, self.space = piece, setting, setting.network.space
+        self.piece = piece
+        self.setting = setting
+        self.space = setting.network.space
         self.variables = frozenset().union(*(function.variables for function in piece.functions))
 
     @abstractmethod
@@ -62,6 +65,7 @@ class LocalPotential(Term):
 
     @property
     def is_timed(self) -> bool:
+        """Whether any of the piece's functions depends on the time."""
         return any("t" in function.uses for function in self.piece.functions)
 
 

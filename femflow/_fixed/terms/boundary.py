@@ -25,8 +25,10 @@ class OpenBoundaries:
     """
 
     def __init__(self, setting: Setting, mobility: MobilityTerm) -> None:
-        self.space, self.mobility = setting.network.space, mobility
-        self.drifts, self.is_pulled = setting.equation.drifts, setting.equation.is_pulled
+        self.space = setting.network.space
+        self.mobility = mobility
+        self.drifts = setting.equation.drifts
+        self.is_pulled = setting.equation.is_pulled
         self.facets = facets = FacetSpace(self.space, setting.geometry.domain.facets)
         self.nodes, self.area = facets.unknowns, facets.area
         self.values, self.fluxes, outflows = (
@@ -70,7 +72,7 @@ class OpenBoundaries:
         return self.gathered(entries)[self.dirichlet]
 
     def rates(self, at: Arguments, potential: Array) -> Array:
-        """Give what enters at each node of each facet, but for the Dirichlet nodes' reaction.
+        """Give what enters at each node of each facet, apart from the Dirichlet nodes' reaction.
 
         A flux lets in ∮ q φ. An outflow lets out ∮ ρ (v·n)₊ φ, where v = b − M ∇``potential``, and
         ``potential`` is V + W∗ρ.

@@ -1,4 +1,4 @@
-"""A species' feeling for a field φ on the fixed mesh: the potential sensitivity × φ."""
+"""A species' coupling to a field φ on the fixed mesh, which is the potential sensitivity × φ."""
 
 import scipy.sparse as sp
 

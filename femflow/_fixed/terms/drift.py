@@ -27,18 +27,20 @@ class DriftSlopes(NamedTuple):
 
 
 class DriftTerm:
-    """The sum of a species' drifts, which may be none. The term is set up ``at`` a run's densities.
+    """The sum of a species' drifts, which may be none. It is set up ``at`` a run's densities.
 
-    A row is (Cᵢⱼ, Cⱼᵢ), from the Galerkin matrix Cᵢⱼ = ∫ φⱼ b·∇φᵢ. At degree 1 the flux ``upwinds``,
-    and the row goes on with the drift's work along the edge and the edge's entry of the true mass
-    matrix. Rows are held still within a step. ``dirichlet`` has the nodes of given density.
+    An edge's row is (Cᵢⱼ, Cⱼᵢ), from the Galerkin matrix Cᵢⱼ = ∫ φⱼ b·∇φᵢ. At degree 1 the flux
+    ``upwinds``, and the row goes on with the drift's work along the edge and the edge's entry of
+    the true mass matrix. Rows are held still within a step. ``dirichlet`` has the nodes of given
+    density.
     """
 
     def __init__(
         self, setting: Setting, mobility: MobilityTerm, at: Arguments, dirichlet: Array
     ) -> None:
         self.network, self.space = setting.network, setting.network.space
-        self.pieces, self.dirichlet = setting.equation.drifts, dirichlet
+        self.pieces = setting.equation.drifts
+        self.dirichlet = dirichlet
         self.variables = frozenset().union(*(piece.function.variables for piece in self.pieces))
         self.changes = any(piece.function.uses - {"x"} for piece in self.pieces)
         self.upwinds = bool(self.pieces) and self.space.degree == 1
@@ -59,6 +61,7 @@ class DriftTerm:
         return self._rows
 
     def _worked_out(self, at: Arguments, conductance: Array) -> Array:
+        """Work out the edges' rows afresh, (edges, columns)."""
         network = self.network
         if not self.pieces:
             return np.empty((len(network.ends), 0))
@@ -81,8 +84,8 @@ class DriftTerm:
     def _typical(self, conductance: Array) -> Array:
         """Give the mean size of the conductances at each end of each edge, (edges, 2).
 
-        The work −∫ M⁻¹ b·dx along an edge is about (Cᵢⱼ − Cⱼᵢ) over its conductance. An edge that
-        hardly conducts counts as such a typical one.
+        The work −∫ M⁻¹ b·dx along an edge is about (Cᵢⱼ − Cⱼᵢ) over its conductance. If an edge
+        hardly conducts, the smaller of its two means takes the place of that conductance.
         """
         ends = self.network.ends.ravel()
         means = np.bincount(ends, np.abs(conductance).repeat(2)) / np.bincount(ends)
@@ -94,13 +97,17 @@ class DriftTerm:
         Over the diffusivity that is a cell Péclet number Pe. The share Pe² / (1 + Pe²) of the true
         mass matrix is put back, as under diffusion the lumped one does better.
         """
-        ends, highest = self.network.ends, np.zeros(len(self.space))
+        ends = self.network.ends
+        highest = np.zeros(len(self.space))
         np.maximum.at(highest, ends, np.abs(work)[:, None])
         return np.maximum(highest[ends].max(axis=1), _TINY)
 
     @cached_property
     def _coupling(self) -> Array:
-        """The true mass matrix, but lumped at the Dirichlet nodes, whose values may jump."""
+        """Each edge's entry of the true mass matrix.
+
+        It is 0 on an edge that meets a Dirichlet node, as that node's value may jump.
+        """
         return self.network.coupling * ~np.isin(self.network.ends, self.dirichlet).any(axis=1)
 
     def slopes(
@@ -125,8 +132,10 @@ class DriftTerm:
 
         They are the chain rule through ``_worked_out``, where each maximum follows its winner.
         """
-        ends, edges = self.network.ends, np.arange(len(work))
-        typical, sizes = self._typical(conductance), np.abs(conductance)
+        ends = self.network.ends
+        edges = np.arange(len(work))
+        typical = self._typical(conductance)
+        sizes = np.abs(conductance)
         divisor = np.maximum(np.maximum(sizes, typical.min(axis=1)), _TINY)
         touches = sp.csr_array((np.ones(ends.size), (ends.ravel(), edges.repeat(2))))
         means = sp.diags_array(1 / touches.sum(axis=1)) @ touches
@@ -134,10 +143,14 @@ class DriftTerm:
         by_size = sp.diags_array(1.0 * is_typical) @ means[ends[edges, typical.argmin(axis=1)]]
         by_size += sp.diags_array(1.0 * ~is_typical)
 
-        rising, winner_at = np.argsort(np.abs(work)), np.zeros(len(self.space), int)
-        winner_at[ends[rising].ravel()] = rising.repeat(2)  # the last to be written is the largest
+        by_rising_work = np.argsort(np.abs(work))
+        winner_at = np.zeros(len(self.space), int)
+        winner_at[ends[by_rising_work].ravel()] = by_rising_work.repeat(
+            2
+        )  # the last to be written is the largest
         winner = winner_at[ends][edges, np.abs(work)[winner_at[ends]].argmax(axis=1)]
-        highest, diffusivity = self._highest_near(work), self._diffusivity
+        highest = self._highest_near(work)
+        diffusivity = self._diffusivity
         size = np.hypot(highest, diffusivity)
         share_slope = 2 * (highest / size) * (diffusivity / size) ** 2 / size
         entries = self._coupling * share_slope * np.sign(work[winner])
@@ -151,9 +164,10 @@ class DriftTerm:
 def _typical_diffusivity(setting: Setting, mobility: MobilityTerm, at: Arguments) -> float:
     """Give p′ at the density's scale, times any nodal mobility at half of that density.
 
-    Only the names of the present state have a part in it, so that a run resumes exactly.
+    It takes only the variables' names from ``at``, and not their values, so a run resumes exactly.
     """
-    equation, x = setting.equation, setting.network.space.x
+    equation = setting.equation
+    x = setting.network.space.x
     slope = pressure_slope(equation.laws, equation.scales.density)
     if not (equation.mobility and mobility.nodal):
         return slope

@@ -15,8 +15,8 @@ from ..._stepping.field_solver import FieldSolver
 class FixedField(FieldSolver):
     """A field φ that solves A φ = w (Σ production × ρ + source), where A has the decay.
 
-    Below, ``rho`` has the species with these ``names``, and ``values`` is φ at the time ``t``.
-    ``steps`` has the step of a difference in each density.
+    In each method, ``rho`` has the species with these ``names``, and ``values`` is φ at the time
+    ``t``. ``steps`` has the step of a difference in each density.
     """
 
     def _local_source(
@@ -33,8 +33,10 @@ class FixedField(FieldSolver):
     def matrix_row(
         self, t: float, rho: Array, names: Sequence[str], values: Array, steps: Array
     ) -> Array:
-        """Give its row of Newton's matrix: the blocks of each species, and of the field itself."""
-        space, pattern, source = self.space, self.pattern, self._local_source(t, names, values)
+        """Give the field's row of Newton's matrix: a block for each species, then its own block."""
+        space = self.space
+        pattern = self.pattern
+        source = self._local_source(t, names, values)
         rows = np.zeros((len(rho) + 1, pattern.size))
         for k, unit in enumerate(np.eye(len(rho))):
             secant = (source(rho + unit[:, None] * steps) - source(rho)) / steps[k]
@@ -50,17 +52,19 @@ class FixedField(FieldSolver):
     def species_slopes(
         self, t: float, rho: Array, names: Sequence[str], values: Array, steps: Array
     ) -> dict[int, Any]:
-        """Give the derivative of φ in each species, by its place. φ has just been solved for.
+        """Give the derivative of φ in each species, by that species' place in the system.
 
-        It is A⁻¹ w (production + the slope of source − decay × φ), and A is symmetric.
+        It is A⁻¹ w (production + the slope of source − decay × φ), and A is symmetric. ``values``
+        must be the last φ that has been solved for.
         """
-        solved = copy(self)  # whose factor later solves leave alone
+        solved = copy(self)  # later solves do not replace the copy's factor
 
         def respond(load: Array) -> Array:
             return solved.response(load.ravel())
 
         response = LinearOperator((len(values),) * 2, respond, respond, dtype=float)
-        source, slopes = self._local_source(t, names, values), {}
+        source = self._local_source(t, names, values)
+        slopes = {}
         for k, unit in enumerate(np.eye(len(rho))):
             lower = np.maximum(rho - unit[:, None] * steps, 0)
             upper = rho + unit[:, None] * steps

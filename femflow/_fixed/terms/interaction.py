@@ -12,19 +12,24 @@ from .base import FarPotential, Setting
 
 
 class InteractionTerm(FarPotential):
-    """W∗ρ at the nodes. Those that share a place, on the two banks of a slit, are one mass."""
+    """The potential W∗ρ. Nodes that share a place, on the two banks of a slit, are one mass."""
 
     piece: Interaction
 
     def __init__(self, piece: Interaction, setting: Setting) -> None:
         super().__init__(piece, setting)
-        space, joins = self.space.without_storage, setting.geometry.joins
-        self.weights, self.convolved = space.weights, piece.species or "rho"
+        space = self.space.without_storage
+        joins = setting.geometry.joins
+        self.weights = space.weights
+        self.convolved = piece.species or "rho"
         self.variables = frozenset([self.convolved])
         self.lags = piece.treatment in ("explicit", "implicit-target")
-        low, unit = space.points.min(axis=0), float(np.ptp(space.points, axis=0).max()) / 2
+        low = space.points.min(axis=0)
+        unit = float(np.ptp(space.points, axis=0).max()) / 2
         points = (space.points - low) / unit - 1
-        _, first, place = np.unique(points.round(10), True, True, axis=0)
+        _, first, place = np.unique(
+            points.round(10), return_index=True, return_inverse=True, axis=0
+        )
         self.points, self.place = np.ascontiguousarray(points[first].T), place.ravel()
         piece.check_integrable(space.cell_dim)
         self.sum = piece.summation(space.point_dim, unit)
@@ -47,8 +52,8 @@ class InteractionTerm(FarPotential):
     def _singular_parts(self, first: Array, measure: Array) -> tuple[Array, Array]:
         """Give what the kernel's singular parts are taken to be at r = 0, at each point mass.
 
-        Give too how far that is above their value a spacing away. The masses stand for this
-        ``measure``, and ``first`` has a node of each.
+        The second result is how far that is above their value one spacing away. Each point mass
+        stands for the volume ``measure``, and ``first`` has one of its nodes.
         """
         space = self.space.without_storage
         spacing = measure ** (1 / space.cell_dim)
@@ -63,7 +68,7 @@ class InteractionTerm(FarPotential):
         return at_zero, rise
 
     def _summed(self, masses: Array) -> tuple[Array, float]:
-        """Give Σⱼ W(xᵢ − xⱼ) mⱼ for these ``masses`` at the nodes, and the sum's relative jitter."""
+        """Give Σⱼ W(xᵢ − xⱼ) mⱼ for the nodes' ``masses`` m, and the sum's relative jitter."""
         masses = np.bincount(self.place, masses)
         if self._images is not None:
             return self._images(masses)[self.place], 0.0

@@ -1,4 +1,4 @@
-"""Which term solves each kind of piece on the fixed mesh."""
+"""The table of which term solves each kind of piece on the fixed mesh."""
 
 from ..._terms.ceiling import Ceiling
 from ..._terms.drift import Drift

@@ -12,11 +12,11 @@ from .base import Setting
 
 
 class MobilityTerm:
-    """Each edge's conductance −∫ M ∇φᵢ·∇φⱼ. The term is set up ``at`` densities that a run has.
+    """The mobility M, and each edge's conductance −∫ M ∇φᵢ·∇φⱼ, set up ``at`` a run's densities.
 
-    A scalar mobility that depends on a density is ``nodal``: it multiplies the fluxes, and is
-    implicit. Any other is in the conductances, which are held still within a step. Unless they
-    ``change``, they are worked out only once.
+    A scalar mobility that depends on a density or a field is ``nodal``: it multiplies the fluxes,
+    and is implicit. Any other is in the conductances, which are held still within a step. They are
+    worked out only once, unless that mobility ``changes``.
     """
 
     def __init__(self, setting: Setting, at: Arguments) -> None:
@@ -29,7 +29,7 @@ class MobilityTerm:
         self.first_conductances = self._conductances(at)
 
     def at_nodes(self, at: Arguments) -> Array:
-        """Give M at the nodes, where there is a mobility."""
+        """Give M at the nodes. The equation must have a mobility."""
         assert self.mobility is not None
         return self.mobility.at(self.space.x, *at)
 
@@ -50,9 +50,10 @@ class MobilityTerm:
     def in_cells(
         self, at: Arguments, cells: Array | slice = np.s_[:], local: Array | None = None
     ) -> Array:
-        """Give M as matrices in these ``cells``: a function's at the points ``local`` of each.
+        """Give M in these ``cells`` as matrices, (points, d, d).
 
-        A table's are one for each cell. The default point is the centre.
+        A function is taken at the points ``local`` of each cell, or by default at its centre. A
+        table gives one matrix for each cell, and so does an equation with no mobility.
         """
         space = self.space
         if self.mobility is None:
@@ -79,11 +80,14 @@ class MobilityTerm:
         return {name: -slope[self.network.entries[:, 0]] for name, slope in assembled.items()}
 
     def fullest(self, at: Arguments, scale: float) -> float:
-        """Give the density above the present one at which M vanishes, so that none can pass it.
+        """Give the density above the present one at which M vanishes, so that no node can pass it.
 
-        It is infinite if there is none. ``scale`` is the density's.
+        It is infinite if there is none. The search starts at the mean density, or at ``scale`` if
+        that mean is zero.
         """
-        mobility, x, rho = self.mobility, self.space.x[:, :1], at.rho
+        mobility = self.mobility
+        x = self.space.x[:, :1]
+        rho = at.rho
         if not (self.nodal and mobility and mobility.function.uses == {"rho"}):
             return np.inf
         levels = np.geomspace(1, 1e3, 64) * (rho.mean() or scale)

@@ -13,12 +13,12 @@ _SEARCHED = 50_000  # the most edges along which a jump is sought
 
 
 class PotentialTerm(LocalPotential):
-    """V, which may depend on the place and the time, and on densities and fields."""
+    """A potential V, which may depend on the place and the time, and on densities and fields."""
 
     piece: Potential
 
     def values(self, at: Arguments) -> Array:
-        """Give V. Where it is singular right at a node, that has its mean over the cells round it."""
+        """Give V. A node at which it is singular takes its mean over the cells round that node."""
         space, function = self.space, self.piece.function
         if self.variables:
             return function(space.x, *at)
@@ -36,7 +36,7 @@ class PotentialTerm(LocalPotential):
         self._warn_of_jumps(at.t, self.piece.check(space.centres, at.t, step))
 
     def _warn_of_jumps(self, t: float, values: Array) -> None:
-        """Look along the edges for a step in V, beside the range of its ``values`` in the cells."""
+        """Warn if V has a jump along an edge, judged by the range of its ``values`` in cells."""
         ends = self.setting.network.ends
         ends = ends[:: 1 + len(ends) // _SEARCHED]
         first, second = (self.space.x[:, nodes] for nodes in ends.T)

@@ -12,19 +12,18 @@ _DRY = 1e-14  # of the scale; below it fast diffusion is linear, or its slope wo
 
 
 class Pressures:
-    """The sum of ``laws``, for densities of about ``scale``.
+    """The sum of the pressure ``laws``, for densities of about ``scale``.
 
-    ``nu`` is the linear diffusion that is left as the density vanishes. A law other than a power
-    is not asked about densities below its ``faintest``: there, p is taken to be linear.
+    ``nu`` is the linear diffusion that is left as the density vanishes. A law other than a power is
+    not asked about densities below its ``faintest``: there, p is taken to be linear.
     """
 
     def __init__(self, laws: Sequence[PressureLaw], scale: float) -> None:
         self.powers = [law for law in laws if is_power_law(law) and law.nu]
         self.dry = _DRY * scale
         self.nu = sum((law.nu for law in self.powers if law.m == 1), 0.0)
-        self.others: list[
-            tuple[PressureLaw, float, float]
-        ] = []  # each with its floor and its share of nu
+        # The laws that are not powers, each with its faintest density and its share of ``nu``.
+        self.others: list[tuple[PressureLaw, float, float]] = []
         for law in laws:
             if not is_power_law(law):
                 floor = law.faintest * scale
@@ -37,7 +36,11 @@ class Pressures:
         self.linear = not self.others and all(law.m == 1 for law in self.powers)
 
     def nodes(self, rho: Array, in_mu: bool) -> Array:
-        """The rows that ``fluxes`` takes, with no potential. Unless ``in_mu``, only ρ and p."""
+        """Give the nodes' rows for ``fluxes``, with a mobility of 1 and no potential.
+
+        They have ρ and p. If ``in_mu`` is true, they also have the enthalpy, and log ρ if ``nu`` is
+        not zero.
+        """
         nodes = np.zeros((7, len(rho))).T
         nodes[:, RHO], nodes[:, MOBILITY] = rho, 1
         if in_mu and self.nu:
@@ -57,7 +60,7 @@ class Pressures:
         return nodes
 
     def energy(self, rho: Array) -> Array:
-        """U(ρ), at each node."""
+        """Give U(ρ) at each node."""
         total = np.zeros(len(rho))
         for power in self.powers:
             total += rho * power.specific(np.maximum(rho, 1e-300))
@@ -67,10 +70,11 @@ class Pressures:
         return total
 
     def exponent(self, peak: float) -> float:
-        """The largest m for which a pressure goes as ρ^m near the ``peak``, and at least 1."""
+        """Give the largest m for which a pressure goes as ρ^m near the ``peak``, and at least 1."""
         laws = [*self.powers, *(law for law, _, _ in self.others)]
         return max([1.0, *(law.exponent(peak) or 1.0 for law in laws)])
 
     def check(self, rho: Array, convex: bool) -> None:
+        """Raise ``InputError`` if a law other than a power cannot be used at these densities."""
         for law, floor, _ in self.others:
             law.check(rho[rho >= floor], convex)

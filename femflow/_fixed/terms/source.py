@@ -8,7 +8,11 @@ from .base import Setting, Supply
 
 
 class SourceTerm(Supply):
-    """s. One that depends on place alone, and changes within a cell, is taken by its means."""
+    """A source s, which is taken at the nodes.
+
+    If it depends on the place alone and its values at the nodes would miss its integral, each node
+    takes its local mean instead.
+    """
 
     def __init__(self, piece: Source, setting: Setting) -> None:
         super().__init__(piece, setting)

@@ -42,7 +42,11 @@ class TensionTerm(LocalPotential):
 
 
 class Label(NamedTuple):
-    """As much of a field's equation as a system asks for. One species makes it, and feels it."""
+    """The part of a field's equation that a system asks for, made up for a tension's field.
+
+    ``production`` and ``sensitivity`` both pick out the one species that makes the field and feels
+    it.
+    """
 
     name: str
     production: Array
@@ -53,11 +57,16 @@ class TensionField:
     """The field of the species that ``production`` picks out. ``matrix`` is γ × the stiffness."""
 
     def __init__(self, space: Space, gamma: float, species: str | None, production: Array) -> None:
-        self.space, self.equation = space, Label(name_of(species), production, production)
+        self.space = space
+        self.equation = Label(name_of(species), production, production)
         self.matrix = gamma * space.pattern.assemble(space.gradient_matrices(forms.stiffness))
 
     def solve(self, mass: Array, *_: Any, guess: Array | None = None) -> FieldSolution:
-        """Solve as ``FieldSolver.solve`` does. ∫ ρ φ is twice the energy, so half is taken off."""
+        """Give the field φ = −γ Δρ as ``FieldSolver.solve`` would, from the nodes' ``mass`` w ρ.
+
+        The species counts ∫ ρ φ, which is twice the tension's energy. So the field's own energy is
+        minus half of that.
+        """
         weights, pattern = self.space.weights, self.space.pattern
         rho = mass / weights
         load = pattern.apply(self.matrix, rho)
@@ -67,7 +76,7 @@ class TensionField:
         return FieldSolution(load / weights, -float(rho @ load) / 2, rounding, np.zeros(len(rho)))
 
     def matrix_row(self, *_: Any) -> Array:
-        """Give its row of Newton's matrix: the blocks of each species, and of the field itself."""
+        """Give the field's row of Newton's matrix: a block for each species, then its own block."""
         rows = np.append(-self.equation.production, 0)[:, None] * self.matrix
         rows[-1, self.space.pattern.diagonal] = self.space.weights
         return rows
