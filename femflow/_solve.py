@@ -78,7 +78,7 @@ def solve(
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
             ``"periodic"``, or a dict of these by boundary name, where ``Periodic(other)`` joins two
-            and a dict by species gives each its own. The rest are walls.
+            and a dict by species gives each species a condition. Boundaries not named are walls.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
             BDF, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``.
@@ -102,8 +102,8 @@ def solve(
             It may also be a dict of these by species.
         accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
             The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
-        degree: That of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh is
-            fixed, and smooth solutions need far fewer cells. By default it is 1, but with
+        degree: The degree of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh
+            is fixed, and smooth solutions need far fewer cells. By default it is 1, but with
             ``accuracy`` it suits the solution.
         tracers: Points (d, n) or a scikit-fem mesh, for the mass to carry. Each state has them as
             its ``tracers``. With several species, a dict of these.
@@ -148,22 +148,39 @@ def solve(
     densities = statement.densities_of(density, equations)
     spaces.check_symmetry(symmetry, domain, origin)
     seeds = seeds_of(tracers, equations, origin)
-    for own in filter(None, seeds):
-        check_inside(own, Geometry(domain, origin, boundaries.interpret(domain, boundary)[0]))
-    given = equations, densities, boundary, mobility, options, tol is not None
-    problem = Problem(*given, schedule, domain, origin, seeds, symmetry, storage)
+    for species_seeds in filter(None, seeds):
+        check_inside(
+            species_seeds, Geometry(domain, origin, boundaries.interpret(domain, boundary)[0])
+        )
+    problem = Problem(
+        equations,
+        densities,
+        boundary,
+        mobility,
+        options,
+        tol is not None,
+        schedule,
+        domain,
+        origin,
+        seeds,
+        symmetry,
+        storage,
+    )
     if accuracy is None:
         return _complete(problem, path, callback, progress)
     accuracy = _checks.number("accuracy", accuracy, above=0)
     with recording() as noted:
-        last = meet(problem, accuracy, degree is not None, max_nodes, progress)
+        last_run = meet(problem, accuracy, degree is not None, max_nodes, progress)
     if path is None and callback is None:
-        for message in last.warnings:
+        for message in last_run.warnings:
             warn(message)
-        last.solution.warnings = list(dict.fromkeys([*noted, *last.warnings]))
-        return last.solution
-    solution = _complete(last.problem, path, callback, progress, noted)  # once more, to be seen
-    solution.error = last.solution.error if solution.status == last.solution.status else None
+        last_run.solution.warnings = list(dict.fromkeys([*noted, *last_run.warnings]))
+        return last_run.solution
+    # The last run is repeated, for the output and the callback to see it.
+    solution = _complete(last_run.problem, path, callback, progress, noted)
+    solution.error = (
+        last_run.solution.error if solution.status == last_run.solution.status else None
+    )
     return solution
 
 
@@ -182,12 +199,13 @@ def _complete(
             return Driver(simulation, schedule, None, warnings).complete(callback, progress)
         with Writer(path) as writer:
             writer.create(simulation.geometry, simulation.options.to_json(), problem.seeds)
-            run = Driver(simulation, schedule, writer, warnings)
-            run.plan(plan.arrays_of(simulation.system, simulation.geometry, schedule))
-            return run.complete(callback, progress)
+            driver = Driver(simulation, schedule, writer, warnings)
+            driver.plan(plan.arrays_of(simulation.system, simulation.geometry, schedule))
+            return driver.complete(callback, progress)
 
 
 def _end(t_end: Any) -> float:
+    """Give the user's ``t_end`` as a positive number, which may be infinite."""
     endless = isinstance(t_end, float) and t_end == math.inf
     return math.inf if endless else _checks.number("t_end", t_end, above=0)
 
@@ -224,10 +242,10 @@ def resume(
 ) -> Solution:
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
-    ``energy`` must be the run's own: functions are not stored. So must ``boundary``,
-    ``mobility`` and ``regularizer``, which are needed only if they held a function. New frames go
-    to the same files.
-    ``save_at`` replaces the run's own, as if it had been given for the whole run to ``t_end``.
+    Functions are not stored, so ``energy`` must be given again, as the run had it. So must
+    ``boundary``, ``mobility`` and ``regularizer``, but only if they held a function. New frames go
+    to the same files. ``save_at`` replaces the run's saved times, as if it had been given for the
+    whole run to ``t_end``.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> _ = ff.solve(line, ff.Diffusion(), 1, 2.0, output="run.pvd")
@@ -243,8 +261,8 @@ def resume(
             store, last = writer.store, writer.store[-1]
             first_peak = float(record.history["max_density"][0])
             options = Options.from_json(upgrade.options(store.options, first_peak), regularizer)
-            stored = upgrade.plan_in(arrays) or store.read("plan")
-            schedule = Schedule(**json.loads(str(stored["schedule"])))
+            stored_plan = upgrade.plan_in(arrays) or store.read("plan")
+            schedule = Schedule(**json.loads(str(stored_plan["schedule"])))
             if t_end < last.t:
                 raise InputError(
                     f"t_end is {t_end:g}, but {path} has reached t = {last.t:g}. "
@@ -252,28 +270,34 @@ def resume(
                 )
             options.check_span(t_end)
             system = plan.system_of(
-                equations, last.species, store.geometry, stored, boundary, mobility
+                equations, last.species, store.geometry, stored_plan, boundary, mobility
             )
-            seeds, snapshot = [*map(store.seeds.get, range(len(system)))], snapshot_of(last)
+            seeds = [*map(store.seeds.get, range(len(system)))]
+            snapshot = snapshot_of(last)
             simulation = Simulation(store.geometry, options, system, seeds)
             tree = upgrade.state(arrays, snapshot, record, system, last.t)
             simulation.resume(restart.state_of(tree, arrays), snapshot, last.energy, record.history)
         if save_at is not None:
             schedule = Schedule.of(save_at, t_end, writing=True)
         schedule = schedule.continued(last.t, t_end)
-        plan.check(simulation.system, store.geometry, stored, last.t)
-        run, status = Driver(simulation, schedule, writer, warnings), str(arrays["status"])
+        plan.check(simulation.system, store.geometry, stored_plan, last.t)
+        driver = Driver(simulation, schedule, writer, warnings)
+        status = str(arrays["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
-            return run.end(status)
+            return driver.end(status)
         if t_end == last.t:
-            return run.end("finished")
+            return driver.end("finished")
         simulation.landings(schedule.times)  # which refuses a series that is too short
-        run.plan(plan.arrays_of(simulation.system, store.geometry, schedule))
-        return run.complete(callback, progress)
+        driver.plan(plan.arrays_of(simulation.system, store.geometry, schedule))
+        return driver.complete(callback, progress)
 
 
 def _centred(domain: Domain) -> tuple[Domain, Array]:
-    """Measure coordinates from the domain itself where it is far out, which loses no digit."""
+    """Give the domain in coordinates measured from a new origin, and that origin.
+
+    Along an axis on which the domain lies far out, the origin is at its centre, so that no digits
+    are lost. Along the others it is 0.
+    """
     points = domain.grid.points
     centre = (points.min(axis=0) + points.max(axis=0)) / 2
     origin = np.where(np.abs(centre) > 4 * np.ptp(points, axis=0).max(), centre, 0.0)

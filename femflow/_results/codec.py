@@ -17,7 +17,8 @@ from .._geometry.grid import Grid
 from .._geometry.periodic import Joins
 from .._space.geometry import Geometry
 
-FrameMesh = ReferenceDensity | Geometry  # a frame's: one that moves, or a fixed box in open space
+# A frame's mesh is a moving one with its ρ₀, or a fixed one, such as a box in open space.
+FrameMesh = ReferenceDensity | Geometry
 
 
 def _pack_mesh(grid: Grid, groups: Groups) -> dict[str, Any]:
@@ -32,7 +33,10 @@ def _unpack_mesh(data: Arrays) -> tuple[Grid, Groups]:
 
 
 def _pack_named(kind: str, arrays: Arrays) -> dict[str, Any]:
-    """Names are users' text, so they go into no file's name."""
+    """Give named ``arrays`` under numbered keys, with a list of their names.
+
+    The names are the user's text, so they must not become the names of files in the archive.
+    """
     numbered = {f"{kind}{k}": values for k, values in enumerate(arrays.values())}
     return {f"{kind}s": json.dumps(list(arrays)), **numbered}
 
@@ -43,16 +47,19 @@ def _unpack_named(kind: str, data: Arrays) -> dict[str, Array]:
 
 
 def pack_geometry(geometry: Geometry) -> dict[str, Any]:
+    """Give the arrays of a geometry: its mesh and named parts, degree and kinds of boundary."""
     domain = geometry.domain
     arrays = _pack_mesh(domain.grid, domain.groups) | _pack_named("region", domain.regions)
     arrays |= {"kept": domain.cells, "counts": domain.counts, "degree": geometry.degree}
     optional = {name: getattr(geometry, name) for name in ("shifts", "symmetry", "storage")}
     arrays |= {name: value for name, value in optional.items() if value is not None}
-    arrays |= geometry.joins._asdict() if geometry.joins else {}
+    if geometry.joins:
+        arrays |= geometry.joins._asdict()
     return arrays | {"origin": geometry.origin, "kinds": geometry.kinds}
 
 
 def unpack_geometry(data: Arrays) -> Geometry:
+    """Give the geometry that ``pack_geometry`` has stored."""
     grid, groups = _unpack_mesh(data)
     kept = data["kept"]
     nodes, cells = map(int, data["counts"])
@@ -61,11 +68,15 @@ def unpack_geometry(data: Arrays) -> Geometry:
     joins = Joins(data["unknown_of_node"], data["periods"]) if "periods" in data else None
     if joins:
         check_indices(joins.unknown_of_node, len(grid))
-    shape = (int(data["degree"]), data.get("shifts"), joins, str(data.get("symmetry", "")) or None)
-    return Geometry(domain, data["origin"], data["kinds"], *shape, data.get("storage"))
+    degree, shifts = int(data["degree"]), data.get("shifts")
+    symmetry = str(data.get("symmetry", "")) or None
+    return Geometry(
+        domain, data["origin"], data["kinds"], degree, shifts, joins, symmetry, data.get("storage")
+    )
 
 
 def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
+    """Give the arrays of a frame's mesh: a box's geometry, or a moving mesh with its ρ₀."""
     if isinstance(mesh, Geometry):
         return pack_geometry(mesh)
     rho0, profile = mesh, mesh.profile
@@ -80,6 +91,7 @@ def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
 
 
 def unpack_frame_mesh(data: Arrays, origin: Array) -> FrameMesh:
+    """Give the mesh that ``pack_frame_mesh`` has stored, in a run with this ``origin``."""
     if "kinds" in data:
         return unpack_geometry(data)
     grid, groups = _unpack_mesh(data)
@@ -104,7 +116,8 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
         if part.inflow is not None:
             arrays |= {f"inflow{k}": part.inflow.rates, f"rounding{k}": part.inflow.rounding}
         if isinstance(part, NodalSnapshot):
-            arrays |= {f"exponent{k}": part.exponent} if part.exponent else {}
+            if part.exponent:
+                arrays[f"exponent{k}"] = part.exponent
             arrays |= {f"values{k}": part.values, f"velocity{k}": part.velocity}
         else:
             arrays |= {"x": part.flat.x, "velocity": part.flat.velocity}
@@ -114,7 +127,10 @@ def pack_snapshot(snapshot: Snapshot) -> dict[str, Any]:
 def unpack_snapshot(
     data: Arrays, geometry: Geometry, mesh: FrameMesh, seeds: Mapping[int, Seeds]
 ) -> Snapshot:
-    """Give a frame's snapshot, on its own ``mesh`` within the domain of a ``geometry``."""
+    """Give a frame's snapshot, on the frame's ``mesh`` within the domain of a ``geometry``.
+
+    ``seeds`` has the tracers' starting points, by the species' indices.
+    """
     names, fields = json.loads(str(data["species"])), _unpack_named("field", data)
     tracers = {k: Tracers(start, data[f"tracers{k}"]) for k, start in seeds.items()}
     if isinstance(mesh, ReferenceDensity):
@@ -131,6 +147,7 @@ def unpack_snapshot(
 
 
 def pack_rows(history: Mapping[str, Sequence[Any]], first: int) -> dict[str, Any]:
+    """Give the arrays of the ``history``'s rows, from the row ``first`` on."""
     rows = {f"history_{k}": column[first:] for k, column in enumerate(history.values())}
     return rows | {"columns": json.dumps(list(history))}
 

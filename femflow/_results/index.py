@@ -19,6 +19,7 @@ FORMAT_VERSION = 5
 
 
 def output_path(value: Any) -> Path:
+    """Give the user's ``output`` as a path. Raise ``InputError`` if it cannot be a ``.pvd``."""
     path = as_path("output", value)
     if path.suffix.lower() != ".pvd" or os.path.isdir(path) or not path.name.isprintable():
         raise InputError(
@@ -44,19 +45,21 @@ def understood(path: Path) -> Iterator[None]:
 
 
 def folder_of(path: Path) -> Path:
+    """Give the folder in which a new run at the ``.pvd`` ``path`` keeps its frames."""
     return path.with_name(f"{path.stem}_frames")
 
 
 def header(folder: Path) -> dict[str, Any] | None:
-    """That of the run in this folder, if there is one."""
+    """Give the contents of a folder's ``run.json``, or None if it has none of femflow's."""
     try:
-        found = json.loads((folder / "run.json").read_bytes())
-        return found if found["format"] == "femflow" else None
+        contents = json.loads((folder / "run.json").read_bytes())
+        return contents if contents["format"] == "femflow" else None
     except (OSError, ValueError, LookupError, TypeError):
         return None
 
 
 def listing(path: Path, folder: Path, run: str) -> Growing:
+    """Give the ``.pvd`` at ``path`` as a file that grows, marked with the identifier ``run``."""
     head = (
         f'<?xml version="1.0" encoding="UTF-8"?>\n<!-- femflow run {run} -->\n'
         '<VTKFile type="Collection" version="0.1">\n  <Collection>\n'
@@ -65,11 +68,12 @@ def listing(path: Path, folder: Path, run: str) -> Growing:
 
 
 def tracers_path(path: Path) -> Path:
+    """Give the path of the tracers' ``.pvd``, beside the run's ``.pvd`` at ``path``."""
     return path.with_name(f"{path.stem}_tracers{path.suffix}")
 
 
 def lists_tracers(path: Path) -> bool:
-    """Whether it is a ``.pvd`` that femflow has written for the tracers of a run."""
+    """Say whether ``path`` is a ``.pvd`` that femflow has written for the tracers of a run."""
     try:
         with path.open("rb") as file:
             return bool(re.search(rb"(?s)<!-- femflow run .*/tracers-\d{6}\.vtu", file.read(2000)))
@@ -78,14 +82,16 @@ def lists_tracers(path: Path) -> bool:
 
 
 def entry(folder: Path, kind: str, number: int, t: float) -> str:
+    """Give the line of a ``.pvd`` that lists one ``.vtu``, of the kind "frame" or "tracers"."""
     file = quoteattr(f"{folder.name}/{kind}-{number:06d}.vtu")
     return f'    <DataSet timestep="{float(t)!r}" part="0" file={file}/>\n'
 
 
 def find(path: Path) -> tuple[Path, dict[str, Any], int]:
-    """The folder of the run at ``path``, its header, and how many frames the ``.pvd`` counts.
+    """Give the folder of the run at ``path``, its header, and the ``.pvd``'s count of frames.
 
-    Either may have been renamed, and the old name given to another run.
+    The ``.pvd`` or the folder may have been renamed, and the old name given to another run. So the
+    folder is known by the run's identifier, if the ``.pvd`` is marked with one.
     """
     parser: Any = ElementTree.XMLPullParser()
     data = path.read_bytes()
@@ -95,14 +101,17 @@ def find(path: Path) -> tuple[Path, dict[str, Any], int]:
         for _, element in parser.read_events():
             if element.tag == "DataSet":
                 listed.append(Path(element.attrib["file"]))
-    named, own = path.parent / listed[0].parent.name, folder_of(path)
+    named = path.parent / listed[0].parent.name
+    default = folder_of(path)
     if mark := re.search(rb"<!-- femflow run (\w+) -->", data):
-        folders = [named, own, *path.parent.iterdir()]
+        folders = [named, default, *path.parent.iterdir()]
     else:  # there are only names to go by
-        folders = [own, named]
+        folders = [default, named]
     for folder in folders:
-        found = header(folder)
-        if found and (found["run"] == mark[1].decode() if mark else upgrade.lacks_mark(found)):
+        run_header = header(folder)
+        if run_header and (
+            run_header["run"] == mark[1].decode() if mark else upgrade.lacks_mark(run_header)
+        ):
             break
     else:
         if header(named) is None:
@@ -111,9 +120,9 @@ def find(path: Path) -> tuple[Path, dict[str, Any], int]:
             f"Another run has replaced the frames that {path} lists, in {named.name}. If you "
             "moved its own folder, put that beside it, under any name."
         )
-    if found["version"] > FORMAT_VERSION:
+    if run_header["version"] > FORMAT_VERSION:
         raise InputError(
-            f"{path} has format version {found['version']}, and this femflow reads up to "
+            f"{path} has format version {run_header['version']}, and this femflow reads up to "
             f"{FORMAT_VERSION}. Upgrade femflow."
         )
-    return folder, found, min(int(listed[-1].stem[-6:]) + 1, 2 * len(listed) + 1000)
+    return folder, run_header, min(int(listed[-1].stem[-6:]) + 1, 2 * len(listed) + 1000)

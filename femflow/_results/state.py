@@ -32,7 +32,8 @@ class State:
     def __init__(self, t: float, energy: float, snapshot: Snapshot, alone: bool = False) -> None:
         self.t = t
         self.energy = energy
-        self._snapshot, self._x, self._alone = snapshot, snapshot.x, alone
+        self._snapshot, self._x = snapshot, snapshot.x
+        self._alone = alone  # whether this is one species, taken from a state of several
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -54,7 +55,7 @@ class State:
 
     @property
     def reference(self) -> Array:
-        """Where the nodes started, X."""
+        """The positions X at which the nodes started, (d, n)."""
         return (self._snapshot.grid.points + self._snapshot.origin).T
 
     @property
@@ -64,47 +65,48 @@ class State:
 
     @property
     def mass(self) -> float:
+        """The total mass."""
         return float(self.density @ self._snapshot.volumes)
 
     @property
     def species(self) -> tuple[str, ...]:
-        """Their names, if the run's energy was a dict."""
+        """The species' names. There are none unless the run's energy was a dict."""
         return self._snapshot.names
 
     def __getitem__(self, name: str) -> "State":
-        """One species. Its ``energy`` is still that of them all."""
+        """Give the state of one species. Its ``energy`` is still that of all the species."""
         place = self.species.index(_checks.choice("species", name, self.species))
         return State(self.t, self.energy, self._snapshot.parts[place], alone=True)
 
     @property
     def tracers(self) -> Any:
         """The run's ``tracers``, moved: points, a mesh, or a dict of these. None if it has none."""
-        each = zip(self.species or [""], (part.tracers for part in self._snapshot.parts))
-        carried = {name: own for name, own in each if own is not None}
-        moved = {name: own.seeds.like(own.x) for name, own in carried.items()}
-        if not self._alone and any(own.seeds.by_name for own in carried.values()):
+        parts = zip(self.species or [""], self._snapshot.parts)
+        carried = {name: part.tracers for name, part in parts if part.tracers is not None}
+        moved = {name: tracers.seeds.like(tracers.x) for name, tracers in carried.items()}
+        if not self._alone and any(tracers.seeds.by_name for tracers in carried.values()):
             return moved
         return next(iter(moved.values()), None)
 
     def front(self) -> Array:
-        """Points (d, n) on the edge of the support, without those on walls.
+        """Give points (d, n) on the edge of the support, without those on walls.
 
         On a fixed mesh they are placed within the cells, where the pressure would fall to zero.
-        With several species they are those of each.
+        With several species, the result has the points of every species' front.
         """
         return (
             np.vstack([part.front() for part in self._snapshot.parts]) + self._snapshot.origin
         ).T
 
     def density_at(self, points: Any) -> Array:
-        """The density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside.
+        """Give the density at ``points`` (d, ...): in full detail, sharp at fronts, and 0 outside.
 
-        On a surface or a network, it is that at the nearest point.
+        On a surface or a network, it is the density at the nearest point.
         """
         return self._sample(points, self._snapshot.density_in, 0.0)
 
     def field_at(self, name: str, points: Any) -> Array:
-        """A field at ``points`` (d, ...). It is NaN outside the mesh."""
+        """Give the field of this ``name`` at ``points`` (d, ...). It is NaN outside the mesh."""
         fields = self._snapshot.fields
         values = fields[_checks.choice("field", name, fields)]
         return self._sample(points, partial(self._snapshot.space.evaluate, values), np.nan)
@@ -125,7 +127,10 @@ class State:
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
     def integrate(self, f: Callable[[Array], Any]) -> Any:
-        """∫ f ρ. An ``f`` that gives several rows, such as ``lambda x: x``, gives an array."""
+        """Give ∫ f ρ, for a function ``f`` of points (d, n).
+
+        An ``f`` that gives several rows, such as ``lambda x: x``, gives an array.
+        """
         _checks.function("f", f)
         places, masses = self._snapshot.particles()
         points, mass = self._snapshot.space.for_users(places), masses.ravel()
@@ -139,7 +144,7 @@ class State:
         return total.item() if total.size == 1 else total
 
     def flux(self, name: str | None = None) -> float:
-        """The rate at which mass enters through the named boundary, or else through all of it."""
+        """Give the rate at which mass enters through the named boundary, or through all of it."""
         snapshot = self._snapshot
         if name is not None:
             name = _checks.choice("boundary name", str(name), snapshot.groups)
@@ -157,7 +162,7 @@ class State:
         return rate
 
     def to_pyvista(self) -> Any:
-        """A ``pyvista.UnstructuredGrid`` with the fields of a frame."""
+        """Give the state as a ``pyvista.UnstructuredGrid``, with the arrays of a saved frame."""
         import pyvista
 
         points, cells, point_data, cell_data = frame_arrays(self._snapshot)
@@ -204,9 +209,10 @@ class State:
 
 
 def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
-    """For each of the cells' ``pieces``, its subdomain's place among the mesh's, or −1.
+    """Give the index of the subdomain that each cell of a frame is in, or −1 for none.
 
-    A cell that has moved is in the subdomain where its centre is.
+    The frame has so many ``pieces`` in all, as it may show each cell in several. A cell that has
+    moved is in the subdomain where its centre is.
     """
     domain = snapshot.geometry.domain
     numbers = np.full(domain.counts[1], -1, np.int32)
@@ -217,7 +223,10 @@ def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:
 
 
 def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], dict[str, Array]]:
-    """Points, cells, point fields and cell fields as VTK wants them, with three components."""
+    """Give a snapshot's points, cells, point data and cell data, as VTK wants them.
+
+    Points and vectors are padded to three components.
+    """
     shown = snapshot.shown()
 
     def padded(vectors: Array) -> Array:
@@ -240,5 +249,5 @@ def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], di
 
 
 def snapshot_of(state: State) -> Snapshot:
-    """The mesh and the mass behind a state, which are no part of the users' interface."""
+    """Give the mesh and the mass behind a state, which are no part of the users' interface."""
     return state._snapshot

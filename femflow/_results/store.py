@@ -17,15 +17,15 @@ from .state import State
 
 
 class Replaced(InputError):
-    """A file belongs to another run."""
+    """The error that a stored file belongs to another run."""
 
 
 class Frame(NamedTuple):
-    """A frame that is whole."""
+    """The number and the time of a stored frame that is whole."""
 
     number: int
     t: float
-    rows: int  # of the history, up to here
+    rows: int  # the number of rows in the history, up to this frame
 
 
 class Record(NamedTuple):
@@ -48,11 +48,11 @@ class Store(Sequence[State]):
         self, path: Path, folder: Path, header: dict[str, Any], geometry: Geometry, options: str
     ) -> None:
         self.path, self.folder, self.header, self.geometry = path, folder, header, geometry
-        self.options = options  # the run's own, as JSON
-        self.seeds: dict[int, Seeds] = {}  # of the tracers, by the species' places
+        self.options = options  # the run's options, as JSON
+        self.seeds: dict[int, Seeds] = {}  # the tracers' starting points, by the species' indices
         self.frames: list[Frame] = []
         self.last: tuple[int, State] | None = None  # a frame's number, and its state in memory
-        self._mesh: tuple[int, codec.FrameMesh] | None = None  # the latest that was read
+        self._mesh: tuple[int, codec.FrameMesh] | None = None  # the last mesh read, and its number
 
     @property
     def warnings(self) -> list[str]:
@@ -60,18 +60,21 @@ class Store(Sequence[State]):
 
     @classmethod
     def open(cls, path: Path, folder: Path, header: dict[str, Any]) -> "Store":
+        """Give the store of the run in a ``folder``. It has no frames until ``survey`` is run."""
         data = upgrade.mesh(files.read_arrays(folder / "domain.npz"))
         store = cls(path, folder, header, codec.unpack_geometry(data), str(data["options"]))
         store.seeds = tracers.unpack_seeds(data)
         return store
 
     def survey(self, listed: int) -> Record:
-        """Find the frames that are whole, and warn of the others.
+        """Find the frames that are whole, warn of the others, and give the run's record.
 
-        They are the ``listed`` ones, and any that were finished while the ``.pvd`` was held.
+        It looks at the first ``listed`` frames, which the ``.pvd`` counts, and at any that were
+        finished while another program held the ``.pvd``.
         """
         count = max([listed, *(number + 1 for number in self.restarts())])
-        parts, errors, rows = [], [], 0
+        parts, errors = [], []
+        rows = 0
         for number in range(count):
             try:
                 frame = self.read("frame", number)
@@ -86,7 +89,8 @@ class Store(Sequence[State]):
                 parts[-1] = self._with_lost_rows(
                     parts[-1], self.frames[-1].t if self.frames else -1
                 )
-            rows, last = rows + len(parts[-1]["t"]), frame
+            rows += len(parts[-1]["t"])
+            last = frame
             self.frames.append(Frame(number, float(frame["t"]), rows))
         if not self.frames:
             raise errors[0][1]
@@ -100,7 +104,10 @@ class Store(Sequence[State]):
         return Record.of(history, last)
 
     def _with_lost_rows(self, part: dict[str, Array], after: float) -> dict[str, Array]:
-        """A frame's rows, led by those of the damaged frames before it if the table has them."""
+        """Give a frame's rows of the history, led by those of the damaged frames before it.
+
+        The lost rows are those past the time ``after`` in ``history.csv``, if that can be read.
+        """
         with suppress(OSError, ValueError, LookupError, TypeError, csv.Error):
             with (self.folder / "history.csv").open(encoding="utf-8", newline="") as file:
                 lost = [
@@ -115,14 +122,14 @@ class Store(Sequence[State]):
         return part
 
     def restarts(self) -> list[int]:
-        """The numbers of the frames that have a restart file, the latest first."""
+        """Give the numbers of the frames that have a restart file, the latest first."""
         return sorted(
             (int(file.stem[8:]) for file in self.folder.glob("restart-" + 6 * "[0-9]" + ".npz")),
             reverse=True,
         )
 
     def read(self, kind: str, number: int | None = None) -> dict[str, Array]:
-        """A file's arrays, if it is this run's own."""
+        """Give a file's arrays in the present format. Raise ``Replaced`` if it is another run's."""
         data = files.read_arrays(self.folder / file_name(kind, number))
         if str(data["run"]) != self.header["run"]:
             raise Replaced(
@@ -138,6 +145,7 @@ class Store(Sequence[State]):
         return [frame.t for frame in self.frames]
 
     def status(self) -> str:
+        """Give the run's status, from the restart file of its last frame."""
         try:
             return str(self.read("restart", self.frames[-1].number)["status"])
         except InputError:  # it is damaged, or a run that is still going has cleared it away
@@ -163,6 +171,7 @@ class Store(Sequence[State]):
         return State(float(frame["t"]), float(frame["energy"]), snapshot)
 
     def _mesh_of(self, frame: dict[str, Array]) -> codec.FrameMesh:
+        """Give a frame's mesh, which is the domain's unless the frame names a stored one."""
         if "mesh" not in frame:
             return self.geometry
         number = int(frame["mesh"])
@@ -176,4 +185,5 @@ class Store(Sequence[State]):
 
 
 def file_name(kind: str, number: int | None = None) -> str:
+    """Give the name of an ``.npz`` file of this ``kind``, with its frame's ``number`` if any."""
     return f"{kind}.npz" if number is None else f"{kind}-{number:06d}.npz"

@@ -1,7 +1,8 @@
 """Stored runs of older formats, as the present format has them.
 
-This is the only module that knows them. Each function takes what any format has stored, and leaves
-the present one's alone. ``docs/output.md`` says what each format added.
+This is the only module that knows the older formats. Each function takes what any format has
+stored, and changes nothing that is in the present one. ``docs/output.md`` says what each format
+added.
 """
 
 import json
@@ -14,7 +15,7 @@ from .._compiled import Array, Arrays
 from .._density.snapshot import Snapshot
 from .._terms.system import System
 
-_ALWAYS_MOVING = {"moving": True, "produced": 0.0, "inflow": 0.0}  # the history in format 1
+_ALWAYS_MOVING = {"moving": True, "produced": 0.0, "inflow": 0.0}  # the columns format 1 lacks
 
 
 def lacks_mark(header: Mapping[str, Any]) -> bool:
@@ -38,7 +39,7 @@ def mesh(data: Arrays) -> dict[str, Array]:
 
 
 def options(text: str, first_peak: float) -> dict[str, Any]:
-    """Upgrade a run's options. Format 1 has no scales, and the ``first_peak`` stands in for them."""
+    """Upgrade a run's options. Format 1 has no scales, and ``first_peak`` stands in for them."""
     upgraded = {"scales": [[first_peak]]} | json.loads(text)
     upgraded.pop("longest", None)  # in format 2
     return upgraded
@@ -78,13 +79,16 @@ def table_row(row: Mapping[str, str]) -> dict[str, Any]:
 
 
 def counts(data: Arrays, steps: int) -> tuple[int, int, int]:
-    """Give a frame's counts of work. Formats 1 and 2 have counted nothing but their ``steps``."""
+    """Give a frame's counts of work. Formats 1 and 2 counted nothing but their ``steps``."""
     attempts, evaluations, factorizations = map(int, data.get("counts", (steps, 0, 0)))
     return attempts, evaluations, factorizations
 
 
 def plan_in(restart: Arrays) -> dict[str, Array] | None:
-    """Give the plan of a run of format 1, which has it in its ``restart`` and has no fingerprint."""
+    """Give the plan of a run of format 1, or None for a later format.
+
+    Format 1 has its plan in the ``restart`` file, and has no fingerprint.
+    """
     if "schedule" not in restart:
         return None
     return {"schedule": restart["schedule"], "openings0": np.array("[]")}
@@ -146,7 +150,7 @@ def state(
 
 
 def _on_moving_mesh(restart: Arrays, history: Arrays, peaks: list[Any]) -> dict[str, Any]:
-    """Give a moving mesh's own parts of the state.
+    """Give the parts of an older run's state that belong to a moving mesh.
 
     Formats 1 and 2 leave out the walls' springs of a closed flow, which had no margin.
     """
@@ -174,7 +178,10 @@ def _on_moving_mesh(restart: Arrays, history: Arrays, peaks: list[Any]) -> dict[
 
 
 def _on_fixed_mesh(restart: Arrays, snapshot: Snapshot, history: Arrays) -> dict[str, Any]:
-    """Give a fixed mesh's own parts of the state. Format 2 has no estimate of the error in space."""
+    """Give the parts of an older run's state that belong to a fixed mesh.
+
+    Format 2 has no estimate of the error in space.
+    """
     rho = np.array([part.nodal_density for part in snapshot.parts])
     coefficients = []
     for k in range(len(rho)):
@@ -203,7 +210,10 @@ def _on_fixed_mesh(restart: Arrays, snapshot: Snapshot, history: Arrays) -> dict
 
 
 def _with_both_totals(change: Array, snapshot: Snapshot, system: System) -> Array:
-    """Upgrade a past step of format 2, which has only the mass produced. The rest came in."""
+    """Upgrade a past step's ``change`` in format 2, which ends with only the mass produced.
+
+    Whatever else the step gained came in through the boundary, and is added as a second total.
+    """
     densities = change[:-1].reshape(len(system), -1)
     gained = 0.0 if system.keeps_mass else (densities @ snapshot.space.weights).sum()
     produced = change[-1] if any(equation.open_boundaries for equation in system) else gained
@@ -211,6 +221,7 @@ def _with_both_totals(change: Array, snapshot: Snapshot, system: System) -> Arra
 
 
 def _tracers(restart: Arrays, prefix: str) -> dict[str, Any] | None:
+    """Give the record of the tracers whose arrays have this ``prefix``, or None for none."""
     if f"{prefix}_cell" not in restart:
         return None
     places = {name: restart[f"{prefix}_{name}"] for name in ("cell", "local", "rest")}
@@ -223,6 +234,7 @@ def _increments(lengths: Array, changes: Any) -> list[dict[str, Any]]:
 
 
 def _record(kind: str, **fields: Any) -> dict[str, Any]:
+    """Give a record of the class ``kind``, as the tree of a restart file has it."""
     return {"kind": kind, "fields": fields}
 
 

@@ -27,7 +27,7 @@ from .store import Frame, Record, Replaced, Store, file_name
 
 History = Mapping[str, list[Any]]
 
-_RESTARTS = 3  # that are kept, so that a damaged one costs little
+_RESTARTS = 3  # the number of restart files that are kept, so that a damaged one costs little
 _OURS = re.compile(
     r"\.?((frame|tracers)-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz"
     r"|history\.csv|boundary\.vtp)"
@@ -36,14 +36,18 @@ _OURS = re.compile(
 
 
 class Writer:
-    """Holds a run's lock, until it is closed. ``create`` or ``reopen`` gives it a ``store``."""
+    """The writer of a stored run, which holds the run's lock until its ``with`` block ends.
+
+    ``create`` or ``reopen`` gives it a ``store``.
+    """
 
     store: Store
 
     def __init__(self, path: Path) -> None:
         self.path = path
         self._lock: int | None = None
-        self._mesh: tuple[int, codec.FrameMesh] | None = None  # the latest that was written
+        # The last mesh that was written, and its number.
+        self._mesh: tuple[int, codec.FrameMesh] | None = None
         self._table: files.Growing | None = None
 
     def __enter__(self) -> "Writer":
@@ -53,7 +57,7 @@ class Writer:
         lock.release(self._lock)
 
     def _claim(self, folder: Path, run: str) -> None:
-        """Take the folder's lock, or refuse."""
+        """Take the folder's lock, or raise ``InputError`` if another run holds it."""
         self._lock = lock.acquire(folder / ".lock")
         if self._lock is None:
             raise InputError(
@@ -70,12 +74,12 @@ class Writer:
         self.store = Store(
             self.path, folder, header | {"first_version": header["version"]}, geometry, options
         )
-        self.store.seeds = {k: own for k, own in enumerate(seeds) if own is not None}
-        beside = index.tracers_path(self.path)
-        if self.store.seeds and beside.exists() and not index.lists_tracers(beside):
+        self.store.seeds = {k: start for k, start in enumerate(seeds) if start is not None}
+        tracers_pvd = index.tracers_path(self.path)
+        if self.store.seeds and tracers_pvd.exists() and not index.lists_tracers(tracers_pvd):
             raise InputError(
-                f"The tracers would replace {beside}, which is another file. Move it, or choose "
-                "another output."
+                f"The tracers would replace {tracers_pvd}, which is another file. Move it, or "
+                "choose another output."
             )
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -88,8 +92,8 @@ class Writer:
             self._claim(folder, str(header["run"]))
             with suppress(PermissionError):
                 self.path.unlink(missing_ok=True)
-                if index.lists_tracers(beside):
-                    beside.unlink()
+                if index.lists_tracers(tracers_pvd):
+                    tracers_pvd.unlink()
             files.write_text(folder / "run.json", json.dumps(self.store.header))
             self._clear(0)
             domain = codec.pack_geometry(geometry) | tracers.pack_seeds(seeds)
@@ -102,7 +106,10 @@ class Writer:
             ) from None
 
     def reopen(self) -> tuple[Record, dict[str, Array]]:
-        """The run up to its last frame that has a good restart, and that restart."""
+        """Open a stored run, to go on from its last frame that has a good restart file.
+
+        The results are the run's record up to that frame, and the arrays of that restart file.
+        """
         folder, header, _ = index.find(self.path)
         self._claim(folder, header["run"])
         folder, header, listed = index.find(self.path)  # as it is now that no one else writes
@@ -127,7 +134,11 @@ class Writer:
         return record, restart
 
     def plan(self, arrays: Mapping[str, Any]) -> None:
-        """Write what holds for all the frames to come. An older run's own frames stay valid."""
+        """Write the ``arrays`` of the plan, which holds for all the frames to come.
+
+        A run of an older format gets the present version, and its frames so far stay valid. In a
+        resumed run, any files after the frame that it goes on from are removed.
+        """
         store = self.store
         if store.header["version"] < index.FORMAT_VERSION:
             store.header |= {"version": index.FORMAT_VERSION}
@@ -139,25 +150,35 @@ class Writer:
             self._clear(store.frames[-1].number + 1)
 
     def _clear(self, first: int) -> None:
-        """Remove the files of frames from this number on."""
+        """Remove the files of the frames from the number ``first`` on.
+
+        If that is 0, the run's unnumbered files go too, except for ``run.json``.
+        """
         for file in self.store.folder.iterdir():
             number = re.search(r"\d{6}", file.name)
             if _OURS.fullmatch(file.name) and (int(number[0]) if number else 0) >= first:
-                with suppress(*[PermissionError] * (file.suffix != ".npz")):  # open in a viewer
+                try:
                     file.unlink()
+                except PermissionError:  # a viewer may hold any file open but an .npz
+                    if file.suffix == ".npz":
+                        raise
 
     def write(self, kind: str, number: int | None, arrays: Mapping[str, Any]) -> None:
+        """Write an ``.npz`` file of this ``kind``, marked with the run's identifier."""
         store = self.store
         files.write_arrays(
             store.folder / file_name(kind, number), {**arrays, "run": store.header["run"]}
         )
 
     def _next(self) -> int:
+        """Give the number of the next frame."""
         return self.store.frames[-1].number + 1 if self.store.frames else 0
 
     def append(self, state: State, record: Record, restart: Mapping[str, Any]) -> None:
         """Write a frame. If this is cut short, it can be done again."""
-        store, snapshot, number = self.store, snapshot_of(state), self._next()
+        store = self.store
+        snapshot = snapshot_of(state)
+        number = self._next()
         history, handover, counts = record
         frame = {"t": state.t, "energy": state.energy, "handover": handover, "counts": counts}
         if mesh := codec.frame_mesh(snapshot, store.geometry):
@@ -165,8 +186,8 @@ class Writer:
                 self.write("mesh", number, codec.pack_frame_mesh(mesh))
                 self._mesh = number, mesh
             frame["mesh"] = self._mesh[0]
-        done = store.frames[-1].rows if store.frames else 0
-        rows = codec.pack_rows(history, done)
+        rows_written = store.frames[-1].rows if store.frames else 0
+        rows = codec.pack_rows(history, rows_written)
         self.write("frame", number, frame | codec.pack_snapshot(snapshot) | rows)
         _write_vtu(store.folder / f"frame-{number:06d}.vtu", *_frame_of(snapshot))
         if store.seeds:
@@ -180,17 +201,22 @@ class Writer:
             (store.folder / file_name("restart", number - _RESTARTS)).unlink()
 
     def _listings(self) -> list[tuple[files.Growing, int, Callable[[int], str]]]:
-        """Each ``.pvd``, with the number of its entries and the way to make them."""
+        """Give each ``.pvd``, with its number of entries and the function that makes entry k."""
         store = self.store
 
         def entry(kind: str, place: int) -> str:
             return index.entry(store.folder, kind, *store.frames[place][:2])
 
-        each = [(self._index, "frame"), *[(self._tracers, "tracers")] * bool(store.seeds)]
-        return [(listing, len(store), partial(entry, kind)) for listing, kind in each]
+        listings = [(self._index, "frame")]
+        if store.seeds:
+            listings.append((self._tracers, "tracers"))
+        return [(listing, len(store), partial(entry, kind)) for listing, kind in listings]
 
     def _publish(self, history: History) -> list[Path]:
-        """Bring the files for other programs up to date. Gives any that one of those holds."""
+        """Bring each ``.pvd`` and ``history.csv`` up to date.
+
+        The result has the paths of those that could not be, because another program holds them.
+        """
         store = self.store
         if self._table is None:
             csv.writer(head := io.StringIO()).writerow(history)
@@ -222,7 +248,10 @@ class Writer:
             )
 
     def keep_warnings(self, messages: Sequence[str]) -> list[str]:
-        """Add these to the run's own, and give them all. A full disk has been reported already."""
+        """Store any new ``messages`` with the run's warnings, and give them all.
+
+        A failure to write is passed over, as a full disk has been reported already.
+        """
         store = self.store
         if new := [message for message in messages if message not in store.warnings]:
             store.header |= {"warnings": store.warnings + new}
@@ -231,7 +260,7 @@ class Writer:
         return store.warnings
 
     def keep_unwritten(self, state: State) -> None:
-        """End the sequence, in memory alone, with a state that the disk would not take."""
+        """Add a ``state`` that could not be written as the store's last frame, in memory alone."""
         store = self.store
         if not store.frames or store.frames[-1].t != state.t:
             store.last = self._next(), state
@@ -239,23 +268,24 @@ class Writer:
 
 
 def _frame_of(snapshot: Snapshot) -> tuple[Array, list[Any], dict[str, Array], dict[str, Any]]:
+    """Give a snapshot's points, blocks of cells, point data and cell data, as meshio wants them."""
     points, cells, at_points, in_cells = frame_arrays(snapshot)
     blocks = [(CELL_TYPES[cells.shape[1] - 1], cells)]
     return points, blocks, at_points, {name: [values] for name, values in in_cells.items()}
 
 
 def _write_vtu(path: Path, points: Array, blocks: list[Any], *arrays: Mapping[str, Any]) -> None:
-    """``arrays`` are those at the points, and those in each block's cells."""
+    """Write a ``.vtu`` file atomically. ``arrays`` are the point data, and then the cell data."""
     import meshio
 
-    named = ({_attribute(name): values for name, values in own.items()} for own in arrays)
+    named = ({_attribute(name): values for name, values in data.items()} for data in arrays)
     mesh = meshio.Mesh(points, blocks, *named)
 
     def write(partial: Path) -> None:
         meshio.vtu.write(partial, mesh, binary=True, compression=None)
         text = partial.read_bytes()
-        for tag, own in zip((b"<PointData", b"<CellData"), arrays):
-            if "density" in own:  # as the active scalars, by which ParaView colours it
+        for tag, data in zip((b"<PointData", b"<CellData"), arrays):
+            if "density" in data:  # as the active scalars, by which ParaView colours it
                 text = text.replace(tag + b">", tag + b' Scalars="density">', 1)
         partial.write_bytes(text)
 
@@ -263,5 +293,8 @@ def _write_vtu(path: Path, points: Array, blocks: list[Any], *arrays: Mapping[st
 
 
 def _attribute(text: str) -> str:
-    """meshio writes an attribute as it is, in the system's encoding."""
+    """Give ``text`` escaped as ASCII, for an XML attribute.
+
+    meshio writes an attribute as it is, in the system's encoding.
+    """
     return re.sub(r"""[^ -~]|[<>&"']""", lambda match: f"&#{ord(match[0])};", text)

@@ -27,11 +27,13 @@ from .resolution import LARGE
 
 NODE_LIMITS = {1: 20_000, 2: 300_000, 3: 150_000}  # by dimension, unless max_nodes is given
 
-_SMALL = 5000  # cells, under which a run at degree 1 costs much the same as one at degree 2
-_MARGIN = 3.0  # under accuracy, of an estimate from two runs, whose order is a guess
-_PROBES = 400_000  # of each function of place, in the search for what the mesh misses
+_SMALL = 5000  # on fewer cells than this, a run at degree 1 costs much the same as one at degree 2
+# An estimate from only two runs must be this factor under the accuracy, as its order is a guess.
+# So must the share of the data that the first mesh misses.
+_MARGIN = 3.0
+_PROBES = 400_000  # the points at which each function is probed for what the mesh misses
 _SEARCHES = 30  # the most refinements in that search, each of which halves the cells at a feature
-_FEW = 300  # nodes, which any run can afford to spend on the jumps in its data
+_FEW = 300  # the nodes that any run can afford to spend on the jumps in its data
 
 
 def meet(
@@ -41,10 +43,11 @@ def meet(
     max_nodes: int | None,
     progress: bool | None,
 ) -> Run:
-    """The last run, whose solution has the estimate. Its warnings have not been given.
+    """Solve the problem ever more finely, until its estimated error is under ``accuracy``.
 
-    If it blows up, that is the relative error of the time. A degree that femflow has chosen
-    gives way to degree 1, if the density turns out not to suit it.
+    The result is the last run, whose warnings have not yet been given. Its solution's ``error`` is
+    the estimate, which in a run that blows up is the relative error of the time of blow-up. A
+    degree that femflow has chosen gives way to degree 1, if the run then fails or blows up.
     """
     grid = problem.domain.grid
     limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
@@ -52,10 +55,11 @@ def meet(
     walls = None if geometry.is_embedded else geometry.walls(problem.options.corner_angle)
     rough = walls is None or walls.is_rough
     densities = [
-        _kept(geometry, density, e) for density, e in zip(problem.densities, problem.equations)
+        _kept(geometry, density, equation)
+        for density, equation in zip(problem.densities, problem.equations)
     ]
-    first = Refinement(problem.domain, None if rough else walls)
-    mesh, hidden, has_jumps = _seeing(problem, first, accuracy, limit)
+    users_mesh = Refinement(problem.domain, None if rough else walls)
+    mesh, hidden, has_jumps = _seeing(problem, users_mesh, accuracy, limit)
     ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, rough)
     # Only a finer mesh, and no higher degree, tells how much a misplaced jump matters.
     degrees = [problem.options.degree] if has_users_degree or has_jumps else ladder.degrees(mesh)
@@ -69,9 +73,10 @@ def meet(
 
 @dataclass(frozen=True)
 class _Ladder:
-    """Runs of a ``problem`` on up to ``limit`` nodes. All miss a ``hidden`` share of its data.
+    """A sequence of ever finer runs of a ``problem``, on up to ``limit`` nodes.
 
-    ``rough`` walls stay the polygon that they are.
+    ``hidden`` is the share of the data that all the runs miss, so no estimate is less than that. If
+    the walls are ``rough``, they stay the polygon that they are, and are not taken for a curve.
     """
 
     problem: Problem
@@ -81,7 +86,7 @@ class _Ladder:
     rough: bool
 
     def degrees(self, mesh: Refinement) -> list[int]:
-        """Those to try in turn on the first mesh. The last serves on the finer ones too."""
+        """Give the degrees to try in turn on the first mesh. Finer meshes keep the last of them."""
         grid, problem = mesh.domain.grid, self._on(self.problem, mesh, 1)
         with silenced():  # the runs will give any warning again
             geometry, system, starts, scales = problem.stated()
@@ -90,40 +95,48 @@ class _Ladder:
             tied
             or geometry.symmetry
             or geometry.is_embedded
-            or not policy.is_smooth(system.scaled(scales), [own.rho0 for own in starts])
+            or not policy.is_smooth(system.scaled(scales), [start.rho0 for start in starts])
         ):
             return [1]
         degrees = [k for k in range(2, HIGHEST_DEGREE[grid.cell_dim] + 1) if self._fits(grid, k)]
         return degrees if len(degrees) > 1 and len(grid.cells) < _SMALL else [1, *degrees]
 
     def _fits(self, grid: Grid, degree: int) -> bool:
+        """Say whether elements of this ``degree`` on the ``grid`` keep within the node limit."""
         return len(Space(grid, self.problem.origin, degree=degree)) <= self.limit
 
     def climb(
         self, mesh: Refinement, degrees: list[int], progress: bool | None, past_blow_up: bool
     ) -> Run:
-        """Until the estimate is under the accuracy, or the limit is reached."""
-        (degree, *higher), problem = degrees, self.problem
-        if higher:
+        """Give the first run whose estimate is under the accuracy, or the last within the limit.
+
+        The ``degrees`` are tried in turn on the first ``mesh``, and then the mesh is refined.
+        Unless ``past_blow_up`` is true, a run that blows up ends the climb too.
+        """
+        (degree, *higher_degrees), problem = degrees, self.problem
+        if higher_degrees:
             problem = replace(problem, known="a higher degree is to follow")
         run = Run.of(self._on(problem, mesh, degree), progress)
-        before, last, error = Gap(), Gap(), np.inf
+        previous_gap, last_gap = Gap(), Gap()
+        error = np.inf
         while past_blow_up or not run.blows_up:
-            goal, left = self.accuracy / (1 if before.apart < np.inf else _MARGIN), 0.0
+            goal = self.accuracy / (1 if previous_gap.apart < np.inf else _MARGIN)
+            unrefined_share = 0.0
             run.solution.error = error = float(max(error, self.hidden))
             if error <= goal:
                 break
-            if higher:
-                degree = higher.pop(0)
+            if higher_degrees:
+                degree = higher_degrees.pop(0)
             else:
-                marked, left = run.marked(error / self.accuracy)
+                marked, unrefined_share = run.marked(error / self.accuracy)
                 if not self._fits((mesh := mesh.refined(marked)).domain.grid, degree):
                     self._warn_if_out_of_reach(error)
                     break
-            coarse, before, problem = run, last, _with_shorter_steps(problem, run)
+            coarse, previous_gap = run, last_gap
+            problem = _with_shorter_steps(problem, run)
             run = Run.of(self._on(problem, mesh, degree), progress)
-            last = Gap.between(run, coarse)
-            error = estimate(before, last, left)
+            last_gap = Gap.between(run, coarse)
+            error = estimate(previous_gap, last_gap, unrefined_share)
         _warn_if_gone(run.solution)
         return run
 
@@ -136,16 +149,16 @@ class _Ladder:
             )
 
     def _on(self, problem: Problem, mesh: Refinement, degree: int) -> Problem:
-        """The problem on a refined mesh."""
-        most = max(20, min(default_node_limit(mesh.domain.grid), self.limit))
-        options = replace(problem.options, max_nodes=most, degree=degree)
+        """Give the ``problem`` on a refined ``mesh``, with elements of this ``degree``."""
+        max_nodes = max(20, min(default_node_limit(mesh.domain.grid), self.limit))
+        options = replace(problem.options, max_nodes=max_nodes, degree=degree)
         if self.rough and degree > 1:
             options = replace(options, corner_angle=0)
         return replace(problem, domain=mesh.domain, options=options)
 
 
 def _warn_if_gone(solution: Solution) -> None:
-    """Of a density that has all but decayed by a given time, no relative error is known."""
+    """Warn if the density has all but decayed by the end, as no relative error is then known."""
     masses = solution.history["mass"]
     if solution.status == "finished" and 0 < masses[-1] < comparison.GONE * masses.max():
         warn(
@@ -156,9 +169,11 @@ def _warn_if_gone(solution: Solution) -> None:
 
 
 def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
-    """For the run after this one. At a higher degree, the default tolerance follows by itself.
+    """Give the problem for the run after this one, with a shorter ``dt`` or a tighter ``tol``.
 
-    An order can only be measured on one method, and a finer moving mesh would be the slower.
+    At a higher degree the default tolerance follows the mesh by itself, and is left alone. If this
+    run was mostly on the fixed mesh, the next starts there: an order can only be measured on one
+    method, and a finer moving mesh would be the slower.
     """
     options, dt = problem.options, run.problem.options.dt
     tol = max(run.tol / 8, 1e-12) if problem.has_users_tol or run.degree == 1 else options.tol
@@ -168,7 +183,11 @@ def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
 
 
 def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
-    """Values at the first mesh's nodes or cells become the density that they mean there."""
+    """Give an initial ``density`` in a form that holds on finer meshes too.
+
+    A function or a number does so already. Values at the first mesh's nodes or cells become the
+    density that they mean on that mesh.
+    """
     if callable(density) or _checks.real_array("density", density).ndim == 0:
         return density
     return Unmoved(start_of(geometry, density, equation).rho0, geometry)
@@ -177,35 +196,41 @@ def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
 def _seeing(
     problem: Problem, mesh: Refinement, accuracy: float, limit: int
 ) -> tuple[Refinement, float, bool]:
-    """Give a mesh that sees the data, the share that it still misses, and if it misplaces jumps.
+    """Refine the ``mesh`` until it sees the narrow features of the user's functions.
 
-    The cells that hold a jump are refined too, while that adds few nodes, or while the jumps
-    leave much in doubt and there is room for the runs to come.
+    The results are the new mesh, the share of the data that it still misses, and whether it
+    misplaces jumps by more than ``accuracy``. The cells that hold a jump are refined too, while
+    that adds few nodes, or while the jumps leave much in doubt and there is room for the runs to
+    come.
     """
-    functions = [as_function(d, problem.origin) for d in problem.densities if callable(d)]
+    functions = [
+        as_function(density, problem.origin) for density in problem.densities if callable(density)
+    ]
     with silenced():  # the runs will give any warning again
         geometry, system, _, scales = problem.stated()
         system = system.scaled(scales)
         data = [*survey.data_of(system, problem.storage)]
     lookahead = Lookahead(system, geometry, scales[0].time, False)
     landings = first_landings(lookahead, problem.schedule.times) if data else np.empty(0)
-    most = 0  # nodes, up to which jumps are followed
+    jump_budget = 0  # the number of nodes up to which jumps are followed
     for _ in range(_SEARCHES):
         grid = mesh.domain.grid
         missed, in_doubt = np.zeros((2, len(grid.cells)))
         missed += sum(comparison.unseen(function, grid) for function in functions)
-        missed *= missed.sum() > max(accuracy, 1e-2)
+        if missed.sum() <= max(accuracy, 1e-2):
+            missed[:] = 0
         for finding in _findings(replace(problem, domain=mesh.domain), scales, landings, data):
             missed, in_doubt = missed + finding.hidden, in_doubt + finding.in_doubt
         if is_seen := missed.sum() <= accuracy / _MARGIN:
-            most = most or min(2 * len(grid) + _FEW, limit)
+            jump_budget = jump_budget or min(2 * len(grid) + _FEW, limit)
             if in_doubt.sum() <= accuracy / _MARGIN:
                 break
-        wanting = in_doubt if is_seen else missed
-        near = grid.gather(wanting > 0.01 * wanting.max())[grid.cells].any(axis=1)
-        near |= geometry.joins is not None
-        allowed = max(most, limit // 8) if in_doubt.sum() > LARGE + accuracy else most
-        if len((finer := mesh.refined(near)).domain.grid) > (allowed if is_seen else limit):
+        faults = in_doubt if is_seen else missed
+        marked = grid.gather(faults > 0.01 * faults.max())[grid.cells].any(axis=1)
+        if geometry.joins is not None:  # periodic sides must go on matching
+            marked[:] = True
+        allowed = max(jump_budget, limit // 8) if in_doubt.sum() > LARGE + accuracy else jump_budget
+        if len((finer := mesh.refined(marked)).domain.grid) > (allowed if is_seen else limit):
             break
         mesh = finer
     return mesh, 0.0 if is_seen else float(missed.sum()), bool(in_doubt.sum() > accuracy)
@@ -214,7 +239,10 @@ def _seeing(
 def _findings(
     problem: Problem, scales: tuple[Scales, ...], landings: Array, data: list[survey.Datum]
 ) -> list[survey.Finding]:
-    """Survey a problem's functions on its mesh, if it has any ``data``."""
+    """Survey the problem's functions on its present mesh.
+
+    ``data`` lists those functions as the first mesh had them, and says only whether there are any.
+    """
     if not data:
         return []
     with silenced():

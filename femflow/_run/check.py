@@ -37,15 +37,16 @@ from . import open_space
 from .disagreement import Disagreement
 from .stepper import Stepper
 
-_FIRST_TOL, _LOOSEST_TOL = 1e-4, 1e-3  # the least tolerance at first, and the most that it becomes
-_START = Price(3000, 4.0)  # of setting a fixed mesh up, by its cells
-_COMPARISON = Price(600, 1.0)  # by the moving mesh's cells
+_FIRST_TOL = 1e-4  # the floor under the tolerance of the check's steps, while the check is cheap
+_LOOSEST_TOL = 1e-3  # the highest that the floor is raised to, when the check has cost too much
+_START = Price(3000, 4.0)  # the cost of setting up a fixed mesh, from its number of cells
+_COMPARISON = Price(600, 1.0)  # the cost of a comparison, from the moving mesh's number of cells
 
 
 class Verdict(NamedTuple):
     """The relative ``distance`` in L¹ between the two meshes, and the ``place`` of most of it.
 
-    ``estimate`` is that of the fixed mesh's own error, and ``allowance`` is the part of the
+    ``estimate`` is the fixed mesh's estimated error in space. ``allowance`` is the part of the
     distance that the steps in time may have caused.
     """
 
@@ -55,32 +56,41 @@ class Verdict(NamedTuple):
     place: Array
 
     def excess(self, safety: float) -> float:
-        """Give the moving mesh's least error, if the fixed one's is ``safety`` × the estimate."""
+        """Give a lower bound on the moving mesh's error.
+
+        The fixed mesh's error is taken to be ``safety`` times its estimate.
+        """
         return self.distance - safety * self.estimate - self.allowance
 
 
 class CheckMemory(NamedTuple):
-    """What the check remembers. ``fixed`` is its own run's state, or None while the check rests."""
+    """What the check remembers between steps.
+
+    ``fixed`` is the state of the check's run on the fixed mesh, or None while the check rests.
+    """
 
     fixed: FixedState | None = None
     box: tuple[Array, Array] | None = None  # the points and cells of its mesh, in open space
-    steps: int = 0  # that the moving mesh has taken since the last comparison
+    steps: int = 0  # the moving mesh's steps since the last comparison
     compared_at: float = 0.0  # the time of that comparison
     waking_cost: float = 0.0  # the moving mesh's cost at which a resting check starts again
-    waking_time: float = 0.0  # the time from which it does so anyway, if the steps are long
+    waking_time: float = 0.0  # the time from which it starts anyway, if the moving mesh idles
     moved: float = 0.0  # the sum of the moving mesh's relative changes since the last comparison
-    leaps: bool = False  # whether its last step was a fair share of all the time so far
-    idles: bool = False  # whether it leaps, or would hardly change if it ran for as long again
-    earlier_error: float = 0.0  # that the moving mesh was shown to have in earlier boxes
+    leaps: bool = False  # whether the moving mesh's last step was a fair share of the time so far
+    idles: bool = False  # whether that mesh leaps, or would hardly change in as long again
+    earlier_error: float = 0.0  # the error that the moving mesh was shown to have in earlier boxes
     step_error: float = 0.0  # the sum of the local errors of steps that the user has set
     time_error: float = 0.0  # what is left of the local errors of the fixed mesh's steps
-    cost: float = 0.0  # the moving mesh's, at the last comparison
-    spent: float = 0.0  # the check's own cost
+    cost: float = 0.0  # the moving mesh's cost at the last comparison
+    spent: float = 0.0  # the check's cost so far
     fixed_cost: float = 0.0  # what its steps would have cost at the fixed mesh's default tolerance
 
 
 class CheckSetup:
-    """What all the checks of a run share, whose ``stepper`` solves the ``system`` on ``geometry``."""
+    """The parts of the check that stay the same throughout a run.
+
+    The check's ``stepper`` is the run's, but always with steps that meet a default tolerance.
+    """
 
     def __init__(self, geometry: Geometry, system: System, stepper: Stepper) -> None:
         self.geometry, self.system = geometry, system
@@ -97,24 +107,28 @@ class CheckSetup:
 
 
 class Check:
-    """The check's work after one step of the moving mesh. It takes a ``memory``, and leaves the next.
+    """The check's work after one step of the moving mesh.
 
-    Below, ``moving`` is the moving mesh's state, and ``cost`` is what that mesh has cost so far.
+    It starts from a ``memory``, and leaves the next one in its attribute of that name. In the
+    methods, ``moving`` is the moving mesh's state, ``cost`` is what that mesh has cost so far, and
+    ``stops`` are the times at which the run is saved.
     """
 
-    fewest_steps, most_steps = 8, 64  # of the moving mesh, between two comparisons
-    share = 0.15  # of the moving mesh's cost; beyond it, the check's steps are loosened
-    most_share = 0.2  # beyond this share it rests
-    grant = 4e4  # the cost that it may have besides, which is too little to wait for
-    leap = 0.2  # a step over the time gone, as a mesh at rest or in a lock takes them
+    fewest_steps = 8  # the moving mesh's steps between two comparisons, while the check is cheap
+    most_steps = 64  # the steps between two comparisons, when the check is over its share
+    share = 0.15  # the check's share of the moving mesh's cost, past which its steps are loosened
+    most_share = 0.2  # the share past which the check rests
+    grant = 4e4  # the cost that the check may have besides, which is too little to notice
+    leap = 0.2  # a step leaps if it is this share of the time gone, as at rest or in a lock
     idle = 0.01  # the relative change that counts as hardly any
-    fair_try = 3  # the steps that the fixed mesh gets, and may have left, at any cost
-    blind = 0.5  # the error at which no distance could tell against the moving mesh
-    long_rest = 8.0  # the growth of the time before a check that failed is tried again
-    most_fixed_steps = 2000  # towards one comparison, after which the fixed mesh is given up
+    fair_try = 3  # the fixed mesh goes on at any cost if it has taken, or has left, fewer steps
+    blind = 0.5  # the fixed mesh's error at which no distance could tell against the moving one
+    long_rest = 8.0  # the factor by which the time grows before a failed check is tried again
+    most_fixed_steps = 2000  # the fixed mesh is given up after so many steps towards a comparison
 
     def __init__(self, setup: CheckSetup, memory: CheckMemory) -> None:
-        self.setup, self.geometry, self.memory = setup, setup.geometry, memory
+        self.setup, self.geometry = setup, setup.geometry
+        self.memory = memory
 
     def _note(self, **changes: Any) -> None:
         self.memory = self.memory._replace(**changes)
@@ -131,7 +145,7 @@ class Check:
         return is_hindered and open_space.has_roomy_box(geometry)
 
     def begin(self, moving: MovingState, starts: Sequence[Start], stops: Sequence[float]) -> None:
-        """Start at t = 0. Between walls, the fixed mesh starts from the user's own data."""
+        """Start the check at t = 0. Between walls, the fixed mesh starts from the user's data."""
         if not self.geometry.is_walled:
             return self._start_from(moving, stops, 0.0)
         with self._guarded(0.0):
@@ -139,7 +153,7 @@ class Check:
             self._use(fixed_start.begin(self.setup.fixed, self.geometry, starts), stops)
 
     def restore(self) -> None:
-        """Give a memory that was stored its fixed mesh again."""
+        """Rebuild the fixed mesh of a memory that has been read from a restart file."""
         stored: Any = self.memory.fixed
         geometry, box = self.geometry, self.memory.box
         if box is not None:
@@ -149,7 +163,11 @@ class Check:
                 self._note(fixed=fixed_start.restore(self.setup.fixed, geometry, stored))
 
     def see_step(self, moving: MovingState, users_error: float | None) -> None:
-        """Count a step of the moving mesh. The error of the user's own steps is no fault of it."""
+        """Count a step of the moving mesh.
+
+        ``users_error`` is the step's error in time, if that comes from the user's choice of steps.
+        It is no fault of the mesh, so the verdict allows for it.
+        """
         memory, t, dt = self.memory, moving.t, moving.past[0].dt
         leaps = bool(dt > self.leap * t)
         step_error = memory.step_error
@@ -164,7 +182,10 @@ class Check:
         )
 
     def _fading(self, before: float, t: float) -> float:
-        """Give the share of an error that a step leaves. In a closed flow it falls as 1 / t."""
+        """Give the share of an earlier error that is left after a step from ``before`` to ``t``.
+
+        In a closed flow an error falls as 1 / t. In any other, all of it is taken to stay.
+        """
         return before / t if self.setup.system.closed else 1.0
 
     def is_due(self, moving: MovingState) -> bool:
@@ -177,7 +198,11 @@ class Check:
         return memory.steps >= (self.fewest_steps if is_affordable or settles else self.most_steps)
 
     def _wakes(self, moving: MovingState) -> bool:
-        """Say whether a rest is over. A mesh that has locked costs little, as it idles."""
+        """Say whether a resting check should start again.
+
+        It does once the moving mesh has cost enough. A mesh that has locked costs little, as it
+        idles, so an idle one wakes the check by the time instead.
+        """
         memory = self.memory
         has_idled = memory.idles and moving.t >= memory.waking_time
         return moving.work.cost >= memory.waking_cost or has_idled
@@ -224,30 +249,32 @@ class Check:
         self._note(spent=self.memory.spent + _START.of(len(geometry.domain.grid.cells)))
 
     def _use(self, fixed: FixedState, stops: Sequence[float]) -> None:
+        """Go on from this state of the ``fixed`` mesh, and remember its box if it has one."""
         grid = fixed.method.geometry.domain.grid
         box = None if self.geometry.is_walled else (grid.points, grid.cells)
         self._note(fixed=self.setup.stepper.started(fixed, stops, _FIRST_TOL), box=box)
 
     def _start_from(self, moving: MovingState, stops: Sequence[float], cost: float) -> None:
-        """Start from the moving mesh's own density, in a new box if it is in open space."""
+        """Start the check from the moving mesh's density, in a new box if it is in open space."""
         self._note(time_error=0.0, step_error=0.0)
         with self._guarded(cost):
             geometry = self.geometry
             if not geometry.is_walled:
                 geometry = open_space.roomy_box(moving.method.snapshot(moving), moving.t == 0)
             self._count_start(geometry)
-            alone = replace(
+            fresh = replace(
                 moving, work=Work(), first_mass=0.0, travelled=0.0, peaks=(), supervision=None
             )
             self._use(
-                Projection(self.setup.fixed, geometry, bounds_energy=False).apply(alone), stops
+                Projection(self.setup.fixed, geometry, bounds_energy=False).apply(fresh), stops
             )
 
     @contextmanager
     def _guarded(self, cost: float) -> Iterator[None]:
         """Keep the fixed mesh's warnings and failures from the user, whose run is the moving one.
 
-        A function need not be defined where the moving mesh has no mass.
+        After a failure the check rests. An ``InputError`` is such a failure too, as the user's
+        functions need not be defined where the moving mesh has no mass.
         """
         try:
             with silenced():
@@ -256,7 +283,10 @@ class Check:
             self._rest(cost)
 
     def _rest(self, cost: float, waking_time: float | None = None) -> None:
-        """Stop until the moving mesh's ``cost`` has doubled, and the check is within its share."""
+        """Rest until the moving mesh's ``cost`` has doubled, and the check is within its share.
+
+        If the moving mesh idles, the rest ends at the ``waking_time`` instead.
+        """
         memory = self.memory
         if waking_time is None:
             waking_time = self.long_rest * memory.compared_at
@@ -266,23 +296,29 @@ class Check:
     def _advanced(
         self, fixed: FixedState, until: float, stops: Sequence[float], cost: float
     ) -> FixedState | None:
-        """Step the ``fixed`` mesh to the time ``until``, or if that is infinite, to rest.
+        """Step the ``fixed`` mesh to the time ``until``, or if that is infinite, to steady state.
 
         The tolerance is loosened while the check has had more than its share of the ``cost``. If
-        that is not enough, it gives up following a moving mesh that is far ahead, and the result is
-        None. It never gives up on one that idles, and so may have locked.
+        that is not enough, the check gives up following a moving mesh that is far ahead, and the
+        result is None. It never gives up for cost on a mesh that idles, which may have locked.
         """
-        steps, followed = 0, 0.0
+        steps, change_so_far = 0, 0.0
         while fixed.t < until and not (until == np.inf and steps and fixed.rest.is_steady):
             t, steps = fixed.t, steps + 1
             fixed = self._stepped(fixed, until, stops, cost)
             if steps > self.most_fixed_steps or fixed.method.has_collapsed(fixed):
                 raise Stuck("the fixed mesh cannot follow")
             memory, change = self.memory, fixed.last_change()
-            followed += change
-            left = min(memory.moved - followed, change * (until - fixed.t) / (fixed.t - t))
+            change_so_far += change
+            change_left = min(
+                memory.moved - change_so_far, change * (until - fixed.t) / (fixed.t - t)
+            )
             is_costly = memory.spent > self.most_share * cost + self.grant
-            if is_costly and not memory.idles and min(steps, left / (change or 1)) >= self.fair_try:
+            if (
+                is_costly
+                and not memory.idles
+                and min(steps, change_left / (change or 1)) >= self.fair_try
+            ):
                 return None
         return fixed
 
@@ -291,7 +327,8 @@ class Check:
     ) -> FixedState:
         """Take one step of the ``fixed`` mesh, and count its cost and its error.
 
-        A step's length goes as the cube root of its tolerance, which gives the default one's cost.
+        A step's length goes as the cube root of its tolerance. That tells what a loosened step
+        would have cost at the default tolerance.
         """
         memory, stepper = self.memory, self.setup.stepper
         overspent = memory.spent / (self.share * cost + self.grant / 4)
@@ -299,16 +336,19 @@ class Check:
         new, loosening = stepper.loosened_step(fixed, stops, until, least_tol)
         if until == np.inf:
             new = stepper.looked_for_rest(new)
-        spent = new.work.cost - fixed.work.cost
+        step_cost = new.work.cost - fixed.work.cost
         self._note(
-            spent=memory.spent + spent,
-            fixed_cost=memory.fixed_cost + spent * loosening ** (1 / 3),
+            spent=memory.spent + step_cost,
+            fixed_cost=memory.fixed_cost + step_cost * loosening ** (1 / 3),
             time_error=self._fading(fixed.t, new.t) * memory.time_error + new.control.last_error,
         )
         return new
 
     def _verdict(self, fixed: FixedState, snapshot: Snapshot) -> Verdict | None:
-        """Compare the ``fixed`` mesh with the moving one's ``snapshot``, if its box holds that."""
+        """Compare the ``fixed`` mesh with the moving one's ``snapshot``.
+
+        The result is None if the moving mesh's support has outgrown the fixed mesh's box.
+        """
         self._note(spent=self.memory.spent + _COMPARISON.of(len(snapshot.volumes)))
         memory, geometry = self.memory, fixed.method.geometry
         if not self.geometry.is_walled and open_space.is_outgrown(geometry, snapshot):
@@ -321,19 +361,17 @@ class Check:
         )
 
     def substitute_for(self, moving: MovingState) -> Substitute | None:
-        """Give the fixed mesh's density, if the two meshes were compared at this very state.
+        """Give the fixed mesh's density, if the meshes were compared at this state, between walls.
 
-        Sources have produced a little more or less on the fixed mesh. Any other gap between the two
-        masses is rounding.
+        If the equation keeps its mass, any gap between the two masses is rounding, and the density
+        is scaled to close it. Otherwise the gap is added to the mass that sources have produced.
         """
         fixed = self.memory.fixed
         if fixed is None or fixed.t != moving.t or not self.geometry.is_walled:
             return None
         row, rho = moving.method.history_row(moving), fixed.y.rho[0]
-        totals, mass = (
-            np.array([row.produced, row.inflow]),
-            float(self.geometry.space.weights @ rho),
-        )
+        totals = np.array([row.produced, row.inflow])
+        mass = float(self.geometry.space.weights @ rho)
         if self.setup.system.keeps_mass:
             rho = rho * (row.mass / mass)
         else:

@@ -12,14 +12,16 @@ from .._geometry.search import Locator
 from .._space.geometry import Geometry
 from .resolution import obtuseness, unevenness
 
-_SWEEPS = 2  # of averaging, after which it does not matter which of two nodes holds a narrow peak
+# After so many sweeps of averaging, it does not matter which of two nodes holds a narrow peak.
+_SWEEPS = 2
 
 
 class Disagreement:
-    """Measures moving meshes against states of the fixed mesh of a ``geometry``."""
+    """The measure of a moving mesh's distance from the fixed mesh of a ``geometry``."""
 
     def __init__(self, geometry: Geometry) -> None:
-        self.geometry, self.space, self.grid = geometry, geometry.space, geometry.domain.grid
+        self.geometry = geometry
+        self.space, self.grid = geometry.space, geometry.domain.grid
 
     @cached_property
     def _locate(self) -> Locator:
@@ -30,7 +32,7 @@ class Disagreement:
         return obtuseness(self.grid, self.grid.points)
 
     def estimate(self, fixed: FixedState) -> float:
-        """Give the fixed mesh's estimate of its own error, with that of its very obtuse cells."""
+        """Give the fixed mesh's estimated relative error, plus what its very obtuse cells add."""
         error, space = fixed.method.space_errors(fixed)[0][0], self.space
         if self._obtuseness.max() == 1:
             return error
@@ -39,32 +41,42 @@ class Disagreement:
         return error + float(uneven @ (self._obtuseness - 1) / max(masses.sum(), 1e-300)) / 2
 
     def distance(self, fixed: FixedState, moving: Snapshot) -> tuple[float, Array]:
-        """Give the relative distance in L¹ from a ``moving`` mesh, and the place of most of it.
+        """Give the relative L¹ distance between the two densities, and the place of most of it.
 
         The masses are compared under the hat functions of each mesh in turn, and the lesser
-        distance counts. So neither the noise of single moving cells does, nor any detail that is
-        too fine for the fixed ones.
+        distance counts. So it leaves out both the noise of single moving cells, and any detail that
+        is too fine for the fixed cells.
         """
         rule, shares = simplex.gauss_rule(self.grid.cell_dim, 5 if self.grid.cell_dim == 1 else 1)
         weights = moving.space.rule_weights(rule, shares)
         holder, local = self._locate(moving.space.places(rule).reshape(-1, self.grid.point_dim))
         masses = (weights * moving.density[:, None]).ravel()
-        sampled = weights.ravel() * self.space.evaluate(fixed.y.rho[0], holder, local)
-        in_cells = np.where(holder >= 0, masses - sampled, 0).reshape(weights.shape).sum(axis=1)
+        fixed_masses = weights.ravel() * self.space.evaluate(fixed.y.rho[0], holder, local)
+        in_cells = (
+            np.where(holder >= 0, masses - fixed_masses, 0).reshape(weights.shape).sum(axis=1)
+        )
         on_moving = np.abs(moving.grid.gather(in_cells)) / local.shape[1]
         # The fixed mesh's mass beyond the moving one's support counts in full. Two meshes cut
         # different slivers off a curved wall, and those count as agreeing.
         beyond = max(fixed.method.masses(fixed)[0] - masses.sum() + in_cells.sum(), 0.0)
         on_fixed = self._under_fixed_hats(fixed, holder, local * masses[:, None])
-        whole = max(masses.sum(), fixed.y.counted_masses(fixed.y.rho)[0])
-        return float(min(on_moving.sum() + beyond, on_fixed) / whole), moving.x[on_moving.argmax()]
+        total_mass = max(masses.sum(), fixed.y.counted_masses(fixed.y.rho)[0])
+        return float(min(on_moving.sum() + beyond, on_fixed) / total_mass), moving.x[
+            on_moving.argmax()
+        ]
 
     def _under_fixed_hats(self, fixed: FixedState, holder: Array, masses: Array) -> float:
-        """Give the distance from point ``masses``, each shared between its cell's corners."""
+        """Give the L¹ distance of some point masses from the fixed density, under its hats.
+
+        ``holder`` has each point's fixed cell, or −1 if it is outside. ``masses`` (points, corners)
+        has each point's mass, shared between that cell's corners.
+        """
         grid, inside = self.grid, holder >= 0
-        apart = np.bincount(grid.cells[holder[inside]].ravel(), masses[inside].ravel(), len(grid))
-        apart -= self.space.weights * fixed.y.rho[0]
-        touching = np.diff(grid.stars[0])
+        difference = np.bincount(
+            grid.cells[holder[inside]].ravel(), masses[inside].ravel(), len(grid)
+        )
+        difference -= self.space.weights * fixed.y.rho[0]
+        cells_at_node = np.diff(grid.stars[0])
         for _ in range(_SWEEPS):
-            apart = grid.gather((apart / touching)[grid.cells].mean(axis=1))
-        return float(np.abs(apart).sum())
+            difference = grid.gather((difference / cells_at_node)[grid.cells].mean(axis=1))
+        return float(np.abs(difference).sum())

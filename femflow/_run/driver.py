@@ -22,7 +22,11 @@ Callback = Callable[[State], Any]
 
 
 class Driver:
-    """With no ``writer``, the frames are ``kept`` in memory. ``warnings`` is the run's list."""
+    """The loop that takes a ``simulation`` through its ``schedule``, and saves its frames.
+
+    The frames go to the ``writer``, or if there is none, to the list ``kept``. ``warnings`` is the
+    list in which the run's warnings are being recorded.
+    """
 
     def __init__(
         self, simulation: Simulation, schedule: Schedule, writer: Writer | None, warnings: list[str]
@@ -34,6 +38,7 @@ class Driver:
         self.resolution = Resolution(simulation.system, simulation.geometry.origin)
 
     def state(self) -> State:
+        """Give the user's view of the last step that has been shown."""
         now = self.history.now
         return State(now.t, now.row.energy, now.snapshot)
 
@@ -43,13 +48,16 @@ class Driver:
 
     def _solution(self, status: str) -> Solution:
         if self.writer is None:
-            solution = Solution(status, self.kept, [own.t for own in self.kept], *self._record())
+            solution = Solution(
+                status, self.kept, [state.t for state in self.kept], *self._record()
+            )
         else:
             solution = Solution(status, self.writer.store, self.writer.store.times, *self._record())
         solution.warnings = self._kept_warnings()
         return solution
 
     def _kept_warnings(self) -> list[str]:
+        """Give all the run's warnings, and store the new ones if there is a writer."""
         return self.writer.keep_warnings(self.warnings) if self.writer else list(self.warnings)
 
     @contextmanager
@@ -67,12 +75,16 @@ class Driver:
             ) from error
 
     def plan(self, arrays: Mapping[str, Any]) -> None:
+        """Store the ``arrays`` of the run's plan, if there is a writer."""
         if self.writer is not None:
             with self._writing(self.writer):
                 self.writer.plan(arrays)
 
     def save(self, status: str) -> None:
-        """Keep the present state, unless it is kept already."""
+        """Save the present state as a frame, unless it is saved already.
+
+        ``status`` is what the stored run will report if this frame is its last.
+        """
         writer = self.writer
         saved = self.kept if writer is None else writer.store.frames
         if saved and saved[-1].t == self.history.now.t:
@@ -93,7 +105,11 @@ class Driver:
         return self._solution(status)
 
     def complete(self, callback: Callback | None, progress: bool | None) -> Solution:
-        """Whatever stops the run, the last good state is saved, and the exception carries it."""
+        """Run to the end, warn of what is doubtful in the result, and give the solution.
+
+        Whatever stops the run, the last good state is saved, and the exception carries the solution
+        up to there.
+        """
         try:
             self.save("stopped")
             status = self._run(callback, progress)
@@ -123,7 +139,10 @@ class Driver:
         return solution
 
     def _survey_open_space(self) -> None:
-        """In open space the mass may have come to data that its first mesh did not cover."""
+        """Survey the user's functions again on the final mesh, if the run is in open space.
+
+        The mass may have come to features that its first mesh did not cover.
+        """
         simulation, final = self.simulation, self.history.now.snapshot
         if not simulation.geometry.is_walled and (data := [*data_of(simulation.system)]):
             dense = final.density > 0.01 * final.density.max()  # a tail's cells are always wide
@@ -132,7 +151,7 @@ class Driver:
             Survey(simulation.system, simulation.geometry, landings, grid).warn_of_hidden_data(data)
 
     def _is_unwritten(self, error: BaseException) -> bool:
-        """Whether it is this run's own failure to write, and not that of one in a callback."""
+        """Say whether ``error`` is this run's failure to write, and not a callback's run's."""
         states = getattr(getattr(error, "solution", None), "states", None)
         return self.writer is not None and states is self.writer.store
 
@@ -153,7 +172,11 @@ class Driver:
         return "finished"
 
     def _after_step(self, before: float, stop: float, callback: Callback | None) -> str | None:
-        """Save the step from ``before`` if it is due. Gives a status if the run ends early."""
+        """Save the step from the time ``before`` if it is due, and call the ``callback``.
+
+        ``stop`` is the saved time that the step was heading for. The result is a status if the run
+        ends early, and otherwise None.
+        """
         now, t_end = self.history.now, self.schedule.times[-1]
         steady = now.state.rest.is_steady and stop == math.inf
         if now.t == stop or self.schedule.passes_mark(before, now.t):
@@ -170,7 +193,7 @@ class Driver:
 
 
 def _concentration(simulation: Simulation) -> str:
-    """A hint for a run that is stuck because its mass is collecting in a point."""
+    """Give a hint if a stuck run's mass is collecting in a point, or else an empty string."""
     peaks = simulation.history.columns["max_density"]
     first, last = peaks[0], peaks[-1]
     if last < 1e6 * first or not simulation.system.keeps_mass:

@@ -19,56 +19,65 @@ from .._terms.scales import places
 from .._terms.system import System
 from .._terms.term import Piece
 
-_TIMES = 0, 0.137, 0.419, 0.733, 1  # shares of the run, which keep time with no period
+_TIMES = 0, 0.137, 0.419, 0.733, 1  # shares of the run, uneven so as to match no period
 
 
 def fingerprint(system: System, geometry: Geometry) -> dict[str, Array]:
-    """The values of each part of the equations, by a name that starts with the part's kind."""
-    fields = sorted(system.field_equations, key=lambda own: own.name)
-    sampler, parts = _Sampler(system, fields, geometry), dict[str, Array]()
+    """Give sampled values of each part of the equations, by a name that starts with its kind."""
+    fields = sorted(system.field_equations, key=lambda field: field.name)
+    sampler = _Sampler(system, fields, geometry)
+    parts = dict[str, Array]()
     for k, equation in enumerate(system):
         parts |= {f"{name} {k}": values for name, values in sampler.of_species(equation).items()}
-    parts["field names"] = np.array([zlib.crc32(own.name.encode()) for own in fields], float)
-    for k, own in enumerate(fields):
-        each = sampler.of_field(own, system.equations[-1].scales)
-        parts |= {f"field {k} {place}": values for place, values in enumerate(each)}
+    parts["field names"] = np.array([zlib.crc32(field.name.encode()) for field in fields], float)
+    for k, field in enumerate(fields):
+        samples = sampler.of_field(field, system.equations[-1].scales)
+        parts |= {f"field {k} {place}": values for place, values in enumerate(samples)}
     return parts
 
 
 class _Sampler:
-    """Samples functions over the densities, places, times and distances that a run may meet."""
+    """The sampler of functions over the densities, places and times that a run may meet."""
 
     def __init__(self, system: System, fields: list[FieldEquation], geometry: Geometry) -> None:
         self.grid, self.x = geometry.domain.grid, places(geometry)
         if not geometry.is_walled:  # the mass may go far beyond the mesh
             middle = self.x.mean(axis=1, keepdims=True)
-            some = self.x[:, :: 1 + self.x.shape[1] // 200]
-            self.x = np.hstack([self.x, *(middle + k * (some - middle) for k in (1.5, 3, 10))])
+            thinned = self.x[:, :: 1 + self.x.shape[1] // 200]
+            self.x = np.hstack([self.x, *(middle + k * (thinned - middle) for k in (1.5, 3, 10))])
         self.on_facets = (geometry.domain.facets.centres() + geometry.origin).T
         self.levels = {e.name: e.scales.density for e in system if e.name}
-        self.levels |= {own.name: 1.0 for own in fields}
+        self.levels |= {field.name: 1.0 for field in fields}
 
     def total(self, functions: list[Function], scales: Scales, x: Array) -> Array:
-        """Each of a few times has a fifth of the points, with densities up to the scale."""
+        """Give the sum of the ``functions`` at the points ``x`` (d, n), as one flat array.
+
+        Each of five times has a fifth of the points. Along those points the densities fall from
+        their scales towards zero.
+        """
         rows = []
         for part, share in enumerate(_TIMES):
-            some = np.ascontiguousarray(x[:, part % x.shape[1] :: len(_TIMES)])
-            fall = np.linspace(1, 0.01, some.shape[1])
+            points = np.ascontiguousarray(x[:, part % x.shape[1] :: len(_TIMES)])
+            fall = np.linspace(1, 0.01, points.shape[1])
             others = {
-                n: level * fall ** (k + 2) for k, (n, level) in enumerate(self.levels.items())
+                name: level * fall ** (k + 2) for k, (name, level) in enumerate(self.levels.items())
             }
-            given = share * scales.time, scales.density * fall, others
-            rows.append(_total([partial(_result, f, given) for f in functions], some))
+            arguments = share * scales.time, scales.density * fall, others
+            rows.append(_total([partial(_result, f, arguments) for f in functions], points))
         return np.concatenate(rows)
 
-    def _coefficient(self, own: Mobility | None, scales: Scales) -> Array:
-        if own is None or own.table is not None:
-            return np.ones(1) if own is None else np.ravel(np.asarray(own.table))
-        return self.total([own.function], scales, self.x)
+    def _coefficient(self, coefficient: Mobility | None, scales: Scales) -> Array:
+        """Give the sample of a mobility or a diffusivity: its table or values, or 1 for None."""
+        if coefficient is None:
+            return np.ones(1)
+        if coefficient.table is not None:
+            return np.ravel(np.asarray(coefficient.table))
+        return self.total([coefficient.function], scales, self.x)
 
     def of_species(self, equation: Equation) -> dict[str, Array]:
-        """Give the samples of each kind of piece in an equation, of its mobility and its boundary."""
-        scales, by_label = equation.scales, defaultdict[str, list[Piece]](list)
+        """Give the samples of an equation's kinds of piece, its mobility and its boundary."""
+        scales = equation.scales
+        by_label = defaultdict[str, list[Piece]](list)
         for piece in equation.pieces:
             by_label[piece.label].append(piece)
         by_label.pop("", None)
@@ -82,8 +91,9 @@ class _Sampler:
         return samples | {"boundary": np.concatenate([[], *boundaries])}
 
     def of_field(self, field: FieldEquation, scales: Scales) -> list[Array]:
-        """With each facet's data and its kind of condition."""
-        on_sides, outer = np.zeros((2, self.on_facets.shape[1])), len(self.grid.boundary)
+        """Give the samples of a field's equation, with each facet's data and kind of condition."""
+        on_sides = np.zeros((2, self.on_facets.shape[1]))
+        outer = len(self.grid.boundary)
         for condition, t in product(field.conditions, (0, _TIMES[2] * scales.time)):
             level = {field.name: np.full(condition.sides.sum(), 0.37)}
             function = partial(condition.function.result, t=t, others=level)
@@ -115,12 +125,13 @@ class _PieceSampler(NamedTuple):
         return _total(functions, width * np.geomspace(1e-3, 10, 100))
 
 
-def _result(function: Function, given: tuple[float, Array, Arrays], x: Array) -> Array:
-    return function.result(x, *given)
+def _result(function: Function, arguments: tuple[float, Array, Arrays], x: Array) -> Array:
+    """Give a function at the points ``x``, with the time, the density and the other variables."""
+    return function.result(x, *arguments)
 
 
 def _total(functions: Iterable[Callable[[Array], Array]], argument: Array) -> Array:
-    """The functions' sum, which is NaN where one fails."""
+    """Give the sum of the ``functions`` at an ``argument``, flattened. It is NaN if one fails."""
     total = np.zeros(argument.shape[-1])
     for function in functions:
         try:

@@ -13,18 +13,23 @@ _FIRST_COLUMNS = "t energy mass min_jacobian max_density nodes remeshed moving p
 
 
 class Checkpoint(NamedTuple):
-    """The ``state`` at the end of a step, with all that the user will be shown of it."""
+    """The ``state`` at the end of a step, with all that the user will be shown of it.
+
+    ``collapsed`` says whether the mass has gathered in a point, past what the mesh can follow.
+    """
 
     state: State
     row: HistoryRow
-    masses: Sequence[float]  # of each species, if they have names
+    masses: Sequence[float]  # each species' mass, or empty if the species have no names
     snapshot: Snapshot
     collapsed: bool
 
     @classmethod
     def of(cls, state: State, has_names: bool) -> "Checkpoint":
+        """Give the checkpoint of a ``state``. ``has_names`` says whether the species are named."""
         method = state.method
-        row, masses = method.history_row(state), method.masses(state) if has_names else ()
+        row = method.history_row(state)
+        masses = method.masses(state) if has_names else ()
         return cls(state, row, masses, method.snapshot(state), method.has_collapsed(state))
 
     @property
@@ -33,11 +38,12 @@ class Checkpoint(NamedTuple):
 
 
 class History:
-    """The ``columns`` of the steps that the user has seen, up to ``now``, and those still to show.
+    """The ``columns`` of the steps that the user has seen, up to ``now``, and the steps to show.
 
     A moving mesh runs ahead of ``now``. Its steps are ``pending`` until the check has passed them,
-    so the run can return to the last good one without the user having seen the others. ``stored``
-    has the columns of a run that is resumed, which end at its ``first`` checkpoint.
+    and then ``ready`` to be shown. So the run can return to the last good step without the user
+    having seen the others. In a run that is resumed, ``stored`` has the columns so far, which end
+    at the ``first`` checkpoint.
     """
 
     def __init__(self, species: Sequence[str], first: Checkpoint, stored: Arrays | None) -> None:
@@ -62,6 +68,7 @@ class History:
         self._show(self.ready.popleft())
 
     def _show(self, new: Checkpoint) -> None:
+        """Add a checkpoint's row to the columns, and make it ``now``."""
         remeshed = new.state.transfers > self.now.state.transfers
         row = new.row._asdict() | {"t": new.t, "remeshed": remeshed}
         row.update(zip(self._mass_columns, new.masses))

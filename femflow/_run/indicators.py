@@ -17,34 +17,34 @@ from .._terms.equation import Equation
 from .._terms.scales import places
 from .resolution import blurring
 
-_FAINT = 1e-3  # of the peak: a tail whose own error is within the default accuracy
-_BLURRING_OVER_ERROR = 7.0  # as it is for a Gaussian that spreads
+_FAINT = 1e-3  # a tail under this share of the peak errs by less than the default accuracy
+_BLURRING_OVER_ERROR = 7.0  # the ratio of ``blurring`` to the error, for a Gaussian that spreads
 
 
 def has_front(rho0: ReferenceDensity) -> bool:
-    """Whether the support has an edge that stays sharp: diffusion is degenerate, or absent."""
+    """Say whether the support has an edge, which degenerate or absent diffusion keeps sharp."""
     return has_empty_region(rho0, walled=True) and rho0.keeps_fronts
 
 
 def touches_walls(rho0: ReferenceDensity) -> bool:
-    """Whether any cell on the boundary holds mass."""
+    """Say whether any cell on the boundary holds mass."""
     grid, density = rho0.grid, rho0.profile.means()
     return bool(density[grid.boundary_sides // (grid.cell_dim + 1)].max() > 1e-6 * density.max())
 
 
 def is_rough(walls: Walls) -> bool:
-    """Whether the walls stray from a smooth curve, or have many mild corners that hold nodes."""
+    """Say whether the walls stray from a smooth curve, or have many mild corners to hold nodes."""
     return walls.is_rough or walls.kinks >= 10 ** (walls.grid.cell_dim - 1)
 
 
 def grading(grid: Grid) -> float:
-    """The size of the cell at a typical place, over that of the smallest hundredth."""
+    """Give the ratio of the cells' mean size, by volume, to the size of the smallest hundredth."""
     sizes = simplex.edge_length(grid.volumes, grid.cell_dim)
     return float(np.average(sizes, weights=grid.volumes) / np.quantile(sizes, 0.01))
 
 
 def front_error(rho0: ReferenceDensity) -> float:
-    """About the relative error with which a fixed mesh holds the front, if there is one.
+    """Estimate the relative error with which a fixed mesh holds the front, or give 0 for none.
 
     At the distance s behind a front, ρ ~ s^(1/(m−1)). So a support of n cells has the share
     n^(−m/(d(m−1))) of its mass within a cell of the front, and that is what gets blurred.
@@ -58,25 +58,29 @@ def front_error(rho0: ReferenceDensity) -> float:
 
 
 def smooth_error(rho0: ReferenceDensity, x: Array, fixed: bool) -> float:
-    """About the relative error of P1 elements with nodes at ``x``, away from any front."""
+    """Estimate the relative error of P1 elements with nodes at ``x``, away from any front."""
     return blurring(rho0.grid, rho0.cell_mass, x, fixed)[0] / _BLURRING_OVER_ERROR
 
 
 def has_unresolved_peak(rho0: ReferenceDensity) -> bool:
-    """Whether, in 2D or 3D, the density varies thirtyfold within so few cells that it is 1% out."""
+    """Say whether, in 2D or 3D, the density varies thirtyfold and is 1% out on its mesh."""
     density, grid = rho0.profile.means(), rho0.grid
     uneven = grid.cell_dim > 1 and density.max() > 30 * density.min()
     return bool(uneven and smooth_error(rho0, grid.points, fixed=False) > 0.01)
 
 
 def can_collapse(rho0: ReferenceDensity, equation: Equation) -> bool:
-    """Whether attraction can beat diffusion. A field needs the mass 4π for that, at a flat wall."""
+    """Say whether attraction can beat diffusion, and so gather the mass in a point.
+
+    In 2D, attraction by a field needs the mass 4π for that, at a flat wall.
+    """
     if not equation.can_blow_up(rho0.grid.cell_dim, equation.scales.density):
         return False
-    x, peak = rho0.grid.points + rho0.origin, np.full(1, equation.scales.density)
+    x = rho0.grid.points + rho0.origin
+    peak = np.full(1, equation.scales.density)
     pull = sum(
-        -own.production[0] * own.sensitivity[0] / own.diffusivity.at(x.T, 0.0).max()
-        for own in equation.field_equations
+        -field.production[0] * field.sensitivity[0] / field.diffusivity.at(x.T, 0.0).max()
+        for field in equation.field_equations
     )
     spread = sum(float(law.pressure(peak)[0] / peak[0]) for law in equation.laws)
     critical = 4 * np.pi * spread * np.ptp(x, axis=0).max() ** (x.shape[1] - 2)
@@ -84,9 +88,10 @@ def can_collapse(rho0: ReferenceDensity, equation: Equation) -> bool:
 
 
 def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
-    """The rate at which a reaction reshapes a density that diffuses into a faint tail, or else 0.
+    """Give the rate at which a reaction reshapes a density that diffuses into a faint tail.
 
-    That is the spread of s / ρ, over the domain and from a trace up to the density's own scale.
+    That is the spread of s / ρ, over the domain and from a trace up to the density's scale. It is 0
+    if there is no reaction or no such tail.
     """
     density, grid = rho0.profile.means(), rho0.grid
     if not equation.sources or rho0.keeps_fronts or density.min() >= _FAINT * density.max():
@@ -99,7 +104,10 @@ def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
 
 
 def feeds_empty_space(geometry: Geometry, equation: Equation) -> bool:
-    """Say whether a source acts at ρ = 0. One of place alone does, if only between the samples."""
+    """Say whether a source acts where ρ = 0.
+
+    A source that depends on place alone is taken to, as it may act between the sampled places.
+    """
     if any(term.function.uses == {"x"} for term in equation.sources):
         return True
     x = places(geometry)
@@ -108,20 +116,22 @@ def feeds_empty_space(geometry: Geometry, equation: Equation) -> bool:
 
 
 def ends_between_corners(geometry: Geometry, sides: Array) -> bool:
-    """Whether these facets of the boundary meet the others anywhere but at a corner."""
+    """Say whether the boundary facets in the mask ``sides`` meet the others away from a corner."""
     grid = geometry.domain.grid
     normals, count = grid.boundary_normals(grid.points), len(grid)
 
-    def at_nodes(some: Array) -> Array:
-        nodes, own = grid.boundary[some].ravel(), normals[some].repeat(grid.cell_dim, axis=0)
-        total = np.array([np.bincount(nodes, column, count) for column in own.T])
+    def at_nodes(chosen: Array) -> Array:
+        """Give the unit mean normal of the ``chosen`` facets at each node, (d, nodes), or 0."""
+        nodes = grid.boundary[chosen].ravel()
+        corner_normals = normals[chosen].repeat(grid.cell_dim, axis=0)
+        total = np.array([np.bincount(nodes, column, count) for column in corner_normals.T])
         return total / np.maximum(np.linalg.norm(total, axis=0), 1e-300)
 
     return bool((at_nodes(sides) * at_nodes(~sides)).sum(axis=0).max() > np.cos(np.radians(35)))
 
 
 def on_domain(moving: MovingState) -> ReferenceDensity:
-    """The present density, as it would be on the domain's own mesh."""
+    """Give a moving mesh's present density, as it would be on the domain's mesh."""
     rho0, domain = moving.y.rho0, moving.method.walls.grid
     profile = hand_over(rho0.grid.moved(moving.y.at.x), rho0.profile, rho0.cell_mass, domain)
     return replace(rho0, grid=domain, profile=profile)

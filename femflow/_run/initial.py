@@ -22,10 +22,10 @@ from .._terms.system import System
 
 
 def as_function(density: Any, origin: Array) -> Density:
-    """The user's function, on points (n, d) measured from ``origin``.
+    """Give the user's ``density`` as a function of points (n, d) measured from ``origin``.
 
-    This is for finding the edge of the support, so it is asked about the boundary too, where
-    rounding may make a good function negative or undefined.
+    It serves to find the edge of the support, so it is asked about the boundary too. Rounding may
+    make a good function negative or undefined there, and such values become 0.
     """
 
     def clipped(points: Array) -> Array:
@@ -48,7 +48,7 @@ class Unmoved(MovedSnapshot):
 def initial_density(
     domain: Domain, origin: Array, density: Any, equation: Equation
 ) -> ReferenceDensity:
-    """ρ₀ on the domain's mesh, from a function, a number, or values at the nodes or cells."""
+    """Give ρ₀ on the domain's mesh, from a function, a number, or values at the nodes or cells."""
     grid, counts = domain.grid, domain.counts
     rule = simplex.quadrature(grid.cell_dim)[0]
     if isinstance(density, TimeSeries):
@@ -75,7 +75,8 @@ def initial_density(
             samples = np.maximum(values[domain.nodes], 0)[grid.cells] @ rule.T
         elif values.shape == counts[1:] != counts[:1]:
             _refuse_negative(values[domain.cells, None], grid.points[grid.cells[:, 0]] + origin)
-            means, flat = np.maximum(values[domain.cells], 0), grid.cell_dim == grid.point_dim
+            means = np.maximum(values[domain.cells], 0)
+            flat = grid.cell_dim == grid.point_dim
             samples = sloped(grid, means) if flat else means[:, None].repeat(len(rule), 1)
         else:
             raise InputError(
@@ -100,6 +101,10 @@ def initial_density(
 
 
 def _refuse_negative(values: Array, places: Array) -> None:
+    """Raise ``InputError`` if any of the ``values`` is not finite, or negative beyond rounding.
+
+    ``places`` has a point for each row of the values, for the message.
+    """
     finite = np.isfinite(values)
     bad = ~finite if not finite.all() else values < -1e-12 * np.abs(values).max()
     if bad.any():
@@ -111,7 +116,10 @@ def _refuse_negative(values: Array, places: Array) -> None:
 
 
 def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
-    """Values at the nodes are kept, and so is a function, for finding the support's edge."""
+    """Give a species' ``Start``: ρ₀, with the user's function or nodal values if there are any.
+
+    The function is kept for finding the edge of the support.
+    """
     domain, origin = geometry.domain, geometry.origin
     rho0 = initial_density(domain, origin, density, equation)
     if callable(density):
@@ -126,13 +134,17 @@ def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
 
 
 def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[Start]:
-    """A species may start empty if it is fed, or if the number 0 says that this is meant."""
+    """Give each species' ``Start``, and refuse a density that is zero by mistake.
+
+    A species may start empty if its mass can change. One of several may also do so if its density
+    is not a function, as the number 0 says that this is meant.
+    """
     starts = []
     for density, equation in zip(densities, system):
         try:
             starts.append(start := start_of(geometry, density, equation))
-            meant = not equation.keeps_mass or (len(system) > 1 and not callable(density))
-            if not (start.rho0.mass > 0 or meant):
+            may_be_empty = not equation.keeps_mass or (len(system) > 1 and not callable(density))
+            if not (start.rho0.mass > 0 or may_be_empty):
                 x = geometry.domain.grid.points
                 raise InputError(
                     f"density is zero all over the mesh, from {geometry.place(x.min(axis=0))} to "

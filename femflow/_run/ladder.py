@@ -14,19 +14,27 @@ from . import comparison
 from .driver import Driver
 from .problem import Problem
 
-_COVERED = 0.95  # the most of the indicator that lies in the cells that are refined
-_LEAST = 0.3  # the share of the cells that are at degree 1, so that all runs cost a few of the last
-_RATIOS = 1.6, 2.5, 4.0  # of successive errors: the least, a first guess, and second order's
-_GAINS = 8, 32  # the most that the error is believed to fall from degree 1, and from a higher one
-_AIMED = 1.8, 3.0  # the fall in error that is aimed at, over the one needed; and the least fall
-_GROWN = 1.25  # a run with fewer nodes than this, over the last, says nothing new at degree 1
-_LOOKS = 1.25  # the factor in the count of steps between looks at the indicator
+_COVERED = 0.95  # the share of the indicator that lies in the cells that are refined at degree 1
+# At degree 1 at least this share of the cells is refined, so that all the runs together cost only
+# a few times the last one.
+_LEAST_REFINED = 0.3
+_LEAST_RATIO = 1.6  # the least ratio of two successive runs' errors that is assumed
+_GUESSED_RATIO = 2.5  # the ratio that is assumed until one has been measured
+_SECOND_ORDER_RATIO = 4.0  # the ratio at second order, which is the most at degree 1
+_GAIN_FROM_DEGREE_1 = 8  # the most that the error is believed to fall from a run of degree 1
+_GAIN_FROM_HIGHER_DEGREE = 32  # the most that it is believed to fall from a run of a higher degree
+_AIM_MARGIN = 1.8  # the fall in the error that a refinement aims at, over the fall that is needed
+_LEAST_AIM = 3.0  # the least fall in the error that a refinement aims at
+_GROWN = 1.25  # at degree 1, a run says nothing new unless its nodes have grown by this factor
+_LOOKS = 1.25  # the factor by which the count of steps grows between looks at the indicator
 
 
 class Run(NamedTuple):
     """One run, with an ``indicator`` of each cell's error, on the way and at the end.
 
-    At a higher degree its sum is about proportional to the error. At degree 1 it only ranks cells.
+    At a higher degree the indicator's sum is about proportional to the error. At degree 1 it only
+    ranks the cells. ``free`` says whether the run is in open space, and ``tol`` is the tolerance
+    that it had.
     """
 
     problem: Problem
@@ -38,21 +46,32 @@ class Run(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, progress: bool | None) -> "Run":
-        """Run it, with its warnings held back."""
-        grid, warnings, higher = problem.domain.grid, list[str](), problem.options.degree > 1
-        token, seen, steps = HELD.set(warnings), np.zeros(len(grid.cells)), [0, 1.0, 0.0]
+        """Solve the ``problem``, and hold its warnings back in the result."""
+        grid = problem.domain.grid
+        is_higher_degree = problem.options.degree > 1
+        warnings = list[str]()
+        token = HELD.set(warnings)
+        on_the_way = np.zeros(len(grid.cells))
+        steps = 0
+        next_look = 1.0  # the count of steps at which the indicator is next taken
+        looked_at = 0.0  # the time at which it was last taken
 
         def indicator(state: State) -> Array:
-            if higher:
+            if is_higher_degree:
                 return comparison.unresolved(state)
             return comparison.departures(state, grid, problem.origin)
 
         def look(state: State) -> None:
-            steps[0] += 1
-            if steps[0] >= steps[1] and not free:
-                weight, steps[1] = steps[1] * (_LOOKS - 1), max(steps[1] * _LOOKS, steps[0] + 3)
-                seen[:] += (state.t - steps[2] if higher else weight) * indicator(state)
-                steps[2] = state.t
+            """Add to the indicator now and then, weighted by time, or at degree 1 by steps."""
+            nonlocal steps, next_look, looked_at
+            steps += 1
+            if steps >= next_look and not free:
+                weight = next_look * (_LOOKS - 1)
+                next_look = max(next_look * _LOOKS, steps + 3)
+                on_the_way[:] += (state.t - looked_at if is_higher_degree else weight) * indicator(
+                    state
+                )
+                looked_at = state.t
 
         try:
             simulation = problem.simulation()
@@ -60,11 +79,11 @@ class Run(NamedTuple):
             solution = Driver(simulation, problem.schedule, None, warnings).complete(look, progress)
         finally:
             HELD.reset(token)
-        last = seen if free else indicator(solution.final)
-        if higher:
-            total = seen / (steps[2] or 1.0) + last
+        at_the_end = on_the_way if free else indicator(solution.final)
+        if is_higher_degree:
+            total = on_the_way / (looked_at or 1.0) + at_the_end
         else:
-            total = seen / (seen.sum() or 1.0) + last / (last.sum() or 1.0)
+            total = on_the_way / (on_the_way.sum() or 1.0) + at_the_end / (at_the_end.sum() or 1.0)
         return cls(problem, solution, warnings, total, free, simulation.options.tol)
 
     @property
@@ -76,33 +95,37 @@ class Run(NamedTuple):
         return self.solution.status == "blow-up"
 
     def marked(self, needed: float) -> tuple[Array, float]:
-        """The cells to refine, and the share of the indicator in the rest. In the open it is all.
+        """Give a mask of the cells to refine, and the share of the indicator in the other cells.
 
-        At a higher degree they are just enough for the error to fall by the factor ``needed``.
+        At a higher degree they are just enough for the error to fall by the factor ``needed``. All
+        the cells are refined in open space, where there is no indicator, and in a periodic domain,
+        whose sides must go on matching.
         """
-        grid, shares, covered = self.problem.domain.grid, self.indicator, _COVERED
-        if (
-            not shares.sum() > 0 or snapshot_of(self.solution.final).space.joined
-        ):  # sides must match
+        grid, shares = self.problem.domain.grid, self.indicator
+        covered = _COVERED
+        if not shares.sum() > 0 or snapshot_of(self.solution.final).space.joined:
             return np.ones(len(shares), bool), 0.0
         if self.degree > 1:
-            left = 1 / max(_AIMED[0] * needed, _AIMED[1])
-            covered = min((1 - left) / (1 - 0.5 ** (self.degree + 1)), 1 - (1 - _COVERED) / 5)
+            error_left = 1 / max(_AIM_MARGIN * needed, _LEAST_AIM)
+            covered = min((1 - error_left) / (1 - 0.5 ** (self.degree + 1)), 1 - (1 - _COVERED) / 5)
         order = np.argsort(-shares, kind="stable")
         count = np.searchsorted(np.cumsum(shares[order]), covered * shares.sum()) + 1
         marked = np.zeros(len(shares), bool)
-        marked[order[: max(int(count), int(_LEAST * len(shares)) * (self.degree == 1))]] = True
+        fewest = int(_LEAST_REFINED * len(shares)) if self.degree == 1 else 0
+        marked[order[: max(int(count), fewest)]] = True
         marked = grid.gather(marked)[grid.cells].all(axis=1)  # lone cells between them go too
-        marked |= marked.mean() > 0.8  # an even mesh is worth more than the few cells saved
+        if marked.mean() > 0.8:  # an even mesh is worth more than the few cells saved
+            marked[:] = True
         return marked, float(shares[~marked].sum() / shares.sum())
 
 
 class Gap(NamedTuple):
-    """The relative L¹ distance between two runs, or that between their times of blow-up.
+    """The difference between two successive runs.
 
-    If the finer has a higher degree, its indicator has ``fallen`` by so much to what is ``left``,
-    and its error is at least the ``least`` share of the distance. ``remeshed`` is whether a run
-    of degree 1 was.
+    ``apart`` is their relative L¹ distance, or the relative difference of their times of blow-up.
+    If the finer run has a degree above 1, the indicator's sum has ``fallen`` by so much to what is
+    ``left``, and the run's error is at least the share ``least`` of the distance. If it has degree
+    1, ``remeshed`` says whether it was remeshed.
     """
 
     apart: float = np.inf
@@ -113,11 +136,16 @@ class Gap(NamedTuple):
 
     @classmethod
     def between(cls, run: Run, coarse: Run) -> "Gap":
-        """It is infinite if it would say nothing. A user's own steps gain as the scheme does."""
-        nodes = [own.solution.history["nodes"].max() for own in (run, coarse)]
+        """Give the gap between a ``run`` and the ``coarse`` one before it.
+
+        The gap is infinite if it would say nothing of the error. If the user has set ``dt`` or
+        ``tol``, the error is believed to fall by no more than the scheme's order allows.
+        """
+        nodes = run.solution.history["nodes"].max()
+        coarse_nodes = coarse.solution.history["nodes"].max()
         if run.blows_up and coarse.blows_up:
             return cls(abs(coarse.solution.final.t / run.solution.final.t - 1))
-        if run.blows_up or coarse.blows_up or (run.degree == 1 and nodes[0] < _GROWN * nodes[1]):
+        if run.blows_up or coarse.blows_up or (run.degree == 1 and nodes < _GROWN * coarse_nodes):
             return cls()
         grid, options = coarse.problem.domain.grid, run.problem.options
         container = (
@@ -126,44 +154,49 @@ class Gap(NamedTuple):
         apart = comparison.distance(run.solution, coarse.solution, container)
         if run.degree == 1:
             return cls(apart, remeshed=bool(run.solution.history["remeshed"].any()))
-        left, own_steps = float(run.indicator.sum()), options.dt or run.problem.has_users_tol
+        left = float(run.indicator.sum())
+        has_users_steps = options.dt or run.problem.has_users_tol
         fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
-        most = 2 ** SCHEMES[options.scheme].order if own_steps else _GAINS[coarse.degree > 1]
-        return cls(apart, fallen, left, 1 / (most - 1))
+        if has_users_steps:
+            highest_gain = 2 ** SCHEMES[options.scheme].order
+        else:
+            highest_gain = _GAIN_FROM_HIGHER_DEGREE if coarse.degree > 1 else _GAIN_FROM_DEGREE_1
+        return cls(apart, fallen, left, 1 / (highest_gain - 1))
 
     @property
     def amplification(self) -> float:
-        """The fall in the error, over that in the indicator."""
+        """The ratio of the fall in the error to the fall in the indicator."""
         return self.apart / max(self.fallen or 0.0, 1e-3 * self.left, 1e-100)
 
 
 def estimate(before: Gap, last: Gap, left: float) -> float:
-    """The last run's error at degree 1: e / (r − 1), from its distance e.
+    """Estimate the last run's error, from the ``last`` gap and the gap ``before`` it.
 
-    r is the ratio of the last two distances, and a share of the error was ``left`` in cells that
-    were not refined. Runs are remeshed at times of their own, so their errors fall unevenly, and
-    an r above the first guess is then put down to chance.
+    At degree 1 it is e / (r − 1), where e is the last distance and r is the ratio of the last two.
+    That is raised for the share of the error that was ``left`` in cells that were not refined. Runs
+    are remeshed at different times, so their errors fall unevenly. After a remeshing, an r above
+    the first guess is therefore put down to chance.
     """
     if last.fallen is not None:
         return _from_indicator(before, last)
-    least, guess, most = _RATIOS
-    if last.remeshed:
-        most = guess
-    apart, measured = last.apart, np.inf not in (before.apart, last.apart)
+    highest_ratio = _GUESSED_RATIO if last.remeshed else _SECOND_ORDER_RATIO
+    apart = last.apart
+    measured = np.inf not in (before.apart, last.apart)
     fall = before.apart / (apart or 1e-300)
     if before.apart < np.inf:  # two runs that agree better than this do so by chance
-        apart = max(apart, before.apart / most**2)
-    ratio = np.clip(fall if measured else guess, least, most)
+        apart = max(apart, before.apart / highest_ratio**2)
+    ratio = np.clip(fall if measured else _GUESSED_RATIO, _LEAST_RATIO, highest_ratio)
     return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))
 
 
 def _from_indicator(before: Gap, last: Gap) -> float:
-    """At a higher degree: what is left of the indicator, times its measured amplification.
+    """Estimate the error at a higher degree: the indicator that is left, times its amplification.
 
-    That is about 1 under diffusion, and more where the flow magnifies errors. At a corner, whose
-    error spreads unseen, it grows from run to run, and is taken to grow as much again.
+    The amplification is about 1 under diffusion, and more where the flow magnifies errors. At a
+    corner, whose error spreads unseen, it grows from run to run, and is taken to grow as much
+    again.
     """
     factor = last.amplification
     growth = np.sqrt(factor) if before.fallen is None else factor / max(before.amplification, 1)
     error = max(factor, np.sqrt(factor)) * max(growth, 1) * last.left
-    return float(np.clip(error, last.least * last.apart, last.apart / (_RATIOS[0] - 1)))
+    return float(np.clip(error, last.least * last.apart, last.apart / (_LEAST_RATIO - 1)))

@@ -1,4 +1,4 @@
-"""The meshes that one run may have: the choice of its first one, and the making of any later one."""
+"""The meshes that one run may have: choosing its first one, and making any later one."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -44,15 +44,17 @@ class Meshes:
         return self.geometry.walls(self.options.corner_angle)
 
     def _moving(self) -> MovingSetup:
-        options, equation, is_free = self.options, self.system.first, self.motion == "auto"
+        """Give the set-up of the moving mesh, which is a radial one if there is a symmetry."""
+        options, equation = self.options, self.system.first
+        may_hand_over = self.motion == "auto"
         moving_options = MovingOptions(
             SCHEMES[options.scheme],
             options.regularizer,
             options.remesh,
             options.max_nodes,
             weak=options.assembly == "forms",
-            stops_at_fault=is_free and policy.remeshing_is_futile(self.geometry, equation),
-            stops_at_rise=is_free,
+            stops_at_fault=may_hand_over and policy.remeshing_is_futile(self.geometry, equation),
+            stops_at_rise=may_hand_over,
         )
         if self.geometry.symmetry:
             return RadialSetup(self.geometry, equation, moving_options, self._seeds[0])
@@ -75,7 +77,10 @@ class Meshes:
         return replace(fixed.begin(self._fixed, self.geometry, starts), handover=handover)
 
     def _cause_to_start_fixed(self, case: policy.Case) -> str | None:
-        """Give the policy's cause, if the user has left it open. Refuse a motion that cannot do."""
+        """Give the policy's cause to start on the fixed mesh, if the motion is ``"auto"``.
+
+        Raise ``InputError`` if the user's boundary, assembly or motion cannot solve the problem.
+        """
         fields = case.equation.field_equations
         if fields and not self.geometry.is_walled:
             raise InputError(
@@ -99,13 +104,16 @@ class Meshes:
         return None
 
     def restore(self, stored: State, snapshot: Snapshot) -> State:
-        """Give a ``stored`` state the mesh of its ``snapshot`` again."""
+        """Give a ``stored`` state with its method rebuilt, on the mesh of its ``snapshot``."""
         if isinstance(snapshot, MovedSnapshot):
             return moving.restore(self._moving(), stored, snapshot)
         return fixed.restore(self._fixed, snapshot.geometry, stored)
 
     def to_fixed(self, states: Sequence[State], substitute: Substitute | None = None) -> Projection:
-        """Give the transfer to the domain's own mesh, or in open space to a box round ``states``."""
+        """Give the transfer to the domain's mesh, or in open space to a box round the ``states``.
+
+        A ``substitute`` takes the place of the run's density.
+        """
         geometry = self.geometry
         if not geometry.is_walled:
             snapshots = [state.method.snapshot(state) for state in states]

@@ -21,7 +21,7 @@ from .._terms.equation import Scales
 MOTIONS = ("auto", "lagrangian", "fixed")
 MAX_STEPS = 100_000_000
 MAX_FRAMES = 100_000
-_FRAMES = 20  # that an output gets when no times are given
+_FRAMES = 20  # an output is saved up to so many times, when no times are given
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Options:
     degree: int = 1
     assembly: str = "compiled"
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
-    scales: tuple[Scales, ...] = ()  # of each species
+    scales: tuple[Scales, ...] = ()  # one for each species
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
@@ -84,7 +84,7 @@ class Options:
         object.__setattr__(self, name, value)
 
     def to_json(self) -> str:
-        """A user's form is a function, and only the fact of it is stored."""
+        """Give the options as JSON. A regularizer that is a form is stored only as ``"form"``."""
         if not isinstance(self.regularizer, skfem.BilinearForm):
             return json.dumps(asdict(self))
         return json.dumps(asdict(replace(self, regularizer=None)) | {"regularizer": "form"})
@@ -100,19 +100,22 @@ class Options:
         options["regularizer"] = form or options["regularizer"]
         if isinstance(options["regularizer"], dict):
             options["regularizer"] = Laplacian(**options["regularizer"])
-        scales = tuple(Scales(*own) for own in options["scales"])
+        scales = tuple(Scales(*values) for values in options["scales"])
         options["scales"] = scales
         return cls(**options)
 
     def motion_within(self, kinds: Array) -> str:
-        """The motion on a boundary of these kinds. It is ``"auto"`` only if both are open to it."""
+        """Give the motion that a boundary of these ``kinds`` and the options leave to the run.
+
+        It is ``"auto"`` only if both meshes may be used. Raise ``InputError`` if neither may.
+        """
         if self.motion == "fixed" and (kinds == FREE).any():
             raise InputError(
                 'motion is "fixed", but a boundary is "free", which leaves no domain to fix the '
                 'mesh in. Mesh the whole container and give it walls, or use motion="auto".'
             )
-        own = self.assembly == "forms" or isinstance(self.regularizer, skfem.BilinearForm)
-        if self.motion == "fixed" and own:
+        uses_forms = self.assembly == "forms" or isinstance(self.regularizer, skfem.BilinearForm)
+        if self.motion == "fixed" and uses_forms:
             raise InputError(
                 'motion is "fixed", but assembly="forms" and a form as the regularizer belong to '
                 'the flow-map equation. Leave them out, or use motion="lagrangian".'
@@ -127,7 +130,7 @@ class Options:
         return "lagrangian" if tie else self.motion
 
     def tie_to_moving_mesh(self, kinds: Array) -> str | None:
-        """Whatever the user has asked for that only a moving mesh has."""
+        """Name whatever the user has asked for that only a moving mesh has, or give None."""
         if self.motion != "auto":
             return 'motion is "lagrangian"' if self.motion == "lagrangian" else None
         if (kinds != WALL).any():
@@ -135,10 +138,11 @@ class Options:
         return self._tie_by_option()
 
     def allows_box(self, kinds: Array) -> bool:
-        """Whether a fixed mesh may take over in open space."""
+        """Say whether a fixed mesh may take over in open space."""
         return self.motion == "auto" and bool((kinds == FREE).all()) and not self._tie_by_option()
 
     def _tie_by_option(self) -> str | None:
+        """Name the option, other than ``motion``, that asks for a moving mesh, or give None."""
         if self.assembly == "forms":
             return 'assembly is "forms"'
         if not self.remesh:
@@ -146,15 +150,15 @@ class Options:
         return None if self.regularizer == "auto" else f"regularizer is {self.regularizer!r}"
 
     def check_degree(self, cell_dim: int) -> None:
-        """Refuse one that these cells have no element for."""
-        if self.degree > (most := HIGHEST_DEGREE[cell_dim]):
+        """Raise ``InputError`` if cells of this dimension have no element of the degree."""
+        if self.degree > (highest := HIGHEST_DEGREE[cell_dim]):
             raise InputError(
-                f"degree is {self.degree}, but femflow's tetrahedra go up to {most}. Give "
-                f"degree={most}, and refine the mesh."
+                f"degree is {self.degree}, but femflow's tetrahedra go up to {highest}. Give "
+                f"degree={highest}, and refine the mesh."
             )
 
     def check_span(self, t_end: float) -> None:
-        """Refuse a fixed step that would take too many to reach ``t_end``."""
+        """Raise ``InputError`` if a fixed ``dt`` would take too many steps to reach ``t_end``."""
         if self.dt is not None and t_end < math.inf and t_end > MAX_STEPS * self.dt:
             raise InputError(
                 f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
@@ -164,9 +168,11 @@ class Options:
 
 @dataclass(frozen=True)
 class Schedule:
-    """When frames are saved: at ``times`` exactly, and at the first step past each ``every``.
+    """The times at which frames are saved.
 
-    ``spacing`` is that of evenly spaced ``times``, which a resumed run keeps to.
+    Steps land exactly on the ``times``. A frame is also saved at the first step past each multiple
+    of ``every``. If the times are evenly spaced, ``spacing`` is their interval, which a resumed run
+    keeps to.
     """
 
     times: tuple[float, ...]
@@ -175,7 +181,7 @@ class Schedule:
 
     @classmethod
     def of(cls, save_at: Any, t_end: float, writing: bool) -> "Schedule":
-        """From the user's ``save_at``."""
+        """Give the schedule for the user's ``save_at``. ``writing`` says if there is an output."""
         if save_at is None:
             return cls((t_end,), every=t_end / _FRAMES if writing else None)
         if isinstance(save_at, numbers.Integral):
@@ -201,7 +207,7 @@ class Schedule:
         return cls(_distinct(times, 0.0, t_end))
 
     def continued(self, t: float, t_end: float) -> "Schedule":
-        """The schedule of a run that goes on from ``t`` to ``t_end``."""
+        """Give the schedule of a run that goes on from ``t`` to ``t_end``."""
         times = np.array(self.times)
         if self.spacing is not None and times[-1] < t_end < math.inf:
             _limit_frames(t_end / self.spacing)
@@ -213,13 +219,17 @@ class Schedule:
         return Schedule(_distinct(times, t, t_end), self.spacing, every)
 
     def passes_mark(self, before: float, after: float) -> bool:
+        """Say whether a step between these two times passes a multiple of ``every``."""
         if self.every == math.inf:  # in a run with no end, the powers of 2
             return before > 0 and math.frexp(after)[1] > math.frexp(before)[1]
         return self.every is not None and int(after / self.every) > int(before / self.every)
 
 
 def _distinct(times: Array, start: float, end: float) -> tuple[float, ...]:
-    """The times after ``start``, ending with ``end``. Those equal to round-off count once."""
+    """Give the sorted ``times`` after ``start``, ending with ``end``.
+
+    Times that are equal to round-off count once.
+    """
     times = np.unique(np.append(times[(times > start) & (times < end)], end))
     return tuple(times[np.append(np.diff(times) > 1e-12 * times[:-1], True)].tolist())
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from .._stepping.integrator import Stuck
 
-STALLED = 2000  # steps in which a run must gain a ten-thousandth of its time
-_STEPS = 5000  # that femflow has chosen, after which a run is not going to settle
-_FIXED_STEPS = 1_000_000  # the same for steps that the user has chosen
-_SPAN = 1e24  # and likewise the time, over the first step's
+STALLED = 2000  # in so many steps, a run must gain a ten-thousandth of its time
+_STEPS = 5000  # after so many steps of femflow's choosing, a run is not going to settle
+_FIXED_STEPS = 1_000_000  # that limit, if the user has chosen the steps' length
+_SPAN = 1e24  # nor will a run settle once its time is so many times its first step
 
 
 def check_progress(times: Sequence[float]) -> None:

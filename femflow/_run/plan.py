@@ -23,7 +23,7 @@ from .options import Schedule
 
 
 def arrays_of(system: System, geometry: Geometry, schedule: Schedule) -> dict[str, Any]:
-    """The schedule, the boundaries, the tables, and a fingerprint of the functions."""
+    """Give a run's plan: its schedule, boundaries and tables, and its functions' fingerprint."""
     plan: dict[str, Any] = fingerprint(system, geometry)
     plan["schedule"] = json.dumps(asdict(schedule))
     for k, equation in enumerate(system):
@@ -37,13 +37,15 @@ def arrays_of(system: System, geometry: Geometry, schedule: Schedule) -> dict[st
 
 
 def _series(system: System) -> dict[str, TimeSeries]:
-    """Each ``TimeSeries`` that stands for a function, by its place in the system."""
+    """Give each ``TimeSeries`` that stands for a function, by its place in the system."""
     functions: dict[str, Function] = {}
     for k, equation in enumerate(system):
         functions |= {
-            f"opening {k} {n}": o.function for n, o in enumerate(equation.open_boundaries)
+            f"opening {k} {n}": opening.function
+            for n, opening in enumerate(equation.open_boundaries)
         }
-        functions |= {f"mobility {k}": equation.mobility.function} if equation.mobility else {}
+        if equation.mobility:
+            functions[f"mobility {k}"] = equation.mobility.function
         counts = Counter[str]()
         for piece in equation.pieces:
             for function in piece.functions:
@@ -70,7 +72,11 @@ def system_of(
     boundary: Any,
     mobility: Any,
 ) -> System:
-    """The run's own, from what is stored and from the functions that the user gives again."""
+    """Give a stored run's system, from its ``plan`` and the functions that the user gives again.
+
+    ``names`` has the stored species, in order. ``boundary`` and ``mobility`` are the arguments of
+    ``resume``, and the stored ones serve where they are None.
+    """
     by_name = {equation.name: equation for equation in equations}
     if set(by_name) - {None} != set(names):
         raise changed(f"list of species, {[name for name in by_name if name]},")
@@ -91,20 +97,27 @@ def system_of(
 
 
 def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:
-    """Those of species k, in their stored order: the user's if ``given`` again, or the stored."""
+    """Give the open boundaries of species k, in their stored order.
+
+    They are the ``equation``'s if the user has ``given`` the boundary again, and else the stored
+    ones.
+    """
     stored = str(plan[f"openings{k}"])
     order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
     if not given:
         series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
         return boundaries.from_json(stored, series)
-    own = sorted(equation.open_boundaries, key=lambda part: order.get(tuple(part.facets), -1))
-    if boundaries.to_json(own) != stored:
+    ordered = sorted(equation.open_boundaries, key=lambda part: order.get(tuple(part.facets), -1))
+    if boundaries.to_json(ordered) != stored:
         raise changed("boundary")
-    return own
+    return ordered
 
 
 def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | None:
-    """That of species k, if it had one. An empty table stands for a function."""
+    """Give the stored mobility of species k, or None if it had none.
+
+    An empty table stands for a function, which the user should have given again.
+    """
     if in_time := _stored_series(plan, f"mobility {k}"):
         return Mobility.of(in_time, geometry.domain)
     if (table := plan.get(f"table{k}")) is None:
@@ -118,12 +131,15 @@ def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | Non
 
 
 def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:
-    """Refuse a system that is not the stored run's. A series may have new rows after ``t``."""
+    """Raise ``InputError`` if the ``system`` is not the stored run's.
+
+    A ``TimeSeries`` may differ after the time ``t``, so it may have new rows.
+    """
     for place, series in _series(system).items():
         if stored := _stored_series(plan, place):
             times = np.union1d(series.times, stored.times).clip(0, t)
-            own, old = series(times), stored(times)
-            if own.shape != old.shape or np.abs(own - old).max() > 1e-9 * np.abs(old).max():
+            new, old = series(times), stored(times)
+            if new.shape != old.shape or np.abs(new - old).max() > 1e-9 * np.abs(old).max():
                 raise changed(f"TimeSeries, up to t = {t:g},")
     samples = {name: values for name, values in plan.items() if _is_sample(name)}
     if samples and (part := difference(fingerprint(system, geometry), samples)):
@@ -136,6 +152,7 @@ def _is_sample(name: str) -> bool:
 
 
 def changed(part: str) -> InputError:
+    """Give the error which says that this ``part`` of the problem is not the stored run's."""
     return InputError(
         f"The {part} is not the stored run's. Give the one that the run was started with; to "
         "change it, start a new run from the state's mesh and density."

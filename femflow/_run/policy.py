@@ -1,8 +1,9 @@
-"""Which mesh carries the mass. ``indicators`` and ``check`` have what these rules measure.
+"""The rules that choose the mesh. ``indicators`` and ``check`` have what they measure.
 
-A rule gives the cause to use the fixed mesh, or None. If none gives one, the mesh moves. Those
-that apply while it moves are in ``watch``. Rule 9 needs no measure: a moving mesh that cannot be
-built, or that raises ``Stuck``, is handed over.
+A rule gives the cause to use the fixed mesh, or None. If none gives a cause, the mesh moves. The
+rules that apply while it moves are in ``watch``. Rule 9 needs no measure: a moving mesh that cannot
+be built, or that raises ``Stuck``, is handed over.
+
 Cost is counted work and never the clock, so a run repeats and resumes exactly.
 """
 
@@ -22,8 +23,8 @@ from . import indicators
 
 ACCURATE = 0.01  # an error that a default run may have: half of the 2% that it should be within
 UNRESOLVED = 0.05  # an error at which the fixed mesh would be no answer at all
-_E_FOLDS = 3.0  # of a tail's share of the mass, by when it has come to matter
-_GRADED = 30.0  # from here, the smallest cells travel into coarse regions and set every step
+_E_FOLDS = 3.0  # a tail has come to matter once its share of the mass has had so many e-folds
+_GRADED = 30.0  # from this grading, the smallest cells travel to coarse regions and set every step
 
 
 class Case(NamedTuple):
@@ -40,7 +41,7 @@ class Case(NamedTuple):
 
 
 def needs_fixed(case: Case) -> str | None:
-    """Rule 1: the problem has something that one flow map cannot carry."""
+    """Apply rule 1: the problem has something that one flow map cannot carry."""
     equation, mobility = case.equation, case.equation.mobility
     if cause := case.geometry.cause_to_stay_fixed():
         return cause
@@ -69,22 +70,25 @@ def needs_fixed(case: Case) -> str | None:
 
 
 def _field_needs_fixed(case: Case) -> str | None:
-    """A field is solved on the mesh that moves, which must keep its domain and its data."""
+    """Apply rule 1 to the fields.
+
+    A field is solved on the mesh that moves, which must therefore keep the field's domain and data.
+    """
     outer, equations = case.geometry.domain.facets.outer, case.equation.field_equations
-    sides = [condition.sides for own in equations for condition in own.conditions]
+    masks = [condition.sides for field in equations for condition in field.conditions]
     if has_empty_region(case.rho0, walled=False):
         return "a field needs the whole domain, and the density does not fill it"
-    if any(own.diffusivity.by_cells for own in equations):
+    if any(field.diffusivity.by_cells for field in equations):
         return "a field's diffusivity is given cell by cell"
-    if any(own[~outer].any() for own in sides):
+    if any(sides[~outer].any() for sides in masks):
         return "a field has a condition inside the domain, which nodes would move past"
-    if any(indicators.ends_between_corners(case.geometry, own[outer]) for own in sides):
+    if any(indicators.ends_between_corners(case.geometry, sides[outer]) for sides in masks):
         return "a field's boundary condition changes where nodes would slide past"
     return None
 
 
 def empty_space_matters(case: Case) -> str | None:
-    """Rule 2: the answer depends on nearly empty places, where a moving mesh has no nodes."""
+    """Apply rule 2: the answer depends on nearly empty places, where a moving mesh has no nodes."""
     equation, exponent = case.equation, case.rho0.exponent
     if (exponent or 1) < 1 and has_empty_region(case.rho0, walled=True):
         return "fast diffusion fills the domain at once"
@@ -94,14 +98,17 @@ def empty_space_matters(case: Case) -> str | None:
 
 
 def tail_pulls_the_front(case: Case) -> str | None:
-    """As in Fisher's wave: a reaction changes the tail's share by many e-folds within the run."""
+    """Apply rule 2 to a reaction that changes a tail's share by many e-folds within the run.
+
+    Fisher's wave is an example.
+    """
     if indicators.tail_growth(case.rho0, case.equation) > _E_FOLDS / case.t_end:
         return "growth in a faint tail pulls the front"
     return None
 
 
 def flow_wears_the_mesh(case: Case) -> str | None:
-    """Rule 3: the flow would wear a mesh out again and again, with no front to gain by it."""
+    """Apply rule 3: the flow would wear a mesh out again and again, with no front to gain by it."""
     equation, mobility = case.equation, case.equation.mobility
     if case.t_end == math.inf and not equation.closed:
         return "a steady flow would move the mesh for ever"
@@ -116,7 +123,7 @@ def flow_wears_the_mesh(case: Case) -> str | None:
 
 
 def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
-    """Rule 4: the flow must pass a part of the walls that sliding nodes cannot.
+    """Apply rule 4: the flow must pass a part of the walls that sliding nodes cannot.
 
     Cells at a ceiling cannot be squeezed past a corner, and would need a new mesh at every step.
     """
@@ -132,21 +139,24 @@ def nodes_cannot_slide(case: Case, walls: Walls) -> str | None:
 
 
 def nothing_to_follow(case: Case, walls: Walls) -> str | None:
-    """Rule 5: the geometry hinders the mesh, and there is no front, peak or blob to repay that.
+    """Apply rule 5: the geometry hinders the mesh, and no front, peak or blob repays that.
 
-    Rough walls cost so much that only a feature which the fixed mesh would blur can. A strongly
-    graded mesh would soon be handed over for its cost, and so moves only for a front that the fixed
-    one could not hold at all. At a corner any front will do, or a drift that gathers the mass.
+    Rough walls cost so much that only a feature which the fixed mesh would blur can repay them. A
+    strongly graded mesh would soon be handed over for its cost, so it moves only for a front that
+    the fixed mesh could not hold at all. A corner is repaid by any front, or by a drift that
+    gathers the mass.
     """
     equation, rho0 = case.equation, case.rho0
     if indicators.can_collapse(rho0, equation):
         return None
-    gathered = indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
-    blurred = max(indicators.front_error(rho0), gathered)
+    blob_error = (
+        indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
+    )
+    fixed_error = max(indicators.front_error(rho0), blob_error)
     is_graded = not equation.transports and indicators.grading(walls.grid) > _GRADED
-    if is_graded and blurred <= UNRESOLVED:
+    if is_graded and fixed_error <= UNRESOLVED:
         return "the mesh is strongly graded"
-    if blurred > ACCURATE:
+    if fixed_error > ACCURATE:
         return None
     if indicators.is_rough(walls):
         return "the walls are rough"
@@ -161,7 +171,7 @@ ON_THE_WALLS = [nodes_cannot_slide, nothing_to_follow]
 
 
 def at_start(case: Case, walls: Walls) -> str | None:
-    """The cause to start on the fixed mesh under rules 2 to 5, or None.
+    """Give the cause to start on the fixed mesh under rules 2 to 5, or None.
 
     A blob that is clear of the walls may never meet them, so rules 4 and 5 wait until it does.
     """
@@ -178,14 +188,14 @@ def at_start(case: Case, walls: Walls) -> str | None:
 
 
 def on_the_walls(case: Case, walls: Walls) -> str | None:
-    """Rules 4 and 5. Only a pressure ties cells together, and only in 2D and 3D."""
+    """Apply rules 4 and 5, if a pressure ties the cells together. It does so only in 2D and 3D."""
     if walls.grid.cell_dim == 1 or case.rho0.exponent is None:
         return None
     return next(filter(None, (rule(case, walls) for rule in ON_THE_WALLS)), None)
 
 
 def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
-    """Whether a higher degree will gain more than a moving mesh would, where both are open.
+    """Say whether a higher degree will gain more than a moving mesh would, if both may be used.
 
     It will not at a front, at a ceiling, or where the mass can gather with nothing to stop it.
     """
@@ -199,8 +209,8 @@ def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
 
 
 def remeshing_is_futile(geometry: Geometry, equation: Equation) -> bool:
-    """Apply rule 9 early: in 3D, pure diffusion gets no new mesh but the domain's own.
+    """Say whether a worn mesh should be handed over under rule 9, and not remeshed.
 
-    That one does better if it is fixed, so a mesh that is worn out is handed over.
+    In 3D, pure diffusion gets no new mesh but the domain's, and that does better if it is fixed.
     """
     return geometry.domain.grid.cell_dim == 3 and not equation.transports

@@ -23,10 +23,11 @@ from .simulation import Simulation
 
 @dataclass(frozen=True)
 class Problem:
-    """Unless ``has_users_tol``, the tolerance in ``options`` only bounds the one that suits the mesh.
+    """The arguments of ``solve``, once they have been checked.
 
-    ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed mesh, which an
-    earlier run has found.
+    Unless ``has_users_tol``, the tolerance in ``options`` is only an upper bound on the one that
+    suits the mesh. ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed
+    mesh that an earlier run has found, or is empty.
     """
 
     equations: list[Equation]
@@ -61,7 +62,7 @@ class Problem:
         return geometry, system.on(geometry)
 
     def stated(self) -> tuple[Geometry, System, list[Start], tuple[Scales, ...]]:
-        """Give those, with each species' initial density and its scales."""
+        """Give the geometry and the equations, with each species' initial density and scales."""
         geometry, system = self.on_mesh()
         starts = starts_of(geometry, self.densities, system)
         peaks = [float(start.rho0.profile.means().max()) for start in starts]
@@ -74,17 +75,17 @@ class Problem:
         )
 
     def simulation(self) -> Simulation:
-        """At t = 0."""
+        """Give the problem's simulation at t = 0, and warn of any data that its mesh misses."""
         geometry, system, starts, scales = self.stated()
         options = replace(self.options, scales=scales)
         if not self.has_users_tol and options.degree > 1:
             options = replace(options, fixed_tol=options.tol)
         elif not self.has_users_tol:
-            first = starts[0].rho0
-            front = not geometry.is_walled or has_empty_region(first, walled=True)
-            tols = Defaults.of(self.domain.grid, first.cell_mass, front, system.closed)
-            moving, fixed = np.minimum(tols, options.tol).tolist()
-            options = replace(options, tol=moving, fixed_tol=fixed)
+            rho0 = starts[0].rho0
+            has_front = not geometry.is_walled or has_empty_region(rho0, walled=True)
+            tols = Defaults.of(self.domain.grid, rho0.cell_mass, has_front, system.closed)
+            moving_tol, fixed_tol = np.minimum(tols, options.tol).tolist()
+            options = replace(options, tol=moving_tol, fixed_tol=fixed_tol)
         simulation = Simulation(geometry, options, system, self.seeds)
         with np.errstate(all="ignore"):
             simulation.begin(starts, self.schedule.times, self.known)

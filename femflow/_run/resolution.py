@@ -14,17 +14,19 @@ from .._geometry.grid import Grid
 from .._terms.internal import concave_at
 from .._terms.system import System
 
-_BLURRED = 0.25  # a Gaussian gives this when its deviation is 0.8 of an edge
-LARGE = 0.045  # midway between errors that must be said (10%) and that need not be (2%)
-_SHARP = 0.25  # a peak falls by this within a cell when its deviation is about an edge
-_DOUBTFUL = 0.1  # the share of the time to blow-up for which it may do so
+_BLURRED = 0.25  # the ``blurring`` of a Gaussian whose deviation is 0.8 of an edge
+LARGE = 0.045  # an error that is warned of: midway between 10%, which must be, and 2%
+_SHARP = 0.25  # the ``sharpness`` of a peak whose deviation is about an edge
+_DOUBTFUL = 0.1  # the share of the time to blow-up for which a peak may be sharper than that
 _SKEW = 3.0  # the weight of obtuse angles in a cell that is still sound
 
 
 def blurring(grid: Grid, mass: Array, x: Array, fixed: bool) -> tuple[float, int]:
-    """The L¹ change when each cell is averaged with those round it, and the cell that leads it.
+    """Give the relative L¹ change when each cell is averaged with those round it.
 
-    On a ``fixed`` mesh, a cell with a very obtuse angle counts for as much more as it errs.
+    The second result is the cell that changes most. ``mass`` has each cell's mass, and ``x`` the
+    nodes' positions. On a ``fixed`` mesh, a cell with a very obtuse angle counts for as much more
+    as it errs.
     """
     change = unevenness(grid, mass, simplex.volumes(x, grid.cells))
     if fixed:
@@ -50,10 +52,14 @@ def obtuseness(grid: Grid, x: Array) -> Array:
 
 
 def sharpness(snapshot: Snapshot) -> float:
-    """How far the density falls within a cell of its peak, relatively. It is taken over patches."""
+    """Give the relative fall of the density within a cell of its peak, over the degree squared.
+
+    The density is taken as its means over the patches of cells round the nodes.
+    """
     grid = snapshot.grid
     patches = grid.gather(snapshot.density * snapshot.volumes) / grid.gather(snapshot.volumes)
-    (start, star), top = grid.stars, int(patches.argmax())
+    start, star = grid.stars
+    top = int(patches.argmax())
     around = patches[grid.cells[star[start[top] : start[top + 1]]]]
     return float(1 - around.mean() / patches[top]) / snapshot.space.degree**2
 
@@ -67,7 +73,7 @@ class Estimate(NamedTuple):
 
 
 class Resolution:
-    """Keeps each species' largest estimated error at the saved times, and warns at the end."""
+    """Each species' worst estimated error at the saved times, which is warned of at the end."""
 
     def __init__(self, system: System, origin: Array) -> None:
         self.system, self.origin = system, origin
@@ -75,17 +81,21 @@ class Resolution:
         self.blurred_since: float | None = None  # when a growing peak outran the mesh
 
     def note(self, t: float, errors: Sequence[tuple[float, Array]]) -> None:
+        """Note each species' estimated error at the time ``t``, and the place of most of it."""
         for k, (error, where) in enumerate(errors):
             if error > self.worst[k].error:
                 self.worst[k] = Estimate(error, t, where + self.origin)
 
     def note_peak(self, t: float, snapshot: Snapshot) -> None:
-        """After a step of a run whose peak may be on its way to blow-up."""
+        """Note the first time at which a peak that may be blowing up is too sharp for the mesh."""
         if self.blurred_since is None and sharpness(snapshot) > _SHARP:
             self.blurred_since = t
 
     def report_blow_up(self, t: float, final: Snapshot) -> None:
-        """Every mesh loses the peak in the end. The time since then is in doubt."""
+        """Warn if the mesh lost the peak long before the time ``t`` of blow-up.
+
+        Every mesh loses the peak in the end, and the time since then is in doubt.
+        """
         since = self.blurred_since
         if since is not None and since < (1 - _DOUBTFUL) * t:
             where = final.x[final.grid.cells[final.density.argmax()]].mean(axis=0) + self.origin
@@ -96,7 +106,11 @@ class Resolution:
             )
 
     def report(self, final: Snapshot, history: Arrays) -> None:
-        """A species that has all but gone is not judged by the shape of what is left."""
+        """Warn of each species whose ``final`` density is ill-posed, unresolved or over a ceiling.
+
+        A large estimated error at any saved time is warned of too. A species that has all but gone
+        is not judged by the shape of what is left.
+        """
         for equation, part, worst in zip(self.system, final.parts, self.worst):
             masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
             whose = f" of {equation.name!r}" if equation.name else ""
@@ -123,8 +137,9 @@ class Resolution:
                     "Refine the mesh along the way that the mass has come, or give accuracy=0.01 "
                     "to have that done."
                 )
-            for ceiling in equation.ceilings if remains else []:
-                _warn_if_above(ceiling.level, float(part.density.max()))
+            if remains:
+                for ceiling in equation.ceilings:
+                    _warn_if_above(ceiling.level, float(part.density.max()))
 
 
 def _warn_if_above(level: float, peak: float) -> None:
@@ -136,7 +151,11 @@ def _warn_if_above(level: float, peak: float) -> None:
 
 
 def _unresolved_at(snapshot: Snapshot) -> str | None:
-    """At a higher degree the cells' means say nothing of that, and the estimated error does."""
+    """Name the place where the density changes too fast for its cells, or give None.
+
+    At a higher degree it is always None: the cells' means say nothing of that, and the estimated
+    error does.
+    """
     if snapshot.space.degree > 1:
         return None
     flat, grid = snapshot.flat, snapshot.grid

@@ -1,7 +1,7 @@
 """A run's state as a restart file, and back.
 
-The state is a tree of records. The file has that tree as JSON, under the name ``state``, and each of
-its arrays under a number. A record is {"kind": its class's name, "fields": {...}}, an array is
+The state is a tree of records. The file has that tree as JSON, under the name ``state``, and each
+of its arrays under a number. A record is {"kind": its class's name, "fields": {...}}, an array is
 {"array": its number}, and a dict is {"items": {...}}. Only the classes listed here are ever made.
 """
 
@@ -64,9 +64,9 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
 
 
 def state_of(tree: Any, arrays: Arrays) -> Any:
-    """Give the state that a restart file's ``tree`` and ``arrays`` stand for. It has no method.
+    """Give the state that a restart file's ``tree`` and ``arrays`` stand for, with no method.
 
-    A tree that ``upgrade`` has made has its arrays in their places.
+    A tree that ``upgrade`` has made holds the arrays themselves, and not their numbers.
     """
     if isinstance(tree, list):
         return tuple(state_of(item, arrays) for item in tree)

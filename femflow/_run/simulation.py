@@ -26,27 +26,31 @@ from .supervisor import Ruling, Supervisor, supervisor_of
 
 
 class Simulation:
-    """``begin`` or ``resume`` gives it a state; ``advance`` then moves its history on by one step.
+    """A run in progress, on either kind of mesh.
 
-    It works alike on either mesh. ``meshes`` chooses and makes those, the ``stepper`` steps them,
-    and a ``supervisor`` rules on each step. ``seeds`` has each species' tracers, if it has any.
+    ``begin`` or ``resume`` gives it a state, and ``advance`` then moves its history on by one step.
+    ``meshes`` chooses and makes the meshes, the ``stepper`` steps them, and a ``supervisor`` rules
+    on each step. ``seeds`` has each species' tracers, if it has any.
     """
 
-    state: State  # the latest, which may be ahead of the history
+    state: State  # the latest state, which may be ahead of the history
     history: History
     supervisor: Supervisor
 
     def __init__(
         self, geometry: Geometry, options: Options, system: System, seeds: Sequence[Seeds | None]
     ) -> None:
-        self.geometry, self.options, self.system = geometry, options, system.scaled(options.scales)
+        self.geometry, self.options = geometry, options
+        self.system = system.scaled(options.scales)
         self.meshes = Meshes(geometry, options, self.system, seeds)
         span = options.scales[0].time
         lookahead = Lookahead(self.system, geometry, span, bool(options.dt))
         defaults = None if options.fixed_tol is None else Defaults(options.tol, options.fixed_tol)
         self.stepper = Stepper(lookahead, span, options.dt, options.tol, defaults, self._may_leap)
         self._one_steady_state: bool | None = None
-        self._failure: Exception | None = None  # that waits until the good steps are shown
+        self._failure: Exception | None = (
+            None  # a failure that waits until the good steps are shown
+        )
 
     def begin(self, starts: Sequence[Start], stops: Sequence[float], known: str) -> None:
         """Start at t = 0. ``known`` is a cause to use the fixed mesh, from an earlier run."""
@@ -82,19 +86,26 @@ class Simulation:
 
     def _use(self, state: State) -> None:
         """Go on from a ``state`` that may be on another kind of mesh."""
-        self.state, self.supervisor = state, supervisor_of(state, self.meshes, self.stepper)
+        self.state = state
+        self.supervisor = supervisor_of(state, self.meshes, self.stepper)
 
     def _checkpoint(self) -> Checkpoint:
         return Checkpoint.of(self.state, bool(self.system.names))
 
     def _with_peak(self, state: State) -> State:
-        """Add the state's peak to those that blow-up is judged by. What is fed in is no peak."""
+        """Give the ``state`` with its peak added to those that blow-up is judged by.
+
+        The peak counts as at least the density that is fed in, so that filling up is not growth.
+        """
         fed = max(scales.fed for scales in self.options.scales)
         peak = max(state.method.peak(state), fed, 1e-300)
         return replace(state, peaks=blowup.extended(state.peaks, state.t, peak))
 
     def _may_leap(self, t: float) -> bool:
-        """Say whether the run has begun, and has only one steady state with the data of ``t``."""
+        """Say whether the run has begun, and has only one steady state with the data of ``t``.
+
+        That is worked out once, for the first ``t`` that is asked about after the start.
+        """
         if self._one_steady_state is None and hasattr(self, "history"):
             was_empty = self.state.first_mass == 0
             self._one_steady_state = has_one_steady_state(self.system, self.geometry, t, was_empty)
@@ -105,9 +116,9 @@ class Simulation:
         return self.stepper.lookahead.from_time(self.history.now.t, stops).landings
 
     def advance(self, stops: Sequence[float]) -> None:
-        """Show one more step. Steps land on each of the ``stops``.
+        """Add one more step to the history. Steps land on each of the ``stops``.
 
-        After ``Stuck``, the history ends at a good state.
+        If this raises ``Stuck``, the history ends at a good state.
         """
         columns = self.history.columns
         if stops[-1] == np.inf:
@@ -141,17 +152,22 @@ class Simulation:
             self.history.release()
 
     def _check_progress(self) -> None:
-        """Raise ``Stuck`` if one mesh's own steps have become too short for the run ever to end."""
-        columns, has_handed_over = self.history.columns, self.state.handover
-        if self.options.dt or has_handed_over != self.history.now.state.handover:
+        """Raise ``Stuck`` if the steps have become too short for the run ever to end.
+
+        Steps of the user's ``dt`` are not judged, and nor is a stretch that spans a handover.
+        """
+        columns, handover = self.history.columns, self.state.handover
+        if self.options.dt or handover != self.history.now.state.handover:
             return
         if columns["moving"][-min(patience.STALLED, len(columns["t"]))] == columns["moving"][-1]:
             patience.check_progress(columns["t"])
 
     def _leave(self, ruling: Ruling, failure: Exception, stops: Sequence[float]) -> None:
-        """Stop stepping this mesh. Steps that have passed are shown before its ``failure``.
+        """Stop stepping this mesh.
 
-        A callback may yet stop the run at one of them.
+        If the pending steps have not passed, the mass is handed over at once. If they have, they
+        are shown before the ``failure`` is dealt with, as a callback may yet stop the run at one of
+        them.
         """
         self.state = ruling.state
         if not ruling.passed:
@@ -167,9 +183,10 @@ class Simulation:
         self._hand_over(str(failure).partition(". ")[0], stops, overruled=False)
 
     def _hand_over(self, cause: str, stops: Sequence[float], overruled: bool) -> None:
-        """Drop the pending steps, and go on with a new mesh from the last one that was shown.
+        """Drop the pending steps, and go on with a new mesh from the last step that was shown.
 
-        If those steps were ``overruled``, the supervisor may have a better density for that one.
+        If the dropped steps were ``overruled``, the supervisor may have a better density to go on
+        from. The ``cause`` is for the user, and is empty if one box only replaces another.
         """
         latest, shown = self.state, self.history.now.state
         self.history.pending.clear()

@@ -16,18 +16,20 @@ from .._stepping.rest import Progress
 from .._stepping.tolerance import Defaults, Outlook, Tolerance
 from .._terms.timing import Lookahead, Timetable
 
-_FULL = 0.1  # a change in the solution that is no longer a small disturbance
+_FULL = 0.1  # a relative change in the solution that is no longer a small disturbance
 _SETTLING = 3e-5  # the tolerance on the way to one of several steady states
-_OF_THE_CHANGE = 0.05  # the most that it is there of a step's change, so a growing mode is seen
+# On that way the tolerance is at most this share of a step's change, so a growing mode is seen.
+_OF_THE_CHANGE = 0.05
 
 
 @dataclass(frozen=True)
 class Stepper:
-    """Takes the steps of a run on either mesh. They have the length ``fixed_dt``, or meet ``tol``.
+    """The stepping of a run on either mesh. Steps have the length ``fixed_dt``, or meet ``tol``.
 
-    ``span`` is the run's scale of time. ``defaults`` are the tolerances that suit the mesh, unless
-    the user has given one. ``may_leap`` says whether every way ends in the same steady state, with
-    the data as they are at a given time. Below, ``stops`` are the times at which the run is saved.
+    ``span`` is the run's scale of time. ``defaults`` are the tolerances that suit the mesh, or None
+    if the user has given one. ``may_leap(t)`` says whether every path ends in the same steady
+    state, with the data as they are at the time t. In the methods, ``stops`` are the times at which
+    the run is saved.
     """
 
     lookahead: Lookahead
@@ -38,8 +40,9 @@ class Stepper:
     may_leap: Callable[[float], bool]
 
     def started(self, state: State, stops: Sequence[float], least_tol: float = 0.0) -> State:
-        """Give a state the length of its first step, if it has none."""
-        timetable, saved = self.lookahead.from_time(state.t, stops), next_save(stops, state.t)
+        """Give the ``state`` with the length of its first step planned, if it has none yet."""
+        timetable = self.lookahead.from_time(state.t, stops)
+        saved = next_save(stops, state.t)
         return integrator.planned(state, self._controller(state, timetable, saved, least_tol)[0])
 
     def step(self, state: State, stops: Sequence[float]) -> State:
@@ -49,12 +52,14 @@ class Stepper:
     def loosened_step(
         self, state: State, stops: Sequence[float], until: float, least_tol: float
     ) -> tuple[State, float]:
-        """Take a step up to the time ``until``, whose default tolerance is at least ``least_tol``.
+        """Take a step towards ``until``, with its default tolerance raised to ``least_tol``.
 
-        Give too the factor by which that has loosened it. A step that ends on a jump of the data
-        takes their old values. The next one takes the new values, and has no use for the past.
+        The results are the new state, and the factor by which the tolerance was loosened, which is
+        1 if it was that loose already. A step that ends on a jump of the data takes their old
+        values. The next step takes the new values, and forgets the past steps.
         """
-        timetable, saved = self.lookahead.from_time(state.t, stops), next_save(stops, state.t)
+        timetable = self.lookahead.from_time(state.t, stops)
+        saved = next_save(stops, state.t)
         if state.rest.data_settled != (is_settled := timetable.end == np.inf):
             state = replace(state, rest=state.rest._replace(data_settled=is_settled))
         if state.rest.frozen and saved < np.inf:
@@ -70,9 +75,9 @@ class Stepper:
         controller, loosening = self._controller(state, timetable, aim, least_tol)
         stop = timetable.next_stop(state.t, min(until, timetable.end))
         jump = timetable.jump_at(stop)
-        last = min(stop, jump.before) if jump and jump.before > state.t else stop
-        state = state.method.advance(state, last, controller)
-        if state.t == last < stop:
+        step_end = min(stop, jump.before) if jump and jump.before > state.t else stop
+        state = state.method.advance(state, step_end, controller)
+        if state.t == step_end < stop:
             with _stuck_if_undefined():
                 state = integrator.at_time(state, stop)
         if state.travelled < 1:
@@ -80,50 +85,53 @@ class Stepper:
         return state, loosening
 
     def looked_for_rest(self, state: State) -> State:
-        """Show the step that has led to this ``state`` to the test for a steady state."""
+        """Give the ``state`` once the test for a steady state has seen its last step."""
         progress = Progress(self.span, state.travelled, not self.fixed_dt)
         return replace(state, rest=state.method.look_for_rest(state, progress))
 
     def _controller(
         self, state: State, timetable: Timetable, saved: float, least_tol: float
     ) -> tuple[Controller, float]:
-        """Give the rules of a step towards the ``saved`` time, and how far its tol is loosened.
+        """Give the controller of a step towards the time ``saved``, and its tolerance's loosening.
 
-        That time is infinite for the steady state. Once only that is left and the way does not
-        matter, the steps are pseudo-transient. To tracers the way always matters.
+        That time is infinite for the steady state. Once only the steady state is left to find, and
+        the path to it does not matter, the steps are pseudo-transient. With tracers the path always
+        matters.
         """
-        t, settling = state.t, saved == np.inf and timetable.end == np.inf
+        t = state.t
+        settling = saved == np.inf and timetable.end == np.inf
         if self.fixed_dt:
             kinked = timetable.cuts(t, self.fixed_dt)
             return Controller(self.fixed_dt, self.tol, kinked=kinked, settling=settling), 1.0
-        tol = wanted = self.tol
+        tol = default_tol = self.tol
         slack = Tolerance(tol).slack
         if self.defaults is not None:
             outlook = self._outlook(state, self.defaults, saved)
-            wanted, slack = state.method.default_tolerance(state, outlook)
-            tol = max(wanted, least_tol)
+            default_tol, slack = state.method.default_tolerance(state, outlook)
+            tol = max(default_tol, least_tol)
             if settling and state.past:
                 tol = min(tol, max(_OF_THE_CHANGE * state.last_change(), 1e-7))
-        is_free = state.method.discretisation.scheme.implicit and not any(state.tracers)
+        can_leave_path = state.method.discretisation.scheme.implicit and not any(state.tracers)
         controller = Controller(
             None,
             tol,
             slack,
             self.span,
             timetable.longest,
-            pseudo_transient=bool(settling and is_free and self.may_leap(t)),
+            pseudo_transient=bool(settling and can_leave_path and self.may_leap(t)),
             at_corner=timetable.lands_at(t) and not timetable.jump_at(t),
             settling=settling,
         )
-        return controller, max(tol / wanted, 1.0)
+        return controller, max(tol / default_tol, 1.0)
 
     def _outlook(self, state: State, defaults: Defaults, saved: float) -> Outlook:
-        """Say what lies ahead, up to the ``saved`` time or else over the run's scale of time.
+        """Give what lies ahead, up to the time ``saved``, or if that is infinite, over the span.
 
-        A run whose solution will have travelled only a little by then follows a small disturbance,
+        A run whose solution will have changed only a little by then follows a small disturbance,
         and needs errors that are small beside that.
         """
-        travelled, is_endless = state.travelled, saved == np.inf
+        travelled = state.travelled
+        is_endless = saved == np.inf
         if travelled < _FULL:
             travelled += state.rate_of_change() * (self.span if is_endless else saved - state.t)
         smallness = min(1.0, max(travelled / _FULL, 1e-4))
@@ -134,7 +142,7 @@ class Stepper:
 
 @contextmanager
 def _stuck_if_undefined() -> Iterator[None]:
-    """End a run whose data jump to a value that cannot be used, as no shorter step would help."""
+    """Raise ``Stuck`` if the data jump to a value that cannot be used. No shorter step helps."""
     try:
         yield
     except Undefined as failure:

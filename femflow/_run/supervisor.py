@@ -23,15 +23,16 @@ from .resolution import LARGE
 from .stepper import Stepper, next_save
 from .watch import Watch
 
-_HELD = 400_000  # nodes in all the steps held back, which bounds memory and the callback's delay
+# The most nodes in all the pending steps together. It bounds memory and the callback's delay.
+_HELD = 400_000
 
 
 class Ruling(NamedTuple):
-    """What is to become of a mesh and of its pending steps, the latest of which has this ``state``.
+    """What is to become of a mesh and of its pending steps. ``state`` is the mesh's latest.
 
-    With a ``cause``, another mesh takes over: from the last pending step if those have ``passed``,
-    and else from before them. The cause is empty if the user need not be told. With none, steps
-    that have passed may be shown.
+    If ``cause`` is None, the mesh goes on, and its pending steps may be shown if they have
+    ``passed``. Otherwise another mesh takes over: from the last pending step if they have passed,
+    and else from before them. The cause is an empty string if the user need not be told.
     """
 
     state: State
@@ -45,11 +46,11 @@ class Supervision(NamedTuple):
     watch: Watch
     check: CheckMemory = CheckMemory()
     pending: int = 0  # the steps since the last one that has passed
-    peaks: blowup.Peaks = ()  # as that one had them
+    peaks: blowup.Peaks = ()  # the peaks as they were at that step
 
 
 class Supervisor(ABC):
-    """Rules on the steps that a ``stepper`` takes on one kind of the run's ``meshes``.
+    """The judge of the steps that a ``stepper`` takes on one kind of the run's ``meshes``.
 
     It keeps nothing of the run: what it has to remember is in the states that it gives.
     """
@@ -58,11 +59,11 @@ class Supervisor(ABC):
         self.meshes, self.stepper = meshes, stepper
 
     def begun(self, state: State, starts: Sequence[Start], stops: Sequence[float]) -> State:
-        """Give the first ``state`` of a run from these ``starts`` its supervision."""
+        """Give a run's first ``state`` with its supervision. ``starts`` has the initial data."""
         return state
 
     def restored(self, state: State) -> State:
-        """Give a stored ``state`` whatever its supervision needs that is not stored."""
+        """Give a stored ``state`` with the parts of its supervision rebuilt that are not stored."""
         return state
 
     @abstractmethod
@@ -79,7 +80,11 @@ class Supervisor(ABC):
 
     @abstractmethod
     def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
-        """Give the transfer of the last state ``shown``, whose mesh has gone on to the ``latest``."""
+        """Give the transfer to the mesh that takes over from the last state ``shown``.
+
+        The present mesh has gone on to the ``latest`` state. ``overruled`` says whether the steps
+        between the two have failed to pass.
+        """
 
 
 def supervisor_of(state: State, meshes: Meshes, stepper: Stepper) -> Supervisor:
@@ -89,7 +94,7 @@ def supervisor_of(state: State, meshes: Meshes, stepper: Stepper) -> Supervisor:
 
 
 class FixedSupervisor(Supervisor):
-    """Passes every step of a fixed mesh, unless that is a box whose edge the mass has reached."""
+    """The supervisor of a fixed mesh. A step passes unless the mass has reached a box's edge."""
 
     def rule_on_step(self, before: FixedState, after: FixedState, stops: Sequence[float]) -> Ruling:
         if open_space.is_felt(after.method.geometry, after.y.rho):
@@ -103,13 +108,17 @@ class FixedSupervisor(Supervisor):
 
 
 class MovingSupervisor(Supervisor):
-    """Runs a moving mesh's check, applies the rules of its ``Watch``, and warns if it must move."""
+    """The supervisor of a moving mesh, which runs its check and applies its ``Watch``'s rules.
+
+    A mesh ``is_tied`` if the user's options or boundary make it move. If the check finds such a
+    mesh wrong, the user is warned, as no fixed mesh may overrule it.
+    """
 
     def __init__(self, meshes: Meshes, stepper: Stepper) -> None:
         super().__init__(meshes, stepper)
         self.geometry, self.system, self.options = meshes.geometry, meshes.system, meshes.options
         self.is_tied = meshes.motion != "auto"
-        self.check: CheckSetup | None = None  # where no fixed mesh can run beside it
+        self.check: CheckSetup | None = None  # it stays None if the run is not checked
         if Check.serves(self.geometry, self.system):
             self.check = CheckSetup(self.geometry, self.system, stepper)
 
@@ -133,7 +142,11 @@ class MovingSupervisor(Supervisor):
         return not self.is_tied or self._may_take_a_box(state.peaks)
 
     def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
-        """Give a transfer to the fixed mesh. The check's density has tails that a moving one lacks."""
+        """Give the transfer to the fixed mesh.
+
+        After steps that were ``overruled`` it takes the check's density if it can, as that has the
+        tails that a moving mesh lacks.
+        """
         substitute = None
         if overruled and self.check is not None:
             substitute = Check(self.check, shown.supervision.check).substitute_for(shown)
@@ -144,17 +157,24 @@ class MovingSupervisor(Supervisor):
         return self.meshes.can_blow_up and blowup.is_under_way(peaks)
 
     def _may_take_a_box(self, peaks: blowup.Peaks) -> bool:
-        """Say whether a box may take over in open space. It needs a pressure to keep the mass wide."""
+        """Say whether a box may take over in open space.
+
+        A box needs a pressure to keep the mass wide.
+        """
         if self._is_running_away(peaks) or self.geometry.space.cell_dim == 1:
             return False
         return bool(self.system.first.laws) and self.options.allows_box(self.geometry.kinds)
 
     def _may_overrule(self, state: MovingState) -> bool:
-        """Say whether the fixed mesh takes over if it is the better. It cannot follow a blow-up."""
+        """Say whether the fixed mesh may take over if it is better. It cannot follow a blow-up."""
         return not (self.is_tied or self._is_running_away(state.supervision.peaks))
 
     def _users_error(self, state: MovingState) -> float | None:
-        """Give the last step's error in time, if that is the user's choice and may be the larger."""
+        """Give the last step's error in time, if the user's ``dt``, ``tol`` or scheme has set it.
+
+        That error may be larger than the mesh's. The result is None for default steps of second
+        order or more, and for pseudo-transient ones.
+        """
         options = self.options
         is_default = options.dt is None and options.fixed_tol is not None
         if (is_default and SCHEMES[options.scheme].order > 1) or state.control.pseudo_transient:
@@ -164,8 +184,12 @@ class MovingSupervisor(Supervisor):
     def rule_on_step(
         self, before: MovingState, after: MovingState, stops: Sequence[float]
     ) -> Ruling:
-        """Rule on a step. Pseudo-transient ones follow no true path, so only their end is checked."""
-        state, is_settling = after, next_save(stops, before.t) == np.inf
+        """Rule on a step, after comparing the two meshes if that is due.
+
+        Pseudo-transient steps follow no true path, so only the last of them is checked.
+        """
+        state = after
+        is_settling = next_save(stops, before.t) == np.inf
         may_freeze = not self.is_tied and self.system.closed
         if (is_settling or may_freeze) and not state.rest.frozen:
             state = self.stepper.looked_for_rest(state)
@@ -200,7 +224,9 @@ class MovingSupervisor(Supervisor):
     def rule_on_failure(
         self, last: MovingState, failure: Exception, stops: Sequence[float]
     ) -> Ruling:
-        cause, is_stuck = str(failure).partition(". ")[0], isinstance(failure, Stuck)
+        """Rule on the pending steps, after a last comparison if they have not all had one."""
+        cause = str(failure).partition(". ")[0]
+        is_stuck = isinstance(failure, Stuck)
         if self.check is None or not (last.supervision.pending and self._may_overrule(last)):
             return Ruling(last, True, cause)
         if last.control.pseudo_transient:
@@ -216,7 +242,10 @@ class MovingSupervisor(Supervisor):
     def _cause_to_leave(
         self, state: MovingState, t_end: float, verdict: Verdict | None
     ) -> tuple[MovingState, str | None]:
-        """Give any cause to go on with the fixed mesh, though this one is not wrong."""
+        """Give any cause to go on with the fixed mesh, though the moving one is not wrong.
+
+        The first result is the ``state``, with what the rules have noted of it.
+        """
         case = policy.Case(self.system, self.geometry, state.y.rho0, t_end)
         watch, cause = state.supervision.watch.landing(case, state)
         cause = cause or Watch.stalled_field(state)
@@ -242,9 +271,11 @@ class MovingSupervisor(Supervisor):
     def _compared(
         self, setup: CheckSetup, state: MovingState, stops: Sequence[float], is_steady: bool
     ) -> tuple[MovingState, Verdict | None]:
-        """Give the check's verdict. A mesh that must move is warned of once, if a state was saved.
+        """Compare the two meshes. Give the ``state`` with the check's new memory, and the verdict.
 
-        A peak that runs away is past what the fixed mesh can judge.
+        If a tied mesh is wrong, and a state has been saved since the last comparison, the user is
+        warned, once in a run. There is no warning of a peak that runs away, as that is past what
+        the fixed mesh can judge.
         """
         watch, memory, _, peaks = state.supervision
         was_saved = is_steady or next_save(stops, memory.compared_at) <= state.t
@@ -275,5 +306,5 @@ def _noting(state: MovingState, **changes: object) -> MovingState:
 
 
 def _passed(state: MovingState) -> MovingState:
-    """Give a ``state`` that has passed, and so has no step pending before it."""
+    """Give the ``state`` marked as passed, with no step pending before it."""
     return _noting(state, pending=0, peaks=state.peaks)

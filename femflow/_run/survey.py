@@ -29,10 +29,11 @@ from .._terms.internal import pressure_slope
 from .._terms.system import System
 from .resolution import LARGE
 
-PROBES = 50_000  # of each function, in a run with no ``accuracy``
-_CHUNK = 200_000  # points at a time, which bounds memory
+PROBES = 50_000  # the points at which each function is probed, in a run with no ``accuracy``
+_CHUNK = 200_000  # the points that are probed at a time, which bounds memory
 _MISPLACED = 0.1  # the share that jumps may leave in doubt on a line; elsewhere half of it cancels
-_STANDS_OUT = 0.1  # of a cell's own amount; a smooth function's peak within a cell hides less
+# Only what passes this share of a cell's amount counts. A smooth peak within a cell hides less.
+_STANDS_OUT = 0.1
 
 
 class Datum(NamedTuple):
@@ -60,7 +61,7 @@ class Finding(NamedTuple):
 def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
     """Give each function of place in the system, and the ``storage`` if that is one."""
 
-    def each(equation: Equation) -> Iterator[Datum]:
+    def of_species(equation: Equation) -> Iterator[Datum]:
         for piece in equation.pieces:
             for function in piece.functions:
                 kind = _kind_of_supply(function) if piece.supplies else "amount"
@@ -71,12 +72,14 @@ def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
         if equation.mobility:
             yield Datum(equation.mobility.function, equation, "conductivity")
 
-    data, first = [datum for equation in system for datum in each(equation)], system.first
+    data = [datum for equation in system for datum in of_species(equation)]
+    first = system.first
     for field in system.field_equations:
         data.append(Datum(field.diffusivity.function, first, "conductivity"))
         data += [Datum(function, first, "amount") for function in (field.decay, field.source)]
         data += [
-            Datum(c.function, first, "amount", np.flatnonzero(c.sides)) for c in field.conditions
+            Datum(condition.function, first, "amount", np.flatnonzero(condition.sides))
+            for condition in field.conditions
         ]
     if callable(storage):
         function = Function("The storage", storage, known=("x",)).bound(Names())
@@ -89,7 +92,7 @@ def _kind_of_supply(function: Function) -> str:
 
 
 class Survey:
-    """Probes the functions of a ``system`` on a ``geometry``'s mesh, or on another ``grid``.
+    """The probing of a ``system``'s functions on a ``geometry``'s mesh, or on another ``grid``.
 
     A function of time is probed at a few times of the run, and at some of its ``landings``.
     """
@@ -97,14 +100,15 @@ class Survey:
     def __init__(
         self, system: System, geometry: Geometry, landings: Array, grid: Grid | None = None
     ) -> None:
-        self.geometry, self.grid = geometry, geometry.domain.grid if grid is None else grid
+        self.geometry = geometry
+        self.grid = geometry.domain.grid if grid is None else grid
         self._levels = {e.name: e.scales.density / 2 for e in system if e.name}
         self._levels |= {field.name: 1.0 for field in system.field_equations}
         middle, span = len(landings) // 2, system.first.scales.time
         self._times = np.union1d([0, 0.419 * span, span], [*landings[:3], *landings[middle:][:2]])
         self._is_walled = np.zeros(len(self.grid), bool)
         self._is_walled[self.grid.boundary] = True
-        for open_boundary in (own for equation in system for own in equation.open_boundaries):
+        for open_boundary in (part for equation in system for part in equation.open_boundaries):
             self._is_walled[geometry.domain.facets.nodes[open_boundary.facets]] = grid is not None
 
     def warn_of_hidden_data(self, data: Sequence[Datum]) -> None:
@@ -121,16 +125,17 @@ class Survey:
                 )
 
     def findings(self, data: Sequence[Datum], probes: int) -> Iterator[Finding]:
-        """Probe each of the ``data`` at about so many points. One that fails is left to the run."""
+        """Give a finding for each of the ``data``, from about so many ``probes`` of it.
+
+        A function that fails gets none, and is left for the run to report.
+        """
         grid = self.grid
         for datum in data:
             nodes, cells = grid.cells, np.arange(len(grid.cells))
             if datum.facets is not None:
                 facets = self.geometry.domain.facets
-                nodes, cells = (
-                    facets.nodes[datum.facets],
-                    facets.sides[datum.facets] // nodes.shape[1],
-                )
+                cells = facets.sides[datum.facets] // nodes.shape[1]
+                nodes = facets.nodes[datum.facets]
             if nodes.shape[1] == 1 or not len(nodes):
                 continue
             times = self._times.tolist() if "t" in datum.function.uses else [0.0]
@@ -143,8 +148,8 @@ class Survey:
                 continue
             hidden, in_doubt, whole = np.nan_to_num(sums)
             total = np.maximum(whole.sum(axis=1, keepdims=True), 1e-300)
-            shares = ((own / total).max(axis=0) for own in (hidden, in_doubt))
-            yield Finding(datum, *(np.bincount(cells, own, len(grid.cells)) for own in shares))
+            shares = ((amount / total).max(axis=0) for amount in (hidden, in_doubt))
+            yield Finding(datum, *(np.bincount(cells, share, len(grid.cells)) for share in shares))
 
     def _amounts(self, datum: Datum, nodes: Array, t: float, probes: int) -> Array:
         """Give the hidden, the doubtful and the whole amounts, (3, measures, simplices).
@@ -157,15 +162,16 @@ class Survey:
         if degree > 1:
             at_nodes = lumped.element(corners - 1, degree).nodes
             inner = simplex.gauss_rule(corners - 1, 2 * degree - 2)[0]
-        own, middles = (self._values(datum, nodes, local, t) for local in (at_nodes, inner))
-        ranges = np.array([_range(own), self._range_around(nodes, middles, own)])
-        parts, each = [], max(probes // len(nodes), 2 * corners)
-        step = max(_CHUNK // each, 1)
+        nodal, middles = (self._values(datum, nodes, local, t) for local in (at_nodes, inner))
+        ranges = np.array([_range(nodal), self._range_around(nodes, middles, nodal)])
+        parts = []
+        per_simplex = max(probes // len(nodes), 2 * corners)
+        step = max(_CHUNK // per_simplex, 1)
         for start in range(0, len(nodes), step):
-            some = np.s_[start : start + step]
-            local = scatter.dealt(corners, each, np.arange(len(nodes))[some])
-            values = self._values(datum, nodes[some], local, t)
-            parts.append(_measured(datum, values, ranges[..., some, None]))
+            chunk = np.s_[start : start + step]
+            local = scatter.dealt(corners, per_simplex, np.arange(len(nodes))[chunk])
+            values = self._values(datum, nodes[chunk], local, t)
+            parts.append(_measured(datum, values, ranges[..., chunk, None]))
         edges = self.grid.points[nodes[:, 1:]] - self.grid.points[nodes[:, :1]]
         return np.concatenate(parts, axis=2) * np.sqrt(np.linalg.det(edges @ edges.swapaxes(1, 2)))
 
@@ -208,7 +214,10 @@ class Survey:
 
 
 def _range(values: Array) -> Array:
-    """Give each simplex's least and highest value. One that is singular at a node sees them all."""
+    """Give the least and the highest of each simplex's ``values``.
+
+    A simplex with a singular value at a node has an infinite range, so nothing is outside it.
+    """
     low, high = values.min(axis=2), values.max(axis=2)
     return np.array([np.nan_to_num(low, nan=-np.inf), np.nan_to_num(high, nan=np.inf)])
 
@@ -216,8 +225,9 @@ def _range(values: Array) -> Array:
 def _measured(datum: Datum, values: Array, ranges: Array) -> Array:
     """Give the means of the hidden, the doubtful and the whole amounts in each simplex.
 
-    ``ranges`` has the least and the highest value that its nodes see, and then the same for the
-    middles round it. A simplex holds a jump if it has all of the change that there is round it.
+    ``values`` has the probes, (components, simplices, points). ``ranges`` has the least and the
+    highest value at each simplex's nodes, and then those in the middles of the simplices round it.
+    A simplex holds a jump if nearly all of the change round it lies within it.
     """
     seen = values
     for low, high in ranges:

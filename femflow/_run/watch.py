@@ -26,20 +26,20 @@ class Watch:
     last_cost: float = 0.0  # the moving mesh's cost when the costs were last compared
     last_fixed_cost: float = 0.0  # the fixed mesh's cost then
     last_time: float = 0.0  # the time then
-    long_steps: int = 0  # that have been taken towards the steady state
+    long_steps: int = 0  # the pseudo-transient steps so far, towards the steady state
     warned: bool = False  # whether the user has been told that the mesh is wrong
 
     doubt: ClassVar = 0.003  # the error from which steps are held back; noise reaches it
     safety: ClassVar = 1.5  # the most that the fixed mesh's error is taken to be, over its estimate
-    patience: ClassVar = 4e6  # about four seconds; under this cost the meshes are not compared
-    hopeless: ClassVar = 300.0  # times that, or twenty minutes, which no one would wait
-    settling_steps: ClassVar = 64  # pseudo-transient ones, which mean that nodes creep one by one
-    cost_interval: ClassVar = 1.4  # the growth of the cost between comparisons
-    cost_ratio: ClassVar = 4.0  # the most that a moving mesh may cost, for the fixed one's accuracy
-    least_error: ClassVar = 0.005  # that remeshings and walls leave on a moving mesh, however fine
-    free_front_gain: ClassVar = 10.0  # in accuracy, where a front only spreads
-    film: ClassVar = 0.01  # of the peak density; a front alone has next to no cells so faint
-    films_share: ClassVar = 0.2  # of the cells
+    patience: ClassVar = 4e6  # a run is long past this cost, which is about four seconds
+    hopeless: ClassVar = 300.0  # no one would wait for so many times that, or twenty minutes
+    settling_steps: ClassVar = 64  # so many long steps mean that the nodes creep one by one
+    cost_interval: ClassVar = 1.4  # the factor by which the cost grows between comparisons
+    cost_ratio: ClassVar = 4.0  # the most that moving may cost over fixed, at equal accuracy
+    least_error: ClassVar = 0.005  # the error that remeshings and walls leave on any moving mesh
+    free_front_gain: ClassVar = 10.0  # the gain in accuracy from moving, if a front only spreads
+    film: ClassVar = 0.01  # a film is under this share of the peak, as few cells at a front are
+    films_share: ClassVar = 0.2  # the share of the cells in films from which the mesh is left
     clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
 
     def landing(self, case: Case, state: MovingState) -> tuple["Watch", str | None]:
@@ -56,7 +56,7 @@ class Watch:
         return "the field's energy can fall no further on this mesh" if is_stalled else None
 
     def after(self, verdict: Verdict | None) -> "Watch":
-        """Note whether the check's ``verdict`` leaves the steps so far in doubt."""
+        """Give the watch after the check's ``verdict``, which may leave the steps in doubt."""
         in_doubt = verdict is not None and verdict.excess(self.safety) > self.doubt
         return replace(self, in_doubt=bool(in_doubt))
 
@@ -78,28 +78,34 @@ class Watch:
     ) -> tuple["Watch", str | None]:
         """Apply rule 8: a long run costs many times the ``fixed_cost``, for no like gain.
 
-        The latest part of the run foretells the rest. A run is long if it would pass the
-        ``patience`` with each decade of time to come as costly as all so far. No gain repays a run
-        whose steps have stopped growing, and which would never end at that pace.
+        The part of the run since the costs were last compared foretells the rest. A run is long if
+        its cost would pass ``patience``, with each decade of time to come as costly as all so far.
+        No gain repays a run whose steps have stopped growing, and which would never end at that
+        pace.
         """
         spent, t = state.work.cost, state.t
         if spent < self.cost_interval * self.last_cost:
             return self, None
-        lately, pace = spent - self.last_cost, (t - self.last_time) / t
-        ratio = lately / max(fixed_cost - self.last_fixed_cost, 1.0)
+        recent_cost = spent - self.last_cost
+        recent_time_share = (t - self.last_time) / t
+        ratio = recent_cost / max(fixed_cost - self.last_fixed_cost, 1.0)
         watch = replace(self, last_cost=spent, last_fixed_cost=fixed_cost, last_time=t)
         end = t_end if t_end < math.inf else state.method.equation.scales.time
         if spent * max(1, math.log10(end / t)) < self.patience or ratio < self.cost_ratio:
             return watch, None
-        is_stalled = spent > self.patience and pace < 1.5 * lately / spent
-        is_endless = is_stalled and lately * (end / t - 1) > self.hopeless * self.patience * pace
+        is_stalled = spent > self.patience and recent_time_share < 1.5 * recent_cost / spent
+        is_endless = (
+            is_stalled
+            and recent_cost * (end / t - 1) > self.hopeless * self.patience * recent_time_share
+        )
         if not is_endless and ratio < self.cost_ratio * self._gain(state):
             return watch, None
         return watch, f"the moving mesh crawled, with steps of {state.past[0].dt:.2g}"
 
     def slow_to_settle(self, state: MovingState) -> tuple["Watch", str | None]:
-        """Apply rule 8 to long steps to a steady state, of which the fixed mesh needs about ten."""
-        watch, spent = replace(self, long_steps=self.long_steps + 1), state.work.cost
+        """Apply rule 8 to pseudo-transient steps, of which the fixed mesh needs about ten."""
+        watch = replace(self, long_steps=self.long_steps + 1)
+        spent = state.work.cost
         is_dear = spent > max(self.patience / 2, self.cost_interval * self.last_cost)
         if watch.long_steps % self.settling_steps and not is_dear:
             return watch, None
@@ -118,7 +124,11 @@ class Watch:
         return "the support is splitting, and its mesh is spent on films"
 
     def _gain(self, state: MovingState) -> float:
-        """Give the fixed mesh's error over the moving one's, where it is clearly the larger."""
+        """Estimate the ratio of the fixed mesh's error to the moving one's.
+
+        It is 1 unless the fixed mesh's error is clearly the larger, and infinite if the fixed mesh
+        would not resolve the density at all.
+        """
         y, rho0 = state.y, indicators.on_domain(state)
         fixed_error = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         if fixed_error > UNRESOLVED:
