@@ -13,7 +13,7 @@ from .state import RunState
 
 NOT_FINITE = "the energy or its gradient was not finite"
 
-_STABILISED_ATTEMPTS = 2  # at one step; after them, whatever is stiff has to be damped
+_STABILISED_ATTEMPTS = 2  # at one step; later attempts are implicit, to damp the stiff modes
 
 
 class Attempt(NamedTuple, Generic[Y]):
@@ -31,18 +31,20 @@ class Attempt(NamedTuple, Generic[Y]):
 
 def raises_energy(state: RunState[Any, Y], y: Y) -> bool:
     """Say whether a step of a closed flow to ``y`` raises the energy by more than rounding."""
-    discretisation, before = state.method.discretisation, state.energy
-    most = before.energy + before.rounding if discretisation.closed else np.inf
-    return not discretisation.energy(y).energy <= most
+    discretisation = state.method.discretisation
+    before = state.energy
+    highest_energy = before.energy + before.rounding if discretisation.closed else np.inf
+    return not discretisation.energy(y).energy <= highest_energy
 
 
 def rough_error(state: RunState[Any, Any]) -> float:
     """Give a generous estimate of the last step's local error, where no control has made one.
 
-    Euler's error is half the step's departure from the line through the two values before it.
-    At second order that is smaller again by its own share of the step's change.
+    Euler's error e is half the step's departure from the line through the two values before it, and
+    at most a third of the step's change c. At second order the estimate is e × min(1, 2e / c).
     """
-    discretisation, (dt, change) = state.method.discretisation, state.past[0]
+    discretisation = state.method.discretisation
+    dt, change = state.past[0]
     size = state.last_change()
     if len(state.past) < 2:
         return size / 3
@@ -54,7 +56,7 @@ def rough_error(state: RunState[Any, Any]) -> float:
 
 
 class Attempts(Generic[Y]):
-    """Makes attempts at a step from ``state``, under a ``controller`` and by a ``solver``."""
+    """The attempts at one step from ``state``, under a ``controller`` and by a ``solver``."""
 
     def __init__(
         self, state: RunState[Any, Y], controller: Controller, solver: StepSolver[Y]
@@ -65,7 +67,7 @@ class Attempts(Generic[Y]):
 
     @property
     def varies_order(self) -> bool:
-        """Whether the steps are BDF's, with an order that ``order`` chooses."""
+        """Whether the steps are BDF's, with an order that the module ``order`` chooses."""
         is_adaptive = not (self.controller.fixed_dt or self.controller.pseudo_transient)
         return is_adaptive and self.scheme.adapts and self.discretisation.keeps_factors
 
@@ -73,14 +75,15 @@ class Attempts(Generic[Y]):
         return raises_energy(self.state, y)
 
     def solve(self, end: float, failures: int) -> Attempt[Y]:
-        """Solve the step to the time ``end``, by the cheapest kind that may serve.
+        """Solve the step to the time ``end``, by the cheapest kind of step that is allowed.
 
-        With no past, the first length is a guess, which may take more ``failures`` to correct.
+        ``failures`` counts the attempts that have failed so far. After a few, only implicit steps
+        are tried. A step with no past is allowed more, as its first length is only a guess.
         """
         if self.controller.pseudo_transient:
             return self._pseudo_transient(end)
-        is_early = failures < _STABILISED_ATTEMPTS * (1 if self.state.past else 3)
-        if is_early and self.scheme.adapts and not self.controller.fixed_dt:
+        may_stabilise = failures < _STABILISED_ATTEMPTS * (1 if self.state.past else 3)
+        if may_stabilise and self.scheme.adapts and not self.controller.fixed_dt:
             trial = self._stabilised(end)
             if trial is not None:
                 return trial
@@ -93,7 +96,10 @@ class Attempts(Generic[Y]):
         )
 
     def _stabilised(self, end: float) -> Attempt[Y] | None:
-        """Take a stabilised step, unless there is none or it would raise the energy."""
+        """Take a stabilised step.
+
+        Give None if the solver offers none, or if the step is accurate but raises the energy.
+        """
         controller = self.controller
         leeway = controller.leeway if self.solver.has_exact_stages else 1.0
         step = replace(self._step(STABILISED, end), stands_for=leeway ** (1 / HIGHEST_ORDER))
@@ -105,8 +111,12 @@ class Attempts(Generic[Y]):
         return None if controller.passes(trial.error) and self.raises_energy(y) else trial
 
     def _implicit(self, end: float) -> Attempt[Y]:
-        """Take a step of the run's scheme, or Euler's if that is accurate but raises the energy."""
-        stationary, scheme = self.state.control.stationary, self._implicit_scheme(end)
+        """Take an implicit step with the run's scheme.
+
+        If a step of second or higher order is accurate but raises the energy, take Euler's instead.
+        """
+        stationary = self.state.control.stationary
+        scheme = self._implicit_scheme(end)
         trial = self._solved(scheme, end)
         is_accurate = self.controller.passes(trial.error) or stationary
         if scheme.order >= 2 and is_accurate and self.raises_energy(trial.y):
@@ -128,9 +138,10 @@ class Attempts(Generic[Y]):
         return scheme
 
     def _rings(self) -> bool:
-        """Say whether the last step undid the one before, as the trapezoidal rule's stiff modes do.
+        """Say whether the last step undid the one before it.
 
-        They never die away, and would hide a state of rest.
+        The stiff modes of the trapezoidal rule do so. They never die away, and would hide a state
+        of rest.
         """
         past, y, norm = self.state.past, self.state.y, self.discretisation.norm
         if len(past) < 2:
@@ -143,16 +154,16 @@ class Attempts(Generic[Y]):
         return self._estimated(step, self.solver.implicit_step(step))
 
     def _pseudo_transient(self, end: float) -> Attempt[Y]:
-        """Take a step towards the steady state. In place of an error it has its damping factor.
+        """Take a step towards the steady state, and give its damping factor in place of an error.
 
-        That is 1 / (1 + λ dt) for a mode that decays at the rate λ, so it says whether a longer
-        step would go any further.
+        The factor is 1 / (1 + λ dt) for a mode that decays at the rate λ, so it says whether a
+        longer step would go any further.
         """
         discretisation = self.discretisation
         y = self.solver.implicit_step(self._step(PSEUDO_TRANSIENT, end))
         change = discretisation.unknown(y) - discretisation.unknown(self.state.y)
-        left = discretisation.norm(y, self.solver.damped(y, change))
-        return Attempt(y, left / (discretisation.norm(y, change) or 1.0), 1)
+        damped_size = discretisation.norm(y, self.solver.damped(y, change))
+        return Attempt(y, damped_size / (discretisation.norm(y, change) or 1.0), 1)
 
     def _estimated(self, step: Step[Y], y: Y) -> Attempt[Y]:
         """Make Milne's estimate of the local error: a share of the distance from an extrapolation.
@@ -171,19 +182,21 @@ class Attempts(Generic[Y]):
         else:
             error = (change - dt * self.state.velocity()) / 2
         size = unfiltered = discretisation.error_norm(y, error, slack)
-        is_plain = isinstance(scheme, BDF) and self.solver.solved_at_once
-        is_trusted = is_plain and not order.is_doubtful(self.state.control, size, controller)
+        is_easy_bdf = isinstance(scheme, BDF) and self.solver.solved_at_once
+        is_trusted = is_easy_bdf and not order.is_doubtful(self.state.control, size, controller)
         if scheme is not STABILISED and not is_trusted:
             size = discretisation.error_norm(y, self.solver.damped(y, error), slack)
         if not np.isfinite(size):
             raise StepFailed(NOT_FINITE)
 
-        def error_at(other: int) -> float:
-            """Give the error at an ``other`` order, of which the filter removes the same share."""
-            if other == scheme.order:
+        def error_at(other_order: int) -> float:
+            """Give the error at ``other_order``, as if the filter removed the same share."""
+            if other_order == scheme.order:
                 return size
-            steps = step.past[:other]
-            error = BDF(other).error_share(dt, steps) * (change - schemes.extrapolate(dt, steps))
+            steps = step.past[:other_order]
+            error = BDF(other_order).error_share(dt, steps) * (
+                change - schemes.extrapolate(dt, steps)
+            )
             return discretisation.error_norm(y, error, slack) * size / (unfiltered or 1.0)
 
         return Attempt(y, size, max(1, len(past)), error_at if isinstance(scheme, BDF) else None)

@@ -23,7 +23,7 @@ class Control(NamedTuple):
     last_error: float = 0.0  # the estimate of the last step's local error
     stationary: bool = False  # whether the last step moved only the clock
     pseudo_transient: bool = False  # whether ``next_dt`` is the length of a pseudo-transient step
-    pseudo_steps: int = 0  # the number of those that this mesh has taken
+    pseudo_steps: int = 0  # the number of pseudo-transient steps that this mesh has taken
 
 
 @dataclass(frozen=True)
@@ -40,9 +40,9 @@ class Controller:
 
     fixed_dt: float | None
     tol: float
-    slack: Array | float = 1.0  # each species' own tolerance, over ``tol``
+    slack: Array | float = 1.0  # each species' tolerance, divided by ``tol``
     span: float = math.inf  # the run's scale of time
-    longest: float = math.inf  # the longest step that will see the data's changes
+    longest: float = math.inf  # the longest step that cannot miss a change in the data
     pseudo_transient: bool = False
     kinked: bool = False  # whether the data have a corner within this fixed step
     at_corner: bool = False  # whether the data may turn sharply where this step starts
@@ -54,10 +54,14 @@ class Controller:
     least_factor: ClassVar = 0.1  # the deepest cut for an error that may be far from its asymptote
     failure_factor: ClassVar = 3.0  # by which a step is cut when it cannot be solved
     pseudo_factor: ClassVar = 10.0  # by which pseudo-transient steps grow, and are cut
-    arrived: ClassVar = 1e-2  # the damping at which a longer such step would only magnify rounding
-    even_steps: ClassVar = 1e6  # the most steps to a stop that are made equal; more would round
-    newton_share: ClassVar = 0.2  # of tol, that an unfinished iteration may add to a step's error
-    outline: ClassVar = 4e-3  # the estimate allowed of an exact step, so the history shows the run
+    # The damping factor under which a longer pseudo-transient step would only magnify rounding.
+    arrived: ClassVar = 1e-2
+    # The most steps to a stop that are made equal. With more, their lengths would suffer rounding.
+    even_steps: ClassVar = 1e6
+    # The share of tol that an unfinished Newton iteration may add to a step's error.
+    newton_share: ClassVar = 0.2
+    # The error estimate allowed to an exact step. It keeps enough steps for the history of the run.
+    outline: ClassVar = 4e-3
 
     @property
     def leeway(self) -> float:
@@ -74,10 +78,11 @@ class Controller:
         return min(dt, self.span, self.longest / 10)
 
     def step_end(self, t: float, dt: float, stop: float, last_dt: float, even: bool) -> float:
-        """Give the end of a step of about ``dt`` from ``t``. It is ``stop``, or leaves no sliver.
+        """Give the end time of a step of about ``dt`` from ``t``.
 
-        ``last_dt`` is the length of the step before. With ``even``, all the steps that are left can
-        have the same length, and so share a factor.
+        The step either lands on ``stop``, or leaves more than a sliver of time before it.
+        ``last_dt`` is the length of the step before. If ``even`` is true, the length is one that
+        all the remaining steps can have, so that they share a factor.
         """
         if self.fixed_dt is not None:
             mark = (math.floor(t / self.fixed_dt + 1e-7) + 1) * self.fixed_dt
@@ -106,16 +111,17 @@ class Controller:
         return self.pseudo_transient or error <= self.tol
 
     def growth(self, error: float, order: int) -> float:
-        """Give the factor in a step's length that would bring its error to a safe share of tol."""
+        """Give the factor in a step's length that would bring its error safely under tol."""
         return self.safety * (self.tol / max(error, 1e-300)) ** (1 / (order + 1))
 
     def after_success(
         self, planned: float, taken: float, error: float, order: int, retried: bool
     ) -> float:
-        """Give the next step's length, after one that was ``planned`` and ``taken`` so long.
+        """Give the next step's length, after a step of length ``taken`` has passed.
 
-        A step that had to be ``retried`` is not followed by a longer one. A step that was cut short
-        to land on a time says little about the next, which may return to the planned length.
+        Under error control, a step that had to be ``retried`` is not followed by a longer one. A
+        step that was cut short to land on a time says little about the next, which may return to
+        the ``planned`` length.
         """
         if self.fixed_dt is not None:
             return min(planned * (1 if retried else self.most_growth), self.fixed_dt)
@@ -133,7 +139,8 @@ class Controller:
     def after_failure(self, dt: float, attempt: int) -> float:
         """Give the length to try after a step of ``dt`` that could not be solved.
 
-        A fixed step is halved, so that its parts keep to its marks.
+        A fixed step is halved, so that its parts still end on the multiples of ``fixed_dt``. After
+        ten attempts, each cut is ten times as deep.
         """
         factor = self.pseudo_factor if self.pseudo_transient else self.failure_factor
         return dt / (2 if self.fixed_dt is not None else factor) / (1 if attempt < 10 else 10)

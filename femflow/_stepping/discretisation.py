@@ -23,7 +23,7 @@ Y = TypeVar("Y")  # a value of the unknown y, with whatever has been evaluated t
 
 
 class StepFailed(Exception):
-    """This step cannot be taken, though a shorter one might. The message is the cause."""
+    """A step cannot be taken, though a shorter one might succeed. The message is the cause."""
 
 
 class EnergyValue(NamedTuple):
@@ -40,19 +40,26 @@ class EnergyValue(NamedTuple):
 
 
 class SolveTolerance(NamedTuple):
-    """The error that Newton's method may leave: in ``norm``, and relative to the step's change."""
+    """The error that Newton's method may leave.
+
+    ``absolute`` is measured in the discretisation's ``norm``, and ``relative`` is a share of the
+    step's change.
+    """
 
     absolute: float
     relative: float
 
 
 class SolverMemory(NamedTuple):
-    """What the solver of one step leaves for the next. It saves work, and changes the rounding."""
+    """What the solver of one step leaves for the next.
+
+    It saves work, and it also changes the rounding of the next step.
+    """
 
     matrix: KeptMatrix | None = None
     at_once: bool = False  # whether the last implicit step took only one linear solve
-    exact_stages: bool = True  # whether exact stabilised steps are still the cheaper ones
-    slow_forces: tuple[Array, ...] = ()  # on a moving mesh, at the ends of the last steps
+    exact_stages: bool = True  # whether exact stabilised steps still cost less than implicit ones
+    slow_forces: tuple[Array, ...] = ()  # the moving mesh's ``SlowForces.past``
 
 
 @dataclass(frozen=True)
@@ -60,7 +67,8 @@ class Step(Generic[Y]):
     """A step to be solved, from ``start`` at the time ``t`` to the time ``end``.
 
     ``past`` has the last steps, the latest first, and ``pseudo_steps`` counts the pseudo-transient
-    steps so far. An exact step ``stands_for`` several ordinary ones.
+    steps so far. A stabilised step is *exact* if it meets its tolerance at any length. It is then
+    longer than an ordinary step, and ``stands_for`` says how many of those it replaces.
     """
 
     scheme: Scheme
@@ -77,7 +85,7 @@ class Step(Generic[Y]):
         return self.end - self.t
 
     def predicted_change(self) -> Array | float:
-        """Give the change of y that the past steps foretell."""
+        """Give the change of y that the past steps predict."""
         return self.scheme.predict(self.dt, self.past)
 
     def shift_and_offset(self) -> tuple[float, Array | float]:
@@ -86,7 +94,7 @@ class Step(Generic[Y]):
 
 
 class StepSolver(ABC, Generic[Y]):
-    """Solves the attempts at one step."""
+    """The solver of all the attempts at one step."""
 
     solved_at_once = False  # whether the last implicit step took only one linear solve
     has_exact_stages = False  # whether a stabilised step meets its tolerance at any length
@@ -97,11 +105,17 @@ class StepSolver(ABC, Generic[Y]):
 
     @abstractmethod
     def stabilised_step(self, step: Step[Y]) -> Y | None:
-        """Take a step of ``chebyshev``, if the terms allow one and it should be the cheaper."""
+        """Take an explicit step of ``chebyshev``.
+
+        Give None if the terms allow no such step, or if an implicit one should be cheaper.
+        """
 
     @abstractmethod
     def damped(self, y: Y, change: Array) -> Array:
-        """Give σ (σ M − F′)⁻¹ M ``change``, by the last implicit step's factor."""
+        """Give σ (σ M − F′)⁻¹ M ``change``, using the factor of the last implicit step.
+
+        This keeps the slow modes of the change, and removes the stiff ones.
+        """
 
     @abstractmethod
     def accept(self, y: Y) -> tuple[Y, SolverMemory]:
@@ -127,7 +141,7 @@ class Discretisation(ABC, Generic[Y]):
 
     @abstractmethod
     def velocity(self, y: Y) -> Array:
-        """Give M⁻¹ F(y), within the constraints. It is wanted only where there is no past step."""
+        """Give M⁻¹ F(y), within the constraints. It is needed only where there is no past step."""
 
     @abstractmethod
     def norm(self, y: Y, change: Array) -> float:
@@ -135,7 +149,10 @@ class Discretisation(ABC, Generic[Y]):
 
     @abstractmethod
     def error_norm(self, y: Y, error: Array, slack: Array | float) -> float:
-        """Give the size of a step's local ``error``, with each species' over its ``slack``."""
+        """Give the size of a step's local ``error``.
+
+        Each species' part is divided by that species' ``slack``.
+        """
 
     def rate_of_change(self, y: Y, velocity: Array) -> float:
         """Give the rate at which the density changes, in ``norm``, while y has this velocity."""
@@ -155,4 +172,4 @@ class Discretisation(ABC, Generic[Y]):
 
     @abstractmethod
     def essentials(self, y: Y) -> Any:
-        """Give a record of plain arrays, from which ``y`` can be evaluated again to the last bit."""
+        """Give a record of plain arrays, from which ``y`` can be rebuilt to the last bit."""

@@ -26,7 +26,7 @@ class KeptMatrix(NamedTuple):
 
 @dataclass
 class Factor:
-    """A kept matrix within one step, with the function that will ``solve`` with it."""
+    """The factor of a ``KeptMatrix`` during one step. ``solve`` applies the inverse."""
 
     solve: Solve
     matrix: Arrays
@@ -35,9 +35,10 @@ class Factor:
 
 
 class Factorizer:
-    """Factors the matrices of one mesh, and holds on to the latest factor.
+    """A maker of factors for the matrices of one mesh, which holds on to the latest factor.
 
-    ``factorize`` takes a matrix's arrays and a meter. It gives a solve, or None if it cannot.
+    ``factorize`` takes a matrix's arrays and a meter. It gives a function that solves with the
+    matrix, or None if it cannot factor it.
     """
 
     def __init__(self, factorize: Callable[[Arrays, Meter], Solve | None]) -> None:
@@ -59,10 +60,10 @@ class Factorizer:
 
 
 class StepFactors:
-    """The ``current`` factor within one step, which starts as that of the ``kept`` matrix.
+    """The ``current`` factor within one step, which starts as the ``kept`` matrix's factor.
 
     As in CVODE (Hindmarsh et al., ACM TOMS 31, 2005), a factor serves later steps until the shift
-    has changed too much, or it has slowed the iteration by what a new one would cost.
+    has changed too much, or until the extra iterations have cost as much as a new factor would.
     """
 
     shift_ratio: ClassVar = 2.0  # beyond this, an old factor no longer halves a stiff mode's error

@@ -4,7 +4,7 @@ A step passes if its local error is within the tolerance and, in a closed flow, 
 the energy. Near rest the energy's fall is lost in its own uncertainty. Such a step is *stationary*:
 the time moves on, and y stays as it was.
 
-The functions here are all that moves a state's clock, or changes its past or its control.
+Apart from a ``Transfer``, only the functions here change a state's clock, past or control.
 """
 
 from collections.abc import Callable
@@ -23,12 +23,13 @@ from .state import RunState
 from .work import Meter, Work
 
 State = TypeVar("State", bound=RunState[Any, Any])
-Veto = Callable[[Any, float], str | None]  # from a trial's y and the planned dt, an objection
+Veto = Callable[[Any, float], str | None]  # gives any objection to a trial y and its planned dt
 
 _TOO_LARGE = "its error was too large"
 _MOST_ATTEMPTS = 30  # at one step, which shorten it by a factor of 10²⁰ or more
-_REMOTE = 8.0  # a past step over the next, from which it hides the error at a corner of the data
-_RELAXING_TOL = 1e-4  # of the steps that the clock does not count
+# At a corner of the data, a past step this many times as long as the next hides that one's error.
+_REMOTE = 8.0
+_RELAXING_TOL = 1e-4  # the tolerance of the steps in ``relaxed``, which the clock does not count
 _MOST_RELAXING_STEPS = 100
 
 
@@ -59,7 +60,11 @@ def step(state: State, stop: float, controller: Controller, veto: Veto | None = 
 
 
 def planned(state: State, controller: Controller) -> State:
-    """Give a state the length of its next step, if it has none for steps of this kind."""
+    """Give the state with a length planned for its next step.
+
+    A length that is already planned is kept, unless the ``controller`` is just starting on
+    pseudo-transient steps.
+    """
     control, discretisation = state.control, state.method.discretisation
     if control.next_dt is not None and control.pseudo_transient == controller.pseudo_transient:
         return state
@@ -102,7 +107,7 @@ def restarted(state: State, t: float) -> State:
 
 
 def held(state: State, until: float) -> State:
-    """Let the time pass ``until`` then, in a closed flow whose density is at rest."""
+    """Move the clock to ``until`` by one step of no change, in a closed flow that is at rest."""
     no_change = 0 * state.method.discretisation.unknown(state.y)
     return replace(at_time(state, until), past=(Increment(until - state.t, no_change),))
 
@@ -110,12 +115,13 @@ def held(state: State, until: float) -> State:
 def relaxed(state: State, is_done: Callable[[State], bool], span: float, veto: Veto) -> State:
     """Let a new mesh settle until it ``is_done``, by steps that the clock does not count.
 
-    They last no longer than ``span``. They are timed from 0, as they may be far shorter than the
-    rounding of the true time.
+    Together they last no longer than ``span``. They are timed from 0, as they may be far shorter
+    than the rounding of the true time.
     """
     if is_done(state):
         return state
-    controller, settling = Controller(None, _RELAXING_TOL), replace(state, t=0.0)
+    controller = Controller(None, _RELAXING_TOL)
+    settling = replace(state, t=0.0)
     try:
         for _ in range(_MOST_RELAXING_STEPS):
             if is_done(settling) or settling.t >= span:
@@ -136,7 +142,8 @@ class _OneStep(Generic[State, Y]):
 
     def take(self, stop: float, veto: Veto | None) -> State:
         """Try shorter and shorter steps until one passes."""
-        controller, cause, t = self.controller, _TOO_LARGE, self.state.t
+        controller, t = self.controller, self.state.t
+        cause = _TOO_LARGE
         wanted_dt = self.state.control.next_dt or np.inf
         attempts = Attempts(self.state, controller, self.solver)
         for failures in range(_MOST_ATTEMPTS):
@@ -175,7 +182,10 @@ class _OneStep(Generic[State, Y]):
             )
 
     def _refuse_unstable(self, failure: Exception) -> None:
-        """Raise ``Unstable`` if the user's own explicit step fails, which splitting would hide."""
+        """Raise ``Unstable`` if an explicit step of the user's fixed length has failed.
+
+        Splitting the step, as after any other failure, would hide the instability.
+        """
         fixed_dt, discretisation = self.controller.fixed_dt, self.discretisation
         if discretisation.scheme.implicit or not (fixed_dt and discretisation.has_step_limit):
             return
@@ -186,7 +196,10 @@ class _OneStep(Generic[State, Y]):
         ) from None
 
     def _is_stationary(self, y: Y, attempts: Attempts[Y]) -> bool:
-        """Say whether ``y`` has more energy, within the uncertainty. Any more fails the step."""
+        """Say whether ``y`` raises the energy, but by no more than the energy's uncertainty.
+
+        Raise ``StepFailed`` if the rise is larger, or if the energy is not finite.
+        """
         before, energy = self.state.energy, self.discretisation.energy(y).energy
         if not np.isfinite(energy):
             raise StepFailed(NOT_FINITE)
@@ -202,9 +215,12 @@ class _OneStep(Generic[State, Y]):
         """Give the state at the time ``end``, with the plan for the step after it."""
         state, discretisation, controller = self.state, self.discretisation, self.controller
         y, memory = self.solver.accept(state.y if stationary else trial.y)
-        dt, change = end - state.t, discretisation.unknown(y) - discretisation.unknown(state.y)
-        older = min(state.control.order + 1, HIGHEST_ORDER) if discretisation.keeps_factors else 1
-        past = Increment(dt, change), *state.past[:older]
+        dt = end - state.t
+        change = discretisation.unknown(y) - discretisation.unknown(state.y)
+        older_kept = (
+            min(state.control.order + 1, HIGHEST_ORDER) if discretisation.keeps_factors else 1
+        )
+        past = Increment(dt, change), *state.past[:older_kept]
         control = state.control._replace(
             last_error=0.0 if controller.pseudo_transient else trial.error,
             stationary=stationary,

@@ -1,4 +1,4 @@
-"""What a run asks of a method: the Lagrangian one on a moving mesh, or the Eulerian on a fixed."""
+"""The interface of a method, which is Lagrangian on a moving mesh or Eulerian on a fixed one."""
 
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
@@ -24,14 +24,15 @@ class HistoryRow(NamedTuple):
     nodes: int
     moving: bool
     produced: float  # the mass that sources have added since t = 0
-    inflow: float  # and the mass that has come in
+    inflow: float  # the mass that has come in through the boundary since t = 0
     dissipation: float
 
 
 class Method(ABC):
-    """A ``discretisation`` on one mesh, with what is done round its steps, and its output.
+    """A ``discretisation`` on one mesh, with the work before and after its steps, and its output.
 
-    A method keeps nothing of a run. Each function takes the run's state, whose ``method`` this is.
+    A method keeps nothing of a run. Each function takes the run's state, whose ``method`` is this
+    object.
     """
 
     discretisation: Discretisation[Any]
@@ -55,7 +56,7 @@ class Method(ABC):
 
     @abstractmethod
     def look_for_rest(self, state: State, progress: Progress) -> Rest:
-        """Show the step that has led to this state to the test for a steady state."""
+        """Give the record of the test for a steady state, updated by the last step."""
 
     @abstractmethod
     def history_row(self, state: State) -> HistoryRow:
@@ -74,7 +75,10 @@ class Method(ABC):
         """Give the highest density, in a measure that a fault in one cell does not raise."""
 
     def space_errors(self, state: State) -> list[tuple[float, Array]]:
-        """Give each species' relative error in L¹ and the place of most of it, if it is known."""
+        """Give each species' relative error in L¹, and the place where most of it lies.
+
+        The list is empty if the method has no estimate.
+        """
         return []
 
     def has_collapsed(self, state: State) -> bool:

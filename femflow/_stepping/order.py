@@ -13,11 +13,13 @@ from .control import HIGHEST_ORDER, LOWEST_ORDER, Control, Controller
 
 ErrorAt = Callable[[int], float]  # the local error that the last step would have had at an order
 
-_LEAST_GROWTH = 1.4  # in the length, that repays a new factor
-_LEAST_CUT = 0.8  # in the length, so that one cut serves for many steps
+_LEAST_GROWTH = 1.4  # the least growth of the length that repays a new factor
+_LEAST_CUT = 0.8  # the mildest cut of the length, so that one cut serves for many steps
 _MARGINAL = 0.8  # the share of tol from which the next step would risk being rejected
-_CAUTION = 1.15  # against a higher order, whose estimate is the least sure
-_LEAST_GAIN = 0.4  # in the error, by one order; an amplified mode turns over 1/2 radian a step
+_CAUTION = 1.15  # divides a higher order's growth, as its estimate is the least sure
+# Each order must reduce the error of the order below by this factor. A mode that the formula
+# amplifies turns by more than 1/2 radian a step, and so fails this test.
+_LEAST_GAIN = 0.4
 _REVIEW = 4  # the held steps between looks at whether stiff modes inflate the estimate
 
 
@@ -56,7 +58,11 @@ def after_success(
 def _candidates(
     order: int, error_at: ErrorAt, highest: int, controller: Controller
 ) -> dict[int, float]:
-    """Give the orders that may follow ``order``, with their errors. Each must gain on the last."""
+    """Give the orders that may follow ``order``, with their errors.
+
+    An order above the lowest is a candidate only if its error is well under that of the order below
+    it.
+    """
     errors = {order: error_at(order)}
     if order > LOWEST_ORDER:
         errors = {order - 1: error_at(order - 1)} | errors
@@ -71,5 +77,8 @@ def _candidates(
 
 
 def after_failure(control: Control, failures: int) -> Control:
-    """Give the order after so many ``failures`` of one step. After two, the past is no guide."""
+    """Give the control after so many ``failures`` of one step.
+
+    From the second failure on, the past is no guide, and the order is the lowest.
+    """
     return control._replace(held=0, order=control.order if failures == 1 else LOWEST_ORDER)

@@ -13,12 +13,15 @@ from .._compiled import Array
 
 ROUNDING = 1e-14  # a relative change that says nothing of the rate
 SETTLED = 1e-3  # a relative change that is small enough to be the end of the flow
-_STILL = 1e-6  # the relative change, at the present rate, over as long again
-_SLOWEST = 1e-10  # and over a time of diffusion: a slower process hides behind a faster one's end
+# At rest, the present rate would change the density by at most this share in as long again.
+_STILL = 1e-6
+# The like bound over one time of diffusion. It is far tighter, because a slow process can hide
+# behind the end of a faster one.
+_SLOWEST = 1e-10
 
 
 class Progress(NamedTuple):
-    """What a change of the density is judged against."""
+    """The run's scales, against which a change of the density is judged."""
 
     span: float  # the time of diffusion across the domain
     travelled: float  # the sum of the solution's relative changes so far
@@ -28,20 +31,22 @@ class Progress(NamedTuple):
 class Rest(NamedTuple):
     """What the test for a steady state knows, in a window that began at the time ``since``.
 
-    On a fixed mesh a window is a step. On a moving one it doubles the time, and the density is seen
-    through its long Fourier ``modes``, which a new mesh or sliding nodes hardly change.
+    On a fixed mesh a window is a step. On a moving mesh a window lasts until the time has doubled.
+    The density is then measured by its long Fourier ``modes``, which a new mesh or sliding nodes
+    hardly change.
     """
 
     since: float = 0.0
     rate: float = np.inf  # of the density's change in the last window
     still: bool = False  # whether the density has stopped changing
     data_settled: bool = True  # whether the functions of time have stopped changing
-    scarce: float = np.inf  # the largest change of a value that is far from rest, over the mean
+    # The largest change of any nodal value that is far from rest, divided by the mean density.
+    scarce: float = np.inf
     sliding: int = 0  # the windows in a row in which the nodes have only slid
     frozen: bool = False  # whether a mesh that only slides has been stopped
     energy: float = np.inf  # at the start of this window
     moved: float = 0.0  # the sum of the nodes' changes in this window
-    radius: float = 1.0  # of the support, which the modes' lengths follow
+    radius: float = 1.0  # the support's radius, which sets the modes' wavelengths
     modes: Array = np.empty(0)  # at the start of this window
 
     @property
@@ -57,8 +62,9 @@ class Rest(NamedTuple):
     def after_window(self, change: float, t: float, progress: Progress) -> "Rest":
         """Judge a window that ends at ``t``, in which the density had this relative ``change``.
 
-        A run that has hardly travelled may only be starting to. A rate that does not fall is such a
-        start too, or else a slow process.
+        A density that has hardly changed so far may only be starting to move, so its rate must be
+        smaller still. The rate must also be falling. One that is not may belong to such a start, or
+        to a slow process.
         """
         span, travelled, can_lengthen = progress
         rate = change / (t - self.since)

@@ -1,7 +1,7 @@
-"""The state of a run: all that its next step depends on, beside the problem itself.
+"""The state of a run: all that its next step depends on, besides the problem itself.
 
-It never changes. A step takes one and gives the next, and so does a ``Transfer`` to another mesh.
-So a run can return to any state that it has kept, and a state that is stored resumes exactly.
+A state never changes. A step takes one and gives the next, and so does a ``Transfer`` to another
+mesh. So a run can return to any state that it has kept, and a state that is stored resumes exactly.
 """
 
 from dataclasses import dataclass, field, replace
@@ -19,7 +19,7 @@ from .work import Work
 
 
 class Discretised(Protocol):
-    """As much of a ``Method`` as its states need to know."""
+    """The part of a ``Method`` that a state uses, which is its discretisation."""
 
     @property
     def discretisation(self) -> Discretisation[Any]: ...
@@ -29,10 +29,10 @@ Mesh = TypeVar("Mesh", bound=Discretised, covariant=True)
 
 
 class TracerPlaces(NamedTuple):
-    """Where one species' tracers are: each in a ``cell``, at ``local`` coordinates there.
+    """The places of one species' tracers: each is in a ``cell``, at ``local`` coordinates there.
 
-    One that no cell holds has the cell −1, and is at its place of ``rest``. On a fixed mesh,
-    ``transported`` has the mass ∫ ρ v dt that each past step has moved at the nodes.
+    A tracer that no cell holds has the cell −1, and waits at its point in ``rest``. On a fixed
+    mesh, ``transported`` has the mass ∫ ρ v dt that each past step has moved at the nodes.
     """
 
     cell: Array
@@ -63,22 +63,23 @@ class RunState(Generic[Mesh, Y]):
     # What the run has seen so far.
     first_energy: float = 0.0
     first_mass: float = 0.0
-    travelled: float = 0.0  # the sum of the steps' relative changes, until it passes 1
+    travelled: float = 0.0  # the sum of the steps' relative changes, counted until it passes 1
     rest: Rest = Rest()
     peaks: tuple[tuple[float, float], ...] = ()  # times and peaks, where blow-up is possible
 
-    # The meshes that it has had.
+    # The record of the run's changes of mesh.
     transfers: int = 0
     transferred_at: float = np.inf  # the time of the last transfer
     warned_of_transfer: bool = False
     handover: str = ""  # when and why the mesh became fixed
     supervision: Any = None  # a moving mesh's ``Supervision``, by which ``_run`` judges it
 
-    # The velocities and rates below, which states with the same y and past share.
+    # A cache of ``velocity`` and ``rate_of_change``, shared by states with the same y and past.
     _memo: dict[str, tuple[Any, Any, Any]] = field(default_factory=dict, repr=False, compare=False)
 
     @property
     def energy(self) -> EnergyValue:
+        """The energy E(y), with the bounds on its errors."""
         return self.method.discretisation.energy(self.y)
 
     def velocity(self) -> Array:
@@ -86,7 +87,10 @@ class RunState(Generic[Mesh, Y]):
         return self._once("velocity", lambda: self._velocity_over(self.control.order))
 
     def rate_of_change(self) -> float:
-        """Give the density's relative rate of change over the last step, or if none, at present."""
+        """Give the density's relative rate of change over the last step.
+
+        If there is no past step, give the instantaneous rate.
+        """
         discretisation = self.method.discretisation
         return self._once(
             "rate", lambda: discretisation.rate_of_change(self.y, self._velocity_over(1))
@@ -97,16 +101,17 @@ class RunState(Generic[Mesh, Y]):
         return self.rate_of_change() * self.past[0].dt
 
     def _velocity_over(self, steps: int) -> Array:
+        """Give ẏ from so many past ``steps``, or from the equation if there are none."""
         if not self.past:
             return self.method.discretisation.velocity(self.y)
         return schemes.velocity(self.past[:steps])
 
     def _once(self, name: str, work_out: Any) -> Any:
-        """Give what ``work_out`` does, but only once for this y and this past."""
-        known = self._memo.get(name)
-        if known is None or known[0] is not self.y or known[1] is not self.past:
-            known = self._memo[name] = self.y, self.past, work_out()
-        return known[2]
+        """Give the result of ``work_out()``, which is cached for this y and this past."""
+        cached = self._memo.get(name)
+        if cached is None or cached[0] is not self.y or cached[1] is not self.past:
+            cached = self._memo[name] = self.y, self.past, work_out()
+        return cached[2]
 
     def essentials(self) -> "RunState[Any, Any]":
         """Give this state as it is stored: with no method, and with y as plain arrays."""

@@ -1,4 +1,4 @@
-"""Moving a run to another mesh. A remeshing, a handover, a new box and a refinement all do so."""
+"""The transfer of a run to another mesh, by a remeshing, a handover, a new box or a refinement."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -33,9 +33,10 @@ class Arrival(NamedTuple):
 
 
 class Transfer(ABC):
-    """A way to another mesh. A subclass says how the mass and the tracers ``arrive`` there.
+    """A change of mesh. A subclass says how the mass and the tracers ``arrive`` on the new one.
 
-    ``_moving/remeshing.py`` leads to a new moving mesh, and ``_fixed/transfer.py`` to a fixed one.
+    ``_moving/remeshing.py`` has the transfer to a new moving mesh, and ``_fixed/transfer.py`` the
+    transfer to a fixed one.
     """
 
     @abstractmethod
@@ -43,10 +44,12 @@ class Transfer(ABC):
         """Put the mass and the tracers of a ``state`` on the new mesh, and count the work."""
 
     def apply(self, state: RunState[Any, Any]) -> RunState[Any, Any]:
-        """Give the same run at the same time on the new mesh. The old state is still good."""
+        """Give the same run at the same time on the new mesh. The old state stays valid."""
         meter = Meter(state.work)
         arrival = self.arrive(state, meter)
-        past, control, rest = tuple[Increment, ...](), Control(), Rest(since=state.t)
+        past: tuple[Increment, ...] = ()
+        control = Control()
+        rest = Rest(since=state.t)
         if arrival.carry is not None:
             steps = state.past[:CARRIED_STEPS]
             past = tuple(Increment(dt, arrival.carry(change)) for dt, change in steps)

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 
 class Price(NamedTuple):
-    """The cost of an operation on n items is ``overhead`` + ``per_item`` × n^``power``."""
+    """The cost of an operation on n items, which is ``overhead`` + ``per_item`` × n^``power``."""
 
     overhead: float
     per_item: float
     power: float = 1.0
 
     def of(self, items: float) -> float:
+        """Give the cost of the operation on so many ``items``."""
         return self.overhead + self.per_item * items**self.power
 
 
@@ -29,7 +30,7 @@ class Work(NamedTuple):
 
 
 class Meter:
-    """Counts the work of one step or one transfer, on top of the work that was done ``before``."""
+    """A counter of the work in one step or one transfer, on top of the work done ``before``."""
 
     def __init__(self, before: Work | None = None) -> None:
         self.attempts, self.evaluations, self.factorizations, self.cost = before or Work()
