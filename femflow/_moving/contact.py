@@ -14,7 +14,12 @@ from .._space.pattern import SparsityPattern
 
 
 class WallFrames(NamedTuple):
-    """For each held node: its nearest sites, their normals, and the projector onto free motion."""
+    """The directions of the walls at each of the H held nodes.
+
+    ``sites`` (H, d) has the nearest site on each wall that holds the node, and ``normals``
+    (H, d, d) the walls' normals. ``free`` (H, d, d) is the projector onto the directions that are
+    left free.
+    """
 
     sites: Array
     normals: Array
@@ -33,9 +38,12 @@ def _project(nodes: Array, free: Array, vector: Array, out: Array, axes: Axes) -
 
 
 class Contact:
-    """Node ``nodes[h]`` lies on the stretches of ``sites[h]``, where -1 is none.
+    """The nodes of a ``grid`` that the ``walls`` hold.
 
-    A ``pinned`` node does not move at all. A change of contact makes a new object.
+    A wall is made of smooth stretches, and a site is a point of one stretch (see ``Walls``). Node
+    ``nodes[h]`` lies on the stretch of each site in ``sites[h]``, where −1 is no site. Each such
+    pair of a node and a site is a *hold*. A ``pinned`` node does not move at all. A change of
+    contact makes a new object.
     """
 
     def __init__(self, walls: Walls, grid: Grid, nodes: Array, sites: Array, pinned: Array) -> None:
@@ -46,7 +54,10 @@ class Contact:
 
     @classmethod
     def of(cls, walls: Walls, grid: Grid, node: Array, site: Array) -> "Contact":
-        """From pairs (node, site). Of several sites on one stretch, the first counts."""
+        """Give the contact with the holds (``node[k]``, ``site[k]``).
+
+        If a node has several sites on one stretch, only the first counts.
+        """
         d = grid.cell_dim
         if not len(node):
             return cls(walls, grid, np.empty(0, int), np.empty((0, d), int), np.empty(0, bool))
@@ -69,7 +80,7 @@ class Contact:
 
     @classmethod
     def filling(cls, walls: Walls) -> "Contact":
-        """The contact of the domain's own mesh."""
+        """Give the contact of the domain's own mesh, in which every node of a wall is held."""
         node = walls.node if walls.exist else np.empty(0, int)
         return cls.of(walls, walls.grid, node, np.arange(len(node)))
 
@@ -80,12 +91,12 @@ class Contact:
         return slid
 
     def pairs(self) -> tuple[Array, Array]:
-        """Each hold, as (node, site)."""
+        """Give the node and the site of each hold, as two arrays."""
         row, rank = np.nonzero(self.sites >= 0)
         return self.nodes[row], self.sites[row, rank]
 
     def settle(self, x: Array) -> WallFrames:
-        """Put the held nodes of ``x`` on their walls, in place."""
+        """Put the held nodes of ``x`` on their walls, in place, and give the frames there."""
         count, d = self.sites.shape
         frames = WallFrames(
             np.where(self.pinned[:, None], -1, self.sites), *np.empty((2, count, d, d))
@@ -97,13 +108,17 @@ class Contact:
         return frames
 
     def follow(self, x: Array) -> WallFrames:
-        """As ``settle``, after a move along the walls, which cannot leave a flat one."""
+        """Settle ``x`` after a move along the walls, and give the frames there.
+
+        Such a move cannot leave a flat wall. So if all the walls are flat, ``x`` is left alone and
+        the frames are computed only once.
+        """
         if self.curved or self._frames is None:
             self._frames = self.settle(x if self.curved else x.copy())
         return self._frames
 
     def project(self, frames: WallFrames, vector: Array) -> Array:
-        """The part of ``vector`` (N, d) that the walls allow."""
+        """Give the part of ``vector`` (N, d) that the walls allow."""
         if not len(self.nodes):
             return vector
         out = vector.copy()
@@ -111,7 +126,7 @@ class Contact:
         return out
 
     def reactions(self, frames: WallFrames, residual: Array) -> Array:
-        """How hard each node presses on each of its walls: the Lagrange multipliers."""
+        """Give the Lagrange multipliers (H, d): how hard each node presses on each of its walls."""
         gram = frames.normals @ frames.normals.transpose(0, 2, 1) + 1e-12 * np.eye(
             self.grid.cell_dim
         )
@@ -120,7 +135,10 @@ class Contact:
     def restrict(
         self, frames: WallFrames, pattern: SparsityPattern, blocks: Array, residual: Array
     ) -> None:
-        """Turn a Hessian into that of the motion along the walls, with the same pattern."""
+        """Turn a Hessian's ``blocks``, in place, into the Hessian of the motion along the walls.
+
+        The sparsity pattern stays the same.
+        """
         if not len(self.nodes):
             return
         d, diagonal = self.grid.cell_dim, pattern.diagonal[self.nodes]
@@ -137,13 +155,14 @@ class Contact:
 
     @cached_property
     def _row(self) -> Array:
+        """Each node's index in ``nodes``, or −1 if the node is not held."""
         row = np.full(len(self.grid), -1, np.int32)
         row[self.nodes] = np.arange(len(self.nodes))
         return row
 
     @cached_property
     def front(self) -> Array:
-        """A mask over the boundary facets: those that do not lie along a wall."""
+        """A mask of the boundary facets that are on the front, which lie along no wall."""
         row = self._row[self.grid.boundary]
         front = row.min(axis=1) < 0
         if not front.all():
@@ -156,22 +175,28 @@ class Contact:
 
     @cached_property
     def front_nodes(self) -> Array:
+        """The nodes of the facets on the front."""
         return np.unique(self.grid.boundary[self.front])
 
     def arrivals(self, start: Array, end: Array) -> tuple["Contact", Array, Array] | None:
-        """If front nodes meet a wall on the way: the new contact, those nodes and their hits."""
+        """Find the nodes of the front that meet a wall on the way from ``start`` to ``end``.
+
+        Give the new contact, those nodes, and the points where they hit. Give None if no node meets
+        a new wall.
+        """
         if not self.walls.exist or not len(self.front_nodes):
             return None
-        moving, found = self.front_nodes, []
+        moving = self.front_nodes
+        meetings = []
         if len(self.nodes) and self.walls.reentrant:
-            found.append(self._at_corners(end))
+            meetings.append(self._at_corners(end))
         if crossed := self.walls.crossings(start.take(moving, axis=0), end.take(moving, axis=0)):
             path, site, share = crossed
             node = moving[path]
-            found.append((node, site, start[node] + share[:, None] * (end[node] - start[node])))
-        if not any(len(nodes) for nodes, _, _ in found):
+            meetings.append((node, site, start[node] + share[:, None] * (end[node] - start[node])))
+        if not any(len(nodes) for nodes, _, _ in meetings):
             return None
-        node, site, hit = map(np.concatenate, zip(*found))
+        node, site, hit = map(np.concatenate, zip(*meetings))
         if len(self.nodes):
             held = np.where(self._row[node, None] >= 0, self.sites[self._row[node]], -1)
             known = (held >= 0) & (self.walls.stretch[held] == self.walls.stretch[site, None])
@@ -183,9 +208,10 @@ class Contact:
         return self._with(self.sites, node, site[first]), node, hit[first]
 
     def _at_corners(self, x: Array) -> tuple[Array, Array, Array]:
-        """Nodes that would slide off a wall at a re-entrant corner, the wall round it, and where.
+        """Find the nodes that have slid off a wall at a re-entrant corner, if they are at ``x``.
 
-        They stop at the corner, and the front swings round them until it wets the next wall.
+        Give those nodes, the sites of the wall round the corner, and the points where the nodes
+        stop. They stop at the corner, and the front swings round them until it wets the next wall.
         """
         walls, sites = self.walls, self.settle(x.copy()).sites
         offset = x[self.nodes, None] - walls.surface.position[sites]
@@ -196,7 +222,10 @@ class Contact:
         return self.nodes[row], walls.partner[site], hit
 
     def released(self, frames: WallFrames, residual: Array) -> "Contact":
-        """Without the holds that ``residual`` pulls on: a wall can only push."""
+        """Give the contact without the holds that ``residual`` pulls on, as a wall can only push.
+
+        If no hold is released, the result is this very object.
+        """
         if not len(self.nodes):
             return self
         held = (frames.sites >= 0) & ~self.pinned[:, None]
@@ -210,7 +239,7 @@ class Contact:
         return self._with(np.where(pulled & held, -1, frames.sites), none, none)
 
     def _with(self, sites: Array, node: Array, site: Array) -> "Contact":
-        """These ``sites`` in place of the present ones, and one more hold on each ``node``."""
+        """Give a contact with these ``sites`` for the held nodes, plus the holds (node, site)."""
         d = self.grid.cell_dim
         nodes = np.union1d(self.nodes, node)
         table, pinned = np.full((len(nodes), d), -1), np.zeros(len(nodes), bool)

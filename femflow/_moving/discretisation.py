@@ -41,10 +41,11 @@ from .terms import discrete_energy
 
 
 class LagrangianDiscretisation(Discretisation[MapState]):
-    """The ``equation`` for the ``flow`` maps of one ρ₀, between ``walls``, made at the time ``t``.
+    """The discretisation of an ``equation`` by the ``flow`` maps of one ρ₀, between ``walls``.
 
-    A run that is resumed has the regularizer's matrices in its ``stored`` record. ``factorizer``
-    may be one that has analysed the same cells before.
+    ``t`` is the time at which the mesh was made. A run that is resumed has the regularizer's
+    matrices in its ``stored`` record. ``factorizer`` may be one that has analysed the same cells
+    before.
     """
 
     has_step_limit = True
@@ -66,8 +67,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         terms = discrete_energy(equation, flow)
         if isinstance(regularizer, skfem.BilinearForm):
             flow.drag = self._assembled_drag(stored)
-        drag, on_map = regularize(flow, regularizer)
-        self.spring = on_map if stored is None or stored.spring is None else stored.spring
+        drag, map_spring = regularize(flow, regularizer)
+        self.spring = map_spring if stored is None or stored.spring is None else stored.spring
         if self.spring is None:
             margin = SPRING_MARGIN if stored is None else stored.spring_margin
             self.spring = self._wall_springs(terms, walls, t, margin)
@@ -109,7 +110,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         """Give the unknown with the nodes at ``x`` at the time ``t``, and ``produced`` mass."""
         functionals = self.family.at(variation or Variation(None, x, t))
         flow = functionals.flow
-        at, drift = flow.deform(x, t), drift_at(self.equation, flow, x, t)
+        at = flow.deform(x, t)
+        drift = drift_at(self.equation, flow, x, t)
         load = functionals.energy.load(at)
         return MapState(at, load, contact, functionals, drift, flow.radius(x), produced)
 
@@ -134,7 +136,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
 
     def velocity(self, y: MapState) -> Array:
         """Give b − M⁻¹ ∇E along the walls, by conjugate gradients."""
-        metric, force = y.functionals.metric, -y.load.gradient
+        metric = y.functionals.metric
+        force = -y.load.gradient
         if not isinstance(y.drift, float):
             force += metric @ y.drift
         return metric.solve(force, partial(y.contact.project, y.contact.settle(y.at.x.copy())))
@@ -143,7 +146,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         return y.flow.change(y.at, change, y.radius)[0]
 
     def error_norm(self, y: MapState, error: Array, slack: Array | float) -> float:
-        """Give the size of the error's part along the walls, with the sources' own error added."""
+        """Give the size of the error's part along the walls, plus the sources' error."""
         assert y.frames is not None
         return self.norm(y, y.contact.project(y.frames, error)) + y.source_error
 
@@ -157,11 +160,13 @@ class LagrangianDiscretisation(Discretisation[MapState]):
 
     @cached_property
     def stabilised(self) -> StabilisedSteps | None:
-        """The stabilised steps, which serve one power law at most, and a plain, constant metric.
+        """The stabilised steps on this mesh, or None if the problem allows none.
 
-        In 1D there are none: an implicit step is as cheap there, and better at a front.
+        They need a constant metric that lumps well, and at most one pressure, which must be a power
+        law. In 1D there are none: an implicit step is as cheap there, and better at a front.
         """
-        equation, laws = self.equation, [law for law in self._laws if isinstance(law, PowerLaw)]
+        equation = self.equation
+        laws = [law for law in self._laws if isinstance(law, PowerLaw)]
         changing = equation.sources or equation.drifts or equation.timed or equation.lags
         if changing or not self.scheme.adapts or self.flow.grid.cell_dim == 1:
             return None
@@ -171,7 +176,10 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         return StabilisedSteps(functionals, laws[0] if laws else None, self.spring, mobility)
 
     def _plain_mobility(self) -> float | None:
-        """Give M, if it is one number and the metric is close to ρ₀'s lumped mass over it."""
+        """Give the mobility, if it is one number and the metric lumps well, and otherwise None.
+
+        The metric is then close to ρ₀'s lumped mass divided by the mobility.
+        """
         table = self.equation.mobility.table if self.equation.mobility else np.ones(1)
         lumps = self.regularizer in ("auto", None) and self.flow.rho0.cell_mass.min() > 0
         return float(table[0]) if lumps and table is not None and table.shape == (1,) else None
@@ -193,7 +201,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
 
 
 class LagrangianSolver(StepSolver[MapState]):
-    """Solves one step of a ``discretisation`` from ``start``."""
+    """The solver of one step of a ``discretisation`` from ``start``."""
 
     def __init__(
         self,

@@ -12,10 +12,10 @@ from .state import Functionals, Variation
 
 
 class FunctionalFamily:
-    """Makes the functionals of any ``Variation``, from the ``flow`` and ``energy`` of a new mesh.
+    """The functionals of every ``Variation``, made from the ``flow`` and ``energy`` of a new mesh.
 
     ``drag`` is the regularizer's weight ε in each cell. Functionals depend on the variation alone,
-    and not on the steps that have led to it, so a stored run can have the very same ones.
+    and not on the steps that have led to it, so a resumed run has exactly the same ones.
     """
 
     def __init__(
@@ -37,7 +37,10 @@ class FunctionalFamily:
         return Functionals(flow, energy, metric, variation if self.varies else None)
 
     def updated(self, old: Functionals, factors: Array | None, x: Array, t: float) -> Functionals:
-        """Give the ``old`` ones with each cell's mass times its factor, and the mobility at x, t."""
+        """Give the ``old`` functionals with each cell's mass multiplied by its factor, if any.
+
+        The mobility is taken anew, with the nodes at ``x`` at the time ``t``.
+        """
         if old.variation is None:
             return old
         growth = old.variation.growth

@@ -1,9 +1,12 @@
 """An implicit step of the flow map: the minimum of ½ σ ‖x − a‖²_M + E(x), along the walls.
 
-Three loops stand round Newton's method, from the outermost:
+Three loops surround Newton's method. A step uses at most one of the first two, with the third
+inside it.
 
-1. Sources, a drift and a varying mobility are taken where the nodes are expected, until that holds.
-2. Costly forces that change slowly are held still, until they hold.
+1. Sources, a drift and a varying mobility are evaluated where the nodes are expected to go. That is
+   repeated until the growth and the drift agree with where the nodes do go.
+2. Costly forces that change slowly are held constant. That is repeated until they agree with the
+   forces at the solution.
 3. Nodes that reach a wall are put on it, and those that a wall pulls at are let go.
 """
 
@@ -24,8 +27,9 @@ from .state import Functionals, MapState, drift_at
 
 _CORRECTIONS = 4  # the most rounds of either outer loop, each of which gains an order in dt
 _SPLIT_GAIN = 10.0  # the least gain in a round, for which holding the slow forces still pays
-_CONTACT_ROUNDS, _RELEASES = 12, 2  # the most rounds of the third, and those that let nodes go
-_GROWTH = Price(600, 1.2)  # of integrating the sources over a step, by the cells
+_CONTACT_ROUNDS = 12  # the most rounds of the third loop
+_RELEASES = 2  # the most rounds of the third loop that let nodes go
+_GROWTH = Price(600, 1.2)  # the cost of integrating the sources over a step, per cell
 
 
 class ImplicitProblem:
@@ -33,7 +37,7 @@ class ImplicitProblem:
 
     ``springs`` is the regularizer's energy, which even the explicit scheme takes implicitly.
     ``fast`` is the energy of the pressure and the springs. If the step ``splits``, all other forces
-    may be held still in it.
+    may be held constant in it.
     """
 
     def __init__(
@@ -55,21 +59,21 @@ class ImplicitProblem:
         return self._growth
 
     def releases(self, state: MapState) -> bool:
-        """Say whether mass can leave a wall. Linear diffusion keeps it wet, and a field needs to."""
+        """Say whether mass can leave a wall.
+
+        It cannot under linear diffusion, which keeps the wall wet, or where a field needs the mesh
+        to fill the domain.
+        """
         degenerate = state.rho0.keeps_fronts
         return self.equation.transports and degenerate and not self.equation.field_equations
 
 
 class ImplicitSteps:
-    """Solves implicit steps of a ``problem`` by ``newton``, with its ``slow`` forces forecast."""
+    """Implicit steps of a ``problem``, solved by ``newton`` with the ``slow`` forces forecast."""
 
     def __init__(self, problem: ImplicitProblem, newton: Newton, slow: SlowForces) -> None:
-        self.problem, self.equation, self.newton, self.slow = (
-            problem,
-            problem.equation,
-            newton,
-            slow,
-        )
+        self.problem, self.newton, self.slow = problem, newton, slow
+        self.equation = problem.equation
 
     def step(self, step: Step[MapState]) -> MapState:
         """Give the end of the ``step``, or raise ``StepFailed``."""
@@ -82,10 +86,11 @@ class ImplicitSteps:
         return self._minimise(step, guess, functionals, 0.0)
 
     def _with_lagged_coefficients(self, step: Step[MapState], guess: Array) -> MapState:
-        """The first loop: a fixed-point iteration on the path that the nodes take."""
+        """Run the first loop, a fixed-point iteration on the path that the nodes take."""
         start, equation = step.start, self.equation
         growth = self.problem.growth_from(start) if equation.sources else None
-        state, expected = None, _uncrushed(step, guess, start.at.x, start.contact).x
+        state = None
+        expected = _uncrushed(step, guess, start.at.x, start.contact).x
         factors, error, outdated = None, 0.0, True
         for _ in range(_CORRECTIONS):
             if growth and outdated:
@@ -109,7 +114,7 @@ class ImplicitSteps:
     def _holds(
         self, step: Step[MapState], state: MapState, factors: Array | None, drift: Array | float
     ) -> bool:
-        """Whether the growth and the drift on the way to ``state`` are those that it assumed."""
+        """Say whether the growth ``factors`` and the ``drift`` are those that ``state`` assumed."""
         missed = 0.0
         if factors is not None:
             gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
@@ -120,13 +125,14 @@ class ImplicitSteps:
         return missed <= max(step.tolerance.absolute, 1e-6) or not step.scheme.implicit
 
     def _with_slow_forces_held(self, step: Step[MapState], guess: Array) -> MapState | None:
-        """The second loop. None if there are no such forces, or if they prove too stiff."""
+        """Run the second loop. Give None if there are no slow forces, or they prove too stiff."""
         slow, start = self.slow, step.start
         if not (self.problem.splits and slow.past):
             return None
         if not slow.are_calm(step.past, _SPLIT_GAIN * step.dt, start.flow.node_mass):
             return None
-        force, missed = slow.extrapolated(step.past, step.dt), np.inf
+        force = slow.extrapolated(step.past, step.dt)
+        missed = np.inf
         for _ in range(_CORRECTIONS):
             held = EnergySum([slow.fast, ConstantForce(-force, start.at.x)])
             state = self._minimise(step, guess, start.functionals, 0.0, held)
@@ -134,10 +140,11 @@ class ImplicitSteps:
             assert factor is not None and state.frames is not None
             assumed, force, guess = force, slow.at(state), state.at.x
             move = factor.solve(state.contact.project(state.frames, force - assumed))
-            missed, before = state.flow.change(state.at, move, step.start.radius)[0], missed
+            missed_before = missed
+            missed = state.flow.change(state.at, move, step.start.radius)[0]
             if missed <= step.tolerance.absolute:
                 return state
-            if missed > before / _SPLIT_GAIN:
+            if missed > missed_before / _SPLIT_GAIN:
                 break
         return None
 
@@ -149,7 +156,7 @@ class ImplicitSteps:
         drift: Array | float,
         energy: DiscreteEnergy | None,
     ) -> Minimisation:
-        """The scheme's minimisation, with ``energy`` in place of the true one if that is given.
+        """Give the scheme's minimisation, with ``energy``, if given, in place of the true one.
 
         A drift moves the anchor by b / σ. The trapezoidal rule adds the start's force and drift.
         """
@@ -184,38 +191,49 @@ class ImplicitSteps:
         drift: Array | float,
         energy: DiscreteEnergy | None = None,
     ) -> MapState:
-        """The third loop: an active-set method for the contact with the walls."""
-        problem, start = self._minimisation(step, guess, functionals, drift, energy), step.start
-        contact, safe, found = start.contact, start.at.x, None
+        """Run the third loop, an active-set method for the contact with the walls."""
+        problem = self._minimisation(step, guess, functionals, drift, energy)
+        start = step.start
+        contact, safe = start.contact, start.at.x
+        minimum = None
         releases = _RELEASES if self.problem.releases(start) else 0
         for _ in range(_CONTACT_ROUNDS):
             if (arrived := contact.arrivals(start.at.x, guess)) is not None:
                 contact, nodes, hits = arrived
                 guess, safe = guess.copy(), safe.copy()
                 guess[nodes] = safe[nodes] = hits
-            elif found is not None:
-                left = contact.released(found.frames, found.residual) if releases else contact
-                if left is contact:
-                    load = found.load
+            elif minimum is not None:
+                remaining = (
+                    contact.released(minimum.frames, minimum.residual) if releases else contact
+                )
+                if remaining is contact:
+                    load = minimum.load
                     if problem.energy is not functionals.energy:
-                        load = functionals.energy.load(found.at)
+                        load = functionals.energy.load(minimum.at)
                         self.newton.meter.evaluated(functionals.energy.cost)
-                    solved = found.at, load, contact, functionals, drift
-                    return MapState(*solved, start.radius, start.produced, found.frames)
-                contact, releases = left, releases - 1
+                    solved = minimum.at, load, contact, functionals, drift
+                    return MapState(*solved, start.radius, start.produced, minimum.frames)
+                contact, releases = remaining, releases - 1
             first = _uncrushed(step, guess, safe, contact)
-            found = self.newton.minimise(problem._replace(contact=contact), first, step.tolerance)
-            guess = found.at.x
+            minimum = self.newton.minimise(problem._replace(contact=contact), first, step.tolerance)
+            guess = minimum.at.x
         raise StepFailed("the contact with a wall did not settle")
 
 
 def _in_cells(at: Deformation, move: Array, cells: Array) -> float:
-    """Give the largest ``move`` of a node, over the height of a cell that it is in."""
+    """Give the largest ``move`` of the nodes, measured in cells.
+
+    For each cell, that is the sum over its nodes of the move along the node's altitude, divided by
+    that altitude.
+    """
     return float(np.abs(np.einsum("cai,cai->ca", at.gradients, move[cells])).sum(axis=1).max())
 
 
 def _uncrushed(step: Step[MapState], guess: Array, safe: Array, contact: Contact) -> Deformation:
-    """A start for Newton: as much of the way from ``safe`` to ``guess`` as crushes no cell."""
+    """Give a start for Newton's method, on the way from ``safe`` to ``guess``.
+
+    It goes all of the way, half of it or none, whichever is the first to crush no cell.
+    """
     for share in (1.0, 0.5, 0.0):
         x = guess.copy() if share == 1 else safe + share * (guess - safe)
         if len(contact.nodes):

@@ -30,10 +30,10 @@ from .weak import WeakFlowMap
 
 MovingState = RunState["MovingMesh", MapState]
 
-_JAMMED = 8.0  # the distortion, in the monitor's terms, at which a mesh that must stay is jammed
+_JAMMED = 8.0  # the monitor's distortion at which a mesh that cannot be replaced is jammed
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
-_CHECKS = Price(400, 0.15)  # of what a step does beside its solve, by the cells
-_REMESHED_SLACK = 30.0  # by which the tolerance is looser, once transfers add errors of their own
+_CHECKS = Price(400, 0.15)  # the cost of a step's work other than its solve, per cell
+_REMESHED_SLACK = 30.0  # loosens the tolerance, once transfers add errors of their own
 _REMESHED_TOL = 1e-5  # the loosest tolerance that this gives
 
 
@@ -94,7 +94,7 @@ class MovingMesh(Method):
         return look_for_rest(state, progress)
 
     def advance(self, state: MovingState, stop: float, controller: Controller) -> MovingState:
-        """Take a step. The mesh is replaced if that leaves a fault in it, or cannot be taken."""
+        """Take a step. Replace the mesh if the step fails, or if it leaves a fault in the mesh."""
         try:
             state, finding = self.step_on_mesh(state, stop, controller)
         except Stuck as stuck:
@@ -116,6 +116,7 @@ class MovingMesh(Method):
         return state
 
     def _remeshed(self, state: MovingState, cause: str, smooth: bool = False) -> MovingState:
+        """Give the state on a new mesh, or raise ``Stuck`` if the run is to stop at a fault."""
         try:
             if self.setup.options.stops_at_fault:
                 raise Stuck(cause)
@@ -131,7 +132,7 @@ class MovingMesh(Method):
         findings: list[Finding] = []
 
         def veto(trial: MapState, planned_dt: float) -> str | None:
-            """Give a cause to shorten the step to ``trial``: it takes a fault too far."""
+            """Give a cause to shorten the step to ``trial``, if it takes a fault too far."""
             if raises_energy(state, trial):  # the step will be dropped
                 self._refuse_worn_field(state.y)
                 return None
@@ -153,15 +154,19 @@ class MovingMesh(Method):
         return self.setup.options.remesh and not is_solid_with_front
 
     def _refuse_worn_field(self, y: MapState) -> None:
-        """Raise ``Stuck`` if a field's energy has stopped falling on a mesh that is far deformed."""
+        """Raise ``Stuck`` if there is a field and the mesh is far deformed.
+
+        This is called when a step would raise the energy, which a new mesh may lower further.
+        """
         has_field = self.setup.options.remesh and self.equation.field_equations
         if has_field and np.ptp(np.log(y.at.jacobian)) > _WORN:
             raise Stuck("the field's energy can fall no further on this mesh")
 
     def _veto_without_remeshing(self, trial: MapState, is_long: bool) -> str | None:
-        """Let a mesh that must stay go on until it overlaps itself or jams, and raise ``Stuck``.
+        """Raise ``Stuck`` if a mesh that cannot be replaced has overlapped itself or jammed.
 
-        A step that ``is_long`` is first shortened, so as to come closer to the fault.
+        If the step ``is_long`` and goes far past the fault, give a cause to shorten it instead, so
+        that the run ends closer to the fault.
         """
         finding = self.monitor.collision(trial.at, trial.contact)
         if finding.severity == 0:
@@ -201,7 +206,10 @@ class MovingMesh(Method):
         return setup.shown(snapshot.labelled([name] if name else [], y.load.fields, tracers))
 
     def peak(self, state: MovingState) -> float:
-        """Give the peak over whole patches. On a line cells cannot tangle, so each one counts."""
+        """Give the highest mean density over the cells round any one node.
+
+        In 1D cells cannot tangle, so the highest density of a single cell is given.
+        """
         rho0, volume = state.y.rho0, state.y.at.volume
         if rho0.grid.cell_dim == 1:
             return float((rho0.cell_mass / volume).max())
@@ -211,8 +219,9 @@ class MovingMesh(Method):
 def _rests_with_noise(state: MovingState, stop: float) -> bool:
     """Say whether a run that has been remeshed is coming to rest with noise in its cells.
 
-    One more transfer smooths that away. Sliding nodes bring some back, so it is sought only once
-    the time has doubled, and in single cells also at a ``stop``, where it would be seen.
+    One more transfer smooths the noise away. Sliding nodes bring some back, so noise is sought only
+    once the time has doubled since the last transfer. Noise that stands out in single cells is also
+    sought at a ``stop``, where the user would see it.
     """
     y, t = state.y, state.t
     if y.flow.grid.cell_dim == 1 or y.rho0.exponent is None:

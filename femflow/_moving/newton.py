@@ -24,11 +24,16 @@ from .flowmap import Deformation, FlowMap
 from .metric import Metric
 
 _ROUNDING = 1e-13  # a change this small is round-off
-_SOLVE = Price(50, 0.25)  # by the unknowns
+_SOLVE = Price(50, 0.25)  # the cost of one solve with a factor, per unknown
 
 
 class Minimisation(NamedTuple):
-    """Minimise ½ σ ‖x − ``anchor``‖²_M + E(x) + ``force``·(x − ``start``), along the walls."""
+    """The problem of one implicit step, which is to minimise along the walls
+
+        ½ σ ‖x − anchor‖²_M + E(x) + force·(x − start).
+
+    σ is the ``shift``, M the ``metric`` and E the ``energy`` at the time ``t``.
+    """
 
     flow: FlowMap
     energy: DiscreteEnergy
@@ -66,7 +71,8 @@ class _Hessian:
     """A ``factor``, and the L-BFGS ``updates`` (s, y, s·y) of the ``count`` iterations with it.
 
     ``distance`` is how far cells have changed since it was made, which is infinite if it comes
-    from an earlier step. It is ``exact``, or else a positive stand-in.
+    from an earlier step. The factored matrix is the ``exact`` Hessian, or else a positive definite
+    stand-in for it.
     """
 
     factor: Factor
@@ -77,7 +83,7 @@ class _Hessian:
 
 
 class HessianFactorizer(Factorizer):
-    """Factors the Hessians of one mesh, whose finite elements are the ``space``."""
+    """The factorizer of the Hessians on one mesh, whose finite elements are the ``space``."""
 
     def __init__(self, space: Space) -> None:
         super().__init__(self._factor_blocks)
@@ -94,13 +100,13 @@ class HessianFactorizer(Factorizer):
 
 
 class Newton:
-    """The iteration for one step, which may start with a matrix that was ``kept``.
+    """Newton's iteration for one step, which may start with a matrix that was ``kept``.
 
-    ``contact`` is the one that the current factor was made for.
+    ``contact`` is the contact that the current factor was made for.
     """
 
     most_iterations = 50  # after which a shorter step is the cheaper way on
-    memory = 12  # the updates that are kept
+    memory = 12  # the number of L-BFGS updates that are kept
     slow = 0.4  # the contraction beyond which a new factor is cheaper than more iterations
     outdated = 0.02  # the distance under which a new factor would be much the same
     obsolete = 0.3  # the distance past which the old one misleads, even if it still contracts
@@ -118,7 +124,7 @@ class Newton:
         return fits and not self.factorizer.solver.cheap
 
     def _evaluate(self, problem: Minimisation, at: Deformation, frames: WallFrames) -> Iterate:
-        """The objective and its gradient, σ M (x − a) + ∇E + force."""
+        """Evaluate the objective and its gradient, which is σ M (x − a) + ∇E + force."""
         load = problem.energy.load(at)
         self.meter.evaluated(problem.energy.cost)
         offset = at.x - problem.anchor
@@ -146,12 +152,16 @@ class Newton:
         raise StepFailed("the step's matrix was singular")
 
     def _first_hessian(self, problem: Minimisation, point: Iterate) -> _Hessian:
+        """Give the current factor if it can serve this problem, and otherwise a new one."""
         if self.keeps_factor(problem.contact) and (factor := self.factors.reusable(problem.shift)):
             return _Hessian(factor, np.inf)
         return self._refactor(problem, point)
 
     def _is_outdated(self, hessian: _Hessian, slow: bool) -> bool:
-        """A stand-in converges slowly however fresh it is, so it gets twice the iterations."""
+        """Say whether the Hessian should be factored anew.
+
+        A stand-in converges slowly however fresh it is, so it is allowed twice the iterations.
+        """
         lagging = slow or hessian.count >= self.memory // 2
         lagging = lagging and (hessian.exact or hessian.count >= self.memory)
         if self.obsolete < hessian.distance < np.inf:
@@ -165,10 +175,12 @@ class Newton:
         point = self._evaluate(problem, first, problem.contact.follow(first.x))
         if not np.isfinite(point.value + point.gradient.sum()):
             raise StepFailed(point.load.fault)
-        hessian, previous, goal = self._first_hessian(problem, point), np.inf, 0.0
+        hessian = self._first_hessian(problem, point)
+        previous_size = np.inf
+        goal = 0.0
         for _ in range(self.most_iterations):
             correction = self._correction(problem, point, hessian)
-            slow = correction.size > self.slow * previous
+            slow = correction.size > self.slow * previous_size
             # Noise in the forces can stop the iteration short of a relative goal, and harmlessly.
             stalled = slow and hessian.count >= 3
             if self._is_within(correction, tolerance.absolute if stalled else goal):
@@ -176,20 +188,22 @@ class Newton:
             if self._is_outdated(hessian, slow):
                 hessian = self._refactor(problem, point)
                 correction = self._correction(problem, point, hessian)
-            if (found := self._line_search(problem, point, correction)) is None:
+            if (next_point := self._line_search(problem, point, correction)) is None:
                 if self._is_within(correction, tolerance.absolute):
                     return point
                 if hessian.distance == 0:
                     raise StepFailed("Newton's method found no way down")
                 hessian = self._refactor(problem, point)
                 continue
-            if previous == np.inf:
-                moved = problem.flow.change(found.at, found.at.x - problem.start, problem.radius)[0]
+            if previous_size == np.inf:
+                moved = problem.flow.change(
+                    next_point.at, next_point.at.x - problem.start, problem.radius
+                )[0]
                 goal = min(tolerance.absolute, tolerance.relative * moved)
-            if self._is_within(_foreseen(problem, correction, point, found), goal / 2):
-                return self._finished(found, hessian, hessian.count - 1)
-            self._update(hessian, point, found, correction)
-            point, previous = found, correction.size
+            if self._is_within(_foreseen(problem, correction, point, next_point), goal / 2):
+                return self._finished(next_point, hessian, hessian.count - 1)
+            self._update(hessian, point, next_point, correction)
+            point, previous_size = next_point, correction.size
         raise StepFailed("Newton's method did not converge")
 
     def _is_within(self, correction: Correction, goal: float) -> bool:
@@ -202,18 +216,23 @@ class Newton:
         return point
 
     def _update(
-        self, hessian: _Hessian, point: Iterate, found: Iterate, correction: Correction
+        self, hessian: _Hessian, point: Iterate, next_point: Iterate, correction: Correction
     ) -> None:
         """Keep a step's secant pair, unless it would make the matrix indefinite."""
-        taken, changed = found.at.x - point.at.x, found.gradient - point.gradient
+        taken, changed = next_point.at.x - point.at.x, next_point.gradient - point.gradient
         if (curvature := float(np.vdot(taken, changed))) > 0:
             hessian.updates = [*hessian.updates[1 - self.memory :], (taken, changed, curvature)]
         hessian.count += 1
         hessian.distance += correction.local
 
     def _correction(self, problem: Minimisation, point: Iterate, hessian: _Hessian) -> Correction:
-        """By L-BFGS's two loops. A factor of another shift is scaled as if σ M outweighed E″."""
-        move, shares, factor = -point.gradient, [], hessian.factor
+        """Give the quasi-Newton correction at a ``point``, by the two-loop recursion of L-BFGS.
+
+        A factor that was made for another shift is rescaled, as if σ M outweighed E″.
+        """
+        factor = hessian.factor
+        move = -point.gradient
+        shares = []
         for taken, changed, curvature in reversed(hessian.updates):
             shares.append(np.vdot(taken, move) / curvature)
             move -= shares[-1] * changed
@@ -227,9 +246,13 @@ class Newton:
     def _line_search(
         self, problem: Minimisation, point: Iterate, correction: Correction
     ) -> Iterate | None:
-        """Backtrack to Armijo's condition, with no cell shrunk to a fifth of its volume."""
+        """Backtrack until Armijo's condition holds and no cell shrinks to a fifth of its volume.
+
+        Give None if no length passes.
+        """
         descent = float(np.vdot(point.gradient, correction.move))
-        allowance, length = point.load.value.uncertainty, 3 / max(correction.local, 3)
+        allowance = point.load.value.uncertainty
+        length = 3 / max(correction.local, 3)
         for _ in range(12):
             x = point.at.x + length * correction.move
             frames = problem.contact.follow(x)
@@ -246,6 +269,9 @@ class Newton:
 def _foreseen(
     problem: Minimisation, last: Correction, before: Iterate, after: Iterate
 ) -> Correction:
-    """The next correction, if it shrinks as the gradient has. That spares a solve."""
+    """Predict the next correction, by assuming that it shrinks as the gradient has.
+
+    That spares the solve that would only confirm convergence.
+    """
     shrunk = problem.metric.norm(after.gradient) / problem.metric.norm(before.gradient)
     return Correction(last.move, last.size * shrunk, last.local * max(shrunk, 0.05))

@@ -36,18 +36,18 @@ from .setup import MovingOptions, MovingSetup
 class _OfVolume(Function):
     """A function of r, times A to a ``power``, as a function of y."""
 
-    def __init__(self, own: Function, coordinate: VolumeCoordinate, power: int = 0) -> None:
-        vars(self).update(vars(own))
-        self._own, self._coordinate, self._power = own, coordinate, power
-        self.uses = own.uses | {"x"} if power else own.uses
+    def __init__(self, of_radius: Function, coordinate: VolumeCoordinate, power: int = 0) -> None:
+        vars(self).update(vars(of_radius))
+        self._of_radius, self._coordinate, self._power = of_radius, coordinate, power
+        self.uses = of_radius.uses | {"x"} if power else of_radius.uses
 
     @property
     def constant(self) -> bool:
-        return self._own.constant and not self._power
+        return self._of_radius.constant and not self._power
 
     def result(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
         r = self._coordinate.radius(x)
-        values = self._own.result(r + self._coordinate.origin, t, rho, others)
+        values = self._of_radius.result(r + self._coordinate.origin, t, rho, others)
         return values * self._coordinate.area(r[0]) ** self._power if self._power else values
 
     def require(self, good: Array, values: Array, x: Array, t: float, rule: str) -> None:
@@ -57,25 +57,38 @@ class _OfVolume(Function):
 
 
 def _term(term: Any, coordinate: VolumeCoordinate, power: int = 0, **changes: Any) -> Any:
-    other = copy(term)
-    vars(other).update(changes, function=_OfVolume(term.function, coordinate, power))
-    return other
+    """Give a copy of a ``term`` in y, with its function multiplied by A to a ``power``.
+
+    ``changes`` has any other attributes to replace.
+    """
+    converted = copy(term)
+    vars(converted).update(changes, function=_OfVolume(term.function, coordinate, power))
+    return converted
 
 
-def _mobility(given: Mobility | None, coordinate: VolumeCoordinate) -> Mobility:
-    own = given or Mobility.of_table(np.ones(1))
-    function = own.function if own.table is None else Function(own.function.name, own.table.item())
-    return Mobility(_OfVolume(function, coordinate, 2), None, own.plain)
+def _mobility(stated: Mobility | None, coordinate: VolumeCoordinate) -> Mobility:
+    """Give the mobility A² M as a function of y. M is 1 if the user has stated none."""
+    mobility = stated or Mobility.of_table(np.ones(1))
+    function = (
+        mobility.function
+        if mobility.table is None
+        else Function(mobility.function.name, mobility.table.item())
+    )
+    return Mobility(_OfVolume(function, coordinate, 2), None, mobility.plain)
 
 
-def _field(own: FieldEquation, coordinate: VolumeCoordinate) -> FieldEquation:
-    other = copy(own)
-    other.diffusivity = _mobility(own.diffusivity, coordinate)
-    other.decay, other.source = (_OfVolume(f, coordinate) for f in (own.decay, own.source))
-    other.conditions = [
-        c._replace(function=_OfVolume(c.function, coordinate, int(c.flux))) for c in own.conditions
+def _field(field: FieldEquation, coordinate: VolumeCoordinate) -> FieldEquation:
+    """Give a field's equation in y."""
+    converted = copy(field)
+    converted.diffusivity = _mobility(field.diffusivity, coordinate)
+    converted.decay, converted.source = (
+        _OfVolume(f, coordinate) for f in (field.decay, field.source)
+    )
+    converted.conditions = [
+        c._replace(function=_OfVolume(c.function, coordinate, int(c.flux)))
+        for c in field.conditions
     ]
-    return other
+    return converted
 
 
 def _piece(piece: Piece, coordinate: VolumeCoordinate) -> Piece:
@@ -98,13 +111,14 @@ def in_volume(equation: Equation, coordinate: VolumeCoordinate) -> Equation:
 
 
 class RadialSetup(MovingSetup):
-    """The set-up of a mesh that moves in y. What goes in and what comes out are in r."""
+    """The set-up of a mesh that moves in y. Its inputs and its outputs are in r."""
 
     def __init__(
         self, geometry: Geometry, equation: Equation, options: MovingOptions, seeds: Seeds | None
     ) -> None:
         self.coordinate = coordinate = VolumeCoordinate(geometry)
-        self._users_seeds, flat = seeds, coordinate.flat
+        self._users_seeds = seeds
+        flat = coordinate.flat
         if seeds is not None:
             seeds = replace(seeds, points=coordinate.volume(seeds.points), origin=np.zeros(1))
         super().__init__(flat, flat.walls(None), in_volume(equation, coordinate), options, seeds)
@@ -124,7 +138,8 @@ class RadialSetup(MovingSetup):
         return replace(rho0, grid=grid, profile=profile, origin=np.zeros(1)), function
 
     def shown(self, snapshot: MovedSnapshot) -> MovedSnapshot:
-        coordinate, tracers = self.coordinate, None
+        coordinate = self.coordinate
+        tracers = None
         if snapshot.tracers is not None and self._users_seeds is not None:
             tracers = Tracers(self._users_seeds, coordinate.radius(snapshot.tracers.x))
         radial = RadialSnapshot(snapshot.rho0, snapshot.x, snapshot.velocity, coordinate.geometry)

@@ -15,12 +15,17 @@ from .remesh.remesher import RemeshFailed
 from .setup import MovingSetup
 from .state import MapState
 
-_MOST_ADDED = 0.008  # to the energy by a remeshing, over its fall so far; the promise is 1%
+# The most that a remeshing may add to the energy, as a share of its fall so far. Users are
+# promised 1%.
+_MOST_ADDED = 0.008
 
 
 @dataclass(frozen=True)
 class Remeshing(Transfer):
-    """Replaces the mesh because of a ``cause``. ``smooth`` takes the noise out of the density."""
+    """The replacement of a moving mesh. ``cause`` says why, for messages.
+
+    If ``smooth`` is true, the transfer also takes the noise out of the density.
+    """
 
     setup: MovingSetup
     cause: str
@@ -54,17 +59,20 @@ class Remeshing(Transfer):
     def _without_rise(
         self, old: RunState[Any, MapState], new: RunState[Any, MapState]
     ) -> tuple[RunState[Any, MapState], bool]:
-        """Take back what the transfer has added to the energy. Say too if that has failed.
+        """Relax the ``new`` state until it has lost the energy that the transfer added.
 
-        What a transfer adds is in single cells, and goes in far less time than ten steps take.
+        Give the relaxed state, and whether its energy is still too high. What a transfer adds lies
+        in single cells, and decays in far less time than ten steps take.
         """
         before = old.energy
-        most = before.energy + _MOST_ADDED * (old.first_energy - before.energy) + before.uncertainty
+        highest_energy = (
+            before.energy + _MOST_ADDED * (old.first_energy - before.energy) + before.uncertainty
+        )
         span = 10 * old.past[0].dt if old.past else 0.0
         new = integrator.relaxed(
-            new, lambda trial: trial.energy.energy <= most, span, new.method.overlap
+            new, lambda trial: trial.energy.energy <= highest_energy, span, new.method.overlap
         )
-        if (energy := new.energy.energy) <= most:
+        if (energy := new.energy.energy) <= highest_energy:
             return new, False
         cause = f"{self.cause}, and a new mesh raised the energy by {energy - before.energy:.3g}"
         if self.setup.options.stops_at_rise or not np.isfinite(energy):

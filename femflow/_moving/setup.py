@@ -22,8 +22,9 @@ from .tracers import MovingTracers
 class MovingOptions:
     """The user's options for the moving mesh, and the two cases in which it is to give up.
 
-    The run sets those where it has a fixed mesh that would do better. The moving one then raises
-    ``Stuck``, and leaves the choice of the next mesh to the run.
+    The run sets ``stops_at_fault`` and ``stops_at_rise`` where it has a fixed mesh that would do
+    better. The moving mesh then raises ``Stuck``, and leaves the choice of the next mesh to the
+    run.
     """
 
     scheme: Scheme
@@ -31,15 +32,15 @@ class MovingOptions:
     remesh: bool
     max_nodes: int
     weak: bool  # whether scikit-fem assembles every term
-    stops_at_fault: bool  # in place of making a new mesh
-    stops_at_rise: bool  # in place of warning that a new mesh has raised the energy
+    stops_at_fault: bool  # whether to give up, rather than make a new mesh
+    stops_at_rise: bool  # whether to give up, rather than warn, if a new mesh raises the energy
 
 
 class MovingSetup:
     """The ``equation`` on a ``geometry`` with these ``walls``, and any tracers' ``seeds``.
 
     All of them are in the coordinates in which the nodes move. Here those are the user's own, so
-    the conversions below change nothing. ``RadialSetup`` has others.
+    the conversions below change nothing. ``RadialSetup`` uses the volume coordinate instead.
     """
 
     def __init__(

@@ -21,12 +21,15 @@ from .pressure import PowerLaw
 from .state import Functionals, MapState
 from .weak import WeakPowerLaw
 
-_MARGIN = 1.15  # on the highest rate, which changes within a step
-_STAGE = Price(1.0, 0.005)  # by the cells, for each dimension past the first
+_MARGIN = 1.15  # a safety factor on the highest decay rate, which changes within a step
+_STAGE = Price(1.0, 0.005)  # the cost of a stage per cell, for each dimension past the first
 
 
 class StabilisedSteps:
-    """For a ``law``, or none, and the ``spring``'s matrix, under one ``mobility``."""
+    """The stabilised steps on one mesh, whose ``mobility`` is one number.
+
+    ``law`` is the pressure and ``spring`` is the springs' matrix. Either may be None.
+    """
 
     def __init__(
         self, functionals: Functionals, law: PowerLaw | None, spring: Array | None, mobility: float
@@ -46,7 +49,7 @@ class StabilisedSteps:
         self._worth = chebyshev.implicit_worth(grid.cell_dim, len(grid))
 
     def _count(self, at: Deformation, dt: float) -> int | None:
-        """The stages that a step needs, or None if an implicit one would be the cheaper."""
+        """Give the number of stages for a step, or None if an implicit step would be cheaper."""
         radius = 0.0
         if self.law:
             stiffness = self.law.m * self.law.energy_and_pressure(at.jacobian)[1]
@@ -58,26 +61,28 @@ class StabilisedSteps:
     def step(
         self, step: Step[MapState], velocity: Array, slow: SlowForces, meter: Meter
     ) -> MapState | None:
-        """From a start with this ``velocity``.
+        """Give the end of a ``step`` whose nodes start with this ``velocity``.
 
-        None if the step would be too long for the forecast or for the stages, or if a node meets a
-        wall that it was not expected to.
+        Give None if the step would be too long for the forecast or for the stages, if a node meets
+        a wall that it was not expected to, or if a cell is crushed.
         """
         start, dt = step.start, step.dt
         forecast = slow.forecast(step.past, dt, self.mass)
         if forecast is None or (count := self._count(start.at, dt)) is None:
             return None
-        mean = schemes.extrapolate(dt, step.past) / dt if step.past else velocity
+        mean_velocity = schemes.extrapolate(dt, step.past) / dt if step.past else velocity
         force = forecast.force + self.flow.pattern.multiply(self._excess, velocity)
-        rise = forecast.rise + 2 * self.flow.pattern.multiply(self._excess, mean - velocity)
+        rise = forecast.rise + 2 * self.flow.pattern.multiply(
+            self._excess, mean_velocity - velocity
+        )
         x, contact = start.at.x.copy(), start.contact
-        if arrived := contact.arrivals(start.at.x, start.at.x + dt * mean):
+        if arrived := contact.arrivals(start.at.x, start.at.x + dt * mean_velocity):
             contact, nodes, hits = arrived
             x[nodes] = hits  # which squeezes the cells beside them, so that they need more stages
             landed = self.flow.deform(x.copy(), start.at.t)
-            if not landed.volume.min() > 0 or (more := self._count(landed, dt)) is None:
+            if not landed.volume.min() > 0 or (landed_count := self._count(landed, dt)) is None:
                 return None
-            count = max(count, more)
+            count = max(count, landed_count)
         meter.evaluated((x.shape[1] - 1) * _STAGE.of(len(self.flow.cells)), count)
         x = self._advance(x, contact, contact.follow(x), dt, count, Forecast(force, rise))
         if not np.isfinite(x.sum()) or contact.arrivals(start.at.x, x):
@@ -94,7 +99,7 @@ class StabilisedSteps:
     def _advance(
         self, x: Array, contact: Contact, frames: WallFrames, dt: float, count: int, slow: Forecast
     ) -> Array:
-        """The nodes' places after ``count`` stages."""
+        """Give the nodes' positions after a step of ``count`` stages from ``x``."""
         d = x.shape[1]
         curvature = np.zeros((len(contact.nodes), d, d, d))
         if contact.curved:

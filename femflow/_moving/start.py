@@ -20,7 +20,7 @@ from .remesh import support
 from .setup import MovingSetup
 from .state import StoredMap
 
-_SQUEEZED = 1.007  # the most that a start may be, over its ceiling; the promise is 1%
+_SQUEEZED = 1.007  # the most initial density, as a multiple of its ceiling; users are promised 1%
 
 
 def begin(setup: MovingSetup, start: Start) -> MovingState:
@@ -28,7 +28,8 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
 
     Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found.
     """
-    (rho0, function), meter = setup.initial(start), Meter()
+    rho0, function = setup.initial(start)
+    meter = Meter()
     contact = Contact.filling(setup.walls)
     may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.field_equations
     if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
@@ -59,11 +60,14 @@ def _refuse_idle_nodes(rho0: ReferenceDensity, regularizer: Regularizer) -> None
 
 
 def _under_ceilings(state: MovingState) -> MovingState:
-    """Let the cells spread that a new mesh of the support has squeezed at its edge."""
-    most = _SQUEEZED * min(ceiling.level for ceiling in state.method.equation.ceilings)
+    """Relax the state until its density is under the ceilings.
+
+    A new mesh of the support may have squeezed the cells at its edge.
+    """
+    highest_density = _SQUEEZED * min(ceiling.level for ceiling in state.method.equation.ceilings)
 
     def is_under(trial: MovingState) -> bool:
-        return bool((trial.y.rho0.cell_mass / trial.y.at.volume).max() <= most)
+        return bool((trial.y.rho0.cell_mass / trial.y.at.volume).max() <= highest_density)
 
     state = integrator.relaxed(state, is_under, np.inf, state.method.overlap)
     return replace(state, y=state.y._replace(produced=0.0))

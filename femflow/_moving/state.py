@@ -28,7 +28,7 @@ class Variation(NamedTuple):
 class Functionals(NamedTuple):
     """The ``energy`` and the ``metric`` of the gradient flow, as functions of the nodes' positions.
 
-    They are those of one ``flow``. ``variation`` is None if they never change on this mesh.
+    Both belong to one ``flow``. ``variation`` is None if they never change on this mesh.
     """
 
     flow: FlowMap
@@ -38,7 +38,11 @@ class Functionals(NamedTuple):
 
 
 class MapState(NamedTuple):
-    """The nodes ``at`` their places, the energy and its gradient there, and the walls' hold."""
+    """The moving mesh's unknown, with what has been evaluated there.
+
+    ``at`` has the nodes' positions and the cells' geometry, ``load`` has the energy and its
+    gradient, and ``contact`` says which nodes the walls hold.
+    """
 
     at: Deformation
     load: Load
@@ -47,7 +51,7 @@ class MapState(NamedTuple):
     drift: Array | float  # b, at the nodes
     radius: float  # the length that the nodes' moves are measured against
     produced: float  # the mass that sources have added since t = 0
-    frames: WallFrames | None = None  # of the step that has led here
+    frames: WallFrames | None = None  # the walls' directions, from the step that has led here
     source_error: float = 0.0  # the local error of the sources' integration in that step
 
     @property
@@ -60,17 +64,20 @@ class MapState(NamedTuple):
 
 
 class StoredMap(NamedTuple):
-    """What a ``MapState`` is made from, beside the ρ₀ and the nodes' places that its frame has."""
+    """The arrays from which a ``MapState`` is rebuilt.
+
+    ρ₀ and the nodes' positions are not among them, as the stored frame has those.
+    """
 
     held: Array  # the nodes on walls, with their ``sites`` there and whether they are ``pinned``
     sites: Array
     pinned: Array
     produced: float
     variation: Variation | None = None
-    first_scale: Array | None = None  # of ρ₀ in each cell, before any growth
+    first_scale: Array | None = None  # the scale of ρ₀'s profile in each cell, before any growth
     drag: Array | None = None  # the matrix of a regularizer that is the user's own form
     spring: Array | None = None  # the matrix of the springs on the map
-    spring_margin: float = SPRING_MARGIN  # with which the walls' are made, if none are stored
+    spring_margin: float = SPRING_MARGIN  # scales the walls' springs, if none are stored
 
 
 def drift_at(equation: Equation, flow: FlowMap, x: Array, t: float) -> Array | float:

@@ -25,7 +25,8 @@ CARRIED = PressureLaw, Ceiling, Potential, Interaction, Coupling, Drift, Source
 def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
     """Give the energy E(x) of the nodes' positions, with the pressure laws first among its parts.
 
-    A ceiling is among the laws by now. A drift and a source have no energy: ``implicit`` has them.
+    ``Equation.scaled`` has already added each ceiling's penalty to the laws. A drift and a source
+    have no energy, and ``implicit.py`` deals with them.
     """
     is_weak = isinstance(flow, WeakFlowMap)
     of_law = weak_pressure if is_weak else pressure

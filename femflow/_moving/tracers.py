@@ -1,6 +1,7 @@
 """Tracers on the moving mesh, which is the flow map itself: each keeps its place in its cell.
 
-One that no cell holds waits. When a front reaches it, it joins the front, as no mass can pass it.
+A tracer that no cell holds waits where it is. When a front reaches it, it joins the front, as no
+mass can pass it.
 """
 
 from collections.abc import Callable
@@ -16,9 +17,10 @@ from .._geometry.walls import Walls
 from .._stepping.state import TracerPlaces
 from .state import MapState
 
-# How far outside a new mesh, in cells, a tracer is still carried by the nearest one: if it was
-# carried before, and if it lies in the sliver between a facet and the curved wall.
-_CARRIED, _SLIVER = 1.0, 0.3
+# A tracer that lies just outside a new mesh is carried by the nearest cell. These are the largest
+# such distances, in cells.
+_CARRIED = 1.0  # for a tracer that the old mesh carried
+_SLIVER = 0.3  # for one in the sliver between a facet and the curved wall
 
 
 def _points(places: TracerPlaces, cells: Array, x: Array, inward: float = 0.0) -> Array:
@@ -29,7 +31,7 @@ def _points(places: TracerPlaces, cells: Array, x: Array, inward: float = 0.0) -
 
 
 class MovingTracers:
-    """Carries the tracers that started at the ``seeds``, on any moving mesh between ``walls``."""
+    """The carrier of the tracers that started at the ``seeds``, on any mesh between ``walls``."""
 
     def __init__(self, seeds: Seeds, walls: Walls) -> None:
         self.seeds, self.walls = seeds, walls
@@ -38,7 +40,11 @@ class MovingTracers:
     def attached(
         self, state: MapState, old: MapState | None = None, places: TracerPlaces | None = None
     ) -> TracerPlaces:
-        """Put them on a new mesh: from their ``places`` on the ``old`` one, or from the seeds."""
+        """Give the tracers' places on the new mesh of a ``state``.
+
+        They come from their ``places`` on the ``old`` mesh if those are given, and otherwise from
+        the seeds.
+        """
         points, probes = self.seeds.points, self.seeds.probes
         carried = np.zeros(len(points), bool)
         if old is not None and places is not None:
@@ -48,40 +54,47 @@ class MovingTracers:
         cell = search.Locator(grid.points, grid.cells, self.walls.slack)(probes)[0]
         near = np.flatnonzero((cell < 0) & (carried | _is_near(grid, points)))
         if len(near):
-            found = nearest.on_sides(grid, grid.boundary_sides, points[near])
-            on_wall = ~state.contact.front[np.searchsorted(grid.boundary_sides, found.side)]
+            closest = nearest.on_sides(grid, grid.boundary_sides, points[near])
+            on_wall = ~state.contact.front[np.searchsorted(grid.boundary_sides, closest.side)]
             reach = np.where(carried[near], _CARRIED, _SLIVER * on_wall)
-            cell[near] = np.where(found.gap <= reach + 1e-6, found.side // (grid.cell_dim + 1), -1)
+            cell[near] = np.where(
+                closest.gap <= reach + 1e-6, closest.side // (grid.cell_dim + 1), -1
+            )
         return TracerPlaces(cell, nearest.barycentric(grid, cell, points), points)
 
     def followed(
         self, state: MapState, old_front: Array, places: TracerPlaces | None
     ) -> TracerPlaces:
-        """Pick up those that the front has passed, in the step that has led to this ``state``.
+        """Pick up the tracers that the front has passed in the step to this ``state``.
 
-        ``old_front`` marks the boundary's facets that were on the front before it. One of them may
-        have passed a tracer on its way to a wall, where it is a front no longer.
+        ``old_front`` marks the boundary's facets that were on the front before the step. One of
+        them may have passed a tracer on its way to a wall, where it is a front no longer.
         """
         assert places is not None
-        cell, local, rest, front = places.cell, places.local, places.rest, state.contact.front
+        cell, local, waiting_points = places.cell, places.local, places.rest
+        front = state.contact.front
         passing = front | old_front
-        waiting, grid = np.flatnonzero(cell < 0), state.flow.grid.moved(state.at.x)
-        if not passing.any() or not len(waiting := waiting[_is_near(grid, rest[waiting])]):
+        waiting = np.flatnonzero(cell < 0)
+        grid = state.flow.grid.moved(state.at.x)
+        if not passing.any() or not len(
+            waiting := waiting[_is_near(grid, waiting_points[waiting])]
+        ):
             return places
         normals = grid.boundary_normals(grid.points)
-        covered = search.coverings(grid.points[grid.boundary], normals, rest[waiting]) > 0
+        covered = search.coverings(grid.points[grid.boundary], normals, waiting_points[waiting]) > 0
         if self.walls.exist:  # one that is right on a wall may seem to be just outside it
-            covered |= self._passed_on_walls(grid, front, rest[waiting])
+            covered |= self._passed_on_walls(grid, front, waiting_points[waiting])
         if len(reached := waiting[covered]):
-            found = nearest.on_sides(grid, grid.boundary_sides[passing], rest[reached])
+            closest = nearest.on_sides(grid, grid.boundary_sides[passing], waiting_points[reached])
             cell, local = cell.copy(), local.copy()
-            cell[reached] = found.side // (grid.cell_dim + 1)
-            local[reached] = nearest.barycentric(grid, cell[reached], found.point)
-        return TracerPlaces(cell, local, rest)
+            cell[reached] = closest.side // (grid.cell_dim + 1)
+            local[reached] = nearest.barycentric(grid, cell[reached], closest.point)
+        return TracerPlaces(cell, local, waiting_points)
 
     def _passed_on_walls(self, grid: Grid, front: Array, points: Array) -> Array:
-        """Whether each lies against one of the mesh's facets on a wall."""
-        sides, passed = grid.boundary_sides[~front], np.zeros(len(points), bool)
+        """Say which of the ``points`` lie against one of the mesh's facets on a wall."""
+        sides = grid.boundary_sides[~front]
+        passed = np.zeros(len(points), bool)
         if not len(sides):
             return passed
         low, high = search.bounds(grid.points[grid.boundary[~front]])
@@ -99,20 +112,27 @@ class MovingTracers:
         return Tracers(self.seeds, self._reported(places, state.flow.cells, state.at.x))
 
     def _reported(self, places: TracerPlaces, cells: Array, x: Array) -> Callable[[], Array]:
-        """Nodes slide on smooth walls, which may lie a little outside the domain's own facets."""
+        """Give a function that computes the tracers' points for output.
+
+        Nodes slide on smooth walls, which may lie a little outside the domain's facets. So in a
+        closed domain, a carried tracer that is outside is moved to the nearest facet.
+        """
 
         def points() -> Array:
-            points, own = _points(places, cells, x), self.walls.grid
+            points = _points(places, cells, x)
+            domain = self.walls.grid
             if self.walls.closed:
-                out = np.flatnonzero((self._domain()(points)[0] < 0) & (places.cell >= 0))
-                points[out] = nearest.on_sides(own, own.boundary_sides, points[out]).point
+                outside = np.flatnonzero((self._domain()(points)[0] < 0) & (places.cell >= 0))
+                points[outside] = nearest.on_sides(
+                    domain, domain.boundary_sides, points[outside]
+                ).point
             return points
 
         return points
 
 
 def _is_near(grid: Grid, points: Array) -> Array:
-    """Whether each is in a box round the mesh."""
+    """Say which of the ``points`` are in the mesh's bounding box, widened by a tenth."""
     rim = grid.points[grid.boundary[:, 0]]
     low, high = rim.min(axis=0), rim.max(axis=0)
     return (np.abs(points - (low + high) / 2) <= 0.55 * (high - low)).all(axis=1)

@@ -25,8 +25,10 @@ from .bisection import bisected
 from .outline import Outliner
 from .sizing import Sizing, size_field
 
-_ATTEMPTS, _WIDENING = 10, 1.6  # at a mesh, and the ratio between the gaps that they try
-_OUTLINE, _TRANSFER = Price(1000, 130), Price(2000, 7)  # by the boundary's facets, and by the cells
+_ATTEMPTS = 10  # the most attempts at one mesh
+_WIDENING = 1.6  # the ratio between the widths of gap that those attempts try
+_OUTLINE = Price(1000, 130)  # the cost of an attempt, per facet of the boundary
+_TRANSFER = Price(2000, 7)  # the cost of moving the density, per new cell
 
 
 class RemeshFailed(Exception):
@@ -34,7 +36,7 @@ class RemeshFailed(Exception):
 
 
 class Remeshed(NamedTuple):
-    """The density on a new mesh, its contact with the walls, and the way from the old one."""
+    """The density on a new mesh, its contact with the walls, and the interpolation to it."""
 
     rho0: ReferenceDensity
     contact: Contact
@@ -42,9 +44,10 @@ class Remeshed(NamedTuple):
 
 
 class Remesher:
-    """Each new mesh has at most ``limit`` nodes.
+    """The maker of a run's new meshes, each of which has at most ``limit`` nodes.
 
-    It fills the ``whole`` domain, or else leaves out where the density is negligible.
+    If ``whole`` is true, each mesh fills the whole domain. Otherwise it leaves out the places where
+    the density is negligible.
     """
 
     def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool) -> None:
@@ -54,7 +57,11 @@ class Remesher:
     def fit(
         self, rho0: ReferenceDensity, density: support.Density | None, meter: Meter
     ) -> tuple[ReferenceDensity, Contact]:
-        """A mesh of the support alone, for initial data that leave part of the domain empty."""
+        """Move initial data that leave part of the domain empty to a mesh of their support.
+
+        ``density`` is the user's function, if there is one, by which the support's edge is found
+        more closely. Give the new ρ₀ and its contact with the walls.
+        """
         if rho0.grid.cell_dim == 3:
             return self._cut_out(rho0)
         if density is not None:
@@ -72,11 +79,15 @@ class Remesher:
     def remesh(
         self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool, meter: Meter
     ) -> Remeshed:
-        """``smooth`` is as for ``recover``."""
+        """Move the density of ``rho0``, whose nodes are now at ``x``, to a new mesh.
+
+        If ``smooth`` is true, the density is first smoothed, as in ``recover``.
+        """
         old, mass = rho0.grid.moved(x), rho0.cell_mass
         level = support.negligible(mass / old.volumes, mass, rho0.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
-        filled, groups = not len(contact.front_nodes), None
+        filled = not len(contact.front_nodes)
+        groups = None
         if old.cell_dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
@@ -97,7 +108,7 @@ class Remesher:
         return self._move(rho0, old, profile, mass, *new, groups)
 
     def _off_walls(self, grid: Grid) -> Array:
-        """The boundary's nodes that are on no wall."""
+        """Give the nodes of the ``grid``'s boundary that are on no wall."""
         nodes = np.unique(grid.boundary)
         if not self.walls.exist:
             return nodes
@@ -105,7 +116,7 @@ class Remesher:
         return np.delete(nodes, self.walls.touching(grid.points[nodes], within)[0])
 
     def _cut_out(self, rho0: ReferenceDensity) -> tuple[ReferenceDensity, Contact]:
-        """The domain's own cells that hold mass."""
+        """Give ρ₀ on those of the domain's cells that hold mass, and its contact with the walls."""
         means = rho0.profile.means()
         keep = means > max(support.negligible(means, rho0.cell_mass, 2.0), 1e-3 * means.max())
         grid, nodes = rho0.grid.part(keep)
@@ -121,33 +132,42 @@ class Remesher:
     def _mesh(
         self, wet: Grid, rim: Array, mass: Array, front: Array, meter: Meter
     ) -> tuple[Grid, Contact]:
-        """A mesh of what ``wet`` covers, when its boundary nodes are at ``rim``."""
-        sizes, plain = self.sizing.wanted(wet, wet.points, mass, front)
-        own, filled = self.domain.grid, self._fills_domain(wet, front)
-        if not (filled and plain):
+        """Give a mesh of what ``wet`` covers when its boundary nodes are at ``rim``.
+
+        ``mass`` has the mass of each of its cells, and ``front`` lists its nodes on the front.
+        """
+        sizes, domain_grid_serves = self.sizing.wanted(wet, wet.points, mass, front)
+        domain_grid = self.domain.grid
+        filled = self._fills_domain(wet, front)
+        if not (filled and domain_grid_serves):
             gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
             if new := self._generate(wet, rim, size_field(wet.points, sizes), gap, meter):
                 return new
-        if filled and len(own) <= self.sizing.limit:
-            return own, Contact.filling(self.walls)
+        if filled and len(domain_grid) <= self.sizing.limit:
+            return domain_grid, Contact.filling(self.walls)
         raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
 
     def _fills_domain(self, wet: Grid, front: Array) -> bool:
-        own = self.domain.grid
-        if len(front) or not self.walls.closed or wet.components.max() != own.components.max():
+        domain_grid = self.domain.grid
+        if (
+            len(front)
+            or not self.walls.closed
+            or wet.components.max() != domain_grid.components.max()
+        ):
             return False
-        return bool(wet.volumes.sum() > 0.99 * own.volumes.sum())
+        return bool(wet.volumes.sum() > 0.99 * domain_grid.volumes.sum())
 
     def _generate(
         self, wet: Grid, rim: Array, sizes: Size, gap: float, meter: Meter
     ) -> tuple[Grid, Contact] | None:
-        """A mesh with these ``sizes``, in which dry gaps narrower than about ``gap`` are filled.
+        """Give a mesh with these ``sizes``, with dry gaps narrower than about ``gap`` filled.
 
         A film or a gap of just that width can make the outline cross itself. So later attempts
-        thicken the films, and try wider and narrower gaps in turn. One that has too many nodes
-        coarsens the next.
+        thicken the films, and try wider and narrower gaps in turn. An attempt that has too many
+        nodes coarsens the next. Give None if every attempt fails.
         """
-        coarsen, limit = 1.0, self.sizing.limit
+        limit = self.sizing.limit
+        coarsen = 1.0
         for attempt in range(_ATTEMPTS):
             widen = _WIDENING ** (attempt // 2 * (-1) ** attempt)
             size = _scaled(sizes, coarsen * min(1.0, widen**0.5))
@@ -165,7 +185,7 @@ class Remesher:
         return None
 
     def _line(self, cells: Array, size: Size) -> tuple[Grid, Contact]:
-        """A mesh of what these intervals cover. Gaps under a quarter of a cell are closed."""
+        """Give a mesh of what these intervals cover. Gaps under a quarter of a cell are closed."""
         cells = cells[np.argsort(cells[:, 0, 0]), :, 0]
         reach = np.maximum.accumulate(cells[:, 1])
         gap = cells[1:, 0] - reach[:-1]
@@ -200,14 +220,14 @@ class Remesher:
 
     @cached_property
     def _membership(self) -> Array:
-        """Which groups each of the domain's boundary facets is in, (groups, facets)."""
+        """A mask (groups, facets) of the domain's boundary facets that are in each group."""
         facets = self.domain.facets
         rows = [members[facets.outer] for members in facets.members.values()]
         return np.array(rows, bool).reshape(len(rows), len(self.domain.grid.boundary))
 
     @cached_property
     def _outliner(self) -> Outliner:
-        """Every mesh keeps the corners, and the nodes where a boundary's name changes."""
+        """The maker of outlines, which keeps the corners and the nodes where a name changes."""
         walls = self.walls
         if not walls.exist:
             return Outliner(walls, np.empty(0, int))
@@ -219,7 +239,7 @@ class Remesher:
     def _plane(
         self, edges: Array, size: Size, gap: float, thicken: bool
     ) -> tuple[Grid, Contact] | None:
-        """A mesh of what a boundary with these ``edges`` encloses, or None if this attempt fails.
+        """Give a mesh of the region that these ``edges`` enclose, or None if this attempt fails.
 
         Shapely merges what overlaps and cuts it to the container. The outline is then resampled
         and triangulated.
@@ -273,14 +293,19 @@ class Remesher:
         return Remeshed(new, contact, interpolation)
 
     def _names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
-        """Walls take their names from the domain, and fronts from the nearest old front."""
-        own = self.domain.grid
-        if grid is own or not self.domain.groups:
+        """Give the named facets of the new ``grid``.
+
+        Facets on walls take their names from the domain, and those on a front from the nearest
+        facet of the old boundary.
+        """
+        domain_grid = self.domain.grid
+        if grid is domain_grid or not self.domain.groups:
             return self.domain.groups
-        middle, front = grid.points[grid.boundary].mean(axis=1), contact.front
+        middle = grid.points[grid.boundary].mean(axis=1)
+        front = contact.front
         member = np.zeros((len(self._membership), len(middle)), bool)
         if not front.all():
-            tree = cKDTree(own.points[self.walls.facets].mean(axis=1))
+            tree = cKDTree(domain_grid.points[self.walls.facets].mean(axis=1))
             nearest = self.walls.source[tree.query(middle[~front])[1]]
             member[:, ~front] = self._membership[:, nearest]
         free = np.delete(self._membership, self.walls.source, axis=1).sum(axis=1) > 0
