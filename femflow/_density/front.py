@@ -8,11 +8,12 @@ from .._geometry.grid import Grid
 from .._geometry.search import Locator
 from .._geometry.walls import Walls
 
-_ON_WALL = 0.05  # of a cell, within which a node is on a wall
-_DRY = 1e-9  # of the peak density
-_SOLID = 0.3  # of the highest value next to it, from which a node is behind the smeared front
-_SMEARED = 6  # the most rings of cells between such nodes and dry ones
-_FARTHEST = 2.5  # cells, to which a slope is followed; a gentler one belongs to a jump
+_ON_WALL = 0.05  # the distance, in cells, within which a node is on a wall
+_DRY = 1e-9  # the share of the peak density under which a node is dry
+# A node is solid (behind the smeared front) if it has this share of its neighbours' highest value.
+_SOLID = 0.3
+_SMEARED = 6  # the most rings of cells between solid nodes and dry ones
+_FARTHEST = 2.5  # the most cells over which a slope is followed; a gentler one belongs to a jump
 
 
 def off_walls(wet: Grid, walls: Walls) -> Array:
@@ -25,19 +26,22 @@ def off_walls(wet: Grid, walls: Walls) -> Array:
 
 
 def _highest(grid: Grid, values: Array) -> Array:
-    """At each node, over it and its neighbours."""
+    """Give the highest of the ``values`` at each node and its neighbours."""
     start, cells = grid.stars
     return np.maximum.reduceat(values[grid.cells].max(axis=1)[cells], start[:-1])
 
 
 def from_pressure(grid: Grid, rho: Array, exponent: float | None) -> Array:
-    """Behind a front, u = ρ^(m − 1) is linear. It is followed to zero from the last solid nodes.
+    """Give points (n, d) on the front of a density with the nodal values ``rho``.
 
-    Linear diffusion has no front. Where u jumps, the edge is taken where it has fallen by half.
+    Behind a front, u = ρ^(m − 1) is linear, where m is the ``exponent``, or 2 if that is None. So u
+    is extrapolated to zero from the last solid nodes. Where u jumps, the edge is taken where it has
+    fallen by half. Linear diffusion has no front.
     """
-    none, dry = np.empty((0, grid.point_dim)), rho <= _DRY * rho.max()
+    no_points = np.empty((0, grid.point_dim))
+    dry = rho <= _DRY * rho.max()
     if dry.all() or not dry.any() or (exponent or 2) <= 1:
-        return none
+        return no_points
     u = (rho / rho.max()) ** ((exponent or 2) - 1)
     solid = ~dry & (u >= _SOLID * _highest(grid, u))
     for _ in range(_SMEARED):  # faint ripples ahead of the front are no support
@@ -45,15 +49,16 @@ def from_pressure(grid: Grid, rho: Array, exponent: float | None) -> Array:
     inner = (~dry)[grid.cells].all(axis=1)
     last = np.flatnonzero(~dry & _highest(grid, dry) & (grid.gather(inner) > 0))
     if not len(last):
-        return none
+        return no_points
     gradients = simplex.volumes_and_gradients(grid.points, grid.cells)[1]
     slopes = np.einsum("ca,cai->ic", u[grid.cells], gradients) * grid.volumes
     inside, across = (
-        np.column_stack([grid.gather(own * some) for own in slopes])[last]
-        / grid.gather(grid.volumes * some)[last, None]
-        for some in (inner, ~inner)
+        np.column_stack([grid.gather(component * chosen) for component in slopes])[last]
+        / grid.gather(grid.volumes * chosen)[last, None]
+        for chosen in (inner, ~inner)
     )
-    size, steepness = grid.node_sizes(grid.volumes)[last], np.linalg.norm(inside, axis=1)
+    size = grid.node_sizes(grid.volumes)[last]
+    steepness = np.linalg.norm(inside, axis=1)
     jumps = (u[last] > _FARTHEST * size * steepness) | ((inside * across).sum(axis=1) <= 0)
     slope = np.where(jumps[:, None], 2 * across, inside)
     length = np.maximum(np.linalg.norm(slope, axis=1), 1e-300)

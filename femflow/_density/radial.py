@@ -22,7 +22,10 @@ from .snapshot import MovedSnapshot
 
 
 class VolumeCoordinate:
-    """That of a ``geometry`` with a symmetry. Both r and y are measured from its origin."""
+    """The volume coordinate y of a ``geometry`` with a symmetry.
+
+    Both r and y are measured from the geometry's origin.
+    """
 
     def __init__(self, geometry: Geometry) -> None:
         assert geometry.symmetry
@@ -30,20 +33,21 @@ class VolumeCoordinate:
         self._dim, self.origin = self.symmetry.power + 1, geometry.origin
 
     def volume(self, r: Array) -> Array:
-        """y = angle × rᵈ / d, less that of the origin."""
+        """Give y = angle × rᵈ / d, less its value at the origin."""
         power = self._odd(r + self.origin) - self._odd(self.origin)
         return self.symmetry.angle / self._dim * power
 
     def radius(self, y: Array) -> Array:
+        """Give the radius r at which the volume coordinate is ``y``."""
         power = self._dim / self.symmetry.angle * y + self._odd(self.origin)
         return np.sign(power) * np.abs(power) ** (1 / self._dim) - self.origin
 
     def area(self, r: Array) -> Array:
-        """A = dy/dr"""
+        """Give the area A = dy/dr of the shell at ``r``."""
         return self.symmetry(r + self.origin)
 
     def _odd(self, r: Array) -> Array:
-        """rᵈ, continued so that a trial step past the axis has a place."""
+        """Give rᵈ, continued as an odd function so that a trial step may pass the axis."""
         return np.sign(r) * np.abs(r) ** self._dim
 
     @cached_property
@@ -55,24 +59,25 @@ class VolumeCoordinate:
 
 
 def shares_along(ends: Array, points: Array) -> Array:
-    """The barycentric coordinates of points (n, 1) in intervals with these ends, (n, 2, 1)."""
+    """Give the barycentric coordinates of ``points`` (n, 1) between ``ends`` (n, 2, 1)."""
     share = np.clip((points - ends[:, 0]) / (ends[:, 1] - ends[:, 0]), 0, 1)
     return np.hstack([1 - share, share])
 
 
 class RadialSnapshot(MovedSnapshot):
-    """A moving mesh's, which is ``flat`` in the volume coordinate, as it is in the radius.
+    """The snapshot, in the radius r, of a mesh that moves in the volume coordinate y.
 
-    Its ``rho0`` and ``profile`` stay in y.
+    The nodes are at ``y``, and ``rate`` is ẏ. ``flat`` is the same snapshot in y. The attributes
+    ``rho0`` and ``profile`` stay in y.
     """
 
     def __init__(self, rho0: ReferenceDensity, y: Array, rate: Array, geometry: Geometry) -> None:
-        """``rate`` is ẏ."""
-        self.coordinate = own = VolumeCoordinate(geometry)
-        if rho0.origin.any():  # a stored one is given the domain's
+        self.coordinate = coordinate = VolumeCoordinate(geometry)
+        if rho0.origin.any():  # a stored ρ₀ comes back with the domain's origin
             rho0 = replace(rho0, origin=np.zeros(1))
         self._flat = MovedSnapshot(rho0, y, rate, geometry)
-        area = own.area(r := own.radius(y))
+        r = coordinate.radius(y)
+        area = coordinate.area(r)
         velocity = np.divide(rate, area, out=np.zeros_like(rate), where=area > 0)
         super().__init__(rho0, r, velocity, geometry)
 
@@ -97,7 +102,8 @@ class RadialSnapshot(MovedSnapshot):
         return self.flat.profile
 
     def density_in(self, cells: Array, local: Array) -> Array:
-        y, ends = self.coordinate.volume(self.space.places_in(cells, local)), self.grid.cells[cells]
+        y = self.coordinate.volume(self.space.places_in(cells, local))
+        ends = self.grid.cells[cells]
         return self.flat.density_in(cells, shares_along(self.flat.x[ends], y))
 
     def particles(self) -> tuple[Array, Array]:
@@ -106,11 +112,13 @@ class RadialSnapshot(MovedSnapshot):
 
     def remapped(self, geometry: Geometry) -> Profile:
         """Give the density in a ``geometry``'s cells, each with the mass that lies in it."""
-        flat, cells, space = self.flat, VolumeCoordinate(geometry).flat.domain.grid, geometry.space
-        own = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, cells)
-        held = (space.rule_weights(*simplex.quadrature(1)) * own.samples()).sum(axis=1)
-        factors = own.means() * cells.volumes / np.maximum(held, 1e-300)
-        return replace(own, scale=own.scale * factors)
+        flat = self.flat
+        grid_in_y = VolumeCoordinate(geometry).flat.domain.grid
+        space = geometry.space
+        profile = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, grid_in_y)
+        held = (space.rule_weights(*simplex.quadrature(1)) * profile.samples()).sum(axis=1)
+        factors = profile.means() * grid_in_y.volumes / np.maximum(held, 1e-300)
+        return replace(profile, scale=profile.scale * factors)
 
     def __reduce__(self) -> tuple[Any, ...]:
         flat = self.flat

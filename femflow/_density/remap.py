@@ -10,11 +10,11 @@ from .._geometry import search, simplex
 from .._geometry.grid import Grid
 from .profile import Profile
 
-_STACK = 64
+_STACK = 64  # the most pieces of one old cell that wait to be cut
 
 
 class Interpolation(NamedTuple):
-    """Each new node as a mixture of old ``nodes``, with these ``weights``."""
+    """The new nodes as weighted means of old ones. ``nodes`` and ``weights`` are (N, d + 1)."""
 
     nodes: Array
     weights: Array
@@ -26,7 +26,7 @@ class Interpolation(NamedTuple):
 
 @helper
 def _density(shape: Array, cell: int, power: float, local: Array, d: int) -> float:
-    """A cell's profile without its scale, (P2 shape)₊ ^ power, at barycentric coordinates."""
+    """Give max(q, 0) ** power, a cell's profile without its scale, at a barycentric point."""
     value, k = 0.0, d + 1
     for a in range(d + 1):
         value += shape[cell, a] * local[a] * (2 * local[a] - 1)
@@ -44,21 +44,26 @@ def _in_cell(
     gradients: Array,
     c: int,
     y: Array,
-    others: Array,
+    other_cells: Array,
     e: int,
     out: Array,
     d: int,
 ) -> bool:
-    """``out[a, k]``: barycentric k, in cell c, of vertex a of e. False if a facet parts them."""
+    """Find the vertices of the cell e of one mesh in the coordinates of the cell c of another.
+
+    The mesh of c has the nodes ``x``, the ``cells`` and the ``gradients``. The mesh of e has the
+    nodes ``y`` and ``other_cells``. ``out[a, k]`` gets the barycentric coordinate k of e's vertex
+    a. Give False, with ``out`` unfinished, if a facet of c separates the two cells.
+    """
     for k in range(d + 1):
-        most = -1.0
+        highest = -1.0
         for a in range(d + 1):
             value = 1.0 * (k == 0)
             for i in range(d):
-                value += gradients[c, k, i] * (y[others[e, a], i] - x[cells[c, 0], i])
+                value += gradients[c, k, i] * (y[other_cells[e, a], i] - x[cells[c, 0], i])
             out[a, k] = value
-            most = max(most, value)
-        if most < 1e-12:
+            highest = max(highest, value)
+        if highest < 1e-12:
             return False
     return True
 
@@ -165,9 +170,10 @@ def _intersect(
 
 
 class _Overlay(NamedTuple):
-    """The old mesh as the new one sees it.
+    """The old density as it falls on the cells of the new mesh.
 
-    For each new cell's corners, ``home`` is the old cell that it lies in, and ``place`` where.
+    For each corner of each new cell, ``home`` (C, d + 1) is the old cell that it lies in, or −1.
+    ``place`` (C, d + 1, d + 2) has its barycentric coordinates there, and then the least of them.
     """
 
     mass: Array  # in each new cell
@@ -178,7 +184,8 @@ class _Overlay(NamedTuple):
 
 def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overlay:
     """Intersect the cells of the two meshes exactly, and share each old cell's mass out."""
-    d, count = new.cell_dim, len(new.cells)
+    d = new.cell_dim
+    count = len(new.cells)
     tree = search.BoxTree(*search.bounds(old.points[old.cells]))
     target, source = tree.meeting(*search.bounds(new.points[new.cells]), expect=(3, 16, 60)[d - 1])
     start = np.searchsorted(target, np.arange(count + 1))
@@ -224,7 +231,10 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
 
 
 def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profile:
-    """As ``remap``, to a mesh of the whole domain, whose dry cells stay dry."""
+    """Move ``cell_mass`` to a mesh of the whole domain, and give the profile there.
+
+    This is like ``remap``, but the new mesh's dry cells stay dry.
+    """
     mass, samples, _, _ = _overlay(old, profile, cell_mass, new)
     if old.volumes.sum() > 0.99 * new.volumes.sum():
         mass, samples = _evened(new, mass, samples, new.boundary)
@@ -244,9 +254,11 @@ def remap(
 
     Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
     goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
-    the new nodes that are on a curved wall.
+    the new nodes that are on a curved wall. Give the new profile, whose quadratic is raised to
+    ``power``, and the interpolation from the old nodes to the new ones.
     """
-    d, weights = new.cell_dim, simplex.quadrature(new.cell_dim)[1]
+    d = new.cell_dim
+    weights = simplex.quadrature(new.cell_dim)[1]
     mass, samples, home, place = _overlay(old, profile, cell_mass, new)
     if curved is not None and len(curved):
         mass, samples = _evened(new, mass, samples, curved)
@@ -257,7 +269,11 @@ def remap(
 
 
 def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array, Array]:
-    """Two meshes cut different slivers off a curved wall, and its cells gain or lose O(h)."""
+    """Give the ``mass`` and the ``samples``, evened out in the cells round these wall ``nodes``.
+
+    Two meshes cut different slivers off a curved wall, so the cells there gain or lose a share O(h)
+    of their mass.
+    """
     weights = simplex.quadrature(new.cell_dim)[1]
     covered = (samples > 0) @ weights
     seen = samples @ weights / np.maximum(covered, 1e-9) * new.volumes
@@ -267,7 +283,10 @@ def _evened(new: Grid, mass: Array, samples: Array, nodes: Array) -> tuple[Array
 
 
 def conserved(grid: Grid, mass: Array, expected: Array, rings: int = 6) -> Array:
-    """``expected``, scaled smoothly to hold what ``mass`` does within a few rings of cells."""
+    """Give the ``expected`` masses of the cells, scaled smoothly so as to conserve ``mass``.
+
+    Mass is exchanged only within so many ``rings`` of cells.
+    """
     around = np.maximum(grid.gather(expected), 1e-300)
     for _ in range(rings):
         mass = expected * (grid.gather(mass) / around)[grid.cells].mean(axis=1)
@@ -287,7 +306,7 @@ def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
 
 
 def _interpolation(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:
-    """For each new node, the old nodes round it and their barycentric weights."""
+    """Give the old nodes round each new node, and their barycentric weights."""
     n = new.cell_dim + 1
     place = place.reshape(-1, n + 1)
     best = np.empty(len(new), int)

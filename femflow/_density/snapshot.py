@@ -34,7 +34,8 @@ Lazy = Array | Callable[[], Array]  # an array, or a way to work it out should i
 class Inflow:
     """The ``rates`` at which mass enters through each of a domain's facets.
 
-    ``rounding`` has their rounding errors where those matter. Either may be worked out when asked.
+    ``rounding`` has their rounding errors where those matter. Either may be given as a function,
+    which is called when the array is first wanted.
     """
 
     def __init__(self, rates: Lazy, rounding: Lazy) -> None:
@@ -67,8 +68,8 @@ class Inflow:
 class Snapshot(ABC):
     """A density on a mesh whose nodes are at ``x``, within the domain of a ``geometry``.
 
-    It is the sum of any species that have ``names``. ``fields`` are at the unknowns of ``space``.
-    One species alone may have ``tracers``.
+    If the run's species have ``names``, the density is their sum. ``fields`` are at the unknowns of
+    ``space``. The snapshot of a single species may have ``tracers``.
     """
 
     x: Array
@@ -138,12 +139,12 @@ class Snapshot(ABC):
     @property
     @abstractmethod
     def density(self) -> Array:
-        """Each cell's mass over its measure."""
+        """Each cell's mass divided by its measure."""
 
     @property
     @abstractmethod
     def jacobian(self) -> Array:
-        """Each cell's measure over the one that it started with."""
+        """Each cell's measure divided by the measure that it started with."""
 
     @property
     @abstractmethod
@@ -152,7 +153,7 @@ class Snapshot(ABC):
 
     @property
     def flat(self) -> Self:
-        """The same density in the coordinates in which a moving mesh's nodes move."""
+        """This snapshot in the coordinates in which a moving mesh's nodes move."""
         return self
 
     @property
@@ -196,14 +197,15 @@ class Snapshot(ABC):
         """Locate the ``points`` (n, d) of another mesh of the same domain.
 
         If this mesh fills the domain, a point that is off it lies in a sliver that its facets cut
-        off a curved wall, and has the nearest place.
+        off a curved wall, and is given the nearest point of the mesh.
         """
         cell, local = self.locate(points)
-        mesh, is_off = self.space.mesh, cell < 0
+        mesh = self.space.mesh
+        is_off = cell < 0
         if self.fills_domain and is_off.any():
-            found = nearest.on_sides(mesh, mesh.boundary_sides, points[is_off])
-            cell[is_off] = found.side // (mesh.cell_dim + 1)
-            local[is_off] = nearest.barycentric(mesh, cell[is_off], found.point).clip(0)
+            closest = nearest.on_sides(mesh, mesh.boundary_sides, points[is_off])
+            cell[is_off] = closest.side // (mesh.cell_dim + 1)
+            local[is_off] = nearest.barycentric(mesh, cell[is_off], closest.point).clip(0)
         return cell, local
 
     def density_near(self, points: Array) -> Array:
@@ -218,7 +220,7 @@ class Snapshot(ABC):
 
 
 class MovedSnapshot(Snapshot):
-    """A reference density ``rho0``, whose mesh has moved to ``x``."""
+    """The snapshot of a reference density ``rho0`` whose mesh has moved to ``x``."""
 
     def __init__(
         self, rho0: ReferenceDensity, x: Array, velocity: Lazy, geometry: Geometry
@@ -282,8 +284,8 @@ class MovedSnapshot(Snapshot):
         """Locate the ``points``. One in a sliver at a curved wall has the cell beside it."""
         cell, local = super().locate(points)
         if (is_off := cell < 0).any():
-            found = slivers.locate(self.space.mesh, self.geometry, points[is_off])
-            cell[is_off], local[is_off] = found
+            in_slivers = slivers.locate(self.space.mesh, self.geometry, points[is_off])
+            cell[is_off], local[is_off] = in_slivers
         return cell, local
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -293,7 +295,8 @@ class MovedSnapshot(Snapshot):
 class NodalSnapshot(Snapshot):
     """A density with these ``values`` at the unknowns of the ``geometry``'s own space.
 
-    Its pressure goes as ρ to the ``exponent``, where it has one and that is known.
+    ``exponent`` is the m for which the pressure goes as ρ^m. It is None if there is no pressure, or
+    if m is not known.
     """
 
     def __init__(
@@ -415,7 +418,10 @@ class NodalSnapshot(Snapshot):
 
 
 class SubdividedSnapshot(NodalSnapshot):
-    """A ``source`` of higher degree on the ``pieces`` of its cells, whose masses add up to its."""
+    """A ``source`` snapshot of higher degree, shown on the straight ``pieces`` of its cells.
+
+    The masses of the pieces add up to the source's mass.
+    """
 
     def __init__(self, geometry: Geometry, pieces: Subdivision, source: NodalSnapshot) -> None:
         values = np.maximum(pieces.at_nodes(source.values), 0)

@@ -19,7 +19,7 @@ class Start:
     nodal: Array | None
 
     def at_nodes(self, space: Space) -> Array | None:
-        """At a space's unknowns, unless it was given by cells."""
+        """Give the density at a space's unknowns, or None if the user gave it by cells."""
         if self.function is not None:
             return self.function(space.points)
         if self.nodal is None or len(space) == len(self.nodal) and not space.joined:
@@ -29,7 +29,7 @@ class Start:
         return values
 
     def in_cells(self, space: Space, local: Array) -> Array:
-        """At these barycentric points of each of a space's cells, (cells, points)."""
+        """Give the density (cells, points) at the barycentric points ``local`` of every cell."""
         if self.function is not None:
             points = space.places(local).reshape(-1, space.point_dim)
             return self.function(points).reshape(-1, len(local))
