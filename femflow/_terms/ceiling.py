@@ -11,12 +11,14 @@ from .._compiled import Array
 from .internal import PressureLaw
 from .term import Piece, Sampler
 
-_GIVE = 0.007  # how far the density passes the level, under the most pressure that is foreseen
+_GIVE = 0.007  # the share by which the density passes the level, under the most pressure foreseen
 
 
 @dataclass(frozen=True)
 class Ceiling(Piece):
-    """ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow. A pressure acts where ρ reaches it.
+    """The constraint ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow.
+
+    A pressure acts where ρ reaches the level.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> terms = ff.Ceiling(1) + ff.Potential(lambda x: x[0])
@@ -46,7 +48,10 @@ class Ceiling(Piece):
 
 @dataclass(frozen=True)
 class Penalty(PressureLaw):
-    """U′ = ``strength`` × (ρ / ``level`` − 1)₊². It has a slope of zero where it sets in."""
+    """The pressure law that enforces a ceiling, with U′ = ``strength`` × (ρ / ``level`` − 1)₊².
+
+    U′ has a slope of zero where the penalty sets in.
+    """
 
     level: float
     strength: float

@@ -11,7 +11,7 @@ from .term import Crowd, Piece
 
 
 class Drift(Piece):
-    """∂ρ/∂t = −div(ρ b), where ``b`` need not be a gradient.
+    """Transport by a velocity: ∂ρ/∂t = −div(ρ b), where ``b`` need not be a gradient.
 
     ``b`` is a vector, or a function of ``x`` and ``t`` that gives shape (d, n). On a fixed
     mesh it may also depend on densities and fields.

@@ -38,8 +38,9 @@ Kind = TypeVar("Kind")
 class Equation:
     """One species' ∂ρ/∂t = div(ρ M ∇(U′(ρ) + V + W∗ρ)) − div(ρ b) + s, and its open boundaries.
 
-    It is the sum of its ``pieces``. What it says of itself it has from them, so a new kind of piece
-    needs nothing here. The lists of one kind are for the code that solves that kind.
+    The equation is the sum of its ``pieces``. Its properties are worked out from theirs, so a new
+    kind of piece needs no change here. The lists of one kind of piece, such as ``laws``, are for
+    the code that solves that kind.
     """
 
     pieces: tuple[Piece, ...] = ()
@@ -48,7 +49,7 @@ class Equation:
     name: str | None = None
     field_equations: list[FieldEquation] = field(default_factory=list)  # all the run's fields
     scales: Scales = Scales()
-    has_energy: bool = True  # unless its terms and the other species' do not add up to one
+    has_energy: bool = True  # false if the terms of all the species derive from no one energy
 
     @classmethod
     def of(cls, energy: Energy) -> "Equation":
@@ -117,14 +118,14 @@ class Equation:
 
     @cached_property
     def functions(self) -> list[Function]:
-        """All the user's functions in the equation, but for those of its fields."""
+        """All the user's functions in the equation, except those of its fields."""
         functions = [function for piece in self.pieces for function in piece.functions]
         functions += [open_boundary.function for open_boundary in self.open_boundaries]
         return [*functions, self.mobility.function] if self.mobility else functions
 
     @cached_property
     def is_pulled(self) -> bool:
-        """Whether δE/δρ has a part beside the pressure's."""
+        """Whether δE/δρ has a part besides the pressure's."""
         return any(piece.pulls for piece in self.pieces)
 
     @cached_property
@@ -156,7 +157,7 @@ class Equation:
 
     @property
     def timed(self) -> bool:
-        """Whether any of its functions depends on the time."""
+        """Whether any function of the equation or of its fields depends on the time."""
         fields = (
             function
             for field_equation in self.field_equations
@@ -191,13 +192,15 @@ class Equation:
         return None
 
     def exponents(self, density: float) -> list[float]:
-        """For each pressure, the m for which it goes as ρ^m near ``density``."""
+        """Give the m for which each pressure goes as ρ^m near ``density``."""
         return [m for law in self.laws if (m := law.exponent(density)) is not None]
 
     def exponent_at_low_density(self, peak: float) -> float | None:
-        """The least m of any pressure, at a hundredth of the ``peak``. A ceiling's counts as 2.
+        """Give the least exponent m of any pressure, at a hundredth of the ``peak`` density.
 
-        A law such as ρ + ρ² has a little over 1 there, but its tails are those of linear diffusion.
+        A ceiling counts as m = 2. A law such as ρ + ρ² has an m a little over 1 there, but it
+        counts as 1, because its tails are those of linear diffusion. Give None if there is no
+        pressure.
         """
         if self.gamma:  # a film meets the dry part at no angle, as the square of the distance
             return 1.5
@@ -206,21 +209,28 @@ class Equation:
         return min(exponents, default=None)
 
     def exponent_at_front(self, x: Array) -> float | None:
-        """As ``exponent_at_low_density``, with the share of a mobility that vanishes with ρ."""
+        """Give ``exponent_at_low_density``, plus k if the mobility vanishes as ρᵏ.
+
+        The mobility is sampled at the points ``x`` (d, n).
+        """
         exponent = self.exponent_at_low_density(self.scales.density)
         if exponent is None or self.gamma or not self.mobility:
             return exponent
         return exponent + self.mobility.power_when_faint(x, self.scales.density)
 
     def singularities(self) -> dict[float, float]:
-        """``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0. a = 0 is c log r."""
+        """Give ``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0.
+
+        a = 0 stands for c log r.
+        """
         return singularities_of(self.interactions)
 
     def can_blow_up(self, dim: int, peak: float) -> bool:
-        """Whether attraction can beat diffusion on ever smaller scales.
+        """Say whether attraction can beat diffusion on ever smaller scales.
 
-        Shrunk by λ, the energy of a kernel r^a / a goes as λ^(−a), and that of diffusion as
-        λ^(d(m − 1)). Only the most singular part of the kernel and the stiffest pressure count.
+        If the density is shrunk by a factor λ, the energy of a kernel r^a / a goes as λ^(−a), and
+        that of diffusion as λ^(d(m − 1)). Only the most singular part of the kernel and the
+        stiffest pressure count.
         """
         parts = self.singularities()
         if any(term.sensitivity * term.production < 0 for term in self.couplings):

@@ -16,12 +16,15 @@ from .term import Crowd, Piece, Sampler
 
 
 class Field:
-    """−div(``diffusivity`` ∇φ) + ``decay`` φ = ``source`` + what the species produce.
+    """A field φ, such as a chemical signal or an electric potential, which solves
 
-    ``diffusivity`` takes the forms of a mobility, and ``decay`` may be a function of ``x``, ``t``
-    and the species, as uptake is. ``boundary`` maps names to values of φ, or to a ``Flux``, which
-    may be linear in the field, by its name; elsewhere there is no flux. With nothing to set its
-    level, the right side's mean is removed, and φ has mean zero.
+        −div(diffusivity ∇φ) + decay φ = source + what the species produce.
+
+    ``diffusivity`` may take any form that a mobility may. ``decay`` may be a function of ``x``,
+    ``t`` and the species, as uptake is. ``boundary`` maps the names of boundaries to values of φ,
+    or to a ``Flux``. A flux may depend linearly on the field, through a parameter with the field's
+    name. Elsewhere there is no flux. If nothing sets the level of φ, the right side's mean is
+    removed, and φ has mean zero.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> terms = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=2))
@@ -52,19 +55,25 @@ class Field:
         return f"Field({self.name!r})"
 
 
-def alike(one: Any, other: Any) -> bool:
-    """Whether two fields, or two of their arguments, state the same."""
-    if isinstance(one, Field) and isinstance(other, Field):
-        return one is other or alike(vars(one), vars(other))
-    if isinstance(one, Condition) and type(one) is type(other):
-        return alike(one.given, other.given)
-    if isinstance(one, Mapping) and isinstance(other, Mapping):
-        return one.keys() == other.keys() and all(alike(one[key], other[key]) for key in one)
-    return bool(np.array_equal(one, other))
+def alike(first: Any, second: Any) -> bool:
+    """Say whether two fields, or two of their arguments, state the same thing."""
+    if isinstance(first, Field) and isinstance(second, Field):
+        return first is second or alike(vars(first), vars(second))
+    if isinstance(first, Condition) and type(first) is type(second):
+        return alike(first.given, second.given)
+    if isinstance(first, Mapping) and isinstance(second, Mapping):
+        return first.keys() == second.keys() and all(
+            alike(first[key], second[key]) for key in first
+        )
+    return bool(np.array_equal(first, second))
 
 
 class Coupling(Piece):
-    """The species produces ``production`` × ρ, and has the potential ``sensitivity`` × φ."""
+    """The link between a species and a ``field`` φ.
+
+    The species adds ``production`` × ρ to the right side of the field's equation, and moves in the
+    potential ``sensitivity`` × φ.
+    """
 
     label = "field"
     pulls = True
@@ -84,7 +93,8 @@ class Coupling(Piece):
 
     def head(self, crowd: Crowd) -> float:
         """Bound the field by what the crowd and the source make, and by its boundary's values."""
-        field, (x, t, rho, others, mass) = crowd.fields[self.field.name], crowd[:5]
+        field = crowd.fields[self.field.name]
+        x, t, rho, others, mass = crowd[:5]
         diffusivity = field.diffusivity.table
         if diffusivity is None:
             diffusivity = field.diffusivity.at(x, t)
@@ -96,12 +106,14 @@ class Coupling(Piece):
 
     @classmethod
     def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
-        """Give nothing, as the samples of the field's own equation have its couplings."""
+        """Give no samples, as those of the field's equation include its couplings."""
         return np.empty(0)
 
 
 class Chemotaxis(Coupling):
-    """∂ρ/∂t = −div(``chi`` ρ ∇φ), where the species produces ``production`` × ρ.
+    """Motion up the gradient of a ``field`` φ: ∂ρ/∂t = −div(``chi`` ρ ∇φ).
+
+    The species adds ``production`` × ρ to the right side of the field's equation.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> signal = ff.Field("c", boundary={"left": 0, "right": 1})
@@ -119,7 +131,9 @@ class Chemotaxis(Coupling):
 
 
 class Charge(Coupling):
-    """∂ρ/∂t = div(``z`` ρ ∇φ), where the species produces ``z`` ρ.
+    """A charge ``z`` in an electric potential φ, the ``field``: ∂ρ/∂t = div(z ρ ∇φ).
+
+    The species adds z ρ to the right side of the field's equation.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> phi = ff.Field("phi", diffusivity=1e3, boundary={"left": 0, "right": 1})
@@ -146,20 +160,28 @@ class FieldCondition(NamedTuple):
 
 
 class FieldEquation:
-    """A field on a domain. ``production`` and ``sensitivity`` have an entry for each species.
+    """A field's equation on a domain.
 
-    If each species feels it in the same ``ratio`` to what it produces, the field has an energy:
-    that ratio times the maximum of ∫ f φ − ½ ∫ (D |∇φ|² + decay φ²), with f its right side.
+    ``production`` and ``sensitivity`` have an entry for each species. If the sensitivity is the
+    same ``ratio`` times the production for every species, the field has an energy. It is that ratio
+    times the maximum over φ of ∫ f φ − ½ ∫ (D |∇φ|² + decay φ²), where f is the right side.
     """
 
     def __init__(
         self, field: Field, domain: Domain, couplings: Sequence[list[Coupling]], species: list[str]
     ) -> None:
-        """``couplings`` has a list for each species. ``species`` has their names, if any."""
+        """Set up the equation from a list of ``couplings`` for each species.
+
+        ``species`` has the species' names, if they have any.
+        """
         self.name = name = field.name
-        own = [[c for c in terms if c.field.name == name] for terms in couplings]
-        self.production = np.array([sum(c.production for c in terms) for terms in own], float)
-        self.sensitivity = np.array([sum(c.sensitivity for c in terms) for terms in own], float)
+        by_species = [[c for c in terms if c.field.name == name] for terms in couplings]
+        self.production = np.array(
+            [sum(c.production for c in terms) for terms in by_species], float
+        )
+        self.sensitivity = np.array(
+            [sum(c.sensitivity for c in terms) for terms in by_species], float
+        )
         self.ratio = float(self.production @ self.sensitivity) / (
             float(self.production @ self.production) or 1.0
         )
@@ -181,30 +203,36 @@ class FieldEquation:
                     f"{function.name} depends on the field {min(used)!r}, but a field's equation "
                     "is linear. Use its decay, or state it as a quickly diffusing species."
                 )
-        given = {} if field.boundary is None else field.boundary
+        boundary = {} if field.boundary is None else field.boundary
         self.conditions = [
             self._condition(domain, side, value, names)
-            for side, value in (given.items() if isinstance(given, Mapping) else [(None, given)])
+            for side, value in (
+                boundary.items() if isinstance(boundary, Mapping) else [(None, boundary)]
+            )
         ]
 
-    def _condition(self, domain: Domain, name: Any, given: Any, names: Names) -> FieldCondition:
-        """From an entry of the user's ``boundary``."""
+    def _condition(self, domain: Domain, name: Any, value: Any, names: Names) -> FieldCondition:
+        """Give the condition that one entry of the user's ``boundary`` states."""
         sides = domain.facets.outer if name is None else domain.named(name)
-        flux = isinstance(given, Flux)
+        flux = isinstance(value, Flux)
         what = f"The boundary's {'flux' if flux else 'value'} of {self.name!r}"
-        given = given.given if isinstance(given, Condition) else given
-        given = given if callable(given) else _checks.number(what, given)
-        function = Function(what, given, known=("x", "t", *[self.name] * flux)).bound(names)
+        value = value.given if isinstance(value, Condition) else value
+        value = value if callable(value) else _checks.number(what, value)
+        known = ("x", "t", self.name) if flux else ("x", "t")
+        function = Function(what, value, known=known).bound(names)
         return FieldCondition(None if name is None else str(name), sides, function, flux)
 
     @property
     def functions(self) -> list[Function]:
+        """All the user's functions in the field's equation and its boundary conditions."""
         conditions = (condition.function for condition in self.conditions)
         return [self.diffusivity.function, self.decay, self.source, *conditions]
 
     @property
     def closed(self) -> bool:
         """Whether the species flow down an energy that includes the field's."""
-        alike = np.allclose(self.sensitivity, self.ratio * self.production, rtol=1e-12, atol=0)
-        still = not any(function.uses - {"x", self.name} for function in self.functions)
-        return still and (alike or not self.production.any())
+        is_proportional = np.allclose(
+            self.sensitivity, self.ratio * self.production, rtol=1e-12, atol=0
+        )
+        is_constant = not any(function.uses - {"x", self.name} for function in self.functions)
+        return is_constant and (is_proportional or not self.production.any())

@@ -21,14 +21,16 @@ TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 
 @dataclass(frozen=True)
 class Interaction(Piece):
-    """∂ρ/∂t = div(ρ ∇W∗ρ), from ½ ∬ W(|x − y|) ρ(x) ρ(y), with W from ``ff.kernels``.
+    """The interaction energy ½ ∬ W(|x − y|) ρ(x) ρ(y), which gives ∂ρ/∂t = div(ρ ∇W∗ρ).
+
+    W is a ``kernel`` from ``ff.kernels``.
 
     ``treatment`` says which of x (the target) and y (the source) an implicit step takes at its
     new time: ``"implicit"`` (both), ``"implicit-target"``, ``"implicit-source"`` or
     ``"explicit"`` (neither).
 
-    With ``species``, it is that one's density that is convolved. The energy falls if that species
-    feels the same kernel in return.
+    If ``species`` names another species, W is convolved with that species' density. The energy then
+    falls if that species feels the same kernel in return.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> springs = ff.Interaction(ff.kernels.Power(2))
@@ -68,6 +70,7 @@ class Interaction(Piece):
         return self.kernel.near_origin
 
     def check_integrable(self, dim: int) -> None:
+        """Raise ``InputError`` if the kernel is not integrable at r = 0 in ``dim`` dimensions."""
         kernel = self.kernel
         if (a := min(kernel.near_origin.singular, default=0)) <= -dim:
             raise InputError(
@@ -76,7 +79,7 @@ class Interaction(Piece):
             )
 
     def summation(self, dim: int, unit: float) -> Summation:
-        """The sum of W over pairs of points that are measured in ``unit``."""
+        """Give the means of summing W over pairs of points, which are measured in ``unit``."""
         self.check_integrable(dim)
         kernel, terms = self.kernel, self.kernel.parts
         powers = [(part.a, c) for c, part in terms if isinstance(part, Power)]

@@ -16,9 +16,9 @@ from .term import Piece, Sampler
 
 Pointwise = Callable[[Array], Any]
 
-_DIFFERENCED = 1e-4  # the most that differences make ρ² U″ err by, over |U| + |p|
+_DIFFERENCED = 1e-4  # the largest error of finite differences in ρ² U″, as a share of |U| + |p|
 _NEAREST = 1e-7  # the relative distance from a barrier in U, within which U is a parabola
-_OVERFULL = 1e-5  # and the most that a run is taken to have passed one by
+_OVERFULL = 1e-5  # the largest relative distance by which a run is taken to pass a barrier
 
 
 class PressureLaw(Piece):
@@ -41,20 +41,22 @@ class PressureLaw(Piece):
 
     @abstractmethod
     def specific(self, rho: Array) -> Array:
-        """U / ρ, the energy per unit of mass."""
+        """Give U / ρ, the energy per unit of mass."""
 
     @abstractmethod
     def pressure(self, rho: Array) -> Array:
-        """p = ρU′ − U"""
+        """Give the pressure p = ρU′ − U."""
 
     @abstractmethod
     def stiffness(self, rho: Array) -> Array:
-        """ρ p′ = ρ² U″"""
+        """Give the stiffness ρ p′ = ρ² U″."""
 
     def exponent(self, density: float) -> float | None:
-        """ρ p′ / p, the m for which p goes as ρ^m near ``density``. None if there is no pressure.
+        """Give ρ p′ / p, the m for which p goes as ρ^m near ``density``.
 
-        It is asked far outside the run's range. Past a barrier it is large.
+        The density may be far outside the run's range. Where the ratio is not finite or p is not
+        positive, as past a barrier, the result is 10. A subclass may give None if it has no
+        pressure.
         """
         rho = np.array([density])
         with np.errstate(all="ignore"):
@@ -63,7 +65,7 @@ class PressureLaw(Piece):
         return round(m, 2) if np.isfinite(m) and pressure > 0 else 10.0
 
     def is_linear_when_faint(self, scale: float) -> bool:
-        """Whether p goes as ρ far below densities of this ``scale``, so that no front is sharp."""
+        """Say whether p goes as ρ far below the density ``scale``, so that no front is sharp."""
         return abs((self.exponent(self.faintest * scale) or 0) - 1) <= 0.01
 
     def check(self, rho: Array, convex: bool = True) -> None:
@@ -71,17 +73,19 @@ class PressureLaw(Piece):
 
     @property
     def faintest(self) -> float:
-        """The density, over the run's own scale, below which rounding swamps the functions."""
+        """The share of the run's scale of density below which rounding swamps the functions."""
         return 1e-12
 
     def slope(self, rho: Array) -> Array:
-        """U′"""
+        """Give U′, which is U / ρ + p / ρ."""
         return self.specific(rho) + self.pressure(rho) / rho
 
 
 @dataclass(frozen=True)
 class Diffusion(PressureLaw):
-    """∂ρ/∂t = ν Δρ^m, from U = νρ log ρ at m = 1 and νρ^m / (m − 1) otherwise.
+    """Linear or nonlinear diffusion: ∂ρ/∂t = ν Δρ^m.
+
+    Its internal energy is U = νρ log ρ at m = 1, and U = νρ^m / (m − 1) otherwise.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion(m=2), lambda x: 2 * x[0], 5).final
@@ -110,19 +114,25 @@ class Diffusion(PressureLaw):
 
 
 def is_power_law(law: PressureLaw) -> TypeGuard[Diffusion]:
-    """Whether the meshes' short cuts for ν ρ^m hold. A subclass may have another pressure."""
+    """Say whether the meshes' short cuts for the pressure ν ρ^m hold for this ``law``.
+
+    A subclass of ``Diffusion`` may have another pressure.
+    """
     return isinstance(law, Diffusion) and type(law).pressure is Diffusion.pressure
 
 
 def pressure_slope(laws: Sequence[PressureLaw], level: float) -> float:
-    """dp/dρ, at this density."""
+    """Give dp/dρ at the density ``level``, for the sum of these ``laws``."""
     with np.errstate(all="ignore"):
         parts = [law.stiffness(np.full(1, level))[0] / level for law in laws]
     return float(np.nan_to_num(np.sum(parts)))
 
 
 def concave_at(laws: Sequence[PressureLaw], low: float, high: float) -> float | None:
-    """The least density from ``low`` to ``high`` at which their pressure falls as it rises."""
+    """Give the least density from ``low`` to ``high`` at which the ``laws`` have dp/dρ < 0.
+
+    Give None if their total pressure never falls as the density rises.
+    """
     if all(map(is_power_law, laws)) or not high > 0:
         return None
     rho = np.geomspace(max(low, high * max(law.faintest for law in laws)), high, 200)
@@ -134,10 +144,12 @@ def concave_at(laws: Sequence[PressureLaw], low: float, high: float) -> float | 
 
 @dataclass(frozen=True)
 class InternalEnergy(PressureLaw):
-    """∫ U(ρ), for a convex function U of an array of positive densities, less U(0).
+    """The internal energy ∫ (U(ρ) − U(0)), for any convex function U.
 
+    ``U`` takes an array of positive densities.
     ``derivative`` and ``second_derivative`` are U′ and U″. They are worked out if not given.
-    Where U ends at a barrier, it is continued as a steep parabola from a ten-millionth short of it.
+    Where U ends at a barrier, it is continued as a steep parabola, which starts a ten-millionth
+    short of the barrier.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.InternalEnergy(lambda rho: rho**2), lambda x: 2 * x[0], 5).final
@@ -160,7 +172,7 @@ class InternalEnergy(PressureLaw):
 
     @cached_property
     def _at_zero(self) -> float:
-        """U(0). Left in, it would act as a pressure of empty space."""
+        """The value U(0), which is subtracted as it would act as a pressure of empty space."""
         near, nearer = _checks.call("U", self.U, np.array([1e-100, 1e-200]), (2,))
         if abs(nearer) > 1.01 * abs(near):
             raise InputError("U grows without bound as the density falls to 0. Give a finite U(0).")
@@ -168,9 +180,10 @@ class InternalEnergy(PressureLaw):
 
     @cached_property
     def _edge(self) -> float:
-        """The density just short of where U ends, as log(1 − ρ) does. It is infinite if U does not.
+        """The density just short of a barrier at which U ends, as log(1 − ρ) does at 1.
 
-        Any nearer, the distance to that barrier would be lost in a step's own error.
+        It is infinite if U has no barrier. Any nearer, the distance to the barrier would be lost in
+        a step's error.
         """
         rho = np.geomspace(1e-100, 1e100, 401)
         for _ in range(9):
@@ -186,12 +199,15 @@ class InternalEnergy(PressureLaw):
 
     @cached_property
     def _at_edge(self) -> tuple[float, float, float]:
-        """U / ρ, p and ρ² U″ there."""
+        """The values of U / ρ, p and ρ² U″ at the density ``_edge``."""
         edge = np.full(1, self._edge)
         return self._specific(edge)[0], self._pressure(edge)[0], self._stiffness(edge)[0]
 
     def _continued(self, within: Callable[[Array], Array], rho: Array, part: int) -> Array:
-        """Give a function ``within`` the edge, and beyond it that ``part`` of the parabola."""
+        """Give ``within(rho)`` up to the edge, and beyond it the like quantity of the parabola.
+
+        ``part`` is 0 for U / ρ, 1 for the pressure and 2 for the stiffness.
+        """
         if not (beyond := rho > self._edge).any():
             return within(rho)
         specific, pressure, stiffness = self._at_edge
@@ -213,7 +229,7 @@ class InternalEnergy(PressureLaw):
         return self._continued(self._stiffness, rho, 2)
 
     def _specific(self, rho: Array) -> Array:
-        """U / ρ. In log ρ its derivative is p / ρ, with no cancellation of a linear part."""
+        """Give U / ρ. Its derivative in log ρ is p / ρ, with no cancellation of a linear part."""
         return (_checks.call("U", self.U, rho, rho.shape) - self._at_zero) / rho
 
     def _pressure(self, rho: Array) -> Array:
@@ -226,7 +242,7 @@ class InternalEnergy(PressureLaw):
         return rho * log_slope(self._specific, rho, 3e-4)
 
     def _stiffness(self, rho: Array) -> Array:
-        """ρ² U″. With f = U / ρ as a function of log ρ, that is ρ (f′ + f″)."""
+        """Give ρ² U″. With f = U / ρ as a function of log ρ, that is ρ (f′ + f″)."""
         if self.second_derivative is not None:
             return rho**2 * _checks.call(
                 "second_derivative", self.second_derivative, rho, rho.shape
@@ -235,7 +251,7 @@ class InternalEnergy(PressureLaw):
         return rho * ((c - b) / (2 * step) + (a - b - c + d) / (3 * step**2))
 
     def check(self, rho: Array, convex: bool = True) -> None:
-        """Refuse a U that is not finite or not convex here, or derivatives that are not its own."""
+        """Refuse a U that is not finite or not convex here, or a ``derivative`` that is not U′."""
         rho = np.where(rho < (1 + _OVERFULL) * self._edge, np.minimum(rho, self._edge), rho)
         with np.errstate(all="ignore"):
             value, pressure = rho * self._specific(rho), self._pressure(rho)

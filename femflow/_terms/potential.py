@@ -13,7 +13,7 @@ from .._errors import InputError, warn
 from .._functions import Function, Names
 from .term import Crowd, Piece
 
-_GAUSS = 0.2113, 0.7887  # the two-point rule on [0, 1]
+_GAUSS = 0.2113, 0.7887  # the points of Gauss's two-point rule on [0, 1]
 
 
 class Jump(NamedTuple):
@@ -25,7 +25,7 @@ class Jump(NamedTuple):
 
 @dataclass(frozen=True)
 class Potential(Piece):
-    """∂ρ/∂t = div(ρ∇V), from ∫ Vρ.
+    """The potential energy ∫ Vρ, which gives ∂ρ/∂t = div(ρ∇V).
 
     ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
     shape (d, n), and is worked out by differences if it is not given. On a fixed mesh ``V`` may
@@ -70,13 +70,13 @@ class Potential(Piece):
         return float(np.abs(values).max() if self.function.variables else np.ptp(values))
 
     def value(self, points: Array, t: float) -> Array:
-        """V, which may be infinite or NaN where a step has gone too far."""
+        """Give V at ``points`` (d, n). It may be infinite or NaN where a step has gone too far."""
         return _checks.shaped(
             self.function.name, self.function.result(points, t), points, points.shape[1:]
         )
 
     def slope(self, points: Array, t: float, step: Array) -> Array:
-        """∇V. Where it is not given, from differences over ``step``."""
+        """Give ∇V at ``points`` (d, n), by differences over ``step`` if the user gave none."""
         if self.gradient is None:
             return gradient(partial(self.value, t=t), points, step)
         return _checks.shaped(
@@ -84,22 +84,22 @@ class Potential(Piece):
         )
 
     def check(self, points: Array, t: float, step: Array) -> Array:
-        """V at these points, if it is finite there and ``gradient`` is its own."""
+        """Give V at these points. Refuse a V that is not finite, or a wrong ``gradient``."""
         value = self.function(points, t)
         self.function.check(points, t)
         if self.gradient is not None:
             name = self._gradient.name
-            given = _checks.evaluated(
+            stated = _checks.evaluated(
                 name, partial(self.slope, t=t, step=step), points, vector=True
             )
             expected = gradient(partial(self.value, t=t), points, step)
             allowed = 0.05 * np.abs(expected).sum() + 1e-12 * (np.abs(value) / step).sum()
-            if np.abs(given - expected).sum() > allowed:
+            if np.abs(stated - expected).sum() > allowed:
                 raise InputError("gradient is not the gradient of V. Correct it, or leave it out.")
         return value
 
     def find_jump(self, a: Array, b: Array, t: float, values: Array) -> Jump | None:
-        """A jump of V on the segments from the points ``a`` to ``b``, each about a cell long.
+        """Find any jump of V on the segments from ``a`` to ``b`` (d, n), each about a cell long.
 
         Along a segment that resolves V, Gauss's rule for ∫ V′ gives V(b) − V(a). Where it misses
         by 1% of the range of V's ``values``, bisection tells a jump from a steep slope. Steep
@@ -118,9 +118,9 @@ class Potential(Piece):
         worst = missed.argmax()
         ends = np.column_stack([a[:, worst], b[:, worst]])
         for _ in range(20):  # a jump stays as high however closely it is bracketed
-            three = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
-            steps = np.abs(np.diff(self.value(three, t)))
-            ends = three[:, :2] if steps[0] >= steps[1] else three[:, 1:]
+            ends_and_middle = np.column_stack([ends[:, 0], ends.mean(axis=1), ends[:, 1]])
+            steps = np.abs(np.diff(self.value(ends_and_middle, t)))
+            ends = ends_and_middle[:, :2] if steps[0] >= steps[1] else ends_and_middle[:, 1:]
         where = _checks.place(ends[:, 0])
         if 0.5 * missed[worst] < steps.max() <= 2 * span:
             return Jump(float(steps.max()), where)

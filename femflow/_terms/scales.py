@@ -18,14 +18,14 @@ from .system import System
 from .term import Crowd
 from .timing import Lookahead, first_landings
 
-_PLACES = 2000  # at most, at which functions are sampled
-_TIMES = 17
+_PLACES = 2000  # the most places at which functions are sampled
+_TIMES = 17  # the number of times at which functions of time are sampled
 
 Others = Callable[[Array], Arrays]  # typical values of all species and fields, at points
 
 
 def places(geometry: Geometry) -> Array:
-    """Points (d, n) that are spread over the domain, in the user's coordinates."""
+    """Give points (d, n) that are spread over the domain, in the user's coordinates."""
     grid = geometry.domain.grid
     cells = grid.cells[:: 1 + len(grid.cells) // _PLACES]
     return (grid.points[cells].mean(axis=1) + geometry.origin).T.copy()
@@ -38,12 +38,16 @@ def estimate(
     masses: Sequence[float],
     stops: Sequence[float],
 ) -> tuple[Scales, ...]:
-    """From the initial ``peaks`` and ``masses``, and from samples of the equations' functions."""
+    """Estimate the scales of each species.
+
+    They come from the initial ``peaks`` and ``masses``, and from samples of the equations'
+    functions. ``stops`` has the saved times, of which the last is the run's end.
+    """
     levels = dict(zip(system.names, peaks)) | {
         field_equation.name: 0.0 for field_equation in system.field_equations
     }
 
-    found: list[Scales] = [Scales()] * len(system)
+    estimates: list[Scales] = [Scales()] * len(system)
     needed = [_names_used(equation, levels) for equation in system]
 
     def others_of(names: Sequence[str]) -> Others:
@@ -51,23 +55,23 @@ def estimate(
 
     @cache
     def landings(span: float) -> Array:
-        first = system.scaled([Scales(peak or 1.0) for peak in peaks])
-        return first_landings(Lookahead(first, geometry, span, False), stops)
+        rough_system = system.scaled([Scales(peak or 1.0) for peak in peaks])
+        return first_landings(Lookahead(rough_system, geometry, span, False), stops)
 
     outdated = set(range(len(system)))
     for _ in system:  # one species may feed the next
         for k in sorted(outdated):
-            given = system.equations[k], geometry, peaks[k], masses[k], stops
-            found[k] = _estimate(*given, others_of(needed[k]), landings)
-        changed = {n: s.density for n, s in zip(system.names, found) if s.density != levels[n]}
+            arguments = system.equations[k], geometry, peaks[k], masses[k], stops
+            estimates[k] = _estimate(*arguments, others_of(needed[k]), landings)
+        changed = {n: s.density for n, s in zip(system.names, estimates) if s.density != levels[n]}
         outdated = {k for k, names in enumerate(needed) if not changed.keys().isdisjoint(names)}
         levels |= changed
-    least = min((own.density for own in found if own.density), default=1.0)
-    time = max(own.time for own in found)
-    found = [own._replace(density=own.density or least, time=time) for own in found]
+    least = min((scale.density for scale in estimates if scale.density), default=1.0)
+    time = max(scale.time for scale in estimates)
+    estimates = [scale._replace(density=scale.density or least, time=time) for scale in estimates]
     return tuple(
         _with_growth(equation, scales, geometry, others_of(names))
-        for equation, scales, names in zip(system, found, needed)
+        for equation, scales, names in zip(system, estimates, needed)
     )
 
 
@@ -79,14 +83,20 @@ def _names_used(equation: Equation, names: Iterable[str]) -> list[str]:
 
 
 def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others: Others) -> Scales:
-    """The other species are tried at random levels, from a hundredth of their own to ten times."""
+    """Give the ``scales`` with the rate at which sources make a trace of the species grow.
+
+    The other species are tried at random levels, from a hundredth of their typical values to ten
+    times those.
+    """
     if not any("rho" in term.function.uses for term in equation.sources):
         return scales
-    x, rng = places(geometry)[:, ::3].copy(), np.random.default_rng(0)
+    x = places(geometry)[:, ::3].copy()
+    rng = np.random.default_rng(0)
     named = {n: (v + (v == 0)) * 10 ** rng.uniform(-2, 1, len(v)) for n, v in others(x).items()}
-    trace, growth, linear = 1e-9 * scales.density, 0.0, True
+    trace = 1e-9 * scales.density
+    growth, linear = 0.0, True
     for t in _times(equation, scales.time):
-        none, faint, full = (
+        at_zero, at_trace, at_full = (
             np.nan_to_num(
                 sum(
                     s.function.result(x, t, np.full(x.shape[1], level), named)
@@ -97,10 +107,10 @@ def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others:
             )
             for level in (0.0, trace, scales.density)
         )
-        if np.min(none) < 0:
+        if np.min(at_zero) < 0:
             return scales
-        growth = max(growth, float(np.max(faint - none)) / trace)
-        linear &= np.allclose(1e-9 * full, faint, rtol=1e-3, atol=0) and np.ptp(faint) == 0
+        growth = max(growth, float(np.max(at_trace - at_zero)) / trace)
+        linear &= np.allclose(1e-9 * at_full, at_trace, rtol=1e-3, atol=0) and np.ptp(at_trace) == 0
     return scales._replace(growth=growth, linear=bool(linear))
 
 
@@ -120,15 +130,16 @@ class _Diffusion:
             self.mobility = float(np.nan_to_num(np.abs(values).mean(), posinf=0)) or 1.0
 
     def stiffness(self, level: float) -> float:
+        """Give dp/dρ at the density ``level``."""
         return pressure_slope(self.laws, level)
 
     def crossing(self, level: float) -> float:
-        """L² / (M p′), the time of diffusion across the domain."""
+        """Give L² / (M p′), the time of diffusion across the domain at the density ``level``."""
         diffusivity = self.mobility * self.stiffness(level)
         return self.length**2 / diffusivity if diffusivity > 0 else np.inf
 
     def time(self, level: float) -> float:
-        """The run's length, or if it has no end, that time."""
+        """Give the run's length. If that is infinite give the crossing time, and failing that 1."""
         return next(span for span in (self.t_end, self.crossing(level), 1.0) if span < np.inf)
 
 
@@ -145,16 +156,19 @@ def _estimate(
     others: Others,
     landings: Callable[[float], Array],
 ) -> Scales:
-    """Give one species' scales, but for its growth. Its density is what it starts with or is fed.
+    """Give one species' scales, except its growth.
 
-    ``landings`` gives those of a run with a given scale of time.
+    The scale of density is the larger of the initial ``peak`` and the density that is fed in.
+    ``landings`` takes a scale of time, and gives the times on which a run's steps must land.
     """
     if equation.keeps_mass and not equation.ceilings and np.isfinite(stops[-1]):
         return Scales(peak, time=stops[-1])
-    x, diffusion = places(geometry), _Diffusion(equation, geometry, peak, stops[-1], others)
+    x = places(geometry)
+    diffusion = _Diffusion(equation, geometry, peak, stops[-1], others)
 
     def feeding(level: float) -> float:
-        fed, span = 0.0, min(diffusion.time(level), diffusion.crossing(level))
+        fed = 0.0
+        span = min(diffusion.time(level), diffusion.crossing(level))
         with suppress(Undefined):  # the run says so, if it gets there
             for t in _times(equation, diffusion.time(level)):
                 fed = max(fed, _feeding(equation, geometry, x, t, span, others))
@@ -170,7 +184,7 @@ def _estimate(
         fed = max(fed, _fed_by_pulses(equation, geometry, x, times, others))
     time, crossing = diffusion.time(level), diffusion.crossing(level)
     head, growth = _load_on_ceilings(equation, x, time, mass, diffusion, others)
-    resistance = diffusion.length**2 / diffusion.mobility  # from a rate of growth to a head
+    resistance = diffusion.length**2 / diffusion.mobility  # turns a rate of growth into a head
     head += (growth + fed / (peak or fed or 1.0) / time) * resistance
     head = head + abs(diffusion.stiffness(level)) or resistance / time
     depth = min(1.0, (stops[0] / crossing) ** 0.5) if crossing < np.inf else 1.0
@@ -180,8 +194,12 @@ def _estimate(
 def _fed_by_pulses(
     equation: Equation, geometry: Geometry, x: Array, times: Array, others: Others
 ) -> float:
-    """Give the most that is brought round any of these ``times``, which even samples may miss."""
-    gaps, fed = np.diff(times[: 4 * _TIMES]), 0.0
+    """Give the highest density that is fed in round any of these ``times``.
+
+    Evenly spaced samples may miss such short pulses.
+    """
+    gaps = np.diff(times[: 4 * _TIMES])
+    fed = 0.0
     with suppress(Undefined):
         for t, span in zip(times[1:].tolist(), np.minimum(gaps[:-1], gaps[1:]).tolist()):
             fed = max(fed, _feeding(equation, geometry, x, t, span, others))
@@ -191,7 +209,10 @@ def _fed_by_pulses(
 def _load_on_ceilings(
     equation: Equation, x: Array, time: float, mass: float, diffusion: _Diffusion, others: Others
 ) -> tuple[float, float]:
-    """Give the largest ``Piece.head`` and the highest rate of growth, with the density at a ceiling."""
+    """Give the largest head and the highest rate of growth, with the density at a ceiling.
+
+    The head is the sum of ``Piece.head`` over the equation's pieces.
+    """
     head = growth = 0.0
     fields = {field.name: field for field in equation.field_equations}
     with suppress(Undefined):
@@ -205,56 +226,67 @@ def _load_on_ceilings(
     return head, growth
 
 
-def _fixed_point(feeding: Callable[[float], float], one: float, other: float) -> float:
-    """The level that is brought in the time of diffusion at that same level, within a tenth.
+def _fixed_point(feeding: Callable[[float], float], level: float, fed: float) -> float:
+    """Give the density ρ for which ``feeding(ρ)`` = ρ, to within a tenth.
 
-    It is sought between ``one`` and the ``other`` that this brings, and else taken to be that.
+    ``feeding(ρ)`` is the density that is fed in during the time of diffusion at ρ. The root is
+    sought between ``level`` and ``fed``, which is ``feeding(level)``. If those do not bracket a
+    root, the result is ``fed``.
     """
 
     def excess(log_level: float) -> float:
         return float(np.log(np.clip(feeding(np.exp(log_level)), 1e-300, 1e300)) - log_level)
 
-    low, high = sorted(np.log([one, other]))
+    low, high = sorted(np.log([level, fed]))
     if excess(low) * excess(high) >= 0:
-        return other
+        return fed
     return float(np.exp(brentq(excess, low, high, xtol=0.1)))
 
 
 def _feeding(
     equation: Equation, geometry: Geometry, x: Array, t: float, time: float, others: Others
 ) -> float:
-    """The density that would be brought to an empty domain."""
+    """Give the density that sources and boundaries would bring to an empty domain in ``time``.
+
+    Their rates are taken at the time ``t``.
+    """
 
     def brought(
         functions: list[Function], x: Array, span: float, total: Callable[[Array], float]
     ) -> float:
-        """Where it saturates, or is made of other species, it is no more than that."""
+        """Give the density that these ``functions`` bring in the time ``span``.
+
+        ``total`` reduces their rates at the points ``x`` to one number. The result is no more than
+        about the level at which they saturate, or the highest level of the species that they depend
+        on.
+        """
 
         def rate(level: float) -> float:
             rates = sum(f.result(x, t, np.full(x.shape[1], level), others(x)) for f in functions)
             return float(total(np.nan_to_num(rates, posinf=0).clip(0)))
 
         level = span * rate(0.0)
-        local = frozenset().union(*(function.variables for function in functions))
-        if made := [others(x)[name][0] for name in local - {"rho"}]:
+        variables = frozenset().union(*(function.variables for function in functions))
+        if made := [others(x)[name][0] for name in variables - {"rho"}]:
             level = min(level, max(made))
-        for _ in range(100 * ("rho" in local)):
-            if level == 0 or rate(level / 2) > 0:
-                break
-            level /= 2
+        if "rho" in variables:
+            for _ in range(100):
+                if level == 0 or rate(level / 2) > 0:
+                    break
+                level /= 2
         return float(level)
 
     grid = geometry.domain.grid
     sources = [term.function for term in equation.sources]
     fed = brought(sources, x, time, np.mean) if sources else 0.0
     for open_boundary in equation.open_boundaries:
-        on = (
+        on_boundary = (
             grid.points[geometry.domain.facets.nodes[open_boundary.facets].ravel()]
             + geometry.origin
         ).T.copy()
-        most = partial(brought, [open_boundary.function], on, total=np.max)
+        highest_brought = partial(brought, [open_boundary.function], on_boundary, total=np.max)
         if isinstance(open_boundary.condition, Value):
-            fed = max(fed, most(1.0))
+            fed = max(fed, highest_brought(1.0))
         elif isinstance(open_boundary.condition, Flux):
-            fed += most(time / float(np.ptp(grid.points, axis=0).max()))
+            fed += highest_brought(time / float(np.ptp(grid.points, axis=0).max()))
     return fed

@@ -8,9 +8,10 @@ from .term import Piece
 
 
 class Source(Piece):
-    """∂ρ/∂t = s, where ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``.
+    """A source or a sink of mass: ∂ρ/∂t = s.
 
-    A reaction names the species and fields that it uses. A sink never takes more than is there.
+    ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``. A reaction's parameters
+    name the species and fields that it uses. A sink never takes more than is there.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion() + ff.Source(lambda rho: -rho), 1, 1).final

@@ -18,13 +18,16 @@ from .interaction import Interaction
 
 @dataclass(frozen=True)
 class System:
-    """An equation for each species. A lone one need have no name."""
+    """The equations of a run, one for each species. A lone species needs no name."""
 
     equations: list[Equation]
 
     @classmethod
     def of(cls, equations: list[Equation], domain: Domain) -> "System":
-        """With each field made once, and each function bound to the names that it may use."""
+        """Give the system of these ``equations`` on a ``domain``.
+
+        Each field's equation is made once, and each function is bound to the names that it may use.
+        """
         species = [equation.name for equation in equations if equation.name]
         equations = _with_kernels_between(equations, species, domain)
         fields: dict[str, Field] = {}
@@ -41,15 +44,21 @@ class System:
             for field in fields.values()
         ]
 
-        def names(own: str | None) -> Names:
-            return Names(own, (*(name for name in species if name != own), *fields))
+        def names(this_species: str | None) -> Names:
+            return Names(
+                this_species, (*(name for name in species if name != this_species), *fields)
+            )
 
         return cls(
             [replace(e, field_equations=field_equations).bound(names(e.name)) for e in equations]
         )
 
     def on(self, geometry: Geometry) -> "System":
-        """Kernels, fields and tension act by volume, so with a storage they have no energy."""
+        """Give the system as it is on this ``geometry``.
+
+        Kernels, fields and tension act by volume, so where the geometry has a storage factor, a
+        system with any of them has no energy.
+        """
         if geometry.storage is None or not any(
             e.couplings or e.interactions or e.gamma for e in self
         ):
@@ -57,7 +66,7 @@ class System:
         return System([replace(equation, has_energy=False) for equation in self])
 
     def scaled(self, scales: Sequence[Scales]) -> "System":
-        """With each species' scales, and the pressures that hold its ceilings."""
+        """Give the system with each species' scales, and the pressures that hold its ceilings."""
         return System(
             [equation.scaled(sizes) for equation, sizes in zip(self, scales, strict=True)]
         )
@@ -92,7 +101,11 @@ class System:
 def _with_kernels_between(
     equations: list[Equation], names: list[str], domain: Domain
 ) -> list[Equation]:
-    """A species' own name is no other's. Kernels that are not felt in return have no energy."""
+    """Give the ``equations`` with their interactions between species checked.
+
+    An interaction that names its own species becomes an ordinary one. The equations have no energy
+    unless each kernel between two species is felt equally in return.
+    """
     r = np.ptp(domain.grid.points, axis=0).max() * np.geomspace(1e-3, 2, 60)
     felt: dict[tuple[str | None, str | None], Array] = {}
     for equation in equations:

@@ -8,10 +8,10 @@ from .term import Collector, Piece
 
 @dataclass(frozen=True)
 class SurfaceTension(Piece):
-    """∂ρ/∂t = −``gamma`` div(ρ M ∇Δρ), with ∇ρ·n = 0 on the boundary.
+    """Surface tension: ∂ρ/∂t = −``gamma`` div(ρ M ∇Δρ), with ∇ρ·n = 0 on the boundary.
 
-    Alone it is the thin-film equation. Beside it U need not be convex, and
-    ``mobility=lambda rho: 1 - rho`` gives Cahn and Hilliard's equation.
+    Alone, this term gives the thin-film equation. With it, an internal energy U need not be convex,
+    and ``mobility=lambda rho: 1 - rho`` gives Cahn and Hilliard's equation.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.SurfaceTension(1), lambda x: 0.5 + x[0], 1).final

@@ -15,11 +15,11 @@ from .._compiled import Array, Arrays
 from .._functions import Function
 from .._sums.origin import Origin
 
-ROUNDING = 4e-15  # of an energy, over the size of its parts
+ROUNDING = 4e-15  # the round-off in an energy, as a share of the size of its parts
 
 
 class Collector(Protocol):
-    """What a term states its pieces to."""
+    """The object to which a term adds its pieces."""
 
     def add(self, piece: "Piece") -> None: ...
 
@@ -49,11 +49,11 @@ class Energy(ABC):
         return any(piece.transports for piece in pieces_of(self))
 
     def exponents(self, density: float) -> list[float]:
-        """Give the m for which each of its pressures goes as ρ^m near ``density``."""
+        """Give the m for which each of this energy's pressures goes as ρ^m near ``density``."""
         return [m for piece in pieces_of(self) if (m := piece.exponent(density)) is not None]
 
     def singularities(self) -> dict[float, float]:
-        """Give the singular parts of its kernel, as ``singularities_of`` does."""
+        """Give the singular parts of this energy's kernel, as ``singularities_of`` does."""
         return singularities_of(pieces_of(self))
 
     def __add__(self, other: "Energy") -> "Energy":
@@ -82,7 +82,7 @@ def pieces_of(energy: Energy) -> tuple["Piece", ...]:
 
 
 class Sampler(Protocol):
-    """Gives the sum of some functions, at a sample of the arguments that a run may give them."""
+    """A means of evaluating the sum of some functions, at a sample of their possible arguments."""
 
     def of_functions(self, functions: Sequence[Function]) -> Array: ...
 
@@ -116,7 +116,7 @@ class Piece(Energy):
     """
 
     label: ClassVar[str]  # the kind's name in messages and stored runs; empty if no user states it
-    pulls: ClassVar = False  # whether it adds to δE/δρ, as anything but a pressure
+    pulls: ClassVar = False  # whether it adds a part to δE/δρ that is not a pressure's
     carries: ClassVar = False  # whether it moves the mass with a velocity that has no energy
     supplies: ClassVar = False  # whether it adds mass, or takes it away
 
@@ -124,39 +124,50 @@ class Piece(Energy):
     def functions(self) -> list[Function]:
         """The user's function in this piece, if it keeps one as its attribute ``function``.
 
-        A run binds that to its names, searches it for thin layers, and lands on its jumps in time.
+        A run binds that function to the names of its species and fields, searches it for thin
+        layers, and lands steps on its jumps in time.
         """
         given: Function | None = getattr(self, "function", None)
         return [] if given is None else [given]
 
     @property
     def transports(self) -> bool:
-        """Whether it moves mass by anything but a pressure."""
+        """Whether the piece moves mass by anything but a pressure."""
         return self.pulls or self.carries
 
     @property
     def closed(self) -> bool:
-        """Whether it belongs to a gradient flow with a constant energy, which no step may raise."""
+        """Whether the piece is the gradient of an energy that does not depend on the time.
+
+        In a flow of such pieces, no step may raise the energy.
+        """
         return False
 
     @property
     def keeps_order(self) -> bool:
-        """Whether it obeys a comparison principle, so that long steps may seek the steady state."""
+        """Whether the piece obeys a comparison principle, which keeps two solutions in order.
+
+        Long steps may then seek the steady state. A coupling says yes, and ``has_one_steady_state``
+        checks its field.
+        """
         return False
 
     def on(self, equation: Collector) -> None:
         equation.add(self)
 
     def exponent(self, density: float) -> float | None:
-        """Give the m for which its pressure goes as ρ^m near ``density``, if it has a pressure."""
+        """Give the m for which the piece's pressure goes as ρ^m near ``density``, if it has one."""
         return None
 
     def near_origin(self) -> Origin:
-        """Say how its kernel behaves at r = 0, if it has one."""
+        """Say how the piece's kernel behaves at r = 0, if it has one."""
         return Origin({}, 0.0)
 
     def head(self, crowd: Crowd) -> float:
-        """Bound the differences in δE/δρ by which it presses on a ``crowd``, for a ceiling to bear."""
+        """Give a bound on the differences in δE/δρ that the piece makes across a ``crowd``.
+
+        A ceiling's pressure has to bear them.
+        """
         return 0.0
 
     @classmethod
@@ -173,7 +184,7 @@ class Piece(Energy):
 
 
 def singularities_of(pieces: Iterable[Piece]) -> dict[float, float]:
-    """Give ``{a: c}`` for each part c r^a / a, a < 2, of their kernels at r = 0.
+    """Give ``{a: c}`` for each part c r^a / a, a < 2, of the pieces' kernels at r = 0.
 
     a = 0 stands for c log r.
     """

@@ -3,7 +3,8 @@
 A single equation that obeys a comparison principle contracts in L¹. If it also diffuses, and
 something sets its level, it has one steady state, and implicit Euler converges to that with steps
 of any length. So do species that only repel one another through fields, as their energy is convex.
-Any other problem may have several steady states, or a continuum, and the way decides between them.
+Any other problem may have several steady states, or a continuum, and which one it reaches
+depends on the path.
 """
 
 import numpy as np
@@ -16,20 +17,26 @@ from .equation import Equation
 from .scales import places
 from .system import System
 
-# The densities that the user's functions are tried at, over the run's own scale.
+# The densities that the user's functions are tried at, as multiples of the run's scale.
 _LEVELS = np.union1d(np.geomspace(1e-6, 1e3, 37), np.linspace(0, 2, 42)[1:])
 
 
 def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bool) -> bool:
-    """With its data as they are at the time ``t``. ``empty`` says that it starts with no mass."""
+    """Say whether the ``system`` surely has one steady state, with its data at the time ``t``.
+
+    ``empty`` says that it starts with no mass.
+    """
     for field_equation in system.field_equations:
-        alike = np.allclose(
+        is_proportional = np.allclose(
             field_equation.sensitivity, field_equation.ratio * field_equation.production, 1e-12, 0
         )
         if (
             field_equation.source.variables
             or field_equation.decay.variables
-            or (field_equation.production.any() and not (alike and field_equation.ratio >= 0))
+            or (
+                field_equation.production.any()
+                and not (is_proportional and field_equation.ratio >= 0)
+            )
         ):
             return False
     with np.errstate(all="ignore"):
@@ -42,13 +49,21 @@ def has_one_steady_state(system: System, geometry: Geometry, t: float, empty: bo
 
 
 def _is_local(equation: Equation) -> bool:
-    """Whether the density acts on itself only through pressure, mobility and its own exchange."""
+    """Say whether every piece keeps order, and no function names another species or a field.
+
+    The density then acts on itself only through its pressure, its mobility, and its sources and
+    boundary fluxes.
+    """
     names_others = any(function.variables - {"rho"} for function in equation.functions)
     return all(piece.keeps_order for piece in equation.pieces) and not names_others
 
 
 def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> bool:
-    """At every density. Under a drift a support might part, unless it has none or only fills."""
+    """Say whether the species diffuses at every density, so that its support cannot part.
+
+    Under degenerate diffusion, transport might part the support. So that case passes only if
+    nothing transports the mass, or if the domain starts ``empty`` and only fills.
+    """
     levels = equation.scales.density * _LEVELS
     stiffness = sum((law.stiffness(levels) for law in equation.laws), np.zeros(len(levels)))
     if (stiffness[levels >= 1e-3 * equation.scales.density] <= 0).any():
@@ -64,12 +79,14 @@ def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> 
 
 
 def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool:
-    """By its mass, by a boundary's value or outflow, or by an exchange that falls as ρ rises.
+    """Say whether something sets the level of the steady density.
 
-    No exchange may rise with ρ.
+    That may be the conserved mass, a boundary's value or outflow, or an exchange that falls as ρ
+    rises. An exchange is a source or a boundary's flux. If any rises with ρ, the answer is no.
     """
     grid, facets = geometry.domain.grid, geometry.domain.facets
-    levels, inside = equation.scales.density * _LEVELS, places(geometry)
+    levels = equation.scales.density * _LEVELS
+    inside = places(geometry)
     robin = [
         open_boundary
         for open_boundary in equation.open_boundaries
@@ -94,7 +111,11 @@ def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool
 
 
 def _table(function: Function, x: Array, t: float, levels: Array) -> Array | None:
-    """Its values at the points ``x``, for each of the ``levels``. None if they are not numbers."""
+    """Give a function's values (levels, n) at the points ``x`` (d, n), at each density level.
+
+    If the function does not give one number for each point, the result is None where it depends on
+    a density, and otherwise ones.
+    """
     rows = []
     for level in levels if function.variables else levels[:1]:
         values = function.result(x, t, np.full(x.shape[1], level))
