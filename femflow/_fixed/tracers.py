@@ -90,7 +90,9 @@ class FixedTracers:
         cell, local = places.cell.copy(), places.local.copy()
         arguments = cells, flow, _REACH / self.space.degree, cell, local, self.space.mesh.axes
         in_threads(paths.carry, len(cell), _SHARED, *arguments)
-        return TracerPlaces(cell, local, places.rest, (moved, *(step.change for step in earlier)))
+        return TracerPlaces(
+            cell, local, places.waiting, (moved, *(step.change for step in earlier))
+        )
 
     def _ending_at_front(self, flow: paths.Flow) -> paths.Flow:
         """Give the ``flow`` with no flux at the nodes that are only beginning to fill.
@@ -115,4 +117,4 @@ class FixedTracers:
     def _points(self, places: TracerPlaces) -> Array:
         """Give the tracers' coordinates. One that no cell holds is at its place of rest."""
         points = self.space.places_in(places.cell, places.local)
-        return np.where(places.cell[:, None] >= 0, points, places.rest)
+        return np.where(places.cell[:, None] >= 0, points, places.waiting)

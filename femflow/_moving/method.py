@@ -134,6 +134,7 @@ class MovingMesh(Method):
         def veto(trial: MapState, planned_dt: float) -> str | None:
             """Give a cause to shorten the step to ``trial``, if it takes a fault too far."""
             if raises_energy(state, trial):  # the step will be dropped
+                findings.clear()
                 self._refuse_worn_field(state.y)
                 return None
             if not (self._can_remesh(state.y) and self._can_remesh(trial)):

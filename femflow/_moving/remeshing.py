@@ -53,8 +53,10 @@ class Remeshing(Transfer):
         if setup.equation.closed:
             start, warned = self._without_rise(state, start)
             meter.add(start.work)
+        # Relaxing steps are no part of the run's past, so their forces must not be extrapolated.
+        memory = start.memory._replace(slow_forces=start.memory.slow_forces[:1])
         carry = new.interpolation.carry
-        return Arrival(start.method, start.y, start.memory, carry, tracers, warned=warned)
+        return Arrival(start.method, start.y, memory, carry, tracers, warned=warned)
 
     def _without_rise(
         self, old: RunState[Any, MapState], new: RunState[Any, MapState]

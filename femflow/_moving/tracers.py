@@ -27,7 +27,7 @@ def _points(places: TracerPlaces, cells: Array, x: Array, inward: float = 0.0) -
     """Give the tracers' points with the nodes at ``x``, drawn ``inward`` by a share of a cell."""
     local = places.local + inward * (1 / cells.shape[1] - places.local)
     carried = np.einsum("pa,pai->pi", local, x[cells[places.cell]])
-    return np.where(places.cell[:, None] >= 0, carried, places.rest)
+    return np.where(places.cell[:, None] >= 0, carried, places.waiting)
 
 
 class MovingTracers:
@@ -71,7 +71,7 @@ class MovingTracers:
         them may have passed a tracer on its way to a wall, where it is a front no longer.
         """
         assert places is not None
-        cell, local, waiting_points = places.cell, places.local, places.rest
+        cell, local, waiting_points = places.cell, places.local, places.waiting
         front = state.contact.front
         passing = front | old_front
         waiting = np.flatnonzero(cell < 0)

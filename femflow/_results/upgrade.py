@@ -142,6 +142,7 @@ def state(
         travelled=float(restart.get("travelled", 1.0)),
         rest=_record("Rest", **{"since": t} | rest),
         peaks=peaks,
+        doubts=_record("Doubts"),
         transfers=len(remeshed_at),
         transferred_at=float(max(remeshed_at, default=np.inf)),
         handover=record.handover,
@@ -224,7 +225,8 @@ def _tracers(restart: Arrays, prefix: str) -> dict[str, Any] | None:
     """Give the record of the tracers whose arrays have this ``prefix``, or None for none."""
     if f"{prefix}_cell" not in restart:
         return None
-    places = {name: restart[f"{prefix}_{name}"] for name in ("cell", "local", "rest")}
+    places = {name: restart[f"{prefix}_{name}"] for name in ("cell", "local")}
+    places["waiting"] = restart[f"{prefix}_rest"]
     return _record("TracerPlaces", **places, transported=[*restart.get(f"{prefix}_past", [])])
 
 

@@ -12,9 +12,8 @@ from .._results.state import State
 from .._results.store import Record
 from .._results.writer import Writer
 from .._stepping.integrator import Stuck
-from . import blowup, restart
+from . import blowup, resolution, restart
 from .options import Schedule
-from .resolution import Resolution
 from .simulation import Simulation
 from .survey import Survey, data_of
 
@@ -35,7 +34,6 @@ class Driver:
         self.warnings = warnings
         self.history = simulation.history
         self.kept: list[State] = []
-        self.resolution = Resolution(simulation.system, simulation.geometry.origin)
 
     def state(self) -> State:
         """Give the user's view of the last step that has been shown."""
@@ -126,14 +124,15 @@ class Driver:
                     attach(error, "solution", failure.solution)
             raise
         solution = self.end(status)
+        final, snapshot = self.history.now.state, self.history.now.snapshot
         try:
             if status in ("finished", "steady"):
-                self.resolution.report(self.history.now.snapshot, solution.history)
-                final = self.history.now.state
+                system = self.simulation.system
+                resolution.warn_of_result(final.doubts, system, snapshot, solution.history)
                 final.method.warn_of_result(final)
                 self._survey_open_space()
             if status == "blow-up":
-                self.resolution.report_blow_up(solution.final.t, self.history.now.snapshot)
+                resolution.warn_of_blow_up(final.doubts, final.t, snapshot)
         finally:  # the user may have made a warning an error
             solution.warnings = self._kept_warnings()
         return solution
@@ -181,10 +180,6 @@ class Driver:
         steady = now.state.rest.is_steady and stop == math.inf
         if now.t == stop or self.schedule.passes_mark(before, now.t):
             self.save("finished" if now.t == t_end else "stopped")
-        if now.t == stop or steady:
-            self.resolution.note(now.t, now.state.method.space_errors(now.state))
-        if self.simulation.meshes.can_blow_up and blowup.is_climbing(now.state.peaks):
-            self.resolution.note_peak(now.t, now.snapshot)
         if callback is not None and callback(self.state()):
             return "stopped"
         if now.collapsed or (now.t < t_end and blowup.has_blown_up(now.state.peaks)):

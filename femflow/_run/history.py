@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from .._compiled import Arrays
 from .._density.snapshot import Snapshot
-from .._stepping.method import HistoryRow, State
+from .._stepping.method import AnyState, HistoryRow
 
 _FIRST_COLUMNS = "t energy mass min_jacobian max_density nodes remeshed moving produced inflow"
 
@@ -18,14 +18,14 @@ class Checkpoint(NamedTuple):
     ``collapsed`` says whether the mass has gathered in a point, past what the mesh can follow.
     """
 
-    state: State
+    state: AnyState
     row: HistoryRow
     masses: Sequence[float]  # each species' mass, or empty if the species have no names
     snapshot: Snapshot
     collapsed: bool
 
     @classmethod
-    def of(cls, state: State, has_names: bool) -> "Checkpoint":
+    def of(cls, state: AnyState, has_names: bool) -> "Checkpoint":
         """Give the checkpoint of a ``state``. ``has_names`` says whether the species are named."""
         method = state.method
         row = method.history_row(state)

@@ -17,7 +17,7 @@ from .._moving.radial import RadialSetup
 from .._moving.remesh.remesher import RemeshFailed
 from .._moving.setup import MovingOptions, MovingSetup
 from .._space.geometry import Geometry
-from .._stepping.method import State
+from .._stepping.method import AnyState
 from .._stepping.schemes import SCHEMES
 from .._terms.system import System
 from . import open_space, policy
@@ -60,7 +60,7 @@ class Meshes:
             return RadialSetup(self.geometry, equation, moving_options, self._seeds[0])
         return MovingSetup(self.geometry, self._walls, equation, moving_options, self._seeds[0])
 
-    def begin(self, starts: Sequence[Start], t_end: float, known: str) -> State:
+    def begin(self, starts: Sequence[Start], t_end: float, known: str) -> AnyState:
         """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
         case = policy.Case(self.system, self.geometry, starts[0].rho0, t_end)
         cause = self._cause_to_start_fixed(case) or known
@@ -103,13 +103,15 @@ class Meshes:
             )
         return None
 
-    def restore(self, stored: State, snapshot: Snapshot) -> State:
+    def restore(self, stored: AnyState, snapshot: Snapshot) -> AnyState:
         """Give a ``stored`` state with its method rebuilt, on the mesh of its ``snapshot``."""
         if isinstance(snapshot, MovedSnapshot):
             return moving.restore(self._moving(), stored, snapshot)
         return fixed.restore(self._fixed, snapshot.geometry, stored)
 
-    def to_fixed(self, states: Sequence[State], substitute: Substitute | None = None) -> Projection:
+    def to_fixed(
+        self, states: Sequence[AnyState], substitute: Substitute | None = None
+    ) -> Projection:
         """Give the transfer to the domain's mesh, or in open space to a box round the ``states``.
 
         A ``substitute`` takes the place of the run's density.

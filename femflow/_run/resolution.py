@@ -1,6 +1,6 @@
 """Whether a mesh is fine enough for the density on it."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from .._density.snapshot import Snapshot
 from .._errors import warn
 from .._geometry import simplex
 from .._geometry.grid import Grid
+from .._stepping.method import AnyState
 from .._terms.internal import concave_at
 from .._terms.system import System
 
@@ -72,74 +73,80 @@ class Estimate(NamedTuple):
     place: Array
 
 
-class Resolution:
-    """Each species' worst estimated error at the saved times, which is warned of at the end."""
+class Doubts(NamedTuple):
+    """What a run has seen of its mesh's limits, as its state's ``doubts``. The end warns of it."""
 
-    def __init__(self, system: System, origin: Array) -> None:
-        self.system, self.origin = system, origin
-        self.worst = [Estimate(0.0, 0.0, origin)] * len(system)
-        self.blurred_since: float | None = None  # when a growing peak outran the mesh
+    worst: tuple[Estimate, ...] = ()  # each species' largest error at the saved times, if known
+    blurred_since: float | None = None  # when a growing peak outran the mesh
 
-    def note(self, t: float, errors: Sequence[tuple[float, Array]]) -> None:
-        """Note each species' estimated error at the time ``t``, and the place of most of it."""
-        for k, (error, where) in enumerate(errors):
-            if error > self.worst[k].error:
-                self.worst[k] = Estimate(error, t, where + self.origin)
 
-    def note_peak(self, t: float, snapshot: Snapshot) -> None:
-        """Note the first time at which a peak that may be blowing up is too sharp for the mesh."""
-        if self.blurred_since is None and sharpness(snapshot) > _SHARP:
-            self.blurred_since = t
+def with_errors_noted(state: AnyState, origin: Array) -> AnyState:
+    """Note the estimated errors of a ``state`` that is saved, on a mesh with this ``origin``."""
+    errors = state.method.space_errors(state)
+    worst = [Estimate(error, state.t, where + origin) for error, where in errors]
+    for k, earlier in enumerate(state.doubts.worst):
+        worst[k] = worst[k] if worst[k].error > earlier.error else earlier
+    return replace(state, doubts=state.doubts._replace(worst=tuple(worst)))
 
-    def report_blow_up(self, t: float, final: Snapshot) -> None:
-        """Warn if the mesh lost the peak long before the time ``t`` of blow-up.
 
-        Every mesh loses the peak in the end, and the time since then is in doubt.
-        """
-        since = self.blurred_since
-        if since is not None and since < (1 - _DOUBTFUL) * t:
-            where = final.x[final.grid.cells[final.density.argmax()]].mean(axis=0) + self.origin
+def with_peak_noted(state: AnyState) -> AnyState:
+    """Note the first ``state`` whose peak, which may be blowing up, is too sharp for the mesh."""
+    if state.doubts.blurred_since is None and sharpness(state.method.snapshot(state)) > _SHARP:
+        return replace(state, doubts=state.doubts._replace(blurred_since=state.t))
+    return state
+
+
+def warn_of_blow_up(doubts: Doubts, t: float, final: Snapshot) -> None:
+    """Warn if the mesh lost the peak long before the time ``t`` of blow-up.
+
+    Every mesh loses the peak in the end, and the time since then is in doubt.
+    """
+    since = doubts.blurred_since
+    if since is not None and since < (1 - _DOUBTFUL) * t:
+        where = final.x[final.grid.cells[final.density.argmax()]].mean(axis=0) + final.origin
+        warn(
+            f"The time of blow-up, {t:.4g}, may be far out: from t = {since:.4g} the peak near "
+            f"{place(where)} was only a few cells wide. Grade the mesh towards it, or give "
+            "accuracy=0.02 to have that done."
+        )
+
+
+def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arrays) -> None:
+    """Warn of each species whose ``final`` density is ill-posed, unresolved or over a ceiling.
+
+    A large estimated error at any saved time is warned of too. A species that has all but gone
+    is not judged by the shape of what is left.
+    """
+    worst_errors = doubts.worst or [Estimate(0.0, 0.0, final.origin)] * len(system)
+    for equation, part, worst in zip(system, final.parts, worst_errors):
+        masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
+        whose = f" of {equation.name!r}" if equation.name else ""
+        remains = masses[-1] > 1e-4 * masses.max()
+        # Any cells hold a linear density exactly.
+        linear = part.nodal_density is not None and worst.error < 1e-6
+        peak = history["max_density"].max() if len(system) == 1 else part.density.max()
+        if not equation.gamma and (rho := concave_at(equation.laws, part.density.min(), peak)):
             warn(
-                f"The time of blow-up, {t:.4g}, may be far out: from t = {since:.4g} the peak near "
-                f"{place(where)} was only a few cells wide. Grade the mesh towards it, or give "
-                "accuracy=0.02 to have that done."
+                f"The result is wrong: the density{whose} has reached {rho:.3g}, where U is "
+                "concave. That is diffusion backwards in time, and has no solution. Give a "
+                "convex U, or add ff.SurfaceTension."
             )
-
-    def report(self, final: Snapshot, history: Arrays) -> None:
-        """Warn of each species whose ``final`` density is ill-posed, unresolved or over a ceiling.
-
-        A large estimated error at any saved time is warned of too. A species that has all but gone
-        is not judged by the shape of what is left.
-        """
-        for equation, part, worst in zip(self.system, final.parts, self.worst):
-            masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
-            whose = f" of {equation.name!r}" if equation.name else ""
-            remains = masses[-1] > 1e-4 * masses.max()
-            # Any cells hold a linear density exactly.
-            linear = part.nodal_density is not None and worst.error < 1e-6
-            peak = history["max_density"].max() if len(self.system) == 1 else part.density.max()
-            if not equation.gamma and (rho := concave_at(equation.laws, part.density.min(), peak)):
-                warn(
-                    f"The result is wrong: the density{whose} has reached {rho:.3g}, where U is "
-                    "concave. That is diffusion backwards in time, and has no solution. Give a "
-                    "convex U, or add ff.SurfaceTension."
-                )
-            elif remains and not linear and (where := _unresolved_at(part)):
-                warn(
-                    f"The final density{whose} is not resolved: near {where} it changes too fast "
-                    "for the size or the shape of the cells, and may be far out. Refine the mesh "
-                    "there."
-                )
-            elif worst.error > LARGE:
-                warn(
-                    f"The mesh is too coarse: at t = {worst.t:.6g} the density{whose} is estimated "
-                    f"to be {min(worst.error, 1):.0%} out, most of all near {place(worst.place)}. "
-                    "Refine the mesh along the way that the mass has come, or give accuracy=0.01 "
-                    "to have that done."
-                )
-            if remains:
-                for ceiling in equation.ceilings:
-                    _warn_if_above(ceiling.level, float(part.density.max()))
+        elif remains and not linear and (where := _unresolved_at(part)):
+            warn(
+                f"The final density{whose} is not resolved: near {where} it changes too fast "
+                "for the size or the shape of the cells, and may be far out. Refine the mesh "
+                "there."
+            )
+        elif worst.error > LARGE:
+            warn(
+                f"The mesh is too coarse: at t = {worst.t:.6g} the density{whose} is estimated "
+                f"to be {min(worst.error, 1):.0%} out, most of all near {place(worst.place)}. "
+                "Refine the mesh along the way that the mass has come, or give accuracy=0.01 "
+                "to have that done."
+            )
+        if remains:
+            for ceiling in equation.ceilings:
+                _warn_if_above(ceiling.level, float(part.density.max()))
 
 
 def _warn_if_above(level: float, peak: float) -> None:

@@ -19,24 +19,27 @@ from .._moving.state import StoredMap, Variation
 from .._stepping.control import Control
 from .._stepping.discretisation import SolverMemory
 from .._stepping.factors import KeptMatrix
-from .._stepping.method import State
+from .._stepping.method import AnyState
 from .._stepping.rest import Rest
 from .._stepping.schemes import Increment
 from .._stepping.state import RunState, TracerPlaces
 from .._stepping.work import Work
 from .check import CheckMemory
+from .resolution import Doubts, Estimate
 from .supervisor import Supervision
 from .watch import Watch
 
 _OF_ANY_MESH = RunState, Increment, Control, SolverMemory, KeptMatrix, Work, TracerPlaces, Rest
+_OF_THE_RUN = Doubts, Estimate
 _OF_THE_MOVING_MESH = StoredMap, Variation, Supervision, Watch, CheckMemory
 _OF_THE_FIXED_MESH = StoredDensities, StoredCoefficients, Masses, CarriedError
 _KINDS: dict[str, Any] = {
-    kind.__name__: kind for kind in (*_OF_ANY_MESH, *_OF_THE_MOVING_MESH, *_OF_THE_FIXED_MESH)
+    kind.__name__: kind
+    for kind in (*_OF_ANY_MESH, *_OF_THE_RUN, *_OF_THE_MOVING_MESH, *_OF_THE_FIXED_MESH)
 }
 
 
-def arrays_of(state: State) -> dict[str, Any]:
+def arrays_of(state: AnyState) -> dict[str, Any]:
     """Give the contents of a state's restart file."""
     arrays: list[Array] = []
     tree = json.dumps(_encoded(state, arrays))

@@ -12,16 +12,16 @@ from .._density.tracers import Seeds
 from .._errors import InputError
 from .._space.geometry import Geometry
 from .._stepping.integrator import Stuck, Unstable
-from .._stepping.method import State
+from .._stepping.method import AnyState
 from .._stepping.tolerance import Defaults
 from .._terms.system import System
 from .._terms.timing import Lookahead
 from .._terms.uniqueness import has_one_steady_state
-from . import blowup, patience
+from . import blowup, patience, resolution
 from .history import Checkpoint, History
 from .meshes import Meshes
 from .options import Options
-from .stepper import Stepper
+from .stepper import Stepper, next_save
 from .supervisor import Ruling, Supervisor, supervisor_of
 
 
@@ -33,7 +33,7 @@ class Simulation:
     on each step. ``seeds`` has each species' tracers, if it has any.
     """
 
-    state: State  # the latest state, which may be ahead of the history
+    state: AnyState  # the latest state, which may be ahead of the history
     history: History
     supervisor: Supervisor
 
@@ -60,7 +60,9 @@ class Simulation:
         if not state.method.is_finite(state):
             raise InputError("The energy overflows at the start. Rescale the units.")
         row = state.method.history_row(state)
-        state = replace(state, first_energy=row.energy, first_mass=row.mass)
+        state = replace(
+            state, first_energy=row.energy, first_mass=row.mass, doubts=resolution.Doubts()
+        )
         may_explode = any(equation.has_density_dependent_source for equation in self.system)
         if self.meshes.can_blow_up or may_explode:
             state = self._with_peak(state)
@@ -68,7 +70,7 @@ class Simulation:
         self.state = self.supervisor.begun(self.state, starts, stops)
         self.history = History(self.system.names, self._checkpoint(), None)
 
-    def resume(self, stored: State, snapshot: Snapshot, energy: float, columns: Arrays) -> None:
+    def resume(self, stored: AnyState, snapshot: Snapshot, energy: float, columns: Arrays) -> None:
         """Go on from a ``stored`` state, which had this ``snapshot``, ``energy`` and history."""
         state = self.meshes.restore(stored, snapshot)
         state.method.check(state)
@@ -84,7 +86,7 @@ class Simulation:
         first = self._checkpoint()._replace(snapshot=snapshot)
         self.history = History(self.system.names, first, columns)
 
-    def _use(self, state: State) -> None:
+    def _use(self, state: AnyState) -> None:
         """Go on from a ``state`` that may be on another kind of mesh."""
         self.state = state
         self.supervisor = supervisor_of(state, self.meshes, self.stepper)
@@ -92,7 +94,7 @@ class Simulation:
     def _checkpoint(self) -> Checkpoint:
         return Checkpoint.of(self.state, bool(self.system.names))
 
-    def _with_peak(self, state: State) -> State:
+    def _with_peak(self, state: AnyState) -> AnyState:
         """Give the ``state`` with its peak added to those that blow-up is judged by.
 
         The peak counts as at least the density that is fed in, so that filling up is not growth.
@@ -146,10 +148,18 @@ class Simulation:
         ruling = self.supervisor.rule_on_step(before, after, stops)
         if ruling.cause is not None:
             return self._leave(ruling, Stuck(ruling.cause), stops)
-        self.state = ruling.state
+        self.state = self._with_doubts(ruling.state, next_save(stops, before.t))
         self.history.pending.append(self._checkpoint())
         if ruling.passed:
             self.history.release()
+
+    def _with_doubts(self, state: AnyState, saved: float) -> AnyState:
+        """Note what a new ``state`` shows of the mesh's limits, on the way to a ``saved`` time."""
+        if state.t == saved or (saved == np.inf and state.rest.is_steady):
+            state = resolution.with_errors_noted(state, self.geometry.origin)
+        if self.meshes.can_blow_up and blowup.is_climbing(state.peaks):
+            state = resolution.with_peak_noted(state)
+        return state
 
     def _check_progress(self) -> None:
         """Raise ``Stuck`` if the steps have become too short for the run ever to end.
@@ -193,7 +203,7 @@ class Simulation:
         self._failure = None
         transfer = self.supervisor.successor(shown, latest, overruled)
         state = transfer.apply(replace(shown, work=latest.work, travelled=latest.travelled))
-        handover = (
-            f"a fixed mesh from t={shown.t:.6g}, because {cause}" if cause else shown.handover
-        )
+        handover = latest.handover
+        if cause:
+            handover = f"a fixed mesh from t={shown.t:.6g}, because {cause}"
         self._use(self.stepper.started(replace(state, handover=handover, supervision=None), stops))

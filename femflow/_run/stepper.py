@@ -11,7 +11,7 @@ from .._functions import Undefined
 from .._stepping import integrator
 from .._stepping.control import Controller
 from .._stepping.integrator import Stuck
-from .._stepping.method import State
+from .._stepping.method import AnyState
 from .._stepping.rest import Progress
 from .._stepping.tolerance import Defaults, Outlook, Tolerance
 from .._terms.timing import Lookahead, Timetable
@@ -39,19 +39,19 @@ class Stepper:
     defaults: Defaults | None
     may_leap: Callable[[float], bool]
 
-    def started(self, state: State, stops: Sequence[float], least_tol: float = 0.0) -> State:
+    def started(self, state: AnyState, stops: Sequence[float], least_tol: float = 0.0) -> AnyState:
         """Give the ``state`` with the length of its first step planned, if it has none yet."""
         timetable = self.lookahead.from_time(state.t, stops)
         saved = next_save(stops, state.t)
         return integrator.planned(state, self._controller(state, timetable, saved, least_tol)[0])
 
-    def step(self, state: State, stops: Sequence[float]) -> State:
+    def step(self, state: AnyState, stops: Sequence[float]) -> AnyState:
         """Give the state after one step, which goes no further than the next of the ``stops``."""
         return self.loosened_step(state, stops, next_save(stops, state.t), 0.0)[0]
 
     def loosened_step(
-        self, state: State, stops: Sequence[float], until: float, least_tol: float
-    ) -> tuple[State, float]:
+        self, state: AnyState, stops: Sequence[float], until: float, least_tol: float
+    ) -> tuple[AnyState, float]:
         """Take a step towards ``until``, with its default tolerance raised to ``least_tol``.
 
         The results are the new state, and the factor by which the tolerance was loosened, which is
@@ -63,7 +63,7 @@ class Stepper:
         if state.rest.data_settled != (is_settled := timetable.end == np.inf):
             state = replace(state, rest=state.rest._replace(data_settled=is_settled))
         if state.rest.frozen and saved < np.inf:
-            return integrator.held(state, saved), 1.0
+            return integrator.idled(state, saved), 1.0
         jump = timetable.jump_at(state.t)
         if jump and (state.t < jump.after or state.past):
             with _stuck_if_undefined():
@@ -84,13 +84,13 @@ class Stepper:
             state = replace(state, travelled=state.travelled + state.last_change())
         return state, loosening
 
-    def looked_for_rest(self, state: State) -> State:
+    def looked_for_rest(self, state: AnyState) -> AnyState:
         """Give the ``state`` once the test for a steady state has seen its last step."""
         progress = Progress(self.span, state.travelled, not self.fixed_dt)
         return replace(state, rest=state.method.look_for_rest(state, progress))
 
     def _controller(
-        self, state: State, timetable: Timetable, saved: float, least_tol: float
+        self, state: AnyState, timetable: Timetable, saved: float, least_tol: float
     ) -> tuple[Controller, float]:
         """Give the controller of a step towards the time ``saved``, and its tolerance's loosening.
 
@@ -124,7 +124,7 @@ class Stepper:
         )
         return controller, max(tol / default_tol, 1.0)
 
-    def _outlook(self, state: State, defaults: Defaults, saved: float) -> Outlook:
+    def _outlook(self, state: AnyState, defaults: Defaults, saved: float) -> Outlook:
         """Give what lies ahead, up to the time ``saved``, or if that is infinite, over the span.
 
         A run whose solution will have changed only a little by then follows a small disturbance,

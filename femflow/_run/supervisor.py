@@ -13,7 +13,7 @@ from .._fixed.method import FixedState
 from .._moving.method import MovingMesh, MovingState
 from .._stepping.attempt import rough_error
 from .._stepping.integrator import Stuck
-from .._stepping.method import State
+from .._stepping.method import AnyState
 from .._stepping.schemes import SCHEMES
 from .._stepping.transfer import Transfer
 from . import blowup, indicators, open_space, policy
@@ -35,7 +35,7 @@ class Ruling(NamedTuple):
     and else from before them. The cause is an empty string if the user need not be told.
     """
 
-    state: State
+    state: AnyState
     passed: bool
     cause: str | None = None
 
@@ -58,28 +58,28 @@ class Supervisor(ABC):
     def __init__(self, meshes: Meshes, stepper: Stepper) -> None:
         self.meshes, self.stepper = meshes, stepper
 
-    def begun(self, state: State, starts: Sequence[Start], stops: Sequence[float]) -> State:
+    def begun(self, state: AnyState, starts: Sequence[Start], stops: Sequence[float]) -> AnyState:
         """Give a run's first ``state`` with its supervision. ``starts`` has the initial data."""
         return state
 
-    def restored(self, state: State) -> State:
+    def restored(self, state: AnyState) -> AnyState:
         """Give a stored ``state`` with the parts of its supervision rebuilt that are not stored."""
         return state
 
     @abstractmethod
-    def rule_on_step(self, before: State, after: State, stops: Sequence[float]) -> Ruling:
+    def rule_on_step(self, before: AnyState, after: AnyState, stops: Sequence[float]) -> Ruling:
         """Rule on the step between two states, in a run that is saved at ``stops``."""
 
-    def rule_on_failure(self, last: State, failure: Exception, stops: Sequence[float]) -> Ruling:
+    def rule_on_failure(self, last: AnyState, failure: Exception, stops: Sequence[float]) -> Ruling:
         """Rule on the pending steps of a mesh that cannot go on from its ``last`` state."""
         return Ruling(last, True, str(failure))
 
-    def has_successor(self, state: State) -> bool:
+    def has_successor(self, state: AnyState) -> bool:
         """Say whether another mesh may take over from a ``state``, if this one cannot go on."""
         return False
 
     @abstractmethod
-    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+    def successor(self, shown: AnyState, latest: AnyState, overruled: bool) -> Transfer:
         """Give the transfer to the mesh that takes over from the last state ``shown``.
 
         The present mesh has gone on to the ``latest`` state. ``overruled`` says whether the steps
@@ -87,7 +87,7 @@ class Supervisor(ABC):
         """
 
 
-def supervisor_of(state: State, meshes: Meshes, stepper: Stepper) -> Supervisor:
+def supervisor_of(state: AnyState, meshes: Meshes, stepper: Stepper) -> Supervisor:
     """Give the supervisor for the kind of mesh that a ``state`` is on."""
     kind = MovingSupervisor if isinstance(state.method, MovingMesh) else FixedSupervisor
     return kind(meshes, stepper)
@@ -103,7 +103,7 @@ class FixedSupervisor(Supervisor):
             after = self.stepper.looked_for_rest(after)
         return Ruling(after, True)
 
-    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+    def successor(self, shown: AnyState, latest: AnyState, overruled: bool) -> Transfer:
         return self.meshes.to_fixed([shown, latest])
 
 
@@ -122,7 +122,9 @@ class MovingSupervisor(Supervisor):
         if Check.serves(self.geometry, self.system):
             self.check = CheckSetup(self.geometry, self.system, stepper)
 
-    def begun(self, state: MovingState, starts: Sequence[Start], stops: Sequence[float]) -> State:
+    def begun(
+        self, state: MovingState, starts: Sequence[Start], stops: Sequence[float]
+    ) -> AnyState:
         watch = Watch(clear_of_walls=not len(state.y.contact.nodes))
         memory = CheckMemory()
         if self.check is not None:
@@ -131,17 +133,17 @@ class MovingSupervisor(Supervisor):
             memory = check.memory
         return replace(state, supervision=Supervision(watch, memory, peaks=state.peaks))
 
-    def restored(self, state: MovingState) -> State:
+    def restored(self, state: MovingState) -> AnyState:
         if self.check is None:
             return state
         check = Check(self.check, state.supervision.check)
         check.restore()
         return _noting(state, check=check.memory)
 
-    def has_successor(self, state: State) -> bool:
+    def has_successor(self, state: AnyState) -> bool:
         return not self.is_tied or self._may_take_a_box(state.peaks)
 
-    def successor(self, shown: State, latest: State, overruled: bool) -> Transfer:
+    def successor(self, shown: AnyState, latest: AnyState, overruled: bool) -> Transfer:
         """Give the transfer to the fixed mesh.
 
         After steps that were ``overruled`` it takes the check's density if it can, as that has the

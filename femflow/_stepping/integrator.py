@@ -106,7 +106,7 @@ def restarted(state: State, t: float) -> State:
     return replace(state, past=(), control=control, memory=memory)
 
 
-def held(state: State, until: float) -> State:
+def idled(state: State, until: float) -> State:
     """Move the clock to ``until`` by one step of no change, in a closed flow that is at rest."""
     no_change = 0 * state.method.discretisation.unknown(state.y)
     return replace(at_time(state, until), past=(Increment(until - state.t, no_change),))

@@ -11,7 +11,7 @@ from .rest import Progress, Rest
 from .state import RunState
 from .tolerance import Outlook, Tolerance
 
-State = RunState[Any, Any]
+AnyState = RunState[Any, Any]
 
 
 class HistoryRow(NamedTuple):
@@ -39,51 +39,51 @@ class Method(ABC):
     integrates_loads: bool  # whether it finds the true amount of a source that depends on place
 
     @abstractmethod
-    def check(self, state: State) -> None:
+    def check(self, state: AnyState) -> None:
         """Raise ``InputError`` if the user's functions cannot be used at this state."""
 
     @abstractmethod
-    def is_finite(self, state: State) -> bool:
+    def is_finite(self, state: AnyState) -> bool:
         """Say whether the energy and the right-hand side are finite."""
 
     @abstractmethod
-    def default_tolerance(self, state: State, outlook: Outlook) -> Tolerance:
+    def default_tolerance(self, state: AnyState, outlook: Outlook) -> Tolerance:
         """Give the tolerance of the next step, where the user has given none."""
 
     @abstractmethod
-    def advance(self, state: State, stop: float, controller: Controller) -> State:
+    def advance(self, state: AnyState, stop: float, controller: Controller) -> AnyState:
         """Give the state after a step towards ``stop``, or raise ``Stuck``."""
 
     @abstractmethod
-    def look_for_rest(self, state: State, progress: Progress) -> Rest:
+    def look_for_rest(self, state: AnyState, progress: Progress) -> Rest:
         """Give the record of the test for a steady state, updated by the last step."""
 
     @abstractmethod
-    def history_row(self, state: State) -> HistoryRow:
+    def history_row(self, state: AnyState) -> HistoryRow:
         """Give the figures of this state for the run's history."""
 
     @abstractmethod
-    def masses(self, state: State) -> list[float]:
+    def masses(self, state: AnyState) -> list[float]:
         """Give the mass of each species."""
 
     @abstractmethod
-    def snapshot(self, state: State) -> Snapshot:
+    def snapshot(self, state: AnyState) -> Snapshot:
         """Give the density, the fields and the tracers, for output or for another mesh."""
 
     @abstractmethod
-    def peak(self, state: State) -> float:
+    def peak(self, state: AnyState) -> float:
         """Give the highest density, in a measure that a fault in one cell does not raise."""
 
-    def space_errors(self, state: State) -> list[tuple[float, Array]]:
+    def space_errors(self, state: AnyState) -> list[tuple[float, Array]]:
         """Give each species' relative error in L¹, and the place where most of it lies.
 
         The list is empty if the method has no estimate.
         """
         return []
 
-    def has_collapsed(self, state: State) -> bool:
+    def has_collapsed(self, state: AnyState) -> bool:
         """Say whether mass has gathered in a point, past what this mesh can follow."""
         return False
 
-    def warn_of_result(self, state: State) -> None:  # noqa: B027
+    def warn_of_result(self, state: AnyState) -> None:  # noqa: B027
         """Warn of whatever only this method knows to be wrong with a run's last state."""

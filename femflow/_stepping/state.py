@@ -31,13 +31,13 @@ Mesh = TypeVar("Mesh", bound=Discretised, covariant=True)
 class TracerPlaces(NamedTuple):
     """The places of one species' tracers: each is in a ``cell``, at ``local`` coordinates there.
 
-    A tracer that no cell holds has the cell −1, and waits at its point in ``rest``. On a fixed
+    A tracer that no cell holds has the cell −1, and is at its point in ``waiting``. On a fixed
     mesh, ``transported`` has the mass ∫ ρ v dt that each past step has moved at the nodes.
     """
 
     cell: Array
     local: Array
-    rest: Array
+    waiting: Array
     transported: tuple[Array, ...] = ()
 
 
@@ -65,6 +65,7 @@ class RunState(Generic[Mesh, Y]):
     first_mass: float = 0.0
     travelled: float = 0.0  # the sum of the steps' relative changes, counted until it passes 1
     rest: Rest = Rest()
+    doubts: Any = None  # the run's ``Doubts`` of its mesh, which are warned of at the end
     peaks: tuple[tuple[float, float], ...] = ()  # times and peaks, where blow-up is possible
 
     # The record of the run's changes of mesh.

@@ -168,3 +168,12 @@ def test_a_drift_beside_a_mobility_of_the_density_resumes_exactly(tmp_path):
     ff.solve(*run, motion="fixed", output=path, callback=lambda state: state.t > 0.1, **options)
     resumed = ff.resume(path, terms, 0.3, **options)
     assert resumed.final.density == pytest.approx(whole.final.density, rel=1e-10)
+
+
+def test_a_resumed_run_still_warns_of_a_frame_from_before_it_was_cut_off(tmp_path):
+    """The narrow start is far out in the first frame, and has long been forgotten at the end."""
+    run = unit_mesh(1, 0.05), ff.Diffusion(), lambda x: np.exp(-(((x[0] - 0.5) / 0.03) ** 2)), 1.0
+    options = {"save_at": [1e-4], "motion": "fixed", "output": tmp_path / "run.pvd"}
+    ff.solve(*run, callback=lambda state: state.t > 0.1, **options)
+    with pytest.warns(ff.FemflowWarning, match="too coarse: at t = 0.0001"):
+        ff.resume(tmp_path / "run.pvd", ff.Diffusion(), 1.0)
