@@ -70,6 +70,13 @@ def label(what: str, value: Any) -> str:
     return str(value)
 
 
+def flag(name: str, value: Any) -> bool:
+    """Give ``value`` if it is true or false, and else raise ``InputError``."""
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} is {value!r}. Give True or False.")
+    return bool(value)
+
+
 def function(name: str, value: Any, *, optional: bool = False) -> Any:
     """Give ``value`` back if it is callable, or is None and ``optional``. Else raise InputError."""
     if not callable(value) and not (optional and value is None):

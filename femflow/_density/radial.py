@@ -17,7 +17,6 @@ from .._space.geometry import SYMMETRIES, Geometry
 from .._space.space import Space
 from .profile import Profile
 from .reference import ReferenceDensity
-from .remap import hand_over
 from .snapshot import MovedSnapshot
 
 
@@ -110,14 +109,12 @@ class RadialSnapshot(MovedSnapshot):
         y, masses = self.flat.particles()
         return self.coordinate.radius(y), masses
 
-    def remapped(self, geometry: Geometry) -> Profile:
+    def remapped(self, geometry: Geometry, shares: Array | float = 1.0) -> Profile:
         """Give the density in a ``geometry``'s cells, each with the mass that lies in it."""
-        flat = self.flat
-        grid_in_y = VolumeCoordinate(geometry).flat.domain.grid
-        space = geometry.space
-        profile = hand_over(flat.grid.moved(flat.x), flat.profile, flat.rho0.cell_mass, grid_in_y)
+        in_y, space = VolumeCoordinate(geometry).flat, geometry.space
+        profile = self.flat.remapped(in_y, shares)
         held = (space.rule_weights(*simplex.quadrature(1)) * profile.samples()).sum(axis=1)
-        factors = profile.means() * grid_in_y.volumes / np.maximum(held, 1e-300)
+        factors = profile.means() * in_y.domain.grid.volumes / np.maximum(held, 1e-300)
         return replace(profile, scale=profile.scale * factors)
 
     def __reduce__(self) -> tuple[Any, ...]:

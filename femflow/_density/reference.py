@@ -17,7 +17,8 @@ class ReferenceDensity:
     """The reference mesh and ρ₀ on it. Coordinates are measured from ``origin``.
 
     ``exponent`` is the m of the diffusion at low density, or None where there is no diffusion.
-    ``flat`` says that ρ₀ has been cut down to one value a cell.
+    ``flat`` says that ρ₀ has been cut down to one value a cell. If several species ride the
+    mesh, ρ₀ is their sum, and ``shares`` (species, C) has each one's share of each cell's mass.
     """
 
     grid: Grid
@@ -26,6 +27,7 @@ class ReferenceDensity:
     groups: Groups
     exponent: float | None
     flat: bool = False
+    shares: Array | None = None
 
     @property
     def keeps_fronts(self) -> bool:
@@ -40,9 +42,15 @@ class ReferenceDensity:
     def mass(self) -> float:
         return float(self.cell_mass.sum())
 
-    def grown(self, factors: Array) -> "ReferenceDensity":
-        """Give a copy with each cell's mass multiplied by its factor, and its shape kept."""
-        grown = replace(self, profile=replace(self.profile, scale=self.profile.scale * factors))
+    @property
+    def amounts(self) -> Array:
+        """The ``shares``, or for a lone species a 1 for each cell."""
+        return np.ones(len(self.grid.cells)) if self.shares is None else self.shares
+
+    def grown(self, factors: Array, shares: Array | None = None) -> "ReferenceDensity":
+        """Give a copy with each cell's mass multiplied by its factor, and with these ``shares``."""
+        profile = replace(self.profile, scale=self.profile.scale * factors)
+        grown = replace(self, profile=profile, shares=shares)
         grown.__dict__.update(particles=self.particles)
         return grown
 

@@ -230,6 +230,11 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
     return _Overlay(mass, samples, home, place)
 
 
+def masses_on(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Array:
+    """Give the part of ``cell_mass``, spread as ``profile`` is, that lies in each ``new`` cell."""
+    return _overlay(old, profile, cell_mass, new).mass
+
+
 def hand_over(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> Profile:
     """Move ``cell_mass`` to a mesh of the whole domain, and give the profile there.
 

@@ -6,6 +6,7 @@ two kinds, one for each mesh.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -88,6 +89,12 @@ class Snapshot(ABC):
         labelled = object.__new__(type(self))  # as ``copy`` would work out all that is lazy
         vars(labelled).update(vars(self), names=tuple(names), fields=fields, tracers=tracers)
         return labelled
+
+    def made_of(self, species: Sequence["Snapshot"]) -> Self:
+        """Give this density as the sum of these ``species``, with their names and their fields."""
+        whole = self.labelled([part.names[0] for part in species], species[0].fields, None)
+        vars(whole)["_species"] = species
+        return whole
 
     def _labels(self) -> dict[str, Any]:
         """Give what a pickle needs beside the constructor's arguments."""
@@ -276,9 +283,11 @@ class MovedSnapshot(Snapshot):
         domain = self.geometry.domain.grid
         return Locator(domain.points, domain.cells)(self.x[self.grid.cells].mean(axis=1))[0]
 
-    def remapped(self, geometry: Geometry) -> Profile:
-        moved = self.grid.moved(self.x)
-        return hand_over(moved, self.profile, self.rho0.cell_mass, geometry.domain.grid)
+    def remapped(self, geometry: Geometry, shares: Array | float = 1.0) -> Profile:
+        """Give the density in a ``geometry``'s cells, or these ``shares`` of it."""
+        profile = replace(self.profile, scale=self.profile.scale * shares)
+        masses = self.rho0.cell_mass * shares
+        return hand_over(self.grid.moved(self.x), profile, masses, geometry.domain.grid)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
         """Locate the ``points``. One in a sliver at a curved wall has the cell beside it."""
@@ -325,12 +334,6 @@ class NodalSnapshot(Snapshot):
         inflows = [part.inflow for part in species if part.inflow is not None]
         whole = cls(first.geometry, total, velocity, Inflow.total(inflows) if inflows else None)
         return whole.made_of(species)
-
-    def made_of(self, species: Sequence["NodalSnapshot"]) -> Self:
-        """Give this density as the sum of these ``species``, with their names and their fields."""
-        whole = self.labelled([part.names[0] for part in species], species[0].fields, None)
-        vars(whole)["_species"] = species
-        return whole
 
     @property
     def grid(self) -> Grid:

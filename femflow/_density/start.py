@@ -1,22 +1,65 @@
 """A run's initial density, in the forms that each mesh starts from."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from .._compiled import Array
+from .._geometry.search import Locator
 from .._space.space import Space
+from .profile import Profile
 from .reference import ReferenceDensity
-from .sampling import Density
+from .sampling import Density, sample
+
+
+def anywhere(rho0: ReferenceDensity, function: Density | None) -> Density:
+    """Give the user's ``function``, or failing that ``rho0`` as one, which is 0 beyond its mesh."""
+    if function is not None:
+        return function
+    locate = Locator(rho0.grid.points, rho0.grid.cells)
+
+    def density(points: Array) -> Array:
+        cell, local = locate(points)
+        return np.where(cell >= 0, rho0.profile.at(cell, local), 0.0)
+
+    return density
 
 
 @dataclass(frozen=True)
 class Start:
-    """The density on the domain's mesh, and the user's ``function`` or ``nodal`` values, if any."""
+    """The density on the domain's mesh, and the user's ``function`` or ``nodal`` values, if any.
+
+    If it is the sum of several ``species``, it has their starts too.
+    """
 
     rho0: ReferenceDensity
     function: Density | None
     nodal: Array | None
+    species: tuple["Start", ...] = ()
+
+    @classmethod
+    def sum_of(cls, starts: Sequence["Start"]) -> "Start":
+        """Give the start of several species together. A lone one stands for itself."""
+        if len(starts) == 1:
+            return starts[0]
+        heaviest = max(starts, key=lambda start: start.rho0.mass)
+        rho0, grid = heaviest.rho0, heaviest.rho0.grid
+        samples = sum(
+            start.rho0.profile.samples() if start.function is None else sample(grid, start.function)
+            for start in starts
+        )
+        profile = Profile.fit(np.asarray(samples), grid.cell_dim, rho0.profile.power)
+        total = None
+        if any(start.function for start in starts):
+            parts = [
+                anywhere(start.rho0, start.function) for start in starts if start.rho0.mass > 0
+            ]
+
+            def total(points: Array) -> Array:
+                return np.sum([part(points) for part in parts], axis=0)
+
+        return cls(replace(rho0, profile=profile), total, None, tuple(starts))
 
     def at_nodes(self, space: Space) -> Array | None:
         """Give the density at a space's unknowns, or None if the user gave it by cells."""

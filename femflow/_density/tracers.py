@@ -1,8 +1,8 @@
 """Points that the mass carries: as the user gave them, and where they are at one time."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -27,7 +27,7 @@ class Seeds:
 
     ``shape`` is that of the array which the user gave. If the user gave a mesh, ``kind``,
     ``cells``, ``boundaries`` and ``subdomains`` are as scikit-fem has them. ``by_name`` says that
-    the tracers came in a dict by species.
+    the tracers came in a dict by species. ``joined`` seeds have those of each of the ``species``.
     """
 
     points: Array
@@ -38,6 +38,16 @@ class Seeds:
     cells: Array | None = None
     boundaries: Mapping[str, Array] = field(default_factory=dict)
     subdomains: Mapping[str, Array] = field(default_factory=dict)
+    species: tuple["Seeds | None", ...] = field(default=(), kw_only=True)
+
+    @classmethod
+    def joined(cls, species: Sequence["Seeds | None"]) -> "Seeds | None":
+        """Give the seeds of all the ``species`` that ride one flow map, one after another."""
+        given = [seeds for seeds in species if seeds is not None]
+        if len(species) == 1 or not given:
+            return species[0]
+        points = np.vstack([seeds.probes for seeds in given])
+        return cls(points, given[0].origin, points.T.shape, True, species=tuple(species))
 
     @cached_property
     def probes(self) -> Array:
@@ -79,6 +89,19 @@ class Tracers:
     def probes(self) -> Array:
         """The seeds' ``probes``, shifted with the tracers. They hold only before any move."""
         return self.seeds.probes + (self.x - self.seeds.points)
+
+    def by_species(self) -> list["Tracers | None"]:
+        """Give each species' tracers, if the seeds were ``joined``, and else these alone."""
+        parts: list[Tracers | None] = []
+        first = 0
+        for seeds in self.seeds.species:
+            rows = slice(first, first := first + (len(seeds.points) if seeds else 0))
+            parts.append(Tracers(seeds, partial(self._rows, rows, seeds)) if seeds else None)
+        return parts or [self]
+
+    def _rows(self, rows: slice, seeds: Seeds) -> Array:
+        """Give the places of one species' ``seeds``, whose probes are these ``rows``."""
+        return self.x[rows] + (seeds.points - seeds.probes)
 
     def jacobian(self) -> Array:
         """Give det ∇x at the centre of each cell of a mesh of tracers.

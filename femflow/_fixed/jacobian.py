@@ -178,7 +178,7 @@ def _differences(
 ) -> Differences:
     """Give one species' differences, with its potential V + W∗ρ among the variables."""
     potential = rates.nodes[:, POTENTIAL].copy()
-    size = abs(pressure_slope(species.equation.laws, species.scale)) + np.ptp(potential)
+    size = abs(pressure_slope(species.equation.all_laws, species.scale)) + np.ptp(potential)
     steps = steps | {POTENTIAL_NAME: np.full(len(potential), _STEP * (size or 1.0))}
     at = rates.arguments.with_value(POTENTIAL_NAME, potential)
     return Differences(species.space, at, steps, densities)

@@ -297,7 +297,9 @@ def _has_jumps(species: SpeciesOperator) -> bool:
     """Say whether a species has no pressure of its own at its fronts, but is pushed there."""
     equation = species.equation
     is_pushed = equation.ceilings or any(term.function.variables for term in equation.potentials)
-    return bool(is_pushed) and len(equation.laws) == len(equation.ceilings) and not equation.gamma
+    is_pushed = is_pushed or len(equation.all_laws) > len(equation.laws)
+    has_pressure = equation.gamma or any(law.label for law in equation.laws)
+    return bool(is_pushed) and not has_pressure
 
 
 def _with_same_rise(coefficients: Coefficients, change: Array) -> Coefficients:

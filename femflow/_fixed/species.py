@@ -260,6 +260,8 @@ class SpeciesOperator:
         if not self.is_pulled:
             size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE])
             return EnergyValue(float((weights * internal).sum()), ROUNDING * float(size), 0.0)
+        for term in self.potentials:
+            internal = internal + term.energy_correction(rates.arguments)
         external = rho * rates.potential
         interaction = rho * (rates.nodes[:, POTENTIAL] - rates.potential) / 2
         size = weights @ (np.abs(internal) + rates.nodes[:, PRESSURE] + np.abs(external))

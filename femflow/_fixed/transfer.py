@@ -1,5 +1,6 @@
 """The transfer of a run to a fixed mesh, from a moving one or from another fixed one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -22,9 +23,9 @@ from .state import DensityState
 
 
 class Substitute(NamedTuple):
-    """A ``snapshot`` to transfer in place of a run's own, with its ``totals`` and ``error`` e."""
+    """The species' ``parts`` to transfer in place of a run's, with ``totals`` and ``error``."""
 
-    snapshot: Snapshot
+    parts: Sequence[Snapshot]
     totals: Array
     error: Array
 
@@ -45,16 +46,18 @@ class Projection(Transfer):
     def arrive(self, state: RunState[Any, Any], meter: Meter) -> Arrival:
         old = state.method.snapshot(state)
         row = state.method.history_row(state)
-        source = old
+        parts = old.parts
         totals = np.array([row.produced, row.inflow])
         if self.substitute is not None:
-            source = self.substitute.snapshot
+            parts = self.substitute.parts
             totals = self.substitute.totals
         network = Network(self.geometry.space)
-        sharp, smooth = zip(*(self._projected(network, part) for part in source.parts))
+        sharp, smooth = zip(*(self._projected(network, part) for part in parts))
         mesh = FixedMesh(self.setup, self.geometry, network, state.t, np.array(sharp))
         was_fixed = isinstance(state.y, DensityState)
-        highest = state.y.masses.highest if was_fixed else [max(state.first_mass, row.mass)]
+        highest = state.y.masses.highest if was_fixed else state.method.masses(state)
+        if not was_fixed and len(highest) == 1:
+            highest = [max(state.first_mass, row.mass)]
         unknown_from = partial(
             mesh.discretisation.evaluate, t=state.t, totals=totals, highest=mesh.foreseen(highest)
         )
@@ -110,10 +113,9 @@ class Projection(Transfer):
         places: list[Any] = [None] * len(old.parts)
         for k, carrier in mesh.tracers.items():
             tracers = old.parts[k].tracers
-            before = state.tracers[k]
-            assert tracers is not None and before is not None
+            assert tracers is not None
             places[k] = carrier.attached(tracers, self.geometry.is_walled)
-            if interpolation is not None:
+            if interpolation is not None and (before := state.tracers[k]) is not None:
                 moved = map(interpolation.vectors, before.transported[:CARRIED_STEPS])
                 places[k] = places[k]._replace(transported=tuple(moved))
         return tuple(places)

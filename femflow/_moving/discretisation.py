@@ -155,7 +155,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         rate = self.norm(y, velocity)
         if self.equation.sources:
             growth = self.implicit.growth_from(y)
-            rate += float(growth.mass @ np.abs(growth.first_rates)) / y.rho0.mass
+            rate += float(np.sum(np.abs(growth.first_rates) @ growth.mass)) / y.rho0.mass
         return rate
 
     @cached_property

@@ -1,4 +1,4 @@
-"""A field on a moving mesh that fills the domain. It is solved anew whenever the nodes move.
+"""A field that pulls the mass of a moving mesh. It is solved anew whenever the nodes move.
 
 The force is ∫ sensitivity ρ ∇φ·ψ, which is not the gradient of the discrete energy. That gradient
 would also pull the nodes to where the field is best resolved, and so tear apart a faint tail. The
@@ -8,12 +8,13 @@ energy is therefore known only as well as the field is, and that error counts as
 import numpy as np
 
 from .._compiled import Array, Axes, kernel
-from .._stepping.field_solver import FieldSolver
 from .._stepping.linear import factorization_cost
+from .._terms.equation import Equation
 from .._terms.field import FieldEquation
 from .._terms.term import ROUNDING
 from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
+from .support_field import CarriedField
 
 
 @kernel
@@ -95,10 +96,10 @@ class FieldEnergy(DiscreteEnergy):
 
     variational = False
 
-    def __init__(self, flow: FlowMap, field_equation: FieldEquation) -> None:
+    def __init__(self, equation: Equation, field_equation: FieldEquation, flow: FlowMap) -> None:
         self.flow, self.field_equation = flow, field_equation
-        self.field = FieldSolver(field_equation, flow.space, flow.rho0.groups)
-        self.production = field_equation.production[0]
+        self.carried = CarriedField(equation, field_equation, flow)
+        self.field = self.carried.solver
         self.sensitivity = field_equation.sensitivity[0]
 
     @property
@@ -112,8 +113,7 @@ class FieldEnergy(DiscreteEnergy):
         solve gives the nodal values' response to those edge bubbles.
         """
         flow, field, cells, axes = self.flow, self.field, self.flow.cells, self.flow.axes
-        field.move(at.x)
-        solved = field.solve(self.production * flow.node_mass, at.t)
+        solved = self.carried.solve(flow, at.x, at.t)
         bubble, bubble_load = np.zeros_like(field.local), np.zeros(len(at.x))
         _edge_bubbles(cells, at.x, at.volume, at.gradients, solved.values, bubble, axes)
         bubble_energy = _bubble_forms(cells, field.local, bubble, bubble_load, axes)
@@ -139,8 +139,9 @@ class FieldEnergy(DiscreteEnergy):
 
         That is the rate at which like charges push back. A field that attracts adds nothing.
         """
-        flow, strength = self.flow, self.production * self.sensitivity
-        if strength > 0:
+        flow = self.flow
+        production = self.field_equation.production @ np.atleast_2d(flow.rho0.amounts)
+        if (strength := np.maximum(production * self.sensitivity, 0)).any():
             rate = strength * flow.rho0.cell_mass / at.volume / self._diffusivity(at)
             blocks += flow.pattern.blocks(
                 flow.pattern.assemble(rate[:, None, None] * flow.cell_matrices)

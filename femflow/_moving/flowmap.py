@@ -62,11 +62,11 @@ class FlowMap:
         ]
         return np.column_stack(parts).reshape(-1, d, d)
 
-    def grown(self, factors: Array) -> "FlowMap":
-        """Give a copy in which each cell's mass is multiplied by its factor."""
+    def grown(self, factors: Array, shares: Array | None = None) -> "FlowMap":
+        """Give a copy with each cell's mass multiplied by its factor, and with these ``shares``."""
         flow = copy(self)
         flow.__dict__.pop("particle_mass", None)
-        flow.rho0 = self.rho0.grown(factors)
+        flow.rho0 = self.rho0.grown(factors, shares)
         flow.cell_matrices = self.cell_matrices * factors[:, None, None]
         flow.node_mass = self.space.assemble_vector(flow.cell_matrices.sum(axis=2))
         return flow

@@ -31,7 +31,8 @@ class FunctionalFamily:
         """Give the functionals of a ``variation``."""
         flow, energy, cell_metric = self.flow, self.energy, self._cell_metric
         if (growth := variation.growth) is not None:
-            flow, cell_metric = flow.grown(growth), cell_metric * growth[:, None, None]
+            flow = flow.grown(growth, variation.shares)
+            cell_metric = cell_metric * growth[:, None, None]
             energy = energy.regrown(flow)
         metric = Metric(flow.pattern, cell_metric, self._mobility(flow, variation), flow.drag)
         return Functionals(flow, energy, metric, variation if self.varies else None)
@@ -39,14 +40,17 @@ class FunctionalFamily:
     def updated(self, old: Functionals, factors: Array | None, x: Array, t: float) -> Functionals:
         """Give the ``old`` functionals with each cell's mass multiplied by its factor, if any.
 
-        The mobility is taken anew, with the nodes at ``x`` at the time ``t``.
+        With several species, each has a row of ``factors``, which gives its new mass over the
+        cell's old one. The mobility is taken anew, with the nodes at ``x`` at the time ``t``.
         """
         if old.variation is None:
             return old
-        growth = old.variation.growth
+        growth, shares = old.variation.growth, old.variation.shares
         if factors is not None:
+            if factors.ndim == 2:
+                factors, shares = factors.sum(axis=0), factors / factors.sum(axis=0)
             growth = factors if growth is None else growth * factors
-        return self.at(Variation(growth, x, t))
+        return self.at(Variation(growth, x, t, shares))
 
     def _mobility(self, flow: FlowMap, variation: Variation) -> Array | None:
         """Give the mobility at the centres of the cells, if there is one."""

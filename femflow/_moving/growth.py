@@ -4,12 +4,12 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compiled import Array
-from .._density.reference import ReferenceDensity
+from .._compiled import Array, Arrays
 from .._geometry import simplex
 from .._stepping.discretisation import StepFailed
 from .._terms.equation import Equation
-from .flowmap import Deformation
+from .flowmap import Deformation, FlowMap
+from .support_field import SourceFields
 
 _PARTS = 200  # the most parts that a step is divided into
 # A sudden sink is ignored in a spent cell. Following that last trace of mass would limit the step.
@@ -20,16 +20,20 @@ _KEPT = 1e-3
 
 
 class Growth:
-    """The growth of the cells of ``rho0``, in a step from the deformation ``start``.
+    """The growth of the cells of a ``flow``, in a step from the deformation ``start``.
 
     A cell's mass changes at the rate ∫ s over the cell. The unknown is the cell's *factor*, which
-    is its mass divided by its mass in ``rho0``.
+    is its mass divided by its mass in the flow. With several species the factors have a row for
+    each, which starts as the species' shares. The ``fields`` are solved afresh for each rate.
     """
 
-    def __init__(self, equation: Equation, rho0: ReferenceDensity, start: Deformation) -> None:
-        self.start = start
-        sources, scales = equation.sources, equation.scales
-        self.sources, self.rho0 = sources, rho0
+    def __init__(
+        self, equation: Equation, flow: FlowMap, start: Deformation, fields: SourceFields
+    ) -> None:
+        self.start, self.flow, self.fields = start, flow, fields
+        sources, scales, rho0 = equation.sources, equation.scales, flow.rho0
+        self.sources, self.rho0, self.first = sources, rho0, rho0.amounts
+        self.species = equation.members or (equation,)
         self.samples = rho0.profile.samples()
         self.rule, self.weights = simplex.quadrature(rho0.grid.cell_dim)
         self.mass = np.maximum(rho0.cell_mass, 1e-300)
@@ -44,26 +48,48 @@ class Growth:
         """
         grid = self.rho0.grid
         volume = simplex.volumes(x, grid.cells)
-        rho = self.samples * (np.maximum(factors, 0) * grid.volumes / volume)[:, None]
+        amounts = np.maximum(factors, 0)
+        densities = self.samples * np.atleast_2d(amounts * grid.volumes / volume)[:, :, None]
+        others = self._named(x, t, amounts, densities)
         corners = x[grid.cells] + self.rho0.origin
         points = self.rule @ corners if self.uses_x else np.repeat(corners[:, 0], len(self.rule), 0)
         points = points.reshape(-1, grid.point_dim).T
-        rates = sum(source.function(points, t, rho.ravel()) for source in self.sources)
-        rates = np.reshape(rates, rho.shape) @ self.weights * volume / self.mass
+        values = np.zeros_like(densities)
+        for species, rho, total in zip(self.species, densities, values):
+            for source in species.sources:
+                total += source.function(points, t, rho.ravel(), others).reshape(rho.shape)
+        rates = (values @ self.weights * volume / self.mass).reshape(factors.shape)
         return np.where(self.spent & (rates < self.sudden * factors), 0, rates)
+
+    def _named(self, x: Array, t: float, amounts: Array, densities: Array) -> Arrays:
+        """Give the species' ``densities`` and the fields at the quadrature points, by name."""
+        named = {species.name: rho.ravel() for species, rho in zip(self.species, densities)}
+        for name, values in self.fields.for_sources(self.flow, x, t, amounts).items():
+            named[name] = (values[self.flow.cells] @ self.rule.T).ravel()
+        return {name: values for name, values in named.items() if name}
+
+    def produced(self, factors: Array) -> float:
+        """Give the mass that the growth to these ``factors`` adds."""
+        return float(np.sum((factors - self.first) @ self.rho0.cell_mass))
 
     @cached_property
     def first_rates(self) -> Array:
         """The factors' rates of change at the start of the step."""
-        return self.rates(self.start.x, self.start.t, np.ones(len(self.mass)))
+        return self.rates(self.start.x, self.start.t, self.first)
 
     @cached_property
     def stiffness(self) -> float:
-        """The largest |∂ rate / ∂ factor| of any cell, at the start of the step."""
-        if not any("rho" in source.function.uses for source in self.sources):
+        """The largest |∂ rate / ∂ factor| of any cell, at the start of the step.
+
+        With several species it is the largest sum of those over the factors.
+        """
+        if not any(source.function.variables for source in self.sources):
             return 0.0
-        grown = self.rates(self.start.x, self.start.t, np.full(len(self.mass), 1.001))
-        return float(np.abs(grown - self.first_rates).max() / 0.001)
+        start, total = self.start, np.zeros_like(self.first)
+        for row in np.eye(len(self.species)):
+            grown = self.first + 0.001 * (row[:, None] if len(row) > 1 else 1)
+            total += np.abs(self.rates(start.x, start.t, grown) - self.first_rates)
+        return float(total.max() / 0.001)
 
     def sensitivity(self, factors: Array, dt: float) -> float:
         """Bound the share of the whole mass by which a step's growth depends on the nodes' path.
@@ -71,7 +97,8 @@ class Growth:
         That is what its ``factors`` would gain or lose, had the step ended with each cell
         stretched, or moved, by its own size.
         """
-        return dt * self.stiffness + 2 * float(self.mass @ np.abs(factors - 1) / self.mass.sum())
+        changed = np.sum(np.abs(factors - self.first) @ self.mass)
+        return dt * self.stiffness + 2 * float(changed / self.mass.sum())
 
     def integrated(self, x: Array, t: float) -> tuple[Array, float]:
         """Give the factors once the nodes have gone straight to ``x`` at ``t``, and their error.
@@ -81,7 +108,7 @@ class Growth:
         """
         start = self.start
         dt = t - start.t
-        factors, error = np.ones(len(self.mass)), np.zeros(len(self.mass))
+        factors, error = self.first, np.zeros_like(self.first)
 
         def rates(share: float, factors: Array) -> Array:
             return dt * self.rates(start.x + share * (x - start.x), start.t + share * dt, factors)
@@ -95,6 +122,6 @@ class Growth:
             middle = rates((part + 0.5) / parts, factors + first / 2) / parts
             last = rates((part + 1) / parts, factors - first + 2 * middle) / parts
             factors = factors + (first + 4 * middle + last) / 6
-            error += (factors > _KEPT) * (first - 2 * middle + last) / 6
-        factors = np.where(factors > 0, factors, _KEPT)
-        return factors, float(self.mass @ np.abs(error) / (self.mass @ factors))
+            error += (factors > _KEPT * self.first) * (first - 2 * middle + last) / 6
+        factors = np.where(factors > 0, factors, _KEPT * self.first)
+        return factors, float(np.sum(np.abs(error) @ self.mass) / np.sum(factors @ self.mass))

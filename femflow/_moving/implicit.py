@@ -24,6 +24,7 @@ from .functionals import FunctionalFamily
 from .growth import Growth
 from .newton import Minimisation, Newton
 from .state import Functionals, MapState, drift_at
+from .support_field import SourceFields
 
 _CORRECTIONS = 4  # the most rounds of either outer loop, each of which gains an order in dt
 _SPLIT_GAIN = 10.0  # the least gain in a round, for which holding the slow forces still pays
@@ -50,12 +51,13 @@ class ImplicitProblem:
         self.equation, self.family, self.springs, self.fast = equation, family, springs, fast
         costly = equation.interactions or equation.field_equations
         self.splits = bool(equation.laws and costly) and not equation.lags
+        self.fields = SourceFields(equation, family.flow)
         self._growth: Growth | None = None
 
     def growth_from(self, state: MapState) -> Growth:
         """Give the growth in a step from this state, whose first rates serve every attempt."""
         if self._growth is None or self._growth.start is not state.at:
-            self._growth = Growth(self.equation, state.rho0, state.at)
+            self._growth = Growth(self.equation, state.flow, state.at, self.fields)
         return self._growth
 
     def releases(self, state: MapState) -> bool:
@@ -65,7 +67,7 @@ class ImplicitProblem:
         to fill the domain.
         """
         degenerate = state.rho0.keeps_fronts
-        return self.equation.transports and degenerate and not self.equation.field_equations
+        return self.equation.transports and degenerate and not self.equation.fills_domain
 
 
 class ImplicitSteps:
@@ -106,7 +108,7 @@ class ImplicitSteps:
             if growth and factors is not None:
                 strayed = _in_cells(state.at, state.at.x - expected, start.flow.cells)
                 outdated = growth.sensitivity(factors, step.dt) * strayed > step.tolerance.absolute
-                produced = start.produced + float(start.rho0.cell_mass @ (factors - 1))
+                produced = start.produced + growth.produced(factors)
                 state = state._replace(source_error=error, produced=produced)
             guess = expected = state.at.x
         raise StepFailed("the sources or the drift did not settle")
@@ -117,7 +119,7 @@ class ImplicitSteps:
         """Say whether the growth ``factors`` and the ``drift`` are those that ``state`` assumed."""
         missed = 0.0
         if factors is not None:
-            gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass
+            gap = step.start.rho0.cell_mass * factors - state.rho0.cell_mass * state.rho0.amounts
             missed += float(np.abs(gap).sum()) / state.rho0.mass
         if self.equation.drifts:
             move = step.dt * np.subtract(drift, state.drift)

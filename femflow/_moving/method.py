@@ -6,6 +6,7 @@ import numpy as np
 
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import MovedSnapshot
+from .._density.species import with_species
 from .._stepping import integrator
 from .._stepping.attempt import raises_energy
 from .._stepping.control import Controller
@@ -198,13 +199,22 @@ class MovingMesh(Method):
 
     def masses(self, state: MovingState) -> list[float]:
         y = state.y
+        if y.rho0.shares is not None:
+            return (y.rho0.shares @ y.rho0.cell_mass).tolist()
         return [assembly.extremes(y.rho0.cell_mass, y.at.volume, y.at.jacobian)[0]]
 
     def snapshot(self, state: MovingState) -> MovedSnapshot:
-        y, setup, name = state.y, self.setup, self.equation.name
+        y, setup = state.y, self.setup
+        species = self.equation.members or (self.equation,)
+        fields = {
+            **self.discretisation.implicit.fields.shown(y.flow, y.at.x, state.t),
+            **y.load.fields,
+        }
         snapshot = MovedSnapshot(y.rho0, y.at.x, state.velocity(), setup.geometry)
         tracers = None if setup.tracers is None else setup.tracers.now(y, state.tracers[0])
-        return setup.shown(snapshot.labelled([name] if name else [], y.load.fields, tracers))
+        total = setup.shown(snapshot.labelled([], {}, tracers))
+        by_species = total.tracers.by_species() if total.tracers else [None] * len(species)
+        return with_species(total, [e.name for e in species if e.name], fields, by_species)
 
     def peak(self, state: MovingState) -> float:
         """Give the highest mean density over the cells round any one node.

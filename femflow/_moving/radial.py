@@ -107,6 +107,7 @@ def in_volume(equation: Equation, coordinate: VolumeCoordinate) -> Equation:
         pieces=tuple(_piece(piece, coordinate) for piece in equation.pieces),
         mobility=_mobility(equation.mobility, coordinate),
         field_equations=[_field(field, coordinate) for field in equation.field_equations],
+        members=tuple(in_volume(member, coordinate) for member in equation.members),
     )
 
 

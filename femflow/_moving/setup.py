@@ -52,8 +52,7 @@ class MovingSetup:
         seeds: Seeds | None,
     ) -> None:
         self.geometry, self.walls, self.equation, self.options = geometry, walls, equation, options
-        fills_domain = bool(equation.field_equations)
-        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, fills_domain)
+        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, equation.fills_domain)
         self.tracers = None if seeds is None else MovingTracers(seeds, walls)
 
     def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import MovedSnapshot
-from .._density.start import Start
+from .._density.start import Start, anywhere
 from .._errors import InputError
 from .._geometry.walls import WALL
 from .._stepping import integrator
@@ -17,6 +17,7 @@ from .contact import Contact
 from .method import MovingMesh, MovingState
 from .regularizer import Laplacian, Regularizer, check_drag
 from .remesh import support
+from .remesh.mixing import first_mixture
 from .setup import MovingSetup
 from .state import StoredMap
 
@@ -28,14 +29,21 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
 
     Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found.
     """
-    rho0, function = setup.initial(start)
+    rho0, function = given = setup.initial(start)
     meter = Meter()
     contact = Contact.filling(setup.walls)
-    may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.field_equations
+    may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.fills_domain
     if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
         rho0, contact = setup.remesher.fit(rho0, function, meter)
     elif not len(contact.front_nodes):
         rho0 = support.flatten_if_singular(rho0)
+    if start.species:
+        densities = [anywhere(*setup.initial(species)) for species in start.species]
+        rho0, contact = first_mixture(rho0, contact, densities, setup.options.max_nodes)
+    if rho0.grid is not given[0].grid and (start.species or setup.equation.field_equations):
+        rho0 = replace(
+            rho0, groups=setup.remesher.names(given[0], given[0].grid, rho0.grid, contact)
+        )
     _refuse_idle_nodes(rho0, setup.options.regularizer)
     state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading())
     if (drag := state.y.flow.drag) is not None:

@@ -17,12 +17,14 @@ class Variation(NamedTuple):
     """How sources and a varying mobility have changed the functionals since the mesh was made.
 
     Each cell's mass has been multiplied by its ``growth``, unless that is None. The mobility is
-    taken with the nodes at ``x``, at the time ``t``.
+    taken with the nodes at ``x``, at the time ``t``. ``shares`` has the species' shares of the
+    cells after that growth, if there are several.
     """
 
     growth: Array | None
     x: Array
     t: float
+    shares: Array | None = None
 
 
 class Functionals(NamedTuple):

@@ -31,11 +31,12 @@ def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
     is_weak = isinstance(flow, WeakFlowMap)
     of_law = weak_pressure if is_weak else pressure
     of_potential = WeakPotential if is_weak else PotentialEnergy
+    pulling = [field for field in equation.field_equations if field.sensitivity.any()]
     return EnergySum(
         [
             *(of_law(flow, law) for law in equation.laws),
             *(of_potential(flow, potential) for potential in equation.potentials),
-            *(FieldEnergy(flow, field) for field in equation.field_equations),
+            *(FieldEnergy(equation, field, flow) for field in pulling),
             *(InteractionEnergy(flow, interaction) for interaction in equation.interactions),
         ]
     )

@@ -11,6 +11,7 @@ from .._density.profile import Profile
 from .._density.radial import RadialSnapshot
 from .._density.reference import ReferenceDensity
 from .._density.snapshot import Inflow, MovedSnapshot, NodalSnapshot, Snapshot
+from .._density.species import with_species
 from .._density.tracers import Seeds, Tracers
 from .._geometry.domain import Domain, Groups, check_indices
 from .._geometry.grid import Grid
@@ -87,6 +88,7 @@ def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
         "power": profile.power,
         "flat": rho0.flat,
         "exponent": np.nan if rho0.exponent is None else rho0.exponent,
+        **({} if rho0.shares is None else {"shares": rho0.shares}),
     }
 
 
@@ -97,7 +99,8 @@ def unpack_frame_mesh(data: Arrays, origin: Array) -> FrameMesh:
     grid, groups = _unpack_mesh(data)
     profile = Profile(data["scale"], data["shape"], float(data["power"]))
     exponent = None if np.isnan(data["exponent"]) else float(data["exponent"])
-    return ReferenceDensity(grid, profile, origin, groups, exponent, bool(data["flat"]))
+    flat, shares = bool(data["flat"]), data.get("shares")
+    return ReferenceDensity(grid, profile, origin, groups, exponent, flat, shares)
 
 
 def frame_mesh(snapshot: Snapshot, domain: Geometry) -> FrameMesh | None:
@@ -136,7 +139,7 @@ def unpack_snapshot(
     if isinstance(mesh, ReferenceDensity):
         kind = RadialSnapshot if geometry.symmetry else MovedSnapshot
         moved = kind(mesh, data["x"], data["velocity"], geometry)
-        return moved.labelled(names, fields, tracers.get(0))
+        return with_species(moved, names, fields, [*map(tracers.get, range(len(names) or 1))])
     parts = []
     for k in range(len(names) or 1):
         inflow = Inflow(data[f"inflow{k}"], data[f"rounding{k}"]) if f"inflow{k}" in data else None

@@ -32,6 +32,7 @@ from .._stepping.integrator import Stuck
 from .._stepping.schemes import SCHEMES
 from .._stepping.tolerance import Defaults
 from .._stepping.work import Price, Work
+from .._terms.mixture import mixture
 from .._terms.system import System
 from . import open_space
 from .disagreement import Disagreement
@@ -137,12 +138,14 @@ class Check:
     def serves(geometry: Geometry, system: System) -> bool:
         """Say whether a run can be checked, and needs to be.
 
-        In open space nothing holds a node back, if only the pressure moves the mass.
+        In open space nothing holds a node back, if only the pressure moves the mass. A field that
+        is solved on the support cannot be solved in a box.
         """
         if geometry.is_walled:
             return True
-        is_hindered = not system.first.only_diffuses or system.first.mobility is not None
-        return is_hindered and open_space.has_roomy_box(geometry)
+        equation = mixture(system)
+        is_hindered = not equation.only_diffuses or equation.mobility is not None
+        return is_hindered and not equation.field_equations and open_space.has_roomy_box(geometry)
 
     def begin(self, moving: MovingState, starts: Sequence[Start], stops: Sequence[float]) -> None:
         """Start the check at t = 0. Between walls, the fixed mesh starts from the user's data."""
@@ -369,12 +372,12 @@ class Check:
         fixed = self.memory.fixed
         if fixed is None or fixed.t != moving.t or not self.geometry.is_walled:
             return None
-        row, rho = moving.method.history_row(moving), fixed.y.rho[0]
+        row, rho = moving.method.history_row(moving), fixed.y.rho
         totals = np.array([row.produced, row.inflow])
-        mass = float(self.geometry.space.weights @ rho)
+        masses = np.array([self.geometry.space.weights @ species for species in rho])
         if self.setup.system.keeps_mass:
-            rho = rho * (row.mass / mass)
+            rho = rho * (moving.method.masses(moving) / masses.clip(1e-300))[:, None]
         else:
-            totals[0] += mass - row.mass
-        snapshot = NodalSnapshot(self.geometry, rho, np.empty(0))
-        return Substitute(snapshot, totals, fixed.space_error.nodal)
+            totals[0] += masses.sum() - row.mass
+        parts = [NodalSnapshot(self.geometry, species, np.empty(0)) for species in rho]
+        return Substitute(parts, totals, fixed.space_error.nodal)

@@ -1,4 +1,7 @@
-"""How far a moving mesh's density is from a fixed mesh's, on the scales that both resolve."""
+"""How far a moving mesh's density is from a fixed mesh's, on the scales that both resolve.
+
+With several species it is their sums that are compared, as the fixed mesh blurs the lines between.
+"""
 
 from functools import cached_property
 
@@ -33,10 +36,13 @@ class Disagreement:
 
     def estimate(self, fixed: FixedState) -> float:
         """Give the fixed mesh's estimated relative error, plus what its very obtuse cells add."""
-        error, space = fixed.method.space_errors(fixed)[0][0], self.space
+        errors, space = [error for error, _ in fixed.method.space_errors(fixed)], self.space
+        error = errors[0]
+        if len(errors) > 1:
+            error = float(np.average(errors, weights=fixed.y.counted_masses(fixed.y.rho)))
         if self._obtuseness.max() == 1:
             return error
-        masses = space.cell_means(fixed.y.rho[0]) * space.measure
+        masses = space.cell_means(fixed.y.rho.sum(axis=0)) * space.measure
         uneven = unevenness(self.grid, masses, space.measure)
         return error + float(uneven @ (self._obtuseness - 1) / max(masses.sum(), 1e-300)) / 2
 
@@ -51,16 +57,16 @@ class Disagreement:
         weights = moving.space.rule_weights(rule, shares)
         holder, local = self._locate(moving.space.places(rule).reshape(-1, self.grid.point_dim))
         masses = (weights * moving.density[:, None]).ravel()
-        fixed_masses = weights.ravel() * self.space.evaluate(fixed.y.rho[0], holder, local)
+        fixed_masses = weights.ravel() * self.space.evaluate(fixed.y.rho.sum(axis=0), holder, local)
         in_cells = (
             np.where(holder >= 0, masses - fixed_masses, 0).reshape(weights.shape).sum(axis=1)
         )
         on_moving = np.abs(moving.grid.gather(in_cells)) / local.shape[1]
         # The fixed mesh's mass beyond the moving one's support counts in full. Two meshes cut
         # different slivers off a curved wall, and those count as agreeing.
-        beyond = max(fixed.method.masses(fixed)[0] - masses.sum() + in_cells.sum(), 0.0)
+        beyond = max(sum(fixed.method.masses(fixed)) - masses.sum() + in_cells.sum(), 0.0)
         on_fixed = self._under_fixed_hats(fixed, holder, local * masses[:, None])
-        total_mass = max(masses.sum(), fixed.y.counted_masses(fixed.y.rho)[0])
+        total_mass = max(masses.sum(), fixed.y.counted_masses(fixed.y.rho).sum())
         return float(min(on_moving.sum() + beyond, on_fixed) / total_mass), moving.x[
             on_moving.argmax()
         ]
@@ -75,7 +81,7 @@ class Disagreement:
         difference = np.bincount(
             grid.cells[holder[inside]].ravel(), masses[inside].ravel(), len(grid)
         )
-        difference -= self.space.weights * fixed.y.rho[0]
+        difference -= self.space.weights * fixed.y.rho.sum(axis=0)
         cells_at_node = np.diff(grid.stars[0])
         for _ in range(_SWEEPS):
             difference = grid.gather((difference / cells_at_node)[grid.cells].mean(axis=1))

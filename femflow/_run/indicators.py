@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._compiled import Array
+from .._density.composition import Composition
 from .._density.reference import ReferenceDensity
 from .._density.remap import hand_over
 from .._geometry import simplex
@@ -98,7 +99,7 @@ def tail_growth(rho0: ReferenceDensity, equation: Equation) -> float:
         return 0.0
     x = (grid.points[grid.cells].mean(axis=1) + rho0.origin).T.copy()
     rho = np.maximum(density, 1e-9 * density.max())
-    growth = sum(term.function.result(x, 0.0, rho) for term in equation.sources) / rho
+    growth = equation.source_at(x, 0.0, rho) / rho
     spread = float(np.ptp(growth) - 1e-9 * np.abs(growth).max())
     return max(spread, 0.0 if equation.scales.linear else equation.scales.growth)
 
@@ -111,7 +112,7 @@ def feeds_empty_space(geometry: Geometry, equation: Equation) -> bool:
     if any(term.function.uses == {"x"} for term in equation.sources):
         return True
     x = places(geometry)
-    rates = sum(term.function.result(x, 0.0, np.zeros(x.shape[1])) for term in equation.sources)
+    rates = equation.source_at(x, 0.0, np.zeros(x.shape[1]))
     return bool(np.any(rates != 0) and np.isfinite(rates).all())
 
 
@@ -134,4 +135,12 @@ def on_domain(moving: MovingState) -> ReferenceDensity:
     """Give a moving mesh's present density, as it would be on the domain's mesh."""
     rho0, domain = moving.y.rho0, moving.method.walls.grid
     profile = hand_over(rho0.grid.moved(moving.y.at.x), rho0.profile, rho0.cell_mass, domain)
-    return replace(rho0, grid=domain, profile=profile)
+    return replace(rho0, grid=domain, profile=profile, shares=None)
+
+
+def has_lines(moving: MovingState) -> bool:
+    """Say whether a moving mesh carries several species, with a sharp line between them."""
+    rho0 = moving.y.rho0
+    if rho0.shares is None:
+        return False
+    return bool(Composition(rho0.grid.moved(moving.y.at.x), rho0.shares).lines.any())

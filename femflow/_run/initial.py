@@ -15,9 +15,11 @@ from .._density.start import Start
 from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
+from .._geometry.grid import Grid
 from .._series import TimeSeries
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
+from .._terms.shared import SharedCeiling
 from .._terms.system import System
 
 
@@ -86,18 +88,22 @@ def initial_density(
             )
     samples = np.maximum(samples, 0)
     for ceiling in equation.ceilings:
-        means = samples @ simplex.quadrature(grid.cell_dim)[1]
-        if means.max() > (1 + 1e-9) * ceiling.level:
-            where = _checks.place(grid.points[grid.cells[means.argmax(), 0]] + origin)
-            raise InputError(
-                f"density is {means.max():g} near {where}, above the ceiling of {ceiling.level:g}. "
-                "Start at or below it; np.minimum cuts off the excess."
-            )
+        _refuse_above(ceiling.level, samples @ simplex.quadrature(grid.cell_dim)[1], grid, origin)
     exponent = equation.exponent_at_low_density(float(samples.max()) or 100.0)
     profile = Profile.fit(
         samples, grid.cell_dim, pressure_power(exponent) if callable(density) else 1.0
     )
     return ReferenceDensity(grid, profile, origin, domain.groups, exponent)
+
+
+def _refuse_above(level: float, means: Array, grid: Grid, origin: Array, whose: str = "") -> None:
+    """Raise ``InputError`` if any cell's mean density is above the ``level`` of a ceiling."""
+    if means.max() > (1 + 1e-9) * level:
+        where = _checks.place(grid.points[grid.cells[means.argmax(), 0]] + origin)
+        raise InputError(
+            f"{whose}density is {means.max():g} near {where}, above the ceiling of {level:g}. "
+            "Start at or below it; np.minimum cuts off the excess."
+        )
 
 
 def _refuse_negative(values: Array, places: Array) -> None:
@@ -155,4 +161,8 @@ def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[
             if equation.name:
                 error.args = (f"For the species {equation.name!r}, {error}",)
             raise
+    for ceiling in {c for equation in system for c in equation.of_kind(SharedCeiling)}:
+        sharers = [start for start, name in zip(starts, system.names) if name in ceiling.species]
+        total = Start.sum_of(sharers).rho0
+        _refuse_above(ceiling.level, total.profile.means(), total.grid, total.origin, "The summed ")
     return starts

@@ -19,6 +19,8 @@ from .._moving.setup import MovingOptions, MovingSetup
 from .._space.geometry import Geometry
 from .._stepping.method import AnyState
 from .._stepping.schemes import SCHEMES
+from .._terms.field import FieldEquation
+from .._terms.mixture import difference_in_motion, mixture
 from .._terms.system import System
 from . import open_space, policy
 from .options import Options
@@ -45,7 +47,8 @@ class Meshes:
 
     def _moving(self) -> MovingSetup:
         """Give the set-up of the moving mesh, which is a radial one if there is a symmetry."""
-        options, equation = self.options, self.system.first
+        options, equation = self.options, mixture(self.system)
+        seeds = Seeds.joined(self._seeds)
         may_hand_over = self.motion == "auto"
         moving_options = MovingOptions(
             SCHEMES[options.scheme],
@@ -57,16 +60,17 @@ class Meshes:
             stops_at_rise=may_hand_over,
         )
         if self.geometry.symmetry:
-            return RadialSetup(self.geometry, equation, moving_options, self._seeds[0])
-        return MovingSetup(self.geometry, self._walls, equation, moving_options, self._seeds[0])
+            return RadialSetup(self.geometry, equation, moving_options, seeds)
+        return MovingSetup(self.geometry, self._walls, equation, moving_options, seeds)
 
     def begin(self, starts: Sequence[Start], t_end: float, known: str) -> AnyState:
         """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
-        case = policy.Case(self.system, self.geometry, starts[0].rho0, t_end)
+        total = starts[0] if difference_in_motion(self.system) else Start.sum_of(starts)
+        case = policy.Case(self.system, self.geometry, total.rho0, t_end)
         cause = self._cause_to_start_fixed(case) or known
         if self.motion != "fixed" and not cause:
             try:
-                return moving.begin(self._moving(), starts[0])
+                return moving.begin(self._moving(), total)
             except RemeshFailed as failure:
                 if self.motion != "auto":
                     raise InputError(
@@ -82,11 +86,8 @@ class Meshes:
         Raise ``InputError`` if the user's boundary, assembly or motion cannot solve the problem.
         """
         fields = case.equation.field_equations
-        if fields and not self.geometry.is_walled:
-            raise InputError(
-                f'The field {fields[0].name!r} needs a domain, but a boundary is "free". '
-                "Mesh the container and give it walls; in open space, use ff.Interaction."
-            )
+        for field in fields if case.equation.is_free else ():
+            _refuse_floating(field)
         if self.options.assembly == "forms" and (fields or case.equation.interactions):
             term = f"the field {fields[0].name!r}" if fields else "an Interaction"
             raise InputError(
@@ -121,3 +122,13 @@ class Meshes:
             snapshots = [state.method.snapshot(state) for state in states]
             geometry = open_space.box_round(snapshots, self.options.max_nodes)
         return Projection(self._fixed, geometry, substitute=substitute)
+
+
+def _refuse_floating(field: FieldEquation) -> None:
+    """Refuse a field on a free support that has no condition, as all space is likely meant."""
+    if not field.conditions:
+        raise InputError(
+            f'The field {field.name!r} needs a domain, but a boundary is "free". To solve it on '
+            "the support, give the ff.Field a boundary, such as a value or ff.Flux(0). Or mesh "
+            "the container and give it walls; in open space, use ff.Interaction."
+        )

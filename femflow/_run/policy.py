@@ -18,6 +18,7 @@ from .._moving.remesh.support import has_empty_region
 from .._moving.terms import CARRIED
 from .._space.geometry import Geometry
 from .._terms.equation import Equation
+from .._terms.mixture import difference_in_motion, mixture
 from .._terms.system import System
 from . import indicators
 
@@ -28,7 +29,7 @@ _GRADED = 30.0  # from this grading, the smallest cells travel to coarse regions
 
 
 class Case(NamedTuple):
-    """A problem, with its first species' density on the domain's mesh."""
+    """A problem, with the density that one flow map would carry on the domain's mesh."""
 
     system: System
     geometry: Geometry
@@ -37,7 +38,7 @@ class Case(NamedTuple):
 
     @property
     def equation(self) -> Equation:
-        return self.system.first
+        return mixture(self.system)
 
 
 def needs_fixed(case: Case) -> str | None:
@@ -47,8 +48,8 @@ def needs_fixed(case: Case) -> str | None:
         return cause
     if case.geometry.has_free_hole:
         return "a free inner radius could reach the axis, unless the mesh starts at 0"
-    if len(case.system) > 1:
-        return "there are several species"
+    if cause := difference_in_motion(case.system):
+        return cause
     for piece in equation.pieces:
         if not isinstance(piece, CARRIED):
             return "there is a" + re.sub("[A-Z]", r" \g<0>", type(piece).__name__).lower()
@@ -64,6 +65,7 @@ def needs_fixed(case: Case) -> str | None:
         case.geometry.is_walled
         and equation.scales.fed > 0
         and has_empty_region(case.rho0, walled=True)
+        and (not equation.members or indicators.feeds_empty_space(case.geometry, equation))
     ):
         return "a source acts where there is no mass"
     return _field_needs_fixed(case) if equation.field_equations else None
@@ -76,7 +78,7 @@ def _field_needs_fixed(case: Case) -> str | None:
     """
     outer, equations = case.geometry.domain.facets.outer, case.equation.field_equations
     masks = [condition.sides for field in equations for condition in field.conditions]
-    if has_empty_region(case.rho0, walled=False):
+    if case.equation.fills_domain and has_empty_region(case.rho0, walled=False):
         return "a field needs the whole domain, and the density does not fill it"
     if any(field.diffusivity.by_cells for field in equations):
         return "a field's diffusivity is given cell by cell"
@@ -144,10 +146,10 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
     Rough walls cost so much that only a feature which the fixed mesh would blur can repay them. A
     strongly graded mesh would soon be handed over for its cost, so it moves only for a front that
     the fixed mesh could not hold at all. A corner is repaid by any front, or by a drift that
-    gathers the mass.
+    gathers the mass. Species that share the mesh always repay it, as a fixed mesh would mix them.
     """
     equation, rho0 = case.equation, case.rho0
-    if indicators.can_collapse(rho0, equation):
+    if equation.members or indicators.can_collapse(rho0, equation):
         return None
     blob_error = (
         indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
@@ -201,6 +203,8 @@ def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
     """
     for equation, rho0 in zip(system, densities):
         front = rho0.keeps_fronts and (not rho0.mass > 0 or has_empty_region(rho0, walled=True))
+        if len(equation.all_laws) > len(equation.laws):  # the species' shares may jump
+            return False
         if equation.ceilings or (front and (equation.laws or equation.transports)):
             return False
         if equation.is_pulled and not (equation.laws or equation.gamma):

@@ -13,6 +13,7 @@ from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._stepping.method import AnyState
 from .._terms.internal import concave_at
+from .._terms.shared import SharedCeiling
 from .._terms.system import System
 
 _BLURRED = 0.25  # the ``blurring`` of a Gaussian whose deviation is 0.8 of an edge
@@ -117,6 +118,7 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
     A large estimated error at any saved time is warned of too. A species that has all but gone
     is not judged by the shape of what is left.
     """
+    is_mixture = len(system) > 1 and final.nodal_density is None
     worst_errors = doubts.worst or [Estimate(0.0, 0.0, final.origin)] * len(system)
     for equation, part, worst in zip(system, final.parts, worst_errors):
         masses = history[f"mass[{equation.name}]" if equation.name else "mass"]
@@ -131,7 +133,7 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
                 "concave. That is diffusion backwards in time, and has no solution. Give a "
                 "convex U, or add ff.SurfaceTension."
             )
-        elif remains and not linear and (where := _unresolved_at(part)):
+        elif remains and not linear and (where := _unresolved_at(final if is_mixture else part)):
             warn(
                 f"The final density{whose} is not resolved: near {where} it changes too fast "
                 "for the size or the shape of the cells, and may be far out. Refine the mesh "
@@ -146,7 +148,10 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
             )
         if remains:
             for ceiling in equation.ceilings:
-                _warn_if_above(ceiling.level, float(part.density.max()))
+                names = ceiling.species if isinstance(ceiling, SharedCeiling) else ()
+                held = [other for other in final.parts if set(other.names) & set(names)] or [part]
+                if part is held[0]:
+                    _warn_if_above(ceiling.level, float(np.max(sum(p.density for p in held))))
 
 
 def _warn_if_above(level: float, peak: float) -> None:

@@ -165,7 +165,9 @@ class MovingSupervisor(Supervisor):
         """
         if self._is_running_away(peaks) or self.geometry.space.cell_dim == 1:
             return False
-        return bool(self.system.first.laws) and self.options.allows_box(self.geometry.kinds)
+        if self.system.field_equations:  # which are solved on the support, and a box has none
+            return False
+        return bool(self.system.first.all_laws) and self.options.allows_box(self.geometry.kinds)
 
     def _may_overrule(self, state: MovingState) -> bool:
         """Say whether the fixed mesh may take over if it is better. It cannot follow a blow-up."""

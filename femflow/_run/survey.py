@@ -234,7 +234,7 @@ def _measured(datum: Datum, values: Array, ranges: Array) -> Array:
         seen = np.clip(seen, low, high)
     widths = ranges[:, 1] - ranges[:, 0]
     if datum.kind == "potential":
-        climb = pressure_slope(datum.equation.laws, datum.equation.scales.density)
+        climb = pressure_slope(datum.equation.all_laws, datum.equation.scales.density)
         theta = max(climb, 0.01 * float(np.nanmax(values) - np.nanmin(values))) + widths.min(axis=0)
         height = np.minimum(np.abs(values - seen) / np.maximum(theta, 1e-300), 10)
         values, seen = np.exp(height), np.ones_like(values)

@@ -127,8 +127,10 @@ class Watch:
         """Estimate the ratio of the fixed mesh's error to the moving one's.
 
         It is 1 unless the fixed mesh's error is clearly the larger, and infinite if the fixed mesh
-        would not resolve the density at all.
+        would not resolve the density at all, or would blur a line between species.
         """
+        if indicators.has_lines(state):
+            return math.inf
         y, rho0 = state.y, indicators.on_domain(state)
         fixed_error = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         if fixed_error > UNRESOLVED:

@@ -1,7 +1,7 @@
 """The constraint that the density stays under a level."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,12 @@ class Ceiling(Piece):
     """
 
     level: float
+    shared: bool = field(default=False, kw_only=True, repr=False)
     label = "ceiling"
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "level", _checks.number("level", self.level, above=0))
+        _checks.flag("shared", self.shared)
 
     @property
     def closed(self) -> bool:
@@ -40,6 +42,10 @@ class Ceiling(Piece):
     @classmethod
     def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
         return np.array([min(ceiling.level for ceiling in pieces)])
+
+    def holding(self, head: float) -> Piece:
+        """Give the piece by which a run holds the ceiling, against the same ``head``."""
+        return self.law(head)
 
     def law(self, head: float) -> "Penalty":
         """Give the pressure that holds the ceiling against a difference ``head`` in δE/δρ."""

@@ -14,6 +14,7 @@ from .interaction import Interaction
 from .internal import PressureLaw
 from .mobility import Mobility
 from .potential import Potential
+from .shared import SharedPressure
 from .source import Source
 from .tension import SurfaceTension
 from .term import Energy, Piece, pieces_of, singularities_of
@@ -50,6 +51,9 @@ class Equation:
     field_equations: list[FieldEquation] = field(default_factory=list)  # all the run's fields
     scales: Scales = Scales()
     has_energy: bool = True  # false if the terms of all the species derive from no one energy
+    is_free: bool = False  # whether a boundary is free, so that fields are solved on the support
+    shared_density: float = 1.0  # the scale of the sum of the species that share a pressure
+    members: tuple["Equation", ...] = ()  # the species, if this is the equation of their sum
 
     @classmethod
     def of(cls, energy: Energy) -> "Equation":
@@ -70,6 +74,11 @@ class Equation:
     @cached_property
     def laws(self) -> list[PressureLaw]:
         return self.of_kind(PressureLaw)  # type: ignore[type-abstract]
+
+    @cached_property
+    def all_laws(self) -> list[PressureLaw]:
+        """The species' own pressure laws, and those that it shares."""
+        return [*self.laws, *(shared.law for shared in self.of_kind(SharedPressure))]
 
     @cached_property
     def potentials(self) -> list[Potential]:
@@ -113,7 +122,7 @@ class Equation:
 
     def scaled(self, scales: Scales) -> "Equation":
         """Give the equation with its ``scales``, and with the pressures that hold its ceilings."""
-        penalties = (ceiling.law(scales.head) for ceiling in self.ceilings)
+        penalties = (ceiling.holding(scales.head) for ceiling in self.ceilings)
         return replace(self, scales=scales, pieces=(*self.pieces, *penalties))
 
     @cached_property
@@ -142,6 +151,17 @@ class Equation:
     def keeps_mass(self) -> bool:
         """Whether the equation has neither a supply nor an open boundary."""
         return not (self.is_supplied or self.open_boundaries)
+
+    @property
+    def fills_domain(self) -> bool:
+        """Whether a moving mesh must fill the domain, because a field is solved on all of that."""
+        return bool(self.field_equations) and not self.is_free
+
+    def source_at(self, x: Array, t: float, rho: Array) -> Array | float:
+        """Give the sum of the sources, where any ``members`` have equal shares of ``rho``."""
+        part = rho / (len(self.members) or 1)
+        others = {str(member.name): part for member in self.members}
+        return sum((term.function.result(x, t, part, others) for term in self.sources), 0.0)
 
     @property
     def only_diffuses(self) -> bool:
@@ -181,19 +201,27 @@ class Equation:
         """Name a function that depends on a density or a field, if there is one.
 
         A source, a flux or a mobility that depends only on the species' own density does not count.
+        Nor does a source that names the ``members``. With a free boundary, a source may name a
+        field too, and a field's source and decay may name the species.
         """
         transport = [f for piece in self.pieces if piece.transports for f in piece.functions]
         for equation in self.field_equations:
-            transport += [equation.source, equation.decay]
+            transport += [] if self.is_free else [equation.source, equation.decay]
             transport += [condition.function for condition in equation.conditions]
+        carried = {"rho", *(member.name for member in self.members)}
+        carried |= {equation.name for equation in self.field_equations if self.is_free}
+        sources = [term.function for term in self.sources]
         for function in [*transport, *self.functions]:
-            if names := function.variables - (set() if function in transport else {"rho"}):
+            allowed = (
+                set() if function in transport else carried if function in sources else {"rho"}
+            )
+            if names := function.variables - allowed:
                 return f"{function.name_in_sentence} depends on {min(names)}"
         return None
 
     def exponents(self, density: float) -> list[float]:
         """Give the m for which each pressure goes as ρ^m near ``density``."""
-        return [m for law in self.laws if (m := law.exponent(density)) is not None]
+        return [m for law in self.all_laws if (m := law.exponent(density)) is not None]
 
     def exponent_at_low_density(self, peak: float) -> float | None:
         """Give the least exponent m of any pressure, at a hundredth of the ``peak`` density.
@@ -205,7 +233,7 @@ class Equation:
         if self.gamma:  # a film meets the dry part at no angle, as the square of the distance
             return 1.5
         exponents = self.exponents(1e-2 * peak) + [2.0] * len(self.ceilings)
-        exponents += [1.0 for law in self.laws if law.is_linear_when_faint(peak)]
+        exponents += [1.0 for law in self.all_laws if law.is_linear_when_faint(peak)]
         return min(exponents, default=None)
 
     def exponent_at_front(self, x: Array) -> float | None:

@@ -222,6 +222,11 @@ class FieldEquation:
         function = Function(what, value, known=known).bound(names)
         return FieldCondition(None if name is None else str(name), sides, function, flux)
 
+    def imposed(self, x: Array, t: float) -> float:
+        """Give the largest value that a condition gives the field, were it at the points ``x``."""
+        values = [side.function.result(x, t) for side in self.conditions if not side.flux]
+        return max((float(np.nan_to_num(part).max()) for part in values), default=0.0)
+
     @property
     def functions(self) -> list[Function]:
         """All the user's functions in the field's equation and its boundary conditions."""

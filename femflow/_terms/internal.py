@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeGuard
 
@@ -87,6 +87,8 @@ class Diffusion(PressureLaw):
 
     Its internal energy is U = νρ log ρ at m = 1, and U = νρ^m / (m − 1) otherwise.
 
+    With ``shared``, U is of the sum of the species that have this term, and counts once.
+
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion(m=2), lambda x: 2 * x[0], 5).final
     >>> round(float(final.density_at(0.1)), 2)
@@ -95,10 +97,12 @@ class Diffusion(PressureLaw):
 
     m: float = 1.0
     nu: float = 1.0
+    shared: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "m", _checks.number("m", self.m, above=0))
         object.__setattr__(self, "nu", _checks.number("nu", self.nu, least=0))
+        _checks.flag("shared", self.shared)
 
     def specific(self, rho: Array) -> Array:
         return self.nu * (np.log(rho) if self.m == 1 else rho ** (self.m - 1) / (self.m - 1))
@@ -151,6 +155,8 @@ class InternalEnergy(PressureLaw):
     Where U ends at a barrier, it is continued as a steep parabola, which starts a ten-millionth
     short of the barrier.
 
+    With ``shared``, U is of the sum of the species that have this term, and counts once.
+
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.InternalEnergy(lambda rho: rho**2), lambda x: 2 * x[0], 5).final
     >>> round(float(final.density_at(0.1)), 2)
@@ -160,11 +166,13 @@ class InternalEnergy(PressureLaw):
     U: Pointwise
     derivative: Pointwise | None = None
     second_derivative: Pointwise | None = None
+    shared: bool = field(default=False, kw_only=True, repr=False)
 
     def __post_init__(self) -> None:
         _checks.function("U", self.U)
         _checks.function("derivative", self.derivative, optional=True)
         _checks.function("second_derivative", self.second_derivative, optional=True)
+        _checks.flag("shared", self.shared)
 
     @property
     def faintest(self) -> float:

@@ -120,7 +120,7 @@ class _Diffusion:
     def __init__(
         self, equation: Equation, geometry: Geometry, peak: float, t_end: float, others: Others
     ) -> None:
-        self.laws, self.t_end, self.mobility = equation.laws, t_end, 1.0
+        self.laws, self.t_end, self.mobility = equation.all_laws, t_end, 1.0
         self.length = float(np.linalg.norm(np.ptp(geometry.domain.grid.points, axis=0)))
         if equation.mobility:
             x, values = places(geometry), equation.mobility.table
@@ -218,7 +218,11 @@ def _load_on_ceilings(
     with suppress(Undefined):
         for t, ceiling in product(_times(equation, time), equation.ceilings):
             full = np.full(x.shape[1], ceiling.level)
-            rates = [term.function(x, t, full, others(x)).max() for term in equation.sources]
+            levels = {name: np.full_like(full, f.imposed(x, t)) for name, f in fields.items()}
+            rates = [
+                term.function(x, t, full, {**others(x), **levels}).max()
+                for term in equation.sources
+            ]
             growth = max(growth, float(sum(rates)) / ceiling.level)
             sizes = mass, diffusion.length, diffusion.mobility
             crowd = Crowd(x, t, full, others(x), *sizes, fields)

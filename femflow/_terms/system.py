@@ -14,6 +14,7 @@ from .._space.geometry import Geometry
 from .equation import Equation, Scales
 from .field import Field, FieldEquation, alike
 from .interaction import Interaction
+from .shared import SharedCeiling, with_sharing
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,8 @@ class System:
         """
         species = [equation.name for equation in equations if equation.name]
         equations = _with_kernels_between(equations, species, domain)
+        pieces = with_sharing([e.name for e in equations], [e.pieces for e in equations])
+        equations = [replace(e, pieces=stated) for e, stated in zip(equations, pieces)]
         fields: dict[str, Field] = {}
         for field in (term.field for equation in equations for term in equation.couplings):
             if field.name in species:
@@ -57,8 +60,14 @@ class System:
         """Give the system as it is on this ``geometry``.
 
         Kernels, fields and tension act by volume, so where the geometry has a storage factor, a
-        system with any of them has no energy.
+        system with any of them has no energy. Nor has one that a field pulls, if that field is
+        solved on a support whose shape changes.
         """
+        if self.field_equations and not geometry.is_walled:
+            is_pulled = any(field.sensitivity.any() for field in self.field_equations)
+            return System(
+                [replace(e, is_free=True, has_energy=e.has_energy and not is_pulled) for e in self]
+            )
         if geometry.storage is None or not any(
             e.couplings or e.interactions or e.gamma for e in self
         ):
@@ -66,10 +75,17 @@ class System:
         return System([replace(equation, has_energy=False) for equation in self])
 
     def scaled(self, scales: Sequence[Scales]) -> "System":
-        """Give the system with each species' scales, and the pressures that hold its ceilings."""
-        return System(
-            [equation.scaled(sizes) for equation, sizes in zip(self, scales, strict=True)]
-        )
+        """Give the system with each species' scales, and the pressures that hold its ceilings.
+
+        Species that share a ceiling share its pressure, which must bear the head of any of them.
+        """
+        sharers = [sizes for e, sizes in zip(self, scales) if e.of_kind(SharedCeiling)]
+        head, density = max((s.head for s in sharers), default=0), max(s.density for s in scales)
+        equations = []
+        for equation, sizes in zip(self, scales, strict=True):
+            sizes = sizes._replace(head=head) if equation.of_kind(SharedCeiling) else sizes
+            equations.append(replace(equation, shared_density=density).scaled(sizes))
+        return System(equations)
 
     def __iter__(self) -> Iterator[Equation]:
         return iter(self.equations)

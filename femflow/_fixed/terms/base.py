@@ -68,6 +68,10 @@ class LocalPotential(Term):
         """Whether any of the piece's functions depends on the time."""
         return any("t" in function.uses for function in self.piece.functions)
 
+    def energy_correction(self, at: Arguments) -> Array | float:
+        """Give the term's energy per unit of volume less ρ V, for a V that is no given function."""
+        return 0.0
+
 
 class FarPotential(Term):
     """A part W of δE/δρ that is linear in the densities of all the nodes. It adds ½ ∫ ρ W.

@@ -168,7 +168,7 @@ def _typical_diffusivity(setting: Setting, mobility: MobilityTerm, at: Arguments
     """
     equation = setting.equation
     x = setting.network.space.x
-    slope = pressure_slope(equation.laws, equation.scales.density)
+    slope = pressure_slope(equation.all_laws, equation.scales.density)
     if not (equation.mobility and mobility.nodal):
         return slope
     half = np.full(x.shape[1], equation.scales.density / 2)

@@ -6,6 +6,7 @@ from ..._terms.field import Coupling
 from ..._terms.interaction import Interaction
 from ..._terms.internal import PressureLaw
 from ..._terms.potential import Potential
+from ..._terms.shared import SharedPressure
 from ..._terms.source import Source
 from ..._terms.tension import SurfaceTension
 from ..._terms.term import Piece
@@ -13,11 +14,13 @@ from .base import Setting, Term
 from .coupling import CouplingTerm
 from .interaction import InteractionTerm
 from .potential import PotentialTerm
+from .shared import SharedPressureTerm
 from .source import SourceTerm
 from .tension import TensionTerm
 
 TERMS: dict[type[Piece], type[Term]] = {
     Potential: PotentialTerm,
+    SharedPressure: SharedPressureTerm,
     Coupling: CouplingTerm,
     SurfaceTension: TensionTerm,
     Interaction: InteractionTerm,

@@ -9,6 +9,7 @@ import shapely
 from scipy.spatial import cKDTree
 
 from ..._compiled import Array
+from ..._density.composition import Composition
 from ..._density.profile import Profile, pressure_power
 from ..._density.recovery import recover
 from ..._density.reference import ReferenceDensity
@@ -22,6 +23,8 @@ from ..._stepping.work import Meter, Price
 from ..contact import Contact
 from . import region, support
 from .bisection import bisected
+from .lines import fitted
+from .mixing import mixed_again
 from .outline import Outliner
 from .sizing import Sizing, size_field
 
@@ -98,6 +101,10 @@ class Remesher:
         else:
             wet = old.part(keep)[0]
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet), meter)
+        if rho0.shares is not None:
+            composition = Composition(old, rho0.shares)
+            lined = fitted(*new, composition.at, self.sizing.limit)
+            new, groups = lined[:2], groups if lined.grid is new[0] else None
         profile = recover(rho0, x, polish=smooth, smooth=smooth)
         if old.cell_dim > 1:  # the cells' own masses would carry the noise in J over
             least = 0.1 * mass
@@ -105,7 +112,13 @@ class Remesher:
                 least = np.maximum(least, mass * (mass / old.volumes / (mass / old.volumes).max()))
             mass = conserved(old, mass, np.maximum(profile.means() * old.volumes, least), rings=3)
         meter.cost += _TRANSFER.of(len(new[0].cells))
-        return self._move(rho0, old, profile, mass, *new, groups)
+        moved = self._move(rho0, old, profile, mass, *new, groups)
+        if rho0.shares is None:
+            return moved
+        masses = rho0.shares * rho0.cell_mass
+        return moved._replace(
+            rho0=mixed_again(moved.rho0, composition, profile, masses, lined.on_lines)
+        )
 
     def _off_walls(self, grid: Grid) -> Array:
         """Give the nodes of the ``grid``'s boundary that are on no wall."""
@@ -126,7 +139,7 @@ class Remesher:
         node, site = Contact.filling(self.walls).pairs()
         held = np.isin(node, nodes)
         contact = Contact.of(self.walls, grid, np.searchsorted(nodes, node[held]), site[held])
-        groups = self._names(rho0, rho0.grid, grid, contact)
+        groups = self.names(rho0, rho0.grid, grid, contact)
         return replace(rho0, grid=grid, profile=profile, groups=groups), contact
 
     def _mesh(
@@ -285,14 +298,14 @@ class Remesher:
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)
         moved, interpolation = remap(old, profile, mass, grid, power, curved)
-        groups = self._names(rho0, old, grid, contact) if groups is None else groups
+        groups = self.names(rho0, old, grid, contact) if groups is None else groups
         new = ReferenceDensity(grid, moved, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
             grid = grid.moved(grid.points + rho0.centre(old.points) - new.centre(grid.points))
             new = replace(new, grid=grid)
         return Remeshed(new, contact, interpolation)
 
-    def _names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
+    def names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
         """Give the named facets of the new ``grid``.
 
         Facets on walls take their names from the domain, and those on a front from the nearest
