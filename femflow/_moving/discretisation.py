@@ -21,6 +21,7 @@ from .._stepping.work import Meter
 from .._terms.equation import Equation
 from .contact import Contact
 from .energy import DiscreteEnergy, EnergySum, Spring
+from .exchange import stiff_cells
 from .flowmap import FlowMap
 from .forecast import SlowForces
 from .functionals import FunctionalFamily
@@ -35,6 +36,7 @@ from .regularizer import (
     wall_curvature,
     wall_springs,
 )
+from .saddle import ExchangeNewton, SaddleSolver
 from .stabilised import StabilisedSteps
 from .state import MapState, StoredMap, Variation, drift_at
 from .terms import discrete_energy
@@ -175,6 +177,11 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         functionals = self.family.at(Variation(None, self.flow.grid.points, 0.0))
         return StabilisedSteps(functionals, laws[0] if laws else None, self.spring, mobility)
 
+    @cached_property
+    def saddle_solver(self) -> SaddleSolver:
+        """The linear solver of the steps in which cells exchange mass."""
+        return SaddleSolver(self.flow, self.flow.cells)
+
     def _plain_mobility(self) -> float | None:
         """Give the mobility, if it is one number and the metric lumps well, and otherwise None.
 
@@ -211,7 +218,13 @@ class LagrangianSolver(StepSolver[MapState]):
         meter: Meter,
     ) -> None:
         self.discretisation, self.meter = discretisation, meter
-        self.newton = Newton(discretisation.factorizer, memory.matrix, start.contact, meter)
+        factorizer = discretisation.factorizer
+        stiff = stiff_cells(discretisation.equation, start)
+        if stiff is None or not discretisation.scheme.implicit:
+            self.newton = Newton(factorizer, memory.matrix, start.contact, meter)
+        else:
+            solver = discretisation.saddle_solver
+            self.newton = ExchangeNewton(factorizer, solver, start, stiff, meter)
         self.slow = SlowForces(discretisation.implicit.fast, memory.slow_forces)
 
     def implicit_step(self, step: Step[MapState]) -> MapState:

@@ -23,6 +23,7 @@ from .forecast import SlowForces
 from .functionals import FunctionalFamily
 from .growth import Growth
 from .newton import Minimisation, Newton
+from .saddle import ExchangeNewton
 from .state import Functionals, MapState, drift_at
 from .support_field import SourceFields
 
@@ -82,10 +83,19 @@ class ImplicitSteps:
         functionals = step.start.functionals
         guess = step.start.at.x + step.predicted_change()
         if self.equation.drifts or functionals.variation is not None:
-            return self._with_lagged_coefficients(step, guess)
+            return self._after_exchange(self._with_lagged_coefficients(step, guess))
         if step.scheme.implicit and (state := self._with_slow_forces_held(step, guess)):
             return state
         return self._minimise(step, guess, functionals, 0.0)
+
+    def _after_exchange(self, state: MapState) -> MapState:
+        """Give the ``state`` with the masses that its cells have after any exchange in the step."""
+        if not isinstance(self.newton, ExchangeNewton):
+            return state
+        at, factors = state.at, self.newton.exchanged
+        functionals = self.problem.family.updated(state.functionals, factors, at.x, at.t)
+        self.newton.meter.evaluated(functionals.energy.cost)
+        return state._replace(functionals=functionals, load=functionals.energy.load(at))
 
     def _with_lagged_coefficients(self, step: Step[MapState], guess: Array) -> MapState:
         """Run the first loop, a fixed-point iteration on the path that the nodes take."""

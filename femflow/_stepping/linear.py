@@ -133,6 +133,51 @@ class Direct:
         return factor.solve if factor.U.diagonal().min() > 0 else None
 
 
+class Indefinite:
+    """A sparse LDLᵀ solver for symmetric matrices that need not be definite, on a mesh in ``dim``.
+
+    A matrix is the sum of values at the places (``rows``, ``columns``), which include the whole
+    diagonal. Places above the diagonal are ignored. Each matrix is scaled to a diagonal of ±1.
+    """
+
+    def __init__(self, rows: Array, columns: Array, dim: int) -> None:
+        size = int(rows.max()) + 1
+        self.used = np.flatnonzero(rows >= columns)
+        keys = columns[self.used].astype(np.int64) * size + rows[self.used]
+        keys, self.entry = np.unique(keys, return_inverse=True)
+        self.lower = sp.csc_matrix((np.ones(len(keys)), (keys % size, keys // size)), (size, size))
+        self.symbolic: Any = None
+        if _has_rslab():
+            self.symbolic = rslab.analyze(
+                self.lower,
+                path="ldlt",
+                scaling="identity",
+                ordering="metis" if dim == 3 else "amf",
+                threads=thread_count() if dim == 3 or size > 30_000 else 1,
+            )
+
+    def factor(self, values: Array) -> Solve | None:
+        """Give a function that solves with the matrix, or None if it is singular."""
+        from scipy.sparse.linalg import splu
+
+        lower = self.lower
+        values = np.bincount(self.entry, values[self.used])
+        diagonal = np.abs(values[lower.indptr[:-1]])
+        if not (diagonal.min() > 0 and np.isfinite(values).all()):
+            return None
+        scale = 1 / np.sqrt(diagonal)
+        lower.data = values * scale[lower.indices] * np.repeat(scale, np.diff(lower.indptr))
+        try:
+            if self.symbolic is None:
+                matrix = (lower + sp.tril(lower, -1).T).tocsc()
+                factor = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+            else:
+                factor = self.symbolic.factor(lower.data)
+        except RuntimeError:  # a zero pivot
+            return None
+        return lambda b: scale * factor.solve(scale * b)
+
+
 class Iterative:
     """Conjugate gradients, preconditioned by the matrix's diagonal blocks.
 

@@ -39,6 +39,13 @@ RUNS = {
         0.3,
         {"motion": "lagrangian", "tracers": POINTS},
     ),
+    "cells that exchange mass": (
+        DISC,
+        ff.Ceiling(1) + ff.Source(lambda x: 5 * np.exp(-r2(x) / 0.2)),
+        1.0,
+        0.1,
+        {"boundary": "free", "tracers": POINTS},
+    ),
     "a moving mobility": (
         DISC,
         ff.Diffusion(2) + GROWTH,
