@@ -11,7 +11,9 @@ from .._stepping.integrator import Stuck
 from .._stepping.state import RunState, TracerPlaces
 from .._stepping.transfer import Arrival, Transfer
 from .._stepping.work import Meter
+from .exchange import stiff_cells
 from .remesh.remesher import RemeshFailed
+from .remesh.rim import with_room
 from .setup import MovingSetup
 from .state import MapState
 
@@ -39,6 +41,8 @@ class Remeshing(Transfer):
             raise Stuck(
                 f"{self.cause}, and {failure}. Raise max_nodes, or refine the mesh"
             ) from None
+        if stiff_cells(setup.equation, old) is not None:
+            new = new._replace(rho0=with_room(old.flow.grid.moved(old.at.x), new.rho0, new.contact))
         factorizer = state.method.discretisation.factorizer
         factorizer.release()
         has_same_cells = new.rho0.grid.cells is old.flow.cells and old.flow.grid.cell_dim > 1
