@@ -6,7 +6,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import nearest, simplex
-from .._geometry.grid import Grid
+from .._geometry.grid import Grid, connect
 from .._geometry.search import Locator
 from .recovery import sloped
 
@@ -58,3 +58,12 @@ class Composition:
         middles = (self.corners.sum(axis=2, keepdims=True) - self.corners) / d
         middles = middles.reshape(len(middles), -1)
         return (twin >= 0) & (np.abs(middles - middles[:, twin]).max(axis=0) > JUMP)
+
+    def regions_at_nodes(self) -> Array:
+        """Number the corners (C, d + 1) alike if they meet at a node, with no line between."""
+        cells, twin = self.grid.cells, self.grid.twin
+        n = cells.shape[1]
+        sides = np.flatnonzero((twin >= 0) & ~self.lines)
+        cell, neighbour = sides // n, twin[sides] // n
+        pair, corner, other = np.nonzero(cells[cell][:, :, None] == cells[neighbour][:, None])
+        return connect(cells.size, n * cell[pair] + corner, n * neighbour[pair] + other).reshape(-1, n)

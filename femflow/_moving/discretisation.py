@@ -21,7 +21,7 @@ from .._stepping.work import Meter
 from .._terms.equation import Equation
 from .contact import Contact
 from .energy import DiscreteEnergy, EnergySum, Spring
-from .exchange import stiff_cells
+from .exchange import pools_of, stiff_cells
 from .flowmap import FlowMap
 from .forecast import SlowForces
 from .functionals import FunctionalFamily
@@ -121,7 +121,8 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         contact, variation = y.contact, y.functionals.variation
         first_scale = self.flow.rho0.profile.scale if self.equation.sources else None
         held = contact.nodes, contact.sites, contact.pinned
-        return StoredMap(*held, y.produced, variation, first_scale, self.flow.drag, self.spring)
+        stored = StoredMap(*held, y.produced, variation, first_scale, self.flow.drag, self.spring)
+        return stored._replace(first_shares=self.flow.rho0.shares)
 
     def at_time(self, y: MapState, t: float, meter: Meter) -> MapState:
         at = y.at._replace(t=t)
@@ -180,7 +181,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
     @cached_property
     def saddle_solver(self) -> SaddleSolver:
         """The linear solver of the steps in which cells exchange mass."""
-        return SaddleSolver(self.flow, self.flow.cells)
+        return SaddleSolver(self.flow, pools_of(self.flow.rho0))
 
     def _plain_mobility(self) -> float | None:
         """Give the mobility, if it is one number and the metric lumps well, and otherwise None.

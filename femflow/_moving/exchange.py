@@ -20,6 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
+from .._density.composition import Composition
+from .._density.reference import ReferenceDensity
 from .._stepping.discretisation import StepFailed
 from .._terms.equation import Equation
 from .energy import DiscreteEnergy, EnergySum
@@ -64,6 +66,29 @@ def stiff_cells(equation: Equation, state: MapState) -> Array | None:
     for ceiling in equation.ceilings:
         stiff |= state.rho0.cell_mass > _FULL * ceiling.level * state.at.volume
     return stiff if stiff.any() else None
+
+
+def pools_of(rho0: ReferenceDensity) -> Array:
+    """Give the ``pools`` of an ``Exchange``: the nodes, with one on each side of any line."""
+    if rho0.shares is None:
+        return rho0.grid.cells
+    return Composition(rho0.grid, rho0.shares).regions_at_nodes()
+
+
+def amounts_after(rho0: ReferenceDensity, factors: Array, pools: Array) -> Array:
+    """Give each species' mass in each cell after an exchange, over the cell's mass before it.
+
+    A cell that loses mass gives it to its ``pools`` with its own shares, and one that gains takes
+    the pools' mixture. Each species keeps its mass. For a lone one the result is the ``factors``.
+    """
+    if rho0.shares is None:
+        return factors
+    mass, corners = rho0.cell_mass, pools.shape[1]
+    given = rho0.shares * mass * (np.maximum(1 - factors, 0) + 1e-30)
+    in_pools = np.array([np.bincount(pools.ravel(), row.repeat(corners)) for row in given])
+    mixtures = (in_pools / in_pools.sum(axis=0).clip(1e-300))[:, pools].mean(axis=2)
+    amounts = rho0.shares * np.minimum(factors, 1) + mixtures * np.maximum(factors - 1, 0)
+    return amounts * (rho0.shares @ mass / (amounts @ mass).clip(1e-300))[:, None]
 
 
 class Exchanged(NamedTuple):

@@ -18,6 +18,7 @@ from .._stepping.work import Price
 from .._terms.equation import Equation
 from .contact import Contact
 from .energy import ConstantForce, DiscreteEnergy, EnergySum
+from .exchange import amounts_after
 from .flowmap import Deformation
 from .forecast import SlowForces
 from .functionals import FunctionalFamily
@@ -92,7 +93,8 @@ class ImplicitSteps:
         """Give the ``state`` with the masses that its cells have after any exchange in the step."""
         if not isinstance(self.newton, ExchangeNewton):
             return state
-        at, factors = state.at, self.newton.exchanged
+        at = state.at
+        factors = amounts_after(state.rho0, self.newton.exchanged, self.newton.solver.pools)
         functionals = self.problem.family.updated(state.functionals, factors, at.x, at.t)
         self.newton.meter.evaluated(functionals.energy.cost)
         return state._replace(functionals=functionals, load=functionals.energy.load(at))

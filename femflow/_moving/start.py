@@ -89,6 +89,7 @@ def restore(
     rho0 = flat.rho0
     if stored.first_scale is not None:
         rho0 = replace(rho0, profile=replace(rho0.profile, scale=stored.first_scale))
+        rho0 = replace(rho0, shares=stored.first_shares)
     mesh = MovingMesh(setup, rho0, state.t, stored)
     contact = Contact(setup.walls, rho0.grid, stored.held, stored.sites, stored.pinned)
     y = mesh.discretisation.evaluate(flat.x, state.t, contact, stored.produced, stored.variation)

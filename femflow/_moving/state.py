@@ -80,6 +80,7 @@ class StoredMap(NamedTuple):
     drag: Array | None = None  # the matrix of a regularizer that is the user's own form
     spring: Array | None = None  # the matrix of the springs on the map
     spring_margin: float = SPRING_MARGIN  # scales the walls' springs, if none are stored
+    first_shares: Array | None = None  # the species' shares of the cells, before any growth
 
 
 def drift_at(equation: Equation, flow: FlowMap, x: Array, t: float) -> Array | float:

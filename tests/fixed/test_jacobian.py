@@ -134,6 +134,10 @@ TERMS = {
         },
         {"mobility": {"u": lambda u, v: 2 - u * v}},
     ),
+    "a shared pressure": (
+        {"u": ff.Diffusion(3, shared=True), "v": HEAT + ff.Diffusion(3, shared=True)},
+        {},
+    ),
     "ions": (
         {
             name: HEAT + ff.Charge(ff.Field("phi", 0.05), z)

@@ -50,5 +50,5 @@ def test_a_leak_from_cells_shows_on_the_moving_mesh(monkeypatch):
 
     grown = FlowMap.grown
     assert imbalance(run()) < 1e-12
-    monkeypatch.setattr(FlowMap, "grown", lambda flow, factors: grown(flow, factors * (1 - 1e-8)))
+    monkeypatch.setattr(FlowMap, "grown", lambda flow, factors, _: grown(flow, factors**0.999999))
     assert imbalance(run()) > 1e-8

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import femflow as ff
+from femflow._moving.method import MovingMesh
 from femflow._run import policy
 from femflow._run.watch import Watch
 from tests.reference import domains, plain
@@ -58,13 +59,20 @@ def test_a_start_on_the_fixed_mesh_is_explained():
 def test_the_run_goes_back_to_before_a_lock_and_the_user_sees_one_run(unforeseen, monkeypatch):
     mesh, seen = domains.dumbbell(0.15, 0.07), []
     m, density, t_end = plain.problems(mesh)[1]
+    reached, advance = [], MovingMesh.advance
+
+    def noted(*arguments):
+        state = advance(*arguments)
+        reached.append(state.t)
+        return state
+
+    monkeypatch.setattr(MovingMesh, "advance", noted)
     solution = solve(mesh, ff.Diffusion(m), density, t_end, callback=lambda s: seen.append(s.t))
     assert (
         "% out, most of all near" in repr(solution) and seen == solution.history["t"][1:].tolist()
     )
     assert plain.errors(solution.final, mesh, m, density)[0] < 1e-2
-    monkeypatch.setattr("femflow._run.supervisor._HELD", 0)
-    assert handed_over_at(solution) < handed_over_at(solve(mesh, ff.Diffusion(m), density, t_end))
+    assert handed_over_at(solution) < 0.999 * max(reached)
 
 
 def test_a_lock_in_3d_is_caught(unforeseen):

@@ -23,7 +23,7 @@ _ROUNDS = 3  # each of which squares the relative error in the volume
 def with_room(old: Grid, rho0: ReferenceDensity, contact: Contact) -> ReferenceDensity:
     """Give ``rho0``, which has been remapped from the ``old`` mesh, with its front so adjusted.
 
-    The mass stays the same, and nodes on walls stay where they are.
+    Each species' mass stays the same, and nodes on walls stay where they are.
     """
     grid = rho0.grid
     moves = np.zeros(len(grid), bool)
@@ -47,7 +47,12 @@ def with_room(old: Grid, rho0: ReferenceDensity, contact: Contact) -> ReferenceD
         return rho0
     factors = grid.volumes / wanted * rho0.mass / (density @ moved.volumes)
     profile = replace(rho0.profile, scale=rho0.profile.scale * factors)
-    return replace(rho0, grid=moved, profile=profile)
+    roomy = replace(rho0, grid=moved, profile=profile)
+    if rho0.shares is None:
+        return roomy
+    gains = rho0.shares @ rho0.cell_mass / (rho0.shares @ roomy.cell_mass).clip(1e-300)
+    amounts = gains[:, None] * rho0.shares
+    return roomy.grown(amounts.sum(axis=0), amounts / amounts.sum(axis=0))
 
 
 def _normals(grid: Grid) -> tuple[Array, Array]:
