@@ -29,6 +29,7 @@ PICTURES = {  # the picture of each demo
             "keller_segel_2d",
             "lake",
             "tumour",
+            "dead_core",
             "aquifer",
             "dish",
             "pore",

@@ -60,6 +60,18 @@ def _node_density(state: Snapshot) -> Array:
     return np.bincount(grid.cells.ravel(), corners.ravel()) / np.diff(grid.stars[0])
 
 
+def _corner_values(layer: "Layer") -> Array:
+    """Give a layer's values at each cell's corners, (C, d + 1).
+
+    A species on a moving mesh is its share of the total, so that it keeps its jump at a line.
+    """
+    state, whole = layer.state, layer.whole
+    if layer.field is not None or state is whole or state.nodal_density is not None:
+        return layer.values[state.grid.cells]
+    shares = state.density / whole.density.clip(1e-300)
+    return shares[:, None] * _node_density(whole)[state.grid.cells]
+
+
 def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
     """Cut a 3D mesh by the plane across ``axis`` through the centre of mass.
 
@@ -162,7 +174,7 @@ def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, a
 
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
     """Draw a layer on ``ax``: a graph in 1D, and else colours. A solid is cut across ``axis``."""
-    state, values = layer.state, layer.values
+    state, values, corners = layer.state, layer.values, _corner_values(layer)
     grid = state.grid
     x = state.x + state.origin
     low, top = scale
@@ -170,7 +182,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
     ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
     if grid.point_dim == 1:
-        ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], values[grid.cells]]))))
+        ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], corners]))))
         if mesh:
             ax.plot(layer.whole.x[:, 0] + state.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
@@ -182,8 +194,9 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         image = _draw_embedded(x, grid.cells, values, ax, mesh, axis)
         image.set_clim(low, top)
     elif grid.cell_dim == 2:
-        triangles = Triangulation(*x.T, grid.cells)
-        image = ax.tripcolor(triangles, values, shading="gouraud", vmin=low, vmax=top)
+        apart = np.arange(grid.cells.size).reshape(-1, 3)
+        triangles = Triangulation(*x[grid.cells.ravel()].T, apart)
+        image = ax.tripcolor(triangles, corners.ravel(), shading="gouraud", vmin=low, vmax=top)
         if mesh:
             edges = list(_cell_edges(layer.whole))
             ax.add_collection(LineCollection(edges, colors="white", linewidths=0.25, alpha=0.6))
