@@ -17,7 +17,7 @@ def dying(live, c):
     return 3 * live * np.maximum(1 - c / STARVED, 0)
 
 
-def main(out="out", size=0.04, t_end=3.0):
+def main(out="out", size=0.06, t_end=2.5):
     nutrient = ff.Field("c", decay=lambda live: UPTAKE * live, boundary=1)
     tissue = ff.Ceiling(1, shared=True) + ff.Chemotaxis(nutrient, chi=0, production=0)
     solution = ff.solve(

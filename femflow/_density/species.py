@@ -42,72 +42,77 @@ class SpeciesSnapshot(Snapshot):
 
     def __init__(self, total: MovedSnapshot, composition: Composition, index: int) -> None:
         super().__init__(total.x, total.velocity, total.geometry)
-        self._total, self._composition, self._index = total, composition, index
+        self.total, self._composition, self._index = total, composition, index
         self._shares = composition.means[index]
 
     @property
     def grid(self) -> Grid:
-        return self._total.grid
+        return self.total.grid
 
     @property
     def groups(self) -> Groups:
-        return self._total.groups
+        return self.total.groups
 
     @property
     def space(self) -> Space:
-        return self._total.space
+        return self.total.space
 
     @property
     def volumes(self) -> Array:
-        return self._total.volumes
+        return self.total.volumes
 
     @property
     def density(self) -> Array:
-        return self._total.density * self._shares
+        return self.total.density * self._shares
 
     @property
     def jacobian(self) -> Array:
-        return self._total.jacobian
+        return self.total.jacobian
 
     @property
     def fills_domain(self) -> bool:
-        return self._total.fills_domain
+        return self.total.fills_domain
+
+    @property
+    def corner_shares(self) -> Array:
+        """The species' share of the total at each cell's vertices, (C, d + 1)."""
+        return self._composition.corners[self._index]
 
     @cached_property
     def profile(self) -> Profile:
         """The total's profile, times one share in each cell."""
-        return replace(self._total.profile, scale=self._total.profile.scale * self._shares)
+        return replace(self.total.profile, scale=self.total.profile.scale * self._shares)
 
     @property
     def flat(self) -> Any:
-        return SpeciesSnapshot(self._total.flat, self._composition, self._index)
+        return SpeciesSnapshot(self.total.flat, self._composition, self._index)
 
     def density_in(self, cells: Array, local: Array) -> Array:
         shares = self._composition.within(cells, local)[self._index]
-        return self._total.density_in(cells, local) * shares
+        return self.total.density_in(cells, local) * shares
 
     def particles(self) -> tuple[Array, Array]:
-        places, masses = self._total.particles()
+        places, masses = self.total.particles()
         rule = simplex.quadrature(self.grid.cell_dim)[0]
-        sloped = masses * (self._composition.corners[self._index] @ rule.T)
+        sloped = masses * (self.corner_shares @ rule.T)
         factors = self._shares * masses.sum(axis=1) / sloped.sum(axis=1).clip(1e-300)
         return places, sloped * factors[:, None]
 
     def front(self) -> Array:
-        is_wet = (self._shares > _TRACE) & (self._total.rho0.cell_mass > 0)
+        is_wet = (self._shares > _TRACE) & (self.total.rho0.cell_mass > 0)
         if not is_wet.any():
             return self.x[:0]
         return front.off_walls(self.grid.moved(self.x).part(is_wet)[0], self.geometry.walls(None))
 
     def domain_cells(self) -> Array:
-        return self._total.domain_cells()
+        return self.total.domain_cells()
 
     def remapped(self, geometry: Geometry) -> Profile:
-        return self._total.remapped(geometry, self._shares)
+        return self.total.remapped(geometry, self._shares)
 
     def locate(self, points: Array) -> tuple[Array, Array]:
-        return self._total.locate(points)
+        return self.total.locate(points)
 
     def __reduce__(self) -> tuple[Any, ...]:
         composition = Composition(self._composition.grid, self._composition.means)
-        return SpeciesSnapshot, (self._total, composition, self._index), self._labels()
+        return SpeciesSnapshot, (self.total, composition, self._index), self._labels()

@@ -142,9 +142,11 @@ def _cross_blocks(
     stiff: list[int],
     damping: Array | None,
 ) -> tuple[Array, Array]:
-    """Give the blocks between species and those of the ``stiff`` fields, with their totals.
+    """Give the blocks between species and those of the ``stiff`` fields, and the totals.
 
-    The shapes are as in ``NewtonMatrix``. Each species' own block is left as zero.
+    The totals are the derivatives of production and inflow. Both results are shaped as in
+    ``NewtonMatrix``, and each species' own block is left as zero. ``step`` (species, nodes) has the
+    changes of density for the secants, and ``damping`` scales the derivatives of production.
     """
     count = len(step)
     width = len(step) + len(stiff)

@@ -71,7 +71,7 @@ class SpeciesRates(NamedTuple):
 class SpeciesOperator:
     """The right-hand side g of a ``setting``'s equation, set up ``at`` densities that the run has.
 
-    ``depends_on`` has the densities and fields that the user's functions name. ``feels`` has those,
+    ``depends_on`` has the densities and fields that the terms name. ``feels`` has those,
     and also any that a local potential or a supply depends on in another way, as a coupling does.
     """
 
@@ -110,6 +110,7 @@ class SpeciesOperator:
         self.feels = self.depends_on.union(
             *(term.variables for term in self.potentials + self.supplies)
         )
+        self.depends_on |= self.feels - {"rho", *(field.name for field in equation.field_equations)}
 
     def _form_of_fluxes(self) -> int:
         """Choose the means that the fluxes take.

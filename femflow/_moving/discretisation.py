@@ -149,7 +149,10 @@ class LagrangianDiscretisation(Discretisation[MapState]):
         return y.flow.change(y.at, change, y.radius)[0]
 
     def error_norm(self, y: MapState, error: Array, slack: Array | float) -> float:
-        """Give the size of the error's part along the walls, plus the sources' error."""
+        """Give the size of the nodes' ``error``, less any part that is normal to a node's wall.
+
+        The sources' error is added. ``slack`` is not used on a moving mesh.
+        """
         assert y.frames is not None
         return self.norm(y, y.contact.project(y.frames, error)) + y.source_error
 

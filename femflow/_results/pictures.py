@@ -18,6 +18,7 @@ from .. import _checks
 from .._checks import as_path
 from .._compiled import Array
 from .._density.snapshot import Snapshot
+from .._density.species import SpeciesSnapshot
 from .._errors import InputError
 from .._geometry import simplex
 from .files import write_atomically
@@ -65,11 +66,10 @@ def _corner_values(layer: "Layer") -> Array:
 
     A species on a moving mesh is its share of the total, so that it keeps its jump at a line.
     """
-    state, whole = layer.state, layer.whole
-    if layer.field is not None or state is whole or state.nodal_density is not None:
-        return layer.values[state.grid.cells]
-    shares = state.density / whole.density.clip(1e-300)
-    return shares[:, None] * _node_density(whole)[state.grid.cells]
+    state = layer.state
+    if layer.field is None and isinstance(state, SpeciesSnapshot):
+        return state.corner_shares * _node_density(state.total)[state.grid.cells]
+    return layer.values[state.grid.cells]
 
 
 def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:

@@ -164,7 +164,8 @@ class Simulation:
     def _check_progress(self) -> None:
         """Raise ``Stuck`` if the steps have become too short for the run ever to end.
 
-        Steps of the user's ``dt`` are not judged, and nor is a stretch that spans a handover.
+        Nothing is judged if the user has set ``dt``, if a handover has not yet been shown, or if
+        the last ``STALLED`` steps began on one kind of mesh and ended on the other.
         """
         columns, handover = self.history.columns, self.state.handover
         if self.options.dt or handover != self.history.now.state.handover:

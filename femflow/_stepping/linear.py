@@ -279,10 +279,11 @@ class Unsymmetric:
         return lambda b: (solve((b / units).T.ravel()).reshape(-1, width).T * back).reshape(b.shape)
 
     def _direct(self, matrix: Any) -> Solve | None:
-        """Factor with pivots on the diagonal if that is accurate, and else by exchanging rows.
+        """Factor the ``matrix`` and give its solver, or None if it is singular.
 
-        Exchanging rows ruins an ordering that was chosen for the diagonal, and the fill explodes.
-        COLAMD's ordering bounds the fill whichever rows are exchanged.
+        Pivots on the diagonal are tried first, and kept if a trial solve is accurate. Otherwise
+        rows are exchanged. That would ruin an ordering that was chosen for the diagonal, so
+        COLAMD's is used, which bounds the fill whichever rows are exchanged.
         """
         from scipy.sparse.linalg import splu
 

@@ -101,6 +101,11 @@ class Equation:
         return self.of_kind(Source)
 
     @cached_property
+    def supply_rates(self) -> list[Function]:
+        """The rates at which all the pieces add mass: those of the sources, and of any others."""
+        return [rate for piece in self.pieces for rate in piece.rates]
+
+    @cached_property
     def ceilings(self) -> list[Ceiling]:
         return self.of_kind(Ceiling)
 

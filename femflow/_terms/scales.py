@@ -88,7 +88,7 @@ def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others:
     The other species are tried at random levels, from a hundredth of their typical values to ten
     times those.
     """
-    if not any("rho" in term.function.uses for term in equation.sources):
+    if not any("rho" in rate.uses for rate in equation.supply_rates):
         return scales
     x = places(geometry)[:, ::3].copy()
     rng = np.random.default_rng(0)
@@ -99,8 +99,8 @@ def _with_growth(equation: Equation, scales: Scales, geometry: Geometry, others:
         at_zero, at_trace, at_full = (
             np.nan_to_num(
                 sum(
-                    s.function.result(x, t, np.full(x.shape[1], level), named)
-                    for s in equation.sources
+                    rate.result(x, t, np.full(x.shape[1], level), named)
+                    for rate in equation.supply_rates
                 ),
                 posinf=0,
                 neginf=0,
@@ -220,8 +220,8 @@ def _load_on_ceilings(
             full = np.full(x.shape[1], ceiling.level)
             levels = {name: np.full_like(full, f.imposed(x, t)) for name, f in fields.items()}
             rates = [
-                term.function(x, t, full, {**others(x), **levels}).max()
-                for term in equation.sources
+                rate(x, t, full, {**others(x), **levels}).max()
+                for rate in equation.supply_rates
             ]
             growth = max(growth, float(sum(rates)) / ceiling.level)
             sizes = mass, diffusion.length, diffusion.mobility
@@ -281,7 +281,7 @@ def _feeding(
         return float(level)
 
     grid = geometry.domain.grid
-    sources = [term.function for term in equation.sources]
+    sources = equation.supply_rates
     fed = brought(sources, x, time, np.mean) if sources else 0.0
     for open_boundary in equation.open_boundaries:
         on_boundary = (

@@ -1,10 +1,12 @@
 """Growth, decay and reactions."""
 
+from collections.abc import Sequence
 from typing import Any
 
+from .._compiled import Array
 from .._errors import InputError
 from .._functions import Function
-from .term import Piece
+from .term import Piece, Sampler
 
 
 class Source(Piece):
@@ -30,6 +32,10 @@ class Source(Piece):
     @property
     def keeps_order(self) -> bool:
         return True
+
+    @classmethod
+    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
+        return sampler.of_functions([source.function for source in pieces])
 
     def __repr__(self) -> str:
         return f"Source({self.s!r})"

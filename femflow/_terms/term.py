@@ -131,6 +131,14 @@ class Piece(Energy):
         return [] if given is None else [given]
 
     @property
+    def rates(self) -> list[Function]:
+        """The rate at which the piece ``supplies`` mass, which by default is its function.
+
+        A run estimates its scales of density and of growth from it.
+        """
+        return self.functions if self.supplies else []
+
+    @property
     def transports(self) -> bool:
         """Whether the piece moves mass by anything but a pressure."""
         return self.pulls or self.carries
@@ -174,13 +182,13 @@ class Piece(Energy):
     def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
         """Give numbers by which ``resume`` can tell if the sum of these ``pieces`` has changed.
 
-        By default they are samples of the pieces' functions, or if there are none, the sums of
-        their attributes that are floats.
+        By default they are samples of the pieces' functions, and the sums of their attributes that
+        are floats.
         """
-        if functions := [function for piece in pieces for function in piece.functions]:
-            return sampler.of_functions(functions)
         rows = [[v for v in vars(piece).values() if isinstance(v, float)] for piece in pieces]
-        return np.sum(rows, axis=0)
+        functions = [function for piece in pieces for function in piece.functions]
+        samples = sampler.of_functions(functions) if functions else []
+        return np.append(samples, np.sum(rows, axis=0))
 
 
 def singularities_of(pieces: Iterable[Piece]) -> dict[float, float]:

@@ -92,7 +92,7 @@ def _has_its_level_set(equation: Equation, geometry: Geometry, t: float) -> bool
         for open_boundary in equation.open_boundaries
         if isinstance(open_boundary.condition, Flux)
     ]
-    exchanges = [([term.function for term in equation.sources], inside)]
+    exchanges = [(equation.supply_rates, inside)]
     for open_boundary in robin:
         x = (grid.points[np.unique(facets.nodes[open_boundary.facets])] + geometry.origin).T.copy()
         exchanges.append(([open_boundary.function], x))

@@ -4,6 +4,8 @@ import pickle
 
 import numpy as np
 import pytest
+import skfem
+from scipy.optimize import brentq
 
 import femflow as ff
 from tests.reference.cases import barenblatt, cell_volumes, centroids, r2
@@ -129,7 +131,7 @@ def test_shells_on_a_radius():
 
 
 def test_densities_by_cells_keep_their_facets():
-    mesh = unit_mesh(2, 0.1)
+    mesh = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, 11)] * 2)
     left = 1.0 * (centroids(mesh)[0] < 0.5)
     solution = solve(mesh, BOTH, {"a": 2 * left, "b": 1 - left}, 2)
     assert solution.history["moving"].all() and mixed_share(solution.final) < 0.01
@@ -149,9 +151,9 @@ def test_the_fixed_mesh_converges_with_a_falling_energy():
 def test_species_that_move_apart_use_the_fixed_mesh():
     """At rest 2 (a + b) + V is constant where each is, and the heavier one lies below."""
     terms = {"a": POROUS + ff.Potential(lambda x: 3 * x[0]), "b": POROUS}
-    solution = solve(ff.shapes.interval(0, 1, 200), terms, {"a": 0.5, "b": 0.5}, 20)
+    solution = solve(ff.shapes.interval(0, 1, 60), terms, {"a": 0.5, "b": 0.5}, 20)
     assert "differ in more than sources" in repr(solution)
-    edge = np.roots([0.75, -0.75, -1, 0.5])[np.argsort(np.roots([0.75, -0.75, -1, 0.5]))[1]]
+    edge = brentq(lambda edge: 0.5 * edge / (1 - edge) + 0.75 * edge**2 - 0.5, 0, 0.9)
     level = 0.5 / (1 - edge)
     exact = [level + 1.5 * (edge - 0.1), level]
     assert solution.final.density_at([0.1, 0.9]) == pytest.approx(exact, rel=0.02)

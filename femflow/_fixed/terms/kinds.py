@@ -10,7 +10,7 @@ from ..._terms.shared import SharedPressure
 from ..._terms.source import Source
 from ..._terms.tension import SurfaceTension
 from ..._terms.term import Piece
-from .base import Setting, Term
+from .base import Setting, Supply, Term
 from .coupling import CouplingTerm
 from .interaction import InteractionTerm
 from .potential import PotentialTerm
@@ -35,6 +35,11 @@ def terms_of(setting: Setting) -> list[Term]:
     for piece in equation.pieces:
         if not isinstance(piece, (*TERMS, *_IN_THE_FLUXES)):
             raise TypeError(f"No term solves {piece!r}. Add its kind to _fixed/terms/kinds.py.")
-    return [
+    terms = [
         term(piece, setting) for kind, term in TERMS.items() for piece in equation.of_kind(kind)
     ]
+    for term in terms:
+        flag = "supplies" if isinstance(term, Supply) else "pulls"
+        if not getattr(term.piece, flag):
+            raise TypeError(f"{term.piece!r} would be ignored. Set {flag} = True in its class.")
+    return terms
