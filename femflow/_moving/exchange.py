@@ -30,7 +30,7 @@ from .state import MapState
 
 # A pressure is stiff if ρ p′ / p is over this. The exchange would be right for a softer one too,
 # but its cells can give way, and its steps are cheaper without.
-_STIFF = 4.5
+_STIFF = 9.5
 _FULL = 0.9  # from this share of a ceiling, a cell may reach it within a step
 _ITERATIONS = 60  # the most that the cells' own equations take
 _LONGEST = 0.1  # the largest change of log f in one of those
@@ -92,10 +92,9 @@ def amounts_after(rho0: ReferenceDensity, factors: Array, pools: Array) -> Array
 
 
 class Exchanged(NamedTuple):
-    """Each cell after the exchange: its log f, its ∫ U and ∫ p, and ``slope`` = ∂μ / ∂ log ρ."""
+    """Each cell after the exchange: its log f, its ∫ p, and ``slope`` = ∂μ / ∂ log ρ."""
 
     log_factor: Array
-    energy: Array
     pressure: Array
     slope: Array
 
@@ -140,7 +139,7 @@ class Exchange:
             excess = log_factor + self.conductance * ((energy + pressure) / self.mass - target)
             change = excess / (1 + self.conductance * slope)
             if np.abs(change).max() <= _SOLVED:
-                return Exchanged(log_factor, factor * energy, factor * pressure, slope)
+                return Exchanged(log_factor, factor * pressure, slope)
             log_factor = log_factor - np.clip(change, -_LONGEST, _LONGEST)
         raise StepFailed("the cells' pressures did not settle")
 

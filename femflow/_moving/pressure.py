@@ -46,6 +46,12 @@ class PressureEnergy(DiscreteEnergy):
         flow = self.flow
         return assembly.add_pressure_force(flow.cells, at.gradients, energy, q, gradient, flow.axes)
 
+    def gradient_under(self, at: Deformation, q: Array) -> Array:
+        """Give Σ −q G_a at each node, for any q = ∫ p and not only this law's."""
+        gradient = np.zeros(at.x.shape)
+        self.add_gradient(at, q, q, gradient)
+        return gradient
+
     def add_hessian(self, at: Deformation, blocks: Array, definite: bool) -> None:
         """Add the Hessian. Its definite stand-in keeps only k G_a G_bᵀ, with k = ∫ ρ p′ ≥ 0."""
         q = self.energy_and_pressure(at.jacobian)[1]

@@ -75,6 +75,7 @@ class ExchangeNewton(Newton):
     """Newton's iteration for one step from ``start``, in which the ``stiff`` cells exchange mass.
 
     After ``minimise``, ``exchanged`` has the factor by which each cell's mass is to be multiplied.
+    The iterate's load lacks the pressure's part, so it must be evaluated anew with those masses.
     """
 
     most_iterations = 20
@@ -160,12 +161,11 @@ class ExchangeNewton(Newton):
         cells = exchange.cells(at.jacobian, multipliers, log_factor)
         self.meter.cost += 4 * EVALUATION.of(len(log_factor))
         iterate = self._evaluate(problem, at, problem.contact.follow(at.x))
-        residual = iterate.residual
-        exchange.laws[0].add_gradient(at, cells.energy, cells.pressure, residual)
+        residual = iterate.residual + exchange.laws[0].gradient_under(at, cells.pressure)
         if not np.isfinite(residual.sum()):
             raise StepFailed(iterate.load.fault)
         gradient = problem.contact.project(iterate.frames, residual)
-        return _Point(iterate._replace(gradient=gradient), multipliers, cells)
+        return _Point(iterate._replace(residual=residual, gradient=gradient), multipliers, cells)
 
     def _factor(self, problem: Minimisation, exchange: Exchange, point: _Point) -> None:
         """Factor the matrix at a ``point``."""

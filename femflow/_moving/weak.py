@@ -61,14 +61,21 @@ class _WeakPressure(PressureEnergy):
     def force(self, x: Array) -> Array:
         """Give −∇E with the nodes at ``x``. The stages of a stabilised step call this too."""
         fields = self.flow.kinematics(x)
-        p = self.flow.mean(self.energy_and_pressure(fields["J"][:, 0])[1], fields["J"])
-        return -forms.pressure_force.assemble(self.flow.midpoint_basis, p=p, **fields).reshape(
-            x.shape
-        )
+        return -self._gradient(fields, self.energy_and_pressure(fields["J"][:, 0])[1])
+
+    def _gradient(self, fields: dict[str, Array], q: Array) -> Array:
+        """Give ∇E from the cells' kinematic ``fields`` and their q = ∫ p."""
+        flow = self.flow
+        p = flow.mean(q, fields["J"])
+        gradient = forms.pressure_force.assemble(flow.midpoint_basis, p=p, **fields)
+        return gradient.reshape(flow.grid.points.shape)
 
     def add_gradient(self, at: Deformation, energy: Array, q: Array, gradient: Array) -> float:
         gradient -= self.force(at.x)
         return float(np.abs(energy).sum() + np.abs(q).sum())
+
+    def gradient_under(self, at: Deformation, q: Array) -> Array:
+        return self._gradient(self.flow.kinematics(at.x), q)
 
     def add_blocks(self, at: Deformation, q: Array, k: Array, blocks: Array) -> None:
         flow, fields = self.flow, self.flow.kinematics(at.x)

@@ -42,6 +42,32 @@ def test_injection_off_the_centre_has_richardsons_moments():
     assert final.density == pytest.approx(1, rel=0.01)
 
 
+def test_new_outlines_of_a_square_squeeze_no_cell():
+    """Each of them cuts the corners off, and the density must not rise for that."""
+    square = ff.shapes.rectangle((-1, -1), (1, 1), size=0.1)
+    solution = solve(square, ff.Ceiling(1) + well(0.3), 1.0, 0.15, boundary="free", closed=False)
+    assert solution.stats["remeshings"] and solution.history["max_density"].max() < 1.01
+
+
+@pytest.mark.slow
+def test_tetrahedra_do_not_lock():
+    """The source's integral is 10 (0.15π)^(3/2), and the volume grows at that rate."""
+    terms = ff.Ceiling(1) + ff.Source(lambda x: 10 * np.exp(-r2(x) / 0.15))
+    ball = ff.shapes.ball(1, size=0.3)
+    final = solve(ball, terms, 1.0, 0.1, boundary="free", closed=False).final
+    radius = (1 + (0.15 * np.pi) ** 1.5 * 3 / (4 * np.pi)) ** (1 / 3)
+    assert np.linalg.norm(final.front(), axis=0) == pytest.approx(radius, rel=0.01)
+    assert final.density == pytest.approx(1, rel=0.01)
+
+
+def test_the_weak_forms_take_the_same_steps():
+    problem = ff.shapes.disc(1, size=0.25), ff.Ceiling(1) + well(), 1.0, 0.01
+    compiled, forms = (
+        ff.solve(*problem, boundary="free", assembly=way).final for way in ("compiled", "forms")
+    )
+    assert forms.mesh.p == pytest.approx(compiled.mesh.p, abs=1e-7)
+
+
 def test_a_steep_power_law_has_the_pressure_of_a_point_source():
     """Outside the source, ρ^m is close to (Q / 2π) log(R / r), as the density hardly changes."""
 

@@ -33,7 +33,9 @@ def with_room(old: Grid, rho0: ReferenceDensity, contact: Contact) -> ReferenceD
     if not rim.any():
         return rho0
     uniform = Profile.linear(np.ones(old.cells.shape))
-    received = remap(old, uniform, old.volumes, grid, 1.0)[0].means()
+    node, site = contact.pairs()
+    curved = node[contact.walls.surface.reach[site] > 0] if contact.curved else None
+    received = remap(old, uniform, old.volumes, grid, 1.0, curved)[0].means()
     wanted = grid.volumes * np.where(rim, np.clip(received, 1 / _MOST, _MOST), 1)
     density, moved = rho0.cell_mass / wanted, grid
     outward, area = _normals(grid)
