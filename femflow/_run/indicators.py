@@ -8,6 +8,7 @@ from .._compiled import Array
 from .._density.composition import Composition
 from .._density.reference import ReferenceDensity
 from .._density.remap import hand_over
+from .._density.sampling import Density
 from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._geometry.walls import Walls
@@ -27,9 +28,17 @@ def has_front(rho0: ReferenceDensity) -> bool:
     return has_empty_region(rho0, walled=True) and rho0.keeps_fronts
 
 
-def touches_walls(rho0: ReferenceDensity) -> bool:
-    """Say whether any cell on the boundary holds mass."""
+def touches_walls(rho0: ReferenceDensity, function: Density | None = None) -> bool:
+    """Say whether any cell on the boundary holds mass.
+
+    In 3D a front that touches a wall rules the moving mesh out. So there the density's
+    ``function``, if it has one, is asked about the boundary itself.
+    """
     grid, density = rho0.grid, rho0.profile.means()
+    if function is not None and grid.cell_dim == 3 and rho0.keeps_fronts:
+        local = np.vstack([np.eye(3), simplex.quadrature(2)[0]])
+        points = (local @ grid.points[grid.boundary]).reshape(-1, 3)
+        return bool(function(points).max() > 1e-6 * density.max())
     return bool(density[grid.boundary_sides // (grid.cell_dim + 1)].max() > 1e-6 * density.max())
 
 

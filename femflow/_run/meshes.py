@@ -66,7 +66,7 @@ class Meshes:
     def begin(self, starts: Sequence[Start], t_end: float, known: str) -> AnyState:
         """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
         total = starts[0] if difference_in_motion(self.system) else Start.sum_of(starts)
-        case = policy.Case(self.system, self.geometry, total.rho0, t_end)
+        case = policy.Case(self.system, self.geometry, total.rho0, t_end, total.function)
         cause = self._cause_to_start_fixed(case) or known
         if self.motion != "fixed" and not cause:
             try:

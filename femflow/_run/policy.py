@@ -13,6 +13,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from .._density.reference import ReferenceDensity
+from .._density.sampling import Density
 from .._geometry.walls import Walls
 from .._moving.remesh.support import has_empty_region
 from .._moving.terms import CARRIED
@@ -35,6 +36,7 @@ class Case(NamedTuple):
     geometry: Geometry
     rho0: ReferenceDensity
     t_end: float
+    function: Density | None = None  # the user's function for that density, if there is one
 
     @property
     def equation(self) -> Equation:
@@ -183,7 +185,7 @@ def at_start(case: Case, walls: Walls) -> str | None:
     if (
         contained
         and has_empty_region(case.rho0, walled=True)
-        and not indicators.touches_walls(case.rho0)
+        and not indicators.touches_walls(case.rho0, case.function)
     ):
         return None
     return on_the_walls(case, walls)

@@ -46,6 +46,13 @@ RUNS = {
         0.1,
         {"boundary": "free", "tracers": POINTS},
     ),
+    "a carved ball": (
+        ff.shapes.box((-1, -1, -1), (1, 1, 1), size=0.2),
+        ff.Diffusion(2),
+        lambda x: np.maximum(0.5 - r2(x), 0),
+        0.1,
+        {"tracers": [[0.3], [0.1], [0.2]]},
+    ),
     "a moving mobility": (
         DISC,
         ff.Diffusion(2) + GROWTH,

@@ -21,7 +21,7 @@ from ..._geometry.triangulate import Size, triangulate
 from ..._geometry.walls import Walls
 from ..._stepping.work import Meter, Price
 from ..contact import Contact
-from . import region, support
+from . import region, solid, support
 from .bisection import bisected
 from .lines import fitted
 from .mixing import mixed_again
@@ -66,7 +66,10 @@ class Remesher:
         more closely. Give the new ρ₀ and its contact with the walls.
         """
         if rho0.grid.cell_dim == 3:
-            return self._cut_out(rho0)
+            limit = self.sizing.limit
+            grid, profile, contact = solid.fitted(self.domain, self.walls, rho0, density, limit)
+            groups = self.names(rho0, rho0.grid, grid, contact)
+            return replace(rho0, grid=grid, profile=profile, groups=groups), contact
         if density is not None:
             rho0 = support.zoom(rho0, density)
         grid, means, mass = rho0.grid, rho0.profile.means(), rho0.cell_mass
@@ -127,20 +130,6 @@ class Remesher:
             return nodes
         within = 0.05 * grid.node_sizes(grid.volumes)[nodes]
         return np.delete(nodes, self.walls.touching(grid.points[nodes], within)[0])
-
-    def _cut_out(self, rho0: ReferenceDensity) -> tuple[ReferenceDensity, Contact]:
-        """Give ρ₀ on those of the domain's cells that hold mass, and its contact with the walls."""
-        means = rho0.profile.means()
-        keep = means > max(support.negligible(means, rho0.cell_mass, 2.0), 1e-3 * means.max())
-        grid, nodes = rho0.grid.part(keep)
-        samples = np.maximum(rho0.profile.samples(keep), 0.1 * means[keep, None])
-        mean = means[keep] * rho0.mass / rho0.cell_mass[keep].sum()
-        profile = Profile.fit(samples, 3, rho0.profile.power, mean)
-        node, site = Contact.filling(self.walls).pairs()
-        held = np.isin(node, nodes)
-        contact = Contact.of(self.walls, grid, np.searchsorted(nodes, node[held]), site[held])
-        groups = self.names(rho0, rho0.grid, grid, contact)
-        return replace(rho0, grid=grid, profile=profile, groups=groups), contact
 
     def _mesh(
         self, wet: Grid, rim: Array, mass: Array, front: Array, meter: Meter
