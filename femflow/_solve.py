@@ -65,6 +65,7 @@ def solve(
     assembly: str = "compiled",
     symmetry: str | None = None,
     storage: Any = None,
+    blow_up_at: float | None = None,
 ) -> Solution:
     """Solve S ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -113,6 +114,9 @@ def solve(
             and energies are the whole body's.
         storage: S, such as a porosity: a number, a value for each cell, a dict by subdomain, or a
             function of ``x``. The mass is ∫ S ρ.
+        blow_up_at: A density. A run that can blow up goes on until its peak passes that, and the
+            moving mesh is graded towards the peak all the way. By default such a run ends once its
+            time of blow-up is known, after a rise of a few thousandfold.
 
     Raises:
         InputError: An argument cannot be used. Unless a function fails only on the way, nothing
@@ -142,6 +146,7 @@ def solve(
         motion,
         1 if degree is None else degree,
         assembly,
+        blow_up_at,
     )
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)

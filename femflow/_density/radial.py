@@ -36,6 +36,11 @@ class VolumeCoordinate:
         power = self._odd(r + self.origin) - self._odd(self.origin)
         return self.symmetry.angle / self._dim * power
 
+    @cached_property
+    def axis(self) -> float:
+        """The volume coordinate of the axis."""
+        return float(self.volume(-self.origin)[0])
+
     def radius(self, y: Array) -> Array:
         """Give the radius r at which the volume coordinate is ``y``."""
         power = self._dim / self.symmetry.angle * y + self._odd(self.origin)
@@ -108,6 +113,11 @@ class RadialSnapshot(MovedSnapshot):
     def particles(self) -> tuple[Array, Array]:
         y, masses = self.flat.particles()
         return self.coordinate.radius(y), masses
+
+    def front(self) -> Array:
+        """Give the radii of the front. A free inner edge that has reached the axis is none."""
+        radii, axis = super().front(), self.coordinate.axis
+        return radii[self.coordinate.volume(radii[:, 0]) > axis + 1e-14 * abs(axis)]
 
     def remapped(self, geometry: Geometry, shares: Array | float = 1.0) -> Profile:
         """Give the density in a ``geometry``'s cells, each with the mass that lies in it."""

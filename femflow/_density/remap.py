@@ -307,7 +307,8 @@ def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
         around = (grid.gather(density) / touching)[grid.cells[bare]].mean(axis=1)
         density[bare] = np.maximum(density[bare], 0.05 * around)
         bare = density <= 0
-    return np.maximum(density, 1e-14 * density.max())
+    mean = density @ grid.volumes / grid.volumes.sum()  # a blow-up's peak is no scale for a tail
+    return np.maximum(density, 1e-14 * min(density.max(), 1e6 * mean))
 
 
 def _interpolation(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:

@@ -20,7 +20,7 @@ def divide(path: Array, size: Size, least: int = 1) -> Array:
         return np.column_stack([np.interp(distance, length, row) for row in path.T])
 
     cuts = np.union1d(length, np.linspace(0, length[-1], 5))
-    for _ in range(60):
+    for _ in range(300):  # the volumes of the cells round a collapse span some thirty decades
         middle = (cuts[1:] + cuts[:-1]) / 2
         share = np.diff(cuts) / size(at(middle))
         limit_cells(10 * share.sum())

@@ -30,6 +30,7 @@ class FlowMap:
     """The flow maps of one ρ₀, with the matrices that do not change as it moves."""
 
     drag: Array | None = None  # the blocks of a regularizer that is the user's own form
+    emphasis: Array | None = None  # a factor on each cell's mass in ``change``, near a focus
 
     def __init__(self, rho0: ReferenceDensity) -> None:
         self.rho0 = rho0
@@ -86,8 +87,10 @@ class FlowMap:
         The first is the relative change in density, averaged over the mass, plus the root mean
         square move divided by ``radius``. Neither result depends on the units.
         """
+        cell_mass = self.rho0.cell_mass
+        weights = cell_mass if self.emphasis is None else self.emphasis * cell_mass
         weighted, largest, square = assembly.measure_change(
-            self.cells, at.gradients, self.rho0.cell_mass, self.node_mass, move, self.axes
+            self.cells, at.gradients, weights, self.node_mass, move, self.axes
         )
         mass = self.rho0.mass
         return weighted / mass + (square / mass) ** 0.5 / radius, largest

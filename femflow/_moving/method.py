@@ -20,6 +20,7 @@ from . import assembly
 from .contact import Contact
 from .discretisation import LagrangianDiscretisation
 from .flowmap import FlowMap
+from .focusing import FocusMonitor
 from .newton import HessianFactorizer
 from .remesh.monitor import TOO_FAR, Finding, MeshMonitor
 from .remesh.noise import Noise
@@ -59,6 +60,8 @@ class MovingMesh(Method):
         options = setup.options
         self.setup, self.equation, self.walls = setup, setup.equation, setup.walls
         flow = (WeakFlowMap if options.weak else FlowMap)(rho0)
+        self.foci = FocusMonitor(setup.remesher.grading, rho0) if options.remesh else None
+        flow.emphasis = None if self.foci is None else self.foci.emphasis
         rules = options.regularizer, options.scheme, setup.walls
         self.discretisation = LagrangianDiscretisation(
             flow, setup.equation, *rules, t, stored, factorizer
@@ -111,6 +114,8 @@ class MovingMesh(Method):
         if not self._can_remesh(state.y):
             return state
         if finding is not None and finding.severity > 1:
+            return self._remeshed(state, self.setup.describe(finding))
+        if (foci := state.method.foci) and (finding := foci.inspect(state)):
             return self._remeshed(state, self.setup.describe(finding))
         if _rests_with_noise(state, stop):
             return self._remeshed(state, "the mesh came to rest", smooth=True)

@@ -27,7 +27,7 @@ class Metric:
         if mobility is None:
             self.data = pattern.assemble(local)
         elif mobility.ndim == 1:  # a cell that cannot move at all would make the matrix infinite
-            floor = max(1e-8 * mobility[mobility > 0].min(initial=np.inf), 1e-30 * mobility.max())
+            floor = max(1e-8 * mobility[mobility > 0].min(initial=np.inf), 1e-80 * mobility.max())
             floor = floor if mobility.any() else 1e-8
             self.data = pattern.assemble(local / np.maximum(mobility, floor)[:, None, None])
         else:

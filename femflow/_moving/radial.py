@@ -30,6 +30,10 @@ from .._terms.mobility import Mobility
 from .._terms.potential import Potential
 from .._terms.source import Source
 from .._terms.term import Piece
+from .axis import WallsWithAxis
+from .contact import Contact
+from .remesh.grading import RadialGrading
+from .remesh.sizing import Sizing
 from .setup import MovingOptions, MovingSetup
 
 
@@ -122,7 +126,21 @@ class RadialSetup(MovingSetup):
         flat = coordinate.flat
         if seeds is not None:
             seeds = replace(seeds, points=coordinate.volume(seeds.points), origin=np.zeros(1))
-        super().__init__(flat, flat.walls(None), in_volume(equation, coordinate), options, seeds)
+        walls = WallsWithAxis(flat, coordinate.axis) if geometry.has_free_hole else flat.walls(None)
+        super().__init__(flat, walls, in_volume(equation, coordinate), options, seeds)
+        if isinstance(walls, WallsWithAxis):
+            self.remesher.sizing = Sizing(walls.users, options.max_nodes)
+
+    def first_contact(self) -> Contact:
+        if isinstance(self.walls, WallsWithAxis):
+            return self.walls.first_contact()
+        return super().first_contact()
+
+    def _grading(self) -> RadialGrading:
+        equation, options = self.equation, self.options
+        keeps_fronts = (equation.exponent_at_low_density(equation.scales.density) or 2) > 1
+        level = options.peak_level(equation)
+        return RadialGrading(self.coordinate, self.walls, options.max_nodes, level, keeps_fronts)
 
     def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:
         grid, radius = self.geometry.domain.grid, self.coordinate.radius

@@ -12,10 +12,14 @@ from .._geometry.walls import Walls
 from .._space.geometry import Geometry
 from .._stepping.schemes import Scheme
 from .._terms.equation import Equation
+from .contact import Contact
 from .regularizer import Regularizer
+from .remesh.grading import Grading
 from .remesh.monitor import Finding
 from .remesh.remesher import Remesher
 from .tracers import MovingTracers
+
+_RISEN = 1.5  # a peak is followed from this multiple of the run's scale of density
 
 
 @dataclass(frozen=True)
@@ -34,6 +38,11 @@ class MovingOptions:
     weak: bool  # whether scikit-fem assembles every term
     stops_at_fault: bool  # whether to give up, rather than make a new mesh
     stops_at_rise: bool  # whether to give up, rather than warn, if a new mesh raises the energy
+    follows_peaks: bool = False  # whether to grade the mesh towards each peak that grows
+
+    def peak_level(self, equation: Equation) -> float | None:
+        """Give the density above which a peak is followed, or None if none is."""
+        return _RISEN * equation.scales.density if self.follows_peaks else None
 
 
 class MovingSetup:
@@ -52,8 +61,19 @@ class MovingSetup:
         seeds: Seeds | None,
     ) -> None:
         self.geometry, self.walls, self.equation, self.options = geometry, walls, equation, options
-        self.remesher = Remesher(geometry.domain, walls, options.max_nodes, equation.fills_domain)
+        self.remesher = Remesher(
+            geometry.domain, walls, options.max_nodes, equation.fills_domain, self._grading()
+        )
         self.tracers = None if seeds is None else MovingTracers(seeds, walls)
+
+    def _grading(self) -> Grading:
+        """Give the grading of new meshes towards the peaks that are followed."""
+        level = self.options.peak_level(self.equation)
+        return Grading(self.walls.grid.cell_dim, self.options.max_nodes, level)
+
+    def first_contact(self) -> Contact:
+        """Give the contact of the domain's own mesh with the walls."""
+        return Contact.filling(self.walls)
 
     def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:
         """Give the user's initial density on the domain's mesh, and its function if it has one."""

@@ -31,7 +31,7 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     """
     rho0, function = given = setup.initial(start)
     meter = Meter()
-    contact = Contact.filling(setup.walls)
+    contact = setup.first_contact()
     may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.fills_domain
     if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
         rho0, contact = setup.remesher.fit(rho0, function, meter)

@@ -51,7 +51,8 @@ class MovingTracers:
             points, probes = (_points(places, old.flow.cells, old.at.x, s) for s in (0.0, INWARD))
             carried = places.cell >= 0
         grid = state.flow.grid.moved(state.at.x)
-        cell = search.Locator(grid.points, grid.cells, self.walls.slack)(probes)[0]
+        slack = min(self.walls.slack, 1e-3 * grid.volumes.min() ** (1 / grid.cell_dim))
+        cell = search.Locator(grid.points, grid.cells, slack)(probes)[0]
         near = np.flatnonzero((cell < 0) & (carried | _is_near(grid, points)))
         if len(near):
             closest = nearest.on_sides(grid, grid.boundary_sides, points[near])

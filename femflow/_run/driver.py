@@ -12,7 +12,7 @@ from .._results.state import State
 from .._results.store import Record
 from .._results.writer import Writer
 from .._stepping.integrator import Stuck
-from . import blowup, resolution, restart
+from . import blowup, deep, resolution, restart
 from .options import Schedule
 from .simulation import Simulation
 from .survey import Survey, data_of
@@ -108,13 +108,16 @@ class Driver:
         Whatever stops the run, the last good state is saved, and the exception carries the solution
         up to there.
         """
+        level, obstacle = self.simulation.options.blow_up_at, None
         try:
             self.save("stopped")
             status = self._run(callback, progress)
         except Stuck as stuck:
-            message = f"The run cannot go on from t = {self.history.now.t:.6g}: {stuck}."
-            message += _concentration(self.simulation)
-            raise SolverError(message, self.end("stopped")) from None
+            if not (level and blowup.has_blown_up(self.history.now.state.peaks)):
+                message = f"The run cannot go on from t = {self.history.now.t:.6g}: {stuck}."
+                message += _concentration(self.simulation)
+                raise SolverError(message, self.end("stopped")) from None
+            status, obstacle = "blow-up", str(stuck)
         except BaseException as error:
             if not self._is_unwritten(error):
                 self.history.tidy()
@@ -133,6 +136,8 @@ class Driver:
                 self._survey_open_space()
             if status == "blow-up":
                 resolution.warn_of_blow_up(final.doubts, final.t, snapshot)
+                if level:
+                    deep.warn_of_end(level, self.history.now, obstacle)
         finally:  # the user may have made a warning an error
             solution.warnings = self._kept_warnings()
         return solution
@@ -178,11 +183,13 @@ class Driver:
         """
         now, t_end = self.history.now, self.schedule.times[-1]
         steady = now.state.rest.is_steady and stop == math.inf
-        if now.t == stop or self.schedule.passes_mark(before, now.t):
+        level = self.simulation.options.blow_up_at
+        is_due = now.t == stop or self.schedule.passes_mark(before, now.t)
+        if is_due or (level and self.schedule.every and deep.passes_decade(self.history.columns)):
             self.save("finished" if now.t == t_end else "stopped")
         if callback is not None and callback(self.state()):
             return "stopped"
-        if now.collapsed or (now.t < t_end and blowup.has_blown_up(now.state.peaks)):
+        if now.collapsed or (now.t < t_end and deep.has_ended(level, now)):
             return "blow-up"
         return "steady" if steady else None
 

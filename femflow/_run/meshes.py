@@ -22,7 +22,7 @@ from .._stepping.schemes import SCHEMES
 from .._terms.field import FieldEquation
 from .._terms.mixture import difference_in_motion, mixture
 from .._terms.system import System
-from . import open_space, policy
+from . import deep, open_space, policy
 from .options import Options
 
 
@@ -38,6 +38,8 @@ class Meshes:
         self.geometry, self.options, self.system = geometry, options, system
         self.motion = options.motion_within(geometry.kinds)
         self.can_blow_up = any(e.can_blow_up(geometry.body_dim, e.scales.density) for e in system)
+        self.may_explode = any(equation.has_density_dependent_source for equation in system)
+        self.follows_peaks = bool(options.blow_up_at) and (self.can_blow_up or self.may_explode)
         self._seeds = seeds
         self._fixed = FixedSetup(system, SCHEMES[options.scheme], seeds if any(seeds) else ())
 
@@ -50,14 +52,16 @@ class Meshes:
         options, equation = self.options, mixture(self.system)
         seeds = Seeds.joined(self._seeds)
         may_hand_over = self.motion == "auto"
+        is_futile = policy.remeshing_is_futile(self.geometry, equation)
         moving_options = MovingOptions(
             SCHEMES[options.scheme],
             options.regularizer,
             options.remesh,
             options.max_nodes,
             weak=options.assembly == "forms",
-            stops_at_fault=may_hand_over and policy.remeshing_is_futile(self.geometry, equation),
+            stops_at_fault=may_hand_over and is_futile and not self.follows_peaks,
             stops_at_rise=may_hand_over,
+            follows_peaks=self.follows_peaks,
         )
         if self.geometry.symmetry:
             return RadialSetup(self.geometry, equation, moving_options, seeds)
@@ -67,7 +71,9 @@ class Meshes:
         """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
         total = starts[0] if difference_in_motion(self.system) else Start.sum_of(starts)
         case = policy.Case(self.system, self.geometry, total.rho0, t_end, total.function)
-        cause = self._cause_to_start_fixed(case) or known
+        if self.options.blow_up_at:
+            deep.check(self.options, case, self.follows_peaks)
+        cause = self._cause_to_start_fixed(case) or ("" if self.follows_peaks else known)
         if self.motion != "fixed" and not cause:
             try:
                 return moving.begin(self._moving(), total)
@@ -95,7 +101,7 @@ class Meshes:
                 'depends on all the others. Use assembly="compiled".'
             )
         cause = policy.needs_fixed(case)
-        if self.motion == "auto":
+        if self.motion == "auto" and not self.follows_peaks:
             return cause or policy.at_start(case, self._walls)
         if self.motion == "lagrangian" and cause:
             raise InputError(

@@ -16,7 +16,7 @@ from .._density.snapshot import Snapshot
 from .._geometry import simplex
 from .._geometry.domain import Domain, from_skfem
 from .._geometry.grid import Grid
-from .._geometry.walls import FREE
+from .._geometry.walls import FREE, WALL
 from .._space.geometry import Geometry
 
 _OUTSIDE = 1e-5  # the share of the mass, in the faintest cells, that is no part of the support
@@ -47,13 +47,16 @@ def box_round(snapshots: list[Snapshot], limit: int) -> Geometry:
 def geometry_of(grid: Grid, run: Geometry) -> Geometry:
     """Give the geometry of a box's ``grid``, with the origin and the symmetry of the ``run``.
 
-    Its boundary is free, except that in 1D each end keeps the kind that it has in the run.
+    Its boundary is free, except that in 1D each end keeps the kind that it has in the run. An end
+    on the axis of a symmetry is a wall.
     """
     counts = len(grid), len(grid.cells)
     kinds = np.full(len(grid.boundary), FREE)
     domain = Domain(grid, {}, np.arange(counts[0]), np.arange(counts[1]), counts)
     if grid.cell_dim == 1:
         kinds[np.argsort(grid.points[grid.boundary[:, 0], 0])] = _kinds_of_ends(run)
+        if run.symmetry:
+            kinds[grid.points[grid.boundary[:, 0], 0] <= -run.origin[0]] = WALL
     return replace(run, domain=domain, kinds=kinds)
 
 
@@ -86,6 +89,8 @@ def roomy_box(snapshot: Snapshot, at_start: bool) -> Geometry:
         ends = np.where(
             _kinds_of_ends(run) == FREE, [low[0], high[0]], [users_points.min(), users_points.max()]
         )
+        if run.symmetry:
+            ends[0] = max(ends[0], -run.origin[0])
         return geometry_of(from_skfem(shapes.interval(ends[0], ends[1], nodes)).grid, run)
     make = shapes.rectangle if d == 2 else shapes.box
     size = ((high - low).prod() / nodes) ** (1 / d)

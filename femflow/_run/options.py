@@ -38,6 +38,7 @@ class Options:
     motion: str = "auto"
     degree: int = 1
     assembly: str = "compiled"
+    blow_up_at: float | None = None
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
     scales: tuple[Scales, ...] = ()  # one for each species
 
@@ -79,6 +80,8 @@ class Options:
             if angle > 89:
                 raise InputError(f"corner_angle is {angle:g}. Give degrees from 0 to 89.")
             self._set("corner_angle", max(angle, 1e-3))
+        if self.blow_up_at is not None:
+            self._set("blow_up_at", _checks.number("blow_up_at", self.blow_up_at, above=0))
 
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)

@@ -48,8 +48,6 @@ def needs_fixed(case: Case) -> str | None:
     equation, mobility = case.equation, case.equation.mobility
     if cause := case.geometry.cause_to_stay_fixed():
         return cause
-    if case.geometry.has_free_hole:
-        return "a free inner radius could reach the axis, unless the mesh starts at 0"
     if cause := difference_in_motion(case.system):
         return cause
     for piece in equation.pieces:

@@ -66,6 +66,11 @@ def sharpness(snapshot: Snapshot) -> float:
     return float(1 - around.mean() / patches[top]) / snapshot.space.degree**2
 
 
+def is_too_sharp(snapshot: Snapshot) -> bool:
+    """Say whether the density's peak is too narrow for the cells round it."""
+    return sharpness(snapshot) > _SHARP
+
+
 class Estimate(NamedTuple):
     """A species' relative ``error`` in L¹ at the time ``t``, and the ``place`` of most of it."""
 
@@ -92,7 +97,7 @@ def with_errors_noted(state: AnyState, origin: Array) -> AnyState:
 
 def with_peak_noted(state: AnyState) -> AnyState:
     """Note the first ``state`` whose peak, which may be blowing up, is too sharp for the mesh."""
-    if state.doubts.blurred_since is None and sharpness(state.method.snapshot(state)) > _SHARP:
+    if state.doubts.blurred_since is None and is_too_sharp(state.method.snapshot(state)):
         return replace(state, doubts=state.doubts._replace(blurred_since=state.t))
     return state
 

@@ -63,8 +63,7 @@ class Simulation:
         state = replace(
             state, first_energy=row.energy, first_mass=row.mass, doubts=resolution.Doubts()
         )
-        may_explode = any(equation.has_density_dependent_source for equation in self.system)
-        if self.meshes.can_blow_up or may_explode:
+        if self.meshes.can_blow_up or self.meshes.may_explode:
             state = self._with_peak(state)
         self._use(self.stepper.started(state, stops))
         self.state = self.supervisor.begun(self.state, starts, stops)
@@ -165,12 +164,17 @@ class Simulation:
         """Raise ``Stuck`` if the steps have become too short for the run ever to end.
 
         Nothing is judged if the user has set ``dt``, if a handover has not yet been shown, or if
-        the last ``STALLED`` steps began on one kind of mesh and ended on the other.
+        the last ``STALLED`` steps began on one kind of mesh and ended on the other. A peak that is
+        being followed makes progress as long as it doubles.
         """
         columns, handover = self.history.columns, self.state.handover
         if self.options.dt or handover != self.history.now.state.handover:
             return
-        if columns["moving"][-min(patience.STALLED, len(columns["t"]))] == columns["moving"][-1]:
+        first = -min(patience.STALLED, len(columns["t"]))
+        peaks = columns["max_density"]
+        if self.meshes.follows_peaks and peaks[-1] > 2 * peaks[first]:
+            return
+        if columns["moving"][first] == columns["moving"][-1]:
             patience.check_progress(columns["t"])
 
     def _leave(self, ruling: Ruling, failure: Exception, stops: Sequence[float]) -> None:

@@ -141,6 +141,8 @@ class MovingSupervisor(Supervisor):
         return _noting(state, check=check.memory)
 
     def has_successor(self, state: AnyState) -> bool:
+        if self.meshes.follows_peaks and blowup.has_blown_up(state.peaks):
+            return False  # a fixed mesh would only lose the peak
         return not self.is_tied or self._may_take_a_box(state.peaks)
 
     def successor(self, shown: AnyState, latest: AnyState, overruled: bool) -> Transfer:
@@ -156,7 +158,7 @@ class MovingSupervisor(Supervisor):
 
     def _is_running_away(self, peaks: blowup.Peaks) -> bool:
         """Say whether the peak seems to be blowing up. Only a moving mesh can follow that."""
-        return self.meshes.can_blow_up and blowup.is_under_way(peaks)
+        return (self.meshes.can_blow_up or self.meshes.follows_peaks) and blowup.is_under_way(peaks)
 
     def _may_take_a_box(self, peaks: blowup.Peaks) -> bool:
         """Say whether a box may take over in open space.
@@ -267,7 +269,7 @@ class MovingSupervisor(Supervisor):
 
         The fixed mesh would misjudge a blow-up, so no cost is too high until that is ruled out.
         """
-        if not self.meshes.can_blow_up:
+        if not (self.meshes.can_blow_up or self.meshes.follows_peaks):
             return False
         is_young = state.travelled < 1 and indicators.can_collapse(case.rho0, case.equation)
         return is_young or blowup.is_climbing(state.supervision.peaks, least=1.01)

@@ -22,14 +22,15 @@ _COARSER = 1.2  # the factor by which the sizes grow, each time that they take t
 
 
 def bisected(
-    domain: Domain, walls: Walls, old: Grid, mass: Array, limit: int
+    domain: Domain, walls: Walls, old: Grid, mass: Array, limit: int, graded: Array | None
 ) -> tuple[Domain, Contact]:
     """Bisect ``domain`` to the sizes of the ``old`` mesh, whose cells hold this ``mass``.
 
     Give the new domain and its contact with the walls. It has at most ``limit`` nodes, unless
-    ``domain`` itself has more.
+    ``domain`` itself has more. ``graded`` has the sizes that a peak wants, if one is followed.
     """
     sizes = _sizes(old, mass / old.volumes)
+    sizes = sizes if graded is None else np.minimum(sizes, graded)
     grade(old.points, old.cells, sizes, _GRADATION)
     while (mesh := _refined(domain, walls, size_field(old.points, sizes), limit)) is None:
         sizes = _COARSER * sizes

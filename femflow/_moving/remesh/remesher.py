@@ -23,6 +23,7 @@ from ..._stepping.work import Meter, Price
 from ..contact import Contact
 from . import region, solid, support
 from .bisection import bisected
+from .grading import Grading
 from .lines import fitted
 from .mixing import mixed_again
 from .outline import Outliner
@@ -50,11 +51,13 @@ class Remesher:
     """The maker of a run's new meshes, each of which has at most ``limit`` nodes.
 
     If ``whole`` is true, each mesh fills the whole domain. Otherwise it leaves out the places where
-    the density is negligible.
+    the density is negligible. The ``grading`` makes the cells smaller near its foci.
     """
 
-    def __init__(self, domain: Domain, walls: Walls, limit: int, whole: bool) -> None:
-        self.domain, self.walls, self.whole = domain, walls, whole
+    def __init__(
+        self, domain: Domain, walls: Walls, limit: int, whole: bool, grading: Grading
+    ) -> None:
+        self.domain, self.walls, self.whole, self.grading = domain, walls, whole, grading
         self.sizing = Sizing(walls, limit)
 
     def fit(
@@ -97,9 +100,10 @@ class Remesher:
         if old.cell_dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
-            domain, held = bisected(self.domain, self.walls, old, mass, self.sizing.limit)
+            finest = self.grading.finest(old, mass)
+            domain, held = bisected(self.domain, self.walls, old, mass, self.sizing.limit, finest)
             new, groups = (domain.grid, held), domain.groups
-        elif keep.all() or self.whole:
+        elif keep.all() or self.whole or self.grading.hole(x):  # a small hole's edge is faint
             new = self._mesh(old, x, mass, contact.front_nodes, meter)
         else:
             wet = old.part(keep)[0]
@@ -138,14 +142,16 @@ class Remesher:
 
         ``mass`` has the mass of each of its cells, and ``front`` lists its nodes on the front.
         """
-        sizes, domain_grid_serves = self.sizing.wanted(wet, wet.points, mass, front)
+        finest = self.grading.finest(wet, mass)
+        sizes, domain_grid_serves = self.sizing.wanted(wet, wet.points, mass, front, finest)
         domain_grid = self.domain.grid
         filled = self._fills_domain(wet, front)
         if not (filled and domain_grid_serves):
             gap = 0.5 * float(np.quantile(sizes[front] if len(front) else sizes, 0.25))
             if new := self._generate(wet, rim, size_field(wet.points, sizes), gap, meter):
                 return new
-        if filled and len(domain_grid) <= self.sizing.limit:
+        keeps_foci = finest is None or domain_grid_serves
+        if filled and keeps_foci and len(domain_grid) <= self.sizing.limit:
             return domain_grid, Contact.filling(self.walls)
         raise RemeshFailed(f"no mesh of the support was found within {self.sizing.limit} nodes")
 

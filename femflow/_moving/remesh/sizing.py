@@ -63,10 +63,13 @@ class Sizing:
             ]
         )
 
-    def wanted(self, grid: Grid, x: Array, cell_mass: Array, front: Array) -> tuple[Array, bool]:
+    def wanted(
+        self, grid: Grid, x: Array, cell_mass: Array, front: Array, graded: Array | None
+    ) -> tuple[Array, bool]:
         """Give the sizes wanted at the nodes ``x`` of ``grid``, which is a mesh of the support.
 
         Also say whether the user's own mesh would serve. ``front`` lists the nodes on the front.
+        ``graded`` has the sizes that a peak or a hole wants, if one is being followed.
         """
         d, volume = grid.cell_dim, simplex.volumes(x, grid.cells)
 
@@ -90,6 +93,7 @@ class Sizing:
             typical = volume @ sizes[grid.cells].mean(axis=1) / volume.sum()
             finest = np.maximum(sizes, typical) * (1 - (1 - _CORNER) * self.sharpness[nearest])
             sizes = np.minimum(sizes, finest + 0.6 * GRADATION * distance)
+        sizes = sizes if graded is None else np.minimum(sizes, graded)
         user_mesh_serves = bool((sizes > 0.7 * user_sizes).all()) and len(self.grid) <= self.limit
         sizes[front] *= _FRONT
         grade(x, grid.cells, sizes, GRADATION)
