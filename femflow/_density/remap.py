@@ -11,6 +11,7 @@ from .._geometry.grid import Grid
 from .profile import Profile
 
 _STACK = 64  # the most pieces of one old cell that wait to be cut
+FAINTEST = 1e-14  # the least density in a new cell by default, over the peak
 
 
 class Interpolation(NamedTuple):
@@ -254,20 +255,22 @@ def remap(
     new: Grid,
     power: float,
     curved: Array | None = None,
+    faintest: float = FAINTEST,
 ) -> tuple[Profile, Interpolation]:
     """Move ``cell_mass``, spread in each old cell as ``profile`` is, to the new cells.
 
     Where old cells overlap, their densities add. What the new mesh leaves out of an old cell
     goes to the new cells that cover the rest of it, or to the nearest one. ``curved`` lists
     the new nodes that are on a curved wall. Give the new profile, whose quadratic is raised to
-    ``power``, and the interpolation from the old nodes to the new ones.
+    ``power``, and the interpolation from the old nodes to the new ones. No cell gets less than
+    the share ``faintest`` of the peak density.
     """
     d = new.cell_dim
     weights = simplex.quadrature(new.cell_dim)[1]
     mass, samples, home, place = _overlay(old, profile, cell_mass, new)
     if curved is not None and len(curved):
         mass, samples = _evened(new, mass, samples, curved)
-    mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5)
+    mean = _fill_gaps(new, mass / new.volumes, (samples > 0) @ weights < 0.5, faintest)
     mean *= cell_mass.sum() / (mean @ new.volumes)
     shape = Profile.fit(np.maximum(samples, 0.01 * mean[:, None]), d, power, mean)
     return shape, Interpolation(*_interpolation(old, new, home, place))
@@ -298,7 +301,7 @@ def conserved(grid: Grid, mass: Array, expected: Array, rings: int = 6) -> Array
     return mass
 
 
-def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
+def _fill_gaps(grid: Grid, density: Array, bare: Array, faintest: float) -> Array:
     """Give a little density to cells that bridge a gap: an empty one would have no inertia."""
     touching = np.diff(grid.stars[0])
     for _ in range(4):
@@ -308,7 +311,7 @@ def _fill_gaps(grid: Grid, density: Array, bare: Array) -> Array:
         density[bare] = np.maximum(density[bare], 0.05 * around)
         bare = density <= 0
     mean = density @ grid.volumes / grid.volumes.sum()  # a blow-up's peak is no scale for a tail
-    return np.maximum(density, 1e-14 * min(density.max(), 1e6 * mean))
+    return np.maximum(density, faintest * min(density.max(), 1e6 * mean))
 
 
 def _interpolation(old: Grid, new: Grid, home: Array, place: Array) -> tuple[Array, Array]:

@@ -21,7 +21,9 @@ CLOSED = "the hole has closed"
 
 _OUTGROWN = 1.6  # the growth of the cells, over the sizes wanted, at which a mesh is replaced
 _CORE = 2.0  # the radius of a focus's core, in widths
-_EMPHASIS = 0.2  # the least share of the mass that a core counts for, in the error of a step
+# The least share of the mass that a core counts for, in the error of a step. A hole's counts for
+# more, as the errors in its cells' volumes add up to the error in the far smaller hole's.
+_PEAK_SHARE, _HOLE_SHARE = 0.2, 2.0
 # A hole gets no finer mesh once its time left is this share of the time gone. The steps in which
 # it closes then stay far longer than the clock's rounding.
 _LAST_MOMENT = 1e-8
@@ -37,16 +39,17 @@ class FocusMonitor:
     def __init__(self, grading: Grading, rho0: ReferenceDensity) -> None:
         self.grading, self.grid = grading, rho0.grid
         x, mass = rho0.grid.points, rho0.cell_mass
-        self.had_hole = grading.hole(x) is not None
+        self.hole = grading.hole(x)
         self.emphasis: Array | None = None
         self.first_excess = 1.0  # it is more if the limit on the nodes has coarsened the mesh
         if foci := grading.foci(self.grid, x, mass):
             self.first_excess = max(1.0, float(self._excess(foci, x).max()))
             self.emphasis = np.ones(len(mass))
-            for place, width in foci:
+            for k, (place, width) in enumerate(foci):
                 is_near = np.linalg.norm(grading.places(x) - place, axis=1) <= _CORE * width
                 core = is_near[self.grid.cells].any(axis=1)
-                factor = _EMPHASIS / max(mass[core].sum() / rho0.mass, 1e-100)
+                share = _HOLE_SHARE if self.hole and k == 0 else _PEAK_SHARE
+                factor = share / max(mass[core].sum() / rho0.mass, 1e-100)
                 self.emphasis[core] = np.maximum(self.emphasis[core], factor)
 
     def _excess(self, foci: Sequence[Focus], x: Array) -> Array:
@@ -58,7 +61,7 @@ class FocusMonitor:
     def inspect(self, state: RunState[Any, MapState]) -> Finding | None:
         """Give the cause to regrade the mesh of a ``state``, or None if there is none."""
         y, x = state.y, state.y.at.x
-        if self.had_hole and x.argmin() in y.contact.nodes:
+        if self.hole and x.argmin() in y.contact.nodes:
             return Finding(2.0, CLOSED, x[x.argmin()])
         if not (foci := self.grading.foci(self.grid, x, y.rho0.cell_mass)):
             return None

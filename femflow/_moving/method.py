@@ -116,7 +116,7 @@ class MovingMesh(Method):
         if finding is not None and finding.severity > 1:
             return self._remeshed(state, self.setup.describe(finding))
         if (foci := state.method.foci) and (finding := foci.inspect(state)):
-            return self._remeshed(state, self.setup.describe(finding))
+            return replace(self._remeshed(state, self.setup.describe(finding)), regraded_at=state.t)
         if _rests_with_noise(state, stop):
             return self._remeshed(state, "the mesh came to rest", smooth=True)
         return state

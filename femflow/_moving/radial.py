@@ -138,9 +138,9 @@ class RadialSetup(MovingSetup):
 
     def _grading(self) -> RadialGrading:
         equation, options = self.equation, self.options
-        keeps_fronts = (equation.exponent_at_low_density(equation.scales.density) or 2) > 1
+        exponent = equation.exponent_at_low_density(equation.scales.density) or 2.0
         level = options.peak_level(equation)
-        return RadialGrading(self.coordinate, self.walls, options.max_nodes, level, keeps_fronts)
+        return RadialGrading(self.coordinate, self.walls, options.max_nodes, level, exponent)
 
     def initial(self, start: Start) -> tuple[ReferenceDensity, Density | None]:
         grid, radius = self.geometry.domain.grid, self.coordinate.radius

@@ -164,15 +164,17 @@ class Simulation:
         """Raise ``Stuck`` if the steps have become too short for the run ever to end.
 
         Nothing is judged if the user has set ``dt``, if a handover has not yet been shown, or if
-        the last ``STALLED`` steps began on one kind of mesh and ended on the other. A peak that is
-        being followed makes progress as long as it doubles.
+        the last ``STALLED`` steps began on one kind of mesh and ended on the other. A peak or a
+        hole that is being followed makes progress as long as it calls for finer meshes, or the peak
+        doubles.
         """
         columns, handover = self.history.columns, self.state.handover
         if self.options.dt or handover != self.history.now.state.handover:
             return
         first = -min(patience.STALLED, len(columns["t"]))
         peaks = columns["max_density"]
-        if self.meshes.follows_peaks and peaks[-1] > 2 * peaks[first]:
+        has_doubled = self.meshes.follows_peaks and peaks[-1] > 2 * peaks[first]
+        if has_doubled or self.state.regraded_at > columns["t"][first]:
             return
         if columns["moving"][first] == columns["moving"][-1]:
             patience.check_progress(columns["t"])

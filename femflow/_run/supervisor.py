@@ -267,8 +267,11 @@ class MovingSupervisor(Supervisor):
     def _may_collapse(self, state: MovingState, case: policy.Case) -> bool:
         """Say whether the peak is still rising, or has yet to show that it will not.
 
-        The fixed mesh would misjudge a blow-up, so no cost is too high until that is ruled out.
+        The fixed mesh would misjudge a blow-up, so no cost is too high until that is ruled out. Nor
+        could it follow a hole that closes, so the same holds if the mesh has lately been regraded.
         """
+        if state.t < 2 * state.regraded_at:
+            return True
         if not (self.meshes.can_blow_up or self.meshes.follows_peaks):
             return False
         is_young = state.travelled < 1 and indicators.can_collapse(case.rho0, case.equation)

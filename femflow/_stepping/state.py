@@ -71,6 +71,7 @@ class RunState(Generic[Mesh, Y]):
     # The record of the run's changes of mesh.
     transfers: int = 0
     transferred_at: float = np.inf  # the time of the last transfer
+    regraded_at: float = 0.0  # the time of the last transfer that a peak or a hole called for
     warned_of_transfer: bool = False
     handover: str = ""  # when and why the mesh became fixed
     supervision: Any = None  # a moving mesh's ``Supervision``, by which ``_run`` judges it

@@ -26,6 +26,7 @@ _STEEPEST = {1: 0.1, 2: 0.3, 3: 0.5}  # the largest θ, which a mesh of few node
 # The least volume of a hole that is followed, over the rounding with which the walls place a node.
 # The cell at its edge is then still tens of times that rounding.
 _LEAST_HOLE = 500.0
+FAINTEST_EDGE = 1e-26  # the least density at a hole's edge, over the peak; far less counts as empty
 
 
 class Focus(NamedTuple):
@@ -59,7 +60,7 @@ class Grading:
         """Give the foci of a density on the ``grid``, whose nodes are at ``x``.
 
         A peak's width is its distance from the nearest node with half its density. A peak with a
-        higher node within that distance is only a ripple.
+        higher node within that distance is only a ripple. A hole, if there is one, comes first.
         """
         foci = [hole] if (hole := self.hole(x)) else []
         if self.level is None:
@@ -93,8 +94,10 @@ class Grading:
 class RadialGrading(Grading):
     """The grading of an interval of radii, whose nodes move in the volume ``coordinate``.
 
-    If the flow ``keeps_fronts`` and one of the ``walls`` is the axis, a hole round the axis is a
-    focus too, whose width is its radius. That begins once it wants smaller cells than the user's.
+    If one of the ``walls`` is the axis, a hole round it is a focus too, whose width is its radius.
+    That begins once the hole wants smaller cells than the user's. It ends where rounding would hide
+    the hole, or the density at its edge. At the distance s behind a front, that density goes as
+    s^(1 / (m − 1)), where m is the ``exponent`` of the diffusion. For m ≤ 1 there is no front.
     """
 
     def __init__(
@@ -103,18 +106,20 @@ class RadialGrading(Grading):
         walls: Walls,
         limit: int,
         level: float | None,
-        keeps_fronts: bool,
+        exponent: float,
     ) -> None:
         super().__init__(1, limit, level)
         self.coordinate = coordinate
         r = np.sort(coordinate.geometry.domain.grid.points[:, 0])
         self._users_sizes = (r[1:] + r[:-1]) / 2, np.diff(r)
         self._least_hole = np.inf  # in volume
-        if keeps_fronts and walls.exist:
+        if exponent > 1 and walls.exist:
             volumes = walls.surface.position[walls.site_of[:, 0], 0] - coordinate.axis
             if volumes.min() <= walls.slack:
                 rounding = walls.slack + 1e-11 * walls.sizes[volumes.argmin()]
-                self._least_hole = _LEAST_HOLE * rounding
+                radius = (r[-1] + coordinate.origin) * FAINTEST_EDGE ** (exponent - 1) / self.slope
+                faint = float(coordinate.volume(radius - coordinate.origin)[0]) - coordinate.axis
+                self._least_hole = max(_LEAST_HOLE * rounding, faint)
 
     def places(self, x: Array) -> Array:
         return self.coordinate.radius(x)

@@ -13,7 +13,7 @@ from ..._density.composition import Composition
 from ..._density.profile import Profile, pressure_power
 from ..._density.recovery import recover
 from ..._density.reference import ReferenceDensity
-from ..._density.remap import Interpolation, conserved, remap
+from ..._density.remap import FAINTEST, Interpolation, conserved, remap
 from ..._geometry import curves, simplex
 from ..._geometry.domain import Domain, Groups, find_facets
 from ..._geometry.grid import Grid
@@ -23,7 +23,7 @@ from ..._stepping.work import Meter, Price
 from ..contact import Contact
 from . import region, solid, support
 from .bisection import bisected
-from .grading import Grading
+from .grading import FAINTEST_EDGE, Grading
 from .lines import fitted
 from .mixing import mixed_again
 from .outline import Outliner
@@ -96,6 +96,8 @@ class Remesher:
         level = support.negligible(mass / old.volumes, mass, rho0.exponent)
         keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
         filled = not len(contact.front_nodes)
+        # The edge of a small hole is faint, but must not be left out, even once it has closed.
+        has_hole = self.grading.hole(x) or self.grading.hole(rho0.grid.points)
         groups = None
         if old.cell_dim == 3:
             if not filled:
@@ -103,7 +105,7 @@ class Remesher:
             finest = self.grading.finest(old, mass)
             domain, held = bisected(self.domain, self.walls, old, mass, self.sizing.limit, finest)
             new, groups = (domain.grid, held), domain.groups
-        elif keep.all() or self.whole or self.grading.hole(x):  # a small hole's edge is faint
+        elif keep.all() or self.whole or has_hole:
             new = self._mesh(old, x, mass, contact.front_nodes, meter)
         else:
             wet = old.part(keep)[0]
@@ -119,7 +121,8 @@ class Remesher:
                 least = np.maximum(least, mass * (mass / old.volumes / (mass / old.volumes).max()))
             mass = conserved(old, mass, np.maximum(profile.means() * old.volumes, least), rings=3)
         meter.cost += _TRANSFER.of(len(new[0].cells))
-        moved = self._move(rho0, old, profile, mass, *new, groups)
+        faintest = FAINTEST_EDGE if has_hole else FAINTEST
+        moved = self._move(rho0, old, profile, mass, *new, groups, faintest)
         if rho0.shares is None:
             return moved
         masses = rho0.shares * rho0.cell_mass
@@ -287,12 +290,13 @@ class Remesher:
         grid: Grid,
         contact: Contact,
         groups: Groups | None = None,
+        faintest: float = FAINTEST,
     ) -> Remeshed:
         """Transfer the ``old`` cells' ``mass``, spread as ``profile`` is, to the new ``grid``."""
         node, site = contact.pairs()
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)
-        moved, interpolation = remap(old, profile, mass, grid, power, curved)
+        moved, interpolation = remap(old, profile, mass, grid, power, curved, faintest)
         groups = self.names(rho0, old, grid, contact) if groups is None else groups
         new = ReferenceDensity(grid, moved, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
