@@ -52,7 +52,9 @@ class ImplicitProblem:
     ) -> None:
         self.equation, self.family, self.springs, self.fast = equation, family, springs, fast
         costly = equation.interactions or equation.field_equations
-        self.splits = bool(equation.laws and costly) and not equation.lags
+        # Near a focus that is close to equilibrium, the attraction is as fast as the pressure.
+        has_focus = family.flow.emphasis is not None
+        self.splits = bool(equation.laws and costly) and not (equation.lags or has_focus)
         self.fields = SourceFields(equation, family.flow)
         self._growth: Growth | None = None
 

@@ -11,10 +11,11 @@ from .._terms.interaction import Interaction
 from .._terms.internal import PressureLaw
 from .._terms.potential import Potential
 from .._terms.source import Source
-from .energy import EnergySum
+from .energy import DiscreteEnergy, EnergySum
 from .field import FieldEnergy
 from .flowmap import FlowMap
 from .interaction import InteractionEnergy
+from .mean_field import WithMeanField
 from .potential import PotentialEnergy
 from .pressure import pressure
 from .weak import WeakFlowMap, WeakPotential, weak_pressure
@@ -32,11 +33,14 @@ def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
     of_law = weak_pressure if is_weak else pressure
     of_potential = WeakPotential if is_weak else PotentialEnergy
     pulling = [field for field in equation.field_equations if field.sensitivity.any()]
+    far: list[DiscreteEnergy] = [FieldEnergy(equation, field, flow) for field in pulling]
+    far += [InteractionEnergy(flow, interaction) for interaction in equation.interactions]
+    if flow.emphasis is not None and equation.laws:  # the mesh is graded towards a focus
+        far = [WithMeanField(energy) for energy in far]
     return EnergySum(
         [
             *(of_law(flow, law) for law in equation.laws),
             *(of_potential(flow, potential) for potential in equation.potentials),
-            *(FieldEnergy(equation, field, flow) for field in pulling),
-            *(InteractionEnergy(flow, interaction) for interaction in equation.interactions),
+            *far,
         ]
     )
