@@ -150,7 +150,11 @@ class _Ladder:
 
     def _on(self, problem: Problem, mesh: Refinement, degree: int) -> Problem:
         """Give the ``problem`` on a refined ``mesh``, with elements of this ``degree``."""
-        max_nodes = max(20, min(default_node_limit(mesh.domain.grid), self.limit))
+        max_nodes = default_node_limit(mesh.domain.grid)
+        if problem.options.blow_up_at:  # the cells at a peak follow max_nodes, and not the mesh
+            first = self.problem.domain.grid
+            max_nodes = default_node_limit(first) * len(mesh.domain.grid) // len(first)
+        max_nodes = max(20, min(max_nodes, self.limit))
         options = replace(problem.options, max_nodes=max_nodes, degree=degree)
         if self.rough and degree > 1:
             options = replace(options, corner_angle=0)

@@ -301,7 +301,9 @@ class Remesher:
         new = ReferenceDensity(grid, moved, rho0.origin, groups, rho0.exponent)
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
             grid = grid.moved(grid.points + rho0.centre(old.points) - new.centre(grid.points))
-            new = replace(new, grid=grid)
+            if self.grading.level is not None:  # the shift's rounding changes a peak's tiny cells
+                moved = replace(moved, scale=moved.scale * new.grid.volumes / grid.volumes)
+            new = replace(new, grid=grid, profile=moved)
         return Remeshed(new, contact, interpolation)
 
     def names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
