@@ -40,6 +40,7 @@ PICTURES = {  # the picture of each demo
             "flow_3d",
             "own_energy",
             "blow_up_sweep",
+            "collapse",
         ]
     },
 }

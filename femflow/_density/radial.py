@@ -46,6 +46,10 @@ class VolumeCoordinate:
         power = self._dim / self.symmetry.angle * y + self._odd(self.origin)
         return np.sign(power) * np.abs(power) ** (1 / self._dim) - self.origin
 
+    def shell(self, r: Array, width: Array) -> Array:
+        """Give the volume of a shell of this ``width``, whose middle is at ``r``."""
+        return self.volume(r + width / 2) - self.volume(r - width / 2)
+
     def area(self, r: Array) -> Array:
         """Give the area A = dy/dr of the shell at ``r``."""
         return self.symmetry(r + self.origin)

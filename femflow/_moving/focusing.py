@@ -20,6 +20,8 @@ OUTRUN = "the density changes over too short a distance for its cells"
 CLOSED = "the hole has closed"
 
 _OUTGROWN = 1.6  # the growth of the cells, over the sizes wanted, at which a mesh is replaced
+# By dimension: the largest size of a new cell, over w + s, with which a focus counts as resolved.
+_COARSEST = {1: 0.1, 2: 0.5, 3: 0.6}
 _CORE = 2.0  # the radius of a focus's core, in widths
 # The least share of the mass that a core counts for, in the error of a step. A hole's counts for
 # more, as the errors in its cells' volumes add up to the error in the far smaller hole's.
@@ -51,6 +53,11 @@ class FocusMonitor:
                 share = _HOLE_SHARE if self.hole and k == 0 else _PEAK_SHARE
                 factor = share / max(mass[core].sum() / rho0.mass, 1e-100)
                 self.emphasis[core] = np.maximum(self.emphasis[core], factor)
+
+    @property
+    def lacks_nodes(self) -> bool:
+        """Whether the limit on the nodes has made this mesh too coarse for its foci."""
+        return self.grading.slope * self.first_excess > _COARSEST[self.grid.cell_dim]
 
     def _excess(self, foci: Sequence[Focus], x: Array) -> Array:
         """Give each cell's size over the size that the ``foci`` want, with the nodes at ``x``."""

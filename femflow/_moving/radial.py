@@ -30,10 +30,9 @@ from .._terms.mobility import Mobility
 from .._terms.potential import Potential
 from .._terms.source import Source
 from .._terms.term import Piece
-from .axis import WallsWithAxis
+from .axis import RingSizing, WallsWithAxis
 from .contact import Contact
 from .remesh.grading import RadialGrading
-from .remesh.sizing import Sizing
 from .setup import MovingOptions, MovingSetup
 
 
@@ -129,7 +128,7 @@ class RadialSetup(MovingSetup):
         walls = WallsWithAxis(flat, coordinate.axis) if geometry.has_free_hole else flat.walls(None)
         super().__init__(flat, walls, in_volume(equation, coordinate), options, seeds)
         if isinstance(walls, WallsWithAxis):
-            self.remesher.sizing = Sizing(walls.users, options.max_nodes)
+            self.remesher.sizing = RingSizing(coordinate, walls, options.max_nodes)
 
     def first_contact(self) -> Contact:
         if isinstance(self.walls, WallsWithAxis):
@@ -139,6 +138,7 @@ class RadialSetup(MovingSetup):
     def _grading(self) -> RadialGrading:
         equation, options = self.equation, self.options
         exponent = equation.exponent_at_low_density(equation.scales.density) or 2.0
+        exponent = exponent if options.follows_holes else 1.0  # which leaves no front to follow
         level = options.peak_level(equation)
         return RadialGrading(self.coordinate, self.walls, options.max_nodes, level, exponent)
 

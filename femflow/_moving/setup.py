@@ -39,6 +39,7 @@ class MovingOptions:
     stops_at_fault: bool  # whether to give up, rather than make a new mesh
     stops_at_rise: bool  # whether to give up, rather than warn, if a new mesh raises the energy
     follows_peaks: bool = False  # whether to grade the mesh towards each peak that grows
+    follows_holes: bool = False  # whether to grade a mesh of radii towards a hole that closes
 
     def peak_level(self, equation: Equation) -> float | None:
         """Give the density above which a peak is followed, or None if none is."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 
 from .._errors import InputError, warn
+from .._moving.method import MovingState
 from . import blowup, policy, resolution
 from .history import Checkpoint
 from .options import Options
@@ -39,6 +40,11 @@ def check(options: Options, case: policy.Case, can_blow_up: bool) -> None:
         raise InputError(
             f'{needs}, but a boundary is "free", and in 3D only a filled domain is remeshed. Give '
             'the domain walls, or use symmetry="spherical".'
+        )
+    if not case.equation.laws:
+        raise InputError(
+            f"blow_up_at is {level:g}, but there is no diffusion to smooth the cells' own errors, "
+            "and one of those would blow up first. Add some Diffusion, or leave blow_up_at out."
         )
     if options.dt:
         raise InputError(
@@ -80,8 +86,12 @@ def warn_of_end(level: float, last: Checkpoint, obstacle: str | None) -> None:
             f"The blow-up was followed only to a peak of {peak:.3g}, and not to blow_up_at = "
             f"{level:g}, because {cause.partition('. ')[0]}. Give a lower blow_up_at."
         )
-    elif resolution.is_too_sharp(last.snapshot):
+    elif resolution.is_too_sharp(last.snapshot) or (last.row.moving and _lacks_nodes(state)):
         warn(
-            f"The peak has passed blow_up_at = {level:g}, but it is only a few cells wide, so its "
+            f"The peak has passed blow_up_at = {level:g}, but it has too few cells, so its "
             "shape and its rate may be far out. Raise max_nodes."
         )
+
+
+def _lacks_nodes(state: MovingState) -> bool:
+    return state.method.foci is not None and state.method.foci.lacks_nodes

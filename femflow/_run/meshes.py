@@ -62,6 +62,8 @@ class Meshes:
             stops_at_fault=may_hand_over and is_futile and not self.follows_peaks,
             stops_at_rise=may_hand_over,
             follows_peaks=self.follows_peaks,
+            # A fixed step cannot shrink with a hole, and an explicit one would shrink too fast.
+            follows_holes=options.remesh and not options.dt and SCHEMES[options.scheme].implicit,
         )
         if self.geometry.symmetry:
             return RadialSetup(self.geometry, equation, moving_options, seeds)

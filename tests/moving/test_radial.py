@@ -90,10 +90,3 @@ def test_accuracy():
     options = {"symmetry": "spherical", "motion": "lagrangian", "accuracy": 1e-5}
     final = solve(ff.shapes.interval(0, 1, 10), ff.Diffusion(), mode, 0.05, **options).final
     assert error(final, lambda x: mode(x, 0.05), lattice([0], [1], 2000), 3) < 2e-5
-
-
-def test_a_free_hole_is_refused():
-    with pytest.raises(ff.InputError, match="free inner radius"):
-        ff.solve(
-            ff.shapes.interval(1, 2, 9), ff.Diffusion(2), 1, 1, symmetry="axial", boundary="free"
-        )

@@ -13,6 +13,7 @@ from demos import (
     barenblatt_2d,
     blow_up_sweep,
     coast,
+    collapse,
     dish,
     flow_3d,
     lake,
@@ -134,6 +135,11 @@ def test_tumour(tmp_path):
     closed = plain.solve(mesh, 2, tumour.seed, 0.02 * np.expm1(3))
     assert l1_error(final, mesh.p, np.exp(3) * closed) < 2e-2
     assert final.mass == pytest.approx(np.exp(3) * np.pi * 0.25**2 / 2, rel=1e-3)
+
+
+def test_collapse(tmp_path):
+    """The last profile is the similarity solution's."""
+    assert collapse.main(tmp_path, cells=100) < 0.02
 
 
 def test_aquifer(tmp_path):

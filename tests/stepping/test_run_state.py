@@ -85,6 +85,20 @@ RUNS = {
         0.3,
         {"symmetry": "spherical", "tracers": [0.2]},
     ),
+    "a hole that closes": (
+        ff.shapes.interval(0.5, 1, 20),
+        ff.Diffusion(2),
+        lambda x: x[0] - 0.5,
+        0.3,
+        {"symmetry": "axial", "boundary": {"left": "free"}, "tracers": [0.6]},
+    ),
+    "a peak that is followed": (
+        ff.shapes.interval(0, 2, 30),
+        ff.Diffusion() + ff.Chemotaxis(ff.Field("c", boundary={"right": 0})),
+        lambda x: 30 * np.exp(-2 * r2(x)),
+        0.1185,
+        {"symmetry": "spherical", "blow_up_at": 1e9, "tracers": [0.2]},
+    ),
     "stabilised steps": (
         SQUARE,
         ff.Diffusion(),

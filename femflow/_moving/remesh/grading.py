@@ -22,10 +22,13 @@ from ..._geometry.grid import Grid
 from ..._geometry.walls import Walls
 
 _SLOPE = {1: 16.0, 2: 9.0, 3: 7.0}  # θ times the d-th root of the most nodes, by dimension
-_STEEPEST = {1: 0.1, 2: 0.3, 3: 0.5}  # the largest θ, which a mesh of few nodes aims at
+_STEEPEST = {1: 0.08, 2: 0.3, 3: 0.35}  # the largest θ, which a mesh of few nodes aims at
 # The least volume of a hole that is followed, over the rounding with which the walls place a node.
 # The cell at its edge is then still tens of times that rounding.
 _LEAST_HOLE = 500.0
+# That volume over the volume within the origin, if the origin is off the axis. The rounding of the
+# nodes then changes a cell by 1e-8 or less, which is under the tolerance of a step.
+_OFF_AXIS = 1e-6
 FAINTEST_EDGE = 1e-26  # the least density at a hole's edge, over the peak; far less counts as empty
 
 
@@ -119,7 +122,7 @@ class RadialGrading(Grading):
                 rounding = walls.slack + 1e-11 * walls.sizes[volumes.argmin()]
                 radius = (r[-1] + coordinate.origin) * FAINTEST_EDGE ** (exponent - 1) / self.slope
                 faint = float(coordinate.volume(radius - coordinate.origin)[0]) - coordinate.axis
-                self._least_hole = max(_LEAST_HOLE * rounding, faint)
+                self._least_hole = max(_LEAST_HOLE * rounding, faint, _OFF_AXIS * -coordinate.axis)
 
     def places(self, x: Array) -> Array:
         return self.coordinate.radius(x)
@@ -134,5 +137,4 @@ class RadialGrading(Grading):
 
     def sizes(self, foci: Sequence[Focus], x: Array) -> Array:
         r = self.places(x)
-        half = self.lengths(foci, r)[:, None] / 2
-        return (self.coordinate.volume(r + half) - self.coordinate.volume(r - half))[:, 0]
+        return self.coordinate.shell(r, self.lengths(foci, r)[:, None])[:, 0]
