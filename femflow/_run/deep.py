@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from .._errors import InputError, warn
 from .._moving.method import MovingState
+from .._stepping.schemes import SCHEMES
 from . import blowup, policy, resolution
 from .history import Checkpoint
 from .options import Options
@@ -45,6 +46,11 @@ def check(options: Options, case: policy.Case, can_blow_up: bool) -> None:
         raise InputError(
             f"blow_up_at is {level:g}, but there is no diffusion to smooth the cells' own errors, "
             "and one of those would blow up first. Add some Diffusion, or leave blow_up_at out."
+        )
+    if not SCHEMES[options.scheme].implicit:
+        raise InputError(
+            f"blow_up_at is {level:g}, but scheme is {options.scheme!r}, whose steps are unstable "
+            "on the small cells at the peak. Leave scheme out."
         )
     if options.dt:
         raise InputError(

@@ -126,6 +126,7 @@ def test_too_few_nodes_warn():
         ({"motion": "fixed"}, 'motion is "fixed"'),
         ({"remesh": False}, "remesh is False"),
         ({"dt": 1e-3}, "dt is 0.001"),
+        ({"scheme": "explicit"}, "scheme is 'explicit'"),
         ({"storage": 2}, "needs a fixed one, because there is a storage factor"),
         ({"energy": ff.Chemotaxis(ff.Field("c", decay=1))}, "no diffusion"),
     ],

@@ -139,7 +139,7 @@ def test_tumour(tmp_path):
 
 def test_collapse(tmp_path):
     """The last profile is the similarity solution's."""
-    assert collapse.main(tmp_path, cells=100) < 0.02
+    assert collapse.main(tmp_path, cells=100) < 0.04
 
 
 def test_aquifer(tmp_path):

@@ -122,13 +122,14 @@ class Remesher:
             mass = conserved(old, mass, np.maximum(profile.means() * old.volumes, least), rings=3)
         meter.cost += _TRANSFER.of(len(new[0].cells))
         faintest = FAINTEST_EDGE if has_hole else FAINTEST
-        moved = self._move(rho0, old, profile, mass, *new, groups, faintest)
-        if rho0.shares is None:
-            return moved
-        masses = rho0.shares * rho0.cell_mass
-        return moved._replace(
-            rho0=mixed_again(moved.rho0, composition, profile, masses, lined.on_lines)
-        )
+        remeshed = self._move(rho0, old, profile, mass, *new, groups, faintest)
+        total = remeshed.rho0
+        if has_hole and total.grid.points.argmin() in remeshed.contact.nodes:
+            total = support.flatten_innermost(total)
+        if rho0.shares is not None:
+            masses = rho0.shares * rho0.cell_mass
+            total = mixed_again(total, composition, profile, masses, lined.on_lines)
+        return remeshed._replace(rho0=total)
 
     def _off_walls(self, grid: Grid) -> Array:
         """Give the nodes of the ``grid``'s boundary that are on no wall."""

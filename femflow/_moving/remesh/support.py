@@ -106,3 +106,14 @@ def flatten_if_singular(rho0: ReferenceDensity) -> ReferenceDensity:
     if vanishing.mean() < 0.1:
         return rho0
     return replace(rho0, profile=rho0.profile.flattened(), flat=True)
+
+
+def flatten_innermost(rho0: ReferenceDensity) -> ReferenceDensity:
+    """Give ρ₀ with one value in the first cell of an interval, where a hole has just closed.
+
+    The density's dip there fills at once, and the same dip in ρ₀ would stay for ever.
+    """
+    profile, first = rho0.profile, rho0.grid.points[rho0.grid.cells].min(axis=1).argmin()
+    scale, shape = profile.scale.copy(), profile.shape.copy()
+    scale[first], shape[first] = profile.means()[first], 1.0
+    return replace(rho0, profile=replace(profile, scale=scale, shape=shape))
