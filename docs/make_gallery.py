@@ -30,6 +30,7 @@ PICTURES = {  # the picture of each demo
             "lake",
             "tumour",
             "dead_core",
+            "drops",
             "aquifer",
             "dish",
             "pore",

@@ -66,4 +66,6 @@ class Composition:
         sides = np.flatnonzero((twin >= 0) & ~self.lines)
         cell, neighbour = sides // n, twin[sides] // n
         pair, corner, other = np.nonzero(cells[cell][:, :, None] == cells[neighbour][:, None])
-        return connect(cells.size, n * cell[pair] + corner, n * neighbour[pair] + other).reshape(-1, n)
+        return connect(cells.size, n * cell[pair] + corner, n * neighbour[pair] + other).reshape(
+            -1, n
+        )

@@ -24,6 +24,8 @@ def recover(
     ``smooth`` asks for the second alone. ``polish`` lets ``_match_forces`` correct both fits.
     """
     grid = rho0.grid
+    if rho0.on_nodes:  # there is nothing to estimate
+        return Profile.linear(rho0.nodal_density(x)[grid.cells])
     points, weights = simplex.quadrature(grid.cell_dim)
     forward = sampling(grid.cell_dim)[0]
     jacobian = simplex.volumes(x, grid.cells) / grid.volumes

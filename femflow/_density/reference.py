@@ -19,6 +19,8 @@ class ReferenceDensity:
     ``exponent`` is the m of the diffusion at low density, or None where there is no diffusion.
     ``flat`` says that ρ₀ has been cut down to one value a cell. If several species ride the
     mesh, ρ₀ is their sum, and ``shares`` (species, C) has each one's share of each cell's mass.
+    If the mass is ``on_nodes``, as a drop's is, ρ₀ is continuous and linear in each cell, and stays
+    so as the mesh moves.
     """
 
     grid: Grid
@@ -28,6 +30,7 @@ class ReferenceDensity:
     exponent: float | None
     flat: bool = False
     shares: Array | None = None
+    on_nodes: bool = False
 
     @property
     def keeps_fronts(self) -> bool:
@@ -41,6 +44,17 @@ class ReferenceDensity:
     @cached_property
     def mass(self) -> float:
         return float(self.cell_mass.sum())
+
+    @cached_property
+    def node_mass(self) -> Array:
+        """The mass of each node, if it is ``on_nodes``: ρ₀ there, times the node's volume."""
+        masses = self.profile.corners() * self.grid.volumes[:, None] / (self.grid.cell_dim + 1)
+        return np.bincount(self.grid.cells.ravel(), masses.ravel())
+
+    def nodal_density(self, x: Array) -> Array:
+        """Give each node's mass over its volume, with the nodes at ``x``."""
+        volumes = simplex.volumes(x, self.grid.cells)
+        return self.node_mass * (self.grid.cell_dim + 1) / self.grid.gather(volumes)
 
     @property
     def amounts(self) -> Array:

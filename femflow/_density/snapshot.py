@@ -253,7 +253,7 @@ class MovedSnapshot(Snapshot):
 
     @property
     def density(self) -> Array:
-        return self.rho0.cell_mass / self.volumes
+        return self.profile.means() if self.rho0.on_nodes else self.rho0.cell_mass / self.volumes
 
     @property
     def jacobian(self) -> Array:

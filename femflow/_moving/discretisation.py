@@ -75,7 +75,7 @@ class LagrangianDiscretisation(Discretisation[MapState]):
             margin = SPRING_MARGIN if stored is None else stored.spring_margin
             self.spring = self._wall_springs(terms, walls, t, margin)
         springs = [] if self.spring is None else [Spring(flow, self.spring)]
-        self._laws = terms.parts[: len(equation.laws)]
+        self._laws = terms.parts[: len(equation.laws) + bool(equation.gamma)]  # the stiff parts
         self.family = FunctionalFamily(equation, flow, EnergySum([*terms.parts, *springs]), drag)
         self.implicit = ImplicitProblem(
             equation, self.family, EnergySum(springs), EnergySum([*self._laws, *springs])

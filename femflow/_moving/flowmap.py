@@ -11,6 +11,7 @@ from .._density.reference import ReferenceDensity
 from .._geometry import simplex
 from .._space.space import Space
 from . import assembly, forms
+from .drop.pattern import WidePattern
 
 
 class Deformation(NamedTuple):
@@ -37,6 +38,8 @@ class FlowMap:
         self.grid = grid = rho0.grid
         self.cells, self.axes = grid.cells, grid.axes
         self.space = Space(grid, rho0.origin)
+        if rho0.on_nodes:
+            self.space.pattern = WidePattern(grid)
         self.pattern = self.space.pattern
         self.cell_matrices = self.mass_matrices()
         self.node_mass = self.space.assemble_vector(self.cell_matrices.sum(axis=2))

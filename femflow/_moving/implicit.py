@@ -68,9 +68,9 @@ class ImplicitProblem:
         """Say whether mass can leave a wall.
 
         It cannot under linear diffusion, which keeps the wall wet, or where a field needs the mesh
-        to fill the domain.
+        to fill the domain. A drop leaves a wall only by draining from it.
         """
-        degenerate = state.rho0.keeps_fronts
+        degenerate = state.rho0.keeps_fronts and not state.rho0.on_nodes
         return self.equation.transports and degenerate and not self.equation.fills_domain
 
 

@@ -19,6 +19,7 @@ from .._stepping.work import Price
 from . import assembly
 from .contact import Contact
 from .discretisation import LagrangianDiscretisation
+from .drop.monitor import DropMonitor
 from .flowmap import FlowMap
 from .focusing import FocusMonitor
 from .newton import HessianFactorizer
@@ -66,7 +67,7 @@ class MovingMesh(Method):
         self.discretisation = LagrangianDiscretisation(
             flow, setup.equation, *rules, t, stored, factorizer
         )
-        self.monitor = MeshMonitor(rho0, setup.remesher.sizing)
+        self.monitor = (DropMonitor if rho0.on_nodes else MeshMonitor)(rho0, setup.remesher.sizing)
 
     @classmethod
     def starting(
@@ -199,6 +200,9 @@ class MovingMesh(Method):
         """Give the state's figures. The dissipation is ẋ·M ẋ, with the regularizer's drag too."""
         y, velocity = state.y, state.velocity()
         extremes = assembly.extremes(y.rho0.cell_mass, y.at.volume, y.at.jacobian)
+        if y.rho0.on_nodes:
+            highest = y.rho0.nodal_density(y.at.x)[y.flow.cells].mean(axis=1).max()
+            extremes = *extremes[:2], float(highest)
         dissipation = float(np.vdot(velocity, y.functionals.metric @ velocity))
         return HistoryRow(y.load.energy, *extremes, len(y.at.x), True, y.produced, 0.0, dissipation)
 
@@ -240,7 +244,7 @@ def _rests_with_noise(state: MovingState, stop: float) -> bool:
     sought at a ``stop``, where the user would see it.
     """
     y, t = state.y, state.t
-    if y.flow.grid.cell_dim == 1 or y.rho0.exponent is None:
+    if y.flow.grid.cell_dim == 1 or y.rho0.exponent is None or y.rho0.on_nodes:
         return False
     is_due = t >= 2 * state.transferred_at
     if len(y.contact.front_nodes) or not (is_due or t == stop > state.transferred_at):

@@ -16,9 +16,17 @@ from .._compiled import Array, Arrays
 from .._space.space import Space
 from .._stepping.discretisation import SolveTolerance, StepFailed
 from .._stepping.factors import Factor, Factorizer, KeptMatrix, StepFactors
-from .._stepping.linear import Iterative, Solve, Solver, factorization_cost, symmetric_solver
+from .._stepping.linear import (
+    Direct,
+    Iterative,
+    Solve,
+    Solver,
+    factorization_cost,
+    symmetric_solver,
+)
 from .._stepping.work import Meter, Price
 from .contact import Contact, WallFrames
+from .drop.pattern import WidePattern
 from .energy import DiscreteEnergy, Load
 from .flowmap import Deformation, FlowMap
 from .metric import Metric
@@ -92,6 +100,8 @@ class HessianFactorizer(Factorizer):
     @cached_property
     def solver(self) -> Solver:
         """The linear solver, whose analysis of the mesh waits until an implicit step needs it."""
+        if isinstance(self.space.pattern, WidePattern):
+            return Direct(self.space, self.space.point_dim)
         return symmetric_solver(self.space, self.space.point_dim)
 
     def _factor_blocks(self, matrix: Arrays, meter: Meter) -> Solve | None:

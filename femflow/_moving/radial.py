@@ -29,9 +29,11 @@ from .._terms.field import FieldEquation
 from .._terms.mobility import Mobility
 from .._terms.potential import Potential
 from .._terms.source import Source
+from .._terms.tension import SurfaceTension
 from .._terms.term import Piece
 from .axis import RingSizing, WallsWithAxis
 from .contact import Contact
+from .drop.tension import RadialTension
 from .remesh.grading import RadialGrading
 from .setup import MovingOptions, MovingSetup
 
@@ -98,6 +100,8 @@ def _piece(piece: Piece, coordinate: VolumeCoordinate) -> Piece:
     """Give a piece in y. A potential's gradient is found by differences there."""
     if isinstance(piece, Potential):
         return _term(piece, coordinate, gradient=None)
+    if isinstance(piece, SurfaceTension):
+        return RadialTension(piece, coordinate)
     if isinstance(piece, Drift):
         return _term(piece, coordinate, 1)
     return _term(piece, coordinate) if isinstance(piece, Source) else piece

@@ -13,6 +13,7 @@ from .._space.geometry import Geometry
 from .._stepping.schemes import Scheme
 from .._terms.equation import Equation
 from .contact import Contact
+from .drop.remesher import DropRemesher
 from .regularizer import Regularizer
 from .remesh.grading import Grading
 from .remesh.monitor import Finding
@@ -62,7 +63,8 @@ class MovingSetup:
         seeds: Seeds | None,
     ) -> None:
         self.geometry, self.walls, self.equation, self.options = geometry, walls, equation, options
-        self.remesher = Remesher(
+        kind = DropRemesher if equation.gamma else Remesher
+        self.remesher = kind(
             geometry.domain, walls, options.max_nodes, equation.fills_domain, self._grading()
         )
         self.tracers = None if seeds is None else MovingTracers(seeds, walls)

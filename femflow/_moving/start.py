@@ -14,6 +14,7 @@ from .._stepping import integrator
 from .._stepping.state import RunState
 from .._stepping.work import Meter
 from .contact import Contact
+from .drop.remesher import DropRemesher
 from .method import MovingMesh, MovingState
 from .regularizer import Laplacian, Regularizer, check_drag
 from .remesh import support
@@ -35,7 +36,7 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.fills_domain
     if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
         rho0, contact = setup.remesher.fit(rho0, function, meter)
-    elif not len(contact.front_nodes):
+    elif not (len(contact.front_nodes) or setup.equation.gamma):
         rho0 = support.flatten_if_singular(rho0)
     if start.species:
         densities = [anywhere(*setup.initial(species)) for species in start.species]
@@ -44,6 +45,8 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
         rho0 = replace(
             rho0, groups=setup.remesher.names(given[0], given[0].grid, rho0.grid, contact)
         )
+    if isinstance(setup.remesher, DropRemesher):
+        rho0, contact = setup.remesher.first(rho0, contact, function)
     _refuse_idle_nodes(rho0, setup.options.regularizer)
     state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading())
     if (drag := state.y.flow.drag) is not None:

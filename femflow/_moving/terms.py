@@ -11,6 +11,8 @@ from .._terms.interaction import Interaction
 from .._terms.internal import PressureLaw
 from .._terms.potential import Potential
 from .._terms.source import Source
+from .._terms.tension import SurfaceTension
+from .drop.tension import TensionEnergy
 from .energy import DiscreteEnergy, EnergySum
 from .field import FieldEnergy
 from .flowmap import FlowMap
@@ -20,11 +22,11 @@ from .potential import PotentialEnergy
 from .pressure import pressure
 from .weak import WeakFlowMap, WeakPotential, weak_pressure
 
-CARRIED = PressureLaw, Ceiling, Potential, Interaction, Coupling, Drift, Source
+CARRIED = PressureLaw, Ceiling, Potential, Interaction, Coupling, Drift, Source, SurfaceTension
 
 
 def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
-    """Give the energy E(x) of the nodes' positions, with the pressure laws first among its parts.
+    """Give the energy E(x) of the nodes' positions, with the laws and any tension first in it.
 
     ``Equation.scaled`` has already added each ceiling's penalty to the laws. A drift and a source
     have no energy, and ``implicit.py`` deals with them.
@@ -40,6 +42,7 @@ def discrete_energy(equation: Equation, flow: FlowMap) -> EnergySum:
     return EnergySum(
         [
             *(of_law(flow, law) for law in equation.laws),
+            *([TensionEnergy(flow, equation)] if equation.gamma else []),
             *(of_potential(flow, potential) for potential in equation.potentials),
             *far,
         ]

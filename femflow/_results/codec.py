@@ -87,6 +87,7 @@ def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
         "shape": profile.shape,
         "power": profile.power,
         "flat": rho0.flat,
+        **({"on_nodes": True} if rho0.on_nodes else {}),
         "exponent": np.nan if rho0.exponent is None else rho0.exponent,
         **({} if rho0.shares is None else {"shares": rho0.shares}),
     }
@@ -99,8 +100,8 @@ def unpack_frame_mesh(data: Arrays, origin: Array) -> FrameMesh:
     grid, groups = _unpack_mesh(data)
     profile = Profile(data["scale"], data["shape"], float(data["power"]))
     exponent = None if np.isnan(data["exponent"]) else float(data["exponent"])
-    flat, shares = bool(data["flat"]), data.get("shares")
-    return ReferenceDensity(grid, profile, origin, groups, exponent, flat, shares)
+    flat, shares, on_nodes = bool(data["flat"]), data.get("shares"), "on_nodes" in data
+    return ReferenceDensity(grid, profile, origin, groups, exponent, flat, shares, on_nodes)
 
 
 def frame_mesh(snapshot: Snapshot, domain: Geometry) -> FrameMesh | None:

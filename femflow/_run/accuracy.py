@@ -19,7 +19,7 @@ from .._space.lumped import HIGHEST_DEGREE
 from .._space.space import Space
 from .._terms.equation import Scales
 from .._terms.timing import Lookahead, first_landings
-from . import comparison, policy, survey
+from . import comparison, drops, policy, survey
 from .initial import Unmoved, as_function, start_of
 from .ladder import Gap, Run, estimate
 from .problem import Problem
@@ -93,6 +93,7 @@ class _Ladder:
         tied = problem.options.tie_to_moving_mesh(geometry.kinds) or not geometry.is_walled
         if (
             tied
+            or drops.contact_angle(system)
             or geometry.symmetry
             or geometry.is_embedded
             or not policy.is_smooth(system.scaled(scales), [start.rho0 for start in starts])

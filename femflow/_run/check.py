@@ -139,8 +139,11 @@ class Check:
         """Say whether a run can be checked, and needs to be.
 
         In open space nothing holds a node back, if only the pressure moves the mass. A field that
-        is solved on the support cannot be solved in a box.
+        is solved on the support cannot be solved in a box. The fixed mesh has no contact line, and
+        so cannot check drops.
         """
+        if system.first.gamma:
+            return False
         if geometry.is_walled:
             return True
         equation = mixture(system)

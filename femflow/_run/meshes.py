@@ -22,7 +22,7 @@ from .._stepping.schemes import SCHEMES
 from .._terms.field import FieldEquation
 from .._terms.mixture import difference_in_motion, mixture
 from .._terms.system import System
-from . import deep, open_space, policy
+from . import deep, drops, open_space, policy
 from .options import Options
 
 
@@ -37,6 +37,8 @@ class Meshes:
     ) -> None:
         self.geometry, self.options, self.system = geometry, options, system
         self.motion = options.motion_within(geometry.kinds)
+        if self.motion == "auto" and drops.contact_angle(system):
+            self.motion = "lagrangian"
         self.can_blow_up = any(e.can_blow_up(geometry.body_dim, e.scales.density) for e in system)
         self.may_explode = any(equation.has_density_dependent_source for equation in system)
         self.follows_peaks = bool(options.blow_up_at) and (self.can_blow_up or self.may_explode)
@@ -103,7 +105,13 @@ class Meshes:
                 'depends on all the others. Use assembly="compiled".'
             )
         cause = policy.needs_fixed(case)
+        if drops.contact_angle(self.system) or (
+            case.equation.gamma and self.motion == "lagrangian"
+        ):
+            drops.check(case, self.options)
         if self.motion == "auto" and not self.follows_peaks:
+            if case.equation.gamma and not cause:
+                return "there is a surface tension"
             return cause or policy.at_start(case, self._walls)
         if self.motion == "lagrangian" and cause:
             raise InputError(

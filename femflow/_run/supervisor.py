@@ -163,8 +163,10 @@ class MovingSupervisor(Supervisor):
     def _may_take_a_box(self, peaks: blowup.Peaks) -> bool:
         """Say whether a box may take over in open space.
 
-        A box needs a pressure to keep the mass wide.
+        A box needs a pressure to keep the mass wide, and it has no contact line for drops.
         """
+        if self.system.first.gamma:
+            return False
         if self._is_running_away(peaks) or self.geometry.space.cell_dim == 1:
             return False
         if self.system.field_equations:  # which are solved on the support, and a box has none

@@ -114,6 +114,11 @@ class Equation:
         """The surface tension γ."""
         return sum(tension.gamma for tension in self.of_kind(SurfaceTension))
 
+    @cached_property
+    def wetting(self) -> float:
+        """The sum of the tensions' γθ², where θ is the contact angle."""
+        return sum(tension.wetting for tension in self.of_kind(SurfaceTension))
+
     def bound(self, names: Names) -> "Equation":
         """Give the equation with its functions as a run with these ``names`` calls them."""
         return replace(

@@ -220,8 +220,7 @@ def _load_on_ceilings(
             full = np.full(x.shape[1], ceiling.level)
             levels = {name: np.full_like(full, f.imposed(x, t)) for name, f in fields.items()}
             rates = [
-                rate(x, t, full, {**others(x), **levels}).max()
-                for rate in equation.supply_rates
+                rate(x, t, full, {**others(x), **levels}).max() for rate in equation.supply_rates
             ]
             growth = max(growth, float(sum(rates)) / ceiling.level)
             sizes = mass, diffusion.length, diffusion.mobility

@@ -15,6 +15,7 @@ from demos import (
     coast,
     collapse,
     dish,
+    drops,
     flow_3d,
     lake,
     mixed_boundaries,
@@ -161,6 +162,15 @@ def test_dish(tmp_path):
         < 0.05
     )
     assert final.density.max() > 3
+
+
+def test_drops(tmp_path):
+    """The one drop that is left is θ (R² − r²) / 2R + k (R² − r²)² / 32, for the bowl k r² / 2."""
+    final = keeps_promises(drops.main(tmp_path, size=0.22)).final
+    radius = brentq(
+        lambda R: np.pi * (drops.ANGLE * R**3 / 4 + drops.BOWL * R**6 / 96) - final.mass, 0, 9
+    )
+    assert np.hypot(*final.front()) == pytest.approx(radius, rel=0.03)
 
 
 def test_pore(tmp_path):

@@ -99,6 +99,20 @@ RUNS = {
         0.1185,
         {"symmetry": "spherical", "blow_up_at": 1e9, "tracers": [0.2]},
     ),
+    "drops that merge": (
+        unit_mesh(1, 0.02),
+        ff.SurfaceTension(1, contact_angle=0.3),
+        lambda x: np.maximum(0.04 - (abs(x[0] - 0.5) - 0.23) ** 2, 0) * (2 + x[0]),
+        0.05,
+        {"boundary": "free", "tracers": [0.2]},
+    ),
+    "a drop that slides": (
+        DISC,
+        ff.SurfaceTension(1, contact_angle=1) + ff.Potential(lambda x: x[0]),
+        cap(0, 0, 1),
+        0.05,
+        {"boundary": "free", "mobility": lambda rho: rho, "tracers": POINTS},
+    ),
     "stabilised steps": (
         SQUARE,
         ff.Diffusion(),
