@@ -60,7 +60,7 @@ class Composition:
         return (twin >= 0) & (np.abs(middles - middles[:, twin]).max(axis=0) > JUMP)
 
     def regions_at_nodes(self) -> Array:
-        """Number the corners (C, d + 1) alike if they meet at a node, with no line between."""
+        """Number the corners (C, d + 1) alike where they meet with no line between them."""
         cells, twin = self.grid.cells, self.grid.twin
         n = cells.shape[1]
         sides = np.flatnonzero((twin >= 0) & ~self.lines)

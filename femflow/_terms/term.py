@@ -187,7 +187,7 @@ class Piece(Energy):
         """
         rows = [[v for v in vars(piece).values() if isinstance(v, float)] for piece in pieces]
         functions = [function for piece in pieces for function in piece.functions]
-        samples = sampler.of_functions(functions) if functions else []
+        samples = sampler.of_functions(functions) if functions else np.empty(0)
         return np.append(samples, np.sum(rows, axis=0))
 
 

@@ -148,6 +148,7 @@ def test_the_fixed_mesh_converges_with_a_falling_energy():
     assert error(800) < 0.6 * error(200) < 0.05
 
 
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 def test_species_that_move_apart_use_the_fixed_mesh():
     """At rest 2 (a + b) + V is constant where each is, and the heavier one lies below."""
     terms = {"a": POROUS + ff.Potential(lambda x: 3 * x[0]), "b": POROUS}

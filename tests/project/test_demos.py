@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
-from scipy.special import eval_legendre, jvp, yvp
+from scipy.special import eval_legendre, iv, jvp, yvp
 
 from benchmarks.paper import barenblatt_box, convergence_1d
 from demos import (
@@ -14,6 +14,7 @@ from demos import (
     blow_up_sweep,
     coast,
     collapse,
+    dead_core,
     dish,
     drops,
     flow_3d,
@@ -183,3 +184,15 @@ def test_pore(tmp_path):
         np.zeros((2, 20)),
     ).sol(y)[0]
     assert final.field_at("potential", [0 * y + 1.8, y]) == pytest.approx(across, abs=1e-2)
+
+
+def test_dead_core(tmp_path):
+    """At first the tumour gains what it takes up, which for a round one is known."""
+    solution = dead_core.main(tmp_path, size=0.1, t_end=0.12)
+    root = np.sqrt(dead_core.UPTAKE)
+    slope = root * 0.5 * iv(1, root * 0.5) / iv(0, root * 0.5)
+    uptake = 2 * np.pi * slope / (1 + slope * np.log(1.5 / 0.5))
+    rate = solution.history["produced"][3] / solution.history["t"][3]
+    assert rate == pytest.approx(uptake * dead_core.GROWTH / dead_core.UPTAKE, rel=0.03)
+    dead = solution.final["dead"]
+    assert dead.mass > 0 and dead.integrate(lambda x: r2(x) > 0.16) < 1e-3 * dead.mass

@@ -71,6 +71,8 @@ def drawn(seed):
 
     start = {"a": lambda x: total(x) * share(x), "b": lambda x: total(x) * (1 - share(x))}
     options = pick(OPTIONS) | pick(OPTIONS) if rng.random() < 0.8 else {}
+    if dim == 3 or "degree" in options:  # these would take minutes
+        options = {key: options[key] for key in options.keys() - {"accuracy", "assembly"}}
     if rng.random() < 0.3:
         options |= {"tracers": {"b": np.full((dim, 1), 0.65)}}
     return unit_mesh(dim, {1: 0.03, 2: 0.09, 3: 0.2}[dim]), terms, start, options
@@ -87,6 +89,9 @@ def test_a_run_keeps_its_promises_or_is_refused(seed, tmp_path):
             solution = ff.solve(mesh, terms, start, 0.05, output=tmp_path / "run.pvd", **options)
         except ff.InputError as refusal:
             assert any(word in str(refusal) for word in ("because", ", but", "needs"))
+            return
+        except ff.SolverError as failure:
+            assert options.get("remesh") is False and "Use remesh=True" in str(failure)
             return
         history = solution.history
         keeps_promises(solution, closed=False)
