@@ -12,6 +12,7 @@ import numpy as np
 from .._compiled import Array
 from . import simplex
 from .grid import Grid
+from .splitting import edge_ends, edge_keys, split_edges
 
 Inside = Callable[[Array], Array]  # from points (n, d) to a mask of those in the region
 
@@ -30,30 +31,24 @@ def carved(grid: Grid, inside: Inside) -> tuple[Grid, Array] | None:
     """
     side = np.where(inside(grid.points), 1, -1)  # it becomes 0 at the nodes on the region's edge
     cells = grid.cells[(side[grid.cells] > 0).any(axis=1)]
-    keys = np.unique(_keys(cells))
-    keys = keys[side[keys >> 32] != side[keys & 0xFFFFFFFF]]
-    ends = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
+    keys = np.unique(edge_keys(cells))
+    keys = keys[side[edge_ends(keys)].sum(axis=1) == 0]
+    ends = edge_ends(keys)
     share = _crossings(grid.points[ends], side[ends[:, 0]] > 0, inside)
-    on_boundary = np.isin(keys, _keys(grid.boundary))
+    on_boundary = np.isin(keys, edge_keys(grid.boundary))
     x, snapped = _snapped(grid, cells, side, ends, share, on_boundary)
     side[snapped] = 0
     split = ~snapped[ends].any(axis=1)
     share = np.clip(share[split], _SHORTEST, 1 - _SHORTEST)[:, None]
     x = np.vstack([x, (1 - share) * x[ends[split, 0]] + share * x[ends[split, 1]]])
     side = np.append(side, np.zeros(len(share), int))
-    cells = _split(cells, keys[split], len(grid))
+    cells = split_edges(cells, keys[split], len(grid))
     keep = side[cells].max(axis=1) > 0
     if not keep.any():
         return None
     part, nodes = Grid(x, cells).part(keep)
     outer = np.append(np.isin(np.arange(len(grid)), grid.boundary), on_boundary[split])
     return _smoothed(part, side[nodes] == 0), outer[nodes]
-
-
-def _keys(simplices: Array) -> Array:
-    """Give each edge of each simplex as an integer that packs its nodes, (simplices, edges)."""
-    ends = np.sort(simplices[:, simplex.edge_pairs(simplices.shape[1] - 1)].astype(np.int64))
-    return ends[:, :, 0] << 32 | ends[:, :, 1]
 
 
 def _quality(x: Array, cells: Array) -> Array:
@@ -105,26 +100,6 @@ def _snapped(
         if not len(spoilt):
             return x, snapped
         distance[spoilt[np.arange(len(spoilt)), distance[spoilt].argmax(axis=1)]] = 0
-
-
-def _split(cells: Array, keys: Array, first: int) -> Array:
-    """Split the ``cells`` at the edges with these sorted ``keys``. New nodes count from ``first``.
-
-    Each cell splits its edges in the order of their keys, so neighbours agree on a common facet.
-    """
-    pairs, finished = simplex.edge_pairs(cells.shape[1] - 1), []
-    while len(cells) and len(keys):
-        edges = _keys(cells)
-        place = np.minimum(np.searchsorted(keys, edges), len(keys) - 1)
-        place = np.where(keys[place] == edges, place, len(keys))
-        is_whole = place.min(axis=1) == len(keys)
-        finished.append(cells[is_whole])
-        cells, place = cells[~is_whole], place[~is_whole]
-        halves = np.array([cells, cells])
-        for half, end in zip(halves, pairs[place.argmin(axis=1)].T):
-            half[np.arange(len(half)), end] = first + place.min(axis=1)
-        cells = np.vstack(list(halves))
-    return np.vstack([*finished, cells])
 
 
 def _smoothed(grid: Grid, on_edge: Array) -> Grid:

@@ -40,9 +40,15 @@ def look_for_rest(state: RunState[Any, MapState], progress: Progress) -> Rest:
 
 
 def _modes(y: MapState, radius: float) -> Array:
-    """Give ∫ ρ exp(i k·x) for |k| = 1 / radius and 3 / radius in a few directions, and k = 0."""
+    """Give ∫ ρ exp(i k·x) for |k| = 1 / radius and 3 / radius in a few directions, and k = 0.
+
+    With several species, each has its own.
+    """
     flow, d = y.flow, y.flow.grid.cell_dim
     directions = np.random.default_rng(0).normal(size=(2 * d - 1, d))
     directions /= np.linalg.norm(directions, axis=1, keepdims=True) * radius
     phases = np.vstack([directions, 3 * directions]) @ flow.particles(y.at.x)
-    return np.append(np.exp(1j * phases) @ flow.particle_mass, flow.rho0.mass)
+    if (shares := flow.rho0.shares) is None:
+        return np.append(np.exp(1j * phases) @ flow.particle_mass, flow.rho0.mass)
+    masses = shares.repeat(d + 1, axis=1) * flow.particle_mass
+    return np.append(np.exp(1j * phases) @ masses.T, masses.sum(axis=1))

@@ -139,6 +139,9 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
                 "convex U, or add ff.SurfaceTension."
             )
         elif remains and not linear and (where := _unresolved_at(final if is_mixture else part)):
+            if is_mixture and equation is not system.first:  # their sum has been warned of
+                continue
+            whose = "" if is_mixture else whose
             warn(
                 f"The final density{whose} is not resolved: near {where} it changes too fast "
                 "for the size or the shape of the cells, and may be far out. Refine the mesh "

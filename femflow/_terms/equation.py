@@ -212,11 +212,11 @@ class Equation:
 
         A source, a flux or a mobility that depends only on the species' own density does not count.
         Nor does a source that names the ``members``. With a free boundary, a source may name a
-        field too, and a field's source and decay may name the species.
+        field too, and the fields' own functions do not count.
         """
         transport = [f for piece in self.pieces if piece.transports for f in piece.functions]
-        for equation in self.field_equations:
-            transport += [] if self.is_free else [equation.source, equation.decay]
+        for equation in [] if self.is_free else self.field_equations:
+            transport += [equation.source, equation.decay]
             transport += [condition.function for condition in equation.conditions]
         carried = {"rho", *(member.name for member in self.members)}
         carried |= {equation.name for equation in self.field_equations if self.is_free}

@@ -1,12 +1,10 @@
 """Growth, decay and reactions."""
 
-from collections.abc import Sequence
 from typing import Any
 
-from .._compiled import Array
 from .._errors import InputError
 from .._functions import Function
-from .term import Piece, Sampler
+from .term import Piece
 
 
 class Source(Piece):
@@ -32,10 +30,6 @@ class Source(Piece):
     @property
     def keeps_order(self) -> bool:
         return True
-
-    @classmethod
-    def sample(cls, pieces: Sequence[Any], sampler: Sampler) -> Array:
-        return sampler.of_functions([source.function for source in pieces])
 
     def __repr__(self) -> str:
         return f"Source({self.s!r})"

@@ -185,10 +185,17 @@ class Piece(Energy):
         By default they are samples of the pieces' functions, and the sums of their attributes that
         are floats.
         """
-        rows = [[v for v in vars(piece).values() if isinstance(v, float)] for piece in pieces]
+        rows = [_parameters(piece) for piece in pieces]
         functions = [function for piece in pieces for function in piece.functions]
         samples = sampler.of_functions(functions) if functions else np.empty(0)
         return np.append(samples, np.sum(rows, axis=0))
+
+
+def _parameters(piece: Piece) -> list[float]:
+    """Give a piece's attributes that are floats, but for the constant that is its function."""
+    constants = [function.given for function in piece.functions if function.constant]
+    floats = (value for value in vars(piece).values() if isinstance(value, float))
+    return [v for v in floats if not any(np.array_equal(v, given) for given in constants)]
 
 
 def singularities_of(pieces: Iterable[Piece]) -> dict[float, float]:

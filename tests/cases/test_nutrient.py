@@ -64,6 +64,14 @@ def test_a_slab_and_a_spheroid():
     assert spheroid.front().max() == pytest.approx(radius, rel=0.01)
 
 
+def test_a_nutrient_that_must_cross_a_membrane():
+    """With the flux 3 (1 − c) at the front, R′ = b / (1 + b / 3), where b = I₁(R) / I₀(R)."""
+    terms = fed(ff.Field("c", decay=1, boundary=ff.Flux(lambda c: 3 * (1 - c))))
+    radius = radius_after(lambda radius: 1 / (1 / in_the_plane(radius) + 1 / 3), 1)
+    final = grown(ff.shapes.disc(1, size=0.15), terms, 1)
+    assert np.hypot(*final.front()).mean() == pytest.approx(radius, rel=0.01)
+
+
 def test_a_ball():
     radius = radius_after(lambda radius: 1 / np.tanh(radius) - 1 / radius, 0.5)
     final = grown(ff.shapes.ball(1, size=0.35), fed(ff.Field("c", decay=1, boundary=1)), 0.5)

@@ -119,6 +119,14 @@ def test_species_that_turn_into_one_another_have_smooth_shares(dim):
     assert worst_error(solution.final, {"a": a, "b": lambda x: total(x) - a(x)}, 1.5) < 5e-3
 
 
+def test_a_run_is_not_steady_while_only_its_shares_change():
+    terms = {"a": POROUS + ff.Source(lambda a, b: b - 2 * a)}
+    terms["b"] = POROUS + ff.Source(lambda a, b: 2 * a - b)
+    options = {"motion": "lagrangian", "status": "steady", "closed": False}
+    final = solve(unit_mesh(1, 0.05), terms, {"a": 0.5, "b": 0.5}, np.inf, **options).final
+    assert final["a"].mass == pytest.approx(1 / 3, rel=1e-3)
+
+
 def test_shells_on_a_radius():
     total, radius = barenblatt(2, 3, 1 / 20, 2)
     first = barenblatt(2, 3, 1 / 20)[0]

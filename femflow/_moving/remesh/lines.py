@@ -13,6 +13,7 @@ from ..._compiled import Array
 from ..._density.composition import JUMP
 from ..._geometry import simplex
 from ..._geometry.grid import Grid
+from ..._geometry.splitting import edge_ends, edge_keys, split_edges
 from ..contact import Contact
 
 Shares = Callable[[Array], Array]  # from points (n, d) to shares (species, n), NaN if there is none
@@ -36,8 +37,7 @@ def fitted(grid: Grid, contact: Contact, shares: Shares, limit: int) -> Fitted:
 
     The grid itself comes back if there is no jump.
     """
-    pairs = np.sort(grid.cells[:, simplex.edge_pairs(grid.cell_dim)], axis=2).reshape(-1, 2)
-    edges = np.column_stack(np.divmod(np.unique(pairs @ [len(grid), 1]), len(grid)))
+    edges = edge_ends(np.unique(edge_keys(grid.cells)))
     probes, at_nodes = _probes(grid, shares)
     crossing, along = _jumps(shares, *probes[edges.T], *at_nodes[:, edges.T].swapaxes(0, 1))
     edges = edges[crossing]
@@ -51,7 +51,8 @@ def fitted(grid: Grid, contact: Contact, shares: Shares, limit: int) -> Fitted:
         if len(grid) + is_split.sum() <= limit:
             break
     edges = edges[is_split]
-    new = Grid(np.vstack([points, places[is_split]]), _split(grid.cells, edges, len(grid)))
+    cells = split_edges(grid.cells, edge_keys(edges).ravel(), len(grid))
+    new = Grid(np.vstack([points, places[is_split]]), cells)
     on_lines = np.append(on_lines, np.ones(len(edges), bool))
     if grid.cell_dim > 1:
         new = new.moved(_moved(new, _sagging(new, on_lines, shares)))
@@ -128,30 +129,6 @@ def _moved(grid: Grid, moves: Array) -> Array:
         if not is_crushed.any():
             return grid.points + moves
         moves[np.unique(grid.cells[is_crushed])] *= 0.8
-
-
-def _split(cells: Array, edges: Array, count: int) -> Array:
-    """Split the ``cells`` at the sorted ``edges``. The new node of the edge k is ``count`` + k.
-
-    Every cell splits its edges in the same order, so neighbours divide their common facet alike.
-    """
-    if not len(edges):
-        return cells
-    corners, size = simplex.edge_pairs(cells.shape[1] - 1), count + len(edges)
-    keys = edges @ [size, 1]
-    finished = []
-    while len(cells):
-        cell_keys = np.sort(cells[:, corners], axis=2) @ [size, 1]
-        numbers = np.searchsorted(keys, cell_keys).clip(max=len(keys) - 1)
-        numbers[keys[numbers] != cell_keys] = len(keys)
-        is_whole = numbers.min(axis=1) == len(keys)
-        finished.append(cells[is_whole])
-        numbers, cells = numbers[~is_whole], cells[~is_whole]
-        halves = np.array([cells, cells])
-        for half, replaced in zip(halves, corners[numbers.argmin(axis=1)].T):
-            half[np.arange(len(cells)), replaced] = count + numbers.min(axis=1)
-        cells = halves.reshape(-1, cells.shape[1])
-    return np.vstack(finished)
 
 
 def _sagging(grid: Grid, on_lines: Array, shares: Shares) -> Array:
