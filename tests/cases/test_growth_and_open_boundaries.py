@@ -85,9 +85,8 @@ def test_rotation():
     assert error(final, gaussian((0.5, 0), 0.0102), (0, -0.5), (1, 0.5)) <= 1e-2
 
 
-@pytest.mark.parametrize(
-    ("motion", "most"), [("auto", 3e-2), pytest.param("fixed", 1e-2, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("motion", "most"), [("auto", 3e-2), ("fixed", 1e-2)])
 def test_stirred(motion, most):
     energy, start = ff.Diffusion(1, 0.005) + TURN, gaussian((0.5, 0), 0.01)
     solution = solve(disc(1.2, size=0.025), energy, start, 1.0, motion=motion)

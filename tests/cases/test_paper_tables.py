@@ -51,7 +51,9 @@ def test_waiting_times(tmp_path):
 
 
 @pytest.mark.parametrize("m", [2, 2.5])
-@pytest.mark.parametrize("row", [0, 1, 2, 3, pytest.param(4, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "row", [0, 1, 2, *(pytest.param(row, marks=pytest.mark.slow) for row in (3, 4))]
+)
 def test_barenblatt_box(m, row):
     cells = tables.CELLS_2D[row]
     assert tables.box_error(m, cells, **tables.box_steps(cells)) <= 1.25 * tables.BOX[m][row]

@@ -124,7 +124,9 @@ def test_valleys_reach_gibbs_state():
     assert l1_error(final, points, gibbs / gibbs.mean()) <= 5e-2
 
 
-@pytest.mark.parametrize(("m", "peak"), [(8, 0.715), (20, 0.874)])
+@pytest.mark.parametrize(
+    ("m", "peak"), [(8, 0.715), pytest.param(20, 0.874, marks=pytest.mark.slow)]
+)
 def test_a_crowd_passes_an_obstacle(m, peak):
     room = [(0, 0), (1, 0), (1, 1), (0, 1)]
     mesh = ff.shapes.polygon(room, [domains.ring(24, 0.1, (0.5, 0.5))], size=0.025)

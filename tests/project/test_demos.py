@@ -41,6 +41,7 @@ def test_the_demos_are_this_checkout_s():
     assert ROOT.joinpath("demos", "lake.py").samefile(lake.__file__)
 
 
+@pytest.mark.slow
 def test_convergence_1d(tmp_path):
     assert convergence_1d.main(tmp_path, cells=(100, 200))["order"] == pytest.approx(2, abs=0.15)
 
@@ -188,11 +189,14 @@ def test_pore(tmp_path):
 
 def test_dead_core(tmp_path):
     """At first the tumour gains what it takes up, which for a round one is known."""
-    solution = dead_core.main(tmp_path, size=0.1, t_end=0.12)
+    solution = dead_core.main(tmp_path, size=0.1, t_end=0.6)
     root = np.sqrt(dead_core.UPTAKE)
     slope = root * 0.5 * iv(1, root * 0.5) / iv(0, root * 0.5)
     uptake = 2 * np.pi * slope / (1 + slope * np.log(1.5 / 0.5))
     rate = solution.history["produced"][3] / solution.history["t"][3]
     assert rate == pytest.approx(uptake * dead_core.GROWTH / dead_core.UPTAKE, rel=0.03)
-    dead = solution.final["dead"]
-    assert dead.mass > 0 and dead.integrate(lambda x: r2(x) > 0.16) < 1e-3 * dead.mass
+    final = solution.final
+    assert final["dead"].density_at([0, 0]) > 0.1
+    assert (
+        final["dead"].integrate(lambda x: final.field_at("c", x) > 0.1) < 1e-3 * final["dead"].mass
+    )

@@ -17,7 +17,7 @@ print(ff.__file__, ff.load("run.pvd").final.mass, sep="\\n")
 """
 
 
-@pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.parametrize("source", ["wheel", pytest.param("git", marks=pytest.mark.slow)])
 def test_an_installed_copy(source, tmp_path):
     def python(*arguments, **options):
         return subprocess.check_output(
