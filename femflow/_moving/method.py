@@ -36,6 +36,8 @@ MovingState = RunState["MovingMesh", MapState]
 _JAMMED = 8.0  # the monitor's distortion at which a mesh that cannot be replaced is jammed
 _WORN = 1.0  # the range of log J from which a new mesh resolves a field better
 _CHECKS = Price(400, 0.15)  # the cost of a step's work other than its solve, per cell
+# Tightens the tolerance of a drop on a line, whose error in space is that much less than a front's.
+_DROP_TIGHTENING = 0.1
 _REMESHED_SLACK = 30.0  # loosens the tolerance, once transfers add errors of their own
 _REMESHED_TOL = 1e-5  # the loosest tolerance that this gives
 
@@ -91,6 +93,8 @@ class MovingMesh(Method):
 
     def default_tolerance(self, state: MovingState, outlook: Outlook) -> Tolerance:
         tol = max(outlook.defaults.moving, outlook.least)
+        if state.y.rho0.on_nodes and state.y.flow.grid.cell_dim == 1:
+            tol *= _DROP_TIGHTENING
         if state.transfers:
             tol = max(tol, min(_REMESHED_SLACK * outlook.defaults.moving, _REMESHED_TOL))
         return Tolerance(max(outlook.smallness * tol, FINEST))
