@@ -23,6 +23,7 @@ def test_semicircle(treatment, sigma, t_end):
 
 
 @pytest.mark.filterwarnings("ignore:The moving mesh is wrong")  # the strongest spring makes it so
+@pytest.mark.slow
 def test_semicircle_error_falls_with_the_regularizer(tmp_path):
     errors = aggregation_1d.main(tmp_path, cells=40)
     falling = [errors["implicit-target", 1, eps] for eps in (1, 1e-2, 1e-4)]
@@ -131,6 +132,7 @@ def test_bumps():
     assert errors(solution).max() <= 3e-2
 
 
+@pytest.mark.slow
 def test_bumps_merge_into_one(tmp_path):
     final = keeps_promises(four_bumps.main(tmp_path, size=0.25)).final
     assert final.t == 25

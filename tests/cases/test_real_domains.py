@@ -86,6 +86,7 @@ def test_rough_ball():
     holds(domains.roughened(ff.shapes.ball(1, size=0.2), 0.03), 1, lambda x: 1.5 + x[0], 0.3)
 
 
+@pytest.mark.slow
 def test_two_blobs_merge_and_fill_a_box():
     def caps(x):
         across = (x[1] - 0.5) ** 2 + (x[2] - 0.5) ** 2
@@ -102,6 +103,7 @@ def test_many_sided(size):
     assert ours <= 2 * theirs
 
 
+@pytest.mark.slow
 def test_wells():
     times, errors = reference("wells")
     egg_box = ff.Potential(lambda x: np.sin(3 * np.pi * x).prod(axis=0))

@@ -86,6 +86,7 @@ def test_a_curved_open_boundary():
     )
 
 
+@pytest.mark.slow
 def test_a_slit_lowers_the_order():
     mesh, density = (
         domains.slit(8),

@@ -104,6 +104,7 @@ def test_the_surface_of_a_cycled_slab_follows_the_cosine_series():
     assert state.density_at(1.0) == pytest.approx(surface, abs=0.005)
 
 
+@pytest.mark.slow
 def test_more_switches_than_there_are_samples():
     solution = fed(lambda t: 1.0 * (t % 1 < 0.3), 500, dt=5.0)
     assert solution.final.mass == pytest.approx(151, rel=1e-9)
