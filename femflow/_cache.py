@@ -17,10 +17,12 @@ from numba.core.caching import FunctionCache, NullCache
 
 
 @cache
-def _sources() -> int:
-    """Give a checksum of all the package's files that have compiled code."""
-    texts = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    return zlib.crc32(b"".join(text for text in texts if b"@kernel" in text or b"@helper" in text))
+def _text(path: str) -> bytes:
+    """Give the text of a source file. It is empty if the file cannot be read."""
+    try:
+        return Path(path).read_bytes()
+    except OSError:
+        return b""
 
 
 def _names(code: CodeType) -> Iterator[str]:
@@ -31,10 +33,11 @@ def _names(code: CodeType) -> Iterator[str]:
 
 
 def _frozen(function: Any, seen: set[Any]) -> Iterator[bytes]:
-    """Yield, as bytes, the global values that compiling would freeze into a function.
+    """Yield, as bytes, a function's source file and the global values that compiling would freeze.
 
     The compiled functions that it calls are searched too, except for those already ``seen``.
     """
+    yield _text(function.__code__.co_filename)
     names = list(_names(function.__code__))
     values = [function.__globals__.get(name) for name in names]
     for module in [value for value in values if isinstance(value, ModuleType)]:
@@ -71,7 +74,7 @@ class _LabelledFiles:
     def __init__(self, files: Any) -> None:
         self.files = files
         self.flush = files.flush
-        self.stamp = files._source_stamp = files._source_stamp, _sources()
+        self.stamp = files._source_stamp
 
     def load(self, key: Any) -> Any:
         stored = self.files.load(key)
@@ -82,14 +85,15 @@ class _LabelledFiles:
 
 
 class _OnDisk(FunctionCache):
-    """numba's cache, with the frozen globals in its keys, and with the disk's errors caught."""
+    """numba's cache, whose keys cover all that a kernel calls, and whose errors are caught."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
         self._cache_file: Any = _LabelledFiles(self._cache_file)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
-        frozen = zlib.crc32(b"\0".join(_frozen(self._py_func, set())))
+        options = _text(str(Path(__file__).with_name("_compiled.py")))
+        frozen = zlib.crc32(b"\0".join([options, *_frozen(self._py_func, set())]))
         return super()._index_key(signature, codegen), frozen
 
     def load_overload(self, signature: Any, context: Any) -> Any:
