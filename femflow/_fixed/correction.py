@@ -16,7 +16,8 @@ from .._compiled import Array, kernel
 from .._stepping.discretisation import StepFailed
 from .._stepping.factors import Factor, StepFactors
 from . import safeguard
-from .newton_matrix import MatrixFactorizer, NewtonMatrix, newton_matrix, secant_steps
+from .factorizer import MatrixFactorizer
+from .newton_matrix import NewtonMatrix, newton_matrix, secant_steps
 from .system import SystemOperator, SystemRates
 
 Fields = Mapping[int, Array]  # the values of some fields, by their places in the system
@@ -44,6 +45,7 @@ class StepEquation(NamedTuple):
     The step begins at the densities ``start``, and errors are measured as shares of the ``masses``.
     ``evaluate`` gives the rates at some densities, and solves for the fields that it is not given.
     ``settle`` makes a solution admissible, or gives None if it is too far from that.
+    An iterative solve may leave the share ``accuracy`` of a correction undone.
     """
 
     evaluate: Callable[[Array, Fields], SystemRates]
@@ -52,6 +54,7 @@ class StepEquation(NamedTuple):
     start: Array
     masses: Array
     settle: Callable[[Solved], Solved | None]
+    accuracy: float
 
 
 class Size(NamedTuple):
@@ -121,7 +124,11 @@ class Corrector:
 
     def is_cheap(self, factor: Factor) -> bool:
         """Say whether a new factor would cost no more than an iteration."""
-        return self.factorizer.is_cheap(factor.matrix)
+        return self.factorizer.is_cheap(NewtonMatrix(**factor.matrix))
+
+    def is_iterative(self, factor: Factor) -> bool:
+        """Say whether this ``factor`` solves by iterations, and so only as far as it is asked."""
+        return self.factorizer.is_iterative(NewtonMatrix(**factor.matrix))
 
     def inherited(self, shift: float) -> Factor | None:
         """Give the last step's factor for a step with this ``shift``, or None if it will not serve.
@@ -167,7 +174,9 @@ class Corrector:
             residual.flat[dirichlet] = 0
         stiff = [(k, rates.fields[k]) for k in matrix.stiff.tolist()]
         load = residual * scaling
-        moves = factor.solve(np.vstack([load, *(f.residual for _, f in stiff)]) if stiff else load)
+        if stiff:
+            load = np.vstack([load, *(field.residual for _, field in stiff)])
+        moves = factor.solve(load, equation.accuracy)
         move, field_moves = moves[: len(rho)], moves[len(rho) :]
         move.flat[dirichlet] = 0
         if not self.operator.system.keeps_mass:
@@ -175,7 +184,7 @@ class Corrector:
         fields = {k: field.values + change for (k, field), change in zip(stiff, field_moves)}
         in_fields = max(np.abs(field_moves).max(axis=1) / matrix.field_sizes) if stiff else 0.0
         produced = None
-        if len(rho) > 1 and matrix.values.ndim == 2:
+        if len(rho) > 1 and not matrix.is_coupled:
             produced = matrix.totals[:, 0] * move / scaling
             for row, species_rates in zip(produced, rates.species):
                 row += species_rates.produced

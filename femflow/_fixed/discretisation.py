@@ -4,9 +4,10 @@ import numpy as np
 
 from .._compiled import Array, kernel
 from .._stepping.discretisation import Discretisation, EnergyValue, SolverMemory
+from .._stepping.field_solver import Nearby
 from .._stepping.schemes import Scheme
 from .._stepping.work import Meter
-from .newton_matrix import MatrixFactorizer
+from .factorizer import MatrixFactorizer
 from .problem import DiscreteProblem
 from .solver import EulerianSolver
 from .stabilised import StabilisedDiffusion
@@ -37,7 +38,7 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         self.scheme = scheme
         self.closed = problem.system.closed
         self.weights = problem.space.weights
-        self.factorizer = MatrixFactorizer(problem.space)
+        self.factorizer = MatrixFactorizer(problem)
         self.stabilised = None
         if StabilisedDiffusion.serves(problem):
             self.stabilised = StabilisedDiffusion(problem, traced)
@@ -61,7 +62,9 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             for part in y.stated.coefficients
         )
         guess = y.guess if self.problem.has_nonlinear_coefficients else None
-        return StoredDensities(y.rho, y.totals, y.masses, changes, guess)
+        pairs = zip(self.problem.fields, y.stated.fields)
+        fields = tuple(solved.values if field.is_iterative else None for field, solved in pairs)
+        return StoredDensities(y.rho, y.totals, y.masses, changes, guess, fields)
 
     def restored(self, stored: StoredDensities, t: float) -> DensityState:
         """Give the unknown at the time ``t`` whose ``essentials`` were ``stored``."""
@@ -74,7 +77,10 @@ class EulerianDiscretisation(Discretisation[DensityState]):
             if change.is_acute:
                 part = part.acute()
             coefficients.append(part._replace(inertia=change.inertia))
-        rates = problem.evaluate(stored.rho, coefficients)
+        known = {
+            k: Nearby(field, 1.0) for k, field in enumerate(stored.fields) if field is not None
+        }
+        rates = problem.evaluate(stored.rho, coefficients, near=known)
         return DensityState(problem, rates, stored.totals, stored.masses, self._is_guarded, guess)
 
     def at_time(self, y: DensityState, t: float, meter: Meter) -> DensityState:

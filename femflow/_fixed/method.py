@@ -14,6 +14,7 @@ from .._errors import warn
 from .._space.geometry import Geometry
 from .._stepping import integrator, schemes
 from .._stepping.control import Controller
+from .._stepping.iterative import ROUGH
 from .._stepping.method import HistoryRow, Method
 from .._stepping.rest import Progress, Rest
 from .._stepping.schemes import EULER, SCHEMES, Increment, Scheme
@@ -137,9 +138,11 @@ class FixedMesh(Method):
             scheme = EULER
         rising = y.densities(schemes.velocity(past[: scheme.order]))
 
+        near = self.problem.nearby(y.stated, ROUGH)
+
         def evaluate(rho: Array, coefficients: list[Coefficients]) -> SystemRates:
             meter.evaluated(self.problem.cost)
-            return y.guarded(self.problem.evaluate(rho, coefficients))
+            return y.guarded(self.problem.evaluate(rho, coefficients, near=near))
 
         return self.estimate.advanced(error, scheme, past[0].dt, y.rates, rising, evaluate, factor)
 

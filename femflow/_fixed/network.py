@@ -11,21 +11,26 @@ from . import forms
 
 _SHARED = 100_000  # edges that are worth a thread
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
+_DUST = 1e-6  # of the nodes' mean mass: a debt that is worth a look at one more node
 
 
 @kernel
 def _fill(start: Array, column: Array, mass: Array) -> None:
-    """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold."""
+    """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold.
+
+    The search for a tiny debt ends early, and leaves it unpaid. An iterative solve can leave such a
+    debt at every node of an empty region, and each would search all the others.
+    """
     seen, queue = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32)
     dust = 0.0
     for node in range(len(mass)):
-        dust += 1e-14 * abs(mass[node]) / len(mass)
+        dust += _DUST * abs(mass[node]) / len(mass)
     for node in range(len(mass)):
         if mass[node] >= 0:
             continue
         debt, mass[node] = -mass[node], 0.0
         seen[node], queue[0], first, last = node, node, 0, 1
-        while debt > dust and first < last:
+        while debt > (last - 1) * dust and first < last:
             end, held = last, 0.0
             for inner in queue[first:last]:
                 for neighbour in column[start[inner] : start[inner + 1]]:
@@ -131,6 +136,12 @@ class Network:
         in_threads(_conductances, len(out), _SHARED, *arrays)
         return out
 
+    def stiffness(self, conductance: Array) -> Array:
+        """Give the stiffness matrix of edges with this ``conductance``, without its diagonal."""
+        matrix = np.zeros(self.pattern.size)
+        matrix[self.entries] = -conductance[:, None]
+        return matrix
+
     def over_edges(self, part: Callable[[slice], Array]) -> Array:
         """Give the sum of ``part(edges)`` over slices that cover the edges, computed in threads."""
         total, *later_sums = in_lanes(part, len(self.ends), _SHARED)
@@ -159,14 +170,16 @@ class Network:
     def filled(self, rho: Array, dirichlet: Array) -> Array:
         """Give ``rho`` with each negative value raised to zero, by mass from the nearest nodes.
 
-        The ``dirichlet`` nodes give none, and keep their values.
+        What is too little to search for comes from the whole piece of the mesh. The ``dirichlet``
+        nodes give none, and keep their values.
         """
         if rho.min() >= 0:
             return rho
         mass = self.weight * rho
         mass[dirichlet] = 0
+        held = np.maximum(self.masses(mass / self.weight), 0)
         _fill(self.pattern.start, self.pattern.column, mass)
-        filled = mass / self.weight
+        filled = self.scaled(mass / self.weight, held)[0]
         filled[dirichlet] = rho[dirichlet]
         return filled
 

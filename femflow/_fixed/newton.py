@@ -18,6 +18,7 @@ import numpy as np
 from .._compiled import Array
 from .._stepping.discretisation import SolveTolerance, StepFailed
 from .._stepping.factors import Factor
+from .._stepping.iterative import ROUGH
 from . import safeguard
 from .correction import Correction, Corrector, Fields, Solved, StepEquation, is_exact
 from .system import SystemRates
@@ -112,7 +113,8 @@ class Newton:
             rates = self._moved(equation, rates.rho, first.unknown, first.fields, exponents)
         else:
             rates = equation.evaluate(settled.rho, {})
-            if self._is_solved(equation, self._guarded(equation, rates) if guard else rates, goal):
+            checked = self._guarded(equation, rates) if guard else rates
+            if self._is_solved(equation, checked, iteration.factor, goal):
                 self.at_once = True
                 return settled._replace(rates=rates)
             if not np.isfinite(rates.rhs.sum()):
@@ -142,14 +144,20 @@ class Newton:
         change = self.corrector.size(equation, np.maximum(unknown, 0) - equation.start, unknown)
         return min(tolerance.absolute, tolerance.relative * change.total)
 
-    def _is_solved(self, equation: StepEquation, rates: SystemRates, goal: float) -> bool:
+    def _is_solved(
+        self, equation: StepEquation, rates: SystemRates, factor: Factor, goal: float
+    ) -> bool:
         """Say whether the residual at these ``rates`` is within the ``goal``.
 
         The residual over σ w bounds the next correction, as the rest of the matrix only damps it.
+        An iterative solve leaves a rough residual, for which that bound is far too high. One more
+        cycle of its ``factor`` then tells.
         """
         residual = rates.rhs / (equation.shift * self.space.weights) - (rates.rho - equation.anchor)
         residual.flat[self.operator.dirichlet] = 0
         size = self.corrector.size(equation, residual, rates.rho)
+        if goal < size.total < np.inf and self.corrector.is_iterative(factor):
+            size = self.corrector.correction(equation._replace(accuracy=ROUGH), rates, factor).size
         return size.total <= max(goal, _ROUNDING) and size.local < self.local
 
     def _corrected(

@@ -10,11 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Arrays
-from .._space.space import Space
-from .._stepping.factors import Factorizer
-from .._stepping.linear import Solve, Unsymmetric, factorization_cost
-from .._stepping.work import Meter
+from .._compiled import Array
 from . import reactions, safeguard, secants
 from .fluxes import MOBILITY
 from .system import Field, SystemOperator, SystemRates
@@ -29,10 +25,12 @@ _STEP = 1e-6  # the step of a secant, over the size of its density or its field
 class NewtonMatrix(NamedTuple):
     """The entries of Newton's matrix, with what is needed to apply its corrections.
 
-    ``values`` is (species, entries) if each species is solved for alone. Otherwise it is
-    (unknowns, unknowns, entries), with the stiff fields after the species. ``totals`` has the
-    derivatives of the total rates of production and of inflow, (unknowns, 2, nodes). ``dry`` marks
-    the nodes whose unknown is what they withhold, (species, nodes).
+    ``values`` is (unknowns, unknowns, entries), with the stiff fields after the species. If the
+    species meet only within a node, as in a reaction, it is (species, entries), and ``pointwise``
+    has the rest, (species, species, nodes). Without that, each species is solved for alone.
+
+    ``totals`` has the derivatives of the total rates of production and of inflow, (unknowns, 2,
+    nodes). ``dry`` marks the nodes whose unknown is what they withhold, (species, nodes).
     """
 
     values: Array
@@ -40,48 +38,28 @@ class NewtonMatrix(NamedTuple):
     dry: Array
     stiff: Array = np.empty(0, int)  # the stiff fields' places in the system
     field_sizes: Array = np.empty(0)  # the sizes that their corrections are measured against
+    pointwise: Array | None = None
+
+    @property
+    def is_coupled(self) -> bool:
+        """Whether several unknowns at each node are solved for together."""
+        return self.values.ndim == 3 or self.pointwise is not None
+
+    def in_full(self, places: Array) -> Array:
+        """Give all the blocks, (unknowns, unknowns, entries). The diagonal is at these places."""
+        if self.pointwise is None:
+            return self.values
+        count = len(self.values)
+        values = np.zeros((count, *self.values.shape))
+        values[:, :, places] = self.pointwise
+        values[range(count), range(count)] = self.values
+        return values
 
     def diagonal(self, places: Array) -> Array:
         """Give the diagonal of each species' own block, whose entries are at these ``places``."""
         count = len(self.dry)
         values = self.values[..., places]
         return values if values.ndim == 2 else values[range(count), range(count)]
-
-
-class MatrixFactorizer(Factorizer):
-    """Factors Newton's matrices on a ``space``.
-
-    A solve takes each species' load. It gives their moves, and then those of any stiff fields.
-    """
-
-    def __init__(self, space: Space) -> None:
-        super().__init__(self._factor_matrix)
-        self.space = space
-        self._solvers: dict[tuple[int, int], Unsymmetric] = {}  # by their width and first species
-
-    def is_cheap(self, matrix: Arrays) -> bool:
-        """Say whether a new factor like this ``matrix``'s would cost no more than an iteration."""
-        is_iterative = matrix["values"].ndim == 2 and self._solvers[1, 0].iterative
-        return is_iterative or self.space.cell_dim == 1
-
-    def _factor_block(self, values: Array, width: int, first: int, meter: Meter) -> Solve | None:
-        """Factor a block of ``width`` unknowns at each node, from the species ``first`` on."""
-        if (width, first) not in self._solvers:
-            self._solvers[width, first] = Unsymmetric(self.space, width)
-        meter.factorized(factorization_cost(self.space, width))
-        return self._solvers[width, first].factor(values)
-
-    def _factor_matrix(self, matrix: Arrays, meter: Meter) -> Solve | None:
-        """Give the solve with a ``NewtonMatrix``'s arrays, or None if a block has no factor."""
-        values = matrix["values"]
-        if values.ndim == 2:
-            parts = [self._factor_block(block, 1, k, meter) for k, block in enumerate(values)]
-            if len(solves := [part for part in parts if part is not None]) < len(parts):
-                return None
-            return lambda load: np.array([solve(row) for solve, row in zip(solves, load)])
-        if (coupled := self._factor_block(values, len(values), 0, meter)) is None:
-            return None
-        return lambda load: coupled(np.pad(load, ((0, len(values) - len(load)), (0, 0))))
 
 
 def secant_steps(operator: SystemOperator, rho: Array, rise: Array | None = None) -> Array:
@@ -123,14 +101,22 @@ def newton_matrix(
     ]
     if not (stiff or species_interact):
         return NewtonMatrix(diagonal, totals, dry)
-    values, cross_totals = _cross_blocks(operator, rates, step, stiff, damping)
-    if not stiff and _coupling_rate(operator, values, rates.rho) < _MILD * shift:
+    between, cross_totals = _cross_blocks(operator, rates, step, stiff, damping)
+    if not stiff and _coupling_rate(operator, between, rates.rho) < _MILD * shift:
         return NewtonMatrix(diagonal, totals, dry)
+    pattern = operator.space.pattern
+    is_pointwise = all(len(block) == dry.shape[1] for block in between.values())
+    width = count + len(stiff)
+    values = np.zeros((width, width, dry.shape[1] if is_pointwise else pattern.size))
+    for pair, block in between.items():
+        values[pair][np.s_[:] if len(block) == values.shape[2] else pattern.diagonal] = block
     if dry.any():  # a dry node's density does not change, so no other equation feels it
-        values[:, :count] *= ~dry[:, operator.space.pattern.row]
+        values[:, :count] *= ~dry if is_pointwise else ~dry[:, pattern.row]
         cross_totals[:count] *= ~dry[:, None]
-    values[range(count), range(count)] = diagonal
     cross_totals[:count] += totals
+    if is_pointwise:
+        return NewtonMatrix(diagonal, cross_totals, dry, pointwise=values)
+    values[range(count), range(count)] = diagonal
     sizes = [operator.size_of(operator.fields[k], rates.fields[k]) for k in stiff]
     return NewtonMatrix(values, cross_totals, dry, np.array(stiff, int), np.array(sizes))
 
@@ -141,41 +127,51 @@ def _cross_blocks(
     step: Array,
     stiff: list[int],
     damping: Array | None,
-) -> tuple[Array, Array]:
+) -> tuple[dict[tuple[int, int], Array], Array]:
     """Give the blocks between species and those of the ``stiff`` fields, and the totals.
 
-    The totals are the derivatives of production and inflow. Both results are shaped as in
-    ``NewtonMatrix``, and each species' own block is left as zero. ``step`` (species, nodes) has the
-    changes of density for the secants, and ``damping`` scales the derivatives of production.
+    The blocks are listed by their row and column, and one that is diagonal has only a value for
+    each node. The totals are the derivatives of production and inflow, as in ``NewtonMatrix``.
+    ``step`` (species, nodes) has the changes of density for the secants, and ``damping`` scales the
+    derivatives of production.
     """
     count = len(step)
     width = len(step) + len(stiff)
     t = rates.coefficients[0].t
-    values = np.zeros((width, width, operator.space.pattern.size))
+    blocks: dict[tuple[int, int], Array] = {}
     totals = np.zeros((width, 2, step.shape[1]))
     factors = 1.0 if damping is None else damping
     columns = [(k, name, step[k]) for k, name in enumerate(operator.names if count > 1 else [])]
     for place, k in enumerate(stiff, count):
         field, solved = operator.fields[k], rates.fields[k]
         row = field.matrix_row(t, rates.rho, operator.names, solved.values, step)
-        values[place, [*range(count), place]] = row
+        blocks.update(
+            {(place, column): block for column, block in zip([*range(count), place], row)}
+        )
         field_step = np.full(step.shape[1], _STEP * operator.size_of(field, solved))
         columns.append((place, field.equation.name, field_step))
     for k, (species, species_rates) in enumerate(zip(operator.species, rates.species)):
         for column, name, change in columns:
-            if name in species.feels:
+            if column != k and name in species.feels:
                 block, total = secants.cross_block(species, species_rates, name, change, factors)
-                values[k, column] = block
+                blocks[k, column] = block
                 totals[column] += total
-    return values, totals
+    return blocks, totals
 
 
-def _coupling_rate(operator: SystemOperator, between: Array, rho: Array) -> float:
+def _coupling_rate(
+    operator: SystemOperator, between: dict[tuple[int, int], Array], rho: Array
+) -> float:
     """Estimate the highest rate at which the species change one another, by a scaled row sum."""
     space = operator.space
-    rates = np.add.reduceat(np.abs(between), space.pattern.start[:-1], axis=2) / space.weights
+    rates = np.zeros((len(rho), len(rho)))
+    for pair, block in between.items():
+        sums = np.abs(block)
+        if len(block) > len(space):
+            sums = np.add.reduceat(sums, space.pattern.start[:-1])
+        rates[pair] = (sums / space.weights).max()
     sizes = np.maximum(rho.max(axis=1), operator.scales[:, 0])
-    return float((rates.max(axis=2) @ sizes / sizes).max())
+    return float((rates @ sizes / sizes).max())
 
 
 def _is_stiff(operator: SystemOperator, field: Field, rates: SystemRates, shift: float) -> bool:

@@ -20,7 +20,8 @@ from .._stepping.discretisation import StepFailed
 from .._stepping.factors import KeptMatrix
 from .._stepping.work import Meter
 from . import jacobian
-from .newton_matrix import MatrixFactorizer, newton_matrix, secant_steps
+from .factorizer import MatrixFactorizer
+from .newton_matrix import newton_matrix, secant_steps
 from .system import SystemOperator, SystemRates
 
 
@@ -84,7 +85,7 @@ class DiscreteProblem(SystemOperator):
         """Give the inverse of Newton's matrix, which is near (σ M − F′)⁻¹ for a ``shift`` σ > 0."""
         rates = self._rates(y, t)
         matrix = newton_matrix(self, rates, shift, secant_steps(self, rates.rho))
-        factor = MatrixFactorizer(self.space).factor(KeptMatrix(matrix._asdict(), shift), Meter())
+        factor = MatrixFactorizer(self).factor(KeptMatrix(matrix._asdict(), shift), Meter())
         if factor is None:
             raise StepFailed("the step's matrix was singular")
         # That matrix scales a Dirichlet row by the size of its column.

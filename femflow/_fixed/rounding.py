@@ -74,7 +74,7 @@ def of_fields(operator: SystemOperator, rho: Array) -> dict[str, float]:
         x = field.space.points[:, 0]
         load = np.finfo(float).eps * field.space.weights * (np.abs(equation.production) @ rho)
         signs = 1.0, np.sign(x - np.median(x))
-        error = max(float(np.abs(field.response(sign * load)).max()) for sign in signs)
+        error = max(float(np.abs(field.response(sign * load, 0.1)).max()) for sign in signs)
         for species, sensitivity in zip(operator.system, equation.sensitivity):
             thermal = pressure_slope(species.laws, species.scales.density)
             if _CLEAR * abs(sensitivity) * error > thermal > 0:

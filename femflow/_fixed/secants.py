@@ -58,11 +58,20 @@ def diagonal_block(
 def cross_block(
     species: SpeciesOperator, rates: SpeciesRates, name: str, step: Array, damping: Array | float
 ) -> tuple[Array, Array]:
-    """Give −∂g/∂u and its totals, for the other species or the field u of this ``name``."""
+    """Give −∂g/∂u and its totals, for the other species or the field u of this ``name``.
+
+    If u changes no flux along an edge or a facet, the block is only its diagonal.
+    """
     at = rates.arguments.with_value(name, rates.others[name] + step)
-    moved, potential = species.local_parts(at, rates.coefficients)
     totals, passed_on = _exchange_secants(species, rates, at, step)
     totals[0] *= damping
+    is_in_fluxes = species.mobility.nodal or species.potentials or species.drift.upwinds
+    if not (is_in_fluxes or np.any(passed_on)):
+        diagonal = -totals.sum(axis=0)
+        totals[1, species.dirichlet] += diagonal[species.dirichlet]
+        diagonal[species.dirichlet] = 0
+        return diagonal, totals
+    moved, potential = species.local_parts(at, rates.coefficients)
     matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
     _clear_dirichlet_rows(species, matrix, totals)
     return matrix, totals

@@ -8,13 +8,15 @@ import numpy as np
 from .._compiled import Array
 from .._stepping.discretisation import SolverMemory, Step, StepFailed, StepSolver
 from .._stepping.factors import StepFactors
+from .._stepping.field_solver import Nearby
+from .._stepping.iterative import FULL, ROUGH
 from .._stepping.schemes import EULER, PSEUDO_TRANSIENT, Scheme
 from .._stepping.work import Meter
 from .correction import Corrector, Fields, Solved, StepEquation
 from .differences import Arguments
 from .invariants import balanced, conserving
 from .newton import Newton
-from .newton_matrix import MatrixFactorizer
+from .factorizer import MatrixFactorizer
 from .species import Coefficients
 from .stabilised import StabilisedDiffusion
 from .state import DensityState
@@ -22,6 +24,7 @@ from .system import SystemOperator, SystemRates
 
 _FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
 _ROUNDED = 1e-8  # the share that it may lose to rounding, in a badly conditioned solve
+_FIELD_LEFT = 3e-3  # the share of a field's change that an iterative solve may leave undone
 _REOPENING_STEPS = 5  # after this many pseudo-transient steps, obtuse edges only close, and settle
 
 
@@ -39,6 +42,7 @@ class EulerianSolver(StepSolver[DensityState]):
         self.operator = operator
         self.stabilised = stabilised
         self.meter = meter
+        self._near: dict[int, Nearby] = {}
         self.weights = operator.space.weights
         self.factors = StepFactors(factorizer, memory.matrix, meter)
         self.newton = Newton(Corrector(operator, factorizer, self.factors), memory.at_once)
@@ -55,8 +59,12 @@ class EulerianSolver(StepSolver[DensityState]):
     def _evaluate(
         self, coefficients: list[Coefficients], rho: Array, fields: Fields | None = None
     ) -> SystemRates:
+        """Give the rates at ``rho``. An iterated field starts from the last that was solved for."""
         self.meter.evaluated(self.operator.cost)
-        return self.operator.evaluate(rho, coefficients, fields or {})
+        rates = self.operator.evaluate(rho, coefficients, fields or {}, self._near)
+        if self._near and np.isfinite(rates.rhs.sum()):
+            self._near = self.operator.nearby(rates, _FIELD_LEFT)
+        return rates
 
     def damped(self, y: DensityState, change: Array) -> Array:
         """Damp a ``change``. It becomes 0 at the Dirichlet nodes, and the totals keep theirs."""
@@ -64,7 +72,7 @@ class EulerianSolver(StepSolver[DensityState]):
         assert factor is not None
         load = factor.shift * self.weights * y.densities(change)
         load.flat[self.operator.dirichlet] = 0
-        return np.append(factor.solve(load)[: len(load)], change[-2:])
+        return np.append(factor.solve(load, ROUGH)[: len(load)], change[-2:])
 
     def stabilised_step(self, step: Step[DensityState]) -> DensityState | None:
         if self.stabilised is None:
@@ -89,6 +97,7 @@ class EulerianSolver(StepSolver[DensityState]):
         The step is then solved again without them.
         """
         start, operator = step.start, self.operator
+        self._near = operator.nearby(start.stated, _FIELD_LEFT)
         predicted = start.densities(start.unknown + step.predicted_change())
         predicted = np.where(start.rho > 0, predicted.clip(0), 0.0)
         coefficients = operator.coefficients(step.end, predicted)
@@ -148,7 +157,8 @@ class EulerianSolver(StepSolver[DensityState]):
         ]
         evaluate = partial(self._evaluate, coefficients)
         settle = partial(self._settled, step, shift, anchor, masses)
-        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle)
+        accuracy = step.tolerance.linear if scheme.implicit else FULL
+        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle, accuracy)
         if scheme.implicit:
             solved = self.newton.solve(equation, guess, self._first_fields(step), step.tolerance)
         else:

@@ -23,6 +23,7 @@ import numpy as np
 
 from .._compiled import Array, index, kernel
 from .._stepping.factors import Factor
+from .._stepping.iterative import ROUGH
 from .._stepping.schemes import Increment, Scheme
 from . import fluxes
 from .fluxes import (
@@ -40,6 +41,7 @@ from .fluxes import (
     smoothness,
 )
 from .network import Network
+from .newton_matrix import NewtonMatrix
 from .species import Coefficients, SpeciesOperator
 from .system import SystemOperator, SystemRates
 
@@ -212,7 +214,7 @@ class SpaceError:
                 probed = np.maximum(rho + probe * error, 0)
                 held = [*map(_with_same_rise, rates.coefficients, probed - rho)]
                 residual += (evaluate(probed, held).rhs - rates.rhs) / probe
-            move = factor.solve(residual * free * (factor.shift / shift))[: len(rho)] * free
+            move = factor.solve(residual * free * (factor.shift / shift), ROUGH)[: len(rho)] * free
             error = error + move
             if (
                 np.abs(move) @ weight <= _SOLVED * np.maximum(np.abs(error) @ weight, before)
@@ -220,11 +222,11 @@ class SpaceError:
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
             load = factor.shift * (defect / shift + self._inertia(rates, old.nodal + offset))
-            error = np.nan_to_num(factor.solve(load * free)[: len(rho)]) * free
+            error = np.nan_to_num(factor.solve(load * free, _SOLVED)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
         added = dt * np.abs(defect * free).sum(axis=1)
         forgotten = old.forgotten
-        if len(rho) > 1 and factor.matrix["values"].ndim == 3:
+        if len(rho) > 1 and NewtonMatrix(**factor.matrix).is_coupled:
             forgotten = self._forgotten(rho * free, factor)
         past = (Increment(dt, error - old.nodal),)
         return CarriedError(error, added, forgotten, past, old.steps + 1)
@@ -237,7 +239,7 @@ class SpaceError:
             if species.may_sink and species.pressures.exist and rho[k].any():
                 load = np.zeros_like(rho)
                 load[k] = factor.shift * weight * rho[k]
-                shares[k] = 1 - np.abs(factor.solve(load)[k]) @ weight / (rho[k] @ weight)
+                shares[k] = 1 - np.abs(factor.solve(load, _SOLVED)[k]) @ weight / (rho[k] @ weight)
         return shares.clip(0, 1)
 
     def per_step(self, error: CarriedError, rho: Array, change: Array, masses: Array) -> Array:

@@ -133,8 +133,7 @@ class StabilisedDiffusion:
         conductance = species.mobility.first_conductances
         self.m, self.nu = law.m, law.nu
         pattern, count = network.pattern, len(network.weight)
-        values = np.zeros(pattern.size)
-        values[network.entries] = conductance[:, None]
+        values = network.stiffness(-conductance)
         start, column = np.zeros(count + 1, np.uint32), np.zeros(pattern.size, np.uint32)
         self.rows = Rows(start, column, np.zeros(pattern.size), np.zeros(count))
         _arrange(pattern.start, pattern.column, values, network.weight, self.rows)

@@ -116,10 +116,14 @@ class StoredCoefficients(NamedTuple):
 
 
 class StoredDensities(NamedTuple):
-    """What a ``DensityState`` is made from. ``guess`` is None if no coefficient depends on it."""
+    """What a ``DensityState`` is made from. ``guess`` is None if no coefficient depends on it.
+
+    ``fields`` has those that are solved by iterations, and None for each of the others.
+    """
 
     rho: Array
     totals: Array
     masses: Masses
     coefficients: tuple[StoredCoefficients, ...]
     guess: Array | None = None
+    fields: tuple[Array | None, ...] = ()

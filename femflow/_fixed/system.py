@@ -1,19 +1,20 @@
 """All the species on the fixed mesh, with their fields. Densities are (species, nodes).
 
 Unless a guess of it is given, a field is solved anew for each density. So g depends on the
-densities alone.
+densities alone, but for what an iterative solve leaves of a field's change.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import repeat
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._compiled import Array, Arrays
 from .._space.geometry import Geometry
 from .._stepping.discretisation import EnergyValue
-from .._stepping.field_solver import FieldSolution
+from .._stepping.field_solver import FieldSolution, Nearby
 from .._stepping.work import Price
 from .._terms.system import System
 from . import safeguard
@@ -30,7 +31,7 @@ Field = FixedField | TensionField
 _EVALUATION = Price(
     100, 0.03
 )  # by the edges: the cost of a species, a drift, or a field and its solve
-_NONE: Mapping[int, Array] = {}
+_NONE: Mapping[int, Any] = {}
 
 
 class SystemRates(NamedTuple):
@@ -118,7 +119,11 @@ class SystemOperator:
         self.cost = parts * _EVALUATION.of(len(network.ends)) + sums  # of ``evaluate``
 
     def _solve_fields(
-        self, rho: Array, t: float, guesses: Mapping[int, Array] = _NONE
+        self,
+        rho: Array,
+        t: float,
+        guesses: Mapping[int, Array] = _NONE,
+        near: Mapping[int, Nearby] = _NONE,
     ) -> list[FieldSolution]:
         """Solve each field that has no guess, with Σ production × ρ on its right side."""
         if not self.fields:
@@ -127,7 +132,10 @@ class SystemOperator:
         arguments = t, rho.sum(axis=0), dict(zip(self.names, rho))
         return [
             field.solve(
-                weights * (field.equation.production @ rho), *arguments, guess=guesses.get(k)
+                weights * (field.equation.production @ rho),
+                *arguments,
+                guess=guesses.get(k),
+                near=near.get(k),
             )
             for k, field in enumerate(self.fields)
         ]
@@ -155,7 +163,7 @@ class SystemOperator:
         ]
         return max(float(np.abs(solved.values).max()), min(sizes, default=0.0)) or 1.0
 
-    @property
+    @cached_property
     def has_nonlinear_coefficients(self) -> bool:
         """Whether any species' conductances or drift depend on a density or a field."""
         return any(
@@ -165,7 +173,7 @@ class SystemOperator:
 
     def coefficients(self, t: float, rho: Array) -> list[Coefficients]:
         """Give each species' coefficients at the time ``t``, with ``rho`` as the best guess."""
-        wanted = any(map(self.is_named, self.fields))
+        wanted = self.has_nonlinear_coefficients and any(map(self.is_named, self.fields))
         others = self._by_name(rho, self._solve_fields(rho, t) if wanted else [])
         return [
             species.coefficients(Arguments(t, values, others))
@@ -179,15 +187,32 @@ class SystemOperator:
         return rho
 
     def evaluate(
-        self, rho: Array, coefficients: list[Coefficients], guesses: Mapping[int, Array] = _NONE
+        self,
+        rho: Array,
+        coefficients: list[Coefficients],
+        guesses: Mapping[int, Array] = _NONE,
+        near: Mapping[int, Nearby] = _NONE,
     ) -> SystemRates:
-        """Give g(ρ), before any safeguard. The fields that have ``guesses`` are not solved for."""
-        fields = self._solve_fields(rho, coefficients[0].t, guesses)
+        """Give g(ρ), before any safeguard. The fields that have ``guesses`` are not solved for.
+
+        Those that are solved by iterations start from what is ``near``, which ``nearby`` gives.
+        """
+        fields = self._solve_fields(rho, coefficients[0].t, guesses, near)
         others = self._by_name(rho, fields)
         by_species = [
             *map(SpeciesOperator.evaluate, self.species, rho, coefficients, repeat(others))
         ]
         return SystemRates(rho, np.array([part.rhs for part in by_species]), by_species, fields)
+
+    def nearby(self, rates: SystemRates, left: float) -> dict[int, Nearby]:
+        """Give the fields of these ``rates`` that are solved by iterations, to start the next from.
+
+        Those solves may leave the share ``left`` of each field's change.
+        """
+        pairs = enumerate(zip(self.fields, rates.fields))
+        return {
+            k: Nearby(solved.values, left) for k, (field, solved) in pairs if field.is_iterative
+        }
 
     def guarded(self, rates: SystemRates, stock: Array) -> SystemRates:
         """Give the rates that are left if empty nodes give at most ``stock`` beyond their gains."""

@@ -103,8 +103,10 @@ class Controller:
         A fixed step is solved in full. A pseudo-transient step is corrected by the next one.
         """
         if self.fixed_dt:
-            return SolveTolerance(1e-8, 1e-7)
-        return SolveTolerance(1e-5 if self.pseudo_transient else self.newton_share * self.tol, 1e-2)
+            return SolveTolerance(1e-8, 1e-7, 1e-3)
+        if self.pseudo_transient:
+            return SolveTolerance(1e-5, 1e-2, 1e-3)
+        return SolveTolerance(self.newton_share * self.tol, 1e-2, 2e-2)
 
     def passes(self, error: float) -> bool:
         """Say whether a step with this local ``error`` is accurate enough."""

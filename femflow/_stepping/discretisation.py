@@ -43,11 +43,12 @@ class SolveTolerance(NamedTuple):
     """The error that Newton's method may leave.
 
     ``absolute`` is measured in the discretisation's ``norm``, and ``relative`` is a share of the
-    step's change.
+    step's change. An iterative solve may leave the share ``linear`` of each correction undone.
     """
 
     absolute: float
     relative: float
+    linear: float = 1e-2
 
 
 class SolverMemory(NamedTuple):

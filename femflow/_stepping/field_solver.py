@@ -5,6 +5,7 @@
 All terms but the first are lumped. A Robin condition q = q₀ − h φ adds ∮ h φ ψ on the left.
 """
 
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +21,8 @@ from .._space.space import Space
 from .._terms.field import FieldCondition, FieldEquation
 from .._terms.term import ROUNDING
 from .discretisation import StepFailed
-from .linear import symmetric_solver
+from .iterative import FULL, MultigridSolver, is_large
+from .linear import Solve, Solver, symmetric_solver
 
 _WEAKEST = 1e-10  # the weakest decay allowed, over the rate of diffusion across the domain
 
@@ -42,6 +44,16 @@ class FieldSolution(NamedTuple):
     energy: float
     rounding: float
     residual: Array
+
+
+class Nearby(NamedTuple):
+    """The ``values`` of a field that an iterative solve starts from.
+
+    The solve may leave the share ``left`` of their error. If that is 1, they are the solution.
+    """
+
+    values: Array
+    left: float
 
 
 class _Data(NamedTuple):
@@ -66,7 +78,9 @@ class FieldSolver:
 
     def __init__(self, equation: FieldEquation, space: Space, groups: Groups) -> None:
         self.equation, self.pattern, self.piece = equation, space.pattern, space.components
-        self.solver = symmetric_solver(space, 1)
+        self.is_iterative = is_large(space, 1)
+        self._first_space = space
+        self._multigrid: MultigridSolver | None = None
         self._changes = any(function.uses - {"x", equation.name} for function in equation.functions)
         self._data: _Data | None = None
         self.facets = facets = Facets(space.mesh, groups if equation.conditions else {})
@@ -103,6 +117,8 @@ class FieldSolver:
         self.local = space.gradient_matrices(diffusion, self.diffusivity())
         self.matrix = self.pattern.assemble(self.local)
         self.stiffness = self.matrix[self.pattern.diagonal]
+        if self.is_iterative and self._multigrid is None:
+            self._multigrid = MultigridSolver(space, [self.matrix], conserved=0)
         self._losses = np.empty(0)
         if not self.equation.decay.variables:
             self._factor(0.0, None, ALONE)
@@ -130,7 +146,21 @@ class FieldSolver:
         self._held[first] |= self.floats[first]
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
         matrix[pattern.diagonal[self._held]] = 1
-        self._solve = self.solver.factor(matrix[:, None, None])
+        self._solve = self._factored(matrix)
+
+    @cached_property
+    def _direct(self) -> Solver:
+        return symmetric_solver(self._first_space, 1)
+
+    def _factored(self, matrix: Array) -> Solve | None:
+        """Give the solve with a ``matrix``, for a load (nodes, 1), or None if it is singular."""
+        if self._multigrid is None:
+            return self._factored_directly(matrix)
+        return self._multigrid.factor(matrix[None], None, partial(self._factored_directly, matrix))
+
+    def _factored_directly(self, matrix: Array) -> Solve | None:
+        solve = self._direct.factor(matrix[:, None, None])
+        return solve and (lambda load, _accuracy=FULL: solve(load))
 
     def _on(self, condition: FieldCondition, sides: Array, t: float, level: float = 0.0) -> Array:
         """Give a condition's function at its facets' nodes, with the field at this ``level``."""
@@ -179,18 +209,18 @@ class FieldSolver:
         piece, weights = self.piece, self.space.weights
         return self.floats * (np.bincount(piece, load) / np.bincount(piece, weights))[piece]
 
-    def response(self, load: Array) -> Array:
+    def response(self, load: Array, accuracy: float = FULL) -> Array:
         """Give the field that a load makes when its boundary values are zero.
 
-        On a piece that floats, the mean is taken out of both the load and the field.
+        On a piece that floats, the mean is taken out of both the load and the field. If the solver
+        ``is_iterative``, the field may have the relative error ``accuracy``.
         """
         if self._solve is None:
             raise StepFailed(f"the matrix of the field {self.equation.name!r} was singular")
         if not self._any_floats:
-            return self._solve((load * ~self._held)[:, None])[:, 0]
-        values = self._solve(
-            ((load - self.space.weights * self._mean(load)) * ~self._held)[:, None]
-        )[:, 0]
+            return self._solve((load * ~self._held)[:, None], accuracy)[:, 0]
+        load = load - self.space.weights * self._mean(load)
+        values = self._solve((load * ~self._held)[:, None], accuracy)[:, 0]
         return values - self._mean(self.space.weights * values)
 
     def _data_at(self, t: float, rho: Array | None, others: Arrays) -> _Data:
@@ -219,11 +249,13 @@ class FieldSolver:
         rho: Array | None = None,
         others: Arrays = ALONE,
         guess: Array | None = None,
+        near: Nearby | None = None,
     ) -> FieldSolution:
         """Solve for the field at the time ``t``.
 
         ``produced`` is what the species produce, integrated against each basis function. If a
-        ``guess`` is given, nothing is solved, and the result is that guess with its residual.
+        ``guess`` is given, nothing is solved, and the result is that guess with its residual. An
+        iterative solve starts from the field that is ``near``, if there is one.
         """
         if self._data is None or self._changes:
             self._factor(t, rho, others)
@@ -231,7 +263,13 @@ class FieldSolver:
         load, prescribed, lift = self._data
         if guess is not None:
             return self._with_residual(guess, load + produced, prescribed)
-        values = prescribed + self.response(load + produced - lift)
+        if near is None:
+            values = prescribed + self.response(load + produced - lift)
+        else:
+            values = np.where(self.is_dirichlet, prescribed, near.values)
+            if near.left < 1:
+                residual = load + produced - self.pattern.apply(self.matrix, values)
+                values += self.response(residual, near.left)
         energy = values @ (load - self.pattern.apply(self.matrix, values) / 2)
         size = np.abs(values) @ np.abs(load) + values**2 @ self.matrix[self.pattern.diagonal]
         ratio = self.equation.ratio

@@ -3,7 +3,6 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,13 +19,14 @@ try:
 except ImportError:  # a platform with no wheel: SciPy does the same, more slowly
     rslab = None  # type: ignore[assignment]
 
-Solve = Callable[[Array], Array]  # from a right-hand side (N, d) to the solution
+# From a right-hand side to the solution. On the fixed mesh a second argument may give the relative
+# error that is allowed, which an iterative solve makes use of.
+Solve = Callable[..., Array]
 
 # By dimension: the nodes from which a symmetric vector problem is solved by conjugate gradients.
 ITERATIVE_FROM = {2: 700_000, 3: 800}
 # By dimension: the unknowns from which a supernodal LU is quicker than a plain one.
 SUPERNODES_FROM = {1: np.inf, 2: 7000, 3: 700}
-KRYLOV_FROM = 15_000  # nodes in 3D, where a factor starts to cost more than many iterations
 
 _FACTORIZATION = {1: Price(100, 0.1), 2: Price(300, 0.4, 1.15), 3: Price(500, 0.5, 1.35)}
 
@@ -250,7 +250,6 @@ class Unsymmetric:
     def __init__(self, space: Space, width: int = 1) -> None:
         pattern = self.pattern = space.pattern
         self.dim, self.width, self.count = space.cell_dim, width, width * len(space)
-        self.iterative = self.dim == 3 and self.count >= KRYLOV_FROM and width == 1
         self.symbolic: Any = None
         self.numeric: Any = None
         self._structure = pattern.column, pattern.start
@@ -273,10 +272,16 @@ class Unsymmetric:
             data *= (units.T / units)[:, :, None]
         data = data.ravel()[self._places] if width > 1 else data.ravel()
         matrix = sp.csc_matrix((data, *self._structure), (self.count, self.count))
-        if (solve := self._krylov(matrix) if self.iterative else self._direct(matrix)) is None:
+        if (solve := self._direct(matrix)) is None:
             return None
         back = units / diagonal
-        return lambda b: (solve((b / units).T.ravel()).reshape(-1, width).T * back).reshape(b.shape)
+
+        def scaled_solve(b: Array, _accuracy: float = 0.0) -> Array:
+            if width == 1:
+                return solve(b) * back[0]
+            return solve((b / units).T.ravel()).reshape(-1, width).T * back
+
+        return scaled_solve
 
     def _direct(self, matrix: Any) -> Solve | None:
         """Factor the ``matrix`` and give its solver, or None if it is singular.
@@ -320,20 +325,3 @@ class Unsymmetric:
             numeric.refactor(matrix.data)
         self.numeric = numeric
         return numeric.solve
-
-    def _krylov(self, matrix: Any) -> Solve:
-        """Give a solve by BiCGStab, which falls back on a direct solve whenever it fails.
-
-        The direct factor is made at the first failure, and kept.
-        """
-        from scipy.sparse.linalg import bicgstab
-
-        direct = cache(lambda: self._direct(matrix))
-        rows = matrix.tocsr()
-
-        def solve(b: Array) -> Array:
-            size = np.abs(b).max() or 1.0
-            x, failed = bicgstab(rows, b / size, rtol=1e-9, maxiter=1000)
-            return exact(b) if failed and (exact := direct()) else size * x
-
-        return solve

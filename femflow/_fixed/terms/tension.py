@@ -56,12 +56,14 @@ class Label(NamedTuple):
 class TensionField:
     """The field of the species that ``production`` picks out. ``matrix`` is γ × the stiffness."""
 
+    is_iterative = False
+
     def __init__(self, space: Space, gamma: float, species: str | None, production: Array) -> None:
         self.space = space
         self.equation = Label(name_of(species), production, production)
         self.matrix = gamma * space.pattern.assemble(space.gradient_matrices(forms.stiffness))
 
-    def solve(self, mass: Array, *_: Any, guess: Array | None = None) -> FieldSolution:
+    def solve(self, mass: Array, *_: Any, guess: Array | None = None, **__: Any) -> FieldSolution:
         """Give the field φ = −γ Δρ as ``FieldSolver.solve`` would, from the nodes' ``mass`` w ρ.
 
         The species counts ∫ ρ φ, which is twice the tension's energy. So the field's own energy is

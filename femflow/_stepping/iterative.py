@@ -1,0 +1,240 @@
+"""Linear solves on a large 3D mesh, by a Krylov method with multigrid.
+
+A factor there costs O(N²) in time and O(N^(4/3)) in memory, where a cycle costs O(N). A solve goes
+only as far as its caller asks. It still keeps the mass to rounding, as its last step makes each
+species' residual sum to zero over each piece of the mesh. One that does not converge is done again
+with a factor.
+"""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache, cached_property
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled import Array, index, kernel
+from .._space.pattern import SparsityPattern
+from .._space.space import Space
+from .aggregation import Graph, hierarchy
+from .discretisation import StepFailed
+from .krylov import Search, norms
+from .linear import Solve
+from .multigrid import Blocks, Level, Singular
+
+FULL = 1e-11  # the relative error of a solve that is not asked for any less
+ROUGH = 0.5  # the relative error of one cycle, which serves for an estimate
+LARGE = 6_000  # the unknowns from which a few cycles cost less than a factor and its solves
+
+_MOST_ITERATIONS = 120  # a sound cycle reaches ``FULL`` in about 30
+_SYMMETRIC = 1e-6  # the relative difference between two entries that a secant's rounding explains
+_FAINT = 1e-12  # the least conductance over the largest, so that closed cells still aggregate
+
+
+def is_large(space: Space, width: int) -> bool:
+    """Say whether a matrix with ``width`` unknowns at each node is best solved by iterations."""
+    return space.cell_dim == 3 and width * len(space) >= LARGE
+
+
+class Layout:
+    """The graphs for the matrices of a ``pattern``, which has these ``conductances``.
+
+    ``order`` lists the nodes as the finest ``graph`` numbers them, and ``number`` is its inverse.
+    ``source`` has the pattern's entry for each of a matrix's values on that graph, and ``mirror``
+    has the entry across the diagonal from it.
+    """
+
+    _kept: WeakKeyDictionary[SparsityPattern, list["Layout"]] = WeakKeyDictionary()
+
+    def __init__(self, pattern: SparsityPattern, conductances: Array) -> None:
+        self.conductances = conductances
+        structure = pattern.column, pattern.start
+        self.graph: Graph
+        self.graph, self.number, place = hierarchy(
+            sp.csr_array((conductances.astype(float), *structure))
+        )
+        self.order = np.argsort(self.number)
+        entries = np.arange(pattern.size, dtype=np.int32)
+        self.source = np.empty_like(entries)
+        self.source[place] = entries
+        self.mirror = sp.csr_array((entries, *structure)).tocsc().data[self.source]
+
+    @classmethod
+    def of(cls, pattern: SparsityPattern, stiffnesses: list[Array]) -> "Layout":
+        """Give a layout that has the barriers of all these matrices.
+
+        Matrices that differ only by a factor share one.
+        """
+        scaled = [np.maximum(-matrix, 0) / max(-matrix.min(), 1e-300) for matrix in stiffnesses]
+        conductances = (np.minimum.reduce(scaled) + _FAINT).astype(np.float32)
+        conductances[pattern.diagonal] = 0
+        layouts = cls._kept.setdefault(pattern, [])
+        for layout in layouts:
+            if np.array_equal(layout.conductances, conductances):
+                return layout
+        layouts.append(cls(pattern, conductances))
+        return layouts[-1]
+
+
+@kernel
+def _gather(
+    start: Array, source: Array, mirror: Array, block: Array, values: Array, is_tied: Array
+) -> bool:
+    """Copy a ``block`` that is stored by columns to ``values``, and say whether it is symmetric.
+
+    ``is_tied`` is set at the rows that have a value. A row that has none, as a Dirichlet node's
+    has, does not spoil the symmetry.
+    """
+    is_symmetric = True
+    for i in range(len(is_tied)):
+        for k in range(start[i], start[i + 1]):
+            value, opposite = block[index(mirror[k])], block[index(source[k])]
+            values[k] = value
+            is_tied[i] |= value != 0
+            is_alike = abs(value - opposite) <= _SYMMETRIC * abs(value)
+            is_symmetric &= is_alike or value == 0 or opposite == 0
+    return is_symmetric
+
+
+class MultigridSolver:
+    """A solver for the matrices of a ``space``, whose diffusions have these ``stiffnesses``.
+
+    The first ``conserved`` unknowns at each node are densities, whose masses a solve keeps.
+    """
+
+    def __init__(self, space: Space, stiffnesses: list[Array], conserved: int) -> None:
+        self.layout = Layout.of(space.pattern, stiffnesses)
+        self.conserved = conserved
+        self.piece = space.components[self.layout.order]
+        self.pieces = int(self.piece.max()) + 1
+
+    def factor(
+        self, values: Array, pointwise: Array | None, direct: Callable[[], Solve | None]
+    ) -> "IterativeSolve":
+        """Give the solve with a matrix. ``direct`` gives one by a factor, or None if it is singular.
+
+        The matrix's ``values`` are stored by columns. They are (unknowns, unknowns, entries), or if
+        the unknowns meet only at a node, (unknowns, entries). The couplings at the nodes are then
+        ``pointwise``, (unknowns, unknowns, nodes).
+        """
+        layout, graph, width = self.layout, self.layout.graph, len(values)
+        if values.ndim == 2:
+            blocks = {(a, a): values[a] for a in range(width)}
+        else:
+            blocks = {pair: values[pair] for pair in np.ndindex(width, width)}
+        own = np.zeros((len(graph), width, width))
+        if pointwise is not None:
+            own += pointwise.transpose(2, 0, 1)[layout.order]
+        between, pairs = np.empty((len(blocks), len(graph.column))), []
+        free, is_symmetric = np.zeros((width, len(graph)), bool), width == 1
+        for (a, b), block in blocks.items():
+            own[:, a, b] += block[layout.source[len(graph.column) :]]
+            is_tied = np.zeros(len(graph), bool)
+            arrays = graph.start, layout.source, layout.mirror, block, between[len(pairs)], is_tied
+            is_symmetric &= _gather(*arrays)
+            if is_tied.any() or width == 1:
+                pairs.append((a, b))
+            free[a] |= is_tied if a == b else is_tied | (own[:, a, b] != 0)
+        if pointwise is not None:
+            free |= pointwise.any(axis=1)[:, layout.order]
+        pair_rows = np.array(pairs, np.int64).reshape(-1, 2)
+        matrix = Blocks(graph.start, graph.column, pair_rows, between[: len(pairs)], own)
+        return IterativeSolve(self, matrix, free, bool(is_symmetric), direct)
+
+    def sums(self, values: Array) -> Array:
+        """Give the sums of ``values`` (rows, nodes) over each piece of the mesh, (pieces, rows)."""
+        if self.pieces == 1:
+            return values.sum(axis=1)[None]
+        return np.array([np.bincount(self.piece, row, self.pieces) for row in values]).T
+
+
+class IterativeSolve:
+    """The solve with one ``matrix`` of a ``solver``. ``Level`` and ``factor`` describe the rest."""
+
+    def __init__(
+        self,
+        solver: MultigridSolver,
+        matrix: Blocks,
+        free: Array,
+        is_symmetric: bool,
+        direct: Callable[[], Solve | None],
+    ) -> None:
+        self.solver, self.matrix = solver, matrix
+        self._level = cache(lambda: Level(solver.layout.graph, matrix, free, is_symmetric))
+        self._direct = cache(direct)
+
+    def __call__(self, load: Array, accuracy: float = FULL) -> Array:
+        """Give the solution for a ``load`` (unknowns, nodes), to about this relative ``accuracy``.
+
+        Raise ``StepFailed`` if the matrix is singular.
+        """
+        layout = self.solver.layout
+        rows = load.reshape(self.matrix.own.shape[1], -1)
+        scale = float(np.abs(rows).max())
+        if not 0 < scale < np.inf:
+            return scale * load
+        with suppress(Singular, np.linalg.LinAlgError):
+            x = self._iterated(rows.take(layout.order, axis=1) / scale, accuracy)
+            if x is not None:
+                return scale * x.take(layout.number, axis=1).reshape(load.shape)
+        if (solve := self._direct()) is None:
+            raise StepFailed("the step's matrix was singular")
+        return solve(load)
+
+    def _iterated(self, b: Array, accuracy: float) -> Array | None:
+        """Give the solution of A x = b, or None if the iteration does not reach it.
+
+        If the errors fall by the mean factor θ, then θ / (1 − θ) of the last one is left.
+        """
+        search = Search(self._level(), b)
+        for count in range(_MOST_ITERATIONS):
+            before = search.step()
+            error = float((before / np.maximum(norms(search.x), 1e-300)).max())
+            if not np.isfinite(error):
+                return None
+            contraction = min(error ** (1 / count), 0.99) if count else 1 / 3
+            if error * max(contraction / (1 - contraction), 0.3) > 1.001 * accuracy:
+                continue
+            if accuracy >= ROUGH or self._kept_mass(search, max(accuracy, 1e-6)):
+                return search.x
+        return None
+
+    def _kept_mass(self, search: Search, accuracy: float) -> bool:
+        """Change the densities in the ``search`` so that their residuals sum to zero.
+
+        Each changes by a multiple of |x| on each piece, and so only where it has moved already.
+        Say whether that could be done. A multiple far over the ``accuracy`` shows that the search
+        has not yet found a slow mode, and x is then left as it is.
+        """
+        solver, count = self.solver, self.solver.conserved
+        if not count:
+            return True
+        moves = np.abs(search.x[:count])
+        matrices = np.stack([solver.sums(sums * moves) for sums in self._column_sums], axis=1)
+        masses = np.einsum("paa->pa", matrices)
+        masses[masses == 0] = 1  # nothing has moved, and the residual is zero
+        excess = solver.sums(search.residual[:count])
+        multiples = np.linalg.solve(matrices, excess[:, :, None])[:, :, 0]
+        change = moves * (multiples.T if solver.pieces == 1 else multiples[solver.piece].T)
+        if (norms(change) > 3 * accuracy * norms(moves)).any():
+            return False
+        search.x[:count] += change
+        return True
+
+    @cached_property
+    def _column_sums(self) -> Array:
+        """The sum of each density's column over each species' rows, (species, species, nodes)."""
+        _, column, pairs, values, own = self.matrix
+        count = self.solver.conserved
+        sums = own[:, :count, :count].transpose(1, 2, 0).copy()
+        for (a, b), block in zip(pairs.tolist(), values):
+            if max(a, b) < count:
+                _scatter(column, block, sums[a, b])
+        return sums
+
+
+@kernel
+def _scatter(column: Array, values: Array, sums: Array) -> None:
+    for k in range(len(values)):
+        sums[column[k]] += values[k]

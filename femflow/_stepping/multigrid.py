@@ -1,0 +1,272 @@
+"""A multigrid cycle for matrices with one or more unknowns at each node.
+
+A coarse level's matrix is Pᵀ A P, where P gives each node the value of its aggregate. That is only
+a sum of entries, so a new matrix costs about as much as one cycle. The smoother is Gauss and
+Seidel's, and solves for all the unknowns of a node together. So it copes with fast reactions, stiff
+fields and surface tension alike. Such a P is too crude for a V-cycle, so each coarse problem gets
+two steps of a Krylov method (Notay and Vassilevski, Numer. Linear Algebra Appl. 15, 2008).
+
+Vectors are (unknowns, nodes).
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._compiled import Array, Axes, helper, in_threads, index, kernel
+from .aggregation import Graph
+from .krylov import Search
+
+
+# A node is *loose* if its neighbours' values pass more than this share of a smooth error on to it.
+# Below that, two sweeps leave a third of the error or less, which is as good as a whole cycle.
+_LOOSE = 0.75
+_FEW = 200  # loose nodes, which cannot make a cluster too wide for the sweeps
+
+
+class Singular(Exception):
+    """A node's own block, or the coarsest matrix, has no inverse."""
+
+
+class Blocks(NamedTuple):
+    """A matrix on a graph with these ``start``s and ``column``s.
+
+    Row p of ``values`` couples the equation ``pairs[p, 0]`` to the unknown ``pairs[p, 1]`` at the
+    neighbouring nodes. ``own`` has each node's block of couplings to itself, (nodes, unknowns,
+    unknowns). A reaction is only there, and so costs little.
+    """
+
+    start: Array
+    column: Array
+    pairs: Array
+    values: Array
+    own: Array
+
+
+@helper
+def _pair(pairs: Array, p: int, width: int) -> tuple[int, int]:
+    """Give row p of ``pairs``. The compiler then knows that of a scalar matrix."""
+    return index(pairs[p, 0] if width > 1 else 0), index(pairs[p, 1] if width > 1 else 0)
+
+
+@kernel
+def _invert(own: Array, inverse: Array) -> None:
+    """Invert each node's block by Gauss and Jordan. Without pivoting, no units matter."""
+    width = own.shape[1]
+    for i in range(len(own)):
+        for a in range(width):
+            for b in range(width):
+                inverse[i, a, b] = own[i, a, b]
+        for a in range(width):
+            pivot, inverse[i, a, a] = inverse[i, a, a], 1.0
+            for b in range(width):
+                inverse[i, a, b] /= pivot
+            for row in range(width):
+                if row != a:
+                    multiple, inverse[i, row, a] = inverse[i, row, a], 0.0
+                    for b in range(width):
+                        inverse[i, row, b] -= multiple * inverse[i, a, b]
+
+
+@kernel
+def _smooth(
+    first: int, last: int, step: int, matrix: Blocks, inverse: Array, b: Array, x: Array, axes: Axes
+) -> None:
+    """Solve for the nodes from ``first`` up to ``last`` in turn, with their neighbours held."""
+    start, column, pairs, values, _ = matrix
+    width = len(axes)
+    load = np.empty(width)
+    for node in range(first, last, step):
+        i = index(node)
+        for a in range(width):
+            load[a] = b[a, i]
+        for p in range(len(pairs) if width > 1 else 1):
+            row, unknown = _pair(pairs, p, width)
+            total = 0.0
+            for k in range(start[i], start[i + index(1)]):
+                total += values[p, k] * x[unknown, column[k]]
+            load[row] -= total
+        for a in range(width):
+            total = 0.0
+            for c in range(width):
+                total += inverse[i, a, c] * load[c]
+            x[a, i] = total
+
+
+@kernel
+def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axes) -> None:
+    """Set y = A x at the nodes from ``low`` to ``high``."""
+    start, column, pairs, values, own = matrix
+    width = len(axes)
+    for i in range(index(low), index(high)):
+        for a in range(width):
+            total = 0.0
+            for c in range(width):
+                total += own[i, a, c] * x[c, i]
+            y[a, i] = total
+        for p in range(len(pairs) if width > 1 else 1):
+            row, unknown = _pair(pairs, p, width)
+            total = 0.0
+            for k in range(start[i], start[i + index(1)]):
+                total += values[p, k] * x[unknown, column[k]]
+            y[row, i] += total
+
+
+@kernel
+def _count_loose(matrix: Blocks, inverse: Array) -> int:
+    """Count the loose nodes. If any unknown acts on another at its neighbours, all are loose."""
+    start, _, pairs, values, _ = matrix
+    count = 0
+    for p in range(len(pairs)):
+        a = pairs[p, 0]
+        if a != pairs[p, 1]:
+            return len(inverse)
+        for i in range(len(inverse)):
+            total = 0.0
+            for k in range(start[i], start[i + 1]):
+                total += values[p, k]
+            count += abs(total * inverse[i, a, a]) > _LOOSE
+    return count
+
+
+@kernel
+def _restrict(aggregate: Array, free: Array, b: Array, image: Array, coarse: Array) -> None:
+    """Add the residual b − ``image`` of the ``free`` unknowns to their aggregates."""
+    for a in range(len(b)):
+        for i in range(len(aggregate)):
+            coarse[a, index(aggregate[i])] += free[a, i] * (b[a, i] - image[a, i])
+
+
+@kernel
+def _prolong(aggregate: Array, free: Array, coarse: Array, x: Array) -> None:
+    """Add each aggregate's value to its ``free`` unknowns."""
+    for a in range(len(x)):
+        for i in range(len(aggregate)):
+            x[a, i] += free[a, i] * coarse[a, index(aggregate[i])]
+
+
+@kernel
+def _coarsen(matrix: Blocks, free: Array, aggregate: Array, target: Array, coarse: Blocks) -> None:
+    """Add Pᵀ A P to ``coarse``, where P leaves out the unknowns that are not ``free``."""
+    start, column, pairs, values, own = matrix
+    between = len(coarse.column)
+    for i in range(len(own)):
+        for a in range(own.shape[1]):
+            for b in range(own.shape[1]):
+                coarse.own[aggregate[i], a, b] += free[a, i] * free[b, i] * own[i, a, b]
+    for p in range(len(pairs)):
+        a, b = pairs[p, 0], pairs[p, 1]
+        sums = np.zeros(between + len(coarse.own))
+        for i in range(len(own)):
+            for k in range(start[i], start[i + 1]):
+                sums[index(target[k])] += free[a, i] * free[b, column[k]] * values[p, k]
+        for k in range(between):
+            coarse.values[p, k] = sums[k]
+        for i in range(len(coarse.own)):
+            coarse.own[i, a, b] += sums[between + i]
+
+
+class Level:
+    """A ``matrix`` on one ``graph`` of a hierarchy, with all the coarser ones.
+
+    An unknown that is not ``free`` has its value given by its own equation, as at a Dirichlet node.
+    The coarser levels leave it out. ``is_symmetric`` says that the matrix is also definite.
+    The level ``is_smoothable`` if the sweeps need no coarser one, as in a short step.
+    """
+
+    def __init__(self, graph: Graph, matrix: Blocks, free: Array, is_symmetric: bool) -> None:
+        self.graph, self.matrix, self.free, self.is_symmetric = graph, matrix, free, is_symmetric
+        self.axes: Axes = (0,) * len(free)
+        self.inverse = np.empty_like(matrix.own)
+        _invert(matrix.own, self.inverse)
+        if not np.isfinite(self.inverse.sum()):
+            raise Singular
+        self.is_smoothable = _count_loose(matrix, self.inverse) <= min(_FEW, len(graph) // 100)
+
+    @cached_property
+    def coarser(self) -> "Level":
+        """The next level. An aggregate with no free unknown gets a row of the identity."""
+        graph, pairs, width = self.graph.coarser, self.matrix.pairs, len(self.axes)
+        assert graph is not None
+        values, own = (
+            np.empty((len(pairs), len(graph.column))),
+            np.zeros((len(graph), width, width)),
+        )
+        matrix = Blocks(graph.start, graph.column, pairs, values, own)
+        _coarsen(self.matrix, self.free, self.graph.aggregate, self.graph.target, matrix)
+        diagonal = np.einsum("naa->an", own)
+        free = np.ascontiguousarray(diagonal != 0)
+        diagonal[~free] = 1
+        return Level(graph, matrix, free, self.is_symmetric)
+
+    @cached_property
+    def _exact(self) -> Callable[[Array], Array]:
+        """The solve by a factor of the matrix, for the coarsest level."""
+        from scipy.sparse.linalg import splu
+
+        start, column, pairs, values, own = self.matrix
+        count, width = own.shape[:2]
+        blocks = np.zeros((len(column), width, width))
+        blocks[:, pairs[:, 0], pairs[:, 1]] = values.T
+        shape = count * width, count * width
+        matrix = sp.bsr_array((blocks, column.view(np.int32), start.view(np.int32)), shape)
+        matrix = matrix + sp.bsr_array((own, np.arange(count), np.arange(count + 1)), shape)
+        try:
+            factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise Singular from None
+        return lambda b: np.ascontiguousarray(factor.solve(b.T.ravel()).reshape(count, width).T)
+
+    def row_sizes(self, sizes: Array) -> Array:
+        """Give the size of each equation's terms at its node, if the unknowns have these sizes."""
+        return np.einsum("nab,b->an", np.abs(self.matrix.own), sizes, order="C")
+
+    def times(self, x: Array) -> Array:
+        """Give A x."""
+        y = np.empty_like(x)
+        least = len(self.graph) // len(self.graph.lanes)
+        in_threads(_multiply, len(self.graph), least, self.matrix, x, y, self.axes)
+        return y
+
+    def _sweep(self, b: Array, x: Array, forwards: bool) -> None:
+        """Take one sweep of Gauss and Seidel. No lane reads another, so threads change nothing."""
+        arguments = self.matrix, self.inverse, b, x, self.axes
+
+        def over(low: int, high: int) -> None:
+            _smooth(*((low, high, 1) if forwards else (high - 1, low - 1, -1)), *arguments)
+
+        def over_lanes(first: int, last: int) -> None:
+            for lane in self.graph.lanes[first:last]:
+                over(*lane)
+
+        if not forwards:
+            over(*self.graph.seam)
+        in_threads(over_lanes, len(self.graph.lanes), 1)
+        if forwards:
+            over(*self.graph.seam)
+
+    def cycle(self, b: Array) -> Array:
+        """Give a rough solution of A x = b."""
+        graph = self.graph
+        if graph.coarser is None and not self.is_smoothable:
+            return self._exact(b)
+        x = np.zeros(b.shape)
+        self._sweep(b, x, forwards=True)
+        if graph.coarser is not None and not self.is_smoothable:
+            coarse = np.zeros((len(b), len(graph.coarser)))
+            _restrict(graph.aggregate, self.free, b, self.times(x), coarse)
+            _prolong(graph.aggregate, self.free, self.coarser.two_steps(coarse), x)
+        self._sweep(b, x, forwards=False)
+        return x
+
+    def two_steps(self, b: Array) -> Array:
+        """Give the best combination of two cycles for A x = b, or one if this level is the last."""
+        if self.graph.coarser is None or self.is_smoothable:
+            return self.cycle(b)
+        search = Search(self, b)
+        search.step()
+        search.step()
+        return search.x
