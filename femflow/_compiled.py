@@ -6,7 +6,7 @@ compiled when a run needs it.
 """
 
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar
 from functools import cache
@@ -28,6 +28,7 @@ THREAD_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)  # se
 
 # From this many times the least range, four lanes are used: their separate sums then cost little.
 _WIDE = 32
+_BLOCK = 4096
 _PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 
@@ -105,6 +106,16 @@ def in_lanes(work: Callable[[slice], Result], count: int, least: int) -> list[Re
 
     in_threads(run_lanes, lanes, 1)
     return [results[k] for k in range(lanes)]
+
+
+def blocks(count: int, size: int = _BLOCK) -> Iterator[slice]:
+    """Yield slices of this ``size`` that cover ``count`` items.
+
+    Array code that takes one block of cells at a time keeps its temporary arrays in the processor's
+    cache. On a large mesh that is several times faster, and it bounds memory.
+    """
+    for start in range(0, count, size):
+        yield slice(start, start + size)
 
 
 @cache

@@ -304,6 +304,7 @@ def _centred(domain: Domain) -> tuple[Domain, Array]:
     are lost. Along the others it is 0.
     """
     points = domain.grid.points
-    centre = (points.min(axis=0) + points.max(axis=0)) / 2
-    origin = np.where(np.abs(centre) > 4 * np.ptp(points, axis=0).max(), centre, 0.0)
+    low, high = np.array([(x.min(), x.max()) for x in points.T]).T
+    centre = (low + high) / 2
+    origin = np.where(np.abs(centre) > 4 * (high - low).max(), centre, 0.0)
     return replace(domain, grid=domain.grid.moved(points - origin)), origin

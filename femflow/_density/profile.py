@@ -5,7 +5,7 @@ from functools import cache, cached_property, reduce
 
 import numpy as np
 
-from .._compiled import Array
+from .._compiled import Array, blocks
 from .._geometry import simplex
 
 
@@ -52,6 +52,36 @@ def _cut_at_front(values: Array, shape: Array, dim: int) -> None:
     shape[cut[good]] = np.hstack([planes, planes[:, simplex.edge_pairs(dim)].mean(axis=2)])
 
 
+def _fitted(samples: Array, dim: int, power: float) -> tuple[Array, Array, Array]:
+    """Fit each cell's quadratic q to its ``samples`` over their mean.
+
+    The results are the samples' means, the means of max(q, 0) ** ``power``, and q's coefficients.
+    """
+    forward, backward = sampling(dim)
+    weights = simplex.quadrature(dim)[1]
+    sampled_mean = samples @ weights
+    is_wet = sampled_mean > 0
+    values = samples / np.where(is_wet, sampled_mean, 1.0)[:, None]
+    values[~is_wet] = 1.0
+    values **= 1 / power
+    shape = values @ backward
+    # Where the fit undershoots, flatten it until it does not.
+    average, lowest = values @ weights, (forward.T @ shape.T).min(axis=0)
+    floor = reduce(np.minimum, values.T) / 2
+    low = np.flatnonzero(lowest < floor)
+    keep = (average - floor)[low] / (average - lowest)[low]
+    shape[low] = average[low, None] + keep[:, None] * (shape[low] - average[low, None])
+    _cut_at_front(values, shape, dim)
+    return sampled_mean, _unit_samples(shape, dim, power) @ weights, shape
+
+
+def _unit_samples(shape: Array, dim: int, power: float) -> Array:
+    """Give max(q, 0) ** ``power`` at the quadrature points, from q's coefficients ``shape``."""
+    values = shape @ sampling(dim)[0]
+    np.maximum(values, 0, out=values)
+    return values if power == 1 else values**power
+
+
 @dataclass(frozen=True)
 class Profile:
     """A density that in each cell is ``scale`` × max(q, 0) ** ``power``, for a quadratic q.
@@ -69,23 +99,16 @@ class Profile:
 
         Each cell keeps the mean of its samples, or takes ``mean`` if that is given.
         """
-        forward, backward = sampling(dim)
-        weights = simplex.quadrature(dim)[1]
-        sampled_mean = samples @ weights
-        values = np.divide(
-            samples, sampled_mean[:, None], np.ones_like(samples), where=sampled_mean[:, None] > 0
-        )
-        values **= 1 / power
-        shape = values @ backward
-        # Where the fit undershoots, flatten it until it does not.
-        average, lowest = values @ weights, (forward.T @ shape.T).min(axis=0)
-        floor = reduce(np.minimum, values.T) / 2
-        low = np.flatnonzero(lowest < floor)
-        keep = (average - floor)[low] / (average - lowest)[low]
-        shape[low] = average[low, None] + keep[:, None] * (shape[low] - average[low, None])
-        _cut_at_front(values, shape, dim)
-        unit = np.maximum(shape @ forward, 0) ** power @ weights
-        return cls((sampled_mean if mean is None else mean) / unit, shape, power)
+        scale, shape = np.empty(len(samples)), np.empty((len(samples), len(sampling(dim)[0])))
+        for cells in blocks(len(samples)):
+            sampled_mean, unit_mean, shape[cells] = _fitted(samples[cells], dim, power)
+            scale[cells] = (sampled_mean if mean is None else mean[cells]) / unit_mean
+        return cls(scale, shape, power)
+
+    @classmethod
+    def flat(cls, means: Array, dim: int) -> "Profile":
+        """Give the profile with one value in each cell. Its ``shape`` takes no memory."""
+        return cls(means, np.broadcast_to(1.0, (len(means), len(sampling(dim)[0]))), 1.0)
 
     @classmethod
     def linear(cls, corners: Array) -> "Profile":
@@ -99,10 +122,28 @@ class Profile:
     def dim(self) -> int:
         return {3: 1, 6: 2, 10: 3}[self.shape.shape[1]]
 
+    @property
+    def is_flat(self) -> bool:
+        """Whether q is 1 in every cell, so that the density there is its ``scale``."""
+        rows = self.shape if self.shape.strides[0] else self.shape[:1]  # ``flat`` repeats one row
+        return all((rows[cells] == 1).all() for cells in blocks(len(rows)))
+
     def samples(self, cells: slice | Array = np.s_[:]) -> Array:
         """Give the values at the quadrature points of these cells, (C, Q)."""
-        values = np.maximum(self.shape[cells] @ sampling(self.dim)[0], 0)
-        return self.scale[cells, None] * values**self.power
+        return self.scale[cells, None] * _unit_samples(self.shape[cells], self.dim, self.power)
+
+    def moments(self) -> Array:
+        """Give each cell's mean of the density times each of its hat functions, (C, d + 1)."""
+        points, weights = simplex.quadrature(self.dim)
+        return self._sums(weights[:, None] * points)
+
+    def _sums(self, weights: Array) -> Array:
+        """Give the sums of each cell's ``samples`` with each column of ``weights``."""
+        sums = np.empty((len(self.scale), weights.shape[1]))
+        for cells in blocks(len(sums)):
+            unit_sums = _unit_samples(self.shape[cells], self.dim, self.power) @ weights
+            sums[cells] = self.scale[cells, None] * unit_sums
+        return sums
 
     def corners(self) -> Array:
         """Give the values at each cell's vertices, (C, d + 1)."""
@@ -110,7 +151,9 @@ class Profile:
 
     @cached_property
     def _means(self) -> Array:
-        return self.samples() @ simplex.quadrature(self.dim)[1]
+        if self.is_flat:
+            return self.scale
+        return self._sums(simplex.quadrature(self.dim)[1][:, None])[:, 0]
 
     def means(self) -> Array:
         """Give each cell's mean density, in a new array."""
@@ -128,4 +171,4 @@ class Profile:
 
     def flattened(self) -> "Profile":
         """Give the profile with one value a cell, and the same means."""
-        return Profile(self.means(), np.ones_like(self.shape), 1.0)
+        return Profile.flat(self.means(), self.dim)

@@ -207,7 +207,7 @@ def _overlay(old: Grid, profile: Profile, cell_mass: Array, new: Grid) -> _Overl
         old.cells,
         old_gradients,
         profile.scale,
-        profile.shape,
+        np.require(profile.shape, float, ["C", "W"]),
         float(profile.power),
         new.points,
         new.cells,

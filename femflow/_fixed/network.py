@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compiled import Array, in_lanes, in_threads, index, kernel
+from .._compiled import Array, in_lanes, index, kernel
 from .._space.space import Space
-from . import forms
+from . import forms, linear_elements
 
 _SHARED = 100_000  # edges that are worth a thread
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
@@ -56,26 +56,20 @@ def _highest(start: Array, column: Array, values: Array, out: Array) -> None:
 
 
 @kernel
-def _edges(start: Array, column: Array, diagonal: Array, ends: Array, entries: Array) -> None:
+def _edges(
+    start: Array, column: Array, diagonal: Array, below: Array, ends: Array, entries: Array
+) -> None:
     """Fill in each edge's ``ends`` and ``entries``, from the pattern's upper triangle.
 
     The mirror images below the diagonal need no search, as each row's are met in order.
+    ``below`` has the place of each row's next one, and comes as the rows' starts.
     """
-    below, e = start[:-1].copy(), 0
+    e = 0
     for i in range(len(diagonal)):
         for k in range(diagonal[i] + 1, start[i + 1]):
             j = column[k]
             ends[e, 0], ends[e, 1], entries[e, 0], entries[e, 1] = i, j, k, below[j]
             below[j], e = below[j] + 1, e + 1
-
-
-@kernel
-def _conductances(
-    low: int, high: int, ends: Array, entries: Array, matrix: Array, diagonal: Array, out: Array
-) -> None:
-    for e in range(low, high):
-        least = _RIGHT_ANGLE * min(diagonal[ends[e, 0]], diagonal[ends[e, 1]])
-        out[e] = -matrix[entries[e, 0]] if abs(matrix[entries[e, 0]]) > least else 0.0
 
 
 @kernel
@@ -119,8 +113,14 @@ class Network:
         pattern = space.pattern
         self._whole = not space.components.any()  # whether the mesh is in one piece
         self.ends, self.entries = np.empty((2, (pattern.size - len(space)) // 2, 2), np.int32)
-        _edges(pattern.start, pattern.column, pattern.diagonal, self.ends, self.entries)
-        self.conductance = self.conductances(space.gradient_matrices(forms.stiffness))
+        below = pattern.start.copy()
+        _edges(pattern.start, pattern.column, pattern.diagonal, below, self.ends, self.entries)
+        if space.is_plain:
+            stiffness, mass = linear_elements.stiffness_and_mass(space)
+            self.conductance = self._conductances_in(stiffness)
+            self.coupling = mass.take(self.entries[:, 0])
+        else:
+            self.conductance = self.conductances(space.gradient_matrices(forms.stiffness))
 
     @cached_property
     def coupling(self) -> Array:
@@ -130,11 +130,15 @@ class Network:
 
     def conductances(self, local: Array) -> Array:
         """Give each edge's conductance, from the cells' stiffness matrices ``local``."""
-        stiffness = self.pattern.assemble(local)
-        out = np.empty(len(self.ends))
-        arrays = self.ends, self.entries, stiffness, stiffness[self.pattern.diagonal], out
-        in_threads(_conductances, len(out), _SHARED, *arrays)
-        return out
+        return self._conductances_in(self.pattern.assemble(local))
+
+    def _conductances_in(self, stiffness: Array) -> Array:
+        """Give each edge's conductance, from the data of the ``stiffness`` matrix."""
+        least = _RIGHT_ANGLE * stiffness[self.pattern.diagonal]
+        conductance = -stiffness.take(self.entries[:, 0])
+        small = np.flatnonzero(np.abs(conductance) <= least.max())
+        conductance[small[np.abs(conductance[small]) <= least[self.ends[small]].min(axis=1)]] = 0
+        return conductance
 
     def stiffness(self, conductance: Array) -> Array:
         """Give the stiffness matrix of edges with this ``conductance``, without its diagonal."""
@@ -214,7 +218,8 @@ class Network:
     @cached_property
     def _share(self) -> Array:
         """Each node's weight, divided by the sum of |conductance| over its edges."""
-        return self.weight / np.bincount(self.ends.ravel(), np.abs(self.conductance).repeat(2))
+        size = np.abs(self.conductance)
+        return self.weight / sum(np.bincount(end, size, len(self.space)) for end in self.ends.T)
 
     def net(self, flow: Array) -> Array:
         """Give what each node gains, when ``flow`` goes along each edge into its first end."""

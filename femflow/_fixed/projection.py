@@ -22,7 +22,22 @@ def lumped(network: Network, profile: Profile) -> Array:
 
     This blurs by O(h²), and so never raises ∫U(ρ).
     """
-    return network.space.load(profile.samples()) / network.weight
+    space = network.space
+    if not space.has_even_measure:
+        return space.load(profile.samples()) / network.weight
+    if profile.is_flat:
+        masses = space.sum_over_patches(space.measure * profile.scale) / (space.cell_dim + 1)
+    else:
+        masses = space.assemble_vector(space.measure[:, None] * profile.moments())
+    return masses / network.weight
+
+
+def _lumped_interpolant(network: Network, nodal: Array) -> Array:
+    """Give the ``lumped`` densities of the linear function that has these ``nodal`` values."""
+    if not network.space.has_even_measure:
+        return lumped(network, Profile.linear(network.space.in_cells(nodal)))
+    first, second = network.ends.T
+    return nodal + network.net(network.coupling * (nodal[second] - nodal[first])) / network.weight
 
 
 def sharp(network: Network, profile: Profile) -> Array:
@@ -64,7 +79,7 @@ def initial(
     blurred = lumped(network, profile)
     if nodal is not None and nodal.any():
         masses = network.masses(blurred)
-        seen = lumped(network, Profile.linear(network.space.in_cells(nodal)))
+        seen = _lumped_interpolant(network, nodal)
         faithful = network.weight @ np.abs(seen - blurred) <= _FAITHFUL * masses.sum()
         if faithful and (np.abs(network.masses(nodal) - masses) <= 0.1 * masses).all():
             scaled = network.scaled(nodal, masses)[0]

@@ -30,10 +30,11 @@ def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> Fix
     at_nodes = [start.at_nodes(geometry.space) for start in starts]
     rho = np.array([*map(partial(_projected, network), setup.system, starts, at_nodes)])
     state = _starting(setup, geometry, network, rho)
-    if all(
+    keeps_masses = all(
         values is not None and abs(weights @ values - mass) <= 0.1 * mass
         for values, mass in zip(at_nodes, rho @ weights)
-    ):
+    )
+    if keeps_masses and not np.array_equal(np.array(at_nodes), rho):
         problem = state.method.problem
         rates = state.y.rates
         nodal_rates = problem.evaluate(np.array(at_nodes), rates.coefficients)

@@ -72,16 +72,17 @@ class Facets:
     def __init__(self, grid: Grid, groups: Groups) -> None:
         self.grid = grid
         self.sides = grid.boundary_sides
-        table = _facets(grid) if groups else None
-        numbers = {name: find_facets(grid, facets, table) for name, facets in groups.items()}
-        if numbers:
-            is_named = np.zeros(grid.facet_count, bool)
-            is_named[np.concatenate(list(numbers.values()))] = True
-            named = np.flatnonzero(is_named[grid.facet_of_side])
+        numbers = {name: grid.sides.find_facets(facets) for name, facets in groups.items()}
+        is_inner_and_named = np.zeros(grid.sides.facet_count, bool)
+        for wanted in numbers.values():
+            is_inner_and_named[wanted] = True
+        is_inner_and_named[grid.sides.facet[self.sides]] = False
+        if is_inner_and_named.any():
+            named = np.flatnonzero(is_inner_and_named[grid.sides.facet])
             self.sides = np.concatenate([self.sides, named[grid.twin[named] > named]])
         self.nodes = grid.nodes_of_sides(self.sides)
         self.outer = grid.twin[self.sides] < 0
-        facet_numbers = grid.facet_of_side[self.sides]
+        facet_numbers = grid.sides.facet[self.sides]
         self.members = {name: np.isin(facet_numbers, wanted) for name, wanted in numbers.items()}
 
     def __len__(self) -> int:
@@ -114,7 +115,8 @@ def clean(points: Array, cells: Array, groups: Mapping[str, Array]) -> Domain:
         raise InputError("The mesh has no cells. Give a mesh that fills a domain.")
     check_indices(cells, len(points))
     used = np.zeros(len(points), bool)
-    used[cells.ravel()] = True
+    for corners in cells.T:
+        used[corners] = True
     nodes = np.flatnonzero(used)
     kept = np.arange(len(cells))
     groups = {name: f[((f >= 0) & (f < len(used))).all(axis=1)] for name, f in groups.items()}
@@ -168,11 +170,11 @@ def _refuse_overlap(grid: Grid) -> None:
 
     The test is at a point near the centre of each boundary cell, which only that cell should cover.
     """
-    corners = grid.points[grid.cells[grid.boundary_sides // (grid.cell_dim + 1)]]
+    corners = grid.points.take(grid.cells[grid.boundary_sides // (grid.cell_dim + 1)], axis=0)
     weights = np.sqrt([2.0, 3.0, 5.0, 7.0][: grid.cell_dim + 1])
     centres = weights @ corners / weights.sum()
     normals = grid.boundary_normals(grid.points)
-    twice = search.coverings(grid.points[grid.boundary], normals, centres) > 1
+    twice = search.coverings(grid.points.take(grid.boundary, axis=0), normals, centres) > 1
     if twice.any():
         raise InputError(
             f"The mesh is folded: it covers {place(centres[twice][0])} twice. "
@@ -190,14 +192,15 @@ def from_skfem(mesh: Mesh) -> Domain:
         )
     if mesh.p.shape[1] == mesh.t.size and mesh.elem is not _CLASSES[len(mesh.t) - 1].elem:
         return _unwrapped(mesh)
+    embedded = getattr(mesh, "_embedded", None)
+    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1, embedded), mesh.t.T, {})
+    # Cleaning keeps the facets and their order, so scikit-fem need not make its slow table of them.
     groups = {
-        str(name): mesh.facets[:, np.asarray(facets, int)].T
+        str(name): domain.grid.sides.nodes_of_facets(np.asarray(facets, int)).T
         for name, facets in (mesh.boundaries or {}).items()
     }
-    embedded = getattr(mesh, "_embedded", None)
-    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1, embedded), mesh.t.T, groups)
     regions = {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()}
-    return replace(domain, regions=regions, motions=getattr(mesh, "_motions", ()))
+    return replace(domain, groups=groups, regions=regions, motions=getattr(mesh, "_motions", ()))
 
 
 def _unwrapped(mesh: Mesh) -> Domain:
@@ -259,43 +262,6 @@ def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False
     return (points - centre) @ axes[:dim].T
 
 
-@kernel
-def _list_facets(cells: Array, number: Array, facets: Array, axes: Axes) -> None:
-    """Fill ``facets`` with each facet's nodes, in rising order, as scikit-fem lists them."""
-    d = len(axes)
-    for c in range(len(cells)):
-        for k in range(d + 1):
-            f = number[c * (d + 1) + k]
-            for a in range(d):
-                node, j = cells[c, a + (k <= a)], a
-                while j > 0 and facets[j - 1, f] > node:
-                    facets[j, f] = facets[j - 1, f]
-                    j -= 1
-                facets[j, f] = node
-
-
-def _facets(grid: Grid) -> Array:
-    """Give the nodes of all the grid's facets, (d, facets), as scikit-fem lists them."""
-    facets = np.empty((grid.cell_dim, grid.facet_count), np.int32)
-    _list_facets(grid.cells, grid.facet_of_side, facets, grid.axes)
-    return facets
-
-
-def find_facets(grid: Grid, wanted: Array, facets: Array | None = None) -> Array:
-    """Give the numbers of the facets whose nodes are the rows of ``wanted``, in rising order.
-
-    Rows that are not facets are left out. ``facets`` is the result of ``_facets``, if it is at
-    hand.
-    """
-    facets = _facets(grid) if facets is None else facets
-    wanted = np.sort(wanted, axis=1).astype(np.int32)
-    low, high = (np.searchsorted(facets[0], wanted[:, 0], side) for side in ("left", "right"))
-    count = high - low
-    row = np.repeat(np.arange(len(wanted)), count)
-    candidate = np.arange(count.sum()) + np.repeat(high - np.cumsum(count), count)
-    return np.unique(candidate[(facets[:, candidate] == wanted[row].T).all(axis=0)])
-
-
 def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = None) -> Mesh:
     """Give a scikit-fem mesh with the grid's orientation, and with ``groups`` as its boundaries.
 
@@ -305,10 +271,9 @@ def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = Non
     t = grid.cells.T.copy()
     if not groups:
         return _CLASSES[grid.cell_dim](p, t, sort_t=False)
-    facets = _facets(grid)
-    named = {name: find_facets(grid, f, facets).astype(np.int32) for name, f in groups.items()}
+    named = {name: grid.sides.find_facets(f).astype(np.int32) for name, f in groups.items()}
     mesh = _CLASSES[grid.cell_dim](p, t, named, sort_t=False)
     # scikit-fem would find these same tables itself, some fifty times more slowly.
-    mesh._facets = facets
-    mesh._t2f = grid.facet_of_side.reshape(-1, grid.cell_dim + 1).T[_SIDE_ORDER[grid.cell_dim]]
+    mesh._facets = grid.sides.nodes_of_facets()
+    mesh._t2f = grid.sides.facet.reshape(-1, grid.cell_dim + 1).T[_SIDE_ORDER[grid.cell_dim]]
     return mesh

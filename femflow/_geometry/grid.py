@@ -4,8 +4,9 @@ from functools import cached_property
 
 import numpy as np
 
-from .._compiled import Array, Axes, kernel
+from .._compiled import Array, Axes, index, kernel
 from . import simplex
+from .sides import Sides
 
 # The facet opposite each vertex of a positive cell, ordered so that its normal points outwards.
 _OPPOSITE = {
@@ -16,80 +17,27 @@ _OPPOSITE = {
 
 
 @kernel
+def _sort_by_counting(keys: Array, start: Array, order: Array) -> None:
+    """Fill in the results of ``group``. ``start`` comes as zeros, and has one spare entry."""
+    for position in range(len(keys)):
+        start[index(keys[position] + 2)] += 1
+    for k in range(len(start) - 2):
+        start[k + 2] += start[k + 1]
+    for position in range(len(keys)):
+        next_free = index(keys[position] + 1)
+        order[index(start[next_free])] = position
+        start[next_free] += 1
+
+
 def group(keys: Array, count: int) -> tuple[Array, Array]:
     """Group positions by their ``keys``, which are below ``count``, with a counting sort.
 
     The result is ``(start, order)``, where ``order[start[k]:start[k + 1]]`` are the positions at
     which ``keys`` is k.
     """
-    start = np.zeros(count + 2, np.int64)
-    for key in keys:
-        start[key + 2] += 1
-    for k in range(count):
-        start[k + 2] += start[k + 1]
-    order = np.empty(len(keys), np.int32)
-    for position in range(len(keys)):
-        order[start[keys[position] + 1]] = position
-        start[keys[position] + 1] += 1
+    start, order = np.zeros(count + 2, np.int64), np.empty(len(keys), np.int32)
+    _sort_by_counting(np.ascontiguousarray(keys, np.int32), start, order)
     return start[:-1], order
-
-
-@kernel
-def _facet_keys(
-    cells: Array, node_count: int, lowest: Array, higher: Array, orientation: Array, axes: Axes
-) -> None:
-    """Fill in, for each side, the keys that identify its facet, and its orientation.
-
-    ``lowest`` gets the facet's lowest node, and ``higher`` its other nodes packed into one number.
-    ``orientation`` gets ±1, which differs between two cells on opposite sides of the facet.
-    """
-    d = len(axes)
-    for c in range(len(cells)):
-        for k in range(d + 1):
-            sign = 1 - 2 * (k & 1)
-            a = cells[c, 0 + (k <= 0)]
-            b = cells[c, 1 + (k <= 1)] if d > 1 else node_count
-            e = cells[c, 2 + (k <= 2)] if d > 2 else node_count
-            if a > b:
-                a, b, sign = b, a, -sign
-            if b > e:
-                b, e, sign = e, b, -sign
-            if a > b:
-                a, b, sign = b, a, -sign
-            at = c * (d + 1) + k
-            lowest[at], higher[at], orientation[at] = a, b * (node_count + 1) + e, sign
-
-
-@kernel
-def _pair_facets(
-    start: Array, order: Array, higher: Array, orientation: Array, number: Array, twin: Array
-) -> tuple[int, int]:
-    """Fill in each side's ``twin`` and its facet's ``number``, in lexicographic order of the nodes.
-
-    Give the count of facets, and a side that clashes, or -1. A side clashes if its cell lies on top
-    of its neighbour, or if it is the third to share a facet.
-    """
-    count, clash = 0, -1
-    for node in range(len(start) - 1):
-        low, high = start[node], start[node + 1]
-        for i in range(low + 1, high):
-            moved, j = order[i], i
-            while j > low and higher[order[j - 1]] > higher[moved]:
-                order[j] = order[j - 1]
-                j -= 1
-            order[j] = moved
-        for i in range(low, high):
-            here = order[i]
-            twin[here] = -1
-            if i > low and higher[order[i - 1]] == higher[here]:
-                previous = order[i - 1]
-                if twin[previous] >= 0 or orientation[previous] == orientation[here]:
-                    clash = here
-                twin[here], twin[previous] = previous, here
-            else:
-                count += 1
-            number[here] = count - 1
-    return count, clash
 
 
 @kernel
@@ -97,7 +45,7 @@ def _gather(cells: Array, values: Array, total: Array) -> None:
     """Add each cell's value to ``total`` at each of its nodes."""
     for c in range(len(cells)):
         for a in range(cells.shape[1]):
-            total[cells[c, a]] += values[c]
+            total[index(cells[c, a])] += values[c]
 
 
 class Grid:
@@ -123,36 +71,18 @@ class Grid:
         return simplex.volumes(self.points, self.cells)
 
     @cached_property
-    def _sides(self) -> tuple[Array, Array, int, int]:
-        """Each side's facet and twin, the count of facets, and a side that is folded, or −1."""
-        size = self.cells.size
-        lowest, higher = np.empty(size, np.int32), np.empty(size, np.int64)
-        orientation = np.empty(size, np.int8)
-        _facet_keys(self.cells, len(self), lowest, higher, orientation, self.axes)
-        start, order = group(lowest, len(self))
-        twin = np.empty(size, np.int32)
-        number = lowest  # its memory is reused for the facets' numbers
-        count, clash = _pair_facets(start, order, higher, orientation, number, twin)
-        return number, twin, count, clash
-
-    @property
-    def facet_of_side(self) -> Array:
-        """Each side's facet, numbered as scikit-fem numbers them."""
-        return self._sides[0]
+    def sides(self) -> Sides:
+        return Sides(self.cells, len(self))
 
     @property
     def twin(self) -> Array:
         """The number of each side as the neighbouring cell sees it, or -1 on the boundary."""
-        return self._sides[1]
-
-    @property
-    def facet_count(self) -> int:
-        return self._sides[2]
+        return self.sides.twin
 
     @property
     def folded_cell(self) -> int | None:
         """A cell that lies on the same side of a facet as its neighbour does, or None."""
-        return None if self._sides[3] < 0 else self._sides[3] // (self.cell_dim + 1)
+        return None if self.sides.clash < 0 else self.sides.clash // (self.cell_dim + 1)
 
     def nodes_of_sides(self, sides: Array) -> Array:
         """Give the nodes of these sides, (sides, d), ordered so that the normals point outwards."""
@@ -194,15 +124,20 @@ class Grid:
     @cached_property
     def components(self) -> Array:
         """The number of the connected piece of the mesh that each node lies in."""
-        return connect(
-            len(self), np.repeat(self.cells[:, 0], self.cell_dim), self.cells[:, 1:].ravel()
-        )
+        return connect_rows(len(self), self.cells)
 
     def gather(self, cell_values: Array) -> Array:
         """Give, at each node, the sum of the values on the cells round it."""
         total = np.zeros(len(self))
-        _gather(self.cells, np.array(cell_values, float), total)
+        _gather(self.cells, np.require(cell_values, float, ["C", "W"]), total)
         return total
+
+    def cell_means(self, nodal_values: Array) -> Array:
+        """Give, in each cell, the mean of the values at its nodes."""
+        total = np.zeros(len(self.cells))
+        for corners in self.cells.T:
+            total += nodal_values.take(corners)
+        return total / (self.cell_dim + 1)
 
     def node_sizes(self, volumes: Array) -> Array:
         """Give a typical edge length at each node, from the mean of the ``volumes`` round it."""
@@ -225,17 +160,21 @@ class Grid:
 
 
 @kernel
-def _join(first: Array, second: Array, label: Array) -> None:
-    """Merge the labels of each pair by union–find, and then renumber the labels from 0."""
-    for k in range(len(first)):
-        a, b = first[k], second[k]
-        while label[a] != a:
-            label[a] = label[label[a]]
-            a = label[a]
-        while label[b] != b:
-            label[b] = label[label[b]]
-            b = label[b]
-        label[max(a, b)] = min(a, b)
+def _join(rows: Array, label: Array) -> None:
+    """Merge the labels of each row's items by union–find, and then renumber the labels from 0."""
+    for k in range(len(rows)):
+        root = rows[k, 0]
+        for a in range(rows.shape[1]):
+            item = rows[k, a]
+            while label[index(item)] != item:
+                label[index(item)] = label[index(label[index(item)])]
+                item = label[index(item)]
+            if a == 0:
+                root = item
+            elif item < root:
+                label[root], root = item, item
+            elif item > root:
+                label[item] = root
     count = 0
     for item in range(len(label)):  # each points to an earlier one, which is numbered by now
         if label[item] == item:
@@ -244,8 +183,13 @@ def _join(first: Array, second: Array, label: Array) -> None:
             label[item] = label[label[item]]
 
 
+def connect_rows(count: int, rows: Array) -> Array:
+    """Label ``count`` items so that those in each of the ``rows`` share a label."""
+    label = np.arange(count, dtype=np.int32)
+    _join(np.ascontiguousarray(rows, np.int32), label)
+    return label
+
+
 def connect(count: int, first: Array, second: Array) -> Array:
     """Label ``count`` items so that each ``first[k]`` and ``second[k]`` share a label."""
-    label = np.arange(count, dtype=np.int32)
-    _join(first.astype(np.int32), second.astype(np.int32), label)
-    return label
+    return connect_rows(count, np.column_stack([first, second]))

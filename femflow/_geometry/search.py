@@ -88,10 +88,13 @@ def bounds(corners: Array) -> tuple[Array, Array]:
 
 
 class BoxTree:
-    """A hierarchy of boxes, split at medians, so that any grading of their sizes is fast."""
+    """A hierarchy of boxes, split at medians, so that any grading of their sizes is fast.
 
-    def __init__(self, low: Array, high: Array) -> None:
-        self._order = cKDTree(low + high, _LEAF, compact_nodes=False).indices
+    The boxes are split across the axes from ``first_axis`` on.
+    """
+
+    def __init__(self, low: Array, high: Array, first_axis: int = 0) -> None:
+        self._order = cKDTree((low + high)[:, first_axis:], _LEAF, compact_nodes=False).indices
         self._low, self._high = low[self._order], high[self._order]
         size = 2 << max(0, (len(low) - 1) // _LEAF).bit_length()
         self._span = np.zeros((size, 2), np.int64)
@@ -168,9 +171,12 @@ def _count_crossings(
 
 def coverings(corners: Array, normals: Array, probes: Array) -> Array:
     """Count how often a mesh covers each probe, from its boundary facets' corners and normals."""
+    facing = normals[:, 0] != 0  # a ray along x crosses no other facet
+    corners, normals = corners[facing], normals[facing]
     far = probes.copy()
     far[:, 0] = np.inf
-    probe, facet = BoxTree(*bounds(corners)).meeting(probes, far)
+    tree = BoxTree(*bounds(corners), first_axis=min(1, probes.shape[1] - 1))
+    probe, facet = tree.meeting(probes, far)
     turns = np.zeros(len(probes), np.int64)
     _count_crossings(corners, normals, probes, probe, facet, turns)
     return turns

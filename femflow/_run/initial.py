@@ -51,49 +51,62 @@ def initial_density(
     domain: Domain, origin: Array, density: Any, equation: Equation
 ) -> ReferenceDensity:
     """Give ρ₀ on the domain's mesh, from a function, a number, or values at the nodes or cells."""
-    grid, counts = domain.grid, domain.counts
-    rule = simplex.quadrature(grid.cell_dim)[0]
+    grid = domain.grid
     if isinstance(density, TimeSeries):
         raise InputError(
             f"density is {density!r}, but the start is a function of place, and not of time. Give "
             "its value at t = 0; for a table of places, use lambda x: np.interp(x[0], ...)."
         )
-    if isinstance(density, Snapshot):
-        samples = sample(grid, density.density_near)
-    elif callable(density):
-        samples = sample(
-            grid, lambda p: _checks.evaluated("density", density, (p + origin).T.copy())
-        )
-        _refuse_negative(samples, grid.points[grid.cells[:, 0]] + origin)
-        richest = grid.cells[np.argsort(samples[:, 0])[-100:]]
-        _checks.pointwise("density", density, (grid.points[richest].mean(axis=1) + origin).T)
+    is_function = callable(density) or isinstance(density, Snapshot)
+    if not is_function and (values := _checks.real_array("density", density)).ndim == 0:
+        peak = _checks.number("density", values.item(), least=0)
+        exponent = equation.exponent_at_low_density(peak or 100.0)
+        profile = Profile.flat(np.full(len(grid.cells), float(peak)), grid.cell_dim)
     else:
-        values = _checks.real_array("density", density)
-        if values.ndim == 0:
-            level = _checks.number("density", values.item(), least=0)
-            samples = np.full((len(grid.cells), len(rule)), level)
-        elif values.shape == counts[:1] != counts[1:]:
-            _refuse_negative(values[domain.nodes, None], grid.points + origin)
-            samples = np.maximum(values[domain.nodes], 0)[grid.cells] @ rule.T
-        elif values.shape == counts[1:] != counts[:1]:
-            _refuse_negative(values[domain.cells, None], grid.points[grid.cells[:, 0]] + origin)
-            means = np.maximum(values[domain.cells], 0)
-            flat = grid.cell_dim == grid.point_dim
-            samples = sloped(grid, means) if flat else means[:, None].repeat(len(rule), 1)
-        else:
-            raise InputError(
-                f"density has shape {values.shape}, and the mesh has {counts[0]} nodes and "
-                f"{counts[1]} cells. Give one value for each node or each cell; where those "
-                "are as many, give a function."
-            )
-    samples = np.maximum(samples, 0)
+        samples = _samples(domain, origin, density)
+        np.maximum(samples, 0, out=samples)
+        exponent = equation.exponent_at_low_density(float(samples.max()) or 100.0)
+        power = pressure_power(exponent) if callable(density) else 1.0
+        profile = Profile.fit(samples, grid.cell_dim, power)
     for ceiling in equation.ceilings:
-        _refuse_above(ceiling.level, samples @ simplex.quadrature(grid.cell_dim)[1], grid, origin)
-    exponent = equation.exponent_at_low_density(float(samples.max()) or 100.0)
-    profile = Profile.fit(
-        samples, grid.cell_dim, pressure_power(exponent) if callable(density) else 1.0
-    )
+        _refuse_above(ceiling.level, profile.means(), grid, origin)
     return ReferenceDensity(grid, profile, origin, domain.groups, exponent)
+
+
+def _samples(domain: Domain, origin: Array, density: Any) -> Array:
+    """Give a function or an array at each cell's quadrature points, in a new array (C, Q)."""
+    grid, counts = domain.grid, domain.counts
+    rule = simplex.quadrature(grid.cell_dim)[0]
+    if isinstance(density, Snapshot):
+        return sample(grid, density.density_near)
+    if callable(density):
+        samples = sample(
+            grid, lambda p: _checks.evaluated("density", density, np.add(p.T, origin[:, None]))
+        )
+        _refuse_negative(samples, grid.cells[:, 0], grid.points + origin)
+        richest = grid.cells[_highest(samples[:, 0].copy(), 100)]
+        _checks.pointwise("density", density, (grid.points[richest].mean(axis=1) + origin).T)
+        return samples
+    values = _checks.real_array("density", density)
+    if values.shape == counts[:1] != counts[1:]:
+        _refuse_negative(values[domain.nodes, None], np.arange(len(grid)), grid.points + origin)
+        return np.maximum(values[domain.nodes], 0)[grid.cells] @ rule.T
+    if values.shape == counts[1:] != counts[:1]:
+        _refuse_negative(values[domain.cells, None], grid.cells[:, 0], grid.points + origin)
+        means = np.maximum(values[domain.cells], 0)
+        flat = grid.cell_dim == grid.point_dim
+        return sloped(grid, means) if flat else means[:, None].repeat(len(rule), 1)
+    raise InputError(
+        f"density has shape {values.shape}, and the mesh has {counts[0]} nodes and "
+        f"{counts[1]} cells. Give one value for each node or each cell; where those "
+        "are as many, give a function."
+    )
+
+
+def _highest(values: Array, count: int) -> Array:
+    """Give the places of the ``count`` highest ``values``, with the very highest last."""
+    places = np.argpartition(values, -min(count, len(values)))[-count:]
+    return places[np.argsort(values[places])]
 
 
 def _refuse_above(level: float, means: Array, grid: Grid, origin: Array, whose: str = "") -> None:
@@ -106,18 +119,20 @@ def _refuse_above(level: float, means: Array, grid: Grid, origin: Array, whose: 
         )
 
 
-def _refuse_negative(values: Array, places: Array) -> None:
+def _refuse_negative(values: Array, nodes: Array, points: Array) -> None:
     """Raise ``InputError`` if any of the ``values`` is not finite, or negative beyond rounding.
 
-    ``places`` has a point for each row of the values, for the message.
+    For the message, ``nodes`` has a node near each row of the values, among these ``points``.
     """
+    if values.min() >= 0 and values.max() < np.inf:
+        return
     finite = np.isfinite(values)
     bad = ~finite if not finite.all() else values < -1e-12 * np.abs(values).max()
     if bad.any():
         row, column = np.argwhere(bad)[0]
         raise InputError(
-            f"density is {values[row, column]:g} near {_checks.place(places[row])}. It must be "
-            "finite and not negative; np.maximum(..., 0) cuts off a negative part."
+            f"density is {values[row, column]:g} near {_checks.place(points[nodes[row]])}. It must "
+            "be finite and not negative; np.maximum(..., 0) cuts off a negative part."
         )
 
 

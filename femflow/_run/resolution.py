@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import place
-from .._compiled import Array, Arrays
+from .._compiled import Array, Arrays, Axes, blocks, index, kernel
 from .._density.snapshot import Snapshot
 from .._errors import warn
 from .._geometry import simplex
@@ -38,18 +38,33 @@ def blurring(grid: Grid, mass: Array, x: Array, fixed: bool) -> tuple[float, int
 
 def unevenness(grid: Grid, mass: Array, volume: Array) -> Array:
     """Give the mass that each cell would gain or lose, if it had the density round it."""
-    around = (grid.gather(mass) / grid.gather(volume))[grid.cells].mean(axis=1)
+    around = grid.cell_means(grid.gather(mass) / grid.gather(volume))
     return np.abs(mass - around * volume)
+
+
+@kernel
+def _skews(x: Array, cells: Array, gradients: Array, skew: Array, axes: Axes) -> None:
+    """Add to each cell's ``skew`` the sum of |∇λₐ·∇λ_b| |xₐ − x_b|² over its edges.
+
+    Without the absolute value, the sum would be minus the dimension.
+    """
+    for c in range(len(cells)):
+        for a in range(cells.shape[1]):
+            for b in range(a):
+                product = square = 0.0
+                for i in range(len(axes)):
+                    along = x[index(cells[c, a]), i] - x[index(cells[c, b]), i]
+                    product += gradients[c, a, i] * gradients[c, b, i]
+                    square += along * along
+                skew[c] += abs(product) * square
 
 
 def obtuseness(grid: Grid, x: Array) -> Array:
     """Give the factor, 1 or more, by which obtuse angles raise each fixed cell's error."""
-    gradients = simplex.volumes_and_gradients(x, grid.cells)[1]
-    skew = sum(  # without the absolute value, this sum is the dimension
-        np.abs(np.einsum("ci,ci->c", gradients[:, a], gradients[:, b]))
-        * np.square(x[grid.cells[:, a]] - x[grid.cells[:, b]]).sum(axis=1)
-        for a, b in simplex.edge_pairs(grid.cell_dim)
-    )
+    skew = np.zeros(len(grid.cells))
+    for block in blocks(len(skew)):
+        gradients = simplex.volumes_and_gradients(x, grid.cells[block])[1]
+        _skews(x, grid.cells[block], gradients, skew[block], (0,) * x.shape[1])
     return np.maximum(1, skew / (_SKEW * grid.cell_dim))
 
 
@@ -131,8 +146,9 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
         remains = masses[-1] > 1e-4 * masses.max()
         # Any cells hold a linear density exactly.
         linear = part.nodal_density is not None and worst.error < 1e-6
-        peak = history["max_density"].max() if len(system) == 1 else part.density.max()
-        if not equation.gamma and (rho := concave_at(equation.laws, part.density.min(), peak)):
+        density = part.density
+        peak = history["max_density"].max() if len(system) == 1 else density.max()
+        if not equation.gamma and (rho := concave_at(equation.laws, density.min(), peak)):
             warn(
                 f"The result is wrong: the density{whose} has reached {rho:.3g}, where U is "
                 "concave. That is diffusion backwards in time, and has no solution. Give a "

@@ -1,6 +1,6 @@
 """A space's unknowns on the facets that can carry a condition, and integrals over those."""
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -55,15 +55,28 @@ class FacetSpace:
         self.unknowns = space.cell_unknowns[self.cells[:, None], self.in_cell]
         self.shares, self._spread = _facet_rule(element)
         self._is_lumped = not self._spread[0, 1:].any()
-        measure, gradients = space.frames(element.nodes, self.cells)
-        at_nodes = np.arange(len(self.cells))[:, None], self.in_cell
         # Nanson's formula gives the vector area from the opposite vertex's gradient.
-        inward = gradients[(*at_nodes, opposite[:, None])] * measure[at_nodes][:, :, None]
-        self.outward = -space.cell_dim * self.shares[:, None] * inward
-        self.normals = -gradients[(*at_nodes, opposite[:, None])]
-        self.normals /= np.linalg.norm(self.normals, axis=2, keepdims=True)
-        self.places = space.places(element.nodes, self.cells)[at_nodes]
-        self.area = np.linalg.norm(self.outward, axis=2)
+        measure, self._inward = self._frames(opposite)
+        self.outward = -space.cell_dim * (self.shares * measure)[:, :, None] * self._inward
+        self.area = np.sqrt(np.einsum("fni,fni->fn", self.outward, self.outward))
+
+    def _frames(self, opposite: Array) -> tuple[Array, Array]:
+        """Give the cell's measure and the ``opposite`` vertex's gradient at each facet's nodes."""
+        space, facet = self.space, np.arange(len(self.cells))[:, None]
+        if space.has_even_measure:
+            measure, gradients = space.frames(space.gradient_points, self.cells)
+            return measure, gradients[facet, 0, opposite[:, None]].repeat(len(self.shares), axis=1)
+        measure, gradients = space.frames(space.element.nodes, self.cells)
+        return measure[facet, self.in_cell], gradients[facet, self.in_cell, opposite[:, None]]
+
+    @cached_property
+    def normals(self) -> Array:
+        return -self._inward / np.linalg.norm(self._inward, axis=2, keepdims=True)
+
+    @cached_property
+    def places(self) -> Array:
+        places = self.space.places(self.space.element.nodes, self.cells)
+        return places[np.arange(len(self.cells))[:, None], self.in_cell]
 
     def values(self, local: Array) -> Array:
         """Give a facet's basis functions at barycentric points in it, (points, functions)."""

@@ -1,67 +1,73 @@
 """The sparsity pattern that every matrix on one space shares."""
 
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
 import numpy as np
 
-from .._compiled import Array, Axes, in_threads, index, kernel
+from .._compiled import Array, Axes, blocks, in_lanes, in_threads, index, kernel
 from .._geometry.grid import group
 
-_THREAD_ROWS = 20_000  # the fewest rows that are worth a thread
+THREAD_ROWS = 20_000  # the fewest rows that are worth a thread
+_BLOCK_ROWS = 1024
 
 
-@kernel
-def _lengths(low: int, high: int, cells: Array, first: Array, star: Array, start: Array) -> None:
-    """Count the entries of each row from ``low`` to ``high``, into ``start[row + 1]``.
+class Stars(NamedTuple):
+    """The cells round each unknown in a block of rows, which begins with the row ``low``.
 
-    The cells round unknown n are ``star[first[n]:first[n + 1]]``.
+    Those of the row ``low + i`` are ``first[i]:first[i + 1]`` in the other two arrays. ``corners``
+    says which corner the row's unknown is, as its place among those of all the cells. ``cells`` has
+    each of those cells' unknowns.
     """
-    seen = np.full(len(first) - 1, -1, np.int32)
-    for node in range(low, high):
-        for k in range(first[node], first[node + 1]):
-            for b in range(cells.shape[1]):
-                neighbour = index(cells[star[k], b])
-                start[node + 1] += seen[neighbour] != node
-                seen[neighbour] = node
+
+    low: int
+    first: Array
+    corners: Array
+    cells: Array
 
 
 @kernel
-def _rows(
-    low: int,
-    high: int,
-    cells: Array,
-    first: Array,
-    star: Array,
-    start: Array,
-    out: tuple[Array, ...],
-) -> None:
-    """Fill in the sorted columns, diagonals and cells' slots of the rows ``low`` to ``high``."""
-    row, column, diagonal, slot = out
-    place, corners = np.full(len(first) - 1, -1, np.int32), cells.shape[1]
-    for node in range(low, high):
-        begin = count = start[node]
-        for k in range(first[node], first[node + 1]):
-            for b in range(corners):
-                neighbour = cells[star[k], b]
-                if place[neighbour] < begin:
-                    place[neighbour], j = count, count
-                    while j > begin and column[j - 1] > neighbour:
-                        column[j] = column[j - 1]
-                        j -= 1
-                    column[j] = neighbour
-                    count += 1
-        for j in range(begin, count):
-            place[column[j]], row[j] = j, node
-        diagonal[node] = place[node]
-        for k in range(first[node], first[node + 1]):
-            for a in range(corners):
-                if cells[star[k], a] == node:
-                    for b in range(corners):
-                        slot[star[k], a, b] = place[cells[star[k], b]]
+def _list_columns(stars: Stars, seen: Array, met: Array, column: Array, length: Array) -> int:
+    """List the rows' sorted columns in ``column``, set their ``length``, and give the total.
+
+    ``seen`` has the last row that met each unknown, and ``met`` has room for one row.
+    """
+    low, first, _, cells = stars
+    begin = 0
+    for row in range(len(first) - 1):
+        count = 0
+        for k in range(index(first[row]), index(first[row + 1])):
+            for b in range(cells.shape[1]):
+                neighbour = index(cells[k, b])
+                met[index(count)] = neighbour
+                count += seen[neighbour] != low + row
+                seen[neighbour] = low + row
+        for i in range(count):  # for so few, counting the lower ones is faster than sorting
+            rank = 0
+            for j in range(count):
+                rank += met[j] < met[i]
+            column[begin + rank] = met[i]
+        length[low + row] = count
+        begin += count
+    return begin
+
+
+@kernel
+def _find_slots(stars: Stars, start: Array, column: Array, place: Array, slot: Array) -> None:
+    """Fill in ``slot`` for each corner of the ``stars``. ``place`` has room for every unknown."""
+    low, first, corners, cells = stars
+    for row in range(len(first) - 1):
+        for entry in range(start[low + row], start[low + row + 1]):
+            place[index(column[entry])] = entry
+        for k in range(index(first[row]), index(first[row + 1])):
+            for b in range(cells.shape[1]):
+                slot[index(corners[k]), b] = place[index(cells[k, b])]
 
 
 @kernel
 def _assemble(low: int, high: int, slot: Array, local: Array, data: Array) -> None:
-    """Sum the entries ``low`` to ``high`` of ``data``, each in the order of the cells."""
-    data[low:high] = 0
+    """Add to the entries ``low`` to ``high`` of ``data``, each in the order of the cells."""
     for k in range(len(slot)):
         if low <= slot[k] < high:
             data[index(slot[k])] += local[k]
@@ -85,30 +91,61 @@ class SparsityPattern:
     """The pattern of a sparse matrix over the unknowns, in compressed rows.
 
     A matrix is stored as its *data*: a number or a d × d block for each entry, where d is
-    ``point_dim``. ``cells`` has each cell's unknowns, of ``count`` in all. ``slot[c, a, b]`` is the
-    entry that couples the unknowns a and b of cell c.
+    ``point_dim``. ``cells`` has each cell's unknowns, of ``count`` in all.
     """
 
     def __init__(self, cells: Array, count: int, point_dim: int) -> None:
-        n = cells.shape[1]
         self.axes: Axes = (0,) * point_dim
+        self._cells = cells
+        self._first, self._corners = group(cells.ravel(), count)
+        lengths = np.empty(count, np.int32)
+
+        def columns_of(rows: slice) -> Array:
+            seen, met = np.full((2, count + 1), -1, np.int32)
+            parts = [np.empty(0, np.int32)]
+            for stars in self.stars(rows.start, rows.stop):
+                column = np.empty(stars.cells.size, np.int32)
+                parts.append(column[: _list_columns(stars, seen, met, column, lengths)].copy())
+            return np.concatenate(parts)
+
+        self.column = np.concatenate(in_lanes(columns_of, count, THREAD_ROWS))
+        self.size = len(self.column)
+        self.row = np.arange(count, dtype=np.int32).repeat(lengths)
         self.start = np.zeros(count + 1, np.int32)
-        self.slot = np.empty((len(cells), n, n), np.int32)
-        first, order = group(cells.ravel(), count)
-        stars = cells, first, order // np.int32(n), self.start
-        in_threads(_lengths, count, _THREAD_ROWS, *stars)
-        self.size = int(np.cumsum(self.start, out=self.start)[-1])
-        self.row, self.column = np.empty((2, self.size), np.int32)
-        self.diagonal = np.empty(count, np.int64)
-        in_threads(
-            _rows, count, _THREAD_ROWS, *stars, (self.row, self.column, self.diagonal, self.slot)
-        )
+        np.cumsum(lengths, out=self.start[1:])
+        self.diagonal = np.flatnonzero(self.row == self.column)
+
+    def stars(self, low: int, high: int) -> Iterator[Stars]:
+        """Yield the stars of the rows from ``low`` to ``high``, a block at a time.
+
+        A mesh generator's cells are in no order. Fetching many of them at once, before any is used,
+        halves the time that is spent waiting for memory.
+        """
+        for block in blocks(high - low, _BLOCK_ROWS):
+            first = self._first[low : high + 1][block.start : block.stop + 1]
+            corners = self._corners[first[0] : first[-1]]
+            cells = self._cells.take(corners // self._cells.shape[1], axis=0)
+            yield Stars(low + block.start, first - first[0], corners, cells)
+
+    @cached_property
+    def slot(self) -> Array:
+        """At ``[c, a, b]``, the entry that couples the unknowns a and b of cell c."""
+        n, count = self._cells.shape[1], len(self.diagonal)
+        slot = np.empty((self._cells.size, n), np.int32)
+
+        def fill_rows(low: int, high: int) -> None:
+            place = np.empty(count, np.int32)
+            for stars in self.stars(low, high):
+                _find_slots(stars, self.start, self.column, place, slot)
+
+        in_threads(fill_rows, count, THREAD_ROWS)
+        return slot.reshape(-1, n, n)
 
     def assemble(self, cell_matrices: Array) -> Array:
         """Give the data of the sum of the cells' matrices, which are (cells, n, n)."""
-        data = np.empty(self.size)
+        data = np.zeros(self.size)
         local = np.ascontiguousarray(cell_matrices, float).ravel()
-        in_threads(_assemble, self.size, 10 * _THREAD_ROWS, self.slot.ravel(), local, data)
+        in_threads(_assemble, self.size, 10 * THREAD_ROWS, self.slot.ravel(), local, data)
         return data
 
     def multiply(self, data: Array, x: Array) -> Array:

@@ -19,7 +19,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
-from .._geometry.grid import Grid, connect
+from .._geometry.grid import Grid, connect_rows
 from . import elements, lumped
 from .numbering import number_points
 from .pattern import SparsityPattern
@@ -124,13 +124,23 @@ class Space:
         """The number of the connected piece that each unknown lies in."""
         if self._is_mesh:
             return self.mesh.components
-        first, others = self.cell_unknowns[:, 0], self.cell_unknowns[:, 1:]
-        return connect(len(self), first.repeat(others.shape[1]), others.ravel())
+        return connect_rows(len(self), self.cell_unknowns)
 
     @property
     def is_interval(self) -> bool:
         """Whether the unknowns lie in a row, so that the space's matrices are tridiagonal."""
         return self.point_dim == 1 and self._is_mesh
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether these are P1 elements on a flat mesh, with no joined sides and the measure dx."""
+        has_factor = self.factor is not None or self.storage is not None
+        return self._is_mesh and self.cell_dim == self.point_dim and not has_factor
+
+    @property
+    def has_even_measure(self) -> bool:
+        """Whether the elements are linear, and the measure is spread evenly over each cell."""
+        return self.degree == 1 and self.factor is None
 
     @cached_property
     def is_bent(self) -> Array:
@@ -167,7 +177,7 @@ class Space:
 
     def places(self, local: Array, cells: Cells = ALL) -> Array:
         """Give where the points ``local`` lie in each cell, (cells, points, ``point_dim``)."""
-        places = local @ self.mesh.points[self.mesh.cells[cells]]
+        places = local @ self.mesh.points.take(self.mesh.cells[cells], axis=0)
         if self.shifts is not None:
             bent = self.is_bent[cells]
             places[bent] += self.element.values(local) @ self.in_cells(self.shifts, cells)[bent]
@@ -181,8 +191,9 @@ class Space:
         ``point_dim``).
         """
         volumes, gradients = simplex.volumes_and_gradients(self.mesh.points, self.mesh.cells[cells])
-        volumes = volumes[:, None].repeat(len(local), 1)
-        gradients = gradients[:, None].repeat(len(local), 1)
+        volumes, gradients = volumes[:, None], gradients[:, None]
+        if len(local) != 1:
+            volumes, gradients = volumes.repeat(len(local), 1), gradients.repeat(len(local), 1)
         if self.shifts is not None:
             bent = self.is_bent[cells]
             nodes = self.points[self.cell_unknowns[cells][bent]]
@@ -360,6 +371,8 @@ class Space:
 
         So the means times the cells' ``measure`` add up to Σ wᵢ ρᵢ.
         """
+        if self.has_even_measure:
+            return self.mesh.cell_means(values[self.unknown_of_node])
         return np.einsum("ca,ca->c", self.cell_weights, self.in_cells(values)) / self.measure
 
     def sampled(self, values: Array, local: Array, cells: Cells = ALL) -> Array:

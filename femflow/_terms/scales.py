@@ -121,7 +121,7 @@ class _Diffusion:
         self, equation: Equation, geometry: Geometry, peak: float, t_end: float, others: Others
     ) -> None:
         self.laws, self.t_end, self.mobility = equation.all_laws, t_end, 1.0
-        self.length = float(np.linalg.norm(np.ptp(geometry.domain.grid.points, axis=0)))
+        self.length = float(np.linalg.norm([np.ptp(x) for x in geometry.domain.grid.points.T]))
         if equation.mobility:
             x, values = places(geometry), equation.mobility.table
             if values is None:

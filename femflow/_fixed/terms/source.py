@@ -18,6 +18,8 @@ class SourceTerm(Supply):
         super().__init__(piece, setting)
         self._means: Array | None = None
         space = self.space.without_storage
+        if piece.function.uses != {"x"}:
+            return
         if (means := local_means(piece.function, Simplices.of_cells(space))) is not None:
             self._means = space.assemble_vector(space.cell_weights * means) / space.weights
 

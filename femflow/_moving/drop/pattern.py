@@ -27,7 +27,6 @@ class WidePattern(SparsityPattern):
         self.size, self.row = rings.nnz, nodes.repeat(np.diff(self.start))
         self._keys = self._key(self.row, self.column)
         self.diagonal = self._entries(nodes, nodes)
-        self.slot = self._entries(grid.cells[:, :, None], grid.cells[:, None]).astype(np.int32)
 
     def _key(self, row: Array, column: Array) -> Array:
         return row.astype(np.int64) * len(self.start) + column

@@ -15,7 +15,7 @@ from ..._density.recovery import recover
 from ..._density.reference import ReferenceDensity
 from ..._density.remap import FAINTEST, Interpolation, conserved, remap
 from ..._geometry import curves, simplex
-from ..._geometry.domain import Domain, Groups, find_facets
+from ..._geometry.domain import Domain, Groups
 from ..._geometry.grid import Grid
 from ..._geometry.triangulate import Size, triangulate
 from ..._geometry.walls import Walls
@@ -325,11 +325,11 @@ class Remesher:
             member[:, ~front] = self._membership[:, nearest]
         free = np.delete(self._membership, self.walls.source, axis=1).sum(axis=1) > 0
         if free.any() and front.any() and rho0.groups:
-            sides = rho0.grid.facet_of_side[rho0.grid.boundary_sides]
+            sides = rho0.grid.sides.facet[rho0.grid.boundary_sides]
             nearest = cKDTree(old.points[rho0.grid.boundary].mean(axis=1)).query(middle[front])[1]
             for k, name in enumerate(self.domain.groups):
                 if free[k]:
-                    named = find_facets(rho0.grid, rho0.groups[name])
+                    named = rho0.grid.sides.find_facets(rho0.groups[name])
                     member[k, front] = np.isin(sides[nearest], named)
         return {name: grid.boundary[row] for name, row in zip(self.domain.groups, member)}
 
