@@ -118,7 +118,7 @@ class FixedMesh(Method):
             for k, places in enumerate(state.tracers)
         )
         error = new.space_error
-        if self.geometry.degree == 1 and self.discretisation.stabilised is None:
+        if self.estimate.is_carried:
             error = self._carried_error(new, meter)
         return replace(new, tracers=tracers, space_error=error, work=meter.reading())
 

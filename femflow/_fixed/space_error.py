@@ -141,10 +141,14 @@ class CarriedError(NamedTuple):
 
 
 class SpaceError:
-    """Carries the error of an ``operator`` from step to step, and says how large it is."""
+    """Carries the error of an ``operator`` from step to step, and says how large it is.
+
+    The error ``is_carried`` at degree 1, unless diffusion is all that acts inside the domain.
+    """
 
     def __init__(self, operator: SystemOperator) -> None:
         self.operator, self.network = operator, operator.network
+        self.is_carried = operator.space.degree == 1 and not all(map(_is_damped, operator.species))
 
     def _defect(self, rates: SystemRates, rising: Array) -> Array:
         """Give the defect τ, (species, nodes), where ``rising`` is ρ̇."""
@@ -293,6 +297,12 @@ def _at_front(network: Network, misplaced: Array, rho: Array) -> Array:
     """Give a weight from 0 to 1, which is 1 where the error is not small beside the density."""
     held = _LINEAR * network.around(network.weight * rho)
     return np.minimum(network.around(misplaced) / np.maximum(held, 1e-300), 1)
+
+
+def _is_damped(species: SpeciesOperator) -> bool:
+    """Say whether a species only diffuses inside the domain, so that no error can pile up."""
+    is_driven = species.transports or species.supplies or species.depends_on - {"rho"}
+    return species.pressures.exist and not is_driven
 
 
 def _has_jumps(species: SpeciesOperator) -> bool:

@@ -14,8 +14,10 @@ from .state import DensityState
 _LOOSEST = 1e-3  # the loosest tolerance on however coarse a mesh, before ``_DAMPED`` and ``_EARLY``
 _JUMPS = 0.08  # the roughness from which a density is no longer smooth on the scale of the cells
 _IN_TIME = 0.25  # the error in time over an estimated one in space; they often have the same sign
+_SO_FAR = 0.5  # times dt / t, the share of the error in space so far that a step may add
 _DAMPED = 6.0  # the factor by which diffusion alone allows a looser tolerance
 _EARLY = 10.0  # the most by which it is looser again, early on
+_INTERPOLATED = 6, 4, 2.5  # by dimension: the roughness over the error of linear interpolation
 _FORGOTTEN = 1.6  # the sum of the steps' errors over what is left of them, at a higher degree
 _LEAST_SHARE = 2.5  # times √E, the least share of the error in space E that a step may add there
 _MOST_SHARE = 0.08  # the largest such share
@@ -24,24 +26,38 @@ _MOST_SHARE = 0.08  # the largest such share
 def at_degree_1(
     state: RunState[Any, DensityState], outlook: Outlook, estimate: SpaceError
 ) -> Tolerance:
-    """Give a tolerance from the density's roughness, or from what the mesh adds in a step.
+    """Give a tolerance with which the error in time stays somewhat under the error in space.
 
-    Each species may have a share of the error that the mesh itself adds to it. Under diffusion
-    alone a step's error soon dies away, and one that is made in the first quarter of the way to a
-    saved time has longer to do so.
+    A step may add a share of the error that the mesh itself adds in it. Or, if that is more, it may
+    add the share dt / t of the error in space so far. Those shares sum to only log(t / t₀), even if
+    no error ever dies away.
+
+    Under diffusion alone a step's error soon dies away, and one that is made in the first quarter
+    of the way to a saved time has longer to do so.
     """
     y = state.y
     operator = state.y.operator
-    roughness = min(operator.network.roughness(rho) for rho in y.rho)
-    tol = outlook.smallness * max(outlook.defaults.fixed, outlook.least, _of_roughness(roughness))
-    change = y.densities(state.past[0].change) if state.past else 0 * y.rho
-    added = estimate.per_step(state.space_error, y.rho, change, y.counted_masses(y.rho))
-    allowed = np.maximum(max(tol, FINEST), np.minimum(_IN_TIME * added, _LOOSEST))
-    tol = float(allowed.min())
-    if not all(equation.only_diffuses for equation in operator.system):
-        return Tolerance(tol, allowed / tol)
+    roughness = np.array([operator.network.roughness(rho) for rho in y.rho])
+    least = max(outlook.defaults.fixed, outlook.least, _of_roughness(float(roughness.min())))
+    least = max(outlook.smallness * least, FINEST)
     lateness = min(1.0, max(4 * outlook.progress, 1 / _EARLY))
-    return Tolerance(min(10 * _LOOSEST, _DAMPED * tol / lateness), allowed / tol)
+    if all(equation.only_diffuses for equation in operator.system):
+        return Tolerance(min(10 * _LOOSEST, _DAMPED * least / lateness))
+    if not state.past:
+        return Tolerance(least)
+    masses = y.counted_masses(y.rho)
+    errors = roughness / _INTERPOLATED[operator.space.cell_dim - 1]
+    share = outlook.smallness * state.past[0].dt / state.t
+    if estimate.is_carried:
+        added = estimate.per_step(
+            state.space_error, y.rho, y.densities(state.past[0].change), masses
+        )
+        errors = errors + np.abs(state.space_error.nodal) @ operator.space.weights / masses
+        allowed = np.minimum(np.maximum(_IN_TIME * added, _SO_FAR * share * errors), _LOOSEST)
+    else:
+        allowed = np.minimum(_SO_FAR * _DAMPED * share * errors, _LOOSEST) / lateness
+    allowed = np.maximum(allowed, least)
+    return Tolerance(float(allowed.min()), allowed / allowed.min())
 
 
 def _of_roughness(roughness: float) -> float:

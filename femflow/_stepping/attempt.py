@@ -20,13 +20,15 @@ class Attempt(NamedTuple, Generic[Y]):
     """The end ``y`` of a step that has been solved, and the estimate of its local ``error``.
 
     The error goes as dt^(``order`` + 1). For a step of ``BDF``, ``error_at`` gives the error that
-    it would have had at another order.
+    it would have had at another order. The next step ``may_leap`` if this one is implicit and of
+    first order, and the order is free.
     """
 
     y: Y
     error: float
     order: int
     error_at: order.ErrorAt | None = None
+    may_leap: bool = False
 
 
 def raises_energy(state: RunState[Any, Y], y: Y) -> bool:
@@ -199,4 +201,7 @@ class Attempts(Generic[Y]):
             )
             return discretisation.error_norm(y, error, slack) * size / (unfiltered or 1.0)
 
-        return Attempt(y, size, max(1, len(past)), error_at if isinstance(scheme, BDF) else None)
+        if isinstance(scheme, BDF):
+            return Attempt(y, size, len(past), error_at)
+        may_leap = self.varies_order and scheme.implicit and len(past) <= 1
+        return Attempt(y, size, max(1, len(past)), may_leap=may_leap)

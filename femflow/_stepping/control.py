@@ -24,6 +24,7 @@ class Control(NamedTuple):
     stationary: bool = False  # whether the last step moved only the clock
     pseudo_transient: bool = False  # whether ``next_dt`` is the length of a pseudo-transient step
     pseudo_steps: int = 0  # the number of pseudo-transient steps that this mesh has taken
+    is_leaping: bool = False  # whether ``next_dt`` is far longer than the last step, at a start
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,7 @@ class Controller:
     safety: ClassVar = 0.85  # lower takes more steps, and higher has more of them rejected
     most_growth: ClassVar = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2
     most_recovery: ClassVar = 4.0  # the growth after a step that was cut short, which happens once
+    most_leap: ClassVar = 100.0  # the growth from one of Euler's steps to the next, at a start
     least_factor: ClassVar = 0.1  # the deepest cut for an error that may be far from its asymptote
     failure_factor: ClassVar = 3.0  # by which a step is cut when it cannot be solved
     pseudo_factor: ClassVar = 10.0  # by which pseudo-transient steps grow, and are cut
@@ -81,7 +83,7 @@ class Controller:
         """Give the end time of a step of about ``dt`` from ``t``.
 
         The step either lands on ``stop``, or leaves more than a sliver of time before it.
-        ``last_dt`` is the length of the step before. If ``even`` is true, the length is one that
+        ``last_dt`` is the length of the step before, if this one relies on it. If ``even`` is true, the length is one that
         all the remaining steps can have, so that they share a factor.
         """
         if self.fixed_dt is not None:
@@ -133,6 +135,16 @@ class Controller:
         if retried:
             return taken * min(self.growth(error, order), 1.0)
         return min(taken * self.growth(error, order), max(self.most_growth * taken, planned))
+
+    def leap(self, error: float) -> float | None:
+        """Give the growth of a first-order step with this ``error``, if it is far too short.
+
+        The first step is short enough for the fastest change, which may be over at once. Euler's
+        steps need no past, so they may grow much faster than those of a higher order. They aim at a
+        tenth of the tolerance, as the next order then takes over.
+        """
+        growth = self.growth(10 * error, 1)
+        return min(growth, self.most_leap) if growth > 2 * self.most_recovery else None
 
     def after_rejection(self, dt: float, error: float, order: int) -> float:
         """Give the length to try after a step of ``dt`` whose error was too large."""

@@ -93,7 +93,7 @@ def at_time(state: State, t: float) -> State:
 
 def without_past(state: State) -> State:
     """Forget the past steps, which say nothing of the next one once the data have turned."""
-    control = state.control._replace(order=LOWEST_ORDER, held=0, stationary=False)
+    control = state.control._replace(order=LOWEST_ORDER, held=0, stationary=False, is_leaping=False)
     return replace(state, past=(), control=control)
 
 
@@ -148,7 +148,9 @@ class _OneStep(Generic[State, Y]):
         attempts = Attempts(self.state, controller, self.solver)
         for failures in range(_MOST_ATTEMPTS):
             last_dt = self.state.past[0].dt if self.state.past else np.inf
-            end = controller.step_end(t, wanted_dt, stop, last_dt, even=attempts.varies_order)
+            is_leaping = attempts.varies_order and self.state.control.is_leaping
+            relied_on = np.inf if is_leaping else last_dt
+            end = controller.step_end(t, wanted_dt, stop, relied_on, even=attempts.varies_order)
             dt = end - t
             if dt <= 1e-14 * t:  # it is lost in the rounding of the time
                 break
@@ -220,7 +222,7 @@ class _OneStep(Generic[State, Y]):
         older_kept = (
             min(state.control.order + 1, HIGHEST_ORDER) if discretisation.keeps_factors else 1
         )
-        past = Increment(dt, change), *state.past[:older_kept]
+        past = Increment(dt, change), *state.past[: 0 if state.control.is_leaping else older_kept]
         control = state.control._replace(
             last_error=0.0 if controller.pseudo_transient else trial.error,
             stationary=stationary,
@@ -234,6 +236,11 @@ class _OneStep(Generic[State, Y]):
                 control = control._replace(order=LOWEST_ORDER, held=0)
             next_dt = controller.after_success(planned_dt, dt, trial.error, trial.order, retried)
             control = control._replace(next_dt=next_dt)
+        may_leap = trial.may_leap and not (stationary or was_cut_short)
+        leap = controller.leap(trial.error) if may_leap else None
+        control = control._replace(
+            next_dt=leap * dt if leap else control.next_dt, is_leaping=bool(leap)
+        )
         work = self.meter.reading()
         return replace(
             state, t=end, y=y, past=past, control=control, memory=memory, work=work, _memo={}

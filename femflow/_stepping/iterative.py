@@ -84,14 +84,21 @@ def _gather(
     """Copy a ``block`` that is stored by columns to ``values``, and say whether it is symmetric.
 
     ``is_tied`` is set at the rows that have a value. A row that has none, as a Dirichlet node's
-    has, does not spoil the symmetry.
+    has, does not spoil the symmetry. Only some rows are compared, as the answer only chooses the
+    Krylov method.
     """
     is_symmetric = True
     for i in range(len(is_tied)):
         for k in range(start[i], start[i + 1]):
-            value, opposite = block[index(mirror[k])], block[index(source[k])]
-            values[k] = value
-            is_tied[i] |= value != 0
+            values[k] = block[index(mirror[k])]
+    for i in range(len(is_tied)):
+        for k in range(start[i], start[i + 1]):
+            if values[k] != 0:
+                is_tied[i] = True
+                break
+    for i in range(0, len(is_tied), 16):
+        for k in range(start[i], start[i + 1]):
+            value, opposite = values[k], block[index(source[k])]
             is_alike = abs(value - opposite) <= _SYMMETRIC * abs(value)
             is_symmetric &= is_alike or value == 0 or opposite == 0
     return is_symmetric
