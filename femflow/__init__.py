@@ -1,6 +1,6 @@
 """Wasserstein gradient flows on a finite-element mesh that moves with the mass."""
 
-from . import kernels, shapes
+from . import _compiling, kernels, shapes
 from ._errors import FemflowError, FemflowWarning, InputError, SolverError
 from ._moving.regularizer import Laplacian
 from ._reading.read import read_mesh
@@ -22,6 +22,8 @@ from ._terms.tension import SurfaceTension
 from ._terms.term import Energy
 
 __version__ = "0.1.0"
+
+_compiling.listen()
 
 __all__ = [
     "Ceiling",

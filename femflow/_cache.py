@@ -7,6 +7,7 @@ index, and it lets the disk's errors reach the caller.
 import logging
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from types import CodeType, ModuleType
@@ -89,7 +90,8 @@ class _OnDisk(FunctionCache):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._cache_file: Any = _LabelledFiles(self._cache_file)
+        with suppress(AttributeError):  # if numba's private names have gone, its own files serve
+            self._cache_file: Any = _LabelledFiles(self._cache_file)
 
     def _index_key(self, signature: Any, codegen: Any) -> Any:
         options = _text(str(Path(__file__).with_name("_compiled.py")))

@@ -3,6 +3,10 @@
 A kernel that serves every dimension takes ``axes``, a tuple with one entry for each coordinate.
 Its length is a compile-time constant, so the short loops unroll, and a dimension is only
 compiled when a run needs it.
+
+The first run waits for each kernel that it uses. So the caller makes a kernel's arrays where it
+can, as numba compiles each of numpy's functions again for each kind of argument. A branch on a
+tuple's length, or on whether an argument is None, is settled first, and only one side is compiled.
 """
 
 import os
@@ -31,13 +35,19 @@ _WIDE = 32
 _BLOCK = 4096
 _PROCESS = os.getpid()
 _OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep its machine code on disk where that is possible."""
-    compiled = numba.njit(fastmath={"contract", "reassoc", "arcp", "nsz"}, **_OPTIONS)(function)
+    compiled = numba.njit(fastmath=_FAST_MATH, **_OPTIONS)(function)
     compiled._cache = cache_for(function)
     return compiled
+
+
+def subroutine(function: Function) -> Function:
+    """Compile a kernel that only kernels call. It is kept on disk as a part of its callers."""
+    return numba.njit(fastmath=_FAST_MATH, no_cpython_wrapper=True, **_OPTIONS)(function)
 
 
 def helper(function: Function) -> Function:

@@ -1,5 +1,7 @@
 """Threads change no answer, and compiled code is never stale."""
 
+import gc
+import io
 import os
 import shutil
 import subprocess
@@ -7,12 +9,15 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
+import numba
 import numpy as np
 import pytest
 import skfem
+from numba.core import event
 
 import femflow as ff
-from femflow import _compiled
+from femflow import _compiled, _compiling
+from femflow._progress import progress_bar
 from tests.reference.cases import centroids, hump
 from tests.support import ROOT
 
@@ -110,6 +115,66 @@ def test_nowhere_to_write_is_explained(tmp_path):
     (package := Package(tmp_path)).folder.joinpath("__pycache__").touch()
     nowhere = f"import os; os.environ['XDG_CACHE_HOME'] = {str(package.folder / 'plain.py')!r}"
     assert package.run(nowhere) == [1, 0] and "NUMBA_CACHE_DIR" in package.said
+
+
+@pytest.mark.slow
+def test_numba_s_own_cache_serves_if_its_private_names_go(tmp_path):
+    renamed = "import numba.core.caching as c; del c.IndexDataCacheFile.flush"
+    package = Package(tmp_path)
+    assert [package.run(renamed), package.run(renamed), package.said] == [[1, 0], [1, 1], ""]
+
+
+class Terminal(io.StringIO):
+    def isatty(self):
+        return True
+
+
+def compile_afresh(module="femflow.new"):
+    """Compile two kernels of a ``module``, and say whether garbage was collected meanwhile."""
+    collecting = []
+
+    class Spy(event.Listener):
+        def on_start(self, _):
+            collecting.append(gc.isenabled())
+
+        def on_end(self, _):
+            pass
+
+    with (
+        event.install_listener("numba:compile", _compiling._Compilations()),
+        event.install_listener("numba:compile", Spy()),
+    ):
+        for function in (lambda: 1, lambda: 2):
+            function.__module__ = module
+            numba.njit(function)()
+    assert gc.isenabled()
+    return any(collecting)
+
+
+@pytest.fixture
+def unheard(monkeypatch):
+    """Take away the listener that importing femflow has set."""
+    monkeypatch.setitem(event._registered, "numba:compile", [])
+
+
+def test_a_terminal_is_told_once_of_compiling_above_the_bar(unheard, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", terminal := Terminal())
+    with progress_bar(None, total=1, bar_format="the bar"):
+        assert not compile_afresh()
+    lines = [line.rpartition("\r")[2] for line in terminal.getvalue().split("\n")]
+    assert lines == [_compiling.NOTICE, "the bar", ""]
+
+
+@pytest.mark.parametrize("case", ["a file", "a worker", "the user's kernel"])
+def test_nothing_else_is_told_of_compiling(case, unheard, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream := io.StringIO() if case == "a file" else Terminal())
+    token = _compiled.THREAD_LIMIT.set(1 if case == "a worker" else None)
+    try:
+        is_users = case == "the user's kernel"
+        assert compile_afresh("users" if is_users else "femflow.new") == is_users
+    finally:
+        _compiled.THREAD_LIMIT.reset(token)
+    assert not stream.getvalue()
 
 
 def test_a_thread_s_work_outlasts_the_main_thread():

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from .._compiled import Array, Axes, helper, in_threads, kernel
+from .._compiled import Array, Axes, helper, in_threads, kernel, subroutine
 from .._geometry import simplex
 from .._geometry.grid import Grid
 
 _LARGEST_PATCH = 400  # the most cells in a patch
 
 
-@kernel
+@subroutine
 def _cholesky(matrix: Array, n: int) -> None:
     """Overwrite the lower triangle of the leading n × n block with its Cholesky factor."""
     for j in range(n):
@@ -20,7 +20,7 @@ def _cholesky(matrix: Array, n: int) -> None:
             matrix[i, j] = np.sqrt(max(total, 1e-300)) if i == j else total / matrix[j, j]
 
 
-@kernel
+@subroutine
 def _gather(
     cells: Array, first: Array, star: Array, node: int, want: int, seen: Array, patch: Array
 ) -> int:
@@ -74,6 +74,7 @@ def _moments(
 def _fit(
     low: int,
     high: int,
+    work: tuple[Array, Array, Array, Array, Array, Array],
     x: Array,
     cells: Array,
     first: Array,
@@ -89,14 +90,12 @@ def _fit(
     """Fit quadratics round each node from ``low`` to ``high``, by weighted least squares.
 
     Each of the two columns of the cells' ``data`` gets one. ``fits`` takes their coefficients, in
-    the coordinates that ``frames`` takes, and ``misfit`` their mean square residuals.
+    the coordinates that ``frames`` takes, and ``misfit`` their mean square residuals. ``work``
+    is from ``_workspace``.
     """
     d = len(axes)
     n = (d + 1) * (d + 2) // 2
-    seen, patch = np.full(len(cells), -1, np.int64), np.empty(_LARGEST_PATCH, np.int32)
-    # A row has a cell's n moments, its two data and its weight.
-    rows, y, matrix = np.empty((3 * _LARGEST_PATCH, n + 3)), np.empty((d + 1, d)), np.empty((n, n))
-    place = np.empty(len(cells), np.int32)
+    seen, place, patch, rows, y, matrix = work
     for node in range(low, high):
         count = _gather(cells, first, star, node, (4, 14, 50)[d - 1], seen, patch)
         # Coordinates in which the patch is round, however the flow has stretched it.
@@ -109,7 +108,7 @@ def _fit(
                         vertex = cells[patch[p], a]
                         total += (x[vertex, i] - x[node, i]) * (x[vertex, j] - x[node, j])
                 matrix[i, j] = total / (count * (d + 1))
-        _cholesky(matrix, d)
+        _cholesky(matrix, len(frame))  # not the constant d, for which it would be compiled again
         for j in range(d):
             for i in range(j, d):
                 total = 1.0 * (i == j)
@@ -169,15 +168,21 @@ def _fit(
 
 @kernel
 def _evaluate(
-    x: Array, cells: Array, pairs: Array, fits: Array, frames: Array, shape: Array, axes: Axes
+    x: Array,
+    cells: Array,
+    pairs: Array,
+    fits: Array,
+    frames: Array,
+    y: Array,
+    shape: Array,
+    axes: Axes,
 ) -> None:
     """Join the nodes' ``fits`` into each cell's P2 coefficients, ``shape``.
 
     A vertex takes the value of the fit round it. An edge's middle takes the mean of both ends'
-    fits.
+    fits. ``y`` has room for one point.
     """
     d = len(axes)
-    y = np.empty(d)
     for c in range(len(cells)):
         for a in range(d + 1):
             for f in range(2):
@@ -199,6 +204,14 @@ def _evaluate(
                     shape[f, c, d + 1 + e] += value / 2
 
 
+def _workspace(cell_count: int, d: int, n: int) -> tuple[Array, Array, Array, Array, Array, Array]:
+    """Give the arrays that one thread works in, to fit n coefficients in d dimensions."""
+    seen, place = np.full((2, cell_count), -1, np.int32)
+    patch = np.empty(_LARGEST_PATCH, np.int32)
+    rows = np.empty((3 * _LARGEST_PATCH, n + 3))  # a cell's n moments, its two data and its weight
+    return seen, place, patch, rows, np.empty((d + 1, d)), np.empty((n, n))
+
+
 def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
     """Fit continuous piecewise quadratics to two sets of cell averages, ``data`` (C, 2).
 
@@ -207,20 +220,12 @@ def fit_patches(grid: Grid, x: Array, data: Array) -> tuple[Array, Array]:
     d, n = grid.cell_dim, (grid.cell_dim + 1) * (grid.cell_dim + 2) // 2
     fits, frames = np.zeros((len(x), 2, n)), np.zeros((len(x), d, d))
     misfit, shape = np.zeros((len(x), 2)), np.zeros((2, len(grid.cells), n))
-    in_threads(
-        _fit,
-        len(x),
-        5000,
-        x,
-        grid.cells,
-        *grid.stars,
-        grid.twin,
-        simplex.volumes(x, grid.cells),
-        data,
-        fits,
-        frames,
-        misfit,
-        grid.axes,
-    )
-    _evaluate(x, grid.cells, simplex.edge_pairs(d), fits, frames, shape, grid.axes)
+    mesh = x, grid.cells, *grid.stars, grid.twin, simplex.volumes(x, grid.cells)
+
+    def fit_nodes(low: int, high: int) -> None:
+        work = _workspace(len(grid.cells), d, n)
+        _fit(low, high, work, *mesh, data, fits, frames, misfit, grid.axes)
+
+    in_threads(fit_nodes, len(x), 5000)
+    _evaluate(x, grid.cells, simplex.edge_pairs(d), fits, frames, np.empty(d), shape, grid.axes)
     return shape, misfit

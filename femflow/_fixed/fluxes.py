@@ -26,8 +26,11 @@ from .._compiled import Array, helper, index, kernel
 RHO, PRESSURE, LOG, ENTHALPY, POTENTIAL, MOBILITY, NET_RATE = range(7)
 INTO, OUT_OF, WORK, COUPLING = range(4)
 # The forms of the flux. It follows the pressure alone, or all of μ, or μ with the entropy mean of a
-# film that cannot wet a dry node.
-BY_PRESSURE, BY_POTENTIAL, BY_ENTROPY = range(3)
+# film that cannot wet a dry node. A form is told by a tuple's length, as ``axes`` tells the
+# dimension, so that a run compiles only its own.
+Form = tuple[int, ...]
+BY_PRESSURE, BY_POTENTIAL, BY_ENTROPY = (0,), (0, 0), (0, 0, 0)
+_PRESSURE_FORM, _ENTROPY_FORM = len(BY_PRESSURE), len(BY_ENTROPY)
 Row = tuple[float, ...]
 
 _ALIKE = 1e-4  # densities this close take their arithmetic mean, which errs less than rounding
@@ -76,11 +79,11 @@ def _edge(conductance: Array, drift: Array, e: int) -> Row:
 
 
 @helper
-def _flux(at_i: Row, at_j: Row, edge: Row, nu: float, form: int, upwinds: bool) -> float:
+def _flux(at_i: Row, at_j: Row, edge: Row, nu: float, form: Form, upwinds: bool) -> float:
     """Give the flux into node i from node j, from their rows and that of their ``edge``."""
     a, into, out_of, coupling = edge
     galerkin = into * at_j[RHO] - out_of * at_i[RHO]
-    if form == BY_PRESSURE:
+    if len(form) == _PRESSURE_FORM:
         return galerkin + a * (at_i[MOBILITY] + at_j[MOBILITY]) / 2 * (
             at_j[PRESSURE] - at_i[PRESSURE]
         )
@@ -94,7 +97,7 @@ def _flux(at_i: Row, at_j: Row, edge: Row, nu: float, form: int, upwinds: bool) 
 
 
 @helper
-def _upwinded(at_i: Row, at_j: Row, nu: float, form: int, a: float, u: float) -> float:
+def _upwinded(at_i: Row, at_j: Row, nu: float, form: Form, a: float, u: float) -> float:
     """Give the upwinded flux into node i, along an edge of conductance a.
 
     The drift carries volume at the rate u = Cᵢⱼ − Cⱼᵢ, which counts as a difference u / a in μ. On
@@ -123,12 +126,12 @@ def _entropy_mean(at_i: Row, at_j: Row) -> float:
 
 
 @helper
-def _conducted(at_i: Row, at_j: Row, nu: float, form: int, drift: float) -> float:
+def _conducted(at_i: Row, at_j: Row, nu: float, form: Form, drift: float) -> float:
     """Give M m (μⱼ − μᵢ) + m ``drift``, which is the flux for a unit of conductance.
 
     Where the mobility falls as a node fills, a pull into that node vanishes with it.
     """
-    if form == BY_ENTROPY:
+    if len(form) == _ENTROPY_FORM:
         rise = nu * (at_j[LOG] - at_i[LOG]) + at_j[ENTHALPY] - at_i[ENTHALPY]
         rise += at_j[POTENTIAL] - at_i[POTENTIAL]
         return _entropy_mean(at_i, at_j) * rise + drift * (at_j if drift > 0 else at_i)[RHO]
@@ -167,7 +170,7 @@ def _transport(at_i: Row, at_j: Row, nu: float, drift: float) -> float:
 
 @kernel
 def along_edges(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int, out: Array
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: Form, out: Array
 ) -> None:
     """Write to ``out`` the flux along each edge into its first end."""
     upwinds = drift.shape[1] > COUPLING
@@ -178,7 +181,7 @@ def along_edges(
 
 @kernel
 def into_nodes(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int
+    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: Form
 ) -> Array:
     """Give the rate at which each node gains mass along these edges."""
     rhs, upwinds = np.zeros(len(nodes)), drift.shape[1] > COUPLING
@@ -193,7 +196,13 @@ def into_nodes(
 
 @kernel
 def out_of(
-    ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float, form: int, marked: Array
+    ends: Array,
+    conductance: Array,
+    drift: Array,
+    nodes: Array,
+    nu: float,
+    form: Form,
+    marked: Array,
 ) -> tuple[Array, Array, Array, Array]:
     """Find the edges along which mass leaves the ``marked`` nodes.
 
@@ -220,7 +229,7 @@ def add_secants(
     drift: Array,
     nodes: Array,
     nu: float,
-    form: int,
+    form: Form,
     moved: Array,
     step: Array,
     entries: Array,

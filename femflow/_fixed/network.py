@@ -15,13 +15,13 @@ _DUST = 1e-6  # of the nodes' mean mass: a debt that is worth a look at one more
 
 
 @kernel
-def _fill(start: Array, column: Array, mass: Array) -> None:
+def _fill(start: Array, column: Array, mass: Array, seen: Array, queue: Array) -> None:
     """Fill each node's debt from its neighbours, ring by ring, in proportion to what they hold.
 
     The search for a tiny debt ends early, and leaves it unpaid. An iterative solve can leave such a
-    debt at every node of an empty region, and each would search all the others.
+    debt at every node of an empty region, and each would search all the others. ``seen`` and
+    ``queue`` come as −1 for each node.
     """
-    seen, queue = np.full(len(mass), -1, np.int32), np.empty(len(mass), np.int32)
     dust = 0.0
     for node in range(len(mass)):
         dust += _DUST * abs(mass[node]) / len(mass)
@@ -32,15 +32,16 @@ def _fill(start: Array, column: Array, mass: Array) -> None:
         seen[node], queue[0], first, last = node, node, 0, 1
         while debt > (last - 1) * dust and first < last:
             end, held = last, 0.0
-            for inner in queue[first:last]:
-                for neighbour in column[start[inner] : start[inner + 1]]:
+            for place in range(first, last):
+                for k in range(start[queue[place]], start[queue[place] + 1]):
+                    neighbour = column[k]
                     if seen[neighbour] != node:
                         seen[neighbour], queue[end] = node, neighbour
                         end, held = end + 1, held + max(mass[neighbour], 0.0)
             if held > 0:
                 kept = max(0.0, 1 - debt / held)
-                for neighbour in queue[last:end]:
-                    mass[neighbour] *= kept if mass[neighbour] > 0 else 1.0
+                for place in range(last, end):
+                    mass[queue[place]] *= kept if mass[queue[place]] > 0 else 1.0
             debt, first, last = debt - held, last, end
 
 
@@ -182,7 +183,8 @@ class Network:
         mass = self.weight * rho
         mass[dirichlet] = 0
         held = np.maximum(self.masses(mass / self.weight), 0)
-        _fill(self.pattern.start, self.pattern.column, mass)
+        seen, queue = np.full((2, len(mass)), -1, np.int32)
+        _fill(self.pattern.start, self.pattern.column, mass, seen, queue)
         filled = self.scaled(mass / self.weight, held)[0]
         filled[dirichlet] = rho[dirichlet]
         return filled

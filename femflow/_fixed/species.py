@@ -112,7 +112,7 @@ class SpeciesOperator:
         )
         self.depends_on |= self.feels - {"rho", *(field.name for field in equation.field_equations)}
 
-    def _form_of_fluxes(self) -> int:
+    def _form_of_fluxes(self) -> fluxes.Form:
         """Choose the means that the fluxes take.
 
         A film with M = ρᵏ has a contact line that moves only if k < 2. From there on it takes the
@@ -236,7 +236,7 @@ class SpeciesOperator:
 
     def flux_arguments(
         self, nodes: Array, coefficients: Coefficients
-    ) -> tuple[Array, Array, Array, Array, float, int]:
+    ) -> tuple[Array, Array, Array, Array, float, fluxes.Form]:
         """Give the first arguments of each kernel in ``fluxes``."""
         ends = self.network.ends
         nu = self.pressures.nu

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Axes, index, kernel
+from .._compiled import Array, Axes, index, kernel, subroutine
 from .surface import Surface, level_at
 
 
@@ -17,7 +17,7 @@ class Facets(NamedTuple):
     tolerance: Array  # the level up to which a point has not left through the facet
 
 
-@kernel
+@subroutine
 def _is_over(wall: Surface, facets: Facets, f: int, x: Array, n: int) -> bool:
     """Say whether ``x[n]`` lies over facet f, or over its continuation past an open end."""
     for a in range(x.shape[1]):
@@ -31,7 +31,14 @@ def _is_over(wall: Surface, facets: Facets, f: int, x: Array, n: int) -> bool:
 
 @kernel
 def distances(
-    wall: Surface, facets: Facets, point: Array, facet: Array, x: Array, out: Array, axes: Axes
+    wall: Surface,
+    bends: Array | None,
+    facets: Facets,
+    point: Array,
+    facet: Array,
+    x: Array,
+    out: Array,
+    axes: Axes,
 ) -> None:
     """Set ``out[k]`` to the distance from ``x[point[k]]`` to the wall at ``facet[k]``.
 
@@ -41,12 +48,13 @@ def distances(
     for k in range(len(point)):
         n, f, out[k] = index(point[k]), facet[k], np.inf
         if _is_over(wall, facets, f, x, n):
-            out[k] = abs(level_at(wall, facets.site[f], x, n, gradient, axes)[0])
+            out[k] = abs(level_at(wall, bends, facets.site[f], x, n, gradient, axes)[0])
 
 
 @kernel
 def exits(
     wall: Surface,
+    bends: Array | None,
     facets: Facets,
     path: Array,
     facet: Array,
@@ -63,10 +71,10 @@ def exits(
     gradient, hit, count = np.empty((2, len(axes))), np.empty((len(path), len(axes))), 0
     for k in range(len(path)):
         n, f, out[k] = index(path[k]), facet[k], -1.0
-        after = level_at(wall, facets.site[f], end, n, gradient, axes)[0]
+        after = level_at(wall, bends, facets.site[f], end, n, gradient, axes)[0]
         if not after > facets.tolerance[f]:
             continue
-        before = level_at(wall, facets.site[f], start, n, gradient, axes)[0]
+        before = level_at(wall, bends, facets.site[f], start, n, gradient, axes)[0]
         share = min(max(before / min(before - after, -1e-300), 0.0), 1.0)
         for i in range(len(axes)):
             hit[k, i] = start[n, i] + share * (end[n, i] - start[n, i])

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from .._compiled import Array, helper, kernel
+from .._compiled import Array, helper, kernel, subroutine
 from .grid import Grid
 
 _CLEARANCE = 0.73  # the least gap, in sizes; it gives about the density of a perfect lattice
@@ -50,7 +50,7 @@ def _is_clear(table: Array, chain: Array, accepted: Array, x: float, y: float, s
     return True
 
 
-@kernel
+@subroutine
 def _size_at(
     points: Array, cells: Array, twin: Array, sizes: Array, cell: int, x: float, y: float
 ) -> tuple[int, float]:

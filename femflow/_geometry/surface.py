@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._compiled import Array, Axes, helper, index, kernel
+from .._compiled import Array, Axes, helper, index, kernel, subroutine
 
 
 class Surface(NamedTuple):
@@ -20,6 +20,13 @@ class Surface(NamedTuple):
     reach: Array  # (S,): how far a site's quadric counts; 0 on a plane, which needs no blend
     start: Array  # site s has the neighbours near[start[s]:start[s + 1]]
     near: Array
+
+    def curvature_if_any(self) -> Array | None:
+        """Give the ``curvature``, or None if the wall is all planes.
+
+        The kernels take this beside the wall, so that a wall of planes compiles no blend.
+        """
+        return self.curvature if self.reach.any() or self.curvature.any() else None
 
 
 @helper
@@ -82,21 +89,29 @@ def _blend(wall: Surface, site: int, x: Array, n: int, gradient: Array, d: int) 
     return level
 
 
-@kernel
+@subroutine
 def level_at(
-    wall: Surface, site: int, x: Array, n: int, gradient: Array, axes: Axes
+    wall: Surface, bends: Array | None, site: int, x: Array, n: int, gradient: Array, axes: Axes
 ) -> tuple[float, int]:
     """Give the level of ``x[n]`` on the stretch of ``site``, and the nearest site of that stretch.
 
-    The level's gradient goes into ``gradient[0]``, as in ``_blend``.
+    The level's gradient goes into ``gradient[0]``, as in ``_blend``. ``bends`` is the wall's
+    ``curvature_if_any``.
     """
     site = _nearest(wall, site, x, n, len(axes))
-    return _blend(wall, site, x, n, gradient, len(axes)), site
+    if bends is not None:
+        return _blend(wall, site, x, n, gradient, len(axes)), site
+    level = 0.0
+    for i in range(len(axes)):
+        gradient[0, i] = wall.normal[site, i]
+        level += gradient[0, i] * (x[n, i] - wall.position[site, i])
+    return level, site
 
 
 @kernel
 def settle(
     wall: Surface,
+    bends: Array | None,
     x: Array,
     nodes: Array,
     sites: Array,
@@ -124,7 +139,7 @@ def settle(
             for k in range(d):
                 if sites[h, k] < 0:
                     continue
-                level, site = level_at(wall, sites[h, k], x, n, gradient, axes)
+                level, site = level_at(wall, bends, sites[h, k], x, n, gradient, axes)
                 sites[h, k] = site
                 if sweep == 0:
                     levels[h] = level

@@ -7,7 +7,7 @@ import numpy as np
 import pythoncdt as cdt
 from scipy.spatial import cKDTree
 
-from .._compiled import Array, kernel
+from .._compiled import Array, index, kernel
 from .._errors import InputError
 from .grid import Grid
 from .packing import pack
@@ -72,26 +72,32 @@ def grade(points: Array, cells: Array, sizes: Array, slope: float) -> None:
 
 
 @kernel
-def _smooth(points: Array, cells: Array, sizes: Array, fixed: int, sweeps: int) -> None:
-    """Move each point after the first ``fixed`` to the weighted centroid of its triangles.
+def _add_centroids(points: Array, cells: Array, sizes: Array, total: Array) -> None:
+    """Add each triangle's weighted centroid, and then its weight, to ``total`` at its corners.
 
     A triangle's weight is its area over the square of its size.
     """
+    for t in range(len(cells)):
+        a, b, c = index(cells[t, 0]), index(cells[t, 1]), index(cells[t, 2])
+        ax, ay = points[a, 0], points[a, 1]
+        bx, by = points[b, 0], points[b, 1]
+        cx, cy = points[c, 0], points[c, 1]
+        area = (bx - ax) * (cy - ay) - (by - ay) * (cx - ax)
+        weight = abs(area) / (sizes[a] + sizes[b] + sizes[c]) ** 2
+        for k in range(3):
+            corner = index(cells[t, k])
+            total[0, corner] += weight * (ax + bx + cx)
+            total[1, corner] += weight * (ay + by + cy)
+            total[2, corner] += 3 * weight
+
+
+def _smooth(points: Array, cells: Array, sizes: Array, fixed: int, sweeps: int) -> None:
+    """Move each point after the first ``fixed`` to the weighted centroid of its triangles."""
     for _ in range(sweeps):
-        total = np.zeros((len(points), 3))
-        for t in range(len(cells)):
-            a, b, c = cells[t, 0], cells[t, 1], cells[t, 2]
-            area = (points[b, 0] - points[a, 0]) * (points[c, 1] - points[a, 1])
-            area -= (points[b, 1] - points[a, 1]) * (points[c, 0] - points[a, 0])
-            weight = abs(area) / (sizes[a] + sizes[b] + sizes[c]) ** 2
-            for k in range(3):
-                for i in range(2):
-                    total[cells[t, k], i] += weight * (points[a, i] + points[b, i] + points[c, i])
-                total[cells[t, k], 2] += 3 * weight
-        for n in range(fixed, len(points)):
-            if total[n, 2] > 0:
-                for i in range(2):
-                    points[n, i] = total[n, i] / total[n, 2]
+        total = np.zeros((3, len(points)))
+        _add_centroids(points, cells, sizes, total)
+        moments, weights = total[:2, fixed:], total[2, fixed:]
+        np.divide(moments, weights, out=points[fixed:].T, where=weights > 0)
 
 
 def _background(points: Array, edges: Array, size: Size) -> tuple[Grid, Array, float]:

@@ -49,6 +49,7 @@ class Walls:
         self.pinned = self._on_sites(pinned[:, None])
         self.stretch = self._on_sites(connect(len(self.facets), *joints.facet[smooth].T)[:, None])
         self.surface = self._fit()
+        self.bends = self.surface.curvature_if_any()
         self._mark_ends(joints, sharp & joints.reentrant)
 
     def _on_sites(self, values: Array) -> Array:
@@ -175,10 +176,9 @@ class Walls:
         held[:, : on.shape[1]] = on
         points = points.copy()
         levels = np.zeros(n)
-        scratch = np.empty((2, n, d, d))
-        surface.settle(
-            self.surface, points, np.arange(n), held, scratch[0], scratch[1], levels, self.grid.axes
-        )
+        normals, free = np.empty((2, n, d, d))
+        wall = self.surface, self.bends
+        surface.settle(*wall, points, np.arange(n), held, normals, free, levels, self.grid.axes)
         return points, levels
 
     def placed(self, points: Array, nodes: Array, sites: Array) -> Array:
@@ -212,7 +212,8 @@ class Walls:
         point, facet = self._tree.meeting(points - within[:, None], points + within[:, None])
         gap = np.empty(len(point))
         x = np.ascontiguousarray(points)
-        crossing.distances(self.surface, self._facets, point, facet, x, gap, self.grid.axes)
+        wall = self.surface, self.bends, self._facets
+        crossing.distances(*wall, point, facet, x, gap, self.grid.axes)
         near = gap <= within[point] + self.slack
         return point[near], self._facets.site[facet[near]]
 
@@ -224,8 +225,8 @@ class Walls:
         """
         path, facet = self._tree.meeting(np.minimum(start, end), np.maximum(start, end))
         share = np.empty(len(path))
-        axes = self.grid.axes
-        if not crossing.exits(self.surface, self._facets, path, facet, start, end, share, axes):
+        wall = self.surface, self.bends, self._facets
+        if not crossing.exits(*wall, path, facet, start, end, share, self.grid.axes):
             return None
         hit = np.flatnonzero(share >= 0)
         order = hit[np.argsort(share[hit], kind="stable")]

@@ -102,7 +102,8 @@ class Contact:
             np.where(self.pinned[:, None], -1, self.sites), *np.empty((2, count, d, d))
         )
         if count:
-            surface.settle(self.walls.surface, x, self.nodes, *frames, np.empty(count), (0,) * d)
+            wall = self.walls.surface, self.walls.bends
+            surface.settle(*wall, x, self.nodes, *frames, np.empty(count), (0,) * d)
             frames.free[self.pinned] = 0
             frames.sites[self.pinned] = self.sites[self.pinned]
         return frames

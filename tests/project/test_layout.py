@@ -13,7 +13,16 @@ import pytest
 from tests.support import ROOT
 
 LAYERS = [
-    {"_errors", "_cache", "_compiled", "_checks", "_differences", "_progress", "_series"},
+    {
+        "_errors",
+        "_cache",
+        "_compiled",
+        "_compiling",
+        "_checks",
+        "_differences",
+        "_progress",
+        "_series",
+    },
     {"_functions", "_geometry"},
     {"_space"},
     {"_reading", "shapes", "_density", "_sums"},
