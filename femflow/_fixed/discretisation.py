@@ -37,6 +37,10 @@ class EulerianDiscretisation(Discretisation[DensityState]):
         self.problem = problem
         self.scheme = scheme
         self.closed = problem.system.closed
+        self.is_linear = not problem.fields and all(
+            species.pressures.linear and not (species.feels or species.far_potentials)
+            for species in problem.species
+        )
         self.weights = problem.space.weights
         self.factorizer = MatrixFactorizer(problem)
         self.stabilised = None

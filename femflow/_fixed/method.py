@@ -119,32 +119,34 @@ class FixedMesh(Method):
         )
         error = new.space_error
         if self.estimate.is_carried:
-            error = self._carried_error(new, meter)
+            error = self._carried_error(new, new.t == stop, meter)
         return replace(new, tracers=tracers, space_error=error, work=meter.reading())
 
-    def _carried_error(self, state: FixedState, meter: Meter) -> CarriedError:
+    def _carried_error(self, state: FixedState, is_wanted: bool, meter: Meter) -> CarriedError:
         """Carry the error in space through the last step, with the factor that the step has left.
 
-        The error's equation is stepped by BDF2, or by implicit Euler in a pseudo-transient step.
+        The error's equation is stepped by BDF2, or by implicit Euler in a pseudo-transient step. It
+        may wait for a later step, unless it ``is_wanted`` now.
         """
         y, past, error = state.y, state.past, state.space_error
+        if len(past) == 1:  # the steps have started afresh
+            error = error._replace(past=(), stride=1)
+        is_pseudo = state.control.pseudo_transient
+        if len(error.skipped) + 1 < error.stride and not (is_wanted or is_pseudo):
+            return error._replace(steps=error.steps + 1, skipped=(*error.skipped, past[0].dt))
         assert state.memory.matrix is not None
         factor = self.discretisation.factorizer.factor(state.memory.matrix, meter)
         assert factor is not None
-        if len(past) == 1:  # the steps have started afresh
-            error = error._replace(past=())
-        scheme = SCHEMES["bdf2"].for_step(past[0].dt, past[1:2])
-        if state.control.pseudo_transient:
-            scheme = EULER
+        dt = past[0].dt + sum(error.skipped)
+        scheme = EULER if is_pseudo else SCHEMES["bdf2"].for_step(dt, error.past)
         rising = y.densities(schemes.velocity(past[: scheme.order]))
-
         near = self.problem.nearby(y.stated, ROUGH)
 
         def evaluate(rho: Array, coefficients: list[Coefficients]) -> SystemRates:
             meter.evaluated(self.problem.cost)
             return y.guarded(self.problem.evaluate(rho, coefficients, near=near))
 
-        return self.estimate.advanced(error, scheme, past[0].dt, y.rates, rising, evaluate, factor)
+        return self.estimate.advanced(error, scheme, dt, y.rates, rising, evaluate, factor)
 
     def space_errors(self, state: FixedState) -> list[tuple[float, Array]]:
         space = self.geometry.space

@@ -2,8 +2,9 @@
 
 Each species has a block of its own. Where species and fields act on one another slowly beside σ,
 those blocks serve alone, and the iteration makes up for the rest. Otherwise the blocks between
-them are added, and a stiff field joins the unknowns with its own equation. ``secants`` says how
-this matrix differs from the true Jacobian.
+them are added, and a stiff field joins the unknowns with its own equation. Multigrid takes the
+blocks of a reaction however mild it is, as they cost it little. ``secants`` says how this matrix
+differs from the true Jacobian.
 """
 
 from typing import NamedTuple
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
+from .._stepping.iterative import is_large
 from . import reactions, safeguard, secants
 from .fluxes import MOBILITY
 from .system import Field, SystemOperator, SystemRates
@@ -39,6 +41,7 @@ class NewtonMatrix(NamedTuple):
     stiff: Array = np.empty(0, int)  # the stiff fields' places in the system
     field_sizes: Array = np.empty(0)  # the sizes that their corrections are measured against
     pointwise: Array | None = None
+    is_mild: bool = False  # whether the species are coupled only because that costs little
 
     @property
     def is_coupled(self) -> bool:
@@ -102,10 +105,11 @@ def newton_matrix(
     if not (stiff or species_interact):
         return NewtonMatrix(diagonal, totals, dry)
     between, cross_totals = _cross_blocks(operator, rates, step, stiff, damping)
-    if not stiff and _coupling_rate(operator, between, rates.rho) < _MILD * shift:
-        return NewtonMatrix(diagonal, totals, dry)
     pattern = operator.space.pattern
     is_pointwise = all(len(block) == dry.shape[1] for block in between.values())
+    is_mild = not stiff and _coupling_rate(operator, between, rates.rho) < _MILD * shift
+    if is_mild and not (is_pointwise and is_large(operator.space, 1)):
+        return NewtonMatrix(diagonal, totals, dry)
     width = count + len(stiff)
     values = np.zeros((width, width, dry.shape[1] if is_pointwise else pattern.size))
     for pair, block in between.items():
@@ -115,7 +119,7 @@ def newton_matrix(
         cross_totals[:count] *= ~dry[:, None]
     cross_totals[:count] += totals
     if is_pointwise:
-        return NewtonMatrix(diagonal, cross_totals, dry, pointwise=values)
+        return NewtonMatrix(diagonal, cross_totals, dry, pointwise=values, is_mild=is_mild)
     values[range(count), range(count)] = diagonal
     sizes = [operator.size_of(operator.fields[k], rates.fields[k]) for k in stiff]
     return NewtonMatrix(values, cross_totals, dry, np.array(stiff, int), np.array(sizes))

@@ -45,7 +45,9 @@ def diagonal_block(
         if damping is not None:
             totals[0] *= damping
     moved[:, NET_RATE] = shift * step
-    matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
+    matrix = _secant_matrix(species, rates, moved, potential, step, totals, is_own=True)
+    if np.ndim(passed_on):
+        matrix -= passed_on
     # A Dirichlet row keeps the size of its column, however long the step.
     dirichlet_diagonal = pattern.diagonal[species.dirichlet]
     sizes = np.abs(matrix[dirichlet_diagonal])
@@ -108,9 +110,17 @@ def _secant_matrix(
     potential: Array,
     step: Array,
     totals: Array,
+    is_own: bool = False,
 ) -> Array:
-    """Give minus g's secants, as each node in turn takes its ``moved`` row and ``potential``."""
+    """Give minus g's secants, as each node in turn takes its ``moved`` row and ``potential``.
+
+    ``is_own`` says that the ``step`` is in the species' own density.
+    """
     space, pattern = species.space, species.space.pattern
+    if is_own and species.has_linear_fluxes:
+        matrix = species.linear_matrix(rates.coefficients).copy()
+        matrix[pattern.diagonal] -= totals.sum(axis=0)
+        return matrix
     moved[:, POTENTIAL] = rates.nodes[:, POTENTIAL] + (potential - rates.potential)
     moved[:, NET_RATE] += rates.nodes[:, NET_RATE] - step * totals[0] / space.weights
     matrix = np.zeros(pattern.size)

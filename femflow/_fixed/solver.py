@@ -24,7 +24,9 @@ from .system import SystemOperator, SystemRates
 
 _FILLED = 1e-3  # the share of the mass that an implicit step may move to fill negative values
 _ROUNDED = 1e-8  # the share that it may lose to rounding, in a badly conditioned solve
-_FIELD_LEFT = 3e-3  # the share of a field's change that an iterative solve may leave undone
+# The errors of an iterated field over those of the step's other solves. The first solve has the
+# change of a whole step to find, and the later ones only that of a correction.
+_FIRST_FIELD, _LATER_FIELD = 0.2, 5.0
 _REOPENING_STEPS = 5  # after this many pseudo-transient steps, obtuse edges only close, and settle
 
 
@@ -42,7 +44,8 @@ class EulerianSolver(StepSolver[DensityState]):
         self.operator = operator
         self.stabilised = stabilised
         self.meter = meter
-        self._near: dict[int, Nearby] = {}
+        self._near: dict[int, Nearby] = {}  # where the next solves of iterated fields start
+        self._accuracy = FULL  # of the present attempt's linear solves
         self.weights = operator.space.weights
         self.factors = StepFactors(factorizer, memory.matrix, meter)
         self.newton = Newton(Corrector(operator, factorizer, self.factors), memory.at_once)
@@ -63,7 +66,7 @@ class EulerianSolver(StepSolver[DensityState]):
         self.meter.evaluated(self.operator.cost)
         rates = self.operator.evaluate(rho, coefficients, fields or {}, self._near)
         if self._near and np.isfinite(rates.rhs.sum()):
-            self._near = self.operator.nearby(rates, _FIELD_LEFT)
+            self._near = self.operator.nearby(rates, _LATER_FIELD * self._accuracy)
         return rates
 
     def damped(self, y: DensityState, change: Array) -> Array:
@@ -97,7 +100,8 @@ class EulerianSolver(StepSolver[DensityState]):
         The step is then solved again without them.
         """
         start, operator = step.start, self.operator
-        self._near = operator.nearby(start.stated, _FIELD_LEFT)
+        self._accuracy = step.tolerance.linear if step.scheme.implicit else FULL
+        self._near = operator.nearby(start.stated, _FIRST_FIELD * self._accuracy)
         predicted = start.densities(start.unknown + step.predicted_change())
         predicted = np.where(start.rho > 0, predicted.clip(0), 0.0)
         coefficients = operator.coefficients(step.end, predicted)
@@ -157,8 +161,7 @@ class EulerianSolver(StepSolver[DensityState]):
         ]
         evaluate = partial(self._evaluate, coefficients)
         settle = partial(self._settled, step, shift, anchor, masses)
-        accuracy = step.tolerance.linear if scheme.implicit else FULL
-        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle, accuracy)
+        equation = StepEquation(evaluate, shift, anchor, start.rho, masses, settle, self._accuracy)
         if scheme.implicit:
             solved = self.newton.solve(equation, guess, self._first_fields(step), step.tolerance)
         else:

@@ -12,11 +12,13 @@ term is left: (M_lumped − M) w⁻¹ (M_lumped − M)(ρ̇ − s) / 5. The erro
     w ė = g′(ρ) e + τ.
 
 So it piles up along a drift or a wave, grows with an unstable pattern, and dies away under
-diffusion. A step of it takes one evaluation of g, and one solve with the run's own factor. Between
+diffusion. A step of it takes one evaluation of g, and solves with the run's own factor. It is
+wanted only roughly, so one such step spans several of the run's where e changes smoothly. Between
 the nodes the error of linear interpolation is added, whose mean is ½ (M_lumped − M) ρ / w.
 """
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -40,6 +42,7 @@ from .fluxes import (
     WORK,
     smoothness,
 )
+from .interpolation import InterpolationError
 from .network import Network
 from .newton_matrix import NewtonMatrix
 from .species import Coefficients, SpeciesOperator
@@ -48,8 +51,10 @@ from .system import SystemOperator, SystemRates
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
 _LINEAR = 0.15  # the error over the density, up to which the linearisation holds in part
 _AT_JUMPS = 4.0  # the error of a smeared jump, over its linear estimate
-_SOLVED = 0.1  # a correction of e, over e, that is small enough to be the last
+_SOLVED = 0.2  # a correction of e, over e, that is small enough to be the last
 _ITERATIONS = 4  # the most corrections of e in one step
+_FORESEEN = 0.08  # a first correction of e, over e, that is small enough for a longer stride
+_LONGEST_STRIDE = 5  # of the run's steps; past that, its factor is too far from the one e needs
 
 
 @kernel
@@ -123,9 +128,11 @@ def _add_upwinding(
 class CarriedError(NamedTuple):
     """The error e in space, as the run carries it from step to step.
 
-    ``nodal`` is e itself, (species, nodes). ``past`` has its last step, and ``steps`` counts those
-    that it has taken. For each species, ``added`` is the L¹ norm of τ dt in the last step, and
-    ``forgotten`` is the share that the step removed of any error shaped like the density itself.
+    ``nodal`` is e itself, (species, nodes). ``past`` has its last step, and ``steps`` counts the
+    run's. For each species, ``added`` is the L¹ norm of τ dt in one of the run's steps, and
+    ``forgotten`` is the share that such a step removes of any error shaped like the density itself.
+
+    The next step of e spans ``stride`` of the run's. ``skipped`` has the lengths of those so far.
     """
 
     nodal: Array
@@ -133,6 +140,8 @@ class CarriedError(NamedTuple):
     forgotten: Array
     past: tuple[Increment, ...] = ()
     steps: int = 0
+    stride: int = 1
+    skipped: tuple[float, ...] = ()
 
     @classmethod
     def none(cls, rho: Array) -> "CarriedError":
@@ -149,6 +158,10 @@ class SpaceError:
     def __init__(self, operator: SystemOperator) -> None:
         self.operator, self.network = operator, operator.network
         self.is_carried = operator.space.degree == 1 and not all(map(_is_damped, operator.species))
+
+    @cached_property
+    def _interpolation(self) -> InterpolationError:
+        return InterpolationError(self.network)
 
     def _defect(self, rates: SystemRates, rising: Array) -> Array:
         """Give the defect τ, (species, nodes), where ``rising`` is ρ̇."""
@@ -198,7 +211,7 @@ class SpaceError:
         evaluate: Callable[[Array, list[Coefficients]], SystemRates],
         factor: Factor,
     ) -> CarriedError:
-        """Carry the ``old`` error over a step of the run that has ended at ``rates``.
+        """Carry the ``old`` error over the time ``dt``, up to the step that has ended at ``rates``.
 
         ``rising`` is ρ̇ there. ``evaluate`` gives g, and ``factor`` is that of the run's own step.
         """
@@ -211,29 +224,53 @@ class SpaceError:
         peaks = np.maximum(rho.max(axis=1), 1e-300)[:, None]
         error = (old.nodal + scheme.predict(dt, old.past)) * free
         before = np.abs(old.nodal) @ weight
-        for _ in range(_ITERATIONS):
+        stride = max(old.stride // 2, 1)
+        for count in range(_ITERATIONS):
             residual = defect - shift * self._inertia(rates, error - old.nodal - offset)
             if (size := float(np.abs(error / peaks).max())) > 0:
                 probe = _PROBE / size
                 probed = np.maximum(rho + probe * error, 0)
                 held = [*map(_with_same_rise, rates.coefficients, probed - rho)]
                 residual += (evaluate(probed, held).rhs - rates.rhs) / probe
-            move = factor.solve(residual * free * (factor.shift / shift), ROUGH)[: len(rho)] * free
+            if old.skipped:
+                move = self._over_stride(residual * free, shift, factor, free)
+            else:
+                move = (
+                    factor.solve(residual * free * (factor.shift / shift), ROUGH)[: len(rho)] * free
+                )
             error = error + move
-            if (
-                np.abs(move) @ weight <= _SOLVED * np.maximum(np.abs(error) @ weight, before)
-            ).all():
+            sizes = np.maximum(np.maximum(np.abs(error) @ weight, before), 1e-300)
+            if (share := (np.abs(move) @ weight / sizes).max()) <= _SOLVED:
+                if count == 0:
+                    stride = min(old.stride + int(share <= _FORESEEN), _LONGEST_STRIDE)
                 break
         else:  # g′ is too far from the factor's, so let that stand for it, which is stable
             load = factor.shift * (defect / shift + self._inertia(rates, old.nodal + offset))
+            stride = 1
             error = np.nan_to_num(factor.solve(load * free, _SOLVED)[: len(rho)]) * free
         error = _within_density(error, rho, weight)
-        added = dt * np.abs(defect * free).sum(axis=1)
+        added = (dt - sum(old.skipped)) * np.abs(defect * free).sum(axis=1)
         forgotten = old.forgotten
-        if len(rho) > 1 and NewtonMatrix(**factor.matrix).is_coupled:
+        matrix = NewtonMatrix(**factor.matrix)
+        if len(rho) > 1 and matrix.is_coupled and not matrix.is_mild:
             forgotten = self._forgotten(rho * free, factor)
         past = (Increment(dt, error - old.nodal),)
-        return CarriedError(error, added, forgotten, past, old.steps + 1)
+        return CarriedError(error, added, forgotten, past, old.steps + 1, stride)
+
+    def _over_stride(self, residual: Array, shift: float, factor: Factor, free: Array) -> Array:
+        """Give the correction for a ``residual``, at a ``shift`` σ well below the factor's σ₀.
+
+        With F the factor's matrix, S = σ₀ F⁻¹ w and c = 1 − σ / σ₀, it is (1 − c S)⁻¹ m, where
+        m = F⁻¹ ``residual``. That is m + c S m / (1 − c s) for a mode that S multiplies by s. So s
+        is taken as Rayleigh's quotient of S m, in which the stiff modes have little part.
+        """
+        weight, count = self.network.weight, len(residual)
+        move = factor.solve(residual, ROUGH)[:count] * free
+        smoothed = factor.solve(factor.shift * weight * move, ROUGH)[:count] * free
+        kept, whole = smoothed**2 @ weight, np.abs(smoothed * move) @ weight
+        quotient = np.minimum(kept / np.maximum(whole, 1e-300), 1)[:, None]
+        gap = 1 - shift / factor.shift
+        return move + gap / (1 - gap * quotient) * smoothed
 
     def _forgotten(self, rho: Array, factor: Factor) -> Array:
         """Give the share of each species that a step would take out of it, at a fast reaction."""
@@ -243,7 +280,7 @@ class SpaceError:
             if species.may_sink and species.pressures.exist and rho[k].any():
                 load = np.zeros_like(rho)
                 load[k] = factor.shift * weight * rho[k]
-                shares[k] = 1 - np.abs(factor.solve(load, _SOLVED)[k]) @ weight / (rho[k] @ weight)
+                shares[k] = 1 - np.abs(factor.solve(load, ROUGH)[k]) @ weight / (rho[k] @ weight)
         return shares.clip(0, 1)
 
     def per_step(self, error: CarriedError, rho: Array, change: Array, masses: Array) -> Array:
@@ -263,7 +300,7 @@ class SpaceError:
         for k, species in enumerate(self.operator.species):
             if len(rho) > 1 and not (species.pressures.exist or species.transports):
                 between, gained = (
-                    network.weight * np.abs(interpolation(network, values))
+                    network.weight * np.abs(self._interpolation(values))
                     for values in (rho[k], change[k])
                 )
                 jumps = _AT_JUMPS * between @ _at_front(network, between, rho[k])
@@ -284,7 +321,7 @@ class SpaceError:
         network = self.network
         rows = []
         for species, density, carried in zip(self.operator.species, rho, error.nodal):
-            between = interpolation(network, density)
+            between = self._interpolation(density)
             nodal = carried if error.steps else between
             misplaced = network.weight * np.maximum(abs(nodal + between), np.hypot(nodal, between))
             if _has_jumps(species):
@@ -331,20 +368,3 @@ def _within_density(error: Array, rho: Array, weight: Array) -> Array:
     excess = np.maximum(clipped, 0)
     share = (clipped - error) @ weight / np.maximum(excess @ weight, 1e-300)
     return clipped - np.minimum(share, 1)[:, None] * excess
-
-
-def interpolation(network: Network, rho: Array) -> Array:
-    """Give the mean of ρ − (its P1 interpolant) round each node.
-
-    The sum over the neighbours is taken about the recovered gradient, so that it vanishes for a
-    linear ρ on any mesh.
-    """
-    space = network.space
-    first, second = network.ends.T
-    gradients = space.basis_gradients(space.gradient_points)[:, 0]
-    in_cells = np.einsum("ca,cai->ic", space.in_cells(rho), gradients) * space.measure
-    bend = network.net(network.coupling * (rho[first] - rho[second]))
-    for along, part in zip(space.edge_vectors(network.entries[:, 0]).T, in_cells):
-        gradient = space.sum_over_patches(part) / space.sum_over_patches(space.measure)
-        bend += gradient * network.net(network.coupling * along)
-    return bend / network.weight / 2

@@ -103,6 +103,9 @@ class SpeciesOperator:
 
         self.in_mu = self.is_pulled or self.drift.upwinds  # whether the fluxes need all of μ
         self.form = self._form_of_fluxes()
+        is_plain = self.form == fluxes.BY_PRESSURE and not self.mobility.nodal
+        self.has_linear_fluxes = is_plain and self.pressures.linear
+        self._linear: tuple[Coefficients, Array] | None = None
         self.may_sink = bool(self.supplies or (self.boundaries and self.boundaries.fluxes))
         self.depends_on = frozenset().union(
             *(function.variables for function in equation.functions)
@@ -241,6 +244,23 @@ class SpeciesOperator:
         ends = self.network.ends
         nu = self.pressures.nu
         return ends, coefficients.conductance, coefficients.drift, nodes, nu, self.form
+
+    def linear_matrix(self, coefficients: Coefficients) -> Array:
+        """Give the matrix of minus the edges' part of g, by columns, if that part is linear.
+
+        It is kept for as long as the conductances and the drift stay the same.
+        """
+        if self._linear is not None:
+            known, matrix = self._linear
+            if known.conductance is coefficients.conductance and known.drift is coefficients.drift:
+                return matrix
+        pattern, ones = self.space.pattern, np.ones(len(self.space))
+        empty, full = (self.pressures.nodes(rho, False) for rho in (0 * ones, ones))
+        matrix = np.zeros(pattern.size)
+        arguments = self.flux_arguments(empty, coefficients)
+        fluxes.add_secants(*arguments, full, ones, self.network.entries, pattern.diagonal, matrix)
+        self._linear = coefficients, matrix
+        return matrix
 
     def inflow(self, rates: SpeciesRates, rising: Array | float) -> Array | None:
         """Give the rate in through each facet, when the Dirichlet values are ``rising`` so fast.

@@ -56,6 +56,9 @@ class Controller:
     least_factor: ClassVar = 0.1  # the deepest cut for an error that may be far from its asymptote
     failure_factor: ClassVar = 3.0  # by which a step is cut when it cannot be solved
     pseudo_factor: ClassVar = 10.0  # by which pseudo-transient steps grow, and are cut
+    # The first pseudo-transient step of a linear problem, over the run's scale of time. One factor
+    # then serves throughout. A longer step would show the rounding of the fluxes in the total inflow.
+    linear_span: ClassVar = 1e3
     # The damping factor under which a longer pseudo-transient step would only magnify rounding.
     arrived: ClassVar = 1e-2
     # The most steps to a stop that are made equal. With more, their lengths would suffer rounding.

@@ -129,6 +129,7 @@ class Discretisation(ABC, Generic[Y]):
     scheme: Scheme
     closed: bool  # whether it is a gradient flow, in which no step may raise the energy
     has_step_limit: bool  # whether its scheme "explicit" is stable only for short steps
+    is_linear = False  # whether F is linear in y, so that a step of any length can be solved
     keeps_factors = False  # whether steps of one length are much cheaper, as they share a factor
     has_exact_stages = False  # whether it has stabilised steps that are exact
 

@@ -69,7 +69,9 @@ def planned(state: State, controller: Controller) -> State:
     if control.next_dt is not None and control.pseudo_transient == controller.pseudo_transient:
         return state
     if controller.pseudo_transient:
-        dt = max(state.t, controller.span)
+        dt = max(
+            state.t, controller.span * (controller.linear_span if discretisation.is_linear else 1)
+        )
     elif control.next_dt is not None:
         dt = control.next_dt
     elif controller.fixed_dt:

@@ -9,6 +9,7 @@ with a factor.
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache, cached_property
+from itertools import permutations
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -23,12 +24,13 @@ from .krylov import Search, norms
 from .linear import Solve
 from .multigrid import Blocks, Level, Singular
 
-FULL = 1e-11  # the relative error of a solve that is not asked for any less
-ROUGH = 0.5  # the relative error of one cycle, which serves for an estimate
+FULL = 1e-8  # the least relative error that is asked for, near that of the matrix's entries
+ROUGH = 0.9  # an error that one sound cycle meets, and that serves for an estimate
 LARGE = 6_000  # the unknowns from which a few cycles cost less than a factor and its solves
 
-_MOST_ITERATIONS = 120  # a sound cycle reaches ``FULL`` in about 30
+_MOST_ITERATIONS = 120  # a sound cycle reaches ``FULL`` in about 20
 _SYMMETRIC = 1e-6  # the relative difference between two entries that a secant's rounding explains
+_NEGLIGIBLE = 1e-30  # an entry over its block's largest, near the end of single precision
 _FAINT = 1e-12  # the least conductance over the largest, so that closed cells still aggregate
 
 
@@ -41,8 +43,8 @@ class Layout:
     """The graphs for the matrices of a ``pattern``, which has these ``conductances``.
 
     ``order`` lists the nodes as the finest ``graph`` numbers them, and ``number`` is its inverse.
-    ``source`` has the pattern's entry for each of a matrix's values on that graph, and ``mirror``
-    has the entry across the diagonal from it.
+    For each of a matrix's values on that graph, ``mirror`` has its entry in a matrix that is stored
+    by columns. ``samples`` has some entries, and those across the diagonal from them.
     """
 
     _kept: WeakKeyDictionary[SparsityPattern, list["Layout"]] = WeakKeyDictionary()
@@ -56,9 +58,10 @@ class Layout:
         )
         self.order = np.argsort(self.number)
         entries = np.arange(pattern.size, dtype=np.int32)
-        self.source = np.empty_like(entries)
-        self.source[place] = entries
-        self.mirror = sp.csr_array((entries, *structure)).tocsc().data[self.source]
+        across = sp.csr_array((entries, *structure)).tocsc().data
+        self.mirror = np.empty_like(entries)
+        self.mirror[place] = across
+        self.samples = entries[::61].copy(), across[::61].copy()
 
     @classmethod
     def of(cls, pattern: SparsityPattern, stiffnesses: list[Array]) -> "Layout":
@@ -79,29 +82,21 @@ class Layout:
 
 @kernel
 def _gather(
-    start: Array, source: Array, mirror: Array, block: Array, values: Array, is_tied: Array
-) -> bool:
-    """Copy a ``block`` that is stored by columns to ``values``, and say whether it is symmetric.
+    start: Array, column: Array, mirror: Array, block: Array, scale: float, out: tuple[Array, ...]
+) -> None:
+    """Copy a ``block`` that is stored by columns to a graph's rows, divided by its ``scale``.
 
-    ``is_tied`` is set at the rows that have a value. A row that has none, as a Dirichlet node's
-    has, does not spoil the symmetry. Only some rows are compared, as the answer only chooses the
-    Krylov method.
+    ``out`` has three arrays. The first gets those values, and the second gets each node's own
+    entry, with what rounding has taken from its column. The third marks the rows that have a value.
     """
-    is_symmetric = True
-    for i in range(len(is_tied)):
+    values, own, is_tied = out
+    for i in range(len(own)):
+        own[i] += block[index(mirror[len(values) + i])]
         for k in range(start[i], start[i + 1]):
-            values[k] = block[index(mirror[k])]
-    for i in range(len(is_tied)):
-        for k in range(start[i], start[i + 1]):
-            if values[k] != 0:
-                is_tied[i] = True
-                break
-    for i in range(0, len(is_tied), 16):
-        for k in range(start[i], start[i + 1]):
-            value, opposite = values[k], block[index(source[k])]
-            is_alike = abs(value - opposite) <= _SYMMETRIC * abs(value)
-            is_symmetric &= is_alike or value == 0 or opposite == 0
-    return is_symmetric
+            value = block[index(mirror[k])]
+            values[k] = value / scale if abs(value) > _NEGLIGIBLE * scale else 0.0
+            own[column[k]] += value - scale * values[k]
+            is_tied[i] |= values[k] != 0
 
 
 class MultigridSolver:
@@ -131,23 +126,34 @@ class MultigridSolver:
         else:
             blocks = {pair: values[pair] for pair in np.ndindex(width, width)}
         own = np.zeros((len(graph), width, width))
+        free = np.zeros((width, len(graph)), bool)
         if pointwise is not None:
             own += pointwise.transpose(2, 0, 1)[layout.order]
-        between, pairs = np.empty((len(blocks), len(graph.column))), []
-        free, is_symmetric = np.zeros((width, len(graph)), bool), width == 1
+        between = np.empty((len(blocks), len(graph.column)), np.float32)
+        pairs, scales = [], []
         for (a, b), block in blocks.items():
-            own[:, a, b] += block[layout.source[len(graph.column) :]]
-            is_tied = np.zeros(len(graph), bool)
-            arrays = graph.start, layout.source, layout.mirror, block, between[len(pairs)], is_tied
-            is_symmetric &= _gather(*arrays)
-            if is_tied.any() or width == 1:
+            scale = max(block.max(), -block.min()) or 1.0
+            out = between[len(pairs)], np.zeros(len(graph)), np.zeros(len(graph), bool)
+            _gather(graph.start, graph.column, layout.mirror, block, scale, out)
+            own[:, a, b] += out[1]
+            free[a] |= out[2]
+            if out[2].any() or width == 1:
                 pairs.append((a, b))
-            free[a] |= is_tied if a == b else is_tied | (own[:, a, b] != 0)
-        if pointwise is not None:
-            free |= pointwise.any(axis=1)[:, layout.order]
-        pair_rows = np.array(pairs, np.int64).reshape(-1, 2)
-        matrix = Blocks(graph.start, graph.column, pair_rows, between[: len(pairs)], own)
-        return IterativeSolve(self, matrix, free, bool(is_symmetric), direct)
+                scales.append(scale)
+        for a, b in permutations(range(width), 2):
+            free[a] |= own[:, a, b] != 0
+        stencil = np.array(pairs, np.int64).reshape(-1, 2), np.array(scales), between[: len(pairs)]
+        matrix = Blocks(graph.start, graph.column, *stencil, own)
+        return IterativeSolve(self, matrix, free, width == 1 and self._is_symmetric(values), direct)
+
+    def _is_symmetric(self, values: Array) -> bool:
+        """Say whether a scalar matrix is symmetric, but for rows that have only a diagonal.
+
+        Only some entries are compared, as the answer only chooses the Krylov method.
+        """
+        first, second = (values.ravel()[entries] for entries in self.layout.samples)
+        is_alike = np.abs(first - second) <= _SYMMETRIC * np.abs(first)
+        return bool((is_alike | (first == 0) | (second == 0)).all())
 
     def sums(self, values: Array) -> Array:
         """Give the sums of ``values`` (rows, nodes) over each piece of the mesh, (pieces, rows)."""
@@ -201,7 +207,7 @@ class IterativeSolve:
             if not np.isfinite(error):
                 return None
             contraction = min(error ** (1 / count), 0.99) if count else 1 / 3
-            if error * max(contraction / (1 - contraction), 0.3) > 1.001 * accuracy:
+            if error * max(contraction / (1 - contraction), 0.3) > accuracy:
                 continue
             if accuracy >= ROUGH or self._kept_mass(search, max(accuracy, 1e-6)):
                 return search.x
@@ -232,16 +238,16 @@ class IterativeSolve:
     @cached_property
     def _column_sums(self) -> Array:
         """The sum of each density's column over each species' rows, (species, species, nodes)."""
-        _, column, pairs, values, own = self.matrix
+        _, column, pairs, scales, values, own = self.matrix
         count = self.solver.conserved
         sums = own[:, :count, :count].transpose(1, 2, 0).copy()
-        for (a, b), block in zip(pairs.tolist(), values):
+        for (a, b), scale, block in zip(pairs.tolist(), scales, values):
             if max(a, b) < count:
-                _scatter(column, block, sums[a, b])
+                _scatter(column, scale, block, sums[a, b])
         return sums
 
 
 @kernel
-def _scatter(column: Array, values: Array, sums: Array) -> None:
+def _scatter(column: Array, scale: float, values: Array, sums: Array) -> None:
     for k in range(len(values)):
-        sums[column[k]] += values[k]
+        sums[column[k]] += scale * values[k]

@@ -20,7 +20,7 @@ class Preconditioned(Protocol):
 
     def cycle(self, b: Array) -> Array: ...
 
-    def row_sizes(self, sizes: Array) -> Array: ...
+    def row_weights(self, sizes: Array) -> Array: ...
 
 
 class _Direction(NamedTuple):
@@ -73,7 +73,7 @@ class Search:
 
     def __init__(self, matrix: Preconditioned, b: Array) -> None:
         self.matrix = matrix
-        self.x, self.residual = np.zeros_like(b), b.copy()
+        self.x, self.residual = np.zeros(b.shape), b.copy()
         self._weights: Array | None = None
         self._directions: list[_Direction] = []
 
@@ -90,7 +90,9 @@ class Search:
             share = _dot(old.test, image) / old.norm
             _add(vector, -share, old.vector)
             _add(image, -share, old.image)
-        test = vector if self.matrix.is_symmetric else self._weighted(image, sizes)
+        if self._weights is None and not self.matrix.is_symmetric:
+            self._weights = self.matrix.row_weights(sizes)
+        test = vector if self._weights is None else self._weights * image
         if not (norm := _dot(test, image)):
             return sizes
         earlier = [] if self.matrix.is_symmetric else self._directions[1 - self.memory :]
@@ -99,10 +101,3 @@ class Search:
         _add(self.x, length, vector)
         _add(self.residual, -length, image)
         return np.maximum(sizes, abs(length) * norms(vector))
-
-    def _weighted(self, image: Array, sizes: Array) -> Array:
-        """Give the ``image`` over the squares of its rows' sizes, at the first ``sizes`` of x."""
-        if self._weights is None:
-            rows = self.matrix.row_sizes(sizes)
-            self._weights = np.divide(1, rows * rows, np.zeros_like(rows), where=rows > 1e-150)
-        return self._weights * image

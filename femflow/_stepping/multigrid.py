@@ -34,14 +34,18 @@ class Singular(Exception):
 class Blocks(NamedTuple):
     """A matrix on a graph with these ``start``s and ``column``s.
 
-    Row p of ``values`` couples the equation ``pairs[p, 0]`` to the unknown ``pairs[p, 1]`` at the
-    neighbouring nodes. ``own`` has each node's block of couplings to itself, (nodes, unknowns,
-    unknowns). A reaction is only there, and so costs little.
+    Row p of ``values``, times ``scales[p]``, couples the equation ``pairs[p, 0]`` to the unknown
+    ``pairs[p, 1]`` at the neighbouring nodes. ``own`` has each node's block of couplings to itself,
+    (nodes, unknowns, unknowns). A reaction is only there, and so costs little.
+
+    A cycle mostly waits for memory, so the ``values`` are in single precision. What rounding takes
+    from a column is added to ``own``. The columns' sums, which keep the mass, are then still exact.
     """
 
     start: Array
     column: Array
     pairs: Array
+    scales: Array
     values: Array
     own: Array
 
@@ -76,7 +80,7 @@ def _smooth(
     first: int, last: int, step: int, matrix: Blocks, inverse: Array, b: Array, x: Array, axes: Axes
 ) -> None:
     """Solve for the nodes from ``first`` up to ``last`` in turn, with their neighbours held."""
-    start, column, pairs, values, _ = matrix
+    start, column, pairs, scales, values, _ = matrix
     width = len(axes)
     load = np.empty(width)
     for node in range(first, last, step):
@@ -88,7 +92,7 @@ def _smooth(
             total = 0.0
             for k in range(start[i], start[i + index(1)]):
                 total += values[p, k] * x[unknown, column[k]]
-            load[row] -= total
+            load[row] -= scales[p] * total
         for a in range(width):
             total = 0.0
             for c in range(width):
@@ -99,7 +103,7 @@ def _smooth(
 @kernel
 def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axes) -> None:
     """Set y = A x at the nodes from ``low`` to ``high``."""
-    start, column, pairs, values, own = matrix
+    start, column, pairs, scales, values, own = matrix
     width = len(axes)
     for i in range(index(low), index(high)):
         for a in range(width):
@@ -112,13 +116,13 @@ def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axe
             total = 0.0
             for k in range(start[i], start[i + index(1)]):
                 total += values[p, k] * x[unknown, column[k]]
-            y[row, i] += total
+            y[row, i] += scales[p] * total
 
 
 @kernel
 def _count_loose(matrix: Blocks, inverse: Array) -> int:
     """Count the loose nodes. If any unknown acts on another at its neighbours, all are loose."""
-    start, _, pairs, values, _ = matrix
+    start, _, pairs, scales, values, _ = matrix
     count = 0
     for p in range(len(pairs)):
         a = pairs[p, 0]
@@ -128,8 +132,18 @@ def _count_loose(matrix: Blocks, inverse: Array) -> int:
             total = 0.0
             for k in range(start[i], start[i + 1]):
                 total += values[p, k]
-            count += abs(total * inverse[i, a, a]) > _LOOSE
+            count += abs(scales[p] * total * inverse[i, a, a]) > _LOOSE
     return count
+
+
+@kernel
+def _weigh(own: Array, sizes: Array, weights: Array) -> None:
+    for i in range(len(own)):
+        for a in range(len(sizes)):
+            size = 0.0
+            for b in range(len(sizes)):
+                size += abs(own[i, a, b]) * sizes[b]
+            weights[a, i] = 1 / (size * size) if size > 1e-150 else 0.0
 
 
 @kernel
@@ -151,7 +165,7 @@ def _prolong(aggregate: Array, free: Array, coarse: Array, x: Array) -> None:
 @kernel
 def _coarsen(matrix: Blocks, free: Array, aggregate: Array, target: Array, coarse: Blocks) -> None:
     """Add Pᵀ A P to ``coarse``, where P leaves out the unknowns that are not ``free``."""
-    start, column, pairs, values, own = matrix
+    start, column, pairs, scales, values, own = matrix
     between = len(coarse.column)
     for i in range(len(own)):
         for a in range(own.shape[1]):
@@ -165,8 +179,9 @@ def _coarsen(matrix: Blocks, free: Array, aggregate: Array, target: Array, coars
                 sums[index(target[k])] += free[a, i] * free[b, column[k]] * values[p, k]
         for k in range(between):
             coarse.values[p, k] = sums[k]
+            sums[between + coarse.column[k]] += sums[k] - coarse.values[p, k]
         for i in range(len(coarse.own)):
-            coarse.own[i, a, b] += sums[between + i]
+            coarse.own[i, a, b] += scales[p] * sums[between + i]
 
 
 class Level:
@@ -192,10 +207,10 @@ class Level:
         graph, pairs, width = self.graph.coarser, self.matrix.pairs, len(self.axes)
         assert graph is not None
         values, own = (
-            np.empty((len(pairs), len(graph.column))),
+            np.empty((len(pairs), len(graph.column)), np.float32),
             np.zeros((len(graph), width, width)),
         )
-        matrix = Blocks(graph.start, graph.column, pairs, values, own)
+        matrix = Blocks(graph.start, graph.column, pairs, self.matrix.scales, values, own)
         _coarsen(self.matrix, self.free, self.graph.aggregate, self.graph.target, matrix)
         diagonal = np.einsum("naa->an", own)
         free = np.ascontiguousarray(diagonal != 0)
@@ -207,10 +222,10 @@ class Level:
         """The solve by a factor of the matrix, for the coarsest level."""
         from scipy.sparse.linalg import splu
 
-        start, column, pairs, values, own = self.matrix
+        start, column, pairs, scales, values, own = self.matrix
         count, width = own.shape[:2]
         blocks = np.zeros((len(column), width, width))
-        blocks[:, pairs[:, 0], pairs[:, 1]] = values.T
+        blocks[:, pairs[:, 0], pairs[:, 1]] = scales * values.T
         shape = count * width, count * width
         matrix = sp.bsr_array((blocks, column.view(np.int32), start.view(np.int32)), shape)
         matrix = matrix + sp.bsr_array((own, np.arange(count), np.arange(count + 1)), shape)
@@ -220,9 +235,14 @@ class Level:
             raise Singular from None
         return lambda b: np.ascontiguousarray(factor.solve(b.T.ravel()).reshape(count, width).T)
 
-    def row_sizes(self, sizes: Array) -> Array:
-        """Give the size of each equation's terms at its node, if the unknowns have these sizes."""
-        return np.einsum("nab,b->an", np.abs(self.matrix.own), sizes, order="C")
+    def row_weights(self, sizes: Array) -> Array:
+        """Give 1 / s² for each equation, where s is the size of its terms at its own node.
+
+        The unknowns are taken to have these ``sizes``.
+        """
+        weights = np.empty(self.free.shape)
+        _weigh(self.matrix.own, sizes, weights)
+        return weights
 
     def times(self, x: Array) -> Array:
         """Give A x."""
