@@ -29,6 +29,7 @@ ROUGH = 0.9  # an error that one sound cycle meets, and that serves for an estim
 LARGE = 6_000  # the unknowns from which a few cycles cost less than a factor and its solves
 
 _MOST_ITERATIONS = 120  # a sound cycle reaches ``FULL`` in about 20
+_PATIENCE = 25  # iterations, after which an error as large as the solution is given up
 _SYMMETRIC = 1e-6  # the relative difference between two entries that a secant's rounding explains
 _NEGLIGIBLE = 1e-30  # an entry over its block's largest, near the end of single precision
 _FAINT = 1e-12  # the least conductance over the largest, so that closed cells still aggregate
@@ -204,7 +205,7 @@ class IterativeSolve:
         for count in range(_MOST_ITERATIONS):
             before = search.step()
             error = float((before / np.maximum(norms(search.x), 1e-300)).max())
-            if not np.isfinite(error):
+            if not error < (1.0 if count >= _PATIENCE else np.inf):
                 return None
             contraction = min(error ** (1 / count), 0.99) if count else 1 / 3
             if error * max(contraction / (1 - contraction), 0.3) > accuracy:

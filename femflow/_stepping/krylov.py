@@ -69,7 +69,7 @@ class Search:
     residual against the size of its terms, so that no units matter.
     """
 
-    memory = 10  # the directions that conjugate residuals keep; more seldom save an iteration
+    memory = 40  # the directions that conjugate residuals keep; a sound cycle needs under ten
 
     def __init__(self, matrix: Preconditioned, b: Array) -> None:
         self.matrix = matrix

@@ -24,6 +24,7 @@ from .krylov import Search
 # A node is *loose* if its neighbours' values pass more than this share of a smooth error on to it.
 # Below that, two sweeps leave a third of the error or less, which is as good as a whole cycle.
 _LOOSE = 0.75
+_DOMINANT = 0.5  # the least diagonal entry that a sweep divides by, over the rest of its column
 _FEW = 200  # loose nodes, which cannot make a cluster too wide for the sweeps
 
 
@@ -57,13 +58,31 @@ def _pair(pairs: Array, p: int, width: int) -> tuple[int, int]:
 
 
 @kernel
-def _invert(own: Array, inverse: Array) -> None:
-    """Invert each node's block by Gauss and Jordan. Without pivoting, no units matter."""
+def _shortfalls(matrix: Blocks, damping: Array) -> None:
+    """Write to ``damping`` what each diagonal entry lacks of ``_DOMINANT`` × the rest of its column.
+
+    A diffusion lacks nothing. An upwinded flux on an obtuse edge can leave a diagonal near zero,
+    and so can a concave energy. A sweep would then multiply the error there many times over.
+    """
+    start, column, pairs, scales, values, own = matrix
+    for p in range(len(pairs)):
+        a = pairs[p, 0]
+        if a == pairs[p, 1]:
+            for k in range(len(column)):
+                damping[a, column[k]] += abs(values[p, k])
+            for i in range(len(own)):
+                damping[a, i] = max(_DOMINANT * scales[p] * damping[a, i] - own[i, a, a], 0.0)
+
+
+@kernel
+def _invert(own: Array, damping: Array, inverse: Array) -> None:
+    """Invert each node's damped block by Gauss and Jordan. Without pivoting, no units matter."""
     width = own.shape[1]
     for i in range(len(own)):
         for a in range(width):
             for b in range(width):
                 inverse[i, a, b] = own[i, a, b]
+            inverse[i, a, a] += damping[a, i]
         for a in range(width):
             pivot, inverse[i, a, a] = inverse[i, a, a], 1.0
             for b in range(width):
@@ -77,16 +96,24 @@ def _invert(own: Array, inverse: Array) -> None:
 
 @kernel
 def _smooth(
-    first: int, last: int, step: int, matrix: Blocks, inverse: Array, b: Array, x: Array, axes: Axes
+    first: int,
+    last: int,
+    step: int,
+    matrix: Blocks,
+    smoother: tuple[Array, Array],
+    b: Array,
+    x: Array,
+    axes: Axes,
 ) -> None:
     """Solve for the nodes from ``first`` up to ``last`` in turn, with their neighbours held."""
     start, column, pairs, scales, values, _ = matrix
+    inverse, damping = smoother
     width = len(axes)
     load = np.empty(width)
     for node in range(first, last, step):
         i = index(node)
         for a in range(width):
-            load[a] = b[a, i]
+            load[a] = b[a, i] + damping[a, i] * x[a, i]
         for p in range(len(pairs) if width > 1 else 1):
             row, unknown = _pair(pairs, p, width)
             total = 0.0
@@ -195,8 +222,9 @@ class Level:
     def __init__(self, graph: Graph, matrix: Blocks, free: Array, is_symmetric: bool) -> None:
         self.graph, self.matrix, self.free, self.is_symmetric = graph, matrix, free, is_symmetric
         self.axes: Axes = (0,) * len(free)
-        self.inverse = np.empty_like(matrix.own)
-        _invert(matrix.own, self.inverse)
+        self.inverse, self.damping = np.empty_like(matrix.own), np.zeros(free.shape)
+        _shortfalls(matrix, self.damping)
+        _invert(matrix.own, self.damping, self.inverse)
         if not np.isfinite(self.inverse.sum()):
             raise Singular
         self.is_smoothable = _count_loose(matrix, self.inverse) <= min(_FEW, len(graph) // 100)
@@ -253,7 +281,7 @@ class Level:
 
     def _sweep(self, b: Array, x: Array, forwards: bool) -> None:
         """Take one sweep of Gauss and Seidel. No lane reads another, so threads change nothing."""
-        arguments = self.matrix, self.inverse, b, x, self.axes
+        arguments = self.matrix, (self.inverse, self.damping), b, x, self.axes
 
         def over(low: int, high: int) -> None:
             _smooth(*((low, high, 1) if forwards else (high - 1, low - 1, -1)), *arguments)

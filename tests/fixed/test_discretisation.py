@@ -19,7 +19,7 @@ from femflow._geometry.domain import from_skfem
 from femflow._space import elements
 from femflow._space.geometry import Geometry
 from femflow._space.space import Space
-from femflow._stepping import linear
+from femflow._stepping import iterative, linear
 from femflow._terms.equation import Equation
 from femflow._terms.mobility import Mobility
 from tests import support
@@ -274,7 +274,9 @@ def test_every_linear_solver_gives_the_same_run(path, monkeypatch):
     expected = run()
     monkeypatch.setitem(linear.SUPERNODES_FROM, 3, 0)
     if path != "rslab":
-        monkeypatch.setattr(linear, *(("rslab", None) if path == "scipy" else ("KRYLOV_FROM", 0)))
+        monkeypatch.setattr(
+            *((linear, "rslab", None) if path == "scipy" else (iterative, "LARGE", 0))
+        )
     assert run() == pytest.approx(expected, abs=1e-7)
 
 
