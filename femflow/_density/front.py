@@ -1,4 +1,4 @@
-"""The edge of the support."""
+"""The edge of the support: on a moving mesh, and on a fixed one that has no sharp density."""
 
 import numpy as np
 

@@ -27,6 +27,7 @@ from .profile import Profile
 from .recovery import recover
 from .reference import ReferenceDensity
 from .remap import hand_over
+from .sharp.density import SharpDensity, sharpened
 from .tracers import Tracers
 
 Lazy = Array | Callable[[], Array]  # an array, or a way to work it out should it be wanted
@@ -167,6 +168,16 @@ class Snapshot(ABC):
     def nodal_density(self) -> Array | None:
         """The density at the unknowns of ``space``, if it is a function of that space."""
         return None
+
+    @property
+    def sharp(self) -> SharpDensity | None:
+        """One species' front within the cells, if it has one there and not at the mesh's edge."""
+        return None
+
+    @property
+    def unsharpened(self) -> "Snapshot":
+        """This snapshot without the work of placing any front within the cells."""
+        return self
 
     @abstractmethod
     def density_in(self, cells: Array, local: Array) -> Array:
@@ -372,9 +383,30 @@ class NodalSnapshot(Snapshot):
     def fills_domain(self) -> bool:
         return self.geometry.is_walled
 
+    @cached_property
+    def sharp(self) -> SharpDensity | None:
+        if self.space.degree > 1 or self.exponent is None or self.exponent <= 1:
+            return None
+        return sharpened(self.space, self.values, self.exponent, self._open_nodes)
+
+    def _open_nodes(self) -> Array:
+        """Give the unknowns on the facets that mass is crossing."""
+        if self.inflow is None:
+            return np.empty(0, int)
+        return self.space.unknown_of_node[self.geometry.domain.facets.nodes[self.inflow.rates != 0]]
+
+    @property
+    def unsharpened(self) -> "NodalSnapshot":
+        return NodalSnapshot(self.geometry, self.values, self._velocity)
+
     def density_in(self, cells: Array, local: Array) -> Array:
         """Give the density there. A polynomial may dip below zero at a front, and is cut off."""
-        return np.maximum(self.space.evaluate(self.values, cells, local), 0)
+        if len(self.parts) > 1 and any(part.sharp for part in self.parts):
+            return np.sum([part.density_in(cells, local) for part in self.parts], axis=0)
+        plain = np.maximum(self.space.evaluate(self.values, cells, local), 0)
+        if self.sharp is None:
+            return plain
+        return self.sharp.at(self.space.cell_unknowns[cells], local, plain)
 
     def particles(self) -> tuple[Array, Array]:
         """Give Gauss points, or at a higher degree the nodes, whose rule has the exact mass."""
@@ -386,6 +418,8 @@ class NodalSnapshot(Snapshot):
         return space.places(space.element.nodes), space.cell_weights * space.in_cells(self.values)
 
     def front(self) -> Array:
+        if self.space.degree == 1 and self.exponent is not None:
+            return self.sharp.front(self.space) if self.sharp else self.x[:0]
         shown = self.shown()
         return front.from_pressure(shown.grid, shown.values, self.exponent)
 
@@ -430,6 +464,10 @@ class SubdividedSnapshot(NodalSnapshot):
         values = np.maximum(pieces.at_nodes(source.values), 0)
         super().__init__(geometry, values, lambda: pieces.at_nodes(source.velocity))
         self._pieces, self._source = pieces, source
+
+    @cached_property
+    def sharp(self) -> SharpDensity | None:
+        return self._source.sharp and self._source.sharp.renumbered(self._pieces.at_nodes)
 
     @property
     def density(self) -> Array:

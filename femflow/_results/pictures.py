@@ -21,9 +21,15 @@ from .._density.snapshot import Snapshot
 from .._density.species import SpeciesSnapshot
 from .._errors import InputError
 from .._geometry import simplex
+from .._space.subdivision import lattice
 from .files import write_atomically
 
 _TRACERS = "tab:red"  # the tracers' colour, which the default colour map lacks
+_CUTS = {
+    1: 32,
+    2: 8,
+    3: 4,
+}  # the pieces along each edge of a cell that a front crosses, by dimension
 
 Scale = tuple[float | None, float | None]  # a scale's two ends; None leaves one to the values
 
@@ -72,20 +78,55 @@ def _corner_values(layer: "Layer") -> Array:
     return layer.values[state.grid.cells]
 
 
-def _cut(state: Snapshot, axis: int) -> tuple[Array, Array]:
-    """Cut a 3D mesh by the plane across ``axis`` through the centre of mass.
+def _pieces(layer: "Layer", cells: Array, whole: bool) -> tuple[Array, Array]:
+    """Give simplices that fill these ``cells``, and the layer's values at their corners.
+
+    The results are (n, d + 1, point's dimension) and (n, d + 1). A cell that a sharp front crosses
+    is cut into many simplices, unless all are to stay ``whole``.
+    """
+    state = layer.state
+    nodes, values = state.grid.cells[cells], _corner_values(layer)[cells]
+    corners, n = (state.x + state.origin)[nodes], nodes.shape[1]
+    fronts = [part.sharp for part in state.parts if layer.field is None and part.sharp]
+    if whole or not fronts:
+        return corners, values
+
+    def density(cells: Array, local: Array) -> Array:
+        at_points = state.density_in(cells.repeat(len(local)), np.tile(local, (len(cells), 1)))
+        return at_points.reshape(len(cells), len(local))
+
+    is_cut = np.any([front.is_cut(nodes) for front in fronts], axis=0)
+    local, pieces = lattice(n - 1, _CUTS[n - 1])
+    small = (local @ corners[is_cut])[:, pieces].reshape(-1, *corners.shape[1:])
+    in_small = density(cells[is_cut], local)[:, pieces].reshape(-1, n)
+    in_whole = density(cells[~is_cut], np.eye(n))
+    return np.concatenate([corners[~is_cut], small]), np.concatenate([in_whole, in_small])
+
+
+def _plane(state: Snapshot, axis: int) -> tuple[float, Array]:
+    """Give the place on ``axis`` of a plane through the centre of mass, and the cells it cuts."""
+    x, cells, masses = state.x + state.origin, state.grid.cells, state.density * state.volumes
+    heights = x[cells, axis]
+    centre = masses @ heights.mean(axis=1) / masses.sum() if masses.any() else x[:, axis].mean()
+    place = centre + 1e-7 * np.ptp(x[:, axis])
+    if not len(_crossed(heights - place)):  # the centre of mass lies between two pieces
+        place = heights[masses.argmax()].mean()
+    return float(place), _crossed(heights - place)
+
+
+def _crossed(heights: Array) -> Array:
+    """Give the indices of the simplices whose corners' ``heights`` have both signs."""
+    return np.flatnonzero((heights.min(axis=1) < 0) & (heights.max(axis=1) >= 0))
+
+
+def _cut(corners: Array, axis: int, place: float) -> tuple[Array, Array]:
+    """Cut the tetrahedra with these ``corners`` by the plane across ``axis`` at a ``place``.
 
     The results are the polygons (n, 4, 2), in which a triangle repeats a corner, and the indices of
-    the n cells that are cut.
+    the n tetrahedra that are cut.
     """
-    x, cells, masses = state.x, state.grid.cells, state.density * state.volumes
-    corners = (x + state.origin)[cells]
-    centre = masses @ x[cells].mean(axis=1) / masses.sum() if masses.any() else x.mean(axis=0)
-    height = (x[:, axis] - centre[axis] - 1e-7 * np.ptp(x[:, axis]))[cells]
-    cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
-    if not len(cut):  # the centre of mass lies between two pieces
-        height = height - height[masses.argmax()].mean()
-        cut = np.flatnonzero((height.min(axis=1) < 0) & (height.max(axis=1) >= 0))
+    height = corners[:, :, axis] - place
+    cut = _crossed(height)
     order = np.argsort(height[cut], axis=1)
     height = np.take_along_axis(height[cut], order, 1)
     corners = np.take_along_axis(corners[cut], order[:, :, None], 1)
@@ -151,19 +192,20 @@ def _text(label: str) -> str:
     return label.replace("$", r"\$")
 
 
-def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, axis: int) -> Any:
+def _draw_embedded(corners: Array, values: Array, ax: Any, mesh: bool, axis: int) -> Any:
     """Draw a surface or a network as seen along ``axis``, with the nearest cells last.
 
-    The result is the collection that was drawn, for the colour bar.
+    ``corners`` and ``values`` are as ``_pieces`` gives them. The result is the collection that was
+    drawn, for the colour bar.
     """
-    if x.shape[1] != 3:
-        x = np.pad(x, ((0, 0), (0, 1)))
+    if corners.shape[2] != 3:
+        corners = np.pad(corners, ((0, 0), (0, 0), (0, 1)))
         axis = 2
-    cells = cells[np.argsort(x[cells, axis].mean(axis=1) * (-1) ** axis)]
-    shapes = list(np.delete(x, axis, axis=1)[cells])
-    means = values[cells].mean(axis=1)
+    order = np.argsort(corners[:, :, axis].mean(axis=1) * (-1) ** axis)
+    shapes = list(np.delete(corners[order], axis, axis=2))
+    means = values[order].mean(axis=1)
     image: Any = LineCollection(shapes, array=means, linewidths=3)
-    if cells.shape[1] == 3:
+    if corners.shape[1] == 3:
         edges = "white" if mesh else "face"
         image = PolyCollection(shapes, array=means, linewidths=0.25, edgecolors=edges)
     ax.add_collection(image)
@@ -174,15 +216,16 @@ def _draw_embedded(x: Array, cells: Array, values: Array, ax: Any, mesh: bool, a
 
 def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) -> None:
     """Draw a layer on ``ax``: a graph in 1D, and else colours. A solid is cut across ``axis``."""
-    state, values, corners = layer.state, layer.values, _corner_values(layer)
-    grid = state.grid
-    x = state.x + state.origin
+    state, grid = layer.state, layer.state.grid
+    place, cells = _plane(state, axis) if grid.cell_dim == 3 else (0.0, np.arange(len(grid.cells)))
+    # On a surface the edges are those of the polygons, which hide one another, so cells stay whole.
+    corners, values = _pieces(layer, cells, whole=mesh and grid.cell_dim == 2 < grid.point_dim)
     low, top = scale
     low = 0.0 if low is None and layer.field is None else low
     ax.set_title(f"t = {t:.4g}")
     ax.ticklabel_format(scilimits=(-3, 4))
     if grid.point_dim == 1:
-        ax.add_collection(LineCollection(list(np.dstack([x[grid.cells, 0], corners]))))
+        ax.add_collection(LineCollection(list(np.dstack([corners[:, :, 0], values]))))
         if mesh:
             ax.plot(layer.whole.x[:, 0] + state.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
@@ -191,12 +234,12 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         return
     ax.set_aspect("equal")
     if grid.cell_dim < grid.point_dim:
-        image = _draw_embedded(x, grid.cells, values, ax, mesh, axis)
+        image = _draw_embedded(corners, values, ax, mesh, axis)
         image.set_clim(low, top)
     elif grid.cell_dim == 2:
-        apart = np.arange(grid.cells.size).reshape(-1, 3)
-        triangles = Triangulation(*x[grid.cells.ravel()].T, apart)
-        image = ax.tripcolor(triangles, corners.ravel(), shading="gouraud", vmin=low, vmax=top)
+        apart = np.arange(values.size).reshape(-1, 3)
+        triangles = Triangulation(*corners.reshape(-1, 2).T, apart)
+        image = ax.tripcolor(triangles, values.ravel(), shading="gouraud", vmin=low, vmax=top)
         if mesh:
             edges = list(_cell_edges(layer.whole))
             ax.add_collection(LineCollection(edges, colors="white", linewidths=0.25, alpha=0.6))
@@ -207,16 +250,17 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.margins(0.02)
         ax.set(xlabel="x", ylabel="y")
     else:
-        polygons, cells = _cut(state, axis)
-        means = state.profile.samples(cells) @ simplex.quadrature(3)[1]
+        polygons, cut = _cut(corners, axis, place)
+        means = values[cut].mean(axis=1)
+        if layer.field is None and state.nodal_density is None:
+            means = state.profile.samples(cells[cut]) @ simplex.quadrature(3)[1]
         image = PolyCollection(
-            list(polygons),
-            array=means if layer.field is None else values[grid.cells[cells]].mean(axis=1),
-            clim=(low, top),
-            linewidths=0.25,
-            edgecolors="white" if mesh else "face",
+            list(polygons), array=means, clim=(low, top), linewidths=0.6, edgecolors="face"
         )
         ax.add_collection(image)
+        if mesh:
+            outlines = list(_cut((state.x + state.origin)[grid.cells[cells]], axis, place)[0])
+            ax.add_collection(PolyCollection(outlines, fc="none", ec="white", linewidths=0.25))
         ax.autoscale_view()
         ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
     bar = ax.inset_axes((1.03, 0, 0.04, 1))  # as tall as the axes, whatever their aspect

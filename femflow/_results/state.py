@@ -91,7 +91,7 @@ class State:
     def front(self) -> Array:
         """Give points (d, n) on the edge of the support, without those on walls.
 
-        On a fixed mesh they are placed within the cells, where the pressure would fall to zero.
+        On a fixed mesh they are placed within the cells, where the pressure falls to zero.
         With several species, the result has the points of every species' front.
         """
         return (
@@ -240,6 +240,8 @@ def frame_arrays(snapshot: Snapshot) -> tuple[Array, Array, dict[str, Array], di
         point_data = {name: part.nodal_density for name, part in densities.items()}
     if snapshot.geometry.domain.regions and "subdomain" not in densities:
         cell_data["subdomain"] = _subdomain_numbers(snapshot, len(shown.grid.cells))
+    if levels := [part.sharp.level for part in shown.parts if part.sharp]:
+        point_data.setdefault("level_set", np.max(levels, axis=0))
     point_data |= {
         "velocity": padded(shown.velocity),
         "displacement": padded(shown.x - shown.grid.points),

@@ -12,7 +12,7 @@ from .space import Space
 
 
 @cache
-def _lattice(dim: int, cuts: int) -> tuple[Array, Array]:
+def lattice(dim: int, cuts: int) -> tuple[Array, Array]:
     """Give the barycentric points and ``cuts`` ** d positive pieces of Freudenthal's subdivision.
 
     The simplex is the part of a cube where ``cuts`` ≥ y₁ ≥ … ≥ y_d ≥ 0, and each piece is a path
@@ -44,7 +44,7 @@ class Subdivision:
     def __init__(self, space: Space) -> None:
         self.space = space
         cuts = 3 * space.degree if space.cell_dim == 1 else space.degree + 1
-        self._local, self._pieces = _lattice(space.cell_dim, cuts if space.degree > 1 else 1)
+        self._local, self._pieces = lattice(space.cell_dim, cuts if space.degree > 1 else 1)
         self._numbers = number_points(space.mesh.twin, space.mesh.cells, self._local)
 
     def _scattered(self, in_cells: Array) -> Array:

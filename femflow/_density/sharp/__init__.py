@@ -1,0 +1,1 @@
+"""A sharp front within the cells of a fixed mesh, recovered from the masses at its nodes."""
