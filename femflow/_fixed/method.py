@@ -148,16 +148,23 @@ class FixedMesh(Method):
 
         return self.estimate.advanced(error, scheme, dt, y.rates, rising, evaluate, factor)
 
-    def space_errors(self, state: FixedState) -> list[tuple[float, Array]]:
+    def space_errors(self, state: FixedState, harmless: float = 0.0) -> list[tuple[float, Array]]:
+        """Give the errors of ``density_at``. A front is fitted unless its error is harmless."""
         space = self.geometry.space
         y = state.y
+        masses = y.counted_masses(y.rho)
         if space.degree == 1:
             misplaced = self.estimate.masses(state.space_error, y.rho)
+            if (matters := misplaced.sum(axis=1) > harmless * masses).any():
+                parts = zip(self.snapshot(state).parts, matters)
+                fronts = [part.sharp if is_wanted else None for part, is_wanted in parts]
+                if any(fronts):
+                    misplaced = self.estimate.masses(state.space_error, y.rho, fronts)
             places = misplaced.argmax(axis=1)
         else:
             misplaced = np.array([modes.missed(space, rho) for rho in y.rho])
             places = space.cell_unknowns[misplaced.argmax(axis=1), -1]
-        shares = misplaced.sum(axis=1) / y.counted_masses(y.rho)
+        shares = misplaced.sum(axis=1) / masses
         return [*zip(shares.tolist(), space.points[places])]
 
     def masses(self, state: FixedState) -> list[float]:

@@ -17,13 +17,15 @@ wanted only roughly, so one such step spans several of the run's where e changes
 the nodes the error of linear interpolation is added, whose mean is ½ (M_lumped − M) ρ / w.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
 
 from .._compiled import Array, index, kernel
+from .._density.sharp.density import SharpDensity
 from .._stepping.factors import Factor
 from .._stepping.iterative import ROUGH
 from .._stepping.schemes import Increment, Scheme
@@ -51,6 +53,7 @@ from .system import SystemOperator, SystemRates
 _PROBE = 1e-3  # the largest change of a density, over its peak, in a difference along e
 _LINEAR = 0.15  # the error over the density, up to which the linearisation holds in part
 _AT_JUMPS = 4.0  # the error of a smeared jump, over its linear estimate
+_UNFITTED = 5.0  # the least share of the error that the fit of a front leaves, over that error
 _SOLVED = 0.2  # a correction of e, over e, that is small enough to be the last
 _ITERATIONS = 4  # the most corrections of e in one step
 _FORESEEN = 0.08  # a first correction of e, over e, that is small enough for a longer stride
@@ -307,7 +310,9 @@ class SpaceError:
                 added[k] = max(gained.sum(), jumps) / masses[k]
         return np.maximum(added, error.forgotten * carried.max())
 
-    def masses(self, error: CarriedError, rho: Array) -> Array:
+    def masses(
+        self, error: CarriedError, rho: Array, fronts: Sequence[SharpDensity | None] = ()
+    ) -> Array:
         """Give the mass that is misplaced round each node: by e, and by interpolation.
 
         The two may cancel, but the estimate is too rough to rely on that. Where e has not been
@@ -317,12 +322,23 @@ class SpaceError:
         A front is a jump where another species or a ceiling pushes it. Both parts see only the
         curvature of a jump that has been smeared, which gives half of its error in L¹, and only
         on its wet side. So there the estimate counts four times.
+
+        ``fronts`` has each species' front, if that has been placed within the cells. That lessens
+        the error of interpolation round it. It lessens e too if the density only diffuses, as e is
+        then the gap between a node's mass and its value, which the fit allows for. The gain fades
+        on a mesh that is so coarse that the pressure is not linear across the band of the fit.
         """
         network = self.network
         rows = []
-        for species, density, carried in zip(self.operator.species, rho, error.nodal):
+        each = zip_longest(self.operator.species, rho, error.nodal, fronts)
+        for species, density, carried, front in each:
             between = self._interpolation(density)
             nodal = carried if error.steps else between
+            if front is not None:
+                blurred = network.weight @ np.hypot(nodal, between) / (network.weight @ density)
+                left = np.maximum(front.error_left, min(_UNFITTED * blurred, 1.0))
+                between = between * left
+                nodal = nodal * left if _is_damped(species) else nodal
             misplaced = network.weight * np.maximum(abs(nodal + between), np.hypot(nodal, between))
             if _has_jumps(species):
                 misplaced *= 1 + (_AT_JUMPS - 1) * _at_front(network, misplaced, density)

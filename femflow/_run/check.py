@@ -36,6 +36,7 @@ from .._terms.mixture import mixture
 from .._terms.system import System
 from . import open_space
 from .disagreement import Disagreement
+from .policy import ACCURATE
 from .stepper import Stepper
 
 _FIRST_TOL = 1e-4  # the floor under the tolerance of the check's steps, while the check is cheap
@@ -362,9 +363,10 @@ class Check:
         disagreement = self.setup.disagreement(geometry)
         distance, place = disagreement.distance(fixed, snapshot)
         allowance = 0.0 if fixed.control.pseudo_transient else memory.step_error + memory.time_error
-        return Verdict(
-            distance + memory.earlier_error, disagreement.estimate(fixed), allowance, place
-        )
+        distance += memory.earlier_error
+        # No estimate condemns a mesh that is this close, so it is not worth the fit of a front.
+        harmless = np.inf if distance <= ACCURATE else 0.0
+        return Verdict(distance, disagreement.estimate(fixed, harmless), allowance, place)
 
     def substitute_for(self, moving: MovingState) -> Substitute | None:
         """Give the fixed mesh's density, if the meshes were compared at this state, between walls.

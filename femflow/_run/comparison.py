@@ -48,7 +48,8 @@ def departures(state: State, grid: Grid, origin: Array) -> Array:
     """
     centres = (grid.points[grid.cells].mean(axis=1) + origin).T
     total = np.zeros(len(grid.cells))
-    rows = [part.density_at(centres) for part in species_of(state)]
+    plain = (State(state.t, state.energy, part.unsharpened) for part in snapshot_of(state).parts)
+    rows = [part.density_at(centres) for part in plain]
     rows += [np.nan_to_num(state.field_at(name, centres)) for name in snapshot_of(state).fields]
     for values in rows:
         around = (grid.gather(values * grid.volumes) / grid.gather(grid.volumes))[grid.cells]

@@ -34,9 +34,13 @@ class Disagreement:
     def _obtuseness(self) -> Array:
         return obtuseness(self.grid, self.grid.points)
 
-    def estimate(self, fixed: FixedState) -> float:
-        """Give the fixed mesh's estimated relative error, plus what its very obtuse cells add."""
-        errors, space = [error for error, _ in fixed.method.space_errors(fixed)], self.space
+    def estimate(self, fixed: FixedState, harmless: float) -> float:
+        """Give the fixed mesh's estimated relative error, plus what its very obtuse cells add.
+
+        An error under ``harmless`` may be overstated, as a front is then taken to be blurred.
+        """
+        errors = [error for error, _ in fixed.method.space_errors(fixed, harmless)]
+        space = self.space
         error = errors[0]
         if len(errors) > 1:
             error = float(np.average(errors, weights=fixed.y.counted_masses(fixed.y.rho)))

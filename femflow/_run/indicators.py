@@ -9,6 +9,7 @@ from .._density.composition import Composition
 from .._density.reference import ReferenceDensity
 from .._density.remap import hand_over
 from .._density.sampling import Density
+from .._density.sharp.density import gain
 from .._geometry import simplex
 from .._geometry.grid import Grid
 from .._geometry.walls import Walls
@@ -53,18 +54,28 @@ def grading(grid: Grid) -> float:
     return float(np.average(sizes, weights=grid.volumes) / np.quantile(sizes, 0.01))
 
 
-def front_error(rho0: ReferenceDensity) -> float:
+def sharpening(rho0: ReferenceDensity, equation: Equation) -> float:
+    """Give the factor by which a fixed mesh lessens its error, by placing a front within its cells.
+
+    It is 1 if there is no front, or if a drift or a pull may smear the front too far for that.
+    """
+    return gain(rho0.exponent) if has_front(rho0) and not equation.transports else 1.0
+
+
+def front_error(rho0: ReferenceDensity, equation: Equation) -> float:
     """Estimate the relative error with which a fixed mesh holds the front, or give 0 for none.
 
     At the distance s behind a front, ρ ~ s^(1/(m−1)). So a support of n cells has the share
-    n^(−m/(d(m−1))) of its mass within a cell of the front, and that is what gets blurred.
+    n^(−m/(d(m−1))) of its mass within a cell of the front, and that is what gets blurred. The
+    ``sharpening`` recovers most of it.
     """
     if not has_front(rho0):
         return 0.0
     grid, density, m = rho0.grid, rho0.profile.means(), rho0.exponent
     volumes = grid.volumes[density > _FAINT * density.max()]
     cells = volumes.sum() ** 2 / (volumes @ volumes)
-    return float(cells ** (-(1 if m is None else m / (m - 1)) / grid.cell_dim))
+    blurred = cells ** (-(1 if m is None else m / (m - 1)) / grid.cell_dim)
+    return float(blurred / sharpening(rho0, equation))
 
 
 def smooth_error(rho0: ReferenceDensity, x: Array, fixed: bool) -> float:

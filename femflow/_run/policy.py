@@ -154,7 +154,7 @@ def nothing_to_follow(case: Case, walls: Walls) -> str | None:
     blob_error = (
         indicators.smooth_error(rho0, rho0.grid.points, True) if equation.transports else 0.0
     )
-    fixed_error = max(indicators.front_error(rho0), blob_error)
+    fixed_error = max(indicators.front_error(rho0, equation), blob_error)
     is_graded = not equation.transports and indicators.grading(walls.grid) > _GRADED
     if is_graded and fixed_error <= UNRESOLVED:
         return "the mesh is strongly graded"

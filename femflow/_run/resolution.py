@@ -103,7 +103,8 @@ class Doubts(NamedTuple):
 
 def with_errors_noted(state: AnyState, origin: Array) -> AnyState:
     """Note the estimated errors of a ``state`` that is saved, on a mesh with this ``origin``."""
-    errors = state.method.space_errors(state)
+    least = min((earlier.error for earlier in state.doubts.worst), default=0.0)
+    errors = state.method.space_errors(state, harmless=max(LARGE, least))
     worst = [Estimate(error, state.t, where + origin) for error, where in errors]
     for k, earlier in enumerate(state.doubts.worst):
         worst[k] = worst[k] if worst[k].error > earlier.error else earlier

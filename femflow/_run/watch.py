@@ -37,7 +37,7 @@ class Watch:
     cost_interval: ClassVar = 1.4  # the factor by which the cost grows between comparisons
     cost_ratio: ClassVar = 4.0  # the most that moving may cost over fixed, at equal accuracy
     least_error: ClassVar = 0.005  # the error that remeshings and walls leave on any moving mesh
-    free_front_gain: ClassVar = 10.0  # the gain in accuracy from moving, if a front only spreads
+    free_front_gain: ClassVar = 10.0  # the gain over a blurred front, if it only spreads
     film: ClassVar = 0.01  # a film is under this share of the peak, as few cells at a front are
     films_share: ClassVar = 0.2  # the share of the cells in films from which the mesh is left
     clearly: ClassVar = 2.0  # the least ratio of two errors that their estimates can tell
@@ -135,8 +135,10 @@ class Watch:
         fixed_error = indicators.smooth_error(rho0, rho0.grid.points, fixed=True)
         if fixed_error > UNRESOLVED:
             return math.inf
-        if not state.method.equation.transports and y.contact.front.mean() > 0.5:
-            return self.free_front_gain
+        equation = state.method.equation
+        sharpening = indicators.sharpening(rho0, equation)
+        if not equation.transports and y.contact.front.mean() > 0.5:
+            return self.free_front_gain / sharpening
         moving_error = indicators.smooth_error(y.rho0, y.at.x, fixed=False)
-        gain = fixed_error / max(moving_error, self.least_error)
+        gain = fixed_error / sharpening / max(moving_error, self.least_error)
         return gain if gain >= self.clearly else 1.0

@@ -74,10 +74,11 @@ class Method(ABC):
     def peak(self, state: AnyState) -> float:
         """Give the highest density, in a measure that a fault in one cell does not raise."""
 
-    def space_errors(self, state: AnyState) -> list[tuple[float, Array]]:
+    def space_errors(self, state: AnyState, harmless: float = 0.0) -> list[tuple[float, Array]]:
         """Give each species' relative error in L¹, and the place where most of it lies.
 
-        The list is empty if the method has no estimate.
+        The list is empty if the method has no estimate. An error under ``harmless`` may be
+        overstated, if that saves work.
         """
         return []
 

@@ -196,11 +196,15 @@ def test_flat_obtuse_cells_are_not_trusted_when_fixed():
         solve(mesh, ff.Diffusion(), stripe, 4.5, motion="fixed")
 
 
-@pytest.mark.parametrize(("m", "moves"), [(2, False), (5, True)])
+@pytest.mark.parametrize(
+    ("m", "moves"), [pytest.param(2, False, marks=pytest.mark.slow), (5, False), (5, True)]
+)
 def test_a_front_on_a_ragged_coast_moves_if_the_fixed_mesh_would_blur_it(m, moves):
+    """The fixed mesh keeps a steep front sharp, but is not relied on to do so under any drift."""
     mesh = domains.coast(0.1, 3)
     _, density, t_end = plain.problems(mesh)[1]
-    solution = solve(mesh, ff.Diffusion(m), density, t_end)
+    terms = ff.Diffusion(m) + ff.Potential(lambda x: 1e-9 * x[0]) if moves else ff.Diffusion(m)
+    solution = solve(mesh, terms, density, t_end)
     assert solution.history["moving"].all() == moves
     fine = mesh.refined(2)
     truth = plain.solve(fine, m, density, t_end, steps=100)[fine.t].mean(axis=0)
