@@ -161,7 +161,7 @@ def test_a_poor_fit_does_no_harm(start, m, t_end):
     assert error_ratio(final, mesh, lambda x: np.interp(x[0], fine.p[0, order], truth[order])) < 1.1
 
 
-@pytest.mark.parametrize(("dim", "size"), [(1, 0.05), (2, 0.1)])
+@pytest.mark.parametrize(("dim", "size"), [(1, 0.05), pytest.param(2, 0.1, marks=SLOW)])
 @pytest.mark.parametrize("m", [2, 3])
 def test_a_drift_carries_both_edges(dim, size, m):
     """The skirt that runs ahead of the front reaches the wall."""
@@ -184,7 +184,7 @@ def test_a_film_and_an_absorbing_wall_are_no_front():
         assert not state.front().size and "level_set" not in frame_arrays(snapshot_of(state))[2]
 
 
-@pytest.mark.parametrize(("length", "height"), [(1e-9, 1e12), (1e8, 1e-15)])
+@pytest.mark.parametrize(("length", "height"), [(1e-9, 1e12), pytest.param(1e8, 1e-15, marks=SLOW)])
 def test_any_units(length, height):
     mesh, t_end = cube(2, 0.125), time_to(5, 2, 1.7) * length**2 / height**4
     scaled, terms = mesh.scaled([length] * 2), ff.Diffusion(5)
