@@ -5,6 +5,7 @@ import subprocess
 import sys
 
 BENCHMARKS = {
+    "large": "large.main",
     "races": "races.run.main",
     "accuracy": "accuracy.main",
     "pond": "domains.ponds",
@@ -23,7 +24,7 @@ BENCHMARKS = {
     "fields": "scale.fields",
     "spaces": "scale.spaces",
     "threads": "scale.threads",
-    "large": "scale.large",
+    "scale": "scale.large",
     "sweep": "parts.sweep",
 }
 
