@@ -7,7 +7,7 @@ import numpy as np
 
 from .._compiled import Array, in_lanes, index, kernel
 from .._space.space import Space
-from . import forms, linear_elements
+from . import forms
 
 _SHARED = 100_000  # edges that are worth a thread
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
@@ -117,7 +117,7 @@ class Network:
         below = pattern.start.copy()
         _edges(pattern.start, pattern.column, pattern.diagonal, below, self.ends, self.entries)
         if space.is_plain:
-            stiffness, mass = linear_elements.stiffness_and_mass(space)
+            stiffness, mass = space.plain_matrices
             self.conductance = self._conductances_in(stiffness)
             self.coupling = mass.take(self.entries[:, 0])
         else:

@@ -83,7 +83,10 @@ class Walls:
         flat = ~np.isin(self.stretch, self.stretch[bent])
         normal, curvature = guess, np.zeros((count, self.grid.cell_dim, self.grid.cell_dim))
         if not flat.all():
-            normal, curvature = sites.fit_quadrics(position, guess, first, second)
+            curved = np.flatnonzero(~flat)  # a site's neighbours are all on its own stretch
+            links = (matrix[curved][:, curved] for matrix in (first, second))
+            fitted = sites.fit_quadrics(position[curved], guess[curved], *links)
+            normal[curved], curvature[curved] = fitted
         normal[flat], curvature[flat], reach[flat] = plane[flat], 0, 0
         start, near = second.indptr.astype(np.int64), second.indices.astype(np.int64)
         return surface.Surface(position, normal, curvature, reach, start, near)
@@ -142,7 +145,19 @@ class Walls:
             return np.zeros(len(self.facets), bool)
         step = 1e-6 * self.sizes + 4 * self.slack
         beyond = points[self.facets].mean(axis=1) + step[:, None] * self.normals
+        if not self._face_the_boundary(beyond, 2 * step):  # which spares a search of all the cells
+            return np.zeros(len(self.facets), bool)
         return search.Locator(points, self.grid.cells, 0.0)(beyond)[0] >= 0
+
+    def _face_the_boundary(self, points: Array, within: Array) -> bool:
+        """Say whether any facet's point may be ``within`` so far of a boundary that faces it."""
+        corners = self.grid.points.take(self.grid.boundary, axis=0)
+        tree = search.BoxTree(*search.bounds(corners))
+        facet, other = tree.meeting(points - within[:, None], points + within[:, None])
+        normals = self.grid.boundary_normals(self.grid.points)[other]
+        is_facing = np.einsum("fi,fi->f", normals, self.normals[facet]) < 0
+        height = np.einsum("fi,fi->f", normals, points[facet] - corners[other, 0])
+        return bool((is_facing & (np.abs(height) <= within[facet])).any())
 
     @cached_property
     def nonconvex(self) -> bool:

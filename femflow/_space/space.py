@@ -20,7 +20,7 @@ import numpy as np
 from .._compiled import Array
 from .._geometry import simplex
 from .._geometry.grid import Grid, connect_rows
-from . import elements, lumped
+from . import elements, linear_elements, lumped
 from .numbering import number_points
 from .pattern import SparsityPattern
 
@@ -74,6 +74,7 @@ class Space:
         """Give a copy with the same numbering, less the cached values that depend on the points."""
         space = copy(self)
         vars(space).pop("without_storage", None)
+        vars(space).pop("plain_matrices", None)
         for name in ("points", "x", "centres", "is_bent", "cell_weights", "measure", "weights"):
             vars(space).pop(name, None)
         return space
@@ -301,6 +302,15 @@ class Space:
                 "cq,cqai,cqi->cqa", measure, gradients[:, :, 1:], velocity[bent]
             )
         return elements.cell_matrices(units, across)
+
+    @cached_property
+    def plain_matrices(self) -> Array:
+        """The data of the stiffness matrix and, off its diagonal, of the mass matrix.
+
+        The space must be ``is_plain``. This is far quicker than adding up the cells' matrices.
+        """
+        assert self.is_plain
+        return linear_elements.stiffness_and_mass(self.mesh, self.pattern)
 
     def gradient_matrices(self, form: Any, weight: Array | float = 1.0) -> Array:
         """Give each cell's matrix of a form such as ∫ C ∇u·∇v dμ.

@@ -100,6 +100,11 @@ class FieldSolver:
             return diffusivity.at(space.for_users(space.places(space.gradient_points)), 0.0)
         return diffusivity.table
 
+    @cached_property
+    def local(self) -> Array:
+        """Each cell's matrix of the diffusion."""
+        return self.space.gradient_matrices(diffusion, self.diffusivity())
+
     def move(self, nodes: Array) -> None:
         """Assemble and factor the equation again, if the mesh's ``nodes`` have moved."""
         if not np.array_equal(nodes, self.space.mesh.points):
@@ -114,8 +119,12 @@ class FieldSolver:
             self._on_facets = FacetSpace(space, self.facets)
         for condition, sides in zip(self.equation.conditions, self.sides):
             self.is_dirichlet[self._on_facets.unknowns[sides]] |= not condition.flux
-        self.local = space.gradient_matrices(diffusion, self.diffusivity())
-        self.matrix = self.pattern.assemble(self.local)
+        vars(self).pop("local", None)
+        table = self.equation.diffusivity.table
+        if space.is_plain and table is not None and table.shape == (1,):
+            self.matrix = table[0] * space.plain_matrices[0]
+        else:
+            self.matrix = self.pattern.assemble(self.local)
         self.stiffness = self.matrix[self.pattern.diagonal]
         if self.is_iterative and self._multigrid is None:
             self._multigrid = MultigridSolver(space, [self.matrix], conserved=0)

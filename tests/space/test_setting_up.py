@@ -12,8 +12,10 @@ from femflow._fixed import projection
 from femflow._fixed.network import Network
 from femflow._geometry import simplex
 from femflow._geometry.domain import from_skfem
+from femflow._geometry.walls import WALL, Walls
 from femflow._results.state import snapshot_of
 from femflow._space.space import Space
+from tests.reference import domains
 
 MESHES = {1: skfem.MeshLine1, 2: skfem.MeshTri1, 3: skfem.MeshTet1}
 
@@ -78,3 +80,18 @@ def test_plain_diffusion_stores_no_matrix_for_each_cell():
     mesh = ff.shapes.box((0, 0, 0), (1, 1, 1), size=0.3)
     run = ff.solve(mesh, ff.Diffusion(), lambda x: 2 + x[0], 0.01, motion="fixed")
     assert "slot" not in vars(snapshot_of(run.final).space.pattern)
+
+
+def test_walls_with_no_slit_are_told_without_searching_the_cells(monkeypatch):
+    domain = from_skfem(ff.shapes.annulus(0.5, 1, size=0.2))
+    walls = Walls(domain.grid, np.full(len(domain.grid.boundary), WALL), None, 0.0)
+    monkeypatch.setattr("femflow._geometry.search.Locator", None)
+    assert walls.nonconvex and not walls.slits.any()
+
+
+def test_a_slit_is_still_found():
+    grid = from_skfem(domains.slit(12)).grid
+    walls = Walls(grid, np.full(len(grid.boundary), WALL), None, 0.0)
+    centres = grid.points[grid.boundary].mean(axis=1)
+    is_doubled = (np.abs(centres[:, None] - centres).sum(axis=2) < 1e-12).sum(axis=1) == 2
+    assert is_doubled.any() and np.array_equal(walls.slits, is_doubled)

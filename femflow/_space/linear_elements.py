@@ -1,6 +1,6 @@
-"""The edges' entries in the stiffness and mass matrices of plain P1 elements.
+"""The stiffness and mass matrices of plain P1 elements.
 
-This is a compiled short cut, which the tests hold to ``forms``. It goes row by row, and works out
+This is a compiled short cut, which the tests hold to scikit-fem. It goes row by row, and works out
 each cell's shape again at each of its corners. On a large mesh that is several times faster than
 adding up the cells' matrices, as it writes to memory in order and stores nothing for each cell.
 """
@@ -8,8 +8,8 @@ adding up the cells' matrices, as it writes to memory in order and stores nothin
 import numpy as np
 
 from .._compiled import Array, Axes, in_threads, index, kernel
-from .._space.pattern import THREAD_ROWS, Stars
-from .._space.space import Space
+from .._geometry.grid import Grid
+from .pattern import THREAD_ROWS, SparsityPattern, Stars
 
 
 @kernel
@@ -66,12 +66,8 @@ def _add_rows(
                 out[1, index(place[c])] += mass
 
 
-def stiffness_and_mass(space: Space) -> Array:
-    """Give the data of the stiffness matrix, and of the mass matrix off its diagonal.
-
-    The ``space`` must be ``is_plain``.
-    """
-    grid, pattern = space.mesh, space.pattern
+def stiffness_and_mass(grid: Grid, pattern: SparsityPattern) -> Array:
+    """Give the data of the stiffness matrix, and of the mass matrix off its diagonal."""
     data = np.zeros((2, pattern.size))
 
     def add_rows(low: int, high: int) -> None:
