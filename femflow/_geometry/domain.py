@@ -272,8 +272,24 @@ def to_skfem(grid: Grid, groups: Mapping[str, Array], points: Array | None = Non
     if not groups:
         return _CLASSES[grid.cell_dim](p, t, sort_t=False)
     named = {name: grid.sides.find_facets(f).astype(np.int32) for name, f in groups.items()}
-    mesh = _CLASSES[grid.cell_dim](p, t, named, sort_t=False)
-    # scikit-fem would find these same tables itself, some fifty times more slowly.
+    return _with_facets(_CLASSES[grid.cell_dim](p, t, named, sort_t=False), grid)
+
+
+def _with_facets(mesh: Mesh, grid: Grid) -> Mesh:
+    """Give the ``mesh`` of a ``grid`` its tables of facets, which scikit-fem is slow to find."""
     mesh._facets = grid.sides.nodes_of_facets()
     mesh._t2f = grid.sides.facet.reshape(-1, grid.cell_dim + 1).T[_SIDE_ORDER[grid.cell_dim]]
     return mesh
+
+
+def halved(grid: Grid, times: int) -> Grid:
+    """Give the grid with all its edges halved so many ``times``, as scikit-fem halves them."""
+    mesh = to_skfem(grid, {})
+    for _ in range(times):
+        if grid.cell_dim == 2:  # where the edges are the facets
+            mesh = _with_facets(mesh, Grid(mesh.p.T, mesh.t.T))
+        mesh = mesh.refined()
+    points, cells = mesh.p.T.copy(), mesh.t.T.copy()
+    flipped = simplex.volumes(points, cells) < 0
+    cells[flipped, :2] = cells[flipped, 1::-1]
+    return Grid(points, cells)

@@ -239,6 +239,8 @@ class Walls:
         earliest first. Give None if no path leaves.
         """
         path, facet = self._tree.meeting(np.minimum(start, end), np.maximum(start, end))
+        if not len(path):
+            return None
         share = np.empty(len(path))
         wall = self.surface, self.bends, self._facets
         if not crossing.exits(*wall, path, facet, start, end, share, self.grid.axes):

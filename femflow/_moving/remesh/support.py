@@ -8,8 +8,7 @@ from ..._compiled import Array
 from ..._density.profile import Profile
 from ..._density.reference import ReferenceDensity
 from ..._density.sampling import Density, sample
-from ..._geometry import simplex
-from ..._geometry.domain import to_skfem
+from ..._geometry.domain import halved
 from ..._geometry.grid import Grid
 
 _FINE_CELLS = 40_000  # the most cells that a support is sampled on
@@ -53,11 +52,7 @@ def zoom(rho0: ReferenceDensity, density: Density) -> ReferenceDensity:
         times = min(3, int(np.log2(max(spare, 1)) / grid.cell_dim))
         if times == 0:
             break
-        mesh = to_skfem(part, {}).refined(times)
-        cells = mesh.t.T.copy()
-        flipped = simplex.volumes(mesh.p.T.copy(), cells) < 0
-        cells[flipped, :2] = cells[flipped, 1::-1]
-        fine = Grid(mesh.p.T, cells)
+        fine = halved(part, times)
         profile = Profile.fit(sample(fine, density), grid.cell_dim, rho0.profile.power)
         rho0 = replace(rho0, grid=fine, profile=profile, groups={})
         if (profile.scale > 0).sum() > cell_limit / 10:
