@@ -166,7 +166,12 @@ def _weights_of(dt: float, lengths: tuple[float, ...]) -> tuple[Array, Array]:
         values.append(value)
         slopes.append(slope)
     # The value of y that is i steps back is yₙ less the last i changes.
-    return -np.cumsum(values[::-1])[::-1], -np.cumsum(slopes[::-1])[::-1]
+    return -_sums_from_the_end(values), -_sums_from_the_end(slopes)
+
+
+def _sums_from_the_end(numbers: list[float]) -> Array:
+    """Give the sum of each number and all that follow it. ``np.cumsum`` is slow on so few."""
+    return np.array([*accumulate(reversed(numbers))][::-1])
 
 
 def _combined(weights: Array, past: Sequence[Increment]) -> Array:
