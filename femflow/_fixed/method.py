@@ -1,7 +1,6 @@
 """The Eulerian method, on a mesh that stays still: its steps and its output."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import cache, partial
 from typing import Any, NamedTuple
 
@@ -120,7 +119,7 @@ class FixedMesh(Method):
         error = new.space_error
         if self.estimate.is_carried:
             error = self._carried_error(new, new.t == stop, meter)
-        return replace(new, tracers=tracers, space_error=error, work=meter.reading())
+        return new.changed(tracers=tracers, space_error=error, work=meter.reading())
 
     def _carried_error(self, state: FixedState, is_wanted: bool, meter: Meter) -> CarriedError:
         """Carry the error in space through the last step, with the factor that the step has left.

@@ -14,9 +14,9 @@ from .._stepping.schemes import EULER, PSEUDO_TRANSIENT, Scheme
 from .._stepping.work import Meter
 from .correction import Corrector, Fields, Solved, StepEquation
 from .differences import Arguments
+from .factorizer import MatrixFactorizer
 from .invariants import balanced, conserving
 from .newton import Newton
-from .factorizer import MatrixFactorizer
 from .species import Coefficients
 from .stabilised import StabilisedDiffusion
 from .state import DensityState

@@ -181,10 +181,11 @@ class SpeciesOperator:
         A supply such as ρ log ρ has a limit at ρ = 0, but no value. It is taken at a trace of ρ.
         """
         try:
-            return np.sum([term.values(at) for term in self.supplies], axis=0)
+            parts = [term.values(at) for term in self.supplies]
         except Undefined:
             at = at._replace(rho=np.maximum(at.rho, 1e-100 * self.scale))
-            return np.sum([term.values(at) for term in self.supplies], axis=0)
+            parts = [term.values(at) for term in self.supplies]
+        return sum(parts[1:], parts[0])
 
     def exchange(self, at: Arguments, potential: Array) -> tuple[Array | float, Array | None]:
         """Give what the supplies add at each node, and what enters at each node of each facet.

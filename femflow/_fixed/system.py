@@ -50,11 +50,13 @@ class SystemRates(NamedTuple):
     @property
     def totals(self) -> Array:
         """The rates at which sources add mass, and at which it enters where no density is given."""
-        produced = sum(
-            part.produced.sum() for part in self.species if not isinstance(part.produced, float)
-        )
-        entering = sum(part.entering.sum() for part in self.species if part.entering is not None)
-        return np.array([produced, entering], float)
+        totals = np.zeros(2)
+        for part in self.species:
+            if not isinstance(part.produced, float):
+                totals[0] += part.produced.sum()
+            if part.entering is not None:
+                totals[1] += part.entering.sum()
+        return totals
 
     @property
     def is_guarded(self) -> bool:

@@ -40,15 +40,19 @@ def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -
         lowest[high] = min(lowest[high], nodes[high, RHO] - fall)
 
 
+@kernel
+def _shares(ends: Array, conductance: Array, nodes: Array, lowest: Array, shares: Array) -> None:
+    """Write to ``shares`` how far each edge is open, from the ``lowest`` density round each node."""
+    for e in range(len(ends)):
+        i, j = index(ends[e, 0]), index(ends[e, 1])
+        mean, least = (nodes[i, RHO] + nodes[j, RHO]) / 2, max(lowest[i], lowest[j], 0.0)
+        is_closing = conductance[e] < 0 and _RATIO * least < mean
+        shares[e] = _RATIO * least / mean if is_closing else 1.0
+
+
 def openness(ends: Array, conductance: Array, drift: Array, nodes: Array, nu: float) -> Array:
     """Give the share of each edge's conductance to keep, in a step from the state ``nodes``."""
-    rho = nodes[:, RHO]
-    lowest = rho.copy()
-    obtuse = np.flatnonzero(conductance < 0)
+    lowest, shares = nodes[:, RHO].copy(), np.empty(len(conductance))
     _lowest(ends, drift, nodes, nu, lowest)
-    pairs = ends[obtuse].T
-    shares = np.ones(len(conductance))
-    mean = rho[pairs].mean(axis=0)
-    ratio = np.divide(_RATIO * lowest[pairs].max(axis=0), mean, np.ones(len(mean)), where=mean > 0)
-    shares[obtuse] = ratio
-    return np.clip(shares, 0, 1)
+    _shares(ends, conductance, nodes, lowest, shares)
+    return shares

@@ -110,7 +110,7 @@ class MovingMesh(Method):
             if isinstance(stuck, Unstable) or not (state.past and self._can_remesh(state.y)):
                 raise
             try:
-                state = self._remeshed(replace(state, work=stuck.work or state.work), str(stuck))
+                state = self._remeshed(state.changed(work=stuck.work or state.work), str(stuck))
                 state, finding = state.method.step_on_mesh(
                     integrator.without_past(state), stop, controller
                 )
@@ -158,7 +158,7 @@ class MovingMesh(Method):
         tracers = new.tracers
         if self.setup.tracers is not None:
             tracers = (self.setup.tracers.followed(new.y, state.y.contact.front, tracers[0]),)
-        return replace(new, work=work, tracers=tracers), findings[-1] if findings else None
+        return new.changed(work=work, tracers=tracers), findings[-1] if findings else None
 
     def _can_remesh(self, y: MapState) -> bool:
         """Say whether the mesh may be replaced. In 3D, only one that fills the domain may."""

@@ -54,7 +54,7 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     if setup.equation.ceilings:
         state = _under_ceilings(state)
     if setup.tracers is not None:
-        state = replace(state, tracers=(setup.tracers.attached(state.y),))
+        state = state.changed(tracers=(setup.tracers.attached(state.y),))
     return state
 
 
@@ -81,7 +81,7 @@ def _under_ceilings(state: MovingState) -> MovingState:
         return bool((trial.y.rho0.cell_mass / trial.y.at.volume).max() <= highest_density)
 
     state = integrator.relaxed(state, is_under, np.inf, state.method.overlap)
-    return replace(state, y=state.y._replace(produced=0.0))
+    return state.changed(y=state.y._replace(produced=0.0))
 
 
 def restore(

@@ -3,34 +3,33 @@
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 from .._compiled import Arrays
 from .._density.snapshot import Snapshot
-from .._stepping.method import AnyState, HistoryRow
+from .._stepping.method import AnyState
 
 _FIRST_COLUMNS = "t energy mass min_jacobian max_density nodes remeshed moving produced inflow"
 
 
-class Checkpoint(NamedTuple):
+class Checkpoint:
     """The ``state`` at the end of a step, with all that the user will be shown of it.
 
+    ``masses`` has each species' mass if the species ``have_names``, and is empty otherwise.
     ``collapsed`` says whether the mass has gathered in a point, past what the mesh can follow.
     """
 
-    state: AnyState
-    row: HistoryRow
-    masses: Sequence[float]  # each species' mass, or empty if the species have no names
-    snapshot: Snapshot
-    collapsed: bool
+    def __init__(self, state: AnyState, have_names: bool) -> None:
+        self.state = state
+        self.row = state.method.history_row(state)
+        self.masses = state.method.masses(state) if have_names else ()
+        self.collapsed = state.method.has_collapsed(state)
 
-    @classmethod
-    def of(cls, state: AnyState, has_names: bool) -> "Checkpoint":
-        """Give the checkpoint of a ``state``. ``has_names`` says whether the species are named."""
-        method = state.method
-        row = method.history_row(state)
-        masses = method.masses(state) if has_names else ()
-        return cls(state, row, masses, method.snapshot(state), method.has_collapsed(state))
+    @cached_property
+    def snapshot(self) -> Snapshot:
+        """The state's snapshot. Most steps are neither saved nor seen, and so never make one."""
+        return self.state.method.snapshot(self.state)
 
     @property
     def t(self) -> float:

@@ -1,6 +1,5 @@
 """Whether a mesh is fine enough for the density on it."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -108,13 +107,13 @@ def with_errors_noted(state: AnyState, origin: Array) -> AnyState:
     worst = [Estimate(error, state.t, where + origin) for error, where in errors]
     for k, earlier in enumerate(state.doubts.worst):
         worst[k] = worst[k] if worst[k].error > earlier.error else earlier
-    return replace(state, doubts=state.doubts._replace(worst=tuple(worst)))
+    return state.changed(doubts=state.doubts._replace(worst=tuple(worst)))
 
 
 def with_peak_noted(state: AnyState) -> AnyState:
     """Note the first ``state`` whose peak, which may be blowing up, is too sharp for the mesh."""
     if state.doubts.blurred_since is None and is_too_sharp(state.method.snapshot(state)):
-        return replace(state, doubts=state.doubts._replace(blurred_since=state.t))
+        return state.changed(doubts=state.doubts._replace(blurred_since=state.t))
     return state
 
 

@@ -1,7 +1,6 @@
 """A run in progress: its latest state, its history, and the way from one state to the next."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 
@@ -60,8 +59,8 @@ class Simulation:
         if not state.method.is_finite(state):
             raise InputError("The energy overflows at the start. Rescale the units.")
         row = state.method.history_row(state)
-        state = replace(
-            state, first_energy=row.energy, first_mass=row.mass, doubts=resolution.Doubts()
+        state = state.changed(
+            first_energy=row.energy, first_mass=row.mass, doubts=resolution.Doubts()
         )
         if self.meshes.can_blow_up or self.meshes.may_explode:
             state = self._with_peak(state)
@@ -82,7 +81,8 @@ class Simulation:
             )
         self._use(state)
         self.state = self.supervisor.restored(state)
-        first = self._checkpoint()._replace(snapshot=snapshot)
+        first = self._checkpoint()
+        first.snapshot = snapshot
         self.history = History(self.system.names, first, columns)
 
     def _use(self, state: AnyState) -> None:
@@ -91,7 +91,7 @@ class Simulation:
         self.supervisor = supervisor_of(state, self.meshes, self.stepper)
 
     def _checkpoint(self) -> Checkpoint:
-        return Checkpoint.of(self.state, bool(self.system.names))
+        return Checkpoint(self.state, bool(self.system.names))
 
     def _with_peak(self, state: AnyState) -> AnyState:
         """Give the ``state`` with its peak added to those that blow-up is judged by.
@@ -100,7 +100,7 @@ class Simulation:
         """
         fed = max(scales.fed for scales in self.options.scales)
         peak = max(state.method.peak(state), fed, 1e-300)
-        return replace(state, peaks=blowup.extended(state.peaks, state.t, peak))
+        return state.changed(peaks=blowup.extended(state.peaks, state.t, peak))
 
     def _may_leap(self, t: float) -> bool:
         """Say whether the run has begun, and has only one steady state with the data of ``t``.
@@ -140,7 +140,7 @@ class Simulation:
             after = self.stepper.step(before, stops)
         except Exception as failure:
             if isinstance(failure, Stuck) and failure.work is not None:
-                before = replace(before, work=failure.work)
+                before = before.changed(work=failure.work)
             ruling = self.supervisor.rule_on_failure(before, failure, stops)
             return self._leave(ruling, failure, stops)
         after = self._with_peak(after) if after.peaks else after
@@ -209,8 +209,8 @@ class Simulation:
         self.history.pending.clear()
         self._failure = None
         transfer = self.supervisor.successor(shown, latest, overruled)
-        state = transfer.apply(replace(shown, work=latest.work, travelled=latest.travelled))
+        state = transfer.apply(shown.changed(work=latest.work, travelled=latest.travelled))
         handover = latest.handover
         if cause:
             handover = f"a fixed mesh from t={shown.t:.6g}, because {cause}"
-        self._use(self.stepper.started(replace(state, handover=handover, supervision=None), stops))
+        self._use(self.stepper.started(state.changed(handover=handover, supervision=None), stops))

@@ -3,7 +3,7 @@
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,7 +61,7 @@ class Stepper:
         timetable = self.lookahead.from_time(state.t, stops)
         saved = next_save(stops, state.t)
         if state.rest.data_settled != (is_settled := timetable.end == np.inf):
-            state = replace(state, rest=state.rest._replace(data_settled=is_settled))
+            state = state.changed(rest=state.rest._replace(data_settled=is_settled))
         if state.rest.frozen and saved < np.inf:
             return integrator.idled(state, saved), 1.0
         jump = timetable.jump_at(state.t)
@@ -81,13 +81,13 @@ class Stepper:
             with _stuck_if_undefined():
                 state = integrator.at_time(state, stop)
         if state.travelled < 1:
-            state = replace(state, travelled=state.travelled + state.last_change())
+            state = state.changed(travelled=state.travelled + state.last_change())
         return state, loosening
 
     def looked_for_rest(self, state: AnyState) -> AnyState:
         """Give the ``state`` once the test for a steady state has seen its last step."""
         progress = Progress(self.span, state.travelled, not self.fixed_dt)
-        return replace(state, rest=state.method.look_for_rest(state, progress))
+        return state.changed(rest=state.method.look_for_rest(state, progress))
 
     def _controller(
         self, state: AnyState, timetable: Timetable, saved: float, least_tol: float

@@ -131,7 +131,7 @@ class MovingSupervisor(Supervisor):
             check = Check(self.check, memory)
             check.begin(state, starts, stops)
             memory = check.memory
-        return replace(state, supervision=Supervision(watch, memory, peaks=state.peaks))
+        return state.changed(supervision=Supervision(watch, memory, peaks=state.peaks))
 
     def restored(self, state: MovingState) -> AnyState:
         if self.check is None:
@@ -222,7 +222,7 @@ class MovingSupervisor(Supervisor):
         if not ends:
             state, cause = self._cause_to_leave(state, stops[-1], verdict)
             if cause:
-                last = replace(before, work=state.work, supervision=state.supervision)
+                last = before.changed(work=state.work, supervision=state.supervision)
                 return self.rule_on_failure(last, Stuck(cause), stops)
         is_clear = compared and (ends or not state.supervision.watch.in_doubt)
         if self.check is None or is_clear or is_full:
@@ -263,7 +263,7 @@ class MovingSupervisor(Supervisor):
             watch, cause = watch.cost(state, t_end, state.supervision.check.fixed_cost)
             if cause and self.system.closed and state.rest.only_slides:
                 # The density has settled, so there is nothing left to pay for.
-                state, cause = replace(state, rest=state.rest._replace(frozen=True)), None
+                state, cause = state.changed(rest=state.rest._replace(frozen=True)), None
         return state if watch is state.supervision.watch else _noting(state, watch=watch), cause
 
     def _may_collapse(self, state: MovingState, case: policy.Case) -> bool:
@@ -313,7 +313,7 @@ class MovingSupervisor(Supervisor):
 
 def _noting(state: MovingState, **changes: object) -> MovingState:
     """Give a ``state`` with these ``changes`` to its supervision."""
-    return replace(state, supervision=state.supervision._replace(**changes))
+    return state.changed(supervision=state.supervision._replace(**changes))
 
 
 def _passed(state: MovingState) -> MovingState:

@@ -8,7 +8,6 @@ Apart from a ``Transfer``, only the functions here change a state's clock, past 
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -80,7 +79,7 @@ def planned(state: State, controller: Controller) -> State:
         exact = discretisation.has_exact_stages and state.memory.exact_stages
         dt = controller.first_step(state.rate_of_change(), exact and discretisation.scheme.adapts)
     control = control._replace(next_dt=dt, pseudo_transient=controller.pseudo_transient)
-    return replace(state, control=control)
+    return state.changed(control=control)
 
 
 def at_time(state: State, t: float) -> State:
@@ -90,13 +89,13 @@ def at_time(state: State, t: float) -> State:
     """
     meter = Meter(state.work)
     y = state.method.discretisation.at_time(state.y, t, meter)
-    return replace(state, t=t, y=y, work=meter.reading())
+    return state.changed(t=t, y=y, work=meter.reading())
 
 
 def without_past(state: State) -> State:
     """Forget the past steps, which say nothing of the next one once the data have turned."""
     control = state.control._replace(order=LOWEST_ORDER, held=0, stationary=False, is_leaping=False)
-    return replace(state, past=(), control=control)
+    return state.changed(past=(), control=control)
 
 
 def restarted(state: State, t: float) -> State:
@@ -105,13 +104,13 @@ def restarted(state: State, t: float) -> State:
     slow_forces = state.method.discretisation.first_memory(state.y).slow_forces
     control = Control(pseudo_steps=state.control.pseudo_steps)
     memory = state.memory._replace(slow_forces=slow_forces)
-    return replace(state, past=(), control=control, memory=memory)
+    return state.changed(past=(), control=control, memory=memory)
 
 
 def idled(state: State, until: float) -> State:
     """Move the clock to ``until`` by one step of no change, in a closed flow that is at rest."""
     no_change = 0 * state.method.discretisation.unknown(state.y)
-    return replace(at_time(state, until), past=(Increment(until - state.t, no_change),))
+    return at_time(state, until).changed(past=(Increment(until - state.t, no_change),))
 
 
 def relaxed(state: State, is_done: Callable[[State], bool], span: float, veto: Veto) -> State:
@@ -123,15 +122,15 @@ def relaxed(state: State, is_done: Callable[[State], bool], span: float, veto: V
     if is_done(state):
         return state
     controller = Controller(None, _RELAXING_TOL)
-    settling = replace(state, t=0.0)
+    settling = state.changed(t=0.0)
     try:
         for _ in range(_MOST_RELAXING_STEPS):
             if is_done(settling) or settling.t >= span:
                 break
             settling = step(settling, span, controller, veto)
     except Stuck as stuck:
-        settling = replace(settling, work=stuck.work or settling.work)
-    return replace(at_time(settling, state.t), past=(), control=state.control)
+        settling = settling.changed(work=stuck.work or settling.work)
+    return at_time(settling, state.t).changed(past=(), control=state.control)
 
 
 class _OneStep(Generic[State, Y]):
@@ -181,8 +180,8 @@ class _OneStep(Generic[State, Y]):
         if self.controller.at_corner and dt < last_dt / _REMOTE:
             self.state = without_past(self.state)
         if failures:
-            self.state = replace(
-                self.state, control=order.after_failure(self.state.control, failures)
+            self.state = self.state.changed(
+                control=order.after_failure(self.state.control, failures)
             )
 
     def _refuse_unstable(self, failure: Exception) -> None:
@@ -244,6 +243,6 @@ class _OneStep(Generic[State, Y]):
             next_dt=leap * dt if leap else control.next_dt, is_leaping=bool(leap)
         )
         work = self.meter.reading()
-        return replace(
-            state, t=end, y=y, past=past, control=control, memory=memory, work=work, _memo={}
+        return state.changed(
+            t=end, y=y, past=past, control=control, memory=memory, work=work, _memo={}
         )

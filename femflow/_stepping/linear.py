@@ -252,11 +252,14 @@ class Unsymmetric:
         self.dim, self.width, self.count = space.cell_dim, width, width * len(space)
         self.symbolic: Any = None
         self.numeric: Any = None
-        self._structure = pattern.column, pattern.start
+        structure = pattern.column, pattern.start
         if width > 1:
             places = np.arange(1, width * width * pattern.size + 1, dtype=np.int32)
             spread = _sparse(pattern, places.reshape(width, width, -1).T).tocsr()
-            self._places, self._structure = spread.data - 1, (spread.indices, spread.indptr)
+            self._places, structure = spread.data - 1, (spread.indices, spread.indptr)
+        shape = self.count, self.count
+        self._matrix = sp.csc_matrix((np.ones(len(structure[0])), *structure), shape)
+        self._trial = np.cos(np.arange(self.count))
 
     def factor(self, values: Array) -> Solve | None:
         """Give a function that solves with the matrix, or None if it is singular."""
@@ -270,9 +273,8 @@ class Unsymmetric:
         if width > 1:  # each unknown has its own units, which must not decide the pivots
             units = matrix_balance(np.abs(data).max(axis=2), False, separate=True)[1][0][:, None]
             data *= (units.T / units)[:, :, None]
-        data = data.ravel()[self._places] if width > 1 else data.ravel()
-        matrix = sp.csc_matrix((data, *self._structure), (self.count, self.count))
-        if (solve := self._direct(matrix)) is None:
+        self._matrix.data = data.ravel()[self._places] if width > 1 else data.ravel()
+        if (solve := self._direct(self._matrix)) is None:
             return None
         back = units / diagonal
 
@@ -297,8 +299,8 @@ class Unsymmetric:
                 solve = self._with_rslab(matrix)
             else:
                 solve = splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}).solve
-            x = solve(b := np.cos(np.arange(self.count)))
-            if np.abs(matrix @ x - b).max() <= 1e-11 * (1 + np.abs(x).max()):
+            x = solve(self._trial)
+            if np.abs(matrix @ x - self._trial).max() <= 1e-11 * (1 + np.abs(x).max()):
                 return solve
         try:
             return splu(matrix, "COLAMD").solve

@@ -20,7 +20,6 @@ from .._compiled import Array, Axes, helper, in_threads, index, kernel
 from .aggregation import Graph
 from .krylov import Search
 
-
 # A node is *loose* if its neighbours' values pass more than this share of a smooth error on to it.
 # Below that, two sweeps leave a third of the error or less, which is as good as a whole cycle.
 _LOOSE = 0.75

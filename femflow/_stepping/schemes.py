@@ -16,6 +16,8 @@ import numpy as np
 
 from .._compiled import Array
 
+_HARMONIC = 0.0, *accumulate(1 / j for j in range(1, 7))  # 1 + 1/2 + … + 1/k, by k
+
 
 class Increment(NamedTuple):
     """A step that has been taken, and its change of y. Lists of them have the latest first."""
@@ -88,17 +90,13 @@ class BDF(Scheme):
     So σ does not depend on the earlier steps' lengths (Jackson and Sacks-Davis, ACM TOMS 6, 1980).
     """
 
-    @property
-    def _leading(self) -> float:
-        return sum(1 / j for j in range(1, self.order + 1))
-
     def shift_and_offset(self, dt: float, past: Sequence[Increment]) -> tuple[float, Array | float]:
-        shift = self._leading / dt
+        shift = _HARMONIC[self.order] / dt
         values, slopes = _lagrange_weights(dt, past[: self.order])
         return shift, _combined(values - slopes / shift, past)
 
     def error_share(self, dt: float, past: Sequence[Increment]) -> float:
-        return dt / (dt + sum(increment.dt for increment in past)) / self._leading
+        return dt / (dt + sum([increment.dt for increment in past])) / _HARMONIC[self.order]
 
 
 class CrankNicolson(Scheme):
@@ -150,7 +148,7 @@ def _lagrange_weights(dt: float, past: Sequence[Increment]) -> tuple[Array, Arra
 
     Both are taken on the polynomial through the past values of y.
     """
-    return _weights_of(dt, tuple(increment.dt for increment in past))
+    return _weights_of(dt, tuple([increment.dt for increment in past]))
 
 
 @lru_cache(32)

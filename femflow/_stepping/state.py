@@ -4,8 +4,8 @@ A state never changes. A step takes one and gives the next, and so does a ``Tran
 mesh. So a run can return to any state that it has kept, and a state that is stored resumes exactly.
 """
 
-from dataclasses import dataclass, field, replace
-from typing import Any, Generic, NamedTuple, Protocol, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 
@@ -79,6 +79,17 @@ class RunState(Generic[Mesh, Y]):
     # A cache of ``velocity`` and ``rate_of_change``, shared by states with the same y and past.
     _memo: dict[str, tuple[Any, Any, Any]] = field(default_factory=dict, repr=False, compare=False)
 
+    def changed(self, **changes: Any) -> Self:
+        """Give a copy with these fields changed.
+
+        It is ``dataclasses.replace`` at a tenth of the cost, as each step makes several copies.
+        """
+        copy = object.__new__(type(self))
+        vars(copy).update(vars(self), **changes)
+        if len(vars(copy)) > len(vars(self)):
+            raise TypeError(f"A state has no field {changes.keys() - vars(self).keys()}.")
+        return copy
+
     @property
     def energy(self) -> EnergyValue:
         """The energy E(y), with the bounds on its errors."""
@@ -118,4 +129,4 @@ class RunState(Generic[Mesh, Y]):
     def essentials(self) -> "RunState[Any, Any]":
         """Give this state as it is stored: with no method, and with y as plain arrays."""
         y = self.method.discretisation.essentials(self.y)
-        return replace(self, method=None, y=y)  # type: ignore[arg-type]
+        return self.changed(method=None, y=y)

@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 from .._compiled import Array
@@ -57,8 +56,7 @@ class Transfer(ABC):
                 state.control.next_dt, pseudo_transient=state.control.pseudo_transient
             )
             rest = state.rest
-        return replace(
-            state,
+        return state.changed(
             method=arrival.method,
             y=arrival.y,
             past=past,

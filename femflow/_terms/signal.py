@@ -69,13 +69,16 @@ class Signal:
             return None
         finally:
             LOOKUPS.reset(token)
-        values = np.where(np.isfinite(values), values, 0)
+        size = float(np.abs(values).max(initial=0))
+        if not size < np.inf:
+            values = np.where(np.isfinite(values), values, 0)
+            size = float(np.abs(values).max(initial=0))
         count = self._x.shape[1]
         rows = values.reshape(-1, count if values.shape[-1:] == (count,) else 1)
         mixed = self._entry_weights[: len(rows)] @ rows[: len(self._entry_weights)]
         sums = self._weights @ mixed if len(mixed) == count else mixed.repeat(2)
         series, arguments = zip(*calls) if calls else ((), ())
-        return Sample(sums, float(np.abs(values).max(initial=0)), series, np.array(arguments))
+        return Sample(sums, size, series, np.array(arguments))
 
     def at_each(self, times: Array) -> list[Sample]:
         """Sample the function at these rising ``times``, as far as it is defined."""
