@@ -23,6 +23,7 @@ from .system import SystemOperator, SystemRates
 Fields = Mapping[int, Array]  # the values of some fields, by their places in the system
 
 _SAME = 1e-6  # two shifts this close come from steps of one length
+_FACTORED_STEPS = 20  # after which multigrid is tried again, so that such trials cost little
 
 
 class Solved(NamedTuple):
@@ -102,11 +103,17 @@ def is_exact(factor: Factor, shift: float) -> bool:
 
 
 class Corrector:
-    """Makes the corrections within one step, with the ``factors`` of Newton's matrix σ w − g′."""
+    """Makes the corrections within one step, with the ``factors`` of Newton's matrix σ w − g′.
+
+    Once a step's multigrid iterations have cost as much as a factor, the matrices are factored.
+    ``factored_steps`` counts the steps for which that still holds.
+    """
 
     def __init__(
-        self, operator: SystemOperator, factorizer: MatrixFactorizer, factors: StepFactors
+        self, operator: SystemOperator, factorizer: MatrixFactorizer, factors: StepFactors, factored_steps: int
     ) -> None:
+        self.factored_steps = factored_steps
+        self._spent = 0.0
         self.operator = operator
         self.space = operator.space
         self.volume = operator.volume
@@ -117,7 +124,9 @@ class Corrector:
         self.factors.discard()
         operator, shift = self.operator, equation.shift
         rise = rates.rhs / (shift * self.space.weights) - (rates.rho - equation.anchor)
-        matrix = newton_matrix(operator, rates, shift, secant_steps(operator, rates.rho, rise))
+        steps = secant_steps(operator, rates.rho, rise)
+        matrix = newton_matrix(operator, rates, shift, steps, may_iterate=not self.factored_steps)
+        matrix = matrix._replace(is_factored=self.factored_steps > 0)
         if (factor := self.factors.renew(matrix._asdict(), shift)) is None:
             raise StepFailed("the step's matrix was singular")
         return factor
@@ -130,12 +139,18 @@ class Corrector:
         """Say whether this ``factor`` solves by iterations, and so only as far as it is asked."""
         return self.factorizer.is_iterative(NewtonMatrix(**factor.matrix))
 
+    def is_too_slow(self, factor: Factor) -> bool:
+        """Say whether this ``factor`` iterates, though that has proved slower than factoring."""
+        return self.factored_steps > 0 and self.is_iterative(factor)
+
     def inherited(self, shift: float) -> Factor | None:
         """Give the last step's factor for a step with this ``shift``, or None if it will not serve.
 
         Where a new factor is cheap, the old one serves only if it is exact and has wasted nothing.
         """
         if (factor := self.factors.reusable(shift)) is None:
+            return None
+        if self.is_too_slow(factor):
             return None
         stale = factor.wasted or not is_exact(factor, shift)
         return None if stale and self.is_cheap(factor) else factor
@@ -176,7 +191,11 @@ class Corrector:
         load = residual * scaling
         if stiff:
             load = np.vstack([load, *(field.residual for _, field in stiff)])
+        spent = self.factorizer.spent
         moves = factor.solve(load, equation.accuracy)
+        self._spent += float(self.factorizer.spent - spent)
+        if self._spent > 1:
+            self.factored_steps = _FACTORED_STEPS
         move, field_moves = moves[: len(rho)], moves[len(rho) :]
         move.flat[dirichlet] = 0
         if not self.operator.system.keeps_mass:

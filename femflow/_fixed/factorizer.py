@@ -1,5 +1,6 @@
 """The solves with Newton's matrices on the fixed mesh: by factors, or by multigrid."""
 
+from fractions import Fraction
 from functools import partial
 
 import numpy as np
@@ -30,7 +31,14 @@ class MatrixFactorizer(Factorizer):
 
     def is_iterative(self, matrix: NewtonMatrix) -> bool:
         """Say whether the solves with this ``matrix`` are by multigrid."""
-        return is_large(self.space, len(matrix.values) if matrix.is_coupled else 1)
+        width = len(matrix.values) if matrix.is_coupled else 1
+        return is_large(self.space, width) and not matrix.is_factored
+
+    @property
+    def spent(self) -> Fraction | int:
+        """The cost of all the iterations so far, counted in factors of a whole matrix."""
+        count = len(self.operator.species)
+        return sum(solver.spent * len(own) / count for own, solver in self._iterative.items())
 
     def is_cheap(self, matrix: NewtonMatrix) -> bool:
         """Say whether a new factor like this ``matrix``'s would cost no more than an iteration."""

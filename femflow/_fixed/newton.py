@@ -170,7 +170,7 @@ class Newton:
         the iteration, a new factor would only reset the mixing.
         """
         corrector = self.corrector
-        if iteration is not None:
+        if iteration is not None and not corrector.is_too_slow(iteration.factor):
             latest = corrector.correction(equation, rates, iteration.factor)
             fast = latest.size.total <= max(self.slow * last, _ROUNDING)
             alike = iteration.distance <= self.outdated

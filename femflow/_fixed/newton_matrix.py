@@ -41,6 +41,7 @@ class NewtonMatrix(NamedTuple):
     stiff: Array = np.empty(0, int)  # the stiff fields' places in the system
     field_sizes: Array = np.empty(0)  # the sizes that their corrections are measured against
     pointwise: Array | None = None
+    is_factored: bool = False  # whether multigrid has proved too slow for the matrices of late
     is_mild: bool = False  # whether the species are coupled only because that costs little
 
     @property
@@ -82,9 +83,12 @@ def secant_steps(operator: SystemOperator, rho: Array, rise: Array | None = None
 
 
 def newton_matrix(
-    operator: SystemOperator, rates: SystemRates, shift: float, step: Array
+    operator: SystemOperator, rates: SystemRates, shift: float, step: Array, may_iterate: bool = True
 ) -> NewtonMatrix:
-    """Give σ w − g′ at the ``shift`` σ, by secants over a ``step`` in each density."""
+    """Give σ w − g′ at the ``shift`` σ, by secants over a ``step`` in each density.
+
+    Its solves are by factors if the mesh is small, or if they ``may_iterate`` no longer.
+    """
     pairs = [*zip(operator.species, rates.species)]
     count = len(step)
     species_interact = count > 1 and any(
@@ -108,7 +112,7 @@ def newton_matrix(
     pattern = operator.space.pattern
     is_pointwise = all(len(block) == dry.shape[1] for block in between.values())
     is_mild = not stiff and _coupling_rate(operator, between, rates.rho) < _MILD * shift
-    if is_mild and not (is_pointwise and is_large(operator.space, 1)):
+    if is_mild and not (is_pointwise and may_iterate and is_large(operator.space, 1)):
         return NewtonMatrix(diagonal, totals, dry)
     width = count + len(stiff)
     values = np.zeros((width, width, dry.shape[1] if is_pointwise else pattern.size))

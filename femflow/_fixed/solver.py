@@ -48,7 +48,7 @@ class EulerianSolver(StepSolver[DensityState]):
         self._accuracy = FULL  # of the present attempt's linear solves
         self.weights = operator.space.weights
         self.factors = StepFactors(factorizer, memory.matrix, meter)
-        self.newton = Newton(Corrector(operator, factorizer, self.factors), memory.at_once)
+        self.newton = Newton(Corrector(operator, factorizer, self.factors, memory.factored_steps), memory.at_once)
         is_linear = stabilised is not None and operator.species[0].pressures.linear
         self.has_exact_stages = is_linear and memory.exact_stages
 
@@ -57,7 +57,8 @@ class EulerianSolver(StepSolver[DensityState]):
         return self.newton.at_once
 
     def accept(self, y: DensityState) -> tuple[DensityState, SolverMemory]:
-        return y, SolverMemory(self.factors.kept(), self.newton.at_once, self.has_exact_stages)
+        memory = SolverMemory(self.factors.kept(), self.newton.at_once, self.has_exact_stages)
+        return y, memory._replace(factored_steps=max(self.newton.corrector.factored_steps - 1, 0))
 
     def _evaluate(
         self, coefficients: list[Coefficients], rho: Array, fields: Fields | None = None

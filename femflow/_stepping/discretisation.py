@@ -61,6 +61,7 @@ class SolverMemory(NamedTuple):
     at_once: bool = False  # whether the last implicit step took only one linear solve
     exact_stages: bool = True  # whether exact stabilised steps still cost less than implicit ones
     slow_forces: tuple[Array, ...] = ()  # the moving mesh's ``SlowForces.past``
+    factored_steps: int = 0  # the steps to come in which a large fixed mesh does without multigrid
 
 
 @dataclass(frozen=True)

@@ -78,7 +78,6 @@ class FieldSolver:
 
     def __init__(self, equation: FieldEquation, space: Space, groups: Groups) -> None:
         self.equation, self.pattern, self.piece = equation, space.pattern, space.components
-        self.is_iterative = is_large(space, 1)
         self._first_space = space
         self._multigrid: MultigridSolver | None = None
         self._changes = any(function.uses - {"x", equation.name} for function in equation.functions)
@@ -126,8 +125,8 @@ class FieldSolver:
         else:
             self.matrix = self.pattern.assemble(self.local)
         self.stiffness = self.matrix[self.pattern.diagonal]
-        if self.is_iterative and self._multigrid is None:
-            self._multigrid = MultigridSolver(space, [self.matrix], conserved=0)
+        if space is self._first_space:
+            self._multigrid = self._quick_multigrid()
         self._losses = np.empty(0)
         if not self.equation.decay.variables:
             self._factor(0.0, None, ALONE)
@@ -156,6 +155,24 @@ class FieldSolver:
         matrix = self.matrix * ~(self._held[pattern.row] | self._held[pattern.column])
         matrix[pattern.diagonal[self._held]] = 1
         self._solve = self._factored(matrix)
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the field is solved by multigrid, and so only as far as is asked."""
+        return self._multigrid is not None
+
+    def _quick_multigrid(self) -> MultigridSolver | None:
+        """Give a multigrid solver, unless one factor would serve the whole run better.
+
+        A factor does in 2D, and wherever the cycle is slow on the diffusion with a faint decay.
+        """
+        space = self.space
+        if space.cell_dim < 3 or not is_large(space, 1):
+            return None
+        solver = MultigridSolver(space, [self.matrix], conserved=0)
+        matrix = self.matrix.copy()
+        matrix[self.pattern.diagonal] *= 1 + len(space) ** (-2 / 3)
+        return solver if solver.factor(matrix[None], None, lambda: None).is_quick() else None
 
     @cached_property
     def _direct(self) -> Solver:

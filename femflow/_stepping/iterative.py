@@ -1,13 +1,15 @@
-"""Linear solves on a large 3D mesh, by a Krylov method with multigrid.
+"""Linear solves on a large mesh, by a Krylov method with multigrid.
 
-A factor there costs O(N²) in time and O(N^(4/3)) in memory, where a cycle costs O(N). A solve goes
+In 3D a factor costs O(N²) in time and O(N^(4/3)) in memory, where a cycle costs O(N). A solve goes
 only as far as its caller asks. It still keeps the mass to rounding, as its last step makes each
-species' residual sum to zero over each piece of the mesh. One that does not converge is done again
-with a factor.
+species' residual sum to zero over each piece of the mesh. One that would cost more than a factor is
+done with a factor. That happens under a strong drift or anisotropy, where the matrix is far from an
+M-matrix.
 """
 
 from collections.abc import Callable
 from contextlib import suppress
+from fractions import Fraction
 from functools import cache, cached_property
 from itertools import permutations
 from weakref import WeakKeyDictionary
@@ -21,23 +23,29 @@ from .._space.space import Space
 from .aggregation import Graph, hierarchy
 from .discretisation import StepFailed
 from .krylov import Search, norms
-from .linear import Solve
+from .linear import Solve, factorization_cost
 from .multigrid import Blocks, Level, Singular
+from .work import Price
 
 FULL = 1e-8  # the least relative error that is asked for, near that of the matrix's entries
 ROUGH = 0.9  # an error that one sound cycle meets, and that serves for an estimate
-LARGE = 6_000  # the unknowns from which a few cycles cost less than a factor and its solves
+# By dimension: the unknowns from which a few cycles cost less than a factor and its solves.
+LARGE = {1: np.inf, 2: 25_000, 3: 6_000}
 
-_MOST_ITERATIONS = 120  # a sound cycle reaches ``FULL`` in about 20
-_PATIENCE = 25  # iterations, after which an error as large as the solution is given up
+_CYCLE = Price(200, 0.005)  # by the matrix's entries
+_PATIENCE = 20  # iterations, after which their mean contraction shows how many more are needed
 _SYMMETRIC = 1e-6  # the relative difference between two entries that a secant's rounding explains
 _NEGLIGIBLE = 1e-30  # an entry over its block's largest, near the end of single precision
 _FAINT = 1e-12  # the least conductance over the largest, so that closed cells still aggregate
 
 
 def is_large(space: Space, width: int) -> bool:
-    """Say whether a matrix with ``width`` unknowns at each node is best solved by iterations."""
-    return space.cell_dim == 3 and width * len(space) >= LARGE
+    """Say whether a matrix with ``width`` unknowns at each node is best solved by iterations.
+
+    The cycle is slower at a higher degree, so in 2D a factor then stays the better way.
+    """
+    is_suited = space.cell_dim == 3 or space.degree == 1
+    return is_suited and width * len(space) >= LARGE[space.cell_dim]
 
 
 class Layout:
@@ -104,9 +112,12 @@ class MultigridSolver:
     """A solver for the matrices of a ``space``, whose diffusions have these ``stiffnesses``.
 
     The first ``conserved`` unknowns at each node are densities, whose masses a solve keeps.
+    ``spent`` is the cost of all the solves so far, in factors of the same matrices. It is exact, so
+    that its changes do not depend on the solves that came before.
     """
 
     def __init__(self, space: Space, stiffnesses: list[Array], conserved: int) -> None:
+        self.space, self.spent = space, Fraction()
         self.layout = Layout.of(space.pattern, stiffnesses)
         self.conserved = conserved
         self.piece = space.components[self.layout.order]
@@ -177,6 +188,9 @@ class IterativeSolve:
         self.solver, self.matrix = solver, matrix
         self._level = cache(lambda: Level(solver.layout.graph, matrix, free, is_symmetric))
         self._direct = cache(direct)
+        # The cycles that cost as much as a factor, with its analysis and some of its solves.
+        price = 2 * factorization_cost(solver.space, len(free))
+        self.worth = max(round(price / _CYCLE.of(matrix.values.size)), 2 * _PATIENCE)
 
     def __call__(self, load: Array, accuracy: float = FULL) -> Array:
         """Give the solution for a ``load`` (unknowns, nodes), to about this relative ``accuracy``.
@@ -189,23 +203,32 @@ class IterativeSolve:
         if not 0 < scale < np.inf:
             return scale * load
         with suppress(Singular, np.linalg.LinAlgError):
-            x = self._iterated(rows.take(layout.order, axis=1) / scale, accuracy)
+            x = self._iterated(rows.take(layout.order, axis=1) / scale, accuracy, self.worth)
             if x is not None:
                 return scale * x.take(layout.number, axis=1).reshape(load.shape)
+        self.solver.spent += 1
         if (solve := self._direct()) is None:
             raise StepFailed("the step's matrix was singular")
         return solve(load)
 
-    def _iterated(self, b: Array, accuracy: float) -> Array | None:
-        """Give the solution of A x = b, or None if the iteration does not reach it.
+    def is_quick(self) -> bool:
+        """Say whether a smooth load is solved to 1e-3 before ``_PATIENCE`` runs out."""
+        with suppress(Singular):
+            level = self._level()
+            return self._iterated(1.0 * level.free, 1e-3, _PATIENCE) is not None
+        return False
+
+    def _iterated(self, b: Array, accuracy: float, most: int) -> Array | None:
+        """Give the solution of A x = b, or None if it would take more than ``most`` iterations.
 
         If the errors fall by the mean factor θ, then θ / (1 − θ) of the last one is left.
         """
         search = Search(self._level(), b)
-        for count in range(_MOST_ITERATIONS):
+        for count in range(most):
+            self.solver.spent += Fraction(1, self.worth)
             before = search.step()
             error = float((before / np.maximum(norms(search.x), 1e-300)).max())
-            if not error < (1.0 if count >= _PATIENCE else np.inf):
+            if not error < (accuracy ** (count / most) if count >= _PATIENCE else np.inf):
                 return None
             contraction = min(error ** (1 / count), 0.99) if count else 1 / 3
             if error * max(contraction / (1 - contraction), 0.3) > accuracy:

@@ -275,7 +275,7 @@ def test_every_linear_solver_gives_the_same_run(path, monkeypatch):
     monkeypatch.setitem(linear.SUPERNODES_FROM, 3, 0)
     if path != "rslab":
         monkeypatch.setattr(
-            *((linear, "rslab", None) if path == "scipy" else (iterative, "LARGE", 0))
+            *((linear, "rslab", None) if path == "scipy" else (iterative, "LARGE", {3: 0}))
         )
     assert run() == pytest.approx(expected, abs=1e-7)
 
