@@ -15,7 +15,7 @@ from .._errors import InputError
 from . import upgrade
 from .files import Growing
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 
 
 def output_path(value: Any) -> Path:

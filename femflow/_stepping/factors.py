@@ -66,7 +66,9 @@ class StepFactors:
     has changed too much, or until the extra iterations have cost as much as a new factor would.
     """
 
-    shift_ratio: ClassVar = 2.0  # beyond this, an old factor no longer halves a stiff mode's error
+    # From a ratio of 2, an old factor no longer halves a stiff mode's error. Steps often double, so
+    # the limit is a little less, or rounding would decide.
+    shift_ratio: ClassVar = 1.99
     most_wasted: ClassVar = 10  # iterations, which together cost about as much as a factorization
 
     def __init__(self, factorizer: Factorizer, kept: KeptMatrix | None, meter: Meter) -> None:

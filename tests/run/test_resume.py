@@ -124,7 +124,7 @@ def test_a_finished_run_goes_further_with_its_own_energy_alone(tmp_path):
 
 @pytest.mark.parametrize(
     "stored",
-    ["format-1", *(f"format-{n}/{own}" for n in (2, 3, 4, 5) for own in ("lagrangian", "fixed"))],
+    ["format-1", *(f"format-{n}/{own}" for n in range(2, 7) for own in ("lagrangian", "fixed"))],
 )
 def test_every_stored_format_opens_and_resumes(stored, tmp_path):
     """The stored run is the heat equation's slowest mode on the unit square, to t = 0.02."""

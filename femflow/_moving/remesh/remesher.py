@@ -93,8 +93,7 @@ class Remesher:
         If ``smooth`` is true, the density is first smoothed, as in ``recover``.
         """
         old, mass = rho0.grid.moved(x), rho0.cell_mass
-        level = support.negligible(mass / old.volumes, mass, rho0.exponent)
-        keep = (old.gather(mass) > level * old.gather(old.volumes))[old.cells].any(axis=1)
+        keep = support.worth_keeping(old, mass, rho0.exponent)
         filled = not len(contact.front_nodes)
         # The edge of a small hole is faint, but must not be left out, even once it has closed.
         has_hole = self.grading.hole(x) or self.grading.hole(rho0.grid.points)

@@ -15,16 +15,39 @@ _FINE_CELLS = 40_000  # the most cells that a support is sampled on
 _FINER = 6  # this many times the domain's count of cells is also enough
 
 
-def negligible(density: Array, cell_mass: Array, exponent: float | None) -> float:
-    """Give the density below which all cells together hold too little mass to matter.
+def _negligible_share(exponent: float | None) -> float:
+    """Give the share of the mass that may be left out.
 
-    Linear diffusion gets a lower level, because its tails go on to carry the solution.
+    Linear diffusion gets a lower one, because its tails go on to carry the solution.
     """
-    share = 1e-8 if exponent is not None and exponent <= 1 else 1e-6
+    return 1e-8 if exponent is not None and exponent <= 1 else 1e-6
+
+
+def negligible(density: Array, cell_mass: Array, exponent: float | None) -> float:
+    """Give the density below which all cells together hold too little mass to matter."""
+    share = _negligible_share(exponent)
     faint = np.flatnonzero(cell_mass <= share * cell_mass.sum())
     order = faint[np.argsort(density[faint])]
     count = np.searchsorted(np.cumsum(cell_mass[order]), share * cell_mass.sum(), "right")
     return min(float(density[order[count - 1]]), 100 * share * density.max()) if count else 0.0
+
+
+def worth_keeping(grid: Grid, cell_mass: Array, exponent: float | None) -> Array:
+    """Mark the cells that a new mesh must cover.
+
+    Cutting a faint tail at one level can leave islands just above it. They are left out too, as
+    each would get cells as small as itself, and would break into more at the next cut.
+    """
+    density, share = cell_mass / grid.volumes, _negligible_share(exponent)
+    level = negligible(density, cell_mass, exponent)
+    keep = (grid.gather(cell_mass) > level * grid.gather(grid.volumes))[grid.cells].any(axis=1)
+    if not keep.all():
+        wet = grid.part(keep)[0]
+        piece = wet.components[wet.cells[:, 0]]
+        is_heavy = np.bincount(piece, cell_mass[keep]) > share * cell_mass.sum()
+        is_dense = np.bincount(piece, density[keep] > 100 * share * density.max()) > 0
+        keep[keep] = (is_heavy | is_dense)[piece]
+    return keep
 
 
 def has_empty_region(rho0: ReferenceDensity, walled: bool) -> bool:
