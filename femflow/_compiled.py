@@ -40,7 +40,20 @@ _FAST_MATH = {"contract", "reassoc", "arcp", "nsz"}
 
 def kernel(function: Function) -> Function:
     """Compile a function on first use, and keep its machine code on disk where that is possible."""
-    compiled = numba.njit(fastmath=_FAST_MATH, **_OPTIONS)(function)
+    return _cached(function, _FAST_MATH)
+
+
+def ordered_kernel(function: Function) -> Function:
+    """Compile a kernel whose sums keep their order.
+
+    The compiler then leaves a loop over a short sparse row alone. With vector instructions such a
+    loop can take twice as long.
+    """
+    return _cached(function, {"contract"})
+
+
+def _cached(function: Function, fast_math: set[str]) -> Function:
+    compiled = numba.njit(fastmath=fast_math, **_OPTIONS)(function)
     compiled._cache = cache_for(function)
     return compiled
 

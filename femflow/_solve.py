@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
+from ._blas import serial_blas
 from ._checks import as_path
 from ._compiled import Array
 from ._errors import InputError, recording, warn
@@ -174,7 +175,7 @@ def solve(
     if accuracy is None:
         return _complete(problem, path, callback, progress)
     accuracy = _checks.number("accuracy", accuracy, above=0)
-    with recording() as noted:
+    with recording() as noted, serial_blas():
         last_run = meet(problem, accuracy, degree is not None, max_nodes, progress)
     if path is None and callback is None:
         for message in last_run.warnings:
@@ -197,7 +198,7 @@ def _complete(
     noted: Sequence[str] = (),
 ) -> Solution:
     """Run a problem on its own mesh, from t = 0. The ``noted`` warnings have been given already."""
-    with recording() as warnings:
+    with recording() as warnings, serial_blas():
         warnings += noted
         simulation, schedule = problem.simulation(), problem.schedule
         if path is None:
@@ -260,7 +261,7 @@ def resume(
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)
     path, t_end = as_path("path", path), _end(t_end)
-    with recording() as warnings, Writer(path) as writer:
+    with recording() as warnings, serial_blas(), Writer(path) as writer:
         with understood(path):
             record, arrays = writer.reopen()
             store, last = writer.store, writer.store[-1]

@@ -110,7 +110,11 @@ class Corrector:
     """
 
     def __init__(
-        self, operator: SystemOperator, factorizer: MatrixFactorizer, factors: StepFactors, factored_steps: int
+        self,
+        operator: SystemOperator,
+        factorizer: MatrixFactorizer,
+        factors: StepFactors,
+        factored_steps: int,
     ) -> None:
         self.factored_steps = factored_steps
         self._spent = 0.0

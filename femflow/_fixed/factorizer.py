@@ -5,8 +5,8 @@ from functools import partial
 
 import numpy as np
 
-from .._compiled import Array, Arrays
-from .._stepping.factors import Factorizer
+from .._compiled import Array
+from .._stepping.factors import Factorizer, Matrix
 from .._stepping.iterative import FULL, MultigridSolver, is_large
 from .._stepping.linear import Solve, Unsymmetric, factorization_cost
 from .._stepping.work import Meter, Price
@@ -44,7 +44,7 @@ class MatrixFactorizer(Factorizer):
         """Say whether a new factor like this ``matrix``'s would cost no more than an iteration."""
         return self.space.cell_dim == 1 or self.is_iterative(matrix)
 
-    def _factor_matrix(self, arrays: Arrays, meter: Meter) -> Solve | None:
+    def _factor_matrix(self, arrays: Matrix, meter: Meter) -> Solve | None:
         """Give the solve with a ``NewtonMatrix``'s arrays, or None if a block has no factor."""
         matrix = NewtonMatrix(**arrays)
         count, width = len(matrix.dry), len(matrix.values)

@@ -83,7 +83,11 @@ def secant_steps(operator: SystemOperator, rho: Array, rise: Array | None = None
 
 
 def newton_matrix(
-    operator: SystemOperator, rates: SystemRates, shift: float, step: Array, may_iterate: bool = True
+    operator: SystemOperator,
+    rates: SystemRates,
+    shift: float,
+    step: Array,
+    may_iterate: bool = True,
 ) -> NewtonMatrix:
     """Give σ w − g′ at the ``shift`` σ, by secants over a ``step`` in each density.
 

@@ -48,7 +48,9 @@ class EulerianSolver(StepSolver[DensityState]):
         self._accuracy = FULL  # of the present attempt's linear solves
         self.weights = operator.space.weights
         self.factors = StepFactors(factorizer, memory.matrix, meter)
-        self.newton = Newton(Corrector(operator, factorizer, self.factors, memory.factored_steps), memory.at_once)
+        self.newton = Newton(
+            Corrector(operator, factorizer, self.factors, memory.factored_steps), memory.at_once
+        )
         is_linear = stabilised is not None and operator.species[0].pressures.linear
         self.has_exact_stages = is_linear and memory.exact_stages
 

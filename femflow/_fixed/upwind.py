@@ -42,7 +42,7 @@ def _lowest(ends: Array, drift: Array, nodes: Array, nu: float, lowest: Array) -
 
 @kernel
 def _shares(ends: Array, conductance: Array, nodes: Array, lowest: Array, shares: Array) -> None:
-    """Write to ``shares`` how far each edge is open, from the ``lowest`` density round each node."""
+    """Write to ``shares`` how far each edge is open, from the ``lowest`` densities near it."""
     for e in range(len(ends)):
         i, j = index(ends[e, 0]), index(ends[e, 1])
         mean, least = (nodes[i, RHO] + nodes[j, RHO]) / 2, max(lowest[i], lowest[j], 0.0)

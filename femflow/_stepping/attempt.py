@@ -7,13 +7,16 @@ import numpy as np
 
 from . import order, schemes
 from .control import HIGHEST_ORDER, LOWEST_ORDER, Controller
-from .discretisation import Discretisation, Step, StepFailed, StepSolver, Y
+from .discretisation import Discretisation, SolveTolerance, Step, StepFailed, StepSolver, Y
 from .schemes import BDF, EULER, PSEUDO_TRANSIENT, STABILISED, TRAPEZOIDAL, Scheme
 from .state import RunState
 
 NOT_FINITE = "the energy or its gradient was not finite"
 
 _STABILISED_ATTEMPTS = 2  # at one step; later attempts are implicit, to damp the stiff modes
+# The long steps of a linear problem are solved in full. They would magnify the rounding of a large
+# last correction, and it would show in the balance of the mass.
+_LINEAR_TOLERANCE = SolveTolerance(1e-8, 1e-2, 1e-3)
 
 
 class Attempt(NamedTuple, Generic[Y]):
@@ -162,7 +165,10 @@ class Attempts(Generic[Y]):
         longer step would go any further.
         """
         discretisation = self.discretisation
-        y = self.solver.implicit_step(self._step(PSEUDO_TRANSIENT, end))
+        step = self._step(PSEUDO_TRANSIENT, end)
+        if discretisation.is_linear:
+            step = replace(step, tolerance=_LINEAR_TOLERANCE)
+        y = self.solver.implicit_step(step)
         change = discretisation.unknown(y) - discretisation.unknown(self.state.y)
         damped_size = discretisation.norm(y, self.solver.damped(y, change))
         return Attempt(y, damped_size / (discretisation.norm(y, change) or 1.0), 1)

@@ -57,7 +57,7 @@ class Controller:
     failure_factor: ClassVar = 3.0  # by which a step is cut when it cannot be solved
     pseudo_factor: ClassVar = 10.0  # by which pseudo-transient steps grow, and are cut
     # The first pseudo-transient step of a linear problem, over the run's scale of time. One factor
-    # then serves throughout. A longer step would show the rounding of the fluxes in the total inflow.
+    # then serves throughout. A longer step would show the rounding of the fluxes in the inflow.
     linear_span: ClassVar = 1e3
     # The damping factor under which a longer pseudo-transient step would only magnify rounding.
     arrived: ClassVar = 1e-2
@@ -86,8 +86,8 @@ class Controller:
         """Give the end time of a step of about ``dt`` from ``t``.
 
         The step either lands on ``stop``, or leaves more than a sliver of time before it.
-        ``last_dt`` is the length of the step before, if this one relies on it. If ``even`` is true, the length is one that
-        all the remaining steps can have, so that they share a factor.
+        ``last_dt`` is the length of the step before, if this one relies on it. If ``even`` is true,
+        the length is one that all the remaining steps can have, so that they share a factor.
         """
         if self.fixed_dt is not None:
             mark = (math.floor(t / self.fixed_dt + 1e-7) + 1) * self.fixed_dt

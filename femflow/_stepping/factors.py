@@ -4,13 +4,14 @@ A run's state has only the matrix, as arrays. Its factor is made from those, so 
 resumed or replayed takes the very same iterations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
-from .._compiled import Arrays
 from .linear import Solve
 from .work import Meter
+
+Matrix = Mapping[str, Any]  # a matrix as it is stored: its arrays and its flags, by their names
 
 
 class KeptMatrix(NamedTuple):
@@ -19,7 +20,7 @@ class KeptMatrix(NamedTuple):
     ``wasted`` counts the iterations that a fresh matrix would have saved.
     """
 
-    arrays: Arrays
+    arrays: Matrix
     shift: float
     wasted: int = 0
 
@@ -29,7 +30,7 @@ class Factor:
     """The factor of a ``KeptMatrix`` during one step. ``solve`` applies the inverse."""
 
     solve: Solve
-    matrix: Arrays
+    matrix: Matrix
     shift: float
     wasted: int = 0
 
@@ -41,9 +42,9 @@ class Factorizer:
     matrix, or None if it cannot factor it.
     """
 
-    def __init__(self, factorize: Callable[[Arrays, Meter], Solve | None]) -> None:
+    def __init__(self, factorize: Callable[[Matrix, Meter], Solve | None]) -> None:
         self._factorize = factorize
-        self._latest: tuple[Arrays, Solve] | None = None
+        self._latest: tuple[Matrix, Solve] | None = None
 
     def factor(self, matrix: KeptMatrix, meter: Meter) -> Factor | None:
         """Give the factor of a ``matrix``, or None if it has none."""
@@ -81,7 +82,7 @@ class StepFactors:
         self.current = None
         self._factorizer.release()
 
-    def renew(self, arrays: Arrays, shift: float) -> Factor | None:
+    def renew(self, arrays: Matrix, shift: float) -> Factor | None:
         """Factor the matrix with these ``arrays`` in place of the current one."""
         self.discard()
         self.current = self._factorizer.factor(KeptMatrix(arrays, shift), self._meter)

@@ -126,7 +126,7 @@ class MultigridSolver:
     def factor(
         self, values: Array, pointwise: Array | None, direct: Callable[[], Solve | None]
     ) -> "IterativeSolve":
-        """Give the solve with a matrix. ``direct`` gives one by a factor, or None if it is singular.
+        """Give the solve with a matrix. ``direct`` gives one by a factor, or None if it cannot.
 
         The matrix's ``values`` are stored by columns. They are (unknowns, unknowns, entries), or if
         the unknowns meet only at a node, (unknowns, entries). The couplings at the nodes are then
@@ -142,7 +142,8 @@ class MultigridSolver:
         if pointwise is not None:
             own += pointwise.transpose(2, 0, 1)[layout.order]
         between = np.empty((len(blocks), len(graph.column)), np.float32)
-        pairs, scales = [], []
+        pairs: list[tuple[int, ...]] = []
+        scales = []
         for (a, b), block in blocks.items():
             scale = max(block.max(), -block.min()) or 1.0
             out = between[len(pairs)], np.zeros(len(graph)), np.zeros(len(graph), bool)
@@ -228,6 +229,8 @@ class IterativeSolve:
             self.solver.spent += Fraction(1, self.worth)
             before = search.step()
             error = float((before / np.maximum(norms(search.x), 1e-300)).max())
+            if not before.any() and search.residual.any():  # the cycle has seen nothing of it
+                return None
             if not error < (accuracy ** (count / most) if count >= _PATIENCE else np.inf):
                 return None
             contraction = min(error ** (1 / count), 0.99) if count else 1 / 3

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._compiled import Array, Axes, helper, in_threads, index, kernel
+from .._compiled import Array, Axes, helper, in_threads, index, kernel, ordered_kernel
 from .aggregation import Graph
 from .krylov import Search
 
@@ -58,7 +58,7 @@ def _pair(pairs: Array, p: int, width: int) -> tuple[int, int]:
 
 @kernel
 def _shortfalls(matrix: Blocks, damping: Array) -> None:
-    """Write to ``damping`` what each diagonal entry lacks of ``_DOMINANT`` × the rest of its column.
+    """Write to ``damping`` what each diagonal lacks of ``_DOMINANT`` × the rest of its column.
 
     A diffusion lacks nothing. An upwinded flux on an obtuse edge can leave a diagonal near zero,
     and so can a concave energy. A sweep would then multiply the error there many times over.
@@ -93,7 +93,7 @@ def _invert(own: Array, damping: Array, inverse: Array) -> None:
                         inverse[i, row, b] -= multiple * inverse[i, a, b]
 
 
-@kernel
+@ordered_kernel
 def _smooth(
     first: int,
     last: int,
@@ -126,7 +126,7 @@ def _smooth(
             x[a, i] = total
 
 
-@kernel
+@ordered_kernel
 def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axes) -> None:
     """Set y = A x at the nodes from ``low`` to ``high``."""
     start, column, pairs, scales, values, own = matrix
@@ -137,8 +137,9 @@ def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axe
             for c in range(width):
                 total += own[i, a, c] * x[c, i]
             y[a, i] = total
-        for p in range(len(pairs) if width > 1 else 1):
-            row, unknown = _pair(pairs, p, width)
+    for p in range(len(pairs)):
+        row, unknown = _pair(pairs, p, width)
+        for i in range(index(low), index(high)):
             total = 0.0
             for k in range(start[i], start[i + index(1)]):
                 total += values[p, k] * x[unknown, column[k]]
@@ -283,7 +284,8 @@ class Level:
         arguments = self.matrix, (self.inverse, self.damping), b, x, self.axes
 
         def over(low: int, high: int) -> None:
-            _smooth(*((low, high, 1) if forwards else (high - 1, low - 1, -1)), *arguments)
+            first, last, step = (low, high, 1) if forwards else (high - 1, low - 1, -1)
+            _smooth(first, last, step, *arguments)
 
         def over_lanes(first: int, last: int) -> None:
             for lane in self.graph.lanes[first:last]:

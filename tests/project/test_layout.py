@@ -15,6 +15,7 @@ from tests.support import ROOT
 LAYERS = [
     {
         "_errors",
+        "_blas",
         "_cache",
         "_compiled",
         "_compiling",
