@@ -142,6 +142,18 @@ class Locator:
             weights[start + point[inside]] = local[inside]
         return holder, weights
 
+    def pairs(self, corners: Array) -> tuple[Array, Array, Array]:
+        """Pair the simplices with these ``corners`` (n, d + 1, d) with the cells they may meet.
+
+        The result has each pair's simplex, its cell, and the barycentric coordinates in that cell
+        of each of the simplex's corners, (pairs, d + 1, d + 1).
+        """
+        row, cell = self._tree.meeting(*bounds(corners), expect=16)
+        offsets = corners[row] - self._first[cell, None]
+        local = offsets @ self._gradients[cell].transpose(0, 2, 1)
+        local[:, :, 0] += 1
+        return row, cell, local
+
 
 @kernel
 def _count_crossings(

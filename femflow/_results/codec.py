@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -93,15 +94,15 @@ def pack_frame_mesh(mesh: FrameMesh) -> dict[str, Any]:
     }
 
 
-def unpack_frame_mesh(data: Arrays, origin: Array) -> FrameMesh:
-    """Give the mesh that ``pack_frame_mesh`` has stored, in a run with this ``origin``."""
+def unpack_frame_mesh(data: Arrays, run: Geometry) -> FrameMesh:
+    """Give the mesh that ``pack_frame_mesh`` has stored, in the geometry of a ``run``."""
     if "kinds" in data:
-        return unpack_geometry(data)
+        return replace(unpack_geometry(data), users_domain=run.domain)
     grid, groups = _unpack_mesh(data)
     profile = Profile(data["scale"], data["shape"], float(data["power"]))
     exponent = None if np.isnan(data["exponent"]) else float(data["exponent"])
     flat, shares, on_nodes = bool(data["flat"]), data.get("shares"), "on_nodes" in data
-    return ReferenceDensity(grid, profile, origin, groups, exponent, flat, shares, on_nodes)
+    return ReferenceDensity(grid, profile, run.origin, groups, exponent, flat, shares, on_nodes)
 
 
 def frame_mesh(snapshot: Snapshot, domain: Geometry) -> FrameMesh | None:

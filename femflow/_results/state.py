@@ -8,7 +8,8 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density.snapshot import Snapshot
+from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.subdomains import cells_named, mass_within, particles_within
 from .._errors import InputError, warn
 from .._geometry.domain import Mesh, to_skfem
 
@@ -37,9 +38,18 @@ class State:
 
     @cached_property
     def mesh(self) -> Mesh:
-        """The deformed mesh, as a scikit-fem mesh with its named boundaries."""
+        """The deformed mesh, as a scikit-fem mesh with its named boundaries.
+
+        The user's own fixed mesh keeps its subdomains too. A moving mesh's cells cross them.
+        """
         snapshot = self._snapshot
         mesh = to_skfem(snapshot.grid, snapshot.groups, self._x + snapshot.origin)
+        domain = snapshot.geometry.domain
+        if isinstance(snapshot, NodalSnapshot) and domain.regions:
+            mesh._subdomains = {
+                name: np.flatnonzero(cells_named(domain, name)).astype(np.int32)
+                for name in domain.regions
+            }
         mesh._embedded = snapshot.geometry.is_embedded
         return mesh
 
@@ -126,14 +136,23 @@ class State:
         cell, local = self._snapshot.locate(points.reshape(d, -1).T - self._snapshot.origin)
         return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
-    def integrate(self, f: Callable[[Array], Any]) -> Any:
-        """Give ∫ f ρ, for a function ``f`` of points (d, n).
+    def integrate(self, f: Callable[[Array], Any] | None = None, over: str | None = None) -> Any:
+        """Give ∫ f ρ, for a function ``f`` of points (d, n), or without one the mass.
 
-        An ``f`` that gives several rows, such as ``lambda x: x``, gives an array.
+        An ``f`` that gives several rows, such as ``lambda x: x``, gives an array. ``over`` names
+        one of the subdomains of the mesh that the run was given, and by default the integral is
+        over everything. A subdomain stays where it is while a moving mesh passes through it.
         """
-        _checks.function("f", f)
-        places, masses = self._snapshot.particles()
-        points, mass = self._snapshot.space.for_users(places), masses.ravel()
+        if isinstance(f, str):
+            raise InputError(
+                f"f is {f!r}, but must be a function. For a subdomain, give over={f!r}."
+            )
+        _checks.function("f", f, optional=True)
+        snapshot = self._snapshot
+        if f is None:
+            return self.mass if over is None else mass_within(snapshot, over)
+        places, masses = snapshot.particles() if over is None else particles_within(snapshot, over)
+        points, mass = snapshot.space.for_users(places), masses.ravel()
         values = _checks.real_array("The result of f", f(points))
         if values.ndim and values.shape[-1] != len(mass):
             raise InputError(

@@ -177,7 +177,7 @@ class Store(Sequence[State]):
         number = int(frame["mesh"])
         if self._mesh is None or self._mesh[0] != number:
             data = self.read("mesh", number)
-            self._mesh = number, codec.unpack_frame_mesh(data, self.geometry.origin)
+            self._mesh = number, codec.unpack_frame_mesh(data, self.geometry)
         return self._mesh[1]
 
     def __repr__(self) -> str:

@@ -57,7 +57,7 @@ def geometry_of(grid: Grid, run: Geometry) -> Geometry:
         kinds[np.argsort(grid.points[grid.boundary[:, 0], 0])] = _kinds_of_ends(run)
         if run.symmetry:
             kinds[grid.points[grid.boundary[:, 0], 0] <= -run.origin[0]] = WALL
-    return replace(run, domain=domain, kinds=kinds)
+    return replace(run, domain=domain, kinds=kinds, users_domain=run.users_domain or run.domain)
 
 
 def _kinds_of_ends(geometry: Geometry) -> Array:

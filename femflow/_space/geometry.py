@@ -39,7 +39,8 @@ class Geometry:
     """The domain, with coordinates measured from ``origin``, and each boundary facet's kind.
 
     The fixed mesh's elements have this ``degree``, and ``shifts`` and ``storage`` are as in
-    ``Space``. Sides that ``joins`` has made periodic keep the kind of a wall.
+    ``Space``. Sides that ``joins`` has made periodic keep the kind of a wall. If the domain is a
+    box in open space, ``users_domain`` is the one that the run was given, with its subdomains.
     """
 
     domain: Domain
@@ -50,6 +51,12 @@ class Geometry:
     joins: Joins | None = None
     symmetry: str | None = None
     storage: Array | None = None
+    users_domain: Domain | None = None
+
+    @cached_property
+    def subdomains(self) -> dict[Any, Any]:
+        """A cache of what totals by subdomain have worked out from the domain."""
+        return {}
 
     @cached_property
     def space(self) -> Space:
