@@ -38,6 +38,8 @@ _SYMMETRIC = 1e-6  # the relative difference between two entries that a secant's
 _NEGLIGIBLE = 1e-30  # an entry over its block's largest, near the end of single precision
 _FAINT = 1e-12  # the least conductance over the largest, so that closed cells still aggregate
 
+_layouts: WeakKeyDictionary[SparsityPattern, list["Layout"]] = WeakKeyDictionary()
+
 
 def is_large(space: Space, width: int) -> bool:
     """Say whether a matrix with ``width`` unknowns at each node is best solved by iterations.
@@ -55,8 +57,6 @@ class Layout:
     For each of a matrix's values on that graph, ``mirror`` has its entry in a matrix that is stored
     by columns. ``samples`` has some entries, and those across the diagonal from them.
     """
-
-    _kept: WeakKeyDictionary[SparsityPattern, list["Layout"]] = WeakKeyDictionary()
 
     def __init__(self, pattern: SparsityPattern, conductances: Array) -> None:
         self.conductances = conductances
@@ -81,7 +81,7 @@ class Layout:
         scaled = [np.maximum(-matrix, 0) / max(-matrix.min(), 1e-300) for matrix in stiffnesses]
         conductances = (np.minimum.reduce(scaled) + _FAINT).astype(np.float32)
         conductances[pattern.diagonal] = 0
-        layouts = cls._kept.setdefault(pattern, [])
+        layouts = _layouts.setdefault(pattern, [])
         for layout in layouts:
             if np.array_equal(layout.conductances, conductances):
                 return layout

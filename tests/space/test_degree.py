@@ -13,6 +13,7 @@ from skfem.models.poisson import laplace
 import femflow as ff
 from femflow._fixed import forms
 from femflow._geometry.domain import from_skfem
+from femflow._results.state import snapshot_of
 from femflow._space import lumped
 from femflow._space.space import Space
 from tests.reference import coupled, formulas
@@ -121,12 +122,14 @@ def test_tetrahedra():
 
 @pytest.mark.parametrize("m", [2, 4])
 def test_a_front_is_as_good_as_at_degree_one_on_as_many_nodes(m):
+    """That is before degree 1 has its front placed within the cells."""
     points, errors = lattice([-2, -2], [2, 2], 150), []
     for degree, nodes_a_vertex in ((1, 1), (2, 6), (3, 13)):
         mesh = ff.shapes.rectangle((-2, -2), (2, 2), size=0.06 * nodes_a_vertex**0.5)
         start, exact = (barenblatt(m, 2, 0.1, t)[0] for t in (0, 1))
         final = solve(mesh, ff.Diffusion(m), start, 1, degree=degree, motion="fixed").final
-        errors.append(l1_error(final, points, exact(points)))
+        unfitted = ff.State(final.t, final.energy, snapshot_of(final).unsharpened)
+        errors.append(l1_error(unfitted, points, exact(points)))
         assert final.to_pyvista().point_data.get("density", np.zeros(1)).min() >= 0
     assert max(errors) < 1.5 * errors[0] < 0.03
 
