@@ -3,6 +3,7 @@
 from . import _compiling, kernels, shapes
 from ._errors import FemflowError, FemflowWarning, InputError, SolverError
 from ._moving.regularizer import Laplacian
+from ._probe import Probe
 from ._reading.read import read_mesh
 from ._results.distance import wasserstein
 from ._results.solution import Solution
@@ -42,6 +43,7 @@ __all__ = [
     "Laplacian",
     "Periodic",
     "Potential",
+    "Probe",
     "Solution",
     "SolverError",
     "Source",

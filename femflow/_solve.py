@@ -18,6 +18,7 @@ from ._errors import InputError, recording, warn
 from ._geometry.domain import Domain, Mesh, from_skfem
 from ._moving.regularizer import Regularizer
 from ._moving.remesh.sizing import default_node_limit
+from ._probe import probes_of
 from ._results import upgrade
 from ._results.index import find, output_path, understood
 from ._results.solution import Solution
@@ -67,6 +68,7 @@ def solve(
     symmetry: str | None = None,
     storage: Any = None,
     blow_up_at: float | None = None,
+    probes: Mapping[str, Any] | None = None,
 ) -> Solution:
     """Solve S ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
 
@@ -118,6 +120,8 @@ def solve(
         blow_up_at: A density. A run that can blow up goes on until its peak passes that, and the
             moving mesh is graded towards the peak all the way. By default such a run ends once its
             time of blow-up is known, after a rise of a few thousandfold.
+        probes: A dict of points or of ``Probe``s, by names of your choice. Each is measured after
+            every step, and the solution has their records as its ``probes``.
 
     Raises:
         InputError: An argument cannot be used. Unless a function fails only on the way, nothing
@@ -148,6 +152,7 @@ def solve(
         1 if degree is None else degree,
         assembly,
         blow_up_at,
+        probes=probes_of(probes),
     )
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)

@@ -31,6 +31,7 @@ _CUTS = {
     3: 4,
 }  # the pieces along each edge of a cell that a front crosses, by dimension
 
+Curves = Mapping[str, tuple[Array, Array]]  # times and values, by name
 Scale = tuple[float | None, float | None]  # a scale's two ends; None leaves one to the values
 
 
@@ -322,9 +323,27 @@ def plot_snapshot(
     return _finish(axes[0].figure, path)
 
 
-def plot_history(history: Mapping[str, Array], path: Any) -> Any:
-    """Draw the energy, mass, smallest Jacobian and peak density in time, and give the figure."""
-    figure = _figure((8, 5.5), shown=path is None)
+def plot_probes(curves: Curves, path: Any, ax: Any) -> Any:
+    """Draw the probes' ``curves`` in the axes ``ax``, or in a new figure. Give the figure."""
+    if not curves:
+        raise InputError("The run has no probes to draw. Give solve some, as probes={...}.")
+    ax = ax or _figure((6.4, 4), shown=path is None).subplots()
+    _draw_probes(curves, ax)
+    return _finish(ax.figure, path)
+
+
+def _draw_probes(curves: Curves, ax: Any) -> None:
+    lines = [ax.plot(*curve)[0] for curve in curves.values()]
+    ax.legend(lines, [*map(_text, curves)])
+    ax.set(xlabel="t", ylabel="probes")
+
+
+def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any:
+    """Draw the energy, mass, smallest Jacobian, peak density and probes' ``curves`` in time."""
+    figure = _figure((8, 8 if curves else 5.5), shown=path is None)
+    layout = figure.add_gridspec(3 if curves else 2, 2)
+    axes = [figure.add_subplot(layout[0, 0])]
+    axes += [figure.add_subplot(layout[k // 2, k % 2], sharex=axes[0]) for k in (1, 2, 3)]
     t = history["t"]
     panels = {
         "energy": "energy",
@@ -332,7 +351,7 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
         "min_jacobian": "smallest Jacobian",
         "max_density": "peak density",
     }
-    for ax, (name, label) in zip(figure.subplots(2, 2, sharex=True).flat, panels.items()):
+    for ax, (name, label) in zip(axes, panels.items()):
         values = history[name]
         ax.plot(t, values)
         ax.plot(
@@ -355,6 +374,8 @@ def plot_history(history: Mapping[str, Array], path: Any) -> Any:
             ax.set_ylim(0, 1.1 * values.max() or 1)
         elif name != "energy" and values.max() > 30 * values.min() > 0:
             ax.set_yscale("log")
+    if curves:
+        _draw_probes(curves, figure.add_subplot(layout[2, :], sharex=axes[0]))
     return _finish(figure, path)
 
 

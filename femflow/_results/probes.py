@@ -27,7 +27,9 @@ def column_of(name: str) -> str:
 
 def split(columns: Mapping[str, Column]) -> tuple[dict[str, Column], dict[str, Column]]:
     """Give the ``columns`` that every run has, and those of the probes by the probes' names."""
-    probes = {name[len(_PREFIX) : -1]: rows for name, rows in columns.items() if name.startswith(_PREFIX)}
+    probes = {
+        name[len(_PREFIX) : -1]: rows for name, rows in columns.items() if name.startswith(_PREFIX)
+    }
     theirs = {LEAPT, *map(column_of, probes)}
     return {name: rows for name, rows in columns.items() if name not in theirs}, probes
 
@@ -63,7 +65,9 @@ class ProbeRecord:
             )
         values = self.values[end]
         followed = np.s_[: len(times) - self._leapt.sum()]
-        values[is_between] = _interpolated(times[followed], self.values[followed], wanted[is_between])
+        values[is_between] = _interpolated(
+            times[followed], self.values[followed], wanted[is_between]
+        )
         if self.values.min() >= 0:
             values = np.maximum(values, 0)
         return values.reshape(t.shape)[()]
@@ -123,7 +127,9 @@ def _interpolated(times: Array, values: Array, t: Array) -> Array:
     result = values[low] + differences[low] * (t - times[low])
     product = (t - times[low]) * (t - times[low + 1])
     # Each term is compared with the larger of the two before it, as one may vanish by chance.
-    last = before = np.abs(np.diff(values)[np.clip(low + [[-1], [0], [1]], 0, len(times) - 2)]).max(axis=0)
+    last = before = np.abs(np.diff(values)[np.clip(low + [[-1], [0], [1]], 0, len(times) - 2)]).max(
+        axis=0
+    )
     is_falling = np.ones(len(t), bool)
     for degree in range(2, min(_DEGREE, len(times) - 1) + 1):
         differences = np.diff(differences) / (times[degree:] - times[:-degree])

@@ -8,6 +8,8 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
+from . import tables
+from .probes import Probes, split
 from .state import State, snapshot_of
 
 
@@ -18,6 +20,7 @@ class Solution:
     or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
     why the run turned to a fixed mesh, if it did. ``error`` is the estimated error of a run that
     was given an ``accuracy``. ``warnings`` has the messages of the run's ``FemflowWarning``s.
+    ``probes`` has the record of each probe by its name, which can be called with any times.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
@@ -42,7 +45,9 @@ class Solution:
         self._counts = counts
         self.states = states
         self.final: State = states[-1]
-        self.history: dict[str, Array] = {name: np.array(rows) for name, rows in history.items()}
+        self._columns = {name: np.array(rows) for name, rows in history.items()}
+        self.history: dict[str, Array] = split(self._columns)[0]
+        self.probes = Probes.of(self._columns)
         self._times = np.array(times)
 
     @property
@@ -74,10 +79,26 @@ class Solution:
         return self.states[nearest]
 
     def plot(self, path: Any = None) -> Any:
-        """Draw the energy, mass, smallest Jacobian and peak against time, and give the figure."""
+        """Draw the energy, mass, smallest Jacobian, peak and probes in time. Give the figure."""
         from . import pictures
 
-        return pictures.plot_history(self.history, path)
+        curves = {name: record.curve() for name, record in self.probes.items()}
+        return pictures.plot_history(self.history, curves, path)
+
+    def to_dataframe(self) -> Any:
+        """Give the history and the probes as a ``pandas.DataFrame``, indexed by the time ``t``.
+
+        A probe whose name is that of a column of the history has the column ``probe[name]``.
+        """
+        return tables.dataframe(self.history, self.probes)
+
+    def to_xarray(self, size: float | None = None) -> Any:
+        """Give the saved states as an ``xarray.Dataset``, on an even grid of about this ``size``.
+
+        It has the ``density``, each species and each field, by the coordinates ``t``, ``z``, ``y``
+        and ``x``. They are NaN outside the domain. By default the grid is as fine as the mesh.
+        """
+        return tables.dataset(self.states, self._times, size)
 
     def animate(self, path: Any, *, mesh: bool = False, fps: float = 10.0) -> None:
         """Write the saved states as a GIF."""
@@ -101,7 +122,7 @@ class Solution:
             self.status,
             list(self.states),
             self._times,
-            self.history,
+            self._columns,
             self._handover,
             self._counts,
         )

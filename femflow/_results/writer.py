@@ -21,16 +21,17 @@ from .._density.snapshot import Snapshot
 from .._density.tracers import Seeds
 from .._errors import InputError, warn
 from .._space.geometry import Geometry
-from . import boundary, codec, files, index, lock, tracers
+from . import boundary, codec, files, index, lock, probes, tracers
 from .state import CELL_TYPES, State, frame_arrays, snapshot_of
 from .store import Frame, Record, Replaced, Store, file_name
 
 History = Mapping[str, list[Any]]
+Listing = tuple[files.Growing, int, Callable[[int], str]]  # a file, its rows, and row k's text
 
 _RESTARTS = 3  # the number of restart files that are kept, so that a damaged one costs little
 _OURS = re.compile(
     r"\.?((frame|tracers)-\d{6}\.vtu|(frame|mesh|restart)-\d{6}\.npz|(domain|plan)\.npz"
-    r"|history\.csv|boundary\.vtp)"
+    r"|(history|probes)\.csv|boundary\.vtp)"
     rf"({re.escape(files.PARTIAL)})?"
 )
 
@@ -48,7 +49,7 @@ class Writer:
         self._lock: int | None = None
         # The last mesh that was written, and its number.
         self._mesh: tuple[int, codec.FrameMesh] | None = None
-        self._table: files.Growing | None = None
+        self._tables: dict[str, files.Growing] = {}  # by their files' names
 
     def __enter__(self) -> "Writer":
         return self
@@ -200,7 +201,7 @@ class Writer:
         with suppress(OSError):  # another program may hold it, and it does no harm
             (store.folder / file_name("restart", number - _RESTARTS)).unlink()
 
-    def _listings(self) -> list[tuple[files.Growing, int, Callable[[int], str]]]:
+    def _listings(self) -> list[Listing]:
         """Give each ``.pvd``, with its number of entries and the function that makes entry k."""
         store = self.store
 
@@ -213,21 +214,27 @@ class Writer:
         return [(listing, len(store), partial(entry, kind)) for listing, kind in listings]
 
     def _publish(self, history: History) -> list[Path]:
-        """Bring each ``.pvd`` and ``history.csv`` up to date.
+        """Bring each ``.pvd`` and each table up to date.
 
         The result has the paths of those that could not be, because another program holds them.
         """
+        updates = [*self._listings(), self._table("history.csv", [*history.items()])]
+        if recorded := probes.split(history)[1]:
+            updates.append(self._table("probes.csv", [("t", history["t"]), *recorded.items()]))
+        return [file.path for file, count, line in updates if not file.update(count, line)]
+
+    def _table(self, name: str, columns: Sequence[tuple[str, list[Any]]]) -> Listing:
+        """Give the CSV file of this ``name``, which has these titled ``columns``, as a listing."""
         store = self.store
-        if self._table is None:
-            csv.writer(head := io.StringIO()).writerow(history)
+        if name not in self._tables:
+            csv.writer(head := io.StringIO()).writerow(_as_text(title) for title, _ in columns)
             head_line = head.getvalue().removesuffix("\r\n") + "\n"
-            self._table = files.Growing(store.folder / "history.csv", head_line, "", store.folder)
+            self._tables[name] = files.Growing(store.folder / name, head_line, "", store.folder)
 
         def row(k: int) -> str:
-            return ",".join(repr(column[k] + 0) for column in history.values()) + "\n"
+            return ",".join(repr(column[k] + 0) for _, column in columns) + "\n"
 
-        updates = *self._listings(), (self._table, store.frames[-1].rows, row)
-        return [file.path for file, count, line in updates if not file.update(count, line)]
+        return self._tables[name], store.frames[-1].rows, row
 
     def finish(self, history: History, status: str) -> None:
         """Set the status of the latest frame, and wait a moment for any file that is held."""
@@ -290,6 +297,11 @@ def _write_vtu(path: Path, points: Array, blocks: list[Any], *arrays: Mapping[st
         partial.write_bytes(text)
 
     files.write_atomically(path, write)
+
+
+def _as_text(title: str) -> str:
+    """Put an apostrophe before a column's ``title`` if a spreadsheet would take it as a formula."""
+    return f"'{title}" if title.lstrip().startswith(("=", "+", "-", "@")) else title
 
 
 def _attribute(text: str) -> str:

@@ -8,7 +8,9 @@ from typing import Any
 
 from .._compiled import Arrays
 from .._density.snapshot import Snapshot
+from .._results import probes
 from .._stepping.method import AnyState
+from .probes import Gauges
 
 _FIRST_COLUMNS = "t energy mass min_jacobian max_density nodes remeshed moving produced inflow"
 
@@ -42,12 +44,16 @@ class History:
     A moving mesh runs ahead of ``now``. Its steps are ``pending`` until the check has passed them,
     and then ``ready`` to be shown. So the run can return to the last good step without the user
     having seen the others. In a run that is resumed, ``stored`` has the columns so far, which end
-    at the ``first`` checkpoint.
+    at the ``first`` checkpoint. The ``gauges`` add a column for each probe.
     """
 
-    def __init__(self, species: Sequence[str], first: Checkpoint, stored: Arrays | None) -> None:
+    def __init__(
+        self, species: Sequence[str], gauges: Gauges, first: Checkpoint, stored: Arrays | None
+    ) -> None:
         self._mass_columns = [f"mass[{name}]" for name in species]
         names = [*_FIRST_COLUMNS.split(), *self._mass_columns, "dissipation"]
+        self._gauges, self._probe_columns = gauges, [*map(probes.column_of, gauges.probes)]
+        names += [*self._probe_columns, probes.LEAPT] if gauges.probes else []
         self.columns: dict[str, list[Any]] = {
             name: [] if stored is None else stored[name].tolist() for name in names
         }
@@ -71,6 +77,9 @@ class History:
         remeshed = new.state.transfers > self.now.state.transfers
         row = new.row._asdict() | {"t": new.t, "remeshed": remeshed}
         row.update(zip(self._mass_columns, new.masses))
+        if self._probe_columns:
+            row.update(zip(self._probe_columns, self._gauges(new.snapshot)))
+            row[probes.LEAPT] = bool(new.state.past) and new.state.control.pseudo_transient
         for name, column in self.columns.items():
             column.append(row[name])
         self.now = new

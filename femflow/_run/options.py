@@ -3,7 +3,7 @@
 import json
 import math
 import numbers
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from .._compiled import Array
 from .._errors import InputError
 from .._geometry.walls import FREE, WALL
 from .._moving.regularizer import Laplacian, Regularizer
+from .._probe import Probe
 from .._space.lumped import HIGHEST_DEGREE
 from .._stepping.schemes import SCHEMES
 from .._terms.equation import Scales
@@ -41,6 +42,7 @@ class Options:
     blow_up_at: float | None = None
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
     scales: tuple[Scales, ...] = ()  # one for each species
+    probes: dict[str, Probe] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
@@ -105,6 +107,7 @@ class Options:
             options["regularizer"] = Laplacian(**options["regularizer"])
         scales = tuple(Scales(*values) for values in options["scales"])
         options["scales"] = scales
+        options["probes"] = {name: Probe(**row) for name, row in options.get("probes", {}).items()}
         return cls(**options)
 
     def motion_within(self, kinds: Array) -> str:

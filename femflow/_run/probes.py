@@ -18,7 +18,9 @@ from .._terms.system import System
 
 _RINGS = 3  # of cells round a point, within which a front changes the density there
 _FOOT = 0.2  # the least pressure in those rings, over the highest, if they have no front
-_SLIVER = 0.08  # the depth of a sliver over its cell's size, where a smooth wall turns by 35 degrees
+_SLIVER = (
+    0.08  # the depth of a sliver over its cell's size, where a smooth wall turns by 35 degrees
+)
 
 
 class Gauges:
@@ -82,7 +84,9 @@ class Gauges:
         if probe.of in self._fields:
             space = snapshot.space.without_storage
             within = snapshot.domain_cells()
-            is_in = np.isin(self.domain.cells[within], self.domain.regions[probe.at]) & (within >= 0)
+            is_in = np.isin(self.domain.cells[within], self.domain.regions[probe.at]) & (
+                within >= 0
+            )
             return float((space.cell_means(snapshot.fields[probe.of]) * space.measure)[is_in].sum())
         species = _species(snapshot, probe.of)
         if probe.at in self.domain.regions:

@@ -18,6 +18,7 @@ from .._terms.system import System
 from . import boundaries, spaces, statement, survey
 from .initial import starts_of
 from .options import Options, Schedule
+from .probes import check_inside
 from .simulation import Simulation
 
 
@@ -87,6 +88,8 @@ class Problem:
             moving_tol, fixed_tol = np.minimum(tols, options.tol).tolist()
             options = replace(options, tol=moving_tol, fixed_tol=fixed_tol)
         simulation = Simulation(geometry, options, system, self.seeds)
+        if options.probes:
+            check_inside(options.probes, geometry)
         with np.errstate(all="ignore"):
             simulation.begin(starts, self.schedule.times, self.known)
         data = survey.data_of(simulation.system, self.storage)

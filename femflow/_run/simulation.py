@@ -20,6 +20,7 @@ from . import blowup, patience, resolution
 from .history import Checkpoint, History
 from .meshes import Meshes
 from .options import Options
+from .probes import Gauges
 from .stepper import Stepper, next_save
 from .supervisor import Ruling, Supervisor, supervisor_of
 
@@ -42,6 +43,7 @@ class Simulation:
         self.geometry, self.options = geometry, options
         self.system = system.scaled(options.scales)
         self.meshes = Meshes(geometry, options, self.system, seeds)
+        self.gauges = Gauges(options.probes, geometry, self.system)
         span = options.scales[0].time
         lookahead = Lookahead(self.system, geometry, span, bool(options.dt))
         defaults = None if options.fixed_tol is None else Defaults(options.tol, options.fixed_tol)
@@ -66,7 +68,7 @@ class Simulation:
             state = self._with_peak(state)
         self._use(self.stepper.started(state, stops))
         self.state = self.supervisor.begun(self.state, starts, stops)
-        self.history = History(self.system.names, self._checkpoint(), None)
+        self.history = History(self.system.names, self.gauges, self._checkpoint(), None)
 
     def resume(self, stored: AnyState, snapshot: Snapshot, energy: float, columns: Arrays) -> None:
         """Go on from a ``stored`` state, which had this ``snapshot``, ``energy`` and history."""
@@ -83,7 +85,7 @@ class Simulation:
         self.state = self.supervisor.restored(state)
         first = self._checkpoint()
         first.snapshot = snapshot
-        self.history = History(self.system.names, first, columns)
+        self.history = History(self.system.names, self.gauges, first, columns)
 
     def _use(self, state: AnyState) -> None:
         """Go on from a ``state`` that may be on another kind of mesh."""
@@ -130,7 +132,7 @@ class Simulation:
                     self._step(stops)
                 else:
                     self._recover(self._failure, stops)
-        self.history.show_next()
+            self.history.show_next()
 
     def _step(self, stops: Sequence[float]) -> None:
         """Take a step and add it to the history, or else leave the mesh that could not take it."""

@@ -21,6 +21,7 @@ LAYERS = [
         "_compiling",
         "_checks",
         "_differences",
+        "_probe",
         "_progress",
         "_series",
     },

@@ -49,19 +49,21 @@ def test_a_point_follows_a_decaying_mode_between_the_steps(motion, degree):
 
 @pytest.mark.parametrize("motion", ["lagrangian", "fixed"])
 def test_a_front_arrives_when_barenblatt_s_does(motion):
-    start, radius = barenblatt(3, 1, 0.01)
-    late, place = barenblatt(3, 1, 0.3), 1.5 * radius
+    start, radius = barenblatt(3, 1, 0.1)
+    late, place = barenblatt(3, 1, 0.1, 29)[0], 1.5 * radius
     mesh = ff.shapes.interval(-4 * radius, 4 * radius, 120)
-    solution = ff.solve(mesh, ff.Diffusion(3), start, 0.29, motion=motion, probes={"p": place})
-    arrival = 0.01 * 1.5**4 - 0.01
+    solution = ff.solve(mesh, ff.Diffusion(3), start, 29, motion=motion, probes={"p": place})
+    arrival = 1.5**4 - 1
     assert solution.probes["p"](0.9 * arrival) == 0 < solution.probes["p"](1.1 * arrival)
-    assert solution.probes["p"](0.29) == pytest.approx(late[0](np.array([[place]]))[0], rel=1e-2)
+    assert solution.probes["p"](29) == pytest.approx(late(np.array([[place]]))[0], rel=1e-2)
 
 
 def test_a_flux_and_a_subdomain_s_mass_are_those_of_a_soaking_half_line():
     mesh = ff.shapes.interval(0, 8, 400).with_subdomains({"deep": lambda x: x[0] > 1})
     probes = {"in": ff.Probe("left"), "deep": "deep"}
-    solution = ff.solve(mesh, ff.Diffusion(), 0.0, 1.0, boundary={"left": ff.Value(1)}, probes=probes)
+    solution = ff.solve(
+        mesh, ff.Diffusion(), 0.0, 1.0, boundary={"left": ff.Value(1)}, probes=probes
+    )
     t = np.linspace(0.3, 1, 15)
     deep = 2 * np.sqrt(t / np.pi) * np.exp(-1 / (4 * t)) - erfc(1 / (2 * np.sqrt(t)))
     assert solution.probes["in"](t) == pytest.approx((np.pi * t) ** -0.5, rel=1e-2)
@@ -168,5 +170,7 @@ def test_a_probe_may_be_on_a_curved_wall_or_far_out_in_open_space():
     solution = ff.solve(ff.shapes.disc(1, size=0.3), ff.Diffusion(), 2.0, 0.1, probes=probes)
     assert solution.probes["wall"](0.1) == pytest.approx(2)
     line = ff.shapes.interval(-1, 1, 20)
-    free = ff.solve(line, ff.Diffusion(2), lambda x: 1 - x[0] ** 2, 0.1, boundary="free", probes={"p": 9})
+    free = ff.solve(
+        line, ff.Diffusion(2), lambda x: 1 - x[0] ** 2, 0.1, boundary="free", probes={"p": 9}
+    )
     assert free.probes["p"](0.1) == 0

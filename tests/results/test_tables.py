@@ -24,7 +24,10 @@ def test_the_table_has_the_history_and_the_probes_by_time():
 def test_the_dataset_has_its_coordinates_and_saves_as_netcdf(tmp_path):
     """The mesh is an L, in map coordinates. The species y stays linear in x, and decays."""
     outline = np.array([(0, 0), (20, 0), (20, 5), (10, 5), (10, 10), (0, 10)]) + (5e5, 4e6)
-    terms = {"y": ff.Source(lambda y: -y), "b": ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=2))}
+    terms = {
+        "y": ff.Source(lambda y: -y),
+        "b": ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=2)),
+    }
     starts = {"y": lambda x: x[0] - 5e5, "b": 3.0}
     solution = ff.solve(ff.shapes.polygon(outline, size=2), terms, starts, 1.0, save_at=3, tol=1e-6)
     solution.to_xarray(size=0.5).to_netcdf(tmp_path / "run.nc")
@@ -39,12 +42,14 @@ def test_the_dataset_has_its_coordinates_and_saves_as_netcdf(tmp_path):
 
 @pytest.mark.parametrize("boundary", ["wall", "free"])
 def test_an_empty_part_of_the_domain_is_zero(boundary):
-    (start, radius), (late, _) = barenblatt(2, 1, 0.01), barenblatt(2, 1, 0.1)
+    (start, radius), (late, _) = barenblatt(2, 1, 0.1), barenblatt(2, 1, 0.1, 9)
     width = radius if boundary == "free" else 4 * radius
     mesh = ff.shapes.interval(-width, width, 80)
-    data = ff.solve(mesh, ff.Diffusion(2), start, 0.09, boundary=boundary).to_xarray()
+    data = ff.solve(mesh, ff.Diffusion(2), start, 9, boundary=boundary).to_xarray()
     x = data["x"].values[None]
-    assert data["density"].values == pytest.approx(np.array([start(x), late(x)]), abs=0.01 * start(0 * x)[0])
+    assert data["density"].values == pytest.approx(
+        np.array([start(x), late(x)]), abs=0.01 * start(0 * x)[0]
+    )
 
 
 def test_a_grid_that_is_too_fine_and_a_missing_extra_are_named(monkeypatch):
