@@ -15,6 +15,8 @@ BENCHMARKS = {
     "remeshing": "parts.remeshing",
     "check": "check.main",
     "tracers": "parts.tracers",
+    "probes": "measuring.probes",
+    "estimate": "measuring.estimate",
     "output": "parts.output",
     "reading": "parts.reading",
     "startup": "parts.startup",

@@ -61,24 +61,25 @@ class History:
         self.pending: deque[Checkpoint] = deque()
         self.now = first
         if stored is None:
-            self._show(first)
+            self._show(first, is_saved=True)
 
     def release(self) -> None:
         """Make all the pending steps ready to be shown."""
         self.ready += self.pending
         self.pending.clear()
 
-    def show_next(self) -> None:
-        """Move ``now`` on to the next step that is ready."""
-        self._show(self.ready.popleft())
+    def show_next(self, saved: float) -> None:
+        """Move ``now`` on to the next step that is ready, on the way to the time ``saved``."""
+        new = self.ready.popleft()
+        self._show(new, new.t == saved or new.state.rest.is_steady)
 
-    def _show(self, new: Checkpoint) -> None:
+    def _show(self, new: Checkpoint, is_saved: bool) -> None:
         """Add a checkpoint's row to the columns, and make it ``now``."""
         remeshed = new.state.transfers > self.now.state.transfers
         row = new.row._asdict() | {"t": new.t, "remeshed": remeshed}
         row.update(zip(self._mass_columns, new.masses))
         if self._probe_columns:
-            row.update(zip(self._probe_columns, self._gauges(new.snapshot)))
+            row.update(zip(self._probe_columns, self._gauges(new.snapshot, is_saved)))
             row[probes.LEAPT] = bool(new.state.past) and new.state.control.pseudo_transient
         for name, column in self.columns.items():
             column.append(row[name])

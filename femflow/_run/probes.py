@@ -6,7 +6,8 @@ import numpy as np
 
 from .. import _checks
 from .._compiled import Array
-from .._density.snapshot import NodalSnapshot, Snapshot
+from .._density.local import density_near_points
+from .._density.snapshot import MovedSnapshot, NodalSnapshot, Snapshot
 from .._density.subdomains import mass_within
 from .._errors import InputError
 from .._geometry import nearest
@@ -57,27 +58,48 @@ class Gauges:
                 "Give a point or a subdomain."
             )
 
-    def __call__(self, snapshot: Snapshot) -> list[float]:
-        """Give each probe's value in this ``snapshot``."""
-        at_points = self._at_each_point(snapshot) if self._at_points else {}
+    def __call__(self, snapshot: Snapshot, is_saved: bool) -> list[float]:
+        """Give each probe's value in this ``snapshot``.
+
+        Unless it ``is_saved``, the density is reconstructed only as far as the probes need.
+        """
+        at_points = self._at_each_point(snapshot, is_saved) if self._at_points else {}
         return [
             at_points[name] if name in at_points else self._total(probe, snapshot)
             for name, probe in self.probes.items()
         ]
 
-    def _at_each_point(self, snapshot: Snapshot) -> dict[str, float]:
+    def _at_each_point(self, snapshot: Snapshot, is_saved: bool) -> dict[str, float]:
         """Give the values of the probes that are at points, by their names."""
-        if self._sites is None or self._sites.space is not snapshot.space:
-            self._sites = _Sites(snapshot, self._points)
-        sites = self._sites
         values: dict[str | None, list[float]] = {}
         for of in {self.probes[name].of for name in self._at_points}:
             if of in self._fields:
-                found = sites.evaluated(snapshot.fields[of])
-                values[of] = np.where(sites.cells >= 0, found, np.nan).tolist()
+                sites = self._sites_in(snapshot)
+                found = np.where(sites.cells >= 0, sites.evaluated(snapshot.fields[of]), np.nan)
             else:
-                values[of] = sites.density(_species(snapshot, of)).tolist()
+                found = self._density(_species(snapshot, of), is_saved)
+            values[of] = found.tolist()
         return {name: values[self.probes[name].of][k] for k, name in enumerate(self._at_points)}
+
+    def _sites_in(self, snapshot: Snapshot) -> "_Sites":
+        """Give the points' places in the snapshot's mesh. On a fixed mesh they are found once."""
+        if self._sites is None or self._sites.space is not snapshot.space:
+            self._sites = _Sites(snapshot, self._points)
+        return self._sites
+
+    def _density(self, snapshot: Snapshot, is_saved: bool) -> Array:
+        """Give the density at the points."""
+        if type(snapshot) is MovedSnapshot and snapshot.grid.cell_dim > 1 and not is_saved:
+            found = density_near_points(snapshot, self._points)
+            if found is not None:
+                return found
+        sites = self._sites_in(snapshot)
+        values = None if is_saved else snapshot.nodal_density
+        if values is not None and not any(map(sites.has_front, snapshot.parts)):
+            found = np.maximum(sites.evaluated(values), 0)
+        else:
+            found = snapshot.density_in(sites.cells, sites.local)
+        return found * (sites.cells >= 0)
 
     def _total(self, probe: Probe, snapshot: Snapshot) -> float:
         """Give the value of a probe that is in a subdomain or on a boundary."""
@@ -110,15 +132,7 @@ class _Sites:
         """Give at each point the function that has these ``values`` at the unknowns."""
         return np.einsum("pa,pa->p", values[self._unknowns], self._basis)
 
-    def density(self, snapshot: Snapshot) -> Array:
-        """Give the density at each point. A fixed mesh's front is fitted only if it is near one."""
-        if isinstance(snapshot, NodalSnapshot) and not any(map(self._has_front, snapshot.parts)):
-            found = np.maximum(self.evaluated(snapshot.values), 0)
-        else:
-            found = snapshot.density_in(self.cells, self.local)
-        return found * (self.cells >= 0)
-
-    def _has_front(self, species: Snapshot) -> bool:
+    def has_front(self, species: Snapshot) -> bool:
         """Say whether a species on a fixed mesh may have a front near any of the points."""
         assert isinstance(species, NodalSnapshot)
         if self.space.degree > 1 or (species.exponent or 1) <= 1:

@@ -132,7 +132,7 @@ class Simulation:
                     self._step(stops)
                 else:
                     self._recover(self._failure, stops)
-            self.history.show_next()
+            self.history.show_next(next_save(stops, self.history.now.t))
 
     def _step(self, stops: Sequence[float]) -> None:
         """Take a step and add it to the history, or else leave the mesh that could not take it."""
