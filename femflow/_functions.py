@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from . import _checks
+from ._clock import Clock
 from ._compiled import Array, Arrays
 from ._errors import InputError, warn
 from ._series import TimeSeries
@@ -34,11 +35,12 @@ class Names(NamedTuple):
     """The names that a function's parameters may have, besides ``x``, ``t`` and ``rho``.
 
     ``species`` names the species that the function belongs to, and stands for ``rho``. ``others``
-    names the other species and the fields.
+    names the other species and the fields. ``start`` is the time at which the run begins.
     """
 
     species: str | None = None
     others: tuple[str, ...] = ()
+    start: float = 0.0
 
 
 def bound(owner: Owner, names: Names) -> Owner:
@@ -63,7 +65,11 @@ class Function:
     A lone parameter gets the quantity ``lone``, unless it is named ``x``, ``t``, ``rho``, or for a
     species or a field. If ``always`` is true, even one named ``t`` or ``rho`` gets it. ``uses`` is
     the set of quantities that the function depends on.
+
+    The ``t`` that the methods take is the run's age. The user's function gets ``start`` + t.
     """
+
+    start = 0.0
 
     def __init__(
         self,
@@ -90,6 +96,7 @@ class Function:
         Raise InputError if a required parameter has a name that the run cannot fill.
         """
         copied = copy(self)
+        copied.start = names.start
         known = list(self._known)
         copied._read(names)
         if "rho" in known:
@@ -181,7 +188,7 @@ class Function:
         """
         if self.constant:
             return self.given
-        values = {"x": x, "t": t, "rho": rho, **others}
+        values = {"x": x, "t": self.start + t, "rho": rho, **others}
 
         def call(_: Array) -> Any:
             return self.given(
@@ -222,7 +229,7 @@ class Function:
         """Raise Undefined at the first point that is not ``good``, quoting the ``rule``."""
         if not good.all():
             bad = int(good.argmin())
-            where = f"{_checks.place(x[:, bad])} and t = {t:.6g}"
+            where = f"{_checks.place(x[:, bad])} and t = {Clock(self.start).text(t)}"
             raise Undefined(f"{self.name} is {values[bad]:g} at {where}. {rule}.")
 
     def check(self, x: Array, t: float) -> None:

@@ -72,7 +72,7 @@ class TimeSeries:
         if not inside.all():
             raise OutsideTheSeries(
                 f"{self!r} has no value at t = {t[~inside].flat[0]:g}. It must cover the whole "
-                "run, from t = 0: add rows, or give a t_end within it. To hold its last value, "
+                "run, from its start: add rows, or give a t_end within it. To hold its last value, "
                 "repeat that at the time math.inf."
             )
         row = np.clip(np.searchsorted(times, t, "right") - 1, 0, len(times) - 2)

@@ -22,10 +22,10 @@ from ._probe import probes_of
 from ._results import upgrade
 from ._results.index import find, output_path, understood
 from ._results.solution import Solution
-from ._results.state import snapshot_of
+from ._results.state import State, snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan, restart, spaces, statement
+from ._run import boundaries, plan, restart, spaces, stages, statement
 from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
 from ._run.options import Options, Schedule
@@ -37,7 +37,7 @@ from ._space.geometry import Geometry
 from ._terms.boundary import Condition
 
 Boundary = str | Condition | Mapping[str, Any]
-Density = Callable[[Array], Any] | float | Sequence[float] | Array
+Density = Callable[[Array], Any] | float | Sequence[float] | Array | State
 PathLike = str | os.PathLike[str]
 
 
@@ -70,14 +70,16 @@ def solve(
     blow_up_at: float | None = None,
     probes: Mapping[str, Any] | None = None,
 ) -> Solution:
-    """Solve S ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0 to ``t_end``.
+    """Solve S ∂ρ/∂t = div(ρ M ∇ δE/δρ) − div(ρ b) + s from t = 0, or a state's time, to ``t_end``.
 
     Args:
         mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
         energy: The terms, such as ``Diffusion(m=2) + Potential(V) + Source(s)``. For several
             species, a dict of these by their names.
         density: A function of points (d, n), a number, or a value for each node or each cell.
-            With a dict for ``energy``, a dict of these.
+            Or a ``State`` to go on from, on any mesh that covers its mass: the run keeps that
+            mass, and starts at ``state.t``. With a dict for ``energy``, a dict of these, or a state
+            with the same species.
         t_end: The time to reach. With ``math.inf`` it runs to the steady state.
         boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
             support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
@@ -136,9 +138,10 @@ def solve(
     """
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)
-    t_end = _end(t_end)
+    start = stages.start_of(density)
+    t_end = _end(t_end, start)
     path = None if output is None else output_path(output)
-    schedule = Schedule.of(save_at, t_end, writing=path is not None)
+    schedule = Schedule.of(save_at, t_end, path is not None, start)
     domain, origin = _centred(from_skfem(mesh))
     options = Options(
         scheme,
@@ -153,11 +156,13 @@ def solve(
         assembly,
         blow_up_at,
         probes=probes_of(probes),
+        start=start,
     )
     options.check_degree(domain.grid.cell_dim)
     options.check_span(t_end)
-    densities = statement.densities_of(density, equations)
+    densities = statement.densities_of(stages.by_species(density, equations), equations)
     spaces.check_symmetry(symmetry, domain, origin)
+    densities = stages.with_states_checked(densities, domain, origin, symmetry)
     seeds = seeds_of(tracers, equations, origin)
     for species_seeds in filter(None, seeds):
         check_inside(
@@ -202,7 +207,7 @@ def _complete(
     progress: bool | None,
     noted: Sequence[str] = (),
 ) -> Solution:
-    """Run a problem on its own mesh, from t = 0. The ``noted`` warnings have been given already."""
+    """Run a problem from its start. The ``noted`` warnings have been given already."""
     with recording() as warnings, serial_blas():
         warnings += noted
         simulation, schedule = problem.simulation(), problem.schedule
@@ -215,10 +220,13 @@ def _complete(
             return driver.complete(callback, progress)
 
 
-def _end(t_end: Any) -> float:
-    """Give the user's ``t_end`` as a positive number, which may be infinite."""
-    endless = isinstance(t_end, float) and t_end == math.inf
-    return math.inf if endless else _checks.number("t_end", t_end, above=0)
+def _end(t_end: Any, start: float = 0.0) -> float:
+    """Give the user's ``t_end`` as a number after the run's ``start``. It may be infinite."""
+    if isinstance(t_end, float) and t_end == math.inf:
+        return math.inf
+    if not start:
+        return _checks.number("t_end", t_end, above=0)
+    return stages.end_after(_checks.number("t_end", t_end), start)
 
 
 def load(path: PathLike) -> Solution:
@@ -274,14 +282,16 @@ def resume(
             options = Options.from_json(upgrade.options(store.options, first_peak), regularizer)
             stored_plan = upgrade.plan_in(arrays) or store.read("plan")
             schedule = Schedule(**json.loads(str(stored_plan["schedule"])))
+            start, clock = options.start, options.clock
             if t_end < last.t:
                 raise InputError(
-                    f"t_end is {t_end:g}, but {path} has reached t = {last.t:g}. "
+                    f"t_end is {clock.text(t_end - start)}, but {path} has reached t = "
+                    f"{clock.text(last.t - start)}. "
                     "Give a later time, or read the run with ff.load."
                 )
             options.check_span(t_end)
             system = plan.system_of(
-                equations, last.species, store.geometry, stored_plan, boundary, mobility
+                equations, last.species, store.geometry, stored_plan, boundary, mobility, start
             )
             seeds = [*map(store.seeds.get, range(len(system)))]
             snapshot = snapshot_of(last)
@@ -289,16 +299,16 @@ def resume(
             tree = upgrade.state(arrays, snapshot, record, system, last.t)
             simulation.resume(restart.state_of(tree, arrays), snapshot, last.energy, record.history)
         if save_at is not None:
-            schedule = Schedule.of(save_at, t_end, writing=True)
+            schedule = Schedule.of(save_at, t_end, True, start)
         schedule = schedule.continued(last.t, t_end)
-        plan.check(simulation.system, store.geometry, stored_plan, last.t)
+        plan.check(simulation.system, store.geometry, stored_plan, start, last.t)
         driver = Driver(simulation, schedule, writer, warnings)
         status = str(arrays["status"])
         if status == "blow-up" or (status == "steady" and t_end == math.inf):
             return driver.end(status)
         if t_end == last.t:
             return driver.end("finished")
-        simulation.landings(schedule.times)  # which refuses a series that is too short
+        simulation.landings(schedule.stops)  # which refuses a series that is too short
         driver.plan(plan.arrays_of(simulation.system, store.geometry, schedule))
         return driver.complete(callback, progress)
 

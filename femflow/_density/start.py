@@ -30,13 +30,17 @@ def anywhere(rho0: ReferenceDensity, function: Density | None) -> Density:
 class Start:
     """The density on the domain's mesh, and the user's ``function`` or ``nodal`` values, if any.
 
-    If it is the sum of several ``species``, it has their starts too.
+    If it is the sum of several ``species``, it has their starts too. If it comes from an earlier
+    run, the first state must have exactly that run's ``mass``. ``unknowns`` are then that run's
+    values, if it was on the same fixed mesh with the same degree.
     """
 
     rho0: ReferenceDensity
     function: Density | None
     nodal: Array | None
     species: tuple["Start", ...] = ()
+    mass: float | None = None
+    unknowns: Array | None = None
 
     @classmethod
     def sum_of(cls, starts: Sequence["Start"]) -> "Start":
@@ -61,10 +65,17 @@ class Start:
 
         return cls(replace(rho0, profile=profile), total, None, tuple(starts))
 
+    def scale_for(self, mass: float) -> float:
+        """Give the factor that takes a first density with this ``mass`` to the mass that is due."""
+        return self.mass / mass if self.mass is not None and mass > 0 else 1.0
+
     def at_nodes(self, space: Space) -> Array | None:
         """Give the density at a space's unknowns, or None if the user gave it by cells."""
+        if self.unknowns is not None:
+            return self.unknowns
         if self.function is not None:
-            return self.function(space.points)
+            values = self.function(space.points)
+            return values * self.scale_for(float(space.weights @ values)) if self.mass else values
         if self.nodal is None or len(space) == len(self.nodal) and not space.joined:
             return self.nodal
         values = np.empty(len(space))

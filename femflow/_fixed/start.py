@@ -49,15 +49,19 @@ def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> Fix
 def _projected(network: Network, equation: Equation, start: Start, values: Array | None) -> Array:
     """Give one species' first density, with the mass of its ``start``.
 
-    ``values`` has the start's plain values at the nodes, if it has any.
+    ``values`` has the start's plain values at the nodes, if it has any. An earlier run's density is
+    kept as sharp as the mesh allows.
     """
     space = network.space
+    if start.unknowns is not None:
+        return start.unknowns
     if space.degree > 1:
-        return projection.interpolated(space, partial(start.in_cells, space))
-    lowest_ceiling = min((ceiling.level for ceiling in equation.ceilings), default=np.inf)
-    return projection.initial(
-        network, start.rho0.profile, values, lowest_ceiling, bool(equation.drifts)
-    )
+        rho = projection.interpolated(space, partial(start.in_cells, space))
+    else:
+        lowest_ceiling = min((ceiling.level for ceiling in equation.ceilings), default=np.inf)
+        is_sharp = bool(equation.drifts) or start.mass is not None
+        rho = projection.initial(network, start.rho0.profile, values, lowest_ceiling, is_sharp)
+    return rho * start.scale_for(float(space.weights @ rho)) if start.mass else rho
 
 
 def _starting(setup: FixedSetup, geometry: Geometry, network: Network, rho: Array) -> FixedState:

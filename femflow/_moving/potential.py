@@ -3,6 +3,7 @@
 import numpy as np
 
 from .. import _checks
+from .._clock import Clock
 from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError
@@ -42,7 +43,8 @@ class PotentialEnergy(DiscreteEnergy):
         value, slope = self.term.value(points, at.t), self.term.slope(points, at.t, step)
         if not np.isfinite(value.sum()):
             bad = np.isfinite(value).argmin()
-            where = f"{_checks.place(points[:, bad])} and t = {at.t:.6g}"
+            when = Clock(self.term.function.start).text(at.t)
+            where = f"{_checks.place(points[:, bad])} and t = {when}"
             load.fault = f"the potential V is {value[bad]} at {where}"
         self.add_gradient(slope, load.gradient)
         load.energy += float(mass @ value)

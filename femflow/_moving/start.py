@@ -47,6 +47,8 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
         )
     if isinstance(setup.remesher, DropRemesher):
         rho0, contact = setup.remesher.first(rho0, contact, function)
+    if any(part.mass for part in start.species or [start]):
+        rho0 = _with_earlier_masses(rho0, start)
     _refuse_idle_nodes(rho0, setup.options.regularizer)
     state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading())
     if (drag := state.y.flow.drag) is not None:
@@ -56,6 +58,18 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     if setup.tracers is not None:
         state = state.changed(tracers=(setup.tracers.attached(state.y),))
     return state
+
+
+def _with_earlier_masses(rho0: ReferenceDensity, start: Start) -> ReferenceDensity:
+    """Give ρ₀ scaled so that each species that comes from an earlier run has that run's mass."""
+    amounts = np.atleast_2d(rho0.amounts)
+    factors = [
+        part.scale_for(mass)
+        for part, mass in zip(start.species or [start], amounts @ rho0.cell_mass)
+    ]
+    amounts = amounts * np.array(factors)[:, None]
+    growth = amounts.sum(axis=0)
+    return rho0.grown(growth, None if rho0.shares is None else amounts / growth)
 
 
 def _refuse_idle_nodes(rho0: ReferenceDensity, regularizer: Regularizer) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
+from .._clock import Clock
 from .._compiled import Array
 from .._errors import InputError
 from . import tables
@@ -71,10 +72,12 @@ class Solution:
         """Give the state that was saved at the time ``t``."""
         t = _checks.number("t", t)
         nearest = int(np.abs(self._times - t).argmin())
-        if abs(self._times[nearest] - t) > 1e-9 * abs(t):
+        clock = Clock(float(self.history["t"][0]))
+        if abs(self._times[nearest] - t) > 1e-9 * abs(t - clock.start) + clock.blur:
             saved = np.array2string(self._times, threshold=12, separator=", ")
             raise InputError(
-                f"No state was saved at t = {t:g}, only at {saved}. Add it to save_at."
+                f"No state was saved at t = {clock.text(t - clock.start)}, only at {saved}. Add it "
+                "to save_at."
             )
         return self.states[nearest]
 
@@ -109,8 +112,10 @@ class Solution:
 
     def __repr__(self) -> str:
         history = self.history
+        clock = Clock(float(history["t"][0]))
         return (
-            f"Solution({self.status} at t={self.final.t:.6g}, {len(history['t']) - 1} steps, "
+            f"Solution({self.status} at t={clock.text(self.final.t - clock.start)}, "
+            f"{len(history['t']) - 1} steps, "
             f"{history['remeshed'].sum()} remeshings, {len(self.states)} states, "
             f"energy {history['energy'][0]:.6g} to {history['energy'][-1]:.6g}"
             f"{'' if self.error is None else f', error about {self.error:.2g}'}"

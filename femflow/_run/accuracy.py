@@ -20,6 +20,7 @@ from .._space.space import Space
 from .._terms.equation import Scales
 from .._terms.timing import Lookahead, first_landings
 from . import comparison, drops, policy, survey
+from .earlier import Earlier
 from .initial import Unmoved, as_function, start_of
 from .ladder import Gap, Run, estimate
 from .problem import Problem
@@ -169,7 +170,7 @@ def _warn_if_gone(solution: Solution) -> None:
         warn(
             f"The mass has fallen to {masses[-1] / masses.max():.1g} of its highest, and the error "
             f"is a share of {comparison.GONE:g} of that, so what is left may be far out. To follow "
-            "a decay further, solve in stages, each from the last one's density_at."
+            "a decay further, solve in stages, each from the last one's final state."
         )
 
 
@@ -190,9 +191,11 @@ def _with_shorter_steps(problem: Problem, run: Run) -> Problem:
 def _kept(geometry: Geometry, density: Any, equation: Any) -> Any:
     """Give an initial ``density`` in a form that holds on finer meshes too.
 
-    A function or a number does so already. Values at the first mesh's nodes or cells become the
-    density that they mean on that mesh.
+    A function, a number or an earlier state does so already. Values at the first mesh's nodes or
+    cells become the density that they mean on that mesh.
     """
+    if isinstance(density, Earlier):
+        return density
     if callable(density) or _checks.real_array("density", density).ndim == 0:
         return density
     return Unmoved(start_of(geometry, density, equation).rho0, geometry)
@@ -216,7 +219,7 @@ def _seeing(
         system = system.scaled(scales)
         data = [*survey.data_of(system, problem.storage)]
     lookahead = Lookahead(system, geometry, scales[0].time, False)
-    landings = first_landings(lookahead, problem.schedule.times) if data else np.empty(0)
+    landings = first_landings(lookahead, problem.schedule.stops) if data else np.empty(0)
     jump_budget = 0  # the number of nodes up to which jumps are followed
     for _ in range(_SEARCHES):
         grid = mesh.domain.grid

@@ -87,7 +87,7 @@ def warn_of_end(level: float, last: Checkpoint, obstacle: str | None) -> None:
     if peak < level:
         cause = f"the run was on {state.handover}" if obstacle is None else obstacle
         if obstacle is not None and state.past and state.past[0].dt < _CLOCK * state.t:
-            cause = f"the time left is lost in the rounding of t = {state.t:.6g}"
+            cause = f"the time left is lost in the rounding of t = {last.t:.6g}"
         warn(
             f"The blow-up was followed only to a peak of {peak:.3g}, and not to blow_up_at = "
             f"{level:g}, because {cause.partition('. ')[0]}. Give a lower blow_up_at."

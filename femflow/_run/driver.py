@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
+from .._clock import Clock
 from .._errors import SolverError, attach
-from .._progress import progress_bar
+from .._progress import time_bar
 from .._results.solution import Solution
 from .._results.state import State
 from .._results.store import Record
@@ -33,6 +34,7 @@ class Driver:
         self.simulation, self.schedule, self.writer = simulation, schedule, writer
         self.warnings = warnings
         self.history = simulation.history
+        self.history.clock = self.clock = Clock(schedule.start, schedule.times)
         self.kept: list[State] = []
 
     def state(self) -> State:
@@ -66,7 +68,7 @@ class Driver:
         except OSError as error:
             writer.keep_unwritten(self.state())
             raise SolverError(
-                f"Cannot write the frame at t = {self.history.now.t:.6g} to "
+                f"Cannot write the frame at t = {self.clock.text(self.history.now.age)} to "
                 f"{writer.store.folder}: {error}. The frames before it are whole: make room, then "
                 "use ff.resume.",
                 self._solution("stopped"),
@@ -114,7 +116,8 @@ class Driver:
             status = self._run(callback, progress)
         except Stuck as stuck:
             if not (level and blowup.has_blown_up(self.history.now.state.peaks)):
-                message = f"The run cannot go on from t = {self.history.now.t:.6g}: {stuck}."
+                when = self.clock.text(self.history.now.age)
+                message = f"The run cannot go on from t = {when}: {stuck}."
                 message += _concentration(self.simulation)
                 raise SolverError(message, self.end("stopped")) from None
             status, obstacle = "blow-up", str(stuck)
@@ -131,11 +134,13 @@ class Driver:
         try:
             if status in ("finished", "steady"):
                 system = self.simulation.system
-                resolution.warn_of_result(final.doubts, system, snapshot, solution.history)
+                resolution.warn_of_result(
+                    final.doubts, system, snapshot, solution.history, self.clock
+                )
                 final.method.warn_of_result(final)
                 self._survey_open_space()
             if status == "blow-up":
-                resolution.warn_of_blow_up(final.doubts, final.t, snapshot)
+                resolution.warn_of_blow_up(final.doubts, final.t, snapshot, self.clock)
                 if level:
                     deep.warn_of_end(level, self.history.now, obstacle)
         finally:  # the user may have made a warning an error
@@ -151,7 +156,7 @@ class Driver:
         if not simulation.geometry.is_walled and (data := [*data_of(simulation.system)]):
             dense = final.density > 0.01 * final.density.max()  # a tail's cells are always wide
             grid = final.grid.moved(final.x).part(dense)[0]
-            landings = simulation.landings(self.schedule.times)
+            landings = simulation.landings(self.schedule.stops)
             Survey(simulation.system, simulation.geometry, landings, grid).warn_of_hidden_data(data)
 
     def _is_unwritten(self, error: BaseException) -> bool:
@@ -161,35 +166,33 @@ class Driver:
 
     def _run(self, callback: Callback | None, progress: bool | None) -> str:
         """Step through the schedule, and give the status that the run ends with."""
-        stops = self.schedule.times
-        t, t_end = self.history.now.t, stops[-1]
-        layout = "{percentage:3.0f}%|{bar}| t = {n:.4g} of {total:.4g} [{elapsed}]"
-        layout, total = (layout, t_end) if t_end < math.inf else ("t = {n:.4g} [{elapsed}]", None)
-        with progress_bar(progress, total=total, initial=t, bar_format=layout) as bar:
+        stops = self.schedule.stops
+        t, t_end = self.history.now.age, stops[-1]
+        with time_bar(progress, self.clock, t, t_end) as bar:
             for stop in stops:
                 while (before := t) < stop:
                     self.simulation.advance(stops)
-                    t = self.history.now.t
+                    t = self.history.now.age
                     bar.update(min(t - before, t_end - bar.n))
                     if status := self._after_step(before, stop, callback):
                         return status
         return "finished"
 
     def _after_step(self, before: float, stop: float, callback: Callback | None) -> str | None:
-        """Save the step from the time ``before`` if it is due, and call the ``callback``.
+        """Save the step from the age ``before`` if it is due, and call the ``callback``.
 
-        ``stop`` is the saved time that the step was heading for. The result is a status if the run
-        ends early, and otherwise None.
+        ``stop`` is the age of the frame that the step was heading for. The result is a status if
+        the run ends early, and otherwise None.
         """
-        now, t_end = self.history.now, self.schedule.times[-1]
+        now, t_end = self.history.now, self.schedule.stops[-1]
         steady = now.state.rest.is_steady and stop == math.inf
         level = self.simulation.options.blow_up_at
-        is_due = now.t == stop or self.schedule.passes_mark(before, now.t)
+        is_due = now.age == stop or self.schedule.passes_mark(before, now.age)
         if is_due or (level and self.schedule.every and deep.passes_decade(self.history.columns)):
-            self.save("finished" if now.t == t_end else "stopped")
+            self.save("finished" if now.age == t_end else "stopped")
         if callback is not None and callback(self.state()):
             return "stopped"
-        if now.collapsed or (now.t < t_end and deep.has_ended(level, now)):
+        if now.collapsed or (now.age < t_end and deep.has_ended(level, now)):
             return "blow-up"
         return "steady" if steady else None
 

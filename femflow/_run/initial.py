@@ -21,6 +21,9 @@ from .._space.geometry import Geometry
 from .._terms.equation import Equation
 from .._terms.shared import SharedCeiling
 from .._terms.system import System
+from .earlier import Earlier
+
+_OVERFULL = 1.05  # an earlier run's density may be this multiple of a ceiling, which is not rigid
 
 
 def as_function(density: Any, origin: Array) -> Density:
@@ -142,6 +145,13 @@ def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
     The function is kept for finding the edge of the support.
     """
     domain, origin = geometry.domain, geometry.origin
+    if isinstance(density, Earlier):
+        start = density.start_on(geometry, equation)
+        for ceiling in equation.ceilings:
+            means = np.minimum(start.rho0.profile.means(), density.peak_on(geometry))
+            if means.max() > _OVERFULL * ceiling.level:
+                _refuse_above(ceiling.level, means, domain.grid, origin)
+        return start
     rho0 = initial_density(domain, origin, density, equation)
     if callable(density):
         return Start(rho0, as_function(density, origin), None)
@@ -179,5 +189,7 @@ def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[
     for ceiling in {c for equation in system for c in equation.of_kind(SharedCeiling)}:
         sharers = [start for start, name in zip(starts, system.names) if name in ceiling.species]
         total = Start.sum_of(sharers).rho0
-        _refuse_above(ceiling.level, total.profile.means(), total.grid, total.origin, "The summed ")
+        means, goes_on = total.profile.means(), any(start.mass for start in sharers)
+        if not goes_on or means.max() > _OVERFULL * ceiling.level:
+            _refuse_above(ceiling.level, means, total.grid, total.origin, "The summed ")
     return starts

@@ -54,7 +54,7 @@ class Run(NamedTuple):
         on_the_way = np.zeros(len(grid.cells))
         steps = 0
         next_look = 1.0  # the count of steps at which the indicator is next taken
-        looked_at = 0.0  # the time at which it was last taken
+        start = looked_at = problem.options.start  # the time at which it was last taken
 
         def indicator(state: State) -> Array:
             if is_higher_degree:
@@ -81,7 +81,7 @@ class Run(NamedTuple):
             HELD.reset(token)
         at_the_end = on_the_way if free else indicator(solution.final)
         if is_higher_degree:
-            total = on_the_way / (looked_at or 1.0) + at_the_end
+            total = on_the_way / (looked_at - start or 1.0) + at_the_end
         else:
             total = on_the_way / (on_the_way.sum() or 1.0) + at_the_end / (at_the_end.sum() or 1.0)
         return cls(problem, solution, warnings, total, free, simulation.options.tol)
@@ -144,7 +144,8 @@ class Gap(NamedTuple):
         nodes = run.solution.history["nodes"].max()
         coarse_nodes = coarse.solution.history["nodes"].max()
         if run.blows_up and coarse.blows_up:
-            return cls(abs(coarse.solution.final.t / run.solution.final.t - 1))
+            start = run.problem.options.start
+            return cls(abs((coarse.solution.final.t - start) / (run.solution.final.t - start) - 1))
         if run.blows_up or coarse.blows_up or (run.degree == 1 and nodes < _GROWN * coarse_nodes):
             return cls()
         grid, options = coarse.problem.domain.grid, run.problem.options

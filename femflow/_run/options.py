@@ -4,12 +4,14 @@ import json
 import math
 import numbers
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import skfem
 
 from .. import _checks
+from .._clock import Clock
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry.walls import FREE, WALL
@@ -43,6 +45,11 @@ class Options:
     fixed_tol: float | None = None  # tol on the fixed mesh, or None if tol is the user's
     scales: tuple[Scales, ...] = ()  # one for each species
     probes: dict[str, Probe] = field(default_factory=dict)
+    start: float = 0.0  # the user's time at which the run begins
+
+    @property
+    def clock(self) -> Clock:
+        return Clock(self.start)
 
     def __post_init__(self) -> None:
         _checks.choice("motion", self.motion, MOTIONS)
@@ -165,31 +172,40 @@ class Options:
 
     def check_span(self, t_end: float) -> None:
         """Raise ``InputError`` if a fixed ``dt`` would take too many steps to reach ``t_end``."""
-        if self.dt is not None and t_end < math.inf and t_end > MAX_STEPS * self.dt:
+        span = t_end - self.start
+        if self.dt is not None and span < math.inf and span > MAX_STEPS * self.dt:
             raise InputError(
-                f"dt = {self.dt:g} takes {t_end / self.dt:.3g} steps to reach t_end = {t_end:g}, "
-                f"and the limit is {MAX_STEPS:,}. Use a larger dt, or dt=None."
+                f"dt = {self.dt:g} takes {span / self.dt:.3g} steps to reach t_end = "
+                f"{self.clock.text(span)}, and the limit is {MAX_STEPS:,}. Use a larger dt, or "
+                "dt=None."
             )
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """The times at which frames are saved.
+    """The times at which frames are saved, in a run that begins at the time ``start``.
 
-    Steps land exactly on the ``times``. A frame is also saved at the first step past each multiple
-    of ``every``. If the times are evenly spaced, ``spacing`` is their interval, which a resumed run
-    keeps to.
+    Steps land exactly on the ``times``. A frame is also saved at the first step at which the run's
+    age is past each multiple of ``every``. If the times are evenly spaced, ``spacing`` is their
+    interval, which a resumed run keeps to.
     """
 
     times: tuple[float, ...]
     spacing: float | None = None
     every: float | None = None
+    start: float = 0.0
+
+    @cached_property
+    def stops(self) -> tuple[float, ...]:
+        """The run's age at each of the ``times``."""
+        return tuple(t - self.start for t in self.times)
 
     @classmethod
-    def of(cls, save_at: Any, t_end: float, writing: bool) -> "Schedule":
+    def of(cls, save_at: Any, t_end: float, writing: bool, start: float = 0.0) -> "Schedule":
         """Give the schedule for the user's ``save_at``. ``writing`` says if there is an output."""
+        clock, span = Clock(start), t_end - start
         if save_at is None:
-            return cls((t_end,), every=t_end / _FRAMES if writing else None)
+            return cls((t_end,), None, span / _FRAMES if writing else None, start)
         if isinstance(save_at, numbers.Integral):
             if t_end == math.inf:
                 raise InputError(
@@ -197,47 +213,52 @@ class Schedule:
                 )
             count = _checks.whole_number("save_at, as a number of frames,", save_at, 1)
             _limit_frames(count)
-            times = np.linspace(0, t_end, max(count, 2))[1:]
-            return cls(tuple(times.tolist()), spacing=float(times[0]))
+            times = np.linspace(start, t_end, max(count, 2))[1:]
+            return cls(_distinct(times, start, t_end, clock), span / len(times), None, start)
         if isinstance(save_at, range):  # before it is made an array
             _limit_frames((save_at.stop - save_at.start) // save_at.step)
         times = _checks.real_array("save_at", save_at)
         if times.ndim != 1:
             raise InputError(f"save_at is {save_at!r}. Give a list of times, or a whole number.")
         _limit_frames(len(times))
-        outside = ~((times >= 0) & (times <= t_end * (1 + 1e-12)))
+        ages = times - start
+        outside = ~((ages >= -clock.blur) & (ages <= span * (1 + 1e-12) + clock.blur))
         if outside.any():
+            cause = ", as the run starts at its state's time" if start else ""
             raise InputError(
-                f"save_at has the time {times[outside][0]:g}. Give times from 0 to {t_end:g}."
+                f"save_at has the time {clock.text(ages[outside][0])}. Give times from "
+                f"{clock.text(0.0)} to {clock.text(span)}{cause}."
             )
-        return cls(_distinct(times, 0.0, t_end))
+        return cls(_distinct(times, start, t_end, clock), start=start)
 
     def continued(self, t: float, t_end: float) -> "Schedule":
         """Give the schedule of a run that goes on from ``t`` to ``t_end``."""
-        times = np.array(self.times)
+        times, clock, span = np.array(self.times), Clock(self.start), t_end - self.start
         if self.spacing is not None and times[-1] < t_end < math.inf:
-            _limit_frames(t_end / self.spacing)
-            more = self.spacing * np.arange(1, t_end / self.spacing + 1)
-            times = np.append(times, more[more > times[-1] * (1 + 1e-9)])
-        every = None if self.every is None else t_end / _FRAMES
+            _limit_frames(span / self.spacing)
+            more = self.spacing * np.arange(1, span / self.spacing + 1)
+            more = more[more > self.stops[-1] * (1 + 1e-9) + clock.blur]
+            times = np.append(times, self.start + more)
+        every = None if self.every is None else span / _FRAMES
         if self.every is not None and self.every < math.inf:
-            every = max(self.every, t_end / _FRAMES)
-        return Schedule(_distinct(times, t, t_end), self.spacing, every)
+            every = max(self.every, span / _FRAMES)
+        return Schedule(_distinct(times, t, t_end, clock), self.spacing, every, self.start)
 
     def passes_mark(self, before: float, after: float) -> bool:
-        """Say whether a step between these two times passes a multiple of ``every``."""
+        """Say whether a step between these two ages passes a multiple of ``every``."""
         if self.every == math.inf:  # in a run with no end, the powers of 2
             return before > 0 and math.frexp(after)[1] > math.frexp(before)[1]
         return self.every is not None and int(after / self.every) > int(before / self.every)
 
 
-def _distinct(times: Array, start: float, end: float) -> tuple[float, ...]:
-    """Give the sorted ``times`` after ``start``, ending with ``end``.
+def _distinct(times: Array, after: float, end: float, clock: Clock) -> tuple[float, ...]:
+    """Give the sorted ``times`` that are ``after`` a time, ending with ``end``.
 
-    Times that are equal to round-off count once.
+    Times that are equal to the round-off of the run's ``clock`` count once.
     """
-    times = np.unique(np.append(times[(times > start) & (times < end)], end))
-    return tuple(times[np.append(np.diff(times) > 1e-12 * times[:-1], True)].tolist())
+    times = np.unique(np.append(times[(times > after + clock.blur) & (times < end)], end))
+    rounding = 1e-12 * (times[:-1] - clock.start) + clock.blur
+    return tuple(times[np.append(np.diff(times) > rounding, True)].tolist())
 
 
 def _limit_frames(count: float) -> None:

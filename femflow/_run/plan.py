@@ -71,11 +71,12 @@ def system_of(
     plan: Arrays,
     boundary: Any,
     mobility: Any,
+    start: float,
 ) -> System:
     """Give a stored run's system, from its ``plan`` and the functions that the user gives again.
 
     ``names`` has the stored species, in order. ``boundary`` and ``mobility`` are the arguments of
-    ``resume``, and the stored ones serve where they are None.
+    ``resume``, and the stored ones serve where they are None. The run began at the time ``start``.
     """
     by_name = {equation.name: equation for equation in equations}
     if set(by_name) - {None} != set(names):
@@ -93,7 +94,7 @@ def system_of(
             open_boundaries=_open_boundaries(equation, plan, k, given=boundary is not None),
             mobility=equation.mobility or _stored_mobility(plan, k, geometry),
         )
-    return System.of(equations, geometry.domain).on(geometry)
+    return System.of(equations, geometry.domain, start).on(geometry)
 
 
 def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:
@@ -130,14 +131,15 @@ def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | Non
     return Mobility.of_table(table)
 
 
-def check(system: System, geometry: Geometry, plan: Arrays, t: float) -> None:
+def check(system: System, geometry: Geometry, plan: Arrays, start: float, t: float) -> None:
     """Raise ``InputError`` if the ``system`` is not the stored run's.
 
-    A ``TimeSeries`` may differ after the time ``t``, so it may have new rows.
+    A ``TimeSeries`` may differ before the run's ``start`` and after the time ``t``, so it may have
+    new rows.
     """
     for place, series in _series(system).items():
         if stored := _stored_series(plan, place):
-            times = np.union1d(series.times, stored.times).clip(0, t)
+            times = np.union1d(series.times, stored.times).clip(start, t)
             new, old = series(times), stored(times)
             if new.shape != old.shape or np.abs(new - old).max() > 1e-9 * np.abs(old).max():
                 raise changed(f"TimeSeries, up to t = {t:g},")
@@ -155,5 +157,5 @@ def changed(part: str) -> InputError:
     """Give the error which says that this ``part`` of the problem is not the stored run's."""
     return InputError(
         f"The {part} is not the stored run's. Give the one that the run was started with; to "
-        "change it, start a new run from the state's mesh and density."
+        "change it, start a new run with density=state."
     )

@@ -53,7 +53,8 @@ class Problem:
             spaces.check_axis(open_boundaries, domain, self.origin)
             kinds = spaces.with_wall_on_axis(kinds, domain, self.origin)
         equations = statement.with_open_boundaries(self.equations, open_boundaries)
-        system = System.of(statement.with_mobility(equations, self.mobility, domain), domain)
+        equations = statement.with_mobility(equations, self.mobility, domain)
+        system = System.of(equations, domain, options.start)
         options.motion_within(kinds)
         joins = spaces.joins_of(domain, self.boundary, self.origin)
         geometry = Geometry(domain, self.origin, kinds, joins=joins, symmetry=self.symmetry)
@@ -72,11 +73,11 @@ class Problem:
             geometry,
             system,
             starts,
-            estimate(system, geometry, peaks, masses, self.schedule.times),
+            estimate(system, geometry, peaks, masses, self.schedule.stops),
         )
 
     def simulation(self) -> Simulation:
-        """Give the problem's simulation at t = 0, and warn of any data that its mesh misses."""
+        """Give the problem's simulation at its start, and warn of any data that its mesh misses."""
         geometry, system, starts, scales = self.stated()
         options = replace(self.options, scales=scales)
         if not self.has_users_tol and options.degree > 1:
@@ -91,11 +92,11 @@ class Problem:
         if options.probes:
             check_inside(options.probes, geometry)
         with np.errstate(all="ignore"):
-            simulation.begin(starts, self.schedule.times, self.known)
+            simulation.begin(starts, self.schedule.stops, self.known)
         data = survey.data_of(simulation.system, self.storage)
         integrates_loads = simulation.state.method.integrates_loads
         sampled = [datum for datum in data if not (datum.kind == "load" and integrates_loads)]
         if sampled:
-            landings = simulation.landings(self.schedule.times)
+            landings = simulation.landings(self.schedule.stops)
             survey.Survey(simulation.system, geometry, landings).warn_of_hidden_data(sampled)
         return simulation

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._checks import place
+from .._clock import Clock
 from .._compiled import Array, Arrays, Axes, blocks, index, kernel
 from .._density.snapshot import Snapshot
 from .._errors import warn
@@ -117,7 +118,7 @@ def with_peak_noted(state: AnyState) -> AnyState:
     return state
 
 
-def warn_of_blow_up(doubts: Doubts, t: float, final: Snapshot) -> None:
+def warn_of_blow_up(doubts: Doubts, t: float, final: Snapshot, clock: Clock) -> None:
     """Warn if the mesh lost the peak long before the time ``t`` of blow-up.
 
     Every mesh loses the peak in the end, and the time since then is in doubt.
@@ -126,13 +127,15 @@ def warn_of_blow_up(doubts: Doubts, t: float, final: Snapshot) -> None:
     if since is not None and since < (1 - _DOUBTFUL) * t:
         where = final.x[final.grid.cells[final.density.argmax()]].mean(axis=0) + final.origin
         warn(
-            f"The time of blow-up, {t:.4g}, may be far out: from t = {since:.4g} the peak near "
-            f"{place(where)} was only a few cells wide. Grade the mesh towards it, or give "
-            "accuracy=0.02 to have that done."
+            f"The time of blow-up, {clock.text(t, 4)}, may be far out: from t = "
+            f"{clock.text(since, 4)} the peak near {place(where)} was only a few cells wide. "
+            "Grade the mesh towards it, or give accuracy=0.02 to have that done."
         )
 
 
-def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arrays) -> None:
+def warn_of_result(
+    doubts: Doubts, system: System, final: Snapshot, history: Arrays, clock: Clock
+) -> None:
     """Warn of each species whose ``final`` density is ill-posed, unresolved or over a ceiling.
 
     A large estimated error at any saved time is warned of too. A species that has all but gone
@@ -165,10 +168,10 @@ def warn_of_result(doubts: Doubts, system: System, final: Snapshot, history: Arr
             )
         elif worst.error > LARGE:
             warn(
-                f"The mesh is too coarse: at t = {worst.t:.6g} the density{whose} is estimated "
-                f"to be {min(worst.error, 1):.0%} out, most of all near {place(worst.place)}. "
-                "Refine the mesh along the way that the mass has come, or give accuracy=0.01 "
-                "to have that done."
+                f"The mesh is too coarse: at t = {clock.text(worst.t)} the density{whose} is "
+                f"estimated to be {min(worst.error, 1):.0%} out, most of all near "
+                f"{place(worst.place)}. Refine the mesh along the way that the mass has come, or "
+                "give accuracy=0.01 to have that done."
             )
         if remains:
             for ceiling in equation.ceilings:

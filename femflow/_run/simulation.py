@@ -68,7 +68,9 @@ class Simulation:
             state = self._with_peak(state)
         self._use(self.stepper.started(state, stops))
         self.state = self.supervisor.begun(self.state, starts, stops)
-        self.history = History(self.system.names, self.gauges, self._checkpoint(), None)
+        self.history = History(
+            self.system.names, self.gauges, self._checkpoint(), None, self.options.clock
+        )
 
     def resume(self, stored: AnyState, snapshot: Snapshot, energy: float, columns: Arrays) -> None:
         """Go on from a ``stored`` state, which had this ``snapshot``, ``energy`` and history."""
@@ -79,13 +81,13 @@ class Simulation:
             raise InputError(
                 f"The energy that is given is {now.energy:.10g} at the stored state, but the "
                 f"run had {energy:.10g}. Give the energy that the run was started with; to change "
-                "it, start a new run from the state's mesh and density."
+                "it, start a new run with density=state."
             )
         self._use(state)
         self.state = self.supervisor.restored(state)
         first = self._checkpoint()
         first.snapshot = snapshot
-        self.history = History(self.system.names, self.gauges, first, columns)
+        self.history = History(self.system.names, self.gauges, first, columns, self.options.clock)
 
     def _use(self, state: AnyState) -> None:
         """Go on from a ``state`` that may be on another kind of mesh."""
@@ -116,23 +118,23 @@ class Simulation:
 
     def landings(self, stops: Sequence[float]) -> Array:
         """Give the times that the data make steps land on, in the present stretch of the run."""
-        return self.stepper.lookahead.from_time(self.history.now.t, stops).landings
+        return self.stepper.lookahead.from_time(self.history.now.age, stops).landings
 
     def advance(self, stops: Sequence[float]) -> None:
         """Add one more step to the history. Steps land on each of the ``stops``.
 
         If this raises ``Stuck``, the history ends at a good state.
         """
-        columns = self.history.columns
+        history = self.history
         if stops[-1] == np.inf:
-            patience.check_settling(columns["t"], columns["mass"], bool(self.options.dt))
+            patience.check_settling(history.ages, history.columns["mass"], bool(self.options.dt))
         with np.errstate(all="ignore"):
             while not self.history.ready:
                 if self._failure is None:
                     self._step(stops)
                 else:
                     self._recover(self._failure, stops)
-            self.history.show_next(next_save(stops, self.history.now.t))
+            self.history.show_next(next_save(stops, self.history.now.age))
 
     def _step(self, stops: Sequence[float]) -> None:
         """Take a step and add it to the history, or else leave the mesh that could not take it."""
@@ -176,10 +178,10 @@ class Simulation:
         first = -min(patience.STALLED, len(columns["t"]))
         peaks = columns["max_density"]
         has_doubled = self.meshes.follows_peaks and peaks[-1] > 2 * peaks[first]
-        if has_doubled or self.state.regraded_at > columns["t"][first]:
+        if has_doubled or self.state.regraded_at > self.history.ages[first]:
             return
         if columns["moving"][first] == columns["moving"][-1]:
-            patience.check_progress(columns["t"])
+            patience.check_progress(self.history.ages)
 
     def _leave(self, ruling: Ruling, failure: Exception, stops: Sequence[float]) -> None:
         """Stop stepping this mesh.
@@ -214,5 +216,5 @@ class Simulation:
         state = transfer.apply(shown.changed(work=latest.work, travelled=latest.travelled))
         handover = latest.handover
         if cause:
-            handover = f"a fixed mesh from t={shown.t:.6g}, because {cause}"
+            handover = f"a fixed mesh from t={self.options.clock.text(shown.t)}, because {cause}"
         self._use(self.stepper.started(state.changed(handover=handover, supervision=None), stops))

@@ -296,7 +296,8 @@ class MovingSupervisor(Supervisor):
         may_warn = self.is_tied and not (watch.warned or self._is_running_away(peaks))
         if verdict and is_wrong and was_saved and may_warn:
             watch = replace(watch, warned=True)
-            self._warn(verdict, "in its steady state" if is_steady else f"at t = {state.t:.4g}")
+            when = f"at t = {self.options.clock.text(state.t, 4)}"
+            self._warn(verdict, "in its steady state" if is_steady else when)
         return _noting(state, watch=watch, check=check.memory), verdict
 
     def _warn(self, verdict: Verdict, when: str) -> None:

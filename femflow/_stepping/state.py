@@ -45,6 +45,7 @@ class TracerPlaces(NamedTuple):
 class RunState(Generic[Mesh, Y]):
     """The unknown ``y`` at the time ``t``, on the mesh of a ``method``.
 
+    ``t`` is the run's age, which is the user's time only if the run began at 0 (``_clock.py``).
     Only ``integrator`` and ``Transfer`` give a state another clock, past or control.
     """
 

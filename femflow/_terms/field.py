@@ -168,11 +168,16 @@ class FieldEquation:
     """
 
     def __init__(
-        self, field: Field, domain: Domain, couplings: Sequence[list[Coupling]], species: list[str]
+        self,
+        field: Field,
+        domain: Domain,
+        couplings: Sequence[list[Coupling]],
+        species: list[str],
+        start: float = 0.0,
     ) -> None:
         """Set up the equation from a list of ``couplings`` for each species.
 
-        ``species`` has the species' names, if they have any.
+        ``species`` has the species' names, if they have any. The run begins at the time ``start``.
         """
         self.name = name = field.name
         by_species = [[c for c in terms if c.field.name == name] for terms in couplings]
@@ -186,13 +191,15 @@ class FieldEquation:
             float(self.production @ self.production) or 1.0
         )
         fields = {term.field.name for terms in couplings for term in terms}
-        self._bind(field, domain, species, fields)
+        self._bind(field, domain, species, fields, start)
 
-    def _bind(self, field: Field, domain: Domain, species: list[str], fields: set[str]) -> None:
+    def _bind(
+        self, field: Field, domain: Domain, species: list[str], fields: set[str], start: float
+    ) -> None:
         """Make the field's functions, as a run with these species and fields calls them."""
         name = field.name
         names = Names(species[0]) if len(species) == 1 else Names(None, tuple(species))
-        names = names._replace(others=(*names.others, *sorted(fields)))
+        names = names._replace(others=(*names.others, *sorted(fields)), start=start)
         self.diffusivity = Mobility.of(field.diffusivity, domain, f"diffusivity of {name!r}", True)
         self.diffusivity.function = self.diffusivity.function.bound(names)
         self.decay = Function(f"The decay of {name!r}", field.decay).bound(names)

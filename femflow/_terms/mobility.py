@@ -69,7 +69,7 @@ class Mobility:
             return np.broadcast_to(self.table, (n, *self.table.shape[1:]))
         table = _table(self.function.name, self.function.result(x, t, rho, others), d, n)
         table = np.broadcast_to(table, (n, *table.shape[1:]))
-        if self.function.variables and table.ndim == 1 and t > 0:
+        if self.function.variables and table.ndim == 1 and self.function.start + t > 0:
             table = np.maximum(table, 0)
         good, lowest = _sound(table, self.plain)
         self.function.require(good, lowest, x, t, _RULE)

@@ -55,7 +55,7 @@ class Potential(Piece):
     def _gradient(self) -> Function:
         return Function(
             "The potential's gradient", self.gradient, known=("x", "t"), always=True
-        ).bound(Names())
+        ).bound(Names(start=self.function.start))
 
     @property
     def closed(self) -> bool:

@@ -76,7 +76,8 @@ def _followed(signal: Signal, start: float, end: float, longest: float) -> tuple
     has_idled = False
     first = signal(t)
     while t < end and first is not None:
-        near, far = min(t + _TANGENT * longest, end), min(t + longest, end)
+        reach = max(_TANGENT * longest, 100 * signal.blur)
+        near, far = min(t + reach, end), min(t + max(longest, 2 * reach), end)
         # The stretch ends at ``low``, with the sample ``last``. The next starts at ``high``.
         low, high, last = t, near, first
         second = signal(far if failed_tangents >= _ERRATIC else near)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._clock import Clock
 from .._compiled import Array
 from .._errors import InputError
 from .._functions import Function
@@ -41,6 +42,7 @@ class Signal:
         self, function: Function, points: Array, nodes: Array, levels: dict[str, float]
     ) -> None:
         self.function = function
+        self.blur = Clock(function.start).blur  # the function cannot tell closer times apart
         rng = np.random.default_rng(0)
         first_uses = np.unique(nodes, return_index=True)[1]
         first_uses = first_uses[:: 1 + len(first_uses) // _PLACES]

@@ -24,8 +24,8 @@ class System:
     equations: list[Equation]
 
     @classmethod
-    def of(cls, equations: list[Equation], domain: Domain) -> "System":
-        """Give the system of these ``equations`` on a ``domain``.
+    def of(cls, equations: list[Equation], domain: Domain, start: float = 0.0) -> "System":
+        """Give the system of these ``equations`` on a ``domain``, in a run from the time ``start``.
 
         Each field's equation is made once, and each function is bound to the names that it may use.
         """
@@ -43,14 +43,13 @@ class System:
                     "give it to both terms, or give each its own name."
                 )
         field_equations = [
-            FieldEquation(field, domain, [e.couplings for e in equations], species)
+            FieldEquation(field, domain, [e.couplings for e in equations], species, start)
             for field in fields.values()
         ]
 
         def names(this_species: str | None) -> Names:
-            return Names(
-                this_species, (*(name for name in species if name != this_species), *fields)
-            )
+            others = (name for name in species if name != this_species)
+            return Names(this_species, (*others, *fields), start)
 
         return cls(
             [replace(e, field_equations=field_equations).bound(names(e.name)) for e in equations]

@@ -43,30 +43,37 @@ class Timetable(NamedTuple):
     """The times that steps must land on, up to the time ``end``.
 
     Steps land on the ``landings``, and none is longer than ``longest``. ``jumps`` has a row
-    (before, after) for each jump, in order. The landings include each jump's time before.
+    (before, after) for each jump, in order. The landings include each jump's time before. Times
+    that are within ``blur`` of each other are the same on the user's clock.
     """
 
     end: float
     landings: Array
     longest: float
     jumps: Array = np.empty((0, 2))
+    blur: float = 0.0
+
+    def _round(self, t: float) -> tuple[float, float]:
+        """Give the earliest and the latest time that count as ``t``."""
+        return t * (1 - _SAME) - self.blur, t * (1 + _SAME) + self.blur
 
     def next_stop(self, t: float, stop: float) -> float:
         """Give ``stop``, or the first landing on the way there from ``t``."""
-        later = self.landings[np.searchsorted(self.landings, t * (1 + _SAME), "right") :]
-        return float(later[0]) if len(later) and later[0] * (1 + _SAME) < stop else stop
+        later = self.landings[np.searchsorted(self.landings, self._round(t)[1], "right") :]
+        return float(later[0]) if len(later) and self._round(later[0])[1] < stop else stop
 
     def lands_at(self, t: float) -> bool:
         """Say whether the time ``t`` is one of the landings."""
-        first, last = self.landings.searchsorted([t * (1 - _SAME), t * (1 + _SAME)])
+        first, last = self.landings.searchsorted(self._round(t))
         return bool(last > first)
 
     def jump_at(self, t: float) -> Jump | None:
         """Give the jump at the time ``t``, if any. Several within rounding of it count as one."""
         if not len(self.jumps):
             return None
-        first = np.searchsorted(self.jumps[:, 1], t * (1 - _SAME))
-        last = np.searchsorted(self.jumps[:, 0], t * (1 + _SAME), "right") - 1
+        earliest, latest = self._round(t)
+        first = np.searchsorted(self.jumps[:, 1], earliest)
+        last = np.searchsorted(self.jumps[:, 0], latest, "right") - 1
         if last < first:
             return None
         return Jump(float(self.jumps[first, 0]), float(self.jumps[last, 1]))
@@ -144,7 +151,8 @@ def timetable(signals: Sequence[Signal], start: float, end: float, fixed: bool) 
                 jumps += filter(None, [_jump_within(signal, low, high, np.zeros(2))])
     table = np.array(sorted(set(jumps))).reshape(-1, 2)
     longest = (end - start) / _FEWEST_STEPS
-    return Timetable(end, np.union1d(landings, table[:, 0]), longest, table)
+    blur = max((signal.blur for signal in signals), default=0.0)
+    return Timetable(end, np.union1d(landings, table[:, 0]), longest, table, blur)
 
 
 def _has_settled(signal: Signal, t: float, span: float) -> bool:

@@ -20,6 +20,7 @@ LAYERS = [
         "_compiled",
         "_compiling",
         "_checks",
+        "_clock",
         "_differences",
         "_probe",
         "_progress",
