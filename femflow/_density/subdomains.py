@@ -15,9 +15,9 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._geometry import search, simplex
-from .._geometry.clipping import intersections
+from .._geometry.clipping import intersections, may_meet
 from .._geometry.domain import Domain
-from .._geometry.grid import Grid
+from .._geometry.grid import connect_rows
 from .._space.geometry import Geometry
 from .radial import VolumeCoordinate
 from .snapshot import MovedSnapshot, NodalSnapshot, Snapshot
@@ -44,7 +44,7 @@ def mass_within(snapshot: Snapshot, name: str) -> float:
     subdomain = _subdomain(snapshot, name)
     if isinstance(snapshot, NodalSnapshot) and snapshot.geometry.users_domain is None:
         return float(subdomain.weights @ snapshot.values)
-    part = subdomain.part_of(snapshot)
+    part = subdomain.part_of(snapshot, degree=2)
     masses = snapshot.density * snapshot.volumes
     return float(masses[part.is_whole].sum() + masses[part.cells] @ part.shares.sum(axis=1))
 
@@ -56,7 +56,7 @@ def particles_within(snapshot: Snapshot, name: str) -> tuple[Array, Array]:
     d = places.shape[2]
     if isinstance(snapshot, NodalSnapshot) and snapshot.geometry.users_domain is None:
         return places[subdomain.is_member].reshape(-1, d), masses[subdomain.is_member].ravel()
-    part = subdomain.part_of(snapshot)
+    part = subdomain.part_of(snapshot, simplex.EXACTNESS[d])
     cell_masses = snapshot.density * snapshot.volumes
     masses = masses * (cell_masses / masses.sum(axis=1).clip(1e-300))[:, None]
     cut_places = part.local @ snapshot.flat.x[snapshot.grid.cells[part.cells]]
@@ -137,17 +137,39 @@ class _Subdomain:
             cell[is_off] = self._centres.query(points[is_off])[1]
         return (cell >= 0) & self.is_member[cell]
 
-    def part_of(self, snapshot: Snapshot) -> _Part:
-        """Give the part of the ``snapshot``'s mesh that lies in the subdomain."""
-        mesh = Grid(snapshot.flat.x, snapshot.grid.cells)
-        corners = mesh.points[mesh.cells]
-        near = np.empty(0, int)
+    def part_of(self, snapshot: Snapshot, degree: int) -> _Part:
+        """Give the part of the ``snapshot``'s mesh that lies in the subdomain.
+
+        The rule on its pieces is exact to this ``degree``.
+        """
+        x, cells = snapshot.flat.x, snapshot.grid.cells
+        corners = x.take(cells, axis=0)
+        is_near = np.zeros(len(cells), bool)
         if self._edge:
-            near = np.unique(self._edge.meeting(*search.bounds(corners), expect=2)[0])
+            is_near[self._edge.meeting(*search.bounds(corners), expect=2)[0]] = True
+        near = np.flatnonzero(is_near)
         row, other, planes = self._locator.pairs(corners[near])
-        pieces = intersections(planes)
-        row, is_inside = row[pieces.pair], self.is_member[other[pieces.pair]]
-        rule, weights = simplex.quadrature(mesh.cell_dim)
+        meets = may_meet(planes)
+        row, is_inside, planes = row[meets], self.is_member[other[meets]], planes[meets]
+        reaches_in, reaches_out = (
+            np.bincount(row[side], minlength=len(near)) > 0 for side in (is_inside, ~is_inside)
+        )
+        is_cut = reaches_in & (reaches_out | (not self._is_walled))
+
+        # The cells that are clear of the edge form a few patches, each wholly inside or outside.
+        clear = np.flatnonzero(~is_near)
+        patch = connect_rows(len(x), cells[clear])[cells[clear, 0]]
+        _, firsts, patch = np.unique(patch, return_index=True, return_inverse=True)
+        is_whole = np.zeros(len(cells), bool)
+        is_whole[clear] = self._holds(corners[clear[firsts]].mean(axis=1))[patch]
+        is_whole[near] = reaches_in & ~is_cut
+        if self._is_walled and len(in_slivers := near[~(reaches_in | reaches_out)]):
+            is_whole[in_slivers] = self._holds(corners[in_slivers].mean(axis=1))
+
+        pairs = np.flatnonzero(is_cut[row])
+        pieces = intersections(planes[pairs])
+        row, is_inside = row[pairs[pieces.pair]], is_inside[pairs[pieces.pair]]
+        rule, weights = simplex.gauss_rule(cells.shape[1] - 1, degree)
         local = rule @ pieces.corners
         amounts = _shape(snapshot, near[row], local) * weights * pieces.share[:, None]
 
@@ -155,11 +177,9 @@ class _Subdomain:
         # cell. In open space, what is off that mesh is in no subdomain.
         total = np.bincount(row, amounts.sum(axis=1), len(near))
         if not self._is_walled:
-            off = np.flatnonzero(np.bincount(row, pieces.share, len(near)) < 1 - 1e-9)
+            off = np.flatnonzero(is_cut & (np.bincount(row, pieces.share, len(near)) < 1 - 1e-9))
             whole = _shape(snapshot, near[off], np.tile(rule, (len(off), 1, 1))) @ weights
             total[off] = np.maximum(total[off], whole)
-        is_whole = self._holds(corners.mean(axis=1))
-        is_whole[near[row]] = False
         row = row[is_inside]
         return _Part(is_whole, near[row], local[is_inside], amounts[is_inside] / total[row, None])
 

@@ -1,5 +1,6 @@
 """The intersections of pairs of simplices, as smaller simplices on which a rule can integrate."""
 
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,14 @@ class Pieces(NamedTuple):
     share: Array
 
 
+def may_meet(planes: Array) -> Array:
+    """Give a mask of the pairs that no facet of the second cell separates.
+
+    ``planes`` is as in ``intersections``.
+    """
+    return reduce(np.minimum, reduce(np.maximum, planes.T.swapaxes(0, 1))) > 1e-12
+
+
 def intersections(planes: Array) -> Pieces:
     """Cut the first cell of each pair down to the part that lies in the second.
 
@@ -27,9 +36,8 @@ def intersections(planes: Array) -> Pieces:
     first cell's vertex a. The intersection is where all d + 1 of these linear functions are
     positive.
     """
-    n = planes.shape[1]
-    pair = np.flatnonzero((planes.max(axis=1) > 1e-12).all(axis=1))
-    pieces = Pieces(pair, np.tile(np.eye(n), (len(pair), 1, 1)), np.ones(len(pair)))
+    count, n = planes.shape[:2]
+    pieces = Pieces(np.arange(count), np.tile(np.eye(n), (count, 1, 1)), np.ones(count))
     rounding = np.maximum(1e-12, 1e-13 * np.abs(planes).max(axis=(1, 2)))
     for k in range(n):
         pieces = _positive_part(pieces, planes[:, :, k], rounding)
@@ -47,7 +55,11 @@ def _positive_part(pieces: Pieces, values: Array, rounding: Array) -> Pieces:
     kept = []
     while True:
         level = np.einsum("pak,pk->pa", corners, values[pair])
-        highest, lowest, zero = level.max(axis=1), level.min(axis=1), rounding[pair]
+        highest, lowest, zero = (
+            reduce(np.maximum, level.T),
+            reduce(np.minimum, level.T),
+            rounding[pair],
+        )
         is_whole = (highest > zero) & (lowest >= -zero)
         kept.append((pair[is_whole], corners[is_whole], share[is_whole]))
         cut = np.flatnonzero((highest > zero) & (lowest < -zero))

@@ -12,6 +12,7 @@ from femflow._density.snapshot import NodalSnapshot
 from femflow._density.subdomains import mass_within
 from femflow._geometry.domain import from_skfem
 from femflow._geometry.walls import FREE
+from femflow._results import codec
 from femflow._run.open_space import geometry_of
 from femflow._space.geometry import Geometry
 
@@ -99,3 +100,27 @@ def test_a_box_in_open_space_knows_the_subdomains_of_the_users_mesh():
     box = geometry_of(from_skfem(ff.shapes.rectangle((-1, -1), (2, 2), size=0.37)).grid, run)
     points = box.space.points
     assert mass_within(NodalSnapshot(box, 3 + points[:, 0], points), "high") == pytest.approx(1.875)
+
+
+def test_a_stored_box_knows_them_too():
+    domain = from_skfem(halves(tensor_mesh(1, 4), 0.5))
+    run = Geometry(domain, np.zeros(1), np.full(2, FREE))
+    stored = codec.pack_frame_mesh(geometry_of(from_skfem(ff.shapes.interval(-1, 2, 7)).grid, run))
+    box = codec.unpack_frame_mesh({name: np.array(v) for name, v in stored.items()}, run)
+    points = box.space.points
+    assert mass_within(NodalSnapshot(box, 3 + points[:, 0], points), "high") == pytest.approx(1.875)
+
+
+@pytest.mark.slow
+def test_species_that_ride_one_mesh_have_their_own_totals():
+    """The two halves of Barenblatt's profile, whose radius is 2 at t = 0.7, stay apart."""
+    mesh = halves(ff.shapes.interval(-2.5, 2.5, 100), 1)
+    terms = dict.fromkeys("ab", ff.Diffusion(m=2, shared=True))
+    densities = {
+        "a": lambda x: 5 / 6 * (1 - x[0] ** 2).clip(0) * (x[0] < 0),
+        "b": lambda x: 5 / 6 * (1 - x[0] ** 2).clip(0) * (x[0] > 0),
+    }
+    state = ff.solve(mesh, terms, densities, 0.7, motion="lagrangian").final
+    beyond = quad(lambda x: 5 / 12 * (1 - x**2 / 4), 1, 2)[0]
+    assert state["b"].integrate(over="high") == pytest.approx(beyond, rel=5e-3)
+    assert state["a"].integrate(over="high") == 0
