@@ -4,6 +4,7 @@ from . import _compiling, kernels, shapes
 from ._errors import FemflowError, FemflowWarning, InputError, SolverError
 from ._moving.regularizer import Laplacian
 from ._probe import Probe
+from ._raster import Raster
 from ._reading.read import read_mesh
 from ._results.distance import wasserstein
 from ._results.solution import Solution
@@ -44,6 +45,7 @@ __all__ = [
     "Periodic",
     "Potential",
     "Probe",
+    "Raster",
     "Solution",
     "SolverError",
     "Source",

@@ -24,6 +24,7 @@ LAYERS = [
         "_differences",
         "_probe",
         "_progress",
+        "_raster",
         "_series",
     },
     {"_functions", "_geometry"},
