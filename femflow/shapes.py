@@ -5,6 +5,7 @@
 """
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,17 +15,20 @@ from scipy.spatial import ConvexHull, cKDTree
 from . import _checks
 from ._compiled import Array
 from ._errors import InputError
-from ._geometry import curves, lattice
+from ._geometry import curves, lattice, regions
 from ._geometry.domain import Mesh, clean, to_skfem
-from ._geometry.grid import Grid
+from ._geometry.grid import Grid, connect
+from ._geometry.thinning import thinned
 from ._geometry.triangulate import Size, limit_cells, triangulate
+from ._raster import Raster
 
-__all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle", "sphere"]
+__all__ = ["annulus", "ball", "box", "disc", "interval", "polygon", "rectangle", "region", "sphere"]
 
 Point = Sequence[float] | Array
 Outline = Sequence[Sequence[float]] | Array
 SizeLike = float | Callable[[Array], Any]
 
+_FINEST_DETAIL = 0.1  # a region's edges that are shorter than this share of a cell may be merged
 _SIDES = {
     1: ["left", "right"],
     2: ["left", "right", "bottom", "top"],
@@ -64,12 +68,43 @@ def polygon(outline: Outline, holes: Sequence[Outline] = (), *, size: SizeLike) 
         )
     origin = rings[0].mean(axis=0)
     sizes = _sizes(size, origin, shape)
-    nodes = [
-        np.vstack([curves.divide(side, sizes) for side in np.stack([r, np.roll(r, -1, 0)], axis=1)])
-        for r in (ring - origin for ring in rings)
-    ]
     names = ["outline", *(f"hole{k}" for k in range(len(rings) - 1))]
-    return _filled(curves.even_out(nodes, gaps=True), names, sizes, origin)
+    return _filled(_divided([ring - origin for ring in rings], sizes), names, sizes, origin)
+
+
+def region(geometry: Any, *, size: SizeLike) -> Mesh:
+    """Mesh a region of a map or an image, which may have holes and several pieces.
+
+    ``geometry`` is a shapely geometry, GeoJSON, a list of those, or a ``Raster`` whose true pixels
+    are the region. The stairs of a raster are smoothed, by half a pixel at most. A polygon's points
+    are all nodes, but for those that are under a tenth of ``size`` apart, which are thinned.
+
+    The boundaries are ``outline``, and ``hole0``, ``hole1`` and so on. Where the region reaches a
+    raster's edge, that part of the outline is also ``left``, ``right``, ``bottom`` or ``top``.
+    Several pieces are the subdomains ``piece0``, ``piece1`` and so on, from the largest down.
+
+    >>> import shapely
+    >>> lake = shapely.box(0, 0, 4, 3) - shapely.Point(2, 1).buffer(0.5)
+    >>> sorted(ff.shapes.region(lake, size=0.3).boundaries)
+    ['hole0', 'outline']
+    """
+    given = regions.outline(geometry)
+    origin = given.points.mean(axis=0)
+    shape = shapely.build_area(
+        shapely.multilinestrings(shapely.linearrings(given.points, indices=given.ring))
+    )
+    sizes = _sizes(size, origin, shape)
+    rings = given.at(given.points - origin)
+    spacing = sizes(rings.points)
+    if not isinstance(geometry, Raster):
+        is_long = rings.lengths >= _FINEST_DETAIL * spacing
+        rings = replace(rings, fixed=is_long | is_long[rings.previous])
+    is_hole = rings.areas < 0
+    names = [f"hole{k}" if hole else "outline" for hole, k in zip(is_hole, is_hole.cumsum() - 1)]
+    mesh = _filled(_divided(thinned(rings, spacing).polylines(), sizes), names, sizes, origin)
+    if isinstance(geometry, Raster):
+        mesh = _with_edges_of(geometry, mesh)
+    return _with_pieces(mesh)
 
 
 def rectangle(lower: Point, upper: Point, *, size: SizeLike) -> Mesh:
@@ -246,12 +281,45 @@ def _circle(radius: float, sizes: Size) -> Array:
     return on_circle(curves.divide(np.array([[0], [2 * np.pi * radius]]), spacing))
 
 
+def _divided(rings: list[Array], sizes: Size) -> list[Array]:
+    """Give the nodes round each of the ``rings``, which are its own points and more between."""
+    nodes = [
+        np.vstack([curves.divide(side, sizes) for side in np.stack([r, np.roll(r, -1, 0)], axis=1)])
+        for r in rings
+    ]
+    return curves.even_out(nodes, gaps=True)
+
+
 def _filled(rings: list[Array], names: list[str], sizes: Size, origin: Array) -> Mesh:
     """Mesh the region inside ``rings``, which are measured from ``origin``, and name each ring."""
     grid = triangulate(rings, sizes)
     ring = np.repeat(np.arange(len(rings)), [len(r) for r in rings])[grid.boundary[:, 0]]
-    groups = {name: grid.boundary[ring == k] for k, name in enumerate(names)}
+    name_of_facet = np.array(names)[ring]
+    groups = {name: grid.boundary[name_of_facet == name] for name in dict.fromkeys(names)}
     return to_skfem(grid, groups, grid.points + origin)
+
+
+def _with_edges_of(raster: Raster, mesh: Mesh) -> Mesh:
+    """Give the ``mesh`` with names for the parts of its outline that lie on the raster's edges."""
+    outline = mesh.boundaries["outline"]
+    ends = mesh.p[:, mesh.facets[:, outline]]
+    edges = np.sort(np.reshape(raster.extent, (2, 2)), axis=1).ravel()
+    parts = {}
+    for k, (name, edge) in enumerate(zip(_SIDES[2], edges)):
+        is_on = (np.abs(ends[k // 2] - edge) < 1e-5 * abs(raster.pixels.step[k // 2])).all(axis=0)
+        if is_on.any():
+            parts[name] = outline[is_on]
+    return mesh.with_boundaries(parts)
+
+
+def _with_pieces(mesh: Mesh) -> Mesh:
+    """Give the ``mesh`` with a subdomain for each connected piece, if it has more than one."""
+    piece = connect(mesh.nvertices, mesh.t[:2].ravel(), mesh.t[1:].ravel())[mesh.t[0]]
+    if not piece.any():
+        return mesh
+    areas = np.bincount(piece, np.abs(Grid(mesh.p.T - mesh.p[:, 0], mesh.t.T).volumes))
+    largest_first = enumerate(np.argsort(-areas, kind="stable"))
+    return mesh.with_subdomains({f"piece{k}": np.flatnonzero(piece == p) for k, p in largest_first})
 
 
 def _with_sides(grid: Grid) -> Mesh:
