@@ -73,6 +73,15 @@ def _block(size: float) -> Path:
     return path
 
 
+def _halved(size: float) -> Path:
+    """Give the file of the block's mesh with each edge halved, and make it if need be."""
+    path = _block(size).with_suffix(".halved.npz")
+    if not path.exists():
+        mesh = skfem.MeshTet(*np.load(_block(size)).values()).refined()
+        np.savez(path, points=mesh.p, cells=mesh.t)
+    return path
+
+
 def _femflow(name: str, path: Path, coarse: Path) -> tuple[Cost, Array]:
     """Give the cost of femflow's default run of a race, and each species' cell means.
 
@@ -120,11 +129,11 @@ def races(names: Sequence[str] = tuple(RACES), size: float = SIZE) -> None:
 
 
 def growth(names: Sequence[str] = tuple(RACES), size: float = SIZE) -> None:
-    """Report how femflow's time grows with about ten times the cells, and the memory then."""
+    """Report how femflow's time grows with eight times the cells, and the memory then."""
     for name in names:
         small, large = (
-            _apart(_femflow, name, _block(each), _block(COARSE))[0]
-            for each in (size, size / 10 ** (1 / 3))
+            _apart(_femflow, name, path, _block(COARSE))[0]
+            for path in (_block(size), _apart(_halved, size))
         )
         what = f"{name}, {large.cells:,} cells"
         report(
