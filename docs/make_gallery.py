@@ -32,6 +32,7 @@ PICTURES = {  # the picture of each demo
             "dead_core",
             "drops",
             "aquifer",
+            "micrograph",
             "dish",
             "pore",
             "coast",

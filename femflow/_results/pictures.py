@@ -333,8 +333,12 @@ def plot_probes(curves: Curves, path: Any, ax: Any) -> Any:
 
 
 def _draw_probes(curves: Curves, ax: Any) -> None:
-    lines = [ax.plot(*curve)[0] for curve in curves.values()]
-    ax.legend(lines, [*map(_text, curves)])
+    """Draw the ``curves``, and list them in the legend after whatever the axes already have."""
+    for name, curve in curves.items():
+        ax.plot(*curve, label=_text(name), gid="probe")
+    # Left to itself, matplotlib would leave out a name that begins with an underscore.
+    lines = [line for line in ax.lines if line.get_gid() == "probe" or line.get_label()[:1] != "_"]
+    ax.legend(lines, [line.get_label() for line in lines])
     ax.set(xlabel="t", ylabel="probes")
 
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.sparse as sp
 from scipy.integrate import solve_bvp
 from scipy.optimize import brentq
+from scipy.sparse.linalg import spsolve
 from scipy.special import eval_legendre, iv, jvp, yvp
 
 from benchmarks.paper import barenblatt_box, convergence_1d
@@ -19,6 +21,7 @@ from demos import (
     drops,
     flow_3d,
     lake,
+    micrograph,
     mixed_boundaries,
     own_energy,
     pore,
@@ -200,3 +203,18 @@ def test_dead_core(tmp_path):
     assert (
         final["dead"].integrate(lambda x: final.field_at("c", x) > 0.1) < 1e-3 * final["dead"].mass
     )
+
+
+def test_micrograph(tmp_path):
+    """The last flux is that of a network with a unit conductance between neighbouring pixels."""
+    water, solution = micrograph.main(tmp_path, size=6.0)
+    is_water = water.values
+    number = np.arange(is_water.size).reshape(is_water.shape)
+    pairs = np.hstack([np.stack([n[:-1].ravel(), n[1:].ravel()]) for n in (number, number.T)])
+    pairs = pairs[:, is_water.ravel()[pairs].all(axis=0)]
+    identity = sp.identity(is_water.size, format="csr")
+    difference = identity[pairs[0]] - identity[pairs[1]]
+    inlet, outlet = (2.0 * np.isin(number, number[:, end]).ravel() for end in (0, -1))
+    matrix = difference.T @ difference + sp.diags(inlet + outlet + ~is_water.ravel())
+    flux = micrograph.DIFFUSIVITY * outlet @ spsolve(matrix.tocsc(), inlet)
+    assert -solution.probes["outlet"](900.0) == pytest.approx(flux, rel=0.05)
