@@ -29,7 +29,8 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_links(page):
-    links = re.findall(r'(?:\]\(|src=")(?!https://)([\w./-]+)', page.read_text("utf-8"))
+    prose = re.sub(r"```.*?```", "", page.read_text("utf-8"), flags=re.S)
+    links = re.findall(r'(?:\]\(|src=")(?!https://)([\w./-]+)', prose)
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
