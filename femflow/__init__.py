@@ -2,6 +2,9 @@
 
 from . import _compiling, kernels, shapes
 from ._errors import FemflowError, FemflowWarning, InputError, SolverError
+from ._fitting.derivatives import derivatives
+from ._fitting.fit import fit
+from ._fitting.result import Fit
 from ._moving.regularizer import Laplacian
 from ._probe import Probe
 from ._raster import Raster
@@ -37,6 +40,7 @@ __all__ = [
     "FemflowError",
     "FemflowWarning",
     "Field",
+    "Fit",
     "Flux",
     "InputError",
     "Interaction",
@@ -53,6 +57,8 @@ __all__ = [
     "SurfaceTension",
     "TimeSeries",
     "Value",
+    "derivatives",
+    "fit",
     "kernels",
     "load",
     "read_mesh",

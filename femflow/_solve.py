@@ -33,6 +33,7 @@ from ._run.problem import Problem
 from ._run.seeds import check_inside, seeds_of
 from ._run.simulation import Simulation
 from ._run.statement import Energies
+from ._run.study import STUDY, Goal, check_written
 from ._space.geometry import Geometry
 from ._terms.boundary import Condition
 
@@ -182,11 +183,16 @@ def solve(
         symmetry,
         storage,
     )
-    if accuracy is None:
+    goal = None
+    if accuracy is not None:
+        goal = Goal(_checks.number("accuracy", accuracy, above=0), degree is not None, max_nodes)
+    if (study := STUDY.get()) is not None:
+        with serial_blas():
+            return study.solve(problem, goal, path, callback)
+    if goal is None:
         return _complete(problem, path, callback, progress)
-    accuracy = _checks.number("accuracy", accuracy, above=0)
     with recording() as noted, serial_blas():
-        last_run = meet(problem, accuracy, degree is not None, max_nodes, progress)
+        last_run = meet(problem, *goal, progress)
     if path is None and callback is None:
         for message in last_run.warnings:
             warn(message)
@@ -238,6 +244,7 @@ def load(path: PathLike) -> Solution:
     2.0
     """
     path = as_path("path", path)
+    check_written(path)
     with understood(path):
         folder, header, listed = find(path)
         store = Store.open(path, folder, header)
@@ -274,6 +281,7 @@ def resume(
     equations = statement.equations_of(energy)
     _checks.function("callback", callback, optional=True)
     path, t_end = as_path("path", path), _end(t_end)
+    check_written(path)
     with recording() as warnings, serial_blas(), Writer(path) as writer:
         with understood(path):
             record, arrays = writer.reopen()

@@ -85,10 +85,12 @@ class EulerianSolver(StepSolver[DensityState]):
             return None
         start = step.start
         error = step.tolerance.absolute if self.has_exact_stages else None
-        new = self.stabilised.step(start.rho[0], step.dt, error, step.stands_for, self.meter)
+        steps = math.inf if step.is_repeated else step.stands_for
+        new = self.stabilised.step(start.rho[0], step.dt, error, steps, self.meter, step.stages)
         if new is None:
             self.has_exact_stages = False  # later steps are longer, and so cost more still
             return None
+        self.stages = new.stages
         try:
             rho = self._admissible(start, new.rho[None], start.counted_masses(start.rho))
         except StepFailed:

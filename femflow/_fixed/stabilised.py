@@ -30,9 +30,10 @@ class Rows(NamedTuple):
 
 
 class Stepped(NamedTuple):
-    """The density after a step, and ∫ p dt over it if that is wanted."""
+    """The density after a step of so many ``stages``, and ∫ p dt over it if that is wanted."""
 
     rho: Array
+    stages: int
     pressure_integral: Array | None
 
 
@@ -156,7 +157,9 @@ class StabilisedDiffusion:
         plain = len(pressures.powers) == 1 and not pressures.others
         return alone and steady and plain and pressures.powers[0].m >= 1
 
-    def _table(self, rho: Array, dt: float, error: float | None, worth: float) -> Array | None:
+    def _table(
+        self, rho: Array, dt: float, error: float | None, worth: float, repeated: int
+    ) -> Array | None:
         """Give the coefficients of each stage, or None if that takes more than ``worth`` stages.
 
         If an ``error`` is given, the diffusion is linear and the stages sum its exponential. Only
@@ -164,25 +167,31 @@ class StabilisedDiffusion:
         """
         radius = _radius(self.rows, rho, self.m)
         if error is None:
-            count = chebyshev.stages(dt, radius, worth)
+            count = chebyshev.stages(dt, radius, worth, repeated)
             return None if count is None else chebyshev.coefficients(count)
         mass = self.weights @ rho
         spread = self.weights @ np.abs(rho - mass / self.weights.sum()) / mass
         return chebyshev.exponential(max(dt * radius, 1e-3), error / max(spread, 10 * error), worth)
 
     def step(
-        self, rho: Array, dt: float, error: float | None, steps: float, meter: Meter
+        self,
+        rho: Array,
+        dt: float,
+        error: float | None,
+        steps: float,
+        meter: Meter,
+        repeated: int = 0,
     ) -> Stepped | None:
         """Take a step of length ``dt``, or give None if so many implicit ``steps`` would cost less.
 
         Under linear diffusion an ``error`` may be given, and the step is exact to that relative
-        error.
+        error. ``repeated`` is as in ``chebyshev.stages``.
         """
         peak = float(rho.max())
         buffers = self._buffers
         np.divide(rho, peak, out=buffers[0])
         dt *= self.nu * peak ** (self.m - 1)
-        if (table := self._table(buffers[0], dt, error, steps * self.worth)) is None:
+        if (table := self._table(buffers[0], dt, error, steps * self.worth, repeated)) is None:
             return None
         count = len(table)
         meter.evaluated(self._cost, count)
@@ -197,4 +206,4 @@ class StabilisedDiffusion:
             for j, row in enumerate(table):
                 in_threads(_stage, len(rho), _SHARED, j, self.rows, row, dt, self.m, buffers)
         integral = peak * buffers[7 + count % 2] if len(buffers) > 6 else None
-        return Stepped(rho + peak * buffers[2 + count % 2], integral)
+        return Stepped(rho + peak * buffers[2 + count % 2], count, integral)

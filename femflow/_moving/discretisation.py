@@ -243,7 +243,9 @@ class LagrangianSolver(StepSolver[MapState]):
         velocity = schemes.velocity(step.past) if step.past else discretisation.velocity(start)
         if discretisation.norm(start, velocity) * step.dt < 1e-14:  # the change would be rounding
             return start._replace(frames=start.contact.follow(start.at.x.copy()))
-        return discretisation.stabilised.step(step, velocity, self.slow, self.meter)
+        stepped = discretisation.stabilised.step(step, velocity, self.slow, self.meter)
+        end, self.stages = stepped or (None, 0)
+        return end
 
     def damped(self, y: MapState, change: Array) -> Array:
         factor = self.newton.factors.current

@@ -23,6 +23,7 @@ from .drop.monitor import DropMonitor
 from .flowmap import FlowMap
 from .focusing import FocusMonitor
 from .newton import HessianFactorizer
+from .remesh.cue import MeshCue
 from .remesh.monitor import TOO_FAR, Finding, MeshMonitor
 from .remesh.noise import Noise
 from .remeshing import Remeshing
@@ -103,7 +104,10 @@ class MovingMesh(Method):
         return look_for_rest(state, progress)
 
     def advance(self, state: MovingState, stop: float, controller: Controller) -> MovingState:
-        """Take a step. Replace the mesh if the step fails, or if it leaves a fault in the mesh."""
+        """Take a step. Replace the mesh if the step fails, or if it leaves a fault in the mesh.
+
+        A run that repeats a tape replaces its mesh where the tape says, and nowhere else.
+        """
         try:
             state, finding = self.step_on_mesh(state, stop, controller)
         except Stuck as stuck:
@@ -116,6 +120,8 @@ class MovingMesh(Method):
                 )
             except Stuck:
                 raise stuck from None
+        if state.tape is not None and state.tape.cues:
+            return self._remeshed_on_cue(state)
         if not self._can_remesh(state.y):
             return state
         if finding is not None and finding.severity > 1:
@@ -124,6 +130,15 @@ class MovingMesh(Method):
             return replace(self._remeshed(state, self.setup.describe(finding)), regraded_at=state.t)
         if _rests_with_noise(state, stop):
             return self._remeshed(state, "the mesh came to rest", smooth=True)
+        return state
+
+    def _remeshed_on_cue(self, state: MovingState) -> MovingState:
+        """Give the state on each new mesh that is next on its tape."""
+        while (
+            state.tape and isinstance(cue := state.tape.next, MeshCue) and cue.suits(state.y.at.x)
+        ):
+            like = cue.following(state.y.at.x)
+            state = Remeshing(self.setup, "a mesh was repeated", cue.smooth, like).apply(state)
         return state
 
     def _remeshed(self, state: MovingState, cause: str, smooth: bool = False) -> MovingState:

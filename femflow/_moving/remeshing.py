@@ -12,6 +12,7 @@ from .._stepping.state import RunState, TracerPlaces
 from .._stepping.transfer import Arrival, Transfer
 from .._stepping.work import Meter
 from .exchange import stiff_cells
+from .remesh.cue import MeshCue, Pattern
 from .remesh.remesher import RemeshFailed
 from .remesh.rim import with_room
 from .setup import MovingSetup
@@ -26,21 +27,26 @@ _MOST_ADDED = 0.008
 class Remeshing(Transfer):
     """The replacement of a moving mesh. ``cause`` says why, for messages.
 
-    If ``smooth`` is true, the transfer also takes the noise out of the density.
+    If ``smooth`` is true, the transfer also takes the noise out of the density. If ``like`` is
+    given, that is the new mesh.
     """
 
     setup: MovingSetup
     cause: str
     smooth: bool = False
+    like: Pattern | None = None
 
     def arrive(self, state: RunState[Any, MapState], meter: Meter) -> Arrival:
         old, setup = state.y, self.setup
         try:
-            new = setup.remesher.remesh(old.rho0, old.at.x, old.contact, self.smooth, meter)
+            new = setup.remesher.remesh(
+                old.rho0, old.at.x, old.contact, self.smooth, meter, self.like
+            )
         except RemeshFailed as failure:
             raise Stuck(
                 f"{self.cause}, and {failure}. Raise max_nodes, or refine the mesh"
             ) from None
+        cue = MeshCue(new.pattern, old.at.x, new.interpolation, self.smooth)
         if stiff_cells(setup.equation, old) is not None:
             new = new._replace(rho0=with_room(old.flow.grid.moved(old.at.x), new.rho0, new.contact))
         factorizer = state.method.discretisation.factorizer
@@ -60,7 +66,7 @@ class Remeshing(Transfer):
         # Relaxing steps are no part of the run's past, so their forces must not be extrapolated.
         memory = start.memory._replace(slow_forces=start.memory.slow_forces[:1])
         carry = new.interpolation.carry
-        return Arrival(start.method, start.y, memory, carry, tracers, warned=warned)
+        return Arrival(start.method, start.y, memory, carry, tracers, warned=warned, cue=cue)
 
     def _without_rise(
         self, old: RunState[Any, MapState], new: RunState[Any, MapState]

@@ -48,7 +48,7 @@ class StabilisedSteps:
         self._springs = np.empty(0) if spring is None else spring[entries]
         self._worth = chebyshev.implicit_worth(grid.cell_dim, len(grid))
 
-    def _count(self, at: Deformation, dt: float) -> int | None:
+    def _count(self, at: Deformation, step: Step[MapState]) -> int | None:
         """Give the number of stages for a step, or None if an implicit step would be cheaper."""
         radius = 0.0
         if self.law:
@@ -56,19 +56,19 @@ class StabilisedSteps:
             radius = stages.spectral_radius(
                 self._cells.nodes, at.gradients, stiffness, 1 / self.mass, self.flow.axes
             )
-        return chebyshev.stages(dt, _MARGIN * radius, self._worth)
+        return chebyshev.stages(step.dt, _MARGIN * radius, self._worth, step.stages)
 
     def step(
         self, step: Step[MapState], velocity: Array, slow: SlowForces, meter: Meter
-    ) -> MapState | None:
-        """Give the end of a ``step`` whose nodes start with this ``velocity``.
+    ) -> tuple[MapState, int] | None:
+        """Give the end of a ``step`` whose nodes start with this ``velocity``, and its stages.
 
         Give None if the step would be too long for the forecast or for the stages, if a node meets
         a wall that it was not expected to, or if a cell is crushed.
         """
         start, dt = step.start, step.dt
         forecast = slow.forecast(step.past, dt, self.mass)
-        if forecast is None or (count := self._count(start.at, dt)) is None:
+        if forecast is None or (count := self._count(start.at, step)) is None:
             return None
         mean_velocity = schemes.extrapolate(dt, step.past) / dt if step.past else velocity
         force = forecast.force + self.flow.pattern.multiply(self._excess, velocity)
@@ -80,7 +80,7 @@ class StabilisedSteps:
             contact, nodes, hits = arrived
             x[nodes] = hits  # which squeezes the cells beside them, so that they need more stages
             landed = self.flow.deform(x.copy(), start.at.t)
-            if not landed.volume.min() > 0 or (landed_count := self._count(landed, dt)) is None:
+            if not landed.volume.min() > 0 or (landed_count := self._count(landed, step)) is None:
                 return None
             count = max(count, landed_count)
         meter.evaluated((x.shape[1] - 1) * _STAGE.of(len(self.flow.cells)), count)
@@ -93,8 +93,9 @@ class StabilisedSteps:
             return None
         load = start.functionals.energy.load(at)
         meter.evaluated(start.functionals.energy.cost)
-        finite = np.isfinite(load.energy + load.gradient.sum())
-        return start._replace(at=at, load=load, contact=contact, frames=frames) if finite else None
+        if not np.isfinite(load.energy + load.gradient.sum()):
+            return None
+        return start._replace(at=at, load=load, contact=contact, frames=frames), count
 
     def _advance(
         self, x: Array, contact: Contact, frames: WallFrames, dt: float, count: int, slow: Forecast

@@ -12,12 +12,14 @@ from .._errors import InputError
 from .._geometry.walls import WALL
 from .._stepping import integrator
 from .._stepping.state import RunState
+from .._stepping.tape import Tape
 from .._stepping.work import Meter
 from .contact import Contact
 from .drop.remesher import DropRemesher
 from .method import MovingMesh, MovingState
 from .regularizer import Laplacian, Regularizer, check_drag
 from .remesh import support
+from .remesh.cue import MeshCue
 from .remesh.mixing import first_mixture
 from .setup import MovingSetup
 from .state import StoredMap
@@ -25,8 +27,8 @@ from .state import StoredMap
 _SQUEEZED = 1.007  # the most initial density, as a multiple of its ceiling; users are promised 1%
 
 
-def begin(setup: MovingSetup, start: Start) -> MovingState:
-    """Give the state at t = 0.
+def begin(setup: MovingSetup, start: Start, tape: Tape | None = None) -> MovingState:
+    """Give the state at t = 0, with the ``tape`` that it is to record or repeat.
 
     Raises ``RemeshFailed`` if the support needs a mesh of its own, and none is found.
     """
@@ -35,7 +37,10 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     contact = setup.first_contact()
     may_be_dry = bool((setup.geometry.kinds == WALL).all()) and not setup.equation.fills_domain
     if setup.options.remesh and support.has_empty_region(rho0, may_be_dry):
-        rho0, contact = setup.remesher.fit(rho0, function, meter)
+        like = tape.next.pattern if tape and isinstance(tape.next, MeshCue) else None
+        rho0, contact, pattern = setup.remesher.fit(rho0, function, meter, like)
+        if tape is not None and pattern is not None:
+            tape = tape.after(MeshCue(pattern))
     elif not (len(contact.front_nodes) or setup.equation.gamma):
         rho0 = support.flatten_if_singular(rho0)
     if start.species:
@@ -50,7 +55,7 @@ def begin(setup: MovingSetup, start: Start) -> MovingState:
     if any(part.mass for part in start.species or [start]):
         rho0 = _with_earlier_masses(rho0, start)
     _refuse_idle_nodes(rho0, setup.options.regularizer)
-    state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading())
+    state = replace(MovingMesh.starting(setup, rho0, contact, 0.0), work=meter.reading(), tape=tape)
     if (drag := state.y.flow.drag) is not None:
         check_drag(state.y.flow, drag)
     if setup.equation.ceilings:

@@ -342,6 +342,23 @@ def _draw_probes(curves: Curves, ax: Any) -> None:
     ax.set(xlabel="t", ylabel="probes")
 
 
+def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str, path: Any) -> Any:
+    """Draw each row of the ``model`` through that of the ``data``, and the residuals below."""
+    figure = _figure((7, 5.5), shown=path is None)
+    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    order = np.argsort(x, kind="stable")
+    for values, measured, deviation in zip(model, data, deviations):
+        (line,) = above.plot(x[order], values[order])
+        style = {"marker": "o", "markersize": 3, "linestyle": "none", "color": line.get_color()}
+        points = above.errorbar(x, measured, deviation if deviation.any() else None, **style)
+        below.plot(x, values - measured, **style)
+    above.legend([line, points], ["model", "data"])
+    above.set_title(_text(title), fontsize="medium", wrap=True)
+    below.axhline(0, color="black", linewidth=0.5)
+    below.set_ylabel("model − data")
+    return _finish(figure, path)
+
+
 def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any:
     """Draw the energy, mass, smallest Jacobian, peak density and probes' ``curves`` in time."""
     figure = _figure((8, 8 if curves else 5.5), shown=path is None)

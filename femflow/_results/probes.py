@@ -8,6 +8,7 @@ from collections.abc import Mapping
 from typing import Any, NoReturn, TypeVar
 
 import numpy as np
+import scipy.sparse as sp
 
 from .. import _checks
 from .._compiled import Array
@@ -40,6 +41,12 @@ class ProbeRecord:
     def __init__(self, name: str, times: Array, values: Array, leapt: Array) -> None:
         self.name, self.times, self.values = name, times, values
         self._leapt = leapt
+        self._guide = values  # the values that choose which steps each time is interpolated from
+
+    def follow(self, values: Array) -> None:
+        """Interpolate from the same steps as a probe with these ``values``, if it has as many."""
+        if values.shape == self.values.shape:
+            self._guide = values
 
     def __call__(self, t: Any) -> Any:
         """Give the values at the times ``t``, which may have any shape.
@@ -47,6 +54,13 @@ class ProbeRecord:
         They are interpolated between the steps, to the order of the steps themselves.
         """
         t = _checks.real_array("t", t)
+        values = self.weights(t) @ self.values
+        if self.values.min() >= 0:
+            values = np.maximum(values, 0)
+        return values.reshape(t.shape)[()]
+
+    def weights(self, t: Array) -> sp.csr_array:
+        """Give the matrix that takes the steps' values to those at the flattened times ``t``."""
         times, first, last = self.times, self.times[0], self.times[-1]
         slack = 1e-9 * (last - first) + 4 * np.spacing(last)
         if not (is_inside := (t >= first - slack) & (t <= last + slack)).all():
@@ -63,14 +77,12 @@ class ProbeRecord:
                 "the run had left the path of the flow, and leapt to its steady state. Give a "
                 "finite t_end, or add the last time that you want to save_at."
             )
-        values = self.values[end]
+        earliest, count = end.copy(), np.ones(len(end), int)
         followed = np.s_[: len(times) - self._leapt.sum()]
-        values[is_between] = _interpolated(
-            times[followed], self.values[followed], wanted[is_between]
+        earliest[is_between], count[is_between] = _stencils(
+            times[followed], self._guide[followed], wanted[is_between]
         )
-        if self.values.min() >= 0:
-            values = np.maximum(values, 0)
-        return values.reshape(t.shape)[()]
+        return _lagrange(times, earliest, count, wanted)
 
     def plot(self, path: Any = None, *, ax: Any = None) -> Any:
         """Draw the probe against time, and give the figure."""
@@ -114,17 +126,17 @@ class Probes(dict[str, ProbeRecord]):
         return pictures.plot_probes(curves, path, ax)
 
 
-def _interpolated(times: Array, values: Array, t: Array) -> Array:
-    """Interpolate at the times ``t``, each of which lies strictly between two of the ``times``.
+def _stencils(times: Array, values: Array, t: Array) -> tuple[Array, Array]:
+    """Give the first of the ``times`` to interpolate from, and their number, for each of ``t``.
 
-    Newton's polynomial through the two ends takes in one more value at a time, from the side where
-    the data are smoother (Harten, Engquist, Osher and Chakravarthy, J. Comput. Phys. 71, 1987). So
-    it does not reach across a jump in the data. It stops where its terms no longer fall, as next
-    to the noise of a remeshing.
+    Each t lies strictly between two of them. Newton's polynomial through the two ends takes in one
+    more value at a time, from the side where the data are smoother (Harten, Engquist, Osher and
+    Chakravarthy, J. Comput. Phys. 71, 1987). So it does not reach across a jump in the data. It
+    stops where its terms no longer fall, as next to the noise of a remeshing.
     """
     low = times.searchsorted(t) - 1
     differences = np.diff(values) / np.diff(times)
-    result = values[low] + differences[low] * (t - times[low])
+    earliest, count = low, np.full(len(t), 2)
     product = (t - times[low]) * (t - times[low + 1])
     # Each term is compared with the larger of the two before it, as one may vanish by chance.
     last = before = np.abs(np.diff(values)[np.clip(low + [[-1], [0], [1]], 0, len(times) - 2)]).max(
@@ -138,7 +150,21 @@ def _interpolated(times: Array, values: Array, t: Array) -> Array:
         low = low - goes_left
         term = differences[low] * product
         is_falling &= np.abs(term) <= np.maximum(last, before) / 2
-        result += np.where(is_falling, term, 0.0)
+        earliest, count = np.where(is_falling, low, earliest), count + is_falling
         last, before = np.abs(term), last
         product = product * (t - times[np.where(goes_left, low, low + degree)])
-    return result
+    return earliest, count
+
+
+def _lagrange(times: Array, earliest: Array, count: Array, t: Array) -> sp.csr_array:
+    """Give the matrix that interpolates at each of ``t``, from so many ``times`` in a row."""
+    places = np.arange(_DEGREE + 1)
+    is_used = places < count[:, None]
+    steps = np.minimum(earliest[:, None] + places, len(times) - 1)
+    weights = np.ones(steps.shape)
+    for other in places:
+        is_factor = is_used & is_used[:, [other]] & (places != other)
+        gaps = np.where(is_factor, times[steps] - times[steps[:, [other]]], 1.0)
+        weights *= np.where(is_factor, (t - times[steps[:, other]])[:, None] / gaps, 1.0)
+    starts = np.append(0, count.cumsum())
+    return sp.csr_array((weights[is_used], steps[is_used], starts), (len(t), len(times)))

@@ -9,6 +9,7 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array
 from .._errors import SolverError, silenced, warn
+from .._geometry.domain import Domain
 from .._geometry.grid import Grid
 from .._geometry.refine import Refinement
 from .._geometry.walls import WALL
@@ -52,16 +53,9 @@ def meet(
     """
     grid = problem.domain.grid
     limit = max_nodes or max(NODE_LIMITS[grid.cell_dim], (2**grid.cell_dim + 1) * len(grid))
-    geometry = Geometry(problem.domain, problem.origin, np.full(len(grid.boundary), WALL))
-    walls = None if geometry.is_embedded else geometry.walls(problem.options.corner_angle)
-    rough = walls is None or walls.is_rough
-    densities = [
-        _kept(geometry, density, equation)
-        for density, equation in zip(problem.densities, problem.equations)
-    ]
-    users_mesh = Refinement(problem.domain, None if rough else walls)
+    refinable, users_mesh = _refinable(problem)
     mesh, hidden, has_jumps = _seeing(problem, users_mesh, accuracy, limit)
-    ladder = _Ladder(replace(problem, densities=densities), accuracy, hidden, limit, rough)
+    ladder = _Ladder(refinable, accuracy, hidden, limit, users_mesh.walls is None)
     # Only a finer mesh, and no higher degree, tells how much a misplaced jump matters.
     degrees = [problem.options.degree] if has_users_degree or has_jumps else ladder.degrees(mesh)
     if not has_users_degree and degrees != [1]:
@@ -70,6 +64,41 @@ def meet(
                 return run
         degrees = [1]
     return ladder.climb(mesh, degrees, progress, past_blow_up=True)
+
+
+def _refinable(problem: Problem) -> tuple[Problem, Refinement]:
+    """Give the ``problem`` in a form that holds on finer meshes, and the first of those meshes.
+
+    New nodes go onto the smooth walls, unless those are rough.
+    """
+    kinds = np.full(len(problem.domain.grid.boundary), WALL)
+    geometry = Geometry(problem.domain, problem.origin, kinds)
+    walls = None if geometry.is_embedded else geometry.walls(problem.options.corner_angle)
+    densities = [
+        _kept(geometry, density, equation)
+        for density, equation in zip(problem.densities, problem.equations)
+    ]
+    mesh = Refinement(problem.domain, None if walls is None or walls.is_rough else walls)
+    return replace(problem, densities=densities), mesh
+
+
+def on_finer_mesh(problem: Problem, domain: Domain) -> Problem:
+    """Give the ``problem`` on a ``domain`` that has been refined from its own."""
+    return replace(_refinable(problem)[0], domain=domain)
+
+
+def halved(problem: Problem) -> Problem:
+    """Give the ``problem`` with each edge of its mesh halved, and with steps half as long."""
+    problem, mesh = _refinable(problem)
+    grid, options = problem.domain.grid, problem.options
+    options = replace(
+        options,
+        max_nodes=2**grid.cell_dim * options.max_nodes,
+        dt=options.dt and options.dt / 2,
+        tol=max(options.tol / 8, 1e-12),
+    )
+    domain = mesh.refined(np.ones(len(grid.cells), bool)).domain
+    return replace(problem, domain=domain, options=options)
 
 
 @dataclass(frozen=True)

@@ -19,6 +19,7 @@ from .._moving.setup import MovingOptions, MovingSetup
 from .._space.geometry import Geometry
 from .._stepping.method import AnyState
 from .._stepping.schemes import SCHEMES
+from .._stepping.tape import Tape
 from .._terms.field import FieldEquation
 from .._terms.mixture import difference_in_motion, mixture
 from .._terms.system import System
@@ -71,8 +72,15 @@ class Meshes:
             return RadialSetup(self.geometry, equation, moving_options, seeds)
         return MovingSetup(self.geometry, self._walls, equation, moving_options, seeds)
 
-    def begin(self, starts: Sequence[Start], t_end: float, known: str) -> AnyState:
-        """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any."""
+    def begin(
+        self, starts: Sequence[Start], t_end: float, known: str, tape: Tape | None
+    ) -> AnyState:
+        """Give the state at t = 0. ``known`` is a cause to start on the fixed mesh, if any.
+
+        A run with a ``tape`` takes the fixed mesh if it may, as its steps are the smoothest.
+        """
+        if tape is not None and self.motion == "auto":
+            known = "derivatives are wanted"
         total = starts[0] if difference_in_motion(self.system) else Start.sum_of(starts)
         case = policy.Case(self.system, self.geometry, total.rho0, t_end, total.function)
         if self.options.blow_up_at:
@@ -80,7 +88,7 @@ class Meshes:
         cause = self._cause_to_start_fixed(case) or ("" if self.follows_peaks else known)
         if self.motion != "fixed" and not cause:
             try:
-                return moving.begin(self._moving(), total)
+                return moving.begin(self._moving(), total, tape)
             except RemeshFailed as failure:
                 if self.motion != "auto":
                     raise InputError(
@@ -88,7 +96,9 @@ class Meshes:
                     ) from None
                 cause = f"the density cannot be meshed: {failure}"
         handover = f"a fixed mesh from the start, because {cause}" if cause else ""
-        return replace(fixed.begin(self._fixed, self.geometry, starts), handover=handover)
+        return replace(
+            fixed.begin(self._fixed, self.geometry, starts), handover=handover, tape=tape
+        )
 
     def _cause_to_start_fixed(self, case: policy.Case) -> str | None:
         """Give the policy's cause to start on the fixed mesh, if the motion is ``"auto"``.

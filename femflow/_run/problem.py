@@ -11,6 +11,7 @@ from .._density.tracers import Seeds
 from .._geometry.domain import Domain
 from .._moving.remesh.support import has_empty_region
 from .._space.geometry import Geometry
+from .._stepping.tape import Tape
 from .._stepping.tolerance import Defaults
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
@@ -28,7 +29,8 @@ class Problem:
 
     Unless ``has_users_tol``, the tolerance in ``options`` is only an upper bound on the one that
     suits the mesh. ``seeds`` has each species' tracers. ``known`` is a cause to start on the fixed
-    mesh that an earlier run has found, or is empty.
+    mesh that an earlier run has found, or is empty. A run with a ``tape`` records its choices, and
+    repeats any that the tape has.
     """
 
     equations: list[Equation]
@@ -44,6 +46,7 @@ class Problem:
     symmetry: str | None
     storage: Any
     known: str = ""
+    tape: Tape | None = None
 
     def on_mesh(self) -> tuple[Geometry, System]:
         """Give the problem's geometry and its equations, on its mesh."""
@@ -92,7 +95,7 @@ class Problem:
         if options.probes:
             check_inside(options.probes, geometry)
         with np.errstate(all="ignore"):
-            simulation.begin(starts, self.schedule.stops, self.known)
+            simulation.begin(starts, self.schedule.stops, self.known, self.tape)
         data = survey.data_of(simulation.system, self.storage)
         integrates_loads = simulation.state.method.integrates_loads
         sampled = [datum for datum in data if not (datum.kind == "load" and integrates_loads)]

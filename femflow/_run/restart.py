@@ -33,6 +33,7 @@ _OF_ANY_MESH = RunState, Increment, Control, SolverMemory, KeptMatrix, Work, Tra
 _OF_THE_RUN = Doubts, Estimate
 _OF_THE_MOVING_MESH = StoredMap, Variation, Supervision, Watch, CheckMemory
 _OF_THE_FIXED_MESH = StoredDensities, StoredCoefficients, Masses, CarriedError
+_NOT_STORED = "_memo", "tape"
 _KINDS: dict[str, Any] = {
     kind.__name__: kind
     for kind in (*_OF_ANY_MESH, *_OF_THE_RUN, *_OF_THE_MOVING_MESH, *_OF_THE_FIXED_MESH)
@@ -55,7 +56,7 @@ def _encoded(value: Any, arrays: list[Array]) -> Any:
         value = value.essentials()
     if type(value).__name__ in _KINDS:
         names = [part.name for part in fields(value)] if is_dataclass(value) else value._fields
-        parts = {name: getattr(value, name) for name in names if not name.startswith("_")}
+        parts = {name: getattr(value, name) for name in names if name not in _NOT_STORED}
         return {"kind": type(value).__name__, "fields": _encoded(parts, arrays)["items"]}
     if isinstance(value, Mapping):
         return {"items": {name: _encoded(item, arrays) for name, item in value.items()}}

@@ -12,6 +12,7 @@ from .._errors import InputError
 from .._space.geometry import Geometry
 from .._stepping.integrator import Stuck, Unstable
 from .._stepping.method import AnyState
+from .._stepping.tape import Tape
 from .._stepping.tolerance import Defaults
 from .._terms.system import System
 from .._terms.timing import Lookahead
@@ -53,10 +54,12 @@ class Simulation:
             None  # a failure that waits until the good steps are shown
         )
 
-    def begin(self, starts: Sequence[Start], stops: Sequence[float], known: str) -> None:
+    def begin(
+        self, starts: Sequence[Start], stops: Sequence[float], known: str, tape: Tape | None = None
+    ) -> None:
         """Start at t = 0. ``known`` is a cause to use the fixed mesh, from an earlier run."""
         self.stepper.lookahead.from_time(0.0, stops)  # which refuses a series that is too short
-        state = self.meshes.begin(starts, stops[-1], known)
+        state = self.meshes.begin(starts, stops[-1], known, tape)
         state.method.check(state)
         if not state.method.is_finite(state):
             raise InputError("The energy overflows at the start. Rescale the units.")

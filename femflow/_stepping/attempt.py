@@ -10,6 +10,7 @@ from .control import HIGHEST_ORDER, LOWEST_ORDER, Controller
 from .discretisation import Discretisation, SolveTolerance, Step, StepFailed, StepSolver, Y
 from .schemes import BDF, EULER, PSEUDO_TRANSIENT, STABILISED, TRAPEZOIDAL, Scheme
 from .state import RunState
+from .tape import StepCue
 
 NOT_FINITE = "the energy or its gradient was not finite"
 
@@ -20,7 +21,7 @@ _LINEAR_TOLERANCE = SolveTolerance(1e-8, 1e-2, 1e-3)
 
 
 class Attempt(NamedTuple, Generic[Y]):
-    """The end ``y`` of a step that has been solved, and the estimate of its local ``error``.
+    """The end ``y`` of a step of this ``scheme``, and the estimate of its local ``error``.
 
     The error goes as dt^(``order`` + 1). For a step of ``BDF``, ``error_at`` gives the error that
     it would have had at another order. The next step ``may_leap`` if this one is implicit and of
@@ -28,6 +29,7 @@ class Attempt(NamedTuple, Generic[Y]):
     """
 
     y: Y
+    scheme: Scheme
     error: float
     order: int
     error_at: order.ErrorAt | None = None
@@ -94,20 +96,32 @@ class Attempts(Generic[Y]):
                 return trial
         return self._implicit(end)
 
+    def repeat(self, cue: StepCue, end: float) -> Attempt[Y]:
+        """Solve the step to the time ``end``, in the way that another run has solved it."""
+        scheme = cue.known_scheme
+        self.solver.has_exact_stages = cue.is_exact
+        if scheme is PSEUDO_TRANSIENT:
+            return self._pseudo_transient(end)
+        if scheme is STABILISED:
+            return self._stabilised(end, cue) or self._implicit(end)
+        return self._solved(scheme, end)
+
     def _step(self, scheme: Scheme, end: float) -> Step[Y]:
         state, tolerance = self.state, self.controller.solve_tolerance()
         return Step(
             scheme, state.y, state.past, state.t, end, tolerance, state.control.pseudo_steps
         )
 
-    def _stabilised(self, end: float) -> Attempt[Y] | None:
-        """Take a stabilised step.
+    def _stabilised(self, end: float, cue: StepCue | None = None) -> Attempt[Y] | None:
+        """Take a stabilised step, with the stages of the ``cue`` if there is one.
 
         Give None if the solver offers none, or if the step is accurate but raises the energy.
         """
         controller = self.controller
         leeway = controller.leeway if self.solver.has_exact_stages else 1.0
         step = replace(self._step(STABILISED, end), stands_for=leeway ** (1 / HIGHEST_ORDER))
+        if cue is not None:
+            step = replace(step, is_repeated=True, stages=cue.stages)
         if (y := self.solver.stabilised_step(step)) is None:
             return None
         trial = self._estimated(step, y)
@@ -171,7 +185,9 @@ class Attempts(Generic[Y]):
         y = self.solver.implicit_step(step)
         change = discretisation.unknown(y) - discretisation.unknown(self.state.y)
         damped_size = discretisation.norm(y, self.solver.damped(y, change))
-        return Attempt(y, damped_size / (discretisation.norm(y, change) or 1.0), 1)
+        return Attempt(
+            y, PSEUDO_TRANSIENT, damped_size / (discretisation.norm(y, change) or 1.0), 1
+        )
 
     def _estimated(self, step: Step[Y], y: Y) -> Attempt[Y]:
         """Make Milne's estimate of the local error: a share of the distance from an extrapolation.
@@ -182,7 +198,7 @@ class Attempts(Generic[Y]):
         discretisation, controller = self.discretisation, self.controller
         scheme, dt, slack = step.scheme, step.dt, controller.slack
         if controller.fixed_dt:
-            return Attempt(y, 0.0, scheme.order)
+            return Attempt(y, scheme, 0.0, scheme.order)
         past = step.past[: scheme.order]
         change = discretisation.unknown(y) - discretisation.unknown(step.start)
         if past:
@@ -208,6 +224,6 @@ class Attempts(Generic[Y]):
             return discretisation.error_norm(y, error, slack) * size / (unfiltered or 1.0)
 
         if isinstance(scheme, BDF):
-            return Attempt(y, size, len(past), error_at)
+            return Attempt(y, scheme, size, len(past), error_at)
         may_leap = self.varies_order and scheme.implicit and len(past) <= 1
-        return Attempt(y, size, max(1, len(past)), may_leap=may_leap)
+        return Attempt(y, scheme, size, max(1, len(past)), may_leap=may_leap)

@@ -20,6 +20,7 @@ from .._compiled import Array, helper
 TIME = 4  # the column of a stage's row that has the time of F, as a share of the step
 
 _DAMPING = 2 / 13  # the authors' value, which keeps the stability polynomial under 0.95 in size
+_NEARLY = 0.95  # the share of the radius for which a repeated number of stages must be stable
 _MOST_STAGES = 600  # rounding grows as the square of the number of stages
 _MOST_TERMS = 2000  # in the exponential's series, whose rounding grows more slowly
 
@@ -48,11 +49,14 @@ def implicit_worth(cell_dim: int, nodes: int) -> float:
     return (15, 150, 350)[cell_dim - 1] * (nodes / 1e4) ** 0.2 + 50_000 / nodes
 
 
-def stages(dt: float, radius: float, worth: float) -> int | None:
+def stages(dt: float, radius: float, worth: float, repeated: int = 0) -> int | None:
     """Give the number of stages with which a step is stable for decay rates up to ``radius``.
 
-    Give None if that is too many, or more than the stages that an implicit step is ``worth``.
+    Give None if that is too many, or more than the stages that an implicit step is ``worth``. A
+    ``repeated`` number is kept if it is nearly enough, as the radius is only an upper bound.
     """
+    if repeated >= math.sqrt(1 + 1.54 * _NEARLY * dt * radius):
+        return repeated
     count = 1 + math.sqrt(1 + 1.54 * dt * radius)
     return int(count) if count <= min(worth, _MOST_STAGES) else None
 

@@ -48,6 +48,7 @@ class Controller:
     kinked: bool = False  # whether the data have a corner within this fixed step
     at_corner: bool = False  # whether the data may turn sharply where this step starts
     settling: bool = False  # whether only the steady state is left to save
+    in_full: bool = False  # whether each step is solved in full, so that it can be differenced
 
     safety: ClassVar = 0.85  # lower takes more steps, and higher has more of them rejected
     most_growth: ClassVar = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2
@@ -111,6 +112,8 @@ class Controller:
             return SolveTolerance(1e-8, 1e-7, 1e-3)
         if self.pseudo_transient:
             return SolveTolerance(1e-5, 1e-2, 1e-3)
+        if self.in_full:
+            return SolveTolerance(min(1e-8, self.newton_share * self.tol), 1e-5, 1e-3)
         return SolveTolerance(self.newton_share * self.tol, 1e-2, 2e-2)
 
     def passes(self, error: float) -> bool:

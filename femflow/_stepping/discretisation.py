@@ -70,7 +70,8 @@ class Step(Generic[Y]):
 
     ``past`` has the last steps, the latest first, and ``pseudo_steps`` counts the pseudo-transient
     steps so far. A stabilised step is *exact* if it meets its tolerance at any length. It is then
-    longer than an ordinary step, and ``stands_for`` says how many of those it replaces.
+    longer than an ordinary step, and ``stands_for`` says how many of those it replaces. A
+    stabilised step that ``is_repeated`` is taken whatever it costs, with so many ``stages``.
     """
 
     scheme: Scheme
@@ -81,6 +82,8 @@ class Step(Generic[Y]):
     tolerance: SolveTolerance
     pseudo_steps: int
     stands_for: float = 1.0
+    is_repeated: bool = False
+    stages: int = 0
 
     @property
     def dt(self) -> float:
@@ -100,6 +103,7 @@ class StepSolver(ABC, Generic[Y]):
 
     solved_at_once = False  # whether the last implicit step took only one linear solve
     has_exact_stages = False  # whether a stabilised step meets its tolerance at any length
+    stages = 0  # of the last stabilised step
 
     @abstractmethod
     def implicit_step(self, step: Step[Y]) -> Y:

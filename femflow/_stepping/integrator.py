@@ -8,6 +8,7 @@ Apart from a ``Transfer``, only the functions here change a state's clock, past 
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 import numpy as np
@@ -17,8 +18,9 @@ from . import order
 from .attempt import NOT_FINITE, Attempt, Attempts
 from .control import HIGHEST_ORDER, LOWEST_ORDER, Control, Controller
 from .discretisation import StepFailed, Y
-from .schemes import Increment
+from .schemes import PSEUDO_TRANSIENT, STABILISED, Increment
 from .state import RunState
+from .tape import StepCue
 from .work import Meter, Work
 
 State = TypeVar("State", bound=RunState[Any, Any])
@@ -30,6 +32,9 @@ _MOST_ATTEMPTS = 30  # at one step, which shorten it by a factor of 10²⁰ or m
 _REMOTE = 8.0
 _RELAXING_TOL = 1e-4  # the tolerance of the steps in ``relaxed``, which the clock does not count
 _MOST_RELAXING_STEPS = 100
+_REPEATED = (
+    4.0  # the factor by which a repeated step may exceed the error or the length it may have
+)
 
 
 class Stuck(Exception):
@@ -48,9 +53,17 @@ class Unstable(Stuck):
 def step(state: State, stop: float, controller: Controller, veto: Veto | None = None) -> State:
     """Give the state after one step, which does not pass the time ``stop``, or raise ``Stuck``.
 
-    ``veto`` sees each attempt that is otherwise good, and may give a cause to shorten it.
+    ``veto`` sees each attempt that is otherwise good, and may give a cause to shorten it. A state
+    with a tape repeats the step that is next on it, or else gives the tape up and chooses its own.
     """
     meter = Meter(state.work)
+    if state.tape is not None:
+        controller = replace(controller, in_full=True)
+        if isinstance(cue := state.tape.next, StepCue):
+            repeated = _OneStep(planned(state, controller), controller, meter).repeat(cue, stop)
+            if repeated is not None:
+                return repeated
+        state = state.changed(tape=state.tape.abandoned())
     try:
         return _OneStep(planned(state, controller), controller, meter).take(stop, veto)
     except Stuck as stuck:
@@ -122,7 +135,7 @@ def relaxed(state: State, is_done: Callable[[State], bool], span: float, veto: V
     if is_done(state):
         return state
     controller = Controller(None, _RELAXING_TOL)
-    settling = state.changed(t=0.0)
+    settling = state.changed(t=0.0, tape=None)
     try:
         for _ in range(_MOST_RELAXING_STEPS):
             if is_done(settling) or settling.t >= span:
@@ -130,7 +143,7 @@ def relaxed(state: State, is_done: Callable[[State], bool], span: float, veto: V
             settling = step(settling, span, controller, veto)
     except Stuck as stuck:
         settling = settling.changed(work=stuck.work or settling.work)
-    return at_time(settling, state.t).changed(past=(), control=state.control)
+    return at_time(settling, state.t).changed(past=(), control=state.control, tape=state.tape)
 
 
 class _OneStep(Generic[State, Y]):
@@ -167,12 +180,65 @@ class _OneStep(Generic[State, Y]):
                     wanted_dt = controller.after_failure(dt, failures)
                 else:
                     stationary = self._is_stationary(trial.y, attempts)
-                    return self._accepted(trial, end, wanted_dt, stationary, retried=failures > 0)
+                    new = self._accepted(trial, end, wanted_dt, stationary, retried=failures > 0)
+                    return self._recorded(new, trial, stop)
             except (StepFailed, Undefined) as failure:
                 cause = str(failure).rstrip(".")
                 self._refuse_unstable(failure)
                 wanted_dt = controller.after_failure(dt, failures)
         raise Stuck(f"every step down to dt = {dt:.3g} failed, because {cause}")
+
+    def repeat(self, cue: StepCue, stop: float) -> State | None:
+        """Take the step that another run has taken here, or give None if it does not suit this run.
+
+        It does not if it fails, or if it is far too long for the data or for the tolerance.
+        """
+        state, controller = self.state, self.controller
+        end = cue.end(state.t, stop)
+        dt = end - state.t
+        is_pseudo = cue.known_scheme is PSEUDO_TRANSIENT
+        if (
+            cue.unknowns != self.discretisation.unknown(state.y).size
+            or len(state.past) < cue.past_used
+            or is_pseudo != controller.pseudo_transient
+            or not cue.dt / _REPEATED < dt < _REPEATED * cue.dt
+            or (dt > _REPEATED * controller.longest and not is_pseudo)
+        ):
+            return None
+        self.meter.attempts += 1
+        self.state = state.changed(past=state.past[: cue.past_used])
+        attempts = Attempts(self.state, controller, self.solver)
+        try:
+            trial = attempts.repeat(cue, end)
+            stationary = self._is_stationary(trial.y, attempts)
+        except (StepFailed, Undefined):
+            return None
+        if not (
+            is_pseudo or stationary or trial.error <= _REPEATED * max(controller.tol, cue.error)
+        ):
+            return None
+        new = self._accepted(trial, end, dt, stationary, retried=False)
+        past = (new.past[0], *self.state.past)[: cue.past_kept]
+        return self._recorded(new.changed(past=past, control=cue.control), trial, stop)
+
+    def _recorded(self, new: State, trial: Attempt[Y], stop: float) -> State:
+        """Give the ``new`` state with this step's choices on its tape, if it has one."""
+        if new.tape is None:
+            return new
+        dt, is_exact = new.past[0].dt, self.solver.has_exact_stages
+        cue = StepCue(
+            unknowns=new.past[0].change.size,
+            dt=dt,
+            share=dt / (stop - self.state.t),
+            scheme=trial.scheme,
+            stages=self.solver.stages if trial.scheme is STABILISED and not is_exact else 0,
+            is_exact=is_exact,
+            error=trial.error,
+            past_used=len(self.state.past),
+            past_kept=len(new.past),
+            control=new.control,
+        )
+        return new.changed(tape=new.tape.after(cue))
 
     def _prepare(self, dt: float, last_dt: float, failures: int) -> None:
         """Count an attempt of length ``dt``, and rely less on the past if that has misled."""

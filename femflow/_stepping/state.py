@@ -15,6 +15,7 @@ from .control import Control
 from .discretisation import Discretisation, EnergyValue, SolverMemory, Y
 from .rest import Rest
 from .schemes import Increment
+from .tape import Tape
 from .work import Work
 
 
@@ -76,6 +77,9 @@ class RunState(Generic[Mesh, Y]):
     warned_of_transfer: bool = False
     handover: str = ""  # when and why the mesh became fixed
     supervision: Any = None  # a moving mesh's ``Supervision``, by which ``_run`` judges it
+
+    # The choices that the run records or repeats, if derivatives are wanted. It is not stored.
+    tape: Tape | None = None
 
     # A cache of ``velocity`` and ``rate_of_change``, shared by states with the same y and past.
     _memo: dict[str, tuple[Any, Any, Any]] = field(default_factory=dict, repr=False, compare=False)

@@ -29,6 +29,7 @@ class Arrival(NamedTuple):
     tracers: tuple[TracerPlaces | None, ...]
     space_error: Any = None
     warned: bool = False  # whether the user has been told that this transfer was inaccurate
+    cue: Any = None  # the transfer's choices, if a run with a tape is to record them
 
 
 class Transfer(ABC):
@@ -56,6 +57,9 @@ class Transfer(ABC):
                 state.control.next_dt, pseudo_transient=state.control.pseudo_transient
             )
             rest = state.rest
+        tape = state.tape
+        if tape is not None and arrival.cue is not None:
+            tape = tape.after(arrival.cue)
         return state.changed(
             method=arrival.method,
             y=arrival.y,
@@ -66,6 +70,7 @@ class Transfer(ABC):
             tracers=arrival.tracers,
             space_error=arrival.space_error,
             rest=rest,
+            tape=tape,
             transfers=state.transfers + 1,
             transferred_at=state.t,
             warned_of_transfer=state.warned_of_transfer or arrival.warned,

@@ -37,6 +37,7 @@ LAYERS = [
     {"_results"},
     {"_run"},
     {"_solve", "_sweep"},
+    {"_fitting"},
     {"__init__"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}

@@ -20,6 +20,7 @@ from ..._geometry.search import Locator
 from ..._stepping.work import Meter
 from ..contact import Contact
 from ..remesh import support
+from ..remesh.cue import Pattern
 from ..remesh.remesher import Remeshed, Remesher
 
 # A wet node beside a dry place has at least this share of the mean density round it. With no mass,
@@ -71,7 +72,13 @@ class DropRemesher(Remesher):
         return _on_nodes(rho0, values), contact
 
     def remesh(
-        self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool, meter: Meter
+        self,
+        rho0: ReferenceDensity,
+        x: Array,
+        contact: Contact,
+        smooth: bool,
+        meter: Meter,
+        like: Pattern | None = None,
     ) -> Remeshed:
         old = rho0.grid.moved(x)
         density = rho0.nodal_density(x)
@@ -80,11 +87,15 @@ class DropRemesher(Remesher):
         wet = old.part(keep)[0]
         front = contact.front_nodes if keep.all() else self._off_walls(wet)
         grid, new_contact = _without_dry_edges(
-            *self._mesh(wet, wet.points, mass[keep], front, meter)
+            *(
+                like.within(self.walls)
+                if like
+                else self._mesh(wet, wet.points, mass[keep], front, meter)
+            )
         )
 
         profile = _curved(old, density)
-        moved, _, interpolation = self._move(rho0, old, profile, mass, grid, new_contact)
+        moved, _, interpolation, pattern = self._move(rho0, old, profile, mass, grid, new_contact)
         moved = replace(moved, grid=grid)
         cell, local = _located(old, grid.points)
         values = profile.at(cell, local)
@@ -97,7 +108,7 @@ class DropRemesher(Remesher):
         if not self.walls.exist:  # in open space, the centre of mass can be kept exactly
             shift = rho0.centre(x) - new.centre(grid.points)
             new = replace(new, grid=grid.moved(grid.points + shift))
-        return Remeshed(new, new_contact, interpolation)
+        return Remeshed(new, new_contact, interpolation, pattern)
 
 
 def _unbroken(rho0: ReferenceDensity, old: Grid, density: Array, mass: Array) -> Array:

@@ -23,8 +23,9 @@ from ..._stepping.work import Meter, Price
 from ..contact import Contact
 from . import region, solid, support
 from .bisection import bisected
+from .cue import Pattern
 from .grading import FAINTEST_EDGE, Grading
-from .lines import fitted
+from .lines import Fitted, fitted
 from .mixing import mixed_again
 from .outline import Outliner
 from .sizing import Sizing, size_field
@@ -40,11 +41,15 @@ class RemeshFailed(Exception):
 
 
 class Remeshed(NamedTuple):
-    """The density on a new mesh, its contact with the walls, and the interpolation to it."""
+    """The density on a new mesh, its contact with the walls, and the interpolation to it.
+
+    The ``pattern`` is what another run needs to make the same mesh.
+    """
 
     rho0: ReferenceDensity
     contact: Contact
     interpolation: Interpolation
+    pattern: Pattern
 
 
 class Remesher:
@@ -61,36 +66,52 @@ class Remesher:
         self.sizing = Sizing(walls, limit)
 
     def fit(
-        self, rho0: ReferenceDensity, density: support.Density | None, meter: Meter
-    ) -> tuple[ReferenceDensity, Contact]:
+        self,
+        rho0: ReferenceDensity,
+        density: support.Density | None,
+        meter: Meter,
+        like: Pattern | None = None,
+    ) -> tuple[ReferenceDensity, Contact, Pattern | None]:
         """Move initial data that leave part of the domain empty to a mesh of their support.
 
         ``density`` is the user's function, if there is one, by which the support's edge is found
-        more closely. Give the new ρ₀ and its contact with the walls.
+        more closely. In 1D and 2D the mesh is ``like`` an earlier run's, if that is given. Give the
+        new ρ₀, its contact with the walls, and in 1D and 2D its pattern.
         """
         if rho0.grid.cell_dim == 3:
             limit = self.sizing.limit
             grid, profile, contact = solid.fitted(self.domain, self.walls, rho0, density, limit)
             groups = self.names(rho0, rho0.grid, grid, contact)
-            return replace(rho0, grid=grid, profile=profile, groups=groups), contact
+            return replace(rho0, grid=grid, profile=profile, groups=groups), contact, None
         if density is not None:
             rho0 = support.zoom(rho0, density)
         grid, means, mass = rho0.grid, rho0.profile.means(), rho0.cell_mass
-        level = support.negligible(means, mass, rho0.exponent)
-        wet = grid.part(means > level)[0]
-        rim = wet.points
-        if density is not None:
-            rim = support.edge(wet, means[means > level], density, level)
-        new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet), meter)
+        if like is None:
+            level = support.negligible(means, mass, rho0.exponent)
+            wet = grid.part(means > level)[0]
+            rim = wet.points
+            if density is not None:
+                rim = support.edge(wet, means[means > level], density, level)
+            new = self._mesh(wet, rim, mass[means > level], self._off_walls(wet), meter)
+        else:
+            new = like.within(self.walls)
         meter.cost += _TRANSFER.of(len(new[0].cells))
-        return self._move(rho0, grid, rho0.profile, mass, *new)[:2]
+        moved = self._move(rho0, grid, rho0.profile, mass, *new)
+        return moved.rho0, moved.contact, moved.pattern
 
     def remesh(
-        self, rho0: ReferenceDensity, x: Array, contact: Contact, smooth: bool, meter: Meter
+        self,
+        rho0: ReferenceDensity,
+        x: Array,
+        contact: Contact,
+        smooth: bool,
+        meter: Meter,
+        like: Pattern | None = None,
     ) -> Remeshed:
         """Move the density of ``rho0``, whose nodes are now at ``x``, to a new mesh.
 
-        If ``smooth`` is true, the density is first smoothed, as in ``recover``.
+        If ``smooth`` is true, the density is first smoothed, as in ``recover``. If ``like`` is
+        given, that is the new mesh.
         """
         old, mass = rho0.grid.moved(x), rho0.cell_mass
         keep = support.worth_keeping(old, mass, rho0.exponent)
@@ -98,7 +119,9 @@ class Remesher:
         # The edge of a small hole is faint, but must not be left out, even once it has closed.
         has_hole = self.grading.hole(x) or self.grading.hole(rho0.grid.points)
         groups = None
-        if old.cell_dim == 3:
+        if like is not None:
+            new = like.within(self.walls)
+        elif old.cell_dim == 3:
             if not filled:
                 raise RemeshFailed("a support with a free front cannot be remeshed in 3D")
             finest = self.grading.finest(old, mass)
@@ -111,7 +134,10 @@ class Remesher:
             new = self._mesh(wet, wet.points, mass[keep], self._off_walls(wet), meter)
         if rho0.shares is not None:
             composition = Composition(old, rho0.shares)
-            lined = fitted(*new, composition.at, self.sizing.limit)
+            if like is None or like.on_lines is None:
+                lined = fitted(*new, composition.at, self.sizing.limit)
+            else:
+                lined = Fitted(*new, like.on_lines)
             new, groups = lined[:2], groups if lined.grid is new[0] else None
         profile = recover(rho0, x, polish=smooth, smooth=smooth)
         if old.cell_dim > 1:  # the cells' own masses would carry the noise in J over
@@ -128,6 +154,7 @@ class Remesher:
         if rho0.shares is not None:
             masses = rho0.shares * rho0.cell_mass
             total = mixed_again(total, composition, profile, masses, lined.on_lines)
+            remeshed = remeshed._replace(pattern=remeshed.pattern._replace(on_lines=lined.on_lines))
         return remeshed._replace(rho0=total)
 
     def _off_walls(self, grid: Grid) -> Array:
@@ -294,6 +321,7 @@ class Remesher:
     ) -> Remeshed:
         """Transfer the ``old`` cells' ``mass``, spread as ``profile`` is, to the new ``grid``."""
         node, site = contact.pairs()
+        pattern = Pattern(grid.points, grid.cells, (node, site))
         curved = node[self.walls.surface.reach[site] > 0] if contact.curved else None
         power = pressure_power(rho0.exponent)
         moved, interpolation = remap(old, profile, mass, grid, power, curved, faintest)
@@ -304,7 +332,7 @@ class Remesher:
             if self.grading.level is not None:  # the shift's rounding changes a peak's tiny cells
                 moved = replace(moved, scale=moved.scale * new.grid.volumes / grid.volumes)
             new = replace(new, grid=grid, profile=moved)
-        return Remeshed(new, contact, interpolation)
+        return Remeshed(new, contact, interpolation, pattern)
 
     def names(self, rho0: ReferenceDensity, old: Grid, grid: Grid, contact: Contact) -> Groups:
         """Give the named facets of the new ``grid``.

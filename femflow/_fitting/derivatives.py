@@ -1,0 +1,201 @@
+"""The derivatives of a model, by differences of runs that all make the same choices.
+
+The parabola through the values at p − h, p and p + h gives the slope f′, and also h² f″. If that is
+small beside h f′, the step is short enough, and no noise or jump has spoilt it. Otherwise other
+steps are tried. So the step suits the parameter, whatever its units or its origin.
+"""
+
+import math
+from collections.abc import Callable, Generator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled import Array
+from .._errors import SolverError, warn
+from .model import Model, Outcome, Parameters, describe, parameters_of
+
+STEP = 1e-3  # the first step that is tried, as a share of the parameter
+_STRAIGHT = 0.02  # the most that the second difference may be, as a share of the first
+_FAINT = 1e-7  # a relative change of the values that the solver's own noise could spoil
+_LARGE = 0.03  # a relative change that noise cannot explain, so that its step is too long
+_LONGEST = 0.1  # the longest step, as a share of a parameter that is not 0
+_SHORTEST = 1e-10  # the shortest such step
+_MOST_CUTS = 3  # of the step by ten, before noise is blamed
+# A parameter that is 0 has no scale. Its steps rise from far below any, as one that is too long may
+# cost a very long run. They rise by a factor that cannot take an unseen change past ``_FAINT``.
+_FROM_ZERO, _RISE, _MOST_RISES = 1e-20, 1e9, 6
+_ROUNDING = 1e-15
+_ROUGH = 0.1  # the share of the first difference from which the second is warned of
+
+Limits = tuple[float, float]
+UNLIMITED: Limits = (-math.inf, math.inf)
+
+
+class Quotient(NamedTuple):
+    """A ``slope`` from differences over this ``step``.
+
+    ``first`` and ``second`` are the norms of h f′ and h² f″, over that of the values f.
+    """
+
+    slope: Array
+    step: float
+    first: float
+    second: float
+
+    @property
+    def change(self) -> float:
+        return self.first + self.second
+
+    @property
+    def bend(self) -> float:
+        """The second difference over the first. Where the slope is 0, a faint one counts as 0."""
+        return self.second / (self.first + _FAINT / _STRAIGHT / 10)
+
+
+# A search yields the values of its parameter that it wants, and is sent the model's results there.
+Search = Generator[list[float], list[Array | Exception], Quotient]
+
+
+def derivatives(
+    model: Callable[..., Any], parameters: Mapping[str, float], *, executor: Any = None
+) -> dict[str, Array]:
+    """Give the derivative of a model's result in each of its parameters.
+
+    The model is called at the ``parameters``, and then twice or more for each of them. The runs in
+    those calls repeat the steps and the meshes of the first call, so the differences are smooth. A
+    run whose ``motion`` is left open uses the fixed mesh, and no run writes its ``output``.
+
+    Args:
+        model: A function of named numbers. It calls ``solve``, once or more, and gives an array.
+        parameters: The numbers, by their names.
+        executor: A ``concurrent.futures`` executor or a Dask client, for the later calls. By
+            default they run here, one after another.
+
+    Returns:
+        For each name, an array with the shape of the model's result.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> def model(nu):
+    ...     start = lambda x: 2 + np.cos(np.pi * x[0])
+    ...     return ff.solve(line, ff.Diffusion(nu=nu), start, 0.1).final.density_at(0.0)
+    >>> round(float(ff.derivatives(model, {"nu": 1.0})["nu"]), 2)  # −π²t exp(−π²νt)
+    -0.37
+    """
+    point = parameters_of("parameters", parameters)
+    caller = Model(model, list(point), executor)
+    base = caller(point)
+    found = quotients(caller, base, first_steps(point), {})
+    for message in (*base.warnings, *doubts(found)):
+        warn(message)
+    return {name: quotient.slope for name, quotient in found.items()}
+
+
+def first_steps(parameters: Parameters) -> Parameters:
+    """Give the step that is tried first for each of the ``parameters``."""
+    return {name: STEP * abs(value) or _FROM_ZERO for name, value in parameters.items()}
+
+
+def quotients(
+    model: Model, base: Outcome, steps: Parameters, limits: Mapping[str, Limits]
+) -> dict[str, Quotient]:
+    """Give the slope in each parameter at the ``base``, with no call beyond its ``limits``.
+
+    The searches start from these ``steps``. They go side by side, so that an executor gets the
+    calls of all the parameters at once.
+    """
+    searches = {
+        name: _search(base, name, step, limits.get(name, UNLIMITED)) for name, step in steps.items()
+    }
+    wanted = {name: next(search) for name, search in searches.items()}
+    found: dict[str, Quotient] = {}
+    while wanted:
+        results = iter(model.near(base, [{name: p} for name in wanted for p in wanted[name]]))
+        for name, points in list(wanted.items()):
+            try:
+                wanted[name] = searches[name].send([next(results) for _ in points])
+            except StopIteration as end:
+                found[name] = end.value
+                del wanted[name]
+    return {name: found[name] for name in steps}
+
+
+def doubts(found: Mapping[str, Quotient]) -> list[str]:
+    """Give a warning of each slope for which no step gave smooth differences."""
+    return [
+        f"The derivative in {name} may be wrong, because the model is not smooth in it: over the "
+        f"best step, {quotient.step:.2g}, its slope changes by {min(quotient.bend, 9.99):.0%}. "
+        "Make the mesh outside the model, and let no jump in the data move with this parameter."
+        for name, quotient in found.items()
+        if quotient.bend > _ROUGH
+    ]
+
+
+def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
+    """Find a step over which the model is nearly straight, and give the slope over that.
+
+    A step that changes nothing is lengthened. One that fails or bends is shortened, and if that
+    does not help, longer ones are tried, which drown the noise.
+    """
+    size, quarter = abs(base.parameters[name]), (limits[1] - limits[0]) / 4
+    longest = min(_LONGEST * size or math.inf, quarter)
+    first = yield from _first_quotient(base, name, min(step, quarter), limits)
+    with suppress(SolverError):
+        for _ in range(_MOST_RISES):
+            is_idle = not size and first.change < _ROUNDING and first.step > STEP
+            if first.change >= _FAINT or first.step >= longest or is_idle:
+                break
+            factor = min(_RISE, STEP / (first.change or _ROUNDING))
+            longer = yield from _quotient(base, name, min(factor * first.step, longest), limits)
+            if size and longer.bend > _STRAIGHT:  # it reaches to something far away
+                break
+            first = longer
+    tried, cuts = [first], 0
+    with suppress(SolverError):
+        while (last := tried[-1]).bend > _STRAIGHT and cuts < _MOST_CUTS:
+            if last.step <= _SHORTEST * (size or first.step):
+                break
+            tried.append((yield from _quotient(base, name, last.step / 10, limits)))
+            cuts += last.change < _LARGE
+    with suppress(SolverError):
+        for step in (10 * first.step, 100 * first.step):
+            if tried[-1].bend > _STRAIGHT and step <= 1.001 * longest:
+                tried.append((yield from _quotient(base, name, step, limits)))
+    return min(tried, key=lambda each: each.bend)
+
+
+def _first_quotient(base: Outcome, name: str, step: float, limits: Limits) -> Search:
+    """Give the quotient over this ``step``, or over a shorter one if the model fails so far away."""
+    for share in (1, 1e-2, 1e-4):
+        with suppress(SolverError):
+            return (yield from _quotient(base, name, share * step, limits))
+    return (yield from _quotient(base, name, 1e-6 * step, limits))
+
+
+def _quotient(base: Outcome, name: str, step: float, limits: Limits) -> Search:
+    """Give the quotient over a ``step`` to each side, or two to one side if the other is closed."""
+    value = base.parameters[name]
+    points = [p for p in (value - step, value + step) if limits[0] <= p <= limits[1]]
+    results = dict(zip(points, (yield points)))
+    good = [p for p in points if not isinstance(results[p], Exception)]
+    if len(good) == 1 and limits[0] <= (further := 2 * good[0] - value) <= limits[1]:
+        (results[further],) = yield [further]
+    values = {p - value: f for p, f in results.items() if not isinstance(f, Exception)}
+    if len(values) < 2:
+        cause = next((f for f in results.values() if isinstance(f, Exception)), None)
+        raise SolverError(
+            f"The derivative in {name} cannot be found, as the model fails however near to "
+            f"{describe(base.parameters)} it is called: {cause}"
+        ) from cause
+    (a, at_a), (b, at_b) = values.items()
+    slope_to_a, slope_to_b = (at_a - base.values) / a, (at_b - base.values) / b
+    curvature = 2 * (slope_to_b - slope_to_a) / (b - a)
+    slope = slope_to_a - a * curvature / 2
+    is_known = np.isfinite(base.values)
+    size, first, second = (
+        float(np.linalg.norm(np.asarray(f)[is_known]))
+        for f in (base.values, step * slope, step**2 * curvature)
+    )
+    size = max(size, first, second) or 1.0
+    return Quotient(np.asarray(slope), step, first / size, second / size)

@@ -1,0 +1,131 @@
+"""The runs within one call of a user's model, which record their choices or repeat another call's.
+
+``ff.derivatives`` and ``ff.fit`` set ``STUDY`` while they call the model, and ``solve`` then hands
+each problem to it. The model itself is an ordinary function, and knows nothing of this.
+"""
+
+from collections.abc import Sequence
+from contextvars import ContextVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._compiled import Array
+from .._errors import InputError, SolverError, recording, silenced
+from .._geometry.domain import Domain
+from .._results.solution import Solution
+from .._stepping.tape import Tape
+from . import accuracy
+from .driver import Callback, Driver
+from .problem import Problem
+
+
+class Goal(NamedTuple):
+    """The user's ``accuracy``, with the other arguments that ``accuracy.meet`` wants."""
+
+    accuracy: float
+    has_users_degree: bool
+    max_nodes: int | None
+
+
+class Refined(NamedTuple):
+    """What ``accuracy`` chose for a mesh with these ``users_points``, and the ``error`` it met."""
+
+    users_points: Array
+    domain: Domain
+    options: dict[str, Any]
+    known: str
+    error: float | None
+
+
+class Script(NamedTuple):
+    """The choices of one run: the ``cues`` of its steps and meshes, and how it was ``refined``.
+
+    The values of its ``probes`` choose the steps that they are interpolated from. ``error`` is the
+    fixed mesh's estimate of its own relative error, or 0 if there is none.
+    """
+
+    cues: tuple[Any, ...] = ()
+    probes: dict[str, Array] = {}
+    refined: Refined | None = None
+    error: float = 0.0
+
+
+class Study:
+    """One call of a model, whose runs repeat the ``scripts`` in turn and are ``recorded``.
+
+    If the study ``is_finer``, each run has its edges halved and chooses its own steps, to show the
+    error of the mesh. No run writes its output, as the runs of other calls would write over it.
+    """
+
+    def __init__(self, scripts: Sequence[Script], is_finer: bool) -> None:
+        self.scripts, self.is_finer = scripts, is_finer
+        self.recorded: list[Script] = []
+        self.unwritten: set[Path] = set()
+
+    def solve(
+        self, problem: Problem, goal: Goal | None, path: Path | None, callback: Callback | None
+    ) -> Solution:
+        """Solve the model's next ``problem``, whose output was to go to ``path``."""
+        number = len(self.recorded)
+        self.recorded.append(Script())  # which keeps its place, as a callback may solve too
+        script = self.scripts[number] if number < len(self.scripts) else Script()
+        if path is not None:
+            self.unwritten.add(path.resolve())
+        refined = None
+        with recording() as warnings:
+            if goal is not None:
+                refined = _refinement(problem, goal, script.refined)
+                problem = accuracy.on_finer_mesh(problem, refined.domain)
+                options = replace(problem.options, **refined.options)
+                problem = replace(problem, options=options, known=refined.known)
+            if self.is_finer:
+                problem, script = _halved(problem), Script()
+            simulation = replace(problem, tape=Tape(script.cues)).simulation()
+            solution = Driver(simulation, problem.schedule, None, warnings).complete(
+                callback, False
+            )
+        solution.error = refined.error if refined else None
+        for name, values in script.probes.items():
+            if name in solution.probes:
+                solution.probes[name].follow(values)
+        last = simulation.history.now.state
+        assert last.tape is not None
+        probes = {name: record.values for name, record in solution.probes.items()} | script.probes
+        error = max((estimate.error for estimate in last.doubts.worst), default=0.0)
+        self.recorded[number] = Script(last.tape.record(), probes, refined, error)
+        return solution
+
+
+STUDY: ContextVar[Study | None] = ContextVar("study", default=None)
+
+
+def _refinement(problem: Problem, goal: Goal, earlier: Refined | None) -> Refined:
+    """Give the mesh and the options that meet the ``goal``: the ``earlier`` ones, if they fit."""
+    points = problem.domain.grid.points + problem.origin
+    if earlier is not None and np.array_equal(earlier.users_points, points):
+        return earlier
+    run = accuracy.meet(replace(problem, tape=Tape()), *goal, False)
+    chosen = "degree", "max_nodes", "corner_angle", "dt", "tol"
+    options = {name: getattr(run.problem.options, name) for name in chosen}
+    return Refined(points, run.problem.domain, options, run.problem.known, run.solution.error)
+
+
+def _halved(problem: Problem) -> Problem:
+    """Give the ``problem`` on a mesh twice as fine, unless that is more than is worth solving."""
+    grid = problem.domain.grid
+    if 2**grid.cell_dim * len(grid) > accuracy.NODE_LIMITS[grid.cell_dim]:
+        raise SolverError(f"A mesh of {len(grid):,} nodes is too large to be halved as a check.")
+    with silenced():  # the run will give any warning again
+        return accuracy.halved(problem)
+
+
+def check_written(path: Path) -> None:
+    """Refuse to read a run that a model has asked to be written, as the file is another run's."""
+    if (study := STUDY.get()) is not None and path.resolve() in study.unwritten:
+        raise InputError(
+            f"The model reads {path}, but its runs write no output within ff.derivatives or "
+            "ff.fit. Use the Solution that ff.solve gives, and go on from it with density=state."
+        )

@@ -1,0 +1,1 @@
+"""Tests of `femflow/_fitting`: derivatives in parameters, and fits."""
