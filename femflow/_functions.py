@@ -13,6 +13,8 @@ from . import _checks
 from ._clock import Clock
 from ._compiled import Array, Arrays
 from ._errors import InputError, warn
+from ._raster import Raster
+from ._raster.smoothing import smoothed
 from ._series import TimeSeries
 
 NAMES = ("x", "t", "rho")
@@ -67,9 +69,13 @@ class Function:
     the set of quantities that the function depends on.
 
     The ``t`` that the methods take is the run's age. The user's function gets ``start`` + t.
+
+    ``raster`` is what the user gave, if that is a ``Raster``. It is taken pixel by pixel, unless
+    ``smooths_pixels`` is set.
     """
 
     start = 0.0
+    smooths_pixels = False
 
     def __init__(
         self,
@@ -81,6 +87,7 @@ class Function:
     ) -> None:
         self.name = name
         self.given = given
+        self.raster = given if isinstance(given, Raster) else None
         self._lone = lone
         self._known = known
         self._always = always
@@ -188,6 +195,9 @@ class Function:
         """
         if self.constant:
             return self.given
+        if self.raster:
+            pixels = self.raster.pixels
+            return smoothed(pixels, x) if self.smooths_pixels else pixels.anywhere(x)
         values = {"x": x, "t": self.start + t, "rho": rho, **others}
 
         def call(_: Array) -> Any:

@@ -77,7 +77,7 @@ def solve(
         mesh: A scikit-fem mesh of intervals, triangles or tetrahedra.
         energy: The terms, such as ``Diffusion(m=2) + Potential(V) + Source(s)``. For several
             species, a dict of these by their names.
-        density: A function of points (d, n), a number, or a value for each node or each cell.
+        density: A function of points (d, n), a ``Raster``, a number, or a value by node or cell.
             Or a ``State`` to go on from, on any mesh that covers its mass: the run keeps that
             mass, and starts at ``state.t``. With a dict for ``energy``, a dict of these, or a state
             with the same species.
@@ -106,7 +106,7 @@ def solve(
             edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
         mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
             matrices by the names in ``mesh.subdomains``, or a function of ``x``, ``t`` and ``rho``.
-            It may also be a dict of these by species.
+            It may also be a ``Raster``, or a dict of these by species.
         accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
             The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
         degree: The degree of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh
@@ -269,9 +269,10 @@ def resume(
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
     Functions are not stored, so ``energy`` must be given again, as the run had it. So must
-    ``boundary``, ``mobility`` and ``regularizer``, but only if they held a function. New frames go
-    to the same files. ``save_at`` replaces the run's saved times, as if it had been given for the
-    whole run to ``t_end``.
+    ``boundary``, ``mobility`` and ``regularizer``, but only if they held a function. Rasters are
+    stored, and a ``Source`` or a ``Potential`` of one may be left out. New frames go to the same
+    files. ``save_at`` replaces the run's saved times, as if it had been given for the whole run to
+    ``t_end``.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> _ = ff.solve(line, ff.Diffusion(), 1, 2.0, output="run.pvd")

@@ -4,6 +4,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._geometry import simplex
+from .._raster.overlap import overlap
 from .._terms.equation import Equation
 from .energy import DiscreteEnergy
 from .flowmap import FlowMap
@@ -53,9 +54,15 @@ class FunctionalFamily:
         return self.at(Variation(growth, x, t, shares))
 
     def _mobility(self, flow: FlowMap, variation: Variation) -> Array | None:
-        """Give the mobility at the centres of the cells, if there is one."""
+        """Give the mobility at the centres of the cells, if there is one.
+
+        The metric integrates 1 / M, so a raster gives the harmonic mean of each cell's pixels.
+        """
         if self.mobility is None:
             return None
+        if raster := self.mobility.function.raster:
+            corners = raster.pixels.corners(variation.x, flow.cells, flow.rho0.origin)
+            return overlap(raster.pixels, corners).harmonic
         centres = (variation.x[flow.cells].mean(axis=1) + flow.rho0.origin).T.copy()
         rho = flow.rho0.cell_mass / abs(simplex.volumes(variation.x, flow.cells))
         return self.mobility.at(centres, variation.t, rho)

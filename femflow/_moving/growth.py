@@ -6,6 +6,7 @@ import numpy as np
 
 from .._compiled import Array, Arrays
 from .._geometry import simplex
+from .._raster.overlap import overlap
 from .._stepping.discretisation import StepFailed
 from .._terms.equation import Equation
 from .flowmap import Deformation, FlowMap
@@ -57,7 +58,11 @@ class Growth:
         values = np.zeros_like(densities)
         for species, rho, total in zip(self.species, densities, values):
             for source in species.sources:
-                total += source.function(points, t, rho.ravel(), others).reshape(rho.shape)
+                if raster := source.function.raster:
+                    lattice = raster.pixels.corners(x, grid.cells, self.rho0.origin)
+                    total += overlap(raster.pixels, lattice).means[:, None]
+                else:
+                    total += source.function(points, t, rho.ravel(), others).reshape(rho.shape)
         rates = (values @ self.weights * volume / self.mass).reshape(factors.shape)
         return np.where(self.spent & (rates < self.sudden * factors), 0, rates)
 

@@ -1,5 +1,7 @@
 """A potential on the moving mesh."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import _checks
@@ -8,6 +10,7 @@ from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError
 from .._geometry import simplex
+from .._raster.smoothing import coarsened
 from .._terms.potential import Potential
 from .._terms.term import ROUNDING
 from .energy import DiscreteEnergy, Load
@@ -21,6 +24,9 @@ class PotentialEnergy(DiscreteEnergy):
     """
 
     def __init__(self, flow: FlowMap, term: Potential) -> None:
+        if raster := term.function.raster:
+            size = float(np.median(simplex.edge_length(flow.grid.volumes, flow.grid.cell_dim)))
+            term = replace(term, V=coarsened(raster, size))
         self.flow, self.term = flow, term
         self.origin = flow.rho0.origin[:, None]
         self.spacing = float(np.spacing(np.abs(self.origin).max()))

@@ -43,6 +43,7 @@ class _OfVolume(Function):
 
     def __init__(self, of_radius: Function, coordinate: VolumeCoordinate, power: int = 0) -> None:
         vars(self).update(vars(of_radius))
+        self.raster = None  # its pixels are not even in y, so it is sampled as any function is
         self._of_radius, self._coordinate, self._power = of_radius, coordinate, power
         self.uses = of_radius.uses | {"x"} if power else of_radius.uses
 

@@ -36,7 +36,7 @@ def unpacked(array: Any) -> tuple[Array, list[float], str]:
     ends = [_ends(array, name) for name in names]
     values = np.asarray(array.transpose(*names[::-1]))
     falling = [axis for axis, (first, last) in enumerate(ends) if first > last]
-    values = np.flip(values, [values.ndim - 1 - axis for axis in falling if axis != 1])
+    values = np.flip(values, tuple(values.ndim - 1 - axis for axis in falling if axis != 1))
     return (
         values,
         [end for pair in ends for end in sorted(pair)],
@@ -53,7 +53,8 @@ def _in_order_of_axes(names: list[Any]) -> list[Any]:
         if str(name).lower() in known
     }
     free = (axis for axis in range(3) if axis not in axes.values())
-    return sorted(names[::-1], key=lambda name: axes[name] if name in axes else next(free))
+    axes |= {name: next(free) for name in reversed(names) if name not in axes}
+    return sorted(names, key=axes.__getitem__)
 
 
 def _ends(array: Any, name: Any) -> tuple[float, float]:

@@ -78,7 +78,8 @@ class Pixels:
     def numbers(self, u: Array) -> Array:
         """Give the place in the flat array of the pixel nearest to each lattice point (d, n)."""
         rows = zip(np.nan_to_num(u), self.counts, self.strides)
-        return sum(stride * row.clip(0, count - 1).astype(int) for row, count, stride in rows)
+        parts = (stride * row.clip(0, count - 1).astype(int) for row, count, stride in rows)
+        return np.asarray(sum(parts))
 
     def at(self, x: Array) -> Array:
         """Give the values at the points ``x`` (d, n). A point on the edge of the data has data."""

@@ -14,6 +14,7 @@ from .._geometry.grid import Grid
 from .._geometry.refine import Refinement
 from .._geometry.walls import WALL
 from .._moving.remesh.sizing import default_node_limit
+from .._raster import Raster
 from .._results.solution import Solution
 from .._space.geometry import Geometry
 from .._space.lumped import HIGHEST_DEGREE
@@ -236,12 +237,14 @@ def _seeing(
     """Refine the ``mesh`` until it sees the narrow features of the user's functions.
 
     The results are the new mesh, the share of the data that it still misses, and whether it
-    misplaces jumps by more than ``accuracy``. The cells that hold a jump are refined too, while
-    that adds few nodes, or while the jumps leave much in doubt and there is room for the runs to
-    come.
+    misplaces jumps by more than ``accuracy``, or averages a raster. The cells that hold a jump are
+    refined too, while that adds few nodes, or while the jumps leave much in doubt and there is room
+    for the runs to come.
     """
     functions = [
-        as_function(density, problem.origin) for density in problem.densities if callable(density)
+        as_function(density, problem.origin)
+        for density in problem.densities
+        if callable(density) and not isinstance(density, Raster)
     ]
     with silenced():  # the runs will give any warning again
         geometry, system, _, scales = problem.stated()
@@ -270,7 +273,9 @@ def _seeing(
         if len((finer := mesh.refined(marked)).domain.grid) > (allowed if is_seen else limit):
             break
         mesh = finer
-    return mesh, 0.0 if is_seen else float(missed.sum()), bool(in_doubt.sum() > accuracy)
+    given = [*problem.densities, problem.storage, *(datum.function.given for datum in data)]
+    has_jumps = in_doubt.sum() > accuracy or any(isinstance(each, Raster) for each in given)
+    return mesh, 0.0 if is_seen else float(missed.sum()), bool(has_jumps)
 
 
 def _findings(

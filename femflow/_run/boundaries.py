@@ -11,6 +11,7 @@ from .._compiled import Array
 from .._errors import InputError, warn
 from .._geometry.domain import Domain
 from .._geometry.walls import KINDS, WALL
+from .._raster import Raster
 from .._series import TimeSeries
 from .._terms.boundary import BySpecies, Condition, Flux, OpenBoundary, Outflow, Periodic, Value
 
@@ -98,10 +99,10 @@ def to_json(open_boundaries: list[OpenBoundary]) -> str:
     return json.dumps(rows)
 
 
-def from_json(text: str, series: list[TimeSeries | None]) -> list[OpenBoundary]:
+def from_json(text: str, series: list[TimeSeries | Raster | None]) -> list[OpenBoundary]:
     """Give the open boundaries that ``to_json`` stored.
 
-    ``series`` has the ``TimeSeries`` of each boundary, or None if it had none.
+    ``series`` has the ``TimeSeries`` or the ``Raster`` of each boundary, or None if it had none.
     """
     open_boundaries = []
     for (kind, number, facets), table in zip(json.loads(text), series):

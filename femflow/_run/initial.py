@@ -16,11 +16,14 @@ from .._errors import InputError
 from .._geometry import simplex
 from .._geometry.domain import Domain
 from .._geometry.grid import Grid
+from .._raster import Raster
 from .._series import TimeSeries
 from .._space.geometry import Geometry
+from .._space.rasters import means_in
 from .._terms.equation import Equation
 from .._terms.shared import SharedCeiling
 from .._terms.system import System
+from . import rasters
 from .earlier import Earlier
 
 _OVERFULL = 1.05  # an earlier run's density may be this multiple of a ceiling, which is not rigid
@@ -152,6 +155,10 @@ def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
             if means.max() > _OVERFULL * ceiling.level:
                 _refuse_above(ceiling.level, means, domain.grid, origin)
         return start
+    if isinstance(density, Raster):
+        rasters.check(density, "The density", geometry, "non-negative")
+        if not geometry.is_embedded:
+            return _start_of_pixels(geometry, density, equation)
     rho0 = initial_density(domain, origin, density, equation)
     if callable(density):
         return Start(rho0, as_function(density, origin), None)
@@ -162,6 +169,18 @@ def start_of(geometry: Geometry, density: Any, equation: Equation) -> Start:
         return Start(rho0, None, np.full(len(domain.grid), values))
     nodal = np.maximum(values[domain.nodes], 0) if len(values) == domain.counts[0] else None
     return Start(rho0, None, nodal)
+
+
+def _start_of_pixels(geometry: Geometry, raster: Raster, equation: Equation) -> Start:
+    """Give the start that is linear in each cell, and has the mass of the cell's pixels."""
+    domain, origin = geometry.domain, geometry.origin
+    profile = Profile.linear(means_in(raster, geometry.space).linear())
+    for ceiling in equation.ceilings:
+        _refuse_above(ceiling.level, profile.means(), domain.grid, origin)
+    exponent = equation.exponent_at_low_density(float(profile.means().max()) or 100.0)
+    return Start(
+        ReferenceDensity(domain.grid, profile, origin, domain.groups, exponent), None, None
+    )
 
 
 def starts_of(geometry: Geometry, densities: list[Any], system: System) -> list[Start]:

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
 from typing import Any
 
@@ -16,8 +16,11 @@ from .._space.geometry import Geometry
 from .._terms.boundary import OpenBoundary
 from .._terms.equation import Equation
 from .._terms.mobility import Mobility
+from .._terms.potential import Potential
+from .._terms.source import Source
 from .._terms.system import System
-from . import boundaries, statement
+from .._terms.term import Piece
+from . import boundaries, rasters, statement
 from .fingerprint import difference, fingerprint
 from .options import Schedule
 
@@ -33,11 +36,20 @@ def arrays_of(system: System, geometry: Geometry, schedule: Schedule) -> dict[st
             plan[f"table{k}"] = np.empty(0) if table is None else table
     for place, series in _series(system).items():
         plan |= {f"times {place}": series.times, f"values {place}": series.values}
+    for place, function in _functions(system).items():
+        if function.raster:
+            plan |= rasters.packed(function.raster, place)
     return plan
 
 
 def _series(system: System) -> dict[str, TimeSeries]:
     """Give each ``TimeSeries`` that stands for a function, by its place in the system."""
+    functions = _functions(system)
+    return {place: f.given for place, f in functions.items() if isinstance(f.given, TimeSeries)}
+
+
+def _functions(system: System) -> dict[str, Function]:
+    """Give each of the user's functions, by its place in the system."""
     functions: dict[str, Function] = {}
     for k, equation in enumerate(system):
         functions |= {
@@ -55,7 +67,7 @@ def _series(system: System) -> dict[str, TimeSeries]:
         functions |= {
             f"field {k} {n}": function for n, function in enumerate(field_equation.functions)
         }
-    return {place: f.given for place, f in functions.items() if isinstance(f.given, TimeSeries)}
+    return functions
 
 
 def _stored_series(plan: Arrays, place: str) -> TimeSeries | None:
@@ -91,10 +103,22 @@ def system_of(
     for k, equation in enumerate(equations):
         equations[k] = replace(
             equation,
+            pieces=(*equation.pieces, *_raster_pieces(equation, plan, k)),
             open_boundaries=_open_boundaries(equation, plan, k, given=boundary is not None),
             mobility=equation.mobility or _stored_mobility(plan, k, geometry),
         )
-    return System.of(equations, geometry.domain, start).on(geometry)
+    system = System.of(equations, geometry.domain, start)
+    rasters.check_system(system, geometry)
+    return system.on(geometry)
+
+
+def _raster_pieces(equation: Equation, plan: Arrays, k: int) -> Iterator[Piece]:
+    """Yield the stored sources and potentials of species k that are rasters, if it lacks them."""
+    for kind in (Source, Potential):
+        if not any(f.raster for piece in equation.of_kind(kind) for f in piece.functions):
+            for place, raster in rasters.all_stored(plan).items():
+                if place.startswith(f"{kind.label} {k} "):
+                    yield kind(raster)
 
 
 def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> list[OpenBoundary]:
@@ -106,7 +130,8 @@ def _open_boundaries(equation: Equation, plan: Arrays, k: int, given: bool) -> l
     stored = str(plan[f"openings{k}"])
     order = {tuple(row[2]): place for place, row in enumerate(json.loads(stored))}
     if not given:
-        series = [_stored_series(plan, f"opening {k} {n}") for n in range(len(order))]
+        places = [f"opening {k} {n}" for n in range(len(order))]
+        series = [_stored_series(plan, place) or rasters.stored(plan, place) for place in places]
         return boundaries.from_json(stored, series)
     ordered = sorted(equation.open_boundaries, key=lambda part: order.get(tuple(part.facets), -1))
     if boundaries.to_json(ordered) != stored:
@@ -119,8 +144,8 @@ def _stored_mobility(plan: Arrays, k: int, geometry: Geometry) -> Mobility | Non
 
     An empty table stands for a function, which the user should have given again.
     """
-    if in_time := _stored_series(plan, f"mobility {k}"):
-        return Mobility.of(in_time, geometry.domain)
+    if data := _stored_series(plan, f"mobility {k}") or rasters.stored(plan, f"mobility {k}"):
+        return Mobility.of(data, geometry.domain)
     if (table := plan.get(f"table{k}")) is None:
         return None
     if not len(table):
@@ -143,6 +168,11 @@ def check(system: System, geometry: Geometry, plan: Arrays, start: float, t: flo
             new, old = series(times), stored(times)
             if new.shape != old.shape or np.abs(new - old).max() > 1e-9 * np.abs(old).max():
                 raise changed(f"TimeSeries, up to t = {t:g},")
+    # Terms and fields may come in any order, so only the kind of a raster's place must agree.
+    present = [(place.split()[0], f.raster) for place, f in _functions(system).items()]
+    for place, raster in rasters.all_stored(plan).items():
+        if (place.split()[0], raster) not in present:
+            raise changed(f"Raster of the {place.split()[0].replace('opening', 'boundary')}")
     samples = {name: values for name, values in plan.items() if _is_sample(name)}
     if samples and (part := difference(fingerprint(system, geometry), samples)):
         raise changed(part)
@@ -150,7 +180,7 @@ def check(system: System, geometry: Geometry, plan: Arrays, start: float, t: flo
 
 def _is_sample(name: str) -> bool:
     """Say whether an array of a stored plan belongs to its fingerprint."""
-    return " " in name and not name.startswith(("times ", "values "))
+    return " " in name and not name.startswith(("times ", "values ", "raster_"))
 
 
 def changed(part: str) -> InputError:

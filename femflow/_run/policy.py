@@ -117,6 +117,8 @@ def flow_wears_the_mesh(case: Case) -> str | None:
     compact = has_empty_region(case.rho0, walled=True)
     if mobility and not mobility.uniform and (mobility.function.variables or not compact):
         return "the mobility varies"
+    if mobility and mobility.function.raster:
+        return "the mobility is a raster, whose barriers and channels cells would have to cross"
     if not (compact or equation.transports) and indicators.has_unresolved_peak(case.rho0):
         return "the mesh is too coarse to follow so uneven a density"
     if equation.sources and indicators.feeds_empty_space(case.geometry, equation):

@@ -16,7 +16,7 @@ from .._stepping.tolerance import Defaults
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
-from . import boundaries, spaces, statement, survey
+from . import boundaries, rasters, spaces, statement, survey
 from .initial import starts_of
 from .options import Options, Schedule
 from .probes import check_inside
@@ -63,6 +63,7 @@ class Problem:
         geometry = Geometry(domain, self.origin, kinds, joins=joins, symmetry=self.symmetry)
         geometry = geometry.of_degree(options.degree, options.corner_angle)
         geometry = spaces.with_storage(geometry, self.storage)
+        rasters.check_system(system, geometry)
         spaces.check_terms(geometry, system, any(self.seeds))
         return geometry, system.on(geometry)
 
@@ -101,5 +102,8 @@ class Problem:
         sampled = [datum for datum in data if not (datum.kind == "load" and integrates_loads)]
         if sampled:
             landings = simulation.landings(self.schedule.stops)
-            survey.Survey(simulation.system, geometry, landings).warn_of_hidden_data(sampled)
+            search = survey.Survey(
+                simulation.system, geometry, landings, moves=not integrates_loads
+            )
+            search.warn_of_hidden_data(sampled)
         return simulation

@@ -15,6 +15,7 @@ from .._stepping.method import AnyState
 from .._terms.internal import concave_at
 from .._terms.shared import SharedCeiling
 from .._terms.system import System
+from . import rasters
 
 _BLURRED = 0.25  # the ``blurring`` of a Gaussian whose deviation is 0.8 of an edge
 LARGE = 0.045  # an error that is warned of: midway between 10%, which must be, and 2%
@@ -141,6 +142,7 @@ def warn_of_result(
     A large estimated error at any saved time is warned of too. A species that has all but gone
     is not judged by the shape of what is left.
     """
+    rasters.warn_if_left(system, final)
     is_mixture = len(system) > 1 and final.nodal_density is None
     worst_errors = doubts.worst or [Estimate(0.0, 0.0, final.origin)] * len(system)
     for equation, part, worst in zip(system, final.parts, worst_errors):

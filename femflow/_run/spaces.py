@@ -14,10 +14,13 @@ from .._geometry import periodic
 from .._geometry.domain import Domain
 from .._geometry.periodic import Joins, Motion
 from .._geometry.walls import WALL
+from .._raster import Raster
 from .._space.geometry import SYMMETRIES, Geometry
+from .._space.rasters import at_nodes_of_cells, means_in
 from .._terms.boundary import OpenBoundary, Periodic, Value
 from .._terms.mobility import Mobility
 from .._terms.system import System
+from . import rasters
 
 
 def joins_of(domain: Domain, boundary: Any, origin: Array) -> Joins | None:
@@ -136,10 +139,16 @@ def with_storage(geometry: Geometry, storage: Any) -> Geometry:
     """Give the geometry with the storage factor S.
 
     S has one value in each cell. At a higher degree, a function gives one at each of a cell's
-    nodes.
+    nodes. A raster's values are such that each cell has the room that its pixels have.
     """
     if storage is None:
         return geometry
+    if isinstance(storage, Raster):
+        rasters.check(storage, "The storage", geometry, "positive")
+        if geometry.degree > 1:
+            return replace(geometry, storage=at_nodes_of_cells(storage, geometry.space))
+        if not geometry.is_embedded:
+            return replace(geometry, storage=means_in(storage, geometry.space).means[:, None])
     if not callable(storage):
         for value in storage.values() if isinstance(storage, Mapping) else [storage]:
             _require_positive(_checks.real_array("storage", value))

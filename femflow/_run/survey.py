@@ -9,6 +9,9 @@ leaves *in doubt* the lesser side of each cell that it cuts, which matters in a 
 What is hidden is measured by its effect. For a source, a flux, a value or a storage that is its
 share of ∫ |f|. For a mobility it is also its share of ∫ 1 / M, which a barrier rules. For a
 potential it is the mean of exp(|hidden| / θ) − 1, where θ is about what the pressure can climb.
+
+A raster needs no probes, as its pixels are known. Nothing of it is hidden in a source or a storage,
+which are integrated. For a mobility, see ``_raster/doubt.py``.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,8 +24,11 @@ from .._errors import InputError, warn
 from .._functions import Function, Names
 from .._geometry import scatter, simplex
 from .._geometry.grid import Grid
-from .._space import lumped
+from .._raster import Raster
+from .._raster.doubt import doubts
+from .._space import lumped, rasters
 from .._space.geometry import Geometry
+from .._space.space import Space
 from .._terms.boundary import Flux
 from .._terms.equation import Equation
 from .._terms.internal import pressure_slope
@@ -76,12 +82,15 @@ def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
     first = system.first
     for field in system.field_equations:
         data.append(Datum(field.diffusivity.function, first, "conductivity"))
-        data += [Datum(function, first, "amount") for function in (field.decay, field.source)]
+        data += [
+            Datum(function, first, "load" if function.raster else "amount")
+            for function in (field.decay, field.source)
+        ]
         data += [
             Datum(condition.function, first, "amount", np.flatnonzero(condition.sides))
             for condition in field.conditions
         ]
-    if callable(storage):
+    if callable(storage) and not isinstance(storage, Raster):
         function = Function("The storage", storage, known=("x",)).bound(Names())
         data.append(Datum(function, first, "amount"))
     return (datum for datum in data if "x" in datum.function.uses)
@@ -94,13 +103,19 @@ def _kind_of_supply(function: Function) -> str:
 class Survey:
     """The probing of a ``system``'s functions on a ``geometry``'s mesh, or on another ``grid``.
 
-    A function of time is probed at a few times of the run, and at some of its ``landings``.
+    A function of time is probed at a few times of the run, and at some of its ``landings``. A mesh
+    that ``moves`` keeps no channel of a raster, and in a radius integrates none, so it is probed.
     """
 
     def __init__(
-        self, system: System, geometry: Geometry, landings: Array, grid: Grid | None = None
+        self,
+        system: System,
+        geometry: Geometry,
+        landings: Array,
+        grid: Grid | None = None,
+        moves: bool = False,
     ) -> None:
-        self.geometry = geometry
+        self.geometry, self._moves = geometry, moves
         self.grid = geometry.domain.grid if grid is None else grid
         self._levels = {e.name: e.scales.density / 2 for e in system if e.name}
         self._levels |= {field.name: 1.0 for field in system.field_equations}
@@ -131,6 +146,13 @@ class Survey:
         """
         grid = self.grid
         for datum in data:
+            raster = datum.function.raster
+            if raster and datum.facets is None and not self.geometry.is_embedded:
+                if datum.kind == "conductivity" and not self._moves:
+                    yield self._of_pixels(datum, raster)
+                    continue
+                if datum.kind == "load" and not (self._moves and self.geometry.symmetry):
+                    continue
             nodes, cells = grid.cells, np.arange(len(grid.cells))
             if datum.facets is not None:
                 facets = self.geometry.domain.facets
@@ -150,6 +172,11 @@ class Survey:
             total = np.maximum(whole.sum(axis=1, keepdims=True), 1e-300)
             shares = ((amount / total).max(axis=0) for amount in (hidden, in_doubt))
             yield Finding(datum, *(np.bincount(cells, share, len(grid.cells)) for share in shares))
+
+    def _of_pixels(self, datum: Datum, raster: Raster) -> Finding:
+        """Give the finding for a conductivity that is a raster."""
+        cells = rasters.conduction_in(raster, Space(self.grid, self.geometry.origin))
+        return Finding(datum, *doubts(cells, self.grid.cells, self.grid.volumes))
 
     def _amounts(self, datum: Datum, nodes: Array, t: float, probes: int) -> Array:
         """Give the hidden, the doubtful and the whole amounts, (3, measures, simplices).

@@ -14,8 +14,10 @@ from skfem.helpers import dot, grad, mul
 
 from .._compiled import Array, Arrays
 from .._errors import InputError
-from .._functions import ALONE
+from .._functions import ALONE, Function
 from .._geometry.domain import Facets, Groups
+from .._raster import Raster
+from .._space import rasters
 from .._space.facets import FacetSpace
 from .._space.space import Space
 from .._terms.field import FieldCondition, FieldEquation
@@ -94,6 +96,8 @@ class FieldSolver:
     def diffusivity(self) -> Array:
         """Give D as numbers or matrices: one for all cells, or one for each cell or Gauss point."""
         diffusivity = self.equation.diffusivity
+        if raster := rasters.filling(diffusivity.function, self.space):
+            return rasters.conduction_in(raster, self.space).matrices
         if diffusivity.table is None:
             space = self.space
             return diffusivity.at(space.for_users(space.places(space.gradient_points)), 0.0)
@@ -102,7 +106,17 @@ class FieldSolver:
     @cached_property
     def local(self) -> Array:
         """Each cell's matrix of the diffusion."""
+        if raster := rasters.filling(self.equation.diffusivity.function, self.space):
+            return rasters.stiffness_matrices(raster, self.space, diffusion)
         return self.space.gradient_matrices(diffusion, self.diffusivity())
+
+    def _at_nodes(self, function: Function, t: float, rho: Array | None, others: Arrays) -> Array:
+        """Give the decay or the source at the unknowns. A raster is averaged round each."""
+        if raster := rasters.filling(function, self.space):
+            if raster not in self._raster_means:
+                self._raster_means[raster] = rasters.nodal_means(raster, self.space)
+            return self._raster_means[raster]
+        return function(self.space.x, t, rho, others)
 
     def move(self, nodes: Array) -> None:
         """Assemble and factor the equation again, if the mesh's ``nodes`` have moved."""
@@ -114,6 +128,7 @@ class FieldSolver:
         self.space = space
         self.is_dirichlet = np.zeros(len(space), bool)
         self._data = None
+        self._raster_means: dict[Raster, Array] = {}
         if self.sides:
             self._on_facets = FacetSpace(space, self.facets)
         for condition, sides in zip(self.equation.conditions, self.sides):
@@ -137,7 +152,7 @@ class FieldSolver:
         The rows and columns of held unknowns are those of the identity in the factor.
         """
         space, pattern, decay = self.space, self.pattern, self.equation.decay
-        rates = decay(space.x, t, rho, others)
+        rates = self._at_nodes(decay, t, rho, others)
         decay.require(rates >= 0, rates, space.x, t, "It cannot be negative")
         robin = self._robin(t)
         if np.array_equal(losses := rates * space.weights + robin, self._losses):
@@ -252,7 +267,7 @@ class FieldSolver:
     def _data_at(self, t: float, rho: Array | None, others: Arrays) -> _Data:
         """Evaluate the source and the conditions. Where two values meet, a node has their mean."""
         space = self.space
-        load = space.weights * self.equation.source(space.x, t, rho, others)
+        load = space.weights * self._at_nodes(self.equation.source, t, rho, others)
         values, areas = np.zeros((2, len(space)))
         for condition, sides in zip(self.equation.conditions, self.sides):
             facets = self._on_facets

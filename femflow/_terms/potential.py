@@ -49,7 +49,9 @@ class Potential(Piece):
 
     @cached_property
     def function(self) -> Function:
-        return Function("The potential V", self.V, always=True)
+        function = Function("The potential V", self.V, always=True)
+        function.smooths_pixels = True
+        return function
 
     @cached_property
     def _gradient(self) -> Function:

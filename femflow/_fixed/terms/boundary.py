@@ -120,7 +120,8 @@ class OpenBoundaries:
         nodes, cells = self.nodes[self._outflow], self.facets.cells[self._outflow]
         fall = -np.einsum("fa,fnai->fni", self.space.in_cells(potential, cells), self._gradients)
         mobility = self.mobility.mobility
-        if mobility is None or mobility.table is not None or self.space.degree == 1:
+        by_cells = self.space.degree == 1 or self.mobility.raster is not None
+        if mobility is None or mobility.table is not None or by_cells:
             matrices = self.mobility.in_cells(at, cells).repeat(nodes.shape[1], 0)
         else:
             matrices = mobility.at(*self._on(nodes, at))

@@ -6,6 +6,7 @@ import numpy as np
 
 from ..._compiled import Array
 from ..._geometry import simplex
+from ..._space import rasters
 from .. import forms
 from ..differences import Arguments, Differences, Slopes
 from .base import Setting
@@ -22,6 +23,7 @@ class MobilityTerm:
     def __init__(self, setting: Setting, at: Arguments) -> None:
         self.network, self.space = setting.network, setting.network.space
         self.mobility = mobility = setting.equation.mobility
+        self.raster = rasters.filling(mobility.function, self.space) if mobility else None
         uses = mobility.function.uses if mobility else frozenset()
         self.variables = uses - {"x", "t"}
         self.nodal = bool(mobility and self.variables and self.at_nodes(at).ndim == 1)
@@ -44,6 +46,8 @@ class MobilityTerm:
 
     def _stiffness_matrices(self, at: Arguments) -> Array:
         """Give each cell's matrix of ∫ M ∇φᵢ·∇φⱼ."""
+        if self.raster:
+            return rasters.stiffness_matrices(self.raster, self.space, forms.stiffness)
         matrices = self.in_cells(at, local=self.space.gradient_points)
         return self.space.gradient_matrices(forms.stiffness, matrices)
 
@@ -53,11 +57,13 @@ class MobilityTerm:
         """Give M in these ``cells`` as matrices, (points, d, d).
 
         A function is taken at the points ``local`` of each cell, or by default at its centre. A
-        table gives one matrix for each cell, and so does an equation with no mobility.
+        table gives one matrix for each cell, and so do a raster and an equation with no mobility.
         """
         space = self.space
         if self.mobility is None:
             values = np.ones(len(space.measure))[cells]
+        elif self.raster:
+            values = rasters.conduction_in(self.raster, space).matrices[cells]
         elif self.mobility.table is not None:
             values = self.mobility.at(space.centres, at.t, at.rho)[cells]
         else:

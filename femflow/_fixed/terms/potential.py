@@ -5,11 +5,13 @@ import numpy as np
 from ..._compiled import Array
 from ..._errors import warn
 from ..._geometry import simplex
+from ..._raster.smoothing import smoothed
 from ..._terms.potential import Potential
 from ..differences import Arguments
 from .base import LocalPotential
 
 _SEARCHED = 50_000  # the most edges along which a jump is sought
+_REACH = 1.2  # a node feels a raster's pixels up to this many spacings of the nodes away
 
 
 class PotentialTerm(LocalPotential):
@@ -22,6 +24,9 @@ class PotentialTerm(LocalPotential):
         space, function = self.space, self.piece.function
         if self.variables:
             return function(space.x, *at)
+        if function.raster:
+            sizes = space.average(simplex.edge_length(space.mesh.volumes, space.cell_dim))
+            return smoothed(function.raster.pixels, space.x, _REACH * sizes / space.degree)
         values = self.piece.value(space.x, at.t)
         if np.isfinite(values).all():
             return values

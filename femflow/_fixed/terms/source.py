@@ -1,6 +1,7 @@
 """The user's source s, at the nodes of the fixed mesh."""
 
 from ..._compiled import Array
+from ..._space import rasters
 from ..._terms.source import Source
 from ..differences import Arguments
 from ..narrow import Simplices, local_means
@@ -11,7 +12,7 @@ class SourceTerm(Supply):
     """A source s, which is taken at the nodes.
 
     If it depends on the place alone and its values at the nodes would miss its integral, each node
-    takes its local mean instead.
+    takes its local mean instead. So it does for a raster, which is integrated exactly.
     """
 
     def __init__(self, piece: Source, setting: Setting) -> None:
@@ -20,7 +21,9 @@ class SourceTerm(Supply):
         space = self.space.without_storage
         if piece.function.uses != {"x"}:
             return
-        if (means := local_means(piece.function, Simplices.of_cells(space))) is not None:
+        if raster := rasters.filling(piece.function, space):
+            self._means = rasters.nodal_means(raster, space)
+        elif (means := local_means(piece.function, Simplices.of_cells(space))) is not None:
             self._means = space.assemble_vector(space.cell_weights * means) / space.weights
 
     def values(self, at: Arguments) -> Array:
