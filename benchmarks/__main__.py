@@ -16,6 +16,7 @@ BENCHMARKS = {
     "check": "check.main",
     "tracers": "parts.tracers",
     "probes": "measuring.probes",
+    "rasters": "measuring.rasters",
     "estimate": "measuring.estimate",
     "output": "parts.output",
     "reading": "parts.reading",

@@ -1,4 +1,4 @@
-"""The cost of measuring a run: its probes, and its estimate of the error in space."""
+"""The cost of measuring a run: its probes, its rasters, and its estimate of the error in space."""
 
 import time
 from functools import partial
@@ -7,7 +7,7 @@ from unittest import mock
 import numpy as np
 
 import femflow as ff
-from benchmarks.timing import report, timed
+from benchmarks.timing import peak_gigabytes, report, timed
 from femflow._fixed.method import FixedMesh
 from femflow._run.probes import Gauges
 from tests.reference.cases import cap
@@ -57,3 +57,35 @@ def estimate():
     for name, arguments in runs.items():
         share = _share(partial(ff.solve, *arguments, motion="fixed"), FixedMesh, "_carried_error")
         report(f"The estimate's share of the run: {name}", share / (1 + share))
+
+
+def rasters():
+    """A rough raster of 4,000 × 4,000 pixels in each of its roles, on 100,000 cells.
+
+    Its cost is what it adds to a run of one short step, beside a number in its place. The unit is
+    one evaluation of the function that made it, at its pixels.
+    """
+
+    def function(x):
+        return np.exp(np.sin(300 * x[0]) * np.cos(200 * x[1]))
+
+    centres = (np.arange(4000) + 0.5) / 4000
+    values, unit = timed(partial(function, np.array(np.meshgrid(centres, centres))))
+    square = ff.shapes.rectangle((0, 0), (1, 1), size=1 / 224)
+    solve = partial(ff.solve, square, t_end=1e-9, dt=1e-9, motion="fixed")
+    runs = {
+        "density": lambda given: solve(ff.Diffusion(), given),
+        "mobility": lambda given: solve(ff.Diffusion(), 1.0, mobility=given),
+        "storage": lambda given: solve(ff.Diffusion(), 1.0, storage=given),
+        "source": lambda given: solve(ff.Diffusion() + ff.Source(given), 1.0),
+        "potential": lambda given: solve(ff.Diffusion() + ff.Potential(given), 1.0),
+    }
+
+    def with_raster(run):
+        return run(ff.Raster(values, (0, 1, 0, 1), "lower"))
+
+    for role, run in runs.items():
+        run(ff.Raster([[1.0, 2.0], [3.0, 4.0]], (0, 1, 0, 1)))  # which compiles
+        added = timed(partial(with_raster, run))[1] - timed(partial(run, 2.0))[1]
+        report(f"A raster as the {role}, in evaluations of a function at its pixels", added / unit)
+    report("The peak memory with those rasters, in GB", peak_gigabytes())
