@@ -18,6 +18,7 @@ from ._raster.smoothing import smoothed
 from ._series import TimeSeries
 
 NAMES = ("x", "t", "rho")
+GRADIENT = "\0gradient"  # the quantity ∇ρ, by a name that no species or field can have
 ALONE: Arrays = {}  # the values of the other species and the fields, where there are none
 
 _TIME_LIKE = re.compile(
@@ -44,6 +45,28 @@ class Names(NamedTuple):
     others: tuple[str, ...] = ()
     start: float = 0.0
 
+    def quantity(self, parameter: str) -> str:
+        """Give the quantity that a ``parameter`` names. A species or a field keeps its own name."""
+        if parameter == self.species:
+            return "rho"
+        is_own_gradient = self.gradient_of(parameter) in ("rho", self.species or "rho")
+        return GRADIENT if is_own_gradient else parameter
+
+    def gradient_of(self, parameter: str) -> str | None:
+        """Give the name of the density or field whose gradient a ``parameter`` names, if any."""
+        variables = "rho", self.species, *self.others
+        variable = parameter.removeprefix("grad_")
+        return variable if variable in variables and parameter not in variables else None
+
+
+def no_gradient(name: str) -> InputError:
+    """Give the error for a function of this ``name``, other than a mobility, that asks for ∇ρ."""
+    return InputError(
+        f"{name} has a parameter named for the density's gradient, as grad_rho is, but only a "
+        "mobility may depend on that. For a flux that does, give solve mobility=lambda rho, "
+        "grad_rho: ...; for the energy ½ γ |∇ρ|², use ff.SurfaceTension. Otherwise rename it."
+    )
+
 
 def bound(owner: Owner, names: Names) -> Owner:
     """Give a copy of ``owner`` whose attribute ``function`` is bound to these ``names``."""
@@ -65,8 +88,8 @@ class Function:
     are allowed too.
 
     A lone parameter gets the quantity ``lone``, unless it is named ``x``, ``t``, ``rho``, or for a
-    species or a field. If ``always`` is true, even one named ``t`` or ``rho`` gets it. ``uses`` is
-    the set of quantities that the function depends on.
+    species or a field, or for the gradient of one. If ``always`` is true, even one named ``t`` or
+    ``rho`` gets it. ``uses`` is the set of quantities that the function depends on.
 
     The ``t`` that the methods take is the run's age. The user's function gets ``start`` + t.
 
@@ -109,6 +132,9 @@ class Function:
         if "rho" in known:
             known += filter(None, [names.species, *names.others])
         if unknown := sorted(copied.uses - set(known)):
+            if GRADIENT in unknown:
+                raise no_gradient(self.name)
+            known = ["grad_rho" if name == GRADIENT else name for name in known]
             name = names.species if names.species and unknown[0] == "rho" else unknown[0]
             raise InputError(
                 f"{self.name} has the parameter {name!r}, which femflow cannot fill. "
@@ -160,13 +186,15 @@ class Function:
         required = [p for p in parameters if p.default is p.empty and p.kind not in stars]
         # The name of a lone parameter, if that gets ``lone`` whatever it is called.
         self._renamed = None
-        quantity_of = {p: "rho" if p.name == names.species else p.name for p in required}
+        quantity_of = {p: names.quantity(p.name) for p in required}
         self._positional = [quantity_of[p] for p in required if p.kind != p.KEYWORD_ONLY]
         self._keywords = {p.name: quantity_of[p] for p in required if p.kind == p.KEYWORD_ONLY}
         if parameters and len(required) <= 1:
             first = (required or parameters)[0]
             is_nameless = first.kind == first.VAR_POSITIONAL or isinstance(self.given, np.ufunc)
-            is_run_name = required and first.name in (names.species, *names.others)
+            is_run_name = required and (
+                first.name in (names.species, *names.others) or names.gradient_of(first.name)
+            )
             is_free = not is_run_name and (self._always or (required and first.name not in NAMES))
             is_series = isinstance(self.given, TimeSeries)
             if first.kind < first.KEYWORD_ONLY and (is_nameless or is_free) and not is_series:

@@ -105,8 +105,9 @@ def solve(
         motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the
             edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
         mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
-            matrices by the names in ``mesh.subdomains``, or a function of ``x``, ``t`` and ``rho``.
-            It may also be a ``Raster``, or a dict of these by species.
+            matrices by the names in ``mesh.subdomains``, a ``Raster``, or a function of ``x``,
+            ``t``, ``rho`` and ``grad_rho``, which is ∇ρ, (d, n). It may also be a dict of these by
+            species.
         accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
             The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
         degree: The degree of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh

@@ -77,7 +77,7 @@ class Differences:
         lower = np.maximum(values - step, 0) if name in self.densities else values - step
         return lower, values + step
 
-    def _quotient(
+    def quotient(
         self, function: Callable[[Arguments], Array], name: str, moved: Array | bool
     ) -> tuple[Array, Array]:
         """Give a function's rise as a variable changes at the ``moved`` nodes, and that change.
@@ -97,7 +97,7 @@ class Differences:
 
     def pointwise(self, function: Callable[[Arguments], Array], names: Collection[str]) -> Slopes:
         """Give the diagonal derivatives of a ``function`` that acts on each node alone."""
-        quotients = {name: self._quotient(function, name, True) for name in sorted(names)}
+        quotients = {name: self.quotient(function, name, True) for name in sorted(names)}
         return {name: sp.diags_array(rise / run) for name, (rise, run) in quotients.items()}
 
     @cached_property
@@ -127,7 +127,7 @@ class Differences:
         for name in sorted(names):
             slopes[name] = sp.csr_array((height, len(self.space)))
             for colour in np.unique(self._colours[unknowns]):
-                rise, run = self._quotient(function, name, self._colours == colour)
+                rise, run = self.quotient(function, name, self._colours == colour)
                 part, corner = np.nonzero(self._colours[unknowns] == colour)
                 columns = unknowns[part, corner]
                 entries = rise.reshape(rows.shape)[part] / run[columns, None]

@@ -28,6 +28,7 @@ from .terms.boundary import POTENTIAL_NAME
 
 _STEP = 1e-6  # the step of a difference, over the size of its variable
 _LEAST = 1e-4  # of a density's scale: the least size that it counts as having near a node
+_TRACE = 1e-200  # a conductance that counts as zero, as a step in it might underflow
 
 
 class FluxSlopes:
@@ -94,7 +95,8 @@ class FluxSlopes:
     def in_conductance(self) -> Any:
         """Give the derivative in the edges' conductances, (nodes, edges)."""
         values = self.coefficients.conductance
-        step = _STEP * np.where(values == 0, np.abs(values).max(), np.abs(values))
+        sizes = np.abs(values)
+        step = _STEP * np.where(sizes > _TRACE, sizes, max(sizes.max(), _TRACE))
         below, above = (
             self._fluxes(self.nodes, self.ends, conductance=values + sign * step)
             for sign in (-1, 1)

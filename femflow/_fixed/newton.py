@@ -56,6 +56,8 @@ class Newton:
         self.at_once = at_once
         self.operator, self.space = corrector.operator, corrector.space
         self._has_sinks = any(species.may_sink for species in self.operator.species)
+        # With a mobility of the gradient, the least change of a flat density alters the matrix.
+        self._is_touchy = any(species.mobility.gradient for species in self.operator.species)
 
     def _guarded(self, equation: StepEquation, rates: SystemRates) -> SystemRates:
         """Give the rates that are left, once the nodes that would go negative have withheld."""
@@ -174,6 +176,7 @@ class Newton:
             latest = corrector.correction(equation, rates, iteration.factor)
             fast = latest.size.total <= max(self.slow * last, _ROUNDING)
             alike = iteration.distance <= self.outdated
+            alike &= not self._is_touchy or latest.size.total < last
             if np.isfinite(latest.size.total) and (
                 fast or (alike and corrector.fits_dry_nodes(iteration.factor, rates))
             ):

@@ -46,6 +46,8 @@ def diagonal_block(
             totals[0] *= damping
     moved[:, NET_RATE] = shift * step
     matrix = _secant_matrix(species, rates, moved, potential, step, totals, is_own=True)
+    if species.mobility.gradient:
+        matrix -= _through_conductances(species, rates, "rho", step)
     if np.ndim(passed_on):
         matrix -= passed_on
     # A Dirichlet row keeps the size of its column, however long the step.
@@ -68,15 +70,37 @@ def cross_block(
     totals, passed_on = _exchange_secants(species, rates, at, step)
     totals[0] *= damping
     is_in_fluxes = species.mobility.nodal or species.potentials or species.drift.upwinds
-    if not (is_in_fluxes or np.any(passed_on)):
+    is_in_conductances = species.mobility.gradient and name in species.mobility.variables
+    if not (is_in_fluxes or is_in_conductances or np.any(passed_on)):
         diagonal = -totals.sum(axis=0)
         totals[1, species.dirichlet] += diagonal[species.dirichlet]
         diagonal[species.dirichlet] = 0
         return diagonal, totals
     moved, potential = species.local_parts(at, rates.coefficients)
     matrix = _secant_matrix(species, rates, moved, potential, step, totals) - passed_on
+    if is_in_conductances:
+        matrix -= _through_conductances(species, rates, name, step)
     _clear_dirichlet_rows(species, matrix, totals)
     return matrix, totals
+
+
+def _through_conductances(
+    species: SpeciesOperator, rates: SpeciesRates, name: str, step: Array
+) -> Array:
+    """Give the part of ∂g/∂u that comes through a mobility of the gradient, for u of this name."""
+    assert species.mobility.gradient is not None
+    coefficients = rates.coefficients
+    stated = coefficients.stated_conductance
+    if species.drift.upwinds:  # the flux is then not linear in the conductance
+        change = 1e-6 * np.maximum(np.abs(stated), 1e-6 * np.abs(stated).max() or 1.0)
+    else:
+        stated, change = np.zeros_like(stated), np.where(stated < 0, -1.0, 1.0)
+    before, after = np.empty((2, len(stated)))
+    for conductance, out in ((stated, before), (stated + change, after)):
+        arguments = species.flux_arguments(rates.nodes, coefficients.conducting(conductance))
+        fluxes.along_edges(*arguments, out)
+    unit_flux = (after - before) / change
+    return species.mobility.gradient.newton_block(rates.arguments, name, step, unit_flux)
 
 
 def _exchange_secants(

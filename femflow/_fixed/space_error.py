@@ -359,7 +359,12 @@ def _is_damped(species: SpeciesOperator) -> bool:
 
 
 def _has_jumps(species: SpeciesOperator) -> bool:
-    """Say whether a species has no pressure of its own at its fronts, but is pushed there."""
+    """Say whether a species has no pressure of its own at its fronts, but is pushed there.
+
+    A limited flux has jumps too, whatever the pressure is.
+    """
+    if species.has_limited_flux:
+        return True
     equation = species.equation
     is_pushed = equation.ceilings or any(term.function.variables for term in equation.potentials)
     is_pushed = is_pushed or len(equation.all_laws) > len(equation.laws)

@@ -26,7 +26,10 @@ from .terms.pressure import Pressures
 
 
 class Coefficients(NamedTuple):
-    """What stays the same while a step to the time ``t`` is solved."""
+    """What stays the same while a step to the time ``t`` is solved.
+
+    The conductances do not, if the mobility depends on ∇ρ. ``evaluate`` then renews them.
+    """
 
     t: float
     conductance: Array  # of each edge, as far as it is open
@@ -46,6 +49,13 @@ class Coefficients(NamedTuple):
     def acute(self) -> "Coefficients":
         """Give the coefficients without the edges of negative conductance."""
         return self._replace(conductance=self.conductance.clip(0), is_acute=True)
+
+    def conducting(self, conductance: Array) -> "Coefficients":
+        """Give the coefficients with another stated ``conductance``, closed as far as these are."""
+        new = self._replace(conductance=conductance, stated_conductance=conductance)
+        if self.openness is not None:
+            new = new.opened(self.openness)
+        return new.acute() if self.is_acute else new
 
 
 class SpeciesRates(NamedTuple):
@@ -84,6 +94,7 @@ class SpeciesOperator:
 
         self.pressures = Pressures(equation.laws, self.scale)
         self.mobility = MobilityTerm(setting, at)
+        self.has_limited_flux = bool(self.mobility.gradient and self.mobility.gradient.is_limited)
         self.fullest = self.mobility.fullest(at, self.scale)
         self.boundaries = (
             OpenBoundaries(setting, self.mobility) if equation.open_boundaries else None
@@ -206,6 +217,8 @@ class SpeciesOperator:
     ) -> SpeciesRates:
         """Give g(ρ) as the equation states it, before any safeguard."""
         at = Arguments(coefficients.t, rho, others)
+        if self.mobility.gradient:
+            coefficients = coefficients.conducting(self.mobility.conductances(at))
         nodes, potential = self.local_parts(at, coefficients)
         jitter = 0.0
         lagged = coefficients.lagged

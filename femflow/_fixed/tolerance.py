@@ -33,7 +33,8 @@ def at_degree_1(
     no error ever dies away.
 
     Under diffusion alone a step's error soon dies away, and one that is made in the first quarter
-    of the way to a saved time has longer to do so.
+    of the way to a saved time has longer to do so. A limited flux carries its errors along with its
+    front, as a drift does.
     """
     y = state.y
     operator = state.y.operator
@@ -41,7 +42,7 @@ def at_degree_1(
     least = max(outlook.defaults.fixed, outlook.least, _of_roughness(float(roughness.min())))
     least = max(outlook.smallness * least, FINEST)
     lateness = min(1.0, max(4 * outlook.progress, 1 / _EARLY))
-    if all(equation.only_diffuses for equation in operator.system):
+    if all(s.equation.only_diffuses and not s.has_limited_flux for s in operator.species):
         return Tolerance(min(10 * _LOOSEST, _DAMPED * least / lateness))
     if not state.past:
         return Tolerance(least)

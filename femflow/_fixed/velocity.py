@@ -18,8 +18,11 @@ def velocity_of_mass(flux: MassFlux, rates: SpeciesRates) -> Array:
 
 
 def _over_density(flux: MassFlux, rates: SpeciesRates) -> Array:
-    """Give J / ρ. At a higher degree, ρ beside a front is raised to a share of its neighbours'."""
-    if flux.space.degree == 1:
+    """Give J / ρ. At a higher degree, ρ beside a front is raised to a share of its neighbours'.
+
+    So it is under a mobility of the gradient, which has no mean round a node where ρ is flat.
+    """
+    if flux.space.degree == 1 and not flux.species.mobility.gradient:
         return _fitted(flux.species, rates)
     least = _STEEP * flux.network.highest(rates.rho) + 1e-200 * flux.species.scale
     return flux.at(rates) / np.maximum(rates.rho, least)[:, None]

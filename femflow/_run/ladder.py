@@ -10,6 +10,7 @@ from .._geometry.search import Locator
 from .._results.solution import Solution
 from .._results.state import State, snapshot_of
 from .._stepping.schemes import SCHEMES
+from .._terms.scales import places
 from . import comparison
 from .driver import Driver
 from .problem import Problem
@@ -21,6 +22,7 @@ _LEAST_REFINED = 0.3
 _LEAST_RATIO = 1.6  # the least ratio of two successive runs' errors that is assumed
 _GUESSED_RATIO = 2.5  # the ratio that is assumed until one has been measured
 _SECOND_ORDER_RATIO = 4.0  # the ratio at second order, which is the most at degree 1
+_JUMP_RATIO = 2**0.5  # the ratio at the order ½, with which a smeared jump converges
 _GAIN_FROM_DEGREE_1 = 8  # the most that the error is believed to fall from a run of degree 1
 _GAIN_FROM_HIGHER_DEGREE = 32  # the most that it is believed to fall from a run of a higher degree
 _AIM_MARGIN = 1.8  # the fall in the error that a refinement aims at, over the fall that is needed
@@ -34,7 +36,7 @@ class Run(NamedTuple):
 
     At a higher degree the indicator's sum is about proportional to the error. At degree 1 it only
     ranks the cells. ``free`` says whether the run is in open space, and ``tol`` is the tolerance
-    that it had.
+    that it had. ``has_jumps`` says whether a limited flux lets the density jump.
     """
 
     problem: Problem
@@ -43,6 +45,7 @@ class Run(NamedTuple):
     indicator: Array
     free: bool
     tol: float
+    has_jumps: bool = False
 
     @classmethod
     def of(cls, problem: Problem, progress: bool | None) -> "Run":
@@ -84,7 +87,9 @@ class Run(NamedTuple):
             total = on_the_way / (looked_at - start or 1.0) + at_the_end
         else:
             total = on_the_way / (on_the_way.sum() or 1.0) + at_the_end / (at_the_end.sum() or 1.0)
-        return cls(problem, solution, warnings, total, free, simulation.options.tol)
+        x = places(simulation.geometry)
+        has_jumps = any(equation.has_limited_flux(x) for equation in simulation.system)
+        return cls(problem, solution, warnings, total, free, simulation.options.tol, has_jumps)
 
     @property
     def degree(self) -> int:
@@ -125,7 +130,7 @@ class Gap(NamedTuple):
     ``apart`` is their relative L¹ distance, or the relative difference of their times of blow-up.
     If the finer run has a degree above 1, the indicator's sum has ``fallen`` by so much to what is
     ``left``, and the run's error is at least the share ``least`` of the distance. If it has degree
-    1, ``remeshed`` says whether it was remeshed.
+    1, ``remeshed`` says whether it was remeshed, and ``has_jumps`` is as in ``Run``.
     """
 
     apart: float = np.inf
@@ -133,6 +138,7 @@ class Gap(NamedTuple):
     left: float = 0.0
     least: float = 0.0
     remeshed: bool = False
+    has_jumps: bool = False
 
     @classmethod
     def between(cls, run: Run, coarse: Run) -> "Gap":
@@ -154,7 +160,8 @@ class Gap(NamedTuple):
         )
         apart = comparison.distance(run.solution, coarse.solution, container)
         if run.degree == 1:
-            return cls(apart, remeshed=bool(run.solution.history["remeshed"].any()))
+            remeshed = bool(run.solution.history["remeshed"].any())
+            return cls(apart, remeshed=remeshed, has_jumps=run.has_jumps)
         left = float(run.indicator.sum())
         has_users_steps = options.dt or run.problem.has_users_tol
         fallen = apart if coarse.degree == 1 else float(coarse.indicator.sum()) - left
@@ -176,17 +183,21 @@ def estimate(before: Gap, last: Gap, left: float) -> float:
     At degree 1 it is e / (r − 1), where e is the last distance and r is the ratio of the last two.
     That is raised for the share of the error that was ``left`` in cells that were not refined. Runs
     are remeshed at different times, so their errors fall unevenly. After a remeshing, an r above
-    the first guess is therefore put down to chance.
+    the first guess is therefore put down to chance. So is any r above √2 at the jump of a limited
+    flux, which the cells smear.
     """
     if last.fallen is not None:
         return _from_indicator(before, last)
     highest_ratio = _GUESSED_RATIO if last.remeshed else _SECOND_ORDER_RATIO
+    least_ratio = _LEAST_RATIO
+    if last.has_jumps:
+        least_ratio = highest_ratio = _JUMP_RATIO
     apart = last.apart
     measured = np.inf not in (before.apart, last.apart)
     fall = before.apart / (apart or 1e-300)
     if before.apart < np.inf:  # two runs that agree better than this do so by chance
         apart = max(apart, before.apart / highest_ratio**2)
-    ratio = np.clip(fall if measured else _GUESSED_RATIO, _LEAST_RATIO, highest_ratio)
+    ratio = np.clip(fall if measured else _GUESSED_RATIO, least_ratio, highest_ratio)
     return float(apart * (1 + ratio * left / (1 - left)) / (ratio - 1))
 
 

@@ -48,6 +48,8 @@ def needs_fixed(case: Case) -> str | None:
     equation, mobility = case.equation, case.equation.mobility
     if cause := case.geometry.cause_to_stay_fixed():
         return cause
+    if any(species.has_gradient_mobility for species in case.system):
+        return "the mobility depends on grad_rho"
     if cause := difference_in_motion(case.system):
         return cause
     for piece in equation.pieces:
@@ -206,6 +208,8 @@ def is_smooth(system: System, densities: Sequence[ReferenceDensity]) -> bool:
     for equation, rho0 in zip(system, densities):
         front = rho0.keeps_fronts and (not rho0.mass > 0 or has_empty_region(rho0, walled=True))
         if len(equation.all_laws) > len(equation.laws):  # the species' shares may jump
+            return False
+        if equation.has_gradient_mobility:  # which only linear elements can have
             return False
         if equation.ceilings or (front and (equation.laws or equation.transports)):
             return False

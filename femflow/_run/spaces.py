@@ -181,6 +181,11 @@ def check_terms(geometry: Geometry, system: System, traced: bool) -> None:
     grid, joins = geometry.domain.grid, geometry.joins
     if joins:
         _check_joined_sides(geometry, joins, system)
+    if geometry.degree > 1 and any(equation.has_gradient_mobility for equation in system):
+        raise InputError(
+            f"degree is {geometry.degree}, but the mobility depends on grad_rho, which is taken as "
+            "constant in each cell. Give degree=1, and refine the mesh or give an accuracy."
+        )
     if any(equation.interactions for equation in system):
         if geometry.symmetry:
             raise InputError(

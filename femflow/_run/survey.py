@@ -21,7 +21,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._errors import InputError, warn
-from .._functions import Function, Names
+from .._functions import GRADIENT, Function, Names
 from .._geometry import scatter, simplex
 from .._geometry.grid import Grid
 from .._raster import Raster
@@ -205,12 +205,16 @@ class Survey:
     def _values(self, datum: Datum, nodes: Array, local: Array, t: float) -> Array:
         """Give a function at the points ``local`` of each simplex, (components, simplices, points).
 
-        It is NaN where it is not finite. A matrix is taken by its diagonal.
+        It is NaN where it is not finite. A matrix is taken by its diagonal. A gradient is about the
+        steepest that the cells can hold, as a shallow one might cancel a slope in the function.
         """
         points = local @ self.grid.points[nodes] + self.geometry.origin
         x, function = points.reshape(-1, points.shape[2]).T.copy(), datum.function
         levels = self._levels | {"rho": datum.equation.scales.density / 2}
         local_values = {name: np.full(x.shape[1], levels[name]) for name in function.variables}
+        if GRADIENT in function.uses:
+            size = self.grid.volumes.mean() ** (1 / self.grid.cell_dim)
+            local_values[GRADIENT] = np.full(x.shape, levels["rho"] / size)
         values = function.result(x, t, local_values.pop("rho", None), local_values)
         if values.shape[-1:] != x.shape[1:]:
             values = np.broadcast_to(values[..., None], (*values.shape, x.shape[1]))

@@ -10,8 +10,9 @@ from .boundary import OpenBoundary
 from .ceiling import Ceiling
 from .drift import Drift
 from .field import Coupling, FieldEquation
+from .gradient import refuse_gradient
 from .interaction import Interaction
-from .internal import PressureLaw
+from .internal import InternalEnergy, PressureLaw
 from .mobility import Mobility
 from .potential import Potential
 from .shared import SharedPressure
@@ -121,6 +122,8 @@ class Equation:
 
     def bound(self, names: Names) -> "Equation":
         """Give the equation with its functions as a run with these ``names`` calls them."""
+        for law in self.of_kind(InternalEnergy):
+            refuse_gradient("U", law.U, names)
         return replace(
             self,
             pieces=tuple(bound(p, names) if p.functions else p for p in self.pieces),
@@ -161,6 +164,11 @@ class Equation:
     def keeps_mass(self) -> bool:
         """Whether the equation has neither a supply nor an open boundary."""
         return not (self.is_supplied or self.open_boundaries)
+
+    @property
+    def has_gradient_mobility(self) -> bool:
+        """Whether the mobility depends on ∇ρ."""
+        return self.mobility is not None and self.mobility.has_gradient
 
     @property
     def fills_domain(self) -> bool:
@@ -249,12 +257,17 @@ class Equation:
     def exponent_at_front(self, x: Array) -> float | None:
         """Give ``exponent_at_low_density``, plus k if the mobility vanishes as ρᵏ.
 
+        A mobility of the gradient changes it as ``MobilityFunction.exponent_at_front`` says.
         The mobility is sampled at the points ``x`` (d, n).
         """
         exponent = self.exponent_at_low_density(self.scales.density)
         if exponent is None or self.gamma or not self.mobility:
             return exponent
-        return exponent + self.mobility.power_when_faint(x, self.scales.density)
+        return self.mobility.exponent_at_front(x, self.scales.density, exponent)
+
+    def has_limited_flux(self, x: Array) -> bool:
+        """Say whether the flux stays bounded however steep ρ is, at the points ``x`` (d, n)."""
+        return self.mobility is not None and self.mobility.saturates(x, self.scales.density)
 
     def singularities(self) -> dict[float, float]:
         """Give ``{a: c}`` for each part c r^a / a, a < 2, of the kernel at r = 0.

@@ -8,8 +8,9 @@ import numpy as np
 from .. import _checks
 from .._compiled import Array, Arrays
 from .._errors import InputError
-from .._functions import ALONE, NAMES, Function
+from .._functions import ALONE, GRADIENT, Function
 from .._geometry.domain import Domain
+from .gradient import MobilityFunction
 
 
 class Mobility:
@@ -30,9 +31,10 @@ class Mobility:
     ) -> "Mobility":
         """Make a mobility from the user's function, number, matrix, array or dict by subdomain."""
         if callable(given):
-            return cls(
-                Function(f"The {name}", given, known=("x",) if plain else NAMES), None, plain
-            )
+            if plain:
+                return cls(Function(f"The {name}", given, known=("x",)), None, plain)
+            diameter = float(np.linalg.norm(np.ptp(domain.grid.points, axis=0)))
+            return cls(MobilityFunction(f"The {name}", given, diameter), None)
         if isinstance(given, Mapping):
             table = _by_name(name, given, domain)
         else:
@@ -56,6 +58,23 @@ class Mobility:
     @property
     def by_cells(self) -> bool:
         return self.table is not None and len(self.table) > 1
+
+    @property
+    def has_gradient(self) -> bool:
+        """Whether the mobility depends on ∇ρ."""
+        return GRADIENT in self.function.uses
+
+    def saturates(self, x: Array, scale: float) -> bool:
+        """Say whether the flux is limited, at the points ``x`` and densities of this ``scale``."""
+        if self.has_gradient and isinstance(self.function, MobilityFunction):
+            return self.function.saturates(x, scale)
+        return False
+
+    def exponent_at_front(self, x: Array, scale: float, m: float) -> float:
+        """Give the exponent that shapes a front, under the pressure ρ^m and this mobility."""
+        if self.has_gradient and isinstance(self.function, MobilityFunction):
+            return self.function.exponent_at_front(x, scale, m)
+        return m + self.power_when_faint(x, scale)
 
     def at(self, x: Array, t: float, rho: Array | None = None, others: Arrays = ALONE) -> Array:
         """Give the mobility at the points ``x`` (d, n), as numbers (n,) or matrices (n, d, d).

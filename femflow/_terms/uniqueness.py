@@ -72,6 +72,10 @@ def _diffuses(equation: Equation, geometry: Geometry, t: float, empty: bool) -> 
         values = _table(mobility.function, places(geometry), t, levels)
         if values is None or (values[levels < equation.scales.density] <= 0).any():
             return False
+        # The flux M ∇ρ must rise with the gradient, which the table raises with the density.
+        falls = (np.diff(values * levels[:, None], axis=0) < 0).any()
+        if mobility.has_gradient and (falls or equation.transports):
+            return False
     table = mobility.table if mobility else None
     if table is not None and table.ndim == 1 and table.min() == 0:
         return False

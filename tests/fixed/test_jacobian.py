@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 
 import femflow as ff
 from tests.reference.cases import r2
+from tests.reference.gradient_flows import ice, limited, p_laplacian
 from tests.reference.runs import started
 from tests.support import like, unit_mesh
 
@@ -217,6 +218,54 @@ def test_each_space(name):
     if "symmetry" not in options:
         energy += ff.Interaction(-3 * ff.kernels.Gaussian(0.3))
     assert is_true(problem_of(mesh(), energy, mobility=lambda rho: 1 + rho, **options))
+
+
+def along_the_slope(rho, grad_rho):
+    return np.eye(2)[:, :, None] + rho * grad_rho[:, None] * grad_rho
+
+
+OF_THE_GRADIENT = {
+    "p = 1.2": (HEAT, p_laplacian(1.2)),
+    "p = 4": (HEAT, p_laplacian(4)),
+    "ice on a bed": (ff.Diffusion(2) + ff.Potential(r2), ice),
+    "a limited flux": (HEAT, limited),
+    "a drift": (ff.Diffusion(nu=0.1) + ff.Drift(swirl), p_laplacian(3)),
+    "a tensor": (HEAT, along_the_slope),
+    "a field": (with_field(SIGNAL), lambda c, grad_rho: 1 + 9 * c * r2(grad_rho)),
+    "another species": ({"u": HEAT, "v": HEAT}, {"u": lambda v, grad_u: v**2 * r2(grad_u)}),
+}
+
+
+@pytest.mark.parametrize("name", OF_THE_GRADIENT)
+def test_a_mobility_of_the_gradient(name):
+    energy, mobility = OF_THE_GRADIENT[name]
+    assert is_true(problem_of(square(), energy, mobility=mobility, boundary={"right": "outflow"}))
+
+
+@pytest.mark.parametrize("name", [name for name in SPACES if "degree" not in SPACES[name][1]])
+def test_a_mobility_of_the_gradient_in_each_space(name):
+    mesh, options = SPACES[name]
+    assert is_true(problem_of(mesh(), HEAT, mobility=limited, **options))
+
+
+@pytest.mark.parametrize("p", [1.3, 4])
+@pytest.mark.parametrize("slope", [1.0, 1e-6])
+def test_a_ramp_under_the_p_laplacian_has_the_rates_of_its_tangent(p, slope):
+    """Between two held ends, a ramp of slope s has the rates −(p − 1) s^(p−2) (nπ)²."""
+    ends = ff.Value(lambda x: 0.5 + slope * x[0])
+    problem = problem_of(unit_mesh(1, 0.02), ff.Diffusion(), boundary=ends, mobility=p_laplacian(p))
+    y = 0.5 + slope * problem.space.x[0]
+    inner = np.setdiff1d(np.arange(len(y)), problem.dirichlet)
+    dense = problem.jacobian(y, 0.0) @ np.eye(len(y)) / problem.space.weights[:, None]
+    rate = np.linalg.eigvals(dense[np.ix_(inner, inner)]).real.max()
+    assert rate / ((p - 1) * slope ** (p - 2)) == pytest.approx(-(np.pi**2), rel=2e-3)
+
+
+@pytest.mark.parametrize("level", [0.0, 1e-60, 0.5])
+def test_flat_ice_does_not_answer_a_small_change(level):
+    problem = problem_of(square(), HEAT, mobility=ice)
+    jacobian = problem.jacobian(np.full(len(problem.space), level), 0.0)
+    assert np.abs(jacobian @ uneven(problem)).max() < 1e-12
 
 
 @pytest.mark.parametrize("scale", [1e-12, 1e18])

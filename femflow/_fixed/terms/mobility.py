@@ -10,6 +10,7 @@ from ..._space import rasters
 from .. import forms
 from ..differences import Arguments, Differences, Slopes
 from .base import Setting
+from .gradient import GradientMobility
 
 
 class MobilityTerm:
@@ -17,7 +18,8 @@ class MobilityTerm:
 
     A scalar mobility that depends on a density or a field is ``nodal``: it multiplies the fluxes,
     and is implicit. Any other is in the conductances, which are held still within a step. They are
-    worked out only once, unless that mobility ``changes``.
+    worked out only once, unless that mobility ``changes``. A mobility of the ``gradient`` is in the
+    conductances too, but it is implicit, so they are worked out for each iterate.
     """
 
     def __init__(self, setting: Setting, at: Arguments) -> None:
@@ -25,8 +27,9 @@ class MobilityTerm:
         self.mobility = mobility = setting.equation.mobility
         self.raster = rasters.filling(mobility.function, self.space) if mobility else None
         uses = mobility.function.uses if mobility else frozenset()
-        self.variables = uses - {"x", "t"}
-        self.nodal = bool(mobility and self.variables and self.at_nodes(at).ndim == 1)
+        self.variables = mobility.function.variables if mobility else frozenset()
+        self.gradient = GradientMobility(setting) if mobility and mobility.has_gradient else None
+        self.nodal = bool(self.variables and not self.gradient and self.at_nodes(at).ndim == 1)
         self.changes = not self.nodal and bool(uses - {"x"})
         self.first_conductances = self._conductances(at)
 
@@ -48,6 +51,8 @@ class MobilityTerm:
         """Give each cell's matrix of ∫ M ∇φᵢ·∇φⱼ."""
         if self.raster:
             return rasters.stiffness_matrices(self.raster, self.space, forms.stiffness)
+        if self.gradient:
+            return self.gradient.stiffness_matrices(self.gradient.in_cells(at))
         matrices = self.in_cells(at, local=self.space.gradient_points)
         return self.space.gradient_matrices(forms.stiffness, matrices)
 
@@ -64,6 +69,8 @@ class MobilityTerm:
             values = np.ones(len(space.measure))[cells]
         elif self.raster:
             values = rasters.conduction_in(self.raster, space).matrices[cells]
+        elif self.gradient:
+            values = self.gradient.in_cells(at, cells)
         elif self.mobility.table is not None:
             values = self.mobility.at(space.centres, at.t, at.rho)[cells]
         else:
@@ -82,7 +89,10 @@ class MobilityTerm:
         """Give the derivatives of the conductances, each a matrix of shape (edges, nodes)."""
         if self.nodal:
             return {}
-        assembled = differences.assembled(self._stiffness_matrices, self.variables)
+        if self.gradient:
+            assembled = self.gradient.stiffness_slopes(differences)
+        else:
+            assembled = differences.assembled(self._stiffness_matrices, self.variables)
         return {name: -slope[self.network.entries[:, 0]] for name, slope in assembled.items()}
 
     def fullest(self, at: Arguments, scale: float) -> float:
