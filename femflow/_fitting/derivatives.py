@@ -166,7 +166,7 @@ def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
 
 
 def _first_quotient(base: Outcome, name: str, step: float, limits: Limits) -> Search:
-    """Give the quotient over this ``step``, or over a shorter one if the model fails so far away."""
+    """Give the quotient over this ``step``, or over a shorter one if the model fails there."""
     for share in (1, 1e-2, 1e-4):
         with suppress(SolverError):
             return (yield from _quotient(base, name, share * step, limits))
