@@ -18,6 +18,7 @@ BENCHMARKS = {
     "probes": "measuring.probes",
     "rasters": "measuring.rasters",
     "estimate": "measuring.estimate",
+    "fit": "fitting.main",
     "output": "parts.output",
     "reading": "parts.reading",
     "startup": "parts.startup",

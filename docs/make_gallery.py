@@ -33,6 +33,7 @@ PICTURES = {  # the picture of each demo
             "drops",
             "aquifer",
             "micrograph",
+            "scratch_assay",
             "dish",
             "pore",
             "coast",

@@ -25,6 +25,7 @@ from demos import (
     mixed_boundaries,
     own_energy,
     pore,
+    scratch_assay,
     sorting,
     spots,
     tumour,
@@ -218,3 +219,10 @@ def test_micrograph(tmp_path):
     matrix = difference.T @ difference + sp.diags(inlet + outlet + ~is_water.ravel())
     flux = micrograph.DIFFUSIVITY * outlet @ spsolve(matrix.tocsc(), inlet)
     assert -solution.probes["outlet"](900.0) == pytest.approx(flux, rel=0.05)
+
+
+def test_scratch_assay(tmp_path):
+    fit = scratch_assay.main(tmp_path)
+    for name, truth in scratch_assay.TRUTH.items():
+        assert abs(fit.parameters[name] - truth) < 3.5 * fit.standard_errors[name] < 0.3 * truth
+    assert fit.residuals.std() == pytest.approx(scratch_assay.NOISE, rel=0.25) and not fit.warnings
