@@ -19,7 +19,7 @@ from .statistics import Linearised
 from .variables import Variable, limits_of
 
 _NEAR = 0.02  # within this change of each variable, a trial repeats the runs of an earlier one
-_SETTLED = 0.02  # the search ends once its next step is this share of a standard error
+_SETTLED = 0.05  # the search ends once its next step is this share of a standard error
 _MOST_TRIALS = 50, 25  # the limit on trial points: so many, and so many more for each parameter
 
 
@@ -99,6 +99,7 @@ class _Search:
         self.best = self._first = first
         self.linearised: Linearised | None = None
         self._origin = first.parameters  # where the runs that ``best`` repeats made their choices
+        self._has_failed = False  # whether the last trial was no better
         self._unit = float(np.linalg.norm(data.misfit(first))) or 1.0
 
     def complete(self, bounds: Mapping[str, Limits]) -> Fit:
@@ -161,6 +162,10 @@ class _Search:
         point = {name: each.parameter(v) for (name, each), v in zip(self.variables.items(), z)}
         if self._distance(point, self.best.parameters) < 1e-9:
             return self.data.misfit(self.best) / self._unit
+        assert self.linearised is not None
+        if self._has_failed and self.linearised.distance(point) < _SETTLED:
+            raise _Settled  # the trust region has shrunk to nothing, as it does at a small jump
+        self._has_failed = True
         is_near = self._distance(point, self._origin) <= _NEAR
         try:
             outcome = self.model(point, self.best.scripts if is_near else ())
@@ -170,6 +175,7 @@ class _Search:
         misfit = self.data.misfit(outcome)
         if (norm := np.linalg.norm(misfit)) < np.linalg.norm(self.data.misfit(self.best)):
             self.best, self._origin = outcome, self._origin if is_near else point
+            self._has_failed = False
             self.show(f"rms misfit {norm / np.sqrt(len(misfit)):.3g}")
         return misfit / self._unit
 
@@ -180,13 +186,17 @@ class _Search:
 
     def _jacobian(self, z: Array) -> Array:
         """Give the residuals' derivatives at the best point, which is where SciPy asks for them."""
-        assert self.linearised is not None
-        if self.linearised.outcome is not self.best:
-            self._linearise(self._forward_slopes(), self.linearised.limits)
-        if self.linearised.distance_to_minimum() < _SETTLED:
+        last = self.linearised
+        assert last is not None
+        if last.outcome is not self.best:
+            is_near = self._distance(self.best.parameters, last.outcome.parameters) <= _NEAR
+            if is_near and last._replace(outcome=self.best).distance_to_minimum() < _SETTLED:
+                raise _Settled
+            last = self._linearise(self._forward_slopes(), last.limits)
+        if last.distance_to_minimum() < _SETTLED:
             raise _Settled
         rates = [each.rate(self.best.parameters[name]) for name, each in self.variables.items()]
-        return self.linearised.jacobian * rates / self._unit
+        return last.jacobian * rates / self._unit
 
     def _forward_slopes(self) -> list[Array]:
         """Give the slopes from one call for each parameter, or from more for one that fails.

@@ -10,7 +10,7 @@ from scipy.optimize import lsq_linear
 from .._compiled import Array
 from .data import Data
 from .derivatives import Limits
-from .model import Outcome
+from .model import Outcome, Parameters
 
 # With columns of unit length, a singular value under this is lost in the error of the differences.
 _SINGULAR = 1e-4
@@ -81,17 +81,20 @@ class Linearised(NamedTuple):
         """Give the parameters' change that best makes up for a ``change`` of the residuals."""
         return -np.linalg.lstsq(self.jacobian / self._lengths, change, _SINGULAR)[0] / self._lengths
 
-    def distance_to_minimum(self) -> float:
-        """Give the length of Gauss and Newton's step within the limits, in standard errors.
+    def distance(self, parameters: Parameters) -> float:
+        """Give the distance to other ``parameters``, in standard errors.
 
         The standard errors are those of the residuals' own scatter, if that is the less. So data
         with no noise are fitted to the last digits.
         """
-        residuals = self.residuals
-        if not (norm := float(np.linalg.norm(residuals))):
-            return 0.0
-        room = (np.array(list(self.limits.values())).T - self.point) * self._lengths / norm
-        columns = self.jacobian / self._lengths
-        step = lsq_linear(columns, -residuals / norm, room, method="bvls").x
-        deviation = math.sqrt(min(self.variance, self.scatter, norm**2))
-        return float(np.linalg.norm(columns @ step)) * norm / deviation
+        change = np.linalg.norm(self.jacobian @ (np.array(list(parameters.values())) - self.point))
+        variance = min(self.variance, self.scatter, float(np.sum(self.residuals**2)))
+        return float(change) / math.sqrt(variance) if variance else 0.0
+
+    def distance_to_minimum(self) -> float:
+        """Give the ``distance`` of Gauss and Newton's step, within the limits."""
+        unit = self._lengths / (np.linalg.norm(self.residuals) or 1.0)
+        room = (np.array(list(self.limits.values())).T - self.point) * unit
+        misfit = self.residuals / (np.linalg.norm(self.residuals) or 1.0)
+        step = lsq_linear(self.jacobian / self._lengths, -misfit, room, method="bvls").x / unit
+        return self.distance(dict(zip(self.limits, self.point + step)))
