@@ -3,7 +3,7 @@ PYTHON ?= python3
 SEED ?= 1
 BIN = .venv/bin
 
-.PHONY: demo test lint shake study paper gallery bench
+.PHONY: demo test lint docs shake study paper gallery bench
 
 demo: .venv/base
 	$(BIN)/python demos/lake.py
@@ -15,6 +15,10 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy femflow
+
+docs: .venv/docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env docs build/site
+	@echo "Open build/site/index.html"
 
 shake: .venv/dev
 	$(BIN)/python -m pytest -n 2 --shake $(SEED)
@@ -36,6 +40,6 @@ bench: .venv/bench
 	$(BIN)/python -m pip install --quiet -e .
 	touch $@
 
-.venv/dev .venv/bench: .venv/%: .venv/base
+.venv/dev .venv/docs .venv/bench: .venv/%: .venv/base
 	$(BIN)/python -m pip install --quiet -e ".[$*]"
 	touch $@

@@ -1,6 +1,11 @@
-"""`make gallery`: run the demos and the paper's figures, and put small pictures in docs/img."""
+"""`make gallery`: run the demos and the tutorials, and put small pictures of them in docs/img.
 
+To remake only some, name them: `python -m docs.make_gallery lake tutorial`.
+"""
+
+import re
 import shutil
+import sys
 from importlib import import_module
 from pathlib import Path
 
@@ -8,57 +13,49 @@ from PIL import Image
 
 import femflow as ff
 
-PICTURES = {  # the picture of each demo
-    "barenblatt_2d": "barenblatt_2d_m2",
-    **{
-        name: name
-        for name in [
-            "convergence_1d",
-            "barenblatt_1d",
-            "waiting_time",
-            "one_well",
-            "double_well",
-            "linear_fokker_planck",
-            "aggregation_1d",
-            "keller_segel_1d",
-            "barenblatt_box",
-            "partial_ring",
-            "off_centre",
-            "aggregation_2d",
-            "four_bumps",
-            "keller_segel_2d",
-            "lake",
-            "tumour",
-            "dead_core",
-            "drops",
-            "aquifer",
-            "micrograph",
-            "scratch_assay",
-            "dish",
-            "pore",
-            "coast",
-            "spots",
-            "sorting",
-            "mixed_boundaries",
-            "flow_3d",
-            "own_energy",
-            "blow_up_sweep",
-            "collapse",
-        ]
-    },
+DOCS = Path(__file__).parent
+SCRIPTS = {  # the module of each script that the gallery shows, by its name
+    name: f"{folder.replace('/', '.')}.{name}"
+    for folder, name in re.findall(
+        r"\(\.\./([\w/]+)/(\w+)\.py\): ", (DOCS / "gallery.md").read_text("utf-8")
+    )
 }
+RENAMED = {"barenblatt_2d": "barenblatt_2d_m2"}  # the picture of a script that makes several
 
 
-def draw(demo):
-    package = "demos" if Path(f"demos/{demo}.py").exists() else "benchmarks.paper"
-    import_module(f"{package}.{demo}").main("out")
-    picture = Image.open(f"out/{PICTURES[demo]}.png").convert("RGB")
+def python_in(page):
+    return "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S))
+
+
+def pictures_of(page):
+    """The names of the pictures that a page shows, and that its own code draws."""
+    shown = re.findall(r"\(img/(\w+)\.png\)", page.read_text("utf-8"))
+    return [name for name in shown if f'"out/{name}.png"' in python_in(page)]
+
+
+def shrink(drawn, name):
+    picture = Image.open(f"out/{drawn}.png").convert("RGB")
     picture.thumbnail((840, 630), Image.Resampling.LANCZOS)
-    picture.quantize(64, dither=Image.Dither.NONE).save(f"docs/img/{demo}.png", optimize=True)
+    picture.quantize(64, dither=Image.Dither.NONE).save(DOCS / f"img/{name}.png", optimize=True)
+
+
+def draw(name):
+    """Run the script or the page of this name, and keep its pictures."""
+    if name in SCRIPTS:
+        import_module(SCRIPTS[name]).main("out")
+        shrink(RENAMED.get(name, name), name)
+        if name == "lake":
+            shutil.copy("out/lake.gif", DOCS / "img")
+    else:
+        exec(python_in(page := DOCS / f"{name}.md"), {"__name__": "__main__"})
+        for picture in pictures_of(page):
+            shrink(picture, picture)
 
 
 if __name__ == "__main__":
-    Path("docs/img").mkdir(exist_ok=True)
-    for failure in filter(None, ff.sweep(draw, [{"demo": demo} for demo in PICTURES])):
+    names = sys.argv[1:] or [
+        *SCRIPTS,
+        *(page.stem for page in DOCS.glob("*.md") if pictures_of(page)),
+    ]
+    for failure in filter(None, ff.sweep(draw, [{"name": name} for name in names])):
         raise failure
-    shutil.copy("out/lake.gif", "docs/img")

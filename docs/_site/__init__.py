@@ -1,0 +1,1 @@
+"""The Sphinx extensions that make a site of the Markdown pages, the docstrings and the demos."""
