@@ -30,9 +30,9 @@ html_title = "femflow"
 html_static_path = ["_site/static"]
 html_css_files = ["femflow.css"]
 html_copy_source = False
-html_sidebars = {"index": [], "gallery": []}
+html_sidebars = {"index": [], "gallery": [], "generated/scripts/*": []}
 html_theme_options = {
-    "secondary_sidebar_items": {"**": ["page-toc"], "generated/scripts/*": []},
+    "secondary_sidebar_items": ["page-toc"],
     "footer_start": ["copyright"],
     "footer_end": [],
 }

@@ -12,7 +12,11 @@ from .contents import toctree
 _DOCS = Path(__file__).parents[1]
 _SCRIPT = re.compile(r"\]\(\.\./((?:demos|benchmarks/paper)/(\w+)\.py)\)")
 _ROW = re.compile(r"^\| \[`\w+`" + _SCRIPT.pattern + r": (.*?) \| (<img .*?>) \|$", re.M)
-_PAGE = """# `{name}`
+_PAGE = """---
+html_theme.sidebar_secondary.remove: true
+---
+
+# {name}
 
 {caption}. The script is `{path}`, and you can {{download}}`download it </../{path}>`.
 

@@ -44,7 +44,7 @@ def _write_pages(app) -> None:
 
 
 def _file_of(name: str) -> str:
-    """Give a name for a file that differs from every other, even where the case of letters is lost."""
+    """Give a page's file name, which is unique even where the case of letters is lost."""
     return f"{name}-class" if inspect.isclass(_PAGES[name]) else name
 
 
@@ -61,6 +61,8 @@ def _escape_formulas(app, what, name, value, options, lines: list[str]) -> None:
         if not is_example:
             parts = line.split("``")
             parts[::2] = [re.sub(r"([|*])", r"\\\1", part) for part in parts[::2]]
+            # Markup must end before a word does, so a plural's s is joined on by an unseen space.
+            parts[2::2] = [re.sub(r"^(?=\w)", r"\\ ", part) for part in parts[2::2]]
             lines[k] = "``".join(parts)
 
 
