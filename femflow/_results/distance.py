@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from .._compiled import Array
 from .._density.snapshot import Snapshot
@@ -13,16 +14,18 @@ from .state import State, snapshot_of
 _PIECES = 2**16  # in 1D the support is cut into about this many, each of constant density
 _HALVINGS = 11  # in 2D and 3D the mass is halved this often, into 2,048 parcels
 _SAMPLES = 2**17  # the points that sample a density, from which the parcels' centres are found
+_COARSE = 2**8  # the groups of parcels between which the matching is first estimated
 
 
 def wasserstein(a: State, b: State) -> float:
     """Give W₂ between two states, each scaled to a mass of 1. Several species count as their sum.
 
     In 1D it is the L² distance between the quantile functions, and adds no error to that of the
-    states. In 2D and 3D each density is cut into 2,048 parcels of equal mass, which POT matches.
-    The cuts are alike for both, so a shift or a dilation is resolved however small. Any other part
-    of the map is resolved down to a parcel's width: about 2% of the support's in 2D, and 8% in 3D.
-    Distances are along straight lines, even where a wall stands between.
+    states. In 2D and 3D each density is cut into 2,048 parcels of equal mass, which are matched by
+    SciPy's optimal assignment. The cuts are alike for both, so a shift or a dilation is resolved
+    however small. Any other part of the map is resolved down to a parcel's width: about 2% of the
+    support's in 2D, and 8% in 3D. Distances are along straight lines, even where a wall stands
+    between.
 
     >>> import femflow as ff
     >>> line = ff.shapes.interval(0, 1, 50)
@@ -138,11 +141,31 @@ def _means(group: Array, weights: Array, values: Array, count: int = 0) -> Array
 
 
 def _matched(x: Array, y: Array) -> float:
-    """Give the least mean square distance of any matching between two sets of as many points."""
-    import ot
-    from scipy.spatial.distance import cdist
+    """Give the least mean square distance of any matching between two sets of parcels' centres.
+
+    A constant in any row or column of the costs leaves the best matching as it is. Taking away
+    Kantorovich's potentials, however rough, makes the search for it some ten times shorter.
+    """
+    from scipy.optimize import linear_sum_assignment
 
     costs = cdist(x, y, "sqeuclidean")
-    even = np.full(len(x), 1 / len(x))
-    scale = float(costs.max()) or 1.0
-    return scale * float(ot.emd2(even, even, costs / scale, numItermax=10**8))
+    reduced = costs - _potential(x, y)
+    reduced -= reduced.min(axis=1, keepdims=True)
+    return float(costs[linear_sum_assignment(reduced)].mean())
+
+
+def _potential(x: Array, y: Array) -> Array:
+    """Estimate Kantorovich's potential at ``y``, by Sinkhorn's iteration on groups of parcels."""
+    coarse_x, coarse_y = (z.reshape(_COARSE, -1, z.shape[1]).mean(axis=1) for z in (x, y))
+    costs, at_y = cdist(coarse_x, coarse_y, "sqeuclidean"), np.zeros(_COARSE)
+    for blur in (costs.mean() or 1.0) * np.geomspace(1, 0.5 / _COARSE, 100):
+        at_x = _soft_minimum(costs - at_y, blur)
+        at_y = _soft_minimum(costs.T - at_x, blur)
+    return _soft_minimum(cdist(y, coarse_x, "sqeuclidean") - at_x, blur)
+
+
+def _soft_minimum(values: Array, blur: float) -> Array:
+    """Give −blur · log Σ exp(−values / blur) over each row."""
+    least = values.min(axis=1)
+    exponents = np.maximum((least[:, None] - values) / blur, -50)  # less would be lost in the sum
+    return least - blur * np.log(np.exp(exponents).sum(axis=1))

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import femflow as ff
+from femflow._results.distance import _matched
 from tests.reference.cases import barenblatt, heat_mode, r2
 from tests.support import solve, unit_mesh
 
@@ -120,3 +121,11 @@ def test_dissipation_with_a_drift(motion, pulled):
     history = solve(box(1, 0.05, 12.0), terms, lambda x: np.exp(-r2(x) / 2), 0.5, **options).history
     expected = ((3 - 2 * pulled) ** 2 / 2 + 2 / (1 + 4 * history["t"])) * history["mass"]
     assert history["dissipation"] == pytest.approx(expected, rel=0.01)
+
+
+def test_the_matching_finds_the_gradient_of_a_convex_function():
+    """By Brenier's theorem that is the best map, in whatever order the points come."""
+    rng = np.random.default_rng(0)
+    x = rng.random((512, 2))
+    y = x + x**3 + 0.5 * x[:, ::-1]
+    assert _matched(x, rng.permutation(y)) == pytest.approx(((y - x) ** 2).sum(axis=1).mean())
