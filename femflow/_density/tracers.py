@@ -61,6 +61,11 @@ class Seeds:
             centres[self.cells] = self.points[self.cells].mean(axis=0)
         return self.points + INWARD * (centres - self.points)
 
+    def is_inside_out(self) -> Array:
+        """Say for each cell whether the order of its corners gives it a negative volume."""
+        mesh = self.like(self.points)
+        return _determinants(mesh, mesh.refdom.p.mean(axis=1, keepdims=True)) < 0
+
     def like(self, points: Array) -> Any:
         """Give an array or a mesh like the one that the user gave, but at these ``points``."""
         x = (points + self.origin).T.copy()

@@ -11,7 +11,8 @@ from .._density.snapshot import Snapshot
 from .._density.tracers import Seeds
 from .._geometry.domain import check_indices
 
-_VTK_ORDER = {"hexahedron": [0, 3, 6, 2, 1, 5, 7, 4]}  # scikit-fem's corners, in VTK's order
+_VTK_ORDER = {"hexahedron": [1, 5, 7, 4, 0, 3, 6, 2]}  # scikit-fem's corners, in VTK's order
+_MIRRORED = {"tetra": [0, 2, 1, 3], "hexahedron": [4, 5, 6, 7, 0, 1, 2, 3]}  # of VTK's corners
 
 
 def pack_seeds(seeds_by_species: Sequence[Seeds | None]) -> dict[str, Any]:
@@ -51,6 +52,19 @@ def unpack_seeds(data: Arrays) -> dict[int, Seeds]:
     return seeds_by_species
 
 
+def _vtk_cells(seeds: Seeds) -> Array:
+    """Give the seeds' cells as VTK takes them, (cells, corners). Lone points are cells too.
+
+    Solids have a positive volume at the start, so one that is negative later has folded.
+    """
+    if seeds.cells is None:
+        return np.arange(len(seeds.points))[:, None]
+    cells = seeds.cells[_VTK_ORDER.get(seeds.kind, np.s_[:])]
+    if seeds.kind in _MIRRORED:
+        cells = np.where(seeds.is_inside_out(), cells[_MIRRORED[seeds.kind]], cells)
+    return cells.T
+
+
 def frame_of(snapshot: Snapshot) -> tuple[Array, list[Any], dict[str, Array], dict[str, Any]]:
     """Give the tracers' points, blocks of cells, point data and cell data, as meshio takes them.
 
@@ -61,10 +75,8 @@ def frame_of(snapshot: Snapshot) -> tuple[Array, list[Any], dict[str, Array], di
     blocks, jacobians = [], []
     first = 0
     for _, tracers in traced:
-        kind, cells = tracers.seeds.kind, tracers.seeds.cells
-        count = len(tracers.x)
-        cells = np.arange(count)[None] if cells is None else cells[_VTK_ORDER.get(kind, np.s_[:])]
-        blocks.append((kind or "vertex", first + cells.T))
+        kind, count = tracers.seeds.kind, len(tracers.x)
+        blocks.append((kind or "vertex", first + _vtk_cells(tracers.seeds)))
         jacobians.append(tracers.jacobian() if kind else np.full(count, np.nan))
         first += count
     x, start = np.hstack([(tracers.x, tracers.seeds.points) for _, tracers in traced])

@@ -5,6 +5,7 @@ import meshio
 import numpy as np
 import pytest
 import pyvista
+import skfem
 
 import femflow as ff
 from femflow._reading import helper
@@ -128,3 +129,15 @@ def test_cgns_in_adf_is_named(tmp_path):
     (tmp_path / "a.cgns").write_bytes(b"\xc0\xa8\xa3\xa9ADF Database Version B02012>" + bytes(99))
     with pytest.raises(ff.InputError, match="CGNS in the ADF format"):
         ff.read_mesh(tmp_path / "a.cgns")
+
+
+@pytest.mark.parametrize("kind", [skfem.MeshTet, skfem.MeshHex])
+@pytest.mark.parametrize("mirrored", [False, True])
+def test_a_tracer_mesh_s_solids_have_positive_volumes(kind, mirrored, tmp_path):
+    axes = [np.linspace(0, 1, 3)] * 3
+    seeds = kind.init_tensor(*axes)
+    seeds = seeds.mirrored((1, 0, 0), (0.5, 0, 0)) if mirrored else seeds
+    cube = skfem.MeshTet.init_tensor(*axes)
+    ff.solve(cube, HEAT, 1.0, 1e-3, motion="fixed", tracers=seeds, output=tmp_path / "a.pvd")
+    frame = pyvista.read(tmp_path / "a_frames" / "tracers-000001.vtu")
+    assert frame.integrate_data()["Volume"][0] == pytest.approx(1)
