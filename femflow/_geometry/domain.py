@@ -11,9 +11,8 @@ import skfem
 from .._checks import choice, place
 from .._compiled import Array, Axes, kernel
 from .._errors import InputError
-from . import search, simplex
+from . import paired_sides, search, simplex
 from .grid import Grid
-from .periodic import Motion
 
 Mesh = Any  # a scikit-fem MeshLine, MeshTri or MeshTet
 Groups = dict[str, Array]  # the nodes (n, d) of each named group's facets
@@ -22,14 +21,30 @@ _CLASSES = {1: skfem.MeshLine1, 2: skfem.MeshTri1, 3: skfem.MeshTet1}
 _SIDE_ORDER = {1: [1, 0], 2: [2, 0, 1], 3: [3, 2, 1, 0]}  # the vertex opposite each skfem facet
 
 
+@dataclass(frozen=True, eq=False)
+class FileNotes:
+    """What ``read_mesh`` knows of a mesh that scikit-fem has no place for.
+
+    ``periodic_sides`` has each pair of periodic sides as its facets' nodes, (2, facets, d).
+    ``is_embedded`` says that the mesh keeps the coordinates that it has in space.
+
+    The notes stand in for True in the mesh's field ``validate``. scikit-fem copies only its own
+    fields when it refines, moves or names a mesh, and it would not save a subclass with more. All
+    those operations keep the numbers of the old nodes.
+    """
+
+    periodic_sides: tuple[Array, ...] = ()
+    is_embedded: bool | None = None
+
+
 @dataclass(frozen=True)
 class Domain:
     """A valid mesh, with its named facets and its relation to the user's mesh.
 
     ``nodes`` and ``cells`` give the user's number for each node and cell of ``grid``. ``counts``
     says how many nodes and cells the user's mesh has, and ``regions`` are its named sets of cells.
-    ``motions`` map the mesh's periodic sides onto each other, and those sides are joined if
-    ``is_periodic`` is true.
+    ``periodic_sides`` has the mesh's own pairs of sides, each as its facets' corners in the user's
+    coordinates, (2, facets, d, d). Those sides are always joined if ``is_periodic`` is true.
     """
 
     grid: Grid
@@ -38,7 +53,7 @@ class Domain:
     cells: Array
     counts: tuple[int, int]
     regions: Groups = field(default_factory=dict)
-    motions: tuple[Motion, ...] = ()
+    periodic_sides: tuple[Array, ...] = ()
     is_periodic: bool = False
 
     @cached_property
@@ -192,19 +207,27 @@ def from_skfem(mesh: Mesh) -> Domain:
         )
     if mesh.p.shape[1] == mesh.t.size and mesh.elem is not _CLASSES[len(mesh.t) - 1].elem:
         return _unwrapped(mesh)
-    embedded = getattr(mesh, "_embedded", None)
-    domain = clean(flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1, embedded), mesh.t.T, {})
+    notes = mesh.validate if isinstance(mesh.validate, FileNotes) else FileNotes()
+    points = flatten(mesh.p.T, mesh.t.T, mesh.t.shape[0] - 1, notes.is_embedded)
+    domain = clean(points, mesh.t.T, {})
     # Cleaning keeps the facets and their order, so scikit-fem need not make its slow table of them.
     groups = {
         str(name): domain.grid.sides.nodes_of_facets(np.asarray(facets, int)).T
         for name, facets in (mesh.boundaries or {}).items()
     }
-    regions = {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()}
-    return replace(domain, groups=groups, regions=regions, motions=getattr(mesh, "_motions", ()))
+    periodic_sides = tuple(  # a mesh that has lost nodes has lost its pairs, which are then empty
+        points[nodes if nodes.max(initial=0) < len(points) else nodes[:, :0]]
+        for nodes in notes.periodic_sides
+    )
+    return replace(domain, groups=groups, regions=_regions(mesh), periodic_sides=periodic_sides)
+
+
+def _regions(mesh: Mesh) -> Groups:
+    return {str(name): np.asarray(cells) for name, cells in (mesh.subdomains or {}).items()}
 
 
 def _unwrapped(mesh: Mesh) -> Domain:
-    """Give the domain of a periodic scikit-fem mesh, with the shifts that join its sides.
+    """Give the domain of a periodic scikit-fem mesh, with its names and its pairs of sides.
 
     Such a mesh stores the corners of each cell separately, and gives joined nodes the same number.
     """
@@ -213,13 +236,20 @@ def _unwrapped(mesh: Mesh) -> Domain:
     extent = np.ptp(corners, axis=0).max()
     rounded = np.round((corners - corners.min(axis=0)) / extent, 10) + 0.0
     _, first, nodes = np.unique(rounded, True, True, axis=0)
-    domain = clean(corners[first], nodes.reshape(mesh.t.T.shape), {})
-    # Nodes with one image give the shifts. A corner has more images, which follow from those.
-    pairs = first[np.bincount(shared[first])[shared[first]] == 2]
-    pairs = pairs[np.argsort(shared[pairs], kind="stable")]
-    shifts = np.unique(np.round((corners[pairs[1::2]] - corners[pairs[::2]]) / extent, 9), axis=0)
-    motions = tuple(Motion(np.eye(len(shift)), extent * shift) for shift in shifts)
-    return replace(domain, motions=motions, is_periodic=True)
+    points, cells = corners[first], nodes.reshape(mesh.t.T.shape)
+    facets_of_cells = cells[:, mesh.refdom.facets]
+    groups = {
+        str(name): facets_of_cells[np.isin(mesh.t2f.T, facets)]
+        for name, facets in (mesh.boundaries or {}).items()
+    }
+    domain = clean(points, cells, groups)
+    _, leader, image = np.unique(shared[first], return_index=True, return_inverse=True)
+    followers = np.flatnonzero(leader[image] != np.arange(len(points)))
+    if not len(followers):
+        return replace(domain, regions=_regions(mesh))
+    link, grid = points[np.array([leader[image[followers]], followers])], domain.grid
+    sides = tuple(grid.points[s] for s in paired_sides.from_links(grid, [link], grid.points))
+    return replace(domain, regions=_regions(mesh), periodic_sides=sides, is_periodic=True)
 
 
 def flatten(points: Array, cells: Array, dim: int, embedded: bool | None = False) -> Array:

@@ -45,13 +45,13 @@ def among(corners: Array, points: Array) -> tuple[Array, Array]:
     for start in range(0, len(points), _CHUNK):
         chunk = np.s_[start : start + _CHUNK]
         tried = tree.query(points[chunk], ranks)[1]
-        offsets = _nearest_to_origin(corners[tried] - points[chunk, None, None])
+        offsets = nearest_to_origin(corners[tried] - points[chunk, None, None])
         row = np.arange(len(tried)), (offsets**2).sum(axis=2).argmin(axis=1)
         which[chunk], offset[chunk] = tried[row], offsets[row]
     return which, offset
 
 
-def _nearest_to_origin(corners: Array) -> Array:
+def nearest_to_origin(corners: Array) -> Array:
     """Give the point that is nearest to the origin in each simplex with ``corners`` (..., k, d).
 
     A perpendicular is dropped onto every face of every dimension. The nearest foot that lies within

@@ -67,16 +67,20 @@ def between(grid: Grid, source: Array, target: Array) -> Motion:
     return Motion(turn, end - turn @ start)
 
 
+def matching_tolerance(grid: Grid) -> float:
+    """Give the distance within which two of the grid's nodes are at the same place."""
+    return float(_MATCH * simplex.edge_length(grid.volumes.min(), grid.cell_dim))
+
+
 def matches(grid: Grid, motion: Motion) -> tuple[Array, Array]:
     """Find which boundary nodes the ``motion`` takes onto boundary nodes.
 
     Give a mask of the boundary facets whose nodes all land on one, and each node's image, or -1.
     """
     rim = np.unique(grid.boundary)
-    tolerance = _MATCH * simplex.edge_length(grid.volumes.min(), grid.cell_dim)
     gap, nearest = cKDTree(grid.points[rim]).query(motion(grid.points[rim]))
     image = np.full(len(grid), -1)
-    image[rim] = np.where(gap <= tolerance, rim[nearest], -1)
+    image[rim] = np.where(gap <= matching_tolerance(grid), rim[nearest], -1)
     return np.min(image[grid.boundary], axis=1) >= 0, image
 
 

@@ -11,12 +11,16 @@ import numpy as np
 
 from .._compiled import Array
 from .._errors import warn
-from .abaqus_words import FACES, HARMLESS, POINT_ELEMENTS, SHELLS, cell_type, faces_called
+from .abaqus_cards import Options, cards, choice
+from .abaqus_words import FACES, POINT_ELEMENTS, SHELLS, cell_type, faces_called, is_harmless
 from .frames import axes, cartesian
 from .raw import Block, Raw, damaged, face_of, joined, renumbered, unsupported
+from .references import Deck
 from .stream import decode_name, numbers
 
-Options = dict[str, bytes]
+_OF_NUMBERS = "node", "element", "elgen", "elset", "nset", "system", "instance"
+_SURFACE_TYPES = "element", "node"  # the others are not made of the mesh's faces
+
 Sets = dict[str, Array]  # each set's numbers, by its name as it was first spelt
 
 
@@ -79,19 +83,6 @@ class _Part:
         return Raw(table[:, 1:], renumbered(table[:, 0], blocks), node_sets=sets)
 
 
-def _cards(data: bytes) -> Iterator[tuple[str, Options, bytes]]:
-    """Yield each card's keyword, in lower case and without spaces, its parameters and its data."""
-    data = re.sub(rb"^[ \t]*\*\*.*\n?", b"", data, flags=re.M)
-    for card in re.split(rb"^[ \t]*\*", data, flags=re.M)[1:]:
-        line, _, body = card.partition(b"\n")
-        while line.rstrip().endswith(b",") and re.match(rb"[^\n]*=", body):
-            more, _, body = body.partition(b"\n")
-            line += more
-        parts = [part.partition(b"=") for part in re.findall(rb'(?:"[^"]*"|[^,])+', line) or [b""]]
-        keys = [b"".join(key.split()).decode("latin-1").lower() for key, _, _ in parts]
-        yield keys[0], {key: part[2].strip(b' \t"') for key, part in zip(keys[1:], parts[1:])}, body
-
-
 def _values(body: bytes, dtype: type = float) -> Array:
     return numbers(body.replace(b",", b" "), dtype)
 
@@ -152,18 +143,24 @@ def _add(sets: Sets, name: bytes | None, members: Array) -> None:
 
 
 class _Model:
-    def __init__(self, size: int) -> None:
+    """The parts and instances so far. ``size`` is the bytes read, which bound any count."""
+
+    def __init__(self) -> None:
         self.top = self.part = _Part()
         self.parts: dict[bytes, _Part] = {}
         self.instances: dict[bytes, tuple[_Part, Array]] = {}
-        self.system, self.size, self.tied = _system(np.empty(0)), size, False
+        self.system, self.size, self.tied = _system(np.empty(0)), 0, False
 
     def take(self, keyword: str, options: Options, body: bytes) -> None:
-        if keyword == "include" or (
-            keyword in ("node", "element", "instance")
-            and {"input", "library", "file"} & options.keys()
-        ):
-            raise unsupported("an *INCLUDE of another file", "Export it as one flat input file")
+        self.size += len(body)
+        if keyword in ("element", "instance") and {"library", "file"} & options.keys():
+            raise unsupported(
+                f"an *{keyword.upper()} from another analysis", "Export it as one flat input file"
+            )
+        if keyword in _OF_NUMBERS and (name := re.search(rb"<\w{1,80}>", body)):
+            raise unsupported(
+                f"the *PARAMETER {name[0].decode()}", "Give the .pes file that Abaqus makes of it"
+            )
         if keyword == "node":
             self._nodes(options, body)
         elif keyword == "element":
@@ -188,13 +185,13 @@ class _Model:
             self.part = self.top
         elif keyword == "tie":
             self.tied = True
-        elif keyword != "assembly" and not keyword.startswith(HARMLESS):
+        elif keyword != "assembly" and not is_harmless(keyword):
             raise unsupported(f"the Abaqus keyword *{keyword[:40].upper()}")
         if keyword in ("part", "endpart", "instance", "endinstance"):
             self.system = _system(np.empty(0))
 
     def _nodes(self, options: Options, body: bytes) -> None:
-        rows, kind = _rows(body, 4), options.get("system", b"R").decode("latin-1").upper()
+        rows, kind = _rows(body, 4), choice(options.get("system", b"R"), "rcs").upper()
         if kind not in ("R", "C", "S"):
             raise unsupported(f"*NODE, SYSTEM={kind[:20]}")
         local = rows[:, 1:]
@@ -205,7 +202,7 @@ class _Model:
         _add(self.part.nset, options.get("nset"), rows[:, 0].astype(int))
 
     def _elements(self, options: Options, body: bytes) -> None:
-        name = options["type"].decode("latin-1").upper()
+        name = choice(options["type"], []).upper()
         if re.fullmatch(POINT_ELEMENTS, name):
             return
         kind, count = cell_type(name)
@@ -214,7 +211,10 @@ class _Model:
         if (whole and spare) or (kind == "line" and name.startswith("B")):
             rows = _rows(body, 1 + count).astype(int)
         else:
-            rows = _values(body, int).reshape(-1, 1 + count)
+            values = _values(body, int)
+            if len(values) % (1 + count):
+                raise damaged(f"its elements of type {name[:40]} do not each have {count} nodes")
+            rows = values.reshape(-1, 1 + count)
         if kind == "line" and count == 3:
             rows = self._ends_first(rows)
         self.part.elements.append(_Elements(kind, rows, bool(re.fullmatch(SHELLS, name))))
@@ -277,6 +277,10 @@ class _Model:
         part = self.part
         if "instance" in options:
             part = self.instances[options["instance"].lower()][0]
+        if kind == "nset" and "elset" in options:  # the nodes of those elements
+            for owner, listed in list(self._members("elset", [options["elset"]], part)):
+                for _, rows, _ in owner.elements:
+                    _add(owner.nset, options[kind], rows[np.isin(rows[:, 0], listed), 1:].ravel())
         if "generate" in options:
             for first, last, step in _rows(body, 3).astype(int):
                 members = range(first, last + 1, step or 1)[: self.size]
@@ -291,25 +295,25 @@ class _Model:
             _add(getattr(owner, kind), options[kind], listed)
 
     def _surface(self, options: Options, body: bytes) -> None:
-        kind, name = options.get("type", b"element").lower(), options["name"]
+        kind, name = choice(options.get("type", b"element"), _SURFACE_TYPES), options["name"]
         if "combine" in options or "crop" in options:
-            self._combine(name, options.get("combine", b"crop").upper(), body)
+            self._combine(name, choice(options.get("combine", b"crop"), ["union"]), body)
             return
-        for line in body.split(b"\n") if kind in (b"element", b"node") else []:
+        for line in body.split(b"\n") if kind in ("element", "node") else []:
             where, _, face = (word.strip(b' \t"') for word in line.partition(b","))
             label = face.partition(b",")[0].strip().decode("latin-1").upper()
             for owner, members in list(
-                self._members("nset" if kind == b"node" else "elset", [where], self.part)
+                self._members("nset" if kind == "node" else "elset", [where], self.part)
             ):
-                if kind == b"node":
+                if kind == "node":
                     _add(owner.nset, name, members)
                 else:
                     owner.faces.append((decode_name(name), members, label))
 
-    def _combine(self, name: bytes, how: bytes, body: bytes) -> None:
+    def _combine(self, name: bytes, how: str, body: bytes) -> None:
         """Add a surface that is a union of others. Any other combination gets a warning."""
         title = decode_name(name)
-        if how != b"UNION":
+        if how != "union":
             warn(
                 f"The surface {title!r} is left out: of those made from others, only unions count."
             )
@@ -333,11 +337,8 @@ class _Model:
         return joined(pieces, weld=self.tied) if pieces else Raw(np.empty((0, 3)), [])
 
 
-def read(data: bytes) -> Raw:
-    model, in_step = _Model(len(data)), False
-    for keyword, options, body in _cards(data):
-        if keyword in ("step", "endstep"):
-            in_step = keyword == "step"
-        elif not in_step:
-            model.take(keyword, options, body)
+def read(deck: Deck) -> Raw:
+    model = _Model()
+    for card in cards(deck):
+        model.take(*card)
     return model.raw()

@@ -36,27 +36,54 @@ FACES = {  # the corners of faces S1, S2, ...
 SHELLS = r"(?:[MR]3D|SFM3D|STRI|D?S)\d\w*"
 POINT_ELEMENTS = r"MASS|ROTARYI|HEATCAP|SPRING\w|DASHPOT\w|CONN[23]D2|GAP\w+|D?COUP[23]D|JOINT\w+"
 
+# The keywords that bear on the domain, in lower case and without spaces, with their parameters.
+PARAMETERS = {
+    "node": "input nset system",
+    "element": "elset file input offset type",
+    "elgen": "allnodes elset",
+    "elset": "elset generate input instance internal unsorted",
+    "nset": "elset generate input instance internal nset unsorted",
+    "surface": "combine crop internal name property trim type",
+    "part": "name",
+    "instance": "instance library name part",
+    "include": "input password",
+    **dict.fromkeys(("system", "assembly", "tie", "step"), ""),
+    **dict.fromkeys(("endpart", "endinstance", "endassembly", "endstep"), ""),
+}
+UNREAD = "elcopy", "imperfection", "import", "ncopy", "nfill", "ngen", "nmap"  # and so refused
+
 # Keywords for materials, sections, loads, contact and output, by their first words. Between *STEP
 # and *END STEP all are of this sort.
 _HARMLESS = """
-    acoustic adaptive adjust amplitude annealtemperature anisotropic axial beam biaxial bond
-    boundary brittle cap castiron cavity centroid change clay clearance cohesive combinedtest
-    concrete conductivity connector constraintcontrols contact coupling creep crushable cyclic
-    damage damping dashpot deformationplasticity density depvar designvariables dielectric
-    diffusivity displaybody distribut drucker eigen elastic electrical elementprogressive elfile
-    elprint embedded end enrichment eos equation expansion fabric fail fastener field film filter
-    fluid foundation fracture frame friction gap gasket gel heading heat hourglass hydrostatic hyper
-    hypoelastic hysteresis impedance inelastic initialconditions integratedoutput joint joule
-    kinematic latentheat loadcase lowdensity m1 m2 magnetic mass material membrane mohr moisture mpc
-    mullins nodalthickness nodefile nodeprint nonstructural normal orientation ornl output
-    permeability physicalconstants piezo planartest plastic porous potential preprint pre-tension
-    radiation ratedependent ratios rebar release restart rigid rotary section shear shell
-    simplesheartest slideline solidsection solubility sorption specificheat spring static submodel
-    surfacebehavior surfaceinteraction surfaceproperty surfacesection surfacesmoothing swelling
-    tensile tensioncutoff tensionstiffening thermal timepoints torque transform transverseshear trs
-    uniaxial usermaterial userdefinedfield useroutput viscoelastic viscosity viscous volumetrictest
+    acoustic adaptive adjust amplitude anisotropic annealtemperature asymmetric axial beam biaxial
+    bond boundary brittle bulkviscosity cap castiron cavity centroid cflux change clay clearance
+    cload cohesive combinedtest concrete conductivity connector constraint constraintcontrols
+    contact controls correlation coupling creep crushable cyclic damage damping dashpot
+    deformationplasticity density depvar designvariables dflux dielectric diffusivity displaybody
+    distribut dload drucker dsflux dsload eigen elastic electrical elementmatrix elementoutput
+    elementprogressive elfile elprint embedded end energy enrichment eos equation equivalentrigid
+    eventseries expansion fabric fail fastener field film filter fluid foundation fracture frame
+    friction gap gasket gel heading heat heattransfer hourglass hydrostatic hyper hypoelastic
+    hysteresis impedance inelastic initialconditions initialstrain integratedoutput joint joule
+    kinematic latentheat loadcase lowdensity m1 m2 magnetic mass material membrane modal modelchange
+    mohr moisture monitor mpc mullins nodalenergy nodalthickness nodefile nodeoutput nodeprint
+    nonstructural normal orientation ornl output parameter permeability physicalconstants piezo
+    planartest plastic porous potential pre-tension preprint pretension print psd radiation
+    ratedependent ratios rebar release restart rigid rotary section sfilm shear shell
+    simplesheartest slideline solidsection solubility sorption specificheat spectrum spring sradiate
+    static submodel surfacebehavior surfaceinteraction surfaceproperty surfacesection
+    surfacesmoothing swelling temperature tensile tensioncutoff tensionstiffening thermal timepoints
+    torque transform transverseshear trs uel uniaxial userdefinedfield usermaterial useroutput
+    usersubroutine valuesatinfinity viewfactor viscoelastic viscosity viscous volumetrictest wave
+    wind
 """
 HARMLESS = tuple(_HARMLESS.split())
+
+
+def is_harmless(keyword: str) -> bool:
+    """Say whether a keyword, which may be shortened, has no bearing on the domain."""
+    is_short = bool(keyword) and any(word.startswith(keyword) for word in HARMLESS)
+    return is_short or keyword.startswith(HARMLESS)
 
 
 def faces_called(label: str, kind: str, shell: bool) -> list[str] | None:

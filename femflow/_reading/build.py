@@ -8,10 +8,10 @@ import scipy.sparse as sp
 from .._checks import place
 from .._compiled import Array
 from .._errors import InputError, warn
-from .._geometry import search, simplex
-from .._geometry.domain import Domain, Mesh, check_indices, clean, flatten, to_skfem
+from .._geometry import paired_sides, search, simplex
+from .._geometry.domain import Domain, FileNotes, Mesh, check_indices, clean, flatten, to_skfem
 from .._geometry.grid import Grid
-from .._geometry.periodic import Motion
+from . import slits
 from .raw import MAX_GROUPS, Block, Raw, coincident
 from .split import facets, simplices
 
@@ -33,23 +33,26 @@ def build(raw: Raw, join: bool, embedded: bool) -> Mesh:
         number = coincident(points)
     if raw.weld or join:
         blocks = [block._replace(nodes=number[block.corners]) for block in blocks]
-    top = [block for block in blocks if block.dim == dim and not block.alias]
-    points = flatten(
-        points, np.concatenate([block.corners.ravel() for block in top]), dim, embedded
-    )
+    whole = top = [block for block in blocks if block.dim == dim and not block.alias]
+    if raw.walls:
+        points, blocks = slits.cut(points, blocks, raw.walls)
+        top = [block for block in blocks if block.dim == dim]
+    places, used = points, np.concatenate([block.corners.ravel() for block in top])
+    points = flatten(places, used, dim, embedded)
     sides, regions = (_groups(raw, blocks, points, k, k < dim) for k in (dim - 1, dim))
     domain = clean(points, np.vstack([simplices(block, points) for block in top]), sides)
-    _warn_of_loose_cells(raw, number, top, dim)
+    _warn_of_loose_cells(raw, number, whole, dim)
     named = dict(_named_by_nodes(domain, {k: number[v] for k, v in raw.node_sets.items()}))
     if points.shape[1] == dim:
-        _warn_of_seams(domain.grid)
+        _warn_of_seams(domain.grid, [domain.groups[name] for name in raw.walls & {*domain.groups}])
     mesh = to_skfem(domain.grid, domain.groups | named)
     mesh._boundaries = {k: v for k, v in (mesh.boundaries or {}).items() if len(v)} or None
     mesh._subdomains = _subdomains(domain, regions, len(points)) or None
-    d = points.shape[1]
-    mesh._embedded = d > dim
-    if np.array_equal(points, raw.points[:, :d]):
-        mesh._motions = tuple(Motion(affine[:d, :d], affine[:d, 3]) for affine in raw.periodic)
+    if points.shape[1] > dim:
+        mesh.validate = FileNotes(is_embedded=True)
+    elif raw.periodic:
+        places = places[domain.nodes]
+        mesh.validate = FileNotes(tuple(paired_sides.from_links(domain.grid, raw.periodic, places)))
     return mesh
 
 
@@ -146,7 +149,8 @@ def _incidence(rows: Array, count: int) -> sp.csr_array:
     return sp.csr_array((np.ones(rows.size), rows.ravel(), starts), (len(rows), count))
 
 
-def _warn_of_seams(grid: Grid) -> None:
+def _warn_of_seams(grid: Grid, walls: list[Array]) -> None:
+    """Warn where the mesh touches itself, other than on the facets that the file calls walls."""
     corners, normals = grid.points[grid.boundary], grid.boundary_normals(grid.points)
     sizes = simplex.edge_length(
         grid.volumes[grid.boundary_sides // (grid.cell_dim + 1)], grid.cell_dim
@@ -154,6 +158,8 @@ def _warn_of_seams(grid: Grid) -> None:
     weights = np.sqrt([2.0, 3.0, 5.0][: grid.cell_dim])
     middles = weights @ corners / weights.sum()
     seam = search.coverings(corners, normals, middles + 1e-4 * sizes[:, None] * normals) > 0
+    for wall in walls if seam.any() else []:
+        seam &= ~np.isin(grid.sides.facet[grid.boundary_sides], grid.sides.find_facets(wall))
     if seam.any():
         warn(
             f"The mesh touches itself near {place(middles[seam][0])}, on {seam.sum()} facets that "

@@ -7,16 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from .._compiled import Array
+from .._geometry.paired_sides import exact_motion
 from .raw import Block, Raw, damaged, unsupported
 from .split import cones, fan
 from .stream import Cursor, decode_name, numbers
 
 # An index, its header in hexadecimal, and the bracket that opens its body. 20 or 30 before the
 # index marks a binary body, in single or double precision.
-_SECTION = re.compile(rb"\((20|30)?(10|12|13|58|59)\s*\(([\da-fA-F\s]+)\)\s*(\()?")
-_ZONE_NAME = re.compile(rb"\((?:39|45)\s*\((\d+)\s+\S+\s+([^\s()]+)")
-_NODES, _CELLS, _FACES = 10, 12, 13
-_INTERIOR = 2  # the condition of the faces that are no boundary
+_SECTION = re.compile(rb"\((20|30)?(10|12|13|18|58|59)\s*\(([\da-fA-F\s]+)\)\s*(\()?")
+_ZONE_NAME = re.compile(rb"\((?:39|45)\s*\((\d+)\s+(\S+)\s+([^\s()]+)")
+_NODES, _CELLS, _FACES, _SHADOWS = 10, 12, 13, 18
+_INTERIOR, _WALL = 2, 3  # conditions on faces
 
 
 class _Zone(NamedTuple):
@@ -41,23 +42,29 @@ class _Zone(NamedTuple):
         columns = self.form or len(self.body) // (self.size * np.dtype(kind).itemsize)
         return Cursor(self.body, "<").table(kind, self.size, columns)
 
-    def faces(self) -> list[Array]:
-        """Give a table of faces for each count of corners.
+    def integers(self) -> list[int]:
+        if not self.precision:
+            return [int(word, 16) for word in self.body.split()]
+        # Fluent's have four bytes even in double precision, where meshio's have eight.
+        is_long = self.section == _FACES and self.form not in (0, 5)
+        width = 8 if is_long and len(self.body) >= 8 * self.size * (self.form + 2) else 4
+        return np.frombuffer(self.body, f"<i{width}", len(self.body) // width).tolist()
 
-        A row has the corners, and then the cells on the face's two sides, with 0 for none.
-        """
-        if self.precision:
-            values = np.frombuffer(self.body, "<i4", len(self.body) // 4).tolist()
-        else:
-            values = [int(word, 16) for word in self.body.split()]
-        tables: dict[int, list[list[int]]] = {}
-        at, varies = 0, self.form in (0, 5)
+    def rows(self) -> Iterator[list[int]]:
+        """Yield each face's corners, and then the cells on its two sides, with 0 for none."""
+        values, at, varies = self.integers(), 0, self.form in (0, 5)
         for _ in range(self.size):
             corners = values[at] if varies and at < len(values) else self.form
             start, at = at + varies, at + varies + corners + 2
             if corners < 2 or at > len(values):
                 raise damaged(f"a header claims {self.size:,} faces, more than the file holds")
-            tables.setdefault(corners, []).append(values[start:at])
+            yield values[start:at]
+
+    def faces(self) -> list[Array]:
+        """Give a table of the ``rows`` for each count of corners."""
+        tables: dict[int, list[list[int]]] = {}
+        for row in self.rows():
+            tables.setdefault(len(row), []).append(row)
         return [np.array(rows, np.int64) for rows in tables.values()]
 
 
@@ -65,7 +72,7 @@ def _zones(data: bytes) -> Iterator[_Zone]:
     at = 0
     while match := _SECTION.search(data, at):
         precision, index, header = match[1], int(match[2]), match[3].split()
-        if index not in (_NODES, _CELLS, _FACES):
+        if index not in (_NODES, _CELLS, _FACES, _SHADOWS):
             raise unsupported("the hanging nodes of an adapted Fluent mesh")
         start = at = match.end()
         if match[4] and (at := data.find(b"End of Binary" if precision else b")", start)) < 0:
@@ -78,37 +85,65 @@ def _zones(data: bytes) -> Iterator[_Zone]:
 def _listed(zones: list[_Zone], section: int, what: str) -> list[_Zone]:
     """Give a section's zones in order. Zone 0 only declares the total, which they must reach."""
     listed = sorted((z for z in zones if z.section == section and z.number), key=lambda z: z.first)
-    ends = [1, *(zone.first + zone.size for zone in listed)]
-    declared = max((z.size for z in zones if z.section == section and not z.number), default=0)
+    totals = [z.first + z.size - 1 for z in zones if z.section == section and not z.number]
+    start = 0 if listed and listed[0].first == 0 else 1
+    ends, declared = [start, *(zone.first + zone.size for zone in listed)], max(totals, default=-1)
     if [zone.first for zone in listed] != ends[:-1] or ends[-1] <= declared:
         raise damaged(f"some of its {what} are missing")
     return listed
 
 
-def lists_faces(data: bytes) -> bool:
-    """Say whether the file lists faces, as Fluent's own do.
+def is_by_faces(data: bytes) -> bool:
+    """Say whether the file gives its cells by their faces, as Fluent's own do.
 
-    meshio writes cells with their nodes instead, and reads those files itself.
+    meshio lists cells with their nodes instead, and reads those files itself.
     """
-    return any(zone.section == _FACES and zone.number for zone in _zones(data))
+    zones = [zone for zone in _zones(data) if zone.number]
+    has_corners = any(
+        zone.section == _CELLS and zone.form and len(zone.integers()) >= 3 * zone.size > 0
+        for zone in zones
+    )
+    return any(zone.section == _FACES for zone in zones) and not has_corners
+
+
+def _periodic_links(zones: list[_Zone], faces: list[_Zone], points: Array) -> list[Array]:
+    """Give a link for each table of periodic faces and their shadows.
+
+    Their nodes need not be listed in the same order, so the motion comes from their centres.
+    """
+    tables = [zone.integers() for zone in zones if zone.section == _SHADOWS]
+    corners = [row[:-2] for zone in faces for row in zone.rows()] if any(tables) else []
+    links = []
+    for table in filter(None, tables):
+        pairs = np.reshape(table[: len(table) // 2 * 2], (-1, 2)).T - 1
+        places = [[points[np.subtract(corners[k], 1)] for k in side] for side in pairs]
+        centres = np.array([[face.mean(axis=0) for face in side] for side in places])
+        nodes = np.vstack(places[0])
+        motion = exact_motion(centres, 1e-4 * min(np.ptp(face, axis=0).max() for face in places[0]))
+        links.append(np.array([nodes, motion(nodes)]) if motion else np.empty((2, 0, 3)))
+    return links
 
 
 def read(data: bytes) -> Raw:
     zones = list(_zones(data))
     nodes, faces = _listed(zones, _NODES, "nodes"), _listed(zones, _FACES, "faces")
     cells = _listed(zones, _CELLS, "cells")
+    if not nodes:
+        raise damaged("it has no nodes")
     names = {zone.number: str(zone.number) for zone in zones}
-    names |= {int(number): decode_name(name) for number, name in _ZONE_NAME.findall(data)}
+    is_wall = {zone.number: zone.condition == _WALL for zone in faces}
+    for number, condition, name in _ZONE_NAME.findall(data):  # which overrule the faces' headers
+        names[int(number)], is_wall[int(number)] = decode_name(name), condition == b"wall"
     raw, sides = Raw(np.vstack([zone.points() for zone in nodes]), []), []
     for zone in faces:
         for table in zone.faces():
-            corners, neighbours = table[:, :-2] - 1, table[:, -2:].T
-            if zone.condition != _INTERIOR:
+            corners, neighbours = table[:, :-2] - nodes[0].first, table[:, -2:].T
+            if zone.condition != _INTERIOR or is_wall[zone.number]:
                 is_edge = corners.shape[1] == 2
                 kind, pieces = ("line", corners) if is_edge else ("triangle", fan(corners))
                 raw.blocks.append(Block(kind, pieces, groups=(names[zone.number],)))
             sides += [(corners[cell > 0], cell[cell > 0]) for cell in neighbours]
-    if any(len(side_cells) for _, side_cells in sides):  # or else it is the mesh of a boundary
+    if cells and any(len(side_cells) for _, side_cells in sides):  # or it is a boundary's mesh
         pieces, owner = cones(sides)
         if len(np.unique(owner)) != sum(zone.size for zone in cells):
             raise damaged("its faces do not make up the cells that it claims")
@@ -116,4 +151,6 @@ def read(data: bytes) -> Raw:
         for zone in cells:
             chosen = pieces[(zone.first <= owner) & (owner < zone.first + zone.size)]
             raw.blocks.append(Block(kind, chosen, groups=(names[zone.number],)))
+        raw.walls = {names[zone.number] for zone in faces if is_wall[zone.number]}
+        raw.periodic = _periodic_links(zones, faces, raw.points)
     return raw

@@ -6,13 +6,12 @@ from pathlib import Path
 
 from .._errors import InputError
 from . import abaqus, fluent, gmsh, helper, nastran, netgen, solvers, surfaces, tables
-from .raw import Raw
+from .raw import Raw, unsupported
+from .references import Deck
 from .stream import contents
 
 _READERS: dict[str, Callable[[bytes], Raw]] = {
     "gmsh": gmsh.read,
-    "abaqus": abaqus.read,
-    "nastran": nastran.read,
     "netgen": netgen.read,
     "fluent": fluent.read,
     "medit text": tables.read_medit,
@@ -25,6 +24,7 @@ _READERS: dict[str, Callable[[bytes], Raw]] = {
     "obj": surfaces.read_obj,
     "stl": surfaces.read_stl,
 }
+_DECK_READERS: dict[str, Callable[[Deck], Raw]] = {"abaqus": abaqus.read, "nastran": nastran.read}
 _IN_HELPER = {  # the module that reads each other format, unless that is left to meshio
     **dict.fromkeys(("vtk", "UnstructuredGrid", "vtkhdf"), "vtk"),
     **{name: name for name in ("xdmf", "exodus", "med", "cgns")},
@@ -61,6 +61,7 @@ _SIGNATURES = {  # how a file starts, and the extension that it must have, or No
     "medit text": (_COMMENTS + rb"MeshVersionFormatted", None),
     "xdmf": (rb"(?s)<.{0,2000}?\bXdmf\b", ".xml"),
     "fluent": (rb"\(", ".msh"),
+    "abaqus": (rb"\*", ".msh"),  # as CalculiX's preprocessor calls its meshes
     "freefem": (rb"\d+[ \t]+\d+[ \t]+\d+[ \t]*\n", ".msh"),
     "ucd": (_COMMENTS + rb"\d+(?:[ \t]+\d+){4}[ \t]*\n", ".inp"),
     "nastran": (rb"(?ism).*?^(BEGIN BULK|GRID[ ,*\t])", ".dat"),
@@ -75,6 +76,11 @@ def parse(path: Path) -> Raw:
         raise InputError(f"It is a geometry. Mesh it with `gmsh -2 {path.name}`, or -3 in 3D.")
     if suffix in (".node", ".ele"):
         return tables.read_triangle(path)
+    if data.startswith(b"\x89HDF") and re.search(r"(?i)\.(cas|msh|dat)(\.h5)?(\.gz)?$", path.name):
+        raise unsupported(
+            "Fluent's Common Fluids Format (.cas.h5, .msh.h5 or .dat.h5)",
+            "In Fluent, give /file/cff-files no, and write the mesh as .cas or .msh",
+        )
     start = data[:200_000]
     if start.startswith(b"<") and (
         xml := re.search(rb"<VTKFile[^>]*?\stype=[\"'](\w+)", start[:4000])
@@ -90,8 +96,10 @@ def parse(path: Path) -> Raw:
             f"Its extension {path.suffix!r} is unknown, and its content does not show a format. "
             f"Use one of .node {' '.join(_BY_EXTENSION)}."
         )
-    if name == "fluent" and not fluent.lists_faces(data):
+    if name == "fluent" and not fluent.is_by_faces(data):
         name = "ansys"
+    if name in _DECK_READERS:
+        return _DECK_READERS[name](Deck(data, (path,)))
     if name in _READERS:
         return _READERS[name](data)
     return helper.read(_IN_HELPER.get(name, "library"), path, data, name)

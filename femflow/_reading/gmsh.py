@@ -12,6 +12,7 @@ import numpy as np
 from .._compiled import Array
 from .._errors import InputError
 from .fields import scikit_fem_groups
+from .gmsh_periodic import links
 from .raw import Block, Raw, damaged, mixed, renumbered, unsupported
 from .stream import Cursor, decode_name
 
@@ -35,37 +36,6 @@ Entities = dict[tuple[int, int], list[int]]  # the physical groups, by dimension
 
 def read(data: bytes) -> Raw:
     listed = list(_sections(data))
-    raw, sections = _read(listed), dict(listed)
-    if body := sections.get("Periodic", b"").strip(b" \n0\0") and sections["Periodic"]:
-        version, binary = map(float, sections["MeshFormat"].split()[:2])
-        maps = _affine_maps(body, version >= 4.1, bool(binary))
-        raw.periodic = [*np.unique(np.reshape(maps, (-1, 4, 4)).round(12) + 0.0, axis=0)]
-    return raw
-
-
-def _affine_maps(body: bytes, counted: bool, binary: bool) -> list[Array]:
-    """Give the affine maps in a $Periodic section, each as 16 numbers.
-
-    Up to version 4.0 they follow the word Affine. Later they are ``counted``, and follow a 16.
-    """
-    if not counted:
-        return [
-            np.array(row.split(), float) for row in re.findall(rb"Affine((?:\s+\S+){16})", body)
-        ]
-    if not binary:
-        return [np.array(row.split(), float) for row in re.findall(rb"(?m)^16((?: \S+){16})", body)]
-    maps, place = [], 8
-    for _ in range(int.from_bytes(body[:8], "little")):
-        count = int.from_bytes(body[place + 12 : place + 20], "little")
-        maps += [np.frombuffer(body, "<f8", 16, place + 20)] if count == 16 else []
-        place += 20 + 8 * count
-        place += 8 + 16 * int.from_bytes(body[place : place + 8], "little")
-        if place >= len(body):
-            break
-    return maps
-
-
-def _read(listed: list[tuple[str, bytes]]) -> Raw:
     sections = dict(listed)
 
     def every(name: str) -> list[bytes]:
@@ -107,7 +77,11 @@ def _read(listed: list[tuple[str, bytes]]) -> Raw:
             filter(None, (_scikit_fem_field(body, order) for body in every("ElementData")))
         )
         blocks += scikit_fem_groups(blocks[0], fields)
-    return _raw(nodes, blocks, names)
+    raw = _raw(nodes, blocks, names)
+    for body in every("Periodic"):
+        tags = np.concatenate([tags for _, tags in nodes])
+        raw.periodic += links(body, version, order, f"u{int(size)}", raw.points, tags)
+    return raw
 
 
 def _raw(nodes: list[tuple[Array, Array]], blocks: list[Block], names: Names) -> Raw:

@@ -12,12 +12,12 @@ import subprocess
 import sys
 import threading
 import warnings
-from contextlib import suppress
+from contextlib import chdir, suppress
 from pathlib import Path
 from typing import Any
 
 from .._errors import FemflowWarning, InputError, warn
-from .raw import Raw
+from .raw import Raw, unreadable
 
 _PATIENCE = 60.0, 2e-6  # seconds for any file, and for each of its bytes
 _STARTING = 120.0  # seconds for the process to start, which a network's disk may need
@@ -37,7 +37,8 @@ serve()
 
 def _started() -> "subprocess.Popen[bytes]":
     """Start a process, and give it once it is ready. What it prints before that is passed over."""
-    command = [sys.executable, "-c", _START, str(Path(__file__).parents[1]), *sys.path]
+    folders = [os.path.abspath(folder) for folder in (str(Path(__file__).parents[1]), *sys.path)]
+    command = [sys.executable, "-c", _START, *folders]
     pipe, environment = subprocess.PIPE, os.environ | {"OPENBLAS_NUM_THREADS": "1"}
     try:
         process = subprocess.Popen(
@@ -109,7 +110,7 @@ if hasattr(os, "register_at_fork"):  # a forked child starts one of its own
 def read(module: str, path: Path, data: bytes, name: str) -> Raw:
     """The result of ``read(path, data, name)`` in one of this package's modules."""
     answer = _helper.ask((module, path, data, name), len(data))
-    result, notes = answer or (_failure(name, "the reader crashed, or did not finish"), [])
+    result, notes = answer or (unreadable("it crashed, or did not finish", name), [])
     for note in notes:
         warn(note)
     if isinstance(result, Exception):
@@ -117,16 +118,10 @@ def read(module: str, path: Path, data: bytes, name: str) -> Raw:
     return result
 
 
-def _failure(name: str, cause: str) -> InputError:
-    return InputError(
-        f"It could not be read as {name} ({cause:.200}). It is cut off, or uses a part of that "
-        "format that the reader lacks. Save or copy it again, or convert it to .msh or .vtu."
-    )
-
-
 def serve() -> None:
     """Answer requests until the other end closes. What libraries print goes nowhere."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    os.chdir(Path(__file__).parent)  # the user's working folder may be removed in the meantime
     sys.stdout.flush()
     answers, nowhere = os.fdopen(os.dup(1), "wb"), os.open(os.devnull, os.O_WRONLY)
     for stream in (1, 2):
@@ -137,7 +132,9 @@ def serve() -> None:
         module, path, data, name = pickle.load(sys.stdin.buffer)
         with warnings.catch_warnings(record=True, action="always") as caught:
             try:
-                result = importlib.import_module(f".{module}", __package__).read(path, data, name)
+                reader = importlib.import_module(f".{module}", __package__)
+                with chdir(path.parent):  # where a library may seek the files that this one names
+                    result = reader.read(path, data, name)
             except (InputError, FileNotFoundError) as error:
                 result = error
             except ImportError as error:
@@ -145,7 +142,7 @@ def serve() -> None:
                     f"The format {name} needs the package {error.name}. Install it."
                 )
             except (Exception, SystemExit) as error:
-                result = _failure(name, f"{type(error).__name__}: {error}")
+                result = unreadable(error, name)
         notes = [str(note.message) for note in caught if note.category is FemflowWarning]
         pickle.dump((result, notes), answers, 5)
         answers.flush()

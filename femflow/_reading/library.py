@@ -49,13 +49,22 @@ class _Text(_Ending, io.TextIOWrapper):
     pass
 
 
+def _check_ply(data: bytes) -> None:
+    header, end, body = data.partition(b"end_header")
+    total = 0
+    for element, count in re.findall(rb"^element\s+(\w+)\s+(\d+)", header, re.M):
+        if element in (b"tristrips", b"range_grid"):
+            raise unsupported(f"the PLY element {element.decode()}", "Export faces")
+        total += int(count) * (element in (b"vertex", b"face"))
+    if total > (body.count(b"\n") if re.search(rb"format\s+ascii", header) else len(body)):
+        raise damaged(f"a header claims {total:,} entries, more than the file holds")
+    if header.startswith(b"ply") and not end:
+        raise damaged("its header has no end")
+
+
 def read(path: Path, data: bytes, name: str) -> Raw:
     if name == "ply":
-        for element, count in re.findall(rb"^element\s+(\w+)\s+(\d+)", data[:10_000], re.M):
-            if int(count) > len(data):
-                raise damaged(f"a header claims {int(count):,} entries, more than the file holds")
-            if element in (b"tristrips", b"range_grid"):
-                raise unsupported(f"the PLY element {element.decode()}", "Export faces")
+        _check_ply(data)
     if name in _SEVERAL and len(re.findall(_SEVERAL[name][0], data, re.I | re.M)) > 1:
         raise unsupported(f"several {_SEVERAL[name][1]}", "Merge them, or convert it to .vtu")
     with contextlib.redirect_stderr(io.StringIO()) as log, contextlib.redirect_stdout(log):

@@ -1,5 +1,6 @@
 """Nastran's bulk data, in small, large and free fields. meshio ignores coordinate systems."""
 
+import os
 import re
 from collections.abc import Iterator
 
@@ -8,6 +9,7 @@ import numpy as np
 from .._compiled import Array
 from .frames import axes, cartesian
 from .raw import KINDS, Raw, damaged, mixed, renumbered, unsupported
+from .references import Deck
 
 _CELLS = {
     "line": "CBAR CBEAM CROD CTUBE CBEND",
@@ -29,14 +31,26 @@ _HARMLESS = re.compile(
     r"BC(T\w+|BODY\w*|ONP|PROP\w*)|BSURF\w?|DESVAR|DV[PMC]REL\d|DRESP\d|DCON\w+|DOPTPRM|DEQATN|"
     r"DLINK|DSCREEN|DTPL|SEQGP|AERO\w*|FLUTTER|FLFACT|MKAERO\d|SPLINE\d|TRIM|ECHO\w*|CORD[13]\w"
 )
+_INCLUDE = re.compile(rb"""(?im)^[ \t]*INCLUDE[ \t]*(?:'([^']+)'|"([^"]+)"|([^\s$]+)).*""")
+_MAY_ALTERNATE = "CTRIAX6", "CTRAX6"  # triangles whose nodes may go round, with a corner first
+
+
+def _bulk_data(deck: Deck) -> bytes:
+    """Give the text after any BEGIN BULK, with each included file in its place."""
+
+    def included(match: re.Match[bytes]) -> bytes:
+        name = b"".join(part.strip() for part in match[match.lastindex or 0].split(b"\n"))
+        return _bulk_data(deck.included(os.fsdecode(name)))
+
+    if re.search(rb"^\s*BEGIN\s+(BULK\s+)?(SUPER|MODULE)", deck.text, re.M | re.I):
+        raise unsupported("a Nastran superelement (BEGIN SUPER or MODULE)")
+    text = re.split(rb"^\s*BEGIN\s+BULK.*", deck.text, maxsplit=1, flags=re.M | re.I)[-1]
+    return _INCLUDE.sub(included, text)
 
 
 def _cards(data: bytes) -> Iterator[list[str]]:
     """Each card's name and fields, with its continuations."""
     text = re.sub(r"\$.*|^(#|//).*", "", data.decode("latin-1").upper(), flags=re.M)
-    if re.search(r"^\s*BEGIN\s+(BULK\s+)?(SUPER|MODULE)", text, re.M):
-        raise unsupported("a Nastran superelement (BEGIN SUPER or MODULE)")
-    text = re.split(r"^\s*BEGIN\s+BULK.*", text, maxsplit=1, flags=re.M)[-1]
     card: list[str] = []
     for line in filter(str.strip, text.split("\n")):
         if "," in line[:80]:
@@ -56,7 +70,7 @@ def _cards(data: bytes) -> Iterator[list[str]]:
             yield card
         if name.startswith("ENDDATA"):
             return
-        card = [name.rstrip("* "), *fields]
+        card = [name.rstrip("*_ "), *fields]  # meshio writes CTETRA_ for a second-order CTETRA
     if card:
         yield card
 
@@ -82,17 +96,34 @@ def _in_basic(points: Array, system: int, systems: dict[int, list[str]], depth: 
     return origin + cartesian(points, name[-1]) @ frame
 
 
-def read(data: bytes) -> Raw:
+def _corners(nodes: list[int], places: dict[int, Array]) -> list[int]:
+    """Give a triangle's corners, which are its first three ``nodes`` or every other one.
+
+    Solvers differ in that. Of the two choices, the corners span the larger area.
+    """
+
+    def area(corners: list[int]) -> float:
+        a, b, c = (places[node] for node in corners)
+        return float(np.linalg.norm(np.cross(b - a, c - a)))
+
+    choices = [nodes[:3], nodes[::2]] if len(nodes) == 6 else []
+    return max((c for c in choices if places.keys() >= {*c}), key=area, default=nodes[:3])
+
+
+def read(deck: Deck) -> Raw:
     grids, cells, systems, default = [], [], {}, 0
-    for card in _cards(data):
+    for card in _cards(_bulk_data(deck)):
         name = card[0]
         if "=" in "".join(card) and (name in _KINDS or name[:1] in "=G"):
             raise unsupported("Nastran's replication (=)")
         if name == "GRID":
             card += [""] * 4
             grids.append([int(card[1]), int(card[2] or -1), *map(_real, card[3:6])])
+        elif name in _MAY_ALTERNATE:
+            nodes = [int(word or 0) for word in (card + [""] * 6)[3:9]]
+            cells.append(("triangle", nodes, int(card[2] or 0)))
         elif name in _KINDS:
-            corners = [int(word) for word in card[3 : 3 + (KINDS[_KINDS[name]][1] or 0)]]
+            corners = [int(word) for word in card[3 : 3 + (KINDS[_KINDS[name]][1] or 0)] if word]
             cells.append((_KINDS[name], corners, int(card[2]) if card[2].isdigit() else 0))
         elif name == "CONROD":
             cells.append(("line", [int(word) for word in card[2:4]], 0))
@@ -108,4 +139,10 @@ def read(data: bytes) -> Raw:
     points, system = table[:, 2:], np.where(table[:, 1] < 0, default, table[:, 1])
     for number in np.unique(system):
         points[system == number] = _in_basic(points[system == number], int(number), systems)
+    if any(kind == "triangle" and len(nodes) == 6 for kind, nodes, _ in cells):
+        places = dict(zip(table[:, 0].astype(int).tolist(), points))
+        cells = [
+            (kind, _corners(nodes, places) if kind == "triangle" else nodes, label)
+            for kind, nodes, label in cells
+        ]
     return Raw(points, renumbered(table[:, 0], mixed(cells)))

@@ -1,8 +1,10 @@
 """A mesh as its file has it, before any cleaning."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
+from xml.etree.ElementTree import ParseError
 
 import numpy as np
 
@@ -22,6 +24,7 @@ KINDS = {
     "hexahedron": (3, 8),
 }
 MAX_GROUPS = 200  # more labels than this are taken to number the cells, and not to group them
+_BROKEN_HDF5 = "truncated file|bad object header|incorrect metadata checksum"  # in its errors
 
 
 class Block(NamedTuple):
@@ -47,16 +50,39 @@ class Block(NamedTuple):
 
 @dataclass
 class Raw:
+    """The nodes, cells and groups in a file.
+
+    Each link in ``periodic`` has the places of some nodes on a periodic side and those of their
+    partners, (2, n, coordinates). ``walls`` names the groups of facets that no mass may cross, even
+    where they have cells on both sides.
+    """
+
     points: Array
     blocks: list[Block]
     names: dict[tuple[int, int], str] = field(default_factory=dict)  # by dimension and label
     weld: bool = False  # whether the format repeats a point for each cell that uses it
     node_sets: dict[str, Array] = field(default_factory=dict)
-    periodic: list[Array] = field(default_factory=list)  # 4 × 4 affine maps between its sides
+    periodic: list[Array] = field(default_factory=list)
+    walls: set[str] = field(default_factory=set)
 
 
 def damaged(cause: str) -> InputError:
     return InputError(f"The file is cut off or damaged: {cause}. Save or copy it again.")
+
+
+def unreadable(error: BaseException | str, name: str = "") -> InputError:
+    """Give the error for a file on which the reader of the format ``name`` has failed.
+
+    The file is called damaged only if the ``error`` shows that it is.
+    """
+    cause = error if isinstance(error, str) else f"{type(error).__name__}: {error}"
+    if isinstance(error, ParseError) or re.search(_BROKEN_HDF5, cause):
+        return damaged(cause[:200])
+    return InputError(
+        f"femflow's reader{name and ' of ' + name} failed on it ({cause:.200}). It may use a part "
+        "of its format that the reader lacks. If it opens in the program that made it, export it "
+        "as .msh or .vtu; if not, save or copy it again."
+    )
 
 
 def unsupported(what: str, fix: str = "Export the plain mesh, or convert it to .msh") -> InputError:
@@ -70,6 +96,11 @@ def face_of(block: Block, corners: Sequence[int], name: str) -> Block:
     return Block(kind, block.nodes[:, list(corners)], groups=(name,))
 
 
+def in_space(points: Array) -> Array:
+    """Give the ``points`` with three coordinates, along their last axis."""
+    return np.pad(points, [(0, 0)] * (points.ndim - 1) + [(0, 3 - points.shape[-1])]).astype(float)
+
+
 def joined(pieces: Sequence[Raw], weld: bool = True) -> Raw:
     """Pieces as one mesh. If ``weld``, nodes of different pieces that coincide become one."""
     if len(pieces) == 1:
@@ -77,7 +108,7 @@ def joined(pieces: Sequence[Raw], weld: bool = True) -> Raw:
     tables: list[Array] = []
     starts = []
     for piece in pieces:  # those that list the same nodes share them, slits and all
-        points = np.pad(piece.points, ((0, 0), (0, 3 - piece.points.shape[1]))).astype(float)
+        points = in_space(piece.points)
         same = next((k for k, old in enumerate(tables) if np.array_equal(old, points)), len(tables))
         starts.append(sum(map(len, tables[:same])))
         if same == len(tables):
@@ -96,6 +127,7 @@ def joined(pieces: Sequence[Raw], weld: bool = True) -> Raw:
                 raise damaged("a cell uses a node that it does not list")
             whole.blocks.append(block._replace(nodes=piece_nodes[block.corners]))
         whole.names |= piece.names
+        whole.periodic += [in_space(link) for link in piece.periodic]
         for name, nodes in piece.node_sets.items():
             whole.node_sets[name] = np.append(
                 whole.node_sets.get(name, piece_nodes[:0]), piece_nodes[nodes]

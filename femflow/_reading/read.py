@@ -9,6 +9,7 @@ from .._errors import InputError
 from .._geometry.domain import Mesh
 from .build import build
 from .formats import parse
+from .raw import unreadable
 
 
 def read_mesh(path: str | os.PathLike[str], *, join: bool = False, embedded: bool = False) -> Mesh:
@@ -18,6 +19,8 @@ def read_mesh(path: str | os.PathLike[str], *, join: bool = False, embedded: boo
     gzipped or not. Groups of facets appear in ``mesh.boundaries`` and groups of cells in
     ``mesh.subdomains``, by name or else by number. Other cells are split into simplices,
     second-order cells keep their corners, unused nodes go, and a flat mesh in any plane becomes 2D.
+
+    A file that this one refers to or includes is sought from this one's folder.
 
     Pieces that touch without sharing nodes have a wall between them, and get a warning.
     ``join=True`` merges nodes that coincide. ``embedded=True`` keeps a curved surface, or a
@@ -33,16 +36,13 @@ def read_mesh(path: str | os.PathLike[str], *, join: bool = False, embedded: boo
     file = as_path("path", path)
     try:
         with np.errstate(all="ignore"):
-            return build(parse(file), join, embedded)
+            return build(parse(file.absolute()), join, embedded)
     except InputError as error:
         cause = str(error)
     except OSError as error:
         cause = f"{error.strerror or error}. Check the path, and any file that it refers to."
     except Warning:  # which the user has made an error
         raise
-    except Exception as error:  # a parser meets a damaged file with any error at all
-        cause = (
-            f"It is cut off or damaged, or not what its extension says ({type(error).__name__}: "
-            f"{error!s:.200}). Save or copy it again."
-        )
+    except Exception as error:  # a parser meets what it does not expect with any error at all
+        cause = str(unreadable(error))
     raise InputError(f"Cannot read the mesh {os.fspath(path)}: {cause}")

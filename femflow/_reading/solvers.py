@@ -19,8 +19,17 @@ _SU2 = {
     12: "hexahedron",
     13: "wedge",
     14: "pyramid",
+    21: "line",  # this and the rest are of the second order, as Gmsh writes them
+    22: "triangle",
+    **dict.fromkeys((23, 28), "quad"),
+    24: "tetra",
+    **dict.fromkeys((25, 29), "hexahedron"),
+    **dict.fromkeys((26, 32), "wedge"),
 }
-_SU2_HARMLESS = rb"IZONE|AOA_OFFSET|AOS_OFFSET|NMARK|NPERIODIC|PERIODIC_INDEX|FFD_\w+|BSPLINE_\w+"
+_SU2_KEYWORDS = (
+    rb"NDIME|NPOIN|NELEM|MARKER_TAG|MARKER_ELEMS|[NI]ZONE|AO[AS]_OFFSET|NMARK|NPERIODIC|"
+    rb"PERIODIC_INDEX|FFD_\w+|BSPLINE_\w+"
+)
 _MFEM = ["vertex", "line", "triangle", "quad", "tetra", "hexahedron", "wedge", "pyramid"]
 _UCD = dict(zip(b"pt line tri quad tet hex prism pyr".split(), _MFEM))
 _SIMPLICES = ["vertex", "line", "triangle", "tetra"]
@@ -41,7 +50,13 @@ def _coordinates(rows: list[list[bytes]], columns: slice) -> Array:
 
 
 def read_su2(data: bytes) -> Raw:
-    parts = re.split(rb"^[ \t]*(\w+)[ \t]*=(.*)", re.sub(rb"%.*", b"", data), flags=re.M)
+    data = re.sub(
+        rb"%.*|^[ \t]*(?!(?i:nan|inf))[A-Za-z#][^=\n]*$", b"", data, flags=re.M
+    )  # remarks
+    parts = re.split(rb"^[ \t]*(\w+)[ \t]*=(.*)", data, flags=re.M)
+    for key in parts[1::3]:
+        if not re.fullmatch(_SU2_KEYWORDS, key):
+            raise unsupported(f"the SU2 keyword {key[:40].decode()}")
     dim, tag, blocks = 0, "", []
     points: list[Array] = []
     for key, value, body in zip(parts[1::3], parts[2::3], parts[3::3]):
@@ -59,10 +74,10 @@ def read_su2(data: bytes) -> Raw:
             blocks += [
                 b._replace(groups=groups) for b in mixed((_SU2[r[0]], r[1:], 0) for r in rows)
             ]
-        elif key != b"NZONE" and not re.fullmatch(_SU2_HARMLESS, key):
-            raise unsupported(f"the SU2 keyword {key[:40].decode()}")
     if len(points) > 1:
         raise unsupported(f"{len(points)} SU2 zones (NZONE)", "Save each zone as a file")
+    if not points:
+        raise damaged("it has no NPOIN")
     return Raw(points[0], blocks)
 
 

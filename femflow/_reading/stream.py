@@ -46,7 +46,7 @@ def _unzipped(data: bytes) -> bytes:
     )
 
 
-def contents(path: Path) -> bytes:
+def contents(path: Path, may_be_empty: bool = False) -> bytes:
     """The file, unzipped. Text has plain line ends and no byte-order mark, and is not UTF-16."""
     data = path.read_bytes()
     data = _unzipped(data) if data.startswith(b"\x1f\x8b") else data
@@ -59,7 +59,7 @@ def contents(path: Path) -> bytes:
         if b"\r" in data:
             data = re.sub(rb"\r+\n", b"\n", data).replace(b"\r", b"\n")
         data = data.removesuffix(b"\x1a").lstrip()
-    if not data:
+    if not data and not may_be_empty:
         raise InputError(f"{path.name} is empty. Save or copy it again.")
     if data.startswith(b"version https://git-lfs"):
         raise InputError(f"{path.name} is a Git LFS pointer, not the mesh. Run `git lfs pull`.")

@@ -26,6 +26,8 @@ _MEDIT_QUADRATIC = {
     "tetrahedrap2": 10,
     "hexahedraq2": 27,
 }
+# Gmsh lists all the nodes of these second-order cells, under the first-order keyword.
+_MEDIT_UNMARKED = {"quadrilaterals": (8, 9), "hexahedra": (20, 27), "prisms": (15, 18)}
 _MEDIT_HARMLESS = (
     r"meshversion\w*|dimension|vertices|end|identifier|geometry|corners|ridges|required\w+|"
     r"normal\w*|tangent\w*|\w+on(geometric|support)\w*|subdomainfrom\w+|solat\w+|boundingbox|"
@@ -58,7 +60,10 @@ def read_medit(data: bytes) -> Raw:
     for word, body in listed:
         if kind := _MEDIT.get(word[:-2] if word in _MEDIT_QUADRATIC else word):
             cursor, nodes = Cursor(body, dtype=np.int64), _MEDIT_QUADRATIC.get(word, KINDS[kind][1])
-            rows = _counted(cursor, cursor.integers(int, 1)[0], (nodes or 0) + 1)
+            count = cursor.integers(int, 1)[0]
+            for more in _MEDIT_UNMARKED.get(word, ()):
+                nodes = more if cursor.left(int) == count * (more + 1) else nodes
+            rows = _counted(cursor, count, (nodes or 0) + 1)
             blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
     return Raw(points, blocks)
 

@@ -1,6 +1,8 @@
 """VTK's own formats, read by VTK. See ``helper``."""
 
+import html
 import math
+import os
 import re
 import tempfile
 from contextlib import suppress
@@ -17,6 +19,7 @@ from .._compiled import Array
 from .._errors import InputError
 from .fields import labelled
 from .raw import KINDS, Block, Raw, damaged, joined, unsupported
+from .references import beside
 
 MAX_LATTICE = 4_000_000  # points in a structured grid, which a header alone can claim
 _PACKING = 1100  # the most that zlib compresses by
@@ -35,6 +38,7 @@ _CODES = {
 _KINDS = {code: kind for kind, codes in _CODES.items() for code in codes}
 _CHAINS = {2: ("vertex", 1), 4: ("line", 2), 6: ("triangle", 3)}  # polyvertex, polyline, strip
 _LATTICE_ORDER = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}  # pixel, voxel
+_REFERENCE = re.compile(rb"<(?:Piece[^>]*?Source|DataSet[^>]*?file)=([\"'])(?!\1)(.*?)\1")
 _HIDDEN = 32  # a bit of vtkGhostType
 
 
@@ -83,7 +87,9 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     vtkOutputWindow.SetInstance(log)
     with tempfile.TemporaryDirectory() as folder:
         reader, source = _reader(name), Path(folder, "mesh")
-        if re.search(rb"<(Piece[^>]*Source|DataSet[^>]*file)=", data[:100_000]):  # files beside it
+        if others := _REFERENCE.findall(data if name != "vtk" else b""):
+            for _, other in others:  # VTK would leave out a piece that is missing
+                beside(html.unescape(os.fsdecode(other)), path)
             source = path
         else:
             source.write_bytes(data + b"\n")
@@ -103,6 +109,10 @@ def read(path: Path, data: bytes, name: str) -> Raw:
 
         with suppress(Exception):  # meshio is more lenient about fields
             return library.read(path, data, "vtk" if name == "vtk" else "vtu")
+    if name not in ("vtk", "vtkhdf") and b"</VTKFile>" not in data[-200:]:
+        raise damaged("it does not end with </VTKFile>")
+    if name == "vtk" and re.match("Error reading (ascii|binary)|Premature EOF", complaint):
+        raise damaged("a section does not hold the entries that its header claims")
     raise ValueError(complaint.partition("\n")[0].replace(str(source), path.name))
 
 

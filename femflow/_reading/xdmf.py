@@ -1,19 +1,23 @@
-"""XDMF's tree of grids. meshio reads each grid. See ``helper``."""
+"""XDMF's tree of grids, with their cells, points and tags. See ``helper``."""
 
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
 
 import meshio
+import numpy as np
+from meshio._common import num_nodes_per_cell
+from meshio.xdmf.common import translate_mixed_cells, xdmf_to_meshio_type
 
 from .._compiled import Array
 from .._errors import InputError
 from .library import converted
-from .raw import Raw, damaged, joined, unsupported
+from .raw import Raw, joined, unsupported
+from .xdmf_data import values_of
 
-_SPELLING = {"PolyLine": "Polyline", "PolyVertex": "Polyvertex"}  # FEniCS's, and meshio's
+_KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
 
 
 def _grids(parent: Element) -> Iterator[Element]:
@@ -39,7 +43,7 @@ def _resolve(root: Element) -> None:
             query = ((item.text or "") if reference == "XML" else reference).strip()
             target = root.find("." + query.removeprefix("/Xdmf"))
             if target is None or "Reference" in target.attrib:
-                raise damaged(f"it refers to {query[:80]}, which has no data")
+                raise unsupported(f"a reference to {query[:80]}, with no data of its own")
             item.attrib, item.text = dict(target.attrib), target.text
 
 
@@ -55,63 +59,70 @@ def _geometry(root: Element, grid: Element) -> Element | None:
     return next((part for part in (*children, *targets, *root.iter("Geometry")) if len(part)), None)
 
 
-def _dimensions(item: Element) -> list[int]:
-    return [int(size) for size in item.attrib["Dimensions"].split()]
+def _type(part: Element, default: str) -> str:
+    """Give the type of a Topology or a Geometry, which has one name in XDMF 2 and another in 3."""
+    return part.get(f"{part.tag}Type", part.get("Type", default))
 
 
-def _cuts(
-    starts: Iterable[int], strides: Iterable[int], counts: Iterable[int]
-) -> tuple[slice, ...]:
-    return tuple(slice(a, a + step * n, step) for a, step, n in zip(starts, strides, counts))
+def _points(geometry: Element, path: Path) -> Array:
+    kind, items = _type(geometry, "XYZ").upper(), geometry.findall("DataItem")
+    if kind in ("X_Y", "X_Y_Z"):
+        points = np.column_stack([values_of(item, path).ravel() for item in items])
+    elif kind in ("X", "XY", "XYZ"):
+        points = values_of(items[0], path)
+        points = points if points.ndim == 2 else points.reshape(-1, len(kind))
+    else:
+        raise unsupported(f"an XDMF Geometry of the type {kind[:40]}", "Convert it to .vtu")
+    origin = np.array(geometry.get("Origin", "").split(), float)
+    return points + np.pad(origin, (0, 3))[: points.shape[1]]
 
 
-def _read_selection(item: Element, folder: Path) -> Array:
-    """Read a DataItem in OpenGeoSys' form, ``file:table|starts:strides:counts``."""
-    import h5py
+def _cells(topology: Element, path: Path) -> list[meshio.CellBlock]:
+    """Give a Topology's cells, with their nodes counted from 0."""
+    name = _type(topology, "")
+    if name.lower() not in (*_KINDS, "mixed", "polygon"):
+        raise unsupported(f"an XDMF Topology of the type {name[:40]}", "Convert it to .vtu")
+    if "Order" in topology.attrib:
+        raise unsupported("an XDMF Topology with its own Order of nodes")
+    nodes = values_of(topology.findall("DataItem")[0], path).astype(np.int64)
+    if name.lower() == "mixed":
+        cells = translate_mixed_cells(nodes.ravel())
+    else:
+        kind = _KINDS.get(name.lower(), "polygon")
+        if nodes.ndim != 2:
+            width = topology.get("NodesPerElement") or num_nodes_per_cell[kind]
+            nodes = nodes.reshape(-1, int(width))
+        if kind == "line" and nodes.shape[1] > 2:
+            raise unsupported("XDMF Polylines of more than two nodes", "Convert it to .vtu")
+        cells = [meshio.CellBlock(kind, nodes)]
+    offset = int(topology.get("BaseOffset", topology.get("Offset", 0)))
+    return [meshio.CellBlock(block.type, block.data - offset) for block in cells]
 
-    place, _, selection = (item.text or "").strip().partition("|")
-    file, _, table = place.rpartition(":")
-    with h5py.File(folder / file) as tables:
-        starts, strides, counts = (map(int, part.split()) for part in selection.split(":")[:3])
-        values = tables[table][_cuts(starts, strides, counts)[: tables[table].ndim]]
-    return values.reshape(_dimensions(item))
+
+def _names(grid: Element) -> dict[str, Array]:
+    """Give each named group's label and dimension, which meshio stores as a grid's Information."""
+    notes = (part.text or "" for part in grid.findall("Information"))
+    return {
+        entry.attrib["key"]: np.array([int(entry.text or 0), int(entry.attrib["dim"])])
+        for note in notes
+        if note.lstrip().startswith("<main")
+        for entry in ElementTree.fromstring(note)
+    }
 
 
-class _Reader(meshio.xdmf.main.XdmfReader):
-    def _read_data_item(self, item: Element, root: Element | None = None) -> Array:
-        if item.get("Format") == "HDF" and "|" in (item.text or ""):
-            return _read_selection(item, Path(self.filename).parent)
-        if item.get("ItemType") == "HyperSlab":
-            selection, whole = (self._read_data_item(part) for part in item)
-            rows = selection.astype(int).reshape(3, -1)
-            return whole[_cuts(*rows)[: whole.ndim]].reshape(_dimensions(item))
-        return super()._read_data_item(item, root)
-
-
-def _prepare(root: Element, size: int) -> None:
-    """Spell things as meshio expects, and refuse what it would misread."""
-    for item in root.iter("DataItem"):
-        if item.get("ItemType") == "HyperSlab":
-            continue
-        if item.get("ItemType", "Uniform") != "Uniform":
-            raise unsupported(f"an XDMF DataItem of the type {item.attrib['ItemType'][:40]}")
-        item.attrib.setdefault("Format", "XML")
-        if item.attrib["Format"] == "XML":
-            item.set("Precision", "8")
-            if (count := max(_dimensions(item))) > size:
-                raise damaged(f"a header claims {count:,} entries, more than the file holds")
-    for part in (*root.iter("Topology"), *root.iter("Geometry")):
-        for key in {"Type", "TopologyType", "GeometryType"} & part.attrib.keys():
-            kind = part.attrib[key]
-            if "mesh" in kind.lower() or (
-                part.tag == "Geometry" and kind not in ("X", "XY", "XYZ")
-            ):
-                raise unsupported(
-                    f"an XDMF {part.tag} of the type {kind[:40]}", "Convert it to .vtu"
-                )
-            part.set(key, _SPELLING.get(kind, kind))
-        if "Order" in part.attrib:
-            raise unsupported("an XDMF Topology with its own Order of nodes")
+def _piece(root: Element, grid: Element, path: Path) -> Raw:
+    cells = _cells(grid.findall("Topology")[0], path)
+    if (geometry := _geometry(root, grid)) is None:
+        raise InputError("It has no Geometry. Save the mesh with its data.")
+    ends, fields = np.cumsum([len(block) for block in cells]), {}
+    for attribute in grid.findall("Attribute"):
+        if attribute.get("Center", "").lower() == "cell":
+            values = values_of(attribute.findall("DataItem")[0], path)
+            fields[attribute.get("Name", "")] = np.split(
+                values.reshape(ends[-1], -1 if values.size else 1), ends[:-1]
+            )
+    points = _points(geometry, path)
+    return converted(meshio.Mesh(points, cells, cell_data=fields, field_data=_names(grid)))
 
 
 def read(path: Path, data: bytes, name: str) -> Raw:
@@ -120,19 +131,4 @@ def read(path: Path, data: bytes, name: str) -> Raw:
     grids = [grid for domain in root.iter("Domain") for grid in _grids(domain)]
     if not grids:
         raise InputError("It has no Topology. Save the mesh with its data.")
-    reader, pieces = _Reader(path), []
-    for grid in grids:
-        single = Element("Xdmf")
-        alone = ElementTree.SubElement(ElementTree.SubElement(single, "Domain"), "Grid")
-        if (geometry := _geometry(root, grid)) is None:
-            raise InputError("It has no Geometry. Save the mesh with its data.")
-        topology = grid.findall("Topology")[0]
-        tags = [a for a in grid.findall("Attribute") if a.get("Center") == "Cell"]
-        alone.extend([geometry, topology, *grid.findall("Information"), *tags])
-        _prepare(single, len(data))
-        old = root.get("Version", "3").startswith("2")
-        piece = converted(reader.read_xdmf2(single) if old else reader.read_xdmf3(single))
-        offset = int(topology.get("BaseOffset", 0))
-        piece.blocks = [block._replace(nodes=block.nodes - offset) for block in piece.blocks]
-        pieces.append(piece)
-    return joined(pieces)
+    return joined([_piece(root, grid, path) for grid in grids])

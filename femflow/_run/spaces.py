@@ -10,7 +10,7 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .._functions import Names
-from .._geometry import periodic
+from .._geometry import paired_sides, periodic
 from .._geometry.domain import Domain
 from .._geometry.periodic import Joins, Motion
 from .._geometry.walls import WALL
@@ -40,8 +40,10 @@ def joins_of(domain: Domain, boundary: Any, origin: Array) -> Joins | None:
         _named_pair(domain, conditions, name, partner, origin) for name, partner in partners.items()
     ]
     if domain.is_periodic or all_periodic:
-        pairs += [_pair_of_motion(domain, motion, origin) for motion in domain.motions]
-    if all_periodic and not domain.motions:
+        pairs += [
+            paired_sides.paired_nodes(grid, sides - origin) for sides in domain.periodic_sides
+        ]
+    if all_periodic and not domain.periodic_sides:
         pairs += [_opposite_sides(domain, axis, origin) for axis in range(grid.cell_dim)]
     return periodic.joined(grid, pairs) if pairs else None
 
@@ -58,19 +60,6 @@ def _named_pair(
         )
     sides = [domain.named(name)[domain.facets.outer] for name in (first, second)]
     return periodic.paired(domain.grid, sides[0], sides[1], f"{first!r} and {second!r}", origin)
-
-
-def _pair_of_motion(domain: Domain, motion: Motion, origin: Array) -> tuple[Motion, Array]:
-    """Give one of the mesh's own motions about the ``origin``, and the nodes it pairs, (2, n)."""
-    motion = Motion(motion.turn, motion(origin) - origin)
-    facets, image = periodic.matches(domain.grid, motion)
-    if not facets.any():
-        raise InputError(
-            "The mesh's own periodic pairs match none of its facets. Read it again without moving "
-            'or scaling it, or name the sides: boundary={"left": ff.Periodic("right")}.'
-        )
-    nodes = np.unique(domain.grid.boundary[facets])
-    return motion, np.array([nodes, image[nodes]])
 
 
 def _opposite_sides(domain: Domain, axis: int, origin: Array) -> tuple[Motion, Array]:

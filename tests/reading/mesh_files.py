@@ -1,17 +1,26 @@
-"""Small files of the rectangle [0, 2] × [0, 1], in every format, for the tests of reading."""
+"""Small files of the rectangle [0, 2] × [0, 1] in every format, and what the tests share."""
 
 import shutil
 
 import meshio
 import numpy as np
+import pytest
+import skfem
 from scipy.io import netcdf_file
 
 import femflow as ff
+from femflow._geometry.domain import from_skfem
+from femflow._run.spaces import joins_of
 from tests.support import ROOT
 
 DATA = ROOT / "tests" / "data" / "meshes"
 SQUARE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0.0]])
 HALVES = np.array([[0, 1, 2], [0, 2, 3]])
+CUBE = np.vstack([SQUARE, SQUARE + [0, 0, 1]])
+HALF = (2 / 3, 1 / 3), (1 / 3, 2 / 3)  # the centres of the HALVES
+GRID = skfem.MeshTri.init_tensor(np.linspace(0, 2, 5), np.linspace(0, 1, 5))
+LEFT, RIGHT = (np.flatnonzero(GRID.p[0] == x) for x in (0, 2))
+ACROSS = np.column_stack([RIGHT, LEFT]) + 1
 _PLATE = ff.shapes.rectangle((0, 0), (2, 1), size=0.6)
 POINTS, CELLS = np.pad(_PLATE.p.T, ((0, 0), (0, 1))), _PLATE.t.T
 
@@ -82,3 +91,46 @@ def write_exodus(path, kind, points, dim, sides, nodes=()):
         for name, (shape, values) in tables.items():
             file.createVariable(name, "d" if "coord" in name else "i", shape)[:] = values
         file.variables["connect1"].elem_type = kind
+
+
+def middles(mesh):
+    """The mean of the nodes of each group of facets, and of each group of cells."""
+    tables = (mesh.facets, mesh.boundaries), (mesh.t, mesh.subdomains)
+    return [
+        {
+            name: pytest.approx(tuple(mesh.p[:, np.unique(rows[:, chosen])].mean(axis=1)))
+            for name, chosen in (groups or {}).items()
+        }
+        for rows, groups in tables
+    ]
+
+
+def cgns_node(parent, name, label, data=None):
+    node, kind = parent.create_group(name, track_order=True), "MT"
+    if data is not None:
+        data = np.frombuffer(data.encode(), "i1") if isinstance(data, str) else np.asarray(data)
+        kind, dtype = {"f8": ("R8", "f8"), "f4": ("R4", "f4"), "i1": ("C1", "i1")}.get(
+            data.dtype.str[1:], ("I4", "i4")
+        )
+        node[" data"] = data.astype(dtype)
+    for key, value, width in (("name", name, 33), ("label", label, 33), ("type", kind, 3)):
+        node.attrs.create(key, value.encode(), dtype=f"S{width}")
+    node.attrs["flags"] = np.ones(1, "i4")
+    return node
+
+
+def lines(rows):
+    return "".join(" ".join(map(str, row)) + "\n" for row in rows)
+
+
+def joined_places(mesh):
+    """Give the places of the nodes that share an unknown, as a set of sorted tuples."""
+    domain = from_skfem(mesh)
+    unknown = joins_of(domain, "periodic", np.zeros(len(mesh.p))).unknown_of_node
+    places = domain.grid.points.round(9) + 0.0
+    shared = (k for k in np.unique(unknown) if (unknown == k).sum() > 1)
+    return {tuple(sorted(map(tuple, places[unknown == k].tolist()))) for k in shared}
+
+
+def channel(count, top=1.0, length=2.0):
+    return {((0, y), (length, y)) for y in np.linspace(0, top, count)}

@@ -8,24 +8,19 @@ import numpy as np
 import pytest
 
 import femflow as ff
-from tests.reading.mesh_files import HALVES, SQUARE, read, write_exodus
+from tests.reading.mesh_files import (
+    CUBE,
+    HALF,
+    HALVES,
+    SQUARE,
+    cgns_node,
+    middles,
+    read,
+    write_exodus,
+)
 from tests.reference.cases import cell_volumes
 
 pytestmark = pytest.mark.filterwarnings("error::femflow.FemflowWarning")
-CUBE = np.vstack([SQUARE, SQUARE + [0, 0, 1]])
-HALF = (2 / 3, 1 / 3), (1 / 3, 2 / 3)  # the centres of the HALVES
-
-
-def middles(mesh):
-    """The mean of the nodes of each group of facets, and of each group of cells."""
-    tables = (mesh.facets, mesh.boundaries), (mesh.t, mesh.subdomains)
-    return [
-        {
-            name: pytest.approx(tuple(mesh.p[:, np.unique(rows[:, chosen])].mean(axis=1)))
-            for name, chosen in (groups or {}).items()
-        }
-        for rows, groups in tables
-    ]
 
 
 def deck(kind, points, rest):
@@ -175,20 +170,6 @@ def test_fluent_in_the_plane(tmp_path):
 def test_a_fluent_file_that_ends_within_a_bracket_is_refused_for_that(tmp_path):
     with pytest.raises(ff.InputError, match="ends too soon"):
         read(tmp_path, "a.msh", '(2 2)\n(0 "nodes')
-
-
-def cgns_node(parent, name, label, data=None):
-    node, kind = parent.create_group(name, track_order=True), "MT"
-    if data is not None:
-        data = np.frombuffer(data.encode(), "i1") if isinstance(data, str) else np.asarray(data)
-        kind, dtype = {"f8": ("R8", "f8"), "f4": ("R4", "f4"), "i1": ("C1", "i1")}.get(
-            data.dtype.str[1:], ("I4", "i4")
-        )
-        node[" data"] = data.astype(dtype)
-    for key, value, width in (("name", name, 33), ("label", label, 33), ("type", kind, 3)):
-        node.attrs.create(key, value.encode(), dtype=f"S{width}")
-    node.attrs["flags"] = np.ones(1, "i4")
-    return node
 
 
 def test_cgns_with_a_boundary_condition(tmp_path):
