@@ -144,7 +144,7 @@ def solve(
     t_end = _end(t_end, start)
     path = None if output is None else output_path(output)
     schedule = Schedule.of(save_at, t_end, path is not None, start)
-    domain, origin = _centred(from_skfem(mesh))
+    domain, origin = centred(from_skfem(mesh))
     options = Options(
         scheme,
         dt,
@@ -323,7 +323,7 @@ def resume(
         return driver.complete(callback, progress)
 
 
-def _centred(domain: Domain) -> tuple[Domain, Array]:
+def centred(domain: Domain) -> tuple[Domain, Array]:
     """Give the domain in coordinates measured from a new origin, and that origin.
 
     Along an axis on which the domain lies far out, the origin is at its centre, so that no digits

@@ -13,7 +13,7 @@ is_on = True  # but for the tests that are marked `unshaken`
 
 def install(seed):
     """Scale each initial density, and move each mesh's inner nodes by a share of its width."""
-    start_of, centred = initial.start_of, _solve._centred
+    start_of, centred = initial.start_of, _solve.centred
     factor = 1 - SIZE * np.random.default_rng(seed).uniform(0.5, 1)
 
     def shaken_start(*arguments):
@@ -37,4 +37,4 @@ def install(seed):
         moves *= is_on
         return replace(domain, grid=domain.grid.moved(points + moves)), origin
 
-    initial.start_of, _solve._centred = shaken_start, shaken_domain
+    initial.start_of, _solve.centred = shaken_start, shaken_domain

@@ -186,6 +186,27 @@ def _differences(
     return Differences(species.space, at, steps, densities)
 
 
+def by_variables(
+    operator: SystemOperator, rates: SystemRates
+) -> tuple[Array, list[dict[str, list[Any]]]]:
+    """Give the steps of the differences in the densities, and each species' parts of ∂g/∂u.
+
+    The parts are listed by the name of the variable u, and each field counts as a variable.
+    """
+    count = rates.rho.shape[1]
+    highest = np.array([operator.network.highest(rho) for rho in rates.rho])
+    density_steps = _STEP * np.maximum(highest, _LEAST * operator.scales)
+    steps = dict(zip(operator.names, density_steps))
+    for field, solved in zip(operator.fields, rates.fields):
+        steps[field.equation.name] = np.full(count, _STEP * operator.size_of(field, solved))
+    slopes = []
+    for species, species_rates, step in zip(operator.species, rates.species, density_steps):
+        steps["rho"] = step
+        differences = _differences(species, species_rates, steps, ["rho", *operator.names])
+        slopes.append(_species_slopes(species, species_rates, differences))
+    return density_steps, slopes
+
+
 def blocks(operator: SystemOperator, rates: SystemRates) -> dict[tuple[int, int], LinearOperator]:
     """Give ∂gₖ/∂ρⱼ by (k, j), for the pairs of species in which it is not zero.
 
@@ -193,25 +214,19 @@ def blocks(operator: SystemOperator, rates: SystemRates) -> dict[tuple[int, int]
     """
     t = rates.coefficients[0].t
     count = rates.rho.shape[1]
-    highest = np.array([operator.network.highest(rho) for rho in rates.rho])
-    density_steps = _STEP * np.maximum(highest, _LEAST * operator.scales)
-    steps = dict(zip(operator.names, density_steps))
+    density_steps, by_species = by_variables(operator, rates)
     # The derivatives of each variable in the species, by their places.
     inner: dict[str, dict[int, Any]] = {
         name: {k: sp.eye_array(count)} for k, name in enumerate(operator.names)
     }
     for field, solved in zip(operator.fields, rates.fields):
-        name = field.equation.name
-        steps[name] = np.full(count, _STEP * operator.size_of(field, solved))
-        inner[name] = field.species_slopes(
+        inner[field.equation.name] = field.species_slopes(
             t, rates.rho, operator.names, solved.values, density_steps
         )
     parts = defaultdict[tuple[int, int], list[Any]](list)
-    for k, (species, species_rates) in enumerate(zip(operator.species, rates.species)):
+    for k, by_name in enumerate(by_species):
         inner["rho"] = {k: sp.eye_array(count)}
-        steps["rho"] = density_steps[k]
-        differences = _differences(species, species_rates, steps, ["rho", *operator.names])
-        for name, slopes in _species_slopes(species, species_rates, differences).items():
+        for name, slopes in by_name.items():
             for j, slope in inner[name].items():
                 parts[k, j] += [_chained(outer, slope) for outer in slopes]
     return {pair: _summed(slopes) for pair, slopes in parts.items()}

@@ -28,7 +28,7 @@ from .system import SystemOperator, SystemRates
 class DiscreteProblem(SystemOperator):
     """The equation of a ``system`` on the fixed mesh of a ``geometry``."""
 
-    def _rates(self, y: Array, t: float) -> SystemRates:
+    def rates(self, y: Array, t: float) -> SystemRates:
         """Evaluate all the terms and all their coefficients at ``y``, with ẏ = 0."""
         rho = y.reshape(len(self.species), -1)
         coefficients = [
@@ -39,7 +39,7 @@ class DiscreteProblem(SystemOperator):
 
     def residual(self, y: Array, t: float) -> Array:
         """Give F(y, t)."""
-        rates = self._rates(y, t)
+        rates = self.rates(y, t)
         residual = rates.rhs.ravel()
         wanted = self.with_dirichlet(rates.rho, rates.coefficients).ravel()
         residual[self.dirichlet] = (wanted - y)[self.dirichlet]
@@ -50,7 +50,7 @@ class DiscreteProblem(SystemOperator):
 
         Only that part depends on ``y``, and on the time ``t`` of the drift.
         """
-        pairs = zip(self.species, self._rates(y, t).species)
+        pairs = zip(self.species, self.rates(y, t).species)
         lumped = sp.diags_array(self.space.weights)
         blocks = [lumped - jacobian.FluxSlopes(*pair).in_net_rate() for pair in pairs]
         return sp.csr_array(sp.diags_array(1.0 * self._is_free) @ sp.block_diag(blocks))
@@ -60,7 +60,7 @@ class DiscreteProblem(SystemOperator):
 
         It has all that F depends on: far potentials, fields, and coefficients that depend on y.
         """
-        blocks = jacobian.blocks(self, self._rates(y, t))
+        blocks = jacobian.blocks(self, self.rates(y, t))
         is_free = self._is_free
         shape = len(self.species), len(self.space)
 
@@ -83,7 +83,7 @@ class DiscreteProblem(SystemOperator):
 
     def preconditioner(self, y: Array, t: float, shift: float) -> LinearOperator:
         """Give the inverse of Newton's matrix, which is near (σ M − F′)⁻¹ for a ``shift`` σ > 0."""
-        rates = self._rates(y, t)
+        rates = self.rates(y, t)
         matrix = newton_matrix(self, rates, shift, secant_steps(self, rates.rho))
         factor = MatrixFactorizer(self).factor(KeptMatrix(matrix._asdict(), shift), Meter())
         if factor is None:

@@ -29,7 +29,7 @@ def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> Fix
     network, weights = Network(geometry.space), geometry.space.weights
     at_nodes = [start.at_nodes(geometry.space) for start in starts]
     rho = np.array([*map(partial(_projected, network), setup.system, starts, at_nodes)])
-    state = _starting(setup, geometry, network, rho)
+    state = starting(setup, geometry, network, rho)
     keeps_masses = all(
         values is not None and abs(weights @ values - mass) <= 0.1 * mass
         for values, mass in zip(at_nodes, rho @ weights)
@@ -42,7 +42,7 @@ def begin(setup: FixedSetup, geometry: Geometry, starts: Sequence[Start]) -> Fix
             np.abs(np.delete(tried.rhs, problem.dirichlet)).sum() for tried in (nodal_rates, rates)
         )
         if nodal_residual <= 1e-6 * projected_residual:
-            return _starting(setup, geometry, network, nodal_rates.rho)
+            return starting(setup, geometry, network, nodal_rates.rho)
     return state
 
 
@@ -64,7 +64,7 @@ def _projected(network: Network, equation: Equation, start: Start, values: Array
     return rho * start.scale_for(float(space.weights @ rho)) if start.mass else rho
 
 
-def _starting(setup: FixedSetup, geometry: Geometry, network: Network, rho: Array) -> FixedState:
+def starting(setup: FixedSetup, geometry: Geometry, network: Network, rho: Array) -> FixedState:
     """Give the state at t = 0 that has the densities ``rho``, with its tracers at their seeds."""
     mesh = FixedMesh(setup, geometry, network, 0.0, rho)
     y = mesh.discretisation.evaluate(rho, 0.0, np.zeros(2), mesh.foreseen(rho @ network.weight))

@@ -35,7 +35,7 @@ Curves = Mapping[str, tuple[Array, Array]]  # times and values, by name
 Scale = tuple[float | None, float | None]  # a scale's two ends; None leaves one to the values
 
 
-def _figure(size: tuple[float, float], shown: bool) -> Any:
+def new_figure(size: tuple[float, float], shown: bool) -> Any:
     """Make a figure. pyplot knows of it only if it is to be shown."""
     if shown:
         from matplotlib import pyplot
@@ -46,7 +46,7 @@ def _figure(size: tuple[float, float], shown: bool) -> Any:
     return figure
 
 
-def _finish(figure: Any, path: Any) -> Any:
+def finished(figure: Any, path: Any) -> Any:
     """Save the figure to ``path``, unless that is None, and give the figure back."""
     if path is not None:
         path = as_path("path", path)
@@ -287,7 +287,7 @@ def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
         ax.plot(*flat.T, ".", color=_TRACERS, markersize=2.5, scalex=False, scaley=False)
 
 
-def _grid_of(count: int) -> tuple[int, int]:
+def grid_of(count: int) -> tuple[int, int]:
     """Give the numbers of rows and columns in which to lay out ``count`` panels."""
     columns = count if count < 4 else int(np.ceil(count**0.5))
     return -(-count // columns), columns
@@ -312,24 +312,24 @@ def plot_snapshot(
     layers = _layers(state, field, summed=ax is not None)
     axes = [ax]
     if ax is None:
-        rows, columns = _grid_of(len(layers))
-        figure = _figure((6 * columns, 4.5 * rows), shown=path is None)
+        rows, columns = grid_of(len(layers))
+        figure = new_figure((6 * columns, 4.5 * rows), shown=path is None)
         axes = [figure.add_subplot(rows, columns, k + 1) for k in range(len(layers))]
     for layer, panel in zip(layers, axes):
         limits = (low, top) if field or layer.field is None else (None, None)
         _draw(t, layer, panel, mesh, axis, limits)
         if traced:
             _draw_tracers(layer, panel, axis)
-    return _finish(axes[0].figure, path)
+    return finished(axes[0].figure, path)
 
 
 def plot_probes(curves: Curves, path: Any, ax: Any) -> Any:
     """Draw the probes' ``curves`` in the axes ``ax``, or in a new figure. Give the figure."""
     if not curves:
         raise InputError("The run has no probes to draw. Give solve some, as probes={...}.")
-    ax = ax or _figure((6.4, 4), shown=path is None).subplots()
+    ax = ax or new_figure((6.4, 4), shown=path is None).subplots()
     _draw_probes(curves, ax)
-    return _finish(ax.figure, path)
+    return finished(ax.figure, path)
 
 
 def _draw_probes(curves: Curves, ax: Any) -> None:
@@ -344,7 +344,7 @@ def _draw_probes(curves: Curves, ax: Any) -> None:
 
 def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str, path: Any) -> Any:
     """Draw each row of the ``model`` through that of the ``data``, and the residuals below."""
-    figure = _figure((7, 5.5), shown=path is None)
+    figure = new_figure((7, 5.5), shown=path is None)
     above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     order = np.argsort(x, kind="stable")
     for values, measured, deviation in zip(model, data, deviations):
@@ -356,12 +356,12 @@ def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str,
     above.set_title(_text(title), fontsize="medium", wrap=True)
     below.axhline(0, color="black", linewidth=0.5)
     below.set_ylabel("model − data")
-    return _finish(figure, path)
+    return finished(figure, path)
 
 
 def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any:
     """Draw the energy, mass, smallest Jacobian, peak density and probes' ``curves`` in time."""
-    figure = _figure((8, 8 if curves else 5.5), shown=path is None)
+    figure = new_figure((8, 8 if curves else 5.5), shown=path is None)
     layout = figure.add_gridspec(3 if curves else 2, 2)
     axes = [figure.add_subplot(layout[0, 0])]
     axes += [figure.add_subplot(layout[k // 2, k % 2], sharex=axes[0]) for k in (1, 2, 3)]
@@ -397,7 +397,7 @@ def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any
             ax.set_yscale("log")
     if curves:
         _draw_probes(curves, figure.add_subplot(layout[2, :], sharex=axes[0]))
-    return _finish(figure, path)
+    return finished(figure, path)
 
 
 def animate(
@@ -427,8 +427,8 @@ def animate(
     frames = []
     palette = Image.new("P", (1, 1))
     palette.putpalette((255 * table).astype(np.uint8).tobytes())
-    rows, columns = _grid_of(len(_layers(frame(0))))
-    figure = _figure((6 * columns, rows * (4.3 * aspect + 1.0)), shown=False)
+    rows, columns = grid_of(len(_layers(frame(0))))
+    figure = new_figure((6 * columns, rows * (4.3 * aspect + 1.0)), shown=False)
     figure.set_layout_engine(None)
     highest = np.max(peaks, axis=0)
     for t, state, peak in zip(times, map(frame, range(len(times))), np.array(peaks)):

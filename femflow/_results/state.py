@@ -113,28 +113,15 @@ class State:
 
         On a surface or a network, it is the density at the nearest point.
         """
-        return self._sample(points, self._snapshot.density_in, 0.0)
+        return sampled(self._snapshot, points, self._snapshot.density_in, 0.0)
 
     def field_at(self, name: str, points: Any) -> Array:
         """Give the field of this ``name`` at ``points`` (d, ...). It is NaN outside the mesh."""
         fields = self._snapshot.fields
         values = fields[_checks.choice("field", name, fields)]
-        return self._sample(points, partial(self._snapshot.space.evaluate, values), np.nan)
-
-    def _sample(
-        self, points: Any, within: Callable[[Array, Array], Array], outside: float
-    ) -> Array:
-        """Locate the user's ``points``, and evaluate a function ``within`` their cells."""
-        points, d = _checks.real_array("points", points), self._x.shape[1]
-        if d == 1 and (points.ndim < 2 or len(points) != 1):
-            points = points[None]
-        if points.ndim == 0 or len(points) != d or not np.isfinite(points).all():
-            raise InputError(
-                f"points has shape {points.shape} or is not finite. Give finite points of shape "
-                f"({d}, ...), with the coordinates along the first axis."
-            )
-        cell, local = self._snapshot.locate(points.reshape(d, -1).T - self._snapshot.origin)
-        return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
+        return sampled(
+            self._snapshot, points, partial(self._snapshot.space.evaluate, values), np.nan
+        )
 
     def integrate(self, f: Callable[[Array], Any] | None = None, over: str | None = None) -> Any:
         """Give ∫ f ρ, for a function ``f`` of points (d, n), or without one the mass.
@@ -225,6 +212,22 @@ class State:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return State, (self.t, self.energy, self._snapshot, self._alone)
+
+
+def sampled(
+    snapshot: Snapshot, points: Any, within: Callable[[Array, Array], Array], outside: float
+) -> Array:
+    """Locate the user's ``points``, and evaluate a function ``within`` their cells."""
+    points, d = _checks.real_array("points", points), snapshot.x.shape[1]
+    if d == 1 and (points.ndim < 2 or len(points) != 1):
+        points = points[None]
+    if points.ndim == 0 or len(points) != d or not np.isfinite(points).all():
+        raise InputError(
+            f"points has shape {points.shape} or is not finite. Give finite points of shape "
+            f"({d}, ...), with the coordinates along the first axis."
+        )
+    cell, local = snapshot.locate(points.reshape(d, -1).T - snapshot.origin)
+    return np.where(cell >= 0, within(cell, local), outside).reshape(points.shape[1:])
 
 
 def _subdomain_numbers(snapshot: Snapshot, pieces: int) -> Array:

@@ -159,7 +159,7 @@ def warn_of_result(
                 "concave. That is diffusion backwards in time, and has no solution. Give a "
                 "convex U, or add ff.SurfaceTension."
             )
-        elif remains and not linear and (where := _unresolved_at(final if is_mixture else part)):
+        elif remains and not linear and (where := unresolved_at(final if is_mixture else part)):
             if is_mixture and equation is not system.first:  # their sum has been warned of
                 continue
             whose = "" if is_mixture else whose
@@ -191,7 +191,7 @@ def _warn_if_above(level: float, peak: float) -> None:
         )
 
 
-def _unresolved_at(snapshot: Snapshot) -> str | None:
+def unresolved_at(snapshot: Snapshot) -> str | None:
     """Name the place where the density changes too fast for its cells, or give None.
 
     At a higher degree it is always None: the cells' means say nothing of that, and the estimated

@@ -327,3 +327,59 @@ class Unsymmetric:
             numeric.refactor(matrix.data)
         self.numeric = numeric
         return numeric.solve
+
+
+class General:
+    """A solver for any sparse matrix, real or complex, from a mesh of the dimension ``dim``.
+
+    The matrix may be nearly singular, and its factors stay valid when later ones are made. The
+    analysis of a large pattern serves for as long as the pattern stays the same.
+    """
+
+    def __init__(self, dim: int) -> None:
+        self.dim = dim
+        self._analysed: Any = None  # the last matrix that was analysed
+        self._symbolic: Any = None
+
+    def factor(self, matrix: Any) -> Solve | None:
+        """Give a function that solves with a ``matrix`` in CSC form, or None if it is singular.
+
+        As in ``Unsymmetric``, rows are exchanged only if pivots on the diagonal prove inaccurate.
+        """
+        from scipy.sparse.linalg import splu
+
+        matrix = sp.csc_matrix(matrix, copy=True)
+        matrix.sort_indices()
+        sizes = abs(matrix).max(axis=1).toarray().ravel()
+        if not (sizes.min() > 0 and np.isfinite(sizes).all()):
+            return None
+        matrix.data /= sizes[matrix.indices]
+        solve = None
+        with suppress(RuntimeError):  # a zero pivot
+            factor = self._on_diagonal(matrix)
+            load = matrix @ np.cos(np.arange(len(sizes)))
+            x = factor.solve(load)
+            if np.abs(matrix @ x - load).max() <= 1e-12 * (1 + np.abs(x).max()):
+                solve = factor.solve
+        try:
+            solve = solve or splu(matrix, "COLAMD").solve
+        except RuntimeError:
+            return None
+        return lambda b: solve(b / sizes)
+
+    def _on_diagonal(self, matrix: Any) -> Any:
+        from scipy.sparse.linalg import splu
+
+        if matrix.shape[0] < SUPERNODES_FROM[self.dim] or not _has_rslab():
+            return splu(matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        known = self._analysed
+        if not (
+            known is not None
+            and np.array_equal(known.indptr, matrix.indptr)
+            and np.array_equal(known.indices, matrix.indices)
+        ):
+            self._analysed, ordering = matrix, "metis" if self.dim == 3 else "amf"
+            self._symbolic = rslab.analyze(
+                matrix, "lu", ordering=ordering, matching=False, threads=thread_count()
+            )
+        return self._symbolic.factor(matrix.data, force_accept=True)
