@@ -23,6 +23,7 @@ BENCHMARKS = {
     "reading": "parts.reading",
     "startup": "parts.startup",
     "1d": "parts.row_1d",
+    "modes": "stability.modes",
     "release": "release.main",
     "interaction": "scale.interaction",
     "fields": "scale.fields",

@@ -14,6 +14,8 @@ from ._results.solution import Solution
 from ._results.state import State
 from ._series import TimeSeries
 from ._solve import load, resume, solve
+from ._stability.branch import branch
+from ._stability.modes import modes
 from ._sweep import sweep
 from ._terms.boundary import Flux, Periodic, Value
 from ._terms.ceiling import Ceiling
@@ -57,10 +59,12 @@ __all__ = [
     "SurfaceTension",
     "TimeSeries",
     "Value",
+    "branch",
     "derivatives",
     "fit",
     "kernels",
     "load",
+    "modes",
     "read_mesh",
     "resume",
     "shapes",

@@ -38,6 +38,7 @@ LAYERS = [
     {"_run"},
     {"_solve", "_sweep"},
     {"_fitting"},
+    {"_stability"},
     {"__init__"},
 ]
 RANK = {name: rank for rank, layer in enumerate(LAYERS) for name in layer}
