@@ -28,6 +28,7 @@ from demos import (
     scratch_assay,
     sorting,
     spots,
+    transition,
     tumour,
 )
 from tests.reference import plain
@@ -226,3 +227,11 @@ def test_scratch_assay(tmp_path):
     for name, truth in scratch_assay.TRUTH.items():
         assert abs(fit.parameters[name] - truth) < 3.5 * fit.standard_errors[name] < 0.3 * truth
     assert fit.residuals.std() == pytest.approx(scratch_assay.NOISE, rel=0.25) and not fit.warnings
+
+
+def test_transition(tmp_path):
+    """The order parameter r solves r = I₁(Kr) / I₀(Kr), which has a positive root for K > 2."""
+    uniform, in_step = transition.main(tmp_path, cells=60)
+    assert [event.parameter for event in uniform.events] == pytest.approx([2], rel=2e-3)
+    r = brentq(lambda r: iv(1, 4 * r) / iv(0, 4 * r) - r, 0.1, 1)
+    assert transition.order_parameter(in_step.states[-1]) == pytest.approx(r, rel=5e-3)

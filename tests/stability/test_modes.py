@@ -1,6 +1,7 @@
 """The rates and shapes of `ff.modes`, against formulas."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -99,10 +100,10 @@ def test_the_rates_of_a_turning_disc_lie_far_up_the_axis():
 
 
 @pytest.mark.parametrize("seed", [*range(6), pytest.param(range(6, 200), marks=pytest.mark.slow)])
-@pytest.mark.filterwarnings("ignore:.*too fast for the cells")
 def test_random_reactions_on_a_ring(seed, monkeypatch):
     """The wave k of the lumped scheme has the rates of R − D (2 sin(kh / 2) / h)²."""
     monkeypatch.setattr("femflow._stability.spectrum._MOST_DENSE", 0)
+    warnings.filterwarnings("ignore", ".*too fast for the cells")
     for random in map(np.random.default_rng, np.atleast_1d(seed)):
         R = random.normal(size=(3, 3)) * 10 ** random.uniform(-1, 4, (3, 3))
         D = 10 ** random.uniform(-3, 0, 3)
