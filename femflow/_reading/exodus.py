@@ -100,26 +100,28 @@ def _triangles_are_shells(marks: list[_Marks], blocks: list[Block], by_cubit: bo
 
     Cubit's do, and have 3 to 5 for the edges. libMesh's have 1 to 3. If no number is above 3, a
     numbering fits if its edges lie on the outlines of the ``blocks``, and its faces make up whole
-    blocks. Unless just one fits, or the file was last written ``by_cubit``, it gives a warning.
+    blocks. If both fit or neither does, and the file was not last written ``by_cubit``, the better
+    one is taken with a warning.
     """
     if not marks or any(mark.sides.max() > 3 for mark in marks):
         return True
     outlines, sizes = _outlines(blocks), {block.groups: len(block.nodes) for block in blocks}
 
-    def fits(as_shell: bool) -> bool:
-        return all(
-            np.isin(_edge_keys(face.nodes), outlines).all()
+    def misfits(as_shell: bool) -> int:
+        return sum(
+            not np.isin(_edge_keys(face.nodes), outlines).all()
             if face.dim == 1
-            else len(face.nodes) == sizes[mark.cells.groups]
+            else len(face.nodes) < sizes[mark.cells.groups]
             for mark in marks
             for face in mark.faces(as_shell)
         )
 
-    if (as_shell := fits(True)) != fits(False):
-        return as_shell
+    of_shells, of_plain = misfits(True), misfits(False)
+    if (of_shells == 0) != (of_plain == 0):
+        return of_shells == 0
     if by_cubit:
         return True
-    as_shell = not any(3 in mark.sides and mark.sides.min() < 3 for mark in marks)
+    as_shell = of_shells <= of_plain
     names = ", ".join(sorted({repr(mark.name) for mark in marks})[:10])
     warn(
         f"The side sets {names} are ambiguous: Cubit numbers a triangle's edges 3 to 5, libMesh "

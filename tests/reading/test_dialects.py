@@ -175,6 +175,10 @@ def test_exodus_faces_of_a_whole_block_and_sides_that_could_be_either(tmp_path):
     assert not faces.boundaries and len(faces.subdomains["1"]) == 32
     with pytest.warns(ff.FemflowWarning, match="'1' are ambiguous.*read as Cubit"):
         exodus(tmp_path, skfem.MeshTri.init_refdom(), [([0], [3])])
+    square = skfem.MeshTri(SQUARE[:, :2].T, HALVES.T)
+    with pytest.warns(ff.FemflowWarning, match="read as libMesh"):  # the last is the diagonal
+        mesh = exodus(tmp_path, square, [([0], [1]), ([0], [2]), ([0], [3])])
+    assert middles(mesh)[0] == {"1": (0.5, 0), "2": (1, 0.5), "3": (0.5, 0.5)}
 
 
 def cgns_zone(file, points, by_gmsh=False):
