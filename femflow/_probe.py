@@ -14,10 +14,16 @@ from ._errors import InputError
 class Probe:
     """A measurement that a run takes after each of its steps, for ``solve(probes=...)``.
 
-    ``at`` is a point, for the density there. Or it names a subdomain, for the mass in it, or a
-    boundary, for the rate at which mass enters through it. ``of`` names one species, where the
-    default is the sum of them all. It may also name a field, for the field's value at a point or
-    its integral over a subdomain.
+    In that dict, a bare point or name stands for its ``Probe``.
+
+    Args:
+        at: A point, or the name of a subdomain or a boundary. At a point, the probe measures the
+            density, as ``State.density_at`` does. The point must be in the domain, unless the
+            boundary is free. In a subdomain it measures the mass, as ``State.integrate`` does. At a
+            boundary it measures the rate at which mass enters, as ``State.flux`` does.
+        of: The name of one species, where the default is the sum of them all. It may also name a
+            field, for the field's value at a point or its integral over a subdomain. A field cannot
+            be measured at a boundary.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> probes = {"middle": 0.5, "fed": ff.Probe("left")}

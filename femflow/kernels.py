@@ -24,6 +24,8 @@ __all__ = ["Exponential", "Gaussian", "Kernel", "Log", "Power", "Radial"]
 class Kernel(ABC):
     """A function of the distance r. Call it on an array of distances to get W.
 
+    Kernels can be added, subtracted, and scaled by a number.
+
     >>> W = ff.kernels.Power(2) - 2 * ff.kernels.Log()
     >>> W(np.array([1.0])).tolist()
     [0.5]

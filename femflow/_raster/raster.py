@@ -24,16 +24,23 @@ _EXTENTS = {
 class Raster:
     """A map or an image as a function of ``x``, which is constant in each pixel.
 
-    ``values[row, column]``, ``extent`` and ``origin`` are as in matplotlib's ``imshow``. The extent
-    is (left, right, bottom, top), and gives the outer edges of the pixels, not their centres. Row 0
-    is at the top if ``origin`` is ``"upper"``, and at the bottom if it is ``"lower"``. In 3D the
-    values are ``[layer, row, column]``, and the extent goes on with (low, high), where layer 0 is
-    at ``low``. In 1D it is (left, right). An ``xarray.DataArray`` needs neither argument, as its
-    coordinates are the pixels' centres.
-
     A raster may stand wherever a function of ``x`` may. As a density, a mobility, a storage, a
-    source or a potential, all its pixels count, however large the cells are. Pixels that are NaN or
-    masked have no data, and must lie outside the domain.
+    source or a potential, all its pixels count, however large the cells are. The arguments are as
+    in matplotlib's ``imshow``.
+
+    Args:
+        values: The pixels, which are copied. They are indexed by ``[column]`` in 1D, by
+            ``[row, column]`` in 2D, and by ``[layer, row, column]`` in 3D. Those that are NaN,
+            infinite or masked have no data, and must lie outside the domain.
+        extent: The outer edges of the pixels, and not their centres. It is (left, right) in 1D and
+            (left, right, bottom, top) in 2D. In 3D it goes on with (low, high), and layer 0 is at
+            ``low``. It must hold the whole mesh.
+        origin: ``"upper"`` if row 0 is at the top, or ``"lower"`` if it is at the bottom.
+
+    The values may also be an ``xarray.DataArray``, which needs no other argument. Its coordinates
+    are the pixels' centres. They must be evenly spaced, and may rise or fall. Its dimensions are
+    known by names such as ``x``, ``lon``, ``easting``, ``y``, ``lat`` and ``z``, and are otherwise
+    taken in the order (z, y, x). Dimensions of length 1 are dropped.
 
     >>> rain = ff.Raster([[1, 2], [3, 4]], extent=(0, 1, 0, 1))
     >>> float(rain([0.25, 0.75]))

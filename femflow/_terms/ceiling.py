@@ -18,7 +18,8 @@ _GIVE = 0.007  # the share by which the density passes the level, under the most
 class Ceiling(Piece):
     """The constraint ρ ≤ ``level``, as in a crowd or a Hele-Shaw flow.
 
-    A pressure acts where ρ reaches the level.
+    A pressure acts where ρ reaches the level. With ``shared``, the constraint is on the sum of the
+    species that have this term.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> terms = ff.Ceiling(1) + ff.Potential(lambda x: x[0])

@@ -20,11 +20,20 @@ class Field:
 
         −div(diffusivity ∇φ) + decay φ = source + what the species produce.
 
-    ``diffusivity`` may take any form that a mobility may. ``decay`` may be a function of ``x``,
-    ``t`` and the species, as uptake is. ``boundary`` maps the names of boundaries to values of φ,
-    or to a ``Flux``. A flux may depend linearly on the field, through a parameter with the field's
-    name. Elsewhere there is no flux. If nothing sets the level of φ, the right side's mean is
-    removed, and φ has mean zero.
+    Species produce the field, and feel it, through ``Chemotaxis`` and ``Charge``. If the field has
+    no decay and no boundary sets its level, the mean of the right side is removed, and φ has mean
+    zero. That is done in each connected piece of the mesh.
+
+    Args:
+        name: The name by which functions, probes, frames and ``State.field_at`` know the field.
+        diffusivity: A number, or any other form that a mobility may take. It may depend on place
+            alone.
+        decay: A number, or a function of ``x``, ``t`` and the species, as uptake is.
+        source: A number, or a function of ``x``, ``t`` and the species.
+        boundary: A value of φ or a ``Flux`` for the whole boundary, or a dict of these by the
+            boundaries' names. Either may be a function of ``x`` and ``t``. A flux may also fall
+            linearly with the field, through a parameter with the field's name, which gives Robin's
+            condition. Where no condition is given, there is no flux.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> terms = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=2))
@@ -113,7 +122,9 @@ class Coupling(Piece):
 class Chemotaxis(Coupling):
     """Motion up the gradient of a ``field`` φ: ∂ρ/∂t = −div(``chi`` ρ ∇φ).
 
-    The species adds ``production`` × ρ to the right side of the field's equation.
+    The species adds ``production`` × ρ to the right side of the field's equation. With ``chi=0``
+    it produces the field but does not feel it. With ``production=0`` as well, the term only brings
+    the field into the run, for other functions to read.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> signal = ff.Field("c", boundary={"left": 0, "right": 1})

@@ -23,14 +23,15 @@ TREATMENTS = ("implicit", "implicit-target", "implicit-source", "explicit")
 class Interaction(Piece):
     """The interaction energy ½ ∬ W(|x − y|) ρ(x) ρ(y), which gives ∂ρ/∂t = div(ρ ∇W∗ρ).
 
-    W is a ``kernel`` from ``ff.kernels``.
-
-    ``treatment`` says which of x (the target) and y (the source) an implicit step takes at its
-    new time: ``"implicit"`` (both), ``"implicit-target"``, ``"implicit-source"`` or
-    ``"explicit"`` (neither).
-
-    If ``species`` names another species, W is convolved with that species' density. The energy then
-    falls if that species feels the same kernel in return.
+    Args:
+        kernel: W, from ``ff.kernels``. It attracts where it rises with the distance.
+        treatment: Which of x (the target) and y (the source) an implicit step takes at its new
+            time. ``"implicit"`` takes both, and ``"explicit"`` neither. ``"implicit-target"`` takes
+            only x, and ``"implicit-source"`` only y. The fixed mesh's targets do not move, so there
+            ``"implicit-source"`` is the same as ``"implicit"``, and ``"implicit-target"`` is the
+            same as ``"explicit"``.
+        species: The name of another species, whose density W is then convolved with. The energy
+            falls if that species feels the same kernel in return.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> springs = ff.Interaction(ff.kernels.Power(2))
