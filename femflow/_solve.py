@@ -25,7 +25,7 @@ from ._results.solution import Solution
 from ._results.state import State, snapshot_of
 from ._results.store import Store
 from ._results.writer import Writer
-from ._run import boundaries, plan, restart, spaces, stages, statement
+from ._run import boundaries, nodal, plan, restart, spaces, stages, statement
 from ._run.accuracy import meet
 from ._run.driver import Callback, Driver
 from ._run.options import Options, Schedule
@@ -171,7 +171,7 @@ def solve(
             species_seeds, Geometry(domain, origin, boundaries.interpret(domain, boundary)[0])
         )
     problem = Problem(
-        equations,
+        nodal.placed(equations, domain, origin),
         densities,
         boundary,
         mobility,
@@ -270,10 +270,10 @@ def resume(
     """Carry on the run stored at a ``.pvd`` from its last frame, with the same options.
 
     Functions are not stored, so ``energy`` must be given again, as the run had it. So must
-    ``boundary``, ``mobility`` and ``regularizer``, but only if they held a function. Rasters are
-    stored, and a ``Source`` or a ``Potential`` of one may be left out. New frames go to the same
-    files. ``save_at`` replaces the run's saved times, as if it had been given for the whole run to
-    ``t_end``.
+    ``boundary``, ``mobility`` and ``regularizer``, but only if they held a function. Rasters and
+    values by node are stored, and a ``Source`` or a ``Potential`` of them may be left out. New
+    frames go to the same files. ``save_at`` replaces the run's saved times, as if it had been given
+    for the whole run to ``t_end``.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> _ = ff.solve(line, ff.Diffusion(), 1, 2.0, output="run.pvd")

@@ -20,7 +20,7 @@ from .._terms.potential import Potential
 from .._terms.source import Source
 from .._terms.system import System
 from .._terms.term import Piece
-from . import boundaries, rasters, statement
+from . import boundaries, nodal, rasters, statement
 from .fingerprint import difference, fingerprint
 from .options import Schedule
 
@@ -31,6 +31,7 @@ def arrays_of(system: System, geometry: Geometry, schedule: Schedule) -> dict[st
     plan["schedule"] = json.dumps(asdict(schedule))
     for k, equation in enumerate(system):
         plan[f"openings{k}"] = boundaries.to_json(equation.open_boundaries)
+        plan |= nodal.packed(equation, k)
         if equation.mobility:  # an empty table stands for a function
             table = equation.mobility.table
             plan[f"table{k}"] = np.empty(0) if table is None else table
@@ -101,6 +102,7 @@ def system_of(
         equations = statement.with_open_boundaries(equations, open_boundaries)
     equations = statement.with_mobility(equations, mobility, geometry.domain)
     for k, equation in enumerate(equations):
+        equation = nodal.restored(equation, k, plan, geometry)
         equations[k] = replace(
             equation,
             pieces=(*equation.pieces, *_raster_pieces(equation, plan, k)),
@@ -180,7 +182,7 @@ def check(system: System, geometry: Geometry, plan: Arrays, start: float, t: flo
 
 def _is_sample(name: str) -> bool:
     """Say whether an array of a stored plan belongs to its fingerprint."""
-    return " " in name and not name.startswith(("times ", "values ", "raster_"))
+    return " " in name and not name.startswith(("times ", "values ", "raster_", "nodal_"))
 
 
 def changed(part: str) -> InputError:

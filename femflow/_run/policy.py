@@ -55,6 +55,8 @@ def needs_fixed(case: Case) -> str | None:
     for piece in equation.pieces:
         if not isinstance(piece, CARRIED):
             return "there is a" + re.sub("[A-Z]", r" \g<0>", type(piece).__name__).lower()
+        if piece.nodal_values:
+            return f"the {piece.label} is given node by node"
     if nonlinear := equation.nonlinear_transport():
         return nonlinear
     if equation.open_boundaries:

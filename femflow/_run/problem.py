@@ -16,7 +16,7 @@ from .._stepping.tolerance import Defaults
 from .._terms.equation import Equation, Scales
 from .._terms.scales import estimate
 from .._terms.system import System
-from . import boundaries, rasters, spaces, statement, survey
+from . import boundaries, nodal, rasters, spaces, statement, survey
 from .initial import starts_of
 from .options import Options, Schedule
 from .probes import check_inside
@@ -55,7 +55,8 @@ class Problem:
         if self.symmetry:
             spaces.check_axis(open_boundaries, domain, self.origin)
             kinds = spaces.with_wall_on_axis(kinds, domain, self.origin)
-        equations = statement.with_open_boundaries(self.equations, open_boundaries)
+        equations = nodal.placed(self.equations, domain, self.origin)
+        equations = statement.with_open_boundaries(equations, open_boundaries)
         equations = statement.with_mobility(equations, self.mobility, domain)
         system = System.of(equations, domain, options.start)
         options.motion_within(kinds)

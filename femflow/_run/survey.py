@@ -69,7 +69,7 @@ def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
 
     def of_species(equation: Equation) -> Iterator[Datum]:
         for piece in equation.pieces:
-            for function in piece.functions:
+            for function in [] if piece.nodal_values else piece.functions:  # nodes hide nothing
                 kind = _kind_of_supply(function) if piece.supplies else "amount"
                 yield Datum(function, equation, "potential" if piece.pulls else kind)
         for facets, condition in equation.open_boundaries:

@@ -11,6 +11,7 @@ from .._compiled import Array
 from .._differences import gradient
 from .._errors import InputError, warn
 from .._functions import Function, Names
+from .._space.nodal import NodalValues
 from .term import Crowd, Piece
 
 _GAUSS = 0.2113, 0.7887  # the points of Gauss's two-point rule on [0, 1]
@@ -29,7 +30,7 @@ class Potential(Piece):
 
     ``V(x)`` or ``V(x, t)`` takes points of shape (d, n) and gives n values. ``gradient`` gives
     shape (d, n), and is worked out by differences if it is not given. On a fixed mesh ``V`` may
-    also name species and fields, for cross-diffusion.
+    also name species and fields, for cross-diffusion, or be an array with a value for each node.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion() + ff.Potential(lambda x: x[0]), 1, 5).final
@@ -44,12 +45,13 @@ class Potential(Piece):
 
     def __post_init__(self) -> None:
         _checks.function("gradient", self.gradient, optional=True)
-        if self.function.constant and self.function.given.ndim:
-            _checks.function("V", self.V)
+        if isinstance(self.function.given, NodalValues) and self.gradient is not None:
+            raise InputError("V is given by nodes, which fix its gradient. Leave gradient out.")
 
     @cached_property
     def function(self) -> Function:
-        function = Function("The potential V", self.V, always=True)
+        name = "The potential V"
+        function = Function(name, NodalValues.of(name, self.V), always=True)
         function.smooths_pixels = True
         return function
 

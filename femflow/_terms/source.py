@@ -2,16 +2,17 @@
 
 from typing import Any
 
-from .._errors import InputError
 from .._functions import Function
+from .._space.nodal import NodalValues
 from .term import Piece
 
 
 class Source(Piece):
     """A source or a sink of mass: ∂ρ/∂t = s.
 
-    ``s`` is a number, or a function of any of ``x``, ``t`` and ``rho``. A reaction's parameters
-    name the species and fields that it uses. A sink never takes more than is there.
+    ``s`` is a number, a value for each node of the mesh, or a function of any of ``x``, ``t`` and
+    ``rho``. A reaction's parameters name the species and fields that it uses. A sink never takes
+    more than is there.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion() + ff.Source(lambda rho: -rho), 1, 1).final
@@ -23,9 +24,8 @@ class Source(Piece):
     supplies = True
 
     def __init__(self, s: Any) -> None:
-        self.s, self.function = s, Function("The source", s, lone="rho")
-        if self.function.constant and self.function.given.ndim:
-            raise InputError(f"The source is {s!r:.80}. Give one number, or a function.")
+        self.s = s
+        self.function = Function("The source", NodalValues.of("The source", s), lone="rho")
 
     @property
     def keeps_order(self) -> bool:

@@ -7,12 +7,14 @@ file what a run must know of it, and each mesh has a file that solves it.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol
+from copy import copy
+from typing import Any, ClassVar, NamedTuple, NoReturn, Protocol, Self
 
 import numpy as np
 
 from .._compiled import Array, Arrays
 from .._functions import Function
+from .._space.nodal import NodalValues
 from .._sums.origin import Origin
 
 ROUNDING = 4e-15  # the round-off in an energy, as a share of the size of its parts
@@ -129,6 +131,19 @@ class Piece(Energy):
         """
         given: Function | None = getattr(self, "function", None)
         return [] if given is None else [given]
+
+    @property
+    def nodal_values(self) -> NodalValues | None:
+        """The piece's function, if the user has given it by its values at the nodes."""
+        given = self.functions[0].given if self.functions else None
+        return given if isinstance(given, NodalValues) else None
+
+    def with_nodal_values(self, values: NodalValues) -> Self:
+        """Give a copy of a piece that has ``nodal_values``, with these ``values`` instead."""
+        piece, function = copy(self), copy(self.functions[0])
+        function.given = values
+        vars(piece)["function"] = function
+        return piece
 
     @property
     def rates(self) -> list[Function]:

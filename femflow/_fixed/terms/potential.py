@@ -24,6 +24,8 @@ class PotentialTerm(LocalPotential):
         space, function = self.space, self.piece.function
         if self.variables:
             return function(space.x, *at)
+        if nodal := self.piece.nodal_values:
+            return nodal.in_space(space)
         if function.raster:
             sizes = space.average(simplex.edge_length(space.mesh.volumes, space.cell_dim))
             return smoothed(function.raster.pixels, space.x, _REACH * sizes / space.degree)
@@ -33,7 +35,7 @@ class PotentialTerm(LocalPotential):
         return np.where(np.isfinite(values), values, space.average(function(space.centres, at.t)))
 
     def check(self, at: Arguments) -> None:
-        if self.variables:
+        if self.variables or self.piece.nodal_values:
             return
         space = self.space
         sizes = simplex.edge_length(space.mesh.volumes, space.cell_dim)

@@ -21,7 +21,9 @@ class SourceTerm(Supply):
         space = self.space.without_storage
         if piece.function.uses != {"x"}:
             return
-        if raster := rasters.filling(piece.function, space):
+        if nodal := piece.nodal_values:
+            self._means = nodal.in_space(space)
+        elif raster := rasters.filling(piece.function, space):
             self._means = rasters.nodal_means(raster, space)
         elif (means := local_means(piece.function, Simplices.of_cells(space))) is not None:
             self._means = space.assemble_vector(space.cell_weights * means) / space.weights
