@@ -19,6 +19,7 @@ BENCHMARKS = {
     "rasters": "measuring.rasters",
     "estimate": "measuring.estimate",
     "fit": "fitting.main",
+    "adjoint": "adjoint.main",
     "output": "parts.output",
     "reading": "parts.reading",
     "startup": "parts.startup",

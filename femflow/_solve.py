@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from . import _checks
+from ._adjoint.gradient import Gradient
 from ._blas import serial_blas
 from ._checks import as_path
 from ._compiled import Array
@@ -172,9 +173,9 @@ def solve(
         )
     problem = Problem(
         nodal.placed(equations, domain, origin),
-        densities,
+        _copied(densities),
         boundary,
-        mobility,
+        _copied(mobility),
         options,
         tol is not None,
         schedule,
@@ -187,24 +188,46 @@ def solve(
     goal = None
     if accuracy is not None:
         goal = Goal(_checks.number("accuracy", accuracy, above=0), degree is not None, max_nodes)
+    solution, solved = _solved(problem, goal, path, callback, progress)
+    solution._gradient = Gradient(solved, problem)
+    return solution
+
+
+def _copied(given: Any) -> Any:
+    """Copy the arrays in an argument, as the user may change them before asking for a gradient."""
+    if isinstance(given, Mapping):
+        return {name: _copied(entry) for name, entry in given.items()}
+    if isinstance(given, list):
+        return [*map(_copied, given)]
+    return given.copy() if isinstance(given, np.ndarray) else given
+
+
+def _solved(
+    problem: Problem,
+    goal: Goal | None,
+    path: Path | None,
+    callback: Callback | None,
+    progress: bool | None,
+) -> tuple[Solution, Problem]:
+    """Give the solution, and the problem as it was solved, which a ``goal`` may have refined."""
     if (study := STUDY.get()) is not None:
         with serial_blas():
             return study.solve(problem, goal, path, callback)
     if goal is None:
-        return _complete(problem, path, callback, progress)
+        return _complete(problem, path, callback, progress), problem
     with recording() as noted, serial_blas():
         last_run = meet(problem, *goal, progress)
     if path is None and callback is None:
         for message in last_run.warnings:
             warn(message)
         last_run.solution.warnings = list(dict.fromkeys([*noted, *last_run.warnings]))
-        return last_run.solution
+        return last_run.solution, last_run.problem
     # The last run is repeated, for the output and the callback to see it.
     solution = _complete(last_run.problem, path, callback, progress, noted)
     solution.error = (
         last_run.solution.error if solution.status == last_run.solution.status else None
     )
-    return solution
+    return solution, last_run.problem
 
 
 def _complete(

@@ -49,7 +49,7 @@ def test_two_threads_give_the_answer_of_one(monkeypatch):
     alone = run(1)
     assert not users
     assert run(2) == pytest.approx(alone, abs=1e-9)
-    assert {"_correct", "_intersect", "_add_pressure", "_stage"} <= users
+    assert {"_correct", "_intersect", "_add_pressure", "take_stage"} <= users
 
 
 class Package:

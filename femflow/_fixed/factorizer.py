@@ -23,6 +23,8 @@ class MatrixFactorizer(Factorizer):
     and then those of any stiff fields.
     """
 
+    keeps_mass = True  # whether a solve by multigrid ends by making each residual sum to zero
+
     def __init__(self, operator: SystemOperator) -> None:
         super().__init__(self._factor_matrix)
         self.operator, self.space = operator, operator.space
@@ -81,7 +83,8 @@ class MatrixFactorizer(Factorizer):
         meter.factorized(_MULTIGRID.of(matrix.values.size))
         if species not in self._iterative:
             stiffnesses = self._stiffnesses(species)
-            self._iterative[species] = MultigridSolver(self.space, stiffnesses, len(species))
+            conserved = len(species) if self.keeps_mass else 0
+            self._iterative[species] = MultigridSolver(self.space, stiffnesses, conserved)
         direct = partial(self._factor_directly, matrix, species[0])
         return self._iterative[species].factor(matrix.values, matrix.pointwise, direct)
 

@@ -11,7 +11,7 @@ from . import forms
 
 _SHARED = 100_000  # edges that are worth a thread
 _RIGHT_ANGLE = 1e-12  # a conductance this small, beside its nodes' totals, is round-off
-_DUST = 1e-6  # of the nodes' mean mass: a debt that is worth a look at one more node
+DUST = 1e-6  # of the nodes' mean mass: a debt that is worth a look at one more node
 
 
 @kernel
@@ -24,7 +24,7 @@ def _fill(start: Array, column: Array, mass: Array, seen: Array, queue: Array) -
     """
     dust = 0.0
     for node in range(len(mass)):
-        dust += _DUST * abs(mass[node]) / len(mass)
+        dust += DUST * abs(mass[node]) / len(mass)
     for node in range(len(mass)):
         if mass[node] >= 0:
             continue

@@ -10,11 +10,11 @@ from .._geometry import simplex
 from .._space.space import Space
 from .network import Network
 
-_SWEEPS = 12  # sweeps towards the L² projection; each removes a quarter or more of what is left
+SWEEPS = 12  # sweeps towards the L² projection; each removes a quarter or more of what is left
 _PASSES = 3  # passes of the limiter
 _FAITHFUL = 0.02  # the share of the mass that interpolation may put at the wrong nodes
 # By dimension: the degree of a Gauss rule that sees more than the nodes of any element do.
-_EXACTNESS = {1: 15, 2: 10, 3: 5}
+EXACTNESS = {1: 15, 2: 10, 3: 5}
 
 
 def lumped(network: Network, profile: Profile) -> Array:
@@ -45,7 +45,7 @@ def sharp(network: Network, profile: Profile) -> Array:
     cells, weight, coupling = network.space.cell_unknowns, network.weight, network.coupling
     first, second = network.ends.T
     rho = best = lumped(network, profile)
-    for _ in range(_SWEEPS):
+    for _ in range(SWEEPS):
         wanted = coupling * (best[first] - best[second])
         best = rho + network.net(wanted) / weight
     samples, corners = profile.samples(), profile.corners()
@@ -108,7 +108,7 @@ def interpolated(space: Space, density: Callable[[Array], Array]) -> Array:
 
     ``density`` gives the values at barycentric points of every cell, and may jump between cells.
     """
-    local, shares = simplex.gauss_rule(space.cell_dim, _EXACTNESS[space.cell_dim])
+    local, shares = simplex.gauss_rule(space.cell_dim, EXACTNESS[space.cell_dim])
     samples = density(local)
     means = (samples * space.rule_weights(local, shares)).sum(axis=1) / space.measure
     values = with_means(density(space.element.nodes), space.cell_weights, samples, means)

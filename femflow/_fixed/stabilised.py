@@ -84,7 +84,7 @@ def _radius(rows: Rows, rho: Array, m: float) -> float:
 
 
 @kernel
-def _stage(
+def take_stage(
     low: int, high: int, j: int, rows: Rows, row: Array, dt: float, m: float, buffers: Array
 ) -> None:
     """Take stage j, whose coefficients are the ``row``, at the nodes from ``low`` to ``high``.
@@ -118,7 +118,7 @@ def _stage(
 def _stages(rows: Rows, table: Array, dt: float, m: float, buffers: Array) -> None:
     """Take all the stages of a step, on one thread."""
     for j in range(len(table)):
-        _stage(0, buffers.shape[1], j, rows, table[j], dt, m, buffers)
+        take_stage(0, buffers.shape[1], j, rows, table[j], dt, m, buffers)
 
 
 class StabilisedDiffusion:
@@ -204,6 +204,6 @@ class StabilisedDiffusion:
             _stages(self.rows, table, dt, self.m, buffers)
         else:
             for j, row in enumerate(table):
-                in_threads(_stage, len(rho), _SHARED, j, self.rows, row, dt, self.m, buffers)
+                in_threads(take_stage, len(rho), _SHARED, j, self.rows, row, dt, self.m, buffers)
         integral = peak * buffers[7 + count % 2] if len(buffers) > 6 else None
         return Stepped(rho + peak * buffers[2 + count % 2], count, integral)

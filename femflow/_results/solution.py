@@ -1,6 +1,6 @@
 """The result of a run."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,6 +30,7 @@ class Solution:
     """
 
     error: float | None = None
+    _gradient: Callable[..., Any] | None = None  # ``solve`` sets it, and it is never pickled
 
     def __init__(
         self,
@@ -80,6 +81,29 @@ class Solution:
                 "to save_at."
             )
         return self.states[nearest]
+
+    def gradient(self, wrt: str, *, final: Any = None, probes: Any = None) -> Any:
+        """Give the gradient of ∫ final(x) ρ(T) + Σ weights · probe(times), by the adjoint.
+
+        The run must have been on the fixed mesh throughout. It is taken again, so its functions
+        must still give the values that they gave.
+
+        Args:
+            wrt: ``"mobility"``, for a derivative by each of the mesh's cells. Or ``"density"``,
+                ``"potential"`` or ``"source"``, for one by each of its nodes. With several species
+                the result is a dict by their names, unless they share one mobility.
+            final: A function of points (d, n), a number, or a value for each node. It weighs the
+                sum of the species, unless it is a dict of these by species.
+            probes: A dict of pairs (times, weights), by the names of the run's probes. The time
+                of a steady state is ``math.inf``.
+        """
+        if self._gradient is None:
+            raise InputError(
+                "This solution lacks its run's functions, which a gradient needs: it has been "
+                "loaded, resumed, copied or pickled, or its run failed. Ask the solution that "
+                "ff.solve gives; in a sweep, do so within the function."
+            )
+        return self._gradient(self, wrt, final, probes)
 
     def plot(self, path: Any = None) -> Any:
         """Draw the energy, mass, smallest Jacobian, peak and probes in time. Give the figure."""

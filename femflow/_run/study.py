@@ -67,8 +67,11 @@ class Study:
 
     def solve(
         self, problem: Problem, goal: Goal | None, path: Path | None, callback: Callback | None
-    ) -> Solution:
-        """Solve the model's next ``problem``, whose output was to go to ``path``."""
+    ) -> tuple[Solution, Problem]:
+        """Solve the model's next ``problem``, whose output was to go to ``path``.
+
+        The second result is the problem as it was solved, with its tape and any finer mesh.
+        """
         number = len(self.recorded)
         self.recorded.append(Script())  # which keeps its place, as a callback may solve too
         script = self.scripts[number] if number < len(self.scripts) else Script()
@@ -83,7 +86,8 @@ class Study:
                 problem = replace(problem, options=options, known=refined.known)
             if self.is_finer:
                 problem, script = _halved(problem), Script()
-            simulation = replace(problem, tape=Tape(script.cues)).simulation()
+            problem = replace(problem, tape=Tape(script.cues))
+            simulation = problem.simulation()
             solution = Driver(simulation, problem.schedule, None, warnings).complete(
                 callback, False
             )
@@ -96,7 +100,7 @@ class Study:
         probes = {name: record.values for name, record in solution.probes.items()} | script.probes
         error = max((estimate.error for estimate in last.doubts.worst), default=0.0)
         self.recorded[number] = Script(last.tape.record(), probes, refined, error)
-        return solution
+        return solution, problem
 
 
 STUDY: ContextVar[Study | None] = ContextVar("study", default=None)

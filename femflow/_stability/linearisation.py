@@ -92,7 +92,7 @@ class Linearisation:
             arguments = 0.0, rates.rho, problem.names, solved.values, steps
             self._responses.append(field.species_slopes(*arguments))
             if isinstance(field, FixedField):
-                self._add_field(blocks, j, field, field.source_slopes(*arguments))
+                self._add_field(blocks, j, field, field.production_slopes(*arguments))
             else:  # a tension's field is a sparse multiple of its species
                 weights = sp.diags_array(field.space.weights)
                 blocks[j][j] = -weights

@@ -21,6 +21,7 @@ from demos import (
     drops,
     flow_3d,
     lake,
+    landscape,
     micrograph,
     mixed_boundaries,
     own_energy,
@@ -205,6 +206,11 @@ def test_dead_core(tmp_path):
     assert (
         final["dead"].integrate(lambda x: final.field_at("c", x) > 0.1) < 1e-3 * final["dead"].mass
     )
+
+
+def test_landscape(tmp_path):
+    """The potential that is found from noisy pictures is the one that made them."""
+    assert landscape.main(tmp_path, size=0.09, across=10, iterations=14) < 0.3
 
 
 def test_micrograph(tmp_path):

@@ -36,6 +36,7 @@ LAYERS = [
     {"_moving", "_fixed"},
     {"_results"},
     {"_run"},
+    {"_adjoint"},
     {"_solve", "_sweep"},
     {"_fitting"},
     {"_stability"},

@@ -35,8 +35,8 @@ class OpenBoundaries:
             [part for part in setting.equation.open_boundaries if isinstance(part.condition, kind)]
             for kind in (Value, Flux, Outflow)
         )
-        self._outflow = np.concatenate([np.empty(0, int), *(part.facets for part in outflows)])
-        self._gradients = facets.basis_gradients(self._outflow)
+        self.outflow = np.concatenate([np.empty(0, int), *(part.facets for part in outflows)])
+        self.outflow_gradients = facets.basis_gradients(self.outflow)
         self._drift_changes = any(drift.function.uses - {"x"} for drift in self.drifts)
         self._drift_out: Array | None = None
         self._means = [
@@ -83,11 +83,11 @@ class OpenBoundaries:
             if q is None:
                 q = part.function(*self._on(nodes, at)).reshape(nodes.shape)
             amounts[part.facets] = q * self.area[part.facets]
-        if len(self._outflow):
+        if len(self.outflow):
             outward = self._drift_outward(at)
             if self.is_pulled:
                 outward = outward + self._pull_outward(at, potential)
-            amounts[self._outflow] = -at.rho[self.nodes[self._outflow]] * np.maximum(outward, 0)
+            amounts[self.outflow] = -at.rho[self.nodes[self.outflow]] * np.maximum(outward, 0)
         return self.facets.load(amounts)
 
     def slopes(self, differences: Differences, variables: Collection[str]) -> Slopes:
@@ -96,7 +96,7 @@ class OpenBoundaries:
         The ``differences`` have the potential too, as the variable ``POTENTIAL_NAME``. What enters
         through a facet depends only on the nodes of its cell.
         """
-        if not (self.fluxes or len(self._outflow)):
+        if not (self.fluxes or len(self.outflow)):
             return {}
         return differences.by_cells(
             lambda at: self.rates(at, at.others[POTENTIAL_NAME]),
@@ -109,25 +109,31 @@ class OpenBoundaries:
     def _drift_outward(self, at: Arguments) -> Array:
         """Give b·n times the area of each node of the outflow's facets."""
         if self._drift_out is None or self._drift_changes:
-            outward = self.facets.outward[self._outflow]
-            x, *others = self._on(self.nodes[self._outflow], at)
+            outward = self.facets.outward[self.outflow]
+            x, *others = self._on(self.nodes[self.outflow], at)
             drift = velocity(self.drifts, x.T, *others).reshape(outward.shape) if self.drifts else 0
             self._drift_out = (drift * outward).sum(axis=2)
         return self._drift_out
 
     def _pull_outward(self, at: Arguments, potential: Array) -> Array:
         """Give −n·M ∇``potential`` times the area of each node of the outflow's facets."""
-        nodes, cells = self.nodes[self._outflow], self.facets.cells[self._outflow]
-        fall = -np.einsum("fa,fnai->fni", self.space.in_cells(potential, cells), self._gradients)
+        nodes, cells = self.nodes[self.outflow], self.facets.cells[self.outflow]
+        fall = -np.einsum(
+            "fa,fnai->fni", self.space.in_cells(potential, cells), self.outflow_gradients
+        )
+        matrices = self.outflow_mobility(at)
+        fall = fall.reshape(len(matrices), -1, 1)
+        speed = matrices @ fall if matrices.ndim == 3 else matrices[:, None, None] * fall
+        return (speed.reshape(*nodes.shape, -1) * self.facets.outward[self.outflow]).sum(axis=2)
+
+    def outflow_mobility(self, at: Arguments) -> Array:
+        """Give M at each node of the outflow's facets in turn, as numbers or as matrices."""
+        nodes, cells = self.nodes[self.outflow], self.facets.cells[self.outflow]
         mobility = self.mobility.mobility
         by_cells = self.space.degree == 1 or self.mobility.raster is not None
         if mobility is None or mobility.table is not None or by_cells:
-            matrices = self.mobility.in_cells(at, cells).repeat(nodes.shape[1], 0)
-        else:
-            matrices = mobility.at(*self._on(nodes, at))
-        fall = fall.reshape(len(matrices), -1, 1)
-        speed = matrices @ fall if matrices.ndim == 3 else matrices[:, None, None] * fall
-        return (speed.reshape(*nodes.shape, -1) * self.facets.outward[self._outflow]).sum(axis=2)
+            return self.mobility.in_cells(at, cells).repeat(nodes.shape[1], 0)
+        return mobility.at(*self._on(nodes, at))
 
     def _on(self, nodes: Array, at: Arguments) -> tuple[Any, ...]:
         """Give the arguments of a user's function at these ``nodes``."""

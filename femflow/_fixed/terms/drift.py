@@ -121,13 +121,13 @@ class DriftTerm:
         )
         if not (self.upwinds and (into or conducting)):
             return DriftSlopes(into, out_of, {})
-        by_net, by_conductance = self._coupling_slopes(rows[:, WORK], conductance)
+        by_net, by_conductance = self.coupling_slopes(rows[:, WORK], conductance)
         coupling = {name: by_net @ (into[name] - out_of[name]) for name in into}
         for name, slope in conducting.items():
             coupling[name] = coupling.get(name, 0) + by_conductance @ slope
         return DriftSlopes(into, out_of, coupling)
 
-    def _coupling_slopes(self, work: Array, conductance: Array) -> tuple[Any, Any]:
+    def coupling_slopes(self, work: Array, conductance: Array) -> tuple[Any, Any]:
         """Give the derivatives of the rows' last column in Cᵢⱼ − Cⱼᵢ, and in the conductances.
 
         They are the chain rule through ``_worked_out``, where each maximum follows its winner.

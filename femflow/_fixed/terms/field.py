@@ -65,19 +65,19 @@ class FixedField(FieldSolver):
         response = LinearOperator((len(values),) * 2, respond, respond, dtype=float)
         return {
             k: response @ aslinearoperator(sp.diags_array(self.space.weights * slope))
-            for k, slope in enumerate(self.source_slopes(t, rho, names, values, steps))
+            for k, slope in enumerate(self.production_slopes(t, rho, names, values, steps))
             if slope.any()
         }
 
-    def source_slopes(
+    def production_slopes(
         self, t: float, rho: Array, names: Sequence[str], values: Array, steps: Array
     ) -> Array:
         """Give production + the slope of source − decay × φ in each species, (species, nodes)."""
-        source = self._local_source(t, names, values)
-        slopes = np.empty_like(rho)
-        for k, unit in enumerate(np.eye(len(rho))):
-            lower = np.maximum(rho - unit[:, None] * steps, 0)
-            upper = rho + unit[:, None] * steps
-            secant = (source(upper) - source(lower)) / (upper - lower)[k]
-            slopes[k] = self.equation.production[k] + secant
+        slopes = self.equation.production[:, None] + np.zeros(rho.shape)
+        if self.equation.source.variables or self.equation.decay.variables:
+            source = self._local_source(t, names, values)
+            for k, unit in enumerate(np.eye(len(rho))):
+                lower = np.maximum(rho - unit[:, None] * steps, 0)
+                upper = rho + unit[:, None] * steps
+                slopes[k] += (source(upper) - source(lower)) / (upper - lower)[k]
         return slopes
