@@ -36,7 +36,9 @@ def pictures_of(page):
 def shrink(drawn, name):
     picture = Image.open(f"out/{drawn}.png").convert("RGB")
     picture.thumbnail((840, 630), Image.Resampling.LANCZOS)
-    picture.quantize(64, dither=Image.Dither.NONE).save(DOCS / f"img/{name}.png", optimize=True)
+    # This method keeps the colours that only the colour bar has.
+    few_colours = picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    few_colours.save(DOCS / f"img/{name}.png", optimize=True)
 
 
 def draw(name):

@@ -89,20 +89,23 @@ def solve(
             and a dict by species gives each species a condition. Boundaries not named are walls.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
             BDF, or a stabilised explicit step wherever that is the cheaper.
-        dt: A fixed step, or None for steps that meet ``tol``.
-        tol: The relative error allowed in a step. By default it suits the mesh.
+        dt: A fixed step, or None for steps that meet ``tol``. An implicit step that fails is still
+            split.
+        tol: The relative error allowed in a step, from 1e-12 to under 1. By default it follows the
+            size of what changes, and the mesh's own error. Beside a ``dt`` it chooses no steps.
         regularizer: ``"auto"``, None, a ``Laplacian``, or a drag of your own: a scikit-fem
             ``BilinearForm`` on vector P1 elements, in which ``w.rho0`` is the reference density.
         remesh: False keeps one connectivity throughout.
         save_at: Times, which are hit exactly, or a number of evenly spaced frames. The start
             and the end are always saved. By default ``output`` also gets up to 20 between.
         output: A ``.pvd`` file, written as the run goes.
-        callback: Called with the ``State`` after each step. A true result stops the run.
+        callback: Called with the ``State`` of each step, on a moving mesh once that step has
+            been checked. A true result stops the run.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
-        max_nodes: The most nodes that a new mesh may have. By default 15% more than ``mesh``
-            has, and at least 400 in 1D, 2,000 in 2D and 12,000 in 3D.
-        corner_angle: A wall has a corner where it turns by more than this many degrees, and is
-            smooth elsewhere. By default 35, and the milder vertices of a polygon count too.
+        max_nodes: The most nodes that a new mesh may have, which must be 20 or more. By default
+            it is 15% more than ``mesh`` has, and at least 400 in 1D, 2,000 in 2D and 12,000 in 3D.
+        corner_angle: A wall has a corner where it turns by more than this many degrees, from 0 to
+            89, and is smooth elsewhere. By default 35, and a polygon's milder vertices count too.
         motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the
             edges of ``mesh``), or ``"auto"``: moving while that is right and cheap, then fixed.
         mobility: M: a number, a (d, d) matrix, a value for each cell, a dict of numbers or
@@ -120,13 +123,16 @@ def solve(
             every iteration. ``"compiled"`` is the short cut to the same answer.
         symmetry: ``"axial"`` or ``"spherical"``. Then ``x[0]`` is the radius, and masses, fluxes
             and energies are the whole body's.
-        storage: S, such as a porosity: a number, a value for each cell, a dict by subdomain, or a
-            function of ``x``. The mass is ∫ S ρ.
+        storage: S, such as a porosity: a number, a value for each cell, a dict by subdomain, a
+            ``Raster``, or a function of ``x``. The mass is ∫ S ρ.
         blow_up_at: A density. A run that can blow up goes on until its peak passes that, and the
             moving mesh is graded towards the peak all the way. By default such a run ends once its
             time of blow-up is known, after a rise of a few thousandfold.
         probes: A dict of points or of ``Probe``s, by names of your choice. Each is measured after
             every step, and the solution has their records as its ``probes``.
+
+    Returns:
+        The ``Solution``, with its saved states and its history.
 
     Raises:
         InputError: An argument cannot be used. Unless a function fails only on the way, nothing

@@ -9,6 +9,9 @@ from sphinx.addnodes import pending_xref
 
 import femflow as ff
 from femflow._results.probes import ProbeRecord
+from femflow._stability.branch import Branch
+from femflow._stability.events import Event
+from femflow._stability.modes import Modes
 
 from .contents import toctree
 
@@ -20,8 +23,11 @@ _PUBLIC = {
     if callable(value := getattr(module, name))
 }
 # Users get these from femflow, and so need their members but not their constructors.
-_RESULTS = "Solution", "State", "Fit", "Modes", "Branch", "ProbeRecord"
-_PAGES = _PUBLIC | {f"{ProbeRecord.__module__}.ProbeRecord": ProbeRecord}
+_RESULTS = "Solution", "State", "Fit", "Modes", "Branch", "Event", "ProbeRecord"
+_PAGES = _PUBLIC | {
+    f"{result.__module__}.{result.__name__}": result
+    for result in (Branch, Event, Modes, ProbeRecord)
+}
 _BY_LAST_NAME = {name.rpartition(".")[2]: name for name in _PAGES}
 _INTERNAL = "follow, weights, curve"  # a probe's methods that only femflow calls
 _MENTION = re.compile(r"(ff\.)?(?:(shapes|kernels)\.)?(\w+)(\(.*\))?")

@@ -1,4 +1,4 @@
-"""The parts of a run as plain arrays, and back. ``docs/output.md`` describes the format."""
+"""The parts of a run as plain arrays, and back. ``docs/format.md`` describes the format."""
 
 import json
 from collections.abc import Mapping, Sequence

@@ -234,6 +234,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")
+    ax.locator_params(axis="x", steps=[1, 2, 5, 10])  # labels such as −0.75 would run together
     if grid.cell_dim < grid.point_dim:
         image = _draw_embedded(corners, values, ax, mesh, axis)
         image.set_clim(low, top)

@@ -15,13 +15,24 @@ from .state import State, snapshot_of
 
 
 class Solution:
-    """The saved ``states`` of a run, and its ``history``, with entries for the start and each step.
+    """The result of a run: its saved states, and a history with an entry for every step.
 
-    ``status`` is ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed,
-    or that was cut off and loaded from its files, is ``"stopped"`` too. Printing it says when and
-    why the run turned to a fixed mesh, if it did. ``error`` is the estimated error of a run that
-    was given an ``accuracy``. ``warnings`` has the messages of the run's ``FemflowWarning``s.
-    ``probes`` has the record of each probe by its name, which can be called with any times.
+    Printing it says how the run ended, and when and why it turned to a fixed mesh, if it did.
+
+    Attributes:
+        status: ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or
+            that was cut off and loaded from its files, is ``"stopped"`` too.
+        states: The saved ``State``s, in the order of their times.
+        final: The last of them.
+        history: A dict of arrays, each with an entry for the start and for every step. It has
+            the time ``"t"``, the ``"energy"`` and its ``"dissipation"``, the ``"mass"``, and each
+            species' ``"mass[name]"``. ``"produced"`` and ``"inflow"`` are the masses that sources
+            and boundaries have added so far. ``"max_density"`` and ``"min_jacobian"`` are taken
+            over the cells, and ``"nodes"`` counts the mesh's nodes. ``"moving"`` says whether the
+            mesh moved, and ``"remeshed"`` whether it was replaced.
+        probes: Each probe's ``ProbeRecord``, by its name.
+        error: The estimated error of a run that was given an ``accuracy``, and otherwise None.
+        warnings: The messages of the run's ``FemflowWarning``s. ``load`` and ``sweep`` keep them.
 
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
@@ -128,7 +139,10 @@ class Solution:
         return tables.dataset(self.states, self._times, size)
 
     def animate(self, path: Any, *, mesh: bool = False, fps: float = 10.0) -> None:
-        """Write the saved states as a GIF."""
+        """Write the saved states as a GIF, with ``fps`` of them a second.
+
+        ``mesh`` adds the cells' edges.
+        """
         from . import pictures
 
         fps = _checks.number("fps", fps, above=0)

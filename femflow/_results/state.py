@@ -24,6 +24,10 @@ class State:
     the density is their sum, and ``state[name]`` is one of them. At a higher degree ``mesh`` is
     still the user's, and arrays are for its nodes and cells.
 
+    Attributes:
+        t: The time.
+        energy: The energy E(ρ). It includes that of a regularizer on the map.
+
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion(), 2, 1).final
     >>> round(final.mass, 9), round(final.integrate(lambda x: x[0]), 9)
@@ -128,7 +132,9 @@ class State:
 
         An ``f`` that gives several rows, such as ``lambda x: x``, gives an array. ``over`` names
         one of the subdomains of the mesh that the run was given, and by default the integral is
-        over everything. A subdomain stays where it is while a moving mesh passes through it.
+        over everything. A subdomain stays where it is while a moving mesh passes through it, and a
+        cell that its edge cuts counts only for the part inside. The integral has the weights of
+        any storage factor and symmetry, as the mass has.
         """
         if isinstance(f, str):
             raise InputError(

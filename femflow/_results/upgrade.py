@@ -1,7 +1,7 @@
 """Stored runs of older formats, as the present format has them.
 
 This is the only module that knows the older formats. Each function takes what any format has
-stored, and changes nothing that is in the present one. ``docs/output.md`` says what each format
+stored, and changes nothing that is in the present one. ``docs/format.md`` says what each format
 added.
 """
 

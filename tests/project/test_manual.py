@@ -34,9 +34,10 @@ def test_the_links(page):
     assert [link for link in links if not (page.parent / link).exists()] == []
 
 
-def test_the_interface_page_has_every_public_name():
-    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
-    assert [name for name in ff.__all__ if f"`{name}" not in text] == []
+def test_the_gallery_has_every_demo():
+    text = (ROOT / "docs" / "gallery.md").read_text("utf-8")
+    demos = sorted(script.name for script in (ROOT / "demos").glob("*.py"))
+    assert [name for name in demos if f"(../demos/{name}): " not in text] == []
 
 
 PUBLIC = {
@@ -45,6 +46,11 @@ PUBLIC = {
     for name in module.__all__
     if callable(getattr(module, name))
 }
+
+
+def test_the_interface_page_has_every_public_name():
+    text = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    assert [name for name in PUBLIC if f"`{name}`" not in text] == []
 
 
 @pytest.mark.parametrize("name", PUBLIC)
