@@ -37,7 +37,7 @@ def shrink(drawn, name):
     picture = Image.open(f"out/{drawn}.png").convert("RGB")
     picture.thumbnail((840, 630), Image.Resampling.LANCZOS)
     # This method keeps the colours that only the colour bar has.
-    few_colours = picture.quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
+    few_colours = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)
     few_colours.save(DOCS / f"img/{name}.png", optimize=True)
 
 

@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.ticker import AutoLocator
 from matplotlib.tri import Triangulation
 
 from .. import _checks
@@ -234,7 +235,8 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")
-    ax.locator_params(axis="x", steps=[1, 2, 5, 10])  # labels such as −0.75 would run together
+    if isinstance(ticks := ax.xaxis.get_major_locator(), AutoLocator):
+        ticks.set_params(steps=[1, 2, 5, 10])  # labels such as −0.75 would run together
     if grid.cell_dim < grid.point_dim:
         image = _draw_embedded(corners, values, ax, mesh, axis)
         image.set_clim(low, top)
