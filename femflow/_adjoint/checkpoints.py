@@ -11,19 +11,20 @@ _CHECKPOINTS = 12  # at each level; a state takes as much memory as some tens of
 
 
 def backwards(
-    step: Callable[[State], tuple[State, Record]], state: State, count: int, room: int
+    step: Callable[[State], tuple[State, Callable[[], Record]]], state: State, count: int, room: int
 ) -> Iterator[Record]:
     """Yield the records of ``count`` steps from a ``state``, with the last one first.
 
-    ``step`` gives the next state and that step's record. At most ``room`` records are kept at a
-    time. A longer run is cut into stretches, whose first states are kept, and each is then treated
-    in the same way. So memory and time both grow only with the logarithm of ``count`` / ``room``.
+    ``step`` gives the next state, and a function that makes that step's record. At most ``room``
+    records are kept at a time. A longer run is cut into stretches, whose first states are kept, and
+    each is then treated in the same way. So the memory and the number of times that each step is
+    taken grow only with the logarithm of ``count`` / ``room``.
     """
     if count <= room:
         records = []
         for _ in range(count):
             state, record = step(state)
-            records.append(record)
+            records.append(record())
         while records:
             yield records.pop()
         return

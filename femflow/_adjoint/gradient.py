@@ -27,7 +27,9 @@ from .sweep import Sweep
 
 _KINDS = "mobility", "density", "potential", "source"
 _IN_FULL = 1e-8  # the error of a step's adjoint, if the run's own steps were solved in full
-_ALL_STEPS = 2e-3  # the sum of those errors over the steps, if they were not
+# The same if they were not. It is far below their tolerance, as the gradient is made of differences
+# of the multiplier across edges, and a stiff edge magnifies the error in those.
+_OTHERWISE = 1e-6
 _STILL = 1e-5  # a relative change in a whole run, which its steps are not made short enough to see
 _STILL_STEPS = 64  # the steps that such a run is taken in
 
@@ -56,8 +58,7 @@ class Gradient:
                 functional = Functional(solution, final, probes, *measured, self.users.domain)
                 data = _data(wrt, wanted, problem, rerun, self.users.domain)
                 is_in_full = problem.options.dt or problem.tape is not None
-                accuracy = min(_ALL_STEPS / len(rerun.ages), problem.options.tol)
-                sweep = Sweep(mesh, functional, data, _IN_FULL if is_in_full else accuracy)
+                sweep = Sweep(mesh, functional, data, _IN_FULL if is_in_full else _OTHERWISE)
                 if solution.status == "steady":
                     _at_rest(solution, rerun, functional, sweep)
                 count = max([functional.last_step, *sweep.on_densities])
@@ -65,6 +66,8 @@ class Gradient:
                 gradients = {k: data.gradient(k, on_first[k]) for k in wanted}
             functional.warn_of_fronts()
             sweep.closing.warn()
+            sweep.ceilings.warn()
+            rerun.warn()
         return self._as_given(wrt, gradients)
 
     def _check_run(self, solution: Solution) -> None:

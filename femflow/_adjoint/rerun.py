@@ -1,12 +1,12 @@
 """Taking a finished run's steps again, as the run itself has kept none of them."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from .._compiled import Array, Arrays
-from .._errors import InputError
+from .._errors import InputError, warn
 from .._fixed.method import FixedMesh, FixedState
 from .._run.problem import Problem
 from .._stepping.integrator import Stuck
@@ -29,7 +29,7 @@ class Rerun:
         self._simulation = simulation = problem.simulation()
         self.first: FixedState = simulation.state
         self.ages = history["t"] - problem.options.start
-        self._blur = problem.options.clock.blur
+        self._clock = problem.options.clock
         if not isinstance(self.first.method, FixedMesh):
             raise _changed()
         self.mesh = self.first.method
@@ -39,15 +39,23 @@ class Rerun:
     def backwards(self, count: int) -> Iterator[Numbered]:
         """Yield the first ``count`` steps with their numbers, from that one down to step 1."""
 
-        def step(numbered: tuple[int, FixedState]) -> tuple[Any, Numbered]:
+        def step(numbered: tuple[int, FixedState]) -> tuple[Any, Callable[[], Numbered]]:
             number, state = numbered[0] + 1, self._after(numbered[1])
-            if abs(state.t - self.ages[number]) > 1e-9 * state.t + self._blur:
+            if abs(state.t - self.ages[number]) > 1e-9 * state.t + self._clock.blur:
                 raise _changed()
             if number == count:
                 self._check(number, state)
-            return (number, state), (number, self._noting.last_step(state))
+            return (number, state), lambda: (number, self._noting.last_step(state))
 
         return backwards(step, (0, self.first), count, max(MEMORY // self._record_size(), 8))
+
+    def warn(self) -> None:
+        """Warn if a step could not be solved in full."""
+        if (t := self._noting.unpolished) is not None:
+            warn(
+                f"The gradient may be wrong, as the step to t = {self._clock.text(t)} could not be "
+                "solved in full. Give a smaller tol, or a fixed dt."
+            )
 
     def _after(self, state: FixedState) -> FixedState:
         """Give the state after one more step, without measuring or showing it."""

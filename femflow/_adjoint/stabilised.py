@@ -126,11 +126,11 @@ class StabilisedAdjoint:
         room = max(rerun.MEMORY // (8 * width * count * _BLOCK), 1)
         size = len(table) if len(table) <= room * _BLOCK else _BLOCK
 
-        def block(state: tuple[int, Array]) -> tuple[Any, tuple[int, Array]]:
+        def block(state: tuple[int, Array]) -> tuple[Any, Any]:
             first, buffers = state[0], state[1].copy()
             kept = np.empty((min(size, len(table) - first), width, count))
             _forwards(stabilised.rows, table, first, dt, m, buffers, kept)
-            return (first + size, buffers), (first, kept)
+            return (first + size, buffers), lambda: (first, kept)
 
         buffers = np.zeros((6, count))
         buffers[0] = step.start[0] / peak

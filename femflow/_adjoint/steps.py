@@ -1,6 +1,7 @@
 """What the adjoint must know of each step, and the solver that notes it down."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,12 +10,15 @@ from .._compiled import Array
 from .._fixed.discretisation import EulerianDiscretisation
 from .._fixed.method import FixedState
 from .._fixed.solver import EulerianSolver
+from .._fixed.species import Coefficients
 from .._fixed.state import DensityState, StoredDensities
-from .._stepping.discretisation import SolverMemory, Step
-from .._stepping.schemes import Increment, Scheme
+from .._functions import Undefined
+from .._stepping.discretisation import SolverMemory, SolveTolerance, Step, StepFailed
+from .._stepping.schemes import PSEUDO_TRANSIENT, Increment, Scheme
 from .._stepping.work import Meter
 
 _ROUNDING = 1e-14  # of the peak: a negative value that is not worth keeping
+_POLISHED = SolveTolerance(1e-8, 1e-4)  # that of a step which is solved again, for its record
 
 
 class Instant(NamedTuple):
@@ -102,9 +106,39 @@ class _NotingSolver(EulerianSolver):
         self.unfilled = rho if (rho < -_ROUNDING * rho.max(axis=1)[:, None]).any() else None
         return super()._admissible(start, rho, masses)
 
+    def _solve(
+        self,
+        step: Step[DensityState],
+        scheme: Scheme,
+        coefficients: list[Coefficients],
+        guess: Array,
+        predicted: Array,
+    ) -> DensityState:
+        self._coefficients = coefficients
+        return super()._solve(step, scheme, coefficients, guess, predicted)
+
+    def polished(self) -> DensityState:
+        """Give the solution of the last attempt's equation in full, or raise ``StepFailed``.
+
+        A run that chooses its steps solves each only until the densities are within its tolerance.
+        That can leave the fluxes far out where they are stiff, as in thin cells or at a ceiling,
+        and the gradient is made of those fluxes. The run itself goes on from its own solution.
+        """
+        step, y = self.attempt
+        assert y.scheme is not None
+        step = replace(step, tolerance=_POLISHED)
+        self._accuracy = step.tolerance.linear
+        self._near = self.operator.nearby(y.stated, self._accuracy)
+        return self._solve(step, y.scheme, self._coefficients, y.rho, y.guess)
+
 
 class NotingDiscretisation(EulerianDiscretisation):
-    """A discretisation that takes the very steps of the ``original``, and can tell of the last."""
+    """A discretisation that takes the very steps of the ``original``, and can tell of the last.
+
+    ``unpolished`` is the end of any step that could not be solved in full for its record.
+    """
+
+    unpolished: float | None = None
 
     def __init__(self, original: EulerianDiscretisation) -> None:
         vars(self).update(vars(original))
@@ -127,6 +161,13 @@ class NotingDiscretisation(EulerianDiscretisation):
             return StabilisedStep(
                 step.start.rho, y.rho, step.dt, solver.stages, error, solver.unfilled
             )
+        unfilled = solver.unfilled
+        if step.tolerance.relative > _POLISHED.relative and step.scheme is not PSEUDO_TRANSIENT:
+            try:
+                y, unfilled = solver.polished(), solver.unfilled
+            except (StepFailed, Undefined):
+                self.unpolished = step.end
+        assert y.scheme is not None
         anchor = older = None
         if y.rho.min() <= 0:
             shift, offset = y.scheme.shift_and_offset(step.dt, step.past)
@@ -144,7 +185,7 @@ class NotingDiscretisation(EulerianDiscretisation):
             predictor=step.scheme,
             lengths=tuple(increment.dt for increment in step.past),
             anchor=anchor,
-            unfilled=solver.unfilled,
+            unfilled=unfilled,
             start=_instant(step.start) if y.scheme.old_force else None,
             older=older,
             shown=_instant(state.y),

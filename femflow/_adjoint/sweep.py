@@ -19,6 +19,7 @@ from .._fixed.method import FixedMesh
 from .._fixed.system import SystemRates
 from .._stepping import schemes
 from .._stepping.iterative import FULL
+from .ceilings import Ceilings
 from .closing import Closing
 from .data import DataLoads, MobilityLoads
 from .filling import before_filling
@@ -48,7 +49,7 @@ class Sweep:
         self._stabilised: StabilisedAdjoint | None = None
         self.on_densities: dict[int, Array] = {}
         self._on_rhs: dict[int, Array] = {}
-        self.closing = Closing()
+        self.closing, self.ceilings = Closing(), Ceilings(mesh.problem.system)
 
     def through(
         self, steps: Iterable[tuple[int, ImplicitStep | StabilisedStep]], first: Array
@@ -56,6 +57,7 @@ class Sweep:
         """Sweep through the numbered ``steps``, and give the load on the ``first`` densities."""
         for number, step in steps:
             loads = self._loads(number, step.rho)
+            self.ceilings.note(step.rho)
             if isinstance(step, ImplicitStep):
                 self._implicit_step(number, step, loads)
             else:

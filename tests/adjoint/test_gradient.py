@@ -11,7 +11,7 @@ import skfem
 from scipy.optimize import check_grad, minimize
 
 import femflow as ff
-from femflow._adjoint import rerun
+from femflow._adjoint import rerun, steps
 from femflow._adjoint.checkpoints import backwards
 from tests.adjoint.cases import KINDS, TRANSIENT, line, plate, sloping, wave
 
@@ -126,23 +126,23 @@ def test_checkpoints_keep_few_states():
         def __del__(self):
             State.alive -= 1
 
-    records = backwards(lambda n: (State(n + 1),) * 2, State(0), 10_000, 10)
+    records = backwards(lambda n: (after := State(n + 1), lambda: after), State(0), 10_000, 10)
     assert [*map(int, records)] == [*range(10_000, 0, -1)]
     assert State.most < 60 and State.made < 5 * 10_000
 
 
 @pytest.mark.slow
 def test_memory_is_bounded_in_a_long_run(monkeypatch):
-    mesh, steps = ff.shapes.interval(0, 1, 2000), 1000
+    mesh, count = ff.shapes.interval(0, 1, 2000), 1000
     terms = ff.Diffusion() + ff.Potential(mesh.p[0])
-    solution = ff.solve(mesh, terms, 1.0, 0.1, dt=0.1 / steps)
+    solution = ff.solve(mesh, terms, 1.0, 0.1, dt=0.1 / count)
     ff.solve(mesh, terms, 1.0, 0.1, dt=0.05).gradient("potential", final=1)  # which compiles
     monkeypatch.setattr(rerun, "MEMORY", 2**22)
     tracemalloc.start()
     solution.gradient("potential", final=sloping)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < 0.75 * 8 * 2000 * steps
+    assert peak < 0.75 * 8 * 2000 * count
 
 
 def test_later_changes_to_the_user_s_arrays_do_not_matter():
@@ -219,6 +219,25 @@ def test_edges_that_close_are_warned_of():
     run = ff.solve(mesh, terms, 1, 4e-3, dt=4e-4, degree=2)
     with pytest.warns(ff.FemflowWarning, match="closes some edges"):
         run.gradient("potential", final=wave)
+
+
+@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+@pytest.mark.parametrize("species", [["u"], ["u", "v"]])
+def test_a_ceiling_is_warned_of_once_it_is_reached(species):
+    crowd = ff.Ceiling(1, shared=True) + ff.Diffusion(nu=0.1) + ff.Potential(line().p[0])
+    terms, start = dict.fromkeys(species, crowd), dict.fromkeys(species, 0.7 / len(species))
+    early, late = (ff.solve(line(), terms, start, t, dt=t / 3, motion="fixed") for t in (1e-3, 0.1))
+    early.gradient("potential", final=sloping)
+    with pytest.warns(ff.FemflowWarning, match="reaches its ceiling of 1"):
+        late.gradient("potential", final=sloping)
+
+
+def test_a_step_that_cannot_be_solved_in_full_is_warned_of(monkeypatch):
+    run = ff.solve(line(), ff.Diffusion(2) + ff.Source(1.0), sloping, 1e-3, motion="fixed")
+    monkeypatch.setattr(steps, "_POLISHED", steps.SolveTolerance(-1.0, -1.0))
+    monkeypatch.setattr("femflow._fixed.newton._ROUNDING", -1.0)
+    with pytest.warns(ff.FemflowWarning, match="could not be solved in full"):
+        run.gradient("source", final=sloping)
 
 
 @pytest.mark.slow

@@ -1,7 +1,11 @@
 """Gradients are held to the runs themselves: by Taylor's remainder, and by differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import skfem
+from scipy.spatial import Delaunay
 
 import femflow as ff
 from femflow._stepping import iterative
@@ -59,6 +63,18 @@ def test_with_the_defaults_it_is_within_two_percent_of_differences(name, wrt):
     """The change is so small that all three runs choose much the same steps."""
     case = TRANSIENT[name]
     assert slope(case, wrt) == pytest.approx(difference(case, wrt, 1e-6), rel=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The final density is not resolved")
+def test_slivers_do_not_magnify_what_the_run_has_left_unsolved():
+    """The points are random. The run's own loose states would give an error of an eighth."""
+    points = np.r_[np.random.default_rng(0).random((150, 2)) ** 1.5, [*np.ndindex(2, 2)]]
+    case = Case(lambda: skfem.MeshTri(points.T.copy(), Delaunay(points).simplices.T.copy()))
+    case = replace(case, terms=ff.Diffusion(), t_end=0.05)
+    data = case.data() | {"potential": 0.4 * wave(points.T, 1)}
+    found, fine = (case.gradient(case.solve(data, dt=dt), "potential") for dt in (None, 5e-4))
+    assert np.abs(found - fine).sum() < 0.08 * np.abs(fine).sum()
 
 
 @pytest.mark.parametrize("wrt", KINDS[:2])
