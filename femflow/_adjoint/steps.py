@@ -129,7 +129,12 @@ class _NotingSolver(EulerianSolver):
         step = replace(step, tolerance=_POLISHED)
         self._accuracy = step.tolerance.linear
         self._near = self.operator.nearby(y.stated, self._accuracy)
-        return self._solve(step, y.scheme, self._coefficients, y.rho, y.guess)
+        arguments = step, y.scheme, self._coefficients, y.rho, y.guess
+        try:
+            return self._solve(*arguments)
+        except StepFailed:  # an old factor may suit all but the stiffest fluxes
+            self.factors.discard()
+            return self._solve(*arguments)
 
 
 class NotingDiscretisation(EulerianDiscretisation):
