@@ -74,7 +74,7 @@ def test_the_truth_is_within_two_standard_errors(model):
     ]
     for name, truth in TRUTH.items():
         misses = np.array([(f.parameters[name] - truth) / f.standard_errors[name] for f in fits])
-        print(name, (np.abs(misses) < 2).sum())
+        print(f"{name}: {(np.abs(misses) < 2).sum()} of 100")
         assert (np.abs(misses) < 2).sum() >= 90 and misses.std() > 0.7
 
 

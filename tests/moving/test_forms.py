@@ -43,12 +43,14 @@ def test_the_forms_give_the_compiled_answer(dim, terms, options, monkeypatch):
 
 
 def test_the_forms_go_through_remeshings():
+    """Rounding may lead to another mesh, so after the first one they agree only to their errors."""
     arguments = unit_mesh(2, 0.12), ff.Diffusion(2), cap(0.3, 0.3, 0.25), 0.1
     short, weak = (
         solve(*arguments, motion="lagrangian", assembly=a) for a in ("compiled", "forms")
     )
-    assert weak.history["remeshed"].any()
-    assert weak.final.energy == pytest.approx(short.final.energy, rel=1e-3)
+    before = np.s_[: np.flatnonzero(weak.history["remeshed"])[0]]
+    assert weak.history["energy"][before] == pytest.approx(short.history["energy"][before], 1e-8)
+    assert weak.final.energy == pytest.approx(short.final.energy, rel=1e-2)
 
 
 def test_a_changed_form_changes_the_run(monkeypatch):
