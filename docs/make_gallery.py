@@ -9,7 +9,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-from PIL import Image
+from PIL import Image, ImageOps
 
 import femflow as ff
 
@@ -35,6 +35,7 @@ def pictures_of(page):
 
 def shrink(drawn, name):
     picture = Image.open(f"out/{drawn}.png").convert("RGB")
+    picture = ImageOps.expand(picture.crop(ImageOps.invert(picture).getbbox()), 12, "white")
     picture.thumbnail((840, 630), Image.Resampling.LANCZOS)
     # This method keeps the colours that only the colour bar has.
     few_colours = picture.quantize(256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE)

@@ -1,94 +1,98 @@
 """Sources and fluxes that change within a cell, which the nodes alone would misjudge."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from .._checks import place, shaped
+from .._checks import place
 from .._compiled import Array
 from .._errors import warn
 from .._functions import Function
-from .._geometry import scatter
-from .._space.facets import FacetSpace
-from .._space.space import Space
+from .._space.narrow import MISSED, Narrow, Sampled, Simplices, search
+from .._space.zoom import integrals
 from .projection import with_means
 
-_POINTS = 60_000  # the points at which a function is sampled in the first round, in all simplices
-_MISSED = 0.03  # the share of the function's integral that the nodes may miss
-_SETTLED = 1e-3  # the share of it that may still change from one round of samples to the next
-_ROUNDS = 5  # the most rounds; each has twice the points of the last, in the unsettled simplices
+_RANK = 1e-4  # a singular value of the samples counts if it is this share of the largest
 
 
-class Simplices(NamedTuple):
-    """Cells or facets, each with so many ``corners``, and with these ``nodes`` and ``weights``.
+class Loads:
+    """The integrals ∫ f φ of a ``sampled`` function against the basis of some ``simplices``.
 
-    ``basis`` gives the values of their basis functions at barycentric points.
+    They are the nodes' own loads, with a correction where the function is ``narrow``. At a higher
+    degree only their sum in each simplex is right, as the true ones may be negative where f is not.
+
+    The correction is worked out at the sampled times t_k. At another time, femflow fits
+    f(x, t) = Σ c_k f(x, t_k) at a few spots, and takes that combination of the corrections. This is
+    exact for wells that stay in their places, whatever their rates do.
     """
 
-    places: Array  # the nodes' positions, as users' functions take them: (d, simplices, nodes)
-    corners: int
-    nodes: Array
-    weights: Array
-    basis: Callable[[Array], Array]
-
-    @classmethod
-    def of_cells(cls, space: Space) -> "Simplices":
-        nodes, weights = space.cell_unknowns, space.cell_weights
-        x = space.for_users(space.places(space.element.nodes)).reshape(-1, *nodes.shape)
-        return cls(x, space.cell_dim + 1, nodes, weights, space.element.values)
-
-    @classmethod
-    def of_facets(cls, facets: FacetSpace, chosen: Array) -> "Simplices":
-        space, nodes = facets.space, facets.unknowns[chosen]
-        x = space.for_users(facets.places[chosen]).reshape(-1, *nodes.shape)
-        return cls(x, space.cell_dim, nodes, facets.area[chosen], facets.values)
-
-
-def local_means(function: Function, simplices: Simplices) -> Array | None:
-    """Give values at each simplex's nodes that sum, by their weights, to the function's integral.
-
-    At degree 1 they are the function's means under each hat function. Give None if its plain values
-    at the nodes serve, or if it depends on more than the place.
-    """
-    x, corners, nodes, weights, basis = simplices
-    count, n = nodes.shape
-    sizes = weights.sum(axis=1)
-    if function.uses != {"x"} or n == 1:
-        return None
-
-    def values(rule: Array, chosen: Array) -> Array:
-        points = (rule @ x[:, chosen].transpose(1, 2, 0)).reshape(-1, len(x)).T.copy()
-        results = shaped(function.name, function.result(points, 0.0), points, points.shape[1:])
-        return np.nan_to_num(results).reshape(len(chosen), -1)
-
-    unsettled = np.arange(count)
-    nodal = values(np.eye(n), unsettled)
-    means = nodal.copy()
-    unsure = np.zeros(count)  # the change in each simplex's integral, when it was last sampled
-    points = _POINTS
-    for _ in range(_ROUNDS):
-        local = scatter.dealt(corners, points // len(unsettled), unsettled)
-        rule = basis(local.reshape(-1, corners)).reshape(len(unsettled), -1, n)
-        samples, before = values(rule, unsettled), means[unsettled]
-        if n == corners:
-            means[unsettled] = np.einsum("cp,cpa->ca", samples, local) / local.sum(axis=1)
+    def __init__(self, sampled: Sampled, simplices: Simplices, narrow: Narrow) -> None:
+        self._function, self._simplices = sampled.function, simplices
+        self._chosen, moments, ends, self.doubtful = integrals(sampled, simplices, narrow)
+        weights, nodal = simplices.weights[self._chosen], sampled(simplices.places[:, self._chosen])
+        if weights.shape[1] == simplices.corners:
+            true = weights.sum(axis=1, keepdims=True) * moments
         else:
-            means[unsettled] = with_means(
-                nodal[unsettled], weights[unsettled], samples, samples.mean(axis=1)
-            )
-        unsure[unsettled] = np.abs((weights[unsettled] * (means[unsettled] - before)).sum(axis=1))
-        amount = sizes @ np.abs(means).mean(axis=1)
-        if points == _POINTS and unsure.sum() <= _MISSED * amount:
-            return None
-        if unsure.sum() <= _SETTLED * amount:
-            break
-        order = np.argsort(unsure)
-        unsettled = order[unsure[order].cumsum() > _SETTLED / 2 * amount]
-        points *= 2
-    if unsure.sum() > _MISSED * amount:
+            at_each_time = zip(nodal, ends, moments.sum(axis=2))
+            true = weights * [with_means(f, weights, seen, mean) for f, seen, mean in at_each_time]
+        self._corrections = true - weights * nodal
+        self._others = np.setdiff1d(np.arange(len(simplices.nodes)), self._chosen)
+        self._spots = narrow.spots(simplices)
+        at_spots = sampled(self._spots).T
+        sizes = np.abs(at_spots).max(axis=1)
+        sizes[sizes == 0] = np.inf  # such a spot tells nothing of the combination
+        self._fit = np.linalg.pinv(at_spots / sizes[:, None], _RANK), sizes
+        self._latest: tuple[float, Array] | None = None
+
+    @classmethod
+    def of(cls, sampled: Sampled, simplices: Simplices) -> "Loads | None":
+        """Give the loads of a function, or None if the ``search`` finds nothing to correct."""
+        narrow = search(sampled, simplices)
+        return None if narrow is None else cls(sampled, simplices, narrow)
+
+    def __call__(self, t: float) -> Array:
+        """Give the loads (simplices, nodes) at the time ``t``."""
+        t = t if "t" in self._function.uses else 0.0
+        if self._latest is None or self._latest[0] != t:
+            places, loads = self._simplices.places, self._simplices.weights.copy()
+            loads[self._others] *= self._values(places[:, self._others], t)
+            # The function may be singular at a node, if the correction makes up for that.
+            loads[self._chosen] *= Sampled(self._function, [t])(places[:, self._chosen])[0]
+            loads[self._chosen] += np.tensordot(self._combination(t), self._corrections, 1)
+            self._latest = t, loads
+        return self._latest[1]
+
+    def _combination(self, t: float) -> Array:
+        """Give the coefficients c_k for the time ``t``."""
+        inverse, sizes = self._fit
+        values = self._values(self._spots, t)
+        return inverse @ (values / sizes) if len(inverse) > 1 else np.ones(1)
+
+    def _values(self, x: Array, t: float) -> Array:
+        """Give the function at the places ``x`` (d, ...), where it must be finite."""
+        if not x.size:
+            return np.empty(x.shape[1:])
+        return self._function(np.ascontiguousarray(x.reshape(len(x), -1)), t).reshape(x.shape[1:])
+
+
+def narrow_loads(function: Function, simplices: Simplices, span: float) -> Loads | None:
+    """Give the loads of a narrow function in a run of this ``span``. Warn if they are in doubt."""
+    loads = Loads.of(Sampled.over(function, span), simplices)
+    if loads and loads.doubtful is not None:
         warn(
-            f"{function.name} changes within a cell near {place(x[:, unsure.argmax(), 0])}, so "
-            "the result may be wrong. Refine the mesh there."
+            f"{function.name} changes within a cell near {place(loads.doubtful)}, so the result "
+            "may be wrong. Refine the mesh there."
         )
-    return means
+    return loads
+
+
+def is_integrated(function: Function, simplices: Simplices, span: float, times: Array) -> bool:
+    """Say whether a function's ``narrow_loads`` hold at these ``times`` too.
+
+    They do if it has any, and if at each of those times it is a combination of its samples.
+    """
+    sampled = Sampled.over(function, span)
+    if search(sampled, simplices) is None:
+        return False
+    x = simplices.scattered()[1].reshape(len(simplices.places), -1)
+    known, wanted = sampled(x).T, Sampled(function, times.tolist())(x).T
+    fitted = known @ np.linalg.lstsq(known, wanted, rcond=_RANK)[0]
+    return bool(np.abs(wanted - fitted).sum() <= MISSED * np.abs(wanted).sum())

@@ -21,6 +21,7 @@ import numpy as np
 
 from .._compiled import Array
 from .._errors import InputError, warn
+from .._fixed.narrow import is_integrated
 from .._functions import GRADIENT, Function, Names
 from .._geometry import scatter, simplex
 from .._geometry.grid import Grid
@@ -28,6 +29,7 @@ from .._raster import Raster
 from .._raster.doubt import doubts
 from .._space import lumped, rasters
 from .._space.geometry import Geometry
+from .._space.narrow import Simplices, is_load
 from .._space.space import Space
 from .._terms.boundary import Flux
 from .._terms.equation import Equation
@@ -46,8 +48,9 @@ class Datum(NamedTuple):
     """A ``function`` of place in a species' ``equation``.
 
     It acts on the domain's ``facets`` with these numbers, or else in the cells. Its ``kind`` is
-    ``"amount"``, ``"conductivity"``, ``"potential"`` or ``"load"``. The fixed mesh integrates a
-    load, which is a source or a flux that depends on place alone.
+    ``"amount"``, ``"conductivity"``, ``"potential"``, ``"load"`` or ``"timed load"``. A load is a
+    source or a flux that depends on no unknown. The fixed mesh integrates it, and so it does a
+    timed one, unless the narrow part of that moves or is brief.
     """
 
     function: Function
@@ -97,7 +100,9 @@ def data_of(system: System, storage: Any = None) -> Iterator[Datum]:
 
 
 def _kind_of_supply(function: Function) -> str:
-    return "load" if function.uses == {"x"} else "amount"
+    if not is_load(function):
+        return "amount"
+    return "timed load" if "t" in function.uses else "load"
 
 
 class Survey:
@@ -130,7 +135,8 @@ class Survey:
         """Warn of each function that the mesh would get far wrong."""
         most_in_doubt = _MISPLACED * min(self.grid.cell_dim, 2)
         for datum, hidden, in_doubt in self.findings(data, PROBES):
-            if hidden.sum() > LARGE or in_doubt.sum() > most_in_doubt:
+            is_missed = hidden.sum() > LARGE or in_doubt.sum() > most_in_doubt
+            if is_missed and not self._is_integrated(datum):
                 worst = self.grid.cells[(hidden + in_doubt).argmax()]
                 centre = self.grid.points[worst].mean(axis=0)
                 warn(
@@ -138,6 +144,13 @@ class Survey:
                     f"{self.geometry.place(centre)}, so the result may be wrong. Refine the mesh "
                     "there, or give accuracy=0.01 to have that done."
                 )
+
+    def _is_integrated(self, datum: Datum) -> bool:
+        """Say whether a datum is a timed load whose true amount the fixed mesh finds."""
+        if datum.kind != "timed load" or self._moves or self.grid is not self.geometry.domain.grid:
+            return False
+        simplices = Simplices.of_domain(self.geometry, datum.facets)
+        return is_integrated(datum.function, simplices, datum.equation.scales.time, self._times)
 
     def findings(self, data: Sequence[Datum], probes: int) -> Iterator[Finding]:
         """Give a finding for each of the ``data``, from about so many ``probes`` of it.

@@ -11,6 +11,9 @@ from .._errors import InputError
 from .._functions import Function
 from .._series import LOOKUPS, OutsideTheSeries, TimeSeries
 from .._space.geometry import Geometry
+from .._space.narrow import Sampled, Simplices, is_load, search
+from .boundary import Flux
+from .equation import Equation
 from .system import System
 
 _PLACES = 5000  # the most nodes at which a function is sampled
@@ -34,22 +37,29 @@ class Sample(NamedTuple):
 class Signal:
     """A user's ``function`` of time, which can be sampled at the nodes where it acts.
 
-    ``nodes`` has a row of indices into ``points`` for each cell or facet that it acts on. The
-    densities and fields that it takes are drawn once, at random, below their ``levels``.
+    ``nodes`` has a row of indices into ``points`` for each cell or facet that it acts on. It is
+    also sampled at the ``spots`` (d, n). The densities and fields that it takes are drawn once, at
+    random, below their ``levels``.
     """
 
     def __init__(
-        self, function: Function, points: Array, nodes: Array, levels: dict[str, float]
+        self,
+        function: Function,
+        points: Array,
+        nodes: Array,
+        spots: Array,
+        levels: dict[str, float],
     ) -> None:
         self.function = function
         self.blur = Clock(function.start).blur  # the function cannot tell closer times apart
         rng = np.random.default_rng(0)
         first_uses = np.unique(nodes, return_index=True)[1]
         first_uses = first_uses[:: 1 + len(first_uses) // _PLACES]
-        self._x = points[nodes.ravel()[first_uses]].T.copy()
-        count = len(first_uses)
+        x = points[nodes.ravel()[first_uses]].T
         middles = points[nodes[first_uses // nodes.shape[1]]].mean(axis=1).T
-        self._nudged = self._x + _NUDGE * (middles - self._x)
+        self._x = np.ascontiguousarray(np.hstack([x, spots]))
+        self._nudged = np.hstack([x + _NUDGE * (middles - x), spots])
+        count: int = self._x.shape[1]
         self._others = {name: size * rng.uniform(0.1, 0.9, count) for name, size in levels.items()}
         self._rho = self._others.pop("rho")
         self._weights = rng.normal(size=(2, count))
@@ -92,8 +102,8 @@ class Signal:
         return samples
 
 
-def signals_of(system: System, geometry: Geometry) -> Iterator[Signal]:
-    """Give a signal for each function of time in the system, on the part where it acts."""
+def signals_of(system: System, geometry: Geometry, span: float) -> Iterator[Signal]:
+    """Give a signal for each function of time in a run of this ``span``, where it acts."""
     grid, facets = geometry.domain.grid, geometry.domain.facets.nodes
     simplices = {
         id(condition.function): facets[condition.sides]
@@ -111,4 +121,19 @@ def signals_of(system: System, geometry: Geometry) -> Iterator[Signal]:
                 used = {name: levels[name] for name in sorted(function.variables - {"rho"})}
                 used["rho"] = equation.scales.density
                 if len(nodes):
-                    yield Signal(function, grid.points + geometry.origin, nodes, used)
+                    spots = _spots(function, equation, geometry, span)
+                    yield Signal(function, grid.points + geometry.origin, nodes, spots, used)
+
+
+def _spots(function: Function, equation: Equation, geometry: Geometry, span: float) -> Array:
+    """Give places (d, n) in any wells or inlets of a function that lie between the nodes."""
+    facets_of: dict[int, Array | None] = {id(rate): None for rate in equation.supply_rates}
+    for facets, condition in equation.open_boundaries:
+        if isinstance(condition, Flux):
+            facets_of[id(condition.function)] = facets
+    if is_load(function) and id(function) in facets_of:
+        simplices = Simplices.of_domain(geometry, facets_of[id(function)])
+        if narrow := search(Sampled.over(function, span), simplices):
+            spots = narrow.spots(simplices)
+            return spots[:, :: 1 + spots.shape[1] // _PLACES]
+    return np.empty((geometry.domain.grid.point_dim, 0))

@@ -96,7 +96,7 @@ class Lookahead:
     """
 
     def __init__(self, system: System, geometry: Geometry, span: float, fixed: bool) -> None:
-        self._signals = [*signals_of(system, geometry)]
+        self._signals = [*signals_of(system, geometry, span)]
         self._span = span
         self._fixed = fixed
         self._made: dict[tuple[float, float, bool], Timetable] = {}

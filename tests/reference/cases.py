@@ -106,3 +106,13 @@ def ring(sides, radius=1.0, centre=(0.0, 0.0)):
     """The vertices of a regular polygon."""
     turn = 2 * np.pi * np.arange(sides) / sides
     return centre + radius * np.column_stack([np.cos(turn), np.sin(turn)])
+
+
+def gaussian_well(width, centre=(0.537, 0.421, 0.463)):
+    """A Gaussian whose integral is 1."""
+
+    def rate(x):
+        squares = r2(x - np.array(centre)[: len(x), None]) / width**2
+        return np.exp(-squares) / (np.pi * width**2) ** (len(x) / 2)
+
+    return rate

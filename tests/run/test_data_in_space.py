@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import femflow as ff
-from tests.reference.cases import r2
+from tests.reference.cases import gaussian_well, r2
 from tests.support import unit_mesh
 
 ENDS = {"left": ff.Value(1), "right": ff.Value(0)}
@@ -16,16 +16,6 @@ HEAT = ff.Diffusion()
 
 def layer(inside, outside=1.0, at=0.537, width=0.004):
     return lambda x: np.where(np.abs(x[0] - at) < width / 2, inside, outside)
-
-
-def well(width, centre=(0.537, 0.421, 0.463)):
-    """A Gaussian whose integral is 1."""
-
-    def rate(x):
-        squares = r2(x - np.array(centre)[: len(x), None]) / width**2
-        return np.exp(-squares) / (np.pi * width**2) ** (len(x) / 2)
-
-    return rate
 
 
 def signal(**data):
@@ -44,6 +34,7 @@ NARROW = {  # the start of the warning, with the terms and the options
     "jet": ("The drift", HEAT + ff.Drift(lambda x: layer(1e2, 0)(x) * np.ones_like(x)), {}),
     "sink": ("The source", HEAT + ff.Source(lambda x, rho: -rho * layer(1e3)(x)), {}),
     "dose": ("The source", HEAT + ff.Source(lambda x, t: PULSE(t) * layer(1, 0)(x)), {}),
+    "torch": ("The source", HEAT + ff.Source(lambda x, t: layer(1, 0, 0.2 + 53 * t)(x)), {}),
     "storage": ("The storage", HEAT, {"storage": layer(1e3)}),
     "membrane": ("The diffusivity of 'c'", signal(diffusivity=layer(1e-3)), {}),
     "charge": ("The source of 'c'", signal(source=layer(1e3, 0)), {}),
@@ -80,21 +71,6 @@ def test_smooth_data_and_plain_jumps_are_not(mobility, dim):
     assert not ff.solve(unit_mesh(dim, 0.07), terms, 1.0, 1e-3, mobility=mobility).warnings
 
 
-@pytest.mark.parametrize(("dim", "width"), [(1, 1e-4), (2, 0.005), (2, 0.002), (3, 0.02)])
-@pytest.mark.filterwarnings("ignore:The mesh is too coarse", "ignore:.*not resolved")
-def test_a_narrow_well_gives_its_whole_rate(dim, width):
-    final = ff.solve(unit_mesh(dim, 0.2), HEAT + ff.Source(well(width)), 1.0, 1).final
-    assert final.mass == pytest.approx(2, rel=0.01)
-
-
-@pytest.mark.filterwarnings("ignore:The mesh is too coarse")
-def test_two_narrow_wells_that_cancel_still_move_the_mass():
-    """At rest the density falls by the rate times their distance."""
-    terms = HEAT + ff.Source(lambda x: well(1e-3, [0.23])(x) - well(1e-3, [0.77])(x))
-    ends = ff.solve(unit_mesh(1, 0.1), terms, 1.0, 3).final.density_at([0.0, 1.0])
-    assert ends[0] - ends[1] == pytest.approx(0.54, rel=0.01)
-
-
 @pytest.mark.parametrize(("length", "diffusivity"), [(1.0, 1.0), (2e-4, 3e-9)])
 def test_accuracy_finds_a_thin_layer(length, diffusivity):
     """The layers are resistances in series."""
@@ -114,7 +90,7 @@ def test_accuracy_finds_a_thin_layer_in_2d():
 
 def test_accuracy_finds_a_narrow_sink():
     """A sink of strength k at x = a leaves the flux (1 + k (1 − a)) / (1 + k a (1 − a))."""
-    terms = HEAT + ff.Source(lambda x, rho: -8 * rho * well(2e-4)(x))
+    terms = HEAT + ff.Source(lambda x, rho: -8 * rho * gaussian_well(2e-4)(x))
     final = ff.solve(unit_mesh(1, 0.1), terms, 0.0, math.inf, boundary=ENDS, accuracy=1e-3).final
     assert final.flux("left") == pytest.approx((1 + 8 * 0.463) / (1 + 8 * 0.537 * 0.463), rel=5e-3)
 

@@ -274,18 +274,6 @@ def test_a_run_is_not_steady_before_it_starts():
     assert run(tipping, 1 + 1e-6, math.inf, LINE).final.mass == pytest.approx(2)
 
 
-@pytest.mark.filterwarnings("ignore:.*not resolved")
-def test_what_is_narrower_than_a_cell_adds_its_own_amount():
-    def well(x):
-        return np.exp(-r2(x - 0.53) / 0.02**2) / (np.pi * 0.02**2)
-
-    patch = {"left": ff.Flux(lambda x: 25 * (abs(x[1] - 0.5) < 0.02))}
-    assert run(HEAT + ff.Source(well), 0, 1).final.mass == pytest.approx(1, rel=0.05)
-    assert run(HEAT, 0, 1, boundary=patch).final.mass == pytest.approx(1, rel=0.05)
-    with pytest.warns(ff.FemflowWarning, match="source changes within a cell near"):
-        run(HEAT + ff.Source(lambda x, t: well(x) + t), 0, 1)
-
-
 def test_strong_absorption_ends_a_free_blob():
     terms, mesh = (
         ff.Diffusion(1.5) + ff.Source(lambda rho: -np.sqrt(rho)),

@@ -7,10 +7,11 @@ import numpy as np
 
 from ..._compiled import Array
 from ..._space.facets import FacetSpace
+from ..._space.narrow import Simplices, is_load
 from ..._terms.boundary import Flux, Outflow, Value
 from ..._terms.drift import velocity
 from ..differences import Arguments, Differences, Slopes
-from ..narrow import Simplices, local_means
+from ..narrow import narrow_loads
 from .base import Setting
 from .mobility import MobilityTerm
 
@@ -39,8 +40,11 @@ class OpenBoundaries:
         self.outflow_gradients = facets.basis_gradients(self.outflow)
         self._drift_changes = any(drift.function.uses - {"x"} for drift in self.drifts)
         self._drift_out: Array | None = None
-        self._means = [
-            local_means(part.function, Simplices.of_facets(facets, part.facets))
+        span = setting.equation.scales.time
+        self._loads = [
+            narrow_loads(part.function, Simplices.of_facets(facets, part.facets), span)
+            if is_load(part.function)
+            else None
             for part in self.fluxes
         ]
         held = np.zeros_like(self.area)
@@ -78,11 +82,13 @@ class OpenBoundaries:
         ``potential`` is V + W∗ρ.
         """
         amounts = np.zeros_like(self.area)
-        for part, q in zip(self.fluxes, self._means):
-            nodes = self.nodes[part.facets]
-            if q is None:
+        for part, loads in zip(self.fluxes, self._loads):
+            if loads:
+                amounts[part.facets] = loads(at.t)
+            else:
+                nodes = self.nodes[part.facets]
                 q = part.function(*self._on(nodes, at)).reshape(nodes.shape)
-            amounts[part.facets] = q * self.area[part.facets]
+                amounts[part.facets] = q * self.area[part.facets]
         if len(self.outflow):
             outward = self._drift_outward(at)
             if self.is_pulled:
