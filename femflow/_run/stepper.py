@@ -104,11 +104,11 @@ class Stepper:
             kinked = timetable.cuts(t, self.fixed_dt)
             return Controller(self.fixed_dt, self.tol, kinked=kinked, settling=settling), 1.0
         tol = default_tol = self.tol
-        slack = Tolerance(tol).slack
+        slack, smallness = Tolerance(tol).slack, 1.0
         if self.defaults is not None:
             outlook = self._outlook(state, self.defaults, saved)
             default_tol, slack = state.method.default_tolerance(state, outlook)
-            tol = max(default_tol, least_tol)
+            tol, smallness = max(default_tol, least_tol), outlook.smallness
             if settling and state.past:
                 tol = min(tol, max(_OF_THE_CHANGE * state.last_change(), 1e-7))
         can_leave_path = state.method.discretisation.scheme.implicit and not any(state.tracers)
@@ -121,6 +121,7 @@ class Stepper:
             pseudo_transient=bool(settling and can_leave_path and self.may_leap(t)),
             at_corner=timetable.lands_at(t) and not timetable.jump_at(t),
             settling=settling,
+            smallness=smallness,
         )
         return controller, max(tol / default_tol, 1.0)
 

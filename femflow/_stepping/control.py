@@ -49,6 +49,7 @@ class Controller:
     at_corner: bool = False  # whether the data may turn sharply where this step starts
     settling: bool = False  # whether only the steady state is left to save
     in_full: bool = False  # whether each step is solved in full, so that it can be differenced
+    smallness: float = 1.0  # 1, or less in a run that follows only a small disturbance
 
     safety: ClassVar = 0.85  # lower takes more steps, and higher has more of them rejected
     most_growth: ClassVar = 2.0  # variable-step BDF2 is zero-stable for ratios under 1 + √2
@@ -72,14 +73,15 @@ class Controller:
     @property
     def leeway(self) -> float:
         """The factor by which the estimate of an exact step's error may exceed the tolerance."""
-        return max(1.0, self.outline / self.tol)
+        return max(1.0, self.smallness * self.outline / self.tol)
 
     def first_step(self, rate_of_change: float, exact: bool) -> float:
         """Give a step that changes the solution by under √tol, so that Euler's error is tol.
 
-        An ``exact`` step has no such error, and may change the solution by more.
+        An ``exact`` step has no such error, and may change the solution by more. It is never
+        rejected, so its change must be in proportion to a small disturbance.
         """
-        tol = self.tol * (self.leeway if exact else 1)
+        tol = self.tol * (self.leeway * self.smallness if exact else 1)
         dt = 0.3 * tol**0.5 / rate_of_change if rate_of_change > 0 else math.inf
         return min(dt, self.span, self.longest / 10)
 

@@ -174,3 +174,11 @@ def test_a_probe_may_be_on_a_curved_wall_or_far_out_in_open_space():
         line, ff.Diffusion(2), lambda x: 1 - x[0] ** 2, 0.1, boundary="free", probes={"p": 9}
     )
     assert free.probes["p"](0.1) == 0
+
+
+@pytest.mark.parametrize("level", [100, 1e5])
+def test_a_small_disturbance_is_followed_between_exact_steps(level):
+    line, times = ff.shapes.interval(0, 1, 40), np.linspace(0.02, 0.3, 8)
+    start = lambda x: level + np.cos(np.pi * x[0])  # noqa: E731
+    run = ff.solve(line, ff.Diffusion(), start, 0.3, motion="fixed", probes={"end": 0.0})
+    assert run.probes["end"](times) - level == pytest.approx(np.exp(-(np.pi**2) * times), abs=0.01)
