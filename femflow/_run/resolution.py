@@ -69,22 +69,23 @@ def obtuseness(grid: Grid, x: Array) -> Array:
     return np.maximum(1, skew / (_SKEW * grid.cell_dim))
 
 
-def sharpness(snapshot: Snapshot) -> float:
+def sharpness(snapshot: Snapshot, level: float = 0.0) -> float:
     """Give the relative fall of the density within a cell of its peak, over the degree squared.
 
-    The density is taken as its means over the patches of cells round the nodes.
+    The density is taken as its means over the patches of cells round the nodes, less a ``level``.
     """
     grid = snapshot.grid
     patches = grid.gather(snapshot.density * snapshot.volumes) / grid.gather(snapshot.volumes)
+    patches -= level
     start, star = grid.stars
     top = int(patches.argmax())
     around = patches[grid.cells[star[start[top] : start[top + 1]]]]
     return float(1 - around.mean() / patches[top]) / snapshot.space.degree**2
 
 
-def is_too_sharp(snapshot: Snapshot) -> bool:
-    """Say whether the density's peak is too narrow for the cells round it."""
-    return sharpness(snapshot) > _SHARP
+def is_too_sharp(snapshot: Snapshot, level: float = 0.0) -> bool:
+    """Say whether the density's peak, above a ``level``, is too narrow for the cells round it."""
+    return sharpness(snapshot, level) > _SHARP
 
 
 class Estimate(NamedTuple):

@@ -27,6 +27,7 @@ from .steady import first_root
 from .switching import first_station
 
 _FIRST_LENGTH = 0.5  # of the first step, over the longest
+_STILL = 1e-9  # of the range: a change in the parameter that is only rounding
 
 
 class Branch:
@@ -224,6 +225,7 @@ def branch(
         )
     _checks.function("energy_of", energy_of)
     ends = _ends_of(between)
+    still = _STILL * min(np.ptp(ends), abs(ends[0]) or np.inf)
     with _working() as warnings:
         family = Family(mesh, energy_of, density, ends, options)
         found = Branch(family, progress)
@@ -236,6 +238,13 @@ def branch(
             onward = along_parameter(family, ends[1] - ends[0])
             first = station_at(family, found._conserved, root, onward)
             found._follow(Continuation(first, _FIRST_LENGTH))
+        if len(found.states) > 1 and np.ptp(found.parameters) <= still:
+            warn(
+                f"The branch has stayed at the parameter {ends[0]:g}, which has a whole family of "
+                "steady states, as it does if the sources vanish there. Start the range a little "
+                "further on."
+            )
+            found.warnings = list(warnings)
     return found
 
 

@@ -6,6 +6,7 @@ sources and boundaries exchange has to be examined.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +17,10 @@ from scipy.sparse.csgraph import connected_components
 from .._compiled import Array
 from .._fixed.problem import DiscreteProblem
 from .._fixed.system import SystemRates
+from .._functions import Undefined
 
 _VANISHES = 1e-13  # a sum of rates that is this small, beside the rates themselves, is zero
+_MOST_RETREATS = 20  # from a random state at which a function overflows
 _DRY = 1e-9  # of a species' peak: the density below which a node is outside its support
 
 
@@ -75,10 +78,20 @@ def _sampled_exchange(problem: DiscreteProblem, rho: Array) -> tuple[Array, Arra
     totals, sizes = [], []
     for _ in range(len(rho) + 3):
         sample = peaks * random.uniform(0.2, 1, peaks.shape) * random.uniform(0.5, 1, rho.shape)
-        gains = exchange(problem, problem.rates(sample.ravel(), 0.0)) / problem.space.weights
+        gains = _exchange_towards(problem, rho, sample) / problem.space.weights
         totals.append([problem.network.masses(row) for row in gains])
         sizes.append([problem.network.masses(np.abs(row)) for row in gains])
     return np.diff(totals, axis=0), np.array(sizes)[1:]
+
+
+def _exchange_towards(problem: DiscreteProblem, rho: Array, sample: Array) -> Array:
+    """Give the exchange at a ``sample``, or nearer to ``rho`` if it is undefined or vast there."""
+    for share in 0.25 ** np.arange(_MOST_RETREATS):
+        with suppress(Undefined):
+            gains = exchange(problem, problem.rates((rho + share * (sample - rho)).ravel(), 0.0))
+            if np.isfinite(np.square(gains).sum()):
+                return gains
+    return exchange(problem, problem.rates(rho.ravel(), 0.0))
 
 
 def _vanishing(changes: Array, sizes: Array) -> Array:

@@ -27,7 +27,7 @@ from .curve import (
 from .events import Crossing, crossings_on
 from .failure import NoConvergence
 from .family import Family
-from .newton import BRIEF, find_root
+from .newton import BRIEF, NOISE, find_root
 from .spectrum import Spectrum
 from .steady import check_balance
 
@@ -192,6 +192,9 @@ class Continuation:
         angle = max(metric.angle(tangent, station.tangent), stray)
         is_smooth = angle <= 2.5 * _ANGLE and stray <= _STRAY
         if not min(ends) <= station.parameter <= max(ends) or not np.isfinite(angle):
+            return False
+        # A shorter step may reach a state that is truly steady, as it does round a slow fold.
+        if station.root.error > NOISE >= self.station.root.error and length > 10 * _KINK:
             return False
         if not (is_smooth or (length < _KINK and stray < 10)):
             return False

@@ -8,6 +8,7 @@ from scipy.interpolate import CubicHermiteSpline
 from .._compiled import Array
 from .conserved import Conserved
 from .family import Family
+from .levels import felt_shares
 from .newton import BRIEF, LinearModel, Root, Treatment, find_root
 from .spectrum import Spectrum, rightmost
 from .steady import pencil_of, without_traces
@@ -23,9 +24,9 @@ _SPARE = 2  # the stable modes that are followed, beside all the unstable ones
 class Metric:
     """The inner product in which the longest step from a ``point`` has the length 1.
 
-    Each species is measured against its own size, or against a share of the ``largest`` that it
-    has had. A parameter that keeps its sign is measured against itself too, so that a range of
-    several decades has steps in each.
+    Each species is measured against the felt share of its own size, or of a part of the ``largest``
+    that it has had. A parameter that keeps its sign is measured against itself too, so that a range
+    of several decades has steps in each.
     """
 
     def __init__(self, family: Family, point: Array, largest: Array) -> None:
@@ -33,6 +34,7 @@ class Metric:
         sizes = np.sqrt(family.by_species(point[:-1]) ** 2 @ shares)
         self.largest = np.maximum(largest, sizes)
         sizes = np.maximum(sizes, _FADED * np.where(self.largest, self.largest, family.far_scales))
+        sizes *= felt_shares(family, point)
         first, last = family.ends
         span = abs(last - first)
         if first * last > 0:

@@ -8,6 +8,7 @@ from .._run.resolution import LARGE, is_too_sharp, unresolved_at
 from .._terms.internal import concave_at
 from .conserved import outside_modes, outside_support
 from .family import Family
+from .levels import levels_of
 from .linearisation import Linearisation
 from .newton import NOISE, Root
 from .resolvent import Pencil
@@ -24,7 +25,7 @@ def doubt_about(family: Family, root: Root, state: State) -> str | None:
     y = root.point[:-1]
     problem, rho = family.problem(float(root.point[-1]), y), family.by_species(y)
     parts = zip(problem.system, rho, snapshot_of(state).parts, outside_support(problem, rho))
-    for equation, values, part, is_dry in parts:
+    for (equation, values, part, is_dry), base in zip(parts, levels_of(family, root.point)):
         whose = f" of {equation.name!r}" if equation.name else ""
         if not values.any():
             continue
@@ -33,7 +34,7 @@ def doubt_about(family: Family, root: Root, state: State) -> str | None:
                 f"the density{whose} reaches {level:.3g}, where U is concave. That is diffusion "
                 "backwards in time, and its rates have no bound. Add ff.SurfaceTension."
             )
-        if (where := unresolved_at(part)) or is_too_sharp(part):
+        if (where := unresolved_at(part)) or is_too_sharp(part, base):
             return (
                 f"the density{whose} is not resolved near {where or 'its peak'}, where it changes "
                 "too fast for the cells. Refine the mesh there."

@@ -19,11 +19,12 @@ from .._stepping.discretisation import StepFailed
 from .conserved import Conserved
 from .failure import NoConvergence
 from .family import Family
+from .levels import felt_shares
 from .linearisation import Border, Linearisation, residual
 from .resolvent import Pencil, Resolvent
 from .symmetry import roughness
 
-_CONVERGED = 1e-9  # the last correction, over each species' peak
+_CONVERGED = 1e-9  # the last correction, over the felt share of each species' peak
 NOISE = 1e-6  # a correction that is this small and does not shrink is rounding
 _CREEP = 1e-3  # the shift, over the domain's rate, and the largest correction, of ``CREEPING``
 _QUICK = 0.05  # a Jacobian serves again if it has shrunk the correction by this factor
@@ -138,6 +139,15 @@ class LinearModel:
             is_kept and not linear.rates.fields and (abs(linear.residual) <= rounding).all()
         )
 
+    def is_creeping(self, step: Array) -> bool:
+        """Say whether a ``step`` lies along modes that are slower than the Jacobian's shift σ.
+
+        The operator σ (σ M − F′)⁻¹ M keeps those modes, and removes the faster ones.
+        """
+        linear, change = self.linearisation, step[:-1]
+        slow = _CREEP * linear.domain_rate * self._solved(linear.mass @ change, 0.0, 0.0)[:-1]
+        return bool(np.abs(slow / linear.sizes).max() > 0.5 * np.abs(change / linear.sizes).max())
+
     def check_speeds(self) -> None:
         """Refuse a pinned pattern that moves faster than the mesh's error can explain."""
         linear = self.linearisation
@@ -198,6 +208,10 @@ class _Iteration:
         self.parameter = float(start[-1])
         self.has_pinned = False
 
+    @cached_property
+    def _felt(self) -> Array:
+        return felt_shares(self.family, self.start).repeat(len(self.family.network.space))
+
     def run(self, effort: Effort) -> Root:
         point, damping, model = self.start, 1.0, None
         allowed = _CREEP if self.treatment is Treatment.CREEPING else NOISE
@@ -221,6 +235,8 @@ class _Iteration:
                 after, ratio = self._contraction(model, trial, step, sizes)
                 if is_fresh and error <= allowed and 0.7 < ratio < np.inf:
                     model.check_speeds()
+                    if error > NOISE and not model.is_creeping(step):
+                        raise NoConvergence("its corrections did not shrink")
                     return Root(trial, self.treatment, error)
                 if ratio <= 1 - damping / 4 or not is_fresh:
                     break
@@ -238,7 +254,7 @@ class _Iteration:
         peaks = np.abs(family.by_species(step[:-1])).max(axis=1).repeat(len(family.network.space))
         first, last = family.ends[0], family.ends[-1]
         span = abs(model.point[-1]) if first * last > 0 else abs(last - first)
-        return np.append(np.maximum(model.linearisation.sizes, peaks), span or 1.0)
+        return np.append(np.maximum(self._felt * model.linearisation.sizes, peaks), span or 1.0)
 
     def _contraction(
         self, model: LinearModel, trial: Array, step: Array, sizes: Array

@@ -248,3 +248,55 @@ def test_the_diagram_and_bad_switches(burning, tmp_path):
         burning.switch(burning.events[0])
     with pytest.raises(ff.InputError, match="not one of this branch's"):
         burning.switch(3.5)
+
+
+@pytest.mark.slow
+def test_thermal_runaway_in_kelvins():
+    """Frank-Kamenetskii's slab ignites at 0.87846 kθ / R², although θ is a 600th of the density."""
+
+    def heating(rate):
+        return ff.Diffusion(nu=1e-7) + ff.Source(lambda rho: rate * np.exp((rho - 300) / 0.5))
+
+    slab = ff.shapes.interval(-0.5, 0.5, 40)
+    found = ff.branch(slab, heating, 300, (1e-8, 2e-6), boundary=ff.Value(300))
+    assert events(found) == near(("fold", 0.87846 * 2e-7), rel=2e-3)
+
+
+@pytest.mark.slow
+def test_a_stirred_reactor_in_kelvins_has_both_folds():
+    """The folds of q exp(u / (1 + u / 5)) = u are at the roots of u = (1 + u / 5)²."""
+
+    def gain(u):
+        return np.exp(u / np.maximum(1 + u / 5, 0.05))
+
+    def reactor(q):
+        return ff.Diffusion(nu=100) + ff.Source(lambda rho: q * gain(rho - 1000) - (rho - 1000))
+
+    found = ff.branch(ff.shapes.interval(0, 1, 6), reactor, 1000, (0.2, 0.6))
+    folds = [("fold", u / gain(u)) for u in np.sort(np.roots([1, -15, 25]))]
+    assert events(found) == near(*folds, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_a_hot_spot_that_the_mesh_loses_is_warned_of_in_kelvins():
+    def heating(rate):
+        return HEAT + ff.Source(lambda rho: rate * np.exp(rho - 300))
+
+    options = {"symmetry": "spherical", "boundary": {"right": ff.Value(300)}}
+    with pytest.warns(ff.FemflowWarning, match="not resolved|too fast for the cells"):
+        found = ff.branch(LINE, heating, 300, (1, 4), **options)
+    assert events(found)[:1] == near(("fold", 3.322), rel=5e-3)
+
+
+@pytest.mark.slow
+def test_a_range_whose_far_end_would_overflow():
+    found = ff.branch(LINE, bratu, 0, (0, 1e4), boundary=LETHAL)
+    assert events(found) == near(("fold", 3.51383), rel=2e-3)
+
+
+def test_a_branch_that_cannot_leave_its_first_parameter_says_so():
+    def growing(rate):
+        return HEAT + ff.Source(lambda rho: rate * rho * (1 - rho))
+
+    with pytest.warns(ff.FemflowWarning, match="has stayed at the parameter 0"):
+        ff.branch(ff.shapes.interval(0, 1, 10), growing, 0.5, (0, 1))
