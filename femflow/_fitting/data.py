@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from .. import _checks
 from .._compiled import Array
 from .._errors import InputError
 from .derivatives import Limits
-from .model import Outcome, Parameters, describe
+from .model import Outcome, Parameters, describe, labels_of
 
 
 class Data:
@@ -21,6 +22,7 @@ class Data:
 
     def __init__(self, data: Any, sigma: Any, parameter_count: int) -> None:
         self.values = _checks.real_array("data", _unmasked(data))
+        self._labels = labels_of(data)
         self.used = np.ones(self.values.shape, bool)
         if isinstance(data, list | tuple | np.ma.MaskedArray):
             self.used = ~np.ma.getmaskarray(np.ma.asarray(data))
@@ -60,6 +62,12 @@ class Data:
                 f"data has shape {self.values.shape}, but the model gives {first.values.shape}. "
                 "Make the model give one value for each measurement, in the same layout."
             )
+        for ours, theirs in zip(self._labels, first.labels):
+            if ours != theirs and set(ours) == set(theirs):
+                raise InputError(
+                    f"data has the labels {ours!r:.80}, but the model gives {theirs!r:.80}. Values "
+                    "are matched by their places, so put both in one order, as with reindex_like."
+                )
         if (is_bad := self.used & ~np.isfinite(first.values)).any():
             raise InputError(
                 f"At the guess {describe(first.parameters)} the model gives "
@@ -75,6 +83,11 @@ class Data:
         """Give the weighted residuals of an ``outcome``."""
         return self.weighted(np.asarray(outcome.values - self.values))
 
+    def gains(self, old: Outcome, new: Outcome) -> bool:
+        """Say whether a ``new`` outcome fits better than an ``old`` one, by more than chance."""
+        before, after = (float(np.sum(self.misfit(each) ** 2)) for each in (old, new))
+        return before - after > after / self.count
+
     def variance(self, outcome: Outcome, parameter_count: int) -> float:
         """Give the variance of the weighted data that an ``outcome``'s residuals suggest."""
         freedom = self.count - parameter_count
@@ -82,6 +95,10 @@ class Data:
 
 
 def _unmasked(values: Any) -> Any:
+    if labels_of(values):  # pandas gives objects for its own types of number
+        with suppress(TypeError, ValueError):
+            if np.asarray(values).dtype == object:
+                return values.to_numpy(dtype=float, na_value=np.nan)
     return values.data if isinstance(values, np.ma.MaskedArray) else values
 
 

@@ -28,6 +28,12 @@ _MOST_CUTS = 3  # of the step by ten, before noise is blamed
 _FROM_ZERO, _RISE, _MOST_RISES = 1e-20, 1e9, 6
 _ROUNDING = 1e-15
 _ROUGH = 0.1  # the share of the first difference from which the second is warned of
+_WIDEST = 0.5  # the step, as a share of the parameter, over which stairs are last looked for
+_OUTWARD = 1e3  # the rise of a step that is longer than its parameter
+_STAIRS = (
+    "A jump in the data is felt only as it passes a point of the mesh. If the parameter moves one, "
+    "spread that over a cell or two, as with tanh."
+)
 
 Limits = tuple[float, float]
 UNLIMITED: Limits = (-math.inf, math.inf)
@@ -36,13 +42,19 @@ UNLIMITED: Limits = (-math.inf, math.inf)
 class Quotient(NamedTuple):
     """A ``slope`` from differences over this ``step``.
 
-    ``first`` and ``second`` are the norms of h f′ and h² f″, over that of the values f.
+    ``first`` and ``second`` are the norms of h f′ and h² f″, over that of the values f. A model
+    that is flat near the point, and changes further off, has the ``tread`` over which it changes.
     """
 
     slope: Array
     step: float
     first: float
     second: float
+    tread: float = 0.0
+
+    @property
+    def is_flat(self) -> bool:
+        return self.first < _ROUNDING and self.second < _FAINT
 
     @property
     def change(self) -> float:
@@ -87,7 +99,7 @@ def derivatives(
     caller = Model(model, list(point), executor)
     base = caller(point)
     found = quotients(caller, base, first_steps(point), {})
-    for message in (*base.warnings, *doubts(found)):
+    for message in (*base.warnings, *doubts(found), *_of_no_effect(found, base)):
         warn(message)
     return {name: quotient.slope for name, quotient in found.items()}
 
@@ -123,16 +135,43 @@ def quotients(
 
 def doubts(found: Mapping[str, Quotient]) -> list[str]:
     """Give a warning of each slope for which no step gave smooth differences."""
+    messages = []
+    for name, quotient in found.items():
+        if quotient.tread:
+            messages.append(
+                f"The derivative in {name} may be wrong, because the model changes over a step of "
+                f"{quotient.tread:.2g}, but not at all over a short one. {_STAIRS}"
+            )
+        elif quotient.bend > _ROUGH:
+            messages.append(
+                f"The derivative in {name} may be wrong, because the model is not smooth in it: "
+                f"over the best step, {quotient.step:.2g}, its slope changes by "
+                f"{min(quotient.bend, 9.99):.0%}. Make the mesh outside the model, and let no jump "
+                "in the data move with this parameter."
+            )
+    return messages
+
+
+def _of_no_effect(found: Mapping[str, Quotient], base: Outcome) -> list[str]:
+    """Give a warning of each parameter that the runs of the ``base`` have not felt at all."""
     return [
-        f"The derivative in {name} may be wrong, because the model is not smooth in it: over the "
-        f"best step, {quotient.step:.2g}, its slope changes by {min(quotient.bend, 9.99):.0%}. "
-        "Make the mesh outside the model, and let no jump in the data move with this parameter."
+        f"The model does not change at all with {name}, which is right only if that has no effect "
+        f"here. {_STAIRS}"
         for name, quotient in found.items()
-        if quotient.bend > _ROUGH
+        if quotient.is_flat and not quotient.tread and base.scripts
     ]
 
 
 def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
+    """Give the slope over a short step, or if the runs do not feel that at all, over a long one."""
+    found = yield from _straightest(base, name, step, limits)
+    if found.is_flat and base.scripts and base.parameters[name]:
+        with suppress(SolverError):
+            return (yield from _over_stairs(base, name, found, limits))
+    return found
+
+
+def _straightest(base: Outcome, name: str, step: float, limits: Limits) -> Search:
     """Find a step over which the model is nearly straight, and give the slope over that.
 
     A step that changes nothing is lengthened. One that fails or bends is shortened, and if that
@@ -141,6 +180,8 @@ def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
     size, quarter = abs(base.parameters[name]), (limits[1] - limits[0]) / 4
     longest = min(_LONGEST * size or math.inf, quarter)
     first = yield from _first_quotient(base, name, min(step, quarter), limits)
+    if not size and _FAINT <= first.second < _LARGE:
+        first = yield from _above_noise(base, name, first, limits)
     with suppress(SolverError):
         for _ in range(_MOST_RISES):
             is_idle = not size and first.change < _ROUNDING and first.step > STEP
@@ -151,6 +192,8 @@ def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
             if size and longer.bend > _STRAIGHT:  # it reaches to something far away
                 break
             first = longer
+    if size and first.change < _FAINT and first.step >= longest:
+        first = yield from _outward(base, name, first, limits)
     tried, cuts = [first], 0
     with suppress(SolverError):
         while (last := tried[-1]).bend > _STRAIGHT and cuts < _MOST_CUTS:
@@ -163,6 +206,59 @@ def _search(base: Outcome, name: str, step: float, limits: Limits) -> Search:
             if tried[-1].bend > _STRAIGHT and step <= 1.001 * longest:
                 tried.append((yield from _quotient(base, name, step, limits)))
     return min(tried, key=lambda each: each.bend)
+
+
+def _over_stairs(base: Outcome, name: str, flat: Quotient, limits: Limits) -> Search:
+    """Give the mean slope over a long step, of a model that is ``flat`` over a short one.
+
+    If it changes on one side only, it may be truly flat here, and the slope stays zero.
+    """
+    felt = []
+    for share in (_LONGEST, _WIDEST):
+        step = min(share * abs(base.parameters[name]), (limits[1] - limits[0]) / 4)
+        if (wide := (yield from _quotient(base, name, step, limits))).change >= _FAINT:
+            felt.append(wide)
+            if wide.bend < _ROUGH:
+                break
+    if not felt:
+        return flat
+    best = min(felt, key=lambda each: each.bend)
+    return (best if best.bend < 1 else flat)._replace(tread=best.step)
+
+
+def _above_noise(base: Outcome, name: str, first: Quotient, limits: Limits) -> Search:
+    """Lengthen the ``first`` step from 0, until the change drowns its second difference.
+
+    A term that is not quite zero may make a run take other steps, and so differ by its error.
+    """
+    found, quarter = first, (limits[1] - limits[0]) / 4
+    with suppress(SolverError):
+        for _ in range(_MOST_RISES):
+            is_idle = found.first < _ROUNDING and found.step > STEP
+            if found.bend <= _STRAIGHT or found.second > 10 * first.second or is_idle:
+                break
+            wanted = min(_LARGE, 2 * first.second / _STRAIGHT)
+            if (factor := min(_RISE, wanted / (found.first or _ROUNDING))) < 2:
+                break
+            found = yield from _quotient(base, name, min(factor * found.step, quarter), limits)
+    return found
+
+
+def _outward(base: Outcome, name: str, faint: Quotient, limits: Limits) -> Search:
+    """Lengthen a ``faint`` step past its parameter's size, for as long as the model stays straight.
+
+    A parameter may be far smaller than the scale on which it acts. It keeps its sign.
+    """
+    is_positive = base.parameters[name] > 0
+    side = (max(limits[0], 0.0), limits[1]) if is_positive else (limits[0], min(limits[1], 0.0))
+    with suppress(SolverError):
+        for _ in range(_MOST_RISES):
+            longer = yield from _quotient(base, name, _OUTWARD * faint.step, side)
+            if not longer.second < _STRAIGHT * longer.first:
+                break
+            if (faint := longer).change >= _FAINT:
+                break
+    return faint
 
 
 def _first_quotient(base: Outcome, name: str, step: float, limits: Limits) -> Search:

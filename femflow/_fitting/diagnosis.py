@@ -22,8 +22,8 @@ _COMPARABLE = 0.5  # the mesh's error over the residuals, from which it may be m
 def of_search(last: Linearised, has_converged: bool) -> Iterator[str]:
     """Warn if the search has not reached a minimum, or if the residuals cannot be the noise."""
     freedom = last.data.count - len(last.point)
-    residual, size = _rms(last.residuals), _rms(last.data.weighted(last.data.values))
-    if not has_converged or (residual > 1e-3 * size and last.distance_to_minimum() > 3):
+    # By the residuals' own scatter, no minimum is more than √freedom standard errors away.
+    if not has_converged or last.is_short_of_minimum(min(3, max(freedom, 1) ** 0.5 / 2), 1e-3):
         yield (
             "The fit has not converged: the misfit still falls beyond its last point, where the "
             "model fails or is not smooth, or the trials ran out. Start again from these "
@@ -44,11 +44,15 @@ def of_search(last: Linearised, has_converged: bool) -> Iterator[str]:
 
 
 def of_parameters(
-    last: Linearised, variables: Mapping[str, Variable], bounds: Mapping[str, Limits]
+    last: Linearised,
+    variables: Mapping[str, Variable],
+    guess: Mapping[str, float],
+    bounds: Mapping[str, Limits],
 ) -> Iterator[str]:
     """Warn of parameters that end on a bound, and of those that the data do not determine."""
     errors = np.sqrt(np.diag(last.covariance))
     wanted = last.point + last.shift(last.residuals)
+    descent = -last.residuals @ last.jacobian
     entangled = []
     for k, (name, variable) in enumerate(variables.items()):
         value, (low, high) = last.point[k], variable.limits
@@ -58,7 +62,9 @@ def of_parameters(
         )
         bound = low if value - low <= high - value else high
         gap = abs(value - bound)
-        is_near = gap < 1e-3 * max(scale, abs(variable.guess - bound)) or gap < 0.1 * alone < np.inf
+        first_gap = abs(guess[name] - bound)
+        is_near = gap < 1e-3 * max(scale, first_gap) or gap < 0.1 * alone < np.inf
+        is_near &= gap <= first_gap + 0.1 * scale and descent[k] * (bound - value) >= 0
         if math.isfinite(bound) and (
             gap < 1e-6 * scale or (is_near and not low < wanted[k] < high)
         ):

@@ -10,16 +10,17 @@ from scipy.optimize import least_squares
 from .._compiled import Array
 from .._errors import attach, warn
 from .._progress import progress_bar
-from . import derivatives, diagnosis
+from . import derivatives, diagnosis, plateau
 from .data import Data, bounds_of
 from .derivatives import STEP, Limits
-from .model import FAILURES, Model, Outcome, Parameters, check_like, parameters_of
+from .model import FAILURES, Model, Outcome, Parameters, check_like, describe, parameters_of
 from .result import Fit
 from .statistics import Linearised
 from .variables import Variable, limits_of
 
 _NEAR = 0.02  # within this change of each variable, a trial repeats the runs of an earlier one
 _SETTLED = 0.05  # the search ends once its next step is this share of a standard error
+_MOST_ROUNDS = 6  # of the search, each of which has gained on the last
 _MOST_TRIALS = 50, 25  # the limit on trial points: so many, and so many more for each parameter
 
 
@@ -67,7 +68,12 @@ def fit(
     measured = Data(data, sigma, len(start))
     with progress_bar(progress, unit="run", desc="Fitting") as bar:
         caller = Model(model, list(start), executor, bar.update)
-        measured.check(first := caller(start))
+        try:
+            first = caller(start)
+        except FAILURES as failure:
+            failure.add_note(f"This was at the guess {describe(start)}. Another may avoid it.")
+            raise
+        measured.check(first)
         search = _Search(caller, measured, first, bar.set_postfix_str)
         try:
             result = search.complete(limits)
@@ -96,33 +102,46 @@ class _Search:
         self, model: Model, data: Data, first: Outcome, show: Callable[[str], Any]
     ) -> None:
         self.model, self.data, self.show = model, data, show
-        self.best = self._first = first
+        self.best = first
         self.linearised: Linearised | None = None
         self._origin = first.parameters  # where the runs that ``best`` repeats made their choices
         self._has_failed = False  # whether the last trial was no better
-        self._unit = float(np.linalg.norm(data.misfit(first))) or 1.0
+        self._unit = 1.0  # the norm of the residuals at the start of SciPy's search
 
     def complete(self, bounds: Mapping[str, Limits]) -> Fit:
-        """Search to the end, and give the fit with all that is doubtful about it."""
+        """Search to the end, and give the fit with all that is doubtful about it.
+
+        The variables suit the point at which they were chosen. So a search that stalls short of a
+        minimum, or is taken off a plateau, starts again with new ones.
+        """
         guess = self.best.parameters
         limits = {name: limits_of(value, bounds.get(name)) for name, value in guess.items()}
         found = derivatives.quotients(self.model, self.best, derivatives.first_steps(guess), limits)
-        first = self._linearise([quotient.slope for quotient in found.values()], limits)
-        self.variables = {
-            name: Variable.of(guess[name], bounds.get(name), found[name], reach)
-            for name, reach in zip(guess, first.reaches())
-        }
-        has_converged = self._minimise()
-        if self.best is not self._first:
-            point = self.best.parameters
-            steps = {name: each.step_at(point[name]) for name, each in self.variables.items()}
-            found = derivatives.quotients(self.model, self.best, steps, limits)
         last = self._linearise([quotient.slope for quotient in found.values()], limits)
+        for _ in range(_MOST_ROUNDS):
+            start = self.best
+            self.variables = {
+                name: Variable.of(value, limits[name], found[name], reach)
+                for (name, value), reach in zip(start.parameters.items(), last.reaches())
+            }
+            has_converged = self._minimise()
+            if self.best is not start:
+                point = self.best.parameters
+                steps = {name: each.step_at(point[name]) for name, each in self.variables.items()}
+                found = derivatives.quotients(self.model, self.best, steps, limits)
+            last = self._linearise([quotient.slope for quotient in found.values()], limits)
+            if (better := plateau.way_off(last, self.model)) is not None:
+                self.best, self._origin, has_converged = better, better.parameters, False
+            elif not (last.is_short_of_minimum(0.5, 1e-5) and self.data.gains(start, self.best)):
+                break
+            steps = derivatives.first_steps(self.best.parameters)
+            found = derivatives.quotients(self.model, self.best, steps, limits)
+            last = self._linearise([quotient.slope for quotient in found.values()], limits)
         messages = [
             *self.best.warnings,
             *derivatives.doubts(found),
             *diagnosis.of_search(last, has_converged),
-            *diagnosis.of_parameters(last, self.variables, bounds),
+            *diagnosis.of_parameters(last, self.variables, guess, bounds),
             *diagnosis.of_mesh(last, self.model),
         ]
         return Fit(self.data, self.best, last.covariance, messages)
@@ -138,7 +157,8 @@ class _Search:
 
     def _minimise(self) -> bool:
         """Run SciPy's search, and say whether it ended before its limit of trials."""
-        count = len(self.variables)
+        count, self._has_failed = len(self.variables), False
+        self._unit = float(np.linalg.norm(self.data.misfit(self.best))) or 1.0
         bounds = np.array([[*map(each.at, each.limits)] for each in self.variables.values()])
         with suppress(_Settled), np.errstate(invalid="ignore", divide="ignore"):
             result = least_squares(

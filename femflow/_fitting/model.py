@@ -20,17 +20,25 @@ FAILURES = FemflowError, ArithmeticError  # the errors that other values of the 
 class Outcome(NamedTuple):
     """A model's ``values`` at some ``parameters``, with the ``scripts`` of its runs.
 
-    Its ``warnings`` have been held back, as most calls are only trials.
+    Its ``warnings`` have been held back, as most calls are only trials. If the model gives a table
+    from pandas, ``labels`` has those of each axis.
     """
 
     parameters: Parameters
     values: Array
     scripts: tuple[Script, ...]
     warnings: list[str]
+    labels: tuple[list[Any], ...] = ()
+
+
+def labels_of(table: Any) -> tuple[list[Any], ...]:
+    """Give the labels along each axis of a pandas ``table``, or none for anything else."""
+    return tuple(map(list, table.axes)) if hasattr(table, "iloc") else ()
 
 
 def parameters_of(name: str, given: Any) -> Parameters:
     """Give the user's argument ``name`` as a dict of finite numbers, or raise ``InputError``."""
+    given = given.to_dict() if len(labels_of(given)) == 1 else given
     if not (isinstance(given, Mapping) and given and all(isinstance(key, str) for key in given)):
         raise InputError(
             f"{name} is {given!r:.80}. Give a dict of numbers by the names of the model's "
@@ -125,7 +133,7 @@ def _called(
             'solution.probes["well"](times) or solution.final.density_at(points).'
         )
     values = np.array(_checks.real_array("The model's result", result))
-    return Outcome(parameters, values, tuple(study.recorded), list(warnings))
+    return Outcome(parameters, values, tuple(study.recorded), list(warnings), labels_of(result))
 
 
 def _values_near(

@@ -91,10 +91,21 @@ class Linearised(NamedTuple):
         variance = min(self.variance, self.scatter, float(np.sum(self.residuals**2)))
         return float(change) / math.sqrt(variance) if variance else 0.0
 
-    def distance_to_minimum(self) -> float:
-        """Give the ``distance`` of Gauss and Newton's step, within the limits."""
+    def step_to_minimum(self) -> Array:
+        """Give Gauss and Newton's step, within the limits."""
         unit = self._lengths / (np.linalg.norm(self.residuals) or 1.0)
         room = (np.array(list(self.limits.values())).T - self.point) * unit
         misfit = self.residuals / (np.linalg.norm(self.residuals) or 1.0)
-        step = lsq_linear(self.jacobian / self._lengths, -misfit, room, method="bvls").x / unit
-        return self.distance(dict(zip(self.limits, self.point + step)))
+        return lsq_linear(self.jacobian / self._lengths, -misfit, room, method="bvls").x / unit
+
+    def distance_to_minimum(self) -> float:
+        """Give the ``distance`` of Gauss and Newton's step."""
+        return self.distance(dict(zip(self.limits, self.point + self.step_to_minimum())))
+
+    def is_short_of_minimum(self, distance: float, share: float) -> bool:
+        """Say whether the minimum is over a ``distance`` away, and over a ``share`` of a parameter.
+
+        The share keeps data that have no noise from asking for more digits than the model has.
+        """
+        is_far = (np.abs(self.step_to_minimum()) > share * np.abs(self.point)).any()
+        return bool(is_far and self.distance_to_minimum() > distance)

@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 from .derivatives import STEP, Limits, Quotient
 
+_LONGEST = 0.5  # the longest step of a difference in z
+_SHORTEST = 1e-10  # the shortest in p, as a share of it
+
 
 class Variable(NamedTuple):
     """A parameter p as a function of a variable z, which is 1 at the ``guess``.
@@ -21,21 +24,23 @@ class Variable(NamedTuple):
     step: float
 
     @classmethod
-    def of(
-        cls, guess: float, bounds: Limits | None, quotient: Quotient, reach: float
-    ) -> "Variable":
+    def of(cls, guess: float, limits: Limits, quotient: Quotient, reach: float) -> "Variable":
         """Give the variable of a parameter whose slope at the ``guess`` is this ``quotient``.
 
         Its scale is the guess, or less if the model bends sooner, as it does in a map's coordinate.
-        A guess of 0 has the scale ``reach``, the change that could remove the first residuals.
+        A guess of 0 has the scale ``reach``, the change that could remove the first residuals. So
+        may one that is all but 0 to the model.
         """
-        limits = limits_of(guess, bounds)
         if not guess:
             scale = reach if 0 < reach < math.inf else quotient.step / STEP
-            return cls(guess, scale, False, limits, min(STEP, quotient.step / scale))
+            is_all = quotient.first > 0.5  # the model is 0 too, so the shortest step has served
+            step = STEP if is_all else min(STEP, quotient.step / scale)
+            return cls(guess, scale, False, limits, step)
         scale = min(abs(guess), quotient.step / STEP)
-        is_logarithmic = guess > 0 and (bounds is None or bounds[0] > 0)
-        step = quotient.step / scale
+        is_logarithmic = guess > 0 and limits[0] >= 0
+        if not is_logarithmic and quotient.step > abs(guess) and 0 < reach < math.inf:
+            scale = max(scale, min(reach, quotient.step / STEP))
+        step = min(quotient.step / scale, _LONGEST)
         return cls(guess, scale / guess if is_logarithmic else scale, is_logarithmic, limits, step)
 
     def parameter(self, z: float) -> float:
@@ -57,7 +62,7 @@ class Variable(NamedTuple):
     def step_at(self, p: float) -> float:
         """Give the step in the parameter for differences at ``p``."""
         growth = 1.0 if self.is_logarithmic else max(1.0, abs(self.at(p) - 1))
-        return self.step * self.rate(p) * growth
+        return max(self.step * self.rate(p) * growth, _SHORTEST * abs(p))
 
 
 def limits_of(guess: float, bounds: Limits | None) -> Limits:

@@ -26,6 +26,8 @@ from .._terms.system import System
 from . import deep, drops, open_space, policy
 from .options import Options
 
+FOR_DERIVATIVES = "derivatives are wanted"  # the cause for which a run with a tape is fixed
+
 
 class Meshes:
     """The meshes for a ``system`` on a ``geometry``, with each species' tracers at its ``seeds``.
@@ -80,7 +82,7 @@ class Meshes:
         A run with a ``tape`` takes the fixed mesh if it may, as its steps are the smoothest.
         """
         if tape is not None and self.motion == "auto":
-            known = "derivatives are wanted"
+            known = FOR_DERIVATIVES
         total = starts[0] if difference_in_motion(self.system) else Start.sum_of(starts)
         case = policy.Case(self.system, self.geometry, total.rho0, t_end, total.function)
         if self.options.blow_up_at:

@@ -13,13 +13,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._compiled import Array
-from .._errors import InputError, SolverError, recording, silenced
+from .._errors import InputError, SolverError, recording, silenced, warn
 from .._geometry.domain import Domain
 from .._results.solution import Solution
+from .._stepping.method import AnyState
 from .._stepping.tape import Tape
 from . import accuracy
 from .driver import Callback, Driver
+from .meshes import FOR_DERIVATIVES
 from .problem import Problem
+
+_AT_REST = 1e-12  # a sum of a run's relative changes that is only rounding
+_STOPPED = (
+    "A callback ends a run of the model. That is at one of its steps, so the derivatives miss how "
+    "the time of that end moves. If the result depends on it, find that time from a probe."
+)
+_BLURRED = (
+    "A run of the model blows up on the fixed mesh, which may put that far too early. Give it "
+    'motion="lagrangian", or no callback.'
+)
 
 
 class Goal(NamedTuple):
@@ -44,13 +56,15 @@ class Script(NamedTuple):
     """The choices of one run: the ``cues`` of its steps and meshes, and how it was ``refined``.
 
     The values of its ``probes`` choose the steps that they are interpolated from. ``error`` is the
-    fixed mesh's estimate of its own relative error, or 0 if there is none.
+    fixed mesh's estimate of its own relative error, or 0 if there is none. A run that blows up has
+    no cues, as they would fix the time of its end. One that ``is_free`` chooses its motion too.
     """
 
     cues: tuple[Any, ...] = ()
     probes: dict[str, Array] = {}
     refined: Refined | None = None
     error: float = 0.0
+    is_free: bool = False
 
 
 class Study:
@@ -85,25 +99,43 @@ class Study:
                 options = replace(problem.options, **refined.options)
                 problem = replace(problem, options=options, known=refined.known)
             if self.is_finer:
-                problem, script = _halved(problem), Script()
-            problem = replace(problem, tape=Tape(script.cues))
-            simulation = problem.simulation()
-            solution = Driver(simulation, problem.schedule, None, warnings).complete(
-                callback, False
-            )
+                problem, script = _halved(problem), Script(is_free=script.is_free)
+            problem = replace(problem, tape=None if script.is_free else Tape(script.cues))
+            solution, last = _run(problem, callback)
+            is_blurred = solution.status == "blow-up" and FOR_DERIVATIVES in last.handover
+            if is_blurred and callback is None:  # the moving mesh times a blow-up far better
+                problem = replace(problem, tape=None)
+                solution, last = _run(problem, None)
+            elif is_blurred:
+                warn(_BLURRED)
+            if solution.status == "stopped":
+                warn(_STOPPED)
+            for message in solution.warnings:
+                warn(message)
+        solution.warnings = list(warnings)
         solution.error = refined.error if refined else None
         for name, values in script.probes.items():
             if name in solution.probes:
                 solution.probes[name].follow(values)
-        last = simulation.history.now.state
-        assert last.tape is not None
         probes = {name: record.values for name, record in solution.probes.items()} | script.probes
         error = max((estimate.error for estimate in last.doubts.worst), default=0.0)
-        self.recorded[number] = Script(last.tape.record(), probes, refined, error)
+        # The long steps of a run that stays at rest would hide the growth of a disturbance.
+        is_guide = solution.status != "blow-up" and last.travelled > _AT_REST
+        cues = last.tape.record() if last.tape is not None and is_guide else ()
+        is_free = problem.tape is None
+        self.recorded[number] = Script(cues, probes if cues else {}, refined, error, is_free)
         return solution, problem
 
 
 STUDY: ContextVar[Study | None] = ContextVar("study", default=None)
+
+
+def _run(problem: Problem, callback: Callback | None) -> tuple[Solution, AnyState]:
+    """Give the solution of a ``problem`` and its last state. Its warnings are only kept in it."""
+    with silenced(), recording() as warnings:
+        simulation = problem.simulation()
+        solution = Driver(simulation, problem.schedule, None, warnings).complete(callback, False)
+    return solution, simulation.history.now.state
 
 
 def _refinement(problem: Problem, goal: Goal, earlier: Refined | None) -> Refined:

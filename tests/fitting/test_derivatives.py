@@ -228,3 +228,67 @@ def test_no_output_is_written_or_read_back(tmp_path):
 def test_bad_input(model, parameters, words):
     with pytest.raises(ff.InputError, match=words):
         ff.derivatives(model, parameters)
+
+
+def test_the_place_of_a_jump_is_not_said_in_silence_to_have_no_effect():
+    """The flux through two layers is 1 / (a + 10 (1 − a)), but the mesh feels a only in jumps."""
+
+    def model(a, b):
+        ends = {"left": ff.Value(1), "right": ff.Value(0)}
+        layers = lambda x: np.where(x[0] < a, 1, 0.1)  # noqa: E731
+        run = ff.solve(LINE, ff.Diffusion(), 0, np.inf, mobility=layers, boundary=ends)
+        return run.final.flux("left")
+
+    with pytest.warns(ff.FemflowWarning) as caught:
+        slopes = ff.derivatives(model, {"a": 0.313, "b": 1.0})
+    assert slopes["a"] == pytest.approx(9 / (10 - 9 * 0.313) ** 2, rel=0.3)
+    stairs, idle = (str(each.message) for each in caught)
+    assert "in a may be wrong" in stairs and "not change at all with b" in idle
+
+
+def test_a_callback_that_ends_a_run_is_warned_of():
+    def model(nu):
+        return ff.solve(
+            LINE, ff.Diffusion(nu=nu), cosine, 1, callback=lambda s: s.t > 0.1
+        ).final.energy
+
+    with pytest.warns(ff.FemflowWarning, match="A callback ends a run"):
+        ff.derivatives(model, {"nu": 1.0})
+
+
+@pytest.mark.slow
+def test_the_time_of_a_blow_up():
+    """With twice the diffusivity and the attraction, it comes twice as soon."""
+
+    def model(speed):
+        cells = ff.Diffusion(nu=speed) + ff.Chemotaxis(ff.Field("c"), chi=speed)
+        start = lambda x: 16 * np.exp(-(x[0] ** 2))  # noqa: E731
+        return ff.solve(ff.shapes.interval(0, 6, 60), cells, start, 10, symmetry="axial").final.t
+
+    assert ff.derivatives(model, {"speed": 1.0})["speed"] == pytest.approx(-model(1.0), rel=0.03)
+
+
+def test_a_disturbance_of_an_unstable_state_at_rest():
+    def model(height):
+        cells = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=1), chi=40)
+        start = lambda x: 1 + height * np.cos(np.pi * x[0])  # noqa: E731
+        return ff.solve(LINE, cells, start, 0.2).final.density_at(0.0)
+
+    rate = np.pi**2 * (40 / (1 + np.pi**2) - 1)
+    slope = ff.derivatives(model, {"height": 0.0})["height"]
+    assert slope == pytest.approx(np.exp(0.2 * rate), rel=0.05)
+
+
+@pytest.mark.parametrize("a", [1e-14, -1e-12])
+def test_a_parameter_far_under_the_scale_on_which_it_acts(a):
+    assert ff.derivatives(lambda a: np.exp(3 * a), {"a": a})["a"] == pytest.approx(3, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_the_amplitude_of_a_forcing_that_is_off():
+    def model(q):
+        terms = ff.Diffusion() + ff.Source(lambda rho, t: 1 - rho + q * np.cos(20 * t))
+        return ff.solve(LINE, terms, 2, 10).final.mass
+
+    exact = (np.cos(200) + 20 * np.sin(200)) / 401
+    assert ff.derivatives(model, {"q": 0.0})["q"] == pytest.approx(exact, rel=0.05)

@@ -198,3 +198,63 @@ def test_a_progress_bar(capsys):
 def test_bad_input(changes, words):
     with pytest.raises(ff.InputError, match=words):
         ff.fit(**{"model": line, "data": X, "guess": {"a": 1, "b": 1}} | changes)
+
+
+@pytest.mark.parametrize("bounds", [None, {"D": (0, None), "surface": (0, None)}])
+@pytest.mark.parametrize("factors", [(1e-3, 1), (1e-3, 100), (1, 1e-9), (1e4, 1e-2), (1e4, 1e6)])
+def test_guesses_that_are_decades_out(factors, bounds):
+    data = soaked(**TRUTH) + 40 * noise((2, 24))
+    guess = {name: factor * TRUTH[name] for name, factor in zip(TRUTH, factors)}
+    fit = ff.fit(soaked, data, guess, bounds=bounds)
+    assert fit.parameters == pytest.approx(TRUTH, rel=0.1, abs=0)
+
+
+def test_arrhenius_s_curved_valley():
+    kelvins = np.linspace(300, 330, 10)
+
+    def rates(A, E):
+        return A * np.exp(-E / 8.314 / kelvins)
+
+    data = rates(1e9, 6e4)
+    fit = ff.fit(rates, data, {"A": 1e11, "E": 3e4}, sigma=0.01 * data)
+    assert fit.parameters == pytest.approx({"A": 1e9, "E": 6e4}, rel=1e-2)
+
+
+@pytest.mark.parametrize("guess", [0.0, -1.0])
+def test_guesses_that_say_nothing_of_the_units(guess):
+    data = 1e-12 * (line(-3, -2) + 0.01 * noise(30))
+    fit = ff.fit(lambda b, a: line(a, b), data, {"b": guess, "a": guess})
+    assert list(fit.parameters.values()) == pytest.approx(np.polyfit(X, data, 1), rel=1e-3, abs=0)
+
+
+def test_a_model_that_is_zero_at_a_guess_of_zero():
+    fit = ff.fit(lambda a, b: a + b * (1e3 + X), line(1, 2) + 0.01 * noise(30), {"a": 0, "b": 0})
+    assert fit.parameters["b"] == pytest.approx(2, rel=0.02)
+
+
+def test_a_search_that_is_walled_off_is_warned_of_with_few_data():
+    def model(a):
+        if a > 2:
+            raise ff.SolverError("It blew up.")
+        return a * X[:5]
+
+    with pytest.warns(ff.FemflowWarning, match="has not converged"):
+        ff.fit(model, 2.5 * X[:5], {"a": 1.0})
+
+
+def test_tables_from_pandas():
+    pd = pytest.importorskip("pandas")
+
+    def model(a, b):
+        return pd.DataFrame({"near": line(a, b), "far": line(b, a)})
+
+    data = model(1, 2).convert_dtypes()
+    fit = ff.fit(model, data, pd.Series({"a": 3.0, "b": 3.0}))
+    assert fit.parameters == pytest.approx({"a": 1, "b": 2}, rel=1e-4)
+    with pytest.raises(ff.InputError, match=r"labels \['far', 'near'\].*one order"):
+        ff.fit(model, data[["far", "near"]], fit.parameters)
+
+
+def test_a_failure_at_the_guess_names_it():
+    with pytest.raises(ff.InputError, match="at the guess D = -1, surface = 1"):
+        ff.fit(soaking(), soaked(**TRUTH), {"D": -1, "surface": 1})
