@@ -34,9 +34,11 @@ from .steady import check_balance
 _ANGLE = 0.15  # between successive tangents: steps aim at this, and are rejected at 2.5 times it
 _STRAY = 0.25  # the furthest that Newton's method may move a point, over the step's length
 _KINK = 1e-3  # a step this short may turn by any angle, as one does when a node runs dry
+_WINDOW = 0.1  # the shortest step in which two events that undo each other are looked for
 _SHORTEST = 1e-7
 _MOST_STEPS = 5000
 _GROWTH = 1000.0  # the branch ends once its peak has grown by this factor
+_POWER = 3.0  # growth up to this power of the parameter does not count towards that
 _EMPTY = 0.01  # of the scale: a first peak below this is taken as that much, to judge growth by
 _AT_END = 1e-6  # a parameter that only tends to an end has reached it within this share
 
@@ -67,7 +69,9 @@ class Continuation:
         self.metric = Metric(self.family, station.point, np.zeros(len(self.family.scales)))
         self.spectrum = spectrum_of(station.model, 0, None)
         self._to_crossing = np.inf  # the length at which the next real rate is foreseen to cross
+        self._to_any_crossing = np.inf  # the same for any rate, real or complex
         self._is_in_gap = self._has_leapt = False
+        self._paced = 1.0  # the peak's growth in pace with the parameter, less whole decades
         peak = self._peak(station.point if origin is None else origin)
         self._highest = _GROWTH * max(peak, _EMPTY * self.family.far_scales.max())
 
@@ -78,6 +82,7 @@ class Continuation:
         """Yield the first station, and then each new one until the branch ends."""
         yield Step(self.station, unstable_count(self.spectrum), [])
         for count in range(_MOST_STEPS):
+            longest = self.length
             station, extinction = self._advanced()
             check_balance(station.model.linearisation.problem, self.conserved, station.point[:-1])
             arc = Arc(self.station, station, self.metric)
@@ -87,13 +92,33 @@ class Continuation:
             if has_jumped and arc.length > 10 * _KINK:
                 self.length = arc.length / 4
                 continue
+            # A rate that was to cross and has not done so may have crossed and come back.
+            if not crossings and arc.length > max(1.5 * self._to_any_crossing, _WINDOW):
+                self.length = min(arc.length, longest) / 2
+                continue
             yield Step(station, unstable_count(spectrum), crossings)
+            self._discount_growth(arc)
             self._foresee(arc, spectrum)
             self.station, self.spectrum = station, spectrum
             self.metric = Metric(self.family, station.point, self.metric.largest)
             if self._has_ended() or (count > 4 and self._returns_on(arc)):
                 return
         raise NoConvergence(f"it has not left its range in {_MOST_STEPS} steps")
+
+    def _discount_growth(self, arc: Arc) -> None:
+        """Note if the peak only keeps pace with the parameter on an ``arc``.
+
+        Such growth is bounded within the range, unless the parameter is on its way to zero. So
+        whole decades of it do not count towards the growth that ends the branch.
+        """
+        before, after = (self._peak(end.point) for end in (arc.first, arc.last))
+        pace = np.log(np.abs(np.divide(arc.last.parameter, arc.first.parameter)))
+        pace = abs(pace) if self.family.ends[0] * self.family.ends[1] > 0 else pace
+        if before and 0 < np.log(after / before) <= _POWER * pace:
+            self._paced *= after / before
+        while self._paced >= 10:
+            self._paced /= 10
+            self._highest = max(self._highest, min(10 * self._highest, _GROWTH * after))
 
     def _foresee(self, arc: Arc, spectrum: Spectrum) -> None:
         """Extrapolate the real rates along the last ``arc``, which ends with this ``spectrum``.
@@ -104,6 +129,7 @@ class Continuation:
         count = min(len(self.spectrum.rates), len(spectrum.rates))
         old, new = self.spectrum.rates[:count], spectrum.rates[:count]
         steps = new.real / (old.real - new.real)
+        self._to_any_crossing = arc.length * steps[steps > 0].min(initial=np.inf)
         steps = np.append(np.where((new.imag == 0) & (steps > 0), steps, np.inf), np.inf)
         first = int(steps.argmin())
         self._to_crossing, self._is_in_gap = arc.length * steps[first], False

@@ -1,7 +1,8 @@
 """The equation of each value of a parameter, on one fixed mesh, from the user's arguments."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from .._errors import InputError, silenced
 from .._fixed import start
 from .._fixed.method import FixedMesh, FixedSetup
 from .._fixed.problem import DiscreteProblem
+from .._functions import Undefined
 from .._geometry.domain import Mesh, from_skfem
 from .._geometry.walls import WALL
 from .._results.state import State
@@ -20,6 +22,7 @@ from .._run.problem import Problem
 from .._run.simulation import Simulation
 from .._run.statement import Energies
 from .._solve import centred
+from .._stepping.discretisation import StepFailed
 from .._stepping.linear import General
 from .._stepping.schemes import SCHEMES
 from .._terms.equation import Equation, Scales
@@ -28,6 +31,7 @@ from .._terms.system import System
 from .symmetry import Symmetries
 
 OPTIONS = ("boundary", "mobility", "degree", "symmetry", "storage", "corner_angle", "motion")
+_LEVELS = 10.0 ** np.arange(-40, 41)  # the densities at which an empty species is tried
 _TOL = 1e-2  # of the steps of a run that is only to come near a steady state
 
 
@@ -147,6 +151,10 @@ class Family:
             level = _saturation(self._unscaled(self.samples[len(self.samples) // 2]).first, self)
             self.scales = last = [self.scales[0]._replace(density=level)]
         self.far_scales = np.array([max(a.density, b.density) for a, b in zip(self.scales, last)])
+        for k in np.flatnonzero(peaks == 0).tolist() if len(peaks) > 1 else ():
+            if not self.scales[k].fed and (found := _saturation_among(self, rho, k)):
+                self.scales[k], self.far_scales[k] = self.scales[k]._replace(density=found), found
+                self._problems.clear()
 
     def rescale(self, densities: Array) -> None:
         """Take these ``densities`` as the species' scales, in place of those of the guess."""
@@ -202,9 +210,27 @@ def _saturation(equation: Equation, family: Family) -> float:
     A species that starts empty and is not fed has nothing else to tell its units.
     """
     x = places(family.geometry)[:, ::20]
-    levels = 10.0 ** np.arange(-40, 41)
+    sources = (equation.source_at(x, 0.0, np.full(x.shape[1], level)) for level in _LEVELS)
     with np.errstate(all="ignore"):
-        sources = (equation.source_at(x, 0.0, np.full(x.shape[1], level)) for level in levels)
-        growth = np.array([np.mean(source) for source in sources]) / levels
-    is_bent = ~(np.abs(growth - growth[0]) <= 0.3 * abs(growth[0]))
-    return float(levels[is_bent.argmax()]) if is_bent[2:].any() and not is_bent[1] else 1.0
+        return _first_bend(map(np.mean, sources)) or 1.0
+
+
+def _saturation_among(family: Family, rho: Array, k: int) -> float | None:
+    """Give the like density for the empty species ``k``, while the others are as in ``rho``."""
+    problem = family.problem(family.samples[len(family.samples) // 2], rho.ravel())
+    filled = (rho + level * (np.arange(len(rho)) == k)[:, None] for level in _LEVELS)
+    with suppress(Undefined, StepFailed):
+        return _first_bend(
+            np.mean(problem.rates(y.ravel(), 0.0).species[k].produced) for y in filled
+        )
+    return None
+
+
+def _first_bend(gains: Iterable[Any]) -> float | None:
+    """Give the first of the ``_LEVELS`` to which its gain is not in proportion, as the least are."""
+    growths = (gain / level for gain, level in zip(gains, _LEVELS))
+    first = next(growths)
+    for index, growth in enumerate(growths, 1):
+        if not abs(growth - first) <= 0.3 * abs(first):
+            return float(_LEVELS[index]) if index > 1 else None
+    return None

@@ -300,3 +300,42 @@ def test_a_branch_that_cannot_leave_its_first_parameter_says_so():
 
     with pytest.warns(ff.FemflowWarning, match="has stayed at the parameter 0"):
         ff.branch(ff.shapes.interval(0, 1, 10), growing, 0.5, (0, 1))
+
+
+@pytest.mark.slow
+def test_a_trace_species_invades_a_plentiful_one():
+    """It grows at the rate k a − 1, and settles at 10⁻¹² times that."""
+
+    def terms(k):
+        plenty = ff.Source(lambda a, b: 55e3 - a - k * a * b)
+        trace = ff.Source(lambda a, b: k * a * b - b - 1e12 * b**2)
+        return {"a": HEAT + plenty, "b": HEAT + trace}
+
+    found = ff.branch(ff.shapes.interval(0, 1, 10), terms, {"a": 55e3, "b": 0}, (1e-5, 4e-5))
+    assert events(found) == near(("branch", 1 / 55e3), rel=1e-3)
+    last = found.switch(found.events[0]).states[-1]
+    assert last["b"].density.max() == pytest.approx(1.2e-12, rel=1e-3, abs=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", [0, 1e-4])
+def test_growth_in_step_with_the_parameter_does_not_end_a_branch(first):
+    def reactor(q):
+        return ff.Diffusion(nu=100) + ff.Source(lambda rho: q * np.exp(rho / (1 + rho / 5)) - rho)
+
+    found = ff.branch(ff.shapes.interval(0, 1, 6), reactor, 0, (first, 1))
+    folds = [("fold", u * np.exp(-u / (1 + u / 5))) for u in np.sort(np.roots([1, -15, 25]))]
+    assert events(found) == near(*folds, rel=1e-3) and found.parameters[-1] == 1
+
+
+@pytest.mark.slow
+def test_a_window_of_instability_that_is_narrower_than_a_step():
+    """Turing's mode cos πx grows between the roots of 8q² − (8B − 12) q + 4, with q = π² D."""
+
+    def brusselator(D):
+        u = ff.Diffusion(nu=D) + ff.Source(lambda u, v: 2 - 3.95 * u + u**2 * v)
+        return {"u": u, "v": ff.Diffusion(nu=8 * D) + ff.Source(lambda u, v: 2.95 * u - u**2 * v)}
+
+    found = ff.branch(LINE, brusselator, {"u": 2, "v": 1.5}, (0.04, 1000))
+    edges = np.sort(np.roots([8, 12 - 8 * 2.95, 4])) / PI**2
+    assert events(found) == near(*(("branch", edge) for edge in edges), rel=5e-3)
