@@ -227,7 +227,7 @@ def _saturation_among(family: Family, rho: Array, k: int) -> float | None:
 
 
 def _first_bend(gains: Iterable[Any]) -> float | None:
-    """Give the first of the ``_LEVELS`` to which its gain is not in proportion, as the least are."""
+    """Give the first of the ``_LEVELS`` at which the ``gains`` cease to be in proportion."""
     growths = (gain / level for gain, level in zip(gains, _LEVELS))
     first = next(growths)
     for index, growth in enumerate(growths, 1):
