@@ -180,8 +180,6 @@ def _straightest(base: Outcome, name: str, step: float, limits: Limits) -> Searc
     size, quarter = abs(base.parameters[name]), (limits[1] - limits[0]) / 4
     longest = min(_LONGEST * size or math.inf, quarter)
     first = yield from _first_quotient(base, name, min(step, quarter), limits)
-    if not size and _FAINT <= first.second < _LARGE:
-        first = yield from _above_noise(base, name, first, limits)
     with suppress(SolverError):
         for _ in range(_MOST_RISES):
             is_idle = not size and first.change < _ROUNDING and first.step > STEP
@@ -192,6 +190,8 @@ def _straightest(base: Outcome, name: str, step: float, limits: Limits) -> Searc
             if size and longer.bend > _STRAIGHT:  # it reaches to something far away
                 break
             first = longer
+    if not size and first.change < _LARGE:
+        first = yield from _above_noise(base, name, first, limits)
     if size and first.change < _FAINT and first.step >= longest:
         first = yield from _outward(base, name, first, limits)
     tried, cuts = [first], 0
@@ -227,20 +227,22 @@ def _over_stairs(base: Outcome, name: str, flat: Quotient, limits: Limits) -> Se
 
 
 def _above_noise(base: Outcome, name: str, first: Quotient, limits: Limits) -> Search:
-    """Lengthen the ``first`` step from 0, until the change drowns its second difference.
+    """Lengthen the ``first`` step from 0, for as long as its second difference is only noise.
 
-    A term that is not quite zero may make a run take other steps, and so differ by its error.
+    A term that is not quite zero may make a run take other steps, and so differ by its error. Such
+    a difference does not grow with the step. The first rise is short, in case this one does.
     """
-    found, quarter = first, (limits[1] - limits[0]) / 4
+    found, rise, quarter = first, _OUTWARD, (limits[1] - limits[0]) / 4
     with suppress(SolverError):
         for _ in range(_MOST_RISES):
             is_idle = found.first < _ROUNDING and found.step > STEP
-            if found.bend <= _STRAIGHT or found.second > 10 * first.second or is_idle:
+            factor = min(rise, _LARGE / (found.first or _ROUNDING))
+            if found.bend <= _STRAIGHT or is_idle or factor < 2:
                 break
-            wanted = min(_LARGE, 2 * first.second / _STRAIGHT)
-            if (factor := min(_RISE, wanted / (found.first or _ROUNDING))) < 2:
+            longer = yield from _quotient(base, name, min(factor * found.step, quarter), limits)
+            if longer.second > factor * found.second / 2:
                 break
-            found = yield from _quotient(base, name, min(factor * found.step, quarter), limits)
+            found, rise = longer, _RISE
     return found
 
 

@@ -272,7 +272,7 @@ def test_a_disturbance_of_an_unstable_state_at_rest():
     def model(height):
         cells = ff.Diffusion() + ff.Chemotaxis(ff.Field("c", decay=1), chi=40)
         start = lambda x: 1 + height * np.cos(np.pi * x[0])  # noqa: E731
-        return ff.solve(LINE, cells, start, 0.2).final.density_at(0.0)
+        return ff.solve(ff.shapes.interval(0, 1, 40), cells, start, 0.2).final.density_at(0.0)
 
     rate = np.pi**2 * (40 / (1 + np.pi**2) - 1)
     slope = ff.derivatives(model, {"height": 0.0})["height"]
@@ -287,7 +287,8 @@ def test_a_parameter_far_under_the_scale_on_which_it_acts(a):
 @pytest.mark.slow
 def test_the_amplitude_of_a_forcing_that_is_off():
     def model(q):
-        terms = ff.Diffusion() + ff.Source(lambda rho, t: 1 - rho + q * np.cos(20 * t))
+        forcing = ff.Source(lambda t: q * np.cos(20 * t))
+        terms = ff.Diffusion() + ff.Source(lambda rho: 1 - rho) + forcing
         return ff.solve(LINE, terms, 2, 10).final.mass
 
     exact = (np.cos(200) + 20 * np.sin(200)) / 401
