@@ -22,6 +22,7 @@ from .state import Functionals, MapState
 from .weak import WeakPowerLaw
 
 _MARGIN = 1.15  # a safety factor on the highest decay rate, which changes within a step
+_FILTER = 0.8  # the strength of ``_filtered``, which then halves the very finest modes
 _STAGE = Price(1.0, 0.005)  # the cost of a stage per cell, for each dimension past the first
 
 
@@ -58,6 +59,18 @@ class StabilisedSteps:
             )
         return chebyshev.stages(step.dt, _MARGIN * radius, self._worth, step.stages)
 
+    def _filtered(self, change: Array) -> Array:
+        """Give (1 − 0.8 a²) times a forecast ``change`` of the velocity, with a = 1 − L⁻¹ M.
+
+        L is the lumped mass, and M is the true metric. For a smooth mode a is of order h², so that
+        keeps its change. For the finest modes a is up to 4/5. Where it is over 2/3, a mode would
+        grow by up to a tenth in each step if its whole change were forecast.
+        """
+        part = change
+        for _ in range(2):
+            part = self.flow.pattern.multiply(self._excess, part) / self.mass[:, None]
+        return change - _FILTER * part
+
     def step(
         self, step: Step[MapState], velocity: Array, slow: SlowForces, meter: Meter
     ) -> tuple[MapState, int] | None:
@@ -72,9 +85,8 @@ class StabilisedSteps:
             return None
         mean_velocity = schemes.extrapolate(dt, step.past) / dt if step.past else velocity
         force = forecast.force + self.flow.pattern.multiply(self._excess, velocity)
-        rise = forecast.rise + 2 * self.flow.pattern.multiply(
-            self._excess, mean_velocity - velocity
-        )
+        velocity_change = self._filtered(2 * (mean_velocity - velocity))
+        rise = forecast.rise + self.flow.pattern.multiply(self._excess, velocity_change)
         x, contact = start.at.x.copy(), start.contact
         if arrived := contact.arrivals(start.at.x, start.at.x + dt * mean_velocity):
             contact, nodes, hits = arrived

@@ -77,6 +77,14 @@ def test_the_default_takes_steps_with_no_matrix_and_a_named_scheme_does_not(dim,
     assert solution.stats["evaluations"] > 3 * solution.stats["steps"]
 
 
+def test_the_finest_modes_of_a_moving_mesh_do_not_hold_its_steps_back():
+    """At second order, a tenth of the tolerance takes ∛10 times the steps."""
+    problem = ff.shapes.disc(1, size=0.1), ff.Diffusion(2), lambda x: 2 - r2(x), 0.1
+    options = {"boundary": "free", "regularizer": None, "remesh": False}
+    loose, tight = (ff.solve(*problem, tol=tol, **options).stats["steps"] for tol in (1e-5, 1e-6))
+    assert tight / loose == pytest.approx(10 ** (1 / 3), rel=0.3)
+
+
 @pytest.mark.parametrize("count", [2, 7, 90])
 def test_chebyshev_stages_are_stable_and_of_second_order(count):
     z = -np.concatenate([[1e-2], np.linspace(0, 0.65 * (count**2 - 1), 500)])
