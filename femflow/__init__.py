@@ -10,12 +10,14 @@ from ._probe import Probe
 from ._raster import Raster
 from ._reading.read import read_mesh
 from ._results.distance import wasserstein
+from ._results.probes import ProbeRecord
 from ._results.solution import Solution
 from ._results.state import State
 from ._series import TimeSeries
 from ._solve import load, resume, solve
-from ._stability.branch import branch
-from ._stability.modes import modes
+from ._stability.branch import Branch, branch
+from ._stability.events import Event
+from ._stability.modes import Modes, modes
 from ._sweep import sweep
 from ._terms.boundary import Flux, Periodic, Value
 from ._terms.ceiling import Ceiling
@@ -33,12 +35,14 @@ __version__ = "0.1.0"
 _compiling.listen()
 
 __all__ = [
+    "Branch",
     "Ceiling",
     "Charge",
     "Chemotaxis",
     "Diffusion",
     "Drift",
     "Energy",
+    "Event",
     "FemflowError",
     "FemflowWarning",
     "Field",
@@ -48,9 +52,11 @@ __all__ = [
     "Interaction",
     "InternalEnergy",
     "Laplacian",
+    "Modes",
     "Periodic",
     "Potential",
     "Probe",
+    "ProbeRecord",
     "Raster",
     "Solution",
     "SolverError",

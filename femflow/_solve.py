@@ -80,19 +80,20 @@ def solve(
             species, a dict of these by their names.
         density: A function of points (d, n), a ``Raster``, a number, or a value by node or cell.
             Or a ``State`` to go on from, on any mesh that covers its mass: the run keeps that
-            mass, and starts at ``state.t``. With a dict for ``energy``, a dict of these, or a state
-            with the same species.
+            mass, and starts at ``state.t``. For several species, give a dict by their names, or
+            a state that has them all.
         t_end: The time to reach. With ``math.inf`` it runs to the steady state.
-        boundary: ``"wall"`` (no flux; the mesh is the whole domain), ``"free"`` (the mesh is the
-            support, in open space), ``"pinned"`` (x = X), ``Value(g)``, ``Flux(q)``, ``"outflow"``,
-            ``"periodic"``, or a dict of these by boundary name, where ``Periodic(other)`` joins two
-            and a dict by species gives each species a condition. Boundaries not named are walls.
+        boundary: One kind of boundary, or a dict of kinds by the names in ``mesh.boundaries``,
+            where any that is left out is a wall. No mass crosses a ``"wall"``, or a ``"pinned"``
+            one, whose nodes cannot slide. A ``"free"`` boundary is the edge of the support, in open
+            space. The other kinds are ``Value(g)``, ``Flux(q)``, ``"outflow"``, ``"periodic"`` and
+            ``Periodic(other)``. Within the dict, a dict by species gives each its own kind.
         scheme: ``"bdf2"``, ``"euler"``, ``"crank-nicolson"``, ``"explicit"``, or ``"auto"``:
             BDF, or a stabilised explicit step wherever that is the cheaper.
         dt: A fixed step, or None for steps that meet ``tol``. An implicit step that fails is still
             split.
         tol: The relative error allowed in a step, from 1e-12 to under 1. By default it follows the
-            size of what changes, and the mesh's own error. Beside a ``dt`` it chooses no steps.
+            size of what changes, and the mesh's own error. It does not shorten a fixed ``dt``.
         regularizer: ``"auto"``, None, a ``Laplacian``, or a drag of your own: a scikit-fem
             ``BilinearForm`` on vector P1 elements, in which ``w.rho0`` is the reference density.
         remesh: False keeps one connectivity throughout.
@@ -104,6 +105,7 @@ def solve(
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
         max_nodes: The most nodes that a new mesh may have, which must be 20 or more. By default
             it is 15% more than ``mesh`` has, and at least 400 in 1D, 2,000 in 2D and 12,000 in 3D.
+            With ``accuracy`` it limits the refinement instead, and its default is far higher.
         corner_angle: A wall has a corner where it turns by more than this many degrees, from 0 to
             89, and is smooth elsewhere. By default 35, and a polygon's milder vertices count too.
         motion: ``"lagrangian"`` (the mesh moves with the mass), ``"fixed"`` (mass flows along the
@@ -113,7 +115,7 @@ def solve(
             ``t``, ``rho`` and ``grad_rho``, which is ∇ρ, (d, n). It may also be a dict of these by
             species.
         accuracy: The relative L¹ error to reach at ``t_end``, by refining the mesh and the steps.
-            The estimate is the solution's ``error``. ``max_nodes`` limits the refinement.
+            The estimate is the solution's ``error``.
         degree: The degree of the fixed mesh's elements: 1, 2, or except in 3D, 3. Above 1 the mesh
             is fixed, and smooth solutions need far fewer cells. By default it is 1, but with
             ``accuracy`` it suits the solution.
@@ -128,15 +130,15 @@ def solve(
         blow_up_at: A density. A run that can blow up goes on until its peak passes that, and the
             moving mesh is graded towards the peak all the way. By default such a run ends once its
             time of blow-up is known, after a rise of a few thousandfold.
-        probes: A dict of points or of ``Probe``s, by names of your choice. Each is measured after
-            every step, and the solution has their records as its ``probes``.
+        probes: A dict with a point or a ``Probe`` for each name of your choice. Each is measured
+            after every step, and the solution has their records as its ``probes``.
 
     Returns:
         The ``Solution``, with its saved states and its history.
 
     Raises:
-        InputError: An argument cannot be used. Unless a function fails only on the way, nothing
-            has been written.
+        InputError: An argument cannot be used. This comes before anything is written, unless one of
+            your functions fails only later in the run.
         SolverError: The run cannot go on. Its ``solution`` is the run so far, and so is that of
             any other exception that ends it, Ctrl-C included.
 

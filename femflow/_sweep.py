@@ -45,7 +45,7 @@ def sweep(
 
     A run that raises, or whose process dies, has the exception in place of its result. If the
     sweep itself is interrupted, the exception has ``results``, with None for each unfinished run.
-    The runs' ``FemflowWarning``s are given again here, at the end.
+    Each ``FemflowWarning`` of the runs is given again here, at the end.
 
     Args:
         function: Any function, a lambda or one from a notebook included.

@@ -8,10 +8,6 @@ from docutils import nodes
 from sphinx.addnodes import pending_xref
 
 import femflow as ff
-from femflow._results.probes import ProbeRecord
-from femflow._stability.branch import Branch
-from femflow._stability.events import Event
-from femflow._stability.modes import Modes
 
 from .contents import toctree
 
@@ -24,21 +20,17 @@ _PUBLIC = {
 }
 # Users get these from femflow, and so need their members but not their constructors.
 _RESULTS = "Solution", "State", "Fit", "Modes", "Branch", "Event", "ProbeRecord"
-_PAGES = _PUBLIC | {
-    f"{result.__module__}.{result.__name__}": result
-    for result in (Branch, Event, Modes, ProbeRecord)
-}
-_BY_LAST_NAME = {name.rpartition(".")[2]: name for name in _PAGES}
+_BY_LAST_NAME = {name.rpartition(".")[2]: name for name in _PUBLIC}
 _INTERNAL = "follow, weights, curve"  # a probe's methods that only femflow calls
-_MENTION = re.compile(r"(ff\.)?(?:(shapes|kernels)\.)?(\w+)(\(.*\))?")
+_MENTION = re.compile(r"(ff\.)?(?:(shapes|kernels)\.)?(\w+)(\((?:(?!\) \+).)*\))?")  # not a sum
 
 
 def _write_pages(app) -> None:
     _FOLDER.mkdir(parents=True, exist_ok=True)
     for old in _FOLDER.glob("*.rst"):
         old.unlink()
-    for name, value in _PAGES.items():
-        title = name.removeprefix("femflow.") if name in _PUBLIC else value.__name__
+    for name, value in _PUBLIC.items():
+        title = name.removeprefix("femflow.")
         if value.__name__ in _RESULTS:
             body = f".. autoclass:: {name}()\n   :members:\n   :exclude-members: {_INTERNAL}\n"
             body += "   :special-members: __getitem__, __call__\n"
@@ -51,12 +43,12 @@ def _write_pages(app) -> None:
 
 def _file_of(name: str) -> str:
     """Give a page's file name, which is unique even where the case of letters is lost."""
-    return f"{name}-class" if inspect.isclass(_PAGES[name]) else name
+    return f"{name}-class" if inspect.isclass(_PUBLIC[name]) else name
 
 
 def _list_pages(app, name: str, source: list[str]) -> None:
     if name == "interface":
-        source[0] += toctree([f"generated/names/{_file_of(name)}" for name in _PAGES])
+        source[0] += toctree([f"generated/names/{_file_of(name)}" for name in _PUBLIC])
 
 
 def _escape_formulas(app, what, name, value, options, lines: list[str]) -> None:

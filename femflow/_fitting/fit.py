@@ -51,6 +51,9 @@ def fit(
         executor: A ``concurrent.futures`` executor or a Dask client, for the derivatives' calls.
         progress: Whether to show a progress bar. By default, in a terminal or a notebook.
 
+    Returns:
+        The ``Fit``, which has the parameters and their standard errors.
+
     Raises:
         InputError: An argument cannot be used. Any later exception, Ctrl-C included, has the best
             point so far as its ``fit``.

@@ -16,7 +16,7 @@ class Fit:
 
     ``covariance`` is their matrix, in the order of the guess. ``values`` is the model's result with
     them, and ``residuals`` is that less the data, masked where the data are. ``warnings`` has the
-    messages of the fit's ``FemflowWarning``s.
+    messages of the fit's warnings.
 
     >>> line = ff.fit(lambda a, b: a + b * np.arange(4), [1.1, 2.9, 4.9, 7.1], {"a": 3, "b": 3})
     >>> line

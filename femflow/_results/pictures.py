@@ -12,6 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator
 from matplotlib.tri import Triangulation
 
@@ -26,6 +27,7 @@ from .._space.subdivision import lattice
 from .files import write_atomically
 
 _TRACERS = "tab:red"  # the tracers' colour, which the default colour map lacks
+_MOST_PANELS = 4  # for the probes of a run
 _CUTS = {
     1: 32,
     2: 8,
@@ -327,12 +329,33 @@ def plot_snapshot(
 
 
 def plot_probes(curves: Curves, path: Any, ax: Any) -> Any:
-    """Draw the probes' ``curves`` in the axes ``ax``, or in a new figure. Give the figure."""
+    """Draw the probes' ``curves`` in the axes ``ax``, or in a new figure's panels."""
     if not curves:
         raise InputError("The run has no probes to draw. Give solve some, as probes={...}.")
-    ax = ax or new_figure((6.4, 4), shown=path is None).subplots()
-    _draw_probes(curves, ax)
-    return finished(ax.figure, path)
+    if ax is not None:
+        _draw_probes(curves, ax)
+        return finished(ax.figure, path)
+    groups = _by_size(curves)
+    figure = new_figure((6.4, 2 + 2 * len(groups)), shown=path is None)
+    for group, panel in zip(groups, figure.subplots(len(groups), sharex=True, squeeze=False).flat):
+        _draw_probes(group, panel)
+    return finished(figure, path)
+
+
+def _by_size(curves: Curves) -> list[Curves]:
+    """Group the ``curves``, so that none shares a panel with one a hundred times its size.
+
+    Heads, fluxes and masses have other units, and on one axis most of them would lie on zero.
+    """
+    sizes = {name: np.abs(np.nan_to_num(values)).mean() for name, (_, values) in curves.items()}
+    tops: list[float] = []  # the size of the largest curve in each panel
+    panel_of = {}
+    for name in sorted(sizes, key=lambda name: -sizes[name]):
+        if not tops or 0 < sizes[name] < tops[-1] / 100:
+            tops.append(sizes[name])
+        panel_of[name] = min(len(tops), _MOST_PANELS) - 1
+    panels = sorted(set(panel_of.values()))
+    return [{name: curves[name] for name in curves if panel_of[name] == k} for k in panels]
 
 
 def _draw_probes(curves: Curves, ax: Any) -> None:
@@ -353,9 +376,10 @@ def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str,
     for values, measured, deviation in zip(model, data, deviations):
         (line,) = above.plot(x[order], values[order])
         style = {"marker": "o", "markersize": 3, "linestyle": "none", "color": line.get_color()}
-        points = above.errorbar(x, measured, deviation if deviation.any() else None, **style)
+        above.errorbar(x, measured, deviation if deviation.any() else None, **style)
         below.plot(x, values - measured, **style)
-    above.legend([line, points], ["model", "data"])
+    keys = [Line2D([], [], color="0.3"), Line2D([], [], color="0.3", marker=".", linestyle="none")]
+    above.legend(keys, ["model", "data"])
     above.set_title(_text(title), fontsize="medium", wrap=True)
     below.axhline(0, color="black", linewidth=0.5)
     below.set_ylabel("model − data")
@@ -364,8 +388,9 @@ def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str,
 
 def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any:
     """Draw the energy, mass, smallest Jacobian, peak density and probes' ``curves`` in time."""
-    figure = new_figure((8, 8 if curves else 5.5), shown=path is None)
-    layout = figure.add_gridspec(3 if curves else 2, 2)
+    groups = _by_size(curves)
+    figure = new_figure((8, 5.5 + 2.5 * len(groups)), shown=path is None)
+    layout = figure.add_gridspec(2 + len(groups), 2)
     axes = [figure.add_subplot(layout[0, 0])]
     axes += [figure.add_subplot(layout[k // 2, k % 2], sharex=axes[0]) for k in (1, 2, 3)]
     t = history["t"]
@@ -398,8 +423,8 @@ def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any
             ax.set_ylim(0, 1.1 * values.max() or 1)
         elif name != "energy" and values.max() > 30 * values.min() > 0:
             ax.set_yscale("log")
-    if curves:
-        _draw_probes(curves, figure.add_subplot(layout[2, :], sharex=axes[0]))
+    for row, group in enumerate(groups, 2):
+        _draw_probes(group, figure.add_subplot(layout[row, :], sharex=axes[0]))
     return finished(figure, path)
 
 

@@ -36,7 +36,13 @@ def split(columns: Mapping[str, Column]) -> tuple[dict[str, Column], dict[str, C
 
 
 class ProbeRecord:
-    """One probe's ``values`` at the ``times`` of the run's steps. Call it for any other times."""
+    """One probe's ``values`` at the ``times`` of the run's steps. Call it for any other times.
+
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> run = ff.solve(line, ff.Diffusion() + ff.Source(2.0), 1, 1, probes={"middle": 0.5})
+    >>> run.probes["middle"]([0.25, 0.5]).round(3).tolist()
+    [1.5, 2.0]
+    """
 
     def __init__(self, name: str, times: Array, values: Array, leapt: Array) -> None:
         self.name, self.times, self.values = name, times, values
@@ -119,7 +125,10 @@ class Probes(dict[str, ProbeRecord]):
         raise InputError(f"Unknown probe {name!r}. {known}.")
 
     def plot(self, path: Any = None, *, ax: Any = None) -> Any:
-        """Draw all the probes against time, and give the figure."""
+        """Draw all the probes against time, and give the figure.
+
+        Probes of very different sizes get panels of their own, unless ``ax`` is given.
+        """
         from . import pictures
 
         curves = {name: record.curve() for name, record in self.items()}

@@ -19,10 +19,15 @@ class Solution:
 
     Printing it says how the run ended, and when and why it turned to a fixed mesh, if it did.
 
+    >>> line = ff.shapes.interval(0, 1, 50)
+    >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
+    >>> solution.status, [float(state.t) for state in solution.states]
+    ('finished', [0.0, 1.0, 2.0])
+
     Attributes:
         status: ``"finished"``, ``"steady"``, ``"blow-up"`` or ``"stopped"``. A run that failed, or
             that was cut off and loaded from its files, is ``"stopped"`` too.
-        states: The saved ``State``s, in the order of their times.
+        states: Each ``State`` that was saved, in the order of their times.
         final: The last of them.
         history: A dict of arrays, each with an entry for the start and for every step. It has
             the time ``"t"``, the ``"energy"`` and its ``"dissipation"``, the ``"mass"``, and each
@@ -32,12 +37,7 @@ class Solution:
             mesh moved, and ``"remeshed"`` whether it was replaced.
         probes: Each probe's ``ProbeRecord``, by its name.
         error: The estimated error of a run that was given an ``accuracy``, and otherwise None.
-        warnings: The messages of the run's ``FemflowWarning``s. ``load`` and ``sweep`` keep them.
-
-    >>> line = ff.shapes.interval(0, 1, 50)
-    >>> solution = ff.solve(line, ff.Diffusion(), 1, 2.0, save_at=3)
-    >>> solution.status, [float(state.t) for state in solution.states]
-    ('finished', [0.0, 1.0, 2.0])
+        warnings: The message of each of the run's warnings. ``load`` and ``sweep`` keep them.
     """
 
     error: float | None = None
@@ -65,7 +65,7 @@ class Solution:
 
     @property
     def stats(self) -> dict[str, int]:
-        """The run's work: its steps, and what it took to make them.
+        """Counts of the run's steps, and of the work that it took to make them.
 
         ``"rejected"`` steps were tried and not kept. ``"evaluations"`` of the right-hand side
         include a stabilised step's stages. ``"factorizations"`` are those of the steps' matrices.

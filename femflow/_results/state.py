@@ -24,14 +24,14 @@ class State:
     the density is their sum, and ``state[name]`` is one of them. At a higher degree ``mesh`` is
     still the user's, and arrays are for its nodes and cells.
 
-    Attributes:
-        t: The time.
-        energy: The energy E(ρ). It includes that of a regularizer on the map.
-
     >>> line = ff.shapes.interval(0, 1, 50)
     >>> final = ff.solve(line, ff.Diffusion(), 2, 1).final
     >>> round(final.mass, 9), round(final.integrate(lambda x: x[0]), 9)
     (2.0, 1.0)
+
+    Attributes:
+        t: The time.
+        energy: The energy E(ρ). It includes that of a regularizer on the map.
     """
 
     def __init__(self, t: float, energy: float, snapshot: Snapshot, alone: bool = False) -> None:
@@ -94,7 +94,7 @@ class State:
 
     @property
     def tracers(self) -> Any:
-        """The run's ``tracers``, moved: points, a mesh, or a dict of these. None if it has none."""
+        """The run's ``tracers`` where they are now, in the form that they were given, or None."""
         parts = zip(self.species or [""], self._snapshot.parts)
         carried = {name: part.tracers for name, part in parts if part.tracers is not None}
         moved = {name: tracers.seeds.like(tracers.x) for name, tracers in carried.items()}

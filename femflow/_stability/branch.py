@@ -35,7 +35,14 @@ class Branch:
 
     ``parameters``, ``states`` and ``stable`` have an entry for each point. A state is stable if no
     rate has a positive real part. ``events`` has the folds, branch points and Hopf points, which
-    lie between the points. ``warnings`` has the messages of any ``FemflowWarning``s.
+    lie between the points. ``warnings`` has the message of each warning that was given.
+
+    >>> def logistic(rate):
+    ...     return ff.Diffusion() + ff.Source(lambda rho: rho * (rate - rho))
+    >>> patch = ff.shapes.interval(0, np.pi, 30)
+    >>> empty = ff.branch(patch, logistic, 0, (0.5, 1.5), boundary=ff.Value(0))
+    >>> bool(empty.stable[0]), bool(empty.stable[-1])
+    (True, False)
     """
 
     def __init__(self, family: Family, progress: bool | None) -> None:
@@ -76,7 +83,15 @@ class Branch:
         new._conserved = self._conserved
         with _working() as warnings, new._keeping(warnings):
             new._add(event.parameter, event.state, False)
-            station, length = first_station(self._family, self._conserved, crossing, side)
+            try:
+                station, length = first_station(self._family, self._conserved, crossing, side)
+            except NoConvergence as failure:
+                raise SolverError(
+                    f"No branch was found on side {side} of the event at {event.parameter:.8g}: "
+                    f"{failure}. Where a species invades, only side 1 has such states. Otherwise "
+                    "widen the range, or refine the mesh.",
+                    new,
+                ) from None
             new._follow(Continuation(station, length, crossing.point))
         return new
 
@@ -148,7 +163,8 @@ class Branch:
         parameter = float(crossing.point[-1])
         state = self._family.state(parameter, crossing.point[:-1])
         multiplicity = len(crossing.shapes)
-        self.events.append(Event(crossing.kind, parameter, multiplicity, crossing.frequency, state))
+        frequency = float(crossing.frequency)
+        self.events.append(Event(crossing.kind, parameter, multiplicity, frequency, state))
         self._crossings.append(crossing)
         self._places.append(len(self.states))
 

@@ -66,6 +66,13 @@ class Event:
     ``multiplicity`` is the number of modes that change their stability there, where a complex pair
     counts once. ``frequency`` is the angular frequency of a Hopf point's oscillation, and is 0
     for the other kinds. ``state`` is the steady state.
+
+    >>> def logistic(rate):
+    ...     return ff.Diffusion() + ff.Source(lambda rho: rho * (rate - rho))
+    >>> patch = ff.shapes.interval(0, np.pi, 30)
+    >>> (event,) = ff.branch(patch, logistic, 0, (0.5, 1.5), boundary=ff.Value(0)).events
+    >>> event.kind, round(event.parameter, 2), event.multiplicity
+    ('branch', 1.0, 1)
     """
 
     kind: str

@@ -24,7 +24,11 @@ class Modes:
     """A steady ``state`` and its leading modes. The mode k goes as exp(``rates[k]`` × t).
 
     ``rates`` is in the order of falling real part, and is complex only if some mode oscillates.
-    ``warnings`` has the messages of any ``FemflowWarning``s.
+    ``warnings`` has the message of each warning that was given.
+
+    >>> found = ff.modes(ff.shapes.interval(0, np.pi, 100), ff.Diffusion(), 1, count=2)
+    >>> found.rates.round(2).tolist(), round(abs(float(found.shape_at(0, np.pi / 3))), 2)
+    ([-1.0, -4.0], 0.5)
     """
 
     def __init__(self, state: State, rates: Array, shapes: Array) -> None:
@@ -81,7 +85,7 @@ def modes(mesh: Mesh, energy: Energies, density: Any, count: int = 6, **options:
 
     A small disturbance of that state is a sum of modes v(x) exp(λt), so the state is stable if each
     rate λ has a negative real part. Each mass that the equation conserves keeps the value that it
-    has in ``density``, and a change of it is no mode.
+    has in ``density``, and no mode changes it.
 
     Args:
         mesh: A scikit-fem mesh of the whole domain. It stays fixed.

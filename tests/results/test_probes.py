@@ -133,6 +133,17 @@ def test_probes_are_stored_resumed_and_stay_text(tmp_path):
     assert len(resumed.probes["t"].plot(tmp_path / "b.png").axes[0].lines) == 1
 
 
+def test_probes_of_other_sizes_are_drawn_apart(tmp_path):
+    """A head of 20 m, a flux of litres a second, and a mass of thousands of cubic metres."""
+    land = ff.shapes.interval(0, 1e3, 20).with_subdomains({"all": lambda x: x[0] > 0})
+    probes = {"near": 100.0, "river": "left", "held": "all", "far": 900.0}
+    options = {"boundary": {"left": ff.Value(21)}, "probes": probes}
+    solution = ff.solve(land, ff.Diffusion(), 20, 1e5, **options)
+    for figure in solution.probes.plot(tmp_path / "a.png"), solution.plot(tmp_path / "b.png"):
+        labels = [[line.get_label() for line in ax.lines] for ax in figure.axes[-3:]]
+        assert labels == [["held"], ["near", "far"], ["river"]]
+
+
 def test_times_off_the_path_of_the_run_are_refused():
     options = {"boundary": {"left": ff.Value(1)}, "probes": {"p": 1.0}, "save_at": [0.5]}
     solution = ff.solve(unit_mesh(1, 0.02), ff.Diffusion(), 0.0, math.inf, **options)
