@@ -22,6 +22,7 @@ from tests.reference.cases import centroids, hump
 from tests.support import ROOT
 
 
+@pytest.mark.slow
 def test_two_threads_give_the_answer_of_one(monkeypatch):
     """The sums, the factorisation, a transfer, the recovery and the stages are all split."""
     mesh, users = ff.shapes.disc(1, size=0.04), set()

@@ -35,7 +35,9 @@ EXECUTORS = {
 }
 
 
-@pytest.mark.parametrize("kind", EXECUTORS)
+@pytest.mark.parametrize(
+    "kind", ["local", "threads", "dask", pytest.param("processes", marks=pytest.mark.slow)]
+)
 def test_results_and_errors_come_back_in_order(kind, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "2")
     assert thread_count() == 2

@@ -13,6 +13,7 @@ def test_one_well(tmp_path):
     assert result["rate"] == pytest.approx(6, rel=0.02)
 
 
+@pytest.mark.slow
 def test_double_well(tmp_path):
     assert max(double_well.main(tmp_path)["errors"]) <= 5e-3
 

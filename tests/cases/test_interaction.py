@@ -16,7 +16,9 @@ TREATMENTS = ["implicit", "implicit-target", "implicit-source", "explicit"]
 
 
 @pytest.mark.parametrize("treatment", TREATMENTS)
-@pytest.mark.parametrize(("sigma", "t_end"), [(1, 10), (0.1, 20)])
+@pytest.mark.parametrize(
+    ("sigma", "t_end"), [pytest.param(1, 10, marks=pytest.mark.slow), (0.1, 20)]
+)
 def test_semicircle(treatment, sigma, t_end):
     solution = keeps_promises(aggregation_1d.run(treatment, sigma, t_end))
     assert l1_error(solution.final, X, semicircle(sigma)(X)) <= 1e-2
@@ -30,6 +32,7 @@ def test_semicircle_error_falls_with_the_regularizer(tmp_path):
     assert falling[0] > falling[1] > falling[2] and falling[2] <= 1e-2
 
 
+@pytest.mark.slow
 def test_keller_segel_1d(tmp_path):
     for (bumps, C), result in keller_segel_1d.main(tmp_path, cells=300).items():
         assert result["spreading"] == pytest.approx(2 * C - C**2 / (2 * np.pi), rel=1e-2)
@@ -104,6 +107,7 @@ def test_keller_segel_m2():
     assert l1_error(solution.final, points, exact) <= 2e-2
 
 
+@pytest.mark.slow
 def test_a_large_bounded_peak_is_not_blow_up():
     energy = KELLER_SEGEL + ff.Diffusion(m=2, nu=1e-4)
     solution = solve(
@@ -140,6 +144,7 @@ def test_bumps_merge_into_one(tmp_path):
     assert np.sqrt(r2(final.mesh.p[:, final.mesh.boundary_nodes()])) == pytest.approx(1.5, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_faint_tail_is_swept_up_without_remeshing():
     solution = keeps_promises(aggregation_1d.run("implicit", 1, 10, remesh=False))
     assert len(solution.history["t"]) < 1000

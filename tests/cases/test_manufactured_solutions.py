@@ -67,11 +67,7 @@ def error(case, terms, mesh, **options):
 
 
 @pytest.mark.parametrize(
-    "seed",
-    [
-        pytest.param(k, marks=[] if 36 < k < 66 and k != 52 else pytest.mark.slow)
-        for k in range(200)
-    ],
+    "seed", [pytest.param(k, marks=[] if 36 < k < 52 else pytest.mark.slow) for k in range(200)]
 )
 def test_each_works_or_is_refused_with_the_reason(seed):
     dim, case, terms, options = draw(seed)

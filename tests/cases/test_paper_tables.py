@@ -14,13 +14,14 @@ def within(published, rows):
         assert np.all([row[name] for row in rows] <= 1.25 * np.array(column)), name
 
 
+@pytest.mark.slow
 def test_cosine():
     rows = [tables.cosine_errors(n, **tables.paper_steps(n)) for n in tables.CELLS_1D]
     within(tables.COSINE, rows)
     assert all(order([row[name] for row in rows]) >= 1.9 for name in tables.COSINE)
 
 
-@pytest.mark.parametrize("m", [2, 2.5])
+@pytest.mark.parametrize("m", [2, pytest.param(2.5, marks=pytest.mark.slow)])
 def test_barenblatt_1d(m):
     euler, bdf2 = (
         [tables.barenblatt_errors(m, n, **tables.paper_steps(n, scheme)) for n in tables.CELLS_1D]

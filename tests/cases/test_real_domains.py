@@ -95,7 +95,10 @@ def test_two_blobs_merge_and_fill_a_box():
     assert holds(unit_mesh(3, 0.1), 2, caps, 1.0).final.density.min() > 0
 
 
-@pytest.mark.parametrize("size", [0.07, 0.035, pytest.param(0.02, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "size",
+    [0.07, pytest.param(0.035, marks=pytest.mark.slow), pytest.param(0.02, marks=pytest.mark.slow)],
+)
 def test_many_sided(size):
     mesh = ff.shapes.polygon(domains.ring(48), size=size)
     final = solve(mesh, ff.Diffusion(), lambda x: 1.5 + x[0], 0.2).final
@@ -117,6 +120,7 @@ def test_wells():
     assert errors(solution).max() <= 4e-2
 
 
+@pytest.mark.slow
 def test_valleys_reach_gibbs_state():
     low, high = (-1.5, -0.5), (1.2, 2)
     energy = ff.Diffusion(1, 10) + ff.Potential(muller_brown)
@@ -126,9 +130,8 @@ def test_valleys_reach_gibbs_state():
     assert l1_error(final, points, gibbs / gibbs.mean()) <= 5e-2
 
 
-@pytest.mark.parametrize(
-    ("m", "peak"), [(8, 0.715), pytest.param(20, 0.874, marks=pytest.mark.slow)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize(("m", "peak"), [(8, 0.715), (20, 0.874)])
 def test_a_crowd_passes_an_obstacle(m, peak):
     room = [(0, 0), (1, 0), (1, 1), (0, 1)]
     mesh = ff.shapes.polygon(room, [domains.ring(24, 0.1, (0.5, 0.5))], size=0.025)

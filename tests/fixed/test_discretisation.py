@@ -129,7 +129,7 @@ def slivers():
 
 
 @pytest.mark.filterwarnings("ignore:.*not resolved")
-@pytest.mark.parametrize("m", [1, 2, 6])
+@pytest.mark.parametrize("m", [1, pytest.param(2, marks=pytest.mark.slow), 6])
 @pytest.mark.parametrize("pull", [0, 30])
 def test_obtuse_tetrahedra_keep_the_promises(m, pull):
     mesh, lowest = slivers(), []

@@ -54,6 +54,7 @@ def test_binding_keeps_each_part_through_an_open_boundary(rate, options):
     assert history["mass[a]"] + history["mass[c]"] == pytest.approx(history["inflow"], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_front_of_filling_traps_takes_few_steps_for_each_cell():
     """Once the gas has broken through, the flux is D inlet / L."""
     ends = {

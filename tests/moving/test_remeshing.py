@@ -264,7 +264,8 @@ def test_data_that_jump_to_zero_converge_faster_than_first_order():
 
 
 @may_lock
-@pytest.mark.parametrize("seed", [45, pytest.param(107, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seed", [45, 107])
+@pytest.mark.slow
 def test_a_film_drains_round_a_corner(seed):
     assert soak.run(seed, "lagrangian")[:2] == (None, [])
 
@@ -291,6 +292,7 @@ def test_fronts_on_curved_walls_leave_no_tiny_cells():
     )
 
 
+@pytest.mark.slow
 def test_a_hole_forms_and_its_rough_cells_do_not_speckle_the_rest():
     unit, angles = 1e-3, np.arange(10) * np.pi / 5
     star = unit * (1 + 0.35 * (np.arange(10) % 2)) * np.array([np.cos(angles), np.sin(angles)])

@@ -125,6 +125,7 @@ def test_flow_3d(tmp_path):
     assert l1_error(final, points, exact) < 3e-3
 
 
+@pytest.mark.slow
 def test_own_energy(tmp_path):
     final = keeps_promises(own_energy.main(tmp_path, size=0.04)).final
     points = lattice([-1, -1], [1, 1])
@@ -138,6 +139,7 @@ def test_blow_up_sweep(tmp_path):
     assert times[20] == pytest.approx(0.1044, rel=0.03) and times[40] < 2 / (40 - 8)
 
 
+@pytest.mark.slow
 def test_tumour(tmp_path):
     """ρ e^(−t) solves the closed equation, on the clock ν (e^t − 1)."""
     final, mesh = tumour.main(tmp_path, size=0.06).final, tumour.tissue(0.025)
@@ -172,6 +174,7 @@ def test_dish(tmp_path):
     assert final.density.max() > 3
 
 
+@pytest.mark.slow
 def test_drops(tmp_path):
     """The one drop that is left is θ (R² − r²) / 2R + k (R² − r²)² / 32, for the bowl k r² / 2."""
     final = keeps_promises(drops.main(tmp_path, size=0.22)).final
@@ -193,6 +196,7 @@ def test_pore(tmp_path):
     assert final.field_at("potential", [0 * y + 1.8, y]) == pytest.approx(across, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_dead_core(tmp_path):
     """At first the tumour gains what it takes up, which for a round one is known."""
     solution = dead_core.main(tmp_path, size=0.1, t_end=0.6)

@@ -52,7 +52,9 @@ def test_a_free_front():
     honest(solution, on_lattice(solution.final, fixed_grid.hump_reference, (-2, -2), (2, 2)), 1e-3)
 
 
-@pytest.mark.parametrize(("cells", "accuracy"), [(20, 1e-3), (30, 1e-4)])
+@pytest.mark.parametrize(
+    ("cells", "accuracy"), [(20, 1e-3), pytest.param(30, 1e-4, marks=pytest.mark.slow)]
+)
 def test_a_drop_that_starts_with_a_jump(cells, accuracy):
     """A viscous drop of volume π forgets its start, and tends to Huppert's similarity solution."""
     t, options = 1e5, {"symmetry": "axial", "boundary": "free", "accuracy": accuracy}

@@ -133,6 +133,7 @@ def test_the_users_own_long_steps_are_no_fault_of_the_mesh():
         assert solution.history["moving"].all() and not solution.warnings
 
 
+@pytest.mark.slow
 def test_a_fine_front_is_not_handed_over_to_a_slower_mesh():
     mesh, start = ff.shapes.interval(0, 1, 3200), lambda x: np.maximum(x[0] - 0.5, 0)
     assert solve(mesh, ff.Diffusion(2), start, 0.03, symmetry="axial").history["moving"].all()

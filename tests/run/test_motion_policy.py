@@ -197,7 +197,12 @@ def test_flat_obtuse_cells_are_not_trusted_when_fixed():
 
 
 @pytest.mark.parametrize(
-    ("m", "moves"), [pytest.param(2, False, marks=pytest.mark.slow), (5, False), (5, True)]
+    ("m", "moves"),
+    [
+        pytest.param(2, False, marks=pytest.mark.slow),
+        pytest.param(5, False, marks=pytest.mark.slow),
+        (5, True),
+    ],
 )
 def test_a_front_on_a_ragged_coast_moves_if_the_fixed_mesh_would_blur_it(m, moves):
     """The fixed mesh keeps a steep front sharp, but is not relied on to do so under any drift."""

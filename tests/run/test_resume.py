@@ -67,7 +67,9 @@ def test_after_an_interrupt(name, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("frames", "how"), [(1, "SIGKILL"), (17, "SIGKILL"), (60, "SIGKILL"), (30, "SIGINT")]
+    ("frames", "how"),
+    [(17, "SIGKILL"), (30, "SIGINT")]
+    + [pytest.param(n, "SIGKILL", marks=pytest.mark.slow) for n in (1, 60)],
 )
 @pytest.mark.unshaken
 def test_after_a_signal(frames, how, tmp_path):

@@ -81,6 +81,7 @@ def test_a_drift_over_obtuse_cells_comes_to_rest():
     assert final.density == pytest.approx(3 / math.expm1(3) * np.exp(3 * centroids(mesh)[0]), 0.02)
 
 
+@pytest.mark.slow
 def test_keller_segel_with_a_front_comes_to_rest():
     terms, disc = ff.Diffusion(2) + ff.Interaction(Log() / (2 * np.pi)), ff.shapes.disc(2, size=0.3)
     run = settle(disc, terms, lambda x: np.maximum(1 - r2(x) / 4, 0), True, boundary="free")

@@ -87,8 +87,8 @@ LONG = [("held disc", 2), ("held disc", 3), ("ellipse", 2), ("ellipse", 3), ("ba
 
 @pytest.mark.parametrize(
     ("shape", "degree"),
-    [("line", 2), ("line", 3), ("disc", 2)]
-    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("disc", 3), *LONG]],
+    [("line", 2), ("line", 3)]
+    + [pytest.param(*case, marks=pytest.mark.slow) for case in [("disc", 2), ("disc", 3), *LONG]],
 )
 def test_order_with_a_pressure_a_drift_a_field_and_a_curved_wall(shape, degree):
     """With the default tolerance, which must therefore follow the degree."""

@@ -45,7 +45,7 @@ DAILY = pulse(0.3, 1e-5, 1.0)
         (lambda t: DAILY((t + 1.7e3 + 0.9) % 1), 3, 3),
         (lambda t: DAILY(1 - t / 2), 2, 2),
         (lambda t: 2 * t * DAILY(t**2), 1, 1),
-        (lambda t: 3 * t**2 * DAILY(t**3), 1, 1),
+        pytest.param(lambda t: 3 * t**2 * DAILY(t**3), 1, 1, marks=pytest.mark.slow),
         (lambda t: pulse(0.3, 1e-5, 1.0)(t), 1, 1),
         (lambda x, t: DAILY(t + 0 * x[0]), 1, 1),
         (lambda t: DAILY(t % 1) + DAILY((t + 0.5) % 1), 2, 4),

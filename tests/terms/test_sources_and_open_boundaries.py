@@ -118,7 +118,9 @@ def test_exponential_growth_is_no_blow_up(motion):
 
 
 @pytest.mark.parametrize(
-    "source", [1.0, lambda rho: rho, lambda t, rho: np.sin(t) * rho], ids=["fed", "grows", "beats"]
+    "source",
+    [1.0, lambda rho: rho, pytest.param(lambda t, rho: np.sin(t) * rho, marks=pytest.mark.slow)],
+    ids=["fed", "grows", "beats"],
 )
 def test_a_run_that_never_settles_says_so(source):
     with pytest.raises(ff.SolverError, match="has not settled"):
@@ -233,6 +235,7 @@ def test_an_empty_start_is_drawn_stored_and_swept(tmp_path):
 LINE = lattice_mesh(1, 50)
 
 
+@pytest.mark.slow
 def test_a_pulled_front_has_its_speed():
     """Fisher's front is at 2t − (3/2) log t, but for a constant."""
     terms, mesh = HEAT + ff.Source(lambda rho: rho * (1 - rho)), ff.shapes.interval(0, 100, 400)

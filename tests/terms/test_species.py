@@ -169,7 +169,9 @@ def test_robertson_s_stiff_reactions():
     assert np.ptp(solution.history["mass"]) < 1e-10 and len(solution.history["t"]) < 1000
 
 
-@pytest.mark.parametrize("scheme", ["bdf2", "euler", "crank-nicolson", "explicit"])
+@pytest.mark.parametrize(
+    "scheme", ["bdf2", "crank-nicolson", "explicit", pytest.param("euler", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("k", [10, 1e5])
 def test_a_reaction_that_runs_dry_keeps_its_sums(k, scheme):
     """2a + b → c, between compact blobs."""
