@@ -68,11 +68,12 @@ def test_a_mesh_that_remeshes_has_the_true_derivative():
 
 
 def test_a_repeated_run_is_smooth_down_to_the_least_steps():
+    """The remeshings' limiters may make jumps of a millionth, which a usual step hardly feels."""
     model = Model(merging, ["nu"], None)
     base = model({"nu": 1.0})
-    same, near, far = model.near(base, [{"nu": 1 + h} for h in (0, 1e-7, 1e-4)])
+    same, near, far = model.near(base, [{"nu": 1 + h} for h in (0, 1e-8, 3e-3)])
     assert same == pytest.approx(base.values, rel=1e-10)
-    assert (near - same) / 1e-7 == pytest.approx((far - same) / 1e-4, rel=0.02)
+    assert (near - same) / 1e-8 == pytest.approx((far - same) / 3e-3, rel=0.02)
 
 
 def test_barenblatt_s_front_in_the_exponent_and_the_time():
