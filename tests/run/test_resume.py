@@ -154,6 +154,21 @@ def test_a_run_of_format_2_keeps_its_own_springs_on_a_curved_wall(tmp_path):
     assert solution.final.density == pytest.approx(2, rel=0.05)
 
 
+def test_a_measured_stage_of_format_6_resumes(tmp_path):
+    """From t = 1 to 2, a unit source by nodes has fed two layers in series, which have probes.
+
+    Their mobility is a raster of 1 and 3, and both ends have the value 1. At rest, 3/8 of the
+    supply leaves on the left.
+    """
+    stored = ROOT / "tests" / "data" / "format-6-measured"
+    path = shutil.copytree(stored, tmp_path / "old") / "run.pvd"
+    loaded = ff.load(path)
+    assert [state.t for state in loaded.states] == [1, 2] and [*loaded.probes] == ["well", "left"]
+    probes = ff.resume(path, ff.Diffusion(), 5).probes
+    assert probes["well"]([1.0, 2.0]) == pytest.approx(loaded.probes["well"]([1.0, 2.0]))
+    assert probes["left"](5.0) == pytest.approx(-3 / 8, rel=1e-2)
+
+
 def test_resume_takes_new_times(tmp_path):
     ff.solve(
         unit_mesh(1, 0.1), ff.Diffusion(), heat_mode(0), 0.01, save_at=3, output=tmp_path / "a.pvd"
