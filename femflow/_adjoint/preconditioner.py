@@ -54,12 +54,12 @@ class Preconditioner:
         for k, nodes in enumerate(held):
             if not len(nodes):
                 continue
-            own = values[k] if values.ndim == 2 else values[k, k]
-            diagonal = own[pattern.diagonal[nodes]]
+            block = values[k] if values.ndim == 2 else values[k, k]
+            diagonal = block[pattern.diagonal[nodes]]
             is_held = np.zeros(len(problem.space), bool)
             is_held[nodes] = True
             values[..., k, is_held[pattern.row]] = 0
-            own[pattern.diagonal[nodes]] = diagonal
+            block[pattern.diagonal[nodes]] = diagonal
             if pointwise is not None:
                 pointwise[:, k, nodes] = 0
         values = values if values.ndim == 2 else values.swapaxes(0, 1)

@@ -40,7 +40,7 @@ class Fit:
         ``x`` has the times or the places along one axis of the data, and each row or column along
         that axis is a curve. By default the data are numbered along their longest axis.
         """
-        from .._results import pictures
+        from .._results import charts
 
         data, shape = self._data, self._data.values.shape or (1,)
         x = np.arange(max(shape)) if x is None else _checks.real_array("x", x)
@@ -56,7 +56,7 @@ class Fit:
             np.moveaxis(np.reshape(array, shape), axis, -1).reshape(-1, len(x))
             for array in (self.values, np.where(data.used, data.values, np.nan), deviations)
         ]
-        return pictures.plot_fit(x, curves[0], curves[1], curves[2], self._estimates(), path)
+        return charts.plot_fit(x, curves[0], curves[1], curves[2], self._estimates(), path)
 
     def _estimates(self) -> str:
         errors = self.standard_errors

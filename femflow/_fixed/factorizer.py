@@ -40,7 +40,9 @@ class MatrixFactorizer(Factorizer):
     def spent(self) -> Fraction | int:
         """The cost of all the iterations so far, counted in factors of a whole matrix."""
         count = len(self.operator.species)
-        return sum(solver.spent * len(own) / count for own, solver in self._iterative.items())
+        return sum(
+            solver.spent * len(species) / count for species, solver in self._iterative.items()
+        )
 
     def is_cheap(self, matrix: NewtonMatrix) -> bool:
         """Say whether a new factor like this ``matrix``'s would cost no more than an iteration."""

@@ -1,18 +1,14 @@
-"""Pictures, drawn by matplotlib alone, so that they need no display and no OpenGL."""
+"""Pictures and animations of a run's states."""
 
-import sys
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from itertools import zip_longest
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps, rcParams
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import to_rgb
-from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.ticker import AutoLocator
 from matplotlib.tri import Triangulation
 
@@ -24,45 +20,14 @@ from .._density.species import SpeciesSnapshot
 from .._errors import InputError
 from .._geometry import simplex
 from .._space.subdivision import lattice
+from .figures import finished, grid_of, new_figure, plain_text
 from .files import write_atomically
 
 _TRACERS = "tab:red"  # the tracers' colour, which the default colour map lacks
-_MOST_PANELS = 4  # for the probes of a run
-_CUTS = {
-    1: 32,
-    2: 8,
-    3: 4,
-}  # the pieces along each edge of a cell that a front crosses, by dimension
+# The pieces along each edge of a cell that a front crosses, by dimension.
+_CUTS = {1: 32, 2: 8, 3: 4}
 
-Curves = Mapping[str, tuple[Array, Array]]  # times and values, by name
 Scale = tuple[float | None, float | None]  # a scale's two ends; None leaves one to the values
-
-
-def new_figure(size: tuple[float, float], shown: bool) -> Any:
-    """Make a figure. pyplot knows of it only if it is to be shown."""
-    if shown:
-        from matplotlib import pyplot
-
-        return pyplot.figure(figsize=size, layout="constrained")
-    figure = Figure(figsize=size, layout="constrained")
-    FigureCanvasAgg(figure)
-    return figure
-
-
-def finished(figure: Any, path: Any) -> Any:
-    """Save the figure to ``path``, unless that is None, and give the figure back."""
-    if path is not None:
-        path = as_path("path", path)
-        kind = _checks.choice(
-            "picture format", path.suffix[1:].lower(), figure.canvas.get_supported_filetypes()
-        )
-        path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, lambda partial: figure.savefig(partial, format=kind, dpi=120))
-    elif "matplotlib_inline" in sys.modules:  # a notebook shows the returned figure: once is enough
-        from matplotlib import pyplot
-
-        pyplot.close(figure)
-    return figure
 
 
 def _node_density(state: Snapshot) -> Array:
@@ -191,11 +156,6 @@ def _cell_edges(state: Snapshot) -> Array:
     return paths[state.grid.twin < np.arange(len(paths))]
 
 
-def _text(label: str) -> str:
-    """Escape the dollar signs in a user's name, which matplotlib would read as mathematics."""
-    return label.replace("$", r"\$")
-
-
 def _draw_embedded(corners: Array, values: Array, ax: Any, mesh: bool, axis: int) -> Any:
     """Draw a surface or a network as seen along ``axis``, with the nearest cells last.
 
@@ -233,7 +193,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         if mesh:
             ax.plot(layer.whole.x[:, 0] + state.origin, np.zeros(len(layer.whole.x)), "k|")
         ax.autoscale_view()
-        ax.set(xlabel="r" if state.geometry.symmetry else "x", ylabel=_text(layer.label))
+        ax.set(xlabel="r" if state.geometry.symmetry else "x", ylabel=plain_text(layer.label))
         ax.set_ylim(low, 1.05 * (top or values.max() or 1) if layer.field is None else top)
         return
     ax.set_aspect("equal")
@@ -270,7 +230,7 @@ def _draw(t: float, layer: Layer, ax: Any, mesh: bool, axis: int, scale: Scale) 
         ax.autoscale_view()
         ax.set(**dict(zip(["xlabel", "ylabel"], "xyz".replace("xyz"[axis], ""))))
     bar = ax.inset_axes((1.03, 0, 0.04, 1))  # as tall as the axes, whatever their aspect
-    ax.figure.colorbar(image, cax=bar, label=_text(layer.label))
+    ax.figure.colorbar(image, cax=bar, label=plain_text(layer.label))
 
 
 def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
@@ -290,12 +250,6 @@ def _draw_tracers(layer: Layer, ax: Any, axis: int) -> None:
             continue
         flat = np.delete(x, axis, axis=1) if x.shape[1] == 3 else np.pad(x, ((0, 0), (0, 1)))[:, :2]
         ax.plot(*flat.T, ".", color=_TRACERS, markersize=2.5, scalex=False, scaley=False)
-
-
-def grid_of(count: int) -> tuple[int, int]:
-    """Give the numbers of rows and columns in which to lay out ``count`` panels."""
-    columns = count if count < 4 else int(np.ceil(count**0.5))
-    return -(-count // columns), columns
 
 
 def plot_snapshot(
@@ -326,106 +280,6 @@ def plot_snapshot(
         if traced:
             _draw_tracers(layer, panel, axis)
     return finished(axes[0].figure, path)
-
-
-def plot_probes(curves: Curves, path: Any, ax: Any) -> Any:
-    """Draw the probes' ``curves`` in the axes ``ax``, or in a new figure's panels."""
-    if not curves:
-        raise InputError("The run has no probes to draw. Give solve some, as probes={...}.")
-    if ax is not None:
-        _draw_probes(curves, ax)
-        return finished(ax.figure, path)
-    groups = _by_size(curves)
-    figure = new_figure((6.4, 2 + 2 * len(groups)), shown=path is None)
-    for group, panel in zip(groups, figure.subplots(len(groups), sharex=True, squeeze=False).flat):
-        _draw_probes(group, panel)
-    return finished(figure, path)
-
-
-def _by_size(curves: Curves) -> list[Curves]:
-    """Group the ``curves``, so that none shares a panel with one a hundred times its size.
-
-    Heads, fluxes and masses have other units, and on one axis most of them would lie on zero.
-    """
-    sizes = {name: np.abs(np.nan_to_num(values)).mean() for name, (_, values) in curves.items()}
-    tops: list[float] = []  # the size of the largest curve in each panel
-    panel_of = {}
-    for name in sorted(sizes, key=lambda name: -sizes[name]):
-        if not tops or 0 < sizes[name] < tops[-1] / 100:
-            tops.append(sizes[name])
-        panel_of[name] = min(len(tops), _MOST_PANELS) - 1
-    panels = sorted(set(panel_of.values()))
-    return [{name: curves[name] for name in curves if panel_of[name] == k} for k in panels]
-
-
-def _draw_probes(curves: Curves, ax: Any) -> None:
-    """Draw the ``curves``, and list them in the legend after whatever the axes already have."""
-    for name, curve in curves.items():
-        ax.plot(*curve, label=_text(name), gid="probe")
-    # Left to itself, matplotlib would leave out a name that begins with an underscore.
-    lines = [line for line in ax.lines if line.get_gid() == "probe" or line.get_label()[:1] != "_"]
-    ax.legend(lines, [line.get_label() for line in lines])
-    ax.set(xlabel="t", ylabel="probes")
-
-
-def plot_fit(x: Array, model: Array, data: Array, deviations: Array, title: str, path: Any) -> Any:
-    """Draw each row of the ``model`` through that of the ``data``, and the residuals below."""
-    figure = new_figure((7, 5.5), shown=path is None)
-    above, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
-    order = np.argsort(x, kind="stable")
-    for values, measured, deviation in zip(model, data, deviations):
-        (line,) = above.plot(x[order], values[order])
-        style = {"marker": "o", "markersize": 3, "linestyle": "none", "color": line.get_color()}
-        above.errorbar(x, measured, deviation if deviation.any() else None, **style)
-        below.plot(x, values - measured, **style)
-    keys = [Line2D([], [], color="0.3"), Line2D([], [], color="0.3", marker=".", linestyle="none")]
-    above.legend(keys, ["model", "data"])
-    above.set_title(_text(title), fontsize="medium", wrap=True)
-    below.axhline(0, color="black", linewidth=0.5)
-    below.set_ylabel("model − data")
-    return finished(figure, path)
-
-
-def plot_history(history: Mapping[str, Array], curves: Curves, path: Any) -> Any:
-    """Draw the energy, mass, smallest Jacobian, peak density and probes' ``curves`` in time."""
-    groups = _by_size(curves)
-    figure = new_figure((8, 5.5 + 2.5 * len(groups)), shown=path is None)
-    layout = figure.add_gridspec(2 + len(groups), 2)
-    axes = [figure.add_subplot(layout[0, 0])]
-    axes += [figure.add_subplot(layout[k // 2, k % 2], sharex=axes[0]) for k in (1, 2, 3)]
-    t = history["t"]
-    panels = {
-        "energy": "energy",
-        "mass": "mass",
-        "min_jacobian": "smallest Jacobian",
-        "max_density": "peak density",
-    }
-    for ax, (name, label) in zip(axes, panels.items()):
-        values = history[name]
-        ax.plot(t, values)
-        ax.plot(
-            t[history["remeshed"]],
-            values[history["remeshed"]],
-            "k.",
-            markersize=3,
-            label="remeshed",
-        )
-        ax.set(xlabel="t", ylabel=label)
-        if len(t) > 20 and t[-1] > 100 * t[-len(t) // 4] > 0:  # a long wait for the steady state
-            ax.set_xscale("symlog", linthresh=t[len(t) // 10])
-        if name == "energy" and history["remeshed"].any():
-            ax.legend()
-        if name == "mass":
-            if by_species := [column for column in history if column.startswith("mass[")]:
-                ax.legend(
-                    [ax.plot(t, history[c])[0] for c in by_species], [_text(c) for c in by_species]
-                )
-            ax.set_ylim(0, 1.1 * values.max() or 1)
-        elif name != "energy" and values.max() > 30 * values.min() > 0:
-            ax.set_yscale("log")
-    for row, group in enumerate(groups, 2):
-        _draw_probes(group, figure.add_subplot(layout[row, :], sharex=axes[0]))
-    return finished(figure, path)
 
 
 def animate(

@@ -129,10 +129,10 @@ class Probes(dict[str, ProbeRecord]):
 
         Probes of very different sizes get panels of their own, unless ``ax`` is given.
         """
-        from . import pictures
+        from . import charts
 
         curves = {name: record.curve() for name, record in self.items()}
-        return pictures.plot_probes(curves, path, ax)
+        return charts.plot_probes(curves, path, ax)
 
 
 def _stencils(times: Array, values: Array, t: Array) -> tuple[Array, Array]:

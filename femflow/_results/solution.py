@@ -118,10 +118,10 @@ class Solution:
 
     def plot(self, path: Any = None) -> Any:
         """Draw the energy, mass, smallest Jacobian, peak and probes in time. Give the figure."""
-        from . import pictures
+        from . import charts
 
         curves = {name: record.curve() for name, record in self.probes.items()}
-        return pictures.plot_history(self.history, curves, path)
+        return charts.plot_history(self.history, curves, path)
 
     def to_dataframe(self) -> Any:
         """Give the history and the probes as a ``pandas.DataFrame``, indexed by the time ``t``.

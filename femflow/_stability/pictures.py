@@ -10,7 +10,8 @@ from matplotlib import rc_context
 from .. import _checks
 from .._compiled import Array
 from .._density.snapshot import Snapshot
-from .._results.pictures import finished, grid_of, new_figure, plot_snapshot
+from .._results.figures import finished, grid_of, new_figure
+from .._results.pictures import plot_snapshot
 from .._results.state import State
 from .events import Event
 

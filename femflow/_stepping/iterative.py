@@ -98,13 +98,13 @@ def _gather(
     ``out`` has three arrays. The first gets those values, and the second gets each node's own
     entry, with what rounding has taken from its column. The third marks the rows that have a value.
     """
-    values, own, is_tied = out
-    for i in range(len(own)):
-        own[i] += block[index(mirror[len(values) + i])]
+    values, at_node, is_tied = out
+    for i in range(len(at_node)):
+        at_node[i] += block[index(mirror[len(values) + i])]
         for k in range(start[i], start[i + 1]):
             value = block[index(mirror[k])]
             values[k] = value / scale if abs(value) > _NEGLIGIBLE * scale else 0.0
-            own[column[k]] += value - scale * values[k]
+            at_node[column[k]] += value - scale * values[k]
             is_tied[i] |= values[k] != 0
 
 
@@ -137,10 +137,10 @@ class MultigridSolver:
             blocks = {(a, a): values[a] for a in range(width)}
         else:
             blocks = {pair: values[pair] for pair in np.ndindex(width, width)}
-        own = np.zeros((len(graph), width, width))
+        at_node = np.zeros((len(graph), width, width))
         free = np.zeros((width, len(graph)), bool)
         if pointwise is not None:
-            own += pointwise.transpose(2, 0, 1)[layout.order]
+            at_node += pointwise.transpose(2, 0, 1)[layout.order]
         between = np.empty((len(blocks), len(graph.column)), np.float32)
         pairs: list[tuple[int, ...]] = []
         scales = []
@@ -148,15 +148,15 @@ class MultigridSolver:
             scale = max(block.max(), -block.min()) or 1.0
             out = between[len(pairs)], np.zeros(len(graph)), np.zeros(len(graph), bool)
             _gather(graph.start, graph.column, layout.mirror, block, scale, out)
-            own[:, a, b] += out[1]
+            at_node[:, a, b] += out[1]
             free[a] |= out[2]
             if out[2].any() or width == 1:
                 pairs.append((a, b))
                 scales.append(scale)
         for a, b in permutations(range(width), 2):
-            free[a] |= own[:, a, b] != 0
+            free[a] |= at_node[:, a, b] != 0
         stencil = np.array(pairs, np.int64).reshape(-1, 2), np.array(scales), between[: len(pairs)]
-        matrix = Blocks(graph.start, graph.column, *stencil, own)
+        matrix = Blocks(graph.start, graph.column, *stencil, at_node)
         return IterativeSolve(self, matrix, free, width == 1 and self._is_symmetric(values), direct)
 
     def _is_symmetric(self, values: Array) -> bool:
@@ -199,7 +199,7 @@ class IterativeSolve:
         Raise ``StepFailed`` if the matrix is singular.
         """
         layout = self.solver.layout
-        rows = load.reshape(self.matrix.own.shape[1], -1)
+        rows = load.reshape(self.matrix.at_node.shape[1], -1)
         scale = float(np.abs(rows).max())
         if not 0 < scale < np.inf:
             return scale * load
@@ -265,9 +265,9 @@ class IterativeSolve:
     @cached_property
     def _column_sums(self) -> Array:
         """The sum of each density's column over each species' rows, (species, species, nodes)."""
-        _, column, pairs, scales, values, own = self.matrix
+        _, column, pairs, scales, values, at_node = self.matrix
         count = self.solver.conserved
-        sums = own[:, :count, :count].transpose(1, 2, 0).copy()
+        sums = at_node[:, :count, :count].transpose(1, 2, 0).copy()
         for (a, b), scale, block in zip(pairs.tolist(), scales, values):
             if max(a, b) < count:
                 _scatter(column, scale, block, sums[a, b])

@@ -35,11 +35,12 @@ class Blocks(NamedTuple):
     """A matrix on a graph with these ``start``s and ``column``s.
 
     Row p of ``values``, times ``scales[p]``, couples the equation ``pairs[p, 0]`` to the unknown
-    ``pairs[p, 1]`` at the neighbouring nodes. ``own`` has each node's block of couplings to itself,
-    (nodes, unknowns, unknowns). A reaction is only there, and so costs little.
+    ``pairs[p, 1]`` at the neighbouring nodes. ``at_node`` has each node's block of couplings to
+    itself, (nodes, unknowns, unknowns). A reaction is only there, and so costs little.
 
     A cycle mostly waits for memory, so the ``values`` are in single precision. What rounding takes
-    from a column is added to ``own``. The columns' sums, which keep the mass, are then still exact.
+    from a column is added to ``at_node``. The columns' sums, which keep the mass, are then still
+    exact.
     """
 
     start: Array
@@ -47,7 +48,7 @@ class Blocks(NamedTuple):
     pairs: Array
     scales: Array
     values: Array
-    own: Array
+    at_node: Array
 
 
 @helper
@@ -63,24 +64,24 @@ def _shortfalls(matrix: Blocks, damping: Array) -> None:
     A diffusion lacks nothing. An upwinded flux on an obtuse edge can leave a diagonal near zero,
     and so can a concave energy. A sweep would then multiply the error there many times over.
     """
-    start, column, pairs, scales, values, own = matrix
+    start, column, pairs, scales, values, at_node = matrix
     for p in range(len(pairs)):
         a = pairs[p, 0]
         if a == pairs[p, 1]:
             for k in range(len(column)):
                 damping[a, column[k]] += abs(values[p, k])
-            for i in range(len(own)):
-                damping[a, i] = max(_DOMINANT * scales[p] * damping[a, i] - own[i, a, a], 0.0)
+            for i in range(len(at_node)):
+                damping[a, i] = max(_DOMINANT * scales[p] * damping[a, i] - at_node[i, a, a], 0.0)
 
 
 @kernel
-def _invert(own: Array, damping: Array, inverse: Array) -> None:
+def _invert(at_node: Array, damping: Array, inverse: Array) -> None:
     """Invert each node's damped block by Gauss and Jordan. Without pivoting, no units matter."""
-    width = own.shape[1]
-    for i in range(len(own)):
+    width = at_node.shape[1]
+    for i in range(len(at_node)):
         for a in range(width):
             for b in range(width):
-                inverse[i, a, b] = own[i, a, b]
+                inverse[i, a, b] = at_node[i, a, b]
             inverse[i, a, a] += damping[a, i]
         for a in range(width):
             pivot, inverse[i, a, a] = inverse[i, a, a], 1.0
@@ -129,13 +130,13 @@ def _smooth(
 @ordered_kernel
 def _multiply(low: int, high: int, matrix: Blocks, x: Array, y: Array, axes: Axes) -> None:
     """Set y = A x at the nodes from ``low`` to ``high``."""
-    start, column, pairs, scales, values, own = matrix
+    start, column, pairs, scales, values, at_node = matrix
     width = len(axes)
     for i in range(index(low), index(high)):
         for a in range(width):
             total = 0.0
             for c in range(width):
-                total += own[i, a, c] * x[c, i]
+                total += at_node[i, a, c] * x[c, i]
             y[a, i] = total
     for p in range(len(pairs)):
         row, unknown = _pair(pairs, p, width)
@@ -164,12 +165,12 @@ def _count_loose(matrix: Blocks, inverse: Array) -> int:
 
 
 @kernel
-def _weigh(own: Array, sizes: Array, weights: Array) -> None:
-    for i in range(len(own)):
+def _weigh(at_node: Array, sizes: Array, weights: Array) -> None:
+    for i in range(len(at_node)):
         for a in range(len(sizes)):
             size = 0.0
             for b in range(len(sizes)):
-                size += abs(own[i, a, b]) * sizes[b]
+                size += abs(at_node[i, a, b]) * sizes[b]
             weights[a, i] = 1 / (size * size) if size > 1e-150 else 0.0
 
 
@@ -192,23 +193,23 @@ def _prolong(aggregate: Array, free: Array, coarse: Array, x: Array) -> None:
 @kernel
 def _coarsen(matrix: Blocks, free: Array, aggregate: Array, target: Array, coarse: Blocks) -> None:
     """Add Pᵀ A P to ``coarse``, where P leaves out the unknowns that are not ``free``."""
-    start, column, pairs, scales, values, own = matrix
+    start, column, pairs, scales, values, at_node = matrix
     between = len(coarse.column)
-    for i in range(len(own)):
-        for a in range(own.shape[1]):
-            for b in range(own.shape[1]):
-                coarse.own[aggregate[i], a, b] += free[a, i] * free[b, i] * own[i, a, b]
+    for i in range(len(at_node)):
+        for a in range(at_node.shape[1]):
+            for b in range(at_node.shape[1]):
+                coarse.at_node[aggregate[i], a, b] += free[a, i] * free[b, i] * at_node[i, a, b]
     for p in range(len(pairs)):
         a, b = pairs[p, 0], pairs[p, 1]
-        sums = np.zeros(between + len(coarse.own))
-        for i in range(len(own)):
+        sums = np.zeros(between + len(coarse.at_node))
+        for i in range(len(at_node)):
             for k in range(start[i], start[i + 1]):
                 sums[index(target[k])] += free[a, i] * free[b, column[k]] * values[p, k]
         for k in range(between):
             coarse.values[p, k] = sums[k]
             sums[between + coarse.column[k]] += sums[k] - coarse.values[p, k]
-        for i in range(len(coarse.own)):
-            coarse.own[i, a, b] += scales[p] * sums[between + i]
+        for i in range(len(coarse.at_node)):
+            coarse.at_node[i, a, b] += scales[p] * sums[between + i]
 
 
 class Level:
@@ -222,9 +223,9 @@ class Level:
     def __init__(self, graph: Graph, matrix: Blocks, free: Array, is_symmetric: bool) -> None:
         self.graph, self.matrix, self.free, self.is_symmetric = graph, matrix, free, is_symmetric
         self.axes: Axes = (0,) * len(free)
-        self.inverse, self.damping = np.empty_like(matrix.own), np.zeros(free.shape)
+        self.inverse, self.damping = np.empty_like(matrix.at_node), np.zeros(free.shape)
         _shortfalls(matrix, self.damping)
-        _invert(matrix.own, self.damping, self.inverse)
+        _invert(matrix.at_node, self.damping, self.inverse)
         if not np.isfinite(self.inverse.sum()):
             raise Singular
         self.is_smoothable = _count_loose(matrix, self.inverse) <= min(_FEW, len(graph) // 100)
@@ -234,13 +235,13 @@ class Level:
         """The next level. An aggregate with no free unknown gets a row of the identity."""
         graph, pairs, width = self.graph.coarser, self.matrix.pairs, len(self.axes)
         assert graph is not None
-        values, own = (
+        values, at_node = (
             np.empty((len(pairs), len(graph.column)), np.float32),
             np.zeros((len(graph), width, width)),
         )
-        matrix = Blocks(graph.start, graph.column, pairs, self.matrix.scales, values, own)
+        matrix = Blocks(graph.start, graph.column, pairs, self.matrix.scales, values, at_node)
         _coarsen(self.matrix, self.free, self.graph.aggregate, self.graph.target, matrix)
-        diagonal = np.einsum("naa->an", own)
+        diagonal = np.einsum("naa->an", at_node)
         free = np.ascontiguousarray(diagonal != 0)
         diagonal[~free] = 1
         return Level(graph, matrix, free, self.is_symmetric)
@@ -250,13 +251,13 @@ class Level:
         """The solve by a factor of the matrix, for the coarsest level."""
         from scipy.sparse.linalg import splu
 
-        start, column, pairs, scales, values, own = self.matrix
-        count, width = own.shape[:2]
+        start, column, pairs, scales, values, at_node = self.matrix
+        count, width = at_node.shape[:2]
         blocks = np.zeros((len(column), width, width))
         blocks[:, pairs[:, 0], pairs[:, 1]] = scales * values.T
         shape = count * width, count * width
         matrix = sp.bsr_array((blocks, column.view(np.int32), start.view(np.int32)), shape)
-        matrix = matrix + sp.bsr_array((own, np.arange(count), np.arange(count + 1)), shape)
+        matrix = matrix + sp.bsr_array((at_node, np.arange(count), np.arange(count + 1)), shape)
         try:
             factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         except RuntimeError:
@@ -269,7 +270,7 @@ class Level:
         The unknowns are taken to have these ``sizes``.
         """
         weights = np.empty(self.free.shape)
-        _weigh(self.matrix.own, sizes, weights)
+        _weigh(self.matrix.at_node, sizes, weights)
         return weights
 
     def times(self, x: Array) -> Array:
