@@ -214,7 +214,8 @@ class Contact:
         Give those nodes, the sites of the wall round the corner, and the points where the nodes
         stop. They stop at the corner, and the front swings round them until it wets the next wall.
         """
-        walls, sites = self.walls, self.settle(x.copy()).sites
+        x = x.copy()  # a forecast may be off the walls, if a node has only just met one
+        walls, sites = self.walls, self.settle(x).sites
         offset = x[self.nodes, None] - walls.surface.position[sites]
         beyond = np.einsum("hki,hki->hk", offset, walls.beyond[sites])
         row, rank = np.nonzero((beyond > walls.slack + 1e-9 * walls.sizes.min()) & (sites >= 0))

@@ -4,6 +4,10 @@ import numpy as np
 import pytest
 
 import femflow as ff
+from femflow._geometry.domain import from_skfem
+from femflow._geometry.grid import Grid
+from femflow._geometry.walls import WALL, Walls
+from femflow._moving.contact import Contact
 from tests.reference.cases import centroids, heat_mode, r2
 from tests.support import ROOT, solve, unit_mesh
 
@@ -82,3 +86,15 @@ def test_the_projects_own_domains(name, names, measure):
     assert set(mesh.boundaries) == names
     assert sorted(np.concatenate(list(mesh.boundaries.values()))) == list(mesh.boundary_facets())
     assert solve(mesh, ff.Diffusion(), 1.0, 0.01).final.mass == pytest.approx(measure, rel=5e-3)
+
+
+def test_a_node_stops_on_a_corner_though_its_forecast_is_within_the_wall():
+    """It slides along y = 1 towards the L's inner corner, with some of the speed that it hit at."""
+    room = ff.shapes.polygon([(0, 0), (2, 0), (2, 1), (1, 1), (1, 2), (0, 2)], size=0.5)
+    grid = from_skfem(room).grid
+    walls = Walls(grid, np.full(len(grid.boundary), WALL), None, 1e-15)
+    site = np.linalg.norm(walls.surface.position - [1.5, 1], axis=1).argmin(keepdims=True)
+    cell = Grid(np.array([[1.1, 1], [1.1, 0.8], [1.3, 0.8]]), np.array([[0, 1, 2]]))
+    forecast = cell.points + [[-0.2, 0.05], [0, 0], [0, 0]]
+    _, nodes, hits = Contact.of(walls, cell, np.array([0]), site).arrivals(cell.points, forecast)
+    assert nodes.tolist() == [0] and hits[0] == pytest.approx([1, 1])
