@@ -42,12 +42,6 @@ class Loads:
         self._fit = np.linalg.pinv(at_spots / sizes[:, None], _RANK), sizes
         self._latest: tuple[float, Array] | None = None
 
-    @classmethod
-    def of(cls, sampled: Sampled, simplices: Simplices) -> "Loads | None":
-        """Give the loads of a function, or None if the ``search`` finds nothing to correct."""
-        narrow = search(sampled, simplices)
-        return None if narrow is None else cls(sampled, simplices, narrow)
-
     def __call__(self, t: float) -> Array:
         """Give the loads (simplices, nodes) at the time ``t``."""
         t = t if "t" in self._function.uses else 0.0
@@ -74,9 +68,15 @@ class Loads:
 
 
 def narrow_loads(function: Function, simplices: Simplices, span: float) -> Loads | None:
-    """Give the loads of a narrow function in a run of this ``span``. Warn if they are in doubt."""
-    loads = Loads.of(Sampled.over(function, span), simplices)
-    if loads and loads.doubtful is not None:
+    """Give the loads of a narrow function in a run of this ``span``. Warn if they are in doubt.
+
+    The result is None if the ``search`` finds nothing to correct.
+    """
+    sampled = Sampled.over(function, span)
+    if (narrow := search(sampled, simplices)) is None:
+        return None
+    loads = Loads(sampled, simplices, narrow)
+    if loads.doubtful is not None:
         warn(
             f"{function.name} changes within a cell near {place(loads.doubtful)}, so the result "
             "may be wrong. Refine the mesh there."

@@ -49,8 +49,8 @@ class Datum(NamedTuple):
 
     It acts on the domain's ``facets`` with these numbers, or else in the cells. Its ``kind`` is
     ``"amount"``, ``"conductivity"``, ``"potential"``, ``"load"`` or ``"timed load"``. A load is a
-    source or a flux that depends on no unknown. The fixed mesh integrates it, and so it does a
-    timed one, unless the narrow part of that moves or is brief.
+    source or a flux that depends on no unknown. The fixed mesh integrates every load. It also
+    integrates a timed load, unless that load's narrow part moves or lasts only briefly.
     """
 
     function: Function

@@ -95,10 +95,8 @@ def integrals(sampled: Sampled, simplices: Simplices, narrow: Narrow) -> Integra
         parents = seen.integral[goes_on]
         halves = pieces.halved(np.flatnonzero(goes_on), vertices)
         entering = _Pieces.whole(np.flatnonzero(beside), simplices.corners)
-        pieces, is_entered = (
-            _Pieces(*map(np.concatenate, zip(halves, entering))),
-            is_entered | beside,
-        )
+        pieces = _Pieces(*map(np.concatenate, zip(halves, entering)))
+        is_entered |= beside
         points = max(3 * points // 4, _FEWEST_POINTS)  # so the points get denser in each round
     leads_further = error > _GOAL and beside.any()
     has_failed = leads_further or np.linalg.norm(seen.error / amount) > MISSED / 2
@@ -108,7 +106,10 @@ def integrals(sampled: Sampled, simplices: Simplices, narrow: Narrow) -> Integra
 def _sampled_round(
     sampled: Sampled, simplices: Simplices, pieces: _Pieces, points: int, number: int
 ) -> _Round:
-    """Sample the function at about so many ``points`` in each piece. Each round has others."""
+    """Sample the function at about so many ``points`` in each piece.
+
+    The round's ``number`` chooses the points, so that no two rounds have the same ones.
+    """
     count, corners = len(pieces.owner), simplices.corners
     local = scatter.dealt(corners, points, np.arange(count) + (number + 1) * count) @ pieces.corners
     x = simplices.positions(pieces.owner, local)
