@@ -13,9 +13,9 @@ from .._compiled import Array
 from .._fixed import fluxes
 from .._fixed.differences import Differences
 from .._fixed.fluxes import COUPLING, ENTHALPY, MOBILITY, NET_RATE, POTENTIAL
+from .._fixed.jacobian import STEP
 from .._fixed.species import SpeciesOperator, SpeciesRates
 from .._terms.internal import pressure_slope
-from .variables import STEP
 
 _FAINT = 1e-6  # the least size of a conductance, over the largest, that its step is a share of
 

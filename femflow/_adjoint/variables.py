@@ -8,13 +8,12 @@ import numpy as np
 
 from .._compiled import Array
 from .._fixed.differences import Arguments, Differences, Slopes
+from .._fixed.jacobian import STEP, steps_in_densities
 from .._fixed.problem import DiscreteProblem
 from .._fixed.system import SystemRates
 from .._fixed.terms.field import FixedField
 from .._stepping.iterative import FULL
 
-STEP = 1e-6  # the step of a difference, over the size of its variable
-_LEAST = 1e-4  # of a density's scale: the least size that it counts as having near a node
 _TRACE = 1e-90  # of the step: it stands for 0, where a source such as ρ log ρ has no value
 
 
@@ -51,8 +50,7 @@ class Variables:
 
     def __init__(self, problem: DiscreteProblem, rates: SystemRates) -> None:
         self.problem, self.rho = problem, rates.rho
-        highest = np.array([problem.network.highest(rho) for rho in rates.rho])
-        density_steps = STEP * np.maximum(highest, _LEAST * problem.scales)
+        density_steps = steps_in_densities(problem, rates.rho)
         steps = dict(zip(problem.names, density_steps))
         # Each field, with the derivative of its right side in each species.
         self._fields: dict[str, tuple[Any, Array]] = {}

@@ -26,7 +26,7 @@ from .species import SpeciesOperator, SpeciesRates
 from .system import SystemOperator, SystemRates
 from .terms.boundary import POTENTIAL_NAME
 
-_STEP = 1e-6  # the step of a difference, over the size of its variable
+STEP = 1e-6  # the step of a difference, over the size of its variable
 _LEAST = 1e-4  # of a density's scale: the least size that it counts as having near a node
 _TRACE = 1e-200  # a conductance that counts as zero, as a step in it might underflow
 
@@ -96,7 +96,7 @@ class FluxSlopes:
         """Give the derivative in the edges' conductances, (nodes, edges)."""
         values = self.coefficients.conductance
         sizes = np.abs(values)
-        step = _STEP * np.where(sizes > _TRACE, sizes, max(sizes.max(), _TRACE))
+        step = STEP * np.where(sizes > _TRACE, sizes, max(sizes.max(), _TRACE))
         below, above = (
             self._fluxes(self.nodes, self.ends, conductance=values + sign * step)
             for sign in (-1, 1)
@@ -106,7 +106,7 @@ class FluxSlopes:
     def in_drift(self, column: int) -> Any:
         """Give the derivative in one ``column`` of the edges' rows of the drift, (nodes, edges)."""
         change = np.zeros_like(drift := self.coefficients.drift)
-        change[:, column] = step = _STEP * (np.abs(drift[:, column]).max() or 1.0)
+        change[:, column] = step = STEP * (np.abs(drift[:, column]).max() or 1.0)
         below, above = (
             self._fluxes(self.nodes, self.ends, drift=drift + sign * change) for sign in (-1, 1)
         )
@@ -161,7 +161,7 @@ def _species_slopes(
             through(in_supply, supply.slopes(differences))
 
     if nodal := species.mobility.nodal_slopes(differences):
-        step = _STEP * np.maximum(species.network.highest(rates.nodes[:, MOBILITY].copy()), 1e-100)
+        step = STEP * np.maximum(species.network.highest(rates.nodes[:, MOBILITY].copy()), 1e-100)
         through(flux.in_column(MOBILITY, step, least=0.0), nodal)
     if conducting := species.mobility.conductance_slopes(differences):
         through(flux.in_conductance(), conducting)
@@ -181,9 +181,15 @@ def _differences(
     """Give one species' differences, with its potential V + W∗ρ among the variables."""
     potential = rates.nodes[:, POTENTIAL].copy()
     size = abs(pressure_slope(species.equation.all_laws, species.scale)) + np.ptp(potential)
-    steps = steps | {POTENTIAL_NAME: np.full(len(potential), _STEP * (size or 1.0))}
+    steps = steps | {POTENTIAL_NAME: np.full(len(potential), STEP * (size or 1.0))}
     at = rates.arguments.with_value(POTENTIAL_NAME, potential)
     return Differences(species.space, at, steps, densities)
+
+
+def steps_in_densities(operator: SystemOperator, rho: Array) -> Array:
+    """Give the step of a difference in each density at each node, (species, nodes)."""
+    highest = np.array([operator.network.highest(row) for row in rho])
+    return STEP * np.maximum(highest, _LEAST * operator.scales)
 
 
 def by_variables(
@@ -194,11 +200,10 @@ def by_variables(
     The parts are listed by the name of the variable u, and each field counts as a variable.
     """
     count = rates.rho.shape[1]
-    highest = np.array([operator.network.highest(rho) for rho in rates.rho])
-    density_steps = _STEP * np.maximum(highest, _LEAST * operator.scales)
+    density_steps = steps_in_densities(operator, rates.rho)
     steps = dict(zip(operator.names, density_steps))
     for field, solved in zip(operator.fields, rates.fields):
-        steps[field.equation.name] = np.full(count, _STEP * operator.size_of(field, solved))
+        steps[field.equation.name] = np.full(count, STEP * operator.size_of(field, solved))
     slopes = []
     for species, species_rates, step in zip(operator.species, rates.species, density_steps):
         steps["rho"] = step
